@@ -1,0 +1,32 @@
+"""Writing files so that a failure never leaves half of one."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import uuid
+from pathlib import Path
+
+from dcpanel.errors import DcpanelError
+
+
+def replace_file(path: str | os.PathLike[str], content: bytes) -> Path:
+    """Write `content` beside `path`, and only then move it into place."""
+    target = Path(path).expanduser().resolve()
+    draft = target.parent / f".{uuid.uuid4().hex}.tmp"
+    try:
+        if target.exists() and not target.is_file():
+            raise OSError("it is not a regular file")
+        try:
+            draft.write_bytes(content)
+            if target.exists():
+                shutil.copymode(target, draft)
+            os.replace(draft, target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise DcpanelError(
+            f"Cannot write {path}: {error.strerror or error}. "
+            "Name a file in a folder that exists and that you may write to."
+        ) from error
+    return target
