@@ -1,0 +1,119 @@
+"""Averages of entity coefficients, with covariances: mean, weighted, trimmed and median."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from dcpanel.arrays import FloatArray, IntArray
+from dcpanel.engine.two_way import shared_covariance
+
+
+@dataclass(frozen=True)
+class Average:
+    """A group estimate, in a form that also gives differences between disjoint groups."""
+
+    estimate: FloatArray  # (K,)
+    between: FloatArray  # (K, K): the covariance if entities were independent
+    weights: FloatArray  # (N, K): how the estimate moves with each entity's coefficient
+    counts: IntArray  # (K,)
+
+    def __sub__(self, other: Average) -> Average:
+        return Average(
+            self.estimate - other.estimate,
+            self.between + other.between,
+            self.weights - other.weights,
+            self.counts + other.counts,
+        )
+
+    def cov(self, scores: FloatArray) -> FloatArray:
+        """The covariance; two-way if there are `scores` (N, K, B)."""
+        if scores.shape[2] == 0:
+            return self.between
+        return self.between + shared_covariance(scores, self.weights, self.between)
+
+
+def average(
+    params: FloatArray, importance: FloatArray, how: str = "mean", trim: float = 0.0
+) -> Average:
+    """Average `params` (N, K) over the entities with positive `importance` (N,), skipping NaN."""
+    entities, terms = params.shape
+    estimate = np.full(terms, np.nan)
+    weights, deviations = np.zeros((entities, terms)), np.zeros((entities, terms))
+    members = np.isfinite(params) & (importance > 0)[:, None]
+    counts = members.sum(axis=0)
+    for k in np.flatnonzero(counts):
+        rows = members[:, k]
+        values = params[rows, k]
+        if len(values) == 1:
+            part = values[0], np.ones(1), np.zeros(1)
+        elif how == "mean":
+            part = _weighted_mean(values, importance[rows] / importance[rows].sum())
+        else:
+            part = _median(values) if how == "median" else _trimmed_mean(values, trim)
+        estimate[k], weights[rows, k], deviations[rows, k] = part
+    between = deviations.T @ deviations
+    between[counts < 2] = between[:, counts < 2] = np.nan
+    return Average(estimate, between, weights, counts)
+
+
+def dominant_entities(params: FloatArray) -> dict[int, int]:
+    """For each term that has one, the entity whose coefficient dominates the mean.
+
+    It supplies over half of the dispersion, and is farther out than chance would put any of
+    N normal coefficients (a Bonferroni outlier test at 0.01%).
+    """
+    found = {}
+    for k, column in enumerate(params.T):
+        size = int(np.isfinite(column).sum())
+        if size < 4:
+            continue
+        squares = (column - np.nanmean(column)) ** 2
+        worst, total = int(np.nanargmax(squares)), np.nansum(squares)
+        critical = special.stdtrit(size - 2, 1 - 1e-4 / (2 * size)) ** 2
+        needed = max(0.5, (size - 1) / size * critical / (size - 2 + critical))
+        if squares[worst] > needed * total > 0:
+            found[k] = worst
+    return found
+
+
+# Each returns the estimate, the weights, and deviations whose squares sum to the variance.
+_Part = tuple[float, FloatArray, FloatArray]
+
+
+def _weighted_mean(values: FloatArray, weights: FloatArray) -> _Part:
+    """With equal weights both variances below are the Mean Group variance.
+
+    The sandwich allows dispersion to vary with the weight, but rests on very few entities
+    when those hold most of the weight. The other assumes equal dispersion. Use the larger.
+    """
+    estimate, concentration = float(weights @ values), float(weights @ weights)
+    leverage = np.maximum(1 - 2 * weights + concentration, np.finfo(float).eps)
+    sandwich = weights * (values - estimate) / np.sqrt(leverage)
+    pooled = (values - values.mean()) * np.sqrt(concentration / (len(values) - 1))
+    return estimate, weights, max(sandwich, pooled, key=lambda part: float(part @ part))
+
+
+def _trimmed_mean(values: FloatArray, trim: float) -> _Part:
+    """The variance is Yuen's (1974), from the winsorized values."""
+    size = len(values)
+    cut = min(int(trim * size), (size - 2) // 2)
+    inner = np.argsort(values)[cut : size - cut]
+    weights = np.zeros(size)
+    weights[inner] = 1 / len(inner)
+    winsorized = np.clip(values, values[inner[0]], values[inner[-1]])
+    deviations = (winsorized - winsorized.mean()) / np.sqrt(len(inner) * (len(inner) - 1))
+    return float(weights @ values), weights, deviations
+
+
+def _median(values: FloatArray) -> _Part:
+    """The variance is Maritz and Jarrett's (1978): the bootstrap's, in closed form."""
+    size, estimate = len(values), float(np.median(values))
+    half = (size + 1) / 2
+    weights = np.empty(size)
+    weights[np.argsort(values)] = np.diff(special.betainc(half, half, np.arange(size + 1) / size))
+    variance = weights @ (values - weights @ values) ** 2
+    signs = np.sign(values - estimate)
+    return estimate, weights, signs * np.sqrt(variance / max(np.abs(signs).sum(), 1))

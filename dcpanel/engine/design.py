@@ -1,0 +1,167 @@
+"""The arrays that an estimator works on, and the removal of entity and period effects."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dcpanel.arrays import BoolArray, FloatArray, IntArray
+from dcpanel.engine.factors import FactorRule
+from dcpanel.engine.linalg import norms
+from dcpanel.errors import DataError
+
+# Entities are worked through in blocks of about this many cells, which fit the cache.
+_BLOCK_CELLS = 16_000
+
+# A series that varies by less than this share of its level is a constant plus rounding.
+_FLAT = 1e-12
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Variables on the whole calendar, and where in it each sample period reads them.
+
+    The lags of a variable share its `values` and differ in `periods`.
+    """
+
+    values: FloatArray  # (N or 1, K, calendar), finite everywhere
+    periods: slice | IntArray
+    period_effects: FloatArray | None = None  # (K, T)
+
+    @classmethod
+    def common(cls, series: FloatArray) -> Columns:
+        """Series (K, T) that all entities share, already on the sample's periods."""
+        return cls(series[None], slice(None))
+
+    @property
+    def count(self) -> int:
+        return self.values.shape[1]
+
+    def read(self, block: slice = slice(None)) -> FloatArray:
+        values = self.values if len(self.values) == 1 else self.values[block]
+        return values[..., self.periods]
+
+
+@dataclass(frozen=True)
+class Centered:
+    """Series without their effects. `scale` is their length then, whatever is done later."""
+
+    values: FloatArray  # (n, K, T)
+    means: FloatArray  # (n, K)
+    scale: FloatArray  # (n, K)
+
+    def __getitem__(self, block: slice) -> Centered:
+        return Centered(self.values[block], self.means[block], self.scale[block])
+
+
+@dataclass(frozen=True)
+class InstrumentArrays:
+    """One instrument set: its variables at each lag, and those that its factors come from."""
+
+    lags: tuple[Columns, ...]
+    sources: tuple[Columns, ...]  # empty if they are the instruments themselves
+    rule: FactorRule
+    double_defactor: bool
+
+
+@dataclass(frozen=True)
+class Design:
+    """A model's data. With no instrument set, the regressors instrument themselves."""
+
+    observed: BoolArray  # (N, T)
+    outcome: Columns
+    own: Columns
+    market: Columns
+    market_lags: Columns
+    sets: tuple[InstrumentArrays, ...]
+    intercept: bool
+    averages: Columns | None = None  # CCE's stand-ins for the factors
+
+    @cached_property
+    def counts(self) -> IntArray:
+        """Each entity's number of periods."""
+        return self.observed.sum(axis=1)
+
+    @cached_property
+    def gaps(self) -> BoolArray | None:
+        """`observed`, or None in a balanced panel."""
+        return None if self.observed.all() else self.observed
+
+    @property
+    def n_instruments(self) -> int:
+        own = sum(lag.count for each in self.sets for lag in each.lags) or self.own.count
+        return own + self.market.count + self.market_lags.count
+
+    def blocks(self) -> Iterator[slice]:
+        entities, periods = self.observed.shape
+        size = max(1, _BLOCK_CELLS // periods)
+        return (slice(start, start + size) for start in range(0, entities, size))
+
+    def on_sample(self, series: FloatArray, block: slice) -> FloatArray:
+        """`series` (n or 1, K, T) with zeros outside each entity's rows."""
+        return series if self.gaps is None else series * self.observed[block, None]
+
+    def center(self, columns: Columns, block: slice = slice(None)) -> Centered:
+        """`columns` for a block of entities, less period effects and entity means."""
+        raw = columns.read(block)
+        level = np.zeros(1)
+        if columns.period_effects is not None:
+            raw = raw - columns.period_effects
+            level = np.abs(columns.period_effects).max(axis=1)
+        raw = self.on_sample(raw, block)
+        counts = raw.shape[2] if self.gaps is None else self.counts[block, None]
+        means = raw.sum(axis=2) / counts if self.intercept else np.zeros(raw.shape[:2])
+        values = self.on_sample(raw - means[..., None], block)
+        scale = norms(values)
+        if not np.isfinite(scale).all():
+            raise DataError("A variable is too large to square. Rescale it or take its log.")
+        flat = scale <= _FLAT * np.sqrt(counts) * (np.abs(means) + level)
+        values[flat] = scale[flat] = 0.0
+        return Centered(values, means, scale)
+
+    def without_period_effects(self) -> Design:
+        """The same design, with centering made the exact two-way within transform."""
+        estimate = _period_effects_solver(self.observed, self.intercept)
+
+        def absorb(columns: Columns) -> Columns:
+            return replace(columns, period_effects=estimate(columns.read()))
+
+        sets = tuple(
+            replace(s, lags=tuple(map(absorb, s.lags)), sources=tuple(map(absorb, s.sources)))
+            for s in self.sets
+        )
+        return replace(self, outcome=absorb(self.outcome), own=absorb(self.own), sets=sets)
+
+
+def _period_effects_solver(
+    observed: BoolArray, intercept: bool
+) -> Callable[[FloatArray], FloatArray]:
+    """A function from series (N, K, T) to their least-squares period effects (K, T)."""
+    weights = observed.astype(float)
+    per_entity, per_period = weights.sum(axis=1), weights.sum(axis=0)
+    by_period = len(per_period) <= len(per_entity)
+    if intercept and not observed.all():
+        # Eliminate the longer of the two sets of dummies; the other is a small system.
+        table = weights if by_period else weights.T
+        system = np.diag(table.sum(axis=0)) - (table.T / table.sum(axis=1)) @ table
+        inverse = np.linalg.pinv(system, rcond=1e-11, hermitian=True)
+
+    def estimate(series: FloatArray) -> FloatArray:
+        period_sums = np.einsum("nkt,nt->kt", series, weights)
+        entity_sums = np.einsum("nkt,nt->kn", series, weights)
+        if not intercept:
+            return period_sums / per_period
+        if observed.all():
+            effects = period_sums / per_period
+        elif by_period:
+            effects = (period_sums - (entity_sums / per_entity) @ weights) @ inverse
+        else:
+            entity_effects = (entity_sums - (period_sums / per_period) @ weights.T) @ inverse
+            effects = (period_sums - entity_effects @ weights) / per_period
+        # Effects that average zero leave the overall level to the intercepts.
+        return effects - (effects @ per_period)[:, None] / per_period.sum()
+
+    return estimate

@@ -1,0 +1,138 @@
+"""Two-stage least squares for every entity at once: steps 6 and 7 of Stage 1."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from dcpanel.arrays import BoolArray, FloatArray
+from dcpanel.engine.design import Design
+from dcpanel.engine.instruments import Defactoring, Regressions, regressions
+from dcpanel.engine.linalg import (
+    cross,
+    kept,
+    least_squares_weights,
+    norms,
+    project_out,
+    stack,
+    whiten,
+)
+from dcpanel.engine.two_way import low_frequencies
+from dcpanel.progress import Progress
+
+_NEGLIGIBLE = 1e-6
+
+
+@dataclass(frozen=True)
+class EntityFits:
+    """Coefficients run over own regressors, market terms, then the intercept if there is one.
+
+    Where regressors are collinear, `params` sets the later one to zero, and `identified` is
+    false for every coefficient which that choice affects.
+    """
+
+    params: FloatArray  # (N, K)
+    identified: BoolArray  # (N, K)
+    cov: FloatArray  # (N, K, K)
+    resids: FloatArray  # (N, T), NaN where the instruments do not pin them down
+    means: FloatArray  # (N, slopes): each regressor's mean
+    scale: FloatArray  # (N, slopes): its length once centered
+    instruments_kept: BoolArray  # (N, L): common instruments, then own ones
+    scores: FloatArray  # (N, K, B) for the two-way covariance; B = 0 unless asked for
+
+
+class InstrumentBasis:
+    """An orthonormal basis of each entity's instruments.
+
+    The common ones come first, so in a balanced panel their part is computed once.
+    """
+
+    def __init__(self, problems: Regressions) -> None:
+        common, own = problems.common_instruments, problems.own_instruments
+        to_common = whiten(common.values, common.scale)
+        self.common = to_common @ common.values
+        rest = project_out(self.common, own.values)
+        to_own = whiten(rest, own.scale)
+        self.own = to_own @ rest
+        self.kept = stack(kept(to_common), kept(to_own))  # type: ignore[arg-type]
+
+    def coordinates(self, series: FloatArray) -> FloatArray:
+        """The first-stage fit of `series` (n, K, T), as coordinates (n, K, L)."""
+        return stack(cross(series, self.common), cross(series, self.own), axis=2)
+
+    def series(self, coordinates: FloatArray) -> FloatArray:
+        """The series (n, K, T) that have these coordinates."""
+        common, own = np.split(coordinates, [self.common.shape[1]], axis=2)
+        return common @ self.common + own @ self.own
+
+
+def fit_entities(
+    design: Design, defactoring: Defactoring, progress: Progress, *, two_way: bool = False
+) -> EntityFits:
+    """Each entity's 2SLS coefficients and their heteroskedasticity-robust covariance."""
+    parts = [
+        _fit_block(design, regressions(design, defactoring, block), block, two_way)
+        for block in progress.over(design.blocks(), "entities")
+    ]
+    names = [field.name for field in fields(EntityFits)]
+    return EntityFits(*(np.concatenate([getattr(p, name) for p in parts]) for name in names))
+
+
+def _fit_block(design: Design, problems: Regressions, block: slice, two_way: bool) -> EntityFits:
+    own, market = problems.own, problems.market
+    means, scale = stack(own.means, market.means), stack(own.scale, market.scale)
+    basis = InstrumentBasis(problems)
+    fitted = stack(basis.coordinates(own.values), basis.coordinates(market.values))
+    weights = least_squares_weights(fitted, scale)
+    params = cross(weights, basis.coordinates(problems.outcome.values))[..., 0]
+    resids = problems.residuals(params)
+    identified, pinned_down = _identification(problems, cross(weights, fitted), means, scale)
+    resids[~pinned_down] = np.nan
+
+    # Period t adds its weight times its error to the estimation error.
+    period_weights = basis.series(weights)
+    if design.intercept:
+        intercepts = problems.outcome.means - (means * params).sum(axis=1, keepdims=True)
+        params = np.hstack([params, intercepts])
+
+    def contributions(errors: FloatArray) -> FloatArray:
+        slopes = period_weights * errors
+        if not design.intercept:
+            return slopes
+        return stack(slopes, resids / design.counts[block, None, None] - means[:, None] @ slopes)
+
+    robust = contributions(project_out(problems.factors, resids))
+    # The factors are extracted net of the market terms, so their chance correlation with
+    # those terms stays in the estimation error. The two-way scores must keep it too.
+    scores = low_frequencies(contributions(resids)) if two_way else robust[..., :0].copy()
+    return EntityFits(
+        params=params,
+        identified=identified[:, : params.shape[1]],
+        cov=cross(robust, robust),
+        resids=resids[:, 0],
+        means=means,
+        scale=scale,
+        instruments_kept=np.broadcast_to(basis.kept, (len(params), basis.kept.shape[1])) != 0,
+        scores=scores,
+    )
+
+
+def _identification(
+    problems: Regressions, alias: FloatArray, means: FloatArray, scale: FloatArray
+) -> tuple[BoolArray, BoolArray]:
+    """Which slopes and intercepts (n, K + 1), and whose residuals (n,), the data determine.
+
+    The estimates have expectation `alias` times the true slopes. The columns of one minus
+    `alias` are therefore the directions in which the slopes can move unnoticed.
+    """
+    unit = np.where(scale > 0, scale, 1.0)
+    free = (np.eye(alias.shape[1]) - alias) * unit[:, :, None] / unit[:, None, :]
+    free[np.abs(free) < _NEGLIGIBLE] = 0.0
+    slopes = ~free.any(axis=2)
+    if slopes.all():
+        return np.ones((len(slopes), slopes.shape[1] + 1), bool), np.ones(len(slopes), bool)
+    levels = (means / unit)[:, None]
+    intercept = (np.abs(levels @ free) <= _NEGLIGIBLE * (np.abs(levels) @ np.abs(free))).all(2)
+    moved = norms(free.swapaxes(1, 2) @ (problems.regressors.values / unit[..., None]))
+    return np.hstack([slopes, intercept]), (moved < 100 * _NEGLIGIBLE).all(axis=1)

@@ -1,0 +1,189 @@
+"""Latent factors by principal components: how many, and what to do about missing cells."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from dcpanel.arrays import BoolArray, FloatArray
+from dcpanel.engine.linalg import RANK_TOLERANCE, norms, reciprocal
+from dcpanel.errors import EstimationError, counted
+
+_DEFAULT_MAX_FACTORS = 4
+_EM_ITERATIONS = 1000
+_EM_TOLERANCE = 1e-8
+_EM_DAMPING = 0.05
+
+
+@dataclass(frozen=True)
+class FactorRule:
+    """How to extract factors. The fields are options of `instruments()`."""
+
+    factors: int | None = None
+    max_factors: int | None = None
+    min_factors: int = 1
+    criterion: str = "eigenvalue_ratio"
+    standardize: str | None = None
+
+    @property
+    def most(self) -> int:
+        if self.factors is not None:
+            return self.factors
+        return _DEFAULT_MAX_FACTORS if self.max_factors is None else self.max_factors
+
+    @property
+    def least(self) -> int:
+        return self.min_factors if self.factors is None else self.factors
+
+    def fixed(self, count: int) -> FactorRule:
+        return replace(self, factors=count)
+
+    @classmethod
+    def joint(cls, rules: Sequence[FactorRule]) -> FactorRule:
+        """The rule for several sets at once: a fixed count only if all of them fix one."""
+        free = [rule for rule in rules if rule.factors is None]
+        most = max((rule.most for rule in rules), default=0)
+        if not free:
+            return cls(factors=most)
+        capped = any(rule.max_factors is not None for rule in free) or most > _DEFAULT_MAX_FACTORS
+        least = min(rule.least for rule in free)
+        return cls(None, most if capped else None, least, free[0].criterion)
+
+
+@dataclass(frozen=True)
+class Factors:
+    """Principal components of a set of series."""
+
+    vectors: FloatArray  # (R, T), orthonormal
+    loadings: FloatArray  # (N, K, R)
+    shares: FloatArray  # leading eigenvalues over the sum of all
+    converged: bool = True
+
+    @classmethod
+    def none(cls, periods: int) -> Factors:
+        return cls(np.zeros((0, periods)), np.zeros((0, 0, 0)), np.zeros(0))
+
+    @property
+    def count(self) -> int:
+        return len(self.vectors)
+
+
+def extract_factors(series: FloatArray, observed: BoolArray | None, rule: FactorRule) -> Factors:
+    """Factors of `series` (N, K, T). `observed` (N, T) is None if no cell is missing."""
+    if rule.most == 0:
+        return Factors.none(series.shape[2])
+    vectors, shares = principal_components(series, rule.most + 2)
+    count = _choose_count(shares, rule, series.shape)
+    converged, completed = True, series
+    if observed is not None and count > 0:
+        # Zeros in the gaps show up as extra factors. So start low, and settle on a count
+        # that the criterion repeats on the matrix which that count completes.
+        count, tried = max(rule.least, 1), set()
+        while count not in tried and count > 0:
+            tried.add(count)
+            common, converged = _low_rank_fit(series, observed, vectors[:count])
+            completed = np.where(observed[:, None], series, common)
+            vectors, shares = principal_components(completed, rule.most + 2)
+            choice = _choose_count(shares, rule, series.shape)
+            count = count if choice in tried else choice
+    vectors = vectors[:count]
+    loadings = completed @ vectors.T
+    # The sign is arbitrary; tie it to the data so that it does not depend on LAPACK.
+    signs = np.where(loadings.sum(axis=(0, 1)) < 0, -1.0, 1.0)
+    return Factors(vectors * signs[:, None], loadings * signs, shares, converged)
+
+
+def standardized(
+    series: FloatArray, scale: FloatArray, observed: BoolArray, how: str | None
+) -> FloatArray:
+    """`series` (N, K, T) as the factors are extracted from them. `scale` tells noise apart."""
+    if how is None:
+        return series
+    if how == "entity":
+        length = norms(series)
+        deviation = length * (length > RANK_TOLERANCE * scale) / np.sqrt(observed.sum(1))[:, None]
+        return series * reciprocal(deviation)[..., None]
+    entities = observed.sum(axis=0)
+    centered = (series - series.sum(axis=0) / entities) * observed[:, None]
+    deviation = np.sqrt(np.einsum("nkt,nkt->kt", centered, centered) / np.maximum(entities - 1, 1))
+    typical = np.median(scale, axis=0)[:, None] / np.sqrt(series.shape[2])
+    return centered * reciprocal(deviation * (deviation > RANK_TOLERANCE * typical))
+
+
+def principal_components(series: FloatArray, count: int) -> tuple[FloatArray, FloatArray]:
+    """Up to `count` leading components (count, T) and their shares; none of zero variance."""
+    matrix = series.reshape(-1, series.shape[2])
+    wide = matrix.shape[0] < matrix.shape[1]
+    gram = matrix @ matrix.T if wide else matrix.T @ matrix
+    size, total = len(gram), np.trace(gram)
+    count = min(count, size)
+    values, vectors = scipy.linalg.eigh(
+        gram, subset_by_index=(size - count, size - 1), check_finite=False
+    )
+    values, vectors = values[::-1], vectors.T[::-1]
+    if values[-1] <= 1e-9 * values[0]:
+        # One series dwarfs the rest, and squaring has drowned the small components.
+        _, singular, vectors = np.linalg.svd(matrix, full_matrices=False)
+        count = int((singular[:count] > 1e-13 * singular[0]).sum())
+        return vectors[:count], singular[:count] ** 2 / (total or 1.0)
+    if wide:
+        vectors = vectors @ matrix / np.sqrt(values)[:, None]
+    return vectors, values / total
+
+
+def _choose_count(shares: FloatArray, rule: FactorRule, shape: tuple[int, ...]) -> int:
+    """Ahn and Horenstein's (2013) eigenvalue ratio or growth ratio."""
+    growth = rule.criterion == "growth_ratio"
+    room = len(shares) - (2 if growth and rule.factors is None else 1)
+    asked = rule.least if rule.max_factors is None else rule.most
+    if room < asked:
+        raise EstimationError(
+            f"{counted(asked, 'factor')} cannot be told apart in {shape[0] * shape[1]} series "
+            f"over {shape[2]} periods, which have room for {max(room, 0)}. "
+            "Lower factors or max_factors; factors=0 turns defactoring off."
+        )
+    if rule.factors is not None or room <= 0:
+        return rule.least
+    # Their mock eigenvalue in front lets the same ratio choose no factor at all.
+    values = np.r_[1 / np.log(max(min(shape[0] * shape[1], shape[2]), 2)), shares]
+    if growth:
+        left_over = np.maximum(1 + values[0] - np.cumsum(values), np.finfo(float).eps)
+        values = np.log1p(values / left_over)
+    ratios = values[:-1] / values[1:]
+    return rule.least + int(np.argmax(ratios[rule.least : min(rule.most, room) + 1]))
+
+
+def _low_rank_fit(
+    series: FloatArray, observed: BoolArray, start: FloatArray
+) -> tuple[FloatArray, bool]:
+    """The fit (N, K, T) at which EM settles, and whether it did.
+
+    Refilling the gaps and re-extracting stops moving where the squared error over the
+    observed cells is stationary. Alternating between loadings and factors reaches that
+    point in far fewer steps. The damping keeps a period's factor from running away when
+    the series that load on it are missing there.
+    """
+    entities, variables, periods = series.shape
+    matrix, weights, rank = series.reshape(-1, periods), observed.astype(float), len(start)
+    ridge = 1e-12 * np.eye(rank)
+    factors, step = start.T, np.inf
+    for _ in range(_EM_ITERATIONS):
+        products = (factors[:, :, None] * factors[:, None, :]).reshape(periods, -1)
+        seen = (weights @ products).reshape(entities, rank, rank)
+        loadings = (matrix @ factors).reshape(entities, variables, rank)
+        loadings = loadings @ np.linalg.inv(seen + ridge)
+        if step < _EM_TOLERANCE:
+            break
+        products = (loadings.swapaxes(1, 2) @ loadings).reshape(entities, -1)
+        seen = (weights.T @ products).reshape(periods, rank, rank)
+        gradient = (matrix.T @ loadings.reshape(-1, rank))[..., None] - seen @ factors[..., None]
+        damping = _EM_DAMPING * products.sum(axis=0).reshape(rank, rank)
+        change = np.linalg.solve(seen + damping, gradient)[..., 0]
+        step = float(np.linalg.norm(change))
+        fitted_with, factors = factors, np.linalg.qr(factors + change)[0]
+    else:
+        factors = fitted_with
+    return loadings @ factors.T, step < _EM_TOLERANCE

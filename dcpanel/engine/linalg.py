@@ -1,0 +1,93 @@
+"""Projections and least squares on stacks of series, with rank decided in one place."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dcpanel.arrays import BoolArray, FloatArray
+
+# A series is redundant if the ones before it leave less than this share of its length.
+RANK_TOLERANCE = 1e-7
+
+# Cross-products square the condition number. Above this eigenvalue they keep ten digits.
+_SOUND_EIGENVALUE = 1e-6
+
+
+def norms(series: FloatArray) -> FloatArray:
+    """Length of each series in (..., T)."""
+    return np.sqrt(np.einsum("...t,...t->...", series, series))
+
+
+def reciprocal(values: FloatArray) -> FloatArray:
+    """One over `values`, and zero where they are zero."""
+    return np.divide(1.0, values, out=np.zeros(np.shape(values)), where=values != 0)
+
+
+def cross(left: FloatArray, right: FloatArray) -> FloatArray:
+    """Inner products (..., K, L) of the series in `left` (..., K, T) and `right` (..., L, T)."""
+    return left @ right.swapaxes(-1, -2)
+
+
+def stack(*parts: FloatArray, axis: int = 1) -> FloatArray:
+    """Join stacks along `axis`, repeating the shared ones for each entity if need be."""
+    size = max(len(part) for part in parts)
+    return np.concatenate([np.broadcast_to(p, (size, *p.shape[1:])) for p in parts], axis=axis)
+
+
+def project_out(basis: FloatArray, series: FloatArray) -> FloatArray:
+    """Residuals of `series` (n, K, T) on the orthonormal `basis` (n or 1, R, T)."""
+    if basis.shape[-2] == 0:
+        return series
+    return series - cross(series, basis) @ basis
+
+
+def whiten(series: FloatArray, scale: FloatArray | None = None) -> FloatArray:
+    """The lower triangular (n, K, K) that makes `series` (n, K, T) orthonormal.
+
+    A redundant series gets a row of zeros. Redundancy is judged against `scale` (n, K),
+    the series' lengths before any projection, so that units play no part and the rounding
+    noise that a projection leaves is not mistaken for a series.
+    """
+    size, count, _ = series.shape
+    transform = np.zeros((size, count, count))
+    if count == 0:
+        return transform
+    gram = cross(series, series)
+    unit = reciprocal(np.sqrt(gram.diagonal(0, 1, 2)) if scale is None else scale)
+    unit = np.broadcast_to(unit, (size, count))
+    gram *= unit[:, :, None] * unit[:, None, :]
+    sound = np.linalg.eigvalsh(gram)[:, 0] > _SOUND_EIGENVALUE
+    transform[sound] = np.linalg.inv(np.linalg.cholesky(gram[sound]))
+    if not sound.all():
+        transform[~sound] = _gram_schmidt(series[~sound] * unit[~sound, :, None])
+    return transform * unit[:, None, :]
+
+
+def kept(transform: FloatArray) -> BoolArray:
+    """Which series a result of `whiten` found not to be redundant."""
+    return transform.diagonal(0, -2, -1) != 0
+
+
+def orthonormalize(series: FloatArray, scale: FloatArray | None = None) -> FloatArray:
+    """An orthonormal basis for each entity's `series`, with zeros for the redundant ones."""
+    return whiten(series, scale) @ series
+
+
+def least_squares_weights(regressors: FloatArray, scale: FloatArray | None = None) -> FloatArray:
+    """The (n, K, T) that turns an outcome into its coefficients; zero for redundant regressors."""
+    transform = whiten(regressors, scale)
+    return transform.swapaxes(-1, -2) @ (transform @ regressors)
+
+
+def _gram_schmidt(series: FloatArray) -> FloatArray:
+    size, count, _ = series.shape
+    basis, transform = np.zeros_like(series), np.zeros((size, count, count))
+    for k in range(count):
+        rest, recipe = series[:, k : k + 1], np.eye(count)[None, k : k + 1]
+        for _ in range(2):  # the second pass removes what rounding left of the first
+            overlap = cross(rest, basis[:, :k])
+            rest, recipe = rest - overlap @ basis[:, :k], recipe - overlap @ transform[:, :k]
+        length = norms(rest)
+        weight = reciprocal(length * (length > RANK_TOLERANCE))
+        basis[:, k], transform[:, k] = rest[:, 0] * weight, recipe[:, 0] * weight
+    return transform

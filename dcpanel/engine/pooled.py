@@ -1,0 +1,138 @@
+"""Common slopes: the two-stage IV estimator of Norkute, Sarafidis, Yamagata and Cui (2021)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcpanel.arrays import BoolArray, FloatArray
+from dcpanel.engine.design import Design
+from dcpanel.engine.factors import FactorRule, Factors, extract_factors
+from dcpanel.engine.instruments import Defactoring, factor_basis, regressions
+from dcpanel.engine.linalg import (
+    cross,
+    kept,
+    least_squares_weights,
+    project_out,
+    stack,
+    whiten,
+)
+from dcpanel.errors import EstimationError
+from dcpanel.progress import Progress
+
+
+@dataclass(frozen=True)
+class PooledFit:
+    """Coefficients run over own regressors, market terms, then the mean intercept if any."""
+
+    params: FloatArray  # (K,)
+    identified: BoolArray  # (K,)
+    cov: FloatArray  # (K, K), clustered by entity
+    intercepts: FloatArray  # (N,)
+    means: FloatArray  # (N, slopes): each regressor's mean
+    resids: FloatArray  # (N, T)
+    error_factors: Factors
+    instruments_kept: BoolArray  # (L,)
+    j_stat: float  # NaN if its weighting matrix is singular
+
+
+def fit_pooled(
+    design: Design,
+    defactoring: Defactoring,
+    progress: Progress,
+    *,
+    error_rule: FactorRule,
+    first_stage: bool,
+) -> PooledFit:
+    """Pooled 2SLS, then (unless `first_stage`) GMM with the errors' factors projected out."""
+    to_basis, scale, means = _pooled_basis(design, defactoring, progress)
+    active = kept(to_basis)
+
+    def moments(factors: Factors) -> FloatArray:
+        """Each entity's instruments times its regressors and outcome, (N, K + 1, L)."""
+        parts = []
+        for block in design.blocks():
+            problems = regressions(design, defactoring, block)
+            data = stack(problems.regressors.values, problems.outcome.values)
+            data = project_out(factor_basis(design, factors, block), data)
+            parts.append(cross(data, to_basis[active] @ problems.instruments.values))
+        return np.concatenate(parts)
+
+    def residuals(slopes: FloatArray) -> FloatArray:
+        own, market = np.split(slopes, [design.own.count])
+        return np.concatenate(
+            [
+                design.center(design.outcome, block).values[:, 0]
+                - own @ design.center(design.own, block).values
+                - market @ design.center(design.market, block).values
+                for block in design.blocks()
+            ]
+        )
+
+    products = moments(Factors.none(design.observed.shape[1]))
+    slopes, weights = _solve(products.sum(axis=0), np.eye(active.sum()), scale)
+    identified = weights.any(axis=1)
+    error_factors = extract_factors(residuals(slopes)[:, None], design.gaps, error_rule)
+    if not first_stage:
+        products = moments(error_factors)
+
+    at_first_stage = np.r_[-slopes, 1.0] @ products  # (N, L)
+    root = whiten(at_first_stage.T[None])[0]
+    j_stat = np.nan
+    if kept(root).all() and len(products) > len(root):
+        efficient, efficient_weights = _solve(products.sum(axis=0), root)
+        j_stat = float(np.sum((root @ (np.r_[-efficient, 1.0] @ products.sum(axis=0))) ** 2))
+        if not first_stage:
+            slopes, weights = efficient, efficient_weights
+    elif not first_stage and identified.all():
+        raise EstimationError(
+            f"The second stage cannot weight {len(root)} instruments with {len(products)} "
+            "entities: it needs more entities than instruments. Use fewer lags, or "
+            "first_stage=True."
+        )
+
+    params, influence = slopes, at_first_stage @ weights.T
+    intercepts = means @ np.r_[-slopes, 1.0]
+    if design.intercept:
+        own_part = (intercepts - intercepts.mean()) / len(intercepts)
+        influence = np.c_[influence, own_part - influence @ means[:, :-1].mean(axis=0)]
+        params, identified = np.r_[slopes, intercepts.mean()], np.r_[identified, True]
+    return PooledFit(
+        params=params,
+        identified=identified,
+        cov=influence.T @ influence,
+        intercepts=intercepts,
+        means=means[:, :-1],
+        resids=residuals(slopes),
+        error_factors=error_factors,
+        instruments_kept=active,
+        j_stat=j_stat,
+    )
+
+
+def _solve(
+    total: FloatArray, root: FloatArray, scale: FloatArray | None = None
+) -> tuple[FloatArray, FloatArray]:
+    """GMM slopes with weighting matrix root'root, and the (K, L) that maps moments to them."""
+    weights = least_squares_weights((total[:-1] @ root.T)[None], scale)[0] @ root
+    return weights @ total[-1], weights
+
+
+def _pooled_basis(
+    design: Design, defactoring: Defactoring, progress: Progress
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The whitening of the stacked instruments, the regressors' lengths, and all entity means."""
+    triangle = np.zeros((0, design.n_instruments))
+    instrument_scales, regressor_scales, means = [], [], []
+    for block in progress.over(design.blocks(), "entities"):
+        problems = regressions(design, defactoring, block)
+        instruments, regressors = problems.instruments, problems.regressors
+        rows = instruments.values.swapaxes(1, 2).reshape(-1, design.n_instruments)
+        # The triangle has the cross-products of all rows so far, without their loss of digits.
+        triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
+        instrument_scales.append(instruments.scale)
+        regressor_scales.append(regressors.scale)
+        means.append(stack(regressors.means, problems.outcome.means))
+    to_basis = whiten(triangle.T[None], np.linalg.norm(np.vstack(instrument_scales), axis=0))[0]
+    return to_basis, np.linalg.norm(np.vstack(regressor_scales), axis=0), np.vstack(means)

@@ -1,0 +1,42 @@
+"""The part of a group estimate's variance that comes from errors shared across entities.
+
+Long-run variances use the equal-weighted cosine estimator of Lazarus, Lewis, Stock and
+Watson (2018). It is linear in the series, so B numbers per entity and term serve every
+group, weighting and difference that is asked for later.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from dcpanel.arrays import FloatArray
+from dcpanel.engine.linalg import reciprocal
+
+
+def low_frequencies(contributions: FloatArray) -> FloatArray:
+    """Scores (..., K, B) whose cross-products estimate the variance of the sums over T."""
+    terms, periods = contributions.shape[-2:]
+    count = int(np.clip(round(0.6 * periods ** (2 / 3)), 1, periods - 1))
+    grid = np.outer(np.arange(periods) + 0.5, np.arange(1, count + 1))
+    cosines = np.sqrt(2 / count) * np.cos(np.pi * grid / periods)
+    # Residuals are shorter than errors. And the estimate has only B degrees of freedom, so
+    # it is widened until a normal 95% interval equals the Student interval.
+    inflation = np.sqrt(periods / max(periods - terms, 1))
+    inflation *= special.stdtrit(count, 0.975) / special.ndtri(0.975)
+    return contributions @ (cosines * inflation)
+
+
+def shared_covariance(scores: FloatArray, weights: FloatArray, cov: FloatArray) -> FloatArray:
+    """What to add to `cov`, the Mean Group covariance of the sum of `weights` * coefficients.
+
+    `scores` is (N, K, B) and `weights` (N, K). The entities' own variances are taken out
+    because `cov` has them already.
+    """
+    weighted = np.nan_to_num(scores) * weights[..., None]
+    total = weighted.sum(axis=0)
+    shared = total @ total.T - np.einsum("nkb,nlb->kl", weighted, weighted)
+    # Clip in units of the standard errors, or the terms' units would matter.
+    unit = np.sqrt(np.nan_to_num(np.diag(cov)) + np.abs(np.diag(shared)))
+    values, vectors = np.linalg.eigh(shared * np.outer(reciprocal(unit), reciprocal(unit)))
+    return (vectors * np.maximum(values, 0)) @ vectors.T * np.outer(unit, unit)
