@@ -1,0 +1,150 @@
+"""Read a whole formula: `outcome ~ terms + market(...) | instruments(...) + ...`."""
+
+from __future__ import annotations
+
+import ast
+import re
+from functools import lru_cache
+from typing import Any
+
+from dcpanel.engine.factors import FactorRule
+from dcpanel.errors import DcpanelError, FormulaError, check_choice, check_count, suggestion
+from dcpanel.formula.source import Span
+from dcpanel.formula.spec import InstrumentSet, ModelFormula, Term
+from dcpanel.formula.terms import read_terms
+
+_KEYWORD = re.compile(r"(\w+)\s*=(?!=)")
+_RULE_OPTIONS = ("factors", "max_factors", "min_factors", "criterion", "standardize")
+_SET_OPTIONS = ("lags", *_RULE_OPTIONS, "factors_from", "double_defactor")
+_CHOICES: dict[str, tuple[object, ...]] = {
+    "standardize": (None, "period", "entity"),
+    "criterion": ("eigenvalue_ratio", "growth_ratio"),
+    "double_defactor": (None, True, False),
+}
+
+
+def parse_formula(text: str) -> ModelFormula:
+    """The model that `text` describes."""
+    if not isinstance(text, str):
+        raise FormulaError(
+            f"The formula must be text such as 'y ~ x', not {type(text).__name__}. "
+            "It comes first: dc.fit(formula, data, ...)."
+        )
+    return _parse(text)
+
+
+def parse_terms(text: str) -> tuple[Term, ...]:
+    """The terms of a bare sum such as `log(gepu) + D.umcsent`."""
+    return read_terms(Span.of(text))[0]
+
+
+# Bootstraps and simulations refit one formula thousands of times.
+@lru_cache(maxsize=64)
+def _parse(text: str) -> ModelFormula:
+    whole = Span.of(text)
+    left, right = _cut(whole, "~")
+    if right is None:
+        raise whole.error("A formula needs a ~ between the outcome and the regressors: y ~ x.")
+    outcome, _ = read_terms(left)
+    if len(outcome) != 1 or len(outcome[0].variables) != 1:
+        raise left.error("Put exactly one outcome before the ~. For arithmetic, write I(a - b).")
+
+    market_lags: dict[frozenset[object], int] = {}
+
+    def market(span: Span) -> tuple[Term, ...] | None:
+        if (inside := span.inside("market(")) is None:
+            return None
+        terms, options = _arguments(inside, "market", ("lags",))
+        market_lags.update({term.key: options.get("lags", 1) for term in terms})
+        return terms
+
+    sum_of_terms, sum_of_sets = _cut(right, "|")
+    regressors, intercept = read_terms(sum_of_terms, market)
+    if not regressors:
+        raise sum_of_terms.error("The formula has no regressor. Add one after the ~.")
+    sets = () if sum_of_sets is None else tuple(map(_instrument_set, sum_of_sets.split("+")))
+    for term in (*regressors, *(term for instruments in sets for term in instruments.terms)):
+        if term == outcome[0]:
+            raise term.variables[0].span.error(
+                f"{term.label} is the outcome and cannot explain or instrument itself. "
+                f"For its lag, write L.{term.label}."
+            )
+    lags = {term: market_lags[term.key] for term in regressors if term.key in market_lags}
+    return ModelFormula(whole.text, outcome[0], regressors, lags, intercept, sets)
+
+
+def _cut(span: Span, separator: str) -> tuple[Span, Span | None]:
+    first, *others = span.split(separator)
+    if len(others) > 1:
+        second = span.masked.index(separator, others[0].end)
+        raise span.at(second).error(f"A formula has only one {separator}. Join terms with +.")
+    return first, others[0] if others else None
+
+
+def _instrument_set(span: Span) -> InstrumentSet:
+    inside = span.inside("instruments(")
+    if inside is None:
+        raise span.error(
+            "After the | come instruments(...) sets, joined by +: | instruments(a, b, lags=1)."
+        )
+    terms, options = _arguments(inside, "instruments", _SET_OPTIONS)
+    rule = FactorRule(**{name: options[name] for name in _RULE_OPTIONS if name in options})
+    if rule.factors is None and rule.min_factors > rule.most:
+        raise span.error("min_factors exceeds max_factors. For no factors, write factors=0.")
+    return InstrumentSet(
+        terms=terms,
+        lags=options.get("lags", 0),
+        rule=rule,
+        factors_from=options.get("factors_from", ()),
+        double_defactor=options.get("double_defactor"),
+        span=span,
+    )
+
+
+def _arguments(
+    span: Span, function: str, allowed: tuple[str, ...]
+) -> tuple[tuple[Term, ...], dict[str, Any]]:
+    """The terms and the checked options of `market(...)` or `instruments(...)`."""
+    terms: list[Term] = []
+    options: dict[str, Any] = {}
+    arguments = span.split(",")
+    for argument in arguments if arguments[-1] else arguments[:-1]:
+        if keyword := argument.match(_KEYWORD):
+            name, place = keyword[1], span.at(*keyword.span(1))
+            if name not in allowed:
+                raise place.error(f"{function}() has no option {name}. {suggestion(name, allowed)}")
+            if name in options:
+                raise place.error(f"{name} is given twice. Keep one.")
+            options[name] = _option(name, span.at(keyword.end(), argument.end).strip())
+        else:
+            terms.extend(_plain_terms(argument))
+    if not terms:
+        raise span.error(f"{function}() needs at least one variable.")
+    return tuple(dict.fromkeys(terms)), options
+
+
+def _plain_terms(span: Span) -> tuple[Term, ...]:
+    terms, intercept = read_terms(span)
+    if not intercept:
+        raise span.error("To drop the intercept, put - 1 among the regressors, not here.")
+    return terms
+
+
+def _option(name: str, span: Span) -> object:
+    if name == "factors_from":
+        items = (span.inside("[") or span.inside("(") or span).split(",")
+        return tuple(term for item in items for term in _plain_terms(item))
+    try:
+        value = ast.literal_eval(span.text)
+    except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError) as error:
+        raise span.error(
+            f"{name} takes a literal value: a number, None, True, False or text in quotes."
+        ) from error
+    try:
+        if name in _CHOICES:
+            check_choice(name, value, _CHOICES[name])
+        elif not (name == "factors" and value is None):
+            check_count(name, value)
+    except DcpanelError as error:
+        raise span.error(str(error)) from None
+    return value

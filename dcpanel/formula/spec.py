@@ -1,0 +1,137 @@
+"""The description of a model that the parser produces.
+
+Labels and spans take no part in comparisons: `L.x` equals `L1.x`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+from dcpanel.engine.factors import FactorRule
+from dcpanel.formula.source import Span
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column of the data."""
+
+    label: str
+    span: Span = field(compare=False)
+
+
+@dataclass(frozen=True)
+class Shifted:
+    """`operand` differenced `differences` times and lagged `lag` periods; a lead is negative."""
+
+    operand: Column | Call
+    lag: int
+    differences: int
+    label: str = field(compare=False)
+    span: Span = field(compare=False)
+
+
+@dataclass(frozen=True)
+class Name:
+    """A dotted name inside a call. Only the data can tell a column from a function."""
+
+    text: str
+    called: bool
+    span: Span = field(compare=False)
+
+
+@dataclass(frozen=True)
+class Call:
+    """Python code, cut into literal text and the names and variables that it refers to."""
+
+    parts: tuple[str | Name | Variable, ...]
+    label: str = field(compare=False)
+    span: Span = field(compare=False)
+
+
+Variable: TypeAlias = Column | Shifted | Call
+
+
+@dataclass(frozen=True)
+class Term:
+    """One variable, or the interaction of several."""
+
+    variables: tuple[Variable, ...]
+
+    @property
+    def label(self) -> str:
+        return ":".join(variable.label for variable in self.variables)
+
+    @property
+    def key(self) -> frozenset[Variable]:
+        """Equal for `a:b` and `b:a`."""
+        return frozenset(self.variables)
+
+
+@dataclass(frozen=True)
+class InstrumentSet:
+    """One `instruments(...)` call."""
+
+    terms: tuple[Term, ...]
+    lags: int
+    rule: FactorRule
+    factors_from: tuple[Term, ...]
+    double_defactor: bool | None
+    span: Span = field(compare=False)
+
+
+@dataclass(frozen=True)
+class ModelFormula:
+    """A whole formula. `market_lags` has an entry for each regressor in `market()`."""
+
+    text: str
+    outcome: Term
+    regressors: tuple[Term, ...]
+    market_lags: dict[Term, int]
+    intercept: bool
+    instruments: tuple[InstrumentSet, ...]
+
+    @property
+    def own(self) -> tuple[Term, ...]:
+        """The regressors that differ across entities."""
+        return tuple(term for term in self.regressors if term not in self.market_lags)
+
+    @property
+    def market(self) -> tuple[Term, ...]:
+        return tuple(term for term in self.regressors if term in self.market_lags)
+
+    def sets_holding(self, term: Term) -> list[InstrumentSet]:
+        """The instrument sets that contain `term`, as typed or through their `lags`."""
+        return [
+            instruments
+            for instruments in self.instruments
+            if any(_is_lag_of(term, other, instruments.lags) for other in instruments.terms)
+        ]
+
+    @property
+    def outcome_lags(self) -> list[Term]:
+        """The regressors that are lags of the outcome, in levels or differences."""
+        outcome = unshift(self.outcome.variables[0])[0]
+        return [
+            term
+            for term in self.regressors
+            if len(term.variables) == 1 and unshift(term.variables[0])[0] == outcome
+        ]
+
+
+def unshift(variable: Variable) -> tuple[Column | Call, int, int]:
+    """The variable without its operators, its lag and its order of differencing."""
+    if isinstance(variable, Shifted):
+        return variable.operand, variable.lag, variable.differences
+    return variable, 0, 0
+
+
+def _is_lag_of(term: Term, other: Term, most: int) -> bool:
+    if term.key == other.key:
+        return True
+    if len(term.variables) > 1 or len(other.variables) > 1:
+        return False
+    operand, lag, differences = unshift(term.variables[0])
+    other_operand, other_lag, other_differences = unshift(other.variables[0])
+    same_series = operand == other_operand and differences == other_differences
+    return same_series and 0 <= lag - other_lag <= most

@@ -1,0 +1,1 @@
+"""From a frame and a model description to arrays: calendar, operators, sample."""

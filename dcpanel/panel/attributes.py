@@ -1,0 +1,79 @@
+"""Columns that describe entities, such as `green`, kept for `mean_group(by=...)`."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.arrays import BoolArray
+from dcpanel.errors import DataError, show, suggestion
+from dcpanel.panel.layout import Panel
+
+
+@dataclass(frozen=True)
+class Attributes:
+    """Each column's value per entity or, if it has no single one, an entity where it changes."""
+
+    entities: pd.Index
+    constant: dict[Hashable, pd.api.extensions.ExtensionArray]
+    changing: dict[Hashable, object]
+
+    @classmethod
+    def of(cls, panel: Panel, cells: BoolArray) -> Attributes:
+        """Summarize the frame over the sample `cells`, so that results need not hold it."""
+        members = cells.any(axis=1)
+        entities = panel.grid.entities[members]
+        rows = np.flatnonzero(cells) if panel.rows is None else panel.rows[cells]
+        counts = cells.sum(axis=1)[members]
+        starts = np.cumsum(counts) - counts
+        constant, changing = {}, {}
+        repeated = set(panel.frame.columns[panel.frame.columns.duplicated()])
+        for name in (name for name in panel.names if name not in repeated):
+            column = panel.column(name)
+            if name == entities.name:
+                constant[name] = entities.array
+                continue
+            try:
+                # Most columns show within the first entity that they change.
+                first = _comparable(column, rows[: counts[0]])
+                if np.fmin.reduce(first) < np.fmax.reduce(first):
+                    changing[name] = entities[0]
+                    continue
+                values = _comparable(column, rows)
+            except TypeError:  # cells such as lists cannot name a group
+                continue
+            low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+            if (low < high).any():
+                changing[name] = entities[int(np.argmax(low < high))]
+            else:
+                # A label may be filled in on only some of an entity's rows.
+                filled = np.maximum.reduceat(np.where(np.isnan(values), -1, rows), starts)
+                constant[name] = column.array.take(filled, allow_fill=True)
+        return cls(entities, constant, changing)
+
+    def among(self, members: BoolArray) -> Attributes:
+        constant = {name: values[members] for name, values in self.constant.items()}
+        return Attributes(self.entities[members], constant, self.changing)
+
+    def get(self, name: Hashable) -> pd.Series:
+        if name in self.changing:
+            raise DataError(
+                f"{name!r} changes within an entity (such as {show(self.changing[name])}), so it "
+                "cannot group or weight entities. Pass one value per entity instead, such as "
+                f"data.groupby({self.entities.name!r})[{name!r}].last()."
+            )
+        if name not in self.constant:
+            hint = suggestion(name, self.constant)
+            raise DataError(f"The data had no column {name!r} with one value per entity. {hint}")
+        return pd.Series(self.constant[name], index=self.entities, name=name)
+
+
+def _comparable(column: pd.Series, rows: np.ndarray) -> np.ndarray:
+    """Floats that are equal where the column's values are, and NaN where those are missing."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
+        return column.to_numpy()[rows].astype(float, copy=False)
+    codes = pd.factorize(column.array.take(rows))[0]
+    return np.where(codes < 0, np.nan, codes)

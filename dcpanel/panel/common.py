@@ -1,0 +1,54 @@
+"""Series that all entities share: `market()` terms and cross-sectional averages."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dcpanel.arrays import BoolArray, FloatArray
+from dcpanel.errors import DataError, show
+from dcpanel.panel.encode import Encoded
+from dcpanel.panel.layout import Grid
+
+# Copies of one series differ by rounding when they were computed or merged separately.
+_ROUNDING = 1e-9
+
+
+def market_series(column: Encoded, entities: BoolArray, grid: Grid) -> FloatArray:
+    """The one series (calendar,) that `column` repeats for each of `entities`."""
+    values = column.values if entities.all() else column.values[entities]
+    low, high, differs = _range_by_period(values)
+    if differs.any():
+        period = int(np.flatnonzero(differs)[0])
+        labels, name = grid.entities[entities], column.name
+        first, second = (np.flatnonzero(values[:, period] == v[period])[0] for v in (low, high))
+        raise DataError(
+            f"market({name}): {name} differs across entities ({grid.calendar.labels.name} "
+            f"{show(grid.calendar.labels[period])}: {show(labels[first])} {low[period]:.10g}, "
+            f"{show(labels[second])} {high[period]:.10g}).\n"
+            f"Terms in market() must be common to all entities. Move {name} out of market()."
+        )
+    return np.nan_to_num(low)
+
+
+def is_common(values: FloatArray, cells: BoolArray) -> bool:
+    """Whether `values` moves over time but, within `cells`, not across entities."""
+    busiest = int(cells.sum(axis=0).argmax())
+    across = values[cells[:, busiest], busiest]
+    if len(across) < 2 or np.ptp(across) > _ROUNDING * np.abs(across).max():
+        return False
+    low, _, differs = _range_by_period(np.where(cells, values, np.nan))
+    return not differs.any() and np.nanmin(low) < np.nanmax(low)
+
+
+def cross_sectional_means(columns: list[Encoded], entities: BoolArray) -> FloatArray:
+    """Means (K, calendar) over the `entities` that have every column; NaN where none has."""
+    complete = np.logical_and.reduce([np.isfinite(column.values) for column in columns])
+    complete &= entities[:, None]
+    counts = np.where(complete.any(axis=0), complete.sum(axis=0), np.nan)
+    return np.array([column.values.sum(axis=0, where=complete) for column in columns]) / counts
+
+
+def _range_by_period(values: FloatArray) -> tuple[FloatArray, FloatArray, BoolArray]:
+    low, high = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
+    size = np.fmax.reduce(np.abs(high), initial=0.0)
+    return low, high, high - low > _ROUNDING * size

@@ -1,0 +1,105 @@
+"""Turn terms into named columns. formulaic codes categories and interactions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import formulaic
+import numpy as np
+import pandas as pd
+
+from dcpanel.arrays import BoolArray, FloatArray
+from dcpanel.errors import DataError, listing
+from dcpanel.formula.spec import Term, Variable
+from dcpanel.panel.evaluate import Evaluator, Labels, Numbers
+
+_MAX_LEVELS = 1000
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """One column of a design matrix, on the whole grid."""
+
+    name: str
+    term: Term
+    values: FloatArray  # (N, calendar), NaN where missing
+
+
+def encode(
+    terms: tuple[Term, ...], evaluator: Evaluator, sample: BoolArray, intercept: bool
+) -> list[Encoded]:
+    """The columns of `terms`. Categories get the levels that occur in `sample`."""
+    variables = dict.fromkeys(variable for term in terms for variable in term.variables)
+    values = {variable: evaluator.usable(variable) for variable in variables}
+    plain = {
+        variable: value.columns[None]
+        for variable, value in values.items()
+        if isinstance(value, Numbers) and None in value.columns
+    }
+    if len(plain) == len(values) and all(len(term.variables) == 1 for term in terms):
+        # Nothing to code, and formulaic would copy every column.
+        return [Encoded(term.label, term, plain[term.variables[0]]) for term in terms]
+
+    names = {variable: f"_dc{number}_" for number, variable in enumerate(variables)}
+    factors, context, present = dict(names), {}, {}
+    frame = pd.DataFrame(index=pd.RangeIndex(sample.size))
+    for variable, value in values.items():
+        name, present[variable] = names[variable], value.present
+        if isinstance(value, Labels):
+            frame[name], present[variable] = _categorical(variable, value, evaluator, sample)
+            context[f"{name}contrasts"] = value.contrasts
+            factors[variable] = f"C({name}, {name}contrasts)"
+        elif variable in plain:
+            frame[name] = plain[variable].ravel()
+        else:
+            context[name] = {key: column.ravel() for key, column in value.columns.items()}
+
+    products = [":".join(factors[variable] for variable in term.variables) for term in terms]
+    formula = formulaic.Formula(" + ".join([str(int(intercept)), *products]), _ordering="none")
+    try:
+        matrix = formula.get_model_matrix(frame, context=context, na_action="ignore")
+    except Exception as error:
+        raise DataError(
+            f"The terms {listing(term.label for term in terms)} cannot be coded ({error}). "
+            "Check the contrasts, and that their reference level occurs in the sample."
+        ) from error
+
+    encoded = []
+    structure = matrix.model_spec.structure[int(intercept) :]
+    for term, coded in zip(terms, structure, strict=True):
+        known = np.logical_and.reduce([present[variable] for variable in term.variables])
+        for column in coded.columns:
+            label = column
+            for variable in term.variables:
+                label = label.replace(factors[variable], variable.label)
+            grid = matrix[column].to_numpy(float).reshape(sample.shape)
+            encoded.append(Encoded(label, term, np.where(known, grid, np.nan)))
+    return encoded
+
+
+def _categorical(
+    variable: Variable, value: Labels, evaluator: Evaluator, sample: BoolArray
+) -> tuple[pd.Categorical, BoolArray]:
+    """The variable on the levels of the estimation sample, and where it is usable."""
+    learned = evaluator.learned.levels
+    if variable not in learned:
+        used = value.levels[np.unique(value.codes[sample & value.present])]
+        learned[variable] = pd.Index(list(used))
+        if not 1 < len(used) <= _MAX_LEVELS:
+            raise DataError(
+                f"{variable.label} has {len(used):,} distinct values in the sample, and a "
+                f"categorical term needs 2 to {_MAX_LEVELS:,}. Remove or regroup it."
+            )
+    levels = learned[variable]
+    recoded = levels.get_indexer(pd.Index(list(value.levels)))
+    codes = np.append(recoded, -1)[value.codes]
+    unseen = value.present & (codes < 0)
+    if unseen.any() and not evaluator.fitting:
+        evaluator.notes.warn(
+            f"{variable.label} has categories that the fit did not see "
+            f"({listing(value.levels[recoded < 0])}). Their rows are predicted as NaN."
+        )
+    # When fitting, a level outside the sample is read only as a lagged instrument, where
+    # counting it as the base level does no harm.
+    usable = value.present if evaluator.fitting else codes >= 0
+    return pd.Categorical.from_codes(np.maximum(codes, 0).ravel(), levels), usable

@@ -1,0 +1,307 @@
+"""Compute a formula's variables on the panel's grid.
+
+Columns reach Python code under made-up names, so a file's header is never evaluated.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.materializers import FactorValues
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from dcpanel.arrays import BoolArray, FloatArray, IntArray
+from dcpanel.errors import DataError, Notes, counted, suggestion
+from dcpanel.formula.spec import Call, Column, Name, Shifted, Term, Variable
+from dcpanel.panel.functions import FUNCTIONS, Categories, Remembered
+from dcpanel.panel.layout import Panel
+
+_NUMBER_LIKE = r"\s*[-+$(<]?\s*[\d.,]*\d[\d.,' ]*(?:[eE][-+]?\d+)?[%)]?\s*"
+_NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """A numeric variable, NaN where missing. `poly()` and splines have several columns."""
+
+    columns: dict[object, FloatArray]  # each (N, T); the key None if there is just one
+    present: BoolArray
+    logical: bool = False
+
+    @classmethod
+    def single(cls, values: FloatArray, logical: bool = False) -> Numbers:
+        return cls({None: values}, np.isfinite(values), logical)
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A variable that is not a number: categories, text or dates."""
+
+    codes: IntArray  # (N, T), -1 where missing
+    levels: pd.Index
+    declared: bool  # by C() or by the column's dtype
+    contrasts: Any = None
+
+    @property
+    def present(self) -> BoolArray:
+        return self.codes >= 0
+
+
+Values = Numbers | Labels
+
+
+@dataclass
+class Learned:
+    """What evaluation took from the estimation data, and reuses on new data."""
+
+    transforms: dict[Call, dict[str, Any]] = field(default_factory=dict)
+    levels: dict[Variable, pd.Index] = field(default_factory=dict)
+    names: Remembered = field(default_factory=Remembered)
+
+
+class Evaluator:
+    """Evaluates each variable once. A variable is missing wherever one of its inputs is."""
+
+    def __init__(
+        self, panel: Panel, notes: Notes, scope: Mapping[str, Any], learned: Learned | None = None
+    ) -> None:
+        self.panel, self.grid, self.notes, self.scope = panel, panel.grid, notes, scope
+        self.fitting, self.learned = learned is None, learned or Learned()
+        self.uses_calendar = False
+        self._columns = {str(name): name for name in panel.names}
+        self._known: dict[Variable, Values] = {}
+
+    def present(self, term: Term) -> BoolArray:
+        """The cells in which every variable of `term` has a usable value."""
+        return reduce(np.logical_and, (self.usable(v).present for v in term.variables))
+
+    def usable(self, variable: Variable) -> Values:
+        """`variable`, checked to be fit for a regression."""
+        values = self.values(variable)
+        if isinstance(values, Labels) and not values.declared:
+            _refuse_disguised_numbers(variable.label, values)
+            if pd.api.types.infer_dtype(values.levels) != "string":
+                raise DataError(
+                    f"{variable.label} holds {values.levels.dtype} values, not numbers. "
+                    f"Convert it, or write C({variable.label}) for one dummy per value."
+                )
+        return values
+
+    def values(self, variable: Variable) -> Values:
+        if variable not in self._known:
+            if isinstance(variable, Column):
+                self._known[variable] = self._column(variable)
+            elif isinstance(variable, Shifted):
+                self._known[variable] = self._shifted(variable)
+            else:
+                self._known[variable] = self._call(variable)
+        return self._known[variable]
+
+    def check_reach(self, label: str, reach: int) -> None:
+        """Refuse a lag that the calendar cannot hold, before anything is allocated for it."""
+        self.uses_calendar |= reach > 0
+        if reach >= len(self.grid.calendar):
+            raise DataError(
+                f"{label} reaches over {counted(reach, 'period')}, but the data have only "
+                f"{len(self.grid.calendar):,}. Use a lower lag order."
+            )
+
+    def _column(self, column: Column) -> Values:
+        if column.label not in self._columns:
+            raise self._unknown(column.label, column)
+        series = self.panel.column(self._columns[column.label])
+        return self._convert(series, column.label, self.panel.spread, computed=False)
+
+    def _shifted(self, shifted: Shifted) -> Values:
+        if shifted.label in self._columns:
+            operand = shifted.operand
+            if isinstance(operand, Column) and operand.label not in self._columns:
+                return self._column(Column(shifted.label, shifted.span))
+            raise shifted.span.error(
+                f"{shifted.label} is both a column and an operator on {operand.label}. Put the "
+                "column in backticks, or give the operator its order, as in L1.x."
+            )
+        if self.fitting:  # new data may be shorter than a lag; their predictions are then NaN
+            self.check_reach(shifted.label, abs(shifted.lag) + shifted.differences)
+        values = self.values(shifted.operand)
+        if isinstance(values, Labels):
+            if shifted.differences:
+                _refuse_disguised_numbers(shifted.operand.label, values)
+                raise shifted.span.error("Only numbers can be differenced. Remove the D.")
+            return replace(values, codes=self.grid.shift(values.codes, shifted.lag, -1))
+        columns = {}
+        for key, column in values.columns.items():
+            for _ in range(shifted.differences):
+                column = column - self.grid.shift(column, 1, np.nan)
+            columns[key] = self.grid.shift(column, shifted.lag, np.nan) if shifted.lag else column
+        return Numbers(columns, _all_finite(columns), values.logical and not shifted.differences)
+
+    def _call(self, call: Call) -> Values:
+        inputs: dict[Variable, str] = {}
+        outside: dict[str, Any] = {}
+        code = " ".join(self._code(part, inputs, outside) for part in call.parts).strip()
+        if not inputs:
+            self._require_a_column(call)
+        present = reduce(np.logical_and, (self.values(variable).present for variable in inputs))
+        series = {name: self._series(variable, present) for variable, name in inputs.items()}
+        state = self.learned.transforms.setdefault(call, {})
+        try:
+            with np.errstate(all="ignore"):
+                result = stateful_eval(code, {**outside, **series}, None, state, None)
+            return self._from_result(result, call.label, present)
+        except DataError:
+            raise
+        except Exception as error:
+            for variable in inputs:
+                if isinstance(values := self.values(variable), Labels) and not values.declared:
+                    _refuse_disguised_numbers(variable.label, values)
+            for part in call.parts:
+                if isinstance(part, Name) and f"name {part.text.split('.')[0]!r}" in str(error):
+                    raise self._unknown(part.text, part) from error
+            raise call.span.error(
+                f"This term cannot be computed ({type(error).__name__}: {error}). "
+                "Check its arguments."
+            ) from error
+
+    def _code(
+        self, part: str | Name | Variable, inputs: dict[Variable, str], outside: dict[str, Any]
+    ) -> str:
+        """Python source for `part`, recording the columns and other names that it needs."""
+        if isinstance(part, str):
+            return part
+        if not isinstance(part, Name):
+            return inputs.setdefault(part, f"_dc{len(inputs)}_")
+        pieces = part.text.split(".")
+        head = pieces[0]
+        if not (part.called and head in FUNCTIONS):
+            for length in range(len(pieces) - part.called, 0, -1):
+                if (name := ".".join(pieces[:length])) in self._columns:
+                    column = self._code(Column(name, part.span), inputs, outside)
+                    return ".".join([column, *pieces[length:]])
+        if head in FUNCTIONS:
+            outside[head] = FUNCTIONS[head]
+        elif head in self.learned.names or head in self.scope:
+            value = self.learned.names[head] if head in self.learned.names else self.scope[head]
+            # Rows are regrouped here, so a series from outside would not line up with them.
+            is_data = isinstance(value, np.ndarray | pd.Series | pd.DataFrame | list)
+            if is_data and np.shape(value)[:1] == (len(self.panel.frame),):
+                raise part.span.error(f"{part.text} is not a column of the data. Add it to them.")
+            outside[head] = self.learned.names[head] = value
+        return part.text
+
+    def _require_a_column(self, call: Call) -> None:
+        for part in call.parts:
+            if isinstance(part, Name) and not part.called:
+                raise self._unknown(part.text, part)
+        raise call.span.error("This term uses no column of the data. Remove it.")
+
+    def _series(self, variable: Variable, present: BoolArray) -> pd.Series | pd.DataFrame:
+        values = self.values(variable)
+        if isinstance(values, Labels):
+            return pd.Series(values.levels.take(values.codes[present]))
+        if None not in values.columns:
+            return pd.DataFrame({key: column[present] for key, column in values.columns.items()})
+        return pd.Series(values.columns[None][present], dtype=bool if values.logical else float)
+
+    def _from_result(self, result: Any, label: str, present: BoolArray) -> Values:
+        def spread(values: np.ndarray, fill: object) -> np.ndarray:
+            if len(values) != present.sum():
+                raise ValueError("it does not give one value per row")
+            placed = np.full(present.shape, fill, dtype=values.dtype)
+            placed[present] = values
+            return placed
+
+        if isinstance(result, FactorValues) and result.__formulaic_metadata__.encoder:
+            result = Categories(result.__wrapped__)  # hashed()
+        if isinstance(result, Categories):
+            return _categories(result, spread)
+        names = getattr(getattr(result, "__formulaic_metadata__", None), "column_names", None)
+        result = getattr(result, "__wrapped__", result)
+        if isinstance(result, np.ndarray) and result.ndim == 2:
+            result = pd.DataFrame(result, columns=names)
+        if not isinstance(result, dict | pd.DataFrame):
+            return self._convert(pd.Series(result), label, spread, computed=True)
+        columns = {
+            key: self._finite(spread(np.asarray(column, dtype=float), np.nan), label, present)
+            for key, column in result.items()
+            if not str(key).startswith("__")
+        }
+        return Numbers(columns, _all_finite(columns))
+
+    def _convert(self, series: pd.Series, label: str, spread: Any, *, computed: bool) -> Values:
+        kind = pd.api.types.infer_dtype(series)
+        if kind != "boolean" and kind not in _NUMERIC_OBJECTS:
+            codes, levels = _factorize(series)
+            return Labels(spread(codes, -1), levels, declared=kind == "categorical")
+        plain = series.dtype == float
+        flat = series.to_numpy() if plain else series.to_numpy(float, na_value=np.nan)
+        values = Numbers.single(spread(flat, np.nan), logical=kind == "boolean")
+        if values.present.all():
+            return values
+        expected = spread(np.ones(len(flat), bool) if computed else ~np.isnan(flat), False)
+        return replace(values, columns={None: self._finite(values.columns[None], label, expected)})
+
+    def _finite(self, values: FloatArray, label: str, expected: BoolArray) -> FloatArray:
+        """`values` with infinities made missing; warns if any `expected` cell is not finite."""
+        bad = np.flatnonzero(expected & ~np.isfinite(values))
+        if bad.size == 0:
+            return values
+        self.notes.warn(
+            f"{label} is not finite in {counted(bad.size, 'row')} (first: "
+            f"{self.grid.describe(bad[0])}, where it is {values.flat[bad[0]]}). "
+            "It is treated as missing there."
+        )
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def _unknown(self, name: str, where: Column | Name) -> Exception:
+        if isinstance(where, Name) and where.called:
+            hint = suggestion(name, FUNCTIONS)
+            return where.span.error(f"There is no function {name!r}. {hint}")
+        operator, _, operand = name.partition(".")
+        if operand in self._columns and operator.rstrip("0123456789") in ("l", "f", "d", "ld"):
+            hint = f"Operators are upper case: {operator.upper()}.{operand}."
+        elif operand in self._columns and operator in ("i", "c"):
+            hint = f"Write C({operand}) for categories, and plain {operand} for a number."
+        else:
+            hint = suggestion(name, self._columns)
+        return where.span.error(f"The data have no column {name!r}. {hint}")
+
+
+def _all_finite(columns: dict[object, FloatArray]) -> BoolArray:
+    return reduce(np.logical_and, map(np.isfinite, columns.values()))
+
+
+def _factorize(series: pd.Series) -> tuple[IntArray, pd.Index]:
+    codes, levels = pd.factorize(series, sort=True)
+    if levels.dtype.kind == "f" and (levels == np.round(levels)).all():
+        levels = levels.astype("int64")
+    return codes, levels
+
+
+def _categories(categories: Categories, spread: Any) -> Labels:
+    data = pd.Series(categories.data)
+    if categories.levels is None:
+        codes, levels = _factorize(data)
+    else:
+        levels = pd.Index(categories.levels)
+        codes = levels.get_indexer(data)
+    return Labels(spread(codes, -1), levels, declared=True, contrasts=categories.contrasts)
+
+
+def _refuse_disguised_numbers(label: str, values: Labels) -> None:
+    """formulaic would quietly turn numbers stored as text into one dummy per number."""
+    if values.levels.dtype.kind == "M":
+        return
+    texts = values.levels.astype(str)
+    numeric = np.asarray(texts.str.fullmatch(_NUMBER_LIKE))
+    if numeric.mean() >= 0.5:
+        example = texts[~numeric][0] if not numeric.all() else texts[0]
+        raise DataError(
+            f"{label} holds numbers stored as text (such as {example!r}). Convert it with "
+            f"pd.to_numeric, or load the file with dc.read_table. For categories, write C({label})."
+        )

@@ -1,0 +1,200 @@
+"""Place the rows of a long frame on a grid of entities by periods."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.arrays import BoolArray, FloatArray, IntArray
+from dcpanel.errors import DataError, counted, listing, show, suggestion
+from dcpanel.panel.calendar import Calendar, build_calendar
+
+# A grid this large and this empty means that the entities do not share their times.
+_SPARSE_CELLS, _SPARSE_RATIO = 20_000_000, 50
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The labels of an (entities, periods) array."""
+
+    entities: pd.Index
+    calendar: Calendar
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.entities), len(self.calendar)
+
+    def describe(self, cell: int) -> str:
+        entity, period = divmod(int(cell), len(self.calendar))
+        time = show(self.calendar.labels[period])
+        return time if self.entities.name is None else f"{show(self.entities[entity])} at {time}"
+
+    def shift(self, values: np.ndarray, lag: int, fill: object) -> np.ndarray:
+        """`values` (..., periods) as they were `lag` steps earlier."""
+        earlier = self.calendar.earlier(lag)
+        shifted = values.take(earlier, axis=-1)
+        shifted[..., earlier < 0] = fill
+        return shifted
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A frame and its grid. The frame is only ever read."""
+
+    frame: pd.DataFrame
+    grid: Grid
+    rows: IntArray | None  # (N, T): the frame's row in each cell, or -1; None if in grid order
+    time_codes: IntArray  # each row's position in `time_labels`
+    time_labels: pd.Index
+
+    @classmethod
+    def of(
+        cls,
+        frame: pd.DataFrame,
+        entity: Hashable | None,
+        time: Hashable | None,
+        freq: object = None,
+        like: Calendar | None = None,
+    ) -> Panel:
+        if frame.empty:
+            raise DataError("The data have no rows. Check the filter or the file they came from.")
+        entity_codes, entities = _factorize(_key(frame, entity, "entity", 0))
+        time_codes, labels = _factorize(_key(frame, time, "time", 1))
+        if entities.name == labels.name:
+            raise DataError(f"entity and time are both {labels.name!r}. Name two columns.")
+        calendar, period = build_calendar(labels, freq, like)
+        grid = Grid(entities, calendar)
+        cells = entity_codes * len(calendar) + period[time_codes]
+        return cls(frame, grid, _place(cells, grid), time_codes, labels)
+
+    @classmethod
+    def of_series(cls, frame: pd.DataFrame, times: pd.Index) -> Panel:
+        """A frame of time series, as a panel with one nameless entity."""
+        codes, labels = _factorize(pd.Series(times))
+        calendar, period = build_calendar(labels)
+        grid = Grid(pd.Index([0]), calendar)
+        return cls(frame, grid, _place(period[codes], grid), codes, labels)
+
+    @property
+    def exists(self) -> BoolArray:
+        return np.ones(self.grid.shape, bool) if self.rows is None else self.rows >= 0
+
+    @property
+    def names(self) -> list[Hashable]:
+        """What a formula can refer to: the columns and the named index levels."""
+        levels = [name for name in self.frame.index.names if name is not None]
+        return [*self.frame.columns, *(name for name in levels if name not in self.frame.columns)]
+
+    def column(self, name: Hashable) -> pd.Series:
+        return column_of(self.frame, name)
+
+    def spread(self, values: np.ndarray, fill: object) -> np.ndarray:
+        """One value per row as an (N, T) array, which may be a view of the user's data."""
+        if self.rows is None:
+            return values.reshape(self.grid.shape)
+        placed = values.take(self.rows)
+        placed[self.rows < 0] = fill
+        return placed
+
+    def gather(self, values: FloatArray) -> FloatArray:
+        """An (N, T) array as one value per row, in the frame's order."""
+        if self.rows is None:
+            return values.ravel()
+        gathered, exists = np.empty(len(self.frame)), self.exists
+        gathered[self.rows[exists]] = values[exists]
+        return gathered
+
+    def select(self, subset: Any) -> BoolArray:
+        """The cells that `subset` keeps: a condition as text, a mask, or a function giving one."""
+        if subset is None:
+            return self.exists
+        try:
+            if isinstance(subset, str):
+                mask = self.frame.eval(subset, engine="python", local_dict={}, global_dict={})
+            else:
+                mask = subset(self.frame.copy(deep=False)) if callable(subset) else subset
+            if isinstance(mask, pd.Series) and not mask.index.equals(self.frame.index):
+                mask = mask.loc[self.frame.index]
+            mask = pd.Series(mask)
+        except Exception as error:
+            raise DataError(
+                f"subset cannot be applied to the data ({type(error).__name__}: {error}). Give a "
+                "condition on columns such as 'year >= 2000', or a mask with the data's index."
+            ) from error
+        if len(mask) != len(self.frame) or pd.api.types.infer_dtype(mask) != "boolean":
+            raise DataError(
+                f"subset must be True or False for each of the {len(self.frame):,} rows, but it "
+                f"has {counted(len(mask), 'value')} of type {mask.dtype}. Write a comparison."
+            )
+        return self.spread(mask.astype("boolean").to_numpy(bool, na_value=False), False)
+
+
+def column_of(frame: pd.DataFrame, name: Hashable) -> pd.Series:
+    """A column or index level of `frame`."""
+    if name in frame.columns:
+        column = frame[name]
+        if isinstance(column, pd.DataFrame):
+            raise DataError(f"The data have {column.shape[1]} columns named {name!r}. Rename them.")
+        return column
+    if name is not None and name in frame.index.names:
+        return pd.Series(frame.index.get_level_values(name))
+    known = [*frame.columns, *filter(None, frame.index.names)]
+    raise DataError(f"The data have no column {name!r}. {suggestion(name, known)}")
+
+
+def _key(frame: pd.DataFrame, name: Hashable | None, role: str, level: int) -> pd.Series:
+    if not isinstance(name, Hashable):
+        raise DataError(f"{role} must be the name of one column, not a {type(name).__name__}.")
+    if name is not None:
+        return column_of(frame, name)
+    if frame.index.nlevels != 2:
+        raise DataError(
+            f"Name the {role} column with {role}=..., or give the data an (entity, time) index."
+        )
+    values = frame.index.get_level_values(level)
+    return pd.Series(values, name=role if values.name is None else values.name)
+
+
+def _factorize(key: pd.Series) -> tuple[IntArray, pd.Index]:
+    try:
+        codes, labels = pd.factorize(key, sort=True)
+    except TypeError as error:
+        raise DataError(
+            f"The values of {key.name!r} cannot be put in order. Make them all text or all numbers."
+        ) from error
+    if codes.min() < 0:
+        missing = np.flatnonzero(codes < 0)
+        raise DataError(
+            f"{key.name!r} is missing in {counted(len(missing), 'row')} (at position "
+            f"{listing(missing)}). Fill it in, or drop them with data.dropna(subset={key.name!r})."
+        )
+    if isinstance(labels, pd.CategoricalIndex):
+        labels = labels.astype(labels.categories.dtype)
+    return codes, labels.rename(key.name)
+
+
+def _place(cells: IntArray, grid: Grid) -> IntArray | None:
+    size = grid.shape[0] * grid.shape[1]
+    if len(cells) == size and (cells[1:] > cells[:-1]).all():
+        return None
+    if size > max(_SPARSE_CELLS, _SPARSE_RATIO * len(cells)):
+        raise DataError(
+            f"{len(cells):,} rows spread over {grid.shape[0]:,} entities and {grid.shape[1]:,} "
+            "distinct times, so the entities share few periods. Check the entity and time "
+            "columns, or set freq to group the times."
+        )
+    rows = np.full(size, -1)
+    rows[cells] = np.arange(len(cells))
+    if np.count_nonzero(rows >= 0) < len(cells):
+        repeated = np.flatnonzero(np.bincount(cells) > 1)
+        examples = ", ".join(grid.describe(cell) for cell in repeated[:3])
+        pair = "period" if grid.entities.name is None else "(entity, time) pair"
+        raise DataError(
+            f"Duplicate rows for {counted(len(repeated), pair)} at a step of "
+            f"{grid.calendar.description}, such as {examples}. Drop or average the duplicates."
+        )
+    return rows.reshape(grid.shape)

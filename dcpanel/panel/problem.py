@@ -1,0 +1,96 @@
+"""A model on its data: the engine's arrays, with the names that results will need."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.arrays import FloatArray, IntArray
+from dcpanel.engine.design import Design
+from dcpanel.formula.spec import ModelFormula, Term
+from dcpanel.panel.attributes import Attributes
+from dcpanel.panel.evaluate import Learned
+from dcpanel.panel.layout import Grid
+
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `fit` that shape the estimate."""
+
+    estimator: str
+    vcov: str
+    time_effects: bool
+    unidentified: str
+    first_stage: bool
+    error_factors: int | None
+    cce_lags: int | None
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Everything about a model but its estimates. It holds no reference to the user's frame."""
+
+    formula: ModelFormula
+    options: Options
+    design: Design
+    grid: Grid  # the entities in the sample, on the calendar of the whole frame
+    periods: IntArray  # the sample's places on that calendar
+    stamps: tuple[IntArray, pd.Index] | None  # each row's own time, if a period has several
+    terms: dict[str, Term]  # regressor columns in the engine's order: own, then market
+    typed_order: list[str]
+    set_names: list[list[str]]
+    source_names: list[list[str]]
+    market_lag_names: list[str]
+    excluded: pd.DataFrame
+    attributes: Attributes
+    learned: Learned
+
+    @property
+    def names(self) -> list[str]:
+        """The coefficients in the engine's order."""
+        return [*self.terms, *[INTERCEPT] * self.formula.intercept]
+
+    @property
+    def own_names(self) -> list[str]:
+        return list(self.terms)[: self.design.own.count]
+
+    @property
+    def market_names(self) -> list[str]:
+        return list(self.terms)[self.design.own.count :]
+
+    @property
+    def instrumented(self) -> list[str]:
+        if not self.formula.instruments:
+            return []
+        return [n for n in self.own_names if not self.formula.sets_holding(self.terms[n])]
+
+    @property
+    def instrument_names(self) -> list[str]:
+        """In the engine's order: common instruments, then each set lag by lag."""
+        own = [
+            lagged(name, lag)
+            for names, each in zip(self.set_names, self.formula.instruments, strict=True)
+            for lag in range(each.lags + 1)
+            for name in names
+        ]
+        return [*self.market_names, *self.market_lag_names, *(own or self.own_names)]
+
+    @property
+    def times(self) -> pd.Index:
+        return self.grid.calendar.labels[self.periods]
+
+    def as_series(self, values: FloatArray, name: str) -> pd.Series:
+        """An (N, T) array as a Series on the sample, indexed by (entity, time)."""
+        entity, period = np.nonzero(self.design.observed)
+        times, labels = (period, self.times) if self.stamps is None else self.stamps
+        index = pd.MultiIndex([self.grid.entities, labels], [entity, times], verify_integrity=False)
+        index.names = [self.grid.entities.name, labels.name]
+        return pd.Series(values[self.design.observed], index=index, name=name)
+
+
+def lagged(name: str, lag: int) -> str:
+    return name if lag == 0 else f"L{lag if lag > 1 else ''}.{name}"

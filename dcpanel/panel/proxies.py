@@ -1,0 +1,156 @@
+"""Candidate proxies: evaluate them on their own calendar, and line them up with the panel's."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.errors import DataError, Notes, counted, listing, show
+from dcpanel.formula.parser import parse_terms
+from dcpanel.formula.source import Span
+from dcpanel.formula.spec import Column, Term
+from dcpanel.panel.calendar import Calendar
+from dcpanel.panel.encode import encode
+from dcpanel.panel.evaluate import Evaluator
+from dcpanel.panel.layout import Panel, column_of
+from dcpanel.prepare.dates import date_code, decode_dates, looks_like_date
+
+_TIME_NAMES = ("date", "time", "period", "month", "quarter", "year", "yearmo", "yyyymm")
+
+
+def align_proxies(
+    frame: pd.DataFrame,
+    candidates: str | Sequence[Hashable] | None,
+    time: Hashable | None,
+    calendar: Calendar,
+    periods: np.ndarray,
+    notes: Notes,
+    scope: Mapping[str, Any],
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The candidates on the periods that overlap the sample, and each panel period's row (or -1)."""
+    if frame.empty:
+        raise DataError("The proxies have no rows or no columns. Check the frame.")
+    times = _times(frame, time, calendar)
+    panel = Panel.of_series(frame, times)
+    terms = _terms(frame, candidates, times.name, notes)
+    columns = encode(terms, Evaluator(panel, notes, scope), panel.exists, intercept=True)
+
+    panel_keys, proxy_keys = _common_keys(calendar, panel.grid.calendar, times)
+    sample_keys = panel_keys[periods]
+    values = pd.DataFrame({column.name: column.values[0] for column in columns}, index=proxy_keys)
+    values = values[values.index.isin(sample_keys)].dropna(how="all")
+    if values.empty:
+        first, last = panel.grid.calendar.labels[[0, -1]]
+        raise DataError(
+            f"The proxies ({show(first)} to {show(last)}) have no value that overlaps the sample "
+            f"({show(sample_keys[0])} to {show(sample_keys[-1])}). Check their dates."
+        )
+    if len(lacking := sample_keys.unique().difference(values.index)):
+        notes.warn(
+            f"The proxies do not cover {counted(len(lacking), 'period')} of the sample "
+            f"({listing(lacking, 3)}). Stage 2 uses the other {len(values):,}."
+        )
+    return values.rename_axis(times.name), values.index.get_indexer(sample_keys)
+
+
+def _times(frame: pd.DataFrame, time: Hashable | None, calendar: Calendar) -> pd.Index:
+    if time is not None:
+        return pd.Index(column_of(frame, time))
+    if frame.index.nlevels == 1 and _holds_dates(frame.index):
+        return frame.index.rename(frame.index.name or "period")
+    named = [calendar.labels.name, *_TIME_NAMES]
+    for found in (
+        [name for name, column in frame.items() if _holds_dates(column)],
+        [name for name in frame.columns if name == calendar.labels.name],
+        [name for name in frame.columns if str(name).lower() in named],
+    ):
+        if len(found) == 1:
+            return pd.Index(frame[found[0]])
+        if found:
+            raise DataError(
+                f"The proxies' dates could be in {listing(found)}. Name one with time=."
+            )
+    # Row numbers are times only if they are exactly the panel's.
+    row_numbers = frame.index.name is None and frame.index[0] == 0
+    if frame.index.nlevels == 1 and (not row_numbers or frame.index.equals(calendar.labels)):
+        return frame.index.rename(frame.index.name or "period")
+    raise DataError(
+        "The proxies have no dates. Put dates or periods in their index, or name the column "
+        "that holds them with time=."
+    )
+
+
+def _holds_dates(values: pd.Index | pd.Series) -> bool:
+    kind = pd.api.types.infer_dtype(values)
+    if kind == "string":
+        return all(looks_like_date(text.strip()) for text in values.dropna()[:20])
+    return kind in ("datetime64", "datetime", "date", "period")
+
+
+def _terms(
+    frame: pd.DataFrame, candidates: str | Sequence[Hashable] | None, time: Hashable, notes: Notes
+) -> tuple[Term, ...]:
+    if isinstance(candidates, str) and candidates not in frame.columns:
+        return parse_terms(candidates)
+    if candidates is None:
+        others = frame.drop(columns=time, errors="ignore").infer_objects()
+        names = list(others.select_dtypes(["number", "bool"], exclude="timedelta").columns)
+        if text := [name for name in others.columns if name not in names]:
+            notes.warn(f"Not numeric, so not candidates: {listing(text)}.")
+    else:
+        names = [candidates] if isinstance(candidates, str) else list(candidates)
+    if not names:
+        raise DataError("There is no numeric candidate. Convert the proxies' columns to numbers.")
+    for name in names:
+        column_of(frame, name)
+    # Names from a header are looked up, never parsed.
+    return tuple(Term((Column(str(name), Span.of("")),)) for name in dict.fromkeys(names))
+
+
+def _common_keys(panel: Calendar, proxies: Calendar, times: pd.Index) -> tuple[pd.Index, pd.Index]:
+    """For each period of either calendar, the proxies' period in which it falls."""
+    dated = [isinstance(calendar.times, pd.DatetimeIndex) for calendar in (panel, proxies)]
+    if not any(dated):
+        _check_frequency(panel, proxies, panel.step.size, proxies.step.size)
+        if panel.step.unit == "number" and proxies.step.size > panel.step.size * 1.01:
+            raise DataError(
+                f"The proxies' times are numbers with a step of {proxies.step}, and the panel's "
+                f"step is {panel.step}. Give both dates, so that periods can be aggregated."
+            )
+        return panel.times, proxies.times
+
+    panel_dates, proxy_dates = _dates(panel, "panel's"), _dates(proxies, "proxies'")
+    year = 365.0
+    panel_days = panel.step.days * (1 if dated[0] else year)
+    _check_frequency(panel, proxies, panel_days, proxies.step.days * (1 if dated[1] else year))
+    if isinstance(times, pd.PeriodIndex):
+        alias = times.freq
+    elif (alias := proxies.step.alias if dated[1] else "Y") is None:
+        raise DataError(
+            f"The proxies' dates are {proxies.step} apart. They must be daily, weekly, monthly, "
+            "quarterly or annual; give them a PeriodIndex to say which."
+        )
+    return panel_dates.to_period(alias), proxy_dates.to_period(alias)
+
+
+def _dates(calendar: Calendar, whose: str) -> pd.DatetimeIndex:
+    times = calendar.times
+    if isinstance(times, pd.DatetimeIndex):
+        return times.tz_localize(None)
+    if times.dtype.kind == "i" and date_code(times.to_numpy() * 100 + 1) == "yyyymm":
+        return decode_dates(times.to_numpy() * 100 + 1, "yyyymm")  # they are years
+    raise DataError(
+        f"The {whose} times are plain numbers (such as {times[0]}), which cannot be matched "
+        "with dates. Give both dates, or both the same numbers."
+    )
+
+
+def _check_frequency(panel: Calendar, proxies: Calendar, panel_size: float, size: float) -> None:
+    if len(proxies) > 1 and panel.step.unit != "observed" and size < 0.9 * panel_size:
+        raise DataError(
+            f"The proxies (step: {proxies.step}) are more frequent than the panel (step: "
+            f"{panel.step}). Average them to the panel's periods first, with dc.average_by_period."
+        )

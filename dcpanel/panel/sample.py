@@ -1,0 +1,101 @@
+"""Decide which rows are estimated on, and keep account of the rest."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dcpanel.arrays import BoolArray
+from dcpanel.errors import DataError, EstimationError, counted, listing
+from dcpanel.formula.spec import ModelFormula, Term
+from dcpanel.panel.evaluate import Evaluator
+
+
+class Sample:
+    """The cells still in the sample, and why the others went."""
+
+    def __init__(self, evaluator: Evaluator, chosen: BoolArray) -> None:
+        self.grid, self.notes = evaluator.grid, evaluator.notes
+        self.cells = chosen.copy()
+        self.chosen_entities = chosen.any(axis=1)
+        self.excluded: dict[int, tuple[int, str]] = {}
+        self.losses: dict[str, int] = {}
+        self.total = len(evaluator.panel.frame)
+        if not chosen.any():
+            raise DataError("subset keeps no row. Loosen its condition.")
+        self._lose("outside subset", self.total - int(chosen.sum()))
+
+    def require(self, label: str, present: BoolArray) -> None:
+        """Keep only the cells in which `label` is present."""
+        before = np.count_nonzero(self.cells)
+        self.cells &= present
+        after = np.count_nonzero(self.cells)
+        if after == 0:
+            raise DataError(
+                f"No row is left in the sample: {label} is missing in all {counted(before, 'row')} "
+                "that remained. Check that term; if it is a lag, check the time step "
+                f"({self.grid.calendar.description}), which freq overrides."
+            )
+        self._lose(f"without {label}", before - after)
+
+    def require_periods(self, needed: int, purpose: str) -> bool:
+        """Leave out the entities with fewer than `needed` periods; say if there were any."""
+        counts = self.cells.sum(axis=1)
+        if counts.max() < needed:
+            raise EstimationError(
+                f"No entity has enough periods: {purpose} need {needed:,}, and the longest has "
+                f"{counts.max():,} in the sample. Use fewer lags, terms or factors."
+            )
+        short = [i for i in np.flatnonzero(self.chosen_entities & (counts < needed))]
+        short = [i for i in short if i not in self.excluded]
+        for i in short:
+            reason = f"too few periods: {purpose} need {needed}" if counts[i] else "no complete row"
+            self.excluded[i] = int(counts[i]), reason
+        self.cells[short] = False
+        self._lose("in entities that are too short", int(counts[short].sum()))
+        return bool(short)
+
+    def report(self) -> None:
+        if self.losses:
+            causes = "; ".join(f"{count:,} {cause}" for cause, count in self.losses.items())
+            lost = sum(self.losses.values())
+            self.notes.append(f"Dropped {lost:,} of {counted(self.total, 'row')}: {causes}.")
+        if self.excluded:
+            names = listing(self.grid.entities[sorted(self.excluded)])
+            self.notes.warn(
+                f"Left out {counted(len(self.excluded), 'entity')} with too few periods: {names}. "
+                "See .excluded; fewer lags would keep more."
+            )
+
+    def _lose(self, cause: str, rows: int) -> None:
+        if rows:
+            self.losses[cause] = self.losses.get(cause, 0) + int(rows)
+
+
+def complete_rows(formula: ModelFormula, evaluator: Evaluator, chosen: BoolArray) -> Sample:
+    """The `chosen` cells that have every term of the model at every lag."""
+    sample = Sample(evaluator, chosen)
+    needs = list(_needs(formula))
+    for term, lags in needs:
+        evaluator.check_reach(f"{term.label} with lags={lags}", lags)
+    presence = [evaluator.present(term) for term, _ in needs]
+    for (term, _), present in zip(needs, presence, strict=True):
+        sample.require(term.label, present)
+    for (term, lags), present in zip(needs, presence, strict=True):
+        label = f"lag 1 of {term.label}" if lags == 1 else f"lags 1-{lags} of {term.label}"
+        for lag in range(1, lags + 1):
+            sample.require(label, evaluator.grid.shift(present, lag, False))
+    return sample
+
+
+def _needs(formula: ModelFormula) -> Iterator[tuple[Term, int]]:
+    yield formula.outcome, 0
+    for term in formula.own:
+        yield term, 0
+    for each in formula.instruments:
+        for term in (*each.terms, *each.factors_from):
+            yield term, each.lags
+    for term in formula.market:
+        # Lagged market terms are instruments. Least squares has no use for them.
+        yield term, formula.market_lags[term] if formula.instruments else 0

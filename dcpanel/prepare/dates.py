@@ -1,0 +1,173 @@
+"""Dates as people write them. The form is decided from the whole column, never per cell.
+
+A month, quarter or week becomes the date on which it starts.
+"""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.arrays import IntArray
+from dcpanel.errors import DataError
+
+_MONTHS = "january february march april may june july august september october november december"
+MONTH_NUMBERS = {
+    name[:length]: number
+    for number, name in enumerate(_MONTHS.split(), start=1)
+    for length in (3, 4, 9)
+}
+
+_NAMED = "(?P<month>" + "|".join(sorted(MONTH_NUMBERS, key=len, reverse=True)) + r")\.?"
+_YEAR, _ANY_YEAR = r"(?P<year>[12]\d{3})", r"(?P<year>[12]\d{3}|\d\d)"
+_DAY, _MONTH = r"(?P<day>\d\d?)", r"(?P<month>\d\d?)"
+_CLOCK = r"(?:[ t,]+(?P<clock>\d\d?:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]m)?))?"
+_ZONED = re.compile(r"\d{4}-\d\d-\d\d[ t]\d\d:\d\d[\d:.]* ?(z|[+-]\d\d(:?\d\d)?)", re.IGNORECASE)
+_FORMS = [
+    re.compile(form, re.IGNORECASE)
+    for form in (
+        rf"{_YEAR}[-/.]{_MONTH}[-/.]{_DAY}{_CLOCK}",
+        rf"(?P<first>\d\d?)[-/.] ?(?P<second>\d\d?)[-/.] ?{_ANY_YEAR}{_CLOCK}",
+        rf"{_DAY}(?:st|nd|rd|th|\.)?[- /]?{_NAMED}[- /,]*{_ANY_YEAR}{_CLOCK}",
+        rf"{_NAMED}[- ]{_DAY}(?:st|nd|rd|th)?[-, ]+{_ANY_YEAR}{_CLOCK}",
+        rf"{_YEAR}(?:[-/:]|[- ]?m){_MONTH}",
+        rf"{_MONTH}[-/]{_YEAR}",
+        rf"{_NAMED}[- /]?{_ANY_YEAR}",
+        rf"{_YEAR}[- ]?{_NAMED}",
+        rf"{_YEAR}[-:/ ]?q(?P<quarter>\d)",
+        rf"q(?P<quarter>\d)[-/ ]?{_YEAR}",
+        rf"{_YEAR}-w(?P<iso_week>\d\d)",
+        rf"{_YEAR}w(?P<week>\d\d?)",
+    )
+]
+
+
+def looks_like_date(text: str) -> bool:
+    return any(form.fullmatch(text) for form in (_ZONED, *_FORMS))
+
+
+def parse_dates(texts: pd.Index, name: object, dayfirst: bool | None = None) -> pd.DatetimeIndex:
+    """The dates that `texts` spell. Raises rather than guess."""
+    if all(_ZONED.fullmatch(text) for text in texts):
+        return _zoned(texts, name)
+    fields = []
+    for text in texts:
+        match = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
+        if match is None:
+            raise _not_a_date(name, text)
+        fields.append(match.groupdict())
+    parts = pd.DataFrame(fields, dtype=object)
+    if "first" not in parts:
+        return _checked(_assemble(parts), texts, name)
+
+    readings = {order: _assemble(_in_order(parts, order)) for order in (True, False)}
+    if dayfirst is None:
+        dayfirst = _decide_order(readings, texts, name)
+    return _checked(readings[dayfirst], texts, name)
+
+
+def decode_dates(numbers: IntArray, code: str) -> pd.DatetimeIndex:
+    """Dates from numbers such as 202001 (`code` yyyymm); NaT where a number does not fit."""
+    year, rest = np.divmod(numbers, 10 ** (len(code) - 4))
+    if code == "yyyymmdd":
+        parts = {"month": rest // 100, "day": rest % 100}
+    elif code == "yyyyww":
+        parts = {"iso_week" if rest.max() == 53 else "week": rest}
+    else:
+        parts = {"month" if code == "yyyymm" else "quarter": rest}
+    return _assemble(pd.DataFrame({"year": np.where(year >= 1000, year, -1), **parts}))
+
+
+def date_code(numbers: IntArray) -> str | None:
+    """The code in which all of `numbers` are dates from 1700 to 2199, if there is one."""
+    for code in ("yyyyq", "yyyymm", "yyyyww", "yyyymmdd"):
+        unit = 10 ** (len(code) - 4)
+        in_range = numbers.min() >= 1700 * unit and numbers.max() < 2200 * unit
+        if in_range and not decode_dates(numbers, code).hasnans:
+            return code
+    return None
+
+
+def _assemble(parts: pd.DataFrame) -> pd.DatetimeIndex:
+    def number(field: str, default: float = np.nan) -> pd.Series:
+        if field not in parts:
+            return pd.Series(default, index=parts.index)
+        values = parts[field].map(lambda value: MONTH_NUMBERS.get(str(value).lower(), value))
+        return pd.to_numeric(values).fillna(default)
+
+    year = number("year")
+    # Two-digit years follow POSIX: 69 to 99 are in the 1900s.
+    year = year.where(~year.between(0, 99), year + np.where(year < 69, 2000, 1900))
+    month = number("month").fillna(3 * number("quarter", 1) - 2)
+    day = number("day", 1)
+    valid = month.between(1, 12) & day.between(1, 31)
+    dates = pd.to_datetime(
+        pd.DataFrame({"year": year, "month": month, "day": day}), errors="coerce"
+    ).where(valid)
+    # Stata's and Liu, Tsyvinski and Wu's weeks start on 1 January and number 52 a year.
+    week = number("week", 1)
+    dates += pd.to_timedelta(7 * (week.where(week.between(1, 52)) - 1), unit="D")
+    if "iso_week" in parts:
+        week = number("iso_week")
+        text = [f"{y:.0f}-{w:02.0f}-1" for y, w in zip(year, week, strict=True)]
+        mondays = pd.Series(pd.to_datetime(text, format="%G-%V-%u", errors="coerce"))
+        dates = dates.where(week.isna(), mondays)
+    if "clock" in parts and parts["clock"].notna().any():
+        clocks = pd.to_datetime(parts["clock"].fillna("0:00"), format="mixed", errors="coerce")
+        dates += clocks - clocks.dt.normalize()
+    return pd.DatetimeIndex(dates).as_unit("us")
+
+
+def _in_order(parts: pd.DataFrame, dayfirst: bool) -> pd.DataFrame:
+    day, month = ("first", "second") if dayfirst else ("second", "first")
+    unordered = parts["first"].notna()
+    return parts.assign(
+        day=parts[day].where(unordered, parts.get("day")),
+        month=parts[month].where(unordered, parts.get("month")),
+    )
+
+
+def _decide_order(readings: dict[bool, pd.DatetimeIndex], texts: pd.Index, name: object) -> bool:
+    invalid = {order: int(dates.isna().sum()) for order, dates in readings.items()}
+    if any(invalid.values()) or readings[True].equals(readings[False]):
+        return invalid[True] < invalid[False]
+    # 1/1/1959, 2/1/1959, ... is evenly spaced one way and comes in January bursts the other.
+    unevenness = {order: _unevenness(dates) for order, dates in readings.items()}
+    for order in (True, False):
+        if unevenness[order] < 1.5 and unevenness[not order] > 10:
+            return order
+    example = texts[np.flatnonzero(readings[True] != readings[False])[0]]
+    raise DataError(
+        f"The dates in {name!r} read both day first and month first (such as {example!r}), and "
+        "nothing in the column settles it. Load the file with dc.read_table(path, dayfirst=True) "
+        "or dayfirst=False, or write the dates as 2020-01-31."
+    )
+
+
+def _unevenness(dates: pd.DatetimeIndex) -> float:
+    gaps = np.diff(np.unique(dates.normalize().asi8))
+    return float(gaps.max() / gaps.min()) if len(gaps) > 1 else 2.0
+
+
+def _zoned(texts: pd.Index, name: object) -> pd.DatetimeIndex:
+    """Local clock times: in UTC, a close stamped at local midnight could change its day."""
+    local = [re.sub(r"(?i) ?(z|[+-]\d\d(:?\d\d)?)$", "", text) for text in texts]
+    dates = pd.to_datetime(local, format="ISO8601", errors="coerce")
+    instants = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
+    # Unless the clock repeats an hour, when only UTC keeps the times apart.
+    return _checked(dates if dates.nunique() == instants.nunique() else instants, texts, name)
+
+
+def _checked(dates: pd.DatetimeIndex, texts: pd.Index, name: object) -> pd.DatetimeIndex:
+    if dates.hasnans:
+        raise _not_a_date(name, texts[np.flatnonzero(dates.isna())[0]])
+    return dates.as_unit("us")
+
+
+def _not_a_date(name: object, text: str) -> DataError:
+    return DataError(
+        f"{text!r} in {name!r} is not a date in the form of the others. Correct it, or write all "
+        "dates in one form, such as 2020-01-31, 2020m1 or 2020Q1."
+    )
