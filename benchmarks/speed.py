@@ -1,0 +1,191 @@
+"""Time `dc.fit` against its rivals and its floor: python benchmarks/speed.py [case ...]
+
+Each time is the best of several runs, from a DataFrame to entity standard errors.
+"""
+
+import argparse
+import functools
+import os
+import platform
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import scipy
+from linearmodels.iv import IV2SLS
+from tabulate import tabulate
+
+import dcpanel as dc
+
+MARKET = ["CMKT", "CVLT", "CSIZE", "CMOM", "SMKT", "SVLT", "BMKT", "BVLT", "GMKT", "GVLT"]
+FORMULA = f"r ~ L.r + ILQ + VLT + market({' + '.join(MARKET)}) | instruments(VLM, VLT, lags=5)"
+
+
+def make_panel(entities, periods, unbalanced=False):
+    rng = np.random.default_rng(0)
+    factor, market = rng.normal(size=periods), rng.normal(size=(len(MARKET), periods))
+
+    def series():
+        return rng.normal(1, 0.5, (entities, 1)) * factor + rng.normal(size=(entities, periods))
+
+    own = {"VLM": series(), "VLT": series()}
+    own["ILQ"] = own["VLM"] + series()
+    own["r"] = own["ILQ"] + own["VLT"] + market.sum(axis=0) + series()
+    frame = pd.DataFrame(
+        {
+            "asset": np.repeat(np.arange(entities), periods),
+            "week": np.tile(np.arange(periods), entities),
+            **{name: values.ravel() for name, values in own.items()},
+            **{name: np.tile(row, entities) for name, row in zip(MARKET, market, strict=True)},
+        }
+    )
+    if not unbalanced:
+        return frame
+    # A quarter are there from the start; the rest enter during the first half.
+    entry = rng.integers(periods // 2, size=entities) * (rng.random(entities) > 0.25)
+    return frame[(frame.week >= entry[frame.asset]) & (rng.random(len(frame)) > 0.05)]
+
+
+def fit(frame, formula=FORMULA, **options):
+    return dc.fit(formula, frame, entity="asset", time="week", **options).entity_std_errors
+
+
+def best(work, runs=5, seconds=1.0):
+    times, started = [], time.perf_counter()
+    while len(times) < runs or time.perf_counter() - started < seconds:
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def peak_memory(work):
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def ready_made(frame, entities):
+    """Each entity's outcome, 13 regressors and 22 other instruments: (N, T - 5, 36)."""
+
+    def at(name, lag=0):
+        values = frame[name].to_numpy().reshape(entities, -1)
+        return values[:, 5 - lag : values.shape[1] - lag]
+
+    regressors = [at("r", 1), at("ILQ"), at("VLT"), *map(at, MARKET)]
+    instruments = [at(name, lag) for lag in range(6) for name in ("VLM", "VLT")]
+    return np.stack([at("r"), *regressors, *instruments, *(at(m, 1) for m in MARKET)], axis=2)
+
+
+def linearmodels_loop(data):
+    timed = data[:40]
+
+    def loop():
+        return [IV2SLS(d[:, 0], d[:, 4:14], d[:, 1:4], d[:, 14:]).fit().std_errors for d in timed]
+
+    return best(loop, runs=3) * len(data) / len(timed)
+
+
+def floor(data):
+    """Only the entities' cross-product matrices and the six principal components."""
+    entities, periods, _ = data.shape
+    lags = [data[:, :, k : k + 2].swapaxes(1, 2).reshape(-1, periods) for k in range(14, 26, 2)]
+
+    def work():
+        data.swapaxes(1, 2) @ data
+        for matrix in lags:
+            np.linalg.eigh(matrix.T @ matrix if periods < 2 * entities else matrix @ matrix.T)
+
+    return best(work)
+
+
+def against_loop():
+    for entities, periods, target in ((40, 156, 15), (2000, 500, 20)):
+        frame, case = make_panel(entities, periods), f"{entities:,} x {periods}"
+        data = ready_made(frame, entities)
+        ours, loop, least = (
+            best(functools.partial(fit, frame)),
+            linearmodels_loop(data),
+            floor(data),
+        )
+        yield f"{case}: linearmodels loop / fit", loop, ours, f"at least {target}"
+        yield f"{case}: fit / floor", ours, least, "at most 2.5" if entities > 40 else ""
+
+
+def against_plm():
+    frame = make_panel(500, 200)[["asset", "week", "r", "ILQ", "VLT", "VLM"]]
+    if not shutil.which("Rscript"):
+        print("Skipping plm: R is not installed (Debian: r-cran-plm).", file=sys.stderr)
+        return
+    for model, estimator in (("mg", "mg"), ("cmg", "cce")):
+        with tempfile.TemporaryDirectory() as folder:
+            frame.to_csv(Path(folder, "panel.csv"), index=False)
+            script = (
+                "library(plm); d <- read.csv('panel.csv');"
+                f"f <- function() pmg(r ~ ILQ + VLT + VLM, d, index=c('asset','week'), model='{model}');"
+                "cat(min(replicate(5, system.time(f())[['elapsed']])), sprintf('%.12g', coef(f())[['ILQ']]))"
+            )
+            output = subprocess.check_output(["Rscript", "-e", script], cwd=folder, text=True)
+        theirs, slope = map(float, output.split())
+        formula = "r ~ ILQ + VLT + VLM"
+        res = dc.fit(formula, frame, entity="asset", time="week", estimator=estimator)
+        np.testing.assert_allclose(res.params["ILQ"], slope, rtol=1e-8)
+        ours = best(functools.partial(fit, frame, formula, estimator=estimator))
+        yield f"500 x 200: plm {model} / fit", theirs, ours, "at least 10"
+
+
+def large():
+    frame = make_panel(10_000, 1_000)
+    size, work = frame.memory_usage(deep=True).sum(), functools.partial(fit, frame)
+    yield "10,000 x 1,000: peak GB / frame GB", peak_memory(work) / 1e9, size / 1e9, "at most 2"
+    yield "10,000 x 1,000: seconds / million rows", best(work, runs=1), len(frame) / 1e6, ""
+
+
+def scaling():
+    for small, big in (
+        ((200, 500), (2000, 500)),
+        ((200, 500), (200, 5000)),
+        ((50, 2000), (50, 20_000)),
+    ):
+        runs = [functools.partial(fit, make_panel(*shape)) for shape in (big, small)]
+        case = "{:,} x {:,} / {:,} x {:,}".format(*big, *small)
+        yield f"{case}: time", *map(best, runs), "at most 13"
+        yield f"{case}: peak MB", *(peak_memory(run) / 1e6 for run in runs), "at most 13"
+
+
+def unbalanced():
+    runs = [functools.partial(fit, make_panel(2000, 500, gaps)) for gaps in (True, False)]
+    yield "2,000 x 500: unbalanced / balanced", *(best(run, runs=3) for run in runs), "at most 6"
+
+
+def importing():
+    commands = [[sys.executable, "-c", f"import {m}"] for m in ("dcpanel", "pandas, formulaic")]
+    times = [best(functools.partial(subprocess.run, c, check=True), runs=10) for c in commands]
+    yield "import dcpanel / import pandas, formulaic", *times, "at most 1.3"
+
+
+CASES = {f.__name__: f for f in (against_loop, against_plm, large, scaling, unbalanced, importing)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="case", help=", ".join(CASES))
+    warnings.simplefilter("ignore", dc.DcpanelWarning)
+    rows = [
+        [case, f"{top:.3g} / {bottom:.3g}", f"{top / bottom:.3g}", target]
+        for name in parser.parse_args().cases or CASES
+        for case, top, bottom, target in CASES[name]()
+    ]
+    print(tabulate(rows, ["Case", "Measured", "Ratio", "Target"], "github", disable_numparse=True))
+    versions = f"numpy {np.__version__}, scipy {scipy.__version__}, pandas {pd.__version__}"
+    print(
+        f"\n{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {versions}"
+    )

@@ -1,0 +1,1 @@
+"""The files behind `dcpanel.datasets`. This folder is installed as `dcpanel.data`."""

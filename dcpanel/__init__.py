@@ -1,0 +1,10 @@
+"""Formula-driven panel econometrics with latent common factors."""
+
+from dcpanel import datasets
+from dcpanel.errors import DcpanelError, DcpanelWarning
+from dcpanel.model import fit
+from dcpanel.results.selection import select_proxies
+
+__version__ = "0.1.0"
+
+__all__ = ["DcpanelError", "DcpanelWarning", "datasets", "fit", "select_proxies"]

@@ -1,0 +1,97 @@
+"""The cells of a table, and the options that decide how they print."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from dcpanel.errors import check_choice, check_count
+
+_STAR_LEVELS = (0.1, 0.05, 0.01)
+P_VALUE = "P>|z|"
+
+
+@dataclass(frozen=True)
+class Number:
+    """A numeric cell. `pvalue` is two-sided and earns stars; `marked` flags a group difference.
+
+    `kind` is "value", "error" (in parentheses), "statistic", "probability", "count", or
+    "normal p" for a two-sided p-value that `tails=1` halves.
+    """
+
+    value: float
+    kind: str = "value"
+    pvalue: float = math.nan
+    difference_pvalue: float = math.nan
+
+
+Cell = str | Number
+
+
+@dataclass(frozen=True)
+class Printed:
+    """A cell as plain text, with the decorations that each format draws in its own way."""
+
+    text: str
+    stars: str = ""
+    marked: bool = False
+    value: float | None = None
+
+
+@dataclass(frozen=True)
+class Style:
+    """Significant `digits`, new `labels` for terms and columns, `stars`, and one or two `tails`."""
+
+    digits: int = 5
+    labels: Mapping[str, str] = field(default_factory=dict)
+    stars: bool = False
+    tails: int = 2
+
+    def __post_init__(self) -> None:
+        check_count("digits", self.digits, minimum=1)
+        check_choice("tails", self.tails, (1, 2))
+
+    @property
+    def sidedness(self) -> str:
+        return "one-tailed" if self.tails == 1 else "two-tailed"
+
+    def print(self, cell: Cell) -> Printed:
+        if isinstance(cell, str):
+            if cell == P_VALUE and self.tails == 1:
+                cell = "P 1-tail"
+            return Printed(one_line(self.labels.get(cell, cell)))
+        share = self.tails / 2
+        value = cell.value * share if cell.kind == "normal p" else cell.value
+        stars = sum(cell.pvalue * share < level for level in _STAR_LEVELS) if self.stars else 0
+        marked = bool(cell.difference_pvalue * share < 0.05)
+        return Printed(self._number(value, cell.kind), "*" * int(stars), marked, value)
+
+    def _number(self, value: float, kind: str) -> str:
+        if math.isnan(value):
+            text = "."
+        elif kind == "count":
+            text = f"{value:,.0f}"
+        elif kind in ("probability", "normal p"):
+            text = f"{value:.3f}"
+        elif kind == "statistic":
+            text = f"{value:.2f}" if abs(value) < 1e4 else f"{value:.0e}"
+        else:
+            text = significant(value, self.digits)
+        return f"({text})" if kind == "error" else text
+
+
+def significant(value: float, digits: int = 4) -> str:
+    """`value` with so many significant digits, however tiny or huge it is."""
+    if value == 0 or not math.isfinite(value):
+        return f"{value:g}"
+    scientific = f"{value:.{digits - 1}e}"
+    exponent = int(scientific.split("e")[1])
+    if (-4 if digits < 5 else -3) <= exponent < 7:
+        return f"{value:.{max(digits - 1 - exponent, 0)}f}"
+    return scientific
+
+
+def one_line(text: object) -> str:
+    """`text` without the line breaks and control codes that would break a layout."""
+    return "".join(c if c.isprintable() else " " for c in str(text))

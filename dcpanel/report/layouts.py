@@ -1,0 +1,64 @@
+"""The two layouts of estimates: Stata's coefficient table, and columns side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from dcpanel.report.cells import P_VALUE, Cell, Number, Style
+from dcpanel.report.table import Table
+
+
+def coefficient_table(
+    title: str, stub: str, tidy: pd.DataFrame, level: float, **parts: Any
+) -> Table:
+    """Coefficient, standard error, z, p-value and interval for each row of `tidy`."""
+    header = [
+        stub,
+        "Coefficient",
+        "Std. err.",
+        "z",
+        P_VALUE,
+        f"[{100 * level:g}% conf.",
+        "interval]",
+    ]
+    rows = [
+        [
+            str(row.Index),
+            Number(row.estimate, pvalue=row.pvalue),
+            Number(row.std_error),
+            Number(row.z, "statistic"),
+            Number(row.pvalue, "normal p"),
+            Number(row.lower),
+            Number(row.upper),
+        ]
+        for row in tidy.itertuples()
+    ]
+    return Table(title, header, rows, tidy, families=[0, 0, 1, 1, 2, 2], **parts)
+
+
+def side_by_side(
+    title: str, columns: dict[str, pd.DataFrame], terms: Sequence[str], key: str, **parts: Any
+) -> Table:
+    """One column per tidy frame, each estimate above its standard error.
+
+    A frame may have a column `difference_pvalue`. `key` names the columns in the tidy form.
+    """
+    rows: list[list[Cell]] = []
+    for term in terms:
+        estimates: list[Cell] = [str(term)]
+        errors: list[Cell] = [""]
+        for tidy in columns.values():
+            if term not in tidy.index:
+                estimates.append("")
+                errors.append("")
+                continue
+            row = tidy.loc[term]
+            difference = row.get("difference_pvalue", float("nan"))
+            estimates.append(Number(row.estimate, "value", row.pvalue, difference))
+            errors.append(Number(row.std_error, "error"))
+        rows += [estimates, errors]
+    frame = pd.concat(columns, names=[key, "term"]).reset_index()
+    return Table(title, ["", *columns], rows, frame, style=Style(digits=3, stars=True), **parts)

@@ -1,0 +1,56 @@
+"""Tables for spreadsheets, where a label that starts with `=` must stay a label."""
+
+from __future__ import annotations
+
+import csv
+import io
+import math
+import os
+from collections.abc import Iterator
+
+from dcpanel.errors import require
+from dcpanel.files import replace_file
+from dcpanel.report.cells import Printed
+from dcpanel.report.text import MARK, Sheet
+
+
+def write_csv(sheets: list[Sheet], path: str | os.PathLike[str]) -> None:
+    def inert(value: str | float | None) -> str | float | None:
+        is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{value}" if is_formula else value
+
+    buffer = io.StringIO()
+    csv.writer(buffer).writerows([inert(value) for value in row] for row in _rows(sheets))
+    replace_file(path, buffer.getvalue().encode("utf-8-sig"))  # Excel needs the mark
+
+
+def write_excel(sheets: list[Sheet], path: str | os.PathLike[str]) -> None:
+    workbook = require("openpyxl", "Writing a workbook").Workbook()
+    for number, row in enumerate(_rows(sheets), start=1):
+        for column, value in enumerate(row, start=1):
+            cell = workbook.active.cell(number, column, value)
+            if isinstance(value, str):
+                cell.data_type = "s"
+    buffer = io.BytesIO()
+    workbook.save(buffer)
+    replace_file(path, buffer.getvalue())
+
+
+def _rows(sheets: list[Sheet]) -> Iterator[list[str | float | None]]:
+    """Numbers stay numbers, so stars go in a column of their own."""
+    for sheet in sheets:
+        body = [sheet.header, *sheet.rows, *sheet.footer]
+        starred = [any(c.stars or c.marked for c in column) for column in zip(*body, strict=True)]
+        yield [sheet.title]
+        yield from ([name, value] for name, value in sheet.facts)
+        for row in body:
+            pairs = [[_value(cell), cell.stars + MARK * cell.marked or None] for cell in row]
+            yield [v for pair, both in zip(pairs, starred, strict=True) for v in pair[: 1 + both]]
+        yield from ([note.replace("in parentheses", "below the estimates")] for note in sheet.notes)
+        yield []
+
+
+def _value(cell: Printed) -> str | float | None:
+    if cell.value is None:
+        return cell.text or None
+    return float(cell.value) if math.isfinite(cell.value) else None

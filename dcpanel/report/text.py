@@ -1,0 +1,145 @@
+"""Tables as plain text, in Stata's look and within 80 columns."""
+
+from __future__ import annotations
+
+import itertools
+import textwrap
+from dataclasses import dataclass
+
+from wcwidth import wcswidth
+
+from dcpanel.report.cells import Printed
+
+WIDTH = 80
+MARK = "\N{DAGGER}"
+_GAP = 2
+_NARROWEST_STUB = 9
+_WIDEST_CELL = 30
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A table with its numbers printed. All text is raw: each format escapes it."""
+
+    title: str
+    facts: list[tuple[str, str]]
+    header: list[Printed]
+    rows: list[list[Printed]]
+    footer: list[list[Printed]]
+    notes: list[str]
+    families: list[object]
+
+    def is_text(self, column: int) -> bool:
+        return column == 0 or all(row[column].value is None for row in self.rows)
+
+
+def decorated(cell: Printed) -> str:
+    return cell.text + cell.stars + MARK * cell.marked
+
+
+def render(sheet: Sheet) -> str:
+    lines = _wrap(sheet.title) + _facts(sheet.facts)
+    body = [sheet.header, *sheet.rows, *sheet.footer]
+    stub = [row[0].text for row in body]
+    columns = [_column([row[k] for row in body], sheet.is_text(k)) for k in range(1, len(body[0]))]
+    for panel in _panels(columns, sheet.families):
+        lines += _panel(stub, panel, len(sheet.rows))
+    for note in sheet.notes:
+        lines += _wrap(note, "  ")
+    return "\n".join(line.rstrip() for line in lines)
+
+
+# A column is its heading's lines, then one string per row, all equally wide.
+_Column = tuple[list[str], list[str]]
+
+
+def _column(cells: list[Printed], is_text: bool) -> _Column:
+    heading, *cells = cells
+    if is_text:
+        texts = [cell.text for cell in cells]
+    else:
+        # Stars and closing parentheses hang to the right, so that the digits line up.
+        stems = [cell.text.removesuffix(")") for cell in cells]
+        tails = [decorated(cell)[len(stem) :] for cell, stem in zip(cells, stems, strict=True)]
+        hang = max(map(len, tails), default=0)
+        texts = [stem + tail.ljust(hang) for stem, tail in zip(stems, tails, strict=True)]
+    texts = [_shorten(text, WIDTH - _NARROWEST_STUB - 2 * _GAP) for text in texts]
+    width = max(map(wcswidth, texts), default=0)
+    words = _wrap(heading.text, width=max(width, min(wcswidth(heading.text), _WIDEST_CELL)))
+    width = max(width, *map(wcswidth, words))
+    return [_pad(w, width, is_text) for w in words], [_pad(t, width, is_text) for t in texts]
+
+
+def _panels(columns: list[_Column], families: list[object]) -> list[list[_Column]]:
+    """Break the columns into panels that fit, between families where possible."""
+    room = WIDTH - _NARROWEST_STUB - _GAP
+    panels: list[list[_Column]] = [[]]
+    for _, members in itertools.groupby(zip(families, columns, strict=True), lambda pair: pair[0]):
+        family = [column for _, column in members]
+        for unit in [family] if _span(family) <= room else [[column] for column in family]:
+            if panels[-1] and _span(panels[-1] + unit) > room:
+                panels.append([])
+            panels[-1] += unit
+    return panels
+
+
+def _span(columns: list[_Column]) -> int:
+    return sum(wcswidth(heading[0]) + _GAP for heading, _ in columns)
+
+
+def _panel(stub: list[str], columns: list[_Column], body_rows: int) -> list[str]:
+    span = _span(columns)
+    width = min(max(map(wcswidth, stub)), WIDTH - span - _GAP)
+
+    def line(label: str, cells: list[str]) -> list[str]:
+        numbers = " |" + "".join(" " * _GAP + cell for cell in cells)
+        if wcswidth(label) <= width:
+            return [_pad(label, width, left=True) + numbers]
+        return [*_wrap(label), " " * width + numbers]  # a long name is never cut
+
+    depth = max((len(heading) for heading, _ in columns), default=1)
+    headings = [[" " * wcswidth(h[0])] * (depth - len(h)) + h for h, _ in columns]
+    edge, middle = "-" * (width + span + _GAP), "-" * (width + 1) + "+" + "-" * span
+    lines = [edge]
+    for k in range(depth):
+        lines += line(stub[0] if k == depth - 1 else "", [heading[k] for heading in headings])
+    for k, label in enumerate(stub[1:]):
+        lines += [middle] * (k in (0, body_rows)) + line(label, [cells[k] for _, cells in columns])
+    return [*lines, edge]
+
+
+def _facts(facts: list[tuple[str, str]]) -> list[str]:
+    """Two columns of `name = value`, or one where they do not fit."""
+    if not facts:
+        return []
+    half = max(len(facts) // 2, 1)
+    left, right = _aligned(facts[:half], right=False), _aligned(facts[half:], right=True)
+    room = WIDTH - 1 - max(map(wcswidth, right), default=0)
+    if max(map(wcswidth, left)) + _GAP > room:
+        return ["", *(line for name, value in facts for line in _wrap(f"{name} = {value}", "  "))]
+    pairs = itertools.zip_longest(left, right, fillvalue="")
+    return ["", *(_pad(a, room, left=True) + b for a, b in pairs)]
+
+
+def _aligned(facts: list[tuple[str, str]], right: bool) -> list[str]:
+    names = max((wcswidth(name) for name, _ in facts), default=0)
+    values = max((wcswidth(value) for _, value in facts), default=0) if right else 0
+    return [f"{_pad(name, names, True)} = {_pad(value, values, False)}" for name, value in facts]
+
+
+def _pad(text: str, width: int, left: bool) -> str:
+    spaces = " " * (width - wcswidth(text))
+    return text + spaces if left else spaces + text
+
+
+def _shorten(text: str, width: int) -> str:
+    return text if wcswidth(text) <= width else _wrap(text, width=width - 3)[0] + "..."
+
+
+def _wrap(text: str, indent: str = "", width: int = WIDTH) -> list[str]:
+    # textwrap counts characters, and East Asian ones take two columns.
+    for limit in range(max(width, 4), 3, -1):
+        lines = textwrap.wrap(text, limit, subsequent_indent=indent, break_on_hyphens=False)
+        if all(wcswidth(line) <= width for line in lines):
+            break
+    return lines or [""]

@@ -1,0 +1,1 @@
+"""Arrays and labels together: what users hold."""

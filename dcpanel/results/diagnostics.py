@@ -1,0 +1,133 @@
+"""Label the engine's test statistics, or say why a test does not apply."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from dcpanel.arrays import FloatArray
+from dcpanel.engine import diagnostics
+from dcpanel.engine.instruments import Defactoring
+from dcpanel.errors import DcpanelError, listing, suggestion
+from dcpanel.panel.problem import Problem
+from dcpanel.results.dynamics import autoregression
+from dcpanel.results.groups import Exposures
+from dcpanel.results.hypothesis import EntityTests, HypothesisTest
+
+_POOLED = "Pooled slopes are not estimated entity by entity. Refit with estimator='mg'."
+_NO_INSTRUMENTS = "The model is estimated by least squares, with no instruments."
+
+
+def cd_test(resids: FloatArray) -> HypothesisTest:
+    name, null = "Pesaran's CD", "the errors are uncorrelated across entities"
+    stat = diagnostics.cd_statistic(resids)
+    if np.isnan(stat):
+        return HypothesisTest(name, null, reason="No two entities share three periods.")
+    return HypothesisTest(name, null, stat, None, float(2 * special.ndtr(-abs(stat))))
+
+
+def slope_test(problem: Problem, defactoring: Defactoring, terms: Any) -> HypothesisTest:
+    slopes = list(problem.terms)
+    terms = [terms] if isinstance(terms, str) else terms or problem.own_names or slopes
+    for term in set(terms) - set(slopes):
+        raise DcpanelError(f"The model has no slope {term!r}. {suggestion(term, slopes)}")
+    name, null = "Slope homogeneity", f"all entities have the same slopes on {listing(terms)}"
+    tested = sorted({slopes.index(term) for term in terms})
+    stat, entities = diagnostics.slope_dispersion(problem.design, defactoring, tested)
+    if entities < 2 or not np.isfinite(stat):
+        return HypothesisTest(name, null, reason="Fewer than two entities identify these slopes.")
+    return HypothesisTest(name, null, stat, None, float(special.ndtr(-stat)))
+
+
+def first_stage(problem: Problem, defactoring: Defactoring) -> EntityTests:
+    name = "First-stage strength (conditional F)"
+    null = "the instruments do not identify the term, given the other regressors"
+    terms = problem.instrumented
+    if reason := _why_not(problem) or (None if terms else "No regressor is instrumented."):
+        return _unavailable(problem, name, null, reason)
+    positions = [problem.names.index(term) for term in terms]
+    stat, df, spare = diagnostics.conditional_f(problem.design, defactoring, positions)
+    stats, dfs, pvals = (
+        pd.DataFrame(values, problem.grid.entities, pd.Index(terms, name="term"))
+        for values in (stat, df.astype(int), special.fdtrc(df, spare, stat))
+    )
+    overview = pd.DataFrame(
+        {
+            "entities": stats.count(),
+            "min F": stats.min(),
+            "median F": stats.median(),
+            "max F": stats.max(),
+            "F below 10": (stats < 10).sum(),
+            "reject at 5%": (pvals < 0.05).sum(),
+        }
+    )
+    reason = _gaps(stats.isna().any(axis=1), "a term does not vary or has no instrument left")
+    return EntityTests(name, null, stats, dfs, pvals, overview, reason)
+
+
+def overid_test(problem: Problem, defactoring: Defactoring, resids: FloatArray) -> EntityTests:
+    name, null = "Overidentification (robust score test)", "the entity's instruments are valid"
+    exact = problem.design.n_instruments == len(problem.terms)
+    if reason := _why_not(problem) or ("The model is exactly identified." if exact else None):
+        return _unavailable(problem, name, null, reason)
+    stat, df = diagnostics.overidentification(problem.design, defactoring, resids)
+    stat = np.where((df > 0) & np.isfinite(resids).all(axis=1), stat, np.nan)
+    stats, dfs, pvals = (
+        pd.Series(values, problem.grid.entities) for values in (stat, df, special.chdtrc(df, stat))
+    )
+    overview = {
+        "entities": stats.count(),
+        "median chi2": stats.median(),
+        "median df": dfs.median(),
+        "reject at 5%": (pvals < 0.05).sum(),
+        "expected by chance": 0.05 * stats.count(),
+    }
+    reason = _gaps(stats.isna(), "no instrument is left over")
+    return EntityTests(name, null, stats, dfs, pvals, pd.DataFrame(overview, ["All"]), reason)
+
+
+def stability(problem: Problem, exposures: Exposures) -> EntityTests:
+    name, null = "Dynamic stability", "no autoregressive root is larger than 1 in modulus"
+    try:
+        offset, loadings = autoregression(problem, exposures.terms)
+    except DcpanelError as error:
+        return _unavailable(problem, name, null, str(error))
+    used = loadings.any(axis=0)
+    loadings, cov = loadings[:, used], exposures.cov[:, used][:, :, used]
+    modulus, error = diagnostics.largest_roots(
+        offset + exposures.params[:, used] @ loadings.T, loadings @ cov @ loadings.T
+    )
+    moduli = pd.Series(modulus, problem.grid.entities, name="modulus")
+    stats = ((moduli - 1) / error).rename(None)
+    pvals = special.ndtr(-stats)
+    overview = {
+        "entities": moduli.count(),
+        "median modulus": moduli.median(),
+        "max modulus": moduli.max(),
+        "1 or more": (moduli >= 1).sum(),
+        "reject at 5%": (pvals < 0.05).sum(),
+    }
+    reason = _gaps(stats.isna(), "a lag's coefficient is not identified")
+    frame = pd.DataFrame(overview, ["All"])
+    return EntityTests(name, null, stats, None, pvals, frame, reason, moduli)
+
+
+def _why_not(problem: Problem) -> str | None:
+    if problem.options.estimator == "pooled":
+        return _POOLED
+    return None if problem.formula.instruments else _NO_INSTRUMENTS
+
+
+def _unavailable(problem: Problem, name: str, null: str, reason: str) -> EntityTests:
+    nothing = pd.Series(np.nan, problem.grid.entities)
+    overview = pd.DataFrame({"entities": 0}, ["All"])
+    return EntityTests(name, null, nothing, nothing, nothing, overview, f"Not available. {reason}")
+
+
+def _gaps(missing: pd.Series, cause: str) -> str | None:
+    if not missing.any():
+        return None
+    return f"Not available for {listing(missing.index[missing])}, where {cause}."

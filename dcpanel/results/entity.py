@@ -1,0 +1,78 @@
+"""One entity's regression."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.engine.entity_iv import InstrumentBasis
+from dcpanel.engine.instruments import Defactoring, regressions
+from dcpanel.engine.linalg import kept, project_out, whiten
+from dcpanel.errors import show
+from dcpanel.panel.problem import Problem
+from dcpanel.results.estimates import Estimates
+from dcpanel.results.groups import Exposures
+
+if TYPE_CHECKING:
+    from linearmodels.iv.results import IVResults
+
+
+class EntityResults(Estimates):
+    """One entity's coefficients with their robust covariance.
+
+    Examples
+    --------
+    >>> panel = dc.datasets.simulated_panel()
+    >>> res = dc.fit(dc.datasets.SIMULATED_FORMULA, panel, entity="asset", time="week")
+    >>> one = res.entity(panel.asset[0])
+    >>> bool(abs(one.to_linearmodels().params["VLT"] - one.params["VLT"]) < 1e-8)
+    True
+    """
+
+    def __init__(
+        self, problem: Problem, defactoring: Defactoring, exposures: Exposures, position: int
+    ) -> None:
+        self._problem, self._defactoring, self._position = problem, defactoring, position
+        self.nobs = int(exposures.counts[position])
+        title = f"{problem.formula.outcome.label} for {show(problem.grid.entities[position])}"
+        notes = [f"{self.nobs:,} periods. Standard errors are robust to heteroskedasticity."]
+        params, cov = exposures.params[position], exposures.cov[position]
+        super().__init__(exposures.terms, params, cov, title, notes)
+
+    def to_linearmodels(self) -> IVResults:
+        """The demeaned, defactored regression as a linearmodels `IV2SLS` result.
+
+        It has the same slopes and standard errors, and no intercept.
+        """
+        from linearmodels.iv import IV2SLS
+
+        problem, position = self._problem, self._position
+        problems = regressions(problem.design, self._defactoring, slice(position, position + 1))
+        rows = problem.design.observed[position]
+
+        def frame(series: np.ndarray, names: list[str]) -> pd.DataFrame:
+            values = project_out(problems.factors, series)[0][:, rows].T
+            return pd.DataFrame(values, index=problem.times[rows], columns=names)
+
+        outcome = frame(problems.outcome.values, [problem.formula.outcome.label])
+        regressors = frame(problems.regressors.values, list(problem.terms))
+        regressors = regressors.loc[:, _independent(regressors)]
+        candidates = frame(problems.instruments.values, problem.instrument_names)
+        candidates = candidates.loc[:, InstrumentBasis(problems).kept[0]]
+        # A regressor is its own instrument if the instruments span it; it then replaces one.
+        exog = regressors.loc[
+            :, [not _independent(candidates, r)[-1] for _, r in regressors.items()]
+        ]
+        excluded = candidates.loc[:, _independent(exog, candidates)[exog.shape[1] :]]
+        # linearmodels judges rank without rescaling, and volumes reach 1e14.
+        excluded = (excluded / excluded.std()).add_prefix("defactored ")
+        endog = regressors.drop(columns=exog.columns)
+        parts = [part if part.shape[1] else None for part in (exog, endog, excluded)]
+        return IV2SLS(outcome, *parts).fit(cov_type="robust")
+
+
+def _independent(*columns: pd.DataFrame | pd.Series) -> np.ndarray:
+    """Which of these columns the earlier ones do not span."""
+    return kept(whiten(pd.concat(columns, axis=1).to_numpy().T[None]))[0]

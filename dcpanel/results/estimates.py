@@ -1,0 +1,169 @@
+"""Coefficients with a covariance matrix, and all the inference that needs nothing more."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from dcpanel.arrays import FloatArray
+from dcpanel.engine.linalg import reciprocal
+from dcpanel.errors import DcpanelError, check_between, listing
+from dcpanel.report.layouts import coefficient_table
+from dcpanel.report.table import Table, Tabular
+from dcpanel.results.hypothesis import HypothesisTest
+
+# Raise this, and migrate in __setstate__, whenever the attributes of a result change.
+PICKLE_FORMAT = 1
+
+
+class Estimates(Tabular):
+    """Coefficients `params` with their covariance `cov`. Inference is normal and two-sided.
+
+    Examples
+    --------
+    >>> res = dc.fit("log(GSP) ~ log(PC) + log(EMP)", dc.datasets.munnell(), entity="STATE", time="YR")
+    >>> res.lincom("log(PC) + log(EMP)").params.round(2).tolist()
+    [1.2]
+    >>> res.wald_test("log(PC) + log(EMP) = 1").df
+    1
+    """
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        params: FloatArray,
+        cov: FloatArray,
+        title: str = "",
+        notes: Sequence[str] = (),
+    ) -> None:
+        index = pd.Index(names, name="term")
+        self.params = pd.Series(params, index=index, name="estimate", dtype=float)
+        self.cov = pd.DataFrame(cov, index=index, columns=index)
+        self.notes = list(notes)
+        self._title = title
+
+    @property
+    def std_errors(self) -> pd.Series:
+        variances = np.maximum(np.diag(self.cov), 0)
+        return pd.Series(np.sqrt(variances), index=self.params.index, name="std_error")
+
+    @property
+    def tstats(self) -> pd.Series:
+        return (self.params / self.std_errors).rename("z")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return (2 * special.ndtr(-self.tstats.abs())).rename("pvalue")
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """The `lower` and `upper` ends of each confidence interval."""
+        check_between("level", level, 0, 1)
+        margin = special.ndtri(0.5 + level / 2) * self.std_errors
+        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """One row per term: estimate, std_error, z, pvalue, lower, upper."""
+        columns = [self.params, self.std_errors, self.tstats, self.pvalues, self.conf_int(level)]
+        return pd.concat(columns, axis=1)
+
+    def summary(self, level: float = 0.95, **options: Any) -> Table:
+        """The coefficient table, with intervals at `level` and the options of `Table`."""
+        return self._table(level).styled(**options)
+
+    def wald_test(self, hypotheses: str | Sequence[str]) -> HypothesisTest:
+        """Test linear restrictions jointly, such as `"CMKT = 1, VLT = ILQ"`."""
+        _, weights, constants = self._restrictions(hypotheses)
+        name, null = "Wald test", _joined(hypotheses)
+        distance, cov = self._combine(weights)
+        distance -= constants
+        if not np.isfinite(cov).all():
+            return HypothesisTest(name, null, reason="A coefficient in it has no standard error.")
+        unit = reciprocal(np.sqrt(np.diag(cov)))
+        scaled = cov * np.outer(unit, unit)
+        inverse = np.linalg.pinv(scaled, rcond=1e-12, hermitian=True)
+        distance, df = distance * unit, round(np.trace(inverse @ scaled))
+        # A restriction that repeats others is harmless; one that contradicts them is not.
+        rest = distance - scaled @ inverse @ distance
+        if df == 0 or np.abs(rest).max() > 1e-6 * max(np.abs(distance).max(), 1):
+            reason = "The restrictions contradict each other, or outnumber the entities."
+            return HypothesisTest(name, null, reason=reason)
+        stat = float(distance @ inverse @ distance)
+        return HypothesisTest(name, null, stat, df, float(special.chdtrc(df, stat)))
+
+    def lincom(self, combinations: str | Sequence[str]) -> Estimates:
+        """Estimate linear combinations, such as `"VLT - ILQ"`."""
+        names, weights, constants = self._restrictions(combinations)
+        values, cov = self._combine(weights)
+        return Estimates(names, values - constants, cov, "Linear combinations")
+
+    def nlcom(self, functions: dict[str, Callable[[pd.Series], float]]) -> Estimates:
+        """Estimate smooth functions of `params` by the delta method.
+
+        For example `res.nlcom({"ratio": lambda b: b["VLT"] / b["CMKT"]})`.
+        """
+
+        def at(params: pd.Series) -> FloatArray:
+            try:
+                return np.array([float(function(params)) for function in functions.values()])
+            except (KeyError, AttributeError, TypeError) as error:
+                raise DcpanelError(
+                    f"nlcom takes a dict of functions of the coefficients, and one failed "
+                    f"({error!r}). The coefficients are {listing(self.params.index, 20)}."
+                ) from error
+
+        values = at(self.params)
+        steps = 1e-6 * np.fmax(self.params.abs(), self.std_errors).fillna(1).replace(0, 1)
+        slopes = [
+            (at(self.params + s) - at(self.params - s)) / (2 * s.sum()) for s in np.diag(steps)
+        ]
+        cov = self._combine(np.transpose(slopes))[1]
+        return Estimates(list(functions), values, cov, "Nonlinear combinations (delta method)")
+
+    def _combine(self, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Values and covariance of `weights @ params`; a NaN spoils only the rows that use it."""
+        params, cov = self.params.to_numpy(), self.cov.to_numpy()
+        values = np.where(weights != 0, weights * params, 0).sum(axis=1)
+        combined = weights @ np.nan_to_num(cov) @ weights.T
+        spoiled = (weights[:, np.isnan(np.diag(cov))] != 0).any(axis=1)
+        combined[spoiled] = combined[:, spoiled] = np.nan
+        return values, combined
+
+    def _restrictions(self, text: str | Sequence[str]) -> tuple[list[str], FloatArray, FloatArray]:
+        import patsy
+
+        terms = list(self.params.index)
+        try:
+            parsed = patsy.DesignInfo(terms).linear_constraint(_joined(text))
+        except (patsy.PatsyError, TypeError, ValueError) as error:
+            raise DcpanelError(
+                f"Cannot read {text!r}: {error}\nWrite linear expressions such as "
+                f"'{terms[0]} = 0' in the terms {listing(terms, 20)}."
+            ) from error
+        names = [text] if isinstance(text, str) else list(text)
+        if len(names) != len(parsed.coefs):
+            names = [f"({number + 1})" for number in range(len(parsed.coefs))]
+        return names, parsed.coefs, parsed.constants[:, 0]
+
+    def _table(self, level: float = 0.95) -> Table:
+        return coefficient_table(self._title, "", self.tidy(level), level, notes=self.notes)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_format": PICKLE_FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["_format"] > PICKLE_FORMAT:
+            raise DcpanelError("These results were saved by a later dcpanel. Upgrade to open them.")
+        self.__dict__.update(state)
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        names = {"estimate": "b", "std_error": "se", "z": "t", "pvalue": "p"}
+        return self.tidy().rename(columns=names)[list(names.values())].rename_axis("Coefficient")
+
+
+def _joined(text: str | Sequence[str]) -> str:
+    return text if isinstance(text, str) else ", ".join(text)

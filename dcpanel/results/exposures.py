@@ -1,0 +1,152 @@
+"""What both stages offer once every entity has its own coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.engine import averages
+from dcpanel.engine.entity_iv import EntityFits
+from dcpanel.errors import DcpanelError, Notes, check_between, check_choice
+from dcpanel.panel.attributes import Attributes
+from dcpanel.panel.problem import INTERCEPT
+from dcpanel.results.estimates import Estimates
+from dcpanel.results.grouping import read_groups, read_weights
+from dcpanel.results.groups import Exposures, GroupEstimates
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from dcpanel.arrays import IntArray
+
+_TITLES = {"mean": "Mean Group", "median": "Median", "trimmed": "Trimmed mean"}
+
+
+class EntityEstimates(Estimates):
+    """Estimates that summarize one set of coefficients per entity."""
+
+    _exposures: Exposures
+    _subject = "exposures"
+
+    @property
+    def entity_params(self) -> pd.DataFrame:
+        """Entities by terms; NaN where an entity's data cannot identify a coefficient."""
+        return self._exposures.frame(self._exposures.params)
+
+    @property
+    def entity_std_errors(self) -> pd.DataFrame:
+        """Heteroskedasticity-robust standard errors of `entity_params`."""
+        return self._exposures.frame(np.sqrt(self._exposures.cov.diagonal(0, 1, 2)))
+
+    def mean_group(
+        self,
+        by: Any = None,
+        *,
+        average: str = "mean",
+        trim: float = 0.1,
+        weights: Any = None,
+        per_sd: bool = False,
+        tails: int = 2,
+    ) -> GroupEstimates:
+        """Average the entities' coefficients, overall and by group.
+
+        Parameters
+        ----------
+        by
+            Column names, or a Series, dict or frame keyed by entity.
+        average
+            "mean", "median", or "trimmed", which cuts the share `trim` from each end.
+        weights
+            For a weighted mean: a column's name, or a Series or dict keyed by entity.
+        per_sd
+            Measure each effect per standard deviation of the entity's own regressor.
+        tails
+            1 gives the one-tailed p-values and stars of the source paper.
+        """
+        check_choice("average", average, _TITLES)
+        check_choice("tails", tails, (1, 2))
+        check_between("trim", trim, -1e-12, 0.5)
+        exposures, notes = self._varying_exposures(), Notes(self._caveats())
+        title = f"{_TITLES[average]} {self._subject}"
+        importance = np.ones(len(exposures.counts))
+        if weights is not None:
+            if average != "mean":
+                raise DcpanelError(f"weights go with average='mean', not {average!r}. Drop one.")
+            importance = read_weights(weights, exposures.attributes)
+            title = f"Weighted mean {self._subject}"
+        if per_sd:
+            exposures, title = _per_deviation(exposures), f"{title} per standard deviation"
+        if average == "trimmed":
+            notes.append(f"For each term, {100 * trim:g}% of the entities are cut from each end.")
+        elif average == "mean" and weights is None:
+            notes.extend(exposures.dominance_notes())
+        groups = read_groups(by, exposures.attributes, notes)
+        return GroupEstimates(
+            exposures, groups, importance, average, trim, title=title, notes=notes, tails=tails
+        )
+
+    def influence(self) -> pd.DataFrame:
+        """How far each entity moves each mean: the mean with it minus the mean without it."""
+        exposures = self._varying_exposures()
+        params = exposures.frame(exposures.averaged)
+        return (params - params.mean()) / (params.count() - 1)
+
+    def plot_exposures(self, term: str, by: Any = None, ax: Axes | None = None) -> Axes:
+        """Each entity's coefficient on `term` with its 95% interval, and the group means."""
+        from dcpanel.report.plots import plot_exposures
+
+        return plot_exposures(self, self.mean_group(by), term, ax)
+
+    def _varying_exposures(self) -> Exposures:
+        return self._exposures
+
+    def _caveats(self) -> list[str]:
+        """Notes that belong under every table of these coefficients."""
+        return []
+
+    def _set_mean_group(self, exposures: Exposures, title: str, notes: Notes) -> None:
+        self._exposures = exposures
+        mean = averages.average(exposures.averaged, np.ones(len(exposures.counts)))
+        cov = mean.cov(exposures.scores)
+        super().__init__(exposures.terms, mean.estimate, cov, title, notes)
+
+
+def collect_exposures(
+    fits: EntityFits,
+    names: list[str],
+    order: list[str],
+    attributes: Attributes,
+    counts: IntArray,
+    unidentified: str = "omit",
+) -> Exposures:
+    """`fits`, whose coefficients are `names`, rearranged into the user's `order`."""
+    take = [names.index(name) for name in order]
+    identified, raw = fits.identified[:, take], fits.params[:, take]
+    params = np.where(identified, raw, np.nan)
+    both = identified[:, :, None] & identified[:, None, :]
+    lengths = np.c_[fits.scale, np.zeros(len(counts))][:, take]
+    return Exposures(
+        terms=order,
+        attributes=attributes,
+        params=params,
+        averaged=raw if unidentified == "zero" else params,
+        cov=np.where(both, fits.cov[:, take][:, :, take], np.nan),
+        scores=fits.scores[:, take],
+        deviations=lengths / np.sqrt(counts - 1)[:, None],
+        counts=counts,
+    )
+
+
+def _per_deviation(exposures: Exposures) -> Exposures:
+    if INTERCEPT not in exposures.terms:
+        raise DcpanelError("per_sd=True needs entity intercepts. Remove - 1 from the formula.")
+    deviations = exposures.deviations[:, :-1]
+    return replace(
+        exposures,
+        terms=exposures.terms[:-1],
+        averaged=exposures.averaged[:, :-1] * deviations,
+        scores=exposures.scores[:, :-1] * deviations[..., None],
+    )

@@ -1,0 +1,196 @@
+"""Group estimates side by side, and the tests of their differences."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.arrays import BoolArray, FloatArray, IntArray
+from dcpanel.engine.averages import Average, average, dominant_entities
+from dcpanel.errors import DataError, Notes, listing, show, suggestion
+from dcpanel.panel.attributes import Attributes
+from dcpanel.report.cells import Cell, Number, significant
+from dcpanel.report.layouts import side_by_side
+from dcpanel.report.table import Table, Tabular
+from dcpanel.results.estimates import Estimates
+from dcpanel.results.grouping import Group
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Beyond this many groups, pairs are too many to read; each is compared with the rest only.
+_MOST_PAIRED = 12
+
+
+@dataclass(frozen=True)
+class Exposures:
+    """Each entity's coefficients (N, K), and what averaging them needs."""
+
+    terms: list[str]
+    attributes: Attributes
+    params: FloatArray  # NaN where not identified
+    averaged: FloatArray  # the same, or with unidentified="zero" its zeros
+    cov: FloatArray  # (N, K, K)
+    scores: FloatArray  # (N, K, B)
+    deviations: FloatArray  # standard deviation of each entity's own regressor
+    counts: IntArray  # (N,) periods
+
+    def frame(self, values: FloatArray) -> pd.DataFrame:
+        columns = pd.Index(self.terms, name="term")
+        return pd.DataFrame(values, index=self.attributes.entities, columns=columns, copy=True)
+
+    def dominance_notes(self) -> list[str]:
+        cases = []
+        for k, entity in dominant_entities(self.averaged).items():
+            column = self.averaged[:, k]
+            without = np.nanmean(np.delete(column, entity))
+            cases.append(
+                f"{show(self.attributes.entities[entity])} dominates the mean of {self.terms[k]} "
+                f"(its own is {significant(column[entity], 3)}; without it the mean is "
+                f"{significant(without, 3)})."
+            )
+        return [" ".join([*cases, 'See .influence() and mean_group(average="median").'])] * bool(
+            cases
+        )
+
+
+class GroupEstimates(Tabular):
+    """Averages of entity coefficients by group. `params` and `std_errors` are terms by groups.
+
+    Index it by a group's name for that group's `Estimates`.
+
+    Examples
+    --------
+    >>> res = dc.fit("r ~ VLT", dc.datasets.simulated_panel(), entity="asset", time="week")
+    >>> groups = res.mean_group(by="green")
+    >>> list(groups.params.columns)
+    ['All', 'green', 'non-green']
+    >>> groups.differences.index[0]
+    ('green - non-green', 'VLT')
+    """
+
+    def __init__(
+        self,
+        exposures: Exposures,
+        groups: list[Group],
+        importance: FloatArray,
+        how: str,
+        trim: float,
+        *,
+        title: str,
+        notes: Notes,
+        tails: int,
+    ) -> None:
+        self._exposures, self._groups = exposures, {group.label: group for group in groups}
+        self._importance, self._how, self._trim = importance, how, trim
+        self._title, self._tails = title, tails
+        self._averages = {group.label: self._average(group.members) for group in groups}
+        self._estimates = {label: self._infer(a, label) for label, a in self._averages.items()}
+        counted = {label: group.members & (importance > 0) for label, group in self._groups.items()}
+        self.n_entities = pd.Series({label: int(m.sum()) for label, m in counted.items()})
+        self.nobs = pd.Series(
+            {label: int(exposures.counts[m].sum()) for label, m in counted.items()}
+        )
+        if lonely := [label for label, size in self.n_entities.items() if size < 2]:
+            notes.warn(
+                f"A group needs two entities for a standard error, and {listing(lonely)} has "
+                "fewer. Merge it with another group, or see .entity_std_errors."
+            )
+        self.notes = list(notes)
+
+    @property
+    def params(self) -> pd.DataFrame:
+        return self._by_group("params")
+
+    @property
+    def std_errors(self) -> pd.DataFrame:
+        return self._by_group("std_errors")
+
+    @property
+    def tstats(self) -> pd.DataFrame:
+        return self._by_group("tstats")
+
+    @property
+    def pvalues(self) -> pd.DataFrame:
+        return self._by_group("pvalues") * self._tails / 2
+
+    @cached_property
+    def differences(self) -> pd.DataFrame:
+        """Tests of the differences within each grouping, indexed by (comparison, term)."""
+        tests = {}
+        for family in self._families():
+            if len(family) <= _MOST_PAIRED:
+                for first, second in itertools.combinations(family, 2):
+                    gap = self._averages[first] - self._averages[second]
+                    tests[f"{first} - {second}"] = self._infer(gap).tidy()
+            if len(family) > 2:
+                tests |= {f"{label} - rest": self._against_rest[label] for label in family}
+        frame = pd.concat(tests or {"": self["All"].tidy()[:0]}, names=["comparison", "term"])
+        return frame.assign(pvalue=frame.pvalue * self._tails / 2)
+
+    def tidy(self) -> pd.DataFrame:
+        """One row per group and term."""
+        frame = self._table().tidy()
+        frame[frame.columns.intersection(["pvalue", "difference_pvalue"])] *= self._tails / 2
+        return frame
+
+    def plot(self, terms: list[str] | None = None, axes: list[Axes] | None = None) -> list[Axes]:
+        """The groups' estimates and 95% intervals, one panel per term, each on its own scale."""
+        from dcpanel.report.plots import plot_groups
+
+        return plot_groups(self, terms, axes)
+
+    def __getitem__(self, label: str) -> Estimates:
+        if label not in self._estimates:
+            raise DataError(f"There is no group {label!r}. {suggestion(label, self._estimates)}")
+        return self._estimates[label]
+
+    @cached_property
+    def _against_rest(self) -> dict[str, pd.DataFrame]:
+        tests = {}
+        for family in self._families():
+            everyone = np.logical_or.reduce([self._groups[label].members for label in family])
+            for label in family:
+                rest = self._average(everyone & ~self._groups[label].members)
+                tests[label] = self._infer(self._averages[label] - rest).tidy()
+        return tests
+
+    def _families(self) -> list[list[str]]:
+        runs = itertools.groupby(self._groups.values(), lambda group: group.family)
+        families = [[group.label for group in run] for _, run in runs]
+        return [family for family in families if len(family) > 1]
+
+    def _average(self, members: BoolArray) -> Average:
+        return average(self._exposures.averaged, self._importance * members, self._how, self._trim)
+
+    def _infer(self, mean: Average, label: str = "") -> Estimates:
+        cov = mean.cov(self._exposures.scores)
+        return Estimates(self._exposures.terms, mean.estimate, cov, f"{self._title}: {label}")
+
+    def _by_group(self, attribute: str) -> pd.DataFrame:
+        columns = {label: getattr(each, attribute) for label, each in self._estimates.items()}
+        return pd.DataFrame(columns).rename_axis(columns="group")
+
+    def _table(self) -> Table:
+        columns = {label: estimates.tidy() for label, estimates in self._estimates.items()}
+        for label, test in self._against_rest.items():
+            columns[label]["difference_pvalue"] = test.pvalue
+        footer: list[list[Cell]] = [
+            [name, *(Number(size, "count") for size in sizes)]
+            for name, sizes in (("N", self.n_entities), ("NT", self.nobs))
+        ]
+        table = side_by_side(
+            self._title,
+            columns,
+            self._exposures.terms,
+            "group",
+            footer=footer,
+            notes=self.notes,
+            families=[group.family for group in self._groups.values()],
+        )
+        return table.styled(tails=self._tails)

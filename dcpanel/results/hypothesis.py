@@ -1,0 +1,68 @@
+"""What tests return."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from dcpanel.report.table import Table, Tabular, frame_table
+
+
+@dataclass(frozen=True, repr=False)
+class HypothesisTest:
+    """A test's `stat`, `df`, `pval` and `null` hypothesis. `df` is None for a normal statistic.
+
+    If the test cannot be computed, `stat` and `pval` are NaN and `reason` says why.
+
+    Examples
+    --------
+    >>> states = dc.fit("log(GSP) ~ log(EMP)", dc.datasets.munnell(), entity="STATE", time="YR")
+    >>> states.cd_test().null
+    'the errors are uncorrelated across entities'
+    """
+
+    name: str
+    null: str
+    stat: float = math.nan
+    df: int | None = None
+    pval: float = math.nan
+    reason: str | None = None
+
+    def __repr__(self) -> str:
+        if self.reason:
+            return f"{self.name}: not available. {self.reason}"
+        distribution = "z" if self.df is None else f"chi2({self.df})"
+        return (
+            f"{self.name}: {distribution} = {self.stat:.3f}, p = {self.pval:.3f} (H0: {self.null})"
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class EntityTests(Tabular):
+    """One test per entity: `stat`, `df` and `pval` by entity, and a panel `overview`.
+
+    They are frames of entities by terms where each term has its own test. `reason` says why
+    any of them are NaN.
+    """
+
+    name: str
+    null: str
+    stat: Any
+    df: Any
+    pval: Any
+    overview: pd.DataFrame
+    reason: str | None = None
+    modulus: pd.Series | None = None  # of the largest root, in the test of stability
+
+    def tidy(self) -> pd.DataFrame:
+        parts = {"stat": self.stat, "df": self.df, "pval": self.pval}
+        if isinstance(self.stat, pd.DataFrame):
+            parts = {name: part.stack(future_stack=True) for name, part in parts.items()}
+        return pd.DataFrame(parts)
+
+    def _table(self) -> Table:
+        notes = [f"H0: {self.null}.", *filter(None, [self.reason])]
+        return frame_table(self.name, self.overview, notes=notes)

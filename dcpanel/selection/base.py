@@ -1,0 +1,100 @@
+"""What every selector is given, and what it gives back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from dcpanel.arrays import FloatArray, IntArray
+from dcpanel.engine.factors import FactorRule, extract_factors
+from dcpanel.engine.linalg import norms, reciprocal
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Series on the proxies' periods."""
+
+    resids: FloatArray  # (N, T), NaN where missing
+    components: FloatArray  # (k, T)
+    candidates: FloatArray  # (n, T)
+    forced: tuple[int, ...] = ()
+
+    def at(self, periods: IntArray) -> Evidence:
+        series = (self.resids, self.components, self.candidates)
+        resids, components, candidates = (values[:, periods] for values in series)
+        return Evidence(resids, components, candidates, self.forced)
+
+
+class Move(NamedTuple):
+    """One step of a selection. `action` is "forced", "added", "stopped" or "dropped"."""
+
+    proxy: int
+    action: str
+    statistic: float = np.nan
+    critical: float = np.nan
+    pvalue: float = np.nan
+    component: int | None = None
+
+
+@dataclass
+class Choice:
+    """The chosen candidates in order of entry, and the path to them."""
+
+    chosen: list[int] = field(default_factory=list)
+    path: list[Move] = field(default_factory=list)
+    ran_out: bool = False  # of periods, before the stopping rule was met
+
+    @classmethod
+    def starting_with(cls, forced: tuple[int, ...]) -> Choice:
+        return cls(list(forced), [Move(proxy, "forced") for proxy in forced])
+
+
+@dataclass(frozen=True)
+class Selector:
+    """A selection method. The fields of a subclass are its options."""
+
+    description: ClassVar[str]
+    legend: ClassVar[str]
+
+    @property
+    def components_needed(self) -> int | None:
+        """How many leading components it wants in `Evidence`; None for the estimated number."""
+        return 1
+
+    def __call__(self, evidence: Evidence) -> Choice:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Fixed(Selector):
+    description = "none (fixed list)"
+    legend = "All candidates are used."
+
+    def __call__(self, evidence: Evidence) -> Choice:
+        return Choice(list(range(len(evidence.candidates))))
+
+
+def leading_components(resids: FloatArray, count: int | None) -> tuple[FloatArray, float]:
+    """Components (k, T) of `resids` (N, T), and the first one's share of the variance.
+
+    Each has unit mean square and moves with the cross-sectional mean residual.
+    """
+    observed = np.isfinite(resids)
+    values = np.nan_to_num(resids)
+    gaps = None if observed.all() else observed
+    factors = extract_factors(values[:, None], gaps, FactorRule(factors=count))
+    mean = values.sum(axis=0) / np.maximum(observed.sum(axis=0), 1)
+    signs = np.where(factors.vectors @ mean < 0, -1.0, 1.0)
+    components = factors.vectors * signs[:, None] * np.sqrt(resids.shape[1])
+    # Over the observed cells. With none missing, this is the eigenvalue over the sum of all.
+    explained = (values @ components[0]) ** 2 @ reciprocal(observed @ components[0] ** 2)
+    return components, float(explained / np.sum(values**2))
+
+
+def unit_series(series: FloatArray) -> FloatArray:
+    """`series` (..., T), centered and of unit length; zero if constant."""
+    centered = series - series.mean(axis=-1, keepdims=True)
+    length = norms(centered)
+    return centered * reciprocal(length * (length > 1e-12 * norms(series)))[..., None]

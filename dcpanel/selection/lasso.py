@@ -1,0 +1,99 @@
+"""The two Lasso selectors that the source paper compares MTB with."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcpanel.arrays import BoolArray, FloatArray
+from dcpanel.engine.linalg import RANK_TOLERANCE, norms, orthonormalize, project_out
+from dcpanel.errors import EstimationError, check_between, check_count, require
+from dcpanel.selection.base import Choice, Evidence, Move, Selector, unit_series
+
+# Penalties run from the one that selects nothing down to this share of it, as in glmnet.
+_PENALTIES, _SMALLEST = 50, 0.01
+
+
+@dataclass(frozen=True)
+class _Lasso(Selector):
+    folds: int = 10
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_count("folds", self.folds, minimum=2)
+        check_count("seed", self.seed)
+
+    def _coefficients(self, target: FloatArray, evidence: Evidence) -> FloatArray | None:
+        """Standardized coefficients at the cross-validated penalty; None if periods are too few."""
+        linear_model = require("sklearn.linear_model", "The Lasso")
+        from sklearn.exceptions import ConvergenceWarning
+
+        rows: BoolArray = np.isfinite(target)
+        if rows.sum() < max(self.folds, 4):
+            return None
+        candidates = unit_series(evidence.candidates[:, rows])
+        # Forced proxies carry no penalty, which is the same as partialling them out.
+        forced = orthonormalize(candidates[None, list(evidence.forced)])[0]
+        x, y = (
+            project_out(forced, candidates),
+            project_out(forced, unit_series(target[None, rows]))[0],
+        )
+        x[norms(x) < RANK_TOLERANCE] = 0.0
+        largest = np.abs(x @ y).max() / len(y)
+        if largest == 0:
+            return np.zeros(len(x))
+        penalties = largest * np.geomspace(1, _SMALLEST, _PENALTIES)
+        fold = np.random.default_rng(self.seed).permutation(len(y)) % self.folds
+        splits = [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(self.folds)]
+        with warnings.catch_warnings():
+            # With more candidates than periods, the smallest penalties converge slowly.
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            model = linear_model.LassoCV(alphas=penalties, cv=splits, precompute=False)
+            return model.fit(x.T, y).coef_
+
+    def _choice(self, evidence: Evidence, scores: FloatArray | None, needed: float) -> Choice:
+        if scores is None:
+            raise EstimationError(
+                f"{self.folds}-fold cross-validation needs at least {max(self.folds, 4)} periods. "
+                "Lower folds, or use another method."
+            )
+        choice = Choice.starting_with(evidence.forced)
+        for proxy in np.argsort(-np.abs(scores), kind="stable"):
+            if scores[proxy] != 0 and abs(scores[proxy]) >= needed:
+                choice.chosen.append(int(proxy))
+                choice.path.append(Move(int(proxy), "added", scores[proxy], needed or np.nan))
+        return choice
+
+
+@dataclass(frozen=True)
+class PooledLasso(_Lasso):
+    description = "pooled Lasso"
+    legend = "The statistic is the standardized Lasso coefficient."
+
+    def __call__(self, evidence: Evidence) -> Choice:
+        # All entities share the regressors, so the pooled objective is that of their mean.
+        # Folds hold out whole periods: a period's common shock cannot be in both halves.
+        observed = np.isfinite(evidence.resids)
+        mean = np.nansum(evidence.resids, axis=0) / np.where(
+            observed.any(0), observed.sum(0), np.nan
+        )
+        return self._choice(evidence, self._coefficients(mean, evidence), 0.0)
+
+
+@dataclass(frozen=True)
+class EntityLasso(_Lasso):
+    description = "entity Lasso"
+    legend = "The statistic is the share of entities whose own Lasso keeps the proxy."
+
+    share: float = 0.25
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_between("share", self.share, 0, 1 + 1e-12)
+
+    def __call__(self, evidence: Evidence) -> Choice:
+        fits = (self._coefficients(resids, evidence) for resids in evidence.resids)
+        kept = [coefficients != 0 for coefficients in fits if coefficients is not None]
+        return self._choice(evidence, np.mean(kept, axis=0) if kept else None, self.share)

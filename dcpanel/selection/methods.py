@@ -1,0 +1,47 @@
+"""The selectors by name, and how stable their choice is."""
+
+from __future__ import annotations
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from dcpanel.arrays import FloatArray
+from dcpanel.errors import DcpanelError, check_choice, listing
+from dcpanel.progress import Progress
+from dcpanel.selection.base import Evidence, Fixed, Selector
+from dcpanel.selection.joint import Joint
+from dcpanel.selection.lasso import EntityLasso, PooledLasso
+from dcpanel.selection.mtb import MTB
+
+SELECTORS: dict[str, type[Selector]] = {
+    "mtb": MTB,
+    "joint": Joint,
+    "pooled_lasso": PooledLasso,
+    "entity_lasso": EntityLasso,
+    "fixed": Fixed,
+}
+
+
+def make_selector(method: str, options: dict[str, Any]) -> Selector:
+    check_choice("method", method, SELECTORS)
+    known = [option.name for option in fields(SELECTORS[method])]
+    for name in options.keys() - known:
+        raise DcpanelError(
+            f"method={method!r} has no option {name!r}. Its options: {listing(['forced', *known], 9)}."
+        )
+    return SELECTORS[method](**options)
+
+
+def selection_frequencies(
+    selector: Selector, evidence: Evidence, draws: int, block: int, seed: int
+) -> FloatArray:
+    """How often each candidate is chosen when the periods are resampled in circular blocks."""
+    count, periods = evidence.candidates.shape
+    generator, chosen = np.random.default_rng(seed), np.zeros(count)
+    for _ in Progress().over(range(draws), "bootstrap"):
+        starts = generator.integers(periods, size=-(-periods // block))
+        resampled = (starts[:, None] + np.arange(block)).ravel()[:periods] % periods
+        chosen[selector(evidence.at(resampled)).chosen] += 1
+    return chosen / draws

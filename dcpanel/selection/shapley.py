@@ -1,0 +1,81 @@
+"""Split an R-squared among regressors: Shapley shares, and Owen's for grouped regressors."""
+
+from __future__ import annotations
+
+from math import comb
+
+import numpy as np
+
+from dcpanel.arrays import FloatArray, IntArray
+from dcpanel.selection.base import unit_series
+
+MOST_EXACT = 15
+_ORDERINGS = 4000
+
+
+def shapley_shares(
+    target: FloatArray, regressors: FloatArray, groups: list[list[int]] | None = None
+) -> FloatArray:
+    """Each regressor's mean gain in R-squared over the orderings that keep `groups` together.
+
+    Exact for up to `MOST_EXACT` regressors, and sampled beyond. Either way the shares sum
+    to the R-squared.
+    """
+    count = len(regressors)
+    if count == 0:
+        return np.zeros(0)
+    groups = groups or [[k] for k in range(count)]
+    # The triangle has the cross-products of the data in far fewer rows.
+    triangle = np.linalg.qr(unit_series(np.vstack([regressors, target])).T, mode="r")
+    if count > MOST_EXACT:
+        return _sampled(triangle, groups)
+
+    rsquared, shares = _all_rsquared(triangle), np.zeros(count)
+    for group in groups:
+        others = [sum(1 << k for k in other) for other in groups if other is not group]
+        outer, outer_weights = _coalitions(others)
+        for member in group:
+            inner, inner_weights = _coalitions([1 << k for k in group if k != member])
+            before = outer[:, None] | inner
+            gains = rsquared[before | 1 << member] - rsquared[before]
+            shares[member] = outer_weights @ gains @ inner_weights
+    return shares
+
+
+def _coalitions(players: list[int]) -> tuple[IntArray, FloatArray]:
+    """Each subset of `players` as a bit mask, with its chance of being all that precedes one more."""
+    count = len(players)
+    members = np.arange(2**count)[:, None] >> np.arange(count) & 1
+    chances = np.array([1 / ((count + 1) * comb(count, size)) for size in range(count + 1)])
+    return members @ np.array(players, dtype=int), chances[members.sum(axis=1)]
+
+
+def _all_rsquared(triangle: FloatArray) -> FloatArray:
+    """The R-squared of every subset of the regressors, indexed by bit mask."""
+    count = triangle.shape[1] - 1
+    members = np.arange(2**count)[:, None] >> np.arange(count) & 1
+    rsquared = np.zeros(2**count)
+    for size in range(1, count + 1):
+        masks = np.flatnonzero(members.sum(axis=1) == size)
+        subsets = np.nonzero(members[masks])[1].reshape(-1, size)
+        rsquared[masks] = _gains(triangle, subsets).sum(axis=1)
+    return rsquared
+
+
+def _sampled(triangle: FloatArray, groups: list[list[int]]) -> FloatArray:
+    generator, count = np.random.default_rng(0), triangle.shape[1] - 1
+    keys = generator.random((_ORDERINGS // 2, count))
+    ranks = generator.random((_ORDERINGS // 2, len(groups))).argsort(axis=1)
+    for number, group in enumerate(groups):
+        keys[:, group] += ranks[:, [number]]
+    orderings = keys.argsort(axis=1)
+    orderings = np.vstack([orderings, orderings[:, ::-1]])  # a reversed twin cancels much noise
+    gains = np.vstack([_gains(triangle, part) for part in np.array_split(orderings, 20)])
+    return np.bincount(orderings.ravel(), gains.ravel()) / len(orderings)
+
+
+def _gains(triangle: FloatArray, orderings: IntArray) -> FloatArray:
+    """What each regressor adds to the R-squared, for each row of `orderings`."""
+    columns = np.c_[orderings, np.full(len(orderings), -1)]
+    factors = np.linalg.qr(triangle.T[columns].swapaxes(1, 2), mode="r")
+    return factors[:, : orderings.shape[1], -1] ** 2

@@ -1,0 +1,57 @@
+"""The file in which a Monte Carlo run keeps its finished cells."""
+
+from __future__ import annotations
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from dcpanel.errors import DataError
+from dcpanel.files import replace_file
+
+FORMAT = "dcpanel-montecarlo"
+VERSION = 1
+
+
+class Checkpoint:
+    """Results by key. A key holds all that they depend on, so runs can share one file."""
+
+    def __init__(self, path: str | os.PathLike[str] | None) -> None:
+        self.path = None if path is None else Path(path).expanduser()
+        self.cells: dict[str, Any] = {}
+        if self.path is not None and self.path.exists():
+            self.cells = _read(self.path)
+        else:
+            self._write()  # find out now, not after the first cell, if it cannot be written
+
+    def get(self, key: dict[str, Any]) -> Any:
+        return self.cells.get(json.dumps(key, sort_keys=True))
+
+    def put(self, key: dict[str, Any], result: Any) -> None:
+        self.cells[json.dumps(key, sort_keys=True)] = result
+        self._write()
+
+    def _write(self) -> None:
+        if self.path is not None:
+            content = {"format": FORMAT, "version": VERSION, "cells": self.cells}
+            replace_file(self.path, json.dumps(content, indent=1).encode())
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+        is_ours, version, cells = (
+            content["format"] == FORMAT,
+            int(content["version"]),
+            dict(content["cells"]),
+        )
+    except (OSError, ValueError, KeyError, TypeError):
+        is_ours = False
+    if not is_ours:
+        raise DataError(
+            f"{path} is not a dcpanel checkpoint. It was left as it is; name another file."
+        )
+    if version > VERSION:
+        raise DataError(f"{path} was written by a later dcpanel. Upgrade, or name another file.")
+    return cells

@@ -1,0 +1,131 @@
+"""Run a Monte Carlo study through joblib."""
+
+from __future__ import annotations
+
+import json
+import os
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.errors import DcpanelError, check_between, check_choice, check_count
+from dcpanel.progress import Progress
+from dcpanel.results.montecarlo import MonteCarloResults
+from dcpanel.simulation.checkpoint import Checkpoint
+from dcpanel.simulation.studies import STUDIES, Cell, Measures, Study
+
+_DRAWS_PER_TASK = 10
+_SMALLEST = {"T": 12, "N": 8, "n": 1, "r": 1}
+
+
+def monte_carlo(
+    design: str = "paper",
+    *,
+    methods: str | Sequence[str] | None = None,
+    draws: int = 500,
+    seed: int = 0,
+    grid: dict[str, Any] | None = None,
+    n_jobs: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> MonteCarloResults:
+    """Run a simulation study. Results depend on `seed`, and not on the workers.
+
+    Parameters
+    ----------
+    design
+        "paper" (Appendix C), "unrelated" (no candidate matters), "noisy" (proxies measure
+        the factors with error) or "stage1" (bias, RMSE and coverage).
+    methods
+        Selectors, by default "mtb" and "joint"; for "stage1", values of `vcov`. All methods
+        see the same draws.
+    grid
+        Other values for some of the design's axes, such as `{"T": [50], "n": [25, 50]}`.
+    n_jobs
+        Workers, as in joblib. Inside `joblib.parallel_config(backend="dask")` the draws run
+        on the cluster.
+    checkpoint
+        A file that keeps each finished cell, so that the same call resumes the run.
+
+    Examples
+    --------
+    >>> study = dc.monte_carlo(draws=20, grid={"r": 2, "phi": 1, "T": 50, "n": 25})
+    >>> study.tidy().method.tolist()
+    ['mtb', 'joint']
+    """
+    from joblib import Parallel, delayed
+
+    check_choice("design", design, STUDIES)
+    check_count("draws", draws, minimum=1)
+    check_count("seed", seed)
+    if n_jobs is not None and (not isinstance(n_jobs, int) or n_jobs == 0):
+        raise DcpanelError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+    study = STUDIES[design]
+    methods = [methods] if isinstance(methods, str) else methods or study.default_methods
+    for method in methods:
+        check_choice("method", method, study.methods)
+
+    keys: list[dict[str, Any]] = [
+        {"design": design, "cell": cell, "method": method, "draws": int(draws), "seed": int(seed)}
+        for cell in study.cells(_read_grid(grid or {}, study))
+        for method in dict.fromkeys(methods)
+    ]
+    store = Checkpoint(checkpoint)
+    batches = [range(draws)[k : k + _DRAWS_PER_TASK] for k in range(0, draws, _DRAWS_PER_TASK)]
+    tasks = [(key, batch) for key in keys if store.get(key) is None for batch in batches]
+    finished = Parallel(n_jobs=n_jobs, return_as="generator")(
+        delayed(_run)(design, key["cell"], key["method"], seed, batch) for key, batch in tasks
+    )
+    measures: list[Measures] = []
+    for number, result in enumerate(Progress(patience=0.5).over(finished, design, len(tasks))):
+        measures += result
+        if len(measures) == draws:
+            store.put(tasks[number][0], _average(measures))
+            measures = []
+
+    rows = [
+        {**key["cell"], "method": key["method"], **({"term": term} if term else {}), **means}
+        for key in keys
+        for term, means in store.get(key).items()
+    ]
+    return MonteCarloResults(study.title, pd.DataFrame(rows), list(study.axes), draws, seed)
+
+
+def _run(design: str, cell: Cell, method: str, seed: int, draws: range) -> list[Measures]:
+    from threadpoolctl import threadpool_limits
+
+    stream = zlib.crc32(json.dumps([design, cell], sort_keys=True).encode())
+    # The number of BLAS threads changes the last digits, and joblib sets it from n_jobs.
+    with threadpool_limits(1):
+        generators = (np.random.default_rng([seed, stream, draw]) for draw in draws)
+        return [STUDIES[design].draw(rng, cell, method) for rng in generators]
+
+
+def _average(measures: list[Measures]) -> Measures:
+    means = {
+        term: {name: float(np.mean([draw[term][name] for draw in measures])) for name in values}
+        for term, values in measures[0].items()
+    }
+    for values in means.values():
+        if "MSE" in values:
+            values["RMSE"] = values.pop("MSE") ** 0.5
+    return means
+
+
+def _read_grid(grid: dict[str, Any], study: Study) -> dict[str, list[Any]]:
+    axes = {}
+    for axis, given in grid.items():
+        check_choice("grid axis", axis, study.axes)
+        values = list(given) if np.iterable(given) else [given]
+        if not values:
+            raise DcpanelError(f"The grid gives {axis} no value. List at least one.")
+        for value in values:
+            bound = 1 if axis == "rho" else np.inf
+            check_between(axis, value, -bound, bound)
+            if axis in _SMALLEST:
+                check_count(axis, value, _SMALLEST[axis])
+        # 1 and 1.0 must name the same cell, and so the same random stream.
+        axes[axis] = list(dict.fromkeys(int(v) if v == int(v) else float(v) for v in values))
+    return axes

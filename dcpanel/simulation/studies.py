@@ -1,0 +1,140 @@
+"""The Monte Carlo studies: their grids, and what one draw measures."""
+
+from __future__ import annotations
+
+import itertools
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dcpanel.errors import DcpanelWarning
+from dcpanel.model import fit
+from dcpanel.selection.base import Evidence, leading_components
+from dcpanel.selection.methods import make_selector
+from dcpanel.simulation.designs import (
+    STAGE1_FORMULA,
+    STAGE1_SLOPES,
+    selection_design,
+    stage1_design,
+)
+
+Cell = dict[str, Any]
+# One draw's measures, under the name of what they are about: a term, or "" for a selection.
+Measures = dict[str, dict[str, float]]
+
+
+@dataclass(frozen=True)
+class Study:
+    title: str
+    axes: dict[str, list[Any]]
+    methods: tuple[str, ...]
+    default_methods: tuple[str, ...]
+    draw: Callable[[np.random.Generator, Cell, str], Measures]
+
+    def cells(self, axes: dict[str, list[Any]]) -> list[Cell]:
+        axes = {**self.axes, **axes}
+        return [
+            dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())
+        ]
+
+
+def selection_scores(chosen: list[int], signals: int, candidates: int) -> dict[str, float]:
+    """The paper's measures when the first `signals` candidates are the true ones; 0/0 is 0."""
+    true_positives = sum(proxy < signals for proxy in chosen)
+    false_positives, false_negatives = len(chosen) - true_positives, signals - true_positives
+    true_negatives = candidates - signals - false_positives
+    margins = len(chosen) * (candidates - len(chosen)) * signals * (candidates - signals)
+    agreement = true_positives * true_negatives - false_positives * false_negatives
+
+    def ratio(part: float, whole: float) -> float:
+        return part / whole if whole else 0.0
+
+    return {
+        "MCC": ratio(agreement, margins**0.5),
+        "F1": ratio(2 * true_positives, len(chosen) + signals),
+        "size": len(chosen),
+        "TDR": ratio(true_positives, len(chosen)),
+        "FDR": ratio(false_positives, len(chosen)),
+        "TPR": ratio(true_positives, signals),
+        "FPR": ratio(false_positives, candidates - signals),
+    }
+
+
+def _select(rng: np.random.Generator, cell: Cell, method: str, related: bool) -> list[int]:
+    sizes = cell["T"], cell["n"], cell["r"]
+    resids, candidates = selection_design(
+        rng, *sizes, cell["phi"], cell.get("rho", 0.5), cell.get("noise", 0.0), related
+    )
+    evidence = Evidence(resids, leading_components(resids, 1)[0], candidates)
+    return make_selector(method, {})(evidence).chosen
+
+
+def _related_draw(rng: np.random.Generator, cell: Cell, method: str) -> Measures:
+    chosen = _select(rng, cell, method, related=True)
+    return {"": selection_scores(chosen, cell["r"], cell["r"] + cell["n"])}
+
+
+def _unrelated_draw(rng: np.random.Generator, cell: Cell, method: str) -> Measures:
+    chosen = _select(rng, cell, method, related=False)
+    return {"": {"any": float(bool(chosen)), "size": len(chosen), "FPR": len(chosen) / cell["n"]}}
+
+
+def _stage1_draw(rng: np.random.Generator, cell: Cell, method: str) -> Measures:
+    draw = stage1_design(rng, cell["N"], cell["T"], cell["loading"])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DcpanelWarning)
+        res = fit(STAGE1_FORMULA, draw.panel, entity="id", time="week", vcov=method)
+        wide = res.economy_wide(draw.proxies, method="fixed")
+    slopes, exposures = res.tidy(), wide.tidy()
+    gaps = [each.mean_group("exposed").differences.droplevel(0) for each in (res, wide)]
+    targets = {term: (slopes.loc[term], truth) for term, truth in STAGE1_SLOPES.items()}
+    targets["m1, group difference"] = gaps[0].loc["m1"], 0.0
+    targets["Stage 2 exposure"] = exposures.loc["proxy"], draw.exposure
+    targets["Stage 2, group difference"] = gaps[1].loc["proxy"], draw.exposure_gap
+    return {
+        name: {
+            "bias": row.estimate - truth,
+            "MSE": (row.estimate - truth) ** 2,
+            "coverage": float(row.lower <= truth <= row.upper),
+        }
+        for name, (row, truth) in targets.items()
+    }
+
+
+_ALL = ("mtb", "joint", "pooled_lasso", "entity_lasso")
+_QUICK = _ALL[:2]
+_VCOVS = ("mean_group", "two_way")
+
+STUDIES = {
+    "paper": Study(
+        "Appendix C of the source paper",
+        {"r": [2, 5], "phi": [1, 0], "T": [25, 50, 100], "n": [25, 50, 100]},
+        _ALL,
+        _QUICK,
+        _related_draw,
+    ),
+    "unrelated": Study(
+        "No candidate is related to the residuals",
+        {"r": [2, 5], "phi": [1], "rho": [0.5, 0.9], "T": [36], "n": [35]},
+        _ALL,
+        _QUICK,
+        _unrelated_draw,
+    ),
+    "noisy": Study(
+        "The true proxies are the factors plus noise",
+        {"r": [2, 5], "phi": [1], "noise": [0.6], "T": [36, 100], "n": [35]},
+        _ALL,
+        _QUICK,
+        _related_draw,
+    ),
+    "stage1": Study(
+        "Defactored IV: bias, RMSE and coverage of 95% intervals",
+        {"loading": [0, 1], "N": [40, 200], "T": [150]},
+        _VCOVS,
+        _VCOVS,
+        _stage1_draw,
+    ),
+}
