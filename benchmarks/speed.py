@@ -4,6 +4,7 @@ Each time is the best of several runs, from a DataFrame to entity standard error
 """
 
 import argparse
+import compileall
 import functools
 import os
 import platform
@@ -168,6 +169,7 @@ def unbalanced():
 
 
 def importing():
+    compileall.compile_dir(Path(dc.__file__).parent, quiet=1)  # as an installer does
     commands = [[sys.executable, "-c", f"import {m}"] for m in ("dcpanel", "pandas, formulaic")]
     times = [best(functools.partial(subprocess.run, c, check=True), runs=10) for c in commands]
     yield "import dcpanel / import pandas, formulaic", *times, "at most 1.3"

@@ -14,7 +14,7 @@ from dcpanel.engine.linalg import norms
 from dcpanel.errors import DataError
 
 # Entities are worked through in blocks of about this many cells, which fit the cache.
-_BLOCK_CELLS = 16_000
+_BLOCK_CELLS = 32_000
 
 # A series that varies by less than this share of its level is a constant plus rounding.
 _FLAT = 1e-12

@@ -64,7 +64,9 @@ class InstrumentBasis:
     def series(self, coordinates: FloatArray) -> FloatArray:
         """The series (n, K, T) that have these coordinates."""
         common, own = np.split(coordinates, [self.common.shape[1]], axis=2)
-        return common @ self.common + own @ self.own
+        series = own @ self.own
+        series += common @ self.common
+        return series
 
 
 def fit_entities(
@@ -97,10 +99,11 @@ def _fit_block(design: Design, problems: Regressions, block: slice, two_way: boo
         params = np.hstack([params, intercepts])
 
     def contributions(errors: FloatArray) -> FloatArray:
-        slopes = period_weights * errors
-        if not design.intercept:
-            return slopes
-        return stack(slopes, resids / design.counts[block, None, None] - means[:, None] @ slopes)
+        parts = np.empty((*params.shape, errors.shape[2]))
+        slopes = np.multiply(period_weights, errors, out=parts[:, : means.shape[1]])
+        if design.intercept:
+            parts[:, -1:] = resids / design.counts[block, None, None] - means[:, None] @ slopes
+        return parts
 
     robust = contributions(project_out(problems.factors, resids))
     # The factors are extracted net of the market terms, so their chance correlation with

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg
 
 from dcpanel.arrays import BoolArray, FloatArray
+from dcpanel.engine.components import PrincipalComponents
 from dcpanel.engine.linalg import RANK_TOLERANCE, norms, reciprocal
 from dcpanel.errors import EstimationError, counted
 
@@ -75,8 +75,8 @@ def extract_factors(series: FloatArray, observed: BoolArray | None, rule: Factor
     """Factors of `series` (N, K, T). `observed` (N, T) is None if no cell is missing."""
     if rule.most == 0:
         return Factors.none(series.shape[2])
-    vectors, shares = principal_components(series, rule.most + 2)
-    count = _choose_count(shares, rule, series.shape)
+    components = PrincipalComponents(series)
+    count = _choose_count(components.shares, rule, series.shape)
     converged, completed = True, series
     if observed is not None and count > 0:
         # Zeros in the gaps show up as extra factors. So start low, and settle on a count
@@ -84,12 +84,12 @@ def extract_factors(series: FloatArray, observed: BoolArray | None, rule: Factor
         count, tried = max(rule.least, 1), set()
         while count not in tried and count > 0:
             tried.add(count)
-            common, converged = _low_rank_fit(series, observed, vectors[:count])
-            completed = np.where(observed[:, None], series, common)
-            vectors, shares = principal_components(completed, rule.most + 2)
-            choice = _choose_count(shares, rule, series.shape)
+            completed, converged = _low_rank_fit(series, observed, components.leading(count))
+            np.copyto(completed, series, where=observed[:, None])
+            components = PrincipalComponents(completed)
+            choice = _choose_count(components.shares, rule, series.shape)
             count = count if choice in tried else choice
-    vectors = vectors[:count]
+    vectors, shares = components.leading(count), components.shares[: max(rule.most + 2, 8)]
     loadings = completed @ vectors.T
     # The sign is arbitrary; tie it to the data so that it does not depend on LAPACK.
     signs = np.where(loadings.sum(axis=(0, 1)) < 0, -1.0, 1.0)
@@ -111,27 +111,6 @@ def standardized(
     deviation = np.sqrt(np.einsum("nkt,nkt->kt", centered, centered) / np.maximum(entities - 1, 1))
     typical = np.median(scale, axis=0)[:, None] / np.sqrt(series.shape[2])
     return centered * reciprocal(deviation * (deviation > RANK_TOLERANCE * typical))
-
-
-def principal_components(series: FloatArray, count: int) -> tuple[FloatArray, FloatArray]:
-    """Up to `count` leading components (count, T) and their shares; none of zero variance."""
-    matrix = series.reshape(-1, series.shape[2])
-    wide = matrix.shape[0] < matrix.shape[1]
-    gram = matrix @ matrix.T if wide else matrix.T @ matrix
-    size, total = len(gram), np.trace(gram)
-    count = min(count, size)
-    values, vectors = scipy.linalg.eigh(
-        gram, subset_by_index=(size - count, size - 1), check_finite=False
-    )
-    values, vectors = values[::-1], vectors.T[::-1]
-    if values[-1] <= 1e-9 * values[0]:
-        # One series dwarfs the rest, and squaring has drowned the small components.
-        _, singular, vectors = np.linalg.svd(matrix, full_matrices=False)
-        count = int((singular[:count] > 1e-13 * singular[0]).sum())
-        return vectors[:count], singular[:count] ** 2 / (total or 1.0)
-    if wide:
-        vectors = vectors @ matrix / np.sqrt(values)[:, None]
-    return vectors, values / total
 
 
 def _choose_count(shares: FloatArray, rule: FactorRule, shape: tuple[int, ...]) -> int:

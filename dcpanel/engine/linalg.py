@@ -31,14 +31,17 @@ def cross(left: FloatArray, right: FloatArray) -> FloatArray:
 def stack(*parts: FloatArray, axis: int = 1) -> FloatArray:
     """Join stacks along `axis`, repeating the shared ones for each entity if need be."""
     size = max(len(part) for part in parts)
-    return np.concatenate([np.broadcast_to(p, (size, *p.shape[1:])) for p in parts], axis=axis)
+    return np.concatenate([p if len(p) == size else p.repeat(size, axis=0) for p in parts], axis)
 
 
 def project_out(basis: FloatArray, series: FloatArray) -> FloatArray:
     """Residuals of `series` (n, K, T) on the orthonormal `basis` (n or 1, R, T)."""
     if basis.shape[-2] == 0:
         return series
-    return series - cross(series, basis) @ basis
+    coordinates = cross(series, basis)
+    # numpy does not hand a product over a single term to BLAS, and is slow at it.
+    fitted = coordinates * basis if basis.shape[-2] == 1 else coordinates @ basis
+    return np.subtract(series, fitted, out=fitted)
 
 
 def whiten(series: FloatArray, scale: FloatArray | None = None) -> FloatArray:
@@ -56,8 +59,13 @@ def whiten(series: FloatArray, scale: FloatArray | None = None) -> FloatArray:
     unit = reciprocal(np.sqrt(gram.diagonal(0, 1, 2)) if scale is None else scale)
     unit = np.broadcast_to(unit, (size, count))
     gram *= unit[:, :, None] * unit[:, None, :]
-    sound = np.linalg.eigvalsh(gram)[:, 0] > _SOUND_EIGENVALUE
-    transform[sound] = np.linalg.inv(np.linalg.cholesky(gram[sound]))
+    try:
+        transform = np.linalg.inv(np.linalg.cholesky(gram))
+        # The squares sum to the trace of the inverse, which bounds its largest eigenvalue.
+        sound = np.einsum("nkl,nkl->n", transform, transform) < 1 / _SOUND_EIGENVALUE
+    except np.linalg.LinAlgError:
+        sound = np.linalg.eigvalsh(gram)[:, 0] > _SOUND_EIGENVALUE
+        transform[sound] = np.linalg.inv(np.linalg.cholesky(gram[sound]))
     if not sound.all():
         transform[~sound] = _gram_schmidt(series[~sound] * unit[~sound, :, None])
     return transform * unit[:, None, :]

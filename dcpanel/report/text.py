@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import itertools
 import textwrap
+import unicodedata
 from dataclasses import dataclass
-
-from wcwidth import wcswidth
 
 from dcpanel.report.cells import Printed
 
@@ -64,9 +63,9 @@ def _column(cells: list[Printed], is_text: bool) -> _Column:
         hang = max(map(len, tails), default=0)
         texts = [stem + tail.ljust(hang) for stem, tail in zip(stems, tails, strict=True)]
     texts = [_shorten(text, WIDTH - _NARROWEST_STUB - 2 * _GAP) for text in texts]
-    width = max(map(wcswidth, texts), default=0)
-    words = _wrap(heading.text, width=max(width, min(wcswidth(heading.text), _WIDEST_CELL)))
-    width = max(width, *map(wcswidth, words))
+    width = max(map(_width, texts), default=0)
+    words = _wrap(heading.text, width=max(width, min(_width(heading.text), _WIDEST_CELL)))
+    width = max(width, *map(_width, words))
     return [_pad(w, width, is_text) for w in words], [_pad(t, width, is_text) for t in texts]
 
 
@@ -84,21 +83,21 @@ def _panels(columns: list[_Column], families: list[object]) -> list[list[_Column
 
 
 def _span(columns: list[_Column]) -> int:
-    return sum(wcswidth(heading[0]) + _GAP for heading, _ in columns)
+    return sum(_width(heading[0]) + _GAP for heading, _ in columns)
 
 
 def _panel(stub: list[str], columns: list[_Column], body_rows: int) -> list[str]:
     span = _span(columns)
-    width = min(max(map(wcswidth, stub)), WIDTH - span - _GAP)
+    width = min(max(map(_width, stub)), WIDTH - span - _GAP)
 
     def line(label: str, cells: list[str]) -> list[str]:
         numbers = " |" + "".join(" " * _GAP + cell for cell in cells)
-        if wcswidth(label) <= width:
+        if _width(label) <= width:
             return [_pad(label, width, left=True) + numbers]
         return [*_wrap(label), " " * width + numbers]  # a long name is never cut
 
     depth = max((len(heading) for heading, _ in columns), default=1)
-    headings = [[" " * wcswidth(h[0])] * (depth - len(h)) + h for h, _ in columns]
+    headings = [[" " * _width(h[0])] * (depth - len(h)) + h for h, _ in columns]
     edge, middle = "-" * (width + span + _GAP), "-" * (width + 1) + "+" + "-" * span
     lines = [edge]
     for k in range(depth):
@@ -114,32 +113,38 @@ def _facts(facts: list[tuple[str, str]]) -> list[str]:
         return []
     half = max(len(facts) // 2, 1)
     left, right = _aligned(facts[:half], right=False), _aligned(facts[half:], right=True)
-    room = WIDTH - 1 - max(map(wcswidth, right), default=0)
-    if max(map(wcswidth, left)) + _GAP > room:
+    room = WIDTH - 1 - max(map(_width, right), default=0)
+    if max(map(_width, left)) + _GAP > room:
         return ["", *(line for name, value in facts for line in _wrap(f"{name} = {value}", "  "))]
     pairs = itertools.zip_longest(left, right, fillvalue="")
     return ["", *(_pad(a, room, left=True) + b for a, b in pairs)]
 
 
 def _aligned(facts: list[tuple[str, str]], right: bool) -> list[str]:
-    names = max((wcswidth(name) for name, _ in facts), default=0)
-    values = max((wcswidth(value) for _, value in facts), default=0) if right else 0
+    names = max((_width(name) for name, _ in facts), default=0)
+    values = max((_width(value) for _, value in facts), default=0) if right else 0
     return [f"{_pad(name, names, True)} = {_pad(value, values, False)}" for name, value in facts]
 
 
+def _width(text: str) -> int:
+    """Columns on a terminal: none for an accent, two for an East Asian character."""
+    letters = (c for c in text if not unicodedata.combining(c))
+    return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in letters)
+
+
 def _pad(text: str, width: int, left: bool) -> str:
-    spaces = " " * (width - wcswidth(text))
+    spaces = " " * (width - _width(text))
     return text + spaces if left else spaces + text
 
 
 def _shorten(text: str, width: int) -> str:
-    return text if wcswidth(text) <= width else _wrap(text, width=width - 3)[0] + "..."
+    return text if _width(text) <= width else _wrap(text, width=width - 3)[0] + "..."
 
 
 def _wrap(text: str, indent: str = "", width: int = WIDTH) -> list[str]:
     # textwrap counts characters, and East Asian ones take two columns.
     for limit in range(max(width, 4), 3, -1):
         lines = textwrap.wrap(text, limit, subsequent_indent=indent, break_on_hyphens=False)
-        if all(wcswidth(line) <= width for line in lines):
+        if all(_width(line) <= width for line in lines):
             break
     return lines or [""]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from dcpanel.arrays import FloatArray
-from dcpanel.engine.factors import principal_components
+from dcpanel.engine.components import PrincipalComponents
 from dcpanel.engine.linalg import cross, norms, orthonormalize, reciprocal, stack
 from dcpanel.errors import check_between, check_count
 from dcpanel.selection.base import Choice, Evidence, Move, Selector, unit_series
@@ -59,7 +59,7 @@ class Joint(Selector):
         # The test is valid for any functions of the residuals, so gaps need no EM here.
         centered = np.nan_to_num(resids) - np.isfinite(resids) * _means(resids)
         count = min(self.components, max(1, (resids.shape[1] - 1) // 4))
-        return principal_components(centered[:, None], count)[0]
+        return PrincipalComponents(centered).leading(count)
 
 
 class _Tests:
