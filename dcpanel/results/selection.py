@@ -215,7 +215,7 @@ def select_proxies(
         "mtb", with the options `alpha=0.05`, `c=1`, `delta=1.5`, `se="HC1"` ("classical",
         "HC3", or "HAC" with `hac_lags`) and `components=1` (a number or "auto");
         "joint", with `alpha=0.05` and `components=6`;
-        "pooled_lasso", with `folds=10` and `seed=0`;
+        "pooled_lasso", with `folds=10`, `rule="1se"` (or "min") and `seed=0`;
         "entity_lasso", with those and `share=0.25`; or "fixed", which takes all candidates.
     forced
         Proxies that are in the model whatever the data say.

@@ -9,20 +9,22 @@ import numpy as np
 
 from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine.linalg import RANK_TOLERANCE, norms, orthonormalize, project_out
-from dcpanel.errors import EstimationError, check_between, check_count, require
+from dcpanel.errors import EstimationError, check_between, check_choice, check_count, require
 from dcpanel.selection.base import Choice, Evidence, Move, Selector, unit_series
 
 # Penalties run from the one that selects nothing down to this share of it, as in glmnet.
-_PENALTIES, _SMALLEST = 50, 0.01
+_PENALTIES, _SMALLEST = 30, 0.01
 
 
 @dataclass(frozen=True)
 class _Lasso(Selector):
     folds: int = 10
+    rule: str = "1se"
     seed: int = 0
 
     def __post_init__(self) -> None:
         check_count("folds", self.folds, minimum=2)
+        check_choice("rule", self.rule, ("1se", "min"))
         check_count("seed", self.seed)
 
     def _coefficients(self, target: FloatArray, evidence: Evidence) -> FloatArray | None:
@@ -51,7 +53,15 @@ class _Lasso(Selector):
             # With more candidates than periods, the smallest penalties converge slowly.
             warnings.simplefilter("ignore", ConvergenceWarning)
             model = linear_model.LassoCV(alphas=penalties, cv=splits, precompute=False)
-            return model.fit(x.T, y).coef_
+            errors = model.fit(x.T, y).mse_path_
+            best = int(errors.mean(axis=1).argmin())
+            # The penalty that predicts best keeps many irrelevant series. The usual remedy
+            # is the largest one that predicts within a standard error of it.
+            slack = (self.rule == "1se") * errors[best].std(ddof=1) / np.sqrt(self.folds)
+            penalty = penalties[np.argmax(errors.mean(axis=1) <= errors[best].mean() + slack)]
+            if penalty == penalties[0]:
+                return np.zeros(len(x))
+            return linear_model.Lasso(alpha=penalty).fit(x.T, y).coef_
 
     def _choice(self, evidence: Evidence, scores: FloatArray | None, needed: float) -> Choice:
         if scores is None:
