@@ -72,7 +72,7 @@ class ProblemBuilder:
 
     def build(self) -> Problem:
         grid, cells, formula = self.panel.grid, self.sample.cells, self.formula
-        members, periods = cells.any(axis=1), np.flatnonzero(cells.any(axis=0))
+        members, periods = np.asarray(cells.any(axis=1)), np.flatnonzero(cells.any(axis=0))
 
         def at_lag(lag: int) -> slice | IntArray:
             positions = grid.calendar.earlier(lag)[periods]

@@ -37,7 +37,7 @@ def is_common(values: FloatArray, cells: BoolArray) -> bool:
     if len(across) < 2 or np.ptp(across) > _ROUNDING * np.abs(across).max():
         return False
     low, _, differs = _range_by_period(np.where(cells, values, np.nan))
-    return not differs.any() and np.nanmin(low) < np.nanmax(low)
+    return not differs.any() and bool(np.nanmin(low) < np.nanmax(low))
 
 
 def cross_sectional_means(columns: list[Encoded], entities: BoolArray) -> FloatArray:

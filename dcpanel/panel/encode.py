@@ -82,6 +82,10 @@ def _categorical(
 ) -> tuple[pd.Categorical, BoolArray]:
     """The variable on the levels of the estimation sample, and where it is usable."""
     learned = evaluator.learned.levels
+    if variable not in learned and not evaluator.fitting:
+        raise DataError(
+            f"{variable.label} holds another kind of values than the fit saw. Make it numeric."
+        )
     if variable not in learned:
         used = value.levels[np.unique(value.codes[sample & value.present])]
         learned[variable] = pd.Index(list(used))

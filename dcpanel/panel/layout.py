@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ import pandas as pd
 from dcpanel.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.errors import DataError, counted, listing, show, suggestion
 from dcpanel.panel.calendar import Calendar, build_calendar
+from dcpanel.prepare.dates import looks_like_date, parse_dates
 
 # A grid this large and this empty means that the entities do not share their times.
 _SPARSE_CELLS, _SPARSE_RATIO = 20_000_000, 50
@@ -62,8 +64,8 @@ class Panel:
     ) -> Panel:
         if frame.empty:
             raise DataError("The data have no rows. Check the filter or the file they came from.")
-        entity_codes, entities = _factorize(_key(frame, entity, "entity", 0))
-        time_codes, labels = _factorize(_key(frame, time, "time", 1))
+        entity_codes, entities = _factorize(key_column(frame, entity, "entity", 0))
+        time_codes, labels = _factorize(key_column(frame, time, "time", 1))
         if entities.name == labels.name:
             raise DataError(f"entity and time are both {labels.name!r}. Name two columns.")
         calendar, period = build_calendar(labels, freq, like)
@@ -114,7 +116,7 @@ class Panel:
             return self.exists
         try:
             if isinstance(subset, str):
-                mask = self.frame.eval(subset, engine="python", local_dict={}, global_dict={})
+                mask = self._evaluate(subset)
             else:
                 mask = subset(self.frame.copy(deep=False)) if callable(subset) else subset
             if isinstance(mask, pd.Series) and not mask.index.equals(self.frame.index):
@@ -132,6 +134,25 @@ class Panel:
             )
         return self.spread(mask.astype("boolean").to_numpy(bool, na_value=False), False)
 
+    def _evaluate(self, condition: str) -> pd.Series:
+        """pandas finds no date equal to a date in quotes, so those are made dates first."""
+        mentioned = (self.column(name) for name in self.names if str(name) in condition)
+        dtypes = [
+            c.dtype for c in mentioned if c.dtype.kind == "M" or isinstance(c.dtype, pd.PeriodDtype)
+        ]
+        dates: dict[str, object] = {}
+
+        def as_date(quoted: re.Match[str]) -> str:
+            if not dtypes or not looks_like_date(quoted[2]):
+                return quoted[0]
+            name = f"date{len(dates)}"
+            date = parse_dates(pd.Index([quoted[2]]), "subset")[0]
+            dates[name] = pd.array([date.isoformat()], dtype=dtypes[0])[0]
+            return f"@{name}"
+
+        condition = re.sub(r"(['\"])(.*?)\1", as_date, condition)
+        return self.frame.eval(condition, engine="python", local_dict=dates, global_dict={})
+
 
 def column_of(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     """A column or index level of `frame`."""
@@ -146,7 +167,7 @@ def column_of(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     raise DataError(f"The data have no column {name!r}. {suggestion(name, known)}")
 
 
-def _key(frame: pd.DataFrame, name: Hashable | None, role: str, level: int) -> pd.Series:
+def key_column(frame: pd.DataFrame, name: Hashable | None, role: str, level: int) -> pd.Series:
     if not isinstance(name, Hashable):
         raise DataError(f"{role} must be the name of one column, not a {type(name).__name__}.")
     if name is not None:

@@ -16,9 +16,8 @@ from dcpanel.panel.calendar import Calendar
 from dcpanel.panel.encode import encode
 from dcpanel.panel.evaluate import Evaluator
 from dcpanel.panel.layout import Panel, column_of
-from dcpanel.prepare.dates import date_code, decode_dates, looks_like_date
-
-_TIME_NAMES = ("date", "time", "period", "month", "quarter", "year", "yearmo", "yyyymm")
+from dcpanel.prepare.dates import date_code, decode_dates, names_a_time
+from dcpanel.prepare.frames import holds_dates
 
 
 def align_proxies(
@@ -30,7 +29,7 @@ def align_proxies(
     notes: Notes,
     scope: Mapping[str, Any],
 ) -> tuple[pd.DataFrame, np.ndarray]:
-    """The candidates on the periods that overlap the sample, and each panel period's row (or -1)."""
+    """The candidates where they overlap the sample, and each panel period's row there, or -1."""
     if frame.empty:
         raise DataError("The proxies have no rows or no columns. Check the frame.")
     times = _times(frame, time, calendar)
@@ -59,13 +58,12 @@ def align_proxies(
 def _times(frame: pd.DataFrame, time: Hashable | None, calendar: Calendar) -> pd.Index:
     if time is not None:
         return pd.Index(column_of(frame, time))
-    if frame.index.nlevels == 1 and _holds_dates(frame.index):
+    if frame.index.nlevels == 1 and holds_dates(frame.index):
         return frame.index.rename(frame.index.name or "period")
-    named = [calendar.labels.name, *_TIME_NAMES]
     for found in (
-        [name for name, column in frame.items() if _holds_dates(column)],
+        [name for name, column in frame.items() if holds_dates(column)],
         [name for name in frame.columns if name == calendar.labels.name],
-        [name for name in frame.columns if str(name).lower() in named],
+        [name for name in frame.columns if names_a_time(name) or str(name).lower() == "year"],
     ):
         if len(found) == 1:
             return pd.Index(frame[found[0]])
@@ -81,13 +79,6 @@ def _times(frame: pd.DataFrame, time: Hashable | None, calendar: Calendar) -> pd
         "The proxies have no dates. Put dates or periods in their index, or name the column "
         "that holds them with time=."
     )
-
-
-def _holds_dates(values: pd.Index | pd.Series) -> bool:
-    kind = pd.api.types.infer_dtype(values)
-    if kind == "string":
-        return all(looks_like_date(text.strip()) for text in values.dropna()[:20])
-    return kind in ("datetime64", "datetime", "date", "period")
 
 
 def _terms(

@@ -18,7 +18,7 @@ class Sample:
     def __init__(self, evaluator: Evaluator, chosen: BoolArray) -> None:
         self.grid, self.notes = evaluator.grid, evaluator.notes
         self.cells = chosen.copy()
-        self.chosen_entities = chosen.any(axis=1)
+        self.chosen_entities = np.asarray(chosen.any(axis=1))
         self.excluded: dict[int, tuple[int, str]] = {}
         self.losses: dict[str, int] = {}
         self.total = len(evaluator.panel.frame)
@@ -28,9 +28,9 @@ class Sample:
 
     def require(self, label: str, present: BoolArray) -> None:
         """Keep only the cells in which `label` is present."""
-        before = np.count_nonzero(self.cells)
+        before = int(np.count_nonzero(self.cells))
         self.cells &= present
-        after = np.count_nonzero(self.cells)
+        after = int(np.count_nonzero(self.cells))
         if after == 0:
             raise DataError(
                 f"No row is left in the sample: {label} is missing in all {counted(before, 'row')} "
@@ -47,8 +47,8 @@ class Sample:
                 f"No entity has enough periods: {purpose} need {needed:,}, and the longest has "
                 f"{counts.max():,} in the sample. Use fewer lags, terms or factors."
             )
-        short = [i for i in np.flatnonzero(self.chosen_entities & (counts < needed))]
-        short = [i for i in short if i not in self.excluded]
+        too_few = np.flatnonzero(self.chosen_entities & (counts < needed)).tolist()
+        short = [i for i in too_few if i not in self.excluded]
         for i in short:
             reason = f"too few periods: {purpose} need {needed}" if counts[i] else "no complete row"
             self.excluded[i] = int(counts[i]), reason

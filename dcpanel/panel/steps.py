@@ -107,7 +107,7 @@ class Step:
         if self.unit == "week":
             return (days.astype(int) + 9 - self.week_end) // 7  # day 0 is a Thursday
         if self.unit == "week52":
-            return np.asarray(52 * times.year + np.minimum((times.dayofyear - 1) // 7, 51))
+            return np.asarray(52 * times.year + np.minimum((times.day_of_year - 1) // 7, 51))
         if self.unit == "day":
             return days.astype(int)
         return np.busday_count(days[0], days, weekmask=self.open_days)
@@ -153,10 +153,10 @@ def infer_step(times: pd.Index) -> Step:
     same_day_of_month = times.day.nunique() == 1 or times.is_month_end.all()
     if months.min() > 0 and gaps.min() >= 20 and (same_day_of_month or common < gaps.min()):
         return Step("month", int(np.gcd.reduce(months)))
-    weekdays = np.bincount(times.dayofweek, minlength=7)
+    weekdays = np.bincount(times.day_of_week, minlength=7)
     if common % 7 == 0:
         return Step("week", common // 7, int(weekdays.argmax()))
-    if ((times.dayofyear - 1) % 7 == 0).all():
+    if ((times.day_of_year - 1) % 7 == 0).all():
         return Step("week52")
     if 6 <= np.median(gaps) <= 8:
         # Weekly, with some dates moved by a holiday: center the week on the usual day.

@@ -44,8 +44,20 @@ _FORMS = [
 ]
 
 
+_ANY_FORM = re.compile(
+    "|".join(re.sub(r"\?P<\w+>", "?:", form.pattern) for form in (_ZONED, *_FORMS)), re.IGNORECASE
+)
+_TIME_NAME = re.compile(
+    r"(?i).*date.*|time|period|month|quarter|year.?m\w*|y+m+(dd)?|day|week|mes|datum"
+)
+
+
 def looks_like_date(text: str) -> bool:
-    return any(form.fullmatch(text) for form in (_ZONED, *_FORMS))
+    return _ANY_FORM.fullmatch(text) is not None
+
+
+def names_a_time(name: object) -> bool:
+    return _TIME_NAME.fullmatch(str(name)) is not None
 
 
 def parse_dates(texts: pd.Index, name: object, dayfirst: bool | None = None) -> pd.DatetimeIndex:
@@ -98,8 +110,8 @@ def _assemble(parts: pd.DataFrame) -> pd.DatetimeIndex:
         return pd.to_numeric(values).fillna(default)
 
     year = number("year")
-    # Two-digit years follow POSIX: 69 to 99 are in the 1900s.
-    year = year.where(~year.between(0, 99), year + np.where(year < 69, 2000, 1900))
+    if (short := year.between(0, 99)).any():
+        year = year.where(~short, year + np.where(year < _pivot(year[short]), 2000, 1900))
     month = number("month").fillna(3 * number("quarter", 1) - 2)
     day = number("day", 1)
     valid = month.between(1, 12) & day.between(1, 31)
@@ -118,6 +130,14 @@ def _assemble(parts: pd.DataFrame) -> pd.DatetimeIndex:
         clocks = pd.to_datetime(parts["clock"].fillna("0:00"), format="mixed", errors="coerce")
         dates += clocks - clocks.dt.normalize()
     return pd.DatetimeIndex(dates).as_unit("us")
+
+
+def _pivot(years: pd.Series) -> int:
+    """Two-digit years below this are in the 2000s: 50, unless the series runs back through it."""
+    used, pivot = set(years), 50
+    while {pivot, pivot - 1} <= used:
+        pivot -= 1
+    return pivot
 
 
 def _in_order(parts: pd.DataFrame, dayfirst: bool) -> pd.DataFrame:

@@ -1,0 +1,52 @@
+"""FRED-MD's transformation codes (McCracken and Ng 2016)."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.errors import DataError, Notes, listing
+
+# Code: what is taken of the series first, and how often that is then differenced.
+_CODES = {
+    1: ("level", 0),
+    2: ("level", 1),
+    3: ("level", 2),
+    4: ("log", 0),
+    5: ("log", 1),
+    6: ("log", 2),
+    7: ("growth", 1),
+}
+
+
+def apply_codes(frame: pd.DataFrame, codes: dict[str, int], notes: Notes) -> pd.DataFrame:
+    """Make each series stationary as its code says. The first column holds the dates."""
+    if not codes:
+        raise DataError(
+            "transform=True needs FRED-MD's row of codes, which it lacks. Leave it off."
+        )
+    dates = frame.iloc[:, 0]
+    if (
+        dates.dtype.kind != "M"
+        or (steps := dates.dt.to_period("M").astype("int64").diff()[1:]).nunique() > 1
+        or (steps <= 0).any()
+    ):
+        raise DataError(
+            "transform=True needs evenly spaced, rising dates in the first column. Sort it."
+        )
+    columns, undefined = dict(frame.items()), []
+    for name, code in codes.items():
+        series, (kind, differences) = frame[name].astype(float), _CODES[code]
+        if kind != "level" and (bad := series <= 0 if kind == "log" else series == 0).any():
+            series = series.mask(bad)
+            undefined.append(name)
+        if kind != "level":
+            series = np.log(series) if kind == "log" else series / series.shift() - 1
+        for _ in range(differences):
+            series = series.diff()
+        columns[name] = series
+    if undefined:
+        notes.warn(f"{listing(undefined)} cannot be transformed at every date; missing there.")
+    if uncoded := [name for name in frame.columns[1:] if name not in codes]:
+        notes.warn(f"No transformation code from 1 to 7 for {listing(uncoded)}; left as it is.")
+    return pd.DataFrame(columns)

@@ -1,0 +1,43 @@
+"""The largest files that are read, checked before anything is unpacked."""
+
+from __future__ import annotations
+
+import re
+import zipfile
+from pathlib import Path
+
+from dcpanel.errors import DataError
+
+MAX_TEXT_BYTES = 500_000_000  # text files, and workbooks once unpacked
+MAX_BINARY_BYTES = 8_000_000_000  # Stata and Parquet, once unpacked
+MAX_SHEET_CELLS = 50_000_000
+
+_FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Z]+)(\d+)["'][^>]*(?<!/)>""")
+
+
+def check_size(size: int, limit: int) -> None:
+    if size > limit:
+        raise DataError(
+            f"It holds {size / 1e6:,.0f} MB of data, over the limit of "
+            f"{limit / 1e6:,.0f} MB for its kind. Split it, or pass a frame from pandas."
+        )
+
+
+def check_workbook(path: Path) -> None:
+    """A small workbook can unpack to gigabytes, or span billions of cells with two values."""
+    with zipfile.ZipFile(path) as archive:
+        check_size(sum(member.file_size for member in archive.infolist()), MAX_TEXT_BYTES)
+        for member in archive.infolist():
+            # Reading also catches a member that is larger than it claims to be.
+            cells = [match.groups() for match in _FILLED_CELL.finditer(archive.read(member))]
+            rows = max((int(row) for _, row in cells), default=0)
+            columns = max(map(_column_number, {letters for letters, _ in cells}), default=0)
+            if rows * columns > MAX_SHEET_CELLS:
+                raise DataError(
+                    f"A sheet spans {rows:,} rows by {columns:,} columns, over the "
+                    f"limit of {MAX_SHEET_CELLS:,} cells. Delete stray cells, or save it as CSV."
+                )
+
+
+def _column_number(letters: bytes) -> int:
+    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
