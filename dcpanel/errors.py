@@ -46,9 +46,14 @@ def warn(message: str) -> None:
 class Notes(list[str]):
     """Remarks for the foot of a summary. The serious ones are warned as well."""
 
+    def __init__(self, remarks: Iterable[str] = ()) -> None:
+        super().__init__(remarks)
+        self.warned: list[str] = []
+
     def warn(self, message: str) -> None:
         if message not in self:
             self.append(message)
+            self.warned.append(message)
             warn(message)
 
 

@@ -125,8 +125,9 @@ def _check_options(options: Options, model: ModelFormula) -> None:
                 f"Remove it, or use estimator={owners[0]!r}."
             )
     if options.time_effects and model.market:
+        names = listing((term.label for term in model.market), 20)
         raise DcpanelError(
-            f"time_effects=True absorbs the market terms {listing((t.label for t in model.market), 20)}. "
+            f"time_effects=True absorbs the market terms {names}. "
             "Remove them from the formula, or turn the time effects off."
         )
     if options.time_effects and options.estimator == "cce":

@@ -48,7 +48,7 @@ def average(
         rows = members[:, k]
         values = params[rows, k]
         if len(values) == 1:
-            part = values[0], np.ones(1), np.zeros(1)
+            part: _Part = values[0], np.ones(1), np.zeros(1)
         elif how == "mean":
             part = _weighted_mean(values, importance[rows] / importance[rows].sum())
         else:
@@ -84,16 +84,18 @@ _Part = tuple[float, FloatArray, FloatArray]
 
 
 def _weighted_mean(values: FloatArray, weights: FloatArray) -> _Part:
-    """With equal weights both variances below are the Mean Group variance.
+    """With equal weights, the variance is the Mean Group's.
 
-    The sandwich allows dispersion to vary with the weight, but rests on very few entities
-    when those hold most of the weight. The other assumes equal dispersion. Use the larger.
+    Each entity's own deviation stands for its dispersion, which may vary with the weight. But
+    one deviation is a poor guide for an entity that makes up much of the variance, so to that
+    extent the dispersion of all entities replaces it.
     """
-    estimate, concentration = float(weights @ values), float(weights @ weights)
+    size, estimate, concentration = len(values), float(weights @ values), weights @ weights
     leverage = np.maximum(1 - 2 * weights + concentration, np.finfo(float).eps)
-    sandwich = weights * (values - estimate) / np.sqrt(leverage)
-    pooled = (values - values.mean()) * np.sqrt(concentration / (len(values) - 1))
-    return estimate, weights, max(sandwich, pooled, key=lambda part: float(part @ part))
+    own = (values - estimate) ** 2 / leverage
+    heavy = np.maximum(weights**2 / concentration - 1 / size, 0) / (1 - 1 / size)
+    dispersion = own + heavy * (values.var(ddof=1) - own)
+    return estimate, weights, weights * np.copysign(np.sqrt(dispersion), values - estimate)
 
 
 def _trimmed_mean(values: FloatArray, trim: float) -> _Part:

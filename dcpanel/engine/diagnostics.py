@@ -31,7 +31,7 @@ def cd_statistic(resids: FloatArray) -> float:
     if observed.all():
         values = values - values.mean(axis=1, keepdims=True)
         unit = values * reciprocal(norms(values))[:, None]
-        size = np.count_nonzero(unit.any(axis=1))
+        size = int(np.count_nonzero(unit.any(axis=1)))
         # The sum of all correlations is the squared length of the sum of the unit series.
         total = np.sqrt(resids.shape[1]) * (np.sum(unit.sum(axis=0) ** 2) - size) / 2
         pairs = size * (size - 1) // 2

@@ -89,7 +89,7 @@ def _fit_block(design: Design, problems: Regressions, block: slice, two_way: boo
     weights = least_squares_weights(fitted, scale)
     params = cross(weights, basis.coordinates(problems.outcome.values))[..., 0]
     resids = problems.residuals(params)
-    identified, pinned_down = _identification(problems, cross(weights, fitted), means, scale)
+    identified, pinned_down = _identification(problems, weights, fitted, means, scale)
     resids[~pinned_down] = np.nan
 
     # Period t adds its weight times its error to the estimation error.
@@ -122,20 +122,26 @@ def _fit_block(design: Design, problems: Regressions, block: slice, two_way: boo
 
 
 def _identification(
-    problems: Regressions, alias: FloatArray, means: FloatArray, scale: FloatArray
+    problems: Regressions,
+    weights: FloatArray,
+    fitted: FloatArray,
+    means: FloatArray,
+    scale: FloatArray,
 ) -> tuple[BoolArray, BoolArray]:
     """Which slopes and intercepts (n, K + 1), and whose residuals (n,), the data determine.
 
-    The estimates have expectation `alias` times the true slopes. The columns of one minus
-    `alias` are therefore the directions in which the slopes can move unnoticed.
+    An omitted regressor is a combination of the others. Each such relation is a direction in
+    which the slopes can move unnoticed.
     """
+    omitted = ~weights.any(axis=2)
+    size, count = omitted.shape
+    if not omitted.any():
+        return np.ones((size, count + 1), bool), np.ones(size, bool)
     unit = np.where(scale > 0, scale, 1.0)
-    free = (np.eye(alias.shape[1]) - alias) * unit[:, :, None] / unit[:, None, :]
+    free = (np.eye(count) - cross(weights, fitted)) * unit[:, :, None] * (omitted / unit)[:, None]
     free[np.abs(free) < _NEGLIGIBLE] = 0.0
     slopes = ~free.any(axis=2)
-    if slopes.all():
-        return np.ones((len(slopes), slopes.shape[1] + 1), bool), np.ones(len(slopes), bool)
     levels = (means / unit)[:, None]
     intercept = (np.abs(levels @ free) <= _NEGLIGIBLE * (np.abs(levels) @ np.abs(free))).all(2)
     moved = norms(free.swapaxes(1, 2) @ (problems.regressors.values / unit[..., None]))
-    return np.hstack([slopes, intercept]), (moved < 100 * _NEGLIGIBLE).all(axis=1)
+    return np.hstack([slopes, intercept]), moved.max(axis=1) < 100 * _NEGLIGIBLE

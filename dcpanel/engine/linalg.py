@@ -87,6 +87,11 @@ def least_squares_weights(regressors: FloatArray, scale: FloatArray | None = Non
     return transform.swapaxes(-1, -2) @ (transform @ regressors)
 
 
+def triangular_factor(rows: FloatArray) -> FloatArray:
+    """A few rows with the cross-products of all `rows` (..., T, K), and no loss of digits."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
 def _gram_schmidt(series: FloatArray) -> FloatArray:
     size, count, _ = series.shape
     basis, transform = np.zeros_like(series), np.zeros((size, count, count))

@@ -14,8 +14,10 @@ from dcpanel.engine.linalg import (
     cross,
     kept,
     least_squares_weights,
+    norms,
     project_out,
     stack,
+    triangular_factor,
     whiten,
 )
 from dcpanel.errors import EstimationError
@@ -72,7 +74,7 @@ def fit_pooled(
 
     products = moments(Factors.none(design.observed.shape[1]))
     slopes, weights = _solve(products.sum(axis=0), np.eye(active.sum()), scale)
-    identified = weights.any(axis=1)
+    identified = norms(weights) > 0
     error_factors = extract_factors(residuals(slopes)[:, None], design.gaps, error_rule)
     if not first_stage:
         products = moments(error_factors)
@@ -123,14 +125,13 @@ def _pooled_basis(
     design: Design, defactoring: Defactoring, progress: Progress
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
     """The whitening of the stacked instruments, the regressors' lengths, and all entity means."""
-    triangle = np.zeros((0, design.n_instruments))
+    triangle: FloatArray = np.zeros((0, design.n_instruments))
     instrument_scales, regressor_scales, means = [], [], []
     for block in progress.over(design.blocks(), "entities"):
         problems = regressions(design, defactoring, block)
         instruments, regressors = problems.instruments, problems.regressors
         rows = instruments.values.swapaxes(1, 2).reshape(-1, design.n_instruments)
-        # The triangle has the cross-products of all rows so far, without their loss of digits.
-        triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
+        triangle = triangular_factor(np.vstack([triangle, rows]))
         instrument_scales.append(instruments.scale)
         regressor_scales.append(regressors.scale)
         means.append(stack(regressors.means, problems.outcome.means))

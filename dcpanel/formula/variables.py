@@ -172,7 +172,8 @@ def _join_text(parts: list[str | Name | Variable]) -> tuple[str | Name | Variabl
     """Merge runs of literal text and trim them, so that spacing does not make a new term."""
     joined: list[str | Name | Variable] = []
     for is_text, run in itertools.groupby(parts, key=lambda part: isinstance(part, str)):
-        joined.extend(["".join(map(str, run)).strip()] if is_text else run)
+        members = list(run)
+        joined.extend(["".join(map(str, members)).strip()] if is_text else members)
     return tuple(joined)
 
 

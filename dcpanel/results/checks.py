@@ -18,7 +18,7 @@ def check_factors(problem: Problem, defactoring: Defactoring, notes: Notes) -> N
     if not all(factors.converged for factors in everything):
         notes.warn(
             "The EM iterations for the factors did not settle: the observed cells say little "
-            "about them in some periods. Try fewer factors, standardize, or a subset with fewer gaps."
+            "about them in some periods. Try fewer factors, standardize, or a fuller subset."
         )
     for lags, names in zip(defactoring.by_set, problem.source_names, strict=True):
         for squares in np.moveaxis(lags[0].loadings ** 2, 2, 0):
@@ -36,7 +36,7 @@ def check_factors(problem: Problem, defactoring: Defactoring, notes: Notes) -> N
 def check_identification(problem: Problem, identified: BoolArray, notes: Notes) -> None:
     """`identified` is entities by coefficients, in the engine's order."""
     names, entities = np.array(problem.names), problem.grid.entities
-    nowhere = names[: len(problem.terms)][~identified.any(axis=0)[: len(problem.terms)]]
+    nowhere = names[: len(problem.terms)][~identified[:, : len(problem.terms)].any(axis=0)]
     if nowhere.size:
         causes = ["it does not vary within entities", "it is collinear with other regressors"]
         if problem.options.time_effects:

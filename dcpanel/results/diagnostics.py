@@ -97,11 +97,11 @@ def stability(problem: Problem, exposures: Exposures) -> EntityTests:
         return _unavailable(problem, name, null, str(error))
     used = loadings.any(axis=0)
     loadings, cov = loadings[:, used], exposures.cov[:, used][:, :, used]
-    modulus, error = diagnostics.largest_roots(
+    modulus, std_error = diagnostics.largest_roots(
         offset + exposures.params[:, used] @ loadings.T, loadings @ cov @ loadings.T
     )
     moduli = pd.Series(modulus, problem.grid.entities, name="modulus")
-    stats = ((moduli - 1) / error).rename(None)
+    stats = ((moduli - 1) / std_error).rename(None)
     pvals = special.ndtr(-stats)
     overview = {
         "entities": moduli.count(),

@@ -16,7 +16,7 @@ from dcpanel.results.estimates import Estimates
 from dcpanel.results.groups import Exposures
 
 if TYPE_CHECKING:
-    from linearmodels.iv.results import IVResults
+    from linearmodels.iv.results import OLSResults
 
 
 class EntityResults(Estimates):
@@ -41,7 +41,7 @@ class EntityResults(Estimates):
         params, cov = exposures.params[position], exposures.cov[position]
         super().__init__(exposures.terms, params, cov, title, notes)
 
-    def to_linearmodels(self) -> IVResults:
+    def to_linearmodels(self) -> OLSResults:
         """The demeaned, defactored regression as a linearmodels `IV2SLS` result.
 
         It has the same slopes and standard errors, and no intercept.

@@ -25,12 +25,16 @@ class Estimates(Tabular):
 
     Examples
     --------
-    >>> res = dc.fit("log(GSP) ~ log(PC) + log(EMP)", dc.datasets.munnell(), entity="STATE", time="YR")
+    >>> states = dc.datasets.munnell()
+    >>> res = dc.fit("log(GSP) ~ log(PC) + log(EMP)", states, entity="STATE", time="YR")
     >>> res.lincom("log(PC) + log(EMP)").params.round(2).tolist()
-    [1.2]
+    [1.11]
     >>> res.wald_test("log(PC) + log(EMP) = 1").df
     1
     """
+
+    nobs: int
+    n_entities: int
 
     def __init__(
         self,
@@ -44,7 +48,7 @@ class Estimates(Tabular):
         self.params = pd.Series(params, index=index, name="estimate", dtype=float)
         self.cov = pd.DataFrame(cov, index=index, columns=index)
         self.notes = list(notes)
-        self._title = title
+        self._title, self._warned = title, list(getattr(notes, "warned", ()))
 
     @property
     def std_errors(self) -> pd.Series:
@@ -123,6 +127,10 @@ class Estimates(Tabular):
         cov = self._combine(np.transpose(slopes))[1]
         return Estimates(list(functions), values, cov, "Nonlinear combinations (delta method)")
 
+    def _warnings(self) -> list[str]:
+        """What must go along wherever these estimates are shown."""
+        return self._warned
+
     def _combine(self, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Values and covariance of `weights @ params`; a NaN spoils only the rows that use it."""
         params, cov = self.params.to_numpy(), self.cov.to_numpy()
@@ -138,7 +146,7 @@ class Estimates(Tabular):
         terms = list(self.params.index)
         try:
             parsed = patsy.DesignInfo(terms).linear_constraint(_joined(text))
-        except (patsy.PatsyError, TypeError, ValueError) as error:
+        except (patsy.PatsyError, TypeError, ValueError, IndexError) as error:
             raise DcpanelError(
                 f"Cannot read {text!r}: {error}\nWrite linear expressions such as "
                 f"'{terms[0]} = 0' in the terms {listing(terms, 20)}."

@@ -78,6 +78,12 @@ class PooledResults(PanelResults):
 
         super().__init__(problem, defactoring, fit.resids)
         self.n_instruments = int(fit.instruments_kept.sum()) if design.sets else 0
+        if problem.market_names and (fact := self._dependence()):
+            notes.warn(
+                f"{fact}. With market() terms, pooled standard errors can then be several times "
+                'too small and J too large. Use estimator="mg" with vcov="two_way", or replace '
+                "the market terms by time_effects=True."
+            )
         self._means, self._error_factors = fit.means, fit.error_factors
         self.j_stat = _hansen(fit.j_stat, self.n_instruments - len(problem.terms))
 
@@ -102,7 +108,9 @@ class PooledResults(PanelResults):
         )
         self._coefficients = self.entity_params
 
-        total, idiosyncratic = (np.sum(u**2) / self.nobs for u in (fit.resids, self._defactored))
+        total, idiosyncratic = (
+            float(np.sum(u**2)) / self.nobs for u in (fit.resids, self._defactored)
+        )
         self.sigma_e = float(np.sqrt(idiosyncratic))
         self.sigma_f = float(np.sqrt(max(total - idiosyncratic, 0.0)))
         self.rho = float(self.sigma_f**2 / total) if total else np.nan

@@ -20,7 +20,7 @@ from dcpanel.results.groups import Exposures, GroupEstimates
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from dcpanel.arrays import IntArray
+    from dcpanel.arrays import FloatArray, IntArray
 
 _TITLES = {"mean": "Mean Group", "median": "Median", "trimmed": "Trimmed mean"}
 
@@ -69,9 +69,9 @@ class EntityEstimates(Estimates):
         check_choice("average", average, _TITLES)
         check_choice("tails", tails, (1, 2))
         check_between("trim", trim, -1e-12, 0.5)
-        exposures, notes = self._varying_exposures(), Notes(self._caveats())
+        exposures, notes = self._varying_exposures(), Notes([*self._warned, *self._caveats()])
         title = f"{_TITLES[average]} {self._subject}"
-        importance = np.ones(len(exposures.counts))
+        importance: FloatArray = np.ones(len(exposures.counts))
         if weights is not None:
             if average != "mean":
                 raise DcpanelError(f"weights go with average='mean', not {average!r}. Drop one.")
@@ -79,6 +79,8 @@ class EntityEstimates(Estimates):
             title = f"Weighted mean {self._subject}"
         if per_sd:
             exposures, title = _per_deviation(exposures), f"{title} per standard deviation"
+        if exposures.scores.shape[2]:
+            notes.append("Standard errors are two-way.")
         if average == "trimmed":
             notes.append(f"For each term, {100 * trim:g}% of the entities are cut from each end.")
         elif average == "mean" and weights is None:
@@ -106,6 +108,9 @@ class EntityEstimates(Estimates):
     def _caveats(self) -> list[str]:
         """Notes that belong under every table of these coefficients."""
         return []
+
+    def _warnings(self) -> list[str]:
+        return [*self._warned, *self._exposures.dominance_notes(), *self._caveats()]
 
     def _set_mean_group(self, exposures: Exposures, title: str, notes: Notes) -> None:
         self._exposures = exposures

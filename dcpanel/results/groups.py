@@ -52,7 +52,7 @@ class Exposures:
             cases.append(
                 f"{show(self.attributes.entities[entity])} dominates the mean of {self.terms[k]} "
                 f"(its own is {significant(column[entity], 3)}; without it the mean is "
-                f"{significant(without, 3)})."
+                f"{significant(float(without), 3)})."
             )
         return [" ".join([*cases, 'See .influence() and mean_group(average="median").'])] * bool(
             cases
@@ -102,6 +102,8 @@ class GroupEstimates(Tabular):
                 "fewer. Merge it with another group, or see .entity_std_errors."
             )
         self.notes = list(notes)
+        for label, estimates in self._estimates.items():
+            estimates.n_entities, estimates.nobs = self.n_entities[label], self.nobs[label]
 
     @property
     def params(self) -> pd.DataFrame:

@@ -52,7 +52,7 @@ class MonteCarloResults(Tabular):
         return pd.DataFrame(columns)
 
     def plot(self, axes: list[Axes] | None = None) -> list[Axes]:
-        """MCC by sample size for each method, one panel per design, as in the paper's Figure C.1."""
+        """Each method's MCC by sample size, one panel per design: the paper's Figure C.1."""
         from dcpanel.report.plots import plot_mcc
 
         return plot_mcc(self._with_mcc(), [a for a in self._axes if a not in ("T", "n")], axes)

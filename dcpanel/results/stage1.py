@@ -15,7 +15,7 @@ from dcpanel.arrays import FloatArray
 from dcpanel.engine.factors import FactorRule, Factors, extract_factors
 from dcpanel.engine.instruments import Defactoring, factor_basis, regressions
 from dcpanel.engine.linalg import project_out
-from dcpanel.errors import DataError, DcpanelError, Notes, listing, show, suggestion
+from dcpanel.errors import DataError, DcpanelError, Notes, listing, show, suggestion, warn
 from dcpanel.panel.functions import caller_scope
 from dcpanel.panel.problem import Problem
 from dcpanel.prepare.frames import as_frame
@@ -146,6 +146,11 @@ class PanelResults(EntityEstimates):
 
     def cd_test(self, *, defactored: bool = False) -> HypothesisTest:
         """Pesaran's test of cross-sectional dependence, in `resids` or `defactored_resids`."""
+        if defactored or self._problem.options.time_effects:
+            warn(
+                "Removing factors or time effects pushes CD below zero even when the errors are "
+                "independent. Only a large positive value is evidence of dependence."
+            )
         if defactored:
             return diagnostics.cd_test(self._with_gaps(self._defactored))
         return self._cd_test
@@ -275,16 +280,19 @@ class PanelResults(EntityEstimates):
         return pd.DataFrame(vectors.T * np.sqrt(len(times)), index=times, columns=names)
 
     def _caveats(self) -> list[str]:
-        if self._problem.options.vcov == "two_way":
-            return ["Two-way standard errors, which allow for errors shared across entities."]
-        if not (self._cd_test.stat > 0 and self._cd_test.pval < 0.05):
-            return []
-        fact = f"Residuals correlate across entities (CD = {self._cd_test.stat:.1f})"
-        if self.estimator == "pooled":
-            return [f"{fact}, so market terms' errors may be too small."] * bool(
-                self._problem.market_names
-            )
-        return [f'{fact}: consider vcov="two_way".']
+        plain = self.estimator != "pooled" and self._problem.options.vcov == "mean_group"
+        if plain and (fact := self._dependence()):
+            return [f'{fact}: consider vcov="two_way".']
+        return []
+
+    def _warnings(self) -> list[str]:
+        return self._warned if self.estimator == "pooled" else super()._warnings()
+
+    def _dependence(self) -> str | None:
+        test = self._cd_test
+        if test.stat > 0 and test.pval < 0.05:
+            return f"Residuals correlate across entities (CD = {test.stat:.1f})"
+        return None
 
     def _table(self, level: float = 0.95) -> Table:
         return stage1_summary(self, level)

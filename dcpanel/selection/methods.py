@@ -29,7 +29,8 @@ def make_selector(method: str, options: dict[str, Any]) -> Selector:
     known = [option.name for option in fields(SELECTORS[method])]
     for name in options.keys() - known:
         raise DcpanelError(
-            f"method={method!r} has no option {name!r}. Its options: {listing(['forced', *known], 9)}."
+            f"method={method!r} has no option {name!r}. "
+            f"Its options: {listing(['forced', *known], 9)}."
         )
     return SELECTORS[method](**options)
 

@@ -7,6 +7,7 @@ from math import comb
 import numpy as np
 
 from dcpanel.arrays import FloatArray, IntArray
+from dcpanel.engine.linalg import triangular_factor
 from dcpanel.selection.base import unit_series
 
 MOST_EXACT = 15
@@ -25,8 +26,7 @@ def shapley_shares(
     if count == 0:
         return np.zeros(0)
     groups = groups or [[k] for k in range(count)]
-    # The triangle has the cross-products of the data in far fewer rows.
-    triangle = np.linalg.qr(unit_series(np.vstack([regressors, target])).T, mode="r")
+    triangle = triangular_factor(unit_series(np.vstack([regressors, target])).T)
     if count > MOST_EXACT:
         return _sampled(triangle, groups)
 
@@ -43,7 +43,7 @@ def shapley_shares(
 
 
 def _coalitions(players: list[int]) -> tuple[IntArray, FloatArray]:
-    """Each subset of `players` as a bit mask, with its chance of being all that precedes one more."""
+    """Each subset of `players` as a bit mask, and the chance that just it precedes another."""
     count = len(players)
     members = np.arange(2**count)[:, None] >> np.arange(count) & 1
     chances = np.array([1 / ((count + 1) * comb(count, size)) for size in range(count + 1)])
@@ -77,5 +77,5 @@ def _sampled(triangle: FloatArray, groups: list[list[int]]) -> FloatArray:
 def _gains(triangle: FloatArray, orderings: IntArray) -> FloatArray:
     """What each regressor adds to the R-squared, for each row of `orderings`."""
     columns = np.c_[orderings, np.full(len(orderings), -1)]
-    factors = np.linalg.qr(triangle.T[columns].swapaxes(1, 2), mode="r")
+    factors = triangular_factor(triangle.T[columns].swapaxes(1, 2))
     return factors[:, : orderings.shape[1], -1] ** 2

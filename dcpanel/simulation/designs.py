@@ -58,6 +58,7 @@ class Stage1Draw:
 
     panel: pd.DataFrame
     proxies: pd.DataFrame
+    slopes: pd.DataFrame  # each entity's true slopes
     exposure: float  # the mean exposure to the proxy
     exposure_gap: float  # that of the `exposed` entities minus that of the others
 
@@ -107,6 +108,7 @@ def stage1_design(
     return Stage1Draw(
         panel=pd.DataFrame({**keys, **columns, "exposed": exposed}),
         proxies=proxy.groupby(proxy.index.to_period("M")).mean().to_frame(),
+        slopes=pd.DataFrame(slopes, columns=list(STAGE1_SLOPES)),
         exposure=0.8 * mean_loading,
         exposure_gap=0.8 * np.sqrt(2 / np.pi),
     )

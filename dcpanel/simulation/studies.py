@@ -88,19 +88,21 @@ def _stage1_draw(rng: np.random.Generator, cell: Cell, method: str) -> Measures:
         warnings.simplefilter("ignore", DcpanelWarning)
         res = fit(STAGE1_FORMULA, draw.panel, entity="id", time="week", vcov=method)
         wide = res.economy_wide(draw.proxies, method="fixed")
-    slopes, exposures = res.tidy(), wide.tidy()
     gaps = [each.mean_group("exposed").differences.droplevel(0) for each in (res, wide)]
-    targets = {term: (slopes.loc[term], truth) for term, truth in STAGE1_SLOPES.items()}
-    targets["m1, group difference"] = gaps[0].loc["m1"], 0.0
-    targets["Stage 2 exposure"] = exposures.loc["proxy"], draw.exposure
-    targets["Stage 2, group difference"] = gaps[1].loc["proxy"], draw.exposure_gap
+    slopes = res.tidy()
+    rows = {term: (slopes.loc[term], truth) for term, truth in STAGE1_SLOPES.items()}
+    rows["m1, group difference"] = gaps[0].loc["m1"], 0.0
+    rows["Stage 2 exposure"] = wide.tidy().loc["proxy"], draw.exposure
+    rows["Stage 2, group difference"] = gaps[1].loc["proxy"], draw.exposure_gap
+    for term in ("x", "m1"):
+        rows[f"{term}, one entity"] = res.entity(0).tidy().loc[term], draw.slopes[term][0]
     return {
         name: {
             "bias": row.estimate - truth,
             "MSE": (row.estimate - truth) ** 2,
             "coverage": float(row.lower <= truth <= row.upper),
         }
-        for name, (row, truth) in targets.items()
+        for name, (row, truth) in rows.items()
     }
 
 

@@ -1,0 +1,111 @@
+"""What must not matter, checked on every estimator, balanced and unbalanced."""
+
+import pickle
+
+import numpy as np
+import pytest
+from helpers import IV, fit, make_panel, quietly
+from numpy.testing import assert_allclose
+
+import dcpanel as dc
+
+pytestmark = pytest.mark.filterwarnings("ignore:Residuals correlate")
+
+NO_MARKET = IV.replace(" + market(m)", "")
+ESTIMATORS = {
+    "mg": (IV, {}),
+    "least squares": (IV.split("|")[0], {}),
+    "two-way": (IV, {"vcov": "two_way"}),
+    "time effects": (NO_MARKET, {"time_effects": True}),
+    "pooled": (IV, {"estimator": "pooled"}),
+    "pooled first stage": (IV, {"estimator": "pooled", "first_stage": True}),
+    "pooled time effects": (NO_MARKET, {"estimator": "pooled", "time_effects": True}),
+    "cce": (IV.split("|")[0], {"estimator": "cce"}),
+    "cce with instruments": (IV, {"estimator": "cce", "vcov": "two_way"}),
+}
+
+
+@pytest.fixture(params=[0, 0.05], ids=["balanced", "unbalanced"])
+def panel(request):
+    return make_panel(entities=30, periods=60, seed=1, missing=request.param)
+
+
+@pytest.fixture(params=ESTIMATORS)
+def estimate(request):
+    formula, options = ESTIMATORS[request.param]
+    return lambda frame: fit(formula, frame, **options)
+
+
+def assert_same(found, expected, factor=1):
+    assert_allclose(found.params * factor, expected.params, rtol=1e-6)
+    assert_allclose(found.std_errors * factor, expected.std_errors, rtol=1e-6)
+
+
+def test_row_and_column_order(estimate, panel):
+    shuffled = estimate(panel.sample(frac=1, random_state=0).iloc[:, ::-1])
+    assert_same(shuffled, estimate(panel))
+    assert_allclose(shuffled.resids, estimate(panel).resids)
+
+
+def test_entity_labels_and_time_origin(estimate, panel):
+    holes = np.random.default_rng(0).permutation(1000)[:30]
+    expected = estimate(panel)
+    for labels in (holes, np.array([f"firm {k}" for k in holes])):
+        found = estimate(panel.assign(id=labels[panel.id], t=3 * panel.t - 50))
+        assert_same(found, expected)
+        assert_allclose(found.entity_params.loc[labels], expected.entity_params, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["x", "m"])
+@pytest.mark.parametrize("scale", [1e-12, 1e14])
+def test_a_regressors_scale_changes_only_its_own_coefficient(estimate, panel, name, scale):
+    expected = estimate(panel)
+    found = estimate(panel.assign(**{name: panel[name] * scale}))
+    assert_same(found, expected, np.where(expected.params.index == name, scale, 1))
+
+
+def test_entity_levels_change_only_the_intercepts(estimate, panel, request):
+    if "cce" in request.node.name and "unbalanced" in request.node.name:
+        shift = 100  # the averages' membership changes by period, so only a common shift is free
+    else:
+        shift = 100 * panel.id
+    found = estimate(panel.assign(x=panel.x + shift, z=panel.z - shift))
+    assert_allclose(found.params[:-1], estimate(panel).params[:-1], rtol=1e-6)
+
+
+def test_missing_values_equal_missing_rows(estimate, panel):
+    gone = panel.index % 37 == 5
+    blanked = panel.assign(**{name: panel[name].mask(gone) for name in "yxwzm"})
+    assert_same(estimate(blanked), estimate(panel[~gone]))
+
+
+def test_the_size_of_the_blocks(estimate, panel, monkeypatch):
+    expected = estimate(panel)
+    monkeypatch.setattr(dc.engine.design, "_BLOCK_CELLS", 400)
+    assert_same(estimate(panel), expected)
+
+
+def test_the_interface_is_complete_and_pickles(estimate, panel):
+    res = pickle.loads(pickle.dumps(estimate(panel)))
+    rows = panel.set_index(["id", "t"])
+    assert_allclose(res.resids + res.fitted_values, rows.y[res.resids.index])
+    assert_allclose(res.resids.groupby("id").mean(), 0, atol=1e-9)
+    assert (res.defactored_resids**2).sum() <= (res.resids**2).sum() * (1 + 1e-12)
+    assert len(res.resids) == res.nobs
+    assert max(map(len, str(res.summary()).splitlines())) <= 80
+    for test in (
+        res.first_stage(),
+        res.overid_test(),
+        res.stability(),
+        res.slope_test(),
+        res.j_stat,
+    ):
+        assert test.reason or np.isfinite(test.stat).all(axis=None)
+    assert np.isfinite(res.long_run().std_errors).all()
+    assert res.economy_wide(panel.groupby("t")[["w"]].mean(), method="fixed").n_entities == 30
+
+
+def test_predictions_on_the_sample_are_the_fitted_values(estimate, panel):
+    res, rows = estimate(panel), panel.set_index(["id", "t"])
+    with quietly():  # a period before the sample has no time effect
+        assert_allclose(res.predict(rows)[res.resids.index], res.fitted_values, atol=1e-9)
