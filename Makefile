@@ -14,6 +14,9 @@ lint: .venv/installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+vignettes: .venv/installed-vignettes
+	$(BIN)/python vignettes/build.py
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 

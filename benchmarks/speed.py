@@ -21,9 +21,14 @@ import numpy as np
 import pandas as pd
 import scipy
 from linearmodels.iv import IV2SLS
+from scipy import special
+from statsmodels.regression.linear_model import OLS
 from tabulate import tabulate
 
 import dcpanel as dc
+from dcpanel.selection.base import Evidence, leading_components
+from dcpanel.selection.mtb import MTB
+from dcpanel.simulation.designs import selection_design
 
 MARKET = ["CMKT", "CVLT", "CSIZE", "CMOM", "SMKT", "SVLT", "BMKT", "BVLT", "GMKT", "GVLT"]
 FORMULA = f"r ~ L.r + ILQ + VLT + market({' + '.join(MARKET)}) | instruments(VLM, VLT, lags=5)"
@@ -132,8 +137,9 @@ def against_plm():
             frame.to_csv(Path(folder, "panel.csv"), index=False)
             script = (
                 "library(plm); d <- read.csv('panel.csv');"
-                f"f <- function() pmg(r ~ ILQ + VLT + VLM, d, index=c('asset','week'), model='{model}');"
-                "cat(min(replicate(5, system.time(f())[['elapsed']])), sprintf('%.12g', coef(f())[['ILQ']]))"
+                f"f <- function() pmg(r ~ ILQ + VLT + VLM, d, model='{model}');"
+                "cat(min(replicate(5, system.time(f())[['elapsed']])),"
+                "sprintf('%.12g', coef(f())[['ILQ']]))"
             )
             output = subprocess.check_output(["Rscript", "-e", script], cwd=folder, text=True)
         theirs, slope = map(float, output.split())
@@ -168,6 +174,33 @@ def unbalanced():
     yield "2,000 x 500: unbalanced / balanced", *(best(run, runs=3) for run in runs), "at most 6"
 
 
+def against_statsmodels():
+    """PCA-MTB on 2,000 draws of the paper's design at N = T = 50, with 52 candidates."""
+    rng = np.random.default_rng(0)
+    draws = [selection_design(rng, 50, 50, 2, phi=1) for _ in range(2000)]
+
+    def ours(resids, candidates):
+        return MTB()(Evidence(resids, leading_components(resids, 1)[0], candidates)).chosen
+
+    def loop(resids, candidates):
+        component, chosen = np.linalg.svd(resids, full_matrices=False)[2][0], []
+        while left := [k for k in range(len(candidates)) if k not in chosen]:
+            designs = (np.c_[np.ones(50), candidates[[*chosen, k]].T] for k in left)
+            t = np.abs([OLS(component, x).fit(cov_type="HC1").tvalues[-1] for x in designs])
+            if t.max() <= -special.ndtri(0.025 / len(left) ** 0.5):
+                break
+            chosen.append(left[t.argmax()])
+        return chosen
+
+    times, choices = [], []
+    for select in (loop, ours):
+        start = time.perf_counter()
+        choices.append([select(*draw) for draw in draws])
+        times.append(time.perf_counter() - start)
+    assert choices[0] == choices[1]
+    yield "2,000 draws of PCA-MTB: statsmodels loop / here", *times, "at least 20"
+
+
 def importing():
     compileall.compile_dir(Path(dc.__file__).parent, quiet=1)  # as an installer does
     commands = [[sys.executable, "-c", f"import {m}"] for m in ("dcpanel", "pandas, formulaic")]
@@ -175,7 +208,10 @@ def importing():
     yield "import dcpanel / import pandas, formulaic", *times, "at most 1.3"
 
 
-CASES = {f.__name__: f for f in (against_loop, against_plm, large, scaling, unbalanced, importing)}
+CASES = {
+    f.__name__: f
+    for f in (against_loop, against_plm, against_statsmodels, large, scaling, unbalanced, importing)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -188,6 +224,4 @@ if __name__ == "__main__":
     ]
     print(tabulate(rows, ["Case", "Measured", "Ratio", "Target"], "github", disable_numparse=True))
     versions = f"numpy {np.__version__}, scipy {scipy.__version__}, pandas {pd.__version__}"
-    print(
-        f"\n{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {versions}"
-    )
+    print(f"\n{os.cpu_count()} cores, Python {platform.python_version()}, {versions}")

@@ -24,6 +24,7 @@ class Number:
     kind: str = "value"
     pvalue: float = math.nan
     difference_pvalue: float = math.nan
+    decimals: int | None = None  # for a published figure, which has no more digits to show
 
 
 Cell = str | Number
@@ -65,11 +66,15 @@ class Style:
         value = cell.value * share if cell.kind == "normal p" else cell.value
         stars = sum(cell.pvalue * share < level for level in _STAR_LEVELS) if self.stars else 0
         marked = bool(cell.difference_pvalue * share < 0.05)
-        return Printed(self._number(value, cell.kind), "*" * int(stars), marked, value)
+        return Printed(
+            self._number(value, cell.kind, cell.decimals), "*" * int(stars), marked, value
+        )
 
-    def _number(self, value: float, kind: str) -> str:
+    def _number(self, value: float, kind: str, decimals: int | None) -> str:
         if math.isnan(value):
             text = "."
+        elif decimals is not None:
+            text = f"{value:.{decimals}f}"
         elif kind == "count":
             text = f"{value:,.0f}"
         elif kind in ("probability", "normal p"):

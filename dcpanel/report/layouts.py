@@ -24,7 +24,7 @@ def coefficient_table(
         f"[{100 * level:g}% conf.",
         "interval]",
     ]
-    rows = [
+    rows: list[list[Cell]] = [
         [
             str(row.Index),
             Number(row.estimate, pvalue=row.pvalue),
@@ -44,7 +44,8 @@ def side_by_side(
 ) -> Table:
     """One column per tidy frame, each estimate above its standard error.
 
-    A frame may have a column `difference_pvalue`. `key` names the columns in the tidy form.
+    A frame may have the columns `difference_pvalue` and `decimals`. `key` names the table's
+    columns in its tidy form.
     """
     rows: list[list[Cell]] = []
     for term in terms:
@@ -57,8 +58,9 @@ def side_by_side(
                 continue
             row = tidy.loc[term]
             difference = row.get("difference_pvalue", float("nan"))
-            estimates.append(Number(row.estimate, "value", row.pvalue, difference))
-            errors.append(Number(row.std_error, "error"))
+            decimals = int(row.decimals) if "decimals" in row else None
+            estimates.append(Number(row.estimate, "value", row.pvalue, difference, decimals))
+            errors.append(Number(row.std_error, "error", decimals=decimals))
         rows += [estimates, errors]
     frame = pd.concat(columns, names=[key, "term"]).reset_index()
     return Table(title, ["", *columns], rows, frame, style=Style(digits=3, stars=True), **parts)

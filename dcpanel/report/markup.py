@@ -71,7 +71,7 @@ def html(sheet: Sheet) -> str:
         text = escape(printed.text) + (f"<sup>{raised}</sup>" if raised else "")
         return f'<span style="color: {_BLUE}">{text}</span>' if printed.marked else text
 
-    facts = "; ".join(f"{escape(name)}: <b>{escape(value)}</b>" for name, value in sheet.facts)
+    facts = "; ".join(f"{escape(name)} = <b>{escape(value)}</b>" for name, value in sheet.facts)
     lines = [
         # Jupyter would typeset the text between two dollar signs as mathematics.
         '<div class="dcpanel tex2jax_ignore mathjax_ignore">',
@@ -110,7 +110,7 @@ def _tabulate(sheet: Sheet, cell: Callable[[Printed], str], form: object) -> str
 
 
 def _fact_line(sheet: Sheet) -> str:
-    return "; ".join(f"{name}: {value}" for name, value in sheet.facts) + "."
+    return "; ".join(f"{name} = {value}" for name, value in sheet.facts) + "."
 
 
 def _latex_text(text: str) -> str:

@@ -6,7 +6,7 @@ import csv
 import io
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from dcpanel.errors import require
 from dcpanel.files import replace_file
@@ -36,7 +36,7 @@ def write_excel(sheets: list[Sheet], path: str | os.PathLike[str]) -> None:
     replace_file(path, buffer.getvalue())
 
 
-def _rows(sheets: list[Sheet]) -> Iterator[list[str | float | None]]:
+def _rows(sheets: list[Sheet]) -> Iterator[Sequence[str | float | None]]:
     """Numbers stay numbers, so stars go in a column of their own."""
     for sheet in sheets:
         body = [sheet.header, *sheet.rows, *sheet.footer]

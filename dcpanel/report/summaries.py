@@ -62,7 +62,8 @@ def _model_notes(res: PanelResults) -> Iterator[str]:
     if (averages := problem.design.averages) is not None:
         names = [problem.formula.outcome.label, *problem.own_names]
         lags = averages.count // len(names) - 1
-        yield f"Cross-sectional averages, in place of factors: {listing(names, _LISTED)}{_lags(lags)}"
+        averaged = listing(names, _LISTED) + _lags(lags)
+        yield f"Cross-sectional averages, in place of factors: {averaged}"
     if not problem.formula.instruments:
         return
     yield f"Instrumented: {listing(problem.instrumented, _LISTED) or 'none'}"

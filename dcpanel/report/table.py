@@ -23,8 +23,8 @@ class Table:
 
     Examples
     --------
-    >>> table = dc.fit("log(GSP) ~ UNEMP", dc.datasets.munnell(), entity="STATE", time="YR").summary()
-    >>> print(table.to_latex(digits=2, labels={"UNEMP": "Jobless %"}))
+    >>> res = dc.fit("log(GSP) ~ UNEMP", dc.datasets.munnell(), entity="STATE", time="YR")
+    >>> print(res.summary().to_latex(digits=2, labels={"UNEMP": "Jobless %"}))
     \\begin{table}...Jobless \\%...
     """
 

@@ -1,0 +1,147 @@
+"""One self-contained HTML page with tables, plots, diagnostics and warnings."""
+
+from __future__ import annotations
+
+import base64
+import importlib.util
+import io
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from html import escape
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dcpanel.files import replace_file
+from dcpanel.report.table import Table
+
+if TYPE_CHECKING:
+    from dcpanel.results.stage1 import PanelResults
+    from dcpanel.results.stage2 import EconomyWideResults
+
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #1a1a1a; background: #fff;
+       max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
+h1 { font-size: 1.15rem; font-family: ui-monospace, monospace; overflow-wrap: anywhere; }
+h2 { border-bottom: 1px solid #ccc; margin-top: 2.2rem; }
+h4 { margin: 1.6rem 0 .4rem; }
+nav a { margin-right: 1rem; color: #0072b2; }
+.dcpanel { overflow-x: auto; }
+table { border-collapse: collapse; border-block: 2px solid; font-variant-numeric: tabular-nums; }
+thead { border-bottom: 1px solid; }
+th, td { padding: .1rem .6rem; white-space: nowrap; text-align: left; }
+sup { line-height: 0; }
+.note { margin: .2rem 0; color: #444; }
+.warnings { background: #fff6e0; border-left: 4px solid #e69f00; padding: .6rem 2rem; }
+img { display: block; max-width: 100%; margin: 1.2rem 0; }
+"""
+_MOST_EXPOSURE_PLOTS = 4
+
+
+@dataclass(frozen=True)
+class Picture:
+    description: str
+    draw: Callable[[], Any]  # returns the axes of a new figure
+
+
+@dataclass(frozen=True)
+class Caution:
+    text: str
+
+
+Section = Sequence[Table | Picture | Caution | str]
+
+
+def fit_sections(res: PanelResults, by: Any, wide: EconomyWideResults | None) -> dict[str, Section]:
+    """The parts of the page for one fit."""
+    stages = [res] if wide is None else [res, wide]
+    first: list[Any] = [
+        *(Caution(text) for stage in stages for text in stage._warnings()),
+        res.summary(),
+    ]
+    if res.estimator != "pooled":
+        first += _group_parts(res, by)
+        first += [
+            Picture(f"Each entity's exposure to {term}", partial(res.plot_exposures, term, by))
+            for term in list(res.params.index[:_MOST_EXPOSURE_PLOTS])
+        ]
+    tests = [res._cd_test, res.slope_test(), *[res.j_stat] * (res.estimator == "pooled")]
+    checks: list[Any] = [*map(repr, tests)]
+    for each in (res.first_stage(), res.overid_test(), res.stability()):
+        checks.append(
+            each.summary()
+            if np.isfinite(each.stat).any(axis=None)
+            else f"{each.name}: {each.reason}"
+        )
+    checks.append(Picture("Eigenvalues and the number of factors", res.plot_eigenvalues))
+    sections: dict[str, Section] = {"Stage 1": first, "Diagnostics": checks}
+    if wide is not None:
+        second: list[Any] = [
+            wide.summary(),
+            Picture("The common component and its fit", wide.plot_component),
+        ]
+        if len(wide.path):
+            second.append(Picture("The selection path", wide.plot_path))
+        if wide.selected:
+            second += [Picture("Shapley shares", wide.plot_shapley), *_group_parts(wide, by)]
+        sections["Stage 2"] = second
+    return sections
+
+
+def write_page(
+    path: str | os.PathLike[str],
+    title: str,
+    sections: Mapping[str, Section],
+    warnings: Sequence[str] = (),
+) -> Path:
+    """Write the page. An existing file is replaced only once the new one is complete."""
+    parts = [part for section in sections.values() for part in section]
+    cautions = [*warnings, *(part.text for part in parts if isinstance(part, Caution))]
+    can_plot = importlib.util.find_spec("matplotlib") is not None
+    if not can_plot:
+        cautions.append("This page has no plots, because matplotlib is not installed.")
+    links = (f'<a href="#part{k}">{escape(name)}</a>' for k, name in enumerate(sections))
+    lines = [
+        '<!DOCTYPE html>\n<html lang="en">\n<meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{escape(title)}</title>\n<style>{_STYLE}</style>",
+        f"<h1>{escape(title)}</h1>\n<nav>{' '.join(links)}</nav>",
+    ]
+    if cautions:
+        items = "".join(f"<li>{escape(text)}</li>" for text in dict.fromkeys(cautions))
+        lines.append(f'<h2>Warnings</h2>\n<ul class="warnings">{items}</ul>')
+    for number, (name, section) in enumerate(sections.items()):
+        lines.append(f'<h2 id="part{number}">{escape(name)}</h2>')
+        for part in section:
+            if isinstance(part, Table):
+                lines.append(part.to_html())
+            elif isinstance(part, str):
+                lines.append(f"<p>{escape(part)}</p>")
+            elif isinstance(part, Picture) and can_plot:
+                lines.append(_image(part))
+    return replace_file(path, "\n".join([*lines, "</html>\n"]).encode())
+
+
+def _group_parts(stage: PanelResults | EconomyWideResults, by: Any) -> list[Table | Picture]:
+    if by is None:
+        return []
+    groups = stage.mean_group(by)
+    return [groups.summary(), Picture("Group estimates with 95% intervals", groups.plot)]
+
+
+def _image(picture: Picture) -> str:
+    from matplotlib import pyplot
+
+    with pyplot.ioff():
+        figure = np.ravel(picture.draw())[0].figure
+    buffer = io.BytesIO()
+    try:
+        figure.savefig(buffer, format="png", dpi=130)
+    finally:
+        pyplot.close(figure)
+    source = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+    width = round(96 * figure.get_figwidth())
+    return f'<img alt="{escape(picture.description)}" width="{width}" src="{source}">'
