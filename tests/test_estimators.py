@@ -69,6 +69,9 @@ def test_pooled_options_and_limits(panel):
     with pytest.raises(dc.DcpanelError, match="more entities than instruments"):
         fit(IV, few, estimator="pooled")
     assert "more entities" in fit(IV, few, estimator="pooled", first_stage=True).j_stat.reason
+    assert fit("y ~ x + w + z", panel[panel.id < 3], estimator="pooled").std_errors.min() > 0
+    with pytest.raises(dc.DcpanelError, match="need two entities"):
+        fit("y ~ x", panel[panel.id == 0], estimator="pooled")
     exact = fit("y ~ x | instruments(z)", panel, estimator="pooled")
     assert "exactly identified" in flat(exact)
     with pytest.raises(dc.DcpanelError, match="estimator='mg'"):

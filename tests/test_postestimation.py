@@ -1,7 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import fit, lag, quietly
+import statsmodels.formula.api as smf
+from helpers import fit, lag, make_panel, quietly
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -65,6 +66,22 @@ def test_predict_gives_one_value_per_row_in_the_given_order(panel):
     )
     pd.testing.assert_series_equal(res.predict(new), expected, check_names=False)
     assert list(res.predict(new).isna()) == list(new.t == 31)
+
+
+def test_predict_std_errors_are_statsmodels(panel):
+    one = panel[panel.id == 4]
+    expected = smf.ols("y ~ x + m + w", one).fit(cov_type="HC0").get_prediction(one).se_mean
+    assert_allclose(fit("y ~ market(m) + x + w", panel).predict_std_errors(one), expected)
+
+
+def test_joint_two_way_tests_keep_their_size():
+    names, rejections = [f"m{k}" for k in range(6)], []
+    for seed in range(150):
+        rng, panel = np.random.default_rng(seed), make_panel(20, 100, seed)
+        panel[names] = rng.normal(size=(101, 6))[panel.t]
+        res = fit(f"z ~ market({' + '.join(names)})", panel, vcov="two_way")
+        rejections.append(res.wald_test(names).pval < 0.05)
+    assert 0.01 <= np.mean(rejections) <= 0.1
 
 
 def test_predict_keeps_the_fitted_time_step(panel):

@@ -82,7 +82,9 @@ def fit_pooled(
     at_first_stage = np.r_[-slopes, 1.0] @ products  # (N, L)
     root = whiten(at_first_stage.T[None])[0]
     j_stat = np.nan
-    if kept(root).all() and len(products) > len(root):
+    if len(root) == len(slopes):  # exactly identified, so the weighting does not matter
+        slopes, weights = _solve(products.sum(axis=0), np.eye(len(root)), scale)
+    elif kept(root).all() and len(products) > len(root):
         efficient, efficient_weights = _solve(products.sum(axis=0), root)
         j_stat = float(np.sum((root @ (np.r_[-efficient, 1.0] @ products.sum(axis=0))) ** 2))
         if not first_stage:

@@ -27,6 +27,20 @@ def low_frequencies(contributions: FloatArray) -> FloatArray:
     return contributions @ (cosines * inflation)
 
 
+def joint_inflation(restrictions: int, frequencies: int) -> float:
+    """How much more a joint test must be widened than `low_frequencies` widened a single one.
+
+    With B degrees of freedom a Wald statistic follows Hotelling's law, not the chi-squared.
+    """
+
+    def critical_ratio(count: int) -> float:
+        spare = frequencies - count + 1
+        hotelling = special.fdtri(count, spare, 0.95) * count * frequencies / spare
+        return float(hotelling / special.chdtri(count, 0.05))
+
+    return critical_ratio(restrictions) / critical_ratio(1)
+
+
 def shared_covariance(scores: FloatArray, weights: FloatArray, cov: FloatArray) -> FloatArray:
     """What to add to `cov`, the Mean Group covariance of the sum of `weights` * coefficients.
 

@@ -55,6 +55,11 @@ class Problem:
         return [*self.terms, *[INTERCEPT] * self.formula.intercept]
 
     @property
+    def typed_positions(self) -> list[int]:
+        """Where in `names` each of `typed_order` is."""
+        return [self.names.index(name) for name in self.typed_order]
+
+    @property
     def own_names(self) -> list[str]:
         return list(self.terms)[: self.design.own.count]
 

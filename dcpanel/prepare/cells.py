@@ -136,8 +136,9 @@ def _decode(content: bytes, encoding: str | None, notes: Notes) -> str:
     # Scattered accents fit several code pages equally well, and the Western one is likeliest.
     # Whole words of high bytes are another script, which a detector can tell.
     runs = re.findall(rb"[\x80-\xff]+", content)
-    scattered = sum(map(len, runs)) < 2 * len(runs)
-    match = None if scattered else from_bytes(content, cp_isolation=_OTHER_SCRIPTS).best()
+    words = re.findall(rb"[\x80-\xff][\x40-\xff]*", content)
+    scattered = sum(map(len, runs)) <= 2 * len(runs)
+    match = None if scattered else from_bytes(b" ".join(words), cp_isolation=_OTHER_SCRIPTS).best()
     guess = match.encoding if match else "cp1252"
     try:
         text = content.decode(guess)

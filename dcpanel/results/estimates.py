@@ -11,6 +11,7 @@ from scipy import special
 
 from dcpanel.arrays import FloatArray
 from dcpanel.engine.linalg import reciprocal
+from dcpanel.engine.two_way import joint_inflation
 from dcpanel.errors import DcpanelError, check_between, listing
 from dcpanel.report.layouts import coefficient_table
 from dcpanel.report.table import Table, Tabular
@@ -43,11 +44,13 @@ class Estimates(Tabular):
         cov: FloatArray,
         title: str = "",
         notes: Sequence[str] = (),
+        frequencies: int = 0,
     ) -> None:
         index = pd.Index(names, name="term")
         self.params = pd.Series(params, index=index, name="estimate", dtype=float)
         self.cov = pd.DataFrame(cov, index=index, columns=index)
         self.notes = list(notes)
+        self._frequencies = frequencies  # that a two-way covariance rests on; else 0
         self._title, self._warned = title, list(getattr(notes, "warned", ()))
 
     @property
@@ -96,13 +99,22 @@ class Estimates(Tabular):
             reason = "The restrictions contradict each other, or outnumber the entities."
             return HypothesisTest(name, null, reason=reason)
         stat = float(distance @ inverse @ distance)
+        if self._frequencies:
+            if df >= self._frequencies:
+                reason = (
+                    f"Two-way errors here can test at most {self._frequencies - 1} restrictions."
+                )
+                return HypothesisTest(name, null, reason=reason)
+            stat /= joint_inflation(df, self._frequencies)
         return HypothesisTest(name, null, stat, df, float(special.chdtrc(df, stat)))
 
     def lincom(self, combinations: str | Sequence[str]) -> Estimates:
         """Estimate linear combinations, such as `"VLT - ILQ"`."""
         names, weights, constants = self._restrictions(combinations)
         values, cov = self._combine(weights)
-        return Estimates(names, values - constants, cov, "Linear combinations")
+        return Estimates(
+            names, values - constants, cov, "Linear combinations", (), self._frequencies
+        )
 
     def nlcom(self, functions: dict[str, Callable[[pd.Series], float]]) -> Estimates:
         """Estimate smooth functions of `params` by the delta method.
@@ -125,7 +137,8 @@ class Estimates(Tabular):
             (at(self.params + s) - at(self.params - s)) / (2 * s.sum()) for s in np.diag(steps)
         ]
         cov = self._combine(np.transpose(slopes))[1]
-        return Estimates(list(functions), values, cov, "Nonlinear combinations (delta method)")
+        title = "Nonlinear combinations (delta method)"
+        return Estimates(list(functions), values, cov, title, (), self._frequencies)
 
     def _warnings(self) -> list[str]:
         """What must go along wherever these estimates are shown."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from dcpanel.engine.entity_iv import fit_entities
@@ -40,9 +39,7 @@ class MeanGroupResults(PanelResults):
         self.n_instruments = int(fits.instruments_kept.sum(axis=1).max()) if design.sets else 0
         self._means = fits.means
         pinned_down = np.isfinite(fits.resids[:, :1])
-        self._coefficients = pd.DataFrame(
-            np.where(pinned_down, fits.params, np.nan), problem.grid.entities, problem.names
-        )
+        self._coefficients = np.where(pinned_down, fits.params[:, problem.typed_positions], np.nan)
         exposures = collect_exposures(
             fits,
             problem.names,
@@ -73,6 +70,8 @@ class PooledResults(PanelResults):
         )
         check_identification(problem, fit.identified[None], notes)
         check_instruments(problem, fit.instruments_kept[None], notes)
+        if len(fit.intercepts) < 2:
+            raise DcpanelError("Clustered errors need two entities. For one, use estimator='mg'.")
         if not fit.error_factors.converged:
             notes.warn("The EM iterations for the errors' factors did not settle. Try fewer.")
 
@@ -87,7 +86,7 @@ class PooledResults(PanelResults):
         self._means, self._error_factors = fit.means, fit.error_factors
         self.j_stat = _hansen(fit.j_stat, self.n_instruments - len(problem.terms))
 
-        take = [problem.names.index(name) for name in problem.typed_order]
+        take = problem.typed_positions
         title = f"Pooled {'defactored IV' if design.sets else 'least-squares'} estimation"
         cov = fit.cov[np.ix_(take, take)]
         Estimates.__init__(self, problem.typed_order, fit.params[take], cov, title, notes)
@@ -106,7 +105,7 @@ class PooledResults(PanelResults):
             deviations=np.full(params.shape, np.nan),
             counts=design.counts,
         )
-        self._coefficients = self.entity_params
+        self._coefficients = params
 
         total, idiosyncratic = (
             float(np.sum(u**2)) / self.nobs for u in (fit.resids, self._defactored)

@@ -116,7 +116,9 @@ class EntityEstimates(Estimates):
         self._exposures = exposures
         mean = averages.average(exposures.averaged, np.ones(len(exposures.counts)))
         cov = mean.cov(exposures.scores)
-        super().__init__(exposures.terms, mean.estimate, cov, title, notes)
+        super().__init__(
+            exposures.terms, mean.estimate, cov, title, notes, exposures.scores.shape[2]
+        )
 
 
 def collect_exposures(

@@ -45,18 +45,21 @@ class Exposures:
         return pd.DataFrame(values, index=self.attributes.entities, columns=columns, copy=True)
 
     def dominance_notes(self) -> list[str]:
-        cases = []
+        """A note on the entities that dominate a mean, if any does."""
+        terms_of: dict[int, list[int]] = {}
         for k, entity in dominant_entities(self.averaged).items():
-            column = self.averaged[:, k]
-            without = np.nanmean(np.delete(column, entity))
+            terms_of.setdefault(entity, []).append(k)
+        cases = []
+        for entity, (k, *others) in terms_of.items():
+            own, rest = self.averaged[entity, k], np.delete(self.averaged[:, k], entity)
+            also = f", and of {listing((self.terms[j] for j in others), 12)}" if others else ""
             cases.append(
                 f"{show(self.attributes.entities[entity])} dominates the mean of {self.terms[k]} "
-                f"(its own is {significant(column[entity], 3)}; without it the mean is "
-                f"{significant(float(without), 3)})."
+                f"(its own is {significant(own, 3)}; without it the mean is "
+                f"{significant(float(np.nanmean(rest)), 3)}){also}."
             )
-        return [" ".join([*cases, 'See .influence() and mean_group(average="median").'])] * bool(
-            cases
-        )
+        advice = 'See .influence() and mean_group(average="median").'
+        return [" ".join([*cases, advice])] if cases else []
 
 
 class GroupEstimates(Tabular):
@@ -171,8 +174,9 @@ class GroupEstimates(Tabular):
         return average(self._exposures.averaged, self._importance * members, self._how, self._trim)
 
     def _infer(self, mean: Average, label: str = "") -> Estimates:
-        cov = mean.cov(self._exposures.scores)
-        return Estimates(self._exposures.terms, mean.estimate, cov, f"{self._title}: {label}")
+        terms, scores = self._exposures.terms, self._exposures.scores
+        title = f"{self._title}: {label}"
+        return Estimates(terms, mean.estimate, mean.cov(scores), title, frequencies=scores.shape[2])
 
     def _by_group(self, attribute: str) -> pd.DataFrame:
         columns = {label: getattr(each, attribute) for label, each in self._estimates.items()}

@@ -1,4 +1,4 @@
-"""Predictions on new data."""
+"""Predictions on new data, and their standard errors."""
 
 from __future__ import annotations
 
@@ -16,57 +16,64 @@ from dcpanel.panel.layout import Panel
 from dcpanel.panel.problem import INTERCEPT, Problem
 
 
-def predict(
-    problem: Problem,
-    coefficients: pd.DataFrame,
-    average: pd.Series,
-    frame: pd.DataFrame,
-    scope: Mapping[str, Any],
-) -> pd.Series:
-    """One value per row of `frame`, from each entity's `coefficients` or else the `average`."""
-    fitted, notes = problem.grid, Notes()
-    keys = [fitted.entities.name, fitted.calendar.labels.name]
-    if frame.index.nlevels == 2 and not set(keys) <= {*frame.columns, *frame.index.names}:
-        keys = [None, None]
-    panel = Panel.of(frame, keys[0], keys[1], like=fitted.calendar)
-    evaluator = Evaluator(panel, notes, scope, problem.learned)
-    columns = encode(problem.formula.regressors, evaluator, panel.exists, problem.formula.intercept)
+class NewData:
+    """A frame's regressors, built exactly as the fit built its own."""
 
-    if changed := {column.name for column in columns} ^ set(problem.terms):
-        raise DataError(
-            f"The new data hold another kind of values than the fit saw, for "
-            f"{listing(sorted(changed))}. Keep numbers as numbers and categories as categories."
-        )
-
-    entities = panel.grid.entities
-    unseen = ~entities.isin(coefficients.index)
-    if unseen.any():
-        notes.warn(
-            f"The fit has no coefficients for {counted(unseen.sum(), 'entity')} "
-            f"({listing(entities[unseen])}). They are predicted with the average coefficients."
-        )
-    table = coefficients.reindex(entities)
-    table.loc[unseen] = average[table.columns].to_numpy()
-
-    values = np.zeros(panel.grid.shape)
-    for column in columns:
-        values += table[column.name].to_numpy()[:, None] * column.values
-    if problem.formula.intercept:
-        values += table[INTERCEPT].to_numpy()[:, None]
-    if problem.options.time_effects:
-        effects = _period_effects(problem, table, panel)
-        if (lost := (np.isfinite(values) & np.isnan(effects)).any(axis=0)).any():
-            notes.warn(
-                f"The fit has no time effect for {listing(panel.grid.calendar.labels[lost])}. "
-                "Those periods are predicted as NaN."
+    def __init__(self, problem: Problem, frame: pd.DataFrame, scope: Mapping[str, Any]) -> None:
+        fitted, formula, notes = problem.grid, problem.formula, Notes()
+        keys = [fitted.entities.name, fitted.calendar.labels.name]
+        if frame.index.nlevels == 2 and not set(keys) <= {*frame.columns, *frame.index.names}:
+            keys = [None, None]
+        panel = self._panel = Panel.of(frame, keys[0], keys[1], like=fitted.calendar)
+        evaluator = Evaluator(panel, notes, scope, problem.learned)
+        encoded = encode(formula.regressors, evaluator, panel.exists, formula.intercept)
+        columns = {column.name: column.values for column in encoded}
+        if changed := set(columns) ^ set(problem.terms):
+            raise DataError(
+                "The new data hold another kind of values than the fit saw, for "
+                f"{listing(sorted(changed))}. Keep numbers as numbers and categories as categories."
             )
-        values += effects
-    return pd.Series(panel.gather(values), index=frame.index, name="prediction")
+
+        self._positions = fitted.entities.get_indexer(panel.grid.entities)
+        if len(unseen := panel.grid.entities[self._positions < 0]):
+            notes.warn(
+                f"The fit has no coefficients for {counted(len(unseen), 'entity')} "
+                f"({listing(unseen)}). They are predicted with the average coefficients."
+            )
+        self._offset = np.zeros(len(panel.grid.calendar))
+        if problem.options.time_effects:
+            self._offset = _remove_period_effects(problem, panel, columns, notes)
+        columns[INTERCEPT] = columns.get(INTERCEPT, np.ones(panel.grid.shape))
+        self._regressors = np.stack([columns[name] for name in problem.typed_order], axis=1)
+
+    def predictions(self, by_entity: FloatArray, average: FloatArray) -> pd.Series:
+        """From coefficients (N, K) for the fit's entities, and (K,) for any other."""
+        params = np.vstack([by_entity, average])[self._positions]
+        values = self._offset + np.einsum("nk,nkt->nt", params, self._regressors)
+        return self._by_row(values, "prediction")
+
+    def std_errors(self, by_entity: FloatArray, average: FloatArray) -> pd.Series:
+        """From the covariances (N, K, K) and (K, K) of those coefficients."""
+        cov = np.concatenate([by_entity, average[None]])[self._positions]
+        variances = np.einsum("nkt,nkt->nt", cov @ self._regressors, self._regressors)
+        return self._by_row(np.sqrt(np.maximum(variances, 0)), "std_error")
+
+    def _by_row(self, values: FloatArray, name: str) -> pd.Series:
+        return pd.Series(self._panel.gather(values), index=self._panel.frame.index, name=name)
 
 
-def _period_effects(problem: Problem, table: pd.DataFrame, panel: Panel) -> FloatArray:
+def _remove_period_effects(
+    problem: Problem, panel: Panel, columns: dict[str, FloatArray], notes: Notes
+) -> FloatArray:
+    """Take the fit's period effects off `columns`, and return those of the outcome."""
     outcome, own = problem.design.outcome.period_effects, problem.design.own.period_effects
     assert outcome is not None and own is not None
-    effects = outcome - table[problem.own_names].to_numpy() @ own
     known = problem.grid.calendar.times[problem.periods].get_indexer(panel.grid.calendar.times)
-    return np.where(known >= 0, effects[:, known], np.nan)
+    predictable = np.isfinite(list(columns.values())).all(axis=0).any(axis=0)
+    if len(lost := panel.grid.calendar.labels[predictable & (known < 0)]):
+        notes.warn(
+            f"The fit has no time effect for {listing(lost)}. Those periods are predicted as NaN."
+        )
+    for name, effects in zip(problem.own_names, own, strict=True):
+        columns[name] = columns[name] - np.where(known >= 0, effects[known], np.nan)
+    return outcome[0, known]

@@ -27,7 +27,7 @@ from dcpanel.results.estimates import Estimates
 from dcpanel.results.exposures import EntityEstimates
 from dcpanel.results.grouping import read_groups
 from dcpanel.results.hypothesis import EntityTests, HypothesisTest
-from dcpanel.results.predict import predict
+from dcpanel.results.predict import NewData
 from dcpanel.results.stage2 import EconomyWideResults, economy_wide
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ class PanelResults(EntityEstimates):
     """
 
     _subject = "exposures to idiosyncratic and market risk"
-    _coefficients: pd.DataFrame  # by entity, with zeros for omitted terms: what predicts
+    _coefficients: FloatArray  # by entity, with zeros for omitted terms: what predicts
     _means: FloatArray
 
     def __init__(self, problem: Problem, defactoring: Defactoring, resids: FloatArray) -> None:
@@ -174,13 +174,11 @@ class PanelResults(EntityEstimates):
     def long_run(self) -> Estimates:
         """Long-run effects at the average coefficients, by the delta method."""
         effects = self.nlcom(dynamics.long_run_functions(self._problem))
-        notes = Notes()
+        effects._title = "Long-run effects"
         if not dynamics.is_stable(self._problem, self.params):
-            notes.warn(
-                "The average dynamics are not stable, so these effects describe no long run."
-            )
-        params, cov = effects.params.to_numpy(), effects.cov.to_numpy()
-        return Estimates(list(effects.params.index), params, cov, "Long-run effects", notes)
+            effects.notes.append("The average dynamics are not stable, so there is no long run.")
+            warn(effects.notes[-1])
+        return effects
 
     def predict(self, data: Any = None) -> pd.Series:
         """Predict the outcome, without the latent factors, for each row of `data`.
@@ -191,8 +189,19 @@ class PanelResults(EntityEstimates):
         """
         if data is None:
             return self.fitted_values.copy()
-        frame = as_frame(data, "data")
-        return predict(self._problem, self._coefficients, self.params, frame, caller_scope())
+        new = NewData(self._problem, as_frame(data, "data"), caller_scope())
+        return new.predictions(self._coefficients, self.params.to_numpy())
+
+    def predict_std_errors(self, data: Any) -> pd.Series:
+        """Standard errors of `predict(data)`, from the covariance of the coefficients used.
+
+        A pooled fit uses that of `params` for every entity. Time effects count as known.
+        """
+        new = NewData(self._problem, as_frame(data, "data"), caller_scope())
+        cov, by_entity = self.cov.to_numpy(), self._exposures.cov
+        if self.estimator == "pooled":
+            by_entity = np.broadcast_to(cov, by_entity.shape)
+        return new.std_errors(by_entity, cov)
 
     def response_shares(
         self, terms: Sequence[str], by: Any = None, rise: float = 0.1

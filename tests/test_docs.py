@@ -1,0 +1,67 @@
+"""The README's snippets and the vignettes run, and the reference is complete."""
+
+import inspect
+import json
+import re
+import shlex
+
+import matplotlib
+import pytest
+from helpers import ROOT, flat, quietly
+
+import dcpanel as dc
+from dcpanel.cli import main
+
+matplotlib.use("Agg")
+from matplotlib import pyplot
+
+PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("[dv]*/README.md")]
+
+
+def blocks(path, language):
+    return re.findall(rf"```{language}\n(.*?)```", path.read_text("utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("vignettes/*.ipynb")), ids=lambda path: path.stem)
+def test_a_vignette_runs_and_shows_its_output(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cells = [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if cell["cell_type"] == "code"]
+    scope = {}
+    with quietly():
+        for cell in cells:
+            exec("".join(cell["source"]), scope)
+    pyplot.close("all")
+    assert all(cell["execution_count"] for cell in cells)
+    assert any(cell["outputs"] for cell in cells)
+
+
+def test_the_readme_prints_what_it_shows(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks(ROOT / "README.md", "python")), {})
+    pyplot.close("all")
+    printed = flat(capsys.readouterr().out)
+    for line in "".join(blocks(ROOT / "README.md", "text")).splitlines():
+        assert line == "..." or flat(line) in printed
+
+
+def test_the_references_command_runs(capsys, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    (command,) = blocks(ROOT / "docs" / "reference.md", "sh")
+    assert main(shlex.split(command.replace("\\\n", ""))[1:]) == 0
+    assert "economy-wide risk" in capsys.readouterr().out
+
+
+def test_the_reference_names_everything_public(simulated, wide):
+    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    holders = [simulated, wide, simulated.mean_group(), simulated.entity("BRELIX")]
+    names = {*dc.__all__, *dc.datasets.__all__}
+    names |= {name for holder in holders for name in dir(holder) if not name.startswith("_")}
+    assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
+    functions = [value for name in dc.__all__ if inspect.isfunction(value := getattr(dc, name))]
+    assert all(">>>" in function.__doc__ for function in functions)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
