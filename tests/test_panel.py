@@ -141,6 +141,7 @@ def test_missing_keys(panel, key):
         (lambda d: d.assign(x=d.x.map("{:.2f}".format).str.replace(".", ",")), "stored as text"),
         (lambda d: d.assign(x=pd.Timestamp("2020")), "not numbers"),
         (lambda d: d.assign(y=d.kind), "outcome y must be one numeric column"),
+        (lambda d: d.assign(y=d.id), "outcome y never changes"),
         (lambda d: d.assign(x=np.nan), "x is missing in all 480 rows"),
         (lambda d: d.assign(x=d.x * 1e200), "too large"),
     ],

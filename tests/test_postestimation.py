@@ -115,6 +115,22 @@ def test_response_shares_by_hand(panel):
     assert_allclose(res.response_shares(["x", "m"], by="g").loc["g"], expected)
 
 
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda res: res.summary(labels=["x"]),
+        lambda res: res.conf_int(95),
+        lambda res: res.entity([1]),
+        lambda res: res.response_shares([]),
+        lambda res: res.slope_test("xx"),
+        lambda res: res.nlcom({"ratio": lambda b: b["xx"]}),
+    ],
+)
+def test_bad_arguments(res, call):
+    with pytest.raises(dc.DcpanelError):
+        call(res)
+
+
 def test_defactored_residuals_lose_the_common_shock(panel):
     shock = np.random.default_rng(1).normal(size=41)
     with quietly():

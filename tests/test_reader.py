@@ -210,7 +210,12 @@ def test_vendor_files(reference, name, rows, first, last, column, position, valu
 def test_cells(read, cells, expected):
     frame = read("key,value\n" + "".join(f"k{k},{cell}\n" for k, cell in enumerate(cells)))
     pd.testing.assert_series_equal(
-        frame.value, pd.Series(list(expected), name="value"), check_dtype=False, check_exact=True
+        frame.value,
+        pd.Series(
+            expected.as_unit("us") if isinstance(expected, pd.Index) else expected, name="value"
+        ),
+        check_dtype=False,
+        check_exact=True,
     )
 
 

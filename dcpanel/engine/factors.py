@@ -122,7 +122,8 @@ def _choose_count(shares: FloatArray, rule: FactorRule, shape: tuple[int, ...]) 
         raise EstimationError(
             f"{counted(asked, 'factor')} cannot be told apart in {shape[0] * shape[1]} series "
             f"over {shape[2]} periods, which have room for {max(room, 0)}. "
-            "Lower factors or max_factors; factors=0 turns defactoring off."
+            "Check that the instruments vary, or lower factors or max_factors; factors=0 turns "
+            "defactoring off."
         )
     if rule.factors is not None or room <= 0:
         return rule.least

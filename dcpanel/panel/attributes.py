@@ -75,5 +75,5 @@ def _comparable(column: pd.Series, rows: np.ndarray) -> np.ndarray:
     """Floats that are equal where the column's values are, and NaN where those are missing."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
         return column.to_numpy()[rows].astype(float, copy=False)
-    codes = pd.factorize(column.array.take(rows))[0]
+    codes = pd.factorize(column.take(rows))[0]
     return np.where(codes < 0, np.nan, codes)

@@ -15,10 +15,11 @@ from dcpanel.formula.spec import ModelFormula, Term
 from dcpanel.panel.attributes import Attributes
 from dcpanel.panel.common import cross_sectional_means, is_common, market_series
 from dcpanel.panel.encode import Encoded, encode
-from dcpanel.panel.evaluate import Evaluator, Numbers
+from dcpanel.panel.evaluate import Evaluator
 from dcpanel.panel.layout import Grid, Panel
 from dcpanel.panel.problem import INTERCEPT, Options, Problem, lagged
 from dcpanel.panel.sample import complete_rows
+from dcpanel.panel.values import Numbers
 
 
 class ProblemBuilder:
@@ -160,6 +161,16 @@ class ProblemBuilder:
         if names.has_duplicates:
             raise DataError(
                 f"Two coefficients are named {names[names.duplicated()][0]}. Rename one."
+            )
+        outcome, cells = self.outcome[0].values, self.sample.cells
+        lowest = outcome.min(axis=1, where=cells, initial=np.inf)
+        if (
+            not (outcome.max(axis=1, where=cells, initial=-np.inf) > lowest).any()
+            and cells.sum(axis=1).max() > 1
+        ):
+            raise DataError(
+                f"The outcome {self.outcome[0].name} never changes within an entity, so there is "
+                "nothing to explain. Check the column, and the entity and time arguments."
             )
         if self._count_instruments() < len(self.typed_order):
             raise EstimationError(

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.arrays import BoolArray, FloatArray
-from dcpanel.errors import DataError, listing
+from dcpanel.errors import DataError, counted, listing
 from dcpanel.formula.spec import Term, Variable
-from dcpanel.panel.evaluate import Evaluator, Labels, Numbers
+from dcpanel.panel.evaluate import Evaluator
+from dcpanel.panel.values import Labels, Numbers
 
 _MAX_LEVELS = 1000
 
@@ -91,7 +92,7 @@ def _categorical(
         learned[variable] = pd.Index(list(used))
         if not 1 < len(used) <= _MAX_LEVELS:
             raise DataError(
-                f"{variable.label} has {len(used):,} distinct values in the sample, and a "
+                f"{variable.label} has {counted(len(used), 'distinct value')} in the sample, and a "
                 f"categorical term needs 2 to {_MAX_LEVELS:,}. Remove or regroup it."
             )
     levels = learned[variable]

@@ -12,47 +12,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.materializers import FactorValues
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from dcpanel.arrays import BoolArray, FloatArray, IntArray
+from dcpanel.arrays import BoolArray
 from dcpanel.errors import DataError, Notes, counted, suggestion
 from dcpanel.formula.spec import Call, Column, Name, Shifted, Term, Variable
-from dcpanel.panel.functions import FUNCTIONS, Categories, Remembered
+from dcpanel.panel.functions import FUNCTIONS, Remembered
 from dcpanel.panel.layout import Panel
-
-_NUMBER_LIKE = r"\s*[-+$(<]?\s*[\d.,]*\d[\d.,' ]*(?:[eE][-+]?\d+)?[%)]?\s*"
-_NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
-
-
-@dataclass(frozen=True)
-class Numbers:
-    """A numeric variable, NaN where missing. `poly()` and splines have several columns."""
-
-    columns: dict[object, FloatArray]  # each (N, T); the key None if there is just one
-    present: BoolArray
-    logical: bool = False
-
-    @classmethod
-    def single(cls, values: FloatArray, logical: bool = False) -> Numbers:
-        return cls({None: values}, np.isfinite(values), logical)
-
-
-@dataclass(frozen=True)
-class Labels:
-    """A variable that is not a number: categories, text or dates."""
-
-    codes: IntArray  # (N, T), -1 where missing
-    levels: pd.Index
-    declared: bool  # by C() or by the column's dtype
-    contrasts: Any = None
-
-    @property
-    def present(self) -> BoolArray:
-        return self.codes >= 0
-
-
-Values = Numbers | Labels
+from dcpanel.panel.values import (
+    Converter,
+    Labels,
+    Numbers,
+    Values,
+    all_finite,
+    refuse_disguised_numbers,
+)
 
 
 @dataclass
@@ -74,6 +48,7 @@ class Evaluator:
         self.fitting, self.learned = learned is None, learned or Learned()
         self.uses_calendar = False
         self._columns = {str(name): name for name in panel.names}
+        self._converter = Converter(self.grid, notes)
         self._known: dict[Variable, Values] = {}
 
     def present(self, term: Term) -> BoolArray:
@@ -84,7 +59,7 @@ class Evaluator:
         """`variable`, checked to be fit for a regression."""
         values = self.values(variable)
         if isinstance(values, Labels) and not values.declared:
-            _refuse_disguised_numbers(variable.label, values)
+            refuse_disguised_numbers(variable.label, values)
             if pd.api.types.infer_dtype(values.levels) != "string":
                 raise DataError(
                     f"{variable.label} holds {values.levels.dtype} values, not numbers. "
@@ -115,7 +90,7 @@ class Evaluator:
         if column.label not in self._columns:
             raise self._unknown(column.label, column)
         series = self.panel.column(self._columns[column.label])
-        return self._convert(series, column.label, self.panel.spread, computed=False)
+        return self._converter.from_series(series, column.label, self.panel.spread, computed=False)
 
     def _shifted(self, shifted: Shifted) -> Values:
         if shifted.label in self._columns:
@@ -131,7 +106,7 @@ class Evaluator:
         values = self.values(shifted.operand)
         if isinstance(values, Labels):
             if shifted.differences:
-                _refuse_disguised_numbers(shifted.operand.label, values)
+                refuse_disguised_numbers(shifted.operand.label, values)
                 raise shifted.span.error("Only numbers can be differenced. Remove the D.")
             return replace(values, codes=self.grid.shift(values.codes, shifted.lag, -1))
         columns = {}
@@ -139,7 +114,7 @@ class Evaluator:
             for _ in range(shifted.differences):
                 column = column - self.grid.shift(column, 1, np.nan)
             columns[key] = self.grid.shift(column, shifted.lag, np.nan) if shifted.lag else column
-        return Numbers(columns, _all_finite(columns), values.logical and not shifted.differences)
+        return Numbers(columns, all_finite(columns), values.logical and not shifted.differences)
 
     def _call(self, call: Call) -> Values:
         inputs: dict[Variable, str] = {}
@@ -153,13 +128,13 @@ class Evaluator:
         try:
             with np.errstate(all="ignore"):
                 result = stateful_eval(code, {**outside, **series}, None, state, None)
-            return self._from_result(result, call.label, present)
+            return self._converter.from_result(result, call.label, present)
         except DataError:
             raise
         except Exception as error:
             for variable in inputs:
                 if isinstance(values := self.values(variable), Labels) and not values.declared:
-                    _refuse_disguised_numbers(variable.label, values)
+                    refuse_disguised_numbers(variable.label, values)
             for part in call.parts:
                 if isinstance(part, Name) and f"name {part.text.split('.')[0]!r}" in str(error):
                     raise self._unknown(part.text, part) from error
@@ -208,56 +183,6 @@ class Evaluator:
             return pd.DataFrame({key: column[present] for key, column in values.columns.items()})
         return pd.Series(values.columns[None][present], dtype=bool if values.logical else float)
 
-    def _from_result(self, result: Any, label: str, present: BoolArray) -> Values:
-        def spread(values: np.ndarray, fill: object) -> np.ndarray:
-            if len(values) != present.sum():
-                raise ValueError("it does not give one value per row")
-            placed = np.full(present.shape, fill, dtype=values.dtype)
-            placed[present] = values
-            return placed
-
-        if isinstance(result, FactorValues) and result.__formulaic_metadata__.encoder:
-            result = Categories(result.__wrapped__)  # hashed()
-        if isinstance(result, Categories):
-            return _categories(result, spread)
-        names = getattr(getattr(result, "__formulaic_metadata__", None), "column_names", None)
-        result = getattr(result, "__wrapped__", result)
-        if isinstance(result, np.ndarray) and result.ndim == 2:
-            result = pd.DataFrame(result, columns=names)
-        if not isinstance(result, dict | pd.DataFrame):
-            return self._convert(pd.Series(result), label, spread, computed=True)
-        columns = {
-            key: self._finite(spread(np.asarray(column, dtype=float), np.nan), label, present)
-            for key, column in result.items()
-            if not str(key).startswith("__")
-        }
-        return Numbers(columns, _all_finite(columns))
-
-    def _convert(self, series: pd.Series, label: str, spread: Any, *, computed: bool) -> Values:
-        kind = pd.api.types.infer_dtype(series)
-        if kind != "boolean" and kind not in _NUMERIC_OBJECTS:
-            codes, levels = _factorize(series)
-            return Labels(spread(codes, -1), levels, declared=kind == "categorical")
-        plain = series.dtype == float
-        flat = series.to_numpy() if plain else series.to_numpy(float, na_value=np.nan)
-        values = Numbers.single(spread(flat, np.nan), logical=kind == "boolean")
-        if values.present.all():
-            return values
-        expected = spread(np.ones(len(flat), bool) if computed else ~np.isnan(flat), False)
-        return replace(values, columns={None: self._finite(values.columns[None], label, expected)})
-
-    def _finite(self, values: FloatArray, label: str, expected: BoolArray) -> FloatArray:
-        """`values` with infinities made missing; warns if any `expected` cell is not finite."""
-        bad = np.flatnonzero(expected & ~np.isfinite(values))
-        if bad.size == 0:
-            return values
-        self.notes.warn(
-            f"{label} is not finite in {counted(bad.size, 'row')} (first: "
-            f"{self.grid.describe(bad[0])}, where it is {values.flat[bad[0]]}). "
-            "It is treated as missing there."
-        )
-        return np.where(np.isfinite(values), values, np.nan)
-
     def _unknown(self, name: str, where: Column | Name) -> Exception:
         if isinstance(where, Name) and where.called:
             hint = suggestion(name, FUNCTIONS)
@@ -270,38 +195,3 @@ class Evaluator:
         else:
             hint = suggestion(name, self._columns)
         return where.span.error(f"The data have no column {name!r}. {hint}")
-
-
-def _all_finite(columns: dict[object, FloatArray]) -> BoolArray:
-    return reduce(np.logical_and, map(np.isfinite, columns.values()))
-
-
-def _factorize(series: pd.Series) -> tuple[IntArray, pd.Index]:
-    codes, levels = pd.factorize(series, sort=True)
-    if levels.dtype.kind == "f" and (levels == np.round(levels)).all():
-        levels = levels.astype("int64")
-    return codes, levels
-
-
-def _categories(categories: Categories, spread: Any) -> Labels:
-    data = pd.Series(categories.data)
-    if categories.levels is None:
-        codes, levels = _factorize(data)
-    else:
-        levels = pd.Index(categories.levels)
-        codes = levels.get_indexer(data)
-    return Labels(spread(codes, -1), levels, declared=True, contrasts=categories.contrasts)
-
-
-def _refuse_disguised_numbers(label: str, values: Labels) -> None:
-    """formulaic would quietly turn numbers stored as text into one dummy per number."""
-    if values.levels.dtype.kind == "M":
-        return
-    texts = values.levels.astype(str)
-    numeric = np.asarray(texts.str.fullmatch(_NUMBER_LIKE))
-    if numeric.mean() >= 0.5:
-        example = texts[~numeric][0] if not numeric.all() else texts[0]
-        raise DataError(
-            f"{label} holds numbers stored as text (such as {example!r}). Convert it with "
-            f"pd.to_numeric, or load the file with dc.read_table. For categories, write C({label})."
-        )

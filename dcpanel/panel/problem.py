@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from dcpanel.arrays import FloatArray, IntArray
 from dcpanel.engine.design import Design
+from dcpanel.errors import DcpanelError, suggestion
 from dcpanel.formula.spec import ModelFormula, Term
 from dcpanel.panel.attributes import Attributes
 from dcpanel.panel.evaluate import Learned
@@ -87,6 +89,13 @@ class Problem:
     @property
     def times(self) -> pd.Index:
         return self.grid.calendar.labels[self.periods]
+
+    def read_slopes(self, names: str | Sequence[str]) -> list[str]:
+        """One or more slopes' names as a user gave them, checked and without repeats."""
+        names = list(dict.fromkeys([names] if isinstance(names, str) else names))
+        for name in set(names or [""]) - set(self.terms):
+            raise DcpanelError(f"The model has no slope {name!r}. {suggestion(name, self.terms)}")
+        return names
 
     def as_series(self, values: FloatArray, name: str) -> pd.Series:
         """An (N, T) array as a Series on the sample, indexed by (entity, time)."""

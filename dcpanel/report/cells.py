@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from dcpanel.errors import check_choice, check_count
+from dcpanel.errors import DcpanelError, check_choice, check_count
 
 _STAR_LEVELS = (0.1, 0.05, 0.01)
 P_VALUE = "P>|z|"
@@ -51,6 +51,8 @@ class Style:
 
     def __post_init__(self) -> None:
         check_count("digits", self.digits, minimum=1)
+        if not isinstance(self.labels, Mapping):
+            raise DcpanelError("labels must be a dict from names to new names.")
         check_choice("tails", self.tails, (1, 2))
 
     @property

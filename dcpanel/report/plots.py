@@ -71,7 +71,8 @@ def plot_groups(
     params, errors = groups.params, groups.std_errors
     terms = [terms] if isinstance(terms, str) else terms or group_terms(groups)
     _check_terms(terms, params.index)
-    panels = _panels(axes, len(terms), 2.4, 0.9 + 0.2 * params.shape[1])
+    width = 1.7 + 0.07 * max(map(len, params.columns))
+    panels = _panels(axes, len(terms), width, 0.9 + 0.2 * params.shape[1])
     for ax, term in zip(panels, terms, strict=True):
         for row, group in enumerate(groups._groups.values()):
             look = _look(group.family) if group.family >= 0 else {"color": "black", "marker": "o"}

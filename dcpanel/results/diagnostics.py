@@ -11,7 +11,7 @@ from scipy import special
 from dcpanel.arrays import FloatArray
 from dcpanel.engine import diagnostics
 from dcpanel.engine.instruments import Defactoring
-from dcpanel.errors import DcpanelError, listing, suggestion
+from dcpanel.errors import DcpanelError, listing
 from dcpanel.panel.problem import Problem
 from dcpanel.results.dynamics import autoregression
 from dcpanel.results.groups import Exposures
@@ -31,11 +31,9 @@ def cd_test(resids: FloatArray) -> HypothesisTest:
 
 def slope_test(problem: Problem, defactoring: Defactoring, terms: Any) -> HypothesisTest:
     slopes = list(problem.terms)
-    terms = [terms] if isinstance(terms, str) else terms or problem.own_names or slopes
-    for term in set(terms) - set(slopes):
-        raise DcpanelError(f"The model has no slope {term!r}. {suggestion(term, slopes)}")
+    terms = problem.read_slopes((problem.own_names or slopes) if terms is None else terms)
     name, null = "Slope homogeneity", f"all entities have the same slopes on {listing(terms)}"
-    tested = sorted({slopes.index(term) for term in terms})
+    tested = [slopes.index(term) for term in terms]
     stat, entities = diagnostics.slope_dispersion(problem.design, defactoring, tested)
     if entities < 2 or not np.isfinite(stat):
         return HypothesisTest(name, null, reason="Fewer than two entities identify these slopes.")

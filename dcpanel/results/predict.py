@@ -40,7 +40,7 @@ class NewData:
                 f"The fit has no coefficients for {counted(len(unseen), 'entity')} "
                 f"({listing(unseen)}). They are predicted with the average coefficients."
             )
-        self._offset = np.zeros(len(panel.grid.calendar))
+        self._offset: FloatArray = np.zeros(len(panel.grid.calendar))
         if problem.options.time_effects:
             self._offset = _remove_period_effects(problem, panel, columns, notes)
         columns[INTERCEPT] = columns.get(INTERCEPT, np.ones(panel.grid.shape))

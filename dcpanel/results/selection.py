@@ -19,19 +19,17 @@ from dcpanel.errors import (
     check_count,
     counted,
     listing,
-    show,
     suggestion,
 )
 from dcpanel.report.summaries import path_table
 from dcpanel.report.table import Table, Tabular
-from dcpanel.selection.base import Evidence, Move, Selector, leading_components, unit_series
+from dcpanel.results.screening import Screened, align_frames, common_components, screen
+from dcpanel.selection.base import Move, Selector, unit_series
 from dcpanel.selection.methods import make_selector, selection_frequencies
 from dcpanel.selection.shapley import MOST_EXACT, shapley_shares
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_FEWEST_PERIODS = 5
 
 
 class Selection(Tabular):
@@ -48,28 +46,10 @@ class Selection(Tabular):
     rsquared, fitted_component : from its regression on the selected proxies
     """
 
-    def __init__(
-        self,
-        selector: Selector,
-        resids: FloatArray,
-        components: FloatArray,
-        variance_share: float,
-        candidates: pd.DataFrame,
-        forced: Any,
-        notes: Notes,
-    ) -> None:
-        if len(candidates) < _FEWEST_PERIODS:
-            raise DataError(
-                f"The proxies overlap the residuals in {counted(len(candidates), 'period')}, and "
-                f"Stage 2 needs at least {_FEWEST_PERIODS}. Use longer or more frequent proxies."
-            )
-        forced = list(dict.fromkeys([forced] if isinstance(forced, str) else forced or ()))
-        self.candidates, self.dropped = _screen(candidates, forced, notes)
+    def __init__(self, selector: Selector, screened: Screened, notes: Notes) -> None:
+        self._selector, self._evidence = selector, screened.evidence
+        self.candidates, self.dropped = screened.candidates, screened.dropped
         names = list(self.candidates.columns)
-        values = np.ascontiguousarray(self.candidates.to_numpy(float).T)
-        self._selector = selector
-        self._evidence = Evidence(resids, components, values, tuple(map(names.index, forced)))
-
         choice = selector(self._evidence)
         if choice.ran_out:
             notes.warn(
@@ -84,9 +64,11 @@ class Selection(Tabular):
             del path["component"]
         self.path = path.set_axis(pd.RangeIndex(1, len(path) + 1, name="step"))
 
-        self.variance_share = variance_share
-        self.component = pd.Series(components[0], index=candidates.index, name="component")
-        self.fitted_component = self._fit_component(values[choice.chosen])
+        self.variance_share = screened.variance_share
+        self.component = pd.Series(
+            self._evidence.components[0], self.candidates.index, name="component"
+        )
+        self.fitted_component = self._fit_component(self._evidence.candidates[choice.chosen])
         explained = self.fitted_component.var() / self.component.var()
         self.rsquared = float(explained) if self.selected else 0.0
         self.notes = list(notes)
@@ -145,6 +127,7 @@ class Selection(Tabular):
         block = round(periods ** (1 / 3)) if block is None else block
         check_count("draws", draws, minimum=1)
         check_count("block", block, minimum=1)
+        check_count("seed", seed)
         check_between("block", block, 0, periods)
         frequency = selection_frequencies(self._selector, self._evidence, draws, block, seed)
         names = self.candidates.columns.rename("proxy")
@@ -229,80 +212,7 @@ def select_proxies(
     >>> dc.select_proxies(resids, macro, method="joint").selected
     ['c']
     """
-    selector = make_selector(method, options)
-    resids, candidates = _numeric(resids, "resids"), _numeric(candidates, "candidates")
-    if not resids.index.equals(candidates.index):
-        if resids.index.has_duplicates or sorted(map(str, resids.index)) != sorted(
-            map(str, candidates.index)
-        ):
-            raise DataError(
-                "resids and candidates must have the same index. Align them, or let "
-                "economy_wide() aggregate the residuals to the candidates' periods."
-            )
-        candidates = candidates.loc[resids.index]
-    values = resids.to_numpy(float).T
-    periods = np.isfinite(values).any(axis=0)
-    notes = Notes()
-    if not periods.all():
-        notes.warn(f"No entity has a residual at {listing(resids.index[~periods])}; left out.")
-    values = values[np.isfinite(values).any(axis=1)][:, periods]
+    selector, notes = make_selector(method, options), Notes()
+    values, table = align_frames(resids, candidates, notes)
     components, share = common_components(values, selector)
-    return Selection(selector, values, components, share, candidates[periods], forced, notes)
-
-
-def common_components(resids: FloatArray, selector: Selector) -> tuple[FloatArray, float]:
-    try:
-        return leading_components(resids, selector.components_needed)
-    except (EstimationError, ValueError) as error:
-        raise EstimationError(
-            f"Residuals of {counted(len(resids), 'entity')} over {resids.shape[1]} periods do not "
-            "hold that many components. Use more entities, or fewer components."
-        ) from error
-
-
-def _numeric(data: Any, role: str) -> pd.DataFrame:
-    frame = pd.DataFrame(data)
-    if frame.empty:
-        raise DataError(f"{role} is empty. Give one row per period.")
-    if text := list(frame.infer_objects().select_dtypes(exclude=["number", "bool"]).columns):
-        raise DataError(
-            f"{role} must be all numbers, but {listing(text)} is not. Convert or drop it."
-        )
-    frame = frame.astype(float)
-    if role == "resids" and np.isinf(frame.to_numpy()).any():
-        raise DataError("resids holds infinite values. Replace them with NaN.")
-    return frame
-
-
-def _screen(
-    candidates: pd.DataFrame, forced: list[Hashable], notes: Notes
-) -> tuple[pd.DataFrame, pd.Series]:
-    """The candidates that can take part, and why each of the others cannot."""
-    names = candidates.columns
-    if names.has_duplicates:
-        raise DataError(f"Two candidates are named {names[names.duplicated()][0]!r}. Rename one.")
-    values = candidates.to_numpy(float).T
-    complete = np.isfinite(values)
-    unit = unit_series(np.where(complete.all(axis=1, keepdims=True), values, 0.0))
-    twins = np.abs(unit @ unit.T) > 1 - 1e-12
-    reasons: dict[Hashable, str] = {}
-    usable: list[int] = []
-    for k in np.argsort(~names.isin(forced), kind="stable"):
-        if not complete[k].all():
-            reasons[names[k]] = f"no value in {show(candidates.index[complete[k].argmin()])}"
-        elif not twins[k, k]:
-            reasons[names[k]] = "constant"
-        elif twins[k, usable].any():
-            reasons[names[k]] = f"duplicates {names[usable[twins[k, usable].argmax()]]}"
-        else:
-            usable.append(k)
-    for name in forced:
-        if name not in names or name in reasons:
-            cause = reasons.get(name, f"not a candidate. {suggestion(name, names)}")
-            raise DataError(f"{name!r} cannot be forced in: {cause}")
-    described = listing(f"{name} ({reason})" for name, reason in reasons.items())
-    if not usable:
-        raise DataError(f"No candidate is usable: {described}. Supply complete series that vary.")
-    if reasons:
-        notes.warn(f"Left out {counted(len(reasons), 'candidate')}: {described}. See .dropped.")
-    return candidates.iloc[:, sorted(usable)], pd.Series(reasons, name="reason", dtype=object)
+    return Selection(selector, screen(values, components, share, table, forced, notes), notes)

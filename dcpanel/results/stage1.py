@@ -15,7 +15,7 @@ from dcpanel.arrays import FloatArray
 from dcpanel.engine.factors import FactorRule, Factors, extract_factors
 from dcpanel.engine.instruments import Defactoring, factor_basis, regressions
 from dcpanel.engine.linalg import project_out
-from dcpanel.errors import DataError, DcpanelError, Notes, listing, show, suggestion, warn
+from dcpanel.errors import DataError, listing, show, suggestion, warn
 from dcpanel.panel.functions import caller_scope
 from dcpanel.panel.problem import Problem
 from dcpanel.prepare.frames import as_frame
@@ -25,9 +25,9 @@ from dcpanel.results import diagnostics, dynamics
 from dcpanel.results.entity import EntityResults
 from dcpanel.results.estimates import Estimates
 from dcpanel.results.exposures import EntityEstimates
-from dcpanel.results.grouping import read_groups
 from dcpanel.results.hypothesis import EntityTests, HypothesisTest
 from dcpanel.results.predict import NewData
+from dcpanel.results.response import response_shares
 from dcpanel.results.stage2 import EconomyWideResults, economy_wide
 
 if TYPE_CHECKING:
@@ -137,6 +137,8 @@ class PanelResults(EntityEstimates):
     def entity(self, label: Hashable) -> EntityResults:
         """One entity's table, and its regression as a linearmodels result."""
         entities = self._problem.grid.entities
+        if not isinstance(label, Hashable):
+            raise DataError(f"Give one entity's label, not a {type(label).__name__}.")
         if label in self.excluded.index:
             raise DataError(f"{show(label)} was left out ({self.excluded.reason[label]}).")
         if label not in entities:
@@ -211,29 +213,7 @@ class PanelResults(EntityEstimates):
         This is the experiment in footnote 12 of the source paper. Returns groups by columns:
         each term's absolute effect, then the shares `idiosyncratic` and `market`.
         """
-        problem, terms = self._problem, [terms] if isinstance(terms, str) else list(terms)
-        for term in set(terms) - set(problem.terms):
-            raise DcpanelError(
-                f"The model has no slope {term!r}. {suggestion(term, problem.terms)}"
-            )
-        if not problem.formula.intercept:
-            raise DcpanelError(
-                "The experiment needs entity intercepts. Remove - 1 from the formula."
-            )
-        exposures = self._exposures
-        slopes = exposures.frame(exposures.averaged)[terms]
-        means = pd.DataFrame(self._means, slopes.index, list(problem.terms))[terms]
-        rows = {}
-        for group in read_groups(by, exposures.attributes, Notes()):
-            level = np.average(
-                means[group.members], axis=0, weights=exposures.counts[group.members]
-            )
-            effects = (slopes[group.members].mean() * rise * level).abs()
-            market = effects[effects.index.isin(problem.market_names)].sum() / effects.sum(
-                skipna=False
-            )
-            rows[group.label] = {**effects, "idiosyncratic": 1 - market, "market": market}
-        return pd.DataFrame(rows).T.rename_axis("group")
+        return response_shares(self._problem, self._exposures, self._means, terms, by, rise)
 
     def plot_eigenvalues(self, ax: Axes | None = None) -> Axes:
         """The leading eigenvalues of each instrument set and of the residuals, with the counts."""

@@ -20,7 +20,8 @@ from dcpanel.report.summaries import stage2_summary
 from dcpanel.report.table import Table
 from dcpanel.results.exposures import EntityEstimates, collect_exposures
 from dcpanel.results.groups import Exposures
-from dcpanel.results.selection import Selection, common_components
+from dcpanel.results.screening import Screened, common_components, screen
+from dcpanel.results.selection import Selection
 from dcpanel.selection.base import Fixed, Selector
 from dcpanel.selection.methods import make_selector
 
@@ -43,17 +44,11 @@ class EconomyWideResults(EntityEstimates, Selection):
         self,
         problem: Problem,
         selector: Selector,
-        resids: FloatArray,
-        components: FloatArray,
-        variance_share: float,
-        candidates: pd.DataFrame,
-        forced: Any,
+        screened: Screened,
         aggregation: str,
         notes: Notes,
     ) -> None:
-        Selection.__init__(
-            self, selector, resids, components, variance_share, candidates, forced, notes
-        )
+        Selection.__init__(self, selector, screened, notes)
         if INTERCEPT in self.selected:
             raise DataError(f"A proxy is named {INTERCEPT}. Rename it.")
         if not self.selected:
@@ -147,14 +142,5 @@ def economy_wide(
 
     same_frequency = len(table) == np.sum(rows >= 0)
     aggregation = "none" if same_frequency else f"{aggregate} within each period"
-    return EconomyWideResults(
-        problem,
-        selector,
-        aggregated(resids),
-        aggregated(components),
-        share,
-        table,
-        forced,
-        aggregation,
-        notes,
-    )
+    screened = screen(aggregated(resids), aggregated(components), share, table, forced, notes)
+    return EconomyWideResults(problem, selector, screened, aggregation, notes)

@@ -1,0 +1,141 @@
+"""A variable's values on the grid, as numbers or labels, and how data become either."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.materializers import FactorValues
+
+from dcpanel.arrays import BoolArray, FloatArray, IntArray
+from dcpanel.errors import DataError, Notes, counted
+from dcpanel.panel.functions import Categories
+from dcpanel.panel.layout import Grid
+
+_NUMBER_LIKE = r"\s*[-+$(<]?\s*[\d.,]*\d[\d.,' ]*(?:[eE][-+]?\d+)?[%)]?\s*"
+_NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """A numeric variable, NaN where missing. `poly()` and splines have several columns."""
+
+    columns: dict[object, FloatArray]  # each (N, T); the key None if there is just one
+    present: BoolArray
+    logical: bool = False
+
+    @classmethod
+    def single(cls, values: FloatArray, logical: bool = False) -> Numbers:
+        return cls({None: values}, np.isfinite(values), logical)
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A variable that is not a number: categories, text or dates."""
+
+    codes: IntArray  # (N, T), -1 where missing
+    levels: pd.Index
+    declared: bool  # by C() or by the column's dtype
+    contrasts: Any = None
+
+    @property
+    def present(self) -> BoolArray:
+        return self.codes >= 0
+
+
+Values = Numbers | Labels
+
+
+class Converter:
+    """Turns columns and the results of calls into `Values`, and reports what is not finite."""
+
+    def __init__(self, grid: Grid, notes: Notes) -> None:
+        self.grid, self.notes = grid, notes
+
+    def from_result(self, result: Any, label: str, present: BoolArray) -> Values:
+        def spread(values: np.ndarray, fill: object) -> np.ndarray:
+            if len(values) != present.sum():
+                raise ValueError("it does not give one value per row")
+            placed = np.full(present.shape, fill, dtype=values.dtype)
+            placed[present] = values
+            return placed
+
+        if isinstance(result, FactorValues) and result.__formulaic_metadata__.encoder:
+            result = Categories(result.__wrapped__)  # hashed()
+        if isinstance(result, Categories):
+            return _categories(result, spread)
+        names = getattr(getattr(result, "__formulaic_metadata__", None), "column_names", None)
+        result = getattr(result, "__wrapped__", result)
+        if isinstance(result, np.ndarray) and result.ndim == 2:
+            result = pd.DataFrame(result, columns=names)
+        if not isinstance(result, dict | pd.DataFrame):
+            return self.from_series(pd.Series(result), label, spread, computed=True)
+        columns = {
+            key: self._finite(spread(np.asarray(column, dtype=float), np.nan), label, present)
+            for key, column in result.items()
+            if not str(key).startswith("__")
+        }
+        return Numbers(columns, all_finite(columns))
+
+    def from_series(self, series: pd.Series, label: str, spread: Any, *, computed: bool) -> Values:
+        kind = pd.api.types.infer_dtype(series)
+        if kind != "boolean" and kind not in _NUMERIC_OBJECTS:
+            codes, levels = _factorize(series)
+            return Labels(spread(codes, -1), levels, declared=kind == "categorical")
+        plain = series.dtype == float
+        flat = series.to_numpy() if plain else series.to_numpy(float, na_value=np.nan)
+        values = Numbers.single(spread(flat, np.nan), logical=kind == "boolean")
+        if values.present.all():
+            return values
+        expected = spread(np.ones(len(flat), bool) if computed else ~np.isnan(flat), False)
+        return replace(values, columns={None: self._finite(values.columns[None], label, expected)})
+
+    def _finite(self, values: FloatArray, label: str, expected: BoolArray) -> FloatArray:
+        """`values` with infinities made missing; warns if any `expected` cell is not finite."""
+        bad = np.flatnonzero(expected & ~np.isfinite(values))
+        if bad.size == 0:
+            return values
+        self.notes.warn(
+            f"{label} is not finite in {counted(bad.size, 'row')} (first: "
+            f"{self.grid.describe(bad[0])}, where it is {values.flat[bad[0]]}). "
+            "It is treated as missing there."
+        )
+        return np.where(np.isfinite(values), values, np.nan)
+
+
+def all_finite(columns: dict[object, FloatArray]) -> BoolArray:
+    return reduce(np.logical_and, map(np.isfinite, columns.values()))
+
+
+def _factorize(series: pd.Series) -> tuple[IntArray, pd.Index]:
+    codes, levels = pd.factorize(series, sort=True)
+    if levels.dtype.kind == "f" and (levels == np.round(levels)).all():
+        levels = levels.astype("int64")
+    return codes, levels
+
+
+def _categories(categories: Categories, spread: Any) -> Labels:
+    data = pd.Series(categories.data)
+    if categories.levels is None:
+        codes, levels = _factorize(data)
+    else:
+        levels = pd.Index(categories.levels)
+        codes = levels.get_indexer(data)
+    return Labels(spread(codes, -1), levels, declared=True, contrasts=categories.contrasts)
+
+
+def refuse_disguised_numbers(label: str, values: Labels) -> None:
+    """formulaic would quietly turn numbers stored as text into one dummy per number."""
+    if values.levels.dtype.kind == "M":
+        return
+    texts = values.levels.astype(str)
+    numeric = np.asarray(texts.str.fullmatch(_NUMBER_LIKE))
+    if numeric.mean() >= 0.5:
+        example = texts[~numeric][0] if not numeric.all() else texts[0]
+        raise DataError(
+            f"{label} holds numbers stored as text (such as {example!r}). Convert it with "
+            f"pd.to_numeric, or load the file with dc.read_table. For categories, write C({label})."
+        )
