@@ -155,6 +155,13 @@ def large():
     size, work = frame.memory_usage(deep=True).sum(), functools.partial(fit, frame)
     yield "10,000 x 1,000: peak GB / frame GB", peak_memory(work) / 1e9, size / 1e9, "at most 2"
     yield "10,000 x 1,000: seconds / million rows", best(work, runs=1), len(frame) / 1e6, ""
+    work = functools.partial(fit, frame.sample(frac=1, random_state=0, ignore_index=True))
+    yield (
+        "The same, rows shuffled: peak GB / frame GB",
+        peak_memory(work) / 1e9,
+        size / 1e9,
+        "at most 2",
+    )
 
 
 def scaling():

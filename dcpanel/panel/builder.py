@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -46,12 +47,18 @@ class ProblemBuilder:
         regressors = self._encode(formula.regressors)
         self.typed_order = [column.name for column in regressors]
         self.own = [column for column in regressors if column.term not in formula.market_lags]
-        self.market = [column for column in regressors if column.term in formula.market_lags]
+        present = np.asarray(self.sample.cells.any(axis=1))
+        self.market = [
+            replace(column, values=market_series(column, present, panel.grid))
+            for column in regressors
+            if column.term in formula.market_lags
+        ]
         self.sets = [self._encode(each.terms) for each in formula.instruments]
         self.sources = [self._encode(each.factors_from) for each in formula.instruments]
         self.averages = self._averages() if options.estimator == "cce" else None
         self._report_calendar()
         self._check_model()
+        self.evaluator.forget()  # ten market terms on the whole grid outweigh all the rest
 
     @property
     def fewest_factors(self) -> int:
@@ -87,8 +94,7 @@ class ProblemBuilder:
         def common(series: list[FloatArray]) -> Columns:
             return Columns.common(np.reshape(series, (len(series), len(periods))))
 
-        market = {c.name: market_series(c, members, grid) for c in self.market}
-        market_lags = {lagged(c.name, k): market[c.name][at_lag(k)] for c, k in self._market_lags()}
+        market_lags = {lagged(c.name, k): c.values[at_lag(k)] for c, k in self._market_lags()}
         sets = tuple(
             InstrumentArrays(
                 lags=with_lags(columns, each.lags),
@@ -106,7 +112,7 @@ class ProblemBuilder:
             observed=cells[members][:, periods],
             outcome=with_lags(self.outcome)[0],
             own=with_lags(self.own)[0],
-            market=common([series[periods] for series in market.values()]),
+            market=common([column.values[periods] for column in self.market]),
             market_lags=common(list(market_lags.values())),
             sets=sets,
             intercept=formula.intercept,

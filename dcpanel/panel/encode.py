@@ -23,7 +23,7 @@ class Encoded:
 
     name: str
     term: Term
-    values: FloatArray  # (N, calendar), NaN where missing
+    values: FloatArray  # (N, calendar), NaN where missing; (calendar,) once known to be common
 
 
 def encode(

@@ -77,6 +77,10 @@ class Evaluator:
                 self._known[variable] = self._call(variable)
         return self._known[variable]
 
+    def forget(self) -> None:
+        """Free the values computed so far."""
+        self._known.clear()
+
     def check_reach(self, label: str, reach: int) -> None:
         """Refuse a lag that the calendar cannot hold, before anything is allocated for it."""
         self.uses_calendar |= reach > 0

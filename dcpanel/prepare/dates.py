@@ -24,6 +24,7 @@ _NAMED = "(?P<month>" + "|".join(sorted(MONTH_NUMBERS, key=len, reverse=True)) +
 _YEAR, _ANY_YEAR = r"(?P<year>[12]\d{3})", r"(?P<year>[12]\d{3}|\d\d)"
 _DAY, _MONTH = r"(?P<day>\d\d?)", r"(?P<month>\d\d?)"
 _CLOCK = r"(?:[ t,]+(?P<clock>\d\d?:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]m)?))?"
+_ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d")
 _ZONED = re.compile(r"\d{4}-\d\d-\d\d[ t]\d\d:\d\d[\d:.]* ?(z|[+-]\d\d(:?\d\d)?)", re.IGNORECASE)
 _FORMS = [
     re.compile(form, re.IGNORECASE)
@@ -62,6 +63,8 @@ def names_a_time(name: object) -> bool:
 
 def parse_dates(texts: pd.Index, name: object, dayfirst: bool | None = None) -> pd.DatetimeIndex:
     """The dates that `texts` spell. Raises rather than guess."""
+    if all(_ISO_DAY.fullmatch(text) for text in texts):
+        return _checked(pd.to_datetime(texts, format="%Y-%m-%d", errors="coerce"), texts, name)
     if all(_ZONED.fullmatch(text) for text in texts):
         return _zoned(texts, name)
     fields = []
@@ -183,7 +186,7 @@ def _zoned(texts: pd.Index, name: object) -> pd.DatetimeIndex:
 def _checked(dates: pd.DatetimeIndex, texts: pd.Index, name: object) -> pd.DatetimeIndex:
     if dates.hasnans:
         raise _not_a_date(name, texts[np.flatnonzero(dates.isna())[0]])
-    return dates.as_unit("us")
+    return dates.as_unit("us").rename(None)
 
 
 def _not_a_date(name: object, text: str) -> DataError:
