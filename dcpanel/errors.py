@@ -87,6 +87,13 @@ def suggestion(name: object, known: Iterable[object]) -> str:
     return f"Choose from: {listing(names, 12)}."
 
 
+def check_names(names: Iterable[object], known: Collection[object], complaint: str) -> None:
+    """Raise `complaint`, followed by the first of `names` that is not `known`."""
+    for name in names:
+        if name not in known:
+            raise DataError(f"{complaint} {name!r}. {suggestion(name, known)}")
+
+
 def check_choice(option: str, value: object, choices: Collection[object]) -> None:
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
         allowed = ", ".join(repr(choice) for choice in choices)

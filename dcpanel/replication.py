@@ -202,22 +202,20 @@ def _beside_paper(
     note: str = "",
 ) -> Table:
     published = pd.read_csv(data_file("published_estimates.csv")).query(f"table == {number}")
-    marks = None if groups is None else groups.tidy().set_index(["group", "term"])
-    columns, families, compared = {}, [], compare(fits)
-    sizes = compared.footer
-    footer = [[row[0]] for row in sizes]
-    for position, (label, estimates) in enumerate(fits.items(), start=1):
+    terms, compared = list(published.term.unique()), compare(fits)
+    columns, families = {}, []
+    for label, estimates in fits.items():
         columns[label] = estimates.tidy()
-        if marks is not None and label in marks.index:
-            columns[label]["difference_pvalue"] = marks.loc[label].get("difference_pvalue", np.nan)
+        if groups is not None and label in groups.params:
+            columns[label] = groups.tidy().set_index(["group", "term"]).loc[label]
+        families.append(label)
         paper = published[published.column == label].set_index("term")[["estimate", "std_error"]]
         if len(paper):
             columns[f"{label} (paper)"] = paper.assign(pvalue=np.nan, decimals=3)
-        families += [label] * (1 + bool(len(paper)))
-        for row, size in zip(footer, sizes, strict=True):
-            row += [size[position], ""][: 1 + bool(len(paper))]
-    terms = list(published.term.unique())
-    notes = [*filter(None, [note]), *[_ILQ_NOTE] * ("ILQ" in terms)]
+            families.append(label)
+    sizes = [dict(zip(compared.header, row, strict=True)) for row in compared.footer]
+    footer = [[row.get(label, "") for label in ("", *columns)] for row in sizes]
+    notes = [text for text in (note, _ILQ_NOTE if "ILQ" in terms else "") if text]
     notes += compared.notes if groups is None else groups.notes
     table = side_by_side(
         title, columns, terms, "column", footer=footer, families=families, notes=notes

@@ -283,6 +283,7 @@ def test_skipped_lines_are_listed_and_sparse_rows_are_kept(read):
     assert list(frame.firm) == ["A", "B"]
     assert "Skipped 3 lines" in frame.attrs["notes"][0]
     assert list(read("a,b,c\nx,DE,1\n**y**,US,2\nTotal,,3\n").a) == ["x", "**y**"]
+    assert read("state,candidate_votes\nOhio,43831\n").candidate_votes[0] == 43831
     assert list(read("name,2019,2020\nA,1.5,2\n").columns) == ["name", "2019", "2020"]
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from dcpanel.arrays import FloatArray, IntArray
 from dcpanel.engine.design import Design
-from dcpanel.errors import DcpanelError, suggestion
+from dcpanel.errors import check_names
 from dcpanel.formula.spec import ModelFormula, Term
 from dcpanel.panel.attributes import Attributes
 from dcpanel.panel.evaluate import Learned
@@ -93,8 +93,7 @@ class Problem:
     def read_slopes(self, names: str | Sequence[str]) -> list[str]:
         """One or more slopes' names as a user gave them, checked and without repeats."""
         names = list(dict.fromkeys([names] if isinstance(names, str) else names))
-        for name in set(names or [""]) - set(self.terms):
-            raise DcpanelError(f"The model has no slope {name!r}. {suggestion(name, self.terms)}")
+        check_names(names or [""], self.terms, "The model has no slope")
         return names
 
     def as_series(self, values: FloatArray, name: str) -> pd.Series:

@@ -8,8 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.errors import DataError, Notes, check_choice, counted, listing, show, suggestion
-from dcpanel.panel.steps import infer_step
+from dcpanel.errors import (
+    DataError,
+    Notes,
+    check_choice,
+    check_names,
+    counted,
+    listing,
+    show,
+)
+from dcpanel.panel.steps import Step, infer_step
 from dcpanel.prepare.dates import date_code
 from dcpanel.prepare.frames import as_days, as_frame, dated
 
@@ -34,8 +42,7 @@ def align_market(daily: Any, dates: Any, *, returns: str | Sequence[str] = ()) -
     notes = Notes()
     series, (labels, days) = _numeric(daily, "daily", notes), _distinct(dates)
     returns = [returns] if isinstance(returns, str) else list(returns)
-    for name in set(returns) - set(series.columns):
-        raise DataError(f"returns= names no column {name!r}. {suggestion(name, series.columns)}")
+    check_names(returns, series.columns, "returns= names no column")
 
     def quotes(at: pd.DatetimeIndex) -> pd.DataFrame:
         columns = {
@@ -45,18 +52,7 @@ def align_market(daily: Any, dates: Any, *, returns: str | Sequence[str] = ()) -
 
     aligned = quotes(days)
     if returns:
-        step = infer_step(days) if len(days) > 1 else None
-        if step is not None and step.unit == "month":
-            before = days - pd.DateOffset(months=int(step.size))
-            before = before + pd.offsets.MonthEnd(0) if days.is_month_end.all() else before
-        else:
-            before = days - (step.days if step else 7) * _DAY
-        # Where the panel has the period before, its own date counts: holidays move dates.
-        near = days.get_indexer(
-            before, method="nearest", tolerance=min(3, (step.days if step else 7) // 2) * _DAY
-        )
-        before = before.where(near < 0, days[near])
-        now, then = aligned[returns], quotes(before)[returns]
+        now, then = aligned[returns], quotes(_periods_before(days))[returns]
         aligned[returns] = np.log(now.where(now > 0) / then.where(then > 0))
     if gaps := [f"{n} ({s.isna().sum()})" for n, s in aligned.items() if s.hasnans]:
         notes.warn(f"Periods without a recent valid quote are missing: {listing(gaps)}.")
@@ -77,23 +73,7 @@ def align_factors(factors: Any, dates: Any) -> pd.DataFrame:
     [0.01, -0.02]
     """
     frame, notes, (labels, days) = as_frame(factors, "factors"), Notes(), _distinct(dates)
-    first = frame.iloc[:, 0]
-    if first.dtype.kind == "i" and date_code(first.to_numpy()) in ("yyyymm", "yyyyww"):
-        year, week = np.divmod(first.to_numpy(), 100)
-        if week.max() > 52:
-            raise DataError("The factors have a week 53, so their weeks are ISO weeks. Give dates.")
-        new_year = pd.to_datetime(year.astype(str), format="%Y")
-        ends = (new_year + pd.to_timedelta(7 * week - 1, "D")).where(
-            week < 52, new_year + pd.offsets.YearEnd()
-        )
-        series = _numeric(frame.iloc[:, 1:].set_axis(ends), "factors", notes)
-        lengths = np.where(series.index.is_year_end, series.index.day_of_year - 357, 7)
-    else:
-        series = _numeric(frame, "factors", notes)
-        if not 6 <= np.median(np.diff(series.index) / _DAY if len(series) > 1 else 7) <= 8:
-            raise DataError("The factors are not weekly. For daily series, use dc.align_market.")
-        lengths = np.minimum(np.diff(series.index, prepend=series.index[:1] - 7 * _DAY) / _DAY, 8)
-
+    series, lengths = _factor_weeks(frame, notes)
     row = np.minimum(series.index.searchsorted(days), len(series) - 1)
     ahead = np.asarray((series.index[row] - days).days)
     inside = (ahead >= 0) & (ahead < lengths[row])
@@ -148,6 +128,39 @@ def average_by_period(*sources: Any, freq: str = "M") -> pd.DataFrame:
     if len(twice := joined.columns[joined.columns.duplicated()]):
         raise DataError(f"Two sources have a column {twice[0]!r}. Rename one.")
     return joined.rename_axis({"M": "month", "Q": "quarter", "Y": "year"}[freq])
+
+
+def _periods_before(days: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """The last day of the period before each of `days`."""
+    step = infer_step(days) if len(days) > 1 else Step("week")
+    if step.unit == "month":
+        before = days - pd.DateOffset(months=int(step.size))
+        before = before + pd.offsets.MonthEnd(0) if days.is_month_end.all() else before
+    else:
+        before = days - step.days * _DAY
+    # Where the panel has that period, its own date counts: holidays move dates.
+    near = days.get_indexer(before, method="nearest", tolerance=min(3, step.days // 2) * _DAY)
+    return before.where(near < 0, days[near])
+
+
+def _factor_weeks(frame: pd.DataFrame, notes: Notes) -> tuple[pd.DataFrame, np.ndarray]:
+    """The factors indexed by each week's last day, and the weeks' lengths in days."""
+    codes = frame.iloc[:, 0].to_numpy()
+    if codes.dtype.kind != "i" or date_code(codes) not in ("yyyymm", "yyyyww"):
+        series = _numeric(frame, "factors", notes)
+        lengths = np.r_[7, np.diff(series.index) / _DAY]
+        if not 6 <= np.median(lengths) <= 8:
+            raise DataError("The factors are not weekly. For daily series, use dc.align_market.")
+        return series, np.minimum(lengths, 8)
+
+    year, week = np.divmod(codes, 100)
+    if week.max() > 52:
+        raise DataError("The factors have a week 53, so their weeks are ISO weeks. Give dates.")
+    new_year = pd.to_datetime(year.astype(str), format="%Y")
+    ends = new_year + pd.to_timedelta(7 * week - 1, "D")
+    ends = ends.where(week < 52, new_year + pd.offsets.YearEnd())  # week 52 takes the spare days
+    series = _numeric(frame.iloc[:, 1:].set_axis(ends), "factors", notes)
+    return series, np.where(series.index.is_year_end, series.index.day_of_year - 51 * 7, 7)
 
 
 def _distinct(dates: Any) -> tuple[pd.Index, pd.DatetimeIndex]:

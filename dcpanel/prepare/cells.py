@@ -123,15 +123,19 @@ def _decode(content: bytes, encoding: str | None, notes: Notes) -> str:
     except (UnicodeError, LookupError) as error:
         if encoding or marked:
             raise DataError(f"It is not {encoding or marked} text. Set encoding=.") from error
-        if re.search(r"\w", re.sub(r"[\0-\x7f]", "", content.decode(errors="ignore"))) and (
-            content.decode(errors="replace").count("\ufffd") == 1
-        ):
-            line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
-            raise DataError(
-                f"It is UTF-8 but for a stray byte in line {line}. Correct it, or set encoding=."
-            ) from error
+    return _decode_legacy(content, notes)
 
+
+def _decode_legacy(content: bytes, notes: Notes) -> str:
+    """Text that is not UTF-8, in the Windows code page that suits it best."""
     from charset_normalizer import from_bytes
+
+    before, *after = content.decode(errors="replace").split("\ufffd")
+    if len(after) == 1 and not (before + after[0]).isascii():
+        line = before.count("\n") + 1
+        raise DataError(
+            f"It is UTF-8 but for a stray byte in line {line}. Correct it, or set encoding=."
+        )
 
     # Scattered accents fit several code pages equally well, and the Western one is likeliest.
     # Whole words of high bytes are another script, which a detector can tell.

@@ -95,9 +95,9 @@ class RawColumn:
                 notes.warn(f"{advice} The column is kept as text.")
             return None
         values = self.readings[self._decimal_mark(file_marks, notes)]
-        for word in (word for word in self.words if word not in values and word not in censored):
+        if others := [word for word in self.words if word not in values and word not in censored]:
             raise DataError(
-                f"{self._where(word)} has another decimal mark than the rest of the file. "
+                f"{self._where(others[0])} has another decimal mark than the rest of the file. "
                 "Correct it, or set decimal=."
             )
         if censored:
@@ -203,25 +203,26 @@ def with_dates(frame: pd.DataFrame, given: Conventions, notes: Notes) -> pd.Data
     """Make dates of codes such as 202001, and of Year and Month columns."""
     for position, (name, column) in enumerate(frame.items()):
         leads = position == 0 and column.nunique() > 2 and not _ID_NAME.fullmatch(str(name))
-        weekly = re.search(r"(?i)w", str(name))
         if column.dtype.kind in "if" and (names_a_time(name) or leads):
-            values = column.dropna()
-            if len(values) and (values == values.round()).all() and values.abs().max() < 1e8:
-                code = date_code(values.to_numpy("int64"))
-                if code == "yyyymmdd" or (code == "yyyymm" and not weekly):
-                    frame[name] = pd.Series(
-                        decode_dates(values.to_numpy("int64"), code), values.index
-                    )
-                    notes.append(f"{name!r} is read as dates coded {code}.")
-                elif "date" in str(name).lower() and values.between(*_SERIAL_DAYS).all():
-                    frame[name] = pd.to_datetime(column, unit="D", origin="1899-12-30").dt.as_unit(
-                        "us"
-                    )
-                    notes.warn(
-                        f"{name!r} is read as spreadsheet day numbers, 43831 being 2020-01-01."
-                    )
+            frame[name] = _decoded(column, notes)
     has_dates = any(dtype.kind == "M" for dtype in frame.dtypes)
     return frame if has_dates else _join_date_parts(frame, given, notes)
+
+
+def _decoded(column: pd.Series, notes: Notes) -> pd.Series:
+    """A numeric column as dates, if its values are dates in some code; otherwise unchanged."""
+    name, values = str(column.name), column.dropna()
+    if values.empty or (values != values.round()).any() or values.abs().max() >= 1e8:
+        return column
+    numbers = values.to_numpy("int64")
+    code, weekly = date_code(numbers), "w" in name.lower()  # 202003 under "yyww" is a week
+    if code == "yyyymmdd" or (code == "yyyymm" and not weekly):
+        notes.append(f"{name!r} is read as dates coded {code}.")
+        return pd.Series(decode_dates(numbers, code), values.index)
+    if names_a_time(name) and "date" in name.lower() and values.between(*_SERIAL_DAYS).all():
+        notes.warn(f"{name!r} is read as spreadsheet day numbers, 43831 being 2020-01-01.")
+        return pd.to_datetime(column, unit="D", origin="1899-12-30").dt.as_unit("us")
+    return column
 
 
 def _join_date_parts(frame: pd.DataFrame, given: Conventions, notes: Notes) -> pd.DataFrame:

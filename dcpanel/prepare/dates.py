@@ -49,7 +49,8 @@ _ANY_FORM = re.compile(
     "|".join(re.sub(r"\?P<\w+>", "?:", form.pattern) for form in (_ZONED, *_FORMS)), re.IGNORECASE
 )
 _TIME_NAME = re.compile(
-    r"(?i).*date.*|time|period|month|quarter|year.?m\w*|y+m+(dd)?|day|week|mes|datum"
+    r"(?i)(.*[_ ]|sas|data|cal)?date([_ ].*)?"
+    r"|time|period|month|quarter|year.?m\w*|y+m+(dd)?|day|week|mes|datum"
 )
 
 

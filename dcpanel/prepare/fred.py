@@ -26,21 +26,19 @@ def apply_codes(frame: pd.DataFrame, codes: dict[str, int], notes: Notes) -> pd.
             "transform=True needs FRED-MD's row of codes, which it lacks. Leave it off."
         )
     dates = frame.iloc[:, 0]
-    if (
-        dates.dtype.kind != "M"
-        or (steps := dates.dt.to_period("M").astype("int64").diff()[1:]).nunique() > 1
-        or (steps <= 0).any()
-    ):
+    steps = np.diff(12 * dates.dt.year + dates.dt.month) if dates.dtype.kind == "M" else np.zeros(1)
+    if len(set(steps)) > 1 or (steps <= 0).any():
         raise DataError(
             "transform=True needs evenly spaced, rising dates in the first column. Sort it."
         )
     columns, undefined = dict(frame.items()), []
     for name, code in codes.items():
         series, (kind, differences) = frame[name].astype(float), _CODES[code]
-        if kind != "level" and (bad := series <= 0 if kind == "log" else series == 0).any():
-            series = series.mask(bad)
-            undefined.append(name)
         if kind != "level":
+            usable = series > 0 if kind == "log" else series != 0
+            if (series.notna() & ~usable).any():
+                undefined.append(name)
+            series = series.where(usable)
             series = np.log(series) if kind == "log" else series / series.shift() - 1
         for _ in range(differences):
             series = series.diff()

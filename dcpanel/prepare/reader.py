@@ -8,7 +8,15 @@ from pathlib import Path
 
 import pandas as pd
 
-from dcpanel.errors import DataError, DcpanelError, Notes, check_choice, require, suggestion
+from dcpanel.errors import (
+    DataError,
+    DcpanelError,
+    Notes,
+    check_choice,
+    check_names,
+    require,
+    suggestion,
+)
 from dcpanel.prepare import limits
 from dcpanel.prepare.cells import sheet_rows, text_rows
 from dcpanel.prepare.columns import Conventions, typed_frame, with_dates
@@ -85,13 +93,10 @@ def read_table(
                 rows = sheet_rows(file, sheet, notes)
             else:
                 rows, delimiter = text_rows(file.read_bytes(), encoding, delimiter, notes)
-            body, given = (
-                find_table(rows, header, notes),
-                Conventions(delimiter, decimal, dayfirst, missing, text),
-            )
+            body = find_table(rows, header, notes)
+            given = Conventions(delimiter, decimal, dayfirst, missing, text)
             frame, codes = typed_frame(body, given, notes), body.codes
-        for name in set(text) - set(frame.columns):
-            raise DataError(f"text= names no column {name!r}. {suggestion(name, frame.columns)}")
+        check_names(text, frame.columns, "text= names no column")
         frame = with_dates(frame, given, notes)
         frame = apply_codes(frame, codes, notes) if transform else frame
     except DcpanelError as error:

@@ -35,12 +35,11 @@ def latex(sheet: Sheet) -> str:
     from tabulate import DataRow, TableFormat
 
     def cell(printed: Printed) -> str:
-        text = _latex_text(printed.text)
-        if printed.value is not None:
-            text = re.sub(r"e([-+]\d+)", lambda m: rf"\times 10^{{{int(m[1])}}}", printed.text)
-            text = "$" + text.replace(",", "{,}") + "$"
+        if printed.value is None:
+            return _latex_text(printed.text)
+        text = re.sub(r"e([-+]\d+)", lambda m: rf"\times 10^{{{int(m[1])}}}", printed.text)
         raised = printed.stars + r"\dagger" * printed.marked
-        return f"{text}$^{{{raised}}}$" if raised else text
+        return "$" + text.replace(",", "{,}") + (f"{{}}^{{{raised}}}$" if raised else "$")
 
     row = DataRow("", "&", r"\\")
     plain = TableFormat(None, None, None, None, row, row, 1, None)

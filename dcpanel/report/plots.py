@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.errors import DcpanelError, require, show, suggestion
+from dcpanel.errors import DcpanelError, check_names, require, show
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +30,7 @@ _MOST_NAMED = 60
 def plot_exposures(
     res: EntityEstimates, groups: GroupEstimates, term: str, ax: Axes | None
 ) -> Axes:
-    _check_terms([term], res.params.index)
+    check_names([term], res.params.index, "There is no term")
     params, errors = res.entity_params[term], res.entity_std_errors[term]
     ax = ax or _new_axes(1, 7, 1.5 + 0.15 * min(len(params), _MOST_NAMED))[0]
     # With several groupings, only the first can be drawn without repeating entities.
@@ -70,7 +70,7 @@ def plot_groups(
 ) -> list[Axes]:
     params, errors = groups.params, groups.std_errors
     terms = [terms] if isinstance(terms, str) else terms or group_terms(groups)
-    _check_terms(terms, params.index)
+    check_names(terms, params.index, "There is no term")
     width = 1.7 + 0.07 * max(map(len, params.columns))
     panels = _panels(axes, len(terms), width, 0.9 + 0.2 * params.shape[1])
     for ax, term in zip(panels, terms, strict=True):
@@ -194,8 +194,3 @@ def _finish(ax: Axes, title: str, xlabel: str = "", ylabel: str = "") -> Axes:
 def _literal(label: object) -> str:
     """matplotlib would typeset what lies between two dollar signs."""
     return show(label).replace("$", r"\$")
-
-
-def _check_terms(terms: Sequence[str], known: pd.Index) -> None:
-    for term in set(terms) - set(known):
-        raise DcpanelError(f"There is no term {term!r} to plot. {suggestion(term, known)}")

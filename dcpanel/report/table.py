@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from dcpanel.errors import DcpanelError, suggestion
+from dcpanel.errors import check_names
 from dcpanel.report import markup, spreadsheet, text
 from dcpanel.report.cells import Cell, Number, Printed, Style, one_line
 
@@ -42,8 +42,7 @@ class Table:
     def styled(self, **options: Any) -> Table:
         """The same table with other options."""
         known = [option.name for option in fields(Style)]
-        for name in options.keys() - known:
-            raise DcpanelError(f"Tables have no option {name!r}. {suggestion(name, known)}")
+        check_names(options, known, "Tables have no option")
         more = [table.styled(**options) for table in self.more]
         return replace(self, style=replace(self.style, **options), more=more)
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dcpanel.arrays import FloatArray
-from dcpanel.errors import DcpanelError, check_choice, listing
+from dcpanel.errors import check_choice, check_names
 from dcpanel.progress import Progress
 from dcpanel.selection.base import Evidence, Fixed, Selector
 from dcpanel.selection.joint import Joint
@@ -27,11 +27,7 @@ SELECTORS: dict[str, type[Selector]] = {
 def make_selector(method: str, options: dict[str, Any]) -> Selector:
     check_choice("method", method, SELECTORS)
     known = [option.name for option in fields(SELECTORS[method])]
-    for name in options.keys() - known:
-        raise DcpanelError(
-            f"method={method!r} has no option {name!r}. "
-            f"Its options: {listing(['forced', *known], 9)}."
-        )
+    check_names(options, ["forced", *known], f"method={method!r} has no option")
     return SELECTORS[method](**options)
 
 
