@@ -34,7 +34,7 @@ def main(checkpoint):
     cells = run("paper", checkpoint)
     here = cells.pivot(index=AXES, columns="method", values="MCC")
     paper = pd.read_csv(data_file("published_mcc.csv"), index_col=AXES)
-    table = here.loc[paper.index, list(DRAWS)].join(paper, rsuffix=" (paper)")
+    table = here.loc[paper.index, list(DRAWS)].join(paper.add_suffix(" (paper)"))
     show(table[sorted(table, key=lambda name: list(DRAWS).index(name.split()[0]))])
     margin = (here.joint - paper.max(axis=1)).min()
     print(
