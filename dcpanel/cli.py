@@ -89,15 +89,13 @@ def _fit(arguments: argparse.Namespace) -> None:
     stage2 = _given(arguments, ("candidates", "method", "aggregate"))
     if stage2 and not arguments.proxies:
         raise dc.DcpanelError(f"--{next(iter(stage2))} is for Stage 2. Add --proxies FILE.")
-    data = _read(arguments.file, **_given(arguments, _FILE_OPTIONS))
+    data = _read(arguments.file, arguments, {name: name for name in _FILE_OPTIONS})
     res = dc.fit(arguments.formula, data, **_given(arguments, _FIT_OPTIONS))
     by = [name for item in arguments.by for name in ([item] if item in data else item.split(","))]
     wide = None
     if arguments.proxies:
-        options = _given(arguments, ("dayfirst", "transform"))
-        wide = res.economy_wide(
-            _read(arguments.proxies, sheet=arguments.proxies_sheet, **options), **stage2
-        )
+        flags = {"sheet": "proxies_sheet", "dayfirst": "dayfirst", "transform": "transform"}
+        wide = res.economy_wide(_read(arguments.proxies, arguments, flags), **stage2)
 
     tables = []
     for stage in (res,) if wide is None else (res, wide):
@@ -127,8 +125,21 @@ def _montecarlo(arguments: argparse.Namespace) -> None:
     _print([dc.monte_carlo(grid=dict(arguments.grid), **options).summary()], arguments.format)
 
 
-def _read(path: str, **options: Any) -> pd.DataFrame:
-    frame = dc.read_table(path, **options)
+def _read(path: str, arguments: argparse.Namespace, flags: dict[str, str]) -> pd.DataFrame:
+    """`flags` maps each option of `read_table` to the argument that sets it for this file."""
+    given = _given(arguments, flags.values())
+    try:
+        frame = dc.read_table(
+            path, **{name: given[flag] for name, flag in flags.items() if flag in given}
+        )
+    except dc.DcpanelError as error:
+        named = [
+            f"--{flag.replace('_', '-')}"
+            for name, flag in flags.items()
+            if f"{name}=" in str(error)
+        ]
+        hint = " or ".join(named).replace("--dayfirst", "--dayfirst or --no-dayfirst")
+        raise dc.DcpanelError(f"{error} On the command line: {hint}." if named else error) from None
     for note in frame.attrs["notes"]:
         print(f"note: {Path(path).name}: {note}", file=sys.stderr)
     return frame

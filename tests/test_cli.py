@@ -58,6 +58,17 @@ def test_an_error_is_one_message_and_a_failing_status(capsys, file, arguments, m
     assert message in captured.err
 
 
+def test_an_ambiguous_file_names_the_flag(capsys, tmp_path):
+    rows = "".join(
+        f"{i},0{t}/0{t + 1}/2020,{t * t + i},{t}\n" for i in (1, 2) for t in (1, 2, 3, 4)
+    )
+    (path := tmp_path / "panel.csv").write_text("id,t,y,x\n" + rows)
+    assert main(["fit", str(path), "y ~ x", *KEYS]) == 1
+    assert "--dayfirst or --no-dayfirst" in capsys.readouterr().err
+    assert main(["fit", str(path), "y ~ x", *KEYS, "--dayfirst"]) == 0
+    assert "2020-02-01 to 2020-05-04" in capsys.readouterr().out
+
+
 def test_montecarlo(capsys):
     assert main(["montecarlo", "--draws", "5", "--grid", "T=25", "n=25,50", "r=2"]) == 0
     assert (
