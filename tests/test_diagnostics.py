@@ -136,6 +136,7 @@ def test_a_test_that_cannot_be_computed_says_why(panel):
         (apart.first_stage(), "least squares"),
         (apart.stability(), "No lag of the outcome"),
         (apart.j_stat, "pooled"),
+        (fit("y ~ x", panel.assign(y=3 * panel.x)).slope_test(), "perfectly"),
         (fit("y ~ x | instruments(z)", panel).overid_test(), "exactly identified"),
         (fit("y ~ z | instruments(z)", panel).first_stage(), "No regressor is instrumented"),
     ):

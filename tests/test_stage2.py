@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import polars
 import pytest
 import statsmodels.api as sm
 from helpers import fit, flat
@@ -47,6 +48,7 @@ def test_finds_the_simulated_drivers(proxies, missing):
     [
         lambda p: p.reset_index(),
         lambda p: p.to_timestamp(),
+        lambda p: polars.from_pandas(p.to_timestamp().reset_index()),
         lambda p: p.to_timestamp(how="end").tz_localize("Asia/Tokyo")[::-1],
         lambda p: p.set_axis(p.index.astype(str)),
         lambda p: p.reset_index(drop=True).assign(when=p.index.strftime("%Ym%m")),

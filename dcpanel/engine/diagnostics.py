@@ -89,7 +89,10 @@ def slope_dispersion(
         return np.r_[-_solve_scaled(total[:-1, :-1], total[:-1, -1]), 1.0]
 
     gap = gap_from_pooled(np.ones(entities))
-    precision = reciprocal(squares @ gap @ gap / periods)
+    errors = squares @ gap @ gap
+    if (errors <= 1e-12 * squares[:, -1, -1]).any():
+        return np.nan, entities  # an entity fits perfectly, and would get all the weight
+    precision = periods / errors
     scores = (moments @ gap_from_pooled(precision))[:, :-1]
     distances = precision * (scores * _solve_scaled(moments[:, :-1, :-1], scores)).sum(axis=1)
     variances = 2 * count * (periods - count) / (periods + 2)

@@ -17,6 +17,7 @@ import numpy as np
 
 from dcpanel.files import replace_file
 from dcpanel.report.table import Table
+from dcpanel.results.diagnostics import CD_BIAS
 
 if TYPE_CHECKING:
     from dcpanel.results.stage1 import PanelResults
@@ -70,6 +71,8 @@ def fit_sections(res: PanelResults, by: Any, wide: EconomyWideResults | None) ->
         ]
     tests = [res._cd_test, res.slope_test(), *[res.j_stat] * (res.estimator == "pooled")]
     checks: list[Any] = [*map(repr, tests)]
+    if res._problem.options.time_effects:
+        checks.insert(1, CD_BIAS)
     for each in (res.first_stage(), res.overid_test(), res.stability()):
         checks.append(
             each.summary()

@@ -17,6 +17,10 @@ from dcpanel.results.dynamics import autoregression
 from dcpanel.results.groups import Exposures
 from dcpanel.results.hypothesis import EntityTests, HypothesisTest
 
+CD_BIAS = (
+    "Removing factors or time effects pushes CD below zero even when the errors are "
+    "independent. Only a large positive value is evidence of dependence."
+)
 _POOLED = "Pooled slopes are not estimated entity by entity. Refit with estimator='mg'."
 _NO_INSTRUMENTS = "The model is estimated by least squares, with no instruments."
 
@@ -35,8 +39,10 @@ def slope_test(problem: Problem, defactoring: Defactoring, terms: Any) -> Hypoth
     name, null = "Slope homogeneity", f"all entities have the same slopes on {listing(terms)}"
     tested = [slopes.index(term) for term in terms]
     stat, entities = diagnostics.slope_dispersion(problem.design, defactoring, tested)
-    if entities < 2 or not np.isfinite(stat):
-        return HypothesisTest(name, null, reason="Fewer than two entities identify these slopes.")
+    if not np.isfinite(stat):
+        reason = "Fewer than two entities identify these slopes."
+        reason = reason if entities < 2 else "The common slopes fit an entity perfectly."
+        return HypothesisTest(name, null, reason=reason)
     return HypothesisTest(name, null, stat, None, float(special.ndtr(-stat)))
 
 

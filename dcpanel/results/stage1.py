@@ -149,10 +149,7 @@ class PanelResults(EntityEstimates):
     def cd_test(self, *, defactored: bool = False) -> HypothesisTest:
         """Pesaran's test of cross-sectional dependence, in `resids` or `defactored_resids`."""
         if defactored or self._problem.options.time_effects:
-            warn(
-                "Removing factors or time effects pushes CD below zero even when the errors are "
-                "independent. Only a large positive value is evidence of dependence."
-            )
+            warn(diagnostics.CD_BIAS)
         if defactored:
             return diagnostics.cd_test(self._with_gaps(self._defactored))
         return self._cd_test
