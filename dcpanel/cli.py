@@ -15,7 +15,8 @@ from typing import Any
 import pandas as pd
 
 import dcpanel as dc
-from dcpanel.demo import GROUPINGS, Demo
+from dcpanel.datasets import GROUPINGS
+from dcpanel.demo import Demo
 from dcpanel.replication import Replication
 from dcpanel.report.page import Section, fit_sections, write_page
 from dcpanel.report.table import Table

@@ -17,6 +17,7 @@ __all__ = [
     "simulated_truth",
 ]
 
+GROUPINGS = ["green", "stable", "defi"]  # in crypto_assets() and simulated_panel() alike
 SIMULATED_FORMULA = (
     "r ~ L.r + ILQ + VLT"
     " + market(CMKT + CVLT + CSIZE + CMOM + SMKT + SVLT + BMKT + BVLT + GMKT + GVLT)"

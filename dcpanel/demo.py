@@ -10,8 +10,6 @@ from dcpanel import datasets
 from dcpanel.model import fit
 from dcpanel.report.table import Table, frame_table
 
-GROUPINGS = ["green", "stable", "defi"]
-
 
 class Demo:
     def __init__(self) -> None:

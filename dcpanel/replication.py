@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.datasets import crypto_assets, data_file
+from dcpanel.datasets import GROUPINGS, crypto_assets, data_file
 from dcpanel.errors import DataError, listing
 from dcpanel.model import fit
 from dcpanel.prepare.align import align_factors, align_market
@@ -25,7 +25,6 @@ from dcpanel.results.estimates import Estimates
 from dcpanel.results.groups import GroupEstimates
 from dcpanel.results.stage1 import PanelResults
 
-GROUPINGS = ["green", "stable", "defi"]
 FORMULA = (
     "r ~ L.r + ILQ + VLT"
     " + market(CMKT + CVLT + CSIZE + CMOM + SMKT + SVLT + BMKT + BVLT + GMKT + GVLT)"
@@ -203,11 +202,13 @@ def _beside_paper(
 ) -> Table:
     published = pd.read_csv(data_file("published_estimates.csv")).query(f"table == {number}")
     terms, compared = list(published.term.unique()), compare(fits)
+    by_group = None if groups is None else groups.tidy().set_index(["group", "term"])
     columns, families = {}, []
     for label, estimates in fits.items():
-        columns[label] = estimates.tidy()
-        if groups is not None and label in groups.params:
-            columns[label] = groups.tidy().set_index(["group", "term"]).loc[label]
+        if by_group is not None and label in by_group.index:
+            columns[label] = by_group.loc[label]
+        else:
+            columns[label] = estimates.tidy()
         families.append(label)
         paper = published[published.column == label].set_index("term")[["estimate", "std_error"]]
         if len(paper):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from dcpanel.arrays import FloatArray, IntArray
+from dcpanel.arrays import FloatArray
 from dcpanel.engine.two_way import shared_covariance
 
 
@@ -18,14 +18,12 @@ class Average:
     estimate: FloatArray  # (K,)
     between: FloatArray  # (K, K): the covariance if entities were independent
     weights: FloatArray  # (N, K): how the estimate moves with each entity's coefficient
-    counts: IntArray  # (K,)
 
     def __sub__(self, other: Average) -> Average:
         return Average(
             self.estimate - other.estimate,
             self.between + other.between,
             self.weights - other.weights,
-            self.counts + other.counts,
         )
 
     def cov(self, scores: FloatArray) -> FloatArray:
@@ -56,7 +54,7 @@ def average(
         estimate[k], weights[rows, k], deviations[rows, k] = part
     between = deviations.T @ deviations
     between[counts < 2] = between[:, counts < 2] = np.nan
-    return Average(estimate, between, weights, counts)
+    return Average(estimate, between, weights)
 
 
 def dominant_entities(params: FloatArray) -> dict[int, int]:

@@ -104,7 +104,7 @@ class Design:
         """`series` (n or 1, K, T) with zeros outside each entity's rows."""
         return series if self.gaps is None else series * self.observed[block, None]
 
-    def center(self, columns: Columns, block: slice = slice(None)) -> Centered:
+    def center(self, columns: Columns, block: slice) -> Centered:
         """`columns` for a block of entities, less period effects and entity means."""
         raw = columns.read(block)
         level = np.zeros(1)

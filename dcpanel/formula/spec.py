@@ -77,7 +77,6 @@ class InstrumentSet:
     rule: FactorRule
     factors_from: tuple[Term, ...]
     double_defactor: bool | None
-    span: Span = field(compare=False)
 
 
 @dataclass(frozen=True)

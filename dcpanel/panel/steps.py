@@ -12,7 +12,7 @@ import pandas as pd
 from dcpanel.arrays import IntArray
 from dcpanel.errors import DataError, DcpanelError, counted, show
 
-_WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
+WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
 _ALIASES = {
     **dict.fromkeys(("Y", "YE", "YS", "A"), ("month", 12)),
     **dict.fromkeys(("Q", "QE", "QS"), ("month", 3)),
@@ -61,7 +61,7 @@ class Step:
         if self.unit == "month":
             return {1: "M", 3: "Q", 12: "Y"}.get(int(self.size))
         if self.unit == "week" and self.size == 1:
-            return f"W-{_WEEKDAYS[self.week_end]}"
+            return f"W-{WEEKDAYS[self.week_end]}"
         return "D" if self.unit in ("day", "weekday", "trading day") and self.size == 1 else None
 
     def ticks(self, times: pd.Index) -> IntArray:
@@ -122,9 +122,9 @@ def read_freq(freq: object) -> Step:
     match = re.fullmatch(
         r"([1-9]\d*)?([A-Z]+)(?:-(\w+))?", getattr(freq, "freqstr", str(freq)).upper()
     )
-    if match and match[2] in _ALIASES and match[3] in (None, "DEC", "JAN", *_WEEKDAYS):
+    if match and match[2] in _ALIASES and match[3] in (None, "DEC", "JAN", *WEEKDAYS):
         unit, size = _ALIASES[match[2]]
-        week_end = _WEEKDAYS.index(match[3]) if match[3] in _WEEKDAYS else 6
+        week_end = WEEKDAYS.index(match[3]) if match[3] in WEEKDAYS else 6
         return Step(unit, size * int(match[1] or 1), week_end)
     raise DcpanelError(
         f"freq={freq!r} is not known. Give a positive number for numeric times; 'D', 'B', 'W', "

@@ -115,11 +115,8 @@ def average_by_period(*sources: Any, freq: str = "M") -> pd.DataFrame:
                 "Choose a lower frequency."
             )
         counts = series.notna().groupby(periods).sum()
-        if len(
-            partial := counts.index[
-                ((counts > 0) & (counts < 0.6 * counts[counts > 0].median())).any(axis=1)
-            ]
-        ):
+        thin = (counts > 0) & (counts < 0.6 * counts[counts > 0].median())
+        if len(partial := counts.index[thin.any(axis=1)]):
             notes.warn(
                 f"{listing(series.columns, 3)}: averaged over only part of {listing(partial, 3)}."
             )

@@ -12,7 +12,7 @@ from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
-from dcpanel.errors import DataError, Notes, listing, suggestion
+from dcpanel.errors import DataError, Notes, check_names, listing
 from dcpanel.prepare.dates import looks_like_date
 from dcpanel.prepare.numbers import looks_like_number
 
@@ -88,8 +88,7 @@ def sheet_rows(path: Path, sheet: str | int | None, notes: Notes) -> list[Row]:
 
     if sheet is not None:
         name = names[sheet] if isinstance(sheet, int) and 0 <= sheet < len(names) else sheet
-        if name not in names:
-            raise DataError(f"It has no sheet {sheet!r}. {suggestion(sheet, names)}")
+        check_names([name], names, "It has no sheet")
         return read(str(name))
     sheets = {name: read(name) for name in names}
     tables = [

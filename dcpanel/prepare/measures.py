@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DataError, Notes, check_choice, check_count, counted, listing, show
-from dcpanel.prepare.prices import daily_prices, suspect_ticks
+from dcpanel.panel.steps import WEEKDAYS
+from dcpanel.prepare.frames import as_days
+from dcpanel.prepare.prices import daily_prices, suspects_among
 from dcpanel.prepare.volatility import ESTIMATORS, Bars
 
-_FREQUENCIES = ("M", *(f"W-{day}" for day in ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")))
+_FREQUENCIES = ("M", *(f"W-{day}" for day in WEEKDAYS))
 _QUOTES = ["open", "high", "low", "close"]
 
 
@@ -76,7 +78,7 @@ def weekly_measures(
     if "market_cap" in caps:
         panel = panel.join(_market_means(panel, caps, notes))
     panel = panel.reset_index()
-    panel["period"] = _last_days(pd.PeriodIndex(panel.period))
+    panel["period"] = as_days(panel.period, "period")
     panel.attrs = {"notes": list(notes)}
     return panel.rename(columns={"period": "month" if freq == "M" else "week"})
 
@@ -131,7 +133,7 @@ def _market_means(panel: pd.DataFrame, caps: pd.DataFrame, notes: Notes) -> pd.D
     assets, periods = panel.index.unique("asset"), panel.index.unique("period").sort_values()
     table = caps.pivot(index="date", columns="asset", values="market_cap").reindex(columns=assets)
     # Over a weekend or holiday the last value stands; 0 is how vendors write "unknown".
-    earlier = _last_days(periods - 1)
+    earlier = as_days(periods - 1, "period")
     days = pd.date_range(earlier[0] - pd.Timedelta(days=4), earlier[-1], unit="us")
     weights = table.reindex(days).ffill(limit=4).loc[earlier].set_axis(periods)
     weights = weights.where((weights > 0) & np.isfinite(weights))
@@ -153,12 +155,8 @@ def _market_means(panel: pd.DataFrame, caps: pd.DataFrame, notes: Notes) -> pd.D
     return pd.DataFrame({"CVLT": weighted("VLT"), "CRET": weighted("r")})
 
 
-def _last_days(periods: pd.PeriodIndex) -> pd.DatetimeIndex:
-    return periods.to_timestamp(how="end").normalize().as_unit("us")
-
-
 def _report_ticks(days: pd.DataFrame, notes: Notes) -> None:
-    ticks = suspect_ticks(days)
+    ticks = suspects_among(days)
     if len(ticks):
         examples = (
             f"{t.asset} {t.field} {t.value:.3g} on {show(t.date)}" for t in ticks.itertuples()

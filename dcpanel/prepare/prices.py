@@ -63,7 +63,11 @@ def suspect_ticks(prices: Any) -> pd.DataFrame:
     >>> dc.suspect_ticks(days).value.tolist()
     [3.67]
     """
-    days = daily_prices(prices)
+    return suspects_among(daily_prices(prices))
+
+
+def suspects_among(days: pd.DataFrame) -> pd.DataFrame:
+    """`suspect_ticks` for a frame that `daily_prices` has read already."""
     days = days.reindex(columns=days.columns.union(list(_ALIASES), sort=False))
     quotes = days[["open", "high", "low", "close"]]
     logs = np.log(quotes.where(quotes > 0))

@@ -14,7 +14,7 @@ P_VALUE = "P>|z|"
 
 @dataclass(frozen=True)
 class Number:
-    """A numeric cell. `pvalue` is two-sided and earns stars; `marked` flags a group difference.
+    """A numeric cell. `pvalue` is two-sided and earns stars; `difference_pvalue` earns a mark.
 
     `kind` is "value", "error" (in parentheses), "statistic", "probability", "count", or
     "normal p" for a two-sided p-value that `tails=1` halves.

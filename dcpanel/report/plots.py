@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DcpanelError, check_names, require, show
+from dcpanel.panel.problem import INTERCEPT
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -91,7 +92,7 @@ def plot_groups(
 
 
 def group_terms(groups: GroupEstimates) -> list[str]:
-    return [term for term in groups.params.index if term != "Intercept"] or ["Intercept"]
+    return [term for term in groups.params.index if term != INTERCEPT] or [INTERCEPT]
 
 
 def plot_eigenvalues(spectra: dict[str, Factors], ax: Axes | None) -> Axes:

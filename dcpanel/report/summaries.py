@@ -92,7 +92,7 @@ def stage2_summary(wide: EconomyWideResults, level: float) -> Table:
         ("Selection", wide._selector.description),
         ("Periods", f"{show(periods[0])} to {show(periods[-1])}"),
         ("Aggregation", wide._aggregation),
-        ("Std. errors", "two-way" if wide._exposures.scores.shape[2] else "Mean Group"),
+        ("Std. errors", "two-way" if wide._exposures.frequencies else "Mean Group"),
         ("Number of groups", f"{wide.n_entities:,}"),
         ("Number of periods", f"{len(periods):,}"),
         ("Proxies selected", f"{len(wide.selected)} of {wide.candidates.shape[1]}"),

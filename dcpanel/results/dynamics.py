@@ -44,10 +44,12 @@ def autoregression(problem: Problem, names: list[str]) -> tuple[FloatArray, Floa
 
 def adjustment_speed(problem: Problem, params: pd.Series) -> float:
     """One minus the sum of the autoregressive coefficients."""
-    if not _outcome_lags(problem):
-        return 1.0
-    offset, loadings = autoregression(problem, list(params.index))
-    return float(1 - offset.sum() - loadings.sum(axis=0) @ params.fillna(0))
+    return float(1 - _lag_coefficients(problem, params).sum())
+
+
+def is_stable(problem: Problem, params: pd.Series) -> bool:
+    """Whether all roots of the autoregression at `params` lie inside the unit circle."""
+    return bool((np.abs(np.roots(np.r_[1, -_lag_coefficients(problem, params)])) < 1).all())
 
 
 def long_run_functions(problem: Problem) -> dict[str, Callable[[pd.Series], float]]:
@@ -84,10 +86,8 @@ def _outcome_lags(problem: Problem) -> dict[str, tuple[int, int]]:
     return {n: unshift(term.variables[0])[1:] for n, term in problem.terms.items() if term in lags}
 
 
-def is_stable(problem: Problem, params: pd.Series) -> bool:
-    """Whether all roots of the autoregression at `params` lie inside the unit circle."""
+def _lag_coefficients(problem: Problem, params: pd.Series) -> FloatArray:
     if not _outcome_lags(problem):
-        return True
+        return np.zeros(0)
     offset, loadings = autoregression(problem, list(params.index))
-    coefficients = offset + loadings @ params.fillna(0).to_numpy()
-    return bool((np.abs(np.roots(np.r_[1, -coefficients])) < 1).all())
+    return offset + loadings @ params.fillna(0).to_numpy()

@@ -79,7 +79,7 @@ class EntityEstimates(Estimates):
             title = f"Weighted mean {self._subject}"
         if per_sd:
             exposures, title = _per_deviation(exposures), f"{title} per standard deviation"
-        if exposures.scores.shape[2]:
+        if exposures.frequencies:
             notes.append("Standard errors are two-way.")
         if average == "trimmed":
             notes.append(f"For each term, {100 * trim:g}% of the entities are cut from each end.")
@@ -116,9 +116,10 @@ class EntityEstimates(Estimates):
         self._exposures = exposures
         mean = averages.average(exposures.averaged, np.ones(len(exposures.counts)))
         cov = mean.cov(exposures.scores)
-        super().__init__(
-            exposures.terms, mean.estimate, cov, title, notes, exposures.scores.shape[2]
-        )
+        super().__init__(exposures.terms, mean.estimate, cov, title, notes, exposures.frequencies)
+
+    def __maketables_stat__(self, key: str) -> float | None:
+        return {"N": self.nobs, "n_entities": self.n_entities}.get(key)
 
 
 def collect_exposures(

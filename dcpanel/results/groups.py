@@ -12,7 +12,7 @@ import pandas as pd
 
 from dcpanel.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.engine.averages import Average, average, dominant_entities
-from dcpanel.errors import DataError, Notes, listing, show, suggestion
+from dcpanel.errors import Notes, check_names, listing, show
 from dcpanel.panel.attributes import Attributes
 from dcpanel.report.cells import Cell, Number, significant
 from dcpanel.report.layouts import side_by_side
@@ -39,6 +39,11 @@ class Exposures:
     scores: FloatArray  # (N, K, B)
     deviations: FloatArray  # standard deviation of each entity's own regressor
     counts: IntArray  # (N,) periods
+
+    @property
+    def frequencies(self) -> int:
+        """How many frequencies two-way errors rest on; 0 if the errors are not two-way."""
+        return self.scores.shape[2]
 
     def frame(self, values: FloatArray) -> pd.DataFrame:
         columns = pd.Index(self.terms, name="term")
@@ -151,8 +156,7 @@ class GroupEstimates(Tabular):
         return plot_groups(self, terms, axes)
 
     def __getitem__(self, label: str) -> Estimates:
-        if label not in self._estimates:
-            raise DataError(f"There is no group {label!r}. {suggestion(label, self._estimates)}")
+        check_names([label], self._estimates, "There is no group")
         return self._estimates[label]
 
     @cached_property
@@ -174,9 +178,9 @@ class GroupEstimates(Tabular):
         return average(self._exposures.averaged, self._importance * members, self._how, self._trim)
 
     def _infer(self, mean: Average, label: str = "") -> Estimates:
-        terms, scores = self._exposures.terms, self._exposures.scores
-        title = f"{self._title}: {label}"
-        return Estimates(terms, mean.estimate, mean.cov(scores), title, frequencies=scores.shape[2])
+        exposures, title = self._exposures, f"{self._title}: {label}"
+        cov = mean.cov(exposures.scores)
+        return Estimates(exposures.terms, mean.estimate, cov, title, (), exposures.frequencies)
 
     def _by_group(self, attribute: str) -> pd.DataFrame:
         columns = {label: getattr(each, attribute) for label, each in self._estimates.items()}

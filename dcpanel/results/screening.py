@@ -71,7 +71,7 @@ def align_frames(resids: Any, candidates: Any, notes: Notes) -> tuple[FloatArray
 def common_components(resids: FloatArray, selector: Selector) -> tuple[FloatArray, float]:
     try:
         return leading_components(resids, selector.components_needed)
-    except (EstimationError, ValueError) as error:
+    except ValueError as error:
         raise EstimationError(
             f"Residuals of {counted(len(resids), 'entity')} over {resids.shape[1]} periods do not "
             "hold that many components. Use more entities, or fewer components."

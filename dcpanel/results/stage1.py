@@ -15,7 +15,7 @@ from dcpanel.arrays import FloatArray
 from dcpanel.engine.factors import FactorRule, Factors, extract_factors
 from dcpanel.engine.instruments import Defactoring, factor_basis, regressions
 from dcpanel.engine.linalg import project_out
-from dcpanel.errors import DataError, listing, show, suggestion, warn
+from dcpanel.errors import DataError, check_names, listing, show, warn
 from dcpanel.panel.functions import caller_scope
 from dcpanel.panel.problem import Problem
 from dcpanel.prepare.frames import as_frame
@@ -141,8 +141,7 @@ class PanelResults(EntityEstimates):
             raise DataError(f"Give one entity's label, not a {type(label).__name__}.")
         if label in self.excluded.index:
             raise DataError(f"{show(label)} was left out ({self.excluded.reason[label]}).")
-        if label not in entities:
-            raise DataError(f"There is no entity {label!r}. {suggestion(label, entities)}")
+        check_names([label], entities, "There is no entity")
         exposures = self._varying_exposures()
         return EntityResults(self._problem, self._defactoring, exposures, entities.get_loc(label))
 
@@ -286,6 +285,3 @@ class PanelResults(EntityEstimates):
     @property
     def __maketables_depvar__(self) -> str:
         return self._problem.formula.outcome.label
-
-    def __maketables_stat__(self, key: str) -> float | None:
-        return {"N": self.nobs, "n_entities": self.n_entities}.get(key)

@@ -104,7 +104,7 @@ class EconomyWideResults(EntityEstimates, Selection):
         if not self.selected:
             return []
         caveats = [] if isinstance(self._selector, Fixed) else ["take the selection as given"]
-        if not self._exposures.scores.shape[2]:
+        if not self._exposures.frequencies:
             caveats.append('ignore errors shared across entities (fit with vcov="two_way")')
         return [f"Standard errors {' and '.join(caveats)}."] * bool(caveats)
 
@@ -112,9 +112,6 @@ class EconomyWideResults(EntityEstimates, Selection):
         return stage2_summary(self, level)
 
     __maketables_depvar__ = "residual"
-
-    def __maketables_stat__(self, key: str) -> float | None:
-        return {"N": self.nobs, "n_entities": self.n_entities}.get(key)
 
 
 def economy_wide(
