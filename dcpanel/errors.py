@@ -46,9 +46,10 @@ def warn(message: str) -> None:
 class Notes(list[str]):
     """Remarks for the foot of a summary. The serious ones are warned as well."""
 
-    def __init__(self, remarks: Iterable[str] = ()) -> None:
-        super().__init__(remarks)
-        self.warned: list[str] = []
+    def __init__(self, warned: Iterable[str] = ()) -> None:
+        """Start from the serious remarks that a result inherits, without warning again."""
+        super().__init__(warned)
+        self.warned = list(self)
 
     def warn(self, message: str) -> None:
         if message not in self:

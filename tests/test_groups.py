@@ -164,3 +164,19 @@ def test_two_way_reaches_groups_differences_and_stage_two():
 def test_no_pointer_to_two_way_when_residuals_are_independent():
     panel = make_panel().assign(y=np.random.default_rng(0).normal(size=480))
     assert "two_way" not in str(fit("y ~ x", panel))
+
+
+def test_whatever_derives_from_a_fit_keeps_its_cautions():
+    data = dc.datasets.simulated_panel()
+    res = dc.fit("r ~ L.r + VLT + ILQ", data, entity="asset", time="week")
+    green = res.mean_group("green")["green"]
+    for derived in (green, green.lincom("2 * VLT"), res.lincom("VLT + ILQ"), res.long_run()):
+        for table in (derived.summary(), dc.compare({"derived": derived})):
+            assert "Residuals correlate across entities" in flat(table)
+
+
+def test_a_group_names_only_its_own_dominant_entity(panel):
+    data = panel.assign(x=panel.x.where(panel.id != 3, panel.x * 1e-4))
+    groups = fit("y ~ x + w", data).mean_group("g")
+    assert "3 dominates the mean of x" in flat(groups["g"].summary())
+    assert "dominates" not in flat(groups["non-g"].summary())

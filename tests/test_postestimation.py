@@ -137,3 +137,10 @@ def test_defactored_residuals_lose_the_common_shock(panel):
         res = fit("y ~ x + w", panel.assign(y=panel.y + 10 * shock[panel.t]))
     assert res.error_factors.H1.corr(pd.Series(shock)) ** 2 > 0.9
     assert res.defactored_resids.var() < 0.1 * res.resids.var()
+
+
+def test_a_comparison_says_when_there_is_no_long_run(panel):
+    res = fit("y ~ L.y + x", panel.assign(y=panel.y + 1.2 ** panel.groupby("id").cumcount()))
+    with pytest.warns(dc.DcpanelWarning, match="no long run"):
+        effects = res.long_run()
+    assert "no long run" in str(dc.compare({"long run": effects}))

@@ -195,3 +195,11 @@ def test_bootstrap_and_near_duplicates(wide):
     twins = wide.near_duplicates()
     assert twins.iloc[:, :2].to_numpy().tolist() == [["uncertainty_3", "uncertainty_4"]]
     assert twins.correlation[0] == pytest.approx(wide.candidates.corr().uncertainty_3.uncertainty_4)
+
+
+def test_the_summary_of_a_selection_reports_what_was_left_out():
+    rng = np.random.default_rng(0)
+    resids, candidates = (pd.DataFrame(rng.normal(size=(40, 6))) for _ in range(2))
+    with pytest.warns(dc.DcpanelWarning, match="Left out 1 candidate"):
+        selection = dc.select_proxies(resids, candidates.assign(flat=1.0))
+    assert "Left out 1 candidate: flat" in str(selection.summary())

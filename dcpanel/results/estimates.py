@@ -12,7 +12,7 @@ from scipy import special
 from dcpanel.arrays import FloatArray
 from dcpanel.engine.linalg import reciprocal
 from dcpanel.engine.two_way import joint_inflation
-from dcpanel.errors import DcpanelError, check_between, listing
+from dcpanel.errors import DcpanelError, Notes, check_between, listing
 from dcpanel.report.layouts import coefficient_table
 from dcpanel.report.table import Table, Tabular
 from dcpanel.results.hypothesis import HypothesisTest
@@ -112,9 +112,7 @@ class Estimates(Tabular):
         """Estimate linear combinations, such as `"VLT - ILQ"`."""
         names, weights, constants = self._restrictions(combinations)
         values, cov = self._combine(weights)
-        return Estimates(
-            names, values - constants, cov, "Linear combinations", (), self._frequencies
-        )
+        return self._derived(names, values - constants, cov, "Linear combinations")
 
     def nlcom(self, functions: dict[str, Callable[[pd.Series], float]]) -> Estimates:
         """Estimate smooth functions of `params` by the delta method.
@@ -137,8 +135,12 @@ class Estimates(Tabular):
             (at(self.params + s) - at(self.params - s)) / (2 * s.sum()) for s in np.diag(steps)
         ]
         cov = self._combine(np.transpose(slopes))[1]
-        title = "Nonlinear combinations (delta method)"
-        return Estimates(list(functions), values, cov, title, (), self._frequencies)
+        return self._derived(list(functions), values, cov, "Nonlinear combinations (delta method)")
+
+    def _derived(
+        self, names: list[str], values: FloatArray, cov: FloatArray, title: str
+    ) -> Estimates:
+        return Estimates(names, values, cov, title, Notes(self._warnings()), self._frequencies)
 
     def _warnings(self) -> list[str]:
         """What must go along wherever these estimates are shown."""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -98,7 +99,6 @@ class GroupEstimates(Tabular):
         self._importance, self._how, self._trim = importance, how, trim
         self._title, self._tails = title, tails
         self._averages = {group.label: self._average(group.members) for group in groups}
-        self._estimates = {label: self._infer(a, label) for label, a in self._averages.items()}
         counted = {label: group.members & (importance > 0) for label, group in self._groups.items()}
         self.n_entities = pd.Series({label: int(m.sum()) for label, m in counted.items()})
         self.nobs = pd.Series(
@@ -110,6 +110,12 @@ class GroupEstimates(Tabular):
                 "fewer. Merge it with another group, or see .entity_std_errors."
             )
         self.notes = list(notes)
+        self._estimates = {
+            label: self._infer(
+                mean, label, Notes([*notes.warned, *self._dominance(counted[label])])
+            )
+            for label, mean in self._averages.items()
+        }
         for label, estimates in self._estimates.items():
             estimates.n_entities, estimates.nobs = self.n_entities[label], self.nobs[label]
 
@@ -177,10 +183,17 @@ class GroupEstimates(Tabular):
     def _average(self, members: BoolArray) -> Average:
         return average(self._exposures.averaged, self._importance * members, self._how, self._trim)
 
-    def _infer(self, mean: Average, label: str = "") -> Estimates:
+    def _dominance(self, members: BoolArray) -> list[str]:
+        """The note on who dominates one group's plain mean, which may differ from the whole's."""
+        if self._how != "mean" or (self._importance != 1).any():
+            return []
+        own = np.where(members[:, None], self._exposures.averaged, np.nan)
+        return replace(self._exposures, averaged=own).dominance_notes()
+
+    def _infer(self, mean: Average, label: str = "", notes: Sequence[str] = ()) -> Estimates:
         exposures, title = self._exposures, f"{self._title}: {label}"
         cov = mean.cov(exposures.scores)
-        return Estimates(exposures.terms, mean.estimate, cov, title, (), exposures.frequencies)
+        return Estimates(exposures.terms, mean.estimate, cov, title, notes, exposures.frequencies)
 
     def _by_group(self, attribute: str) -> pd.DataFrame:
         columns = {label: getattr(each, attribute) for label, each in self._estimates.items()}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -177,7 +178,8 @@ class Selection(Tabular):
         return pd.Series(fitted, index=self.component.index, name="fitted")
 
     def _table(self) -> Table:
-        return path_table(self)
+        table = path_table(self)
+        return replace(table, notes=[*table.notes, *self.notes])
 
 
 def select_proxies(

@@ -174,8 +174,10 @@ class PanelResults(EntityEstimates):
         effects = self.nlcom(dynamics.long_run_functions(self._problem))
         effects._title = "Long-run effects"
         if not dynamics.is_stable(self._problem, self.params):
-            effects.notes.append("The average dynamics are not stable, so there is no long run.")
-            warn(effects.notes[-1])
+            unstable = "The average dynamics are not stable, so there is no long run."
+            effects.notes.append(unstable)
+            effects._warned.append(unstable)
+            warn(unstable)
         return effects
 
     def predict(self, data: Any = None) -> pd.Series:
