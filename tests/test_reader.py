@@ -341,3 +341,12 @@ def test_oversized_files_are_refused_unread(tmp_path, monkeypatch):
         archive.writestr("xl/worksheets/sheet1.xml", " " * 5_000_000)
     with pytest.raises(dc.DcpanelError, match="holds 5 MB"):
         dc.read_table(tmp_path / "packed.xlsx")
+
+
+def test_an_empty_column_does_not_shift_the_transformation_codes(tmp_path):
+    file = tmp_path / "fred.csv"
+    rows = ["2000-01-01,1,,3,10", "2000-02-01,2,,5,20", "2000-03-01,3,,9,40"]
+    file.write_text("\n".join(["sasdate,A,,B,C", "Transform:,1,,2,1", *rows]))
+    frame = dc.read_table(file, transform=True)
+    assert frame.B.tolist()[1:] == [2, 4]
+    assert frame.C.tolist() == [10, 20, 40]

@@ -55,6 +55,7 @@ def find_table(rows: list[Row], header: int | None, notes: Notes) -> Body:
     used = [k for k in range(width) if any(row.cells[k] != "" for row in padded)]
     if len(used) < width:
         padded = [Row(row.line, [row.cells[k] for k in used]) for row in padded]
+        codes = [codes[k] for k in used if k < len(codes)]
     names = _names(padded[0].cells, notes)
     numbered = zip(names[1:], map(str, codes[1:]), strict=False)
     return Body(
