@@ -1,13 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint vignettes
+.PHONY: demo test test-lowest lint vignettes
 
 demo: .venv/installed
 	$(BIN)/dcpanel demo
 
 test: .venv/installed-test
 	$(BIN)/python -m pytest
+
+# Every bound in setup.cfg as a pin. Wheels of these versions exist for Python 3.10 and 3.11.
+test-lowest:
+	$(PYTHON) -m venv --clear build/lowest
+	sed -nE 's/^ +([a-z-]+)(\[.*\])?>=([0-9.]+).*/\1==\3/p' setup.cfg > build/lowest/pins.txt
+	build/lowest/bin/python -m pip install --quiet --constraint build/lowest/pins.txt --editable ".[test]"
+	build/lowest/bin/python -m pytest
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .

@@ -2,15 +2,17 @@
 
 from dcpanel import datasets
 from dcpanel.errors import DcpanelError, DcpanelWarning
+from dcpanel.io.reader import read_table
+from dcpanel.legacy import restore_old_paths as _restore_old_paths
 from dcpanel.model import fit
-from dcpanel.prepare.align import align_factors, align_market, average_by_period
-from dcpanel.prepare.describe import describe_panel
-from dcpanel.prepare.measures import weekly_measures
-from dcpanel.prepare.prices import suspect_ticks
-from dcpanel.prepare.reader import read_table
+from dcpanel.panel.describe import describe_panel
+from dcpanel.prices.align import align_factors, align_market, average_by_period
+from dcpanel.prices.daily import suspect_ticks
+from dcpanel.prices.measures import weekly_measures
+from dcpanel.results.base import load
 from dcpanel.results.compare import compare
-from dcpanel.results.selection import select_proxies
 from dcpanel.simulation.runner import monte_carlo
+from dcpanel.stage2.select import select_proxies
 
 __version__ = "0.1.0"
 
@@ -24,9 +26,12 @@ __all__ = [
     "datasets",
     "describe_panel",
     "fit",
+    "load",
     "monte_carlo",
     "read_table",
     "select_proxies",
     "suspect_ticks",
     "weekly_measures",
 ]
+
+_restore_old_paths()

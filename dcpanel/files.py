@@ -2,23 +2,32 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import shutil
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
 
 from dcpanel.errors import DcpanelError
 
 
 def replace_file(path: str | os.PathLike[str], content: bytes) -> Path:
-    """Write `content` beside `path`, and only then move it into place."""
+    with replacing(path) as (draft, target):
+        draft.write_bytes(content)
+    return target
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[tuple[Path, Path]]:
+    """Yield a draft beside `path`, and the target that it replaces if the block succeeds."""
     target = Path(path).expanduser().resolve()
     draft = target.parent / f".{uuid.uuid4().hex}.tmp"
     try:
         if target.exists() and not target.is_file():
             raise OSError("it is not a regular file")
         try:
-            draft.write_bytes(content)
+            yield draft, target
             if target.exists():
                 shutil.copymode(target, draft)
             os.replace(draft, target)
@@ -29,4 +38,3 @@ def replace_file(path: str | os.PathLike[str], content: bytes) -> Path:
             f"Cannot write {path}: {error.strerror or error}. "
             "Name a file in a folder that exists and that you may write to."
         ) from error
-    return target

@@ -5,21 +5,16 @@ from __future__ import annotations
 from collections.abc import Hashable
 from typing import Any
 
-from dcpanel.engine.instruments import defactor
-from dcpanel.errors import DcpanelError, Notes, check_choice, check_count, listing
+from dcpanel.estimators.table import make_estimator
+from dcpanel.findings import Notes
+from dcpanel.fitted import FitResults
 from dcpanel.formula.parser import parse_formula
-from dcpanel.formula.spec import ModelFormula
-from dcpanel.panel.builder import ProblemBuilder
+from dcpanel.io.frames import as_frame
 from dcpanel.panel.functions import caller_scope
 from dcpanel.panel.layout import Panel
-from dcpanel.panel.problem import Options
-from dcpanel.prepare.frames import as_frame
+from dcpanel.panel.model_data import ModelData
+from dcpanel.panel.subset import chosen_rows
 from dcpanel.progress import Progress
-from dcpanel.results.checks import check_factors
-from dcpanel.results.estimators import MeanGroupResults, PooledResults
-from dcpanel.results.stage1 import PanelResults
-
-_ESTIMATORS = {"mg": MeanGroupResults, "pooled": PooledResults, "cce": MeanGroupResults}
 
 
 def fit(
@@ -37,7 +32,8 @@ def fit(
     first_stage: bool = False,
     error_factors: int | None = None,
     cce_lags: int | None = None,
-) -> PanelResults:
+    **options: Any,
+) -> FitResults:
     """Estimate a panel model with latent common factors.
 
     Parameters
@@ -81,57 +77,13 @@ def fit(
     >>> float(res.params["log(EMP)"].round(4))
     0.9335
     """
-    model = parse_formula(formula)
-    options = Options(
-        estimator, vcov, time_effects, unidentified, first_stage, error_factors, cce_lags
-    )
-    _check_options(options, model)
+    options |= {"vcov": vcov, "time_effects": time_effects, "unidentified": unidentified}
+    options |= {"first_stage": first_stage, "error_factors": error_factors, "cce_lags": cce_lags}
+    model, method = parse_formula(formula), make_estimator(estimator, options)
+    method.check_formula(model)
     notes, progress = Notes(), Progress()
     panel = Panel.of(as_frame(data, "data"), entity, time, freq)
-    builder = ProblemBuilder(model, panel, subset, options, notes, caller_scope())
-
-    builder.make_room(builder.fewest_factors)
-    while True:
-        problem = builder.build()
-        defactoring = defactor(problem.design, progress)
-        # Only now is the number of factors known, and it may be too much for some entities.
-        if not builder.make_room(defactoring.most):
-            break
-    builder.sample.report()
-    del builder, panel  # their arrays are as large as the data
-    check_factors(problem, defactoring, notes)
-    return _ESTIMATORS[estimator](problem, defactoring, notes, progress)
-
-
-def _check_options(options: Options, model: ModelFormula) -> None:
-    check_choice("estimator", options.estimator, _ESTIMATORS)
-    check_choice("vcov", options.vcov, ("mean_group", "two_way"))
-    check_choice("unidentified", options.unidentified, ("omit", "zero"))
-    for name in ("time_effects", "first_stage"):
-        check_choice(name, getattr(options, name), (False, True))
-    for name in ("error_factors", "cce_lags"):
-        if getattr(options, name) is not None:
-            check_count(name, getattr(options, name))
-
-    for given, name, owners in (
-        (options.first_stage, "first_stage", ["pooled"]),
-        (options.error_factors is not None, "error_factors", ["pooled"]),
-        (options.cce_lags is not None, "cce_lags", ["cce"]),
-        (options.vcov == "two_way", "vcov='two_way'", ["mg", "cce"]),
-    ):
-        if given and options.estimator not in owners:
-            raise DcpanelError(
-                f"{name} does not apply to estimator={options.estimator!r}. "
-                f"Remove it, or use estimator={owners[0]!r}."
-            )
-    if options.time_effects and model.market:
-        names = listing((term.label for term in model.market), 20)
-        raise DcpanelError(
-            f"time_effects=True absorbs the market terms {names}. "
-            "Remove them from the formula, or turn the time effects off."
-        )
-    if options.time_effects and options.estimator == "cce":
-        raise DcpanelError(
-            "time_effects=True removes the averages that estimator='cce' relies on. "
-            "Turn it off: CCE allows for time effects already."
-        )
+    evaluated = ModelData(model, panel, chosen_rows(panel, subset), notes, caller_scope())
+    problem, defactoring = method.prepare(evaluated, progress)
+    del evaluated, panel  # their arrays are as large as the data
+    return FitResults(method.fit(problem, defactoring, notes, progress), estimator, options, notes)

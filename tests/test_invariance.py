@@ -8,19 +8,19 @@ from helpers import IV, fit, make_panel, quietly
 from numpy.testing import assert_allclose
 
 import dcpanel as dc
+from dcpanel.estimators.table import ESTIMATORS
 
 pytestmark = pytest.mark.filterwarnings("ignore:Residuals correlate")
 
 NO_MARKET = IV.replace(" + market(m)", "")
-ESTIMATORS = {
-    "mg": (IV, {}),
-    "least squares": (IV.split("|")[0], {}),
+# Every estimator meets the checks on a formula that all of them take. These add their options.
+CASES = {name: ("D.y ~ L.y + x + D.w + market(m)", {"estimator": name}) for name in ESTIMATORS} | {
+    "mg with instruments": (IV, {}),
     "two-way": (IV, {"vcov": "two_way"}),
     "time effects": (NO_MARKET, {"time_effects": True}),
-    "pooled": (IV, {"estimator": "pooled"}),
+    "pooled with instruments": (IV, {"estimator": "pooled"}),
     "pooled first stage": (IV, {"estimator": "pooled", "first_stage": True}),
     "pooled time effects": (NO_MARKET, {"estimator": "pooled", "time_effects": True}),
-    "cce": (IV.split("|")[0], {"estimator": "cce"}),
     "cce with instruments": (IV, {"estimator": "cce", "vcov": "two_way"}),
 }
 
@@ -30,9 +30,9 @@ def panel(request):
     return make_panel(entities=30, periods=60, seed=1, missing=request.param)
 
 
-@pytest.fixture(params=ESTIMATORS)
+@pytest.fixture(params=CASES)
 def estimate(request):
-    formula, options = ESTIMATORS[request.param]
+    formula, options = CASES[request.param]
     return lambda frame: fit(formula, frame, **options)
 
 
@@ -88,7 +88,8 @@ def test_the_size_of_the_blocks(estimate, panel, monkeypatch):
 def test_the_interface_is_complete_and_pickles(estimate, panel):
     res = pickle.loads(pickle.dumps(estimate(panel)))
     rows = panel.set_index(["id", "t"])
-    assert_allclose(res.resids + res.fitted_values, rows.y[res.resids.index])
+    outcome = rows.y.groupby("id").diff() if res.formula.startswith("D.") else rows.y
+    assert_allclose(res.resids + res.fitted_values, outcome[res.resids.index])
     assert_allclose(res.resids.groupby("id").mean(), 0, atol=1e-9)
     assert (res.defactored_resids**2).sum() <= (res.resids**2).sum() * (1 + 1e-12)
     assert len(res.resids) == res.nobs
@@ -109,3 +110,11 @@ def test_predictions_on_the_sample_are_the_fitted_values(estimate, panel):
     res, rows = estimate(panel), panel.set_index(["id", "t"])
     with quietly():  # a period before the sample has no time effect
         assert_allclose(res.predict(rows)[res.resids.index], res.fitted_values, atol=1e-9)
+
+
+def test_a_saved_result_is_the_same_result(estimate, panel, tmp_path):
+    res = estimate(panel)
+    again = dc.load(res.save(tmp_path / "result"))
+    assert str(again) == str(res)
+    with quietly():
+        assert again.predict(panel).equals(res.predict(panel))

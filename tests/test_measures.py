@@ -5,7 +5,7 @@ from helpers import flat, quietly
 from numpy.testing import assert_allclose
 
 import dcpanel as dc
-from dcpanel.replication import Replication
+from dcpanel.cli.replication import Replication
 
 
 def make_prices(assets=("A", "B"), days=None):

@@ -9,8 +9,10 @@ from scipy import special
 
 from dcpanel.arrays import FloatArray
 from dcpanel.engine.two_way import shared_covariance
+from dcpanel.storage.kinds import stored
 
 
+@stored("average")
 @dataclass(frozen=True)
 class Average:
     """A group estimate, in a form that also gives differences between disjoint groups."""

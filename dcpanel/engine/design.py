@@ -12,6 +12,7 @@ from dcpanel.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.engine.factors import FactorRule
 from dcpanel.engine.linalg import norms
 from dcpanel.errors import DataError
+from dcpanel.storage.kinds import stored
 
 # Entities are worked through in blocks of about this many cells, which fit the cache.
 _BLOCK_CELLS = 32_000
@@ -20,6 +21,7 @@ _BLOCK_CELLS = 32_000
 _FLAT = 1e-12
 
 
+@stored("variables")
 @dataclass(frozen=True)
 class Columns:
     """Variables on the whole calendar, and where in it each sample period reads them.
@@ -57,6 +59,7 @@ class Centered:
         return Centered(self.values[block], self.means[block], self.scale[block])
 
 
+@stored("instrument values")
 @dataclass(frozen=True)
 class InstrumentArrays:
     """One instrument set: its variables at each lag, and those that its factors come from."""
@@ -67,6 +70,7 @@ class InstrumentArrays:
     double_defactor: bool
 
 
+@stored("design")
 @dataclass(frozen=True)
 class Design:
     """A model's data. With no instrument set, the regressors instrument themselves."""

@@ -10,7 +10,9 @@ import numpy as np
 from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine.components import PrincipalComponents
 from dcpanel.engine.linalg import RANK_TOLERANCE, norms, reciprocal
-from dcpanel.errors import EstimationError, counted
+from dcpanel.errors import EstimationError
+from dcpanel.storage.kinds import stored
+from dcpanel.wording import counted
 
 _DEFAULT_MAX_FACTORS = 4
 _EM_ITERATIONS = 1000
@@ -18,6 +20,7 @@ _EM_TOLERANCE = 1e-8
 _EM_DAMPING = 0.05
 
 
+@stored("factor rule")
 @dataclass(frozen=True)
 class FactorRule:
     """How to extract factors. The fields are options of `instruments()`."""
@@ -53,6 +56,7 @@ class FactorRule:
         return cls(None, most if capped else None, least, free[0].criterion)
 
 
+@stored("factors")
 @dataclass(frozen=True)
 class Factors:
     """Principal components of a set of series."""

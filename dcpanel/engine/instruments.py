@@ -12,8 +12,10 @@ from dcpanel.engine.design import Centered, Columns, Design, InstrumentArrays
 from dcpanel.engine.factors import FactorRule, Factors, extract_factors, standardized
 from dcpanel.engine.linalg import orthonormalize, project_out, stack
 from dcpanel.progress import Progress
+from dcpanel.storage.kinds import stored
 
 
+@stored("defactoring")
 @dataclass(frozen=True)
 class Defactoring:
     """The factors of each set at each lag, and the F0 of the second projection."""

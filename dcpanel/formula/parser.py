@@ -8,10 +8,12 @@ from functools import lru_cache
 from typing import Any
 
 from dcpanel.engine.factors import FactorRule
-from dcpanel.errors import DcpanelError, FormulaError, check_choice, check_count, suggestion
+from dcpanel.errors import DcpanelError, FormulaError
 from dcpanel.formula.source import Span
 from dcpanel.formula.spec import InstrumentSet, ModelFormula, Term
 from dcpanel.formula.terms import read_terms
+from dcpanel.validation import check_choice, check_count
+from dcpanel.wording import suggestion
 
 _KEYWORD = re.compile(r"(\w+)\s*=(?!=)")
 _RULE_OPTIONS = ("factors", "max_factors", "min_factors", "criterion", "standardize")

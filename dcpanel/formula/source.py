@@ -6,6 +6,7 @@ import re
 from dataclasses import dataclass, replace
 
 from dcpanel.errors import FormulaError
+from dcpanel.storage.kinds import stored
 
 _QUOTED = re.compile(r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|[`"']""")
 _CLOSER = {"(": ")", "[": "]", "{": "}"}
@@ -13,6 +14,7 @@ _MAX_DEPTH = 30
 _SHOWN = 72
 
 
+@stored("place in formula")
 @dataclass(frozen=True)
 class Span:
     """Characters `start` to `end` of `source`.

@@ -10,8 +10,10 @@ from typing import TypeAlias
 
 from dcpanel.engine.factors import FactorRule
 from dcpanel.formula.source import Span
+from dcpanel.storage.kinds import stored
 
 
+@stored("data column")
 @dataclass(frozen=True)
 class Column:
     """A column of the data."""
@@ -20,6 +22,7 @@ class Column:
     span: Span = field(compare=False)
 
 
+@stored("shifted")
 @dataclass(frozen=True)
 class Shifted:
     """`operand` differenced `differences` times and lagged `lag` periods; a lead is negative."""
@@ -31,6 +34,7 @@ class Shifted:
     span: Span = field(compare=False)
 
 
+@stored("name")
 @dataclass(frozen=True)
 class Name:
     """A dotted name inside a call. Only the data can tell a column from a function."""
@@ -40,6 +44,7 @@ class Name:
     span: Span = field(compare=False)
 
 
+@stored("call")
 @dataclass(frozen=True)
 class Call:
     """Python code, cut into literal text and the names and variables that it refers to."""
@@ -52,6 +57,7 @@ class Call:
 Variable: TypeAlias = Column | Shifted | Call
 
 
+@stored("term")
 @dataclass(frozen=True)
 class Term:
     """One variable, or the interaction of several."""
@@ -68,6 +74,7 @@ class Term:
         return frozenset(self.variables)
 
 
+@stored("instrument set")
 @dataclass(frozen=True)
 class InstrumentSet:
     """One `instruments(...)` call."""
@@ -79,6 +86,7 @@ class InstrumentSet:
     double_defactor: bool | None
 
 
+@stored("formula")
 @dataclass(frozen=True)
 class ModelFormula:
     """A whole formula. `market_lags` has an entry for each regressor in `market()`."""

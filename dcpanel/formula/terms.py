@@ -10,8 +10,7 @@ import math
 import re
 from collections.abc import Callable
 
-import formulaic
-
+from dcpanel.formula.formulaic_api import in_typed_order
 from dcpanel.formula.source import Span
 from dcpanel.formula.spec import Term, Variable
 from dcpanel.formula.variables import MAX_TERMS, read_variables, variable_end
@@ -29,8 +28,8 @@ def read_terms(span: Span, special: Special | None = None) -> tuple[tuple[Term, 
     skeleton = _Skeleton(special)
     text = skeleton.write(span)
     try:
-        parsed = formulaic.Formula(text, _ordering="none")
-        products = [[factor.expr for factor in term.factors] for term in parsed]  # type: ignore[attr-defined]
+        parsed = in_typed_order(text)
+        products = [[factor.expr for factor in term.factors] for term in parsed]
         terms = [
             Term(tuple(skeleton.variables[name] for name in product))
             for product in products

@@ -9,10 +9,13 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.arrays import BoolArray
-from dcpanel.errors import DataError, show, suggestion
+from dcpanel.errors import DataError
 from dcpanel.panel.layout import Panel
+from dcpanel.storage.kinds import stored
+from dcpanel.wording import show, suggestion
 
 
+@stored("entity attributes")
 @dataclass(frozen=True)
 class Attributes:
     """Each column's value per entity or, if it has no single one, an entity where it changes."""

@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.arrays import IntArray
-from dcpanel.errors import DataError, counted, listing, show
-from dcpanel.panel.steps import Step, infer_step, read_freq
-from dcpanel.prepare.dates import date_code, decode_dates, parse_dates
+from dcpanel.dates.parse import date_code, decode_dates, parse_dates
+from dcpanel.dates.steps import Step, infer_step, read_freq
+from dcpanel.errors import DataError
+from dcpanel.storage.kinds import stored
+from dcpanel.wording import counted, listing, show
 
 
+@stored("calendar")
 @dataclass(frozen=True)
 class Calendar:
     """The periods that occur in the data. One that nobody has leaves a jump in `ticks`."""
@@ -43,8 +46,7 @@ class Calendar:
         missing = counted(self.ticks[-1] + 1 - len(self), "period")
         return (
             f"With a step of {self.description}, no entity has {missing} (after "
-            f"{listing(self.labels[jumps], 3)}), so lags are missing there. "
-            "If the step is wrong, set freq."
+            f"{listing(self.labels[jumps], 3)}), so lags are missing there."
         )
 
     def holiday_report(self) -> str | None:
@@ -53,7 +55,7 @@ class Calendar:
             return None
         return (
             f"Lags pass over {counted(holidays, 'weekday')} that no entity has, taken to be "
-            "holidays. freq='B' treats them as gaps."
+            "holidays."
         )
 
 

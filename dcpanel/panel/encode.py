@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import formulaic
 import numpy as np
 import pandas as pd
 
 from dcpanel.arrays import BoolArray, FloatArray
-from dcpanel.errors import DataError, counted, listing
+from dcpanel.errors import DataError
+from dcpanel.formula.formulaic_api import in_typed_order
 from dcpanel.formula.spec import Term, Variable
 from dcpanel.panel.evaluate import Evaluator
 from dcpanel.panel.values import Labels, Numbers
+from dcpanel.wording import counted, listing
 
 _MAX_LEVELS = 1000
 
@@ -56,7 +57,7 @@ def encode(
             context[name] = {key: column.ravel() for key, column in value.columns.items()}
 
     products = [":".join(factors[variable] for variable in term.variables) for term in terms]
-    formula = formulaic.Formula(" + ".join([str(int(intercept)), *products]), _ordering="none")
+    formula = in_typed_order(" + ".join([str(int(intercept)), *products]))
     try:
         matrix = formula.get_model_matrix(frame, context=context, na_action="ignore")
     except Exception as error:

@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.utils.stateful_transforms import stateful_eval
 
 from dcpanel.arrays import BoolArray
-from dcpanel.errors import DataError, Notes, counted, suggestion
+from dcpanel.errors import DataError
+from dcpanel.findings import Notes
+from dcpanel.formula.formulaic_api import evaluate
 from dcpanel.formula.spec import Call, Column, Name, Shifted, Term, Variable
 from dcpanel.panel.functions import FUNCTIONS, Remembered
 from dcpanel.panel.layout import Panel
@@ -27,8 +28,12 @@ from dcpanel.panel.values import (
     all_finite,
     refuse_disguised_numbers,
 )
+from dcpanel.storage.kinds import stored
+from dcpanel.storage.plain import is_plain
+from dcpanel.wording import counted, suggestion
 
 
+@stored("learned")
 @dataclass
 class Learned:
     """What evaluation took from the estimation data, and reuses on new data."""
@@ -36,6 +41,14 @@ class Learned:
     transforms: dict[Call, dict[str, Any]] = field(default_factory=dict)
     levels: dict[Variable, pd.Index] = field(default_factory=dict)
     names: Remembered = field(default_factory=Remembered)
+
+    def __stored_fields__(self) -> dict[str, Any]:
+        """A saved file holds the user's constants, but no function."""
+        constants = {name: value for name, value in self.names.items() if is_plain(value)}
+        return {**vars(self), "names": constants}
+
+    def __post_init__(self) -> None:
+        self.names = Remembered(self.names)
 
 
 class Evaluator:
@@ -131,7 +144,7 @@ class Evaluator:
         state = self.learned.transforms.setdefault(call, {})
         try:
             with np.errstate(all="ignore"):
-                result = stateful_eval(code, {**outside, **series}, None, state, None)
+                result = evaluate(code, {**outside, **series}, state)
             return self._converter.from_result(result, call.label, present)
         except DataError:
             raise
@@ -170,7 +183,9 @@ class Evaluator:
             is_data = isinstance(value, np.ndarray | pd.Series | pd.DataFrame | list)
             if is_data and np.shape(value)[:1] == (len(self.panel.frame),):
                 raise part.span.error(f"{part.text} is not a column of the data. Add it to them.")
-            outside[head] = self.learned.names[head] = value
+            outside[head] = value
+            if self.fitting:
+                self.learned.names[head] = value
         return part.text
 
     def _require_a_column(self, call: Call) -> None:

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS, stateful_transform
+
+from dcpanel.formula.formulaic_api import TRANSFORMS, stateful_transform
 
 
 @dataclass(frozen=True)

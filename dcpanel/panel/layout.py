@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dcpanel.arrays import BoolArray, FloatArray, IntArray
-from dcpanel.errors import DataError, counted, listing, show, suggestion
+from dcpanel.errors import DataError
 from dcpanel.panel.calendar import Calendar, build_calendar
-from dcpanel.prepare.dates import looks_like_date, parse_dates
+from dcpanel.storage.kinds import stored
+from dcpanel.wording import counted, listing, show, suggestion
 
 # A grid this large and this empty means that the entities do not share their times.
 _SPARSE_CELLS, _SPARSE_RATIO = 20_000_000, 50
 
 
+@stored("grid")
 @dataclass(frozen=True)
 class Grid:
     """The labels of an (entities, periods) array."""
@@ -109,49 +109,6 @@ class Panel:
         gathered, exists = np.empty(len(self.frame)), self.exists
         gathered[self.rows[exists]] = values[exists]
         return gathered
-
-    def select(self, subset: Any) -> BoolArray:
-        """The cells that `subset` keeps: a condition as text, a mask, or a function giving one."""
-        if subset is None:
-            return self.exists
-        try:
-            if isinstance(subset, str):
-                mask = self._evaluate(subset)
-            else:
-                mask = subset(self.frame.copy(deep=False)) if callable(subset) else subset
-            if isinstance(mask, pd.Series) and not mask.index.equals(self.frame.index):
-                mask = mask.loc[self.frame.index]
-            mask = pd.Series(mask)
-        except Exception as error:
-            raise DataError(
-                f"subset cannot be applied to the data ({type(error).__name__}: {error}). Give a "
-                "condition on columns such as 'year >= 2000', or a mask with the data's index."
-            ) from error
-        if len(mask) != len(self.frame) or pd.api.types.infer_dtype(mask) != "boolean":
-            raise DataError(
-                f"subset must be True or False for each of the {len(self.frame):,} rows, but it "
-                f"has {counted(len(mask), 'value')} of type {mask.dtype}. Write a comparison."
-            )
-        return self.spread(mask.astype("boolean").to_numpy(bool, na_value=False), False)
-
-    def _evaluate(self, condition: str) -> pd.Series:
-        """pandas finds no date equal to a date in quotes, so those are made dates first."""
-        mentioned = (self.column(name) for name in self.names if str(name) in condition)
-        dtypes = [
-            c.dtype for c in mentioned if c.dtype.kind == "M" or isinstance(c.dtype, pd.PeriodDtype)
-        ]
-        dates: dict[str, object] = {}
-
-        def as_date(quoted: re.Match[str]) -> str:
-            if not dtypes or not looks_like_date(quoted[2]):
-                return quoted[0]
-            name = f"date{len(dates)}"
-            date = parse_dates(pd.Index([quoted[2]]), "subset")[0]
-            dates[name] = pd.array([date.isoformat()], dtype=dtypes[0])[0]
-            return f"@{name}"
-
-        condition = re.sub(r"(['\"])(.*?)\1", as_date, condition)
-        return self.frame.eval(condition, engine="python", local_dict=dates, global_dict={})
 
 
 def column_of(frame: pd.DataFrame, name: Hashable) -> pd.Series:

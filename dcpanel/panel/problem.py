@@ -10,34 +10,22 @@ import pandas as pd
 
 from dcpanel.arrays import FloatArray, IntArray
 from dcpanel.engine.design import Design
-from dcpanel.errors import check_names
 from dcpanel.formula.spec import ModelFormula, Term
 from dcpanel.panel.attributes import Attributes
 from dcpanel.panel.evaluate import Learned
 from dcpanel.panel.layout import Grid
+from dcpanel.storage.kinds import stored
+from dcpanel.validation import check_names
 
 INTERCEPT = "Intercept"
 
 
-@dataclass(frozen=True)
-class Options:
-    """The arguments of `fit` that shape the estimate."""
-
-    estimator: str
-    vcov: str
-    time_effects: bool
-    unidentified: str
-    first_stage: bool
-    error_factors: int | None
-    cce_lags: int | None
-
-
+@stored("model")
 @dataclass(frozen=True)
 class Problem:
     """Everything about a model but its estimates. It holds no reference to the user's frame."""
 
     formula: ModelFormula
-    options: Options
     design: Design
     grid: Grid  # the entities in the sample, on the calendar of the whole frame
     periods: IntArray  # the sample's places on that calendar
@@ -85,6 +73,10 @@ class Problem:
             for name in names
         ]
         return [*self.market_names, *self.market_lag_names, *(own or self.own_names)]
+
+    @property
+    def time_effects(self) -> bool:
+        return self.design.own.period_effects is not None
 
     @property
     def times(self) -> pd.Index:

@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.errors import DataError, Notes, counted, listing, show
+from dcpanel.dates.parse import date_code, decode_dates, names_a_time
+from dcpanel.errors import DataError
+from dcpanel.findings import Notes
 from dcpanel.formula.parser import parse_terms
 from dcpanel.formula.source import Span
 from dcpanel.formula.spec import Column, Term
+from dcpanel.io.frames import holds_dates
 from dcpanel.panel.calendar import Calendar
 from dcpanel.panel.encode import encode
 from dcpanel.panel.evaluate import Evaluator
 from dcpanel.panel.layout import Panel, column_of
-from dcpanel.prepare.dates import date_code, decode_dates, names_a_time
-from dcpanel.prepare.frames import holds_dates
+from dcpanel.wording import counted, listing, show
 
 
 def align_proxies(

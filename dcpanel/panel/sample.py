@@ -7,9 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from dcpanel.arrays import BoolArray
-from dcpanel.errors import DataError, EstimationError, counted, listing
+from dcpanel.errors import DataError, EstimationError
 from dcpanel.formula.spec import ModelFormula, Term
 from dcpanel.panel.evaluate import Evaluator
+from dcpanel.wording import counted, listing
 
 
 class Sample:
@@ -39,8 +40,12 @@ class Sample:
             )
         self._lose(f"without {label}", before - after)
 
-    def require_periods(self, needed: int, purpose: str) -> bool:
-        """Leave out the entities with fewer than `needed` periods; say if there were any."""
+    def require_periods(self, uses: dict[str, int]) -> bool:
+        """Leave out the entities too short for these `uses` of periods; say if there were any."""
+        # With no period to spare the first stage fits perfectly, and 2SLS is least squares.
+        needed = sum(uses.values()) + 1
+        purpose = ", ".join(counted(count, name) for name, count in uses.items() if count)
+        purpose += " and a residual"
         counts = self.cells.sum(axis=1)
         if counts.max() < needed:
             raise EstimationError(
@@ -60,12 +65,12 @@ class Sample:
         if self.losses:
             causes = "; ".join(f"{count:,} {cause}" for cause, count in self.losses.items())
             lost = sum(self.losses.values())
-            self.notes.append(f"Dropped {lost:,} of {counted(self.total, 'row')}: {causes}.")
+            self.notes.add(f"Dropped {lost:,} of {counted(self.total, 'row')}: {causes}.")
         if self.excluded:
             names = listing(self.grid.entities[sorted(self.excluded)])
             self.notes.warn(
-                f"Left out {counted(len(self.excluded), 'entity')} with too few periods: {names}. "
-                "See .excluded; fewer lags would keep more."
+                f"Left out {counted(len(self.excluded), 'entity')} with too few periods: {names}.",
+                "See .excluded; fewer lags would keep more.",
             )
 
     def _lose(self, cause: str, rows: int) -> None:

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.materializers import FactorValues
 
 from dcpanel.arrays import BoolArray, FloatArray, IntArray
-from dcpanel.errors import DataError, Notes, counted
+from dcpanel.errors import DataError
+from dcpanel.findings import Notes
+from dcpanel.formula.formulaic_api import unwrap
 from dcpanel.panel.functions import Categories
 from dcpanel.panel.layout import Grid
+from dcpanel.wording import counted
 
 _NUMBER_LIKE = r"\s*[-+$(<]?\s*[\d.,]*\d[\d.,' ]*(?:[eE][-+]?\d+)?[%)]?\s*"
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
@@ -63,12 +65,11 @@ class Converter:
             placed[present] = values
             return placed
 
-        if isinstance(result, FactorValues) and result.__formulaic_metadata__.encoder:
-            result = Categories(result.__wrapped__)  # hashed()
+        result, names, is_categories = unwrap(result)
+        if is_categories:  # hashed()
+            result = Categories(result)
         if isinstance(result, Categories):
             return _categories(result, spread)
-        names = getattr(getattr(result, "__formulaic_metadata__", None), "column_names", None)
-        result = getattr(result, "__wrapped__", result)
         if isinstance(result, np.ndarray) and result.ndim == 2:
             result = pd.DataFrame(result, columns=names)
         if not isinstance(result, dict | pd.DataFrame):

@@ -6,7 +6,9 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from dcpanel.errors import DcpanelError, check_choice, check_count
+from dcpanel.errors import DcpanelError
+from dcpanel.validation import check_choice, check_count
+from dcpanel.wording import significant
 
 _STAR_LEVELS = (0.1, 0.05, 0.01)
 P_VALUE = "P>|z|"
@@ -86,17 +88,6 @@ class Style:
         else:
             text = significant(value, self.digits)
         return f"({text})" if kind == "error" else text
-
-
-def significant(value: float, digits: int = 4) -> str:
-    """`value` with so many significant digits, however tiny or huge it is."""
-    if value == 0 or not math.isfinite(value):
-        return f"{value:g}"
-    scientific = f"{value:.{digits - 1}e}"
-    exponent = int(scientific.split("e")[1])
-    if (-4 if digits < 5 else -3) <= exponent < 7:
-        return f"{value:.{max(digits - 1 - exponent, 0)}f}"
-    return scientific
 
 
 def one_line(text: object) -> str:

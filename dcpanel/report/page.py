@@ -8,20 +8,15 @@ import io
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from html import escape
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from dcpanel.files import replace_file
+from dcpanel.findings import Finding
 from dcpanel.report.table import Table
-from dcpanel.results.diagnostics import CD_BIAS
-
-if TYPE_CHECKING:
-    from dcpanel.results.stage1 import PanelResults
-    from dcpanel.results.stage2 import EconomyWideResults
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1a1a1a; background: #fff;
@@ -39,7 +34,6 @@ sup { line-height: 0; }
 .warnings { background: #fff6e0; border-left: 4px solid #e69f00; padding: .6rem 2rem; }
 img { display: block; max-width: 100%; margin: 1.2rem 0; }
 """
-_MOST_EXPOSURE_PLOTS = 4
 
 
 @dataclass(frozen=True)
@@ -48,50 +42,7 @@ class Picture:
     draw: Callable[[], Any]  # returns the axes of a new figure
 
 
-@dataclass(frozen=True)
-class Caution:
-    text: str
-
-
-Section = Sequence[Table | Picture | Caution | str]
-
-
-def fit_sections(res: PanelResults, by: Any, wide: EconomyWideResults | None) -> dict[str, Section]:
-    """The parts of the page for one fit."""
-    stages = [res] if wide is None else [res, wide]
-    first: list[Any] = [
-        *(Caution(text) for stage in stages for text in stage._warnings()),
-        res.summary(),
-    ]
-    if res.estimator != "pooled":
-        first += _group_parts(res, by)
-        first += [
-            Picture(f"Each entity's exposure to {term}", partial(res.plot_exposures, term, by))
-            for term in list(res.params.index[:_MOST_EXPOSURE_PLOTS])
-        ]
-    tests = [res._cd_test, res.slope_test(), *[res.j_stat] * (res.estimator == "pooled")]
-    checks: list[Any] = [*map(repr, tests)]
-    if res._problem.options.time_effects:
-        checks.insert(1, CD_BIAS)
-    for each in (res.first_stage(), res.overid_test(), res.stability()):
-        checks.append(
-            each.summary()
-            if np.isfinite(each.stat).any(axis=None)
-            else f"{each.name}: {each.reason}"
-        )
-    checks.append(Picture("Eigenvalues and the number of factors", res.plot_eigenvalues))
-    sections: dict[str, Section] = {"Stage 1": first, "Diagnostics": checks}
-    if wide is not None:
-        second: list[Any] = [
-            wide.summary(),
-            Picture("The common component and its fit", wide.plot_component),
-        ]
-        if len(wide.path):
-            second.append(Picture("The selection path", wide.plot_path))
-        if wide.selected:
-            second += [Picture("Shapley shares", wide.plot_shapley), *_group_parts(wide, by)]
-        sections["Stage 2"] = second
-    return sections
+Section = Sequence[Table | Picture | Finding | str]
 
 
 def write_page(
@@ -102,7 +53,7 @@ def write_page(
 ) -> Path:
     """Write the page. An existing file is replaced only once the new one is complete."""
     parts = [part for section in sections.values() for part in section]
-    cautions = [*warnings, *(part.text for part in parts if isinstance(part, Caution))]
+    cautions = [*warnings, *(str(part) for part in parts if isinstance(part, Finding))]
     can_plot = importlib.util.find_spec("matplotlib") is not None
     if not can_plot:
         cautions.append("This page has no plots, because matplotlib is not installed.")
@@ -126,13 +77,6 @@ def write_page(
             elif isinstance(part, Picture) and can_plot:
                 lines.append(_image(part))
     return replace_file(path, "\n".join([*lines, "</html>\n"]).encode())
-
-
-def _group_parts(stage: PanelResults | EconomyWideResults, by: Any) -> list[Table | Picture]:
-    if by is None:
-        return []
-    groups = stage.mean_group(by)
-    return [groups.summary(), Picture("Group estimates with 95% intervals", groups.plot)]
 
 
 def _image(picture: Picture) -> str:

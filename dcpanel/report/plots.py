@@ -9,16 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.errors import DcpanelError, check_names, require, show
-from dcpanel.panel.problem import INTERCEPT
+from dcpanel.arrays import FloatArray
+from dcpanel.errors import DcpanelError, require
+from dcpanel.wording import show
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from dcpanel.engine.factors import Factors
-    from dcpanel.results.exposures import EntityEstimates
-    from dcpanel.results.groups import GroupEstimates
-    from dcpanel.results.selection import Selection
 
 # Okabe and Ito's palette. Markers differ too, so nothing rests on colour alone.
 _COLORS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"]
@@ -29,24 +26,21 @@ _MOST_NAMED = 60
 
 
 def plot_exposures(
-    res: EntityEstimates, groups: GroupEstimates, term: str, ax: Axes | None
+    term: str, groups: dict[str, tuple[pd.Series, pd.Series]], errors: pd.Series, ax: Axes | None
 ) -> Axes:
-    check_names([term], res.params.index, "There is no term")
-    params, errors = res.entity_params[term], res.entity_std_errors[term]
+    """`groups` holds each group's coefficients by entity, and the tidy row of their mean."""
+    params = pd.concat([values for values, _ in groups.values()])
     ax = ax or _new_axes(1, 7, 1.5 + 0.15 * min(len(params), _MOST_NAMED))[0]
-    # With several groupings, only the first can be drawn without repeating entities.
-    shown = [group for group in groups._groups.values() if group.family == 0]
     names: list[object] = []
     handles = []
-    for k, group in enumerate(shown or groups._groups.values()):
-        values = params[group.members].dropna().sort_values()
+    for k, (members, mean) in enumerate(groups.values()):
+        values = members.dropna().sort_values()
         rows = len(names) + np.arange(len(values))
         names += list(values.index)
         look = _look(k)
         handles.append(
             ax.errorbar(values, rows, xerr=_Z * errors[values.index], ls="", ms=3.5, lw=0.8, **look)
         )
-        mean = groups[group.label].tidy().loc[term]
         reach = [len(names) - len(values) - 0.5, len(names) - 0.5]
         ax.plot([mean.estimate] * 2, reach, color=look["color"], lw=1.5)
         ax.fill_betweenx(reach, mean.lower, mean.upper, color=look["color"], alpha=0.15, lw=0)
@@ -60,24 +54,23 @@ def plot_exposures(
     if params.abs().max() > 50 * typical > 0:
         ax.set_xscale("symlog", linthresh=10 ** math.floor(math.log10(typical)))
         label += " (log scale)"
-    if shown:
-        labels = [_literal(group.label) for group in shown]
+    if len(groups) > 1:
+        labels = list(map(_literal, groups))
         ax.legend(handles, labels, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return _finish(ax, f"Exposure to {term}", label)
 
 
 def plot_groups(
-    groups: GroupEstimates, terms: Sequence[str] | None, axes: Sequence[Axes] | None
+    params: pd.DataFrame, errors: pd.DataFrame, families: list[int], axes: Sequence[Axes] | None
 ) -> list[Axes]:
-    params, errors = groups.params, groups.std_errors
-    terms = [terms] if isinstance(terms, str) else terms or group_terms(groups)
-    check_names(terms, params.index, "There is no term")
+    """Frames are terms by groups. Groups of one family look alike, and family -1 is black."""
+    terms = list(params.index)
     width = 1.7 + 0.07 * max(map(len, params.columns))
     panels = _panels(axes, len(terms), width, 0.9 + 0.2 * params.shape[1])
     for ax, term in zip(panels, terms, strict=True):
-        for row, group in enumerate(groups._groups.values()):
-            look = _look(group.family) if group.family >= 0 else {"color": "black", "marker": "o"}
-            value, error = params.loc[term, group.label], errors.loc[term, group.label]
+        for row, (group, family) in enumerate(zip(params.columns, families, strict=True)):
+            look = _look(family) if family >= 0 else {"color": "black", "marker": "o"}
+            value, error = params.loc[term, group], errors.loc[term, group]
             ax.errorbar(value, -row, xerr=_Z * error, ms=4, lw=1, **look)
         ax.axvline(0, color=_GREY, lw=0.6)
         ax.set_yticks(
@@ -91,32 +84,32 @@ def plot_groups(
     return panels
 
 
-def group_terms(groups: GroupEstimates) -> list[str]:
-    return [term for term in groups.params.index if term != INTERCEPT] or [INTERCEPT]
-
-
-def plot_eigenvalues(spectra: dict[str, Factors], ax: Axes | None) -> Axes:
+def plot_eigenvalues(spectra: dict[str, tuple[FloatArray, int]], ax: Axes | None) -> Axes:
+    """`spectra` holds the leading shares of the variance, and how many were kept as factors."""
     ax = ax or _new_axes(1, 6.5, 3.6)[0]
-    for k, (name, factors) in enumerate(spectra.items()):
-        if len(factors.shares):
-            numbers, look = np.arange(1, len(factors.shares) + 1), _look(k)
-            label = _literal(f"{name} ({factors.count} chosen)")
-            ax.plot(numbers, factors.shares, mfc="white", label=label, **look)
-            ax.plot(numbers[: factors.count], factors.shares[: factors.count], ls="", **look)
+    for k, (name, (shares, count)) in enumerate(spectra.items()):
+        if len(shares):
+            numbers, look = np.arange(1, len(shares) + 1), _look(k)
+            ax.plot(
+                numbers, shares, mfc="white", label=_literal(f"{name} ({count} chosen)"), **look
+            )
+            ax.plot(numbers[:count], shares[:count], ls="", **look)
     ax.set_yscale("log")
     ax.locator_params(axis="x", integer=True)
     ax.legend(frameon=False)
     return _finish(ax, "Eigenvalues", "Component (filled: kept as a factor)", "Share of variance")
 
 
-def plot_component(selection: Selection, ax: Axes | None) -> Axes:
+def plot_component(
+    component: pd.Series, fitted: pd.Series, rsquared: float, ax: Axes | None
+) -> Axes:
     ax = ax or _new_axes(1, 7.5, 3.4)[0]
-    index = selection.component.index
+    index = component.index
     times = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
-    fit = f"fit from the selected proxies (R\N{SUPERSCRIPT TWO} = {selection.rsquared:.2f})"
+    fit = f"fit from the selected proxies (R\N{SUPERSCRIPT TWO} = {rsquared:.2f})"
     ax.axhline(0, color=_GREY, lw=0.6)
-    ax.plot(times, selection.component, color=_COLORS[0], label="leading component")
-    ax.plot(times, selection.fitted_component, color=_COLORS[1], ls="--", label=fit)
+    ax.plot(times, component, color=_COLORS[0], label="leading component")
+    ax.plot(times, fitted, color=_COLORS[1], ls="--", label=fit)
     if isinstance(times, pd.DatetimeIndex):
         from matplotlib.dates import ConciseDateFormatter
 
@@ -126,8 +119,7 @@ def plot_component(selection: Selection, ax: Axes | None) -> Axes:
     return _finish(ax, "The residuals' common component")
 
 
-def plot_path(selection: Selection, ax: Axes | None) -> Axes:
-    path = selection.path
+def plot_path(path: pd.DataFrame, ax: Axes | None) -> Axes:
     ax = ax or _new_axes(1, 6.5, 1.6 + 0.3 * len(path))[0]
     rows, added = -np.arange(len(path)), (path.action == "added").to_numpy(bool)
     ax.barh(rows, path.statistic.abs(), 0.6, color=np.where(added, _COLORS[0], "#bbbbbb").tolist())
@@ -137,14 +129,14 @@ def plot_path(selection: Selection, ax: Axes | None) -> Axes:
     return _finish(ax, "Selection path", "Absolute statistic; the tick is its critical value")
 
 
-def plot_shapley(selection: Selection, ax: Axes | None) -> Axes:
-    shares = selection.shapley.sort_values()
+def plot_shapley(shares: pd.Series, exact: bool, ax: Axes | None) -> Axes:
+    shares = shares.sort_values()
     ax = ax or _new_axes(1, 6.5, 1.6 + 0.3 * len(shares))[0]
     ax.bar_label(ax.barh(range(len(shares)), shares, 0.6, color=_COLORS[0]), fmt="%.2f", padding=3)
     ax.set_yticks(range(len(shares)), [_literal(name) for name in shares.index])
     ax.margins(x=0.1)
-    title = "Shapley shares" + ("" if selection.shapley_exact else " (sampled)")
-    return _finish(ax, title, f"Part of the R\N{SUPERSCRIPT TWO} of {selection.rsquared:.2f}")
+    title = "Shapley shares" + ("" if exact else " (sampled)")
+    return _finish(ax, title, f"Part of the R\N{SUPERSCRIPT TWO} of {shares.sum():.2f}")
 
 
 def plot_mcc(means: pd.DataFrame, design: list[str], axes: Sequence[Axes] | None) -> list[Axes]:

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import pandas as pd
 
-from dcpanel.errors import check_names
+from dcpanel.findings import Finding
 from dcpanel.report import markup, spreadsheet, text
 from dcpanel.report.cells import Cell, Number, Printed, Style, one_line
+from dcpanel.validation import check_names
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,10 +35,16 @@ class Table:
     frame: pd.DataFrame
     footer: Sequence[Sequence[Cell]] = ()
     facts: Sequence[tuple[str, str]] = ()
-    notes: Sequence[str] = ()
+    notes: Sequence[str | Finding] = ()
     families: Sequence[object] = ()  # columns of one family stay together when text wraps
     more: Sequence[Table] = ()
     style: Style = field(default_factory=Style)
+    _findings: Sequence[Finding] = ()  # behind those of the notes that were given as findings
+
+    def __post_init__(self) -> None:
+        given = [note for note in self.notes if isinstance(note, Finding)]
+        object.__setattr__(self, "_findings", (*self._findings, *given))
+        object.__setattr__(self, "notes", [str(note) for note in self.notes])
 
     def styled(self, **options: Any) -> Table:
         """The same table with other options."""
@@ -112,6 +119,14 @@ class Table:
             )
         if parts:
             yield " ".join(parts)
+
+
+def reworded(table: Table, word: Callable[[Finding], str]) -> Table:
+    """`table` with each of its findings put in words for another reader."""
+    known = {str(finding): word(finding) for finding in table._findings}
+    notes = dict.fromkeys(known.get(str(note), note) for note in table.notes)
+    more = [reworded(part, word) for part in table.more]
+    return replace(table, notes=list(filter(None, notes)), more=more)
 
 
 class Tabular:

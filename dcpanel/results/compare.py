@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from dcpanel.errors import DcpanelError
+from dcpanel.findings import Finding
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.report.cells import Cell, Number
 from dcpanel.report.layouts import side_by_side
 from dcpanel.report.table import Table
-from dcpanel.results.estimates import Estimates
+from dcpanel.results.estimates import Estimates, describe
 
 
 def compare(
@@ -44,12 +46,12 @@ def compare(
         for label, size in (("N", "n_entities"), ("NT", "nobs"))
     ]
     # What a fit warned of still holds here. Say it once, with the fits that it concerns.
-    concerned: dict[str, list[str]] = {}
+    concerned: dict[Finding, list[str]] = {}
     for name, fit in fits.items():
-        for note in fit._warnings():
+        for note in describe(fit).cautions:
             concerned.setdefault(note, []).append(str(name))
     notes = [
-        n if len(names) == len(fits) else f"{', '.join(names)}: {n}"
+        n if len(names) == len(fits) else replace(n, fact=f"{', '.join(names)}: {n.fact}")
         for n, names in concerned.items()
     ]
     ordered = sorted(terms, key=lambda term: term == INTERCEPT)

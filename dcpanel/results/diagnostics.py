@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from dcpanel.arrays import FloatArray
 from dcpanel.engine import diagnostics
 from dcpanel.engine.instruments import Defactoring
-from dcpanel.errors import DcpanelError, listing
+from dcpanel.errors import DcpanelError
 from dcpanel.panel.problem import Problem
 from dcpanel.results.dynamics import autoregression
-from dcpanel.results.groups import Exposures
+from dcpanel.results.estimation import Estimation
+from dcpanel.results.exposures import Exposures
 from dcpanel.results.hypothesis import EntityTests, HypothesisTest
+from dcpanel.wording import listing
 
 CD_BIAS = (
     "Removing factors or time effects pushes CD below zero even when the errors are "
@@ -23,14 +24,6 @@ CD_BIAS = (
 )
 _POOLED = "Pooled slopes are not estimated entity by entity. Refit with estimator='mg'."
 _NO_INSTRUMENTS = "The model is estimated by least squares, with no instruments."
-
-
-def cd_test(resids: FloatArray) -> HypothesisTest:
-    name, null = "Pesaran's CD", "the errors are uncorrelated across entities"
-    stat = diagnostics.cd_statistic(resids)
-    if np.isnan(stat):
-        return HypothesisTest(name, null, reason="No two entities share three periods.")
-    return HypothesisTest(name, null, stat, None, float(2 * special.ndtr(-abs(stat))))
 
 
 def slope_test(problem: Problem, defactoring: Defactoring, terms: Any) -> HypothesisTest:
@@ -46,11 +39,12 @@ def slope_test(problem: Problem, defactoring: Defactoring, terms: Any) -> Hypoth
     return HypothesisTest(name, null, stat, None, float(special.ndtr(-stat)))
 
 
-def first_stage(problem: Problem, defactoring: Defactoring) -> EntityTests:
+def first_stage(estimation: Estimation) -> EntityTests:
+    problem, defactoring = estimation.problem, estimation.defactoring
     name = "First-stage strength (conditional F)"
     null = "the instruments do not identify the term, given the other regressors"
     terms = problem.instrumented
-    if reason := _why_not(problem) or (None if terms else "No regressor is instrumented."):
+    if reason := _why_not(estimation) or (None if terms else "No regressor is instrumented."):
         return _unavailable(problem, name, null, reason)
     positions = [problem.names.index(term) for term in terms]
     stat, df, spare = diagnostics.conditional_f(problem.design, defactoring, positions)
@@ -72,10 +66,11 @@ def first_stage(problem: Problem, defactoring: Defactoring) -> EntityTests:
     return EntityTests(name, null, stats, dfs, pvals, overview, reason)
 
 
-def overid_test(problem: Problem, defactoring: Defactoring, resids: FloatArray) -> EntityTests:
+def overid_test(estimation: Estimation) -> EntityTests:
+    problem, defactoring, resids = estimation.problem, estimation.defactoring, estimation.resids
     name, null = "Overidentification (robust score test)", "the entity's instruments are valid"
     exact = problem.design.n_instruments == len(problem.terms)
-    if reason := _why_not(problem) or ("The model is exactly identified." if exact else None):
+    if reason := _why_not(estimation) or ("The model is exactly identified." if exact else None):
         return _unavailable(problem, name, null, reason)
     stat, df = diagnostics.overidentification(problem.design, defactoring, resids)
     stat = np.where((df > 0) & np.isfinite(resids).all(axis=1), stat, np.nan)
@@ -119,10 +114,10 @@ def stability(problem: Problem, exposures: Exposures) -> EntityTests:
     return EntityTests(name, null, stats, None, pvals, frame, reason, moduli)
 
 
-def _why_not(problem: Problem) -> str | None:
-    if problem.options.estimator == "pooled":
+def _why_not(estimation: Estimation) -> str | None:
+    if estimation.common:
         return _POOLED
-    return None if problem.formula.instruments else _NO_INSTRUMENTS
+    return None if estimation.problem.formula.instruments else _NO_INSTRUMENTS
 
 
 def _unavailable(problem: Problem, name: str, null: str, reason: str) -> EntityTests:

@@ -10,15 +10,18 @@ import pandas as pd
 from dcpanel.engine.entity_iv import InstrumentBasis
 from dcpanel.engine.instruments import Defactoring, regressions
 from dcpanel.engine.linalg import kept, project_out, whiten
-from dcpanel.errors import show
+from dcpanel.findings import Finding
 from dcpanel.panel.problem import Problem
 from dcpanel.results.estimates import Estimates
-from dcpanel.results.groups import Exposures
+from dcpanel.results.exposures import Exposures
+from dcpanel.storage.kinds import stored
+from dcpanel.wording import show
 
 if TYPE_CHECKING:
     from linearmodels.iv.results import OLSResults
 
 
+@stored("one entity")
 class EntityResults(Estimates):
     """One entity's coefficients with their robust covariance.
 
@@ -37,7 +40,9 @@ class EntityResults(Estimates):
         self._problem, self._defactoring, self._position = problem, defactoring, position
         self.nobs = int(exposures.counts[position])
         title = f"{problem.formula.outcome.label} for {show(problem.grid.entities[position])}"
-        notes = [f"{self.nobs:,} periods. Standard errors are robust to heteroskedasticity."]
+        notes = [
+            Finding(f"{self.nobs:,} periods. Standard errors are robust to heteroskedasticity.")
+        ]
         params, cov = exposures.params[position], exposures.cov[position]
         super().__init__(exposures.terms, params, cov, title, notes)
 

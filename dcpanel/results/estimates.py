@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,28 @@ from scipy import special
 from dcpanel.arrays import FloatArray
 from dcpanel.engine.linalg import reciprocal
 from dcpanel.engine.two_way import joint_inflation
-from dcpanel.errors import DcpanelError, Notes, check_between, listing
+from dcpanel.errors import DcpanelError
+from dcpanel.findings import Finding
 from dcpanel.report.layouts import coefficient_table
-from dcpanel.report.table import Table, Tabular
+from dcpanel.report.table import Table
+from dcpanel.results.base import Result
 from dcpanel.results.hypothesis import HypothesisTest
+from dcpanel.storage.kinds import stored
+from dcpanel.validation import check_between
+from dcpanel.wording import listing
 
-# Raise this, and migrate in __setstate__, whenever the attributes of a result change.
-PICKLE_FORMAT = 1
+
+@dataclass(frozen=True)
+class Description:
+    """What a table or page that shows some estimates beside others must know of them."""
+
+    cautions: list[Finding]
+    varying: list[str] = field(default_factory=list)  # the terms that `mean_group` can average
+    tests: list[str] = field(default_factory=list)
 
 
-class Estimates(Tabular):
+@stored("estimates")
+class Estimates(Result):
     """Coefficients `params` with their covariance `cov`. Inference is normal and two-sided.
 
     Examples
@@ -43,15 +56,15 @@ class Estimates(Tabular):
         params: FloatArray,
         cov: FloatArray,
         title: str = "",
-        notes: Sequence[str] = (),
+        findings: Iterable[Finding] = (),
         frequencies: int = 0,
     ) -> None:
         index = pd.Index(names, name="term")
         self.params = pd.Series(params, index=index, name="estimate", dtype=float)
         self.cov = pd.DataFrame(cov, index=index, columns=index)
-        self.notes = list(notes)
+        self._set_findings(findings)
         self._frequencies = frequencies  # that a two-way covariance rests on; else 0
-        self._title, self._warned = title, list(getattr(notes, "warned", ()))
+        self._title = title
 
     @property
     def std_errors(self) -> pd.Series:
@@ -140,11 +153,10 @@ class Estimates(Tabular):
     def _derived(
         self, names: list[str], values: FloatArray, cov: FloatArray, title: str
     ) -> Estimates:
-        return Estimates(names, values, cov, title, Notes(self._warnings()), self._frequencies)
+        return Estimates(names, values, cov, title, self._cautions(), self._frequencies)
 
-    def _warnings(self) -> list[str]:
-        """What must go along wherever these estimates are shown."""
-        return self._warned
+    def _describe(self) -> Description:
+        return Description(self._cautions())
 
     def _combine(self, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Values and covariance of `weights @ params`; a NaN spoils only the rows that use it."""
@@ -172,20 +184,16 @@ class Estimates(Tabular):
         return names, parsed.coefs, parsed.constants[:, 0]
 
     def _table(self, level: float = 0.95) -> Table:
-        return coefficient_table(self._title, "", self.tidy(level), level, notes=self.notes)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_format": PICKLE_FORMAT}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["_format"] > PICKLE_FORMAT:
-            raise DcpanelError("These results were saved by a later dcpanel. Upgrade to open them.")
-        self.__dict__.update(state)
+        return coefficient_table(self._title, "", self.tidy(level), level, notes=self._footnotes())
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
         names = {"estimate": "b", "std_error": "se", "z": "t", "pvalue": "p"}
         return self.tidy().rename(columns=names)[list(names.values())].rename_axis("Coefficient")
+
+
+def describe(estimates: Estimates) -> Description:
+    return estimates._describe()
 
 
 def _joined(text: str | Sequence[str]) -> str:

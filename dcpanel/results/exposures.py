@@ -1,125 +1,87 @@
-"""What both stages offer once every entity has its own coefficients."""
+"""Each entity's coefficients, as both stages hold them."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from dcpanel.engine import averages
+from dcpanel.arrays import FloatArray, IntArray
+from dcpanel.engine.averages import average, dominant_entities
 from dcpanel.engine.entity_iv import EntityFits
-from dcpanel.errors import DcpanelError, Notes, check_between, check_choice
+from dcpanel.findings import Finding, caution
 from dcpanel.panel.attributes import Attributes
-from dcpanel.panel.problem import INTERCEPT
-from dcpanel.results.estimates import Estimates
-from dcpanel.results.grouping import read_groups, read_weights
-from dcpanel.results.groups import Exposures, GroupEstimates
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-    from dcpanel.arrays import FloatArray, IntArray
-
-_TITLES = {"mean": "Mean Group", "median": "Median", "trimmed": "Trimmed mean"}
+from dcpanel.panel.problem import Problem
+from dcpanel.storage.kinds import stored
+from dcpanel.wording import listing, show, significant
 
 
-class EntityEstimates(Estimates):
-    """Estimates that summarize one set of coefficients per entity."""
+@stored("exposures")
+@dataclass(frozen=True)
+class Exposures:
+    """Each entity's coefficients (N, K), and what averaging them needs."""
 
-    _exposures: Exposures
-    _subject = "exposures"
+    terms: list[str]
+    attributes: Attributes
+    params: FloatArray  # NaN where not identified
+    averaged: FloatArray  # the same, or with unidentified="zero" its zeros
+    cov: FloatArray  # (N, K, K)
+    scores: FloatArray  # (N, K, B)
+    deviations: FloatArray  # standard deviation of each entity's own regressor
+    counts: IntArray  # (N,) periods
 
-    @property
-    def entity_params(self) -> pd.DataFrame:
-        """Entities by terms; NaN where an entity's data cannot identify a coefficient."""
-        return self._exposures.frame(self._exposures.params)
-
-    @property
-    def entity_std_errors(self) -> pd.DataFrame:
-        """Heteroskedasticity-robust standard errors of `entity_params`."""
-        return self._exposures.frame(np.sqrt(self._exposures.cov.diagonal(0, 1, 2)))
-
-    def mean_group(
-        self,
-        by: Any = None,
-        *,
-        average: str = "mean",
-        trim: float = 0.1,
-        weights: Any = None,
-        per_sd: bool = False,
-        tails: int = 2,
-    ) -> GroupEstimates:
-        """Average the entities' coefficients, overall and by group.
-
-        Parameters
-        ----------
-        by
-            Column names, or a Series, dict or frame keyed by entity.
-        average
-            "mean", "median", or "trimmed", which cuts the share `trim` from each end.
-        weights
-            For a weighted mean: a column's name, or a Series or dict keyed by entity.
-        per_sd
-            Measure each effect per standard deviation of the entity's own regressor.
-        tails
-            1 gives the one-tailed p-values and stars of the source paper.
-        """
-        check_choice("average", average, _TITLES)
-        check_choice("tails", tails, (1, 2))
-        check_between("trim", trim, -1e-12, 0.5)
-        exposures, notes = self._varying_exposures(), Notes([*self._warned, *self._caveats()])
-        title = f"{_TITLES[average]} {self._subject}"
-        importance: FloatArray = np.ones(len(exposures.counts))
-        if weights is not None:
-            if average != "mean":
-                raise DcpanelError(f"weights go with average='mean', not {average!r}. Drop one.")
-            importance = read_weights(weights, exposures.attributes)
-            title = f"Weighted mean {self._subject}"
-        if per_sd:
-            exposures, title = _per_deviation(exposures), f"{title} per standard deviation"
-        if exposures.frequencies:
-            notes.append("Standard errors are two-way.")
-        if average == "trimmed":
-            notes.append(f"For each term, {100 * trim:g}% of the entities are cut from each end.")
-        elif average == "mean" and weights is None:
-            notes.extend(exposures.dominance_notes())
-        groups = read_groups(by, exposures.attributes, notes)
-        return GroupEstimates(
-            exposures, groups, importance, average, trim, title=title, notes=notes, tails=tails
+    @classmethod
+    def shared(
+        cls, problem: Problem, params: FloatArray, cov: FloatArray, own: dict[int, FloatArray]
+    ) -> Exposures:
+        """Every entity has `params`, except at the positions in `own`, which have no errors."""
+        counts = problem.design.counts
+        by_entity, cov = np.tile(params, (len(counts), 1)), cov.copy()
+        for position, values in own.items():
+            by_entity[:, position] = values
+            cov[position] = cov[:, position] = np.nan
+        return cls(
+            terms=problem.typed_order,
+            attributes=problem.attributes,
+            params=by_entity,
+            averaged=by_entity,
+            cov=np.broadcast_to(cov, (len(counts), *cov.shape)),
+            scores=np.zeros((*by_entity.shape, 0)),
+            deviations=np.full(by_entity.shape, np.nan),
+            counts=counts,
         )
 
-    def influence(self) -> pd.DataFrame:
-        """How far each entity moves each mean: the mean with it minus the mean without it."""
-        exposures = self._varying_exposures()
-        params = exposures.frame(exposures.averaged)
-        return (params - params.mean()) / (params.count() - 1)
+    @property
+    def frequencies(self) -> int:
+        """How many frequencies two-way errors rest on; 0 if the errors are not two-way."""
+        return self.scores.shape[2]
 
-    def plot_exposures(self, term: str, by: Any = None, ax: Axes | None = None) -> Axes:
-        """Each entity's coefficient on `term` with its 95% interval, and the group means."""
-        from dcpanel.report.plots import plot_exposures
+    def frame(self, values: FloatArray) -> pd.DataFrame:
+        columns = pd.Index(self.terms, name="term")
+        return pd.DataFrame(values, index=self.attributes.entities, columns=columns, copy=True)
 
-        return plot_exposures(self, self.mean_group(by), term, ax)
+    def mean(self) -> tuple[FloatArray, FloatArray]:
+        """The Mean Group estimate and its covariance."""
+        mean = average(self.averaged, np.ones(len(self.counts)))
+        return mean.estimate, mean.cov(self.scores)
 
-    def _varying_exposures(self) -> Exposures:
-        return self._exposures
-
-    def _caveats(self) -> list[str]:
-        """Notes that belong under every table of these coefficients."""
-        return []
-
-    def _warnings(self) -> list[str]:
-        return [*self._warned, *self._exposures.dominance_notes(), *self._caveats()]
-
-    def _set_mean_group(self, exposures: Exposures, title: str, notes: Notes) -> None:
-        self._exposures = exposures
-        mean = averages.average(exposures.averaged, np.ones(len(exposures.counts)))
-        cov = mean.cov(exposures.scores)
-        super().__init__(exposures.terms, mean.estimate, cov, title, notes, exposures.frequencies)
-
-    def __maketables_stat__(self, key: str) -> float | None:
-        return {"N": self.nobs, "n_entities": self.n_entities}.get(key)
+    def dominance(self) -> list[Finding]:
+        """A finding on the entities that dominate a mean, if any does."""
+        terms_of: dict[int, list[int]] = {}
+        for k, entity in dominant_entities(self.averaged).items():
+            terms_of.setdefault(entity, []).append(k)
+        cases = []
+        for entity, (k, *others) in terms_of.items():
+            own, rest = self.averaged[entity, k], np.delete(self.averaged[:, k], entity)
+            also = f", and of {listing((self.terms[j] for j in others), 12)}" if others else ""
+            cases.append(
+                f"{show(self.attributes.entities[entity])} dominates the mean of {self.terms[k]} "
+                f"(its own is {significant(own, 3)}; without it the mean is "
+                f"{significant(float(np.nanmean(rest)), 3)}){also}."
+            )
+        advice = 'See .influence() and mean_group(average="median").'
+        return [caution(" ".join(cases), advice)] if cases else []
 
 
 def collect_exposures(
@@ -145,16 +107,4 @@ def collect_exposures(
         scores=fits.scores[:, take],
         deviations=lengths / np.sqrt(counts - 1)[:, None],
         counts=counts,
-    )
-
-
-def _per_deviation(exposures: Exposures) -> Exposures:
-    if INTERCEPT not in exposures.terms:
-        raise DcpanelError("per_sd=True needs entity intercepts. Remove - 1 from the formula.")
-    deviations = exposures.deviations[:, :-1]
-    return replace(
-        exposures,
-        terms=exposures.terms[:-1],
-        averaged=exposures.averaged[:, :-1] * deviations,
-        scores=exposures.scores[:, :-1] * deviations[..., None],
     )

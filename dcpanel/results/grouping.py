@@ -10,12 +10,16 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.arrays import BoolArray, FloatArray
-from dcpanel.errors import DataError, Notes, counted, listing, show
+from dcpanel.errors import DataError
+from dcpanel.findings import Notes
 from dcpanel.panel.attributes import Attributes
+from dcpanel.storage.kinds import stored
+from dcpanel.wording import counted, listing, show
 
 ALL = "All"
 
 
+@stored("group")
 @dataclass(frozen=True)
 class Group:
     label: str

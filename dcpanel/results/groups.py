@@ -4,22 +4,28 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import BoolArray, FloatArray, IntArray
-from dcpanel.engine.averages import Average, average, dominant_entities
-from dcpanel.errors import Notes, check_names, listing, show
-from dcpanel.panel.attributes import Attributes
-from dcpanel.report.cells import Cell, Number, significant
+from dcpanel.arrays import BoolArray, FloatArray
+from dcpanel.engine.averages import Average, average
+from dcpanel.findings import Finding, Notes, serious
+from dcpanel.panel.problem import INTERCEPT
+from dcpanel.report import plots
+from dcpanel.report.cells import Cell, Number
 from dcpanel.report.layouts import side_by_side
-from dcpanel.report.table import Table, Tabular
+from dcpanel.report.table import Table
+from dcpanel.results.base import Result
 from dcpanel.results.estimates import Estimates
-from dcpanel.results.grouping import Group
+from dcpanel.results.exposures import Exposures
+from dcpanel.results.grouping import ALL, Group
+from dcpanel.storage.kinds import stored
+from dcpanel.validation import check_names
+from dcpanel.wording import listing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,47 +34,8 @@ if TYPE_CHECKING:
 _MOST_PAIRED = 12
 
 
-@dataclass(frozen=True)
-class Exposures:
-    """Each entity's coefficients (N, K), and what averaging them needs."""
-
-    terms: list[str]
-    attributes: Attributes
-    params: FloatArray  # NaN where not identified
-    averaged: FloatArray  # the same, or with unidentified="zero" its zeros
-    cov: FloatArray  # (N, K, K)
-    scores: FloatArray  # (N, K, B)
-    deviations: FloatArray  # standard deviation of each entity's own regressor
-    counts: IntArray  # (N,) periods
-
-    @property
-    def frequencies(self) -> int:
-        """How many frequencies two-way errors rest on; 0 if the errors are not two-way."""
-        return self.scores.shape[2]
-
-    def frame(self, values: FloatArray) -> pd.DataFrame:
-        columns = pd.Index(self.terms, name="term")
-        return pd.DataFrame(values, index=self.attributes.entities, columns=columns, copy=True)
-
-    def dominance_notes(self) -> list[str]:
-        """A note on the entities that dominate a mean, if any does."""
-        terms_of: dict[int, list[int]] = {}
-        for k, entity in dominant_entities(self.averaged).items():
-            terms_of.setdefault(entity, []).append(k)
-        cases = []
-        for entity, (k, *others) in terms_of.items():
-            own, rest = self.averaged[entity, k], np.delete(self.averaged[:, k], entity)
-            also = f", and of {listing((self.terms[j] for j in others), 12)}" if others else ""
-            cases.append(
-                f"{show(self.attributes.entities[entity])} dominates the mean of {self.terms[k]} "
-                f"(its own is {significant(own, 3)}; without it the mean is "
-                f"{significant(float(np.nanmean(rest)), 3)}){also}."
-            )
-        advice = 'See .influence() and mean_group(average="median").'
-        return [" ".join([*cases, advice])] if cases else []
-
-
-class GroupEstimates(Tabular):
+@stored("group estimates")
+class GroupEstimates(Result):
     """Averages of entity coefficients by group. `params` and `std_errors` are terms by groups.
 
     Index it by a group's name for that group's `Estimates`.
@@ -107,13 +74,13 @@ class GroupEstimates(Tabular):
         if lonely := [label for label, size in self.n_entities.items() if size < 2]:
             notes.warn(
                 f"A group needs two entities for a standard error, and {listing(lonely)} has "
-                "fewer. Merge it with another group, or see .entity_std_errors."
+                "fewer.",
+                "Merge it with another group, or see .entity_std_errors.",
             )
-        self.notes = list(notes)
+        inherited = serious(notes)
+        self._set_findings([*notes, *self._dominance(counted[ALL])])
         self._estimates = {
-            label: self._infer(
-                mean, label, Notes([*notes.warned, *self._dominance(counted[label])])
-            )
+            label: self._infer(mean, label, [*inherited, *self._dominance(counted[label])])
             for label, mean in self._averages.items()
         }
         for label, estimates in self._estimates.items():
@@ -157,9 +124,11 @@ class GroupEstimates(Tabular):
 
     def plot(self, terms: list[str] | None = None, axes: list[Axes] | None = None) -> list[Axes]:
         """The groups' estimates and 95% intervals, one panel per term, each on its own scale."""
-        from dcpanel.report.plots import plot_groups
-
-        return plot_groups(self, terms, axes)
+        slopes = [term for term in self.params.index if term != INTERCEPT] or [INTERCEPT]
+        terms = [terms] if isinstance(terms, str) else terms or slopes
+        check_names(terms, self.params.index, "There is no term")
+        families = [group.family for group in self._groups.values()]
+        return plots.plot_groups(self.params.loc[terms], self.std_errors, families, axes)
 
     def __getitem__(self, label: str) -> Estimates:
         check_names([label], self._estimates, "There is no group")
@@ -183,14 +152,14 @@ class GroupEstimates(Tabular):
     def _average(self, members: BoolArray) -> Average:
         return average(self._exposures.averaged, self._importance * members, self._how, self._trim)
 
-    def _dominance(self, members: BoolArray) -> list[str]:
+    def _dominance(self, members: BoolArray) -> list[Finding]:
         """The note on who dominates one group's plain mean, which may differ from the whole's."""
         if self._how != "mean" or (self._importance != 1).any():
             return []
         own = np.where(members[:, None], self._exposures.averaged, np.nan)
-        return replace(self._exposures, averaged=own).dominance_notes()
+        return replace(self._exposures, averaged=own).dominance()
 
-    def _infer(self, mean: Average, label: str = "", notes: Sequence[str] = ()) -> Estimates:
+    def _infer(self, mean: Average, label: str = "", notes: Sequence[Finding] = ()) -> Estimates:
         exposures, title = self._exposures, f"{self._title}: {label}"
         cov = mean.cov(exposures.scores)
         return Estimates(exposures.terms, mean.estimate, cov, title, notes, exposures.frequencies)
@@ -213,7 +182,7 @@ class GroupEstimates(Tabular):
             self._exposures.terms,
             "group",
             footer=footer,
-            notes=self.notes,
+            notes=self._footnotes(),
             families=[group.family for group in self._groups.values()],
         )
         return table.styled(tails=self._tails)

@@ -6,11 +6,17 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy import special
 
+from dcpanel.arrays import FloatArray
+from dcpanel.engine.diagnostics import cd_statistic
 from dcpanel.report.table import Table, Tabular, frame_table
+from dcpanel.storage.kinds import stored
 
 
+@stored("test")
 @dataclass(frozen=True, repr=False)
 class HypothesisTest:
     """A test's `stat`, `df`, `pval` and `null` hypothesis. `df` is None for a normal statistic.
@@ -66,3 +72,11 @@ class EntityTests(Tabular):
     def _table(self) -> Table:
         notes = [f"H0: {self.null}.", *filter(None, [self.reason])]
         return frame_table(self.name, self.overview, notes=notes)
+
+
+def cd_test(resids: FloatArray) -> HypothesisTest:
+    name, null = "Pesaran's CD", "the errors are uncorrelated across entities"
+    stat = cd_statistic(resids)
+    if np.isnan(stat):
+        return HypothesisTest(name, null, reason="No two entities share three periods.")
+    return HypothesisTest(name, null, stat, None, float(2 * special.ndtr(-abs(stat))))

@@ -8,13 +8,17 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from dcpanel.errors import DcpanelError
-from dcpanel.report.table import Table, Tabular, frame_table
+from dcpanel.report.plots import plot_mcc
+from dcpanel.report.table import Table, frame_table
+from dcpanel.results.base import Result
+from dcpanel.storage.kinds import stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class MonteCarloResults(Tabular):
+@stored("study")
+class MonteCarloResults(Result):
     """Means over the draws, for each cell and method.
 
     Examples
@@ -53,8 +57,6 @@ class MonteCarloResults(Tabular):
 
     def plot(self, axes: list[Axes] | None = None) -> list[Axes]:
         """Each method's MCC by sample size, one panel per design: the paper's Figure C.1."""
-        from dcpanel.report.plots import plot_mcc
-
         return plot_mcc(self._with_mcc(), [a for a in self._axes if a not in ("T", "n")], axes)
 
     def _with_mcc(self) -> pd.DataFrame:

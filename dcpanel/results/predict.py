@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.arrays import FloatArray
-from dcpanel.errors import DataError, Notes, counted, listing
+from dcpanel.errors import DataError
+from dcpanel.findings import Notes
 from dcpanel.panel.encode import encode
 from dcpanel.panel.evaluate import Evaluator
 from dcpanel.panel.layout import Panel
 from dcpanel.panel.problem import INTERCEPT, Problem
+from dcpanel.wording import counted, listing
 
 
 class NewData:
@@ -41,7 +43,7 @@ class NewData:
                 f"({listing(unseen)}). They are predicted with the average coefficients."
             )
         self._offset: FloatArray = np.zeros(len(panel.grid.calendar))
-        if problem.options.time_effects:
+        if problem.time_effects:
             self._offset = _remove_period_effects(problem, panel, columns, notes)
         columns[INTERCEPT] = columns.get(INTERCEPT, np.ones(panel.grid.shape))
         self._regressors = np.stack([columns[name] for name in problem.typed_order], axis=1)

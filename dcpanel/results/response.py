@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.arrays import FloatArray
-from dcpanel.errors import DcpanelError, Notes
+from dcpanel.errors import DcpanelError
+from dcpanel.findings import Notes
 from dcpanel.panel.problem import Problem
+from dcpanel.results.exposures import Exposures
 from dcpanel.results.grouping import read_groups
-from dcpanel.results.groups import Exposures
 
 
 def response_shares(

@@ -1,9 +1,9 @@
-"""The outcome of selecting proxies, and `select_proxies`, which does that step alone."""
+"""The outcome of selecting proxies."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,29 +11,42 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.arrays import FloatArray
-from dcpanel.engine.linalg import kept, whiten
-from dcpanel.errors import (
-    DataError,
-    EstimationError,
-    Notes,
-    check_between,
-    check_count,
-    counted,
-    listing,
-    suggestion,
-)
-from dcpanel.report.summaries import path_table
-from dcpanel.report.table import Table, Tabular
-from dcpanel.results.screening import Screened, align_frames, common_components, screen
-from dcpanel.selection.base import Move, Selector, unit_series
-from dcpanel.selection.methods import make_selector, selection_frequencies
+from dcpanel.errors import DataError
+from dcpanel.findings import Finding
+from dcpanel.report import plots
+from dcpanel.report.table import Table, frame_table
+from dcpanel.results.base import Result
+from dcpanel.selection.base import Choice, Evidence, Move, Selector, unit_series
+from dcpanel.selection.methods import selection_frequencies
 from dcpanel.selection.shapley import MOST_EXACT, shapley_shares
+from dcpanel.storage.kinds import stored
+from dcpanel.validation import check_between, check_count
+from dcpanel.wording import suggestion
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Selection(Tabular):
+@dataclass(frozen=True)
+class Chosen:
+    """What a selector chose from its evidence, and the component's fit from that choice."""
+
+    selector: Selector
+    evidence: Evidence
+    candidates: pd.DataFrame
+    dropped: pd.Series
+    variance_share: float
+    choice: Choice
+    fitted: FloatArray
+
+    @property
+    def selected(self) -> list[Any]:
+        names = list(self.candidates.columns)
+        return [names[k] for k in self.choice.chosen]
+
+
+@stored("selection")
+class Selection(Result):
     """Which candidates explain the residuals' common component.
 
     Attributes
@@ -47,32 +60,25 @@ class Selection(Tabular):
     rsquared, fitted_component : from its regression on the selected proxies
     """
 
-    def __init__(self, selector: Selector, screened: Screened, notes: Notes) -> None:
-        self._selector, self._evidence = selector, screened.evidence
-        self.candidates, self.dropped = screened.candidates, screened.dropped
-        names = list(self.candidates.columns)
-        choice = selector(self._evidence)
-        if choice.ran_out:
-            notes.warn(
-                "The selection went on until the periods ran out, so it fits noise. "
-                "Use method='joint', or a stricter threshold."
-            )
+    def __init__(self, chosen: Chosen, findings: Iterable[Finding]) -> None:
+        self._selector, self._evidence = chosen.selector, chosen.evidence
+        self.candidates, self.dropped = chosen.candidates, chosen.dropped
+        names, choice = list(self.candidates.columns), chosen.choice
         self._chosen = choice.chosen
-        self.selected = [names[k] for k in choice.chosen]
+        self.selected = chosen.selected
         path = pd.DataFrame(choice.path, columns=list(Move._fields))
         path["proxy"] = [names[move.proxy] for move in choice.path]
         if path.component.isna().all():
             del path["component"]
         self.path = path.set_axis(pd.RangeIndex(1, len(path) + 1, name="step"))
 
-        self.variance_share = screened.variance_share
-        self.component = pd.Series(
-            self._evidence.components[0], self.candidates.index, name="component"
-        )
-        self.fitted_component = self._fit_component(self._evidence.candidates[choice.chosen])
+        periods = self.candidates.index
+        self.variance_share = chosen.variance_share
+        self.component = pd.Series(self._evidence.components[0], periods, name="component")
+        self.fitted_component = pd.Series(chosen.fitted, periods, name="fitted")
         explained = self.fitted_component.var() / self.component.var()
         self.rsquared = float(explained) if self.selected else 0.0
-        self.notes = list(notes)
+        self._set_findings(findings)
 
     @cached_property
     def shapley(self) -> pd.Series:
@@ -137,21 +143,15 @@ class Selection(Tabular):
 
     def plot_component(self, ax: Axes | None = None) -> Axes:
         """The leading component against its fit from the selected proxies."""
-        from dcpanel.report.plots import plot_component
-
-        return plot_component(self, ax)
+        return plots.plot_component(self.component, self.fitted_component, self.rsquared, ax)
 
     def plot_path(self, ax: Axes | None = None) -> Axes:
         """Each step's statistic against its critical value."""
-        from dcpanel.report.plots import plot_path
-
-        return plot_path(self, ax)
+        return plots.plot_path(self.path, ax)
 
     def plot_shapley(self, ax: Axes | None = None) -> Axes:
         """The Shapley shares."""
-        from dcpanel.report.plots import plot_shapley
-
-        return plot_shapley(self, ax)
+        return plots.plot_shapley(self.shapley, self.shapley_exact, ax)
 
     def _shares(self, groups: list[list[int]] | None) -> pd.Series:
         evidence = self._evidence
@@ -159,62 +159,12 @@ class Selection(Tabular):
         name = "shapley" if self.shapley_exact else "shapley (sampled)"
         return pd.Series(shares, index=pd.Index(self.selected, name="proxy"), name=name)
 
-    def _fit_component(self, proxies: FloatArray) -> pd.Series:
-        if len(proxies) > len(self.component) - 2:
-            raise EstimationError(
-                f"{counted(len(proxies), 'proxy')} cannot be fitted on {len(self.component)} "
-                "periods. Use fewer candidates, or another method."
-            )
-        unit = unit_series(proxies)
-        transform = whiten(unit[None])[0]
-        if collinear := [
-            n for n, own in zip(self.selected, kept(transform), strict=True) if not own
-        ]:
-            raise EstimationError(
-                f"{listing(collinear)} is collinear with the other selected proxies. Remove it."
-            )
-        basis = transform @ unit
-        fitted = self.component.mean() + basis @ self.component.to_numpy() @ basis
-        return pd.Series(fitted, index=self.component.index, name="fitted")
+    def _path_table(self) -> Table:
+        path = self.path.dropna(axis=1, how="all")
+        frame = path.set_index("proxy") if len(path) else pd.DataFrame({"action": []})
+        title = f"Selection path: {self._selector.description}"
+        return frame_table(title, frame, notes=[self._selector.legend])
 
     def _table(self) -> Table:
-        table = path_table(self)
-        return replace(table, notes=[*table.notes, *self.notes])
-
-
-def select_proxies(
-    resids: pd.DataFrame,
-    candidates: pd.DataFrame,
-    method: str = "mtb",
-    *,
-    forced: str | Sequence[Hashable] = (),
-    **options: Any,
-) -> Selection:
-    """Select the candidates that explain what the columns of `resids` have in common.
-
-    Parameters
-    ----------
-    resids, candidates
-        Periods by entities, and periods by candidates, with one index. Rows are in time order.
-    method
-        "mtb", with the options `alpha=0.05`, `c=1`, `delta=1.5`, `se="HC1"` ("classical",
-        "HC3", or "HAC" with `hac_lags`) and `components=1` (a number or "auto");
-        "joint", with `alpha=0.05` and `components=6`;
-        "pooled_lasso", with `folds=10`, `rule="1se"` (or "min") and `seed=0`;
-        "entity_lasso", with those and `share=0.25`; or "fixed", which takes all candidates.
-    forced
-        Proxies that are in the model whatever the data say.
-
-    Examples
-    --------
-    >>> import numpy as np, pandas as pd
-    >>> rng = np.random.default_rng(0)
-    >>> macro = pd.DataFrame(rng.normal(size=(60, 4)), columns=list("abcd"))
-    >>> resids = pd.DataFrame(np.outer(macro.c, np.ones(30)) + rng.normal(size=(60, 30)))
-    >>> dc.select_proxies(resids, macro, method="joint").selected
-    ['c']
-    """
-    selector, notes = make_selector(method, options), Notes()
-    values, table = align_frames(resids, candidates, notes)
-    components, share = common_components(values, selector)
-    return Selection(selector, screen(values, components, share, table, forced, notes), notes)
+        table = self._path_table()
+        return replace(table, notes=[*table.notes, *self._footnotes()])

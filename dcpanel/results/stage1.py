@@ -1,138 +1,88 @@
-"""The results of `fit`."""
+"""The results of Stage 1."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import FloatArray
-from dcpanel.engine.factors import FactorRule, Factors, extract_factors
-from dcpanel.engine.instruments import Defactoring, factor_basis, regressions
-from dcpanel.engine.linalg import project_out
-from dcpanel.errors import DataError, check_names, listing, show, warn
+from dcpanel.engine.factors import Factors
+from dcpanel.errors import DataError, DcpanelError, warn
+from dcpanel.findings import Finding, Notes
+from dcpanel.io.frames import as_frame
 from dcpanel.panel.functions import caller_scope
 from dcpanel.panel.problem import Problem
-from dcpanel.prepare.frames import as_frame
-from dcpanel.report.summaries import stage1_summary
+from dcpanel.report import plots
+from dcpanel.report.layouts import coefficient_table
 from dcpanel.report.table import Table
-from dcpanel.results import diagnostics, dynamics
+from dcpanel.results import diagnostics, dynamics, summaries
+from dcpanel.results.averaging import EntityEstimates
 from dcpanel.results.entity import EntityResults
-from dcpanel.results.estimates import Estimates
-from dcpanel.results.exposures import EntityEstimates
-from dcpanel.results.hypothesis import EntityTests, HypothesisTest
+from dcpanel.results.estimates import Description, Estimates
+from dcpanel.results.estimation import HANSEN, Account, Estimation
+from dcpanel.results.exposures import Exposures
+from dcpanel.results.hypothesis import EntityTests, HypothesisTest, cd_test
 from dcpanel.results.predict import NewData
 from dcpanel.results.response import response_shares
-from dcpanel.results.stage2 import EconomyWideResults, economy_wide
+from dcpanel.validation import check_names
+from dcpanel.wording import listing, show
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-HANSEN = "Hansen's J", "the overidentifying restrictions are valid"
-
 
 class PanelResults(EntityEstimates):
-    """What `fit` returns, for every estimator.
-
-    Examples
-    --------
-    >>> panel = dc.datasets.simulated_panel()
-    >>> res = dc.fit(dc.datasets.SIMULATED_FORMULA, panel, entity="asset", time="week")
-    >>> res.nobs, res.n_entities, res.n_instruments
-    (6040, 40, 32)
-    >>> res.entity_params.shape
-    (40, 14)
-    """
+    """Stage 1's numbers, and all that can be read off them without estimating again."""
 
     _subject = "exposures to idiosyncratic and market risk"
-    _coefficients: FloatArray  # by entity, with zeros for omitted terms: what predicts
-    _means: FloatArray
 
-    def __init__(self, problem: Problem, defactoring: Defactoring, resids: FloatArray) -> None:
-        self._problem, self._defactoring, self._resids = problem, defactoring.light(), resids
+    def __init__(
+        self, estimation: Estimation, account: Account, findings: Iterable[Finding]
+    ) -> None:
+        problem, params, cov = estimation.problem, estimation.params, estimation.cov
+        super().__init__(
+            problem.typed_order, params, cov, account.title, findings, estimation.frequencies
+        )
+        self._estimation, self._account = estimation, account
         self.formula = problem.formula.text
-        self.estimator = problem.options.estimator
         self.nobs = int(problem.design.counts.sum())
         self.n_entities = len(problem.grid.entities)
-        self.n_instruments = 0
+        self.n_instruments = estimation.n_instruments
         self.excluded = problem.excluded
-        self.j_stat = HypothesisTest(
+        self.j_stat = estimation.j_stat or HypothesisTest(
             *HANSEN, reason="It is for estimator='pooled'. Per entity, see .overid_test()."
         )
+        vars(self).update(estimation.statistics)
 
     @cached_property
     def resids(self) -> pd.Series:
         """Residuals with the latent factors left in, indexed by (entity, time)."""
-        return self._problem.as_series(self._resids, "residual")
+        return self._problem.as_series(self._estimation.resids, "residual")
 
     @cached_property
     def defactored_resids(self) -> pd.Series:
         """Residuals without `error_factors`, or for CCE without the averages."""
-        return self._problem.as_series(self._defactored, "defactored residual")
+        return self._problem.as_series(self._estimation.defactored, "defactored residual")
 
     @cached_property
     def fitted_values(self) -> pd.Series:
         """The outcome minus `resids`."""
         outcome = self._problem.design.outcome.read()[:, 0]
-        return self._problem.as_series(outcome - self._resids, "fitted")
+        return self._problem.as_series(outcome - self._estimation.resids, "fitted")
 
     @property
     def factors(self) -> pd.DataFrame:
         """The instruments' factors at lag 0: periods by factors, with unit mean square."""
-        second, by_set = self._defactoring.second, self._defactoring.by_set
+        second, by_set = self._estimation.defactoring.second, self._estimation.defactoring.by_set
         return self._factor_frame([second] if second.count else [lags[0] for lags in by_set], "F")
 
     @property
     def error_factors(self) -> pd.DataFrame:
         """The factors of the residuals: periods by factors, with unit mean square."""
-        return self._factor_frame([self._error_factors], "H")
-
-    def economy_wide(
-        self,
-        proxies: Any,
-        *,
-        candidates: str | Sequence[Hashable] | None = None,
-        method: str = "mtb",
-        aggregate: str = "mean",
-        time: Hashable | None = None,
-        **options: Any,
-    ) -> EconomyWideResults:
-        """Stage 2: find the proxies behind the residuals' common component.
-
-        Parameters
-        ----------
-        proxies
-            A frame or file with dates or periods as its index or in a column.
-        candidates
-            Column names, or a formula such as `"log(gepu) + D.umcsent"`. All numeric
-            columns by default.
-        method
-            "mtb", "joint", "pooled_lasso", "entity_lasso", or "fixed" to use all the
-            candidates without selection.
-        aggregate
-            "mean" or "median": how periods of the panel become periods of the proxies.
-        time
-            The column of dates, if there are several.
-        **options
-            `forced`, and the options of the method: see `select_proxies`.
-        """
-        resids, frame = self._resids_with_gaps, as_frame(proxies, "proxies")
-        return economy_wide(
-            self._problem,
-            resids,
-            frame,
-            candidates,
-            method,
-            aggregate,
-            time,
-            options,
-            caller_scope(),
-        )
+        return self._factor_frame([self._estimation.error_factors], "H")
 
     def entity(self, label: Hashable) -> EntityResults:
         """One entity's table, and its regression as a linearmodels result."""
@@ -143,27 +93,29 @@ class PanelResults(EntityEstimates):
             raise DataError(f"{show(label)} was left out ({self.excluded.reason[label]}).")
         check_names([label], entities, "There is no entity")
         exposures = self._varying_exposures()
-        return EntityResults(self._problem, self._defactoring, exposures, entities.get_loc(label))
+        return EntityResults(
+            self._problem, self._estimation.defactoring, exposures, entities.get_loc(label)
+        )
 
     def cd_test(self, *, defactored: bool = False) -> HypothesisTest:
         """Pesaran's test of cross-sectional dependence, in `resids` or `defactored_resids`."""
-        if defactored or self._problem.options.time_effects:
+        if defactored or self._problem.time_effects:
             warn(diagnostics.CD_BIAS)
         if defactored:
-            return diagnostics.cd_test(self._with_gaps(self._defactored))
-        return self._cd_test
+            return cd_test(self._estimation.with_gaps(self._estimation.defactored))
+        return self._estimation.cd
 
     def slope_test(self, terms: str | Sequence[str] | None = None) -> HypothesisTest:
         """Test that `terms` (by default those outside `market()`) have one slope for all."""
-        return diagnostics.slope_test(self._problem, self._defactoring, terms)
+        return diagnostics.slope_test(self._problem, self._estimation.defactoring, terms)
 
     def first_stage(self) -> EntityTests:
         """The conditional F statistic of each instrumented term in each entity."""
-        return diagnostics.first_stage(self._problem, self._defactoring)
+        return diagnostics.first_stage(self._estimation)
 
     def overid_test(self) -> EntityTests:
         """Each entity's test of its overidentifying restrictions."""
-        return diagnostics.overid_test(self._problem, self._defactoring, self._resids)
+        return diagnostics.overid_test(self._estimation)
 
     def stability(self) -> EntityTests:
         """Each entity's largest autoregressive root, tested against being explosive."""
@@ -171,14 +123,15 @@ class PanelResults(EntityEstimates):
 
     def long_run(self) -> Estimates:
         """Long-run effects at the average coefficients, by the delta method."""
-        effects = self.nlcom(dynamics.long_run_functions(self._problem))
-        effects._title = "Long-run effects"
+        effects, notes = (
+            self.nlcom(dynamics.long_run_functions(self._problem)),
+            Notes(self._cautions()),
+        )
         if not dynamics.is_stable(self._problem, self.params):
-            unstable = "The average dynamics are not stable, so there is no long run."
-            effects.notes.append(unstable)
-            effects._warned.append(unstable)
-            warn(unstable)
-        return effects
+            notes.warn("The average dynamics are not stable, so there is no long run.")
+        params, cov = effects.params.to_numpy(), effects.cov.to_numpy()
+        names = list(effects.params.index)
+        return Estimates(names, params, cov, "Long-run effects", notes, self._frequencies)
 
     def predict(self, data: Any = None) -> pd.Series:
         """Predict the outcome, without the latent factors, for each row of `data`.
@@ -190,7 +143,7 @@ class PanelResults(EntityEstimates):
         if data is None:
             return self.fitted_values.copy()
         new = NewData(self._problem, as_frame(data, "data"), caller_scope())
-        return new.predictions(self._coefficients, self.params.to_numpy())
+        return new.predictions(self._estimation.coefficients, self.params.to_numpy())
 
     def predict_std_errors(self, data: Any) -> pd.Series:
         """Standard errors of `predict(data)`, from the covariance of the coefficients used.
@@ -199,7 +152,7 @@ class PanelResults(EntityEstimates):
         """
         new = NewData(self._problem, as_frame(data, "data"), caller_scope())
         cov, by_entity = self.cov.to_numpy(), self._exposures.cov
-        if self.estimator == "pooled":
+        if self._estimation.common:
             by_entity = np.broadcast_to(cov, by_entity.shape)
         return new.std_errors(by_entity, cov)
 
@@ -211,54 +164,32 @@ class PanelResults(EntityEstimates):
         This is the experiment in footnote 12 of the source paper. Returns groups by columns:
         each term's absolute effect, then the shares `idiosyncratic` and `market`.
         """
-        return response_shares(self._problem, self._exposures, self._means, terms, by, rise)
+        return response_shares(
+            self._problem, self._exposures, self._estimation.means, terms, by, rise
+        )
 
     def plot_eigenvalues(self, ax: Axes | None = None) -> Axes:
         """The leading eigenvalues of each instrument set and of the residuals, with the counts."""
-        from dcpanel.report.plots import plot_eigenvalues
-
-        sets = zip(self._defactoring.by_set, self._problem.source_names, strict=True)
+        sets = zip(self._estimation.defactoring.by_set, self._problem.source_names, strict=True)
         spectra = {f"instruments: {listing(names, 3)}": lags[0] for lags, names in sets}
-        return plot_eigenvalues({**spectra, "residuals": self._error_factors}, ax)
-
-    def report(
-        self,
-        path: str | os.PathLike[str],
-        *,
-        by: Any = None,
-        wide: EconomyWideResults | None = None,
-    ) -> Path:
-        """Write one self-contained HTML page with tables, plots, diagnostics and warnings."""
-        from dcpanel.report.page import fit_sections, write_page
-
-        return write_page(path, self.formula, fit_sections(self, by, wide))
-
-    @cached_property
-    def _cd_test(self) -> HypothesisTest:
-        return diagnostics.cd_test(self._resids_with_gaps)
+        spectra["residuals"] = self._estimation.error_factors
+        return plots.plot_eigenvalues({n: (f.shares, f.count) for n, f in spectra.items()}, ax)
 
     @property
-    def _resids_with_gaps(self) -> FloatArray:
-        return self._with_gaps(self._resids)
-
-    def _with_gaps(self, values: FloatArray) -> FloatArray:
-        return np.where(self._problem.design.observed, values, np.nan)
-
-    @cached_property
-    def _error_factors(self) -> Factors:
-        resids = np.nan_to_num(self._resids)[:, None]
-        return extract_factors(resids, self._problem.design.gaps, FactorRule(min_factors=0))
+    def _problem(self) -> Problem:
+        return self._estimation.problem
 
     @property
-    def _defactored(self) -> FloatArray:
-        design, parts = self._problem.design, []
-        for block in design.blocks():
-            if design.averages is None:
-                basis = factor_basis(design, self._error_factors, block)
-            else:
-                basis = regressions(design, self._defactoring, block).factors
-            parts.append(project_out(basis, self._resids[block, None])[:, 0])
-        return np.concatenate(parts)
+    def _exposures(self) -> Exposures:  # type: ignore[override]
+        return self._estimation.exposures
+
+    def _varying_exposures(self) -> Exposures:
+        if not self._estimation.varying:
+            raise DcpanelError(
+                "Pooled slopes are the same for every entity. For entity or group slopes, refit "
+                "with estimator='mg'; for one group's pooled slopes, use subset."
+            )
+        return self._exposures
 
     def _factor_frame(self, parts: list[Factors], letter: str) -> pd.DataFrame:
         times = self._problem.times
@@ -266,23 +197,24 @@ class PanelResults(EntityEstimates):
         names = [f"{letter}{number + 1}" for number in range(len(vectors))]
         return pd.DataFrame(vectors.T * np.sqrt(len(times)), index=times, columns=names)
 
-    def _caveats(self) -> list[str]:
-        plain = self.estimator != "pooled" and self._problem.options.vcov == "mean_group"
-        if plain and (fact := self._dependence()):
-            return [f'{fact}: consider vcov="two_way".']
-        return []
-
-    def _warnings(self) -> list[str]:
-        return self._warned if self.estimator == "pooled" else super()._warnings()
-
-    def _dependence(self) -> str | None:
-        test = self._cd_test
-        if test.stat > 0 and test.pval < 0.05:
-            return f"Residuals correlate across entities (CD = {test.stat:.1f})"
-        return None
+    def _describe(self) -> Description:
+        estimation = self._estimation
+        tests = [repr(estimation.cd), *[diagnostics.CD_BIAS] * self._problem.time_effects]
+        tests += [repr(estimation.j_stat)] if estimation.j_stat else []
+        varying = [name for name in self.params.index if name in estimation.varying]
+        return Description(self._cautions(), varying, tests)
 
     def _table(self, level: float = 0.95) -> Table:
-        return stage1_summary(self, level)
+        facts = summaries.header(self._estimation, self._account)
+        method = [*self._account.remarks, *summaries.instrument_lines(self._estimation)]
+        return coefficient_table(
+            self._title,
+            self._problem.formula.outcome.label,
+            self.tidy(level),
+            level,
+            facts=list(facts.items()),
+            notes=[*method, *self._footnotes()],
+        )
 
     @property
     def __maketables_depvar__(self) -> str:

@@ -10,8 +10,10 @@ import numpy as np
 from dcpanel.arrays import FloatArray, IntArray
 from dcpanel.engine.factors import FactorRule, extract_factors
 from dcpanel.engine.linalg import norms, reciprocal
+from dcpanel.storage.kinds import stored
 
 
+@stored("evidence")
 @dataclass(frozen=True)
 class Evidence:
     """Series on the proxies' periods."""
@@ -67,6 +69,7 @@ class Selector:
         raise NotImplementedError
 
 
+@stored("fixed selector")
 @dataclass(frozen=True)
 class Fixed(Selector):
     description = "none (fixed list)"

@@ -10,12 +10,14 @@ from scipy import special
 from dcpanel.arrays import FloatArray
 from dcpanel.engine.components import PrincipalComponents
 from dcpanel.engine.linalg import cross, norms, orthonormalize, reciprocal, stack
-from dcpanel.errors import check_between, check_count
 from dcpanel.selection.base import Choice, Evidence, Move, Selector, unit_series
+from dcpanel.storage.kinds import stored
+from dcpanel.validation import check_between, check_count
 
 _AUTOCORRELATIONS = np.array([0.0, 0.2, 0.4, 0.6, 0.75, 0.9, 0.97])
 
 
+@stored("joint selector")
 @dataclass(frozen=True)
 class Joint(Selector):
     description = "joint F test"

@@ -9,8 +9,10 @@ import numpy as np
 
 from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine.linalg import RANK_TOLERANCE, norms, orthonormalize, project_out
-from dcpanel.errors import EstimationError, check_between, check_choice, check_count, require
+from dcpanel.errors import EstimationError, require
 from dcpanel.selection.base import Choice, Evidence, Move, Selector, unit_series
+from dcpanel.storage.kinds import stored
+from dcpanel.validation import check_between, check_choice, check_count
 
 # Penalties run from the one that selects nothing down to this share of it, as in glmnet.
 _PENALTIES, _SMALLEST = 30, 0.01
@@ -77,6 +79,7 @@ class _Lasso(Selector):
         return choice
 
 
+@stored("pooled lasso selector")
 @dataclass(frozen=True)
 class PooledLasso(_Lasso):
     description = "pooled Lasso"
@@ -92,6 +95,7 @@ class PooledLasso(_Lasso):
         return self._choice(evidence, self._coefficients(mean, evidence), 0.0)
 
 
+@stored("entity lasso selector")
 @dataclass(frozen=True)
 class EntityLasso(_Lasso):
     description = "entity Lasso"

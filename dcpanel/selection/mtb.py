@@ -9,10 +9,12 @@ from scipy import special
 
 from dcpanel.arrays import FloatArray
 from dcpanel.engine.linalg import RANK_TOLERANCE, reciprocal
-from dcpanel.errors import check_between, check_choice, check_count
 from dcpanel.selection.base import Choice, Evidence, Move, Selector, unit_series
+from dcpanel.storage.kinds import stored
+from dcpanel.validation import check_between, check_choice, check_count
 
 
+@stored("mtb selector")
 @dataclass(frozen=True)
 class MTB(Selector):
     description = "MTB"

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.errors import DcpanelError, check_between, check_choice, check_count
+from dcpanel.errors import DcpanelError
 from dcpanel.progress import Progress
 from dcpanel.results.montecarlo import MonteCarloResults
 from dcpanel.simulation.checkpoint import Checkpoint
 from dcpanel.simulation.studies import STUDIES, Cell, Measures, Study
+from dcpanel.validation import check_between, check_choice, check_count
 
 _DRAWS_PER_TASK = 10
 _SMALLEST = {"T": 12, "N": 8, "n": 1, "r": 1}

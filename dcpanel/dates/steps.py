@@ -1,0 +1,175 @@
+"""The step between periods: inferred from the time values, or given as `freq`."""
+
+from __future__ import annotations
+
+import numbers
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.arrays import IntArray
+from dcpanel.errors import DataError, DcpanelError
+from dcpanel.storage.kinds import stored
+from dcpanel.wording import counted, show
+
+WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
+_ALIASES = {
+    **dict.fromkeys(("Y", "YE", "YS", "A"), ("month", 12)),
+    **dict.fromkeys(("Q", "QE", "QS"), ("month", 3)),
+    **dict.fromkeys(("M", "ME", "MS", "BME", "BMS"), ("month", 1)),
+    "W": ("week", 1),
+    "D": ("day", 1),
+    "B": ("weekday", 1),
+    "H": ("second", 3600),
+    "MIN": ("second", 60),
+    "S": ("second", 1),
+}
+_DAYS_IN = {"month": 30.4, "week": 7, "week52": 7, "second": 1 / 86400}
+
+# Markets close for up to seven weekdays (Lunar New Year). A longer hole is lost data.
+_LONGEST_HOLIDAY = 7
+
+
+@stored("step")
+@dataclass(frozen=True)
+class Step:
+    """`size` times a `unit`. Weeks end on weekday `week_end`; `open_days` is a numpy weekmask."""
+
+    unit: str
+    size: float = 1
+    week_end: int = 6
+    open_days: str = "1111100"
+
+    def __str__(self) -> str:
+        if self.unit == "number":
+            return f"{self.size:g}"
+        if self.unit == "observed":
+            return "next time in the data"
+        if self.unit == "second":
+            return str(pd.Timedelta(seconds=self.size)).removeprefix("0 days ")
+        for unit, size, name in (("month", 12, "year"), ("month", 3, "quarter")):
+            if self.unit == unit and self.size % size == 0:
+                return counted(self.size / size, name)
+        return counted(self.size, self.unit.removesuffix("52"))
+
+    @property
+    def days(self) -> float:
+        return self.size * _DAYS_IN.get(self.unit, 1)
+
+    @property
+    def alias(self) -> str | None:
+        """The pandas frequency of the calendar periods that this step walks through."""
+        if self.unit == "month":
+            return {1: "M", 3: "Q", 12: "Y"}.get(int(self.size))
+        if self.unit == "week" and self.size == 1:
+            return f"W-{WEEKDAYS[self.week_end]}"
+        return "D" if self.unit in ("day", "weekday", "trading day") and self.size == 1 else None
+
+    def ticks(self, times: pd.Index) -> IntArray:
+        """For ascending `times`, how many steps each lies after the first."""
+        if self.unit == "observed":
+            return np.arange(len(times))
+        if (self.unit == "number") == isinstance(times, pd.DatetimeIndex):
+            raise DataError(
+                f"A step of {self} does not suit times such as {show(times[0])}. "
+                "Give freq a number for numbers, and a name such as 'W' or 'M' for dates."
+            )
+        units = self._units(times)
+        if self.unit == "month" and self.size in (3, 6, 12):
+            return (units // self.size - units[0] // self.size).astype(int)
+        steps = np.diff(units) / self.size
+        # Decimal years such as 2020.08, 2020.17 are rounded.
+        slack = 0.15 if self.size != int(self.size) else 0.0
+        uneven = np.flatnonzero(np.abs(steps - np.round(steps)) > slack)
+        if uneven.size:
+            before, after = times[uneven[0]], times[uneven[0] + 1]
+            raise DataError(
+                f"{show(before)} and {show(after)} are not a whole number of steps of {self} "
+                "apart. Set freq to the true step, or freq='observed' to take the times in order."
+            )
+        if self.unit == "trading day":
+            steps[steps <= _LONGEST_HOLIDAY + 1] = 1
+        return np.r_[0, np.cumsum(np.round(steps))].astype(int)
+
+    def holidays(self, times: pd.Index) -> int:
+        """How many weekdays a calendar of trading days passes over."""
+        if self.unit != "trading day":
+            return 0
+        return int(np.ptp(self._units(times)) - self.ticks(times)[-1])
+
+    def _units(self, times: pd.Index) -> np.ndarray:
+        if self.unit == "number":
+            return times.to_numpy()
+        if self.unit == "second":
+            return ((times - times[0]) / pd.Timedelta(seconds=1)).to_numpy()
+        days = _local_days(times)
+        if self.unit == "month":
+            return days.astype("datetime64[M]").astype(int)
+        if self.unit == "week":
+            return (days.astype(int) + 9 - self.week_end) // 7  # day 0 is a Thursday
+        if self.unit == "week52":
+            return np.asarray(52 * times.year + np.minimum((times.day_of_year - 1) // 7, 51))
+        if self.unit == "day":
+            return days.astype(int)
+        return np.busday_count(days[0], days, weekmask=self.open_days)
+
+
+def read_freq(freq: object) -> Step:
+    """The step that a user's `freq` names."""
+    if isinstance(freq, numbers.Real) and not isinstance(freq, bool) and 0 < float(freq) < np.inf:
+        return Step("number", float(freq))
+    if freq == "observed":
+        return Step("observed")
+    match = re.fullmatch(
+        r"([1-9]\d*)?([A-Z]+)(?:-(\w+))?", getattr(freq, "freqstr", str(freq)).upper()
+    )
+    if match and match[2] in _ALIASES and match[3] in (None, "DEC", "JAN", *WEEKDAYS):
+        unit, size = _ALIASES[match[2]]
+        week_end = WEEKDAYS.index(match[3]) if match[3] in WEEKDAYS else 6
+        return Step(unit, size * int(match[1] or 1), week_end)
+    raise DcpanelError(
+        f"freq={freq!r} is not known. Give a positive number for numeric times; 'D', 'B', 'W', "
+        "'W-FRI', 'M', 'Q', 'Y', 'h' or a multiple such as '2W' for dates; or 'observed'."
+    )
+
+
+def infer_step(times: pd.Index) -> Step:
+    """The longest step that reaches all of the ascending, distinct `times`."""
+    if not isinstance(times, pd.DatetimeIndex):
+        gaps = np.diff(times.to_numpy())
+        if (gaps == np.round(gaps)).all():
+            return Step("number", int(np.gcd.reduce(gaps.astype(int))) or 1)
+        return Step("number", float(np.median(gaps[gaps < 1.5 * gaps.min()])))
+
+    days = _local_days(times)
+    gaps = np.diff(days).astype(int)
+    if gaps.size == 0:
+        return Step("day")
+    if gaps.min() == 0:
+        seconds = np.diff(Step("second")._units(times))
+        return Step("second", int(np.gcd.reduce(np.round(seconds).astype(int))) or seconds.min())
+
+    common = int(np.gcd.reduce(gaps))
+    months = np.diff(days.astype("datetime64[M]")).astype(int)
+    same_day_of_month = times.day.nunique() == 1 or times.is_month_end.all()
+    if months.min() > 0 and gaps.min() >= 20 and (same_day_of_month or common < gaps.min()):
+        return Step("month", int(np.gcd.reduce(months)))
+    weekdays = np.bincount(times.day_of_week, minlength=7)
+    if common % 7 == 0:
+        return Step("week", common // 7, int(weekdays.argmax()))
+    if ((times.day_of_year - 1) % 7 == 0).all():
+        return Step("week52")
+    if 6 <= np.median(gaps) <= 8:
+        # Weekly, with some dates moved by a holiday: center the week on the usual day.
+        weekly = Step("week", 1, (int(weekdays.argmax()) + 3) % 7)
+        if np.diff(weekly._units(times)).min() > 0:
+            return weekly
+    if np.median(gaps) == 1 and gaps.sum() >= 7 and weekdays[:4].all() and not weekdays.all():
+        return Step("trading day", open_days="".join("1" if n else "0" for n in weekdays))
+    return Step("day", common)
+
+
+def _local_days(times: pd.DatetimeIndex) -> np.ndarray:
+    return times.tz_localize(None).to_numpy().astype("datetime64[D]")

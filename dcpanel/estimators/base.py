@@ -1,0 +1,119 @@
+"""What an estimator is, and the steps that all of them share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+from dcpanel.engine.factors import FactorRule
+from dcpanel.engine.instruments import Defactoring, defactor
+from dcpanel.errors import DataError, DcpanelError
+from dcpanel.estimators.screening import check_factors
+from dcpanel.findings import Finding, Notes
+from dcpanel.formula.spec import ModelFormula, Term
+from dcpanel.panel.inspection import check_model, common_regressors, report_calendar
+from dcpanel.panel.model_data import ModelData
+from dcpanel.panel.problem import Problem
+from dcpanel.progress import Progress
+from dcpanel.results.estimation import Account, Estimation
+from dcpanel.wording import listing
+
+
+def option(default: Any, help: str, takes: tuple[Any, ...] | type) -> Any:
+    """A field that is an argument of `fit` and a flag of the command line.
+
+    It `takes` one of a tuple of choices, `int` for a count, or `list` for terms.
+    """
+    return field(default=default, metadata={"help": help, "takes": takes})
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """A method of estimation. The fields of a subclass are its options."""
+
+    description: ClassVar[str]
+    refuses: ClassVar[dict[str, str]] = {}  # why an option below does not apply
+    double_defactor: ClassVar[bool] = False  # for the instrument sets that do not say
+
+    vcov: str = option(
+        "mean_group", "two_way allows for errors that entities share", ("mean_group", "two_way")
+    )
+    time_effects: bool = option(False, "also remove period effects", (False, True))
+    unidentified: str = option(
+        "omit", "how a mean treats a coefficient that an entity cannot identify", ("omit", "zero")
+    )
+
+    def fit(
+        self, problem: Problem, defactoring: Defactoring, notes: Notes, progress: Progress
+    ) -> Estimation:
+        raise NotImplementedError
+
+    def account(self, estimation: Estimation) -> Account:
+        """What the summary says about the method."""
+        raise NotImplementedError
+
+    def cautions(self, estimation: Estimation) -> list[Finding]:
+        """What is too slow to look for in `fit`. It is found when first shown."""
+        return []
+
+    # What it needs of the formula and the sample
+
+    def check_formula(self, formula: ModelFormula) -> None:
+        if self.time_effects and formula.market:
+            names = listing((term.label for term in formula.market), 20)
+            raise DcpanelError(
+                f"time_effects={self.time_effects!r} absorbs the market terms {names}. "
+                "Remove them from the formula, or turn the time effects off."
+            )
+
+    def factor_rules(self, data: ModelData) -> list[FactorRule]:
+        """How each instrument set gets its factors."""
+        return [each.rule for each in data.formula.instruments]
+
+    def periods_used(self, data: ModelData, factors: int) -> dict[str, int]:
+        """What takes up an entity's periods. An entity needs one more than these."""
+        kind = "instrument" if data.sets else "regressor"
+        return {kind: data.n_instruments, "factor": factors, "intercept": data.formula.intercept}
+
+    def removes_common(self, term: Term, formula: ModelFormula) -> bool:
+        """Whether `term`, if all entities share it, would go out with the latent factors."""
+        return bool(formula.instruments) and all(s.rule.most for s in formula.sets_holding(term))
+
+    def lay_out(self, data: ModelData, factors: int) -> Problem:
+        """The arrays to estimate on, without the entities that are too short."""
+        data.sample.require_periods(self.periods_used(data, factors))
+        problem = data.lay_out(self.factor_rules(data), self.double_defactor)
+        if not self.time_effects:
+            return problem
+        return replace(problem, design=problem.design.without_period_effects())
+
+    def prepare(self, data: ModelData, progress: Progress) -> tuple[Problem, Defactoring]:
+        """Check the data, settle the sample, and extract the instruments' factors."""
+        check_model(data)
+        for term in common_regressors(data):
+            self._check_common(term, data)
+        factors = max((rule.least for rule in self.factor_rules(data)), default=0)
+        while True:
+            problem = self.lay_out(data, factors)
+            defactoring = defactor(problem.design, progress)
+            # Only now is the number of factors known, and it may be too much for some entities.
+            if not data.sample.require_periods(self.periods_used(data, defactoring.most)):
+                break
+        report_calendar(data)
+        data.sample.report()
+        check_factors(problem, defactoring, data.notes)
+        return problem, defactoring
+
+    def _check_common(self, term: Term, data: ModelData) -> None:
+        fact = f"{term.label} is the same for all entities in each period"
+        if self.time_effects:
+            raise DataError(
+                f"{fact}, so time_effects={self.time_effects!r} absorbs it. Remove one of the two."
+            )
+        if self.removes_common(term, data.formula):
+            raise DataError(
+                f"{fact}, so it would be removed along with the latent factors. "
+                f"Move it into market(): market({term.label})."
+            )
+        if not data.sets:
+            data.notes.add(f"{fact}.", "It could move into market().", term.label)

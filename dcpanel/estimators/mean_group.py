@@ -1,0 +1,66 @@
+"""Mean Group: each entity's own slopes, by defactored IV or least squares, then their mean."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcpanel.engine.entity_iv import fit_entities
+from dcpanel.engine.instruments import Defactoring
+from dcpanel.estimators.base import Estimator
+from dcpanel.estimators.screening import check_identification, check_instruments
+from dcpanel.findings import Finding, Notes, caution
+from dcpanel.panel.problem import Problem
+from dcpanel.progress import Progress
+from dcpanel.results.estimation import Account, Estimation
+from dcpanel.results.exposures import collect_exposures
+
+
+@dataclass(frozen=True)
+class MeanGroup(Estimator):
+    description = "each entity's own slopes"
+    double_defactor = True
+
+    def fit(
+        self, problem: Problem, defactoring: Defactoring, notes: Notes, progress: Progress
+    ) -> Estimation:
+        design = problem.design
+        fits = fit_entities(design, defactoring, progress, two_way=self.vcov == "two_way")
+        check_identification(problem, fits.identified, notes, self.unidentified)
+        check_instruments(problem, fits.instruments_kept, notes)
+        if len(fits.params) == 1:
+            notes.warn("A Mean Group standard error needs two entities.", "See .entity_std_errors.")
+        exposures = collect_exposures(
+            fits,
+            problem.names,
+            problem.typed_order,
+            problem.attributes,
+            design.counts,
+            self.unidentified,
+        )
+        params, cov = exposures.mean()
+        pinned_down = np.isfinite(fits.resids[:, :1])
+        return Estimation(
+            problem=problem,
+            defactoring=defactoring.light(),
+            params=params,
+            cov=cov,
+            exposures=exposures,
+            coefficients=np.where(pinned_down, fits.params[:, problem.typed_positions], np.nan),
+            resids=fits.resids,
+            means=fits.means,
+            n_instruments=int(fits.instruments_kept.sum(axis=1).max()) if design.sets else 0,
+            frequencies=exposures.frequencies,
+        )
+
+    def account(self, estimation: Estimation) -> Account:
+        method = "Defactored IV" if estimation.problem.design.sets else "Least-squares"
+        errors = "two-way" if estimation.frequencies else "Mean Group"
+        return Account(f"{method} Mean Group estimation", errors)
+
+    def cautions(self, estimation: Estimation) -> list[Finding]:
+        found = estimation.exposures.dominance()
+        if not estimation.frequencies and (fact := estimation.dependence()):
+            found.append(caution(fact, 'To allow for that, consider vcov="two_way".'))
+        return found

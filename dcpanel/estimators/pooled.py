@@ -1,0 +1,109 @@
+"""Pooled slopes: the two-stage defactored IV of Norkute, Sarafidis, Yamagata and Cui (2021)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from dcpanel.engine.factors import FactorRule
+from dcpanel.engine.instruments import Defactoring
+from dcpanel.engine.pooled import fit_pooled
+from dcpanel.errors import DcpanelError
+from dcpanel.estimators.base import Estimator, option
+from dcpanel.estimators.screening import check_identification, check_instruments
+from dcpanel.findings import Notes
+from dcpanel.panel.model_data import ModelData
+from dcpanel.panel.problem import Problem
+from dcpanel.progress import Progress
+from dcpanel.results.estimation import HANSEN, Account, Estimation
+from dcpanel.results.exposures import Exposures
+from dcpanel.results.hypothesis import HypothesisTest
+from dcpanel.wording import significant
+
+
+@dataclass(frozen=True)
+class Pooled(Estimator):
+    description = "common slopes"
+    refuses: ClassVar[dict[str, str]] = {"vcov": "Its errors are clustered by entity."}
+
+    first_stage: bool = option(False, "stop at the first stage", (False, True))
+    error_factors: int | None = option(None, "the number of factors in the errors", int)
+
+    def periods_used(self, data: ModelData, factors: int) -> dict[str, int]:
+        market = len(data.market) * bool(data.sets)
+        return {"factor": factors, "intercept": data.formula.intercept, "market term": market}
+
+    def fit(
+        self, problem: Problem, defactoring: Defactoring, notes: Notes, progress: Progress
+    ) -> Estimation:
+        design = problem.design
+        rule = FactorRule.joint([each.rule for each in design.sets])
+        if self.error_factors is not None:
+            rule = rule.fixed(self.error_factors)
+        fit = fit_pooled(
+            design, defactoring, progress, error_rule=rule, first_stage=self.first_stage
+        )
+        check_identification(problem, fit.identified[None], notes)
+        check_instruments(problem, fit.instruments_kept[None], notes)
+        if len(fit.intercepts) < 2:
+            raise DcpanelError("Clustered errors need two entities. For one, use estimator='mg'.")
+        if not fit.error_factors.converged:
+            notes.warn("The EM iterations for the errors' factors did not settle.", "Try fewer.")
+
+        take = problem.typed_positions
+        params, cov = fit.params[take], fit.cov[np.ix_(take, take)]
+        own = {-1: fit.intercepts} if design.intercept else {}
+        exposures = Exposures.shared(problem, params, cov, own)
+        n_instruments = int(fit.instruments_kept.sum()) if design.sets else 0
+        estimation = Estimation(
+            problem=problem,
+            defactoring=defactoring.light(),
+            params=params,
+            cov=cov,
+            exposures=exposures,
+            coefficients=exposures.params,
+            resids=fit.resids,
+            means=fit.means,
+            n_instruments=n_instruments,
+            common=list(problem.terms),
+            fitted_factors=fit.error_factors,
+            j_stat=_hansen(fit.j_stat, n_instruments - len(problem.terms)),
+        )
+        if problem.market_names and (fact := estimation.dependence()):
+            notes.warn(
+                f"{fact} With market terms, pooled standard errors can then be several times "
+                "too small and J too large.",
+                'Use estimator="mg" with vcov="two_way", or replace the market terms by '
+                "time_effects=True.",
+            )
+        return replace(estimation, statistics=_variance_parts(estimation))
+
+    def account(self, estimation: Estimation) -> Account:
+        method = "defactored IV" if estimation.problem.design.sets else "least-squares"
+        parts = (f"{name} = {significant(value)}" for name, value in estimation.statistics.items())
+        return Account(
+            f"Pooled {method} estimation",
+            "clustered by entity",
+            settings={"Stage": "first" if self.first_stage else "second"},
+            figures={"Factors in errors": str(estimation.error_factors.count)},
+            remarks=[f"{', '.join(parts)} (variance share of factors)", repr(estimation.j_stat)],
+        )
+
+
+def _variance_parts(estimation: Estimation) -> dict[str, float]:
+    nobs = estimation.problem.design.counts.sum()
+    total, own = (float(np.sum(u**2) / nobs) for u in (estimation.resids, estimation.defactored))
+    shared = max(total - own, 0.0)
+    return {"sigma_f": shared**0.5, "sigma_e": own**0.5, "rho": shared / total if total else np.nan}
+
+
+def _hansen(stat: float, df: int) -> HypothesisTest:
+    test = HypothesisTest(*HANSEN)
+    if df <= 0:
+        return replace(test, df=0, reason="The model is exactly identified.")
+    if np.isnan(stat):
+        return replace(test, df=df, reason="It needs more entities than instruments.")
+    return replace(test, stat=stat, df=df, pval=float(special.chdtrc(df, stat)))

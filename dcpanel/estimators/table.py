@@ -1,0 +1,56 @@
+"""The estimators by name. `fit`, the command line and the invariance tests all read this."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import Field, fields
+from typing import Any
+
+from dcpanel.errors import DcpanelError
+from dcpanel.estimators.base import Estimator
+from dcpanel.estimators.cce import CCE
+from dcpanel.estimators.mean_group import MeanGroup
+from dcpanel.estimators.pooled import Pooled
+from dcpanel.validation import check_choice, check_count, check_names
+
+ESTIMATORS: dict[str, type[Estimator]] = {
+    "mg": MeanGroup,
+    "pooled": Pooled,
+    "cce": CCE,
+}
+
+
+def all_options() -> dict[str, Field[Any]]:
+    return {option.name: option for kind in ESTIMATORS.values() for option in fields(kind)}
+
+
+def owners(option: str) -> list[str]:
+    """The estimators that have `option`."""
+    return [
+        name
+        for name, kind in ESTIMATORS.items()
+        if option in {each.name for each in fields(kind)} and option not in kind.refuses
+    ]
+
+
+def make_estimator(name: str, options: Mapping[str, Any]) -> Estimator:
+    """The estimator `name`. Another estimator's option may be given only at its default."""
+    check_choice("estimator", name, ESTIMATORS)
+    known, kind = all_options(), ESTIMATORS[name]
+    check_names(options, known, "fit has no option")
+    chosen = {}
+    for option, value in options.items():
+        takes, default = known[option].metadata["takes"], known[option].default
+        if isinstance(takes, tuple):
+            check_choice(option, value, takes)
+        elif takes is int and value is not None:
+            check_count(option, value)
+        if name in owners(option):
+            chosen[option] = value
+        elif value is not default and not (isinstance(value, str) and value == default):
+            reason = kind.refuses.get(option, "")
+            raise DcpanelError(
+                f"{option}={value!r} does not apply to estimator={name!r}. {reason}".rstrip()
+                + f" Remove it, or use estimator={owners(option)[0]!r}."
+            )
+    return kind(**chosen)

@@ -1,0 +1,51 @@
+"""What the package finds worth telling, kept apart from how each reader is told."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from dcpanel.errors import warn
+from dcpanel.storage.kinds import stored
+
+
+@stored("finding")
+@dataclass(frozen=True)
+class Finding:
+    """A `fact` that any reader can follow, and a `remedy` for whoever runs the code."""
+
+    fact: str
+    remedy: str = ""
+    term: str | None = None  # None if it concerns the whole fit
+    serious: bool = False  # if so, it goes along wherever the numbers are shown
+
+    def __str__(self) -> str:
+        return f"{self.fact} {self.remedy}".rstrip()
+
+
+def caution(fact: str, remedy: str = "", term: str | None = None) -> Finding:
+    return Finding(fact, remedy, term, serious=True)
+
+
+class Notes:
+    """The findings of one job, each once. The serious ones are warned, unless it is `quiet`."""
+
+    def __init__(self, inherited: Iterable[Finding] = (), *, quiet: bool = False) -> None:
+        self._findings, self._quiet = dict.fromkeys(inherited), quiet
+
+    def __iter__(self) -> Iterator[Finding]:
+        return iter(self._findings)
+
+    def add(self, fact: str, remedy: str = "", term: str | None = None) -> None:
+        self._findings[Finding(fact, remedy, term)] = None
+
+    def warn(self, fact: str, remedy: str = "", term: str | None = None) -> None:
+        finding = caution(fact, remedy, term)
+        if finding not in self._findings:
+            self._findings[finding] = None
+            if not self._quiet:
+                warn(finding)
+
+
+def serious(findings: Iterable[Finding]) -> list[Finding]:
+    return [finding for finding in findings if finding.serious]

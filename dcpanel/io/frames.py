@@ -1,0 +1,71 @@
+"""Accept data in the forms that users have them."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import pandas as pd
+
+from dcpanel.dates.parse import looks_like_date, parse_dates
+from dcpanel.errors import DataError
+from dcpanel.io.reader import read_table
+from dcpanel.wording import listing
+
+
+def as_frame(data: Any, role: str) -> pd.DataFrame:
+    """A pandas frame from a pandas or polars frame, or from a file's path."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, pd.Series):
+        return data.to_frame()
+    if isinstance(data, str | os.PathLike):
+        return read_table(data)
+
+    import narwhals
+
+    frame = narwhals.from_native(data, pass_through=True)
+    if isinstance(frame, narwhals.LazyFrame):
+        frame = frame.collect()
+    if not isinstance(frame, narwhals.DataFrame):
+        raise DataError(
+            f"{role} must be a pandas or polars frame or the path of a file, "
+            f"not {type(data).__name__}."
+        )
+    try:
+        return frame.to_pandas()
+    except ImportError:  # that route needs pyarrow
+        return pd.DataFrame(frame.to_dict(as_series=False))
+
+
+def holds_dates(values: pd.Index | pd.Series) -> bool:
+    kind = pd.api.types.infer_dtype(values)
+    if kind == "string":
+        return all(looks_like_date(text.strip()) for text in values.dropna()[:20])
+    return kind in ("datetime64", "datetime", "date", "period")
+
+
+def as_days(values: Any, name: object) -> pd.DatetimeIndex:
+    """Dates in any form as local calendar days. A period gives its last day."""
+    index = pd.Index(values)
+    if index.hasnans or not holds_dates(index):
+        raise DataError(f"{name!r} must hold a date in every row. Fill in or drop the others.")
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp(how="end")
+    elif pd.api.types.infer_dtype(index) == "string":
+        codes, texts = pd.factorize(index.str.strip())
+        index = parse_dates(texts, name)[codes]
+    return pd.DatetimeIndex(index).tz_localize(None).normalize().as_unit("us")
+
+
+def dated(data: Any, role: str, *, first_of_several: bool = False) -> pd.DataFrame:
+    """`data` with its one column or index level of dates as the index."""
+    frame = as_frame(data, role)
+    if frame.index.nlevels > 1 or holds_dates(frame.index):
+        frame = frame.reset_index(allow_duplicates=True)
+    found = [name for name, column in frame.items() if holds_dates(column)]
+    found = [name for name in found if str(name).lower() == "date"] or found
+    if not found or (len(found) > 1 and not first_of_several):
+        have = f"several ({listing(found)})" if found else "none"
+        raise DataError(f"{role} must have one column or index of dates, and has {have}.")
+    return frame.drop(columns=found[0]).set_axis(as_days(frame[found[0]], found[0]).rename("date"))

@@ -1,0 +1,52 @@
+"""FRED-MD's transformation codes (McCracken and Ng 2016)."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.errors import DataError
+from dcpanel.findings import Notes
+from dcpanel.wording import listing
+
+# Code: what is taken of the series first, and how often that is then differenced.
+_CODES = {
+    1: ("level", 0),
+    2: ("level", 1),
+    3: ("level", 2),
+    4: ("log", 0),
+    5: ("log", 1),
+    6: ("log", 2),
+    7: ("growth", 1),
+}
+
+
+def apply_codes(frame: pd.DataFrame, codes: dict[str, int], notes: Notes) -> pd.DataFrame:
+    """Make each series stationary as its code says. The first column holds the dates."""
+    if not codes:
+        raise DataError(
+            "transform=True needs FRED-MD's row of codes, which it lacks. Leave it off."
+        )
+    dates = frame.iloc[:, 0]
+    steps = np.diff(12 * dates.dt.year + dates.dt.month) if dates.dtype.kind == "M" else np.zeros(1)
+    if len(set(steps)) > 1 or (steps <= 0).any():
+        raise DataError(
+            "transform=True needs evenly spaced, rising dates in the first column. Sort it."
+        )
+    columns, undefined = dict(frame.items()), []
+    for name, code in codes.items():
+        series, (kind, differences) = frame[name].astype(float), _CODES[code]
+        if kind != "level":
+            usable = series > 0 if kind == "log" else series != 0
+            if (series.notna() & ~usable).any():
+                undefined.append(name)
+            series = series.where(usable)
+            series = np.log(series) if kind == "log" else series / series.shift() - 1
+        for _ in range(differences):
+            series = series.diff()
+        columns[name] = series
+    if undefined:
+        notes.warn(f"{listing(undefined)} cannot be transformed at every date; missing there.")
+    if uncoded := [name for name in frame.columns[1:] if name not in codes]:
+        notes.warn(f"No transformation code from 1 to 7 for {listing(uncoded)}; left as it is.")
+    return pd.DataFrame(columns)

@@ -1,0 +1,58 @@
+"""Lets `pickle.load` open results of format 1, which name classes by where they were then."""
+
+from __future__ import annotations
+
+import sys
+from types import ModuleType, SimpleNamespace
+from typing import Any
+
+from dcpanel.dates.steps import Step
+from dcpanel.findings import Finding
+from dcpanel.fitted import FitResults
+from dcpanel.results.estimation import Estimation
+from dcpanel.results.exposures import Exposures
+
+
+class _StageOne(FitResults):
+    """Becomes a `FitResults` as it is unpickled."""
+
+    def __setstate__(self, old: dict[str, Any]) -> None:
+        self.__class__ = FitResults  # type: ignore[assignment]
+        problem, is_pooled = old["_problem"], "rho" in old
+        estimation = Estimation(
+            problem=problem,
+            defactoring=old["_defactoring"],
+            params=old["params"].to_numpy(),
+            cov=old["cov"].to_numpy(),
+            exposures=old["_exposures"],
+            coefficients=old["_coefficients"],
+            resids=old["_resids"],
+            means=old["_means"],
+            n_instruments=old["n_instruments"],
+            frequencies=old["_frequencies"],
+            common=list(problem.terms) if is_pooled else [],
+            fitted_factors=old["_error_factors"] if is_pooled else None,
+            j_stat=old["j_stat"] if is_pooled else None,
+            statistics={name: old[name] for name in ("sigma_f", "sigma_e", "rho") if is_pooled},
+        )
+        options = dict(vars(problem.options))
+        findings = [Finding(note, serious=note in old["_warned"]) for note in old["notes"]]
+        FitResults.__init__(self, estimation, options.pop("estimator"), options, findings)
+        for name, value in old.items():  # whatever the user attached
+            if not name.startswith("_") and not hasattr(FitResults, name):
+                vars(self).setdefault(name, value)
+
+
+OLD_PATHS = {
+    "dcpanel.panel.problem.Options": SimpleNamespace,
+    "dcpanel.panel.steps.Step": Step,
+    "dcpanel.results.estimators.MeanGroupResults": _StageOne,
+    "dcpanel.results.estimators.PooledResults": _StageOne,
+    "dcpanel.results.groups.Exposures": Exposures,
+}
+
+
+def restore_old_paths() -> None:
+    for path, cls in OLD_PATHS.items():
+        module, _, name = path.rpartition(".")
+        setattr(sys.modules.setdefault(module, ModuleType(module)), name, cls)

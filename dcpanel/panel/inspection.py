@@ -1,0 +1,49 @@
+"""What must hold of a model's data whatever the estimator, and what to tell about them."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.errors import DataError, EstimationError
+from dcpanel.formula.spec import Term
+from dcpanel.panel.common import is_common
+from dcpanel.panel.model_data import ModelData
+from dcpanel.panel.problem import INTERCEPT
+from dcpanel.wording import counted, listing
+
+
+def check_model(data: ModelData) -> None:
+    names = pd.Index(data.typed_order + [INTERCEPT] * data.formula.intercept)
+    if names.has_duplicates:
+        raise DataError(f"Two coefficients are named {names[names.duplicated()][0]}. Rename one.")
+    outcome, cells = data.outcome.values, data.sample.cells
+    lowest = outcome.min(axis=1, where=cells, initial=np.inf)
+    moves = outcome.max(axis=1, where=cells, initial=-np.inf) > lowest
+    if not moves.any() and cells.sum(axis=1).max() > 1:
+        raise DataError(
+            f"The outcome {data.outcome.name} never changes within an entity, so there is "
+            "nothing to explain. Check the column, and the entity and time arguments."
+        )
+    if data.n_instruments < len(data.typed_order):
+        raise EstimationError(
+            f"Too few instruments: {data.n_instruments} for "
+            f"{counted(len(data.typed_order), 'regressor')} ({listing(data.typed_order)}). "
+            "A regressor is exogenous only if it is in market() or instruments(). Add "
+            "variables to instruments(), or raise its lags."
+        )
+
+
+def common_regressors(data: ModelData) -> list[Term]:
+    """The terms outside `market()` that are the same for all entities in each period."""
+    return [column.term for column in data.own if is_common(column.values, data.sample.cells)]
+
+
+def report_calendar(data: ModelData) -> None:
+    if not data.evaluator.uses_calendar:
+        return
+    calendar = data.panel.grid.calendar
+    if gaps := calendar.gap_report():
+        data.notes.warn(gaps, "If the step is wrong, set freq.")
+    if holidays := calendar.holiday_report():
+        data.notes.add(holidays, "freq='B' treats them as gaps.")

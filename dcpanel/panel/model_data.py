@@ -1,0 +1,158 @@
+"""A formula evaluated on its data, from which an estimator lays out a `Problem`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.arrays import BoolArray, FloatArray, IntArray
+from dcpanel.engine.design import Columns, Design, InstrumentArrays
+from dcpanel.engine.factors import FactorRule
+from dcpanel.errors import DataError
+from dcpanel.findings import Notes
+from dcpanel.formula.spec import ModelFormula, Term
+from dcpanel.panel.attributes import Attributes
+from dcpanel.panel.common import market_series
+from dcpanel.panel.encode import Encoded, encode
+from dcpanel.panel.evaluate import Evaluator
+from dcpanel.panel.layout import Grid, Panel
+from dcpanel.panel.problem import INTERCEPT, Problem, lagged
+from dcpanel.panel.sample import complete_rows
+from dcpanel.panel.values import Numbers
+
+
+class ModelData:
+    """Each term's values on the whole grid, and the `sample`, which may still shrink."""
+
+    def __init__(
+        self,
+        formula: ModelFormula,
+        panel: Panel,
+        rows: BoolArray | None,
+        notes: Notes,
+        scope: Mapping[str, Any],
+    ) -> None:
+        """`rows` says which of the frame's rows may be estimated on; None for all."""
+        self.formula, self.panel, self.notes = formula, panel, notes
+        self.evaluator = Evaluator(panel, notes, scope)
+        chosen = panel.exists if rows is None else panel.spread(rows, False)
+        self.sample = complete_rows(formula, self.evaluator, chosen)
+        outcome = self.evaluator.usable(formula.outcome.variables[0])
+        if not isinstance(outcome, Numbers) or None not in outcome.columns:
+            raise DataError(
+                f"The outcome {formula.outcome.label} must be one numeric column. Convert it."
+            )
+        (self.outcome,) = self.encode((formula.outcome,))
+        regressors = self.encode(formula.regressors)
+        self.typed_order = [column.name for column in regressors]
+        self.own = [column for column in regressors if column.term not in formula.market_lags]
+        present = np.asarray(self.sample.cells.any(axis=1))
+        self.market = [
+            replace(column, values=market_series(column, present, panel.grid))
+            for column in regressors
+            if column.term in formula.market_lags
+        ]
+        self.sets = [self.encode(each.terms) for each in formula.instruments]
+        self.sources = [self.encode(each.factors_from) for each in formula.instruments]
+        self.evaluator.forget()  # ten market terms on the whole grid outweigh all the rest
+
+    @property
+    def n_instruments(self) -> int:
+        """With no instrument set, the regressors instrument themselves."""
+        pairs = zip(self.sets, self.formula.instruments, strict=True)
+        own = sum(len(columns) * (each.lags + 1) for columns, each in pairs) or len(self.own)
+        return own + len(self.market) + len(self._market_lags())
+
+    def encode(self, terms: tuple[Term, ...]) -> list[Encoded]:
+        return encode(terms, self.evaluator, self.sample.cells, self.formula.intercept)
+
+    def lay_out(self, rules: Sequence[FactorRule], double_defactor: bool) -> Problem:
+        """The present sample as the engine's arrays.
+
+        `rules` says how each instrument set gets its factors. `double_defactor` is the default
+        for the sets that do not state it.
+        """
+        grid, cells, formula = self.panel.grid, self.sample.cells, self.formula
+        members, periods = np.asarray(cells.any(axis=1)), np.flatnonzero(cells.any(axis=0))
+
+        def at_lag(lag: int) -> slice | IntArray:
+            positions = grid.calendar.earlier(lag)[periods]
+            in_a_row = positions[-1] - positions[0] == len(positions) - 1
+            return slice(positions[0], positions[-1] + 1) if in_a_row else positions
+
+        def with_lags(columns: list[Encoded], lags: int = 0) -> tuple[Columns, ...]:
+            values = _gather(columns, members, len(grid.calendar))
+            return tuple(Columns(values, at_lag(lag)) for lag in range(lags + 1))
+
+        def common(series: list[FloatArray]) -> Columns:
+            return Columns.common(np.reshape(series, (len(series), len(periods))))
+
+        market_lags = {lagged(c.name, k): c.values[at_lag(k)] for c, k in self._market_lags()}
+        sets = tuple(
+            InstrumentArrays(
+                lags=with_lags(columns, each.lags),
+                sources=with_lags(sources, each.lags) if sources else (),
+                rule=rule,
+                double_defactor=double_defactor
+                if each.double_defactor is None
+                else each.double_defactor,
+            )
+            for each, rule, columns, sources in zip(
+                formula.instruments, rules, self.sets, self.sources, strict=True
+            )
+        )
+        design = Design(
+            observed=cells[members][:, periods],
+            outcome=with_lags([self.outcome])[0],
+            own=with_lags(self.own)[0],
+            market=common([column.values[periods] for column in self.market]),
+            market_lags=common(list(market_lags.values())),
+            sets=sets,
+            intercept=formula.intercept,
+        )
+        return Problem(
+            formula=formula,
+            design=design,
+            grid=Grid(grid.entities[members], grid.calendar),
+            periods=periods,
+            stamps=self._stamps(),
+            terms={column.name: column.term for column in (*self.own, *self.market)},
+            typed_order=self.typed_order + [INTERCEPT] * formula.intercept,
+            set_names=[[column.name for column in columns] for columns in self.sets],
+            source_names=[
+                [column.name for column in sources or columns]
+                for sources, columns in zip(self.sources, self.sets, strict=True)
+            ],
+            market_lag_names=list(market_lags),
+            excluded=self._excluded(),
+            attributes=Attributes.of(self.panel, cells),
+            learned=self.evaluator.learned,
+        )
+
+    def _market_lags(self) -> list[tuple[Encoded, int]]:
+        lags = self.formula.market_lags if self.sets else {}
+        return [(c, lag + 1) for c in self.market for lag in range(lags.get(c.term, 0))]
+
+    def _stamps(self) -> tuple[IntArray, pd.Index] | None:
+        panel = self.panel
+        if len(panel.time_labels) == len(panel.grid.calendar):
+            return None
+        return panel.spread(panel.time_codes, -1)[self.sample.cells], panel.time_labels
+
+    def _excluded(self) -> pd.DataFrame:
+        excluded = dict(sorted(self.sample.excluded.items()))
+        index = self.panel.grid.entities[list(excluded)]
+        return pd.DataFrame(list(excluded.values()), index=index, columns=["periods", "reason"])
+
+
+def _gather(columns: list[Encoded], members: BoolArray, length: int) -> FloatArray:
+    """A private, finite (N, K, calendar) copy of `columns`."""
+    values = np.empty((int(members.sum()), len(columns), length))
+    for k, column in enumerate(columns):
+        values[:, k] = column.values if members.all() else column.values[members]
+    values[np.isnan(values)] = 0.0
+    return values

@@ -1,1 +1,0 @@
-"""From files to frames, and from daily prices to weekly measures."""

@@ -1,0 +1,1 @@
+"""From daily prices to weekly measures, and other series on the same periods."""

@@ -1,0 +1,187 @@
+"""Returns, volatility, illiquidity and volume by week or month, from daily prices."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.dates.steps import WEEKDAYS
+from dcpanel.errors import DataError
+from dcpanel.findings import Notes
+from dcpanel.io.frames import as_days
+from dcpanel.prices.daily import daily_prices, suspects_among
+from dcpanel.prices.volatility import ESTIMATORS, Bars
+from dcpanel.validation import check_choice, check_count
+from dcpanel.wording import counted, listing, show
+
+_FREQUENCIES = ("M", *(f"W-{day}" for day in WEEKDAYS))
+_QUOTES = ["open", "high", "low", "close"]
+
+
+def weekly_measures(
+    prices: Any,
+    *,
+    market_cap: Any = None,
+    freq: str = "W-MON",
+    volatility: str = "garman_klass",
+    max_missing_days: int = 0,
+) -> pd.DataFrame:
+    """Build a panel of `r`, `VLT`, `ILQ` and `VLM` from daily prices.
+
+    A period is labelled by its last day. With market capitalisations, `CVLT` and `CRET` are
+    the means of `VLT` and `r`, weighted by the capitalisation a period earlier.
+
+    Parameters
+    ----------
+    prices
+        A long frame or file (asset, date, open, high, low, close, volume), a yfinance
+        download, or a folder with one file per asset.
+    market_cap
+        Asset, date and market_cap in the same forms, unless `prices` has that column.
+    freq
+        "W-MON" for weeks that end on Monday, "W-FRI" and so on, or "M" for months.
+    volatility
+        "garman_klass", "parkinson", "rogers_satchell" or "yang_zhang".
+    max_missing_days
+        How many trading days a period may lack before its measures are missing.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> days = pd.DataFrame({"date": pd.date_range("2024-01-02", periods=14), "open": 100.0,
+    ...                      "high": 110.0, "low": 100.0, "close": 100.0, "volume": 5.0})
+    >>> dc.weekly_measures(days).round({"VLT": 4})
+       asset       week    r     VLT  ILQ   VLM
+    0  asset 2024-01-08  NaN  0.0674  NaN  35.0
+    1  asset 2024-01-15  0.0  0.0674  0.0  35.0
+    """
+    check_choice("freq", freq, _FREQUENCIES)
+    check_choice("volatility", volatility, ESTIMATORS)
+    check_count("max_missing_days", max_missing_days)
+    days, notes = daily_prices(prices), Notes()
+    if lacking := [name for name in (*_QUOTES, "volume") if name not in days]:
+        notes.warn(
+            f"The prices have no {listing(lacking)}, so the measures that need it are missing."
+        )
+    _report_ticks(days, notes)
+
+    # Crypto assets trade every day and shares on weekdays; a day is missing only by comparison.
+    days = days.reindex(columns=days.columns.union([*_QUOTES, "volume"], sort=False))
+    weekdays = days.date.dt.day_of_week.groupby(days.asset).transform("nunique")
+    parts = [
+        _measures(part, bool(all_week), freq, volatility, max_missing_days)
+        for all_week, part in days.groupby(weekdays == 7)
+    ]
+    panel = pd.concat(parts).sort_index()
+    _report_gaps(panel, days, lacking, notes)
+
+    caps = days if market_cap is None else daily_prices(market_cap, "market_cap")
+    if "market_cap" in caps:
+        panel = panel.join(_market_means(panel, caps, notes))
+    panel = panel.reset_index()
+    panel["period"] = as_days(panel.period, "period")
+    panel.attrs = {"notes": [str(note) for note in notes]}
+    return panel.rename(columns={"period": "month" if freq == "M" else "week"})
+
+
+def _measures(
+    days: pd.DataFrame, all_week: bool, freq: str, volatility: str, slack: int
+) -> pd.DataFrame:
+    """The measures of assets that share a trading calendar, by (asset, period)."""
+    calendar = _trading_days(pd.DatetimeIndex(days.date.unique()), all_week, freq)
+    period = calendar.to_period(freq).rename("period")
+    wide = {
+        name: days.pivot(index="date", columns="asset", values=name).reindex(calendar)
+        for name in (*_QUOTES, "volume")
+    }
+    usable = {name: values.where(np.isfinite(values)) for name, values in wide.items()}
+    daily = Bars(*(np.log(usable[name].where(usable[name] > 0)) for name in _QUOTES))
+    volume = usable["volume"].where(usable["volume"] >= 0)
+
+    def complete(*series: pd.DataFrame) -> pd.DataFrame:
+        gaps = sum(values.isna() for values in series)
+        return (gaps > 0).groupby(period).sum() <= slack  # type: ignore[union-attr]
+
+    closes = daily.close.groupby(period).ffill(limit=slack) if slack else daily.close
+    last = ~period.duplicated(keep="last")
+    close = closes[last].set_axis(period[last])
+    previous = daily.close.ffill(limit=slack).shift() if slack else daily.close.shift()
+    impact = (daily.close - previous).abs() / volume.where(volume > 0)
+    variance = ESTIMATORS[volatility](daily, period)
+    measures = {
+        "r": close - close.set_axis(close.index + 1).reindex(close.index),
+        "VLT": np.sqrt(variance.where(complete(*daily) & (variance >= 0))),
+        "ILQ": 1e6 * impact.groupby(period).mean().where(complete(impact)),
+        "VLM": volume.groupby(period).sum(min_count=1).where(complete(volume)),
+    }
+    traded = wide["close"].notna().groupby(period).any()
+    listed = (traded.cummax() & traded[::-1].cummax()).unstack()
+    return pd.DataFrame({name: values.unstack() for name, values in measures.items()})[listed]
+
+
+def _trading_days(seen: pd.DatetimeIndex, all_week: bool, freq: str) -> pd.DatetimeIndex:
+    """The days on which a price is expected, over whole periods."""
+    first, last = seen.min().to_period(freq).start_time, seen.max().to_period(freq).end_time
+    days = pd.date_range(first, last.normalize(), unit="us")
+    if all_week:
+        return days
+    days = days[days.day_of_week.isin(seen.day_of_week)]
+    # A weekday that no asset has is a holiday, unless the data have not begun or have ended.
+    return days[days.isin(seen) | (days < seen.min()) | (days > seen.max())]
+
+
+def _market_means(panel: pd.DataFrame, caps: pd.DataFrame, notes: Notes) -> pd.DataFrame:
+    assets, periods = panel.index.unique("asset"), panel.index.unique("period").sort_values()
+    table = caps.pivot(index="date", columns="asset", values="market_cap").reindex(columns=assets)
+    # Over a weekend or holiday the last value stands; 0 is how vendors write "unknown".
+    earlier = as_days(periods - 1, "period")
+    days = pd.date_range(earlier[0] - pd.Timedelta(days=4), earlier[-1], unit="us")
+    weights = table.reindex(days).ffill(limit=4).loc[earlier].set_axis(periods)
+    weights = weights.where((weights > 0) & np.isfinite(weights))
+    if weights.isna().all(axis=None):
+        raise DataError(
+            "No market capitalisation matches the prices' assets and dates. Check both."
+        )
+    if len(without := assets[weights.isna().all()]):
+        notes.add(f"CVLT and CRET leave out assets with no capitalisation: {listing(without, 15)}.")
+
+    def weighted(name: str) -> pd.Series:
+        values = panel[name].unstack("asset")
+        return (values * weights).sum(axis=1, min_count=1) / weights.where(values.notna()).sum(
+            axis=1
+        )
+
+    return pd.DataFrame({"CVLT": weighted("VLT"), "CRET": weighted("r")})
+
+
+def _report_ticks(days: pd.DataFrame, notes: Notes) -> None:
+    ticks = suspects_among(days)
+    if len(ticks):
+        examples = (
+            f"{t.asset} {t.field} {t.value:.3g} on {show(t.date)}" for t in ticks.itertuples()
+        )
+        notes.warn(
+            f"{counted(len(ticks), 'suspect tick')}, used as they are: {listing(examples, 3)}. "
+            "dc.suspect_ticks(prices) lists them."
+        )
+
+
+def _report_gaps(panel: pd.DataFrame, days: pd.DataFrame, lacking: list[str], notes: Notes) -> None:
+    if (zero := days[days.volume == 0]).size:
+        notes.warn(
+            f"Volume is zero on {counted(len(zero), 'day')} (first: {zero.asset.iloc[0]} on "
+            f"{show(zero.date.iloc[0])}), which gives no ILQ."
+        )
+    place = panel.groupby("asset").cumcount
+    inner = (place() > 0) & (place(ascending=False) > 0)
+    gaps = panel.loc[:, panel.notna().any() if lacking else slice(None)].isna().any(axis=1)
+    if edges := int((gaps & ~inner).sum()):
+        notes.add(f"{counted(edges, 'first or last period')} lack days or an earlier close.")
+    if len(holes := panel.index[gaps & inner]):
+        examples = (f"{asset} to {show(period.end_time.normalize())}" for asset, period in holes)
+        notes.warn(
+            f"Measures are missing in {counted(len(holes), 'period')} that lack a day, a valid "
+            f"price or volume: {listing(examples, 3)}. See max_missing_days."
+        )

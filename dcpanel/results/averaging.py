@@ -1,0 +1,128 @@
+"""What both stages offer once every entity has its own coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.errors import DcpanelError
+from dcpanel.findings import Notes
+from dcpanel.panel.problem import INTERCEPT
+from dcpanel.report import plots
+from dcpanel.results.estimates import Estimates
+from dcpanel.results.exposures import Exposures
+from dcpanel.results.grouping import read_groups, read_weights
+from dcpanel.results.groups import GroupEstimates
+from dcpanel.validation import check_between, check_choice, check_names
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from dcpanel.arrays import FloatArray
+
+_TITLES = {"mean": "Mean Group", "median": "Median", "trimmed": "Trimmed mean"}
+
+
+class EntityEstimates(Estimates):
+    """Estimates that summarize one set of coefficients per entity."""
+
+    _exposures: Exposures
+    _subject = "exposures"
+
+    @property
+    def entity_params(self) -> pd.DataFrame:
+        """Entities by terms; NaN where an entity's data cannot identify a coefficient."""
+        return self._exposures.frame(self._exposures.params)
+
+    @property
+    def entity_std_errors(self) -> pd.DataFrame:
+        """Heteroskedasticity-robust standard errors of `entity_params`."""
+        return self._exposures.frame(np.sqrt(self._exposures.cov.diagonal(0, 1, 2)))
+
+    def mean_group(
+        self,
+        by: Any = None,
+        *,
+        average: str = "mean",
+        trim: float = 0.1,
+        weights: Any = None,
+        per_sd: bool = False,
+        tails: int = 2,
+    ) -> GroupEstimates:
+        """Average the entities' coefficients, overall and by group.
+
+        Parameters
+        ----------
+        by
+            Column names, or a Series, dict or frame keyed by entity.
+        average
+            "mean", "median", or "trimmed", which cuts the share `trim` from each end.
+        weights
+            For a weighted mean: a column's name, or a Series or dict keyed by entity.
+        per_sd
+            Measure each effect per standard deviation of the entity's own regressor.
+        tails
+            1 gives the one-tailed p-values and stars of the source paper.
+        """
+        check_choice("average", average, _TITLES)
+        check_choice("tails", tails, (1, 2))
+        check_between("trim", trim, -1e-12, 0.5)
+        exposures = self._varying_exposures()
+        # Who dominates depends on the group and the average, so the groups find that anew.
+        dominance = exposures.dominance()
+        notes = Notes(finding for finding in self._cautions() if finding not in dominance)
+        title = f"{_TITLES[average]} {self._subject}"
+        importance: FloatArray = np.ones(len(exposures.counts))
+        if weights is not None:
+            if average != "mean":
+                raise DcpanelError(f"weights go with average='mean', not {average!r}. Drop one.")
+            importance = read_weights(weights, exposures.attributes)
+            title = f"Weighted mean {self._subject}"
+        if per_sd:
+            exposures, title = _per_deviation(exposures), f"{title} per standard deviation"
+        if exposures.frequencies:
+            notes.add("Standard errors are two-way.")
+        if average == "trimmed":
+            notes.add(f"For each term, {100 * trim:g}% of the entities are cut from each end.")
+        groups = read_groups(by, exposures.attributes, notes)
+        return GroupEstimates(
+            exposures, groups, importance, average, trim, title=title, notes=notes, tails=tails
+        )
+
+    def influence(self) -> pd.DataFrame:
+        """How far each entity moves each mean: the mean with it minus the mean without it."""
+        exposures = self._varying_exposures()
+        params = exposures.frame(exposures.averaged)
+        return (params - params.mean()) / (params.count() - 1)
+
+    def plot_exposures(self, term: str, by: Any = None, ax: Axes | None = None) -> Axes:
+        """Each entity's coefficient on `term` with its 95% interval, and the group means."""
+        means, exposures = self.mean_group(by), self._varying_exposures()
+        check_names([term], exposures.terms, "There is no term")
+        everyone, *groups = read_groups(by, exposures.attributes, Notes(quiet=True))
+        # With several groupings, only the first can be drawn without repeating entities.
+        shown = [group for group in groups if group.family == 0] or [everyone]
+        params = self.entity_params[term]
+        parts = {g.label: (params[g.members], means[g.label].tidy().loc[term]) for g in shown}
+        return plots.plot_exposures(term, parts, self.entity_std_errors[term], ax)
+
+    def _varying_exposures(self) -> Exposures:
+        return self._exposures
+
+    def __maketables_stat__(self, key: str) -> float | None:
+        return {"N": self.nobs, "n_entities": self.n_entities}.get(key)
+
+
+def _per_deviation(exposures: Exposures) -> Exposures:
+    if INTERCEPT not in exposures.terms:
+        raise DcpanelError("per_sd=True needs entity intercepts. Remove - 1 from the formula.")
+    deviations = exposures.deviations[:, :-1]
+    return replace(
+        exposures,
+        terms=exposures.terms[:-1],
+        averaged=exposures.averaged[:, :-1] * deviations,
+        scores=exposures.scores[:, :-1] * deviations[..., None],
+    )

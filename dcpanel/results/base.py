@@ -1,0 +1,91 @@
+"""What every result has: its findings, and the means to be saved, loaded and pickled."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from dcpanel.errors import DcpanelError
+from dcpanel.findings import Finding, caution, serious
+from dcpanel.report.table import Tabular
+from dcpanel.storage import archive
+
+# When a result's attributes change, raise this and `archive.VERSION`, and migrate the old ones.
+PICKLE_FORMAT = 2
+
+
+class Result(Tabular):
+    """A result's attributes are its stored form. What is cached is computed again on use."""
+
+    notes: list[str]
+    _findings: list[Finding]
+    _unsaved: tuple[str, ...] = ()
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write the result to the file `path`, which `dc.load` opens under any later version.
+
+        An existing file is replaced only by a complete new one. The file holds the model's
+        variables, so treat it as you treat the data.
+        """
+        return archive.write(self, path)
+
+    def _set_findings(self, findings: Iterable[Finding]) -> None:
+        self._findings = list(dict.fromkeys(findings))
+        self.notes = [str(finding) for finding in self._findings]
+
+    def _cautions(self) -> list[Finding]:
+        """What must go along wherever these numbers are shown."""
+        return serious(self._findings)
+
+    def _footnotes(self) -> list[Finding | str]:
+        """`notes`, which a user may have added to, then the cautions that are not among them."""
+        known = {str(finding): finding for finding in self._findings}
+        later = [finding for finding in self._cautions() if str(finding) not in known]
+        return [*(known.get(note, note) for note in self.notes), *later]
+
+    def __stored_fields__(self) -> dict[str, Any]:
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in self._unsaved
+            and not isinstance(getattr(type(self), name, None), cached_property)
+        }
+
+    @classmethod
+    def __from_stored__(cls, **fields: Any) -> Result:
+        if any(callable(getattr(cls, name, None)) for name in fields):
+            raise ValueError("a field has the name of a method")
+        result = cls.__new__(cls)
+        vars(result).update(fields)
+        return result
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__stored_fields__(), "_format": PICKLE_FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        version = state.pop("_format", 1)
+        if version > PICKLE_FORMAT:
+            raise DcpanelError("These results were saved by a later dcpanel. Upgrade to open them.")
+        if version == 1:
+            state["_findings"] = [caution(text) for text in state.pop("_warned", ())]
+        vars(self).update(state)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open the result that `save` wrote to the file `path`.
+
+    Nothing in the file is run. But `predict` and refits run the result's formula, so read
+    its `formula` first if the file is from a stranger.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> res = dc.fit("log(GSP) ~ log(EMP)", dc.datasets.munnell(), entity="STATE", time="YR")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     dc.load(res.save(f"{folder}/states.dcp")).nobs
+    816
+    """
+    return archive.read(path, Result)

@@ -1,0 +1,90 @@
+"""What an estimator hands over: Stage 1's numbers, and its own account of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from dcpanel.arrays import FloatArray
+from dcpanel.engine.factors import FactorRule, Factors, extract_factors
+from dcpanel.engine.instruments import Defactoring, factor_basis, regressions
+from dcpanel.engine.linalg import project_out
+from dcpanel.panel.problem import Problem
+from dcpanel.results.exposures import Exposures
+from dcpanel.results.hypothesis import HypothesisTest, cd_test
+from dcpanel.storage.kinds import stored
+
+HANSEN = "Hansen's J", "the overidentifying restrictions are valid"
+
+
+@stored("stage 1 account")
+@dataclass(frozen=True)
+class Account:
+    """What the summary says about the method, in the estimator's own words."""
+
+    title: str
+    errors: str  # the kind of standard error
+    settings: dict[str, str] = field(default_factory=dict)  # for the header's left column
+    figures: dict[str, str] = field(default_factory=dict)  # and for its right one
+    remarks: list[str] = field(default_factory=list)  # below the table
+
+
+@stored("stage 1 numbers")
+@dataclass(frozen=True)
+class Estimation:
+    """Coefficients are in the order typed."""
+
+    problem: Problem
+    defactoring: Defactoring
+    params: FloatArray  # (K,)
+    cov: FloatArray  # (K, K)
+    exposures: Exposures
+    coefficients: FloatArray  # (N, K), with zeros for omitted terms: what predicts
+    resids: FloatArray  # (N, T), zero outside the sample
+    means: FloatArray  # (N, slopes): each regressor's mean, in the engine's order
+    n_instruments: int = 0
+    frequencies: int = 0  # that a two-way covariance rests on
+    common: list[str] = field(default_factory=list)  # the slopes that all entities share
+    fitted_factors: Factors | None = None  # of the errors, if the estimator removed any
+    j_stat: HypothesisTest | None = None
+    statistics: dict[str, float] = field(default_factory=dict)  # attributes of the results
+
+    @property
+    def varying(self) -> list[str]:
+        """The slopes that each entity has its own of."""
+        return [name for name in self.problem.terms if name not in self.common]
+
+    @cached_property
+    def error_factors(self) -> Factors:
+        if self.fitted_factors is not None:
+            return self.fitted_factors
+        resids = np.nan_to_num(self.resids)[:, None]
+        return extract_factors(resids, self.problem.design.gaps, FactorRule(min_factors=0))
+
+    @property
+    def defactored(self) -> FloatArray:
+        """The residuals without `error_factors`, or without the averages that stand for them."""
+        design, parts = self.problem.design, []
+        for block in design.blocks():
+            if design.averages is None:
+                basis = factor_basis(design, self.error_factors, block)
+            else:
+                basis = regressions(design, self.defactoring, block).factors
+            parts.append(project_out(basis, self.resids[block, None])[:, 0])
+        return np.concatenate(parts)
+
+    @cached_property
+    def cd(self) -> HypothesisTest:
+        """Pesaran's test on `resids`."""
+        return cd_test(self.with_gaps(self.resids))
+
+    def dependence(self) -> str | None:
+        """A sentence that says so, if the residuals move together."""
+        if self.cd.stat > 0 and self.cd.pval < 0.05:
+            return f"Residuals correlate across entities (CD = {self.cd.stat:.1f})."
+        return None
+
+    def with_gaps(self, values: FloatArray) -> FloatArray:
+        return np.where(self.problem.design.observed, values, np.nan)

@@ -1,0 +1,55 @@
+"""What stands above and below Stage 1's coefficient table."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+from dcpanel.results.estimation import Account, Estimation
+from dcpanel.wording import counted, listing, show
+
+_LISTED = 40
+
+
+def header(estimation: Estimation, account: Account) -> dict[str, str]:
+    problem = estimation.problem
+    counts, calendar, times = problem.design.counts, problem.grid.calendar, problem.times
+    effects = ["entity"] * problem.formula.intercept + ["time"] * problem.time_effects
+    factors = ", ".join(str(lags[0].count) for lags in estimation.defactoring.by_set)
+    return {
+        "Group variable": str(problem.grid.entities.name),
+        "Time variable": str(calendar.labels.name),
+        "Time step": calendar.description,
+        "Sample": f"{show(times[0])} to {show(times[-1])}",
+        "Effects": ", ".join(effects) or "none",
+        "Std. errors": account.errors,
+        **account.settings,
+        "Number of obs": f"{counts.sum():,}",
+        "Number of groups": f"{len(counts):,}",
+        "Obs per group: min": f"{counts.min():,}",
+        "Obs per group: avg": f"{counts.mean():,.1f}",
+        "Obs per group: max": f"{counts.max():,}",
+        "Number of instruments": f"{estimation.n_instruments:,}",
+        "Number of factors": factors or "0",
+        **account.figures,
+    }
+
+
+def instrument_lines(estimation: Estimation) -> Iterator[str]:
+    problem, formula = estimation.problem, estimation.problem.formula
+    if not formula.instruments:
+        return
+    yield f"Instrumented: {listing(problem.instrumented, _LISTED) or 'none'}"
+    for k, each in enumerate(formula.instruments):
+        details = counted(estimation.defactoring.by_set[k][0].count, "factor")
+        if each.factors_from:
+            details += f" from {listing(term.label for term in each.factors_from)}"
+        if standardize := problem.design.sets[k].rule.standardize:
+            details += f", standardized by {standardize}"
+        yield f"Instruments: {at_lags(problem.set_names[k], each.lags)}; {details}"
+    for lags in sorted(set(formula.market_lags.values())):
+        names = [n for n in problem.market_names if formula.market_lags[problem.terms[n]] == lags]
+        yield f"Market instruments: {at_lags(names, lags)}"
+
+
+def at_lags(names: Sequence[str], lags: int) -> str:
+    return listing(names, _LISTED) + (f" at lags 0-{lags}" if lags else "")

@@ -1,0 +1,1 @@
+"""From residuals and candidates to the results of Stage 2."""

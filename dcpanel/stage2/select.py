@@ -1,0 +1,86 @@
+"""Run a selector, and `select_proxies`, which does that step alone."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import pandas as pd
+
+from dcpanel.arrays import FloatArray
+from dcpanel.engine.linalg import kept, whiten
+from dcpanel.errors import EstimationError
+from dcpanel.findings import Notes
+from dcpanel.results.selection import Chosen, Selection
+from dcpanel.selection.base import Selector, unit_series
+from dcpanel.selection.methods import make_selector
+from dcpanel.stage2.screening import Screened, align_frames, common_components, screen
+from dcpanel.wording import counted, listing
+
+
+def select_proxies(
+    resids: pd.DataFrame,
+    candidates: pd.DataFrame,
+    method: str = "mtb",
+    *,
+    forced: str | Sequence[Hashable] = (),
+    **options: Any,
+) -> Selection:
+    """Select the candidates that explain what the columns of `resids` have in common.
+
+    Parameters
+    ----------
+    resids, candidates
+        Periods by entities, and periods by candidates, with one index. Rows are in time order.
+    method
+        "mtb", with the options `alpha=0.05`, `c=1`, `delta=1.5`, `se="HC1"` ("classical",
+        "HC3", or "HAC" with `hac_lags`) and `components=1` (a number or "auto");
+        "joint", with `alpha=0.05` and `components=6`;
+        "pooled_lasso", with `folds=10`, `rule="1se"` (or "min") and `seed=0`;
+        "entity_lasso", with those and `share=0.25`; or "fixed", which takes all candidates.
+    forced
+        Proxies that are in the model whatever the data say.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> rng = np.random.default_rng(0)
+    >>> macro = pd.DataFrame(rng.normal(size=(60, 4)), columns=list("abcd"))
+    >>> resids = pd.DataFrame(np.outer(macro.c, np.ones(30)) + rng.normal(size=(60, 30)))
+    >>> dc.select_proxies(resids, macro, method="joint").selected
+    ['c']
+    """
+    selector, notes = make_selector(method, options), Notes()
+    values, table = align_frames(resids, candidates, notes)
+    components, share = common_components(values, selector)
+    screened = screen(values, components, share, table, forced, notes)
+    return Selection(choose(selector, screened, notes), notes)
+
+
+def choose(selector: Selector, screened: Screened, notes: Notes) -> Chosen:
+    evidence = screened.evidence
+    choice = selector(evidence)
+    if choice.ran_out:
+        notes.warn(
+            "The selection went on until the periods ran out, so it fits noise.",
+            "Use method='joint', or a stricter threshold.",
+        )
+    names = screened.candidates.columns[choice.chosen]
+    fitted = _fit_component(evidence.components[0], evidence.candidates[choice.chosen], names)
+    return Chosen(selector, **vars(screened), choice=choice, fitted=fitted)
+
+
+def _fit_component(component: FloatArray, proxies: FloatArray, names: pd.Index) -> FloatArray:
+    if len(proxies) > len(component) - 2:
+        raise EstimationError(
+            f"{counted(len(proxies), 'proxy')} cannot be fitted on {len(component)} "
+            "periods. Use fewer candidates, or another method."
+        )
+    unit = unit_series(proxies)
+    transform = whiten(unit[None])[0]
+    if len(collinear := names[~kept(transform)]):
+        raise EstimationError(
+            f"{listing(collinear)} is collinear with the other selected proxies. Remove it."
+        )
+    basis = transform @ unit
+    return component.mean() + basis @ component @ basis

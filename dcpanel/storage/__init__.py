@@ -1,0 +1,1 @@
+"""The saved file: results as plain data and arrays, and back."""

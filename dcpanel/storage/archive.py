@@ -1,0 +1,86 @@
+"""The file that `save` writes: a zip archive of `result.json` and numbered `.npy` arrays."""
+
+from __future__ import annotations
+
+import functools
+import json
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dcpanel.errors import DataError, DcpanelError
+from dcpanel.files import replacing
+from dcpanel.storage.plain import Encoder, NotPlain, decode
+
+FORMAT = "dcpanel-result"
+VERSION = 1
+_CONTENTS = "result.json"
+_MOST_INFLATION = 200  # `write` does not compress; this allows for a file that was zipped again
+
+
+def write(result: object, path: str | os.PathLike[str]) -> Path:
+    encode = Encoder()
+    try:
+        content = {"format": FORMAT, "version": VERSION, "result": encode(result)}
+    except NotPlain as error:
+        raise DataError(
+            f"Labels of type {error} cannot be saved. Convert them to text, numbers or dates, "
+            "and fit again."
+        ) from None
+    with replacing(path) as (draft, target), zipfile.ZipFile(draft, "w") as archive:
+        archive.writestr(_CONTENTS, json.dumps(content))
+        for number, array in enumerate(encode.arrays):
+            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+    return target
+
+
+def read(path: str | os.PathLike[str], expected: type) -> Any:
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise DataError(f"There is no file {path}. Name one that save() wrote.")
+    try:
+        with file.open("rb") as stream:
+            start = stream.read(64)
+        if not start.startswith(b"PK"):
+            raise _foreign(path, is_pickle=start.startswith(b"\x80"))
+        with zipfile.ZipFile(file) as archive:
+            result = _decode(archive, path, file.stat().st_size)
+        if not isinstance(result, expected):
+            raise _foreign(path)
+    except DcpanelError:
+        raise
+    except Exception as error:  # zipfile, json, numpy and pandas each have their own errors
+        raise DataError(
+            f"{path} is cut short, damaged or unreadable ({type(error).__name__}: {error}). "
+            "Copy it again, or fit and save again."
+        ) from error
+    return result
+
+
+def _decode(archive: zipfile.ZipFile, path: object, size: int) -> Any:
+    unpacked = sum(member.file_size for member in archive.infolist())
+    if _CONTENTS not in archive.namelist() or unpacked > _MOST_INFLATION * size:
+        raise _foreign(path)
+    content = json.loads(archive.read(_CONTENTS))
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise _foreign(path)
+    if content["version"] > VERSION:
+        raise DataError(f"{path} was saved by a later dcpanel. Upgrade to open it.")
+
+    @functools.cache
+    def array(number: int) -> np.ndarray:
+        with archive.open(f"{number}.npy") as member:
+            return np.lib.format.read_array(member, allow_pickle=False)
+
+    return decode(content["result"], array)
+
+
+def _foreign(path: object, is_pickle: bool = False) -> DataError:
+    advice = "Name one that is."
+    if is_pickle:
+        advice = "It looks like a pickle: if you trust it, open it with pickle.load, then save()."
+    return DataError(f"{path} is not a dcpanel result that save() wrote. {advice}")

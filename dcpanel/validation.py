@@ -1,0 +1,33 @@
+"""Checks of arguments, with errors that say what is allowed."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Collection, Iterable
+
+from dcpanel.errors import DataError, DcpanelError
+from dcpanel.wording import suggestion
+
+
+def check_names(names: Iterable[object], known: Collection[object], complaint: str) -> None:
+    """Raise `complaint`, followed by the first of `names` that is not `known`."""
+    for name in names:
+        if name not in known:
+            raise DataError(f"{complaint} {name!r}. {suggestion(name, known)}")
+
+
+def check_choice(option: str, value: object, choices: Collection[object]) -> None:
+    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+        allowed = ", ".join(repr(choice) for choice in choices)
+        raise DcpanelError(f"{option}={value!r} is not known. Choose from: {allowed}.")
+
+
+def check_count(option: str, value: object, minimum: int = 0) -> None:
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not whole or value < minimum:  # type: ignore[operator]
+        raise DcpanelError(f"{option} must be a whole number, {minimum} or more, not {value!r}.")
+
+
+def check_between(option: str, value: object, low: float, high: float) -> None:
+    if not (isinstance(value, numbers.Real) and low < float(value) < high):
+        raise DcpanelError(f"{option} must lie between {low} and {high}, not {value!r}.")

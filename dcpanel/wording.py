@@ -1,0 +1,50 @@
+"""Labels, lists and counts as messages word them."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Iterable
+
+import pandas as pd
+
+
+def show(value: object) -> str:
+    """A label as users would write it: a date has no midnight attached."""
+    if isinstance(value, pd.Timestamp) and value == value.normalize():
+        return value.strftime("%Y-%m-%d")
+    return str(value)
+
+
+def listing(items: Iterable[object], limit: int = 6) -> str:
+    """`a, b, c and 4 more`."""
+    values = list(items)
+    text = ", ".join(show(value) for value in values[:limit])
+    return text if len(values) <= limit else f"{text} and {len(values) - limit:,} more"
+
+
+def counted(number: float, noun: str) -> str:
+    """`1 entity`, `1,200 rows`."""
+    plural = noun[:-1] + "ies" if noun.endswith(("ty", "xy", "ry")) else noun + "s"
+    return f"{int(number):,} {noun if number == 1 else plural}"
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or else lists the names."""
+    names = [str(option) for option in known]
+    by_lower = {option.lower(): option for option in names}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
+    if nearest:
+        return f"Did you mean {by_lower[nearest[0]]!r}?"
+    return f"Choose from: {listing(names, 12)}."
+
+
+def significant(value: float, digits: int = 4) -> str:
+    """`value` with so many significant digits, however tiny or huge it is."""
+    if value == 0 or not math.isfinite(value):
+        return f"{value:g}"
+    scientific = f"{value:.{digits - 1}e}"
+    exponent = int(scientific.split("e")[1])
+    if (-4 if digits < 5 else -3) <= exponent < 7:
+        return f"{value:.{max(digits - 1 - exponent, 0)}f}"
+    return scientific

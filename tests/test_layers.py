@@ -1,0 +1,87 @@
+"""Imports run one way, type hints included, and private attributes stay private."""
+
+import ast
+import graphlib
+
+import pytest
+from helpers import ROOT
+
+from dcpanel.estimators.table import ESTIMATORS
+
+# Each row may import only its own parts and the rows above it. docs/architecture.md explains them.
+LAYERS = [
+    "arrays errors files findings progress storage validation wording",
+    "dates",
+    "engine formula selection",
+    "io",
+    "prices",
+    "panel",
+    "report",
+    "results",
+    "estimators stage2",
+    "fitted",
+    "model legacy datasets",
+    "simulation",
+    "__init__",
+    "cli __main__",
+]
+LEVELS = {name: level for level, row in enumerate(LAYERS) for name in row.split()}
+TREES = {
+    ".".join(path.relative_to(ROOT / "dcpanel").with_suffix("").parts): ast.parse(path.read_bytes())
+    for path in sorted((ROOT / "dcpanel").rglob("*.py"))
+}
+
+
+def imports(module):
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for alias in node.names:
+                package, *parts = (prefix + alias.name).split(".")
+                options = (parts, parts[:-1], [*parts[:-1], "__init__"])
+                if package == "dcpanel":
+                    yield next(name for name in map(".".join, options) if name in TREES)
+
+
+def level(module):
+    return LEVELS[module.split(".")[0]]
+
+
+def test_no_module_imports_a_later_layer():
+    assert [(a, b) for a in TREES for b in imports(a) if level(b) > level(a)] == []
+
+
+def test_imports_form_no_circle():
+    order = graphlib.TopologicalSorter({module: set(imports(module)) for module in TREES})
+    assert len(list(order.static_order())) == len(TREES)
+
+
+def test_no_module_reads_anothers_private_attributes():
+    found = []
+    for module, tree in TREES.items():
+        nodes = list(ast.walk(tree))
+        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        own |= {
+            node.target.id for node in nodes if isinstance(getattr(node, "target", 0), ast.Name)
+        }
+        found += [
+            f"{module}: {ast.unparse(node)}"
+            for node in nodes
+            if isinstance(node, ast.Attribute)
+            and node.attr.startswith("_")
+            and not node.attr.endswith("__")
+            and node.attr not in {*own, "_replace", "_fields", "_getframe"}
+            and ast.unparse(node.value) not in ("self", "cls", "super()")
+        ]
+    assert found == []
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_only_the_table_names_an_estimator(name):
+    comparing = {
+        module
+        for module, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Compare) and repr(name) in ast.unparse(node)
+    }
+    assert comparing == set()

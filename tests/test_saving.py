@@ -1,0 +1,143 @@
+import datetime
+import decimal
+import json
+import pickle
+import re
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import fit, quietly
+from released import record
+from test_compatibility import NUMBERS, assert_as_released
+
+import dcpanel as dc
+from dcpanel.storage import archive
+
+pytestmark = pytest.mark.filterwarnings("ignore::dcpanel.DcpanelWarning")
+
+
+@pytest.fixture(scope="module")
+def examples():
+    with quietly():
+        return record.results()
+
+
+@pytest.fixture
+def reloaded(tmp_path):
+    return lambda result: dc.load(result.save(tmp_path / "result.dcp"))
+
+
+def rewrite(path, change):
+    with zipfile.ZipFile(path) as old:
+        members = {name: old.read(name) for name in old.namelist()}
+    members["result.json"] = change(members["result.json"].decode())
+    with zipfile.ZipFile(path, "w") as new:
+        for name, content in members.items():
+            new.writestr(name, content)
+
+
+@pytest.mark.parametrize("name", sorted(set(NUMBERS) - {"table", "test", "entity tests"}))
+def test_everything_works_after_loading(examples, reloaded, name):
+    result = reloaded(examples[name])
+    assert_as_released(result, name)
+    assert result.to_latex() == examples[name].to_latex()
+    assert str(pickle.loads(pickle.dumps(reloaded(result)))) == str(examples[name])
+
+
+@pytest.mark.parametrize(
+    "label",
+    [
+        lambda d: d.assign(id=d.id.map("firm {}".format).astype("string[pyarrow]")),
+        lambda d: d.assign(id=pd.Categorical(d.id.map("f{}".format)), g=d.g.astype("Int8")),
+        lambda d: d.assign(
+            id=d.id.map(lambda k: ("a", k)), g=d.g.astype("boolean").mask(d.id == 1)
+        ),
+        lambda d: d.assign(id=d.id.map(decimal.Decimal), g=pd.cut(d.id, 2)),
+        lambda d: d.assign(t=pd.period_range("2000Q1", periods=41, freq="Q-MAR")[d.t]),
+        lambda d: d.assign(t=pd.date_range("2020-03-01", periods=41, tz="Europe/Rome")[d.t]),
+        lambda d: d.assign(t=pd.date_range("2020-03-01", periods=41, tz="+05:30")[d.t]),
+        lambda d: d.assign(t=pd.date_range("2020-03-01", periods=41).date[d.t]),
+        lambda d: d.assign(t=d.t / 4, g=d.g.map(lambda k: datetime.timedelta(k))),
+        lambda d: d.convert_dtypes(dtype_backend="pyarrow"),
+    ],
+)
+def test_labels_of_every_type_survive(panel, reloaded, label):
+    data = label(panel)
+    res = fit("y ~ L.x + C(kind)", data)
+    again = reloaded(res)
+    assert list(again.resids.items()) == list(res.resids.items())
+    pd.testing.assert_series_equal(again.predict(data), res.predict(data))
+    assert str(again.mean_group("g")) == str(res.mean_group("g"))
+
+
+def test_constants_are_saved_and_functions_are_looked_for_again(panel, reloaded):
+    def halve(values):
+        return values / 2
+
+    cut = 0.5
+    res = dc.fit("y ~ halve(x) + I(w > cut) + bs(z, df=4)", panel, entity="id", time="t")
+    cut, again = cut + 1, reloaded(res)
+    pd.testing.assert_series_equal(again.predict(panel), res.predict(panel))
+    with pytest.raises(dc.DcpanelError, match="no function 'halve'"):
+        (lambda: again.predict(panel))()
+
+
+def test_the_file_is_plain_and_names_no_class(simulated, wide, tmp_path):
+    for result in (simulated, wide):
+        with zipfile.ZipFile(result.save(tmp_path / "a")) as file:
+            text = file.read("result.json").decode()
+            arrays = [np.load(file.open(name)) for name in file.namelist() if name.endswith(".npy")]
+        assert json.loads(text)["version"] == 1
+        assert arrays
+        assert not re.search(r"dcpanel\.|pandas|pyarrow|Results|Problem|Design|Exposures", text)
+
+
+def test_bad_files_are_refused(simulated, tmp_path):
+    whole = simulated.save(path := tmp_path / "a.dcp").read_bytes()
+    pd.DataFrame({"a": [1]}).to_excel(tmp_path / "b.xlsx")
+    flipped = bytearray(whole)
+    flipped[len(whole) // 2] ^= 1
+    for content, message in [
+        (whole[: len(whole) // 2], "cut short"),
+        (flipped, "damaged"),
+        (b"", "not a dcpanel result"),
+        ((tmp_path / "b.xlsx").read_bytes(), "not a dcpanel result"),
+        (pickle.dumps(simulated), "looks like a pickle"),
+    ]:
+        path.write_bytes(content)
+        with pytest.raises(dc.DcpanelError, match=message):
+            dc.load(path)
+    with pytest.raises(dc.DcpanelError, match="no file"):
+        dc.load(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"version": 1', '"version": 2', "later dcpanel"),
+        ('"calendar": {"labels', '"os.system": {"labels', "damaged"),
+        ('"text": "log"', '"text": "exit"', "not those of its formula"),
+    ],
+)
+def test_an_altered_file_is_refused(panel, tmp_path, old, new, message):
+    path = fit("y ~ log(abs(x))", panel).save(tmp_path / "a")
+    rewrite(path, lambda text: text.replace(old, new))
+    with pytest.raises(dc.DcpanelError, match=message):
+        dc.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(simulated, tmp_path, monkeypatch):
+    (path := tmp_path / "a").write_text("old")
+    monkeypatch.setattr(archive.np.lib.format, "write_array", lambda *_, **__: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        simulated.save(path)
+    assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("a", "old")]
+
+
+@pytest.mark.parametrize("name", ["selection", "study", "groups"])
+def test_every_results_pickle_has_a_version(examples, name):
+    assert examples[name].__getstate__()["_format"] == 2
+    with pytest.raises(dc.DcpanelError, match="later dcpanel"):
+        examples[name].__setstate__({"_format": 3})
