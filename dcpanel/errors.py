@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 from types import ModuleType
 
 
@@ -29,8 +32,26 @@ class DcpanelWarning(UserWarning):
     """Base of every warning that dcpanel gives."""
 
 
+# Unlike a warning filter, this belongs to one thread.
+_GATHERED: ContextVar[list[object] | None] = ContextVar("gathered", default=None)
+
+
+@contextlib.contextmanager
+def gathering() -> Iterator[list[object]]:
+    """Within the block, the package's warnings go into the yielded list and are not shown."""
+    messages: list[object] = []
+    token = _GATHERED.set(messages)
+    try:
+        yield messages
+    finally:
+        _GATHERED.reset(token)
+
+
 def warn(message: object) -> None:
     """Warn at the line of the user's code that called into the package."""
+    if (gathered := _GATHERED.get()) is not None:
+        gathered.append(message)
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):

@@ -20,7 +20,7 @@ class Finding:
     serious: bool = False  # if so, it goes along wherever the numbers are shown
 
     def __str__(self) -> str:
-        return f"{self.fact} {self.remedy}".rstrip()
+        return f"{self.fact} {self.remedy}".strip()
 
 
 def caution(fact: str, remedy: str = "", term: str | None = None) -> Finding:

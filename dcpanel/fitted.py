@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,9 @@ from dcpanel.formula.parser import parse_formula
 from dcpanel.io.frames import as_frame
 from dcpanel.panel.functions import caller_scope
 from dcpanel.report.page import write_page
+from dcpanel.report.table import Table
 from dcpanel.results.base import Result
+from dcpanel.results.checks import Check, check_table, failures
 from dcpanel.results.estimation import Estimation
 from dcpanel.results.sections import fit_sections
 from dcpanel.results.stage1 import PanelResults
@@ -46,16 +49,29 @@ class FitResults(PanelResults):
         findings: Iterable[Finding],
     ) -> None:
         self.estimator, self._options = estimator, dict(options)
-        super().__init__(estimation, self._method.account(estimation), findings)
+        account = self._method.account(estimation)
+        if self._method.preset != "paper":
+            account = replace(account, settings={"Preset": self._method.preset, **account.settings})
+        super().__init__(estimation, account, findings)
+
+    def check(self, **options: Any) -> Table:
+        """Can these numbers be trusted? One row per check, the failed ones first.
+
+        A failed row gives its figure and a remedy. `tidy()` has the columns `check`, `term`,
+        `passed`, `finding` and `remedy`. `options` are those of `Table`. The checks refit the
+        model a few times, once, when they or a table of the results are first asked for.
+        """
+        return check_table(self._checks, "Stage 1").styled(**options)
 
     def economy_wide(
         self,
         proxies: Any,
         *,
         candidates: str | Sequence[Hashable] | None = None,
-        method: str = "mtb",
+        method: str | None = None,
         aggregate: str = "mean",
         time: Hashable | None = None,
+        net_of_market: bool | None = None,
         **options: Any,
     ) -> EconomyWideResults:
         """Stage 2: find the proxies behind the residuals' common component.
@@ -69,23 +85,29 @@ class FitResults(PanelResults):
             columns by default.
         method
             "mtb", "joint", "pooled_lasso", "entity_lasso", or "fixed" to use all the
-            candidates without selection.
+            candidates without selection. By default "mtb", or "joint" after `preset="robust"`.
         aggregate
             "mean" or "median": how periods of the panel become periods of the proxies.
         time
             The column of dates, if there are several.
+        net_of_market
+            Take the market terms out of the candidates, as Stage 1 took them out of the
+            residuals. Otherwise the exposures to slow series are too small. By default only
+            after `preset="robust"`.
         **options
             `forced`, and the options of the method: see `select_proxies`.
         """
+        robust = self._method.preset == "robust"
         return economy_wide(
             self._estimation,
             as_frame(proxies, "proxies"),
-            candidates,
-            method,
-            aggregate,
-            time,
-            options,
-            caller_scope(),
+            candidates=candidates,
+            method=("joint" if robust else "mtb") if method is None else method,
+            aggregate=aggregate,
+            time=time,
+            net_of_market=robust if net_of_market is None else net_of_market,
+            options=options,
+            scope=caller_scope(),
         )
 
     def report(
@@ -111,8 +133,8 @@ class FitResults(PanelResults):
         return make_estimator(self.estimator, self._options)
 
     @cached_property
-    def _found_later(self) -> list[Finding]:
-        return self._method.cautions(self._estimation)
+    def _checks(self) -> list[Check]:
+        return list(self._method.checks(self._estimation))
 
     def _cautions(self) -> list[Finding]:
-        return [*super()._cautions(), *self._found_later]
+        return list(dict.fromkeys([*super()._cautions(), *failures(self._checks)]))

@@ -24,7 +24,9 @@ def fit(
     entity: Hashable | None = None,
     time: Hashable | None = None,
     estimator: str = "mg",
-    vcov: str = "mean_group",
+    preset: str = "paper",
+    iv: str | None = None,
+    vcov: str | None = None,
     subset: Any = None,
     time_effects: bool = False,
     unidentified: str = "omit",
@@ -48,9 +50,16 @@ def fit(
     estimator
         "mg" (each entity's own slopes), "pooled" (common slopes) or "cce" (Pesaran's
         common correlated effects).
+    preset
+        "paper" keeps the source paper's method. "robust" changes the defaults to
+        `iv="fuller"`, `vcov="two_way"`, `standardize="entity"` and as many factors as
+        `max_factors` allows, and Stage 2's to `method="joint"` and `net_of_market=True`.
+        Whatever you state wins.
+    iv
+        "2sls" (the default), or "fuller", which lacks the bias from many instruments.
     vcov
-        "mean_group", or "two_way" to allow for errors that the entities share. Pooled
-        standard errors are always clustered by entity.
+        "mean_group" (the default; for pooled slopes, clustered by entity), or "two_way" to
+        allow for errors that the entities share.
     subset
         The rows to estimate on: a condition as text, a mask, or a function of the frame.
         Lags still come from all rows.
@@ -77,8 +86,9 @@ def fit(
     >>> float(res.params["log(EMP)"].round(4))
     0.9335
     """
-    options |= {"vcov": vcov, "time_effects": time_effects, "unidentified": unidentified}
+    options |= {"preset": preset, "time_effects": time_effects, "unidentified": unidentified}
     options |= {"first_stage": first_stage, "error_factors": error_factors, "cce_lags": cce_lags}
+    options |= {name: value for name, value in (("iv", iv), ("vcov", vcov)) if value is not None}
     model, method = parse_formula(formula), make_estimator(estimator, options)
     method.check_formula(model)
     notes, progress = Notes(), Progress()

@@ -115,7 +115,7 @@ def test_cce_keeps_the_mean_effect_of_market_terms():
         ({"first_stage": True}, "estimator='pooled'"),
         ({"cce_lags": 1}, "estimator='cce'"),
         ({"estimator": "cce", "cce_lags": 10**12}, "lower lag order"),
-        ({"estimator": "pooled", "vcov": "two_way"}, "does not apply"),
+        ({"estimator": "pooled", "iv": "fuller"}, "does not apply"),
         ({"estimator": "pooled", "error_factors": 10**12}, "cannot be told apart"),
     ],
 )

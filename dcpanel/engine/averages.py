@@ -44,7 +44,12 @@ def average(
     weights, deviations = np.zeros((entities, terms)), np.zeros((entities, terms))
     members = np.isfinite(params) & (importance > 0)[:, None]
     counts = members.sum(axis=0)
-    for k in np.flatnonzero(counts):
+    plain = np.zeros(terms, bool)
+    if how == "mean" and entities > 1 and (importance == 1).all():
+        plain = counts == entities
+        estimate[plain], weights[:, plain] = params[:, plain].mean(axis=0), 1 / entities
+        deviations[:, plain] = (params - estimate)[:, plain] / np.sqrt(entities * (entities - 1))
+    for k in np.flatnonzero(counts * ~plain):
         rows = members[:, k]
         values = params[rows, k]
         if len(values) == 1:

@@ -6,12 +6,15 @@ threads fight numpy's. On two cores that made a small fit several times slower.
 
 from __future__ import annotations
 
+import contextlib
+import functools
+
 import numpy as np
 
 from dcpanel.arrays import FloatArray
 
-_SMALL = 60  # below this size a full decomposition is as quick
-_MOST_ITERATIONS = 60
+_SMALL = 30  # below this size a full decomposition is as quick
+_MOST_SOLVED = 8  # and so it is for more vectors than this
 _TRUSTED = 1e-9  # eigenvalues of cross-products, relative to the first, that keep their digits
 
 
@@ -22,7 +25,7 @@ class PrincipalComponents:
         matrix = self._matrix = series.reshape(-1, series.shape[-1])
         self._wide = matrix.shape[0] < matrix.shape[1]  # work on the smaller side
         self._gram = matrix @ matrix.T if self._wide else matrix.T @ matrix
-        values = np.linalg.eigvalsh(self._gram)[::-1]
+        values = self._eigenvalues = np.linalg.eigvalsh(self._gram)[::-1]
         self._singular_vectors: FloatArray | None = None
         if values[:8][-1] > _TRUSTED * values[0]:
             values = values[values > 1e-14 * values[0]]
@@ -45,14 +48,33 @@ class PrincipalComponents:
         return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
     def _eigenvectors(self, count: int) -> FloatArray:
-        gram, size = self._gram, len(self._gram)
-        if size > _SMALL and 0 < count < len(self.shares):
-            # Subspace iteration gains this factor per step, and real factors make it large.
-            gain = self.shares[count - 1] / self.shares[count]
-            if np.log(gain) * _MOST_ITERATIONS > np.log(1e17):
-                basis = np.random.default_rng(0).normal(size=(size, count))
-                for _ in range(int(np.log(1e17) / np.log(gain)) + 2):
-                    basis = gram @ basis
-                    basis = np.linalg.qr(basis)[0] if count > 1 else basis / np.linalg.norm(basis)
-                return basis @ np.linalg.eigh(basis.T @ gram @ basis)[1][:, ::-1]
-        return np.linalg.eigh(gram)[1][:, ::-1][:, :count]
+        if len(self._gram) > _SMALL and 0 < count <= _MOST_SOLVED:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                return _inverse_iteration(self._gram, self._eigenvalues[:count])
+        return np.linalg.eigh(self._gram)[1][:, ::-1][:, :count]
+
+
+def _inverse_iteration(gram: FloatArray, values: FloatArray) -> FloatArray:
+    """The eigenvectors (size, K) of known eigenvalues, from one linear system each.
+
+    Shifted by an eigenvalue the matrix is singular to rounding, so the solution points along
+    that eigenvector. Raises LinAlgError if the result is not as exact as a full decomposition.
+    """
+    size, columns = len(gram), []
+    shifted = gram / values[0]
+    diagonal = shifted.diagonal().copy()
+    for value, start in zip(values / values[0], _starts(size), strict=False):
+        np.fill_diagonal(shifted, diagonal - value)
+        column = np.linalg.solve(shifted, start)
+        columns.append(column / np.sqrt(column @ column))
+    vectors = np.array(columns).T
+    if len(values) > 1:
+        vectors = np.linalg.qr(vectors)[0]
+    if not np.abs(gram @ vectors - vectors * values).max() < 1e-13 * values[0]:
+        raise np.linalg.LinAlgError("inverse iteration did not reach the eigenvectors")
+    return vectors
+
+
+@functools.lru_cache(maxsize=8)
+def _starts(size: int) -> FloatArray:
+    return np.random.default_rng(0).normal(size=(_MOST_SOLVED, size))

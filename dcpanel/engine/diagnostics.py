@@ -8,8 +8,7 @@ import numpy as np
 
 from dcpanel.arrays import FloatArray, IntArray
 from dcpanel.engine.design import Design
-from dcpanel.engine.entity_iv import InstrumentBasis
-from dcpanel.engine.instruments import Defactoring, Regressions, regressions
+from dcpanel.engine.instruments import Defactoring, InstrumentBasis, Regressions, regressions
 from dcpanel.engine.linalg import (
     cross,
     kept,
@@ -78,7 +77,7 @@ def slope_dispersion(
         data = project_out(problems.factors, data)
         information.append(cross(fitted, fitted)[usable])
         products.append(cross(data, data)[usable])
-        spare.append((_spare_periods(design, block, problems) - (scale > 0).sum(axis=1))[usable])
+        spare.append((problems.spare_periods(design, block) - (scale > 0).sum(axis=1))[usable])
     moments, squares, periods = map(np.concatenate, (information, products, spare))
     entities, count = len(moments), len(tested)
     if entities < 2:
@@ -106,7 +105,7 @@ def conditional_f(
     parts = []
     for block, problems, basis in _blocks(design, defactoring):
         regressors, instruments = problems.regressors, basis.kept.sum(axis=1)
-        spare = _spare_periods(design, block, problems) - instruments
+        spare = problems.spare_periods(design, block) - instruments
         columns = []
         for k in instrumented:
             others = np.delete(regressors.values, k, axis=1)
@@ -168,10 +167,6 @@ def _blocks(
     for block in design.blocks():
         problems = regressions(design, defactoring, block)
         yield block, problems, InstrumentBasis(problems)
-
-
-def _spare_periods(design: Design, block: slice, problems: Regressions) -> IntArray:
-    return design.counts[block] - design.intercept - problems.factors.any(axis=2).sum(axis=1)
 
 
 def _iv_residuals(

@@ -1,4 +1,4 @@
-"""Two-stage least squares for every entity at once: steps 6 and 7 of Stage 1."""
+"""Instrumental variables for every entity at once: steps 6 and 7 of Stage 1."""
 
 from __future__ import annotations
 
@@ -8,15 +8,14 @@ import numpy as np
 
 from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine.design import Design
-from dcpanel.engine.instruments import Defactoring, Regressions, regressions
+from dcpanel.engine.fuller import fuller_weights
+from dcpanel.engine.instruments import Defactoring, InstrumentBasis, Regressions, regressions
 from dcpanel.engine.linalg import (
     cross,
-    kept,
     least_squares_weights,
     norms,
     project_out,
     stack,
-    whiten,
 )
 from dcpanel.engine.two_way import low_frequencies
 from dcpanel.progress import Progress
@@ -42,58 +41,42 @@ class EntityFits:
     scores: FloatArray  # (N, K, B) for the two-way covariance; B = 0 unless asked for
 
 
-class InstrumentBasis:
-    """An orthonormal basis of each entity's instruments.
-
-    The common ones come first, so in a balanced panel their part is computed once.
-    """
-
-    def __init__(self, problems: Regressions) -> None:
-        common, own = problems.common_instruments, problems.own_instruments
-        to_common = whiten(common.values, common.scale)
-        self.common = to_common @ common.values
-        rest = project_out(self.common, own.values)
-        to_own = whiten(rest, own.scale)
-        self.own = to_own @ rest
-        self.kept = stack(kept(to_common), kept(to_own))  # type: ignore[arg-type]
-
-    def coordinates(self, series: FloatArray) -> FloatArray:
-        """The first-stage fit of `series` (n, K, T), as coordinates (n, K, L)."""
-        return stack(cross(series, self.common), cross(series, self.own), axis=2)
-
-    def series(self, coordinates: FloatArray) -> FloatArray:
-        """The series (n, K, T) that have these coordinates."""
-        common, own = np.split(coordinates, [self.common.shape[1]], axis=2)
-        series = own @ self.own
-        series += common @ self.common
-        return series
-
-
 def fit_entities(
-    design: Design, defactoring: Defactoring, progress: Progress, *, two_way: bool = False
+    design: Design,
+    defactoring: Defactoring,
+    progress: Progress,
+    *,
+    two_way: bool = False,
+    fuller: bool = False,
 ) -> EntityFits:
-    """Each entity's 2SLS coefficients and their heteroskedasticity-robust covariance."""
+    """Each entity's 2SLS or Fuller coefficients, and their heteroskedasticity-robust covariance."""
     parts = [
-        _fit_block(design, regressions(design, defactoring, block), block, two_way)
+        _fit_block(design, regressions(design, defactoring, block), block, two_way, fuller)
         for block in progress.over(design.blocks(), "entities")
     ]
     names = [field.name for field in fields(EntityFits)]
     return EntityFits(*(np.concatenate([getattr(p, name) for p in parts]) for name in names))
 
 
-def _fit_block(design: Design, problems: Regressions, block: slice, two_way: bool) -> EntityFits:
+def _fit_block(
+    design: Design, problems: Regressions, block: slice, two_way: bool, fuller: bool
+) -> EntityFits:
     own, market = problems.own, problems.market
     means, scale = stack(own.means, market.means), stack(own.scale, market.scale)
     basis = InstrumentBasis(problems)
     fitted = stack(basis.coordinates(own.values), basis.coordinates(market.values))
     weights = least_squares_weights(fitted, scale)
-    params = cross(weights, basis.coordinates(problems.outcome.values))[..., 0]
+    # Period t adds its weight times its error to the estimation error.
+    if fuller:
+        spare = problems.spare_periods(design, block)
+        period_weights = fuller_weights(problems, basis, fitted, spare)[0]
+    else:
+        period_weights = basis.series(weights)
+    params = cross(period_weights, problems.outcome.values)[..., 0]
     resids = problems.residuals(params)
     identified, pinned_down = _identification(problems, weights, fitted, means, scale)
     resids[~pinned_down] = np.nan
 
-    # Period t adds its weight times its error to the estimation error.
-    period_weights = basis.series(weights)
     if design.intercept:
         intercepts = problems.outcome.means - (means * params).sum(axis=1, keepdims=True)
         params = np.hstack([params, intercepts])

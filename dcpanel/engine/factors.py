@@ -14,10 +14,12 @@ from dcpanel.errors import EstimationError
 from dcpanel.storage.kinds import stored
 from dcpanel.wording import counted
 
+AS_MANY_AS_FIT = "most"
 _DEFAULT_MAX_FACTORS = 4
 _EM_ITERATIONS = 1000
 _EM_TOLERANCE = 1e-8
 _EM_DAMPING = 0.05
+_SPARE_FACTOR_STEPS = 10
 
 
 @stored("factor rule")
@@ -40,6 +42,11 @@ class FactorRule:
     @property
     def least(self) -> int:
         return self.min_factors if self.factors is None else self.factors
+
+    def greedy(self, room: int) -> FactorRule:
+        """Take as many factors as the rule allows and the data have, but at most `room`."""
+        most = max(min(self.most, room), self.least)
+        return replace(self, max_factors=most, criterion=AS_MANY_AS_FIT)
 
     def fixed(self, count: int) -> FactorRule:
         return replace(self, factors=count)
@@ -81,18 +88,23 @@ def extract_factors(series: FloatArray, observed: BoolArray | None, rule: Factor
         return Factors.none(series.shape[2])
     components = PrincipalComponents(series)
     count = _choose_count(components.shares, rule, series.shape)
-    converged, completed = True, series
+    converged, completed, greedy = True, series, rule.criterion == AS_MANY_AS_FIT
     if observed is not None and count > 0:
         # Zeros in the gaps show up as extra factors. So start low, and settle on a count
         # that the criterion repeats on the matrix which that count completes.
-        count, tried = max(rule.least, 1), set()
+        wanted, count, tried = count, max(rule.least, 1), set()
+        counting = FactorRule(min_factors=count) if greedy else rule
         while count not in tried and count > 0:
             tried.add(count)
             completed, converged = _low_rank_fit(series, observed, components.leading(count))
             np.copyto(completed, series, where=observed[:, None])
             components = PrincipalComponents(completed)
-            choice = _choose_count(components.shares, rule, series.shape)
+            choice = _choose_count(components.shares, counting, series.shape)
             count = count if choice in tried else choice
+        if greedy and wanted > count:
+            _refill(completed, observed, components.leading(wanted))
+            components = PrincipalComponents(completed)
+        count = wanted if greedy else count
     vectors, shares = components.leading(count), components.shares[: max(rule.most + 2, 8)]
     loadings = completed @ vectors.T
     # The sign is arbitrary; tie it to the data so that it does not depend on LAPACK.
@@ -121,7 +133,8 @@ def _choose_count(shares: FloatArray, rule: FactorRule, shape: tuple[int, ...]) 
     """Ahn and Horenstein's (2013) eigenvalue ratio or growth ratio."""
     growth = rule.criterion == "growth_ratio"
     room = len(shares) - (2 if growth and rule.factors is None else 1)
-    asked = rule.least if rule.max_factors is None else rule.most
+    greedy = rule.criterion == AS_MANY_AS_FIT
+    asked = rule.least if rule.max_factors is None or greedy else rule.most
     if room < asked:
         raise EstimationError(
             f"{counted(asked, 'factor')} cannot be told apart in {shape[0] * shape[1]} series "
@@ -131,6 +144,8 @@ def _choose_count(shares: FloatArray, rule: FactorRule, shape: tuple[int, ...]) 
         )
     if rule.factors is not None or room <= 0:
         return rule.least
+    if greedy:
+        return min(rule.most, room)
     # Their mock eigenvalue in front lets the same ratio choose no factor at all.
     values = np.r_[1 / np.log(max(min(shape[0] * shape[1], shape[2]), 2)), shares]
     if growth:
@@ -138,6 +153,20 @@ def _choose_count(shares: FloatArray, rule: FactorRule, shape: tuple[int, ...]) 
         values = np.log1p(values / left_over)
     ratios = values[:-1] / values[1:]
     return rule.least + int(np.argmax(ratios[rule.least : min(rule.most, room) + 1]))
+
+
+def _refill(completed: FloatArray, observed: BoolArray, factors: FloatArray) -> None:
+    """A few steps of EM, in place, with more `factors` than the criterion found.
+
+    A real factor settles within these. One that is only noise never would: it goes on to fit
+    the gaps of a single series.
+    """
+    gaps = ~observed[:, None]
+    matrix = completed.reshape(-1, completed.shape[2])
+    for _ in range(_SPARE_FACTOR_STEPS):
+        loadings = matrix @ factors.T
+        np.copyto(completed, (loadings @ factors).reshape(completed.shape), where=gaps)
+        factors = np.linalg.qr(matrix.T @ loadings)[0].T
 
 
 def _low_rank_fit(

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dcpanel.arrays import FloatArray
+from dcpanel.arrays import FloatArray, IntArray
 from dcpanel.engine.design import Centered, Columns, Design, InstrumentArrays
 from dcpanel.engine.factors import FactorRule, Factors, extract_factors, standardized
-from dcpanel.engine.linalg import orthonormalize, project_out, stack
+from dcpanel.engine.linalg import cross, kept, orthonormalize, project_out, stack, whiten
 from dcpanel.progress import Progress
 from dcpanel.storage.kinds import stored
 
@@ -54,10 +54,41 @@ class Regressions:
     def instruments(self) -> Centered:
         return join(self.common_instruments, self.own_instruments)
 
+    def spare_periods(self, design: Design, block: slice) -> IntArray:
+        """Each entity's periods, less its intercept and factors."""
+        return design.counts[block] - design.intercept - self.factors.any(axis=2).sum(axis=1)
+
     def residuals(self, slopes: FloatArray) -> FloatArray:
         """Residuals (n, 1, T) at `slopes` (n, K), with the factors left in."""
         own, market = np.split(slopes[:, None, :], [self.own.values.shape[1]], axis=2)
         return self.outcome.values - own @ self.own.values - market @ self.market.values
+
+
+class InstrumentBasis:
+    """An orthonormal basis of each entity's instruments.
+
+    The common ones come first, so in a balanced panel their part is computed once.
+    """
+
+    def __init__(self, problems: Regressions) -> None:
+        common, own = problems.common_instruments, problems.own_instruments
+        to_common = whiten(common.values, common.scale)
+        self.common = to_common @ common.values
+        rest = project_out(self.common, own.values)
+        to_own = whiten(rest, own.scale)
+        self.own = to_own @ rest
+        self.kept = stack(kept(to_common), kept(to_own))  # type: ignore[arg-type]
+
+    def coordinates(self, series: FloatArray) -> FloatArray:
+        """The first-stage fit of `series` (n, K, T), as coordinates (n, K, L)."""
+        return stack(cross(series, self.common), cross(series, self.own), axis=2)
+
+    def series(self, coordinates: FloatArray) -> FloatArray:
+        """The series (n, K, T) that have these coordinates."""
+        common, own = np.split(coordinates, [self.common.shape[1]], axis=2)
+        series = own @ self.own
+        series += common @ self.common
+        return series
 
 
 def join(*parts: Centered) -> Centered:

@@ -20,6 +20,7 @@ from dcpanel.engine.linalg import (
     triangular_factor,
     whiten,
 )
+from dcpanel.engine.two_way import low_frequencies, shared_covariance
 from dcpanel.errors import EstimationError
 from dcpanel.progress import Progress
 
@@ -30,13 +31,14 @@ class PooledFit:
 
     params: FloatArray  # (K,)
     identified: BoolArray  # (K,)
-    cov: FloatArray  # (K, K), clustered by entity
+    cov: FloatArray  # (K, K), clustered by entity, or two-way
     intercepts: FloatArray  # (N,)
     means: FloatArray  # (N, slopes): each regressor's mean
     resids: FloatArray  # (N, T)
     error_factors: Factors
     instruments_kept: BoolArray  # (L,)
     j_stat: float  # NaN if its weighting matrix is singular
+    frequencies: int  # that a two-way covariance rests on; else 0
 
 
 def fit_pooled(
@@ -46,6 +48,7 @@ def fit_pooled(
     *,
     error_rule: FactorRule,
     first_stage: bool,
+    two_way: bool = False,
 ) -> PooledFit:
     """Pooled 2SLS, then (unless `first_stage`) GMM with the errors' factors projected out."""
     to_basis, scale, means = _pooled_basis(design, defactoring, progress)
@@ -102,17 +105,69 @@ def fit_pooled(
         own_part = (intercepts - intercepts.mean()) / len(intercepts)
         influence = np.c_[influence, own_part - influence @ means[:, :-1].mean(axis=0)]
         params, identified = np.r_[slopes, intercepts.mean()], np.r_[identified, True]
+    resids, cov, frequencies = residuals(slopes), influence.T @ influence, 0
+    if two_way:
+        removed = Factors.none(resids.shape[1]) if first_stage else error_factors
+        scores = _scores(design, defactoring, removed, weights @ to_basis[active], resids, means)
+        cov = cov + shared_covariance(scores, np.ones(scores.shape[:2]), cov)
+        frequencies = scores.shape[2]
     return PooledFit(
         params=params,
         identified=identified,
-        cov=influence.T @ influence,
+        cov=cov,
         intercepts=intercepts,
         means=means[:, :-1],
-        resids=residuals(slopes),
+        resids=resids,
         error_factors=error_factors,
         instruments_kept=active,
         j_stat=j_stat,
+        frequencies=frequencies,
     )
+
+
+def pooled_conditional_f(design: Design, defactoring: Defactoring) -> FloatArray:
+    """Sanderson and Windmeijer's F for each slope in the pooled first stage."""
+    to_basis, scale, _ = _pooled_basis(design, defactoring, Progress())
+    fitted, squares = np.zeros((len(scale), len(to_basis))), np.zeros((len(scale), len(scale)))
+    for block in design.blocks():
+        problems = regressions(design, defactoring, block)
+        regressors = problems.regressors.values
+        fitted += cross(regressors, to_basis @ problems.instruments.values).sum(axis=0)
+        squares += cross(regressors, regressors).sum(axis=0)
+    weights = least_squares_weights(fitted[None], scale)[0]
+    # Row k combines the regressors into regressor k less its IV fit on the others, up to scale.
+    inverse, instruments = weights @ weights.T, int(kept(to_basis).sum())
+    explained, total = np.diag(inverse), np.diag(inverse @ squares @ inverse)
+    excess = instruments - np.count_nonzero(explained) + 1
+    spare = design.counts.sum() - design.intercept * len(design.counts) - instruments
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return explained / excess / (np.maximum(total - explained, 0) / spare)
+
+
+def _scores(
+    design: Design,
+    defactoring: Defactoring,
+    removed: Factors,
+    weights: FloatArray,
+    resids: FloatArray,
+    means: FloatArray,
+) -> FloatArray:
+    """Two-way scores (N, K, B). `weights` (K, L) maps the instruments' moments to the slopes.
+
+    The residuals keep their factors, for the reason given in `entity_iv`.
+    """
+    parts = []
+    for block in design.blocks():
+        instruments = regressions(design, defactoring, block).instruments.values
+        errors = resids[block, None]
+        slopes: FloatArray = (
+            project_out(factor_basis(design, removed, block), weights @ instruments) * errors
+        )
+        if design.intercept:
+            own = errors / (design.counts[block, None, None] * len(resids))
+            slopes = stack(slopes, own - means[None, :, :-1].mean(axis=1, keepdims=True) @ slopes)
+        parts.append(low_frequencies(slopes))
+    return np.concatenate(parts)
 
 
 def _solve(

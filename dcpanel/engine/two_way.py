@@ -16,15 +16,17 @@ from dcpanel.engine.linalg import reciprocal
 
 def low_frequencies(contributions: FloatArray) -> FloatArray:
     """Scores (..., K, B) whose cross-products estimate the variance of the sums over T."""
-    terms, periods = contributions.shape[-2:]
+    waves = cosines(*contributions.shape[-2:])
+    # The estimate has only B degrees of freedom, so it is widened until a normal 95% interval
+    # equals the Student interval.
+    return contributions @ waves.T * (special.stdtrit(len(waves), 0.975) / special.ndtri(0.975))
+
+
+def cosines(terms: int, periods: int) -> FloatArray:
+    """The (B, T) weights, lengthened because residuals on `terms` are shorter than errors."""
     count = int(np.clip(round(0.6 * periods ** (2 / 3)), 1, periods - 1))
-    grid = np.outer(np.arange(periods) + 0.5, np.arange(1, count + 1))
-    cosines = np.sqrt(2 / count) * np.cos(np.pi * grid / periods)
-    # Residuals are shorter than errors. And the estimate has only B degrees of freedom, so
-    # it is widened until a normal 95% interval equals the Student interval.
-    inflation = np.sqrt(periods / max(periods - terms, 1))
-    inflation *= special.stdtrit(count, 0.975) / special.ndtri(0.975)
-    return contributions @ (cosines * inflation)
+    grid = np.outer(np.arange(1, count + 1), np.arange(periods) + 0.5)
+    return np.sqrt(2 / count * periods / max(periods - terms, 1)) * np.cos(np.pi * grid / periods)
 
 
 def joint_inflation(restrictions: int, frequencies: int) -> float:

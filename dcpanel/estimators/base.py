@@ -2,21 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, ClassVar
+
+import numpy as np
 
 from dcpanel.engine.factors import FactorRule
 from dcpanel.engine.instruments import Defactoring, defactor
 from dcpanel.errors import DataError, DcpanelError
+from dcpanel.estimators import checks
 from dcpanel.estimators.screening import check_factors
-from dcpanel.findings import Finding, Notes
-from dcpanel.formula.spec import ModelFormula, Term
+from dcpanel.findings import Notes
+from dcpanel.formula.spec import InstrumentSet, ModelFormula, Term
 from dcpanel.panel.inspection import check_model, common_regressors, report_calendar
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
 from dcpanel.progress import Progress
+from dcpanel.results.checks import Check
 from dcpanel.results.estimation import Account, Estimation
 from dcpanel.wording import listing
+
+# What each preset changes, where the estimator has the option and the user has not set it.
+PRESETS: dict[str, dict[str, Any]] = {"paper": {}, "robust": {"iv": "fuller", "vcov": "two_way"}}
 
 
 def option(default: Any, help: str, takes: tuple[Any, ...] | type) -> Any:
@@ -35,6 +44,7 @@ class Estimator:
     refuses: ClassVar[dict[str, str]] = {}  # why an option below does not apply
     double_defactor: ClassVar[bool] = False  # for the instrument sets that do not say
 
+    preset: str = option("paper", "robust changes the defaults to every cure", tuple(PRESETS))
     vcov: str = option(
         "mean_group", "two_way allows for errors that entities share", ("mean_group", "two_way")
     )
@@ -52,9 +62,19 @@ class Estimator:
         """What the summary says about the method."""
         raise NotImplementedError
 
-    def cautions(self, estimation: Estimation) -> list[Finding]:
-        """What is too slow to look for in `fit`. It is found when first shown."""
-        return []
+    def checks(self, estimation: Estimation) -> Iterator[Check]:
+        """Whether the numbers can be trusted. These are slow, so they run when first shown."""
+        if "vcov" not in self.refuses:
+            two_way = partial(self.refit, estimation, vcov="two_way")
+            yield from checks.shared_errors(estimation, two_way)
+        yield from checks.more_factors(estimation, self.refit)
+        yield from checks.dominance(estimation)
+        yield from checks.dynamics(estimation)
+
+    def refit(self, estimation: Estimation, **options: Any) -> Estimation:
+        """A fit with other `options` on the same arrays and factors, for a check to compare."""
+        method, problem = replace(self, **options), estimation.problem
+        return method.fit(problem, estimation.defactoring, Notes(quiet=True), Progress())
 
     # What it needs of the formula and the sample
 
@@ -68,7 +88,12 @@ class Estimator:
 
     def factor_rules(self, data: ModelData) -> list[FactorRule]:
         """How each instrument set gets its factors."""
-        return [each.rule for each in data.formula.instruments]
+        if self.preset == "paper":
+            return [each.rule for each in data.formula.instruments]
+        # An entity too short for the factors of the typical one is left out, and reported.
+        counts = data.sample.cells.sum(axis=1)
+        room = int(np.median(counts[counts > 0])) - sum(self.periods_used(data, 0).values()) - 1
+        return [_robust_rule(each, room) for each in data.formula.instruments]
 
     def periods_used(self, data: ModelData, factors: int) -> dict[str, int]:
         """What takes up an entity's periods. An entity needs one more than these."""
@@ -117,3 +142,11 @@ class Estimator:
             )
         if not data.sets:
             data.notes.add(f"{fact}.", "It could move into market().", term.label)
+
+
+def _robust_rule(instruments: InstrumentSet, room: int) -> FactorRule:
+    rule = instruments.rule
+    if "standardize" not in instruments.stated and rule.most:
+        rule = replace(rule, standardize="entity")
+    counted_by_user = instruments.stated & {"factors", "criterion"}
+    return rule if counted_by_user else rule.greedy(room)

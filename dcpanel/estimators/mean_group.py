@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from dcpanel.engine.entity_iv import fit_entities
 from dcpanel.engine.instruments import Defactoring
-from dcpanel.estimators.base import Estimator
+from dcpanel.estimators import iv_checks
+from dcpanel.estimators.base import Estimator, option
 from dcpanel.estimators.screening import check_identification, check_instruments
-from dcpanel.findings import Finding, Notes, caution
+from dcpanel.findings import Notes
 from dcpanel.panel.problem import Problem
 from dcpanel.progress import Progress
+from dcpanel.results.checks import Check
 from dcpanel.results.estimation import Account, Estimation
 from dcpanel.results.exposures import collect_exposures
 
@@ -22,11 +26,16 @@ class MeanGroup(Estimator):
     description = "each entity's own slopes"
     double_defactor = True
 
+    iv: str = option("2sls", "fuller is free of the bias from many instruments", ("2sls", "fuller"))
+
     def fit(
         self, problem: Problem, defactoring: Defactoring, notes: Notes, progress: Progress
     ) -> Estimation:
         design = problem.design
-        fits = fit_entities(design, defactoring, progress, two_way=self.vcov == "two_way")
+        fuller = self.iv == "fuller" and bool(design.sets)
+        fits = fit_entities(
+            design, defactoring, progress, two_way=self.vcov == "two_way", fuller=fuller
+        )
         check_identification(problem, fits.identified, notes, self.unidentified)
         check_instruments(problem, fits.instruments_kept, notes)
         if len(fits.params) == 1:
@@ -52,15 +61,20 @@ class MeanGroup(Estimator):
             means=fits.means,
             n_instruments=int(fits.instruments_kept.sum(axis=1).max()) if design.sets else 0,
             frequencies=exposures.frequencies,
+            fuller=fuller,
         )
 
     def account(self, estimation: Estimation) -> Account:
         method = "Defactored IV" if estimation.problem.design.sets else "Least-squares"
         errors = "two-way" if estimation.frequencies else "Mean Group"
-        return Account(f"{method} Mean Group estimation", errors)
+        iv = {"IV": "Fuller"} if estimation.fuller else {}
+        return Account(f"{method} Mean Group estimation", errors, iv)
 
-    def cautions(self, estimation: Estimation) -> list[Finding]:
-        found = estimation.exposures.dominance()
-        if not estimation.frequencies and (fact := estimation.dependence()):
-            found.append(caution(fact, 'To allow for that, consider vcov="two_way".'))
-        return found
+    def checks(self, estimation: Estimation) -> Iterator[Check]:
+        if estimation.problem.design.sets:
+            fuller = partial(self.refit, estimation, iv="fuller", vcov="mean_group")
+            yield from iv_checks.bias(estimation, fuller)
+            yield from iv_checks.strength(estimation)
+            yield from iv_checks.validity(estimation)
+            yield from iv_checks.number(estimation)
+        yield from super().checks(estimation)

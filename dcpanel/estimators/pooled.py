@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -12,12 +12,14 @@ from dcpanel.engine.factors import FactorRule
 from dcpanel.engine.instruments import Defactoring
 from dcpanel.engine.pooled import fit_pooled
 from dcpanel.errors import DcpanelError
+from dcpanel.estimators import iv_checks
 from dcpanel.estimators.base import Estimator, option
 from dcpanel.estimators.screening import check_identification, check_instruments
 from dcpanel.findings import Notes
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
 from dcpanel.progress import Progress
+from dcpanel.results.checks import TWO_WAY, Check
 from dcpanel.results.estimation import HANSEN, Account, Estimation
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.hypothesis import HypothesisTest
@@ -27,7 +29,6 @@ from dcpanel.wording import significant
 @dataclass(frozen=True)
 class Pooled(Estimator):
     description = "common slopes"
-    refuses: ClassVar[dict[str, str]] = {"vcov": "Its errors are clustered by entity."}
 
     first_stage: bool = option(False, "stop at the first stage", (False, True))
     error_factors: int | None = option(None, "the number of factors in the errors", int)
@@ -44,7 +45,12 @@ class Pooled(Estimator):
         if self.error_factors is not None:
             rule = rule.fixed(self.error_factors)
         fit = fit_pooled(
-            design, defactoring, progress, error_rule=rule, first_stage=self.first_stage
+            design,
+            defactoring,
+            progress,
+            error_rule=rule,
+            first_stage=self.first_stage,
+            two_way=self.vcov == "two_way",
         )
         check_identification(problem, fit.identified[None], notes)
         check_instruments(problem, fit.instruments_kept[None], notes)
@@ -68,25 +74,30 @@ class Pooled(Estimator):
             resids=fit.resids,
             means=fit.means,
             n_instruments=n_instruments,
+            frequencies=fit.frequencies,
             common=list(problem.terms),
             fitted_factors=fit.error_factors,
             j_stat=_hansen(fit.j_stat, n_instruments - len(problem.terms)),
         )
-        if problem.market_names and (fact := estimation.dependence()):
+        if problem.market_names and not fit.frequencies and (fact := estimation.dependence()):
             notes.warn(
                 f"{fact} With market terms, pooled standard errors can then be several times "
                 "too small and J too large.",
-                'Use estimator="mg" with vcov="two_way", or replace the market terms by '
-                "time_effects=True.",
+                TWO_WAY,
             )
         return replace(estimation, statistics=_variance_parts(estimation))
+
+    def checks(self, estimation: Estimation) -> Iterator[Check]:
+        if estimation.problem.design.sets:
+            yield from iv_checks.pooled(estimation)
+        yield from super().checks(estimation)
 
     def account(self, estimation: Estimation) -> Account:
         method = "defactored IV" if estimation.problem.design.sets else "least-squares"
         parts = (f"{name} = {significant(value)}" for name, value in estimation.statistics.items())
         return Account(
             f"Pooled {method} estimation",
-            "clustered by entity",
+            "two-way" if estimation.frequencies else "clustered by entity",
             settings={"Stage": "first" if self.first_stage else "second"},
             figures={"Factors in errors": str(estimation.error_factors.count)},
             remarks=[f"{', '.join(parts)} (variance share of factors)", repr(estimation.j_stat)],

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from dcpanel.arrays import BoolArray
 from dcpanel.engine.instruments import Defactoring
 from dcpanel.errors import EstimationError
-from dcpanel.findings import Notes
+from dcpanel.findings import Finding, Notes, caution
 from dcpanel.panel.problem import Problem
 from dcpanel.wording import counted, listing, show
 
@@ -23,12 +25,18 @@ def check_factors(problem: Problem, defactoring: Defactoring, notes: Notes) -> N
             "about them in some periods.",
             "Try fewer factors, standardize, or a fuller subset.",
         )
+    for finding in single_series(problem, defactoring):
+        notes.warn(finding.fact, finding.remedy)
+
+
+def single_series(problem: Problem, defactoring: Defactoring) -> Iterator[Finding]:
+    """A finding for each factor of the instruments that one series makes up."""
     for lags, names in zip(defactoring.by_set, problem.source_names, strict=True):
         for squares in np.moveaxis(lags[0].loadings ** 2, 2, 0):
             entity, variable = np.unravel_index(squares.argmax(), squares.shape)
             if (share := squares.max() / squares.sum()) > _ONE_SERIES:
                 name = names[variable]
-                notes.warn(
+                yield caution(
                     f"A factor of the instruments is really one series: {name} of "
                     f"{show(problem.grid.entities[entity])} carries {share:.1%} of it.",
                     'Check that series for bad values, and consider standardize="entity" in '

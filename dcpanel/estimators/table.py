@@ -7,7 +7,7 @@ from dataclasses import Field, fields
 from typing import Any
 
 from dcpanel.errors import DcpanelError
-from dcpanel.estimators.base import Estimator
+from dcpanel.estimators.base import PRESETS, Estimator
 from dcpanel.estimators.cce import CCE
 from dcpanel.estimators.mean_group import MeanGroup
 from dcpanel.estimators.pooled import Pooled
@@ -38,7 +38,8 @@ def make_estimator(name: str, options: Mapping[str, Any]) -> Estimator:
     check_choice("estimator", name, ESTIMATORS)
     known, kind = all_options(), ESTIMATORS[name]
     check_names(options, known, "fit has no option")
-    chosen = {}
+    check_choice("preset", preset := options.get("preset", "paper"), PRESETS)
+    chosen = {option: value for option, value in PRESETS[preset].items() if name in owners(option)}
     for option, value in options.items():
         takes, default = known[option].metadata["takes"], known[option].default
         if isinstance(takes, tuple):

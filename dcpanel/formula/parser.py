@@ -99,6 +99,7 @@ def _instrument_set(span: Span) -> InstrumentSet:
         rule=rule,
         factors_from=options.get("factors_from", ()),
         double_defactor=options.get("double_defactor"),
+        stated=frozenset(options),
     )
 
 

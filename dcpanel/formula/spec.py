@@ -84,6 +84,7 @@ class InstrumentSet:
     rule: FactorRule
     factors_from: tuple[Term, ...]
     double_defactor: bool | None
+    stated: frozenset[str] = field(default=frozenset(), compare=False)  # the options typed
 
 
 @stored("formula")

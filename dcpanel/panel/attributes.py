@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass
 
@@ -32,9 +33,8 @@ class Attributes:
         rows = np.flatnonzero(cells) if panel.rows is None else panel.rows[cells]
         counts = cells.sum(axis=1)[members]
         starts = np.cumsum(counts) - counts
-        constant, changing = {}, {}
-        repeated = set(panel.frame.columns[panel.frame.columns.duplicated()])
-        for name in (name for name in panel.names if name not in repeated):
+        constant, changing, first_entity = {}, {}, entities[0]
+        for name in (name for name, times in Counter(panel.names).items() if times == 1):
             column = panel.column(name)
             if name == entities.name:
                 constant[name] = entities.array
@@ -43,7 +43,7 @@ class Attributes:
                 # Most columns show within the first entity that they change.
                 first = _comparable(column, rows[: counts[0]])
                 if np.fmin.reduce(first) < np.fmax.reduce(first):
-                    changing[name] = entities[0]
+                    changing[name] = first_entity
                     continue
                 values = _comparable(column, rows)
             except TypeError:  # cells such as lists cannot name a group

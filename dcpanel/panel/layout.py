@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -37,6 +38,10 @@ class Grid:
 
     def shift(self, values: np.ndarray, lag: int, fill: object) -> np.ndarray:
         """`values` (..., periods) as they were `lag` steps earlier."""
+        if 0 < lag < len(self.calendar) == self.calendar.ticks[-1] + 1:  # no period is absent
+            shifted = np.empty_like(values)
+            shifted[..., :lag], shifted[..., lag:] = fill, values[..., :-lag]
+            return shifted
         earlier = self.calendar.earlier(lag)
         shifted = values.take(earlier, axis=-1)
         shifted[..., earlier < 0] = fill
@@ -85,14 +90,20 @@ class Panel:
     def exists(self) -> BoolArray:
         return np.ones(self.grid.shape, bool) if self.rows is None else self.rows >= 0
 
-    @property
+    @cached_property
     def names(self) -> list[Hashable]:
         """What a formula can refer to: the columns and the named index levels."""
-        levels = [name for name in self.frame.index.names if name is not None]
-        return [*self.frame.columns, *(name for name in levels if name not in self.frame.columns)]
+        columns = self.frame.columns.tolist()
+        return columns + [name for name in self.frame.index.names if name not in (None, *columns)]
 
     def column(self, name: Hashable) -> pd.Series:
-        return column_of(self.frame, name)
+        if name not in self._columns:  # pandas takes long to hand over a column
+            self._columns[name] = column_of(self.frame, name)
+        return self._columns[name]
+
+    @cached_property
+    def _columns(self) -> dict[Hashable, pd.Series]:
+        return {}
 
     def spread(self, values: np.ndarray, fill: object) -> np.ndarray:
         """One value per row as an (N, T) array, which may be a view of the user's data."""

@@ -24,6 +24,8 @@ from dcpanel.panel.problem import INTERCEPT, Problem, lagged
 from dcpanel.panel.sample import complete_rows
 from dcpanel.panel.values import Numbers
 
+_EXCLUDED = pd.Index(["periods", "reason"])
+
 
 class ModelData:
     """Each term's values on the whole grid, and the `sample`, which may still shrink."""
@@ -144,9 +146,10 @@ class ModelData:
         return panel.spread(panel.time_codes, -1)[self.sample.cells], panel.time_labels
 
     def _excluded(self) -> pd.DataFrame:
-        excluded = dict(sorted(self.sample.excluded.items()))
-        index = self.panel.grid.entities[list(excluded)]
-        return pd.DataFrame(list(excluded.values()), index=index, columns=["periods", "reason"])
+        positions = np.array(sorted(self.sample.excluded), int)
+        cells = np.array([self.sample.excluded[k] for k in positions], object).reshape(-1, 2)
+        frame = pd.DataFrame(cells, self.panel.grid.entities[positions], _EXCLUDED, object)
+        return frame.infer_objects() if len(frame) else frame
 
 
 def _gather(columns: list[Encoded], members: BoolArray, length: int) -> FloatArray:

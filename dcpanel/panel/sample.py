@@ -29,6 +29,8 @@ class Sample:
 
     def require(self, label: str, present: BoolArray) -> None:
         """Keep only the cells in which `label` is present."""
+        if present.all():
+            return
         before = int(np.count_nonzero(self.cells))
         self.cells &= present
         after = int(np.count_nonzero(self.cells))

@@ -82,11 +82,11 @@ class Converter:
         return Numbers(columns, all_finite(columns))
 
     def from_series(self, series: pd.Series, label: str, spread: Any, *, computed: bool) -> Values:
-        kind = pd.api.types.infer_dtype(series)
+        plain = series.dtype == float
+        kind = "floating" if plain else pd.api.types.infer_dtype(series)
         if kind != "boolean" and kind not in _NUMERIC_OBJECTS:
             codes, levels = _factorize(series)
             return Labels(spread(codes, -1), levels, declared=kind == "categorical")
-        plain = series.dtype == float
         flat = series.to_numpy() if plain else series.to_numpy(float, na_value=np.nan)
         values = Numbers.single(spread(flat, np.nan), logical=kind == "boolean")
         if values.present.all():

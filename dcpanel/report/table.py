@@ -39,6 +39,7 @@ class Table:
     families: Sequence[object] = ()  # columns of one family stay together when text wraps
     more: Sequence[Table] = ()
     style: Style = field(default_factory=Style)
+    prose: bool = False  # whether the last column holds sentences, which wrap
     _findings: Sequence[Finding] = ()  # behind those of the notes that were given as findings
 
     def __post_init__(self) -> None:
@@ -102,6 +103,7 @@ class Table:
             footer=printed(self.footer),
             notes=[one_line(note) for note in (*table._legend(), *self.notes)],
             families=list(self.families or range(len(self.header) - 1)),
+            prose=self.prose,
         )
         for more in table.more:
             yield from more._sheets({})
@@ -126,7 +128,10 @@ def reworded(table: Table, word: Callable[[Finding], str]) -> Table:
     known = {str(finding): word(finding) for finding in table._findings}
     notes = dict.fromkeys(known.get(str(note), note) for note in table.notes)
     more = [reworded(part, word) for part in table.more]
-    return replace(table, notes=list(filter(None, notes)), more=more)
+    rows = table.rows
+    if table.prose:
+        rows = [[*row[:-1], known.get(str(row[-1]), row[-1])] for row in rows]
+    return replace(table, rows=rows, notes=list(filter(None, notes)), more=more)
 
 
 class Tabular:

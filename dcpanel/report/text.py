@@ -27,6 +27,7 @@ class Sheet:
     footer: list[list[Printed]]
     notes: list[str]
     families: list[object]
+    prose: bool
 
     def is_text(self, column: int) -> bool:
         return column == 0 or all(row[column].value is None for row in self.rows)
@@ -38,14 +39,28 @@ def decorated(cell: Printed) -> str:
 
 def render(sheet: Sheet) -> str:
     lines = _wrap(sheet.title) + _facts(sheet.facts)
-    body = [sheet.header, *sheet.rows, *sheet.footer]
-    stub = [row[0].text for row in body]
-    columns = [_column([row[k] for row in body], sheet.is_text(k)) for k in range(1, len(body[0]))]
-    for panel in _panels(columns, sheet.families):
-        lines += _panel(stub, panel, len(sheet.rows))
+    lines += _paragraphs(sheet) if sheet.prose else _grid(sheet)
     for note in sheet.notes:
         lines += _wrap(note, "  ")
     return "\n".join(line.rstrip() for line in lines)
+
+
+def _grid(sheet: Sheet) -> list[str]:
+    body = [sheet.header, *sheet.rows, *sheet.footer]
+    stub = [row[0].text for row in body]
+    columns = [_column([row[k] for row in body], sheet.is_text(k)) for k in range(1, len(body[0]))]
+    panels = _panels(columns, sheet.families)
+    return [line for panel in panels for line in _panel(stub, panel, len(sheet.rows))]
+
+
+def _paragraphs(sheet: Sheet) -> list[str]:
+    """Sentences are too long for a grid, so each row runs on after its first cell."""
+    width = max((_width(row[0].text) for row in sheet.rows), default=0) + _GAP
+    lines = []
+    for first, *labels, sentence in sheet.rows:
+        label = ", ".join(cell.text for cell in labels if cell.text)
+        lines += _wrap(f"{_pad(first.text, width, True)}{label}: {sentence.text}", " " * width)
+    return ["-" * WIDTH, *lines, "-" * WIDTH]
 
 
 # A column is its heading's lines, then one string per row, all equally wide.
@@ -111,7 +126,8 @@ def _facts(facts: list[tuple[str, str]]) -> list[str]:
     """Two columns of `name = value`, or one where they do not fit."""
     if not facts:
         return []
-    half = max(len(facts) // 2, 1)
+    counts = (k for k, (name, _) in enumerate(facts) if name.startswith("Number of"))
+    half = max(next(counts, len(facts) // 2), 1)
     left, right = _aligned(facts[:half], right=False), _aligned(facts[half:], right=True)
     room = WIDTH - 1 - max(map(_width, right), default=0)
     if max(map(_width, left)) + _GAP > room:

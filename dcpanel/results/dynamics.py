@@ -47,9 +47,9 @@ def adjustment_speed(problem: Problem, params: pd.Series) -> float:
     return float(1 - _lag_coefficients(problem, params).sum())
 
 
-def is_stable(problem: Problem, params: pd.Series) -> bool:
-    """Whether all roots of the autoregression at `params` lie inside the unit circle."""
-    return bool((np.abs(np.roots(np.r_[1, -_lag_coefficients(problem, params)])) < 1).all())
+def largest_root(problem: Problem, params: pd.Series) -> float:
+    """The largest modulus among the roots of the autoregression at `params`."""
+    return float(np.abs(np.roots(np.r_[1, -_lag_coefficients(problem, params)])).max(initial=0))
 
 
 def long_run_functions(problem: Problem) -> dict[str, Callable[[pd.Series], float]]:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from dcpanel.engine.entity_iv import InstrumentBasis
-from dcpanel.engine.instruments import Defactoring, regressions
+from dcpanel.engine.fuller import fuller_weights
+from dcpanel.engine.instruments import Defactoring, InstrumentBasis, regressions
 from dcpanel.engine.linalg import kept, project_out, whiten
 from dcpanel.findings import Finding
 from dcpanel.panel.problem import Problem
@@ -34,10 +34,18 @@ class EntityResults(Estimates):
     True
     """
 
+    _fuller = False  # pickles of format 1 lack it
+
     def __init__(
-        self, problem: Problem, defactoring: Defactoring, exposures: Exposures, position: int
+        self,
+        problem: Problem,
+        defactoring: Defactoring,
+        exposures: Exposures,
+        position: int,
+        fuller: bool,
     ) -> None:
         self._problem, self._defactoring, self._position = problem, defactoring, position
+        self._fuller = fuller
         self.nobs = int(exposures.counts[position])
         title = f"{problem.formula.outcome.label} for {show(problem.grid.entities[position])}"
         notes = [
@@ -49,12 +57,15 @@ class EntityResults(Estimates):
     def to_linearmodels(self) -> OLSResults:
         """The demeaned, defactored regression as a linearmodels `IV2SLS` result.
 
-        It has the same slopes and standard errors, and no intercept.
+        It has the same slopes and standard errors, and no intercept. After `iv="fuller"` it is
+        an `IVLIML` result, whose sandwich uses the first-stage fit and so differs a little.
         """
-        from linearmodels.iv import IV2SLS
+        from linearmodels.iv import IV2SLS, IVLIML
 
         problem, position = self._problem, self._position
-        problems = regressions(problem.design, self._defactoring, slice(position, position + 1))
+        block = slice(position, position + 1)
+        problems = regressions(problem.design, self._defactoring, block)
+        basis = InstrumentBasis(problems)
         rows = problem.design.observed[position]
 
         def frame(series: np.ndarray, names: list[str]) -> pd.DataFrame:
@@ -65,7 +76,7 @@ class EntityResults(Estimates):
         regressors = frame(problems.regressors.values, list(problem.terms))
         regressors = regressors.loc[:, _independent(regressors)]
         candidates = frame(problems.instruments.values, problem.instrument_names)
-        candidates = candidates.loc[:, InstrumentBasis(problems).kept[0]]
+        candidates = candidates.loc[:, basis.kept[0]]
         # A regressor is its own instrument if the instruments span it; it then replaces one.
         exog = regressors.loc[
             :, [not _independent(candidates, r)[-1] for _, r in regressors.items()]
@@ -75,7 +86,13 @@ class EntityResults(Estimates):
         excluded = (excluded / excluded.std()).add_prefix("defactored ")
         endog = regressors.drop(columns=exog.columns)
         parts = [part if part.shape[1] else None for part in (exog, endog, excluded)]
-        return IV2SLS(outcome, *parts).fit(cov_type="robust")
+        if not self._fuller:
+            return IV2SLS(outcome, *parts).fit(cov_type="robust")
+        fitted = basis.coordinates(problems.regressors.values)
+        k = fuller_weights(problems, basis, fitted, problems.spare_periods(problem.design, block))[
+            1
+        ]
+        return IVLIML(outcome, *parts, kappa=float(k[0])).fit(cov_type="robust")
 
 
 def _independent(*columns: pd.DataFrame | pd.Series) -> np.ndarray:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -59,7 +60,7 @@ class Estimates(Result):
         findings: Iterable[Finding] = (),
         frequencies: int = 0,
     ) -> None:
-        index = pd.Index(names, name="term")
+        index = term_index(names)
         self.params = pd.Series(params, index=index, name="estimate", dtype=float)
         self.cov = pd.DataFrame(cov, index=index, columns=index)
         self._set_findings(findings)
@@ -190,6 +191,16 @@ class Estimates(Result):
     def __maketables_coef_table__(self) -> pd.DataFrame:
         names = {"estimate": "b", "std_error": "se", "z": "t", "pvalue": "p"}
         return self.tidy().rename(columns=names)[list(names.values())].rename_axis("Coefficient")
+
+
+def term_index(names: Sequence[str]) -> pd.Index:
+    return _index(tuple(names)).view()
+
+
+# pandas takes as long to make an index of text as numpy to solve a small panel.
+@lru_cache(maxsize=32, typed=True)
+def _index(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(list(names), name="term")
 
 
 def describe(estimates: Estimates) -> Description:

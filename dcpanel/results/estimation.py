@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from dcpanel.arrays import FloatArray
 from dcpanel.engine.factors import FactorRule, Factors, extract_factors
@@ -46,6 +47,7 @@ class Estimation:
     means: FloatArray  # (N, slopes): each regressor's mean, in the engine's order
     n_instruments: int = 0
     frequencies: int = 0  # that a two-way covariance rests on
+    fuller: bool = False
     common: list[str] = field(default_factory=list)  # the slopes that all entities share
     fitted_factors: Factors | None = None  # of the errors, if the estimator removed any
     j_stat: HypothesisTest | None = None
@@ -55,6 +57,10 @@ class Estimation:
     def varying(self) -> list[str]:
         """The slopes that each entity has its own of."""
         return [name for name in self.problem.terms if name not in self.common]
+
+    @property
+    def std_errors(self) -> pd.Series:
+        return pd.Series(np.sqrt(np.maximum(np.diag(self.cov), 0)), self.problem.typed_order)
 
     @cached_property
     def error_factors(self) -> Factors:

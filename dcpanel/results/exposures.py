@@ -13,6 +13,7 @@ from dcpanel.engine.entity_iv import EntityFits
 from dcpanel.findings import Finding, caution
 from dcpanel.panel.attributes import Attributes
 from dcpanel.panel.problem import Problem
+from dcpanel.results.estimates import term_index
 from dcpanel.storage.kinds import stored
 from dcpanel.wording import listing, show, significant
 
@@ -58,7 +59,7 @@ class Exposures:
         return self.scores.shape[2]
 
     def frame(self, values: FloatArray) -> pd.DataFrame:
-        columns = pd.Index(self.terms, name="term")
+        columns = term_index(self.terms)
         return pd.DataFrame(values, index=self.attributes.entities, columns=columns, copy=True)
 
     def mean(self) -> tuple[FloatArray, FloatArray]:

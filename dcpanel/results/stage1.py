@@ -94,7 +94,11 @@ class PanelResults(EntityEstimates):
         check_names([label], entities, "There is no entity")
         exposures = self._varying_exposures()
         return EntityResults(
-            self._problem, self._estimation.defactoring, exposures, entities.get_loc(label)
+            self._problem,
+            self._estimation.defactoring,
+            exposures,
+            entities.get_loc(label),
+            self._estimation.fuller,
         )
 
     def cd_test(self, *, defactored: bool = False) -> HypothesisTest:
@@ -127,7 +131,7 @@ class PanelResults(EntityEstimates):
             self.nlcom(dynamics.long_run_functions(self._problem)),
             Notes(self._cautions()),
         )
-        if not dynamics.is_stable(self._problem, self.params):
+        if dynamics.largest_root(self._problem, self.params) >= 1:
             notes.warn("The average dynamics are not stable, so there is no long run.")
         params, cov = effects.params.to_numpy(), effects.cov.to_numpy()
         names = list(effects.params.index)

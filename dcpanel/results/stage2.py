@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from dcpanel.findings import Finding, caution
 from dcpanel.report.layouts import coefficient_table
 from dcpanel.report.table import Table, frame_table
 from dcpanel.results.averaging import EntityEstimates
+from dcpanel.results.checks import TWO_WAY, Check, check_table, dominance_checks, failures
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.selection import Chosen, Selection
-from dcpanel.selection.base import Fixed
+from dcpanel.selection.base import Fixed, unit_series
+from dcpanel.selection.joint import Joint
 from dcpanel.storage.kinds import stored
 from dcpanel.wording import listing, show
 
@@ -31,6 +36,9 @@ class EconomyWideResults(EntityEstimates, Selection):
     """
 
     _subject = "exposures to economy-wide risk"
+    # Pickles of format 1 have neither.
+    _net_of_market = False
+    _checked: list[Check] | None = None
 
     def __init__(
         self,
@@ -38,10 +46,13 @@ class EconomyWideResults(EntityEstimates, Selection):
         exposures: Exposures,
         excluded: pd.DataFrame,
         aggregation: str,
+        net_of_market: bool,
+        checks: list[Check],
         findings: Iterable[Finding],
     ) -> None:
         Selection.__init__(self, chosen, findings)
         self._exposures, self._aggregation, self.excluded = exposures, aggregation, excluded
+        self._net_of_market, self._checked = net_of_market, checks
         self.nobs, self.n_entities = int(exposures.counts.sum()), len(exposures.counts)
         twins = [
             Finding(
@@ -52,13 +63,37 @@ class EconomyWideResults(EntityEstimates, Selection):
         title, findings = "Economy-wide risk (Stage 2)", [*findings, *twins]
         super().__init__(exposures.terms, *exposures.mean(), title, findings, exposures.frequencies)
 
+    def check(self, **options: Any) -> Table:
+        """Can this selection and these exposures be trusted? Read it as Stage 1's `check()`."""
+        return check_table(self._checks, "Stage 2").styled(**options)
+
+    @cached_property
+    def _checks(self) -> list[Check]:
+        checks = list(self._checked or ())
+        if self._checked is None and self.selected and not self._frequencies:
+            fact = "Standard errors ignore errors shared across entities."
+            checks.append(Check("shared errors", 2, Finding(fact, TWO_WAY)))
+        if self.selected and not isinstance(self._selector, Fixed):
+            checks += self._confirmation()
+        return checks + dominance_checks(self._exposures.dominance())
+
+    def _confirmation(self) -> Iterator[Check]:
+        """A proxy is confirmed if the joint selector picks it, or a near twin of it."""
+        evidence = self._evidence
+        joint = self._chosen if isinstance(self._selector, Joint) else Joint()(evidence).chosen
+        unit = unit_series(evidence.candidates)
+        closest = np.abs(unit[self._chosen] @ unit[joint].T).max(axis=1, initial=0)
+        picks = listing(self.candidates.columns[joint]) or "nothing"
+        for proxy, correlation in zip(self.selected, closest, strict=True):
+            verb = "confirms" if correlation >= 0.9 else "does not confirm"
+            fact = f"The joint selector {verb} {proxy}: it picks {picks}."
+            finding = Finding(fact, 'Set method="joint" in economy_wide().', proxy)
+            yield Check("selection", 3 * (correlation < 0.9), finding, in_preset=True)
+
     def _cautions(self) -> list[Finding]:
-        found = [*super()._cautions(), *self._exposures.dominance()]
+        found = [*super()._cautions(), *failures(self._checks)]
         if self.selected and not isinstance(self._selector, Fixed):
             found.append(caution("Standard errors take the selection as given."))
-        if self.selected and not self._frequencies:
-            fact = "Standard errors ignore errors shared across entities."
-            found.append(caution(fact, 'Fit with vcov="two_way".'))
         return found
 
     def _table(self, level: float = 0.95) -> Table:
@@ -67,6 +102,7 @@ class EconomyWideResults(EntityEstimates, Selection):
             ("Selection", self._selector.description),
             ("Periods", f"{show(periods[0])} to {show(periods[-1])}"),
             ("Aggregation", self._aggregation),
+            ("Proxies", "net of market terms" if self._net_of_market else "as given"),
             ("Std. errors", "two-way" if self._frequencies else "Mean Group"),
             ("Number of groups", f"{self.n_entities:,}"),
             ("Number of periods", f"{len(periods):,}"),

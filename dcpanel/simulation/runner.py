@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.errors import DcpanelError
+from dcpanel.errors import DcpanelError, gathering
 from dcpanel.progress import Progress
 from dcpanel.results.montecarlo import MonteCarloResults
 from dcpanel.simulation.checkpoint import Checkpoint
@@ -19,7 +19,7 @@ from dcpanel.simulation.studies import STUDIES, Cell, Measures, Study
 from dcpanel.validation import check_between, check_choice, check_count
 
 _DRAWS_PER_TASK = 10
-_SMALLEST = {"T": 12, "N": 8, "n": 1, "r": 1}
+_SMALLEST = {"T": 12, "N": 8, "n": 1, "r": 1, "lags": 1, "uneven": 0, "heavy": 0}
 
 
 def monte_carlo(
@@ -38,10 +38,11 @@ def monte_carlo(
     ----------
     design
         "paper" (Appendix C), "unrelated" (no candidate matters), "noisy" (proxies measure
-        the factors with error) or "stage1" (bias, RMSE and coverage).
+        the factors with error); "stage1" and "pooled" (bias, RMSE and coverage); "trust"
+        (the presets and `check()`); or "planted" (Stage 2 beside persistent market terms).
     methods
-        Selectors, by default "mtb" and "joint"; for "stage1", values of `vcov`. All methods
-        see the same draws.
+        Selectors, by default "mtb" and "joint"; for "stage1" and "pooled", values of `vcov`;
+        for "trust", presets; for "planted", "raw" and "net". All methods see the same draws.
     grid
         Other values for some of the design's axes, such as `{"T": [50], "n": [25, 50]}`.
     n_jobs
@@ -99,7 +100,7 @@ def _run(design: str, cell: Cell, method: str, seed: int, draws: range) -> list[
 
     stream = zlib.crc32(json.dumps([design, cell], sort_keys=True).encode())
     # The number of BLAS threads changes the last digits, and joblib sets it from n_jobs.
-    with threadpool_limits(1):
+    with threadpool_limits(1), gathering():
         generators = (np.random.default_rng([seed, stream, draw]) for draw in draws)
         return [STUDIES[design].draw(rng, cell, method) for rng in generators]
 
@@ -123,7 +124,7 @@ def _read_grid(grid: dict[str, Any], study: Study) -> dict[str, list[Any]]:
         if not values:
             raise DcpanelError(f"The grid gives {axis} no value. List at least one.")
         for value in values:
-            bound = 1 if axis == "rho" else np.inf
+            bound = 1 if axis in ("rho", "gaps") else np.inf
             check_between(axis, value, -bound, bound)
             if axis in _SMALLEST:
                 check_count(axis, value, _SMALLEST[axis])

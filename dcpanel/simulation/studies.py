@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 import itertools
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from dcpanel.errors import DcpanelWarning
+from dcpanel.fitted import FitResults
 from dcpanel.model import fit
 from dcpanel.selection.base import Evidence, leading_components
 from dcpanel.selection.methods import make_selector
 from dcpanel.simulation.designs import (
     STAGE1_FORMULA,
     STAGE1_SLOPES,
+    TRUST_FORMULA,
+    TRUST_SLOPES,
+    planted_design,
     selection_design,
     stage1_design,
+    trust_design,
 )
 
 Cell = dict[str, Any]
@@ -84,10 +88,8 @@ def _unrelated_draw(rng: np.random.Generator, cell: Cell, method: str) -> Measur
 
 def _stage1_draw(rng: np.random.Generator, cell: Cell, method: str) -> Measures:
     draw = stage1_design(rng, cell["N"], cell["T"], cell["loading"])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DcpanelWarning)
-        res = fit(STAGE1_FORMULA, draw.panel, entity="id", time="week", vcov=method)
-        wide = res.economy_wide(draw.proxies, method="fixed")
+    res = _fit(STAGE1_FORMULA, draw.panel, vcov=method)
+    wide = res.economy_wide(draw.proxies, method="fixed")
     gaps = [each.mean_group("exposed").differences.droplevel(0) for each in (res, wide)]
     slopes = res.tidy()
     rows = {term: (slopes.loc[term], truth) for term, truth in STAGE1_SLOPES.items()}
@@ -96,14 +98,54 @@ def _stage1_draw(rng: np.random.Generator, cell: Cell, method: str) -> Measures:
     rows["Stage 2, group difference"] = gaps[1].loc["proxy"], draw.exposure_gap
     for term in ("x", "m1"):
         rows[f"{term}, one entity"] = res.entity(0).tidy().loc[term], draw.slopes[term][0]
+    return {name: _accuracy(row, truth) for name, (row, truth) in rows.items()}
+
+
+def _pooled_draw(rng: np.random.Generator, cell: Cell, method: str) -> Measures:
+    panel = stage1_design(rng, cell["N"], cell["T"], cell["loading"], spread=0).panel
+    slopes = _fit(STAGE1_FORMULA, panel, estimator="pooled", vcov=method).tidy()
+    return {term: _accuracy(slopes.loc[term], truth) for term, truth in STAGE1_SLOPES.items()}
+
+
+def _trust_draw(rng: np.random.Generator, cell: Cell, method: str) -> Measures:
+    """`flagged` counts a failed check of the term or of the whole fit; `any`, every failure."""
+    options = {axis: cell[axis] for axis in ("pi", "uneven", "lags", "gaps", "heavy")}
+    panel = trust_design(rng, cell["N"], cell["T"], mean_loading=cell["loading"], **options)
+    res = _fit(TRUST_FORMULA.format(lags=cell["lags"]), panel, preset=method)
+    slopes, failed = res.tidy(), res.check().tidy().query("not passed").term
     return {
-        name: {
-            "bias": row.estimate - truth,
-            "MSE": (row.estimate - truth) ** 2,
-            "coverage": float(row.lower <= truth <= row.upper),
+        term: {
+            **_accuracy(slopes.loc[term], truth),
+            "flagged": float(failed.fillna(term).eq(term).any()),
+            "any": float(len(failed) > 0),
         }
-        for name, (row, truth) in rows.items()
+        for term, truth in TRUST_SLOPES.items()
     }
+
+
+def _planted_draw(rng: np.random.Generator, cell: Cell, method: str) -> Measures:
+    """`found` counts the planted proxy or a twin that correlates over 0.9 with it."""
+    panel, proxies = planted_design(rng, cell["N"], cell["T"], cell["exposure"])
+    res = _fit("r ~ market(m1 + m2 + m3 + m4)", panel, vcov="two_way")
+    net = method == "net"
+    known = res.economy_wide(proxies[["p0"]], method="fixed", net_of_market=net)
+    chosen = res.economy_wide(proxies, method="joint", net_of_market=net).selected
+    measures = {
+        **_accuracy(known.tidy().loc["p0"], cell["exposure"]),
+        "flagged": float(not known.check().tidy().passed.all()),
+        "found": float((proxies[chosen].corrwith(proxies.p0).abs() > 0.9).any()),
+        "any": float(bool(chosen)),
+    }
+    return {"": measures}
+
+
+def _fit(formula: str, panel: pd.DataFrame, **options: Any) -> FitResults:
+    return fit(formula, panel, entity="id", time="week", **options)
+
+
+def _accuracy(row: pd.Series, truth: float) -> dict[str, float]:
+    error = row.estimate - truth
+    return {"bias": error, "MSE": error**2, "coverage": float(row.lower <= truth <= row.upper)}
 
 
 _ALL = ("mtb", "joint", "pooled_lasso", "entity_lasso")
@@ -138,5 +180,35 @@ STUDIES = {
         _VCOVS,
         _VCOVS,
         _stage1_draw,
+    ),
+    "pooled": Study(
+        "Pooled slopes: bias, RMSE and coverage of 95% intervals",
+        {"loading": [0, 1], "N": [40, 200], "T": [150]},
+        _VCOVS,
+        _VCOVS,
+        _pooled_draw,
+    ),
+    "trust": Study(
+        "Weak instruments and small factors: coverage, and how often check() objects",
+        {
+            "pi": [1, 0.5, 0.25, 0.12],
+            "uneven": [0, 1],
+            "N": [40, 200],
+            "loading": [0, 1],
+            "T": [150],
+            "lags": [5],
+            "gaps": [0],
+            "heavy": [0],
+        },
+        ("paper", "robust"),
+        ("paper", "robust"),
+        _trust_draw,
+    ),
+    "planted": Study(
+        "Stage 2 with persistent market terms and one planted proxy",
+        {"exposure": [0, 0.04, 0.08], "N": [39], "T": [151]},
+        ("raw", "net"),
+        ("raw", "net"),
+        _planted_draw,
     ),
 }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from dcpanel.engine.entity_iv import fit_entities
 from dcpanel.engine.instruments import defactor
 from dcpanel.errors import DataError, EstimationError
 from dcpanel.findings import Notes
-from dcpanel.panel.problem import INTERCEPT
+from dcpanel.panel.problem import INTERCEPT, Problem
 from dcpanel.panel.proxies import align_proxies
 from dcpanel.progress import Progress
 from dcpanel.results.estimation import Estimation
@@ -22,7 +23,9 @@ from dcpanel.results.exposures import Exposures, collect_exposures
 from dcpanel.results.selection import Chosen
 from dcpanel.results.stage2 import EconomyWideResults
 from dcpanel.selection.methods import make_selector
-from dcpanel.stage2.screening import common_components, screen
+from dcpanel.stage2.checks import absorption, shared_errors
+from dcpanel.stage2.netting import Overlap
+from dcpanel.stage2.screening import Screened, common_components, screen
 from dcpanel.stage2.select import choose
 from dcpanel.validation import check_choice
 from dcpanel.wording import counted, listing
@@ -31,46 +34,87 @@ from dcpanel.wording import counted, listing
 def economy_wide(
     estimation: Estimation,
     proxies: pd.DataFrame,
+    *,
     candidates: str | Sequence[Hashable] | None,
     method: str,
     aggregate: str,
     time: Hashable | None,
+    net_of_market: bool,
     options: dict[str, Any],
     scope: Mapping[str, Any],
 ) -> EconomyWideResults:
-    """The arguments after `estimation` are as users give them."""
+    """The keyword arguments are as users give them."""
     check_choice("aggregate", aggregate, ("mean", "median"))
+    check_choice("net_of_market", net_of_market, (False, True))
     forced = options.pop("forced", ())
     selector, notes = make_selector(method, options), Notes()
     problem, resids = estimation.problem, estimation.with_gaps(estimation.resids)
     calendar = problem.grid.calendar
     table, rows = align_proxies(proxies, candidates, time, calendar, problem.periods, notes, scope)
-    components, share = common_components(resids, selector)
+    covered = rows >= 0
+    overlap = Overlap(rows[covered], problem.design.market.read()[0][:, covered], aggregate)
 
-    def aggregated(series: FloatArray) -> FloatArray:
-        covered = rows >= 0
-        return pd.DataFrame(series.T[covered]).groupby(rows[covered]).agg(aggregate).to_numpy().T
-
-    same_frequency = len(table) == np.sum(rows >= 0)
-    aggregation = "none" if same_frequency else f"{aggregate} within each period"
-    screened = screen(aggregated(resids), aggregated(components), share, table, forced, notes)
-    chosen = choose(selector, screened, notes)
+    if net_of_market:
+        observed = np.isfinite(resids[:, covered])
+        resids = overlap.net(resids[:, None, covered], observed)[:, 0]
+        components, share = common_components(resids, selector)
+    else:
+        components, share = common_components(resids, selector)
+        resids, components = resids[:, covered], components[:, covered]
+    aggregated = overlap.aggregated(resids), overlap.aggregated(components)
+    raw = screen(*aggregated, share, table, forced, notes)
+    net = overlap.net_proxies(raw.evidence.candidates)[0]
+    absorbed = _absorbed(raw, net)
+    chosen = choose(selector, _netted(raw, net, notes) if net_of_market else raw, notes)
     if INTERCEPT in chosen.selected:
         raise DataError(f"A proxy is named {INTERCEPT}. Rename it.")
     if not chosen.selected:
         notes.add("No proxy was selected: none explains the component well enough.")
-    exposures, excluded = _fit_exposures(estimation, chosen, notes)
-    return EconomyWideResults(chosen, exposures, excluded, aggregation, notes)
+    regressors = chosen.evidence.candidates[None, chosen.choice.chosen]
+    if net_of_market and not observed.all():
+        selected = raw.candidates[chosen.selected].to_numpy(float).T
+        regressors = np.nan_to_num(overlap.net_proxies(selected, observed))
+    exposures, excluded = _fit_exposures(estimation.problem, chosen, regressors, notes)
+    if net_of_market:
+        shrinkage = overlap.shrinkage(chosen.evidence.candidates[chosen.choice.chosen])
+        exposures = replace(exposures, scores=exposures.scores / shrinkage[:, None])
+    two_way = exposures
+    if not estimation.frequencies:
+        exposures = replace(exposures, scores=exposures.scores[..., :0])
+    checks = [
+        *absorption(absorbed, exposures, net_of_market, bool(problem.market_names)),
+        *shared_errors(exposures, two_way),
+    ]
+    aggregation = "none" if len(table) == covered.sum() else f"{aggregate} within each period"
+    return EconomyWideResults(
+        chosen, exposures, excluded, aggregation, net_of_market, checks, notes
+    )
+
+
+def _absorbed(raw: Screened, net: FloatArray) -> pd.Series:
+    """The share of an exposure to each candidate that Stage 1 credits to the market terms."""
+    centered = raw.evidence.candidates - raw.evidence.candidates.mean(axis=1, keepdims=True)
+    surviving = (centered * net).sum(axis=1) / (centered**2).sum(axis=1)
+    return pd.Series(np.clip(1 - surviving, 0, 1), raw.candidates.columns)
+
+
+def _netted(raw: Screened, net: FloatArray, notes: Notes) -> Screened:
+    evidence, names = raw.evidence, raw.candidates.columns
+    table = pd.DataFrame(net.T, raw.candidates.index, names)
+    forced, constant = names[list(evidence.forced)], "spanned by the market terms"
+    again = screen(
+        evidence.resids, evidence.components, raw.variance_share, table, forced, notes, constant
+    )
+    return replace(again, dropped=pd.concat([raw.dropped, again.dropped]))
 
 
 def _fit_exposures(
-    estimation: Estimation, chosen: Chosen, notes: Notes
+    problem: Problem, chosen: Chosen, proxies: FloatArray, notes: Notes
 ) -> tuple[Exposures, pd.DataFrame]:
-    """Least squares per entity is Stage 1's engine with the proxies as market terms."""
-    problem = estimation.problem
-    resids, proxies = chosen.evidence.resids, chosen.evidence.candidates[chosen.choice.chosen]
+    """Least squares per entity on `proxies` (N or 1, K, periods), by Stage 1's engine."""
+    resids = chosen.evidence.resids
     observed = np.isfinite(resids)
-    counts, needed = observed.sum(axis=1), len(proxies) + 2
+    counts, needed = observed.sum(axis=1), proxies.shape[1] + 2
     members, entities = counts >= needed, problem.grid.entities
     if not members.any():
         raise EstimationError(
@@ -84,18 +128,18 @@ def _fit_exposures(
             f"{listing(excluded.index)}.",
             "See .excluded.",
         )
-    outcome = np.nan_to_num(resids[members, None])
+    outcome, shared = np.nan_to_num(resids[members, None]), len(proxies) == 1
     design = Design(
         observed=observed[members],
         outcome=Columns(outcome, slice(None)),
-        own=Columns(outcome[:, :0], slice(None)),
-        market=Columns.common(proxies),
-        market_lags=Columns.common(proxies[:0]),
+        own=Columns(outcome[:, :0] if shared else proxies[members], slice(None)),
+        market=Columns.common(proxies[0] if shared else proxies[0, :0]),
+        market_lags=Columns.common(proxies[0, :0]),
         sets=(),
         intercept=True,
     )
-    progress, two_way = Progress(), estimation.frequencies > 0
-    fits = fit_entities(design, defactor(design, progress), progress, two_way=two_way)
+    progress = Progress()
+    fits = fit_entities(design, defactor(design, progress), progress, two_way=True)
     if (partly := ~fits.identified.all(axis=1)).any():
         notes.warn(
             f"A proxy is constant or collinear over the periods of "

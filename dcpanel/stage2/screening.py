@@ -35,8 +35,12 @@ def screen(
     candidates: pd.DataFrame,
     forced: Any,
     notes: Notes,
+    constant: str = "constant",
 ) -> Screened:
-    """`resids` (N, T) and `components` (k, T) are on the periods of `candidates`."""
+    """`resids` (N, T) and `components` (k, T) are on the periods of `candidates`.
+
+    `constant` is the reason to give for a candidate that does not vary.
+    """
     if len(candidates) < _FEWEST_PERIODS:
         raise DataError(
             f"The proxies overlap the residuals in {counted(len(candidates), 'period')}, and "
@@ -45,7 +49,7 @@ def screen(
     forced = list(dict.fromkeys(forced)) if pd.api.types.is_list_like(forced) else [forced]
     # Candidates from economy_wide are named by text, even if their columns were numbered.
     forced = [name if name in candidates else str(name) for name in forced if name is not None]
-    usable, dropped = _usable(candidates, forced, notes)
+    usable, dropped = _usable(candidates, forced, notes, constant)
     values = np.ascontiguousarray(usable.to_numpy(float).T)
     evidence = Evidence(resids, components, values, tuple(map(usable.columns.get_loc, forced)))
     return Screened(evidence, usable, dropped, share)
@@ -95,7 +99,7 @@ def _numeric(data: Any, role: str) -> pd.DataFrame:
 
 
 def _usable(
-    candidates: pd.DataFrame, forced: list[Hashable], notes: Notes
+    candidates: pd.DataFrame, forced: list[Hashable], notes: Notes, constant: str
 ) -> tuple[pd.DataFrame, pd.Series]:
     """The candidates that can take part, and why each of the others cannot."""
     names = candidates.columns
@@ -111,7 +115,7 @@ def _usable(
         if not complete[k].all():
             reasons[names[k]] = f"no value in {show(candidates.index[complete[k].argmin()])}"
         elif not twins[k, k]:
-            reasons[names[k]] = "constant"
+            reasons[names[k]] = constant
         elif twins[k, usable].any():
             reasons[names[k]] = f"duplicates {names[usable[twins[k, usable].argmax()]]}"
         else:

@@ -1,0 +1,156 @@
+"""The checks that apply to any estimator. docs/inference.md says how the limits were set."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.arrays import FloatArray
+from dcpanel.engine.design import Columns, Design
+from dcpanel.engine.factors import FactorRule
+from dcpanel.engine.instruments import Defactoring, defactor
+from dcpanel.engine.linalg import reciprocal
+from dcpanel.errors import DcpanelError
+from dcpanel.estimators.screening import single_series
+from dcpanel.findings import Finding
+from dcpanel.progress import Progress
+from dcpanel.results import diagnostics
+from dcpanel.results import dynamics as lag_structure
+from dcpanel.results.checks import TWO_WAY, WIDENING, Check, dominance_checks
+from dcpanel.results.estimation import Estimation
+from dcpanel.wording import counted, significant
+
+MOVE = 0.8  # in standard errors
+_CLEARLY = 2.5  # a move must also be this many of its own standard errors
+_CD = 4.0
+_FACTORS_TRIED = 4
+_FEWEST_FOR_CCE = 10
+
+
+def shared_errors(estimation: Estimation, two_way: Callable[[], Estimation]) -> Iterator[Check]:
+    name, cd = "shared errors", estimation.cd.stat
+    if estimation.frequencies:
+        yield Check(name, 0, Finding(f"Two-way errors allow for them (CD = {cd:.1f})."))
+        return
+    widening = (two_way().std_errors / estimation.std_errors)[list(estimation.problem.terms)]
+    if not np.isfinite(widening).any():
+        return
+    fact = f"Two-way errors are up to {widening.max():.2f} times as large ({widening.idxmax()})."
+    # Group means can share an error that cancels in the overall mean, so CD counts too.
+    ratio = np.fmax(widening.max() / WIDENING, min(cd / _CD, 1.01))
+    fact = f"{estimation.dependence() or ''} {fact}".strip()
+    yield Check(name, ratio, Finding(fact, TWO_WAY), in_preset=True)
+
+
+def more_factors(
+    estimation: Estimation, refit: Callable[[Estimation], Estimation]
+) -> Iterator[Check]:
+    """Too few factors bias the estimates, and too many cost little, so a move means too few."""
+    design = estimation.problem.design
+    if design.averages is not None:
+        return
+    try:
+        if design.sets:
+            count, design = _with_more_factors(design, estimation.defactoring)
+            change = f"With {counted(count, 'factor')}"
+            remedy = f'Set factors={count} and standardize="entity" in instruments().'
+        elif len(design.counts) >= _FEWEST_FOR_CCE and not estimation.problem.time_effects:
+            count, design = 0, _with_averages(design)
+            change, remedy = "Net of common factors", 'Refit with estimator="cce".'
+        else:
+            return
+        problem = replace(estimation.problem, design=design)
+        other = refit(
+            replace(estimation, problem=problem, defactoring=defactor(design, Progress()))
+        )
+    except DcpanelError:  # the data have no room for more
+        return
+    in_preset = count == _FACTORS_TRIED
+    rows = [
+        Check("more factors", ratio, Finding(f"{change}, {move}.", remedy, term), in_preset)
+        for term, ratio, move in moves(
+            estimation, other, estimation.problem.own_names, MOVE, _CLEARLY
+        )
+    ]
+    yield from failed_or_worst(rows)
+
+
+def dominance(estimation: Estimation) -> Iterator[Check]:
+    found = list(single_series(estimation.problem, estimation.defactoring))
+    found += estimation.exposures.dominance() if estimation.varying else []
+    yield from dominance_checks(found)
+
+
+def dynamics(estimation: Estimation) -> Iterator[Check]:
+    tests = diagnostics.stability(estimation.problem, estimation.exposures)
+    if tests.modulus is None or not tests.modulus.notna().any():
+        return
+    params = pd.Series(estimation.params, estimation.problem.typed_order)
+    root = lag_structure.largest_root(estimation.problem, params)
+    explosive = int((tests.pval < 0.01).sum())
+    fact = f"The average dynamics have a largest root of {root:.3f}"
+    if estimation.varying:
+        fact += f"; {explosive} of {counted(tests.modulus.count(), 'entity')} are clearly explosive"
+    outcome = estimation.problem.formula.outcome.label
+    remedy = f"Model the change, D.{outcome}, or see .stability() and leave entities out by subset."
+    ratio = max(root + 1e-9, explosive / (1 + 0.1 * tests.modulus.count()))
+    yield Check("stable dynamics", ratio, Finding(f"{fact}.", remedy))
+
+
+def moves(
+    estimation: Estimation, other: Estimation, terms: list[str], limit: float, clearly: float = 0.0
+) -> Iterator[tuple[str, float, str]]:
+    """For each term, its move from one fit to the `other`: against `limit`, and in words.
+
+    Two sound estimators differ by chance too, so a move passes unless it is `clearly` times
+    its own standard error.
+    """
+    names, errors = estimation.problem.typed_order, estimation.std_errors
+    gaps = estimation.exposures.frame(other.exposures.averaged - estimation.exposures.averaged)
+    for term in terms:
+        before, after = (each.params[names.index(term)] for each in (estimation, other))
+        if not errors[term] > 0 or np.isnan(after):
+            continue
+        size = abs(after - before) / errors[term]
+        noise = gaps[term].sem()
+        if term in estimation.common:  # as in Hausman's test
+            noise = np.sqrt(abs(other.std_errors[term] ** 2 - errors[term] ** 2))
+        clarity = abs(after - before) / (noise * clearly) if noise * clearly > 0 else np.inf
+        yield (
+            term,
+            size / limit if clarity > 1 else min(size / limit, clarity),
+            f"{term} moves from {significant(before, 3)} to {significant(after, 3)} "
+            f"({size:.1f} standard errors)",
+        )
+
+
+def failed_or_worst(rows: list[Check]) -> list[Check]:
+    return [row for row in rows if not row.passed] or sorted(rows, key=lambda row: row.ratio)[-1:]
+
+
+def _with_more_factors(design: Design, defactoring: Defactoring) -> tuple[int, Design]:
+    """A set without factors keeps none, if others have them: it holds dummies or the like."""
+    count = max(_FACTORS_TRIED, defactoring.most + 2 * (defactoring.most >= _FACTORS_TRIED))
+    count = min(count, int(design.counts.min()) - design.n_instruments - design.intercept - 1)
+    if count <= defactoring.most:
+        raise DcpanelError("The entities are too short for more factors.")
+    rule = FactorRule(max_factors=count, standardize="entity").greedy(count)
+    sets = tuple(
+        replace(each, rule=rule) if each.rule.most or not defactoring.most else each
+        for each in design.sets
+    )
+    return count, replace(design, sets=sets)
+
+
+def _with_averages(design: Design) -> Design:
+    def mean(columns: Columns) -> FloatArray:
+        total = np.einsum("nkt,nt->kt", columns.read(), design.observed)
+        return total * reciprocal(design.observed.sum(axis=0))
+
+    means = np.vstack([mean(design.outcome), mean(design.own)])
+    if design.counts.min() <= 2 * (len(means) + design.n_instruments):
+        raise DcpanelError("The entities are too short for the averages.")
+    return replace(design, averages=Columns.common(means))
