@@ -17,6 +17,9 @@ NO_MARKET = IV.replace(" + market(m)", "")
 CASES = {name: ("D.y ~ L.y + x + D.w + market(m)", {"estimator": name}) for name in ESTIMATORS} | {
     "mg with instruments": (IV, {}),
     "two-way": (IV, {"vcov": "two_way"}),
+    "fuller": (IV, {"iv": "fuller"}),
+    "robust": (IV, {"preset": "robust"}),
+    "pooled two-way": (IV, {"estimator": "pooled", "vcov": "two_way"}),
     "time effects": (NO_MARKET, {"time_effects": True}),
     "pooled with instruments": (IV, {"estimator": "pooled"}),
     "pooled first stage": (IV, {"estimator": "pooled", "first_stage": True}),
@@ -102,6 +105,7 @@ def test_the_interface_is_complete_and_pickles(estimate, panel):
         res.j_stat,
     ):
         assert test.reason or np.isfinite(test.stat).all(axis=None)
+    assert res.check().tidy().passed.any()
     assert np.isfinite(res.long_run().std_errors).all()
     assert res.economy_wide(panel.groupby("t")[["w"]].mean(), method="fixed").n_entities == 30
 

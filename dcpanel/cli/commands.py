@@ -14,7 +14,7 @@ from typing import Any
 import pandas as pd
 
 import dcpanel as dc
-from dcpanel.cli.demo import Demo
+from dcpanel.cli.demo import ROBUST, Demo
 from dcpanel.cli.parser import make_parser
 from dcpanel.cli.replication import Replication
 from dcpanel.datasets import GROUPINGS
@@ -70,6 +70,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _demo(arguments: argparse.Namespace) -> None:
     demo = Demo()
     print(f"Simulated data: every number and asset name is invented.\n\n{demo.main.formula}\n")
+    print(f"{ROBUST}\n")
     _print(demo.tables())
     if arguments.out:
         sections = {

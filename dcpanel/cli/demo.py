@@ -10,12 +10,17 @@ from dcpanel import datasets
 from dcpanel.model import fit
 from dcpanel.report.table import Table, frame_table
 
+ROBUST = (
+    'It uses preset="robust". Unlike the paper, that takes Fuller\'s estimator, four\n'
+    "factors and two-way errors, then selects jointly among proxies net of the market."
+)
+
 
 class Demo:
     def __init__(self) -> None:
         panel = datasets.simulated_panel()
         self.main = fit(
-            datasets.SIMULATED_FORMULA, panel, entity="asset", time="week", vcov="two_way"
+            datasets.SIMULATED_FORMULA, panel, entity="asset", time="week", preset="robust"
         )
         self.wide = self.main.economy_wide(datasets.simulated_proxies())
 

@@ -60,6 +60,7 @@ _NINE_PROXIES = {
 }
 _FIRST_WEEK, _END_OF_QE, _LAST_WEEK = "2020-01-06", "2022-03-21", "2022-12-26"
 _RECLASSIFIED = ["DAI", "USDC", "USDT"]
+_ONE_TAILED = 1.645
 _ILQ_NOTE = "The paper's ILQ is on another, unstated scale."
 
 
@@ -76,6 +77,7 @@ class Replication:
         self.inputs = {name: read_table(path) for name, path in paths.items()}
         self.panel = self.build_panel()
         self.main = _fit(self.panel)
+        self.robust = _fit(self.panel, preset="robust")
         self.wide = self.main.economy_wide(self.inputs["proxies"])
 
     def build_panel(self, volatility: str = "garman_klass") -> pd.DataFrame:
@@ -99,6 +101,7 @@ class Replication:
         yield _beside_paper(
             "Table 2: exposures to idiosyncratic and market risk", 2, _each(groups), groups
         )
+        yield self._robust()
         yield from self._table3()
         yield self._table4()
         yield self._experiment()
@@ -117,6 +120,48 @@ class Replication:
         notes = ["Overall, within and between are standard deviations.", _ILQ_NOTE]
         table = Table("Table 1: summary statistics", ["", *paper.columns], rows, frame, notes=notes)
         return table.styled(digits=3)
+
+    def verdict(self) -> list[str]:
+        """Which of the paper's Stage 1 findings hold here, by its method and by the robust one."""
+        published = _published(2).query("column == 'All'").set_index("term")
+        claims = published.estimate[(published.estimate / published.std_error).abs() > _ONE_TAILED]
+
+        def holding(res: Estimates) -> list[str]:
+            return [
+                t for t, value in claims.items() if res.tstats[t] * np.sign(value) > _ONE_TAILED
+            ]
+
+        def named(terms: list[str]) -> str:
+            return listing(terms, 20) or "none"
+
+        def differing(grouping: str) -> str:
+            groups = self.robust.mean_group(grouping)
+            sizes, tests = groups.params.abs(), groups.differences.droplevel(0)
+            more = grouping != "stable"
+            agrees = (sizes[grouping] > sizes[f"non-{grouping}"]) == more
+            terms = [t for t in claims.index if agrees[t] and abs(tests.z[t]) > _ONE_TAILED]
+            return (
+                f"It finds {grouping} assets {'more' if more else 'less'} exposed. Under the "
+                f"preset that holds for: {named(terms)}."
+            )
+
+        same, robust = holding(self.main), holding(self.robust)
+        lost = [term for term in claims.index if term not in robust]
+        return [
+            f"The paper finds {len(claims)} mean exposures significant (one-tailed, 5%). With "
+            f"its method, these have the same sign and are significant here: {named(same)}.",
+            f"These survive the robust preset: {named(robust)}. These do not: {named(lost)}.",
+            *map(differing, GROUPINGS),
+            f"In Stage 2 the paper selects 9 proxies. Here its method selects "
+            f"{named(self.wide.selected)}, and the robust preset "
+            f"{named(self.robust.economy_wide(self.inputs['proxies']).selected)}.",
+        ]
+
+    def _robust(self) -> Table:
+        fits = {"All": self.main, "robust": self.robust}
+        return _beside_paper(
+            "The robust preset beside the paper", 2, fits, None, " ".join(self.verdict())
+        )
 
     def _table3(self) -> Iterator[Table]:
         selection = (
@@ -190,6 +235,10 @@ def _fit(panel: pd.DataFrame, formula: str = FORMULA, **options: Any) -> FitResu
     return fit(formula, panel, entity="asset", time="week", **options)
 
 
+def _published(number: int) -> pd.DataFrame:
+    return pd.read_csv(data_file("published_estimates.csv")).query(f"table == {number}")
+
+
 def _each(groups: GroupEstimates) -> dict[str, Estimates]:
     return {label: groups[label] for label in groups.params.columns}
 
@@ -201,7 +250,7 @@ def _beside_paper(
     groups: GroupEstimates | None,
     note: str = "",
 ) -> Table:
-    published = pd.read_csv(data_file("published_estimates.csv")).query(f"table == {number}")
+    published = _published(number)
     terms, compared = list(published.term.unique()), compare(fits)
     by_group = None if groups is None else groups.tidy().set_index(["group", "term"])
     columns, families = {}, []

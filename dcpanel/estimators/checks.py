@@ -23,8 +23,9 @@ from dcpanel.results.checks import TWO_WAY, WIDENING, Check, dominance_checks
 from dcpanel.results.estimation import Estimation
 from dcpanel.wording import counted, significant
 
-MOVE = 0.8  # in standard errors
-_CLEARLY = 2.5  # a move must also be this many of its own standard errors
+# A move counts beyond so many of the estimate's standard errors, and so many of its own. The
+# step to four factors is the likeliest to matter; the others mostly add noise.
+_LIKELY_MOVE, _OTHER_MOVE = (0.6, 1.5), (0.8, 2.5)
 _CD = 4.0
 _FACTORS_TRIED = 4
 _FEWEST_FOR_CCE = 10
@@ -66,14 +67,14 @@ def more_factors(
         other = refit(
             replace(estimation, problem=problem, defactoring=defactor(design, Progress()))
         )
-    except DcpanelError:  # the data have no room for more
+    except DcpanelError:
+        yield Check("more factors", 0, Finding("Not tried: the data have no room for more."))
         return
     in_preset = count == _FACTORS_TRIED
+    limits = _LIKELY_MOVE if in_preset else _OTHER_MOVE
     rows = [
         Check("more factors", ratio, Finding(f"{change}, {move}.", remedy, term), in_preset)
-        for term, ratio, move in moves(
-            estimation, other, estimation.problem.own_names, MOVE, _CLEARLY
-        )
+        for term, ratio, move in moves(estimation, other, estimation.problem.own_names, *limits)
     ]
     yield from failed_or_worst(rows)
 

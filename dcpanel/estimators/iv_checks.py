@@ -33,6 +33,8 @@ def bias(estimation: Estimation, fuller: Callable[[], Estimation]) -> Iterator[C
         if ratio > 1 or term in problem.instrumented:
             biased = "2SLS is biased. " if ratio > 1 else ""
             finding = Finding(f"{biased}By Fuller's estimator, {move}.", 'Set iv="fuller".', term)
+            # The other terms only inherit the bias, so they come last.
+            ratio = ratio if term in problem.instrumented else 1.001
             yield Check("bias of 2SLS", ratio, finding, in_preset=True)
 
 

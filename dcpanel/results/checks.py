@@ -14,7 +14,7 @@ from dcpanel.wording import listing
 
 WIDENING = 1.25  # a 95% interval that is this much too short covers 88%
 TWO_WAY = 'To allow for that, consider vcov="two_way".'
-_PRESET = 'preset="robust" in fit() applies the cures for bias and shared errors at once.'
+_PRESET = 'preset="robust" refits with the cures for bias and shared errors.'
 
 
 @stored("check")

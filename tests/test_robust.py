@@ -1,0 +1,142 @@
+"""Fuller's estimator, the preset, two-way pooled errors, and Stage 2 net of the market."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from helpers import IV, fit, flat, lag, make_panel
+from linearmodels.iv import IVLIML
+from numpy.testing import assert_allclose
+
+import dcpanel as dc
+from dcpanel.simulation.designs import planted_design
+
+
+@pytest.mark.parametrize("missing", [0, 0.1])
+@pytest.mark.parametrize("lags", [0, 2])
+def test_fuller_without_factors_is_linearmodels(missing, lags):
+    panel = make_panel(missing=missing)
+    panel["y"] += np.random.default_rng(1).normal(size=len(panel))
+    formula = f"y ~ x + w + market(m, lags=0) | instruments(z, w, lags={lags}, factors=0)"
+    res = fit(formula, panel, iv="fuller")
+    lagged = {f"{v}{k}": lag(panel, v, k) for v in "zw" for k in range(1, lags + 1)}
+    for label, one in panel.assign(c=1.0, **lagged).dropna().groupby("id"):
+        model = IVLIML(one.y, one[["w", "m", "c"]], one.x, one[["z", *lagged]], fuller=1)
+        assert_allclose(res.entity_params.loc[label], model.fit().params[["x", "w", "m", "c"]])
+
+
+@pytest.mark.parametrize("missing", [0, 0.1])
+@pytest.mark.parametrize("estimator", ["mg", "cce"])
+def test_fuller_with_factors_by_hand(missing, estimator):
+    panel = make_panel(periods=60, missing=missing)
+    formula = IV.replace("L.y + ", "")
+    res = fit(formula, panel, iv="fuller", estimator=estimator)
+    model = fit(formula, panel, estimator=estimator).entity(3).to_linearmodels().model
+    r = model.dependent.pandas
+    c = pd.concat([model.exog.pandas, model.endog.pandas], axis=1)
+    z = np.c_[model.exog.ndarray, model.instruments.ndarray]
+    project, w = z @ np.linalg.pinv(z), np.c_[r, c]
+    least = np.linalg.eigvals(np.linalg.solve(w.T @ w, w.T @ project @ w)).real.min()
+    removed = 1 if estimator == "mg" else 3
+    k = 1 / (1 - least) - 1 / (len(z) - z.shape[1] - 1 - removed)
+    h = (1 - k) * c.to_numpy() + k * project @ c.to_numpy()
+    weights = np.linalg.solve(h.T @ c.to_numpy(), h.T)
+    slopes = weights @ w[:, 0]
+    assert_allclose(res.entity_params.loc[3, c.columns], slopes)
+    errors = np.sqrt(weights**2 @ (w[:, 0] - w[:, 1:] @ slopes) ** 2)
+    assert_allclose(res.entity_std_errors.loc[3, c.columns], errors)
+    assert_allclose(res.entity(3).to_linearmodels().params[c.columns], slopes)
+
+
+def test_fuller_with_a_perfect_fit_or_a_constant_regressor(panel):
+    exact = fit(IV, panel.assign(y=2 * panel.x - panel.w), iv="fuller")
+    assert_allclose(exact.params[["x", "w"]], [2, -1])
+    with pytest.warns(dc.DcpanelWarning, match="x for 1 entity"):
+        res = fit(IV, panel.assign(x=panel.x * (panel.id > 0)), iv="fuller")
+    assert res.entity_params.x.count() == 11
+
+
+def test_the_preset_is_its_parts_and_what_is_stated_wins(panel):
+    def stating(options):
+        return IV.replace("lags=2", f"lags=2, {options}")
+
+    robust = fit(IV, panel, preset="robust")
+    parts = fit(stating("factors=4, standardize='entity'"), panel, iv="fuller", vcov="two_way")
+    assert_allclose(robust.tidy(), parts.tidy())
+    assert all(part in flat(robust) for part in ("Preset = robust", "IV = Fuller", "two-way"))
+    options = {"preset": "robust", "iv": "2sls", "vcov": "mean_group"}
+    undone = fit(stating("criterion='eigenvalue_ratio', standardize=None"), panel, **options)
+    assert_allclose(undone.tidy(), fit(IV, panel).tidy())
+    for option, count in (("max_factors=2", 2), ("factors=1", 1), ("factors=0", 0)):
+        assert fit(stating(option), panel, preset="robust").factors.shape[1] == count
+
+    proxies = panel.groupby("t")[["w", "z"]].mean()
+    stated = parts.economy_wide(proxies, method="joint", net_of_market=True)
+    assert str(robust.economy_wide(proxies)) == str(stated)
+    plain = flat(robust.economy_wide(proxies, method="mtb", net_of_market=False))
+    assert "Selection = MTB" in plain
+    assert "Proxies = as given" in plain
+
+
+@pytest.mark.parametrize(("lags", "factors"), [(1, 4), (2, 4), (3, 1)])
+def test_the_preset_takes_the_factors_that_a_short_panel_has_room_for(lags, factors):
+    formula = f"log(GSP) ~ log(EMP) + UNEMP | instruments(log(PC), UNEMP, lags={lags})"
+    states = dc.datasets.munnell().query("YR < 1984" if lags == 3 else "YR > 0")
+    res = dc.fit(formula, states, entity="STATE", time="YR", preset="robust")
+    assert (res.n_entities, res.factors.shape[1]) == (48, factors)
+
+
+def test_the_preset_covers_where_the_paper_does_not_and_check_says_so():
+    grid = {"pi": 0.5, "uneven": 1, "N": 40, "loading": 1}
+    cells = dc.monte_carlo("trust", draws=30, grid=grid).tidy().set_index(["method", "term"])
+    assert cells.coverage["paper", "x"] < 0.5
+    assert cells.flagged["paper"].min() > 0.9
+    assert cells.coverage["robust"].mean() > 0.9
+    assert cells["any"]["robust"].max() <= 0.2
+
+
+def test_pooled_two_way_intervals_cover_market_terms():
+    cells = dc.monte_carlo("pooled", draws=40, grid={"loading": 1, "N": 60}).tidy()
+    coverage = cells[cells.term.isin(["m1", "m2"])].groupby("method").coverage.mean()
+    assert coverage["mean_group"] < 0.5
+    assert coverage["two_way"] > 0.87
+
+
+@pytest.mark.parametrize("missing", [0, 0.1])
+@pytest.mark.parametrize("months", [slice(None), slice(4, 30)])
+@pytest.mark.parametrize("how", ["mean", "median"])
+@pytest.mark.filterwarnings("ignore:The proxies do not cover")
+def test_net_exposures_by_hand(missing, months, how):
+    panel, proxies = planted_design(np.random.default_rng(0), 10, 150, 0.05)
+    panel, proxies = panel.sample(frac=1 - missing, random_state=0), proxies[["p0", "p1"]][months]
+    res = dc.fit("r ~ market(m1 + m2)", panel, entity="id", time="week")
+    wide = res.economy_wide(proxies, method="fixed", net_of_market=True, aggregate=how)
+    one = panel[panel.id == 4].set_index("week").assign(u=res.resids[4], c=1.0)
+    one = one.assign(month=one.index.to_period("M")).join(proxies, on="month", how="inner")
+    net = one[["u", "p0", "p1"]].apply(lambda y: sm.OLS(y, one[["c", "m1", "m2"]]).fit().resid)
+    net = net.groupby(one.month).agg(how)
+    expected = sm.OLS(net.u, net[["p0", "p1"]].assign(c=1.0)).fit().params
+    assert_allclose(wide.entity_params.loc[4], expected, atol=1e-12)
+
+
+def test_net_exposures_recover_a_planted_one():
+    cells = dc.monte_carlo("planted", draws=30, grid={"exposure": 0.08}).tidy().set_index("method")
+    assert cells.bias["raw"] < -0.03
+    assert cells.flagged["raw"] > 0.9
+    assert abs(cells.bias["net"]) < 0.008
+    assert cells.found["net"] > 0.9
+
+
+@pytest.mark.parametrize("method", ["mtb", "joint", "pooled_lasso", "entity_lasso"])
+def test_every_selector_works_on_net_proxies(method):
+    panel, proxies = planted_design(np.random.default_rng(1), 8, 200, 0.3)
+    res = dc.fit("r ~ market(m1 + m2 + m3 + m4)", panel, entity="id", time="week")
+    wide = res.economy_wide(proxies.iloc[:, :5], method=method, net_of_market=True)
+    assert wide.shapley.idxmax() == wide.bootstrap(2).index[0] == "p0"
+
+
+def test_a_proxy_that_is_a_market_term_is_left_out(panel):
+    proxies = panel.groupby("t")[["m", "w"]].mean()
+    with pytest.warns(dc.DcpanelWarning, match="m .spanned by the market terms"):
+        wide = fit(IV, panel).economy_wide(proxies, method="fixed", net_of_market=True)
+    assert wide.selected == ["w"]
