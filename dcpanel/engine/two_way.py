@@ -19,7 +19,7 @@ def low_frequencies(contributions: FloatArray) -> FloatArray:
     waves = cosines(*contributions.shape[-2:])
     # The estimate has only B degrees of freedom, so it is widened until a normal 95% interval
     # equals the Student interval.
-    return contributions @ waves.T * (special.stdtrit(len(waves), 0.975) / special.ndtri(0.975))
+    return contributions @ waves.T * _student(len(waves))
 
 
 def cosines(terms: int, periods: int) -> FloatArray:
@@ -27,6 +27,11 @@ def cosines(terms: int, periods: int) -> FloatArray:
     count = int(np.clip(round(0.6 * periods ** (2 / 3)), 1, periods - 1))
     grid = np.outer(np.arange(1, count + 1), np.arange(periods) + 0.5)
     return np.sqrt(2 / count * periods / max(periods - terms, 1)) * np.cos(np.pi * grid / periods)
+
+
+def chance_widening(frequencies: int) -> float:
+    """How far a two-way error exceeds the true one in 1 of 500 panels of independent entities."""
+    return float(_student(frequencies) * np.sqrt(special.chdtri(frequencies, 0.002) / frequencies))
 
 
 def joint_inflation(restrictions: int, frequencies: int) -> float:
@@ -56,3 +61,7 @@ def shared_covariance(scores: FloatArray, weights: FloatArray, cov: FloatArray) 
     unit = np.sqrt(np.nan_to_num(np.diag(cov)) + np.abs(np.diag(shared)))
     values, vectors = np.linalg.eigh(shared * np.outer(reciprocal(unit), reciprocal(unit)))
     return (vectors * np.maximum(values, 0)) @ vectors.T * np.outer(unit, unit)
+
+
+def _student(frequencies: int) -> float:
+    return float(special.stdtrit(frequencies, 0.975) / special.ndtri(0.975))

@@ -19,31 +19,24 @@ from dcpanel.findings import Finding
 from dcpanel.progress import Progress
 from dcpanel.results import diagnostics
 from dcpanel.results import dynamics as lag_structure
-from dcpanel.results.checks import TWO_WAY, WIDENING, Check, dominance_checks
+from dcpanel.results.checks import Check, dominance_checks, shared_errors_check
 from dcpanel.results.estimation import Estimation
 from dcpanel.wording import counted, significant
 
 # A move counts beyond so many of the estimate's standard errors, and so many of its own. The
 # step to four factors is the likeliest to matter; the others mostly add noise.
 _LIKELY_MOVE, _OTHER_MOVE = (0.6, 1.5), (0.8, 2.5)
-_CD = 4.0
 _FACTORS_TRIED = 4
 _FEWEST_FOR_CCE = 10
 
 
 def shared_errors(estimation: Estimation, two_way: Callable[[], Estimation]) -> Iterator[Check]:
-    name, cd = "shared errors", estimation.cd.stat
     if estimation.frequencies:
-        yield Check(name, 0, Finding(f"Two-way errors allow for them (CD = {cd:.1f})."))
+        yield Check("shared errors", 0, Finding("Two-way errors allow for them."))
         return
-    widening = (two_way().std_errors / estimation.std_errors)[list(estimation.problem.terms)]
-    if not np.isfinite(widening).any():
-        return
-    fact = f"Two-way errors are up to {widening.max():.2f} times as large ({widening.idxmax()})."
-    # Group means can share an error that cancels in the overall mean, so CD counts too.
-    ratio = np.fmax(widening.max() / WIDENING, min(cd / _CD, 1.01))
-    fact = f"{estimation.dependence() or ''} {fact}".strip()
-    yield Check(name, ratio, Finding(fact, TWO_WAY), in_preset=True)
+    other, slopes = two_way(), list(estimation.problem.terms)
+    errors = estimation.std_errors[slopes], other.std_errors[slopes]
+    yield shared_errors_check(*errors, estimation.cd.stat, other.frequencies)
 
 
 def more_factors(

@@ -5,14 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 
+from dcpanel.engine.two_way import chance_widening
 from dcpanel.findings import Finding, caution
 from dcpanel.report.table import Table
 from dcpanel.storage.kinds import stored
 from dcpanel.wording import listing
 
-WIDENING = 1.25  # a 95% interval that is this much too short covers 88%
+_WIDENING = 1.25  # a 95% interval that is this much too short covers 88%
+_CD = 4.0
 TWO_WAY = 'To allow for that, consider vcov="two_way".'
 _PRESET = 'preset="robust" refits with the cures for bias and shared errors.'
 
@@ -30,6 +33,21 @@ class Check:
     @property
     def passed(self) -> bool:
         return not self.ratio > 1
+
+
+def shared_errors_check(plain: pd.Series, two_way: pd.Series, cd: float, frequencies: int) -> Check:
+    """From the two kinds of standard error by term, and the residuals' CD statistic."""
+    widening = (two_way / plain).dropna()
+    if widening.empty:
+        return Check("shared errors", 0, Finding("Not tried: there is no standard error."))
+    fact = f"Two-way errors are up to {widening.max():.2f} times as large ({widening.idxmax()})."
+    if cd > 1.96:
+        fact, limit = f"Residuals correlate across entities (CD = {cd:.1f}). {fact}", _WIDENING
+    else:  # two-way errors rest on few frequencies, and are often larger by chance alone
+        limit = max(chance_widening(frequencies), _WIDENING)
+    # Group means can share an error that cancels in the overall mean, so a large CD is enough.
+    ratio = np.fmax(widening.max() / limit, min(cd / _CD, 1.01))
+    return Check("shared errors", ratio, Finding(fact, TWO_WAY), in_preset=True)
 
 
 def dominance_checks(found: list[Finding]) -> list[Check]:

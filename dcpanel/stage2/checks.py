@@ -7,8 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from dcpanel.arrays import FloatArray
+from dcpanel.engine.diagnostics import cd_statistic
 from dcpanel.findings import Finding
-from dcpanel.results.checks import TWO_WAY, WIDENING, Check
+from dcpanel.results.checks import Check, shared_errors_check
 from dcpanel.results.exposures import Exposures
 
 _ABSORBED = 0.25
@@ -42,16 +44,13 @@ def absorption(
         yield row(absorbed.median() / _ABSORBED, fact)
 
 
-def shared_errors(exposures: Exposures, two_way: Exposures) -> Iterator[Check]:
+def shared_errors(exposures: Exposures, two_way: Exposures, resids: FloatArray) -> Iterator[Check]:
+    """`resids` (N, periods) are what the selected proxies leave."""
     if exposures.frequencies:
         yield Check("shared errors", 0, Finding("Two-way errors allow for them."))
-        return
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = np.sqrt(np.diag(two_way.mean()[1]) / np.diag(exposures.mean()[1]))[:-1]
-    if np.isfinite(ratios).any():
-        widening = float(np.nanmax(ratios))
-        fact = (
-            "Standard errors ignore errors shared across entities: two-way errors are up to "
-            f"{widening:.2f} times as large."
+    elif len(exposures.terms) > 1:
+        plain, wider = (
+            pd.Series(np.sqrt(np.diag(each.mean()[1])), each.terms)[:-1]
+            for each in (exposures, two_way)
         )
-        yield Check("shared errors", widening / WIDENING, Finding(fact, TWO_WAY), in_preset=True)
+        yield shared_errors_check(plain, wider, cd_statistic(resids), two_way.frequencies)

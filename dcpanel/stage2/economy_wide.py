@@ -74,7 +74,7 @@ def economy_wide(
     if net_of_market and not observed.all():
         selected = raw.candidates[chosen.selected].to_numpy(float).T
         regressors = np.nan_to_num(overlap.net_proxies(selected, observed))
-    exposures, excluded = _fit_exposures(estimation.problem, chosen, regressors, notes)
+    exposures, excluded, left = _fit_exposures(estimation.problem, chosen, regressors, notes)
     if net_of_market:
         shrinkage = overlap.shrinkage(chosen.evidence.candidates[chosen.choice.chosen])
         exposures = replace(exposures, scores=exposures.scores / shrinkage[:, None])
@@ -83,7 +83,7 @@ def economy_wide(
         exposures = replace(exposures, scores=exposures.scores[..., :0])
     checks = [
         *absorption(absorbed, exposures, net_of_market, bool(problem.market_names)),
-        *shared_errors(exposures, two_way),
+        *shared_errors(exposures, two_way, left),
     ]
     aggregation = "none" if len(table) == covered.sum() else f"{aggregate} within each period"
     return EconomyWideResults(
@@ -110,8 +110,11 @@ def _netted(raw: Screened, net: FloatArray, notes: Notes) -> Screened:
 
 def _fit_exposures(
     problem: Problem, chosen: Chosen, proxies: FloatArray, notes: Notes
-) -> tuple[Exposures, pd.DataFrame]:
-    """Least squares per entity on `proxies` (N or 1, K, periods), by Stage 1's engine."""
+) -> tuple[Exposures, pd.DataFrame, FloatArray]:
+    """Least squares per entity on `proxies` (N or 1, K, periods), by Stage 1's engine.
+
+    Returns the exposures, the entities left out, and the residuals.
+    """
     resids = chosen.evidence.resids
     observed = np.isfinite(resids)
     counts, needed = observed.sum(axis=1), proxies.shape[1] + 2
@@ -146,4 +149,8 @@ def _fit_exposures(
             f"{listing(entities[members][partly])}. Those exposures stay out of the means."
         )
     names, attributes = [*chosen.selected, INTERCEPT], problem.attributes.among(members)
-    return collect_exposures(fits, names, names, attributes, design.counts), excluded
+    return (
+        collect_exposures(fits, names, names, attributes, design.counts),
+        excluded,
+        np.where(design.observed, fits.resids, np.nan),
+    )
