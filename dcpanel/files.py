@@ -5,11 +5,14 @@ from __future__ import annotations
 import contextlib
 import os
 import shutil
+import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
 from dcpanel.errors import DcpanelError
+
+_ABANDONED = 30  # seconds after which a lock is taken to be that of a killed process
 
 
 def replace_file(path: str | os.PathLike[str], content: bytes) -> Path:
@@ -38,3 +41,25 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[tuple[Path, Path]]:
             f"Cannot write {path}: {error.strerror or error}. "
             "Name a file in a folder that exists and that you may write to."
         ) from error
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Let one process at a time read and rewrite `path`. Making a folder is atomic everywhere."""
+    lock = path.resolve().with_name(f".{path.name}.lock")
+    while True:
+        try:
+            lock.mkdir()
+            break
+        except FileExistsError:
+            with contextlib.suppress(OSError):
+                if time.time() - lock.stat().st_mtime > _ABANDONED:
+                    lock.rmdir()
+            time.sleep(0.01)
+        except OSError:
+            break  # nor can the file be written, and `replacing` says why
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            lock.rmdir()

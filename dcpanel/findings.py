@@ -39,6 +39,10 @@ class Notes:
     def add(self, fact: str, remedy: str = "", term: str | None = None) -> None:
         self._findings[Finding(fact, remedy, term)] = None
 
+    def caution(self, fact: str, remedy: str = "") -> None:
+        """Keep a serious finding that is no surprise to whoever asked, so is not warned."""
+        self._findings[caution(fact, remedy)] = None
+
     def warn(self, fact: str, remedy: str = "", term: str | None = None) -> None:
         finding = caution(fact, remedy, term)
         if finding not in self._findings:

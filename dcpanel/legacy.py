@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import sys
+from dataclasses import replace
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
 from dcpanel.dates.steps import Step
 from dcpanel.findings import Finding
 from dcpanel.fitted import FitResults
+from dcpanel.panel.learned import Learned
 from dcpanel.results.estimation import Estimation
 from dcpanel.results.exposures import Exposures
 
@@ -19,6 +21,12 @@ class _StageOne(FitResults):
     def __setstate__(self, old: dict[str, Any]) -> None:
         self.__class__ = FitResults  # type: ignore[assignment]
         problem, is_pooled = old["_problem"], "rho" in old
+        options = dict(vars(problem.options))
+        if (averages := problem.design.averages) is not None:
+            names = [problem.formula.outcome.label, *problem.own_names]
+            problem = replace(
+                problem, averaged=dict.fromkeys(names, averages.count // len(names) - 1)
+            )
         estimation = Estimation(
             problem=problem,
             defactoring=old["_defactoring"],
@@ -35,7 +43,6 @@ class _StageOne(FitResults):
             j_stat=old["j_stat"] if is_pooled else None,
             statistics={name: old[name] for name in ("sigma_f", "sigma_e", "rho") if is_pooled},
         )
-        options = dict(vars(problem.options))
         findings = [Finding(note, serious=note in old["_warned"]) for note in old["notes"]]
         FitResults.__init__(self, estimation, options.pop("estimator"), options, findings)
         for name, value in old.items():  # whatever the user attached
@@ -44,6 +51,7 @@ class _StageOne(FitResults):
 
 
 OLD_PATHS = {
+    "dcpanel.panel.evaluate.Learned": Learned,
     "dcpanel.panel.problem.Options": SimpleNamespace,
     "dcpanel.panel.steps.Step": Step,
     "dcpanel.results.estimators.MeanGroupResults": _StageOne,

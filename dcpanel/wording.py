@@ -12,7 +12,7 @@ import pandas as pd
 def show(value: object) -> str:
     """A label as users would write it: a date has no midnight attached."""
     if isinstance(value, pd.Timestamp) and value == value.normalize():
-        return value.strftime("%Y-%m-%d")
+        return f"{value.year:04d}-{value.month:02d}-{value.day:02d}"  # strftime ends at 9999
     return str(value)
 
 

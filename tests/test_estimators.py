@@ -90,13 +90,16 @@ def test_time_effects_are_the_exact_two_way_transform_when_unbalanced(shape):
 def test_dynamic_cce_is_least_squares_with_the_averages(missing):
     panel = make_panel(periods=70, missing=missing)
     res = fit("y ~ L.y + x", panel, estimator="cce")
-    assert "averages, in place of factors: y, L.y, x at lags 0-4" in flat(res)
+    assert "averages, in place of factors: y, x at lags 0-4" in flat(res)
     assert fit("y ~ L.y + x", panel, estimator="cce", cce_lags=0).nobs > res.nobs
+    first = panel[panel.t == 1]  # it has no lag, so it is not in use, but it supplies lags
     panel = panel.assign(ly=lag(panel, "y")).dropna()
-    means = panel.groupby("t")[["y", "ly", "x"]].mean()
+    means = pd.concat([first, panel]).groupby("t")[["y", "ly", "x"]].mean()
     for label, one in panel.groupby("id"):
-        averages = [means.reindex(one.t - k).to_numpy() for k in range(5)]
-        assert_allclose(res.entity_params.loc[label][:2], ols(one.y, one.ly, one.x, *averages)[:2])
+        averages = [means.y.reindex(one.t - k) for k in (0, 2, 3, 4)] + [means.ly[one.t]]
+        averages += [means.x.reindex(one.t - k) for k in range(5)]
+        expected = ols(one.y, one.ly, one.x, *averages)[:2]
+        assert_allclose(res.entity_params.loc[label][:2], expected)
 
 
 def test_cce_keeps_the_mean_effect_of_market_terms():

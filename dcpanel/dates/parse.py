@@ -1,11 +1,12 @@
 """Dates as people write them. The form is decided from the whole column, never per cell.
 
-A month, quarter or week becomes the date on which it starts.
+A month, quarter, half-year or week becomes the date on which it starts.
 """
 
 from __future__ import annotations
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -39,12 +40,18 @@ _FORMS = [
         rf"{_YEAR}[- ]?{_NAMED}",
         rf"{_YEAR}[-:/ ]?q(?P<quarter>\d)",
         rf"q(?P<quarter>\d)[-/ ]?{_YEAR}",
+        rf"{_YEAR}[-: ]?[hs](?P<half>[12])",
         rf"{_YEAR}-w(?P<iso_week>\d\d)",
         rf"{_YEAR}w(?P<week>\d\d?)",
     )
 ]
 
 
+_LENGTHS: dict[str, Any] = {
+    **{part: {"days": 1} for part in ("day", "first")},
+    **{part: {"weeks": 1} for part in ("week", "iso_week")},
+    **{part: {"months": count} for part, count in (("month", 1), ("quarter", 3), ("half", 6))},
+}
 _ANY_FORM = re.compile(
     "|".join(re.sub(r"\?P<\w+>", "?:", form.pattern) for form in (_ZONED, *_FORMS)), re.IGNORECASE
 )
@@ -84,6 +91,49 @@ def parse_dates(texts: pd.Index, name: object, dayfirst: bool | None = None) -> 
     return _checked(readings[dayfirst], texts, name)
 
 
+def date_span(literal: object, name: str) -> tuple[pd.Timestamp, pd.Timestamp]:
+    """The first and last instant of the year, quarter, month, week or day that `literal` names."""
+    text = str(literal).strip()
+    if text.isdigit() and len(text) in (4, 6, 8):
+        text = "-".join(filter(None, (text[:4], text[4:6], text[6:])))
+    if re.fullmatch(_YEAR, text):
+        first, parts = pd.Timestamp(int(text), 1, 1), {}
+    else:
+        first = parse_dates(pd.Index([text]), name)[0]
+        match = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
+        if match is None or match.groupdict().get("clock"):
+            return first, first
+        parts = match.groupdict()
+    if "week" in parts and int(parts["week"]) == 52:
+        return first, first + pd.offsets.YearBegin() - pd.Timedelta(microseconds=1)
+    length = next((each for part, each in _LENGTHS.items() if part in parts), {"years": 1})
+    return first, first + pd.DateOffset(**length) - pd.Timedelta(microseconds=1)
+
+
+def local_times(values: pd.Index) -> pd.DatetimeIndex:
+    """Date objects as an index. Several time zones give each value's own clock time."""
+    if isinstance(values, pd.DatetimeIndex):
+        return values
+    zones = {str(getattr(value, "tzinfo", None)) for value in values.dropna()}
+    if len(zones) <= 1:
+        return pd.DatetimeIndex(values)
+    if "None" in zones:
+        raise DataError(
+            f"Only some dates in {values.name!r} have a time zone. Give all or none one."
+        )
+    codes, texts = pd.factorize(values.map(lambda value: value.isoformat(), na_action="ignore"))
+    return _zoned(texts, values.name).take(codes, fill_value=pd.NaT)
+
+
+def split_years(texts: pd.Index) -> pd.Index | None:
+    """The first years of labels such as 1970/71 or 1970-1971, if all `texts` are such."""
+    matches = [re.fullmatch(rf"{_YEAR}[-/](\d\d)?(\d\d)", text) for text in texts]
+    years = [int(m[1]) for m in matches if m and (int(m[1]) + 1) % 100 == int(m[3])]
+    # One label such as 2001-02 is a month.
+    is_clear = len(years) > 1 or not all(1 <= (year + 1) % 100 <= 12 for year in years)
+    return pd.Index(years) if len(years) == len(texts) and is_clear else None
+
+
 def decode_dates(numbers: IntArray, code: str) -> pd.DatetimeIndex:
     """Dates from numbers such as 202001 (`code` yyyymm); NaT where a number does not fit."""
     year, rest = np.divmod(numbers, 10 ** (len(code) - 4))
@@ -116,7 +166,7 @@ def _assemble(parts: pd.DataFrame) -> pd.DatetimeIndex:
     year = number("year")
     if (short := year.between(0, 99)).any():
         year = year.where(~short, year + np.where(year < _pivot(year[short]), 2000, 1900))
-    month = number("month").fillna(3 * number("quarter", 1) - 2)
+    month = number("month").fillna(3 * number("quarter") - 2).fillna(6 * number("half", 1) - 5)
     day = number("day", 1)
     valid = month.between(1, 12) & day.between(1, 31)
     dates = pd.to_datetime(
@@ -180,8 +230,11 @@ def _zoned(texts: pd.Index, name: object) -> pd.DatetimeIndex:
     local = [re.sub(r"(?i) ?(z|[+-]\d\d(:?\d\d)?)$", "", text) for text in texts]
     dates = pd.to_datetime(local, format="ISO8601", errors="coerce")
     instants = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
-    # Unless the clock repeats an hour, when only UTC keeps the times apart.
-    return _checked(dates if dates.nunique() == instants.nunique() else instants, texts, name)
+    # Unless the times run through the day and the clocks overlap: only UTC keeps those apart.
+    days = pd.DataFrame({"day": dates.normalize(), "offset": dates - instants.tz_localize(None)})
+    overlap = dates.nunique() != instants.nunique()
+    within_days = len(days.assign(time=dates).drop_duplicates()) > 2 * len(days.drop_duplicates())
+    return _checked(instants if overlap and within_days else dates, texts, name)
 
 
 def _checked(dates: pd.DatetimeIndex, texts: pd.Index, name: object) -> pd.DatetimeIndex:

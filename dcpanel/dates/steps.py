@@ -67,6 +67,18 @@ class Step:
             return f"W-{WEEKDAYS[self.week_end]}"
         return "D" if self.unit in ("day", "weekday", "trading day") and self.size == 1 else None
 
+    def periods_of(self, dates: pd.DatetimeIndex) -> pd.Index | None:
+        """The calendar period that holds each date; its first day if pandas has no such periods."""
+        if self.alias:
+            return dates.to_period(self.alias)
+        if self.unit == "week52":
+            into = dates.day_of_year - 1 - 7 * (self._units(dates) % 52)
+            return dates.normalize() - pd.to_timedelta(into, "D")
+        if self.unit == "month" and 12 % self.size == 0:
+            starts = self._units(dates) // int(self.size) * int(self.size)
+            return pd.DatetimeIndex(starts.astype("datetime64[M]"))
+        return None
+
     def ticks(self, times: pd.Index) -> IntArray:
         """For ascending `times`, how many steps each lies after the first."""
         if self.unit == "observed":
@@ -159,7 +171,8 @@ def infer_step(times: pd.Index) -> Step:
     weekdays = np.bincount(times.day_of_week, minlength=7)
     if common % 7 == 0:
         return Step("week", common // 7, int(weekdays.argmax()))
-    if ((times.day_of_year - 1) % 7 == 0).all():
+    ends_week = (times.day_of_year % 7 == 0) | times.is_year_end
+    if ((times.day_of_year - 1) % 7 == 0).all() or (ends_week.all() and gaps.min() >= 7):
         return Step("week52")
     if 6 <= np.median(gaps) <= 8:
         # Weekly, with some dates moved by a holiday: center the week on the usual day.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -33,6 +33,7 @@ class EntityFits:
 
     params: FloatArray  # (N, K)
     identified: BoolArray  # (N, K)
+    omitted: BoolArray  # (N, K): the constant or later regressors
     cov: FloatArray  # (N, K, K)
     resids: FloatArray  # (N, T), NaN where the instruments do not pin them down
     means: FloatArray  # (N, slopes): each regressor's mean
@@ -76,6 +77,17 @@ def _fit_block(
     resids = problems.residuals(params)
     identified, pinned_down = _identification(problems, weights, fitted, means, scale)
     resids[~pinned_down] = np.nan
+    omitted = ~weights.any(axis=2)
+    if design.own.period_effects is not None:
+        # Taking out period effects sets in motion a regressor that an entity never moves. Its
+        # coefficient there is the other entities'. It stays in as a control, and is not reported.
+        raw = design.center(replace(design.own, period_effects=None), block)
+        to_slopes = least_squares_weights(raw.values, raw.scale)
+        moving = _identification(
+            replace(problems, own=raw), to_slopes, raw.values, means, raw.scale
+        )[0]
+        identified[:, :-1] &= moving[:, :-1]
+        omitted |= ~to_slopes.any(axis=2)
 
     if design.intercept:
         intercepts = problems.outcome.means - (means * params).sum(axis=1, keepdims=True)
@@ -95,6 +107,7 @@ def _fit_block(
     return EntityFits(
         params=params,
         identified=identified[:, : params.shape[1]],
+        omitted=np.pad(omitted, [(0, 0), (0, design.intercept)]),
         cov=cross(robust, robust),
         resids=resids[:, 0],
         means=means,

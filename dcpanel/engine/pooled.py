@@ -31,6 +31,7 @@ class PooledFit:
 
     params: FloatArray  # (K,)
     identified: BoolArray  # (K,)
+    absorbed: BoolArray  # (slopes,): by the entity and period effects
     cov: FloatArray  # (K, K), clustered by entity, or two-way
     intercepts: FloatArray  # (N,)
     means: FloatArray  # (N, slopes): each regressor's mean
@@ -85,14 +86,16 @@ def fit_pooled(
     at_first_stage = np.r_[-slopes, 1.0] @ products  # (N, L)
     root = whiten(at_first_stage.T[None])[0]
     j_stat = np.nan
-    if len(root) == len(slopes):  # exactly identified, so the weighting does not matter
+    if (
+        len(root) == identified.sum() == np.count_nonzero(scale)
+    ):  # exactly identified, so the weighting does not matter
         slopes, weights = _solve(products.sum(axis=0), np.eye(len(root)), scale)
     elif kept(root).all() and len(products) > len(root):
         efficient, efficient_weights = _solve(products.sum(axis=0), root)
         j_stat = float(np.sum((root @ (np.r_[-efficient, 1.0] @ products.sum(axis=0))) ** 2))
         if not first_stage:
             slopes, weights = efficient, efficient_weights
-    elif not first_stage and identified.all():
+    elif not first_stage and identified[scale > 0].all():
         raise EstimationError(
             f"The second stage cannot weight {len(root)} instruments with {len(products)} "
             "entities: it needs more entities than instruments. Use fewer lags, or "
@@ -114,6 +117,7 @@ def fit_pooled(
     return PooledFit(
         params=params,
         identified=identified,
+        absorbed=scale == 0,
         cov=cov,
         intercepts=intercepts,
         means=means[:, :-1],

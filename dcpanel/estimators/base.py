@@ -16,6 +16,7 @@ from dcpanel.estimators import checks
 from dcpanel.estimators.screening import check_factors
 from dcpanel.findings import Notes
 from dcpanel.formula.spec import InstrumentSet, ModelFormula, Term
+from dcpanel.panel.forms import sets_holding
 from dcpanel.panel.inspection import check_model, common_regressors, report_calendar
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
@@ -100,9 +101,10 @@ class Estimator:
         kind = "instrument" if data.sets else "regressor"
         return {kind: data.n_instruments, "factor": factors, "intercept": data.formula.intercept}
 
-    def removes_common(self, term: Term, formula: ModelFormula) -> bool:
+    def removes_common(self, term: Term, data: ModelData) -> bool:
         """Whether `term`, if all entities share it, would go out with the latent factors."""
-        return bool(formula.instruments) and all(s.rule.most for s in formula.sets_holding(term))
+        holding = sets_holding(term, data.formula, data.evaluator.learned)
+        return bool(data.sets) and all(each.rule.most for each in holding)
 
     def lay_out(self, data: ModelData, factors: int) -> Problem:
         """The arrays to estimate on, without the entities that are too short."""
@@ -116,7 +118,7 @@ class Estimator:
         """Check the data, settle the sample, and extract the instruments' factors."""
         check_model(data)
         for term in common_regressors(data):
-            self._check_common(term, data)
+            self.check_common(term, data)
         factors = max((rule.least for rule in self.factor_rules(data)), default=0)
         while True:
             problem = self.lay_out(data, factors)
@@ -129,13 +131,13 @@ class Estimator:
         check_factors(problem, defactoring, data.notes)
         return problem, defactoring
 
-    def _check_common(self, term: Term, data: ModelData) -> None:
+    def check_common(self, term: Term, data: ModelData) -> None:
         fact = f"{term.label} is the same for all entities in each period"
         if self.time_effects:
             raise DataError(
                 f"{fact}, so time_effects={self.time_effects!r} absorbs it. Remove one of the two."
             )
-        if self.removes_common(term, data.formula):
+        if self.removes_common(term, data):
             raise DataError(
                 f"{fact}, so it would be removed along with the latent factors. "
                 f"Move it into market(): market({term.label})."

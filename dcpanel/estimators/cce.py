@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -9,54 +10,84 @@ import numpy as np
 
 from dcpanel.engine.design import Columns
 from dcpanel.engine.factors import FactorRule
-from dcpanel.estimators.base import option
+from dcpanel.estimators.base import Estimator, option
 from dcpanel.estimators.mean_group import MeanGroup
-from dcpanel.formula.spec import ModelFormula, Term
-from dcpanel.panel.common import cross_sectional_means
+from dcpanel.formula.spec import Term
+from dcpanel.panel.averages import averages, variables_of
+from dcpanel.panel.forms import form_of
+from dcpanel.panel.lags import LagStructure
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
 from dcpanel.results.estimation import Account, Estimation
 from dcpanel.results.summaries import at_lags
 
+NO_TIME_EFFECTS = (
+    "They remove the averages that CCE relies on, and CCE allows for time effects already."
+)
+
 
 @dataclass(frozen=True)
-class CCE(MeanGroup):
-    description = "common correlated effects, Mean Group"
-    double_defactor = False
-    refuses: ClassVar[dict[str, str]] = {
-        "time_effects": "They remove the averages that CCE relies on, and CCE allows for time "
-        "effects already."
-    }
+class WithAverages(Estimator):
+    """What the CCE estimators need of the sample."""
 
     cce_lags: int | None = option(None, "lags of the averages", int)
 
     def factor_rules(self, data: ModelData) -> list[FactorRule]:
         return [each.rule.fixed(0) for each in data.formula.instruments]
 
-    def removes_common(self, term: Term, formula: ModelFormula) -> bool:
+    def removes_common(self, term: Term, data: ModelData) -> bool:
         return True
 
     def lay_out(self, data: ModelData, factors: int) -> Problem:
-        lags = self.cce_lags
-        if lags is None:  # Chudik and Pesaran's (2015) rule for dynamic models
-            periods = data.sample.cells.any(axis=0).sum()
-            lags = int(np.cbrt(periods) + 1e-9) if data.formula.outcome_lags else 0
+        sample, lags = data.sample, self._lags(data)
         data.evaluator.check_reach(f"cce_lags={lags}", lags)
-        means = cross_sectional_means([data.outcome, *data.own], data.sample.chosen_entities)
-        averages = np.vstack([data.panel.grid.shift(means, k, np.nan) for k in range(lags + 1)])
-        data.sample.require("lags of the averages", np.isfinite(averages).all(axis=0))
-        data.sample.require_periods({**self.periods_used(data, 0), "average": len(averages)})
+        variables = variables_of(data, (data.formula.outcome, *data.formula.own))
+        complete = sample.cells.copy()
+        while True:  # an entity that is left out must leave the averages too
+            series = averages(
+                data, variables, lags, complete & sample.cells.any(axis=1, keepdims=True)
+            )
+            sample.require("lags of the averages", np.isfinite(series.sum(axis=0)))
+            if not sample.require_periods({**self.periods_used(data, 0), "average": len(series)}):
+                break
         problem = super().lay_out(data, factors)
-        columns = Columns.common(averages[:, problem.periods])
-        return replace(problem, design=replace(problem.design, averages=columns))
+        design = replace(problem.design, averages=Columns.common(series[:, problem.periods]))
+        problem = replace(
+            problem, design=design, averaged={v.name: v.last(lags) for v in variables}
+        )
+        if self.cce_lags is None and not lags:
+            for doubt in (doubt for doubt in LagStructure(problem).doubts() if doubt.of_outcome):
+                data.notes.warn(
+                    f"{doubt.fact}, so the averages lack the lags that a dynamic model needs.",
+                    "Write the lag with L., or set cce_lags.",
+                )
+        return problem
+
+    def averages_remark(self, problem: Problem) -> str:
+        runs = itertools.groupby(problem.averaged, problem.averaged.__getitem__)
+        listed = "; ".join(at_lags(list(names), lags) for lags, names in runs)
+        return f"Cross-sectional averages, in place of factors: {listed}"
+
+    def _lags(self, data: ModelData) -> int:
+        """By default, Chudik and Pesaran's (2015) rule for dynamic models."""
+        if self.cce_lags is not None:
+            return self.cce_lags
+        formula, learned = data.formula, data.evaluator.learned
+        outcome = form_of(formula.outcome.variables[0], learned).series
+        is_dynamic = any(
+            form_of(v, learned).series == outcome for t in formula.own for v in t.variables
+        )
+        return int(np.cbrt(data.sample.cells.any(axis=0).sum()) + 1e-9) if is_dynamic else 0
+
+
+@dataclass(frozen=True)
+class CCE(WithAverages, MeanGroup):
+    description = "common correlated effects, Mean Group"
+    double_defactor = False
+    refuses: ClassVar[dict[str, str]] = {"time_effects": NO_TIME_EFFECTS}
 
     def account(self, estimation: Estimation) -> Account:
-        problem = estimation.problem
-        assert problem.design.averages is not None
-        names = [problem.formula.outcome.label, *problem.own_names]
-        averaged = at_lags(names, problem.design.averages.count // len(names) - 1)
+        remarks = [self.averages_remark(estimation.problem)]
         return replace(
-            super().account(estimation),
-            title="CCE Mean Group estimation",
-            remarks=[f"Cross-sectional averages, in place of factors: {averaged}"],
+            super().account(estimation), title="CCE Mean Group estimation", remarks=remarks
         )

@@ -34,7 +34,7 @@ def shared_errors(estimation: Estimation, two_way: Callable[[], Estimation]) -> 
     if estimation.frequencies:
         yield Check("shared errors", 0, Finding("Two-way errors allow for them."))
         return
-    other, slopes = two_way(), list(estimation.problem.terms)
+    other, slopes = two_way(), estimation.problem.slopes
     errors = estimation.std_errors[slopes], other.std_errors[slopes]
     yield shared_errors_check(*errors, estimation.cd.stat, other.frequencies)
 
@@ -65,9 +65,10 @@ def more_factors(
         return
     in_preset = count == _FACTORS_TRIED
     limits = _LIKELY_MOVE if in_preset else _OTHER_MOVE
+    own = [name for name in problem.own_names if name in problem.slopes]
     rows = [
         Check("more factors", ratio, Finding(f"{change}, {move}.", remedy, term), in_preset)
-        for term, ratio, move in moves(estimation, other, estimation.problem.own_names, *limits)
+        for term, ratio, move in moves(estimation, other, own, *limits)
     ]
     yield from failed_or_worst(rows)
 

@@ -29,7 +29,7 @@ def bias(estimation: Estimation, fuller: Callable[[], Estimation]) -> Iterator[C
     problem = estimation.problem
     if estimation.fuller or not problem.instrumented:
         return
-    for term, ratio, move in moves(estimation, fuller(), list(problem.terms), BIAS):
+    for term, ratio, move in moves(estimation, fuller(), problem.slopes, BIAS):
         if ratio > 1 or term in problem.instrumented:
             biased = "2SLS is biased. " if ratio > 1 else ""
             finding = Finding(f"{biased}By Fuller's estimator, {move}.", 'Set iv="fuller".', term)

@@ -50,18 +50,20 @@ class MeanGroup(Estimator):
         )
         params, cov = exposures.mean()
         pinned_down = np.isfinite(fits.resids[:, :1])
+        take = problem.typed_positions
         return Estimation(
             problem=problem,
             defactoring=defactoring.light(),
             params=params,
             cov=cov,
             exposures=exposures,
-            coefficients=np.where(pinned_down, fits.params[:, problem.typed_positions], np.nan),
+            coefficients=np.where(pinned_down, fits.params[:, take], np.nan),
             resids=fits.resids,
             means=fits.means,
             n_instruments=int(fits.instruments_kept.sum(axis=1).max()) if design.sets else 0,
             frequencies=exposures.frequencies,
             fuller=fuller,
+            coefficient_cov=None if fits.identified.all() else fits.cov[:, take][:, :, take],
         )
 
     def account(self, estimation: Estimation) -> Account:

@@ -14,8 +14,9 @@ from dcpanel.engine.pooled import fit_pooled
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators import iv_checks
 from dcpanel.estimators.base import Estimator, option
-from dcpanel.estimators.screening import check_identification, check_instruments
+from dcpanel.estimators.screening import check_identification, check_instruments, without_absorbed
 from dcpanel.findings import Notes
+from dcpanel.formula.spec import Term
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
 from dcpanel.progress import Progress
@@ -37,6 +38,10 @@ class Pooled(Estimator):
         market = len(data.market) * bool(data.sets)
         return {"factor": factors, "intercept": data.formula.intercept, "market term": market}
 
+    def check_common(self, term: Term, data: ModelData) -> None:
+        if not self.time_effects:  # which absorb it, and then it is dropped
+            super().check_common(term, data)
+
     def fit(
         self, problem: Problem, defactoring: Defactoring, notes: Notes, progress: Progress
     ) -> Estimation:
@@ -52,6 +57,7 @@ class Pooled(Estimator):
             first_stage=self.first_stage,
             two_way=self.vcov == "two_way",
         )
+        problem = without_absorbed(problem, fit.absorbed, notes)
         check_identification(problem, fit.identified[None], notes)
         check_instruments(problem, fit.instruments_kept[None], notes)
         if len(fit.intercepts) < 2:
@@ -75,9 +81,9 @@ class Pooled(Estimator):
             means=fit.means,
             n_instruments=n_instruments,
             frequencies=fit.frequencies,
-            common=list(problem.terms),
+            common=problem.slopes,
             fitted_factors=fit.error_factors,
-            j_stat=_hansen(fit.j_stat, n_instruments - len(problem.terms)),
+            j_stat=_hansen(fit.j_stat, n_instruments - len(problem.slopes)),
         )
         if problem.market_names and not fit.frequencies and (fact := estimation.dependence()):
             notes.warn(

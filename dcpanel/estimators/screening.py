@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from dcpanel.arrays import BoolArray
 from dcpanel.engine.instruments import Defactoring
 from dcpanel.errors import EstimationError
 from dcpanel.findings import Finding, Notes, caution
+from dcpanel.panel.forms import form_of
 from dcpanel.panel.problem import Problem
 from dcpanel.wording import counted, listing, show
 
@@ -44,12 +46,23 @@ def single_series(problem: Problem, defactoring: Defactoring) -> Iterator[Findin
                 )
 
 
+def without_absorbed(problem: Problem, absorbed: BoolArray, notes: Notes) -> Problem:
+    """`problem`, no longer reporting the common slopes that its effects absorb."""
+    names = [name for name, gone in zip(problem.terms, absorbed, strict=True) if gone]
+    if not names or absorbed.all():
+        return problem
+    effects = "entity and time effects" if problem.time_effects else "entity effects"
+    notes.add(f"Dropped, because the {effects} absorb it: {listing(names)}.")
+    return replace(problem, typed_order=[name for name in problem.typed_order if name not in names])
+
+
 def check_identification(
     problem: Problem, identified: BoolArray, notes: Notes, unidentified: str = "omit"
 ) -> None:
     """`identified` is entities by coefficients, in the engine's order."""
     names, entities = np.array(problem.names), problem.grid.entities
     nowhere = names[: len(problem.terms)][~identified[:, : len(problem.terms)].any(axis=0)]
+    nowhere = nowhere[np.isin(nowhere, problem.typed_order)]
     if nowhere.size:
         causes = ["it does not vary within entities", "it is collinear with other regressors"]
         if problem.time_effects:
@@ -60,11 +73,12 @@ def check_identification(
             f"The data cannot identify the coefficient on {listing(nowhere)}: "
             f"{', or '.join(causes)}. Remove the term"
             f"{', or add instruments' if problem.formula.instruments else ''}."
+            f"{_by_group(problem, nowhere)}"
         )
     cases = [
         f"{name} for {counted(np.sum(~known), 'entity')} ({listing(entities[~known])})"
         for name, known in zip(names, identified.T, strict=True)
-        if not known.all()
+        if not known.all() and name in problem.typed_order
     ]
     if cases:
         zero = unidentified == "zero"
@@ -72,8 +86,20 @@ def check_identification(
         notes.warn(
             f"Not identified (constant, collinear or without an instrument): {'; '.join(cases)}. "
             f"{treatment}.",
-            "See unidentified=.",
+            f"See unidentified=.{_by_group(problem, names[~identified.all(axis=0)])}",
         )
+
+
+def _by_group(problem: Problem, names: Iterable[str]) -> str:
+    """Advice for a term such as `x:g`, where `g` describes entities."""
+    terms = (problem.terms[name] for name in names if name in problem.terms)
+    forms = (form_of(variable, problem.learned) for term in terms for variable in term.variables)
+    for column in (column for form in forms for column in sorted(form.columns)):
+        if column in problem.attributes.constant:
+            return (
+                f' Each entity has its own slopes, so compare them with mean_group(by="{column}").'
+            )
+    return ""
 
 
 def check_instruments(problem: Problem, kept: BoolArray, notes: Notes) -> None:

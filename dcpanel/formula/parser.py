@@ -9,6 +9,7 @@ from typing import Any
 
 from dcpanel.engine.factors import FactorRule
 from dcpanel.errors import DcpanelError, FormulaError
+from dcpanel.formula.dialects import refuse_dialects
 from dcpanel.formula.source import Span
 from dcpanel.formula.spec import InstrumentSet, ModelFormula, Term
 from dcpanel.formula.terms import read_terms
@@ -44,6 +45,7 @@ def parse_terms(text: str) -> tuple[Term, ...]:
 @lru_cache(maxsize=64)
 def _parse(text: str) -> ModelFormula:
     whole = Span.of(text)
+    refuse_dialects(whole)
     left, right = _cut(whole, "~")
     if right is None:
         raise whole.error("A formula needs a ~ between the outcome and the regressors: y ~ x.")

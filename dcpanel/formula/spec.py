@@ -108,38 +108,9 @@ class ModelFormula:
     def market(self) -> tuple[Term, ...]:
         return tuple(term for term in self.regressors if term in self.market_lags)
 
-    def sets_holding(self, term: Term) -> list[InstrumentSet]:
-        """The instrument sets that contain `term`, as typed or through their `lags`."""
-        return [
-            instruments
-            for instruments in self.instruments
-            if any(_is_lag_of(term, other, instruments.lags) for other in instruments.terms)
-        ]
-
-    @property
-    def outcome_lags(self) -> list[Term]:
-        """The regressors that are lags of the outcome, in levels or differences."""
-        outcome = unshift(self.outcome.variables[0])[0]
-        return [
-            term
-            for term in self.regressors
-            if len(term.variables) == 1 and unshift(term.variables[0])[0] == outcome
-        ]
-
 
 def unshift(variable: Variable) -> tuple[Column | Call, int, int]:
     """The variable without its operators, its lag and its order of differencing."""
     if isinstance(variable, Shifted):
         return variable.operand, variable.lag, variable.differences
     return variable, 0, 0
-
-
-def _is_lag_of(term: Term, other: Term, most: int) -> bool:
-    if term.key == other.key:
-        return True
-    if len(term.variables) > 1 or len(other.variables) > 1:
-        return False
-    operand, lag, differences = unshift(term.variables[0])
-    other_operand, other_lag, other_differences = unshift(other.variables[0])
-    same_series = operand == other_operand and differences == other_differences
-    return same_series and 0 <= lag - other_lag <= most

@@ -9,6 +9,8 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable
+from functools import partial
+from operator import add, mul
 
 from dcpanel.formula.formulaic_api import in_typed_order
 from dcpanel.formula.source import Span
@@ -17,6 +19,7 @@ from dcpanel.formula.variables import MAX_TERMS, read_variables, variable_end
 
 _OPERATOR = re.compile(r"\*\*|%in%|[-+*/:^]")
 _NUMBER = re.compile(r"\d+\.?\d*|\.\d+")
+_MOST_PRODUCTS = 2 * MAX_TERMS
 _POWERS = ("**", "^")
 
 # Given a variable's span, the terms that it stands for, or None if it is an ordinary one.
@@ -73,7 +76,7 @@ class _Skeleton:
             expects_operand, previous, position = operator is not None, token, token.end
         if expects_operand:
             raise previous.error("A term is missing here.")
-        _check_expansion(span, written)
+        _check_expansion(span, " ".join(written))
         return " ".join(written)
 
     def _operand(self, token: Span, after: str, written: list[str]) -> str:
@@ -111,17 +114,39 @@ def _next_operand(span: Span) -> Span:
     return span.at(span.start, end)
 
 
-def _check_expansion(span: Span, written: list[str]) -> None:
+def _check_expansion(span: Span, skeleton: str) -> None:
     """Refuse products and powers that formulaic would take minutes to multiply out."""
-    log_size = last = 0.0
-    for before, item in zip(["+", *written], written, strict=False):
-        if _OPERATOR.fullmatch(item):
-            continue
-        if before in _POWERS and item.isdigit():
-            last *= max(int(item), 1)
-            log_size += last * (1 - 1 / max(int(item), 1))
-        else:
-            last = math.log(max(item.count("v"), 1) + (before == "*"))
-            log_size = last if before in "+-" else log_size + last
-        if log_size > math.log(20 * MAX_TERMS):
-            raise span.error("This expands to too many terms. List the interactions you need.")
+    tokens = re.findall(r"\*\*|%in%|\w+|\S", skeleton)[::-1]
+
+    def fold(operand: Callable[[], int], rules: dict[str, Callable[[int, int], int]]) -> int:
+        size = operand()
+        while tokens and tokens[-1] in rules:
+            size = rules[tokens.pop()](size, operand())
+            if size > _MOST_PRODUCTS:
+                raise span.error("This expands to too many terms. List the interactions you need.")
+        return size
+
+    def atom() -> int:
+        while (token := tokens.pop()) in "+-":
+            pass
+        size = 1
+        if token == "(":
+            size = total()
+            tokens.pop()
+        while tokens and tokens[-1] in _POWERS:
+            tokens.pop()
+            # Any other exponent is formulaic's to refuse.
+            power = int(tokens.pop()) if tokens[-1].isdigit() else atom()
+            if size**power > 10 * _MOST_PRODUCTS:
+                raise span.error("This power has too many terms. List the interactions you need.")
+            size = sum(math.comb(size, k + 1) for k in range(power))
+        return size
+
+    def total() -> int:
+        interactions = partial(fold, atom, {":": mul})
+        products = partial(
+            fold, interactions, {"*": lambda a, b: a + b + a * b, "/": add, "%in%": add}
+        )
+        return fold(products, {"+": add, "-": add})
+
+    total()

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from dcpanel.dates.parse import looks_like_date, parse_dates
+from dcpanel.dates.parse import local_times, looks_like_date, parse_dates
 from dcpanel.errors import DataError
 from dcpanel.io.reader import read_table
 from dcpanel.wording import listing
@@ -55,7 +55,7 @@ def as_days(values: Any, name: object) -> pd.DatetimeIndex:
     elif pd.api.types.infer_dtype(index) == "string":
         codes, texts = pd.factorize(index.str.strip())
         index = parse_dates(texts, name)[codes]
-    return pd.DatetimeIndex(index).tz_localize(None).normalize().as_unit("us")
+    return local_times(index).tz_localize(None).normalize().as_unit("us")
 
 
 def dated(data: Any, role: str, *, first_of_several: bool = False) -> pd.DataFrame:

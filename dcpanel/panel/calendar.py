@@ -7,12 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import IntArray
-from dcpanel.dates.parse import date_code, decode_dates, parse_dates
+from dcpanel.arrays import BoolArray, IntArray
+from dcpanel.dates.parse import date_code, decode_dates, local_times, parse_dates, split_years
 from dcpanel.dates.steps import Step, infer_step, read_freq
 from dcpanel.errors import DataError
 from dcpanel.storage.kinds import stored
 from dcpanel.wording import counted, listing, show
+
+_DAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 
 
 @stored("calendar")
@@ -35,6 +37,10 @@ class Calendar:
         position = np.minimum(np.searchsorted(self.ticks, wanted), len(self) - 1)
         return np.where(self.ticks[position] == wanted, position, -1)
 
+    def read(self, labels: pd.Index) -> pd.Index:
+        """The times of `labels`, which are in this calendar's form."""
+        return _decoded(_as_times_or_ranks(labels)[1], self.code, labels)
+
     @property
     def description(self) -> str:
         return f"{self.step} (coded {self.code})" if self.code else str(self.step)
@@ -47,6 +53,23 @@ class Calendar:
         return (
             f"With a step of {self.description}, no entity has {missing} (after "
             f"{listing(self.labels[jumps], 3)}), so lags are missing there."
+        )
+
+    def weekday_report(self, exists: BoolArray, entities: pd.Index) -> str | None:
+        """On entities (N, periods) that never have a weekday which others have."""
+        if self.step.unit not in ("day", "weekday", "trading day") or self.step.size != 1:
+            return None
+        weekdays = self.times.day_of_week.to_numpy()
+        counts = np.array([exists[:, weekdays == day].sum(axis=1) for day in range(7)]).T
+        closed = (counts == 0) & counts.any(axis=0) & (counts.max(axis=1, keepdims=True) >= 3)
+        if not (affected := closed.any(axis=1)).any():
+            return None
+        days, traders = closed[affected.argmax()], entities[~affected]
+        reopens = [_DAYS[day] for day in range(7) if days[day - 1] and not days[day]]
+        return (
+            f"{counted(affected.sum(), 'entity')} ({listing(entities[affected], 3)}) lack a day of "
+            f"the week that others have{f' ({listing(traders, 3)})' if len(traders) else ''}, such "
+            f"as the weekend. Their lags are missing on every {' and '.join(reopens)}."
         )
 
     def holiday_report(self) -> str | None:
@@ -67,16 +90,13 @@ def build_calendar(
     `like` is the calendar of a fitted model, whose step new data must follow.
     """
     step = like.step if like else None if freq is None else read_freq(freq)
-    times, code = _as_times(labels), like.code if like else None
-    if times.dtype.kind == "i":
+    if like is not None and isinstance(like.labels, pd.CategoricalIndex):
+        labels = _in_fitted_order(labels, like.labels)
+    labels, times = _as_times_or_ranks(labels)
+    code = like.code if like else None
+    if times.dtype.kind == "i" and not isinstance(labels, pd.CategoricalIndex):
         code = code or _code_of(times, step)
-    if code and times.dtype.kind == "i":
-        times = decode_dates(times.to_numpy(), code)
-        if times.hasnans:
-            raise DataError(
-                f"{labels[times.isna()][0]} in {labels.name!r} is not a date coded as {code}. "
-                "Correct it."
-            )
+    times = _decoded(times, code, labels)
     position, distinct = pd.factorize(times, sort=True)
     step = step or infer_step(distinct)
     ticks, period = np.unique(step.ticks(distinct), return_inverse=True)
@@ -88,25 +108,57 @@ def build_calendar(
     return Calendar(labels[latest], times[latest], ticks, step, code), period
 
 
+def _decoded(times: pd.Index, code: str | None, labels: pd.Index) -> pd.Index:
+    if not code or times.dtype.kind != "i":
+        return times
+    dates = decode_dates(times.to_numpy(), code)
+    if dates.hasnans:
+        raise DataError(
+            f"{labels[dates.isna()][0]} in {labels.name!r} is not a date coded as {code}. "
+            "Correct it."
+        )
+    return dates
+
+
+def _as_times_or_ranks(labels: pd.Index) -> tuple[pd.Index, pd.Index]:
+    """The labels and their times. Ordered categories that are not times stay categories."""
+    is_categorical = isinstance(labels, pd.CategoricalIndex)
+    plain = labels.astype(labels.categories.dtype) if is_categorical else labels
+    try:
+        return plain, _as_times(plain)
+    except DataError as error:
+        if is_categorical and labels.ordered:
+            return labels, pd.Index(labels.codes.astype("int64"))
+        if pd.api.types.infer_dtype(plain) != "string":
+            raise
+        raise DataError(f"{error} Other labels work as an ordered pd.Categorical.") from None
+
+
+def _in_fitted_order(labels: pd.Index, fitted: pd.CategoricalIndex) -> pd.Index:
+    known = fitted.categories
+    if getattr(labels, "ordered", False) and labels.categories[: len(known)].equals(known):
+        return labels
+    if len(unknown := labels[~labels.isin(known)]):
+        raise DataError(
+            f"The fit's ordered periods do not include {listing(unknown)}. Add them to the end of "
+            "the same ordered categories."
+        )
+    return pd.CategoricalIndex(np.asarray(labels), known, ordered=True, name=labels.name)
+
+
 def _as_times(labels: pd.Index) -> pd.Index:
     """`labels` as integers, floats or dates."""
-    if isinstance(labels, pd.CategoricalIndex):
-        labels = labels.astype(labels.categories.dtype)
     if isinstance(labels, pd.PeriodIndex):
         return labels.to_timestamp(how="end").floor("s")
     kind = pd.api.types.infer_dtype(labels)
     if kind == "string":
         texts = labels.str.strip()
         if not texts.str.fullmatch(r"-?\d+(\.\d*)?").all():
-            return parse_dates(texts, labels.name)
+            years = split_years(texts)
+            return parse_dates(texts, labels.name) if years is None else years
         labels, kind = pd.to_numeric(texts), "floating"
     if kind in ("datetime64", "datetime", "date"):
-        try:
-            return pd.DatetimeIndex(labels)
-        except (ValueError, TypeError) as error:
-            raise DataError(
-                f"The dates in {labels.name!r} mix time zones. Convert them to one zone."
-            ) from error
+        return local_times(labels)
     if kind == "integer":
         return labels.astype("int64")
     if kind in ("floating", "mixed-integer-float", "decimal"):

@@ -14,13 +14,16 @@ from dcpanel.wording import show
 _ROUNDING = 1e-9
 
 
-def market_series(column: Encoded, entities: BoolArray, grid: Grid) -> FloatArray:
-    """The one series (calendar,) that `column` repeats for each of `entities`."""
-    values = column.values if entities.all() else column.values[entities]
+def market_series(column: Encoded, cells: BoolArray, grid: Grid) -> FloatArray:
+    """The one series (calendar,) that `column` repeats in `cells` (N, calendar)."""
+    values = column.values
     low, high, differs = _range_by_period(values)
+    if differs.any():  # perhaps only in rows that are not used
+        values = np.where(cells, values, np.nan)
+        low, high, differs = _range_by_period(values)
     if differs.any():
         period = int(np.flatnonzero(differs)[0])
-        labels, name = grid.entities[entities], column.name
+        labels, name = grid.entities, column.name
         first, second = (np.flatnonzero(values[:, period] == v[period])[0] for v in (low, high))
         raise DataError(
             f"market({name}): {name} differs across entities ({grid.calendar.labels.name} "
@@ -41,15 +44,14 @@ def is_common(values: FloatArray, cells: BoolArray) -> bool:
     return not differs.any() and bool(np.nanmin(low) < np.nanmax(low))
 
 
-def cross_sectional_means(columns: list[Encoded], entities: BoolArray) -> FloatArray:
-    """Means (K, calendar) over the `entities` that have every column; NaN where none has."""
-    complete = np.logical_and.reduce([np.isfinite(column.values) for column in columns])
-    complete &= entities[:, None]
-    counts = np.where(complete.any(axis=0), complete.sum(axis=0), np.nan)
-    return np.array([column.values.sum(axis=0, where=complete) for column in columns]) / counts
+def cross_sectional_mean(values: FloatArray, cells: BoolArray) -> FloatArray:
+    """The mean (calendar,) of `values` over those `cells` that have one; NaN where none has."""
+    cells = cells & np.isfinite(values)
+    return values.sum(axis=0, where=cells) / np.where(cells.any(axis=0), cells.sum(axis=0), np.nan)
 
 
 def _range_by_period(values: FloatArray) -> tuple[FloatArray, FloatArray, BoolArray]:
     low, high = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
-    size = np.fmax.reduce(np.abs(high), initial=0.0)
+    # A wild value in a row that is not used must not make real differences look like rounding.
+    size = np.fmax.reduce(np.minimum(np.abs(low), np.abs(high)), initial=0.0)
     return low, high, high - low > _ROUNDING * size

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.errors import DataError
 from dcpanel.formula.formulaic_api import in_typed_order
 from dcpanel.formula.spec import Term, Variable
+from dcpanel.memory import require_memory
 from dcpanel.panel.evaluate import Evaluator
 from dcpanel.panel.values import Labels, Numbers
 from dcpanel.wording import counted, listing
@@ -56,6 +58,15 @@ def encode(
         else:
             context[name] = {key: column.ravel() for key, column in value.columns.items()}
 
+    widths = {v: len(value.columns) for v, value in values.items() if isinstance(value, Numbers)}
+    widths |= {v: len(evaluator.learned.levels[v]) for v in values if v not in widths}
+    count = sum(math.prod(widths[v] for v in term.variables) for term in terms)
+    require_memory(
+        24 * count * (sample.size + len(sample) * count),  # the columns, and their cross-products
+        f"The {count:,} columns of {listing((term.label for term in terms), 3)}",
+        "Use fewer categories or interactions. Entity intercepts absorb whatever is constant "
+        "within entities, and time_effects=True whatever is common to them.",
+    )
     products = [":".join(factors[variable] for variable in term.variables) for term in terms]
     formula = in_typed_order(" + ".join([str(int(intercept)), *products]))
     try:

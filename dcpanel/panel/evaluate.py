@@ -5,50 +5,39 @@ Columns reach Python code under made-up names, so a file's header is never evalu
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import BoolArray
-from dcpanel.errors import DataError
+from dcpanel.arrays import BoolArray, IntArray
+from dcpanel.errors import DataError, DcpanelError
 from dcpanel.findings import Notes
+from dcpanel.formula.dialects import FUNCTION_HINTS
 from dcpanel.formula.formulaic_api import evaluate
 from dcpanel.formula.spec import Call, Column, Name, Shifted, Term, Variable
-from dcpanel.panel.functions import FUNCTIONS, Remembered
+from dcpanel.panel.behaviour import Reach, fingerprint, reach
+from dcpanel.panel.functions import FUNCTIONS, Arithmetic
 from dcpanel.panel.layout import Panel
+from dcpanel.panel.learned import Learned
 from dcpanel.panel.values import (
     Converter,
     Labels,
     Numbers,
     Values,
     all_finite,
+    as_years,
     refuse_disguised_numbers,
 )
-from dcpanel.storage.kinds import stored
-from dcpanel.storage.plain import is_plain
 from dcpanel.wording import counted, suggestion
 
-
-@stored("learned")
-@dataclass
-class Learned:
-    """What evaluation took from the estimation data, and reuses on new data."""
-
-    transforms: dict[Call, dict[str, Any]] = field(default_factory=dict)
-    levels: dict[Variable, pd.Index] = field(default_factory=dict)
-    names: Remembered = field(default_factory=Remembered)
-
-    def __stored_fields__(self) -> dict[str, Any]:
-        """A saved file holds the user's constants, but no function."""
-        constants = {name: value for name, value in self.names.items() if is_plain(value)}
-        return {**vars(self), "names": constants}
-
-    def __post_init__(self) -> None:
-        self.names = Remembered(self.names)
+_ON_OTHER_ROWS = "depends on other rows, so these rows would give it other values than the fit's"
+_REMEMBERED = "Refit with center(x) or scale(x), which remember the fit, or with a ready column."
+_BY_ROW = {"I", "C", "abs", "exp10", "np.where", "scale", "center", "standardize", "poly", "bs"}
 
 
 class Evaluator:
@@ -72,6 +61,8 @@ class Evaluator:
         """`variable`, checked to be fit for a regression."""
         values = self.values(variable)
         if isinstance(values, Labels) and not values.declared:
+            if (years := as_years(values)) and (len(values.levels) > 1 or not self.fitting):
+                return years
             refuse_disguised_numbers(variable.label, values)
             if pd.api.types.infer_dtype(values.levels) != "string":
                 raise DataError(
@@ -106,6 +97,8 @@ class Evaluator:
     def _column(self, column: Column) -> Values:
         if column.label not in self._columns:
             raise self._unknown(column.label, column)
+        if self.fitting and column.label not in self.learned.columns:
+            self.learned.columns.append(column.label)
         series = self.panel.column(self._columns[column.label])
         return self._converter.from_series(series, column.label, self.panel.spread, computed=False)
 
@@ -140,13 +133,30 @@ class Evaluator:
         if not inputs:
             self._require_a_column(call)
         present = reduce(np.logical_and, (self.values(variable).present for variable in inputs))
-        series = {name: self._series(variable, present) for variable, name in inputs.items()}
+        series = {name: _series(self.values(v), present) for v, name in inputs.items()}
         state = self.learned.transforms.setdefault(call, {})
-        try:
+
+        def compute(rows: IntArray | None = None) -> Any:
+            # A function may write into what it is given.
+            given = {
+                name: column.copy() if rows is None else column.take(rows).reset_index(drop=True)
+                for name, column in series.items()
+            }
             with np.errstate(all="ignore"):
-                result = evaluate(code, {**outside, **series}, state)
-            return self._converter.from_result(result, call.label, present)
-        except DataError:
+                return evaluate(code, {**outside, **given}, state)
+
+        try:
+            try:
+                result = compute()
+            except TypeError:  # such as year - 1970, where Stata's years have become dates
+                years = {name: as_years(self.values(v)) for v, name in inputs.items()}
+                series |= {name: _series(value, present) for name, value in years.items() if value}
+                result = compute()
+            values = self._converter.from_result(result, call.label, present)
+            if not _surely_by_row(call):
+                self._judge(call, compute, result, list(series.values()), present)
+            return values
+        except DcpanelError:
             raise
         except Exception as error:
             for variable in inputs:
@@ -159,6 +169,40 @@ class Evaluator:
                 f"This term cannot be computed ({type(error).__name__}: {error}). "
                 "Check its arguments."
             ) from error
+
+    def _judge(
+        self,
+        call: Call,
+        compute: Callable[..., Any],
+        result: Any,
+        inputs: list[Any],
+        present: BoolArray,
+    ) -> None:
+        """Refuse a call that runs across entities, or that new rows would give another meaning."""
+        learned = self.learned.across_rows
+        if call in learned:
+            if not self.fitting and learned[call] != fingerprint(inputs):
+                raise call.span.error(f"{call.label} {_ON_OTHER_ROWS}. {_REMEMBERED}")
+            return
+        found = reach(compute, result, inputs, np.nonzero(present)[0])
+        if found is Reach.ORDER:
+            raise call.span.error(
+                f"{call.label} follows the row order and would run across entities. "
+                "Use L.x, F.x or D.x, or compute the column by entity first."
+            )
+        if found is Reach.OWN_ORDER and self._skips_periods(present):
+            self.notes.warn(
+                f"{call.label} follows the order of each entity's rows, so it passes over gaps.",
+                "L.x, F.x and D.x follow the time instead.",
+            )
+        if found is not Reach.OWN_ROW and self.fitting:
+            learned[call] = fingerprint(inputs)
+        elif found is not Reach.OWN_ROW:
+            self.notes.warn(f"{call.label} {_ON_OTHER_ROWS}.", _REMEMBERED)
+
+    def _skips_periods(self, present: BoolArray) -> bool:
+        starts = present & ~self.grid.shift(present, 1, False)
+        return bool((starts.sum(axis=1) > 1).any())
 
     def _code(
         self, part: str | Name | Variable, inputs: dict[Variable, str], outside: dict[str, Any]
@@ -194,17 +238,9 @@ class Evaluator:
                 raise self._unknown(part.text, part)
         raise call.span.error("This term uses no column of the data. Remove it.")
 
-    def _series(self, variable: Variable, present: BoolArray) -> pd.Series | pd.DataFrame:
-        values = self.values(variable)
-        if isinstance(values, Labels):
-            return pd.Series(values.levels.take(values.codes[present]))
-        if None not in values.columns:
-            return pd.DataFrame({key: column[present] for key, column in values.columns.items()})
-        return pd.Series(values.columns[None][present], dtype=bool if values.logical else float)
-
     def _unknown(self, name: str, where: Column | Name) -> Exception:
         if isinstance(where, Name) and where.called:
-            hint = suggestion(name, FUNCTIONS)
+            hint = FUNCTION_HINTS.get(name) or suggestion(name, FUNCTIONS)
             return where.span.error(f"There is no function {name!r}. {hint}")
         operator, _, operand = name.partition(".")
         if operand in self._columns and operator.rstrip("0123456789") in ("l", "f", "d", "ld"):
@@ -214,3 +250,27 @@ class Evaluator:
         else:
             hint = suggestion(name, self._columns)
         return where.span.error(f"The data have no column {name!r}. {hint}")
+
+
+def _series(values: Values, present: BoolArray) -> pd.Series | pd.DataFrame:
+    if isinstance(values, Labels):
+        return Arithmetic(values.levels.take(values.codes[present]))
+    if None not in values.columns:
+        return pd.DataFrame({key: column[present] for key, column in values.columns.items()})
+    return Arithmetic(values.columns[None][present], dtype=bool if values.logical else float)
+
+
+def _surely_by_row(call: Call) -> bool:
+    """Whether `call` has only operators and functions known to need no trial."""
+    for part in call.parts:
+        if isinstance(part, str) and re.search(r"\.[^\W\d]|[\[@]|^\.", part):
+            return False  # a method or an index
+        if isinstance(part, Name) and "." in part.text and not part.text.startswith("np."):
+            return False
+        if isinstance(part, Name) and part.called and part.text not in _BY_ROW:
+            function = FUNCTIONS.get(part.text) or getattr(
+                np, part.text[3:] * part.text.startswith("np."), None
+            )
+            if not isinstance(function, np.ufunc) or function.signature:
+                return False
+    return True

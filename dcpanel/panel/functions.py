@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.formula.formulaic_api import TRANSFORMS, stateful_transform
+from dcpanel.formula.formulaic_api import TRANSFORMS, stateful_transform, unwrap
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,32 @@ class Categories:
     data: Any
     contrasts: Any = None
     levels: Any = None
+
+
+class Arithmetic(pd.Series):
+    """A column inside a formula, where conditions count as 0 and 1 (numpy adds them as OR)."""
+
+    @property
+    def _constructor(self) -> type[Arithmetic]:
+        return Arithmetic
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if not ufunc.__name__.startswith(("logical", "bitwise", "invert", "multiply")):
+            inputs = tuple(map(_as_number, inputs))
+        return super().__array_ufunc__(ufunc, method, *inputs, **options)
+
+
+def _as_number(value: Any) -> Any:
+    is_condition = getattr(getattr(value, "dtype", None), "kind", "") == "b"
+    return value.astype(float) if is_condition else value
+
+
+def _counting(name: str) -> Callable[..., Any]:
+    return lambda *operands: getattr(pd.Series, name)(*map(_as_number, operands))
+
+
+for _name in ("add", "radd", "sub", "rsub", "truediv", "rtruediv", "pow", "rpow", "neg"):
+    setattr(Arithmetic, f"__{_name}__", _counting(f"__{_name}__"))
 
 
 class Remembered(dict[str, Any]):
@@ -48,23 +74,42 @@ def _pickles(value: object) -> bool:
     return True
 
 
-def _skipping_missing(transform: Callable[..., Any]) -> Callable[..., Any]:
-    """formulaic's version turns a whole column to NaN on one value such as log(0)."""
+def _on_usable_rows(transform: Callable[..., Any], extrapolates: bool = True) -> Callable[..., Any]:
+    """formulaic's version fails, or turns a whole column to NaN, on one value such as log(0)."""
 
     @stateful_transform
-    def apply(data: Any, *args: Any, _state: Any = None, **options: Any) -> pd.Series:
+    def apply(data: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
         values = np.asarray(data, dtype=float)
-        finite, result = np.isfinite(values), np.full(len(values), np.nan)
-        result[finite] = transform(values[finite], *args, _state=_state, **options)
-        return pd.Series(result)
+        usable = np.isfinite(values)
+        if options.get("extrapolation", "extend" if extrapolates else "raise") == "raise":
+            low, high = (
+                _state.get(end, options.get(end)) for end in ("lower_bound", "upper_bound")
+            )
+            usable &= values >= (-np.inf if low is None else low)
+            usable &= values <= (np.inf if high is None else high)
+        # With no usable row, a learned bound stands in so that the columns are still known.
+        inner = values[usable] if usable.any() else np.array([_state.get("lower_bound", 0.0)])
+        result = transform(inner, *args, _state=_state, **options)
+        bare, names, _ = unwrap(result)
+        if isinstance(bare, dict) or np.ndim(bare) == 2:
+            if usable.all():
+                return result
+            table = pd.DataFrame(bare, columns=names)[: usable.sum()]
+        else:
+            table = Arithmetic(np.asarray(bare)[: usable.sum()])
+        return table.set_axis(np.flatnonzero(usable)).reindex(range(len(values)))
 
     return apply
 
 
 FUNCTIONS: dict[str, Any] = {
     **TRANSFORMS,
-    **{name: _skipping_missing(TRANSFORMS[name]) for name in ("scale", "center", "standardize")},
+    **{
+        name: _on_usable_rows(TRANSFORMS[name], extrapolates=name != "bs")
+        for name in ("scale", "center", "standardize", "poly", "bs", "cc", "cr", "cs")
+    },
     "C": Categories,
+    "exp10": lambda x: 10.0**x,  # formulaic's is x to the tenth
     "sqrt": np.sqrt,
     "log1p": np.log1p,
 }

@@ -47,3 +47,7 @@ def report_calendar(data: ModelData) -> None:
         data.notes.warn(gaps, "If the step is wrong, set freq.")
     if holidays := calendar.holiday_report():
         data.notes.add(holidays, "freq='B' treats them as gaps.")
+    if weekdays := calendar.weekday_report(data.panel.exists, data.panel.grid.entities):
+        data.notes.warn(
+            weekdays, "Drop those days' rows from the data, or fit the two kinds apart."
+        )

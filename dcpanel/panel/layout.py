@@ -16,7 +16,7 @@ from dcpanel.storage.kinds import stored
 from dcpanel.wording import counted, listing, show, suggestion
 
 # A grid this large and this empty means that the entities do not share their times.
-_SPARSE_CELLS, _SPARSE_RATIO = 20_000_000, 50
+_SPARSE_CELLS, _SPARSE_RATIO = 3_000_000, 50
 
 
 @stored("grid")
@@ -70,7 +70,7 @@ class Panel:
         if frame.empty:
             raise DataError("The data have no rows. Check the filter or the file they came from.")
         entity_codes, entities = _factorize(key_column(frame, entity, "entity", 0))
-        time_codes, labels = _factorize(key_column(frame, time, "time", 1))
+        time_codes, labels = _factorize(key_column(frame, time, "time", 1), keep_order=True)
         if entities.name == labels.name:
             raise DataError(f"entity and time are both {labels.name!r}. Name two columns.")
         calendar, period = build_calendar(labels, freq, like)
@@ -81,7 +81,7 @@ class Panel:
     @classmethod
     def of_series(cls, frame: pd.DataFrame, times: pd.Index) -> Panel:
         """A frame of time series, as a panel with one nameless entity."""
-        codes, labels = _factorize(pd.Series(times))
+        codes, labels = _factorize(pd.Series(times), keep_order=True)
         calendar, period = build_calendar(labels)
         grid = Grid(pd.Index([0]), calendar)
         return cls(frame, grid, _place(period[codes], grid), codes, labels)
@@ -148,7 +148,7 @@ def key_column(frame: pd.DataFrame, name: Hashable | None, role: str, level: int
     return pd.Series(values, name=role if values.name is None else values.name)
 
 
-def _factorize(key: pd.Series) -> tuple[IntArray, pd.Index]:
+def _factorize(key: pd.Series, keep_order: bool = False) -> tuple[IntArray, pd.Index]:
     try:
         codes, labels = pd.factorize(key, sort=True)
     except TypeError as error:
@@ -161,7 +161,7 @@ def _factorize(key: pd.Series) -> tuple[IntArray, pd.Index]:
             f"{key.name!r} is missing in {counted(len(missing), 'row')} (at position "
             f"{listing(missing)}). Fill it in, or drop them with data.dropna(subset={key.name!r})."
         )
-    if isinstance(labels, pd.CategoricalIndex):
+    if isinstance(labels, pd.CategoricalIndex) and not (keep_order and labels.ordered):
         labels = labels.astype(labels.categories.dtype)
     return codes, labels.rename(key.name)
 
@@ -174,7 +174,7 @@ def _place(cells: IntArray, grid: Grid) -> IntArray | None:
         raise DataError(
             f"{len(cells):,} rows spread over {grid.shape[0]:,} entities and {grid.shape[1]:,} "
             "distinct times, so the entities share few periods. Check the entity and time "
-            "columns, or set freq to group the times."
+            "columns, set freq to group the times, or count each entity's time from its start."
         )
     rows = np.full(size, -1)
     rows[cells] = np.arange(len(cells))

@@ -23,6 +23,7 @@ from dcpanel.panel.layout import Grid, Panel
 from dcpanel.panel.problem import INTERCEPT, Problem, lagged
 from dcpanel.panel.sample import complete_rows
 from dcpanel.panel.values import Numbers
+from dcpanel.wording import listing
 
 _EXCLUDED = pd.Index(["periods", "reason"])
 
@@ -52,14 +53,25 @@ class ModelData:
         regressors = self.encode(formula.regressors)
         self.typed_order = [column.name for column in regressors]
         self.own = [column for column in regressors if column.term not in formula.market_lags]
-        present = np.asarray(self.sample.cells.any(axis=1))
+        lags = max(formula.market_lags.values(), default=0) if formula.instruments else 0
+        read = self.sample.with_lags(lags)
         self.market = [
-            replace(column, values=market_series(column, present, panel.grid))
+            replace(column, values=market_series(column, read, panel.grid))
             for column in regressors
             if column.term in formula.market_lags
         ]
         self.sets = [self.encode(each.terms) for each in formula.instruments]
         self.sources = [self.encode(each.factors_from) for each in formula.instruments]
+        if rows is not None and not rows.all():
+            learned = self.evaluator.learned
+            calls = [
+                c for c, state in learned.transforms.items() if state or c in learned.across_rows
+            ]
+            if calls:
+                notes.add(
+                    f"{listing(call.label for call in calls)} used all rows, not only the subset.",
+                    "To change that, filter the data first.",
+                )
         self.evaluator.forget()  # ten market terms on the whole grid outweigh all the rest
 
     @property

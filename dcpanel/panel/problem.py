@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,9 @@ from dcpanel.arrays import FloatArray, IntArray
 from dcpanel.engine.design import Design
 from dcpanel.formula.spec import ModelFormula, Term
 from dcpanel.panel.attributes import Attributes
-from dcpanel.panel.evaluate import Learned
+from dcpanel.panel.forms import sets_holding
 from dcpanel.panel.layout import Grid
+from dcpanel.panel.learned import Learned
 from dcpanel.storage.kinds import stored
 from dcpanel.validation import check_names
 
@@ -31,13 +33,17 @@ class Problem:
     periods: IntArray  # the sample's places on that calendar
     stamps: tuple[IntArray, pd.Index] | None  # each row's own time, if a period has several
     terms: dict[str, Term]  # regressor columns in the engine's order: own, then market
-    typed_order: list[str]
+    typed_order: list[str]  # the coefficients that are reported
     set_names: list[list[str]]
     source_names: list[list[str]]
     market_lag_names: list[str]
     excluded: pd.DataFrame
     attributes: Attributes
     learned: Learned
+    averaged: dict[str, int] = field(default_factory=dict)  # CCE's variables, and their last lags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"averaged": {}, **state})  # older pickles lack the later fields
 
     @property
     def names(self) -> list[str]:
@@ -48,6 +54,11 @@ class Problem:
     def typed_positions(self) -> list[int]:
         """Where in `names` each of `typed_order` is."""
         return [self.names.index(name) for name in self.typed_order]
+
+    @property
+    def slopes(self) -> list[str]:
+        """The slopes that are reported. A term that the effects absorb is not."""
+        return [name for name in self.typed_order if name in self.terms]
 
     @property
     def own_names(self) -> list[str]:
@@ -61,7 +72,8 @@ class Problem:
     def instrumented(self) -> list[str]:
         if not self.formula.instruments:
             return []
-        return [n for n in self.own_names if not self.formula.sets_holding(self.terms[n])]
+        slopes = [name for name in self.own_names if name in self.typed_order]
+        return [n for n in slopes if not sets_holding(self.terms[n], self.formula, self.learned)]
 
     @property
     def instrument_names(self) -> list[str]:
@@ -85,7 +97,7 @@ class Problem:
     def read_slopes(self, names: str | Sequence[str]) -> list[str]:
         """One or more slopes' names as a user gave them, checked and without repeats."""
         names = list(dict.fromkeys([names] if isinstance(names, str) else names))
-        check_names(names or [""], self.terms, "The model has no slope")
+        check_names(names or [""], self.slopes, "The model has no slope")
         return names
 
     def as_series(self, values: FloatArray, name: str) -> pd.Series:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.dates.parse import date_code, decode_dates, names_a_time
+from dcpanel.dates.steps import Step
 from dcpanel.errors import DataError
 from dcpanel.findings import Notes
 from dcpanel.formula.parser import parse_terms
@@ -120,13 +121,15 @@ def _common_keys(panel: Calendar, proxies: Calendar, times: pd.Index) -> tuple[p
     panel_days = panel.step.days * (1 if dated[0] else year)
     _check_frequency(panel, proxies, panel_days, proxies.step.days * (1 if dated[1] else year))
     if isinstance(times, pd.PeriodIndex):
-        alias = times.freq
-    elif (alias := proxies.step.alias if dated[1] else "Y") is None:
+        return panel_dates.to_period(times.freq), proxy_dates.to_period(times.freq)
+    step = proxies.step if dated[1] else Step("month", 12)
+    panel_keys, proxy_keys = step.periods_of(panel_dates), step.periods_of(proxy_dates)
+    if panel_keys is None:
         raise DataError(
-            f"The proxies' dates are {proxies.step} apart. They must be daily, weekly, monthly, "
-            "quarterly or annual; give them a PeriodIndex to say which."
+            f"The proxies' dates are {step} apart. They must be daily, weekly, monthly, "
+            "quarterly, half-yearly or annual; give them a PeriodIndex to say which."
         )
-    return panel_dates.to_period(alias), proxy_dates.to_period(alias)
+    return panel_keys, proxy_keys
 
 
 def _dates(calendar: Calendar, whose: str) -> pd.DatetimeIndex:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 
 from dcpanel.arrays import BoolArray
 from dcpanel.errors import DataError, EstimationError
 from dcpanel.formula.spec import ModelFormula, Term
+from dcpanel.memory import require_memory
 from dcpanel.panel.evaluate import Evaluator
 from dcpanel.wording import counted, listing
 
@@ -18,7 +20,7 @@ class Sample:
 
     def __init__(self, evaluator: Evaluator, chosen: BoolArray) -> None:
         self.grid, self.notes = evaluator.grid, evaluator.notes
-        self.cells = chosen.copy()
+        self.chosen, self.cells = chosen, chosen.copy()
         self.chosen_entities = np.asarray(chosen.any(axis=1))
         self.excluded: dict[int, tuple[int, str]] = {}
         self.losses: dict[str, int] = {}
@@ -63,6 +65,11 @@ class Sample:
         self._lose("in entities that are too short", int(counts[short].sum()))
         return bool(short)
 
+    def with_lags(self, lags: int) -> BoolArray:
+        """The sample's cells, and those up to `lags` periods before them."""
+        earlier = (self.grid.shift(self.cells, -lag, False) for lag in range(1, lags + 1))
+        return reduce(np.logical_or, earlier, self.cells)
+
     def report(self) -> None:
         if self.losses:
             causes = "; ".join(f"{count:,} {cause}" for cause, count in self.losses.items())
@@ -86,6 +93,13 @@ def complete_rows(formula: ModelFormula, evaluator: Evaluator, chosen: BoolArray
     needs = list(_needs(formula))
     for term, lags in needs:
         evaluator.check_reach(f"{term.label} with lags={lags}", lags)
+    variables = {variable for term, _ in needs for variable in term.variables}
+    require_memory(
+        8 * chosen.size * (len(variables) + sum(lags + 1 for _, lags in needs)),
+        f"{counted(len(variables), 'variable')} on {chosen.shape[0]:,} entities by "
+        f"{chosen.shape[1]:,} periods",
+        "Use fewer terms or lags, or part of the data.",
+    )
     presence = [evaluator.present(term) for term, _ in needs]
     for (term, _), present in zip(needs, presence, strict=True):
         sample.require(term.label, present)

@@ -107,6 +107,19 @@ class Converter:
         return np.where(np.isfinite(values), values, np.nan)
 
 
+def as_years(values: Values) -> Numbers | None:
+    """Yearly dates, which is what Stata's yearly format is read as, as the years' numbers."""
+    if not isinstance(values, Labels):
+        return None
+    levels = values.levels
+    dated = (
+        isinstance(levels, pd.DatetimeIndex) and (levels.is_year_start & levels.is_normalized).all()
+    )
+    if not (dated or (isinstance(levels, pd.PeriodIndex) and levels.freqstr.startswith("Y"))):
+        return None
+    return Numbers.single(np.append(levels.year.to_numpy(float), np.nan)[values.codes])
+
+
 def all_finite(columns: dict[object, FloatArray]) -> BoolArray:
     return reduce(np.logical_and, map(np.isfinite, columns.values()))
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DataError
+from dcpanel.findings import Notes
 from dcpanel.io.frames import as_frame, dated
 from dcpanel.wording import counted, listing, show
 
@@ -20,9 +21,11 @@ _ALIASES = {
     "high": ("high",),
     "low": ("low",),
     "close": ("close", "price", "closelast", "last", "adjclose"),
+    "adjusted": ("adjclose", "adjustedclose", "closeadj"),
     "volume": ("volume", "vol", "totalvolume"),
     "market_cap": ("marketcap", "cap", "mcap"),
 }
+_SPLIT = 1.09  # an 11-for-10 split; ordinary dividends are smaller
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".dta", ".parquet")
 
 
@@ -48,6 +51,26 @@ def daily_prices(source: Any, needed: str = "close") -> pd.DataFrame:
             "Keep one row per asset and day; the assets' column must be named asset or ticker."
         )
     return frame.sort_values(["asset", "date"], ignore_index=True)
+
+
+def adjust(days: pd.DataFrame, wanted: bool, notes: Notes) -> pd.DataFrame:
+    """`days` with its prices on the scale of the adjusted close, or else a warning of splits."""
+    factor = days.get("adjusted", np.nan) / days.close.where(days.close > 0)
+    if wanted:
+        if len(lacking := days.asset[factor.isna().groupby(days.asset).transform("all")].unique()):
+            raise DataError(
+                f"adjusted=True needs an Adj Close, which {listing(lacking)} lacks. Add it."
+            )
+        quotes = days.columns.intersection(["open", "high", "low", "close"])
+        return days.assign(**{name: days[name] * factor for name in quotes})
+    jumps = np.log(factor.where(factor > 0)).groupby(days.asset).ffill().groupby(days.asset).diff()
+    if len(splits := days[jumps.abs() > np.log(_SPLIT)]):
+        examples = listing((f"{row.asset} on {show(row.date)}" for row in splits.itertuples()), 3)
+        notes.warn(
+            f"Close jumps against Adj Close, as at a split: {examples}. Those returns are wrong.",
+            "Set adjusted=True.",
+        )
+    return days
 
 
 def suspect_ticks(prices: Any) -> pd.DataFrame:
@@ -81,12 +104,14 @@ def suspects_among(days: pd.DataFrame) -> pd.DataFrame:
         windows = values.groupby(days.asset).rolling(15, center=True, min_periods=3)
         return windows.median().droplevel(0).sort_index()
 
+    overnight = logs.open - logs.close.groupby(days.asset).shift()
     checks = [
         *((name, quotes[name] <= 0, "not positive") for name in quotes),
         ("high", logs.high - top > spike, "far above the open and close"),
         ("low", bottom - logs.low > spike, "far below the open and close"),
         ("high", logs.high < top - 1e-3, "below the open or close"),
         ("low", logs.low > bottom + 1e-3, "above the open or close"),
+        ("open", overnight.abs() > np.log(1.8), "far from the previous close, as at a split"),
         ("close", (logs.close - neighbours(logs.close)).abs() > np.log(3), "far from nearby days"),
         (
             "volume",

@@ -11,7 +11,7 @@ from dcpanel.dates.steps import WEEKDAYS
 from dcpanel.errors import DataError
 from dcpanel.findings import Notes
 from dcpanel.io.frames import as_days
-from dcpanel.prices.daily import daily_prices, suspects_among
+from dcpanel.prices.daily import adjust, daily_prices, suspects_among
 from dcpanel.prices.volatility import ESTIMATORS, Bars
 from dcpanel.validation import check_choice, check_count
 from dcpanel.wording import counted, listing, show
@@ -27,6 +27,7 @@ def weekly_measures(
     freq: str = "W-MON",
     volatility: str = "garman_klass",
     max_missing_days: int = 0,
+    adjusted: bool = False,
 ) -> pd.DataFrame:
     """Build a panel of `r`, `VLT`, `ILQ` and `VLM` from daily prices.
 
@@ -46,6 +47,8 @@ def weekly_measures(
         "garman_klass", "parkinson", "rogers_satchell" or "yang_zhang".
     max_missing_days
         How many trading days a period may lack before its measures are missing.
+    adjusted
+        Scale each day's prices by `Adj Close` over `Close`, which allows for splits and dividends.
 
     Examples
     --------
@@ -60,7 +63,9 @@ def weekly_measures(
     check_choice("freq", freq, _FREQUENCIES)
     check_choice("volatility", volatility, ESTIMATORS)
     check_count("max_missing_days", max_missing_days)
-    days, notes = daily_prices(prices), Notes()
+    check_choice("adjusted", adjusted, (False, True))
+    notes = Notes()
+    days = adjust(daily_prices(prices), adjusted, notes)
     if lacking := [name for name in (*_QUOTES, "volume") if name not in days]:
         notes.warn(
             f"The prices have no {listing(lacking)}, so the measures that need it are missing."
@@ -69,10 +74,12 @@ def weekly_measures(
 
     # Crypto assets trade every day and shares on weekdays; a day is missing only by comparison.
     days = days.reindex(columns=days.columns.union([*_QUOTES, "volume"], sort=False))
-    weekdays = days.date.dt.day_of_week.groupby(days.asset).transform("nunique")
+    weekday = days.date.dt.day_of_week
+    kinds = [weekday.groupby(days.asset).transform("nunique") == 7]
+    kinds += [(weekday == day).groupby(days.asset).transform("any") for day in (5, 6)]
     parts = [
         _measures(part, bool(all_week), freq, volatility, max_missing_days)
-        for all_week, part in days.groupby(weekdays == 7)
+        for (all_week, *_), part in days.groupby(kinds)
     ]
     panel = pd.concat(parts).sort_index()
     _report_gaps(panel, days, lacking, notes)
@@ -163,8 +170,8 @@ def _report_ticks(days: pd.DataFrame, notes: Notes) -> None:
             f"{t.asset} {t.field} {t.value:.3g} on {show(t.date)}" for t in ticks.itertuples()
         )
         notes.warn(
-            f"{counted(len(ticks), 'suspect tick')}, used as they are: {listing(examples, 3)}. "
-            "dc.suspect_ticks(prices) lists them."
+            f"{counted(len(ticks), 'suspect tick')}, used as they are: {listing(examples, 3)}.",
+            "dc.suspect_ticks(prices) lists them.",
         )
 
 
@@ -183,5 +190,6 @@ def _report_gaps(panel: pd.DataFrame, days: pd.DataFrame, lacking: list[str], no
         examples = (f"{asset} to {show(period.end_time.normalize())}" for asset, period in holes)
         notes.warn(
             f"Measures are missing in {counted(len(holes), 'period')} that lack a day, a valid "
-            f"price or volume: {listing(examples, 3)}. See max_missing_days."
+            f"price or volume: {listing(examples, 3)}.",
+            "See max_missing_days.",
         )

@@ -28,7 +28,8 @@ _NO_INSTRUMENTS = "The model is estimated by least squares, with no instruments.
 
 def slope_test(problem: Problem, defactoring: Defactoring, terms: Any) -> HypothesisTest:
     slopes = list(problem.terms)
-    terms = problem.read_slopes((problem.own_names or slopes) if terms is None else terms)
+    own = [name for name in problem.slopes if name in problem.own_names]
+    terms = problem.read_slopes((own or problem.slopes) if terms is None else terms)
     name, null = "Slope homogeneity", f"all entities have the same slopes on {listing(terms)}"
     tested = [slopes.index(term) for term in terms]
     stat, entities = diagnostics.slope_dispersion(problem.design, defactoring, tested)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,11 @@ from numpy.polynomial import polynomial
 
 from dcpanel.arrays import FloatArray
 from dcpanel.errors import DcpanelError
-from dcpanel.formula.spec import unshift
+from dcpanel.findings import Notes
+from dcpanel.panel.lags import LagStructure
 from dcpanel.panel.problem import Problem
+
+_OPERATORS = "Write lags and differences with operators on the whole term: L.y, D.log(x)."
 
 
 def autoregression(problem: Problem, names: list[str]) -> tuple[FloatArray, FloatArray]:
@@ -20,8 +23,10 @@ def autoregression(problem: Problem, names: list[str]) -> tuple[FloatArray, Floa
 
     With `D.y ~ L.y + LD.y` the autoregression is that of y, the least differenced form.
     """
-    _, outcome_lag, outcome_differences = unshift(problem.formula.outcome.variables[0])
-    lags = _outcome_lags(problem)
+    structure = LagStructure(problem)
+    _refuse_hidden_dynamics(structure)
+    outcome_lag, outcome_differences = structure.outcome.lag, structure.outcome.differences
+    lags = {name: (form.lag, form.differences) for name, form in structure.outcome_lags.items()}
     if not lags:
         raise DcpanelError("No lag of the outcome is among the regressors.")
     if min(lag for lag, _ in lags.values()) <= outcome_lag:
@@ -42,52 +47,39 @@ def autoregression(problem: Problem, names: list[str]) -> tuple[FloatArray, Floa
     return -expand(0, outcome_differences), loadings
 
 
-def adjustment_speed(problem: Problem, params: pd.Series) -> float:
-    """One minus the sum of the autoregressive coefficients."""
-    return float(1 - _lag_coefficients(problem, params).sum())
-
-
 def largest_root(problem: Problem, params: pd.Series) -> float:
     """The largest modulus among the roots of the autoregression at `params`."""
-    return float(np.abs(np.roots(np.r_[1, -_lag_coefficients(problem, params)])).max(initial=0))
-
-
-def long_run_functions(problem: Problem) -> dict[str, Callable[[pd.Series], float]]:
-    """For each variable, its long-run effect as a function of the coefficients."""
-    outcome_lags = _outcome_lags(problem)
-    families: dict[object, dict[int, list[str]]] = defaultdict(lambda: defaultdict(list))
-    labels: dict[object, str] = {}
-    for name in problem.typed_order:
-        if name not in problem.terms or name in outcome_lags:
-            continue
-        term = problem.terms[name]
-        if len(term.variables) == 1 and name == term.label:
-            operand, _, differences = unshift(term.variables[0])
-            families[operand][differences].append(name)
-            labels[operand] = operand.label
-        else:
-            families[name][0].append(name)
-            labels[name] = name
-
-    def effect(members: list[str]) -> Callable[[pd.Series], float]:
-        return lambda params: params[members].sum(skipna=False) / adjustment_speed(problem, params)
-
-    # In a steady state differences vanish, so only a variable's least differenced terms count.
-    functions = {}
-    for key, by_order in families.items():
-        order = min(by_order)
-        prefix = {0: "", 1: "D."}.get(order, f"D{order}.")
-        functions[prefix + labels[key]] = effect(by_order[order])
-    return functions
-
-
-def _outcome_lags(problem: Problem) -> dict[str, tuple[int, int]]:
-    lags = problem.formula.outcome_lags
-    return {n: unshift(term.variables[0])[1:] for n, term in problem.terms.items() if term in lags}
-
-
-def _lag_coefficients(problem: Problem, params: pd.Series) -> FloatArray:
-    if not _outcome_lags(problem):
-        return np.zeros(0)
     offset, loadings = autoregression(problem, list(params.index))
-    return offset + loadings @ params.fillna(0).to_numpy()
+    coefficients = offset + loadings @ params.fillna(0).to_numpy()
+    return float(np.abs(np.roots(np.r_[1, -coefficients])).max(initial=0))
+
+
+def long_run_functions(
+    problem: Problem, params: pd.Series, notes: Notes
+) -> dict[str, Callable[[Any], Any]]:
+    """For each variable, its long-run effect as a function of coefficients like `params`."""
+    structure = LagStructure(problem)
+    _refuse_hidden_dynamics(structure)
+    for doubt in structure.doubts():
+        notes.warn(f"{doubt.fact}, so its long-run effect is not that of a variable.", _OPERATORS)
+    lags, offset, weights = list(structure.outcome_lags), 0.0, np.zeros(0)
+    if lags:
+        offsets, loadings = autoregression(problem, lags)
+        offset, weights = offsets.sum(), loadings.sum(axis=0)
+        if largest_root(problem, params) >= 1:
+            notes.warn("The average dynamics are not stable, so there is no long run.")
+    else:
+        notes.caution("No lag of the outcome is a regressor, so these are sums of coefficients.")
+
+    def effect(members: list[str]) -> Callable[[Any], Any]:
+        return lambda b: sum(b[name] for name in members) / (1 - offset - b[lags] @ weights)
+
+    if not (families := structure.families()):
+        raise DcpanelError("There is no regressor but the outcome's lags. Add one.")
+    return {label: effect(members) for label, members in families.items()}
+
+
+def _refuse_hidden_dynamics(structure: LagStructure) -> None:
+    for doubt in structure.doubts():
+        if doubt.of_outcome:
+            raise DcpanelError(f"The dynamics cannot be read: {doubt.fact}. {_OPERATORS}")

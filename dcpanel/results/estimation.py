@@ -48,6 +48,8 @@ class Estimation:
     n_instruments: int = 0
     frequencies: int = 0  # that a two-way covariance rests on
     fuller: bool = False
+    # (N, K, K) for `coefficients`, where that is not the covariance in `exposures`.
+    coefficient_cov: FloatArray | None = None
     common: list[str] = field(default_factory=list)  # the slopes that all entities share
     fitted_factors: Factors | None = None  # of the errors, if the estimator removed any
     j_stat: HypothesisTest | None = None
@@ -56,7 +58,7 @@ class Estimation:
     @property
     def varying(self) -> list[str]:
         """The slopes that each entity has its own of."""
-        return [name for name in self.problem.terms if name not in self.common]
+        return [name for name in self.problem.slopes if name not in self.common]
 
     @property
     def std_errors(self) -> pd.Series:

@@ -103,7 +103,7 @@ def collect_exposures(
         terms=order,
         attributes=attributes,
         params=params,
-        averaged=raw if unidentified == "zero" else params,
+        averaged=np.where(fits.omitted[:, take], 0.0, raw) if unidentified == "zero" else params,
         cov=np.where(both, fits.cov[:, take][:, :, take], np.nan),
         scores=fits.scores[:, take],
         deviations=lengths / np.sqrt(counts - 1)[:, None],

@@ -127,38 +127,34 @@ class PanelResults(EntityEstimates):
 
     def long_run(self) -> Estimates:
         """Long-run effects at the average coefficients, by the delta method."""
-        effects, notes = (
-            self.nlcom(dynamics.long_run_functions(self._problem)),
-            Notes(self._cautions()),
-        )
-        if dynamics.largest_root(self._problem, self.params) >= 1:
-            notes.warn("The average dynamics are not stable, so there is no long run.")
+        notes = Notes(self._cautions())
+        effects = self.nlcom(dynamics.long_run_functions(self._problem, self.params, notes))
         params, cov = effects.params.to_numpy(), effects.cov.to_numpy()
         names = list(effects.params.index)
         return Estimates(names, params, cov, "Long-run effects", notes, self._frequencies)
 
-    def predict(self, data: Any = None) -> pd.Series:
+    def predict(self, data: Any = None, *, residuals: bool = False) -> pd.Series:
         """Predict the outcome, without the latent factors, for each row of `data`.
 
-        A row is NaN if it lacks a regressor or a lag, or has a category that the fit did not
-        see. An entity that the fit did not see gets the average coefficients, with a warning.
-        Without `data`, these are the `fitted_values`.
+        The result has the index of `data`, so `data["u"] = res.predict(data, residuals=True)`
+        puts the outcome less its prediction into the frame. Without `data`, these are the
+        `fitted_values` or the `resids`.
+
+        A row is NaN if it lacks a regressor or a lag, has a category that the fit did not see,
+        or needs a coefficient that its entity did not identify. An entity that the fit did not
+        see gets the average coefficients, with a warning.
         """
         if data is None:
-            return self.fitted_values.copy()
-        new = NewData(self._problem, as_frame(data, "data"), caller_scope())
-        return new.predictions(self._estimation.coefficients, self.params.to_numpy())
+            return (self.resids if residuals else self.fitted_values).copy()
+        new = NewData(self._estimation, as_frame(data, "data"), caller_scope())
+        return new.residuals() if residuals else new.predictions()
 
     def predict_std_errors(self, data: Any) -> pd.Series:
         """Standard errors of `predict(data)`, from the covariance of the coefficients used.
 
         A pooled fit uses that of `params` for every entity. Time effects count as known.
         """
-        new = NewData(self._problem, as_frame(data, "data"), caller_scope())
-        cov, by_entity = self.cov.to_numpy(), self._exposures.cov
-        if self._estimation.common:
-            by_entity = np.broadcast_to(cov, by_entity.shape)
-        return new.std_errors(by_entity, cov)
+        return NewData(self._estimation, as_frame(data, "data"), caller_scope()).std_errors()
 
     def response_shares(
         self, terms: Sequence[str], by: Any = None, rise: float = 0.1

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
+import threading
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,10 @@ from dcpanel.validation import check_between, check_choice, check_count
 
 # Penalties run from the one that selects nothing down to this share of it, as in glmnet.
 _PENALTIES, _SMALLEST = 30, 0.01
+_STEPS = 1_000_000  # with more candidates than periods, the smallest penalties converge slowly
+
+# scikit-learn swaps the process's warning filters in and out, which threads would garble.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -32,8 +36,6 @@ class _Lasso(Selector):
     def _coefficients(self, target: FloatArray, evidence: Evidence) -> FloatArray | None:
         """Standardized coefficients at the cross-validated penalty; None if periods are too few."""
         linear_model = require("sklearn.linear_model", "The Lasso")
-        from sklearn.exceptions import ConvergenceWarning
-
         rows: BoolArray = np.isfinite(target)
         if rows.sum() < max(self.folds, 4):
             return None
@@ -51,10 +53,10 @@ class _Lasso(Selector):
         penalties = largest * np.geomspace(1, _SMALLEST, _PENALTIES)
         fold = np.random.default_rng(self.seed).permutation(len(y)) % self.folds
         splits = [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(self.folds)]
-        with warnings.catch_warnings():
-            # With more candidates than periods, the smallest penalties converge slowly.
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            model = linear_model.LassoCV(alphas=penalties, cv=splits, precompute=False)
+        with _ONE_AT_A_TIME:
+            model = linear_model.LassoCV(
+                alphas=penalties, cv=splits, precompute=False, max_iter=_STEPS
+            )
             errors = model.fit(x.T, y).mse_path_
             best = int(errors.mean(axis=1).argmin())
             # The penalty that predicts best keeps many irrelevant series. The usual remedy
@@ -63,7 +65,7 @@ class _Lasso(Selector):
             penalty = penalties[np.argmax(errors.mean(axis=1) <= errors[best].mean() + slack)]
             if penalty == penalties[0]:
                 return np.zeros(len(x))
-            return linear_model.Lasso(alpha=penalty).fit(x.T, y).coef_
+            return linear_model.Lasso(alpha=penalty, max_iter=_STEPS).fit(x.T, y).coef_
 
     def _choice(self, evidence: Evidence, scores: FloatArray | None, needed: float) -> Choice:
         if scores is None:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dcpanel.errors import DataError
-from dcpanel.files import replace_file
+from dcpanel.files import locked, replace_file
 
 FORMAT = "dcpanel-montecarlo"
 VERSION = 1
@@ -33,7 +33,11 @@ class Checkpoint:
         self._write()
 
     def _write(self) -> None:
-        if self.path is not None:
+        """Add our cells to the file's, which another run may have added to."""
+        if self.path is None:
+            return
+        with locked(self.path):
+            self.cells = (_read(self.path) if self.path.exists() else {}) | self.cells
             content = {"format": FORMAT, "version": VERSION, "cells": self.cells}
             replace_file(self.path, json.dumps(content, indent=1).encode())
 

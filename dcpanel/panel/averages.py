@@ -1,0 +1,67 @@
+"""The cross-sectional averages that stand in for the factors in CCE."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcpanel.arrays import BoolArray, FloatArray
+from dcpanel.formula.spec import Term
+from dcpanel.panel.common import cross_sectional_mean
+from dcpanel.panel.forms import Form, form_of
+from dcpanel.panel.model_data import ModelData
+
+
+@dataclass(frozen=True)
+class Averaged:
+    """One variable on the grid at each lag that the model has of it, from lead to lag."""
+
+    name: str
+    values: dict[int, FloatArray]
+
+    def last(self, lags: int) -> int:
+        return max(lags, *self.values)
+
+
+def variables_of(data: ModelData, terms: Sequence[Term]) -> list[Averaged]:
+    """Each variable in `terms` once, in its least differenced form, whatever lags it comes at."""
+    families: dict[str, list[Form]] = {}
+    others = []
+    for column in data.encode(tuple(terms)):
+        if column.name == column.term.variables[0].label:
+            form = form_of(column.term.variables[0], data.evaluator.learned)
+            families.setdefault(form.series, []).append(form)
+        else:  # an interaction or a dummy
+            others.append(Averaged(column.name, {0: column.values}))
+    return [*(_family(data, forms) for forms in families.values()), *others]
+
+
+def averages(data: ModelData, variables: list[Averaged], lags: int, rows: BoolArray) -> FloatArray:
+    """The averages (K, calendar) over `rows`, each at lags 0 to `lags` or its own highest.
+
+    A period without any of `rows` may still supply lags: from the rows that
+    `subset` keeps there, or if it keeps none, from all entities in the sample.
+    """
+    suppliers = rows.any(axis=1, keepdims=True) & ~rows.any(axis=0)
+    chosen = suppliers & data.sample.chosen
+    suppliers = np.where(chosen.any(axis=0), chosen, suppliers)
+
+    def series(variable: Averaged) -> Iterator[FloatArray]:
+        yield from (cross_sectional_mean(values, rows) for values in variable.values.values())
+        if further := range(max(variable.values) + 1, lags + 1):
+            current = cross_sectional_mean(variable.values[0], rows | suppliers)
+            yield from (data.panel.grid.shift(current, lag, np.nan) for lag in further)
+
+    return np.array([each for variable in variables for each in series(variable)])
+
+
+def _family(data: ModelData, forms: list[Form]) -> Averaged:
+    order = min(form.differences for form in forms)
+    first = min(0, *(form.lag for form in forms))
+    last = max(0, *(form.lag + form.differences - order for form in forms))
+    (column,) = data.encode((Term((forms[0].at(0, order),)),))
+    grid = data.panel.grid
+    values = {lag: grid.shift(column.values, lag, np.nan) for lag in range(first, last + 1)}
+    return Averaged(column.name, values)

@@ -1,0 +1,138 @@
+"""A `subset` condition as text. pandas evaluates it, except for comparisons with times.
+
+A literal is read as a time only where it is compared with a column of times, and stands for the
+whole period that it names: `week <= 2021` keeps all of 2021.
+"""
+
+from __future__ import annotations
+
+import ast
+import itertools
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.dates.parse import date_span, local_times
+from dcpanel.errors import DataError
+from dcpanel.panel.layout import Panel
+
+_PIECE = re.compile(r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|[&|]""")
+_METHODS: dict[str, list[ast.cmpop]] = {"between": [ast.GtE(), ast.LtE()], "isin": [ast.In()]}
+_MIRRORED = {ast.Lt: ast.Gt, ast.LtE: ast.GtE, ast.Gt: ast.Lt, ast.GtE: ast.LtE}
+
+
+def evaluate_condition(condition: str, panel: Panel) -> pd.Series:
+    names: dict[str, str] = {}
+
+    def as_python(piece: re.Match[str]) -> str:
+        if piece[0].startswith("`"):
+            names[f"_dc_name{len(names)}_"] = piece[0]
+            return next(reversed(names))
+        return {"&": " and ", "|": " or "}.get(piece[0], piece[0])  # as pandas reads them
+
+    try:
+        tree = ast.parse(_PIECE.sub(as_python, condition).strip(), mode="eval")
+    except SyntaxError:
+        if re.search(r"(?<![=!<>~])=(?!=)", _PIECE.sub("", condition)):
+            raise DataError(f"subset={condition!r} has a single =. To compare, write ==.") from None
+        raise
+    comparisons = _Comparisons(panel, names)
+    code = ast.unparse(comparisons.visit(tree))
+    names |= {name: f"@{name}" for name in comparisons.masks}
+    code = re.sub(r"_dc_\w+\d_", lambda name: names.get(name[0], name[0]), code)
+    return panel.frame.eval(code, engine="python", local_dict=comparisons.masks, global_dict={})
+
+
+class _Comparisons(ast.NodeTransformer):
+    """Replaces each comparison of times with a literal by the name of its result in `masks`."""
+
+    def __init__(self, panel: Panel, quoted: dict[str, str]) -> None:
+        self.panel, self.quoted = panel, quoted
+        self.masks: dict[str, pd.Series] = {}
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        self.generic_visit(node)
+        pairs = itertools.pairwise([node.left, *node.comparators])
+        links = [self._link(a, op, b) for op, (a, b) in zip(node.ops, pairs, strict=True)]
+        return links[0] if len(links) == 1 else ast.BoolOp(ast.And(), links)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.func, ast.Attribute) and not node.keywords:
+            ops = _METHODS.get(node.func.attr, [])
+            links = [
+                self._link(node.func.value, *pair) for pair in zip(ops, node.args, strict=False)
+            ]
+            if links and all(isinstance(link, ast.Name) for link in links):
+                return links[0] if len(links) == 1 else ast.BoolOp(ast.And(), links)
+        return node
+
+    def _link(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> ast.expr:
+        unchanged, kind = ast.Compare(left, [op], [right]), type(op)
+        if isinstance(right, ast.Name):
+            left, right, kind = right, left, _MIRRORED.get(kind, kind)
+        name = self.quoted.get(key := getattr(left, "id", ""), key).strip("`")
+        try:
+            given = ast.literal_eval(right)
+        except ValueError:
+            return unchanged
+        if name not in self.panel.names:
+            return unchanged
+        literals = list(given) if isinstance(given, list | tuple | set) else [given]
+        times = self._times(name, literals)
+        if times is None:
+            _check_types(name, self.panel.column(name), literals)
+            return unchanged
+        sides = [_sides(times, literal, name) for literal in literals]
+        inside = np.any([from_start & to_end for from_start, to_end in sides], axis=0)
+        known, (from_start, to_end) = ~times.isna(), sides[0] if sides else (inside, inside)
+        outcomes = {ast.Eq: inside, ast.In: inside, ast.NotEq: ~inside, ast.NotIn: ~inside}
+        outcomes |= {ast.GtE: from_start, ast.Lt: known & ~from_start}
+        outcomes |= {ast.LtE: to_end, ast.Gt: known & ~to_end}
+        self.masks[key := f"_dc_mask{len(self.masks)}_"] = pd.Series(
+            outcomes[kind], self.panel.frame.index
+        )
+        return ast.Name(key)
+
+    def _times(self, name: str, literals: list[Any]) -> pd.Index | None:
+        """The column's dates or periods, or None if the comparison is not one of times."""
+        panel, calendar = self.panel, self.panel.grid.calendar
+        values = pd.Index(panel.column(name))
+        if isinstance(values, pd.CategoricalIndex):
+            values = pd.Index(np.asarray(values))
+        if isinstance(values, pd.PeriodIndex):
+            return values
+        if pd.api.types.infer_dtype(values) in ("datetime64", "datetime", "date"):
+            return local_times(values).tz_localize(None)
+        if name != calendar.labels.name or not isinstance(calendar.times, pd.DatetimeIndex):
+            return None
+        if calendar.code and all(not isinstance(v, str) and v > 9999 for v in literals):
+            return None  # both are in the same code, such as 202001
+        return calendar.read(panel.time_labels).tz_localize(None)[panel.time_codes]
+
+
+def _sides(times: pd.Index, literal: object, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Which `times` are not before the period that `literal` names, and which not after it."""
+    first, last = date_span(literal, f"subset, where it is compared with {name}")
+    if isinstance(times, pd.PeriodIndex):
+        if (period := first.to_period(times.freq)) == last.to_period(times.freq):
+            return times >= period, times <= period
+        times = times.end_time.floor("s")
+    return times >= first, times <= last
+
+
+def _check_types(name: str, column: pd.Series, literals: list[Any]) -> None:
+    """pandas finds a number unequal to any text, and says nothing."""
+    values = column.cat.categories if column.dtype == "category" else column
+    kind = pd.api.types.infer_dtype(values)
+    for literal in literals:
+        if kind in ("integer", "floating", "boolean") and isinstance(literal, str):
+            raise DataError(
+                f"subset compares the numbers in {name} with {literal!r}. Drop the quotes."
+            )
+        if kind == "string" and isinstance(literal, int | float):
+            raise DataError(
+                f"subset compares the text in {name} with {literal!r}. Put it in quotes."
+            )

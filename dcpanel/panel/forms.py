@@ -1,0 +1,144 @@
+"""One form for a variable however it is spelled: `log(L.y)`, `L.np.log(y)` and `L.I(log(y))`."""
+
+from __future__ import annotations
+
+import ast
+import re
+from dataclasses import dataclass, replace
+
+from dcpanel.formula.spec import (
+    Call,
+    Column,
+    InstrumentSet,
+    ModelFormula,
+    Name,
+    Shifted,
+    Term,
+    Variable,
+)
+from dcpanel.panel.learned import Learned
+
+_NUMPY = re.compile(r"(?:np|numpy)\.(?=(?:log|exp)\w*$|sqrt$|abs$)")
+
+
+@dataclass(frozen=True)
+class Form:
+    """`series`, differenced `differences` times and lagged `lag` periods."""
+
+    series: str  # equal for equal series
+    base: Variable  # that series as a variable
+    lag: int
+    differences: int
+    reads: frozenset[tuple[str, int]]  # the columns behind `series`, and at which lags
+
+    @property
+    def columns(self) -> frozenset[str]:
+        return frozenset(column for column, _ in self.reads)
+
+    @property
+    def hides_lags(self) -> bool:
+        """Whether operators remain inside the series, as in `I(x - L.x)` or `scale(L.x)`."""
+        return any(lag for _, lag in self.reads)
+
+    @property
+    def reach(self) -> frozenset[tuple[str, int]]:
+        """`reads`, with the operators applied."""
+        steps = range(self.lag, self.lag + self.differences + 1)
+        return frozenset((column, lag + step) for column, lag in self.reads for step in steps)
+
+    def at(self, lag: int, differences: int) -> Variable:
+        """The same series under other operators."""
+        return _shifted(self.base, lag, differences)
+
+
+def form_of(variable: Variable, learned: Learned) -> Form:
+    if isinstance(variable, Column) or variable.label in learned.columns:
+        name = variable.label
+        return Form(repr(name), Column(name, variable.span), 0, 0, frozenset({(name, 0)}))
+    if isinstance(variable, Call):
+        return _form_of_call(variable, learned)
+    inner = form_of(variable.operand, learned)
+    return replace(
+        inner, lag=inner.lag + variable.lag, differences=inner.differences + variable.differences
+    )
+
+
+def is_lag_of(term: Term, other: Term, most: int, learned: Learned) -> bool:
+    """Whether `term` is `other` at one of the lags 0 to `most`."""
+    forms, others = ([form_of(v, learned) for v in each.variables] for each in (term, other))
+    shift = min(form.lag for form in forms) - min(form.lag for form in others)
+    moved = {(form.series, form.lag + shift, form.differences) for form in others}
+    return 0 <= shift <= most and moved == {(f.series, f.lag, f.differences) for f in forms}
+
+
+def _form_of_call(call: Call, learned: Learned) -> Form:
+    parts = [piece for part in call.parts for piece in _resolve(part, learned)]
+    inputs = [form_of(part, learned) for part in parts if not isinstance(part, str)]
+    lags = [form.lag for form in inputs]
+    # A lag that all inputs share moves outside, unless the call looks at other rows too.
+    by_row = not learned.transforms.get(call) and call not in learned.across_rows
+    lag = max(min(lags), 0) + min(max(lags), 0) if lags and by_row else 0
+    inputs = [replace(form, lag=form.lag - lag) for form in inputs]
+
+    slots = iter(range(len(inputs)))
+    code = " ".join(part if isinstance(part, str) else f"_{next(slots)}_" for part in parts)
+    tree = _WithoutIdentity().visit(ast.parse(code.strip(), mode="eval").body)
+    if isinstance(tree, ast.Name) and inputs:
+        return replace(inputs[0], lag=inputs[0].lag + lag)
+    names = [f"<{form.series} {form.lag} {form.differences}>" for form in inputs]
+    series = re.sub(r"\b_(\d+)_\b", lambda slot: names[int(slot[1])], ast.unparse(tree))
+    reads = frozenset(read for form in inputs for read in form.reach)
+    return Form(series, _lagless(call, lag, learned), lag, 0, reads)
+
+
+def _resolve(part: str | Name | Variable, learned: Learned) -> list[str | Variable]:
+    """A name as a column and what follows it, or as code."""
+    if not isinstance(part, Name):
+        return [part]
+    pieces = part.text.split(".")
+    for length in range(len(pieces) - part.called, 0, -1):
+        name = ".".join(pieces[:length])
+        # Pickles of format 1 do not list their columns.
+        guessed = not learned.columns and pieces[0] not in (*learned.names, "np", "contr")
+        if name in learned.columns or guessed:
+            return [Column(name, part.span), part.text[len(name) :]]
+    return [_NUMPY.sub("", part.text)]
+
+
+class _WithoutIdentity(ast.NodeTransformer):
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node)
+        is_identity = (
+            isinstance(node.func, ast.Name) and node.func.id == "I" and len(node.args) == 1
+        )
+        return node.args[0] if is_identity else node
+
+
+def _lagless(call: Call, lag: int, learned: Learned) -> Call:
+    if not lag:
+        return call
+    parts, label = list(call.parts), call.label
+    for k, part in enumerate(parts):
+        if isinstance(part, Shifted):
+            form = form_of(part, learned)
+            parts[k] = moved = form.at(form.lag - lag, form.differences)
+            label = label.replace("`", "").replace(part.label, moved.label, 1)
+    return Call(tuple(parts), label, call.span)
+
+
+def _shifted(base: Variable, lag: int, differences: int) -> Variable:
+    if lag == differences == 0:
+        return base
+    assert not isinstance(base, Shifted)
+    orders = {"L" if lag > 0 else "F": abs(lag), "D": differences}
+    prefix = "".join(letter + str(k) * (k > 1) for letter, k in orders.items() if k)
+    return Shifted(base, lag, differences, f"{prefix}.{base.label}", base.span)
+
+
+def sets_holding(term: Term, formula: ModelFormula, learned: Learned) -> list[InstrumentSet]:
+    """The instrument sets that contain `term`, as it is or through their `lags`."""
+    return [
+        each
+        for each in formula.instruments
+        if any(is_lag_of(term, other, each.lags, learned) for other in each.terms)
+    ]

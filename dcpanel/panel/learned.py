@@ -1,0 +1,37 @@
+"""What evaluating a formula takes from the estimation data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from dcpanel.formula.spec import Call, Variable
+from dcpanel.panel.functions import Remembered
+from dcpanel.storage.kinds import stored
+from dcpanel.storage.plain import is_plain
+
+
+@stored("learned")
+@dataclass
+class Learned:
+    """What evaluation took from the estimation data, and reuses on new data."""
+
+    transforms: dict[Call, dict[str, Any]] = field(default_factory=dict)
+    levels: dict[Variable, pd.Index] = field(default_factory=dict)
+    names: Remembered = field(default_factory=Remembered)
+    columns: list[str] = field(default_factory=list)  # that the formula read
+    # For each call whose value depends on other rows, a fingerprint of the rows that it had.
+    across_rows: dict[Call, str] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(Learned(**state)))  # older pickles lack the later fields
+
+    def __stored_fields__(self) -> dict[str, Any]:
+        """A saved file holds the user's constants, but no function."""
+        constants = {name: value for name, value in self.names.items() if is_plain(value)}
+        return {**vars(self), "names": constants}
+
+    def __post_init__(self) -> None:
+        self.names = Remembered(self.names)
