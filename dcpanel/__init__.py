@@ -3,6 +3,7 @@
 from dcpanel import datasets
 from dcpanel.errors import DcpanelError, DcpanelWarning
 from dcpanel.io.reader import read_table
+from dcpanel.io.reshape import to_long
 from dcpanel.legacy import restore_old_paths as _restore_old_paths
 from dcpanel.model import fit
 from dcpanel.panel.describe import describe_panel
@@ -31,6 +32,7 @@ __all__ = [
     "read_table",
     "select_proxies",
     "suspect_ticks",
+    "to_long",
     "weekly_measures",
 ]
 

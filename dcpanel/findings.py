@@ -39,6 +39,11 @@ class Notes:
     def add(self, fact: str, remedy: str = "", term: str | None = None) -> None:
         self._findings[Finding(fact, remedy, term)] = None
 
+    def extend(self, findings: Iterable[Finding]) -> None:
+        """Take over what a quiet job found, warning as if it had been found here."""
+        for finding in findings:
+            (self.warn if finding.serious else self.add)(finding.fact, finding.remedy, finding.term)
+
     def caution(self, fact: str, remedy: str = "") -> None:
         """Keep a serious finding that is no surprise to whoever asked, so is not warned."""
         self._findings[caution(fact, remedy)] = None

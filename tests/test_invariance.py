@@ -36,7 +36,7 @@ def panel(request):
 @pytest.fixture(params=CASES)
 def estimate(request):
     formula, options = CASES[request.param]
-    return lambda frame: fit(formula, frame, **options)
+    return lambda frame, **more: fit(formula, frame, **options, **more)
 
 
 def assert_same(found, expected, factor=1):
@@ -80,6 +80,15 @@ def test_missing_values_equal_missing_rows(estimate, panel):
     gone = panel.index % 37 == 5
     blanked = panel.assign(**{name: panel[name].mask(gone) for name in "yxwzm"})
     assert_same(estimate(blanked), estimate(panel[~gone]))
+
+
+def test_rows_that_are_neither_used_nor_lags_change_nothing(estimate, panel):
+    gone = (panel.id == 3) | ((panel.id == 5) & (panel.t > 45)) | (panel.t > 58)
+    short = (panel.id == 7) & (panel.t == 1)  # too few periods to be estimated
+    panel = panel[(panel.id != 7) | short]
+    spoiled = panel.assign(**{name: panel[name].mask(gone | short, -999) for name in "yxwzm"})
+    with quietly():
+        assert_same(estimate(spoiled, subset=~gone), estimate(panel[~(gone | short)[panel.index]]))
 
 
 def test_the_size_of_the_blocks(estimate, panel, monkeypatch):

@@ -80,10 +80,8 @@ class Replication:
         self.robust = _fit(self.panel, preset="robust")
         self.wide = self.main.economy_wide(self.inputs["proxies"])
 
-    def build_panel(self, volatility: str = "garman_klass") -> pd.DataFrame:
-        panel = weekly_measures(
-            self.inputs["prices"], market_cap=self.inputs["caps"], volatility=volatility
-        )
+    def build_panel(self, **options: Any) -> pd.DataFrame:
+        panel = weekly_measures(self.inputs["prices"], market_cap=self.inputs["caps"], **options)
         panel = panel[panel.week.between(_FIRST_WEEK, _LAST_WEEK)].reset_index(drop=True)
         if panel.empty:
             raise DataError(
@@ -106,6 +104,7 @@ class Replication:
         yield self._table4()
         yield self._experiment()
         yield self._volatilities()
+        yield self._factor_weeks()
 
     def _table1(self) -> Table:
         paper = pd.read_csv(data_file("published_statistics.csv"), index_col=0, dtype=str)
@@ -222,13 +221,23 @@ class Replication:
         }
         fits = {
             "All": self.main,
-            **{label: _fit(self.build_panel(name)) for label, name in names.items()},
+            **{label: _fit(self.build_panel(volatility=name)) for label, name in names.items()},
         }
         note = (
             "All uses Garman-Klass. The paper gives no figures for the other measures, and says "
             "that the outcomes are broadly similar."
         )
         return _beside_paper("Alternative volatility measures", 2, fits, None, note)
+
+    def _factor_weeks(self) -> Table:
+        panel = self.build_panel(calendar=self.inputs["factors"])
+        fits = {
+            "All": self.main,
+            "factor weeks": _fit(panel),
+            "factor weeks, robust": _fit(panel, preset="robust"),
+        }
+        note = "All has weeks that end on Monday. The factors' own weeks count from 1 January."
+        return _beside_paper("Weeks on the factor file's calendar", 2, fits, None, note)
 
 
 def _fit(panel: pd.DataFrame, formula: str = FORMULA, **options: Any) -> FitResults:

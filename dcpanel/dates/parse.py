@@ -24,8 +24,9 @@ MONTH_NUMBERS = {
 _NAMED = "(?P<month>" + "|".join(sorted(MONTH_NUMBERS, key=len, reverse=True)) + r")\.?"
 _YEAR, _ANY_YEAR = r"(?P<year>[12]\d{3})", r"(?P<year>[12]\d{3}|\d\d)"
 _DAY, _MONTH = r"(?P<day>\d\d?)", r"(?P<month>\d\d?)"
-_CLOCK = r"(?:[ t,]+(?P<clock>\d\d?:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]m)?))?"
-_ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d")
+_ZONE_NAME = r"(?: ?(?:utc|gmt|z)| [a-z]{2,3}t| [a-z]+/[a-z_]+)?(?: ?[+-]\d\d:?\d\d)?"
+_CLOCK = rf"(?:[ t,]+(?P<clock>\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?){_ZONE_NAME})?"
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
 _ZONED = re.compile(r"\d{4}-\d\d-\d\d[ t]\d\d:\d\d[\d:.]* ?(z|[+-]\d\d(:?\d\d)?)", re.IGNORECASE)
 _FORMS = [
     re.compile(form, re.IGNORECASE)
@@ -71,12 +72,13 @@ def names_a_time(name: object) -> bool:
 
 def parse_dates(texts: pd.Index, name: object, dayfirst: bool | None = None) -> pd.DatetimeIndex:
     """The dates that `texts` spell. Raises rather than guess."""
-    if all(_ISO_DAY.fullmatch(text) for text in texts):
-        return _checked(pd.to_datetime(texts, format="%Y-%m-%d", errors="coerce"), texts, name)
-    if all(_ZONED.fullmatch(text) for text in texts):
+    words = texts.tolist()
+    if all(map(_ISO.fullmatch, words)):
+        return _checked(pd.to_datetime(texts, format="ISO8601", errors="coerce"), texts, name)
+    if all(map(_ZONED.fullmatch, words)):
         return _zoned(texts, name)
     fields = []
-    for text in texts:
+    for text in words:
         match = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
         if match is None:
             raise _not_a_date(name, text)
@@ -160,8 +162,9 @@ def _assemble(parts: pd.DataFrame) -> pd.DatetimeIndex:
     def number(field: str, default: float = np.nan) -> pd.Series:
         if field not in parts:
             return pd.Series(default, index=parts.index)
-        values = parts[field].map(lambda value: MONTH_NUMBERS.get(str(value).lower(), value))
-        return pd.to_numeric(values).fillna(default)
+        codes, values = pd.factorize(parts[field])
+        numbers = [float(MONTH_NUMBERS.get(str(value).lower(), value)) for value in values]
+        return pd.Series(np.array([*numbers, default])[codes], parts.index)
 
     year = number("year")
     if (short := year.between(0, 99)).any():

@@ -3,40 +3,34 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from dcpanel.dates.parse import (
-    MONTH_NUMBERS,
-    date_code,
-    decode_dates,
-    looks_like_date,
-    names_a_time,
-    parse_dates,
-)
+from dcpanel.arrays import FloatArray
+from dcpanel.dates.parse import looks_like_date, parse_dates, split_years
 from dcpanel.errors import DataError
 from dcpanel.findings import Notes
 from dcpanel.io.cells import Cell, as_text
-from dcpanel.io.numbers import MISSING, parse_number
+from dcpanel.io.numbers import MISSING, looks_like_number, parse_number, split_flag
 from dcpanel.io.structure import Body
-from dcpanel.wording import counted
+from dcpanel.wording import counted, listing
 
-_ID_NAME = re.compile(
+ID_NAME = re.compile(
     r"(?i)(.*[_ ])?(id|code|iso\w*|country|ticker|symbol|asset|entity|cusip|sedol|isin|gvkey"
     r"|permno|fips|zip|region)"
 )
+DATE_PARTS = ("year", "quarter", "month", "day")
 _CENSORED = re.compile(r"[<>]=?\s?[\d.,]+")
-# 1975 to 2064 as spreadsheets count days. Stata's count for any real date is smaller.
-_SERIAL_DAYS = 27_400, 60_000
-_DATE_PARTS = ("year", "quarter", "month", "day")
+_INVISIBLE = {0xA0: " ", 0x202F: " ", 0x2009: " ", 0x200B: None, 0xFEFF: None, 0xAD: None}
+_SAMPLE = 200
 
 
 @dataclass(frozen=True)
 class Conventions:
-    """What the user said about the file, and what its delimiter suggests."""
+    """What the user and the file said about its values, and what its delimiter suggests."""
 
     delimiter: str | None
     decimal: str | None
@@ -48,17 +42,20 @@ class Conventions:
 class RawColumn:
     """A column's distinct cells, each read as a number with either decimal mark."""
 
-    def __init__(self, name: str, cells: list[Cell], lines: list[int], given: Conventions) -> None:
-        self.name, self.lines, self.given = name, lines, given
-        self.codes, self.distinct = pd.factorize(np.array(cells, dtype=object))
-        self.filled = [cell for cell in self.distinct if not self._is_missing(cell)]
-        self.words = [cell for cell in self.filled if isinstance(cell, str)]
-        self.is_dates = name not in given.text and self._mostly_dates()
+    def __init__(
+        self, name: str, cells: np.ndarray, line_of: Callable[[int], int], given: Conventions
+    ) -> None:
+        self.name, self.line_of, self.given = name, line_of, given
+        self.codes, distinct = pd.factorize(cells)
+        self.distinct = [cell.strip() if isinstance(cell, str) else cell for cell in distinct]
+        self.flags: set[str] = set()
+        self._sort(self.distinct)
+        sample = self.words[:: max(1, len(self.words) // _SAMPLE)]
+        self.is_dates = name not in given.text and self._are_dates(sample)
         self.readings: dict[str, dict[str, float]] = {}
-        if not self.is_dates and not self._is_label():
-            for mark in ".,":
-                values = ((word, parse_number(word, mark)) for word in self.words)
-                self.readings[mark] = {word: value for word, value in values if value is not None}
+        is_prose = len(self.words) > 5 * _SAMPLE and not any(map(looks_like_number, sample))
+        if not (self.is_dates or is_prose or self._is_label()):
+            self._read_numbers()
 
     @property
     def marks(self) -> set[str]:
@@ -66,55 +63,83 @@ class RawColumn:
         most = max(map(len, self.readings.values()), default=0)
         return {mark for mark, values in self.readings.items() if len(values) == most}
 
+    @property
+    def numeric_share(self) -> float:
+        return 1 - len(self.strays) / max(len(self.filled), 1)
+
     def convert(self, file_marks: set[str], notes: Notes) -> pd.Series:
         if self.is_dates:
             texts = pd.Index([as_text(cell) for cell in self.filled])
-            dates = parse_dates(texts, self.name, self.given.dayfirst)
-            return pd.Series(dates.array.take(self._positions(), allow_fill=True))
-        if (
-            self.words
-            and {word.lower() for word in self.words} <= {"true", "false"}
-            and self.readings
-        ):
-            flags = self._spread([str(cell).lower() == "true" or cell == 1 for cell in self.filled])
+            return self._spread(parse_dates(texts, self.name, self.given.dayfirst).array)
+        if not self.readings:
+            return self._text()
+        if self.words and all(word.lower() in ("true", "false") for word in self.words):
+            flags = self._spread([float(str(c).lower() == "true" or c == 1) for c in self.filled])
             return flags if flags.hasnans else flags.astype(bool)
-        numbers = self._numbers(file_marks, notes) if self.readings else None
-        return self._text() if numbers is None else numbers
+        if not self.strays:
+            return self._numbers(file_marks, notes)
+        if self.numeric_share >= 0.4:
+            fact, remedy = _on_strays([self])
+            notes.warn(f"{fact} The column is kept as text.", remedy)
+        return self._text()
 
-    def _numbers(self, file_marks: set[str], notes: Notes) -> pd.Series | None:
-        censored = [word for word in self.words if _CENSORED.fullmatch(word)]
-        known = {*censored, *self.readings["."], *self.readings[","]}
-        strays = [word for word in self.words if word not in known]
-        if strays:
-            share = 1 - len(strays) / len(self.filled)
-            advice = (
-                f"{self._where(strays[0])} is not a number, though others in the column are. "
-                f"Pass missing=[{strays[0]!r}] if it marks a gap, or text=[{self.name!r}]."
-            )
-            if share >= 0.75:
-                raise DataError(advice)
-            if share >= 0.4:
-                notes.warn(f"{advice} The column is kept as text.")
-            return None
+    def where(self, word: str) -> str:
+        row = int(np.argmax(self.codes == self.cells.index(word)))
+        return f"{word!r} (column {self.name!r}, line {self.line_of(row)})"
+
+    def _sort(self, cells: list[Cell]) -> None:
+        """Set apart the cells that are missing, and among the rest those that are text."""
+        given = set(self.given.missing)
+        gaps = [
+            cell in given or cell.lower() in MISSING
+            if isinstance(cell, str)
+            else as_text(cell) in given
+            for cell in cells
+        ]
+        self.cells, self.is_gap, self.strays = cells, np.array(gaps, bool), list[str]()
+        self.filled = [cell for cell, gap in zip(cells, gaps, strict=True) if not gap]
+        self.words = [cell for cell in self.filled if isinstance(cell, str)]
+
+    def _read_numbers(self) -> None:
+        for mark, other in (".,", ",."):
+            values = ((word, parse_number(word, mark)) for word in self.words)
+            read = self.readings[mark] = {
+                word: value for word, value in values if value is not None
+            }
+            if len(read) == len(self.words) and any(parse_number(w, other) is None for w in read):
+                self.readings.setdefault(other, {})  # that settles it
+                return
+        unread = (
+            w for w in self.words if w not in self.readings["."] and w not in self.readings[","]
+        )
+        self.strays = [word for word in unread if not _CENSORED.fullmatch(word)]
+        parts = {word: split_flag(word) for word in self.strays}
+        flags = {flag for _, flag in parts.values() if flag}
+        # A letter after every number is a unit.
+        if flags and (len(flags) > 1 or len(parts) < len(self.filled) or len(parts) < 3):
+            self.flags |= flags
+            self._sort([parts[cell][0] if cell in parts else cell for cell in self.cells])
+            self.readings = {}
+            self._read_numbers()
+
+    def _numbers(self, file_marks: set[str], notes: Notes) -> pd.Series:
         values = self.readings[self._decimal_mark(file_marks, notes)]
-        if others := [word for word in self.words if word not in values and word not in censored]:
+        unread = [word for word in self.words if word not in values]
+        if others := [word for word in unread if not _CENSORED.fullmatch(word)]:
             raise DataError(
-                f"{self._where(others[0])} has another decimal mark than the rest of the file. "
+                f"{self.where(others[0])} has another decimal mark than the rest of the file. "
                 "Correct it, or set decimal=."
             )
-        if censored:
-            count = np.isin(self.codes, pd.Index(self.distinct).get_indexer(censored)).sum()
+        if unread:
+            count = pd.Index(self.cells).isin(unread)[self.codes].sum()
             notes.warn(
-                f"{self.name!r} has {counted(count, 'bound')} such as {censored[0]!r} in place of "
+                f"{self.name!r} has {counted(count, 'bound')} such as {unread[0]!r} in place of "
                 "numbers. They are read as missing."
             )
         if any(word.endswith("%") for word in self.words):
             notes.add(f"Percentages in {self.name!r} are read as fractions: 5% is 0.05.")
-        series = self._spread(
-            [values.get(c, np.nan) if isinstance(c, str) else c for c in self.filled]
-        )
-        whole = (series.abs() < 2**53).all() and (series == series.round()).all()
-        return series.astype("int64") if whole else series
+        numbers = [values.get(c, np.nan) if isinstance(c, str) else c for c in self.filled]
+        return as_numbers(self._spread(numbers).to_numpy(float), self.given)
 
     def _decimal_mark(self, file_marks: set[str], notes: Notes) -> str:
         points, commas = self.readings["."], self.readings[","]
@@ -125,7 +150,7 @@ class RawColumn:
         if unclear is None or (self.given.delimiter == "," and "," not in unclear):
             return "."
         doubt = (
-            f"{self._where(unclear)} could be {points[unclear]:g} or "
+            f"{self.where(unclear)} could be {points[unclear]:g} or "
             f"{commas.get(unclear, 0):g}, and nothing in the file settles the decimal mark."
         )
         if (
@@ -134,129 +159,96 @@ class RawColumn:
             or (self.given.delimiter != "," and "," in unclear)
         ):
             raise DataError(f"{doubt} Set decimal='.' or decimal=','.")
-        notes.warn(f"{doubt} It is read as {points[unclear]:g}; otherwise set decimal=','.")
+        notes.warn(f"{doubt} It is read as {points[unclear]:g}.", "Otherwise set decimal=','.")
         return "."
 
     def _text(self) -> pd.Series:
         """NA is Namibia, or North America, among other codes."""
-        coded = _ID_NAME.fullmatch(self.name) or any(word.isupper() for word in self.words)
-        kept = {"NA", "NAN", "NAT", "NONE"} if coded else {"None", "none"}
+        if self.flags:
+            self._sort(self.distinct)
+            self.flags = set()
+        coded = ID_NAME.fullmatch(self.name) or any(map(str.isupper, self.words))
+        kept = ({"NA", "NAN", "NAT", "NONE"} if coded else {"None", "none"}) - {*self.given.missing}
         texts = [
-            as_text(cell)
-            if (cell in kept and cell not in self.given.missing) or not self._is_missing(cell)
-            else np.nan
-            for cell in self.distinct
+            np.nan if gap and cell not in kept else visible(as_text(cell))
+            for cell, gap in zip(self.cells, self.is_gap.tolist(), strict=True)
         ]
-        return pd.Series(np.array(texts, dtype=object)[self.codes].tolist())
+        return pd.Series(pd.Series(texts).array.take(self.codes), copy=False)
 
-    def _is_missing(self, cell: Cell) -> bool:
-        return as_text(cell) in self.given.missing or (
-            isinstance(cell, str)
-            and (cell.lower() in MISSING or bool(re.fullmatch(r"\.[a-z]", cell)))
-        )
-
-    def _mostly_dates(self) -> bool:
-        sample = self.words[:: max(1, len(self.words) // 200)]
-        return sum(map(looks_like_date, sample)) > 0.5 * len(sample) and not _ID_NAME.fullmatch(
-            self.name
-        )
+    def _are_dates(self, sample: list[str]) -> bool:
+        mostly = sum(map(looks_like_date, sample)) > 0.5 * len(sample)
+        return mostly and not ID_NAME.fullmatch(self.name) and split_years(pd.Index(sample)) is None
 
     def _is_label(self) -> bool:
         """Whether turning the cells into numbers would lose something: 007, 3M, 20 digits."""
         if self.name in self.given.text:
             return True
-        if self.name.lower() in _DATE_PARTS:
+        if self.name.lower() in DATE_PARTS:
             return False
-        if _ID_NAME.fullmatch(self.name) and not (
-            self.filled and all(w.isdigit() for w in self.words)
-        ):
+        if ID_NAME.fullmatch(self.name) and not (self.filled and all(map(str.isdigit, self.words))):
             return bool(self.words) or not self.filled
-        digits = [word for word in self.words if word.isdigit()]
+        digits = filter(str.isdigit, self.words)
         padded = any((word[0] == "0" and len(word) > 1) or len(word) > 15 for word in digits)
         tenors = bool(self.words) and all(re.fullmatch(r"\d+[A-Z]", word) for word in self.words)
-        return tenors or (padded and all(word.isalnum() for word in self.words))
+        return tenors or (padded and all(map(str.isalnum, self.words)))
 
-    def _positions(self) -> np.ndarray:
-        """Each row's place in `filled`, or -1."""
-        return pd.Index(self.filled, dtype=object).get_indexer(
-            pd.Index(self.distinct, dtype=object)
-        )[self.codes]
-
-    def _spread(self, values: list[float]) -> pd.Series:
-        return pd.Series(np.array([*values, np.nan], dtype=float)[self._positions()])
-
-    def _where(self, word: str) -> str:
-        row = int(np.argmax(self.codes == list(self.distinct).index(word)))
-        return f"{word!r} (column {self.name!r}, line {self.lines[row]})"
+    def _spread(self, values: Sequence[float] | pd.api.extensions.ExtensionArray) -> pd.Series:
+        """One value for each of `filled`, as one for each row."""
+        places = np.where(self.is_gap, -1, np.cumsum(~self.is_gap) - 1)[self.codes]
+        distinct = np.array(values, float) if isinstance(values, list) else values
+        return pd.Series(pd.api.extensions.take(distinct, places, allow_fill=True), copy=False)
 
 
-def typed_frame(body: Body, given: Conventions, notes: Notes) -> pd.DataFrame:
-    lines = [row.line for row in body.rows]
+def raw_columns(body: Body, given: Conventions) -> list[RawColumn]:
     cells = zip(*(row.cells for row in body.rows), strict=True)
-    columns = [
-        RawColumn(name, list(c), lines, given) for name, c in zip(body.names, cells, strict=True)
+    return [
+        RawColumn(name, np.array(column, dtype=object), lambda row: body.rows[row].line, given)
+        for name, column in zip(body.names, cells, strict=True)
     ]
-    settled = (c for c in columns if len(c.marks) == 1)
-    marks = {m for c in settled for m in c.marks if len(c.readings[m]) > len(c.words) / 2}
-    return pd.DataFrame({column.name: column.convert(marks, notes) for column in columns})
 
 
-def with_dates(frame: pd.DataFrame, given: Conventions, notes: Notes) -> pd.DataFrame:
-    """Make dates of codes such as 202001, and of Year and Month columns."""
-    for position, (name, column) in enumerate(frame.items()):
-        leads = position == 0 and column.nunique() > 2 and not _ID_NAME.fullmatch(str(name))
-        if column.dtype.kind in "if" and (names_a_time(name) or leads):
-            frame[name] = _decoded(column, notes)
-    has_dates = any(dtype.kind == "M" for dtype in frame.dtypes)
-    return frame if has_dates else _join_date_parts(frame, given, notes)
+def settled_marks(columns: Sequence[RawColumn]) -> set[str]:
+    """The decimal marks that some column of numbers leaves no doubt about."""
+    settled = (column for column in columns if len(column.marks) == 1)
+    return {m for c in settled for m in c.marks if len(c.readings[m]) > len(c.words) / 2}
 
 
-def _decoded(column: pd.Series, notes: Notes) -> pd.Series:
-    """A numeric column as dates, if its values are dates in some code; otherwise unchanged."""
-    name, values = str(column.name), column.dropna()
-    if values.empty or (values != values.round()).any() or values.abs().max() >= 1e8:
-        return column
-    numbers = values.to_numpy("int64")
-    code, weekly = date_code(numbers), "w" in name.lower()  # 202003 under "yyww" is a week
-    if code == "yyyymmdd" or (code == "yyyymm" and not weekly):
-        notes.add(f"{name!r} is read as dates coded {code}.")
-        return pd.Series(decode_dates(numbers, code), values.index)
-    if names_a_time(name) and "date" in name.lower() and values.between(*_SERIAL_DAYS).all():
-        notes.warn(f"{name!r} is read as spreadsheet day numbers, 43831 being 2020-01-01.")
-        return pd.to_datetime(column, unit="D", origin="1899-12-30").dt.as_unit("us")
-    return column
-
-
-def _join_date_parts(frame: pd.DataFrame, given: Conventions, notes: Notes) -> pd.DataFrame:
-    parts = {
-        str(n).lower(): n
-        for n in frame.columns
-        if str(n).lower() in _DATE_PARTS and n not in given.text
-    }
-    if "month" in parts:
-        parts.pop("quarter", None)
-    if "year" not in parts or not {"month", "quarter"} & set(parts) or "date" in frame:
-        return frame
-    numbers = {part: frame[name].map(_part_number) for part, name in parts.items()}
-    month = numbers["month"] if "month" in numbers else 3 * numbers["quarter"] - 2
-    day = numbers.get("day", 1)
-    coded = (numbers["year"] * 10_000 + month * 100 + day).where(month.between(1, 12))
-    dates = decode_dates(coded.fillna(0).to_numpy("int64"), "yyyymmdd")
-    if dates.hasnans:
-        bad = frame.loc[dates.isna(), list(parts.values())].iloc[0].to_dict()
-        notes.warn(
-            f"The date columns are left apart, because {bad} is not a date. Correct that row."
+def convert_all(
+    columns: Sequence[RawColumn], marks: set[str], notes: Notes
+) -> dict[str, pd.Series]:
+    if spoiled := [column for column in columns if column.strays and column.numeric_share >= 0.75]:
+        raise DataError(" ".join(_on_strays(spoiled)))
+    converted = {column.name: column.convert(marks, notes) for column in columns}
+    if flagged := [column for column in columns if column.flags]:
+        flags = listing(sorted({flag for column in flagged for flag in column.flags}))
+        notes.add(
+            f"Flags ({flags}) are taken off the values in {listing(c.name for c in flagged)}."
         )
-        return frame
-    position = min(frame.columns.get_loc(name) for name in parts.values())
-    frame = frame.drop(columns=list(parts.values()))
-    frame.insert(position, "date", dates)
-    notes.add(f"The columns {' and '.join(parts.values())} are joined as 'date'.")
-    return frame
+    return converted
 
 
-def _part_number(value: object) -> float:
-    text = str(value).lower().removesuffix(".0")
-    return float(
-        MONTH_NUMBERS.get(text) or (text.lstrip("qm") if text.lstrip("qm").isdigit() else "nan")
+def as_numbers(values: FloatArray, given: Conventions) -> pd.Series:
+    """`values` without the codes for missing ones, and as integers if all are whole."""
+    codes = [code for word in given.missing if (code := parse_number(word, ".")) is not None]
+    if codes and (coded := np.isin(values, codes)).any():
+        values = np.where(coded, np.nan, values)
+    top = values[:_SAMPLE]
+    whole = (top == np.round(top)).all() and (values == np.round(values)).all()
+    fits = whole and (np.abs(values) < 2**53).all()
+    return pd.Series(values.astype("int64") if fits else values, copy=False)
+
+
+def visible(text: str) -> str:
+    """`text` without the characters that make two equal-looking labels differ."""
+    return text if text.isascii() else text.translate(_INVISIBLE).strip()
+
+
+def _on_strays(columns: Sequence[RawColumn]) -> tuple[str, str]:
+    """What is wrong with all the words among numbers at once, and the remedy."""
+    words = list(dict.fromkeys(word for column in columns for word in column.strays))
+    others = f" Nor is {listing(map(repr, words[1:]), 20)}." if words[1:] else ""
+    names = [column.name for column in columns][:20]
+    return (
+        f"{columns[0].where(words[0])} is not a number, though others in the column are.{others}",
+        f"Pass missing={words[:21]!r} for what marks a gap, or text={names!r}.",
     )

@@ -25,6 +25,8 @@ def check_size(size: int, limit: int) -> None:
 
 def check_workbook(path: Path) -> None:
     """A small workbook can unpack to gigabytes, or span billions of cells with two values."""
+    if not zipfile.is_zipfile(path):
+        return  # the old format holds at most 65,536 rows by 256 columns
     with zipfile.ZipFile(path) as archive:
         check_size(sum(member.file_size for member in archive.infolist()), MAX_TEXT_BYTES)
         for member in archive.infolist():

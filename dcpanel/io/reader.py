@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
-from dcpanel.dates.parse import looks_like_date, parse_dates
-from dcpanel.errors import DataError, DcpanelError, require
+from dcpanel.errors import DataError, DcpanelError
 from dcpanel.findings import Notes
 from dcpanel.io import limits
-from dcpanel.io.cells import sheet_rows, text_rows
-from dcpanel.io.columns import Conventions, typed_frame, with_dates
+from dcpanel.io.bulk import read_in_bulk
+from dcpanel.io.cells import counts_from_1904, sheet_rows, text_rows
+from dcpanel.io.codes import split_key, warn_of_gap_codes, with_dates
+from dcpanel.io.columns import Conventions, convert_all, raw_columns, settled_marks
+from dcpanel.io.encodings import as_utf8
+from dcpanel.io.formats import format_of, size_limit, unpacked
 from dcpanel.io.fred import apply_codes
-from dcpanel.io.structure import find_table
+from dcpanel.io.structure import Body, Where, find_table
+from dcpanel.io.typed import read_typed
 from dcpanel.validation import check_choice, check_names
 from dcpanel.wording import suggestion
-
-_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
 def read_table(
@@ -27,6 +30,8 @@ def read_table(
     *,
     sheet: str | int | None = None,
     header: int | None = None,
+    names: Sequence[str] | None = None,
+    block: int | str | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -35,17 +40,22 @@ def read_table(
     text: Collection[str] = (),
     transform: bool = False,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Stata or Parquet file, as people save them, into a clean frame.
+    """Read a table, as people save and download them, into a clean frame.
 
+    It reads text, workbooks, Stata, Parquet, Feather, SPSS, SAS and R files, compressed or not.
     The options are needed only where an error or a warning asks for them. What was skipped
     or converted without doubt is listed in the frame's `attrs["notes"]`.
 
     Parameters
     ----------
     sheet
-        A workbook's sheet, by name or by position from 0.
+        A workbook's sheet, an archive's file or an R file's frame, by name or position from 0.
     header
         The line with the column names, counting from 1.
+    names
+        Column names, for a file without them.
+    block
+        One of several tables in the file, by position from 0 or by words of its title.
     encoding, delimiter, decimal, dayfirst
         Such as "cp1250", ";", "," and True.
     missing
@@ -67,80 +77,62 @@ def read_table(
     """
     check_choice("decimal", decimal, (None, ".", ","))
     check_choice("dayfirst", dayfirst, (None, True, False))
-    file, notes, codes = Path(path).expanduser(), Notes(), {}
+    file, notes = Path(path).expanduser(), Notes()
     missing, text = ([*map(str, [v] if isinstance(v, str) else v)] for v in (missing, text))
     if not file.is_file():
         nearby = [other.name for other in file.parent.glob("*") if other.is_file()]
         hint = suggestion(file.name, nearby) if nearby and not file.is_dir() else "Name a file."
         raise DataError(f"There is no file {path}. {hint}")
+    if isinstance(names, str):
+        raise DataError("names= takes a list, with one name for each column.")
+    where = Where(header, None if names is None else list(map(str, names)), block)
+    given, kind = Conventions(delimiter, decimal, dayfirst, missing, text), "text"
     try:
-        with file.open("rb") as stream:
-            start = stream.read(16)
-        if start.startswith((b"PAR1", b"<stata_dta>")) or file.suffix.lower() == ".dta":
-            limits.check_size(file.stat().st_size, limits.MAX_BINARY_BYTES)
-            given = Conventions(None, decimal, dayfirst, missing, text)
-            frame = _tidy(_parquet(file) if start.startswith(b"PAR1") else _stata(file), given)
-        else:
-            limits.check_size(file.stat().st_size, limits.MAX_TEXT_BYTES)
-            if start.startswith(_ZIP):
-                limits.check_workbook(file)
-            if start.startswith((_ZIP, _OLD_EXCEL)):
-                rows = sheet_rows(file, sheet, notes)
+        with unpacked(file, sheet) as table:
+            kind, codes = format_of(table), {}
+            limits.check_size(table.stat().st_size, size_limit(kind))
+            if kind in ("text", "Excel"):
+                frame, body = _read_cells(table, kind, sheet, encoding, where, given, notes)
+                frame, codes = split_key(frame, notes), body.codes
             else:
-                rows, delimiter = text_rows(file.read_bytes(), encoding, delimiter, notes)
-            body = find_table(rows, header, notes)
-            given = Conventions(delimiter, decimal, dayfirst, missing, text)
-            frame, codes = typed_frame(body, given, notes), body.codes
-        check_names(text, frame.columns, "text= names no column")
-        frame = with_dates(frame, given, notes)
+                frame = read_typed(table, kind, sheet, given, notes)
+            check_names(text, frame.columns, "text= names no column")
+            frame = with_dates(frame, given, notes, kind == "Excel" and counts_from_1904(table))
+        warn_of_gap_codes(frame, notes)
         frame = apply_codes(frame, codes, notes) if transform else frame
     except DcpanelError as error:
         raise DataError(f"{file.name}: {error}") from None
+    except Warning:  # one that the user has made an error
+        raise
     except Exception as error:  # each library has its own errors for a damaged file
         raise DataError(
-            f"{file.name} cannot be read ({type(error).__name__}: {error}). If it is damaged, "
-            "compressed or protected, save it again as CSV, Excel, Stata or Parquet."
+            f"{file.name} cannot be read as {kind} ({type(error).__name__}: {error}). If it is "
+            "damaged or protected, save it again as CSV, Excel, Stata or Parquet."
         ) from error
     frame.attrs = {"notes": [str(note) for note in notes if not note.serious]}
     return frame
 
 
-def _parquet(file: Path) -> pd.DataFrame:
-    metadata = require("pyarrow.parquet", "Reading Parquet").read_metadata(file)
-    groups = (metadata.row_group(k).total_byte_size for k in range(metadata.num_row_groups))
-    unpacked = max(sum(groups), 8 * metadata.num_rows * metadata.num_columns)
-    limits.check_size(unpacked, limits.MAX_BINARY_BYTES)
-    frame = pd.read_parquet(file)
-    return frame.reset_index(drop=frame.index.names == [None] and frame.index.dtype.kind == "i")
-
-
-def _stata(file: Path) -> pd.DataFrame:
-    """Value labels replace the numbers only where every value has one."""
-    frame = pd.read_stata(file, convert_categoricals=False)
-    try:
-        labelled = pd.read_stata(file).select_dtypes("category")
-    except ValueError:  # two values share a label
-        return frame
-    for name, column in labelled.items():
-        if all(isinstance(label, str) for label in column.cat.categories):
-            frame[name] = column
-    return frame
-
-
-def _tidy(frame: pd.DataFrame, given: Conventions) -> pd.DataFrame:
-    """Typed formats keep their types, but their text and dates get the same care."""
-    for name, column in frame.items():
-        kind = pd.api.types.infer_dtype(column)
-        if kind == "string":
-            column = column.str.strip()
-            column = column.mask(column.isin(["", *given.missing]))
-            texts = pd.Index(column.dropna().unique())
-            if len(texts) and name not in given.text and all(map(looks_like_date, texts)):
-                dates = parse_dates(texts, name, given.dayfirst).array
-                column = pd.Series(dates.take(texts.get_indexer(column), allow_fill=True))
-        elif kind in ("date", "datetime64"):
-            column = pd.to_datetime(column).dt.as_unit("us")
-        elif column.dtype.kind in "if":
-            column = column.mask(column.isin(pd.to_numeric(list(given.missing), errors="coerce")))
-        frame[name] = column
-    return frame
+def _read_cells(
+    file: Path,
+    kind: str,
+    sheet: str | int | None,
+    encoding: str | None,
+    where: Where,
+    given: Conventions,
+    notes: Notes,
+) -> tuple[pd.DataFrame, Body]:
+    if kind == "Excel":
+        limits.check_workbook(file)
+        rows = sheet_rows(file, sheet, notes)
+    else:
+        with file.open("rb") as stream:
+            text = as_utf8(stream, encoding, notes)
+            if read := read_in_bulk(text, where, given, notes):
+                return read
+            text.seek(0)
+            rows, delimiter = text_rows(text.read(), given.delimiter)
+        given = replace(given, delimiter=delimiter)
+    body = find_table(rows, where, notes)
+    columns = raw_columns(body, replace(given, missing=[*given.missing, *body.missing]))
+    return pd.DataFrame(convert_all(columns, settled_marks(columns), notes)), body

@@ -3,47 +3,61 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from dcpanel.dates.parse import looks_like_date
 from dcpanel.errors import DataError
 from dcpanel.findings import Notes
+from dcpanel.io import headers
 from dcpanel.io.cells import Cell, Row, as_text, is_value
+from dcpanel.io.headers import KEYWORD, SEARCHED
 from dcpanel.io.numbers import MISSING
 from dcpanel.wording import counted, listing
 
-_KEYWORD = re.compile(r"(?i)(sources?|notes?|quelle|downloaded|retrieved|copyright)\b|[\w ]+:$")
 _TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum|summe")
-_SEARCHED = 100
+_ON_GAPS = re.compile(r"(?i)missing|\bgaps?\b|not available|unavailable|no data|\bn/a\b|fehlend")
+_CODE = re.compile(r"(?<![\w.])(?:-\d+|9{2,})(?:\.\d+)?(?!\w|\.\d)")
+_MOST_EXTRA_HEADERS, _LONGEST_LEGEND = 5, 30
+
+
+@dataclass(frozen=True)
+class Where:
+    """What the user said about where the table is."""
+
+    header: int | None = None
+    names: Sequence[str] | None = None
+    block: int | str | None = None
 
 
 @dataclass(frozen=True)
 class Body:
     names: list[str]
     rows: list[Row]
+    positions: list[int]  # of the columns among the file's
     codes: dict[str, int]  # FRED-MD's transformation codes, if the file has them
+    missing: list[str]  # the values that the file says mark a gap
+    is_plain: bool  # whether `rows` are all the file's lines from the first to the last
 
 
-def find_table(rows: list[Row], header: int | None, notes: Notes) -> Body:
-    """`header` is the line that holds the column names, or None to look for it."""
+def find_table(rows: list[Row], where: Where, notes: Notes) -> Body:
     if not rows:
         raise DataError("It is empty. Check that the download finished.")
-    rows = _unstack_yfinance(rows)
-    start = _find_header(rows) if header is None else _line_position(rows, header)
-    head, body = rows[start], rows[start + 1 :]
-    end = len(body)
-    while end and _is_remark(body[end - 1], body[: min(end - 1, _SEARCHED)]):
-        end -= 1
-    skipped, body = [*rows[:start], *body[end:]], body[:end]
-    skipped += [row for row in body if row.cells == head.cells]
-    body = [row for row in body if row.cells != head.cells]
+    long = headers.unstack(rows) if where == Where() else None
+    above, head, body = _split_at_header(long or rows, where, notes)
+    blocks = _blocks(above, head, body)
+    title, head, body = blocks[_choose_block(blocks, where.block, notes)]
+    end = _end_of_data(body)
+    skipped, body = [*(title if title is not above else []), *body[end:]], body[:end]
+    repeated = [row for row in body if row.cells == head.cells]
+    skipped, body = [*above, *skipped, *repeated], [row for row in body if row.cells != head.cells]
+    missing = _declared_missing(skipped, notes)
 
     codes: list[Cell] = []
     while body and re.fullmatch(r"(?i)transform:?|factors", str(body[0].cells[0])):
         codes = body[0].cells if str(body[0].cells[0]).lower() != "factors" else codes
         skipped.append(body.pop(0))
-    if body and _is_units(body[0], body[1:_SEARCHED]):
-        notes.warn(f"Line {body[0].line} ({listing(body[0].cells)}) is skipped as a row of units.")
+    for row in _extra_headers(body):
+        notes.warn(f"Line {row.line} ({listing(row.cells)}) is skipped as a row of units or codes.")
         body.pop(0)
     if not body:
         raise DataError(f"It has no data below line {head.line}. Check the file, or set header=.")
@@ -58,90 +72,140 @@ def find_table(rows: list[Row], header: int | None, notes: Notes) -> Body:
     if len(used) < width:
         padded = [Row(row.line, [row.cells[k] for k in used]) for row in padded]
         codes = [codes[k] for k in used if k < len(codes)]
-    names = _names(padded[0].cells, notes)
+    names = headers.column_names(padded[0].cells, notes)
     numbered = zip(names[1:], map(str, codes[1:]), strict=False)
-    return Body(
-        names, padded[1:], {n: int(c[0]) for n, c in numbered if re.fullmatch(r"[1-7](\.0)?", c)}
-    )
+    fred = {name: int(code[0]) for name, code in numbered if re.fullmatch(r"[1-7](\.0)?", code)}
+    is_plain = not long and not repeated and len(blocks) == 1
+    return Body(names, padded[1:], used, fred, missing, is_plain)
 
 
-def _line_position(rows: list[Row], line: int) -> int:
-    for position, row in enumerate(rows):
-        if row.line == line:
-            return position
-    raise DataError(f"header={line!r} names a line that is empty or absent. Lines count from 1.")
+# A table's titles, its header, and the rows below that.
+_Block = tuple[list[Row], Row, list[Row]]
 
 
-def _find_header(rows: list[Row]) -> int:
-    """The first row as wide as the data, unless it is a remark or a title set apart."""
-    top = rows[:_SEARCHED]
-    extents = sorted(
-        [row.extent for row in top if any(map(is_value, row.cells))] or [r.extent for r in top]
-    )
-    width = extents[len(extents) // 2]
-    wide = [
-        position
-        for position, row in enumerate(top)
-        if row.extent >= width and sum(cell != "" for cell in row.cells) > (width > 2) * width / 2
-    ] or [0]
-    position = wide[0]
-    for later in wide[1:]:
-        row, below = rows[position], rows[later]
-        first = str(row.cells[0])
-        is_title = (
-            below.line - row.line > later - position  # an empty line sets it apart
-            or (first.startswith("#") or (":" in first and _KEYWORD.match(first)))
-            or below.extent > row.extent
-            or any(map(is_value, row.cells))
-        )
-        if not is_title or any(map(is_value, below.cells)):
-            break
-        position = later
-    if not _is_names(rows[position].cells):
-        row = rows[position]
+def _split_at_header(rows: list[Row], where: Where, notes: Notes) -> _Block:
+    if where.header is not None:
+        start = headers.line_position(rows, where.header)
+    elif where.names is None:
+        start = headers.find_header(rows)
+    else:
+        start = next((k for k, row in enumerate(rows) if row.extent > len(where.names) / 2), 0)
+    if where.names is None:
+        return rows[:start], rows[start], rows[start + 1 :]
+    if len(where.names) not in (rows[start].extent, len(rows[start].cells)):
         raise DataError(
-            f"Line {row.line} ({listing(row.cells, 3)}) looks like data, and no line above it "
-            "names every column. Add the names, or set header= and delimiter=."
+            f"names= has {counted(len(where.names), 'name')}, and line {rows[start].line} has "
+            f"{counted(rows[start].extent, 'cell')}. Give one name for each column."
         )
-    return position
+    is_header = where.header is not None or not any(map(is_value, rows[start].cells))
+    if is_header:
+        notes.add(f"The given names replace those in line {rows[start].line}.")
+    return rows[:start], Row(rows[start].line, list(where.names)), rows[start + is_header :]
 
 
-def _is_names(cells: list[Cell]) -> bool:
-    """Names are text, or a rising run of years or dates after the first column."""
-    values = [as_text(cell) for cell in cells if cell != "" and is_value(cell)]
-    if not values:
-        return True
-    periods = all(text.isdigit() for text in values) or all(map(looks_like_date, values))
-    in_order = len(set(map(len, values))) == 1 and values == sorted(set(values))
-    return periods and in_order and len(values) > 1 and not is_value(cells[0])
+def _blocks(above: list[Row], head: Row, body: list[Row]) -> list[_Block]:
+    """Cut where an empty line, and perhaps a title, is followed by a header and values."""
+    blocks, start = [], 0
+    for gap in [k for k, row in enumerate(body) if row.after_gap]:
+        titles = next((k for k, row in enumerate(body[gap : gap + 5]) if _is_wide(row)), 0)
+        if gap <= start or gap + titles + 1 >= len(body):
+            continue
+        before, row, below = body[gap - 1], body[gap + titles], body[gap + titles + 1]
+        has_names = headers.is_names(row.cells) and any(
+            str(c).lower() not in MISSING for c in row.cells[1:]
+        )
+        is_header = _is_wide(row) and has_names and headers.is_units(row, [below])
+        # The same header over the same kind of rows is only the next page.
+        shapes = {
+            re.sub(r"\d", "0", as_text(r.cells[0])) for r in (before, below) if is_value(r.cells[0])
+        }
+        if is_header and (titles or row.cells != head.cells or len(shapes) > 1):
+            blocks.append((above, head, body[start:gap]))
+            above, head, start = body[gap : gap + titles], row, gap + titles + 1
+    return [*blocks, (above, head, body[start:])]
+
+
+def _is_wide(row: Row) -> bool:
+    return row.extent > 1 and not any(len(str(cell)) > 60 for cell in row.cells)
+
+
+def _choose_block(blocks: list[_Block], wanted: int | str | None, notes: Notes) -> int:
+    titles = [
+        as_text(above[-1].cells[0]) if above and not head.after_gap else f"at line {head.line}"
+        for above, head, _ in blocks
+    ]
+    listed = [f"{k} ({title})" for k, title in enumerate(titles)]
+    found = [
+        k
+        for k, title in enumerate(titles)
+        if k == (wanted or 0) or (isinstance(wanted, str) and wanted.lower() in title.lower())
+    ]
+    if len(found) != 1:
+        raise DataError(f"block={wanted!r} must pick one of its tables: {listing(listed, 20)}.")
+    if len(blocks) > 1:
+        read = listed.pop(found[0])
+        notes.add(f"Read table {read}. The others are {listing(listed, 20)}.", "block= picks one.")
+    return found[0]
+
+
+def _end_of_data(body: list[Row]) -> int:
+    """Where the notes, totals and legends at the foot begin."""
+    end = len(body)
+    while end > 1:
+        top = body[: min(end - 1, SEARCHED)]
+        gap = next(
+            (k for k in range(end - 1, max(end - _LONGEST_LEGEND, 0), -1) if body[k].after_gap), end
+        )
+        if gap < end and _is_legend(body[gap:end], body[: min(gap, SEARCHED)]):
+            end = gap
+        elif _is_remark(body[end - 1], top):
+            end -= 1
+        else:
+            break
+    return end
+
+
+def _value_columns(rows: list[Row]) -> set[int]:
+    return {k for row in rows for k, cell in enumerate(row.cells) if cell != "" and is_value(cell)}
+
+
+def _is_legend(rows: list[Row], above: list[Row]) -> bool:
+    """Whether rows set apart at the foot explain signs: short, without values, and with words."""
+    columns, known = _value_columns(above), {row.cells[0] for row in above}
+    if not columns or any(row.extent > 2 or row.cells[0] in known for row in rows):
+        return False
+    has_words = any(" " in str(cell) for row in rows for cell in row.cells)
+    return has_words and len(rows) > 1 and not any(any(map(is_value, row.cells)) for row in rows)
 
 
 def _is_remark(row: Row, above: list[Row]) -> bool:
     """Whether a row at the foot is a note or a total, rather than data with values missing."""
     filled = [str(cell) for cell in row.cells if cell != ""]
-    if not above or any(other.cells[0] == filled[0] for other in above):
+    if any(other.cells[0] == filled[0] for other in above):
         return False
     dated, incomplete = is_value(above[0].cells[0]), len(filled) < above[0].extent
     if _TOTAL.fullmatch(filled[0]):
         return dated or incomplete
     if values := sum(is_value(cell) or cell.lower() in MISSING for cell in filled):
-        return values == 1 and (dated or incomplete) and bool(_KEYWORD.match(filled[0]))
-    return any(map(is_value, above[0].cells)) and (dated or " " in filled[0])
+        return values == 1 and (dated or incomplete) and bool(KEYWORD.match(filled[0]))
+    first_value = min(_value_columns(above), default=None)
+    has_every_label = 1 < len(filled) == first_value == row.extent
+    return first_value is not None and not has_every_label and (dated or " " in filled[0])
 
 
-def _is_units(row: Row, below: list[Row]) -> bool:
-    """Whether a row under the header has words, and only words, where the data have values."""
-    columns = (
-        [k for k, cell in enumerate(below[0].cells) if cell != "" and is_value(cell)]
-        if below
-        else []
-    )
-    words = [row.cells[k] for k in columns if k < len(row.cells)]
-    if any(map(is_value, row.cells)) or any(
-        other.cells[0] == row.cells[0] != "" for other in below
-    ):
-        return False
-    return row.cells[0] == "" or any(str(word).lower() not in MISSING for word in words)
+def _extra_headers(body: list[Row]) -> list[Row]:
+    top = body[: _MOST_EXTRA_HEADERS + 1]
+    count = next((k for k, row in enumerate(top) if any(map(is_value, row.cells))), 0)
+    extra = all(headers.is_units(row, body[count : count + SEARCHED]) for row in top[:count])
+    return top[:count] if extra else []
+
+
+def _declared_missing(remarks: list[Row], notes: Notes) -> list[str]:
+    lines = (" ".join(map(as_text, row.cells)) for row in remarks)
+    codes = [code for line in lines if _ON_GAPS.search(line) for code in _CODE.findall(line)]
+    if codes:
+        notes.add(f"As the file says, these values are missing: {listing(codes)}.")
+    return codes
 
 
 def _check_widths(head: Row, body: list[Row], notes: Notes) -> None:
@@ -156,33 +220,3 @@ def _check_widths(head: Row, body: list[Row], notes: Notes) -> None:
             f"Fewer cells than the header in {counted(len(short), 'line')} ({listing(short)}). "
             "Their last columns are read as missing; check that the file is complete."
         )
-
-
-def _names(cells: list[Cell], notes: Notes) -> list[str]:
-    names: list[str] = []
-    for position, cell in enumerate(cells):
-        name = given = " ".join(as_text(cell).split()) or f"Unnamed: {position}"
-        copy = 0
-        while name in names or (copy and name in cells):
-            copy += 1
-            name = f"{given}.{copy}"
-        if copy:
-            notes.warn(f"Two columns are named {given!r}. The later one is now {name!r}.")
-        names.append(name)
-    return names
-
-
-def _unstack_yfinance(rows: list[Row]) -> list[Row]:
-    """yfinance saves a row of fields, a row of tickers and a row for the dates' name."""
-    levels = {row.cells[0]: row.cells for row in rows[:2]}
-    if set(levels) != {"Price", "Ticker"} or len(rows) < 4 or rows[2].extent != 1:
-        return rows
-    place = {pair: k for k, pair in enumerate(zip(levels["Ticker"], levels["Price"], strict=False))}
-    tickers, fields = (list(dict.fromkeys(levels[level][1:])) for level in ("Ticker", "Price"))
-    long = [Row(rows[0].line, [rows[2].cells[0], "Ticker", *fields])]
-    for ticker in tickers:
-        for row in rows[3:]:
-            cells = dict(enumerate(row.cells))
-            values = [cells.get(place.get((ticker, field), -1), "") for field in fields]
-            long.append(Row(row.line, [row.cells[0], ticker, *values]))
-    return long

@@ -99,8 +99,8 @@ class LagStructure:
         """Columns whose values are a lag or difference of another's, though their names hide it."""
         problem, label = self._problem, self._problem.formula.outcome.label
         names = [label, *problem.terms]
-        family = {name: self.forms[name][0].series for name in self.forms}
-        family[label] = self.outcome.series
+        family = {name: {form.series for form in forms} for name, forms in self.forms.items()}
+        family[label] = {self.outcome.series}
         found: dict[frozenset[str], Doubt] = {}
         for relation, made, sources in _relations(problem):
             varied = np.array([len(set(values)) > _CELLS_COMPARED // 6 for values in made])

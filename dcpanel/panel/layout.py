@@ -11,6 +11,7 @@ import pandas as pd
 
 from dcpanel.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.errors import DataError
+from dcpanel.io.reshape import looks_wide
 from dcpanel.panel.calendar import Calendar, build_calendar
 from dcpanel.storage.kinds import stored
 from dcpanel.wording import counted, listing, show, suggestion
@@ -138,6 +139,16 @@ def column_of(frame: pd.DataFrame, name: Hashable) -> pd.Series:
 def key_column(frame: pd.DataFrame, name: Hashable | None, role: str, level: int) -> pd.Series:
     if not isinstance(name, Hashable):
         raise DataError(f"{role} must be the name of one column, not a {type(name).__name__}.")
+    known = (
+        name in (*frame.columns, *frame.index.names)
+        if name is not None
+        else frame.index.nlevels == 2
+    )
+    if not known and looks_wide(frame):
+        raise DataError(
+            f"The data have no {role} column{'' if name is None else f' {name!r}'}, and look wide "
+            f"({listing(frame.columns)}). dc.to_long(data) gives one row per entity and period."
+        )
     if name is not None:
         return column_of(frame, name)
     if frame.index.nlevels != 2:

@@ -37,7 +37,7 @@ def align_proxies(
         raise DataError("The proxies have no rows or no columns. Check the frame.")
     times = _times(frame, time, calendar)
     panel = Panel.of_series(frame, times)
-    terms = _terms(frame, candidates, times.name, notes)
+    terms = _terms(frame, candidates, times.name, panel, notes)
     columns = encode(terms, Evaluator(panel, notes, scope), panel.exists, intercept=True)
 
     panel_keys, proxy_keys = _common_keys(calendar, panel.grid.calendar, times)
@@ -85,7 +85,11 @@ def _times(frame: pd.DataFrame, time: Hashable | None, calendar: Calendar) -> pd
 
 
 def _terms(
-    frame: pd.DataFrame, candidates: str | Sequence[Hashable] | None, time: Hashable, notes: Notes
+    frame: pd.DataFrame,
+    candidates: str | Sequence[Hashable] | None,
+    time: Hashable,
+    panel: Panel,
+    notes: Notes,
 ) -> tuple[Term, ...]:
     if isinstance(candidates, str) and candidates not in frame.columns:
         return parse_terms(candidates)
@@ -94,6 +98,9 @@ def _terms(
         names = list(others.select_dtypes(["number", "bool"], exclude="timedelta").columns)
         if text := [name for name in others.columns if name not in names]:
             notes.warn(f"Not numeric, so not candidates: {listing(text)}.")
+        if restating := _restating_the_date(others[names], panel):
+            notes.add(f"Only the date again, so not candidates: {listing(restating)}.")
+            names = [name for name in names if name not in restating]
     else:
         names = [candidates] if isinstance(candidates, str) else list(candidates)
     if not names:
@@ -102,6 +109,20 @@ def _terms(
         column_of(frame, name)
     # Names from a header are looked up, never parsed.
     return tuple(Term((Column(str(name), Span.of("")),)) for name in dict.fromkeys(names))
+
+
+def _restating_the_date(frame: pd.DataFrame, panel: Panel) -> list[Hashable]:
+    times = panel.grid.calendar.read(panel.time_labels)[panel.time_codes]
+    forms = [times]
+    if isinstance(times, pd.DatetimeIndex):
+        months = 100 * times.year + times.month
+        forms = [times.year, times.quarter, times.month, times.isocalendar().week, times.day]
+        forms += [months, 100 * months + times.day, 10 * times.year + times.quarter]
+        forms += [times.as_unit(unit).asi8 for unit in ("s", "ms")]
+        forms += [np.round(times.year + (times.month - 1) / 12, 2), times.year + times.month / 100]
+    known = np.array(forms, dtype=float)
+    columns = ((name, column.to_numpy(float, na_value=np.nan)) for name, column in frame.items())
+    return [name for name, values in columns if (np.abs(known - values) < 0.006).all(axis=1).any()]
 
 
 def _common_keys(panel: Calendar, proxies: Calendar, times: pd.Index) -> tuple[pd.Index, pd.Index]:

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.dates.parse import date_code
+from dcpanel.dates.parse import date_code, decode_dates
 from dcpanel.dates.steps import Step, infer_step
 from dcpanel.errors import DataError
 from dcpanel.findings import Notes
 from dcpanel.io.frames import as_days, as_frame, dated
+from dcpanel.prices.compound import compounded
+from dcpanel.prices.periods import coded_week_ends, has_coded_weeks
 from dcpanel.validation import check_choice, check_names
 from dcpanel.wording import counted, listing, show
 
@@ -23,6 +25,7 @@ _STALE = 6 * _DAY
 def align_market(daily: Any, dates: Any, *, returns: str | Sequence[str] = ()) -> pd.DataFrame:
     """Each daily series' last quote on or before each of `dates`: it never looks ahead.
 
+    The series are levels, such as prices. For daily returns, use `align_factors`.
     The columns named in `returns` become log differences from the period before. A quote
     that is a week old or more counts as missing. Join the result with
     `panel.join(aligned, on="week")`.
@@ -45,6 +48,14 @@ def align_market(daily: Any, dates: Any, *, returns: str | Sequence[str] = ()) -
         }
         return pd.DataFrame(columns).set_axis(labels)
 
+    is_finer = (
+        len(series) > 1 and len(days) > 1 and infer_step(series.index).days < infer_step(days).days
+    )
+    if is_finer and (changes := [name for name, s in series.items() if _looks_like_returns(s)]):
+        notes.warn(
+            f"{listing(changes)} looks like a return, and this takes one day's value for a period.",
+            "To compound returns, use dc.align_factors.",
+        )
     aligned = quotes(days)
     if returns:
         now, then = aligned[returns], quotes(_periods_before(days))[returns]
@@ -54,33 +65,54 @@ def align_market(daily: Any, dates: Any, *, returns: str | Sequence[str] = ()) -
     return aligned
 
 
-def align_factors(factors: Any, dates: Any) -> pd.DataFrame:
-    """For each of `dates`, the row of a weekly factor file whose week contains it.
+def align_factors(
+    factors: Any, dates: Any, *, percent: bool | None = None, log: bool = False
+) -> pd.DataFrame:
+    """Factor returns on the periods of a panel. Join the result with `panel.join(..., on="week")`.
 
-    The weeks are dates (their last days), or codes such as 202001 that count 52 weeks from
-    1 January. Warns if they do not end on the same days as the panel's weeks.
+    Daily returns are compounded to the panel's weeks or months, and monthly ones to its
+    quarters or years, in their own units. A period that the file does not cover is missing.
+    Otherwise each of `dates` gets the file's week or month that contains it.
+
+    Parameters
+    ----------
+    factors
+        A frame or file. Its weeks are dates (their last days), or codes such as 202001 that
+        count 52 weeks from 1 January.
+    dates
+        The panel's. A week is labelled by its last day, and a month by any of its days.
+    percent
+        Whether 1.5 means 1.5%. Needed for compounding if the values' size does not tell.
+    log
+        Whether they are log returns, which add up. Published factors are simple returns.
 
     Examples
     --------
     >>> import pandas as pd
-    >>> factors = pd.DataFrame({"yyww": [202401, 202402], "cmkt": [0.01, -0.02]})
-    >>> dc.align_factors(factors, ["2024-01-07", "2024-01-14"]).cmkt.tolist()
-    [0.01, -0.02]
+    >>> daily = pd.DataFrame({"date": pd.bdate_range("2024-01-01", periods=10), "mkt": 1.0})
+    >>> dc.align_factors(daily, ["2024-01-05", "2024-01-12"]).mkt.round(2).tolist()
+    [5.1, 5.1]
     """
+    check_choice("percent", percent, (None, False, True))
+    check_choice("log", log, (False, True))
     frame, notes, (labels, days) = as_frame(factors, "factors"), Notes(), _distinct(dates)
-    series, lengths = _factor_weeks(frame, notes)
-    row = np.minimum(series.index.searchsorted(days), len(series) - 1)
-    ahead = np.asarray((series.index[row] - days).days)
-    inside = (ahead >= 0) & (ahead < lengths[row])
-    if not inside.all():
-        notes.warn(f"No factor week contains {listing(days[~inside], 3)}; missing there.")
-    if (ahead[inside] > 0).any():
-        notes.warn(
-            f"The factors' weeks do not coincide with the panel's: {np.sum(ahead[inside] > 0)} of "
-            f"{inside.sum()} end later, by up to {counted(ahead[inside].max(), 'day')}. Exposures "
-            "to them are blurred and look ahead; if you can, end the panel's weeks on their day."
+    series, own = _factor_periods(frame, notes)
+    step = infer_step(days) if len(days) > 1 else own if own.days >= 7 else Step("week")
+    if step.days > 1.5 * own.days and own.days == 7:
+        raise DataError(
+            f"Weekly factors do not add up to periods of {step}. Use daily or monthly ones."
         )
-    return series.iloc[row].set_axis(labels).where(pd.Series(inside, labels), axis=0)
+    if own.days == 7:
+        aligned = _containing_weeks(series, days, notes)
+    elif own.days > 1.5 * step.days:
+        raise DataError(
+            f"The factors have a step of {own}, and the panel of {step}. Use finer ones."
+        )
+    else:
+        before = _periods_before(days) if step.unit != "month" and step.days > 1 else None
+        aligned = compounded(series, own, days, before, step, percent, log, notes)
+    aligned.attrs = {"notes": [str(note) for note in notes if not note.serious]}
+    return aligned.set_axis(labels)
 
 
 def average_by_period(*sources: Any, freq: str = "M") -> pd.DataFrame:
@@ -130,29 +162,54 @@ def _periods_before(days: pd.DatetimeIndex) -> pd.DatetimeIndex:
         before = before + pd.offsets.MonthEnd(0) if days.is_month_end.all() else before
     else:
         before = days - step.days * _DAY
+        if step.unit == "week52":  # the last week of a year takes its spare days
+            before = before.where(
+                ~days.is_year_end, days - pd.to_timedelta(days.day_of_year - 357, "D")
+            )
     # Where the panel has that period, its own date counts: holidays move dates.
     near = days.get_indexer(before, method="nearest", tolerance=min(3, step.days // 2) * _DAY)
     return before.where(near < 0, days[near])
 
 
-def _factor_weeks(frame: pd.DataFrame, notes: Notes) -> tuple[pd.DataFrame, np.ndarray]:
-    """The factors indexed by each week's last day, and the weeks' lengths in days."""
+def _factor_periods(frame: pd.DataFrame, notes: Notes) -> tuple[pd.DataFrame, Step]:
+    """The factors by date, a coded week having its last day, and their step."""
     codes = frame.iloc[:, 0].to_numpy()
-    if codes.dtype.kind != "i" or date_code(codes) not in ("yyyymm", "yyyyww"):
-        series = _numeric(frame, "factors", notes)
-        lengths = np.r_[7, np.diff(series.index) / _DAY]
-        if not 6 <= np.median(lengths) <= 8:
-            raise DataError("The factors are not weekly. For daily series, use dc.align_market.")
-        return series, np.minimum(lengths, 8)
+    if has_coded_weeks(frame):
+        return _numeric(frame.iloc[:, 1:].set_axis(coded_week_ends(codes)), "factors", notes), Step(
+            "week52"
+        )
+    if codes.dtype.kind == "i" and (code := date_code(codes)):
+        frame = frame.iloc[:, 1:].set_axis(decode_dates(codes, code))
+    series = _numeric(frame, "factors", notes)
+    gaps = np.diff(series.index) / _DAY
+    is_weekly = len(series) < 2 or 6 <= np.median(gaps) <= 8
+    return series, Step("week") if is_weekly else infer_step(series.index)
 
-    year, week = np.divmod(codes, 100)
-    if week.max() > 52:
-        raise DataError("The factors have a week 53, so their weeks are ISO weeks. Give dates.")
-    new_year = pd.to_datetime(year.astype(str), format="%Y")
-    ends = new_year + pd.to_timedelta(7 * week - 1, "D")
-    ends = ends.where(week < 52, new_year + pd.offsets.YearEnd())  # week 52 takes the spare days
-    series = _numeric(frame.iloc[:, 1:].set_axis(ends), "factors", notes)
-    return series, np.where(series.index.is_year_end, series.index.day_of_year - 51 * 7, 7)
+
+def _containing_weeks(series: pd.DataFrame, days: pd.DatetimeIndex, notes: Notes) -> pd.DataFrame:
+    ends = series.index
+    lengths = np.minimum(np.r_[7, np.diff(ends) / _DAY], 8)
+    if ((ends.day_of_year % 7 == 0) | ends.is_year_end).all():
+        lengths = np.where(ends.is_year_end, ends.day_of_year - 51 * 7, 7)
+    row = np.minimum(ends.searchsorted(days), len(series) - 1)
+    ahead = np.asarray((ends[row] - days).days)
+    inside = (ahead >= 0) & (ahead < lengths[row])
+    if not inside.all():
+        notes.warn(f"No factor week contains {listing(days[~inside], 3)}; missing there.")
+    if (ahead[inside] > 0).any():
+        notes.warn(
+            f"The factors' weeks do not coincide with the panel's: {np.sum(ahead[inside] > 0)} of "
+            f"{inside.sum()} end later, by up to {counted(ahead[inside].max(), 'day')}. Exposures "
+            "to them are blurred and look ahead.",
+            "Build the panel on their weeks: dc.weekly_measures(prices, calendar=factors).",
+        )
+    return series.iloc[row].set_axis(days).where(pd.Series(inside, days), axis=0)
+
+
+def _looks_like_returns(series: pd.Series) -> bool:
+    """Levels that can be negative, such as spreads, move little from one day to the next."""
+    values = series.dropna()
+    return bool((values < 0).any() and values.diff().var() >= values.var())
 
 
 def _distinct(dates: Any) -> tuple[pd.Index, pd.DatetimeIndex]:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,23 +15,26 @@ import pandas as pd
 from dcpanel.errors import DataError
 from dcpanel.findings import Notes
 from dcpanel.io.frames import as_frame, dated
+from dcpanel.validation import check_names
 from dcpanel.wording import counted, listing, show
 
 _ALIASES = {
     "asset": ("asset", "ticker", "symbol", "coin", "id", "entity"),
-    "open": ("open",),
-    "high": ("high",),
-    "low": ("low",),
-    "close": ("close", "price", "closelast", "last", "adjclose"),
+    "open": ("open", "pxopen"),
+    "high": ("high", "pxhigh"),
+    "low": ("low", "pxlow"),
+    "close": ("close", "price", "closelast", "last", "lastprice", "pxlast", "adjclose"),
     "adjusted": ("adjclose", "adjustedclose", "closeadj"),
-    "volume": ("volume", "vol", "totalvolume"),
+    "volume": ("volume", "vol", "totalvolume", "exchangevolume", "pxvolume"),
     "market_cap": ("marketcap", "cap", "mcap"),
 }
 _SPLIT = 1.09  # an 11-for-10 split; ordinary dividends are smaller
-_TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".dta", ".parquet")
+_TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods", ".dta", ".parquet", ".gz", ".zip")
 
 
-def daily_prices(source: Any, needed: str = "close") -> pd.DataFrame:
+def daily_prices(
+    source: Any, notes: Notes, needed: str = "close", columns: Mapping[str, str] | None = None
+) -> pd.DataFrame:
     """`asset`, `date` and whichever of open, high, low, close, volume and market_cap there are."""
     if isinstance(source, str | os.PathLike) and Path(source).is_dir():
         files = sorted(
@@ -39,18 +44,23 @@ def daily_prices(source: Any, needed: str = "close") -> pd.DataFrame:
         )
         if not files:
             raise DataError(f"{source} holds no table. Put one price file per asset in it.")
-        frame = pd.concat([_standard(file, file.stem, needed) for file in files])
-    else:
-        name = Path(source).stem if isinstance(source, str | os.PathLike) else "asset"
-        frame = _standard(source, name, needed)
-    repeated = frame[frame.duplicated(["asset", "date"])]
-    if len(repeated):
-        examples = listing((f"{row.asset} at {show(row.date)}" for row in repeated.itertuples()), 3)
-        raise DataError(
-            f"Duplicate rows for {counted(len(repeated), '(asset, date) pair')}: {examples}. "
-            "Keep one row per asset and day; the assets' column must be named asset or ticker."
+        frame = pd.concat(
+            [_standard(file, _stem(file), needed, columns or {}, notes) for file in files]
         )
-    return frame.sort_values(["asset", "date"], ignore_index=True)
+    else:
+        name = _stem(Path(source)) if isinstance(source, str | os.PathLike) else "asset"
+        frame = _standard(source, name, needed, columns or {}, notes)
+    again = frame.duplicated(["asset", "date"])
+    if again.any():
+        examples = listing((f"{r.asset} at {show(r.date)}" for r in frame[again].itertuples()), 3)
+        fact = f"Duplicate rows for {counted(again.sum(), '(asset, date) pair')}: {examples}."
+        if not frame.duplicated(["asset", "date", needed])[again].all():
+            raise DataError(
+                f"{fact} Keep one row per asset and day; the assets' column must be named asset "
+                "or ticker."
+            )
+        notes.warn(f"{fact} They agree on the {needed}, and the first of each is used.")
+    return frame[~again].sort_values(["asset", "date"], ignore_index=True)
 
 
 def adjust(days: pd.DataFrame, wanted: bool, notes: Notes) -> pd.DataFrame:
@@ -87,7 +97,7 @@ def suspect_ticks(prices: Any) -> pd.DataFrame:
     >>> dc.suspect_ticks(days).value.tolist()
     [3.67]
     """
-    return suspects_among(daily_prices(prices))
+    return suspects_among(daily_prices(prices, Notes()))
 
 
 def suspects_among(days: pd.DataFrame) -> pd.DataFrame:
@@ -127,24 +137,20 @@ def suspects_among(days: pd.DataFrame) -> pd.DataFrame:
     return pd.concat(found).sort_values(["asset", "date"], ignore_index=True)
 
 
-def _standard(source: Any, default_asset: str, needed: str) -> pd.DataFrame:
+def _standard(
+    source: Any, default_asset: str, needed: str, columns: Mapping[str, str], notes: Notes
+) -> pd.DataFrame:
     frame = as_frame(source, "prices")
     if frame.columns.nlevels == 2:  # yfinance: fields by tickers, in either order
         tickers = 1 if "close" in frame.columns.unique(0).astype(str).str.lower() else 0
         frame = frame.stack(tickers, future_stack=True).dropna(how="all")
         frame = frame.rename_axis([frame.index.names[0] or "date", "asset"])
     frame = dated(frame, default_asset, first_of_several=True)
-    simple = {re.sub(r"[^a-z]", "", str(name).lower()): name for name in frame.columns[::-1]}
-    names = {
-        field: simple[alias]
-        for field, aliases in _ALIASES.items()
-        for alias in aliases[::-1]
-        if alias in simple
-    }
+    names = _find_columns(frame, columns, notes)
     if needed not in names:
         raise DataError(
             f"{default_asset}: there is no column {needed!r} among "
-            f"{listing(frame.columns, 12)}. Rename it."
+            f"{listing(frame.columns, 12)}. Name it with columns=."
         )
     table = pd.DataFrame({"asset": default_asset, "date": frame.index})
     for field, name in names.items():
@@ -159,3 +165,59 @@ def _standard(source: Any, default_asset: str, needed: str) -> pd.DataFrame:
     if table.asset.hasnans:
         raise DataError(f"{names['asset']!r} is missing in some rows. Fill it in, or drop them.")
     return table
+
+
+def _stem(file: Path) -> str:
+    return Path(file.name.removesuffix(".gz")).stem
+
+
+def _find_columns(frame: pd.DataFrame, given: Mapping[str, str], notes: Notes) -> dict[str, Any]:
+    """The column for each field, by its name less case, punctuation and a unit in brackets."""
+    check_names(given, _ALIASES, "columns= has no field")
+    check_names(given.values(), frame.columns, "columns= names no column")
+    names: dict[str, Any] = {}
+    for unit in ("", r"\(.*\)|\[.*\]|[ _-](usd[tc]?|eur)$|"):
+        simple = {
+            re.sub(rf"{unit}[^a-z]", "", str(name).lower()): name for name in frame.columns[::-1]
+        }
+        for field, aliases in _ALIASES.items():
+            found = next((simple[alias] for alias in aliases if alias in simple), None)
+            if found is not None and field not in (*names, *given):
+                names[field] = found
+                if unit:
+                    notes.add(f"The {field} is read from {found!r}.", "columns= names another.")
+    names |= given
+    volumes = [name for name in frame.select_dtypes("number") if "volume" in str(name).lower()]
+    if "volume" not in names and "close" in names and volumes:
+        # Of two volumes, the one in money is the other times the price.
+        in_money = [
+            name
+            for name, other in itertools.permutations(volumes, 2)
+            if 0.9 < (frame[name] / frame[other] / frame[names["close"]]).median() < 1.1
+        ]
+        if len(volumes) > 1 and not in_money:
+            raise DataError(f"The volume could be in {listing(volumes)}. Name one with columns=.")
+        names["volume"] = (in_money or volumes)[0]
+        notes.add(f"The volume is read from {names['volume']!r}.", "columns= names another.")
+    return names
+
+
+def matched_assets(caps: pd.DataFrame, assets: pd.Index, notes: Notes) -> pd.DataFrame:
+    """`caps` under the prices' names, if vendors differ only as in ETH/USDT and eth-usd-max."""
+    own = pd.Index(caps.asset.unique())
+    if own.isin(assets).any():
+        return caps
+    if len(own) == len(assets) == 1:
+        names = {own[0]: assets[0]}
+    else:
+        by_symbol, symbols = (
+            {re.split(r"[\W_]", str(a).lower())[0]: a for a in each} for each in (assets, own)
+        )
+        if len(by_symbol) < len(assets) or len(symbols) < len(own):
+            return caps
+        names = {name: by_symbol[symbol] for symbol, name in symbols.items() if symbol in by_symbol}
+    if names:
+        notes.add(
+            f"Capitalisations are matched so: {listing(f'{a} is {b}' for a, b in names.items())}."
+        )
+    return caps.assign(asset=caps.asset.map(lambda name: names.get(name, name)))

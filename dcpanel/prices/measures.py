@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,8 @@ import pandas as pd
 from dcpanel.dates.steps import WEEKDAYS
 from dcpanel.errors import DataError
 from dcpanel.findings import Notes
-from dcpanel.io.frames import as_days
-from dcpanel.prices.daily import adjust, daily_prices, suspects_among
+from dcpanel.prices.daily import adjust, daily_prices, matched_assets, suspects_among
+from dcpanel.prices.periods import period_ends
 from dcpanel.prices.volatility import ESTIMATORS, Bars
 from dcpanel.validation import check_choice, check_count
 from dcpanel.wording import counted, listing, show
@@ -28,6 +29,8 @@ def weekly_measures(
     volatility: str = "garman_klass",
     max_missing_days: int = 0,
     adjusted: bool = False,
+    calendar: Any = None,
+    columns: Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
     """Build a panel of `r`, `VLT`, `ILQ` and `VLM` from daily prices.
 
@@ -49,6 +52,10 @@ def weekly_measures(
         How many trading days a period may lack before its measures are missing.
     adjusted
         Scale each day's prices by `Adj Close` over `Close`, which allows for splits and dividends.
+    calendar
+        A weekly factor file or frame, whose own weeks then take the place of `freq`.
+    columns
+        Where a field is, if its name does not tell: `{"volume": "Volume USDT"}`.
 
     Examples
     --------
@@ -65,7 +72,10 @@ def weekly_measures(
     check_count("max_missing_days", max_missing_days)
     check_choice("adjusted", adjusted, (False, True))
     notes = Notes()
-    days = adjust(daily_prices(prices), adjusted, notes)
+    days = adjust(daily_prices(prices, notes, columns=columns), adjusted, notes)
+    if calendar is not None and freq != "W-MON":
+        raise DataError("calendar= sets the weeks, and so does freq. Give one of them.")
+    ends = period_ends(days.date, freq, calendar)
     if lacking := [name for name in (*_QUOTES, "volume") if name not in days]:
         notes.warn(
             f"The prices have no {listing(lacking)}, so the measures that need it are missing."
@@ -78,27 +88,30 @@ def weekly_measures(
     kinds = [weekday.groupby(days.asset).transform("nunique") == 7]
     kinds += [(weekday == day).groupby(days.asset).transform("any") for day in (5, 6)]
     parts = [
-        _measures(part, bool(all_week), freq, volatility, max_missing_days)
+        _measures(part, bool(all_week), ends, volatility, max_missing_days)
         for (all_week, *_), part in days.groupby(kinds)
     ]
     panel = pd.concat(parts).sort_index()
-    _report_gaps(panel, days, lacking, notes)
+    _report_gaps(panel, ends, days, lacking, notes)
 
-    caps = days if market_cap is None else daily_prices(market_cap, "market_cap")
+    caps = days
+    if market_cap is not None:
+        caps = daily_prices(market_cap, notes, "market_cap")
+        caps = matched_assets(caps, panel.index.unique("asset"), notes)
     if "market_cap" in caps:
-        panel = panel.join(_market_means(panel, caps, notes))
+        panel = panel.join(_market_means(panel, ends, caps, notes))
     panel = panel.reset_index()
-    panel["period"] = as_days(panel.period, "period")
+    panel["period"] = ends[panel.period]
     panel.attrs = {"notes": [str(note) for note in notes]}
     return panel.rename(columns={"period": "month" if freq == "M" else "week"})
 
 
 def _measures(
-    days: pd.DataFrame, all_week: bool, freq: str, volatility: str, slack: int
+    days: pd.DataFrame, all_week: bool, ends: pd.DatetimeIndex, volatility: str, slack: int
 ) -> pd.DataFrame:
-    """The measures of assets that share a trading calendar, by (asset, period)."""
-    calendar = _trading_days(pd.DatetimeIndex(days.date.unique()), all_week, freq)
-    period = calendar.to_period(freq).rename("period")
+    """The measures of assets that share a trading calendar, by asset and place in `ends`."""
+    calendar = _trading_days(pd.DatetimeIndex(days.date.unique()), all_week, ends)
+    period = pd.Index(ends.searchsorted(calendar), name="period")
     wide = {
         name: days.pivot(index="date", columns="asset", values=name).reindex(calendar)
         for name in (*_QUOTES, "volume")
@@ -128,10 +141,12 @@ def _measures(
     return pd.DataFrame({name: values.unstack() for name, values in measures.items()})[listed]
 
 
-def _trading_days(seen: pd.DatetimeIndex, all_week: bool, freq: str) -> pd.DatetimeIndex:
+def _trading_days(
+    seen: pd.DatetimeIndex, all_week: bool, ends: pd.DatetimeIndex
+) -> pd.DatetimeIndex:
     """The days on which a price is expected, over whole periods."""
-    first, last = seen.min().to_period(freq).start_time, seen.max().to_period(freq).end_time
-    days = pd.date_range(first, last.normalize(), unit="us")
+    first, last = ends.searchsorted([seen.min(), seen.max()])
+    days = pd.date_range(ends[first - 1], ends[last], unit="us")[1:]
     if all_week:
         return days
     days = days[days.day_of_week.isin(seen.day_of_week)]
@@ -139,11 +154,13 @@ def _trading_days(seen: pd.DatetimeIndex, all_week: bool, freq: str) -> pd.Datet
     return days[days.isin(seen) | (days < seen.min()) | (days > seen.max())]
 
 
-def _market_means(panel: pd.DataFrame, caps: pd.DataFrame, notes: Notes) -> pd.DataFrame:
+def _market_means(
+    panel: pd.DataFrame, ends: pd.DatetimeIndex, caps: pd.DataFrame, notes: Notes
+) -> pd.DataFrame:
     assets, periods = panel.index.unique("asset"), panel.index.unique("period").sort_values()
     table = caps.pivot(index="date", columns="asset", values="market_cap").reindex(columns=assets)
     # Over a weekend or holiday the last value stands; 0 is how vendors write "unknown".
-    earlier = as_days(periods - 1, "period")
+    earlier = ends[periods - 1]
     days = pd.date_range(earlier[0] - pd.Timedelta(days=4), earlier[-1], unit="us")
     weights = table.reindex(days).ffill(limit=4).loc[earlier].set_axis(periods)
     weights = weights.where((weights > 0) & np.isfinite(weights))
@@ -175,7 +192,13 @@ def _report_ticks(days: pd.DataFrame, notes: Notes) -> None:
         )
 
 
-def _report_gaps(panel: pd.DataFrame, days: pd.DataFrame, lacking: list[str], notes: Notes) -> None:
+def _report_gaps(
+    panel: pd.DataFrame,
+    ends: pd.DatetimeIndex,
+    days: pd.DataFrame,
+    lacking: list[str],
+    notes: Notes,
+) -> None:
     if (zero := days[days.volume == 0]).size:
         notes.warn(
             f"Volume is zero on {counted(len(zero), 'day')} (first: {zero.asset.iloc[0]} on "
@@ -187,7 +210,7 @@ def _report_gaps(panel: pd.DataFrame, days: pd.DataFrame, lacking: list[str], no
     if edges := int((gaps & ~inner).sum()):
         notes.add(f"{counted(edges, 'first or last period')} lack days or an earlier close.")
     if len(holes := panel.index[gaps & inner]):
-        examples = (f"{asset} to {show(period.end_time.normalize())}" for asset, period in holes)
+        examples = (f"{asset} to {show(ends[period])}" for asset, period in holes)
         notes.warn(
             f"Measures are missing in {counted(len(holes), 'period')} that lack a day, a valid "
             f"price or volume: {listing(examples, 3)}.",

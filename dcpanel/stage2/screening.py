@@ -127,6 +127,17 @@ def _usable(
     described = listing(f"{name} ({reason})" for name, reason in reasons.items())
     if not usable:
         raise DataError(f"No candidate is usable: {described}. Supply complete series that vary.")
+    starts = complete.argmax(axis=1)
+    late = [k for k, start in enumerate(starts) if start and complete[k, start:].all()]
+    later = ""
+    if late:
+        first = min(late, key=lambda k: starts[k])
+        later = (
+            f" To keep {names[first]}, start later: drop the proxies' rows before "
+            f"{show(candidates.index[starts[first]])}."
+        )
     if reasons:
-        notes.warn(f"Left out {counted(len(reasons), 'candidate')}: {described}.", "See .dropped.")
+        notes.warn(
+            f"Left out {counted(len(reasons), 'candidate')}: {described}.", f"See .dropped.{later}"
+        )
     return candidates.iloc[:, sorted(usable)], pd.Series(reasons, name="reason", dtype=object)

@@ -1,0 +1,165 @@
+"""Numbers and text in a frame that stand for something else: dates, gaps and joined keys."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.dates.parse import MONTH_NUMBERS, date_code, decode_dates, names_a_time
+from dcpanel.findings import Notes
+from dcpanel.io.columns import DATE_PARTS, ID_NAME, Conventions
+from dcpanel.wording import listing
+
+# 1975 to 2064 as spreadsheets count days. Stata's count for any real date is smaller.
+_SERIAL_DAYS = 27_400, 60_000
+_DAYS_TO_1904 = 1462
+_EPOCH_SECONDS = 3e8, 4e9  # 1979 to 2096
+_EPOCH_NAME = re.compile(r"(?i).*(time(stamp)?|unix|epoch).*|ts")
+_UNIT_NAME = re.compile(r"(?i)firm|company|bank|fund|county|person|household|hh\w*|\w*id")
+_GAP_CODES = [9999, 99999, 999999, 999.9, 999.99, 9999.9, 9999.99]
+_GAP_CODES += [-code for code in (99, 99.9, 99.99, 999, *_GAP_CODES)]
+
+
+def with_dates(
+    frame: pd.DataFrame, given: Conventions, notes: Notes, from_1904: bool
+) -> pd.DataFrame:
+    """Make dates of codes such as 202001, and of Year and Month columns."""
+    had_dates = any(dtype.kind == "M" for dtype in frame.dtypes)
+    for position, (name, column) in enumerate(frame.items()):
+        if column.dtype.kind not in "if" or name in given.text:
+            continue
+        is_time = names_a_time(name) or (position == 0 and _leads_as_time(frame))
+        dates = _decoded(column, notes, from_1904) if is_time else None
+        if dates is None and not had_dates and (is_time or _EPOCH_NAME.fullmatch(str(name))):
+            dates = _from_epoch(column, notes)
+        if dates is not None:
+            frame[name] = dates
+    has_dates = any(dtype.kind == "M" for dtype in frame.dtypes)
+    return frame if has_dates else _join_date_parts(frame, given, notes)
+
+
+def warn_of_gap_codes(frame: pd.DataFrame, notes: Notes) -> None:
+    """A code such as -999 shows by recurring, far beyond all the column's other values."""
+    found: dict[float, list[object]] = {}
+    for name, column in frame.items():
+        if not isinstance(column.dtype, np.dtype) or column.dtype.kind not in "if" or column.empty:
+            continue
+        values = column.to_numpy()
+        ends = {round(float(end.reduce(values)), 2) for end in (np.fmin, np.fmax)}
+        if ends.isdisjoint(_GAP_CODES) or ID_NAME.fullmatch(str(name)):
+            continue
+        rounded = np.round(values.astype(float), 2)
+        rest = rounded[~np.isin(rounded, _GAP_CODES) & np.isfinite(rounded)]
+        for code in _GAP_CODES:
+            if (rounded == code).sum() > 1 and not (rest / code > 0.8).any():
+                found.setdefault(code, []).append(name)
+    if found:
+        names = dict.fromkeys(name for names in found.values() for name in names)
+        notes.warn(
+            f"{listing(found)} recurs in {listing(names)}, far from the other values. It looks "
+            "like a code for a missing value, and is read as a number.",
+            f"If it is one, pass missing={[str(code) for code in found]}.",
+        )
+
+
+def split_key(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame:
+    """Split a first column such as `freq,unit,geo\\TIME_PERIOD` at its commas."""
+    name, column = frame.columns[0], frame.iloc[:, 0]
+    if not re.fullmatch(r"\w+(,\w+)*(\\\w+|,\w+,\w+)", str(name)) or column.dtype.kind != "O":
+        return frame
+    names, parts = name.partition("\\")[0].split(","), column.str.split(",", expand=True)
+    if (
+        parts.shape[1] != len(names)
+        or parts.isna().any(axis=None)
+        or frame.columns.isin(names).any()
+    ):
+        return frame
+    notes.add(f"The column {name!r} is split into {listing(names, 12)}.")
+    return pd.concat([parts.set_axis(names, axis=1), frame.iloc[:, 1:]], axis=1)
+
+
+def _leads_as_time(frame: pd.DataFrame) -> bool:
+    """Whether the first column holds the times, whatever its name. Ids can look like months."""
+    name, column = str(frame.columns[0]), frame.iloc[:, 0]
+    if ID_NAME.fullmatch(name) or _UNIT_NAME.fullmatch(name) or not column.max() > 17_000:
+        return False
+    for other, values in frame.iloc[:, 1:].items():
+        is_time = values.dtype.kind == "M" or re.fullmatch(
+            r"(?i)f?year|yr|t|time|date|wave", str(other)
+        )
+        if is_time and (values.groupby(column).nunique() > 1).any():
+            return False  # it stays the same while the time moves on
+    return bool(column.nunique() > 2)
+
+
+def _decoded(column: pd.Series, notes: Notes, from_1904: bool) -> pd.Series | None:
+    """A numeric column as dates, if its values are dates in some code."""
+    name, (places, distinct) = str(column.name), pd.factorize(column)
+    if distinct.empty or (distinct != np.round(distinct)).any() or abs(distinct).max() >= 1e8:
+        return None
+    numbers = distinct.to_numpy("int64")
+    code, weekly = date_code(numbers), "w" in name.lower()  # 202003 under "yyww" is a week
+    if code == "yyyymmdd" or (code == "yyyymm" and not weekly):
+        notes.add(f"{name!r} is read as dates coded {code}.")
+        return pd.Series(decode_dates(numbers, code).array.take(places, allow_fill=True))
+    days = column + _DAYS_TO_1904 * from_1904
+    if names_a_time(name) and "date" in name.lower() and days.dropna().between(*_SERIAL_DAYS).all():
+        example = 43831 - _DAYS_TO_1904 * from_1904
+        notes.warn(f"{name!r} is read as spreadsheet day numbers, {example} being 2020-01-01.")
+        return pd.to_datetime(days, unit="D", origin="1899-12-30").dt.as_unit("us")
+    return None
+
+
+def _from_epoch(column: pd.Series, notes: Notes) -> pd.Series | None:
+    for unit, per_second in (("s", 1), ("ms", 1e3), ("us", 1e6)):
+        seconds = column.dropna() / per_second
+        is_named = names_a_time(column.name) or _EPOCH_NAME.fullmatch(str(column.name))
+        if (
+            len(seconds)
+            and seconds.between(*_EPOCH_SECONDS).all()
+            and (is_named or (seconds % 60 == 0).all())
+        ):
+            notes.add(f"{column.name!r} is read as {unit} since 1970, in UTC.")
+            return pd.to_datetime(column, unit=unit).dt.as_unit("us")
+    return None
+
+
+def _join_date_parts(frame: pd.DataFrame, given: Conventions, notes: Notes) -> pd.DataFrame:
+    parts = {
+        str(n).lower(): n
+        for n in frame.columns
+        if str(n).lower() in DATE_PARTS and n not in given.text
+    }
+    if "month" in parts:
+        parts.pop("quarter", None)
+    if "year" not in parts or not {"month", "quarter"} & set(parts) or "date" in frame:
+        return frame
+    numbers = {
+        part: frame[name].map({v: _part_number(v) for v in frame[name].unique()})
+        for part, name in parts.items()
+    }
+    month = numbers["month"] if "month" in numbers else 3 * numbers["quarter"] - 2
+    day = numbers.get("day", 1)
+    coded = (numbers["year"] * 10_000 + month * 100 + day).where(month.between(1, 12))
+    places, distinct = pd.factorize(coded.fillna(0).to_numpy("int64"))
+    dates = decode_dates(distinct, "yyyymmdd")[places]
+    if dates.hasnans:
+        bad = frame.loc[dates.isna(), list(parts.values())].iloc[0].to_dict()
+        notes.warn(
+            f"The date columns are left apart, because {bad} is not a date. Correct that row."
+        )
+        return frame
+    position = min(frame.columns.get_loc(name) for name in parts.values())
+    frame = frame.drop(columns=list(parts.values()))
+    frame.insert(position, "date", dates)
+    notes.add(f"The columns {' and '.join(parts.values())} are joined as 'date'.")
+    return frame
+
+
+def _part_number(value: object) -> float:
+    text = str(value).lower().removesuffix(".0")
+    return float(
+        MONTH_NUMBERS.get(text) or (text.lstrip("qm") if text.lstrip("qm").isdigit() else "nan")
+    )

@@ -1,0 +1,131 @@
+"""Tell a file's format by its first bytes, and unpack it if it is compressed."""
+
+from __future__ import annotations
+
+import bz2
+import contextlib
+import gzip
+import lzma
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+from typing import IO
+
+from dcpanel.errors import DataError
+from dcpanel.io import limits
+from dcpanel.io.encodings import NOT_TEXT
+from dcpanel.wording import listing
+
+_ZIP = b"PK\x03\x04"
+_SIGNATURES = {
+    "Excel": (_ZIP, b"\xd0\xcf\x11\xe0"),
+    "Parquet": (b"PAR1",),
+    "Feather": (b"ARROW1", b"FEA1"),
+    "Stata": (b"<stata_dta>",),
+    "SPSS": (b"$FL2", b"$FL3"),
+    "SAS": (bytes(12) + b"\xc2\xea\x81\x60", b"HEADER RECORD*******LIB"),
+    "R": (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"X\n\0\0\0"),
+}
+_REFUSED = {
+    "HDF5": b"\x89HDF",
+    "MATLAB": b"MATLAB ",
+    "EViews": b"New MicroTSP Workfile",
+    "SQLite": b"SQLite format 3",
+    "PDF": b"%PDF-",
+    "NumPy": b"\x93NUMPY",
+    "Python pickle": (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"),
+    "7z": b"7z\xbc\xaf",
+    "RAR": b"Rar!\x1a",
+    "Zstandard": b"\x28\xb5\x2f\xfd",
+    "HTML": (b"<!DOCTYPE html", b"<!doctype html", b"<html"),
+}
+_OPENERS = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
+
+
+def format_of(file: Path) -> str:
+    """A key of `_SIGNATURES`, or "text"."""
+    start = _start(file)
+    for name, signature in _REFUSED.items():
+        if start.startswith(signature):  # type: ignore[arg-type]
+            raise DataError(
+                f"This is in {name} format. Save its table as CSV, Excel, Stata or Parquet."
+            )
+    if start[257:262] == b"ustar":
+        raise DataError("This is a tar archive. Unpack it, and name the table.")
+    known = (name for name, signatures in _SIGNATURES.items() if start.startswith(signatures))
+    return next(known, "Stata" if file.suffix.lower() == ".dta" else "text")
+
+
+@contextlib.contextmanager
+def unpacked(file: Path, member: str | int | None) -> Iterator[Path]:
+    """`file` itself, or a temporary copy of the table that it holds."""
+    with contextlib.ExitStack() as stack:
+        start = _start(file)
+        start = b"BZh9" + start[4:] if start.startswith(b"BZh") else start  # any block size
+        source: IO[bytes]
+        if opener := next((o for magic, o in _OPENERS.items() if start.startswith(magic)), None):
+            source, name = stack.enter_context(opener(file)), file.stem  # type: ignore[operator]
+        elif start.startswith(_ZIP) and (names := _members(file)):
+            name = _choose(names, member)
+            source = stack.enter_context(stack.enter_context(zipfile.ZipFile(file)).open(name))
+        else:
+            yield file
+            return
+        folder = stack.enter_context(tempfile.TemporaryDirectory())
+        copy = Path(folder, "table.dta" if name.lower().endswith(".dta") else "table")
+        _copy(source, copy)
+        yield copy
+
+
+def size_limit(kind: str) -> int:
+    return limits.MAX_TEXT_BYTES if kind in ("text", "Excel") else limits.MAX_BINARY_BYTES
+
+
+def _copy(source: IO[bytes], copy: Path) -> None:
+    """Stops as soon as the limit for the file's kind is passed, whatever size it claims."""
+    try:
+        copy.write_bytes(source.read(1 << 10))
+        limit = size_limit(format_of(copy))
+        with copy.open("ab") as target:
+            while chunk := source.read(1 << 20):
+                target.write(chunk)
+                limits.check_size(target.tell(), limit)
+    except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
+        raise DataError(
+            f"It is compressed, but cut short or damaged ({error}). {NOT_TEXT}"
+        ) from error
+
+
+def _members(file: Path) -> list[str]:
+    """The files in a zip archive; none if it is a workbook."""
+    with zipfile.ZipFile(file) as archive:
+        names = archive.namelist()
+    if any(name in ("[Content_Types].xml", "mimetype") or name.startswith("xl/") for name in names):
+        return []
+    return [
+        name
+        for name in names
+        if not (name.endswith("/") or PurePosixPath(name).name.startswith("."))
+    ]
+
+
+def _choose(names: list[str], member: str | int | None) -> str:
+    if member is None or len(names) == 1:
+        # An archive often holds a description beside its one table.
+        found = [
+            n for n in names if not PurePosixPath(n).name.lower().startswith(("meta", "readme"))
+        ] or names
+    else:
+        found = [
+            name for k, name in enumerate(names) if member in (k, name, PurePosixPath(name).name)
+        ]
+    if len(found) != 1:
+        raise DataError(f"The archive holds {listing(names, 12)}. Choose one with sheet=.")
+    return found[0]
+
+
+def _start(file: Path) -> bytes:
+    with file.open("rb") as stream:
+        return stream.read(512)

@@ -1,0 +1,140 @@
+"""Find the row that names the columns, and make sense of the rows around it."""
+
+from __future__ import annotations
+
+import itertools
+import re
+
+from dcpanel.dates.parse import looks_like_date
+from dcpanel.errors import DataError
+from dcpanel.findings import Notes
+from dcpanel.io.cells import Cell, Row, as_text, is_value
+from dcpanel.io.numbers import MISSING
+from dcpanel.wording import listing
+
+KEYWORD = re.compile(r"(?i)(sources?|notes?|quelle|downloaded|retrieved|copyright)\b|[\w ]+:$")
+SEARCHED = 100
+_PRICE_FIELD = re.compile(r"(?i).*(open|close|price|px_|volume).*")
+
+
+def line_position(rows: list[Row], line: int) -> int:
+    for position, row in enumerate(rows):
+        if row.line == line:
+            return position
+    raise DataError(f"header={line!r} names a line that is empty or absent. Lines count from 1.")
+
+
+def find_header(rows: list[Row]) -> int:
+    """The first row as wide as the data, unless it is a remark or a title set apart."""
+    top = rows[:SEARCHED]
+    extents = sorted(
+        [row.extent for row in top if any(map(is_value, row.cells))] or [r.extent for r in top]
+    )
+    width = extents[len(extents) // 2]
+    wide = [
+        position
+        for position, row in enumerate(top)
+        if row.extent >= width and sum(cell != "" for cell in row.cells) > (width > 2) * width / 2
+    ] or [0]
+    position = wide[0]
+    for later in wide[1:]:
+        row, below = rows[position], rows[later]
+        first = str(row.cells[0])
+        is_title = (
+            below.line - row.line > later - position  # an empty line sets it apart
+            or (first.startswith("#") or (":" in first and KEYWORD.match(first)))
+            or below.extent > row.extent
+            or any(map(is_value, row.cells))
+        )
+        if not is_title or any(map(is_value, below.cells)):
+            break
+        position = later
+    if not is_names(rows[position].cells):
+        row = rows[position]
+        raise DataError(
+            f"Line {row.line} ({listing(row.cells, 3)}) looks like data, and no line above it "
+            "names every column. Give names=, or set header= and delimiter=."
+        )
+    return position
+
+
+def is_names(cells: list[Cell]) -> bool:
+    """Names are text, or a rising run of years or dates after the first column."""
+    values = [as_text(cell) for cell in cells if cell != "" and is_value(cell)]
+    if not values:
+        return True
+    periods = all(text.isdigit() for text in values) or all(map(looks_like_date, values))
+    in_order = len(set(map(len, values))) == 1 and values == sorted(set(values))
+    return periods and in_order and len(values) > 1 and not is_value(cells[0])
+
+
+def is_units(row: Row, below: list[Row]) -> bool:
+    """Whether a row under the header has words, and only words, where the data have values."""
+    columns = (
+        [k for k, cell in enumerate(below[0].cells) if cell != "" and is_value(cell)]
+        if below
+        else []
+    )
+    words = [row.cells[k] for k in columns if k < len(row.cells)]
+    if any(map(is_value, row.cells)) or any(
+        other.cells[0] == row.cells[0] != "" for other in below
+    ):
+        return False
+    return row.cells[0] == "" or any(str(word).lower() not in MISSING for word in words)
+
+
+def column_names(cells: list[Cell], notes: Notes) -> list[str]:
+    names: list[str] = []
+    for position, cell in enumerate(cells):
+        name = given = " ".join(as_text(cell).split()) or f"Unnamed: {position}"
+        copy = 0
+        while name in names or (copy and name in cells):
+            copy += 1
+            name = f"{given}.{copy}"
+        if copy:
+            notes.warn(f"Two columns are named {given!r}. The later one is now {name!r}.")
+        names.append(name)
+    return names
+
+
+def unstack(rows: list[Row]) -> list[Row] | None:
+    """A table of dates by tickers and fields as one row per date and ticker, if it is one.
+
+    A merged header cell holds its text only in its first column.
+    """
+    first = next(
+        (k for k, row in enumerate(rows[:SEARCHED]) if looks_like_date(str(row.cells[0]))), 0
+    )
+    band: list[Row] = []
+    for row in rows[max(first - 4, 0) : first]:
+        band = [] if any(map(is_value, row.cells)) else [row] if row.after_gap else [*band, row]
+    width = max((row.extent for row in band), default=0)
+    levels = [(row.cells[0], _filled_forward(row, width)) for row in band if row.extent > 1]
+    labelled = dict(levels)
+    if {"Price", "Ticker"} <= set(labelled):
+        tickers, fields = labelled["Ticker"], labelled["Price"]
+    elif len(levels) > 1 and all(len(set(cells)) < len(cells) for _, cells in levels):
+        tickers, fields = levels[0][1], levels[-1][1]
+        if any(_PRICE_FIELD.fullmatch(str(cell)) for cell in tickers):
+            tickers, fields = fields, tickers
+    else:
+        return None
+    place = {pair: k + 1 for k, pair in enumerate(zip(tickers, fields, strict=True))}
+    if len(place) < len(tickers) or "" in tickers or "" in fields:
+        return None
+    date = band[-1].cells[0] if band[-1].cells[0] not in ("", "Price", "Ticker") else "Date"
+    fields = list(dict.fromkeys(fields))
+    long = [Row(band[0].line, [date, "Ticker", *fields])]
+    dated = [row for row in rows[first:] if row.extent > 1 or is_value(row.cells[0])]
+    for ticker, row in itertools.product(dict.fromkeys(tickers), dated):
+        cells = dict(enumerate(row.cells))
+        values = [cells.get(place.get((ticker, field), -1), "") for field in fields]
+        long.append(Row(row.line, [row.cells[0], ticker, *values]))
+    return long
+
+
+def _filled_forward(row: Row, width: int) -> list[Cell]:
+    cells = (row.cells + [""] * width)[1:width]
+    for k in range(1, len(cells)):
+        cells[k] = cells[k] or cells[k - 1]
+    return cells

@@ -1,0 +1,136 @@
+"""Formats whose columns have types already: Stata, Parquet, Feather, SPSS, SAS and R."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import pandas as pd
+
+from dcpanel.dates.parse import looks_like_date, parse_dates, split_years
+from dcpanel.errors import DataError, require
+from dcpanel.findings import Notes
+from dcpanel.io import limits
+from dcpanel.io.cells import as_text
+from dcpanel.io.columns import Conventions, visible
+from dcpanel.wording import listing
+
+_SHARED_LABEL = "{!r} keeps its numbers, because two of them share a label."
+
+
+def read_typed(
+    file: Path, kind: str, sheet: str | int | None, given: Conventions, notes: Notes
+) -> pd.DataFrame:
+    if kind == "R":
+        frame = _r_frame(file, sheet)
+    elif kind in ("Stata", "SPSS"):
+        frame = (_stata if kind == "Stata" else _spss)(file, notes)
+    else:
+        frame = {"Parquet": _parquet, "Feather": _feather, "SAS": _sas}[kind](file)
+    return _tidy(frame, given)
+
+
+def _stata(file: Path, notes: Notes) -> pd.DataFrame:
+    frame = pd.read_stata(file, convert_categoricals=False)
+
+    def labelled(names: list[str]) -> dict[str, pd.Series]:
+        try:
+            return dict(pd.read_stata(file, columns=names).select_dtypes("category").items())
+        except ValueError:  # two values share a label, in one of these columns
+            if len(names) > 1:
+                return labelled(names[::2]) | labelled(names[1::2])
+            notes.add(_SHARED_LABEL.format(names[0]))
+            return {}
+
+    return _with_labels(frame, labelled(list(frame.columns)))
+
+
+def _spss(file: Path, notes: Notes) -> pd.DataFrame:
+    frame, facts = require("pyreadstat", "Reading SPSS").read_sav(file)
+    labelled = {}
+    for name, labels in facts.variable_value_labels.items():
+        values = frame[name].astype(pd.CategoricalDtype(ordered=True))
+        try:
+            labelled[name] = values.cat.rename_categories(labels)
+        except ValueError:
+            notes.add(_SHARED_LABEL.format(name))
+    return _with_labels(frame, labelled)
+
+
+def _sas(file: Path) -> pd.DataFrame:
+    library = require("pyreadstat", "Reading SAS")
+    with file.open("rb") as stream:
+        is_transport = stream.read(6) == b"HEADER"
+    return (library.read_xport if is_transport else library.read_sas7bdat)(file)[0]
+
+
+def _feather(file: Path) -> pd.DataFrame:
+    require("pyarrow", "Reading Feather")
+    return pd.read_feather(file)
+
+
+def _r_frame(file: Path, sheet: str | int | None) -> pd.DataFrame:
+    rdata = require("rdata", "Reading R data")
+    classes = {
+        **rdata.conversion.DEFAULT_CLASS_MAP,
+        "Date": lambda days, _: pd.to_datetime(days, unit="D").to_numpy(),
+        "POSIXct": lambda seconds, _: pd.to_datetime(seconds, unit="s").to_numpy(),
+        **dict.fromkeys(("tbl_df", "data.table"), rdata.conversion.dataframe_constructor),
+    }
+    parsed = rdata.parser.parse_data(
+        file.read_bytes(), extension=".rda" if file.read_bytes()[:2] == b"RD" else ".rds"
+    )
+    held = rdata.conversion.convert(parsed, classes, default_encoding="utf-8")
+    objects = held if isinstance(held, dict) else {sheet: held}
+    frames = {str(name): each for name, each in objects.items() if isinstance(each, pd.DataFrame)}
+    found = [name for k, name in enumerate(frames) if sheet is None or str(sheet) in (str(k), name)]
+    if len(found) != 1:
+        raise DataError(
+            f"Its R data frames are: {listing(frames) or 'none'}. Choose one with sheet=."
+        )
+    frame = frames[found[0]].rename(columns=str)
+    return frame.reset_index(drop=frame.index.astype(str).str.isdigit().all())
+
+
+def _with_labels(frame: pd.DataFrame, labelled: dict[str, pd.Series]) -> pd.DataFrame:
+    """Value labels replace the numbers only where every value has one."""
+    for name, column in labelled.items():
+        if all(isinstance(label, str) for label in column.cat.categories):
+            frame[name] = column
+    return frame
+
+
+def _parquet(file: Path) -> pd.DataFrame:
+    metadata = require("pyarrow.parquet", "Reading Parquet").read_metadata(file)
+    groups = (metadata.row_group(k).total_byte_size for k in range(metadata.num_row_groups))
+    unpacked = max(sum(groups), 8 * metadata.num_rows * metadata.num_columns)
+    limits.check_size(unpacked, limits.MAX_BINARY_BYTES)
+    frame = pd.read_parquet(file)
+    return frame.reset_index(drop=frame.index.names == [None] and frame.index.dtype.kind == "i")
+
+
+def _tidy(frame: pd.DataFrame, given: Conventions) -> pd.DataFrame:
+    """Typed formats keep their types, but their text and dates get the same care."""
+    for name, column in frame.items():
+        kind = pd.api.types.infer_dtype(column)
+        if kind == "string":
+            column = column.map(
+                {text: visible(text.strip()) for text in column.dropna().unique()}
+            ).astype(column.dtype)
+            column = column.mask(column.isin(["", *given.missing]))
+            texts = pd.Index(column.dropna().unique())
+            if (
+                len(texts)
+                and name not in given.text
+                and all(map(looks_like_date, texts))
+                and split_years(texts) is None
+            ):
+                dates = parse_dates(texts, name, given.dayfirst).array
+                column = pd.Series(dates.take(texts.get_indexer(column), allow_fill=True))
+        elif kind in ("date", "datetime64"):
+            column = pd.to_datetime(column).dt.as_unit("us")
+        elif column.dtype.kind in "if":
+            column = column.mask(column.isin(pd.to_numeric(list(given.missing), errors="coerce")))
+            if name in given.text:
+                column = column.map(as_text, na_action="ignore")
+        frame[name] = column
+    return frame

@@ -1,0 +1,88 @@
+"""Compound daily or monthly returns over longer periods."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.dates.steps import Step
+from dcpanel.errors import DataError
+from dcpanel.findings import Notes
+from dcpanel.wording import listing
+
+_SURELY_PERCENT = 0.25  # no factor moves by a quarter on one day in ten
+
+
+def compounded(
+    series: pd.DataFrame,
+    own: Step,
+    days: pd.DatetimeIndex,
+    before: pd.DatetimeIndex | None,
+    step: Step,
+    percent: bool | None,
+    log: bool,
+    notes: Notes,
+) -> pd.DataFrame:
+    """`series`, of step `own`, over each period of `step` that `days` label.
+
+    A period runs from after `before` to its label, or if that is None is the calendar's.
+    """
+    if before is None:
+        periods = days.to_period(step.alias or "M")
+        first = (periods - (int(step.size) - 1) * (step.alias is None)).start_time
+        last = periods.end_time.normalize()
+    else:
+        first, last = before + pd.Timedelta(days=1), days
+    start, stop = series.index.searchsorted(first), series.index.searchsorted(last, side="right")
+    if own.unit == "month":
+        covered = stop - start == step.size // own.size
+    else:
+        covered = (stop > start) & _reaches(series.index, first, last, start, stop)
+    if not covered.all():
+        notes.warn(
+            f"The factors do not cover the period of {listing(days[~covered], 3)}; missing there."
+        )
+
+    if (stop - start).max() <= 1:
+        totals = series.to_numpy()[np.minimum(start, len(series) - 1)]
+    else:
+        unit = 1 if log else 100 if _is_percent(series, percent, notes) else 1
+        values = series.to_numpy() / unit
+        runs = [values[a:b] for a, b in zip(start, stop, strict=True)]
+        totals = unit * np.array([r.sum(0) if log else (1 + r).prod(0) - 1 for r in runs])
+        if gaps := list(series.columns[np.isnan(totals[covered]).any(axis=0)]):
+            notes.warn(f"{listing(gaps)} is missing in the periods in which it lacks a value.")
+    return pd.DataFrame(np.where(covered[:, None], totals, np.nan), days, series.columns)
+
+
+def _reaches(
+    dates: pd.DatetimeIndex,
+    first: pd.DatetimeIndex,
+    last: pd.DatetimeIndex,
+    start: np.ndarray,
+    stop: np.ndarray,
+) -> np.ndarray:
+    """Whether no day is lost between `first` and `last`, as far as holidays let that be told."""
+    recent = dates[-300:].day_of_week  # markets once opened on Saturdays
+    mask = [day in recent for day in range(7)]
+    days, first, last = (each.to_numpy().astype("datetime64[D]") for each in (dates, first, last))
+    inside = np.busday_count(first, days[0], mask) <= 0
+    inside &= np.busday_count(days[-1] + 1, last + 1, mask) <= 0
+    # Markets close for up to seven weekdays. A longer hole is lost data.
+    holes = np.r_[0, np.busday_count(days[:-1], days[1:], mask) > 8, 0]
+    early = np.busday_count(first, days[np.minimum(start, len(days) - 1)], mask) > 0
+    late = np.busday_count(days[stop - 1] + 1, last + 1, mask) > 0
+    within = np.cumsum(holes)[np.maximum(stop - 1, start)] - np.cumsum(holes)[start]
+    return inside & (within + holes[start] * early + holes[stop] * late == 0)
+
+
+def _is_percent(series: pd.DataFrame, percent: bool | None, notes: Notes) -> bool:
+    if percent is not None:
+        return percent
+    if not series.abs().quantile(0.9).max() > _SURELY_PERCENT:
+        raise DataError(
+            "Are the factors in percent or decimal, and simple or log returns? Their size does "
+            "not tell. Set percent=True or percent=False for simple returns, or log=True."
+        )
+    notes.add("The factors are compounded as simple returns in percent, and stay in percent.")
+    return True
