@@ -123,8 +123,8 @@ class FitResults(PanelResults):
     @classmethod
     def __from_stored__(cls, **fields: Any) -> Result:
         """The code that `predict` would run must be the formula that the result shows."""
-        held = fields["_estimation"].problem.formula
-        if parse_formula(fields["formula"]) != held:
+        problem = fields["_estimation"].problem
+        if parse_formula(fields["formula"], problem.learned.weights is not None) != problem.formula:
             raise ValueError("its terms are not those of its formula")
         return super().__from_stored__(**fields)
 

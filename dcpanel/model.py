@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 from dcpanel.estimators.table import make_estimator
@@ -14,6 +14,7 @@ from dcpanel.panel.functions import caller_scope
 from dcpanel.panel.layout import Panel
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.subset import chosen_rows
+from dcpanel.panel.weights import read_weights
 from dcpanel.progress import Progress
 
 
@@ -28,12 +29,15 @@ def fit(
     iv: str | None = None,
     vcov: str | None = None,
     subset: Any = None,
-    time_effects: bool = False,
+    time_effects: bool | str = False,
     unidentified: str = "omit",
     freq: str | float | None = None,
     first_stage: bool = False,
     error_factors: int | None = None,
     cce_lags: int | None = None,
+    cce_averages: str | Sequence[str] | None = None,
+    jackknife: bool = False,
+    spatial_weights: Any = None,
     **options: Any,
 ) -> FitResults:
     """Estimate a panel model with latent common factors.
@@ -89,11 +93,20 @@ def fit(
     options |= {"preset": preset, "time_effects": time_effects, "unidentified": unidentified}
     options |= {"first_stage": first_stage, "error_factors": error_factors, "cce_lags": cce_lags}
     options |= {name: value for name, value in (("iv", iv), ("vcov", vcov)) if value is not None}
-    model, method = parse_formula(formula), make_estimator(estimator, options)
+    options |= {"cce_averages": cce_averages, "jackknife": jackknife}
+    model, method = (
+        parse_formula(formula, spatial_weights is not None),
+        make_estimator(estimator, options),
+    )
     method.check_formula(model)
     notes, progress = Notes(), Progress()
     panel = Panel.of(as_frame(data, "data"), entity, time, freq)
-    evaluated = ModelData(model, panel, chosen_rows(panel, subset), notes, caller_scope())
+    weights = (
+        None
+        if spatial_weights is None
+        else read_weights(spatial_weights, panel.grid.entities, notes)
+    )
+    evaluated = ModelData(model, panel, chosen_rows(panel, subset), notes, caller_scope(), weights)
     problem, defactoring = method.prepare(evaluated, progress)
     del evaluated, panel  # their arrays are as large as the data
     return FitResults(method.fit(problem, defactoring, notes, progress), estimator, options, notes)

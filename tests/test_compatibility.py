@@ -45,10 +45,15 @@ def pickles(tmp_path_factory):
     return written
 
 
-def assert_as_released(result, name):
+# The release had the pooled intercept's standard error wrong; test_peers.py has Stata's.
+CORRECTED = {"pooled": {"std_errors": slice(-1), "tidy": slice(-3), "predict_std_errors": slice(0)}}
+
+
+def assert_as_released(result, name, corrected=CORRECTED):
     found = record.observe(result)
     for probe, expected in NUMBERS[name].items():
-        assert_allclose(found[probe], expected, rtol=1e-6, atol=1e-12, err_msg=probe)
+        same = corrected.get(name, {}).get(probe, slice(None))
+        assert_allclose(found[probe][same], expected[same], rtol=1e-6, atol=1e-12, err_msg=probe)
 
 
 def test_every_name_and_argument_remains(examples):
@@ -79,7 +84,7 @@ def test_the_numbers_are_the_same(examples, name):
 @pytest.mark.parametrize("name", NUMBERS)
 def test_its_pickles_open_whole(pickles, name, state):
     result = pickle.loads(pickles[state][name])
-    assert_as_released(result, name)
+    assert_as_released(result, name, corrected={})
     assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
     for owner, _, attribute in (key.partition(": ") for key in SURFACE):
         assert owner != name or hasattr(result, attribute)

@@ -17,6 +17,9 @@ NO_MARKET = IV.replace(" + market(m)", "")
 CASES = {name: ("D.y ~ L.y + x + D.w + market(m)", {"estimator": name}) for name in ESTIMATORS} | {
     "mg with instruments": (IV, {}),
     "two-way": (IV, {"vcov": "two_way"}),
+    "demeaned": (NO_MARKET, {"time_effects": "demean"}),
+    "jackknife": (IV.split("|")[0], {"jackknife": True}),
+    "amg, subtracted": (IV.split("|")[0], {"estimator": "amg", "common_process": "subtract"}),
     "fuller": (IV, {"iv": "fuller"}),
     "robust": (IV, {"preset": "robust"}),
     "pooled two-way": (IV, {"estimator": "pooled", "vcov": "two_way"}),
@@ -68,7 +71,9 @@ def test_a_regressors_scale_changes_only_its_own_coefficient(estimate, panel, na
 
 
 def test_entity_levels_change_only_the_intercepts(estimate, panel, request):
-    if "cce" in request.node.name and "unbalanced" in request.node.name:
+    if (
+        "cce" in request.node.name or "demeaned" in request.node.name
+    ) and "unbalanced" in request.node.name:
         shift = 100  # the averages' membership changes by period, so only a common shift is free
     else:
         shift = 100 * panel.id

@@ -18,7 +18,7 @@ LAYERS = [
     "panel",
     "report",
     "results",
-    "estimators stage2",
+    "estimators pretests stage2",
     "fitted",
     "model legacy datasets",
     "simulation",

@@ -1,4 +1,4 @@
-"""Averages of entity coefficients, with covariances: mean, weighted, trimmed and median."""
+"""Averages of entity coefficients, with covariances: mean, weighted, trimmed, median, robust."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ from scipy import special
 from dcpanel.arrays import FloatArray
 from dcpanel.engine.two_way import shared_covariance
 from dcpanel.storage.kinds import stored
+
+_MOST_STEPS = 1000
 
 
 @stored("average")
@@ -56,8 +58,10 @@ def average(
             part: _Part = values[0], np.ones(1), np.zeros(1)
         elif how == "mean":
             part = _weighted_mean(values, importance[rows] / importance[rows].sum())
+        elif how == "trimmed":
+            part = _trimmed_mean(values, trim)
         else:
-            part = _median(values) if how == "median" else _trimmed_mean(values, trim)
+            part = _median(values) if how == "median" else _robust_mean(values)
         estimate[k], weights[rows, k], deviations[rows, k] = part
     between = deviations.T @ deviations
     between[counts < 2] = between[:, counts < 2] = np.nan
@@ -124,3 +128,33 @@ def _median(values: FloatArray) -> _Part:
     variance = weights @ (values - weights @ values) ** 2
     signs = np.sign(values - estimate)
     return estimate, weights, signs * np.sqrt(variance / max(np.abs(signs).sum(), 1))
+
+
+def _robust_mean(values: FloatArray) -> _Part:
+    """Stata's rreg on a constant: Huber weights, then biweights, after dropping gross outliers."""
+    size = len(values)
+    cooks = (values - values.mean()) ** 2 * size / (size - 1) ** 2
+    kept = cooks <= values.var(ddof=1)
+    x, weights = values[kept], np.ones(kept.sum())
+    estimate, spread = x.mean(), np.median(np.abs(x - np.median(x)))
+    if spread == 0 or len(x) < 3:  # there is no scale to judge an outlier by
+        return _median(values)
+    for biweights, tolerance in ((False, 0.05), (True, 0.01)):
+        for _ in range(_MOST_STEPS):
+            errors, before = x - estimate, weights
+            squares = np.minimum((errors / (4.685 * spread / 0.6745)) ** 2, 1)
+            weights = (
+                (1 - squares) ** 2
+                if biweights
+                else 2 * spread / np.maximum(abs(errors), 2 * spread)
+            )
+            estimate = weights @ x / weights.sum()
+            if np.abs(weights - before).max() < tolerance:
+                break
+    slopes = (1 - squares) * (1 - 5 * squares)
+    slope, scores = slopes.mean(), weights * (x - estimate)
+    correction = (1 + (1 - slope) / (slope * (len(x) - 1))) / slope
+    influence, deviations = np.zeros(size), np.zeros(size)
+    influence[kept] = slopes / slopes.sum()
+    deviations[kept] = correction * (scores - scores.mean()) / np.sqrt(len(x) * (len(x) - 1))
+    return float(estimate), influence, deviations

@@ -126,9 +126,9 @@ class Design:
         values[flat] = scale[flat] = 0.0
         return Centered(values, means, scale)
 
-    def without_period_effects(self) -> Design:
-        """The same design, with centering made the exact two-way within transform."""
-        estimate = _period_effects_solver(self.observed, self.intercept)
+    def without_period_effects(self, exact: bool = True) -> Design:
+        """The same design, less the exact two-way effects, or else less plain period means."""
+        estimate = _period_effects_solver(self.observed, self.intercept and exact)
 
         def absorb(columns: Columns) -> Columns:
             return replace(columns, period_effects=estimate(columns.read()))

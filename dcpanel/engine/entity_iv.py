@@ -49,10 +49,12 @@ def fit_entities(
     *,
     two_way: bool = False,
     fuller: bool = False,
+    jackknife: bool = False,
 ) -> EntityFits:
     """Each entity's 2SLS or Fuller coefficients, and their heteroskedasticity-robust covariance."""
+    halves = _halves(design) if jackknife else []
     parts = [
-        _fit_block(design, regressions(design, defactoring, block), block, two_way, fuller)
+        _fit_block(design, defactoring, block, two_way, fuller, halves)
         for block in progress.over(design.blocks(), "entities")
     ]
     names = [field.name for field in fields(EntityFits)]
@@ -60,8 +62,14 @@ def fit_entities(
 
 
 def _fit_block(
-    design: Design, problems: Regressions, block: slice, two_way: bool, fuller: bool
+    design: Design,
+    defactoring: Defactoring,
+    block: slice,
+    two_way: bool,
+    fuller: bool,
+    halves: list[Design],
 ) -> EntityFits:
+    problems = regressions(design, defactoring, block)
     own, market = problems.own, problems.market
     means, scale = stack(own.means, market.means), stack(own.scale, market.scale)
     basis = InstrumentBasis(problems)
@@ -74,8 +82,15 @@ def _fit_block(
     else:
         period_weights = basis.series(weights)
     params = cross(period_weights, problems.outcome.values)[..., 0]
-    resids = problems.residuals(params)
     identified, pinned_down = _identification(problems, weights, fitted, means, scale)
+    if halves:
+        # A bias of b / T is twice as large in each half (Dhaene and Jochmans 2015).
+        first, second = (_fit_block(half, defactoring, block, False, False, []) for half in halves)
+        both, slopes = first.identified & second.identified, slice(params.shape[1])
+        correction = params - (first.params + second.params)[:, slopes] / 2
+        params += correction * both[:, slopes]
+        identified[:, slopes] &= both[:, slopes]
+    resids = problems.residuals(params)
     resids[~pinned_down] = np.nan
     omitted = ~weights.any(axis=2)
     if design.own.period_effects is not None:
@@ -95,9 +110,9 @@ def _fit_block(
 
     def contributions(errors: FloatArray) -> FloatArray:
         parts = np.empty((*params.shape, errors.shape[2]))
-        slopes = np.multiply(period_weights, errors, out=parts[:, : means.shape[1]])
+        moves = np.multiply(period_weights, errors, out=parts[:, : means.shape[1]])
         if design.intercept:
-            parts[:, -1:] = resids / design.counts[block, None, None] - means[:, None] @ slopes
+            parts[:, -1:] = resids / design.counts[block, None, None] - means[:, None] @ moves
         return parts
 
     robust = contributions(project_out(problems.factors, resids))
@@ -115,6 +130,12 @@ def _fit_block(
         instruments_kept=np.broadcast_to(basis.kept, (len(params), basis.kept.shape[1])) != 0,
         scores=scores,
     )
+
+
+def _halves(design: Design) -> list[Design]:
+    """The design on the first half of each entity's own periods, and on the second."""
+    early = design.observed.cumsum(axis=1) <= design.counts[:, None] // 2
+    return [replace(design, observed=design.observed & half) for half in (early, ~early)]
 
 
 def _identification(

@@ -34,6 +34,11 @@ def stack(*parts: FloatArray, axis: int = 1) -> FloatArray:
     return np.concatenate([p if len(p) == size else p.repeat(size, axis=0) for p in parts], axis)
 
 
+def end_to_end(series: FloatArray) -> FloatArray:
+    """All entities' `series` (n, K, T) as K long ones."""
+    return series.swapaxes(0, 1).reshape(series.shape[1], -1)
+
+
 def project_out(basis: FloatArray, series: FloatArray) -> FloatArray:
     """Residuals of `series` (n, K, T) on the orthonormal `basis` (n or 1, R, T)."""
     if basis.shape[-2] == 0:

@@ -106,7 +106,9 @@ def fit_pooled(
     intercepts = means @ np.r_[-slopes, 1.0]
     if design.intercept:
         own_part = (intercepts - intercepts.mean()) / len(intercepts)
-        influence = np.c_[influence, own_part - influence @ means[:, :-1].mean(axis=0)]
+        # As in Stata, this part rests on the final residuals, and the slopes' on the first.
+        final = (np.r_[-slopes, 1.0] @ products) @ weights.T
+        influence = np.c_[influence, own_part - final @ means[:, :-1].mean(axis=0)]
         params, identified = np.r_[slopes, intercepts.mean()], np.r_[identified, True]
     resids, cov, frequencies = residuals(slopes), influence.T @ influence, 0
     if two_way:

@@ -13,7 +13,7 @@ from dcpanel.engine.factors import FactorRule
 from dcpanel.engine.instruments import Defactoring, defactor
 from dcpanel.errors import DataError, DcpanelError
 from dcpanel.estimators import checks
-from dcpanel.estimators.screening import check_factors
+from dcpanel.estimators.screening import check_factors, check_feedback
 from dcpanel.findings import Notes
 from dcpanel.formula.spec import InstrumentSet, ModelFormula, Term
 from dcpanel.panel.forms import sets_holding
@@ -43,13 +43,18 @@ class Estimator:
 
     description: ClassVar[str]
     refuses: ClassVar[dict[str, str]] = {}  # why an option below does not apply
+    takes_instruments: ClassVar[bool] = True
     double_defactor: ClassVar[bool] = False  # for the instrument sets that do not say
 
     preset: str = option("paper", "robust changes the defaults to every cure", tuple(PRESETS))
     vcov: str = option(
         "mean_group", "two_way allows for errors that entities share", ("mean_group", "two_way")
     )
-    time_effects: bool = option(False, "also remove period effects", (False, True))
+    time_effects: bool | str = option(
+        False,
+        "also remove period effects; demean removes plain period means",
+        (False, True, "demean"),
+    )
     unidentified: str = option(
         "omit", "how a mean treats a coefficient that an entity cannot identify", ("omit", "zero")
     )
@@ -71,6 +76,7 @@ class Estimator:
         yield from checks.more_factors(estimation, self.refit)
         yield from checks.dominance(estimation)
         yield from checks.dynamics(estimation)
+        yield from checks.short_panel_bias(estimation)
 
     def refit(self, estimation: Estimation, **options: Any) -> Estimation:
         """A fit with other `options` on the same arrays and factors, for a check to compare."""
@@ -80,6 +86,11 @@ class Estimator:
     # What it needs of the formula and the sample
 
     def check_formula(self, formula: ModelFormula) -> None:
+        if formula.instruments and not self.takes_instruments:
+            raise DcpanelError(
+                f"This estimator ({self.description}) is least squares. Remove the instruments, "
+                'or use estimator="mg", "pooled" or "cce".'
+            )
         if self.time_effects and formula.market:
             names = listing((term.label for term in formula.market), 20)
             raise DcpanelError(
@@ -101,6 +112,10 @@ class Estimator:
         kind = "instrument" if data.sets else "regressor"
         return {kind: data.n_instruments, "factor": factors, "intercept": data.formula.intercept}
 
+    def make_room(self, data: ModelData, uses: dict[str, int]) -> bool:
+        """Leave out the entities that are too short for `uses`; say if there were any."""
+        return data.sample.require_periods(uses)
+
     def removes_common(self, term: Term, data: ModelData) -> bool:
         """Whether `term`, if all entities share it, would go out with the latent factors."""
         holding = sets_holding(term, data.formula, data.evaluator.learned)
@@ -108,11 +123,13 @@ class Estimator:
 
     def lay_out(self, data: ModelData, factors: int) -> Problem:
         """The arrays to estimate on, without the entities that are too short."""
-        data.sample.require_periods(self.periods_used(data, factors))
+        self.make_room(data, self.periods_used(data, factors))
         problem = data.lay_out(self.factor_rules(data), self.double_defactor)
         if not self.time_effects:
             return problem
-        return replace(problem, design=problem.design.without_period_effects())
+        return replace(
+            problem, design=problem.design.without_period_effects(self.time_effects is True)
+        )
 
     def prepare(self, data: ModelData, progress: Progress) -> tuple[Problem, Defactoring]:
         """Check the data, settle the sample, and extract the instruments' factors."""
@@ -124,11 +141,12 @@ class Estimator:
             problem = self.lay_out(data, factors)
             defactoring = defactor(problem.design, progress)
             # Only now is the number of factors known, and it may be too much for some entities.
-            if not data.sample.require_periods(self.periods_used(data, defactoring.most)):
+            if not self.make_room(data, self.periods_used(data, defactoring.most)):
                 break
         report_calendar(data)
         data.sample.report()
         check_factors(problem, defactoring, data.notes)
+        check_feedback(problem, data.notes)
         return problem, defactoring
 
     def check_common(self, term: Term, data: ModelData) -> None:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from dcpanel.engine.design import Columns
 from dcpanel.engine.factors import FactorRule
+from dcpanel.errors import DcpanelError
 from dcpanel.estimators.base import Estimator, option
 from dcpanel.estimators.mean_group import MeanGroup
 from dcpanel.formula.spec import Term
@@ -17,6 +18,7 @@ from dcpanel.panel.averages import averages, variables_of
 from dcpanel.panel.forms import form_of
 from dcpanel.panel.lags import LagStructure
 from dcpanel.panel.model_data import ModelData
+from dcpanel.panel.naming import named_terms
 from dcpanel.panel.problem import Problem
 from dcpanel.results.estimation import Account, Estimation
 from dcpanel.results.summaries import at_lags
@@ -31,6 +33,7 @@ class WithAverages(Estimator):
     """What the CCE estimators need of the sample."""
 
     cce_lags: int | None = option(None, "lags of the averages", int)
+    cce_averages: Any = option(None, "the variables to average; by default the model's", list)
 
     def factor_rules(self, data: ModelData) -> list[FactorRule]:
         return [each.rule.fixed(0) for each in data.formula.instruments]
@@ -41,14 +44,14 @@ class WithAverages(Estimator):
     def lay_out(self, data: ModelData, factors: int) -> Problem:
         sample, lags = data.sample, self._lags(data)
         data.evaluator.check_reach(f"cce_lags={lags}", lags)
-        variables = variables_of(data, (data.formula.outcome, *data.formula.own))
+        variables = variables_of(data, self._averaged(data))
         complete = sample.cells.copy()
         while True:  # an entity that is left out must leave the averages too
             series = averages(
                 data, variables, lags, complete & sample.cells.any(axis=1, keepdims=True)
             )
             sample.require("lags of the averages", np.isfinite(series.sum(axis=0)))
-            if not sample.require_periods({**self.periods_used(data, 0), "average": len(series)}):
+            if not self.make_room(data, {**self.periods_used(data, 0), "average": len(series)}):
                 break
         problem = super().lay_out(data, factors)
         design = replace(problem.design, averages=Columns.common(series[:, problem.periods]))
@@ -63,10 +66,26 @@ class WithAverages(Estimator):
                 )
         return problem
 
-    def averages_remark(self, problem: Problem) -> str:
+    def remarks(self, estimation: Estimation) -> list[str]:
+        problem = estimation.problem
         runs = itertools.groupby(problem.averaged, problem.averaged.__getitem__)
         listed = "; ".join(at_lags(list(names), lags) for lags, names in runs)
-        return f"Cross-sectional averages, in place of factors: {listed}"
+        return [f"Cross-sectional averages, in place of factors: {listed}"]
+
+    def _averaged(self, data: ModelData) -> tuple[Term, ...]:
+        """The chosen terms, with the model's other lags of the same variables."""
+        model = (data.formula.outcome, *data.formula.own)
+        if self.cce_averages is None:
+            return model
+        if not (chosen := named_terms(self.cce_averages, data.panel.names)):
+            raise DcpanelError('cce_averages names no variable. For none, use estimator="mg".')
+        data.encode(chosen)  # so that their columns are known
+
+        def series(term: Term) -> set[str]:
+            return {form_of(variable, data.evaluator.learned).series for variable in term.variables}
+
+        wanted = list(map(series, chosen))
+        return tuple(dict.fromkeys([*chosen, *(term for term in model if series(term) in wanted)]))
 
     def _lags(self, data: ModelData) -> int:
         """By default, Chudik and Pesaran's (2015) rule for dynamic models."""
@@ -87,7 +106,7 @@ class CCE(WithAverages, MeanGroup):
     refuses: ClassVar[dict[str, str]] = {"time_effects": NO_TIME_EFFECTS}
 
     def account(self, estimation: Estimation) -> Account:
-        remarks = [self.averages_remark(estimation.problem)]
+        remarks = self.remarks(estimation)
         return replace(
             super().account(estimation), title="CCE Mean Group estimation", remarks=remarks
         )

@@ -10,16 +10,18 @@ import pandas as pd
 
 from dcpanel.arrays import FloatArray
 from dcpanel.engine.design import Columns, Design
+from dcpanel.engine.entity_iv import fit_entities
 from dcpanel.engine.factors import FactorRule
 from dcpanel.engine.instruments import Defactoring, defactor
 from dcpanel.engine.linalg import reciprocal
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.screening import single_series
 from dcpanel.findings import Finding
+from dcpanel.panel.lags import LagStructure
 from dcpanel.progress import Progress
 from dcpanel.results import diagnostics
-from dcpanel.results import dynamics as lag_structure
-from dcpanel.results.checks import Check, dominance_checks, shared_errors_check
+from dcpanel.results.checks import LARGE_CD, TWO_WAY, Check, dominance_checks, shared_errors_check
+from dcpanel.results.dynamics import Dynamics
 from dcpanel.results.estimation import Estimation
 from dcpanel.wording import counted, significant
 
@@ -34,9 +36,16 @@ def shared_errors(estimation: Estimation, two_way: Callable[[], Estimation]) -> 
     if estimation.frequencies:
         yield Check("shared errors", 0, Finding("Two-way errors allow for them."))
         return
-    other, slopes = two_way(), estimation.problem.slopes
+    problem, cd = estimation.problem, estimation.cd.stat
+    # The averages take the shared error out of every slope but those on the market terms.
+    slopes = problem.slopes if problem.design.averages is None else problem.market_names
+    if not slopes:
+        fact = f"Net of the averages, the residuals' CD is {cd:.2f}."
+        yield Check("shared errors", cd / LARGE_CD, Finding(fact, TWO_WAY), in_preset=True)
+        return
+    other = two_way()
     errors = estimation.std_errors[slopes], other.std_errors[slopes]
-    yield shared_errors_check(*errors, estimation.cd.stat, other.frequencies)
+    yield shared_errors_check(*errors, cd, other.frequencies)
 
 
 def more_factors(
@@ -51,7 +60,7 @@ def more_factors(
             count, design = _with_more_factors(design, estimation.defactoring)
             change = f"With {counted(count, 'factor')}"
             remedy = f'Set factors={count} and standardize="entity" in instruments().'
-        elif len(design.counts) >= _FEWEST_FOR_CCE and not estimation.problem.time_effects:
+        elif len(design.counts) >= _FEWEST_FOR_CCE and design.outcome.period_effects is None:
             count, design = 0, _with_averages(design)
             change, remedy = "Net of common factors", 'Refit with estimator="cce".'
         else:
@@ -80,19 +89,58 @@ def dominance(estimation: Estimation) -> Iterator[Check]:
 
 
 def dynamics(estimation: Estimation) -> Iterator[Check]:
-    tests = diagnostics.stability(estimation.problem, estimation.exposures)
-    if tests.modulus is None or not tests.modulus.notna().any():
+    problem = estimation.problem
+    try:
+        model = Dynamics(problem)
+    except DcpanelError:  # long_run() and stability() say why
         return
-    params = pd.Series(estimation.params, estimation.problem.typed_order)
-    root = lag_structure.largest_root(estimation.problem, params)
-    explosive = int((tests.pval < 0.01).sum())
-    fact = f"The average dynamics have a largest root of {root:.3f}"
-    if estimation.varying:
-        fact += f"; {explosive} of {counted(tests.modulus.count(), 'entity')} are clearly explosive"
-    outcome = estimation.problem.formula.outcome.label
-    remedy = f"Model the change, D.{outcome}, or see .stability() and leave entities out by subset."
-    ratio = max(root + 1e-9, explosive / (1 + 0.1 * tests.modulus.count()))
+    if not (model.lags or model.feedback):
+        return
+    root = model.largest_root(pd.Series(estimation.params, problem.typed_order))
+    fact, ratio = f"The average dynamics have a largest root of {root:.3f}", root + 1e-9
+    tests = diagnostics.stability(problem, estimation.exposures)
+    if tests.modulus is not None and estimation.varying:
+        explosive, tested = int((tests.pval < 0.01).sum()), tests.modulus.count()
+        fact += f"; {explosive} of {counted(tested, 'entity')} are clearly explosive"
+        ratio = max(ratio, explosive / (1 + 0.1 * tested))
+    remedy = (
+        "Model the outcome's change with D., or leave out the entities that .stability() names."
+    )
     yield Check("stable dynamics", ratio, Finding(f"{fact}.", remedy))
+
+
+def short_panel_bias(estimation: Estimation) -> Iterator[Check]:
+    """Least squares misses a lag's coefficient by about 1 / T, however many entities there are."""
+    problem, design = estimation.problem, estimation.problem.design
+    lags = list(LagStructure(problem).outcome_lags)
+    if design.sets or not lags or estimation.jackknifed:
+        return
+    used = (
+        design.n_instruments + design.intercept + (design.averages.count if design.averages else 0)
+    )
+    plain, halved = (
+        np.where(fits.identified & (design.counts > 2 * used + 1)[:, None], fits.params, np.nan)
+        for fits in (
+            fit_entities(design, estimation.defactoring, Progress(), jackknife=j)
+            for j in (False, True)
+        )
+    )
+    name, term = "short-panel bias", lags[0]
+    gaps = pd.Series((plain - halved)[:, problem.names.index(term)])
+    if gaps.count() < 2:
+        fact = f"With {np.median(design.counts):.0f} periods, least squares is biased for {term}."
+        yield Check(name, 2, Finding(fact, "Instrument it: | instruments(x, lags=1).", term))
+    elif estimation.std_errors[term] > 0:
+        size = abs(gaps.mean()) / estimation.std_errors[term]
+        fact = (
+            f"The jackknife puts the bias of {term} at {significant(gaps.mean(), 2)} "
+            f"({size:.1f} standard errors)."
+        )
+        clarity = abs(gaps.mean()) / max(_OTHER_MOVE[1] * gaps.sem(), 1e-12)
+        ratio, remedy = size / _OTHER_MOVE[0], 'Set jackknife=True, with estimator="mg" or "cce".'
+        yield Check(
+            name, ratio if clarity > 1 else min(ratio, clarity), Finding(fact, remedy, term)
+        )
 
 
 def moves(

@@ -10,10 +10,13 @@ import numpy as np
 
 from dcpanel.engine.entity_iv import fit_entities
 from dcpanel.engine.instruments import Defactoring
+from dcpanel.errors import DcpanelError
 from dcpanel.estimators import iv_checks
 from dcpanel.estimators.base import Estimator, option
 from dcpanel.estimators.screening import check_identification, check_instruments
 from dcpanel.findings import Notes
+from dcpanel.formula.spec import ModelFormula
+from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
 from dcpanel.progress import Progress
 from dcpanel.results.checks import Check
@@ -27,6 +30,22 @@ class MeanGroup(Estimator):
     double_defactor = True
 
     iv: str = option("2sls", "fuller is free of the bias from many instruments", ("2sls", "fuller"))
+    jackknife: bool = option(False, "remove the short-panel bias of least squares", (False, True))
+
+    def check_formula(self, formula: ModelFormula) -> None:
+        super().check_formula(formula)
+        if self.jackknife and formula.instruments:
+            raise DcpanelError(
+                "jackknife=True is for least squares; with weak instruments it fails. Remove it, "
+                'and use iv="fuller".'
+            )
+        if self.iv == "fuller" and self.preset == "paper" and not formula.instruments:
+            raise DcpanelError(
+                "iv='fuller' needs instruments. Add | instruments(...), or remove it."
+            )
+
+    def make_room(self, data: ModelData, uses: dict[str, int]) -> bool:
+        return data.sample.require_periods(uses, halves=self.jackknife)
 
     def fit(
         self, problem: Problem, defactoring: Defactoring, notes: Notes, progress: Progress
@@ -34,7 +53,12 @@ class MeanGroup(Estimator):
         design = problem.design
         fuller = self.iv == "fuller" and bool(design.sets)
         fits = fit_entities(
-            design, defactoring, progress, two_way=self.vcov == "two_way", fuller=fuller
+            design,
+            defactoring,
+            progress,
+            two_way=self.vcov == "two_way",
+            fuller=fuller,
+            jackknife=self.jackknife,
         )
         check_identification(problem, fits.identified, notes, self.unidentified)
         check_instruments(problem, fits.instruments_kept, notes)
@@ -63,14 +87,16 @@ class MeanGroup(Estimator):
             n_instruments=int(fits.instruments_kept.sum(axis=1).max()) if design.sets else 0,
             frequencies=exposures.frequencies,
             fuller=fuller,
+            jackknifed=self.jackknife,
             coefficient_cov=None if fits.identified.all() else fits.cov[:, take][:, :, take],
         )
 
     def account(self, estimation: Estimation) -> Account:
         method = "Defactored IV" if estimation.problem.design.sets else "Least-squares"
         errors = "two-way" if estimation.frequencies else "Mean Group"
-        iv = {"IV": "Fuller"} if estimation.fuller else {}
-        return Account(f"{method} Mean Group estimation", errors, iv)
+        settings = {"IV": "Fuller"} if estimation.fuller else {}
+        settings |= {"Jackknife": "half-panel"} if self.jackknife else {}
+        return Account(f"{method} Mean Group estimation", errors, settings)
 
     def checks(self, estimation: Estimation) -> Iterator[Check]:
         if estimation.problem.design.sets:

@@ -12,6 +12,7 @@ from dcpanel.engine.instruments import Defactoring
 from dcpanel.errors import EstimationError
 from dcpanel.findings import Finding, Notes, caution
 from dcpanel.panel.forms import form_of
+from dcpanel.panel.lags import LagStructure
 from dcpanel.panel.problem import Problem
 from dcpanel.wording import counted, listing, show
 
@@ -44,6 +45,19 @@ def single_series(problem: Problem, defactoring: Defactoring) -> Iterator[Findin
                     'Check that series for bad values, and consider standardize="entity" in '
                     f"instruments(), or log({name}).",
                 )
+
+
+def check_feedback(problem: Problem, notes: Notes) -> None:
+    if problem.learned.weights is None:
+        return
+    structure = LagStructure(problem)
+    for name, form in structure.feedback.items():
+        if form.lag <= structure.outcome.lag and name not in problem.instrumented:
+            notes.warn(
+                f"{name} moves with the error, so treating it as exogenous biases every slope.",
+                "Instrument it: | instruments(x, spatial_lags=1).",
+                name,
+            )
 
 
 def without_absorbed(problem: Problem, absorbed: BoolArray, notes: Notes) -> Problem:

@@ -7,16 +7,22 @@ from dataclasses import Field, fields
 from typing import Any
 
 from dcpanel.errors import DcpanelError
+from dcpanel.estimators.augmented import AugmentedMeanGroup
 from dcpanel.estimators.base import PRESETS, Estimator
 from dcpanel.estimators.cce import CCE
 from dcpanel.estimators.mean_group import MeanGroup
 from dcpanel.estimators.pooled import Pooled
+from dcpanel.estimators.pooled_cce import PooledCCE
+from dcpanel.estimators.pooled_mean_group import PooledMeanGroup
 from dcpanel.validation import check_choice, check_count, check_names
 
 ESTIMATORS: dict[str, type[Estimator]] = {
     "mg": MeanGroup,
     "pooled": Pooled,
     "cce": CCE,
+    "ccep": PooledCCE,
+    "amg": AugmentedMeanGroup,
+    "pmg": PooledMeanGroup,
 }
 
 

@@ -11,14 +11,15 @@ from dcpanel.engine.factors import FactorRule
 from dcpanel.errors import DcpanelError, FormulaError
 from dcpanel.formula.dialects import refuse_dialects
 from dcpanel.formula.source import Span
-from dcpanel.formula.spec import InstrumentSet, ModelFormula, Term
+from dcpanel.formula.spec import InstrumentSet, ModelFormula, Term, shift
 from dcpanel.formula.terms import read_terms
 from dcpanel.validation import check_choice, check_count
 from dcpanel.wording import suggestion
 
 _KEYWORD = re.compile(r"(\w+)\s*=(?!=)")
 _RULE_OPTIONS = ("factors", "max_factors", "min_factors", "criterion", "standardize")
-_SET_OPTIONS = ("lags", *_RULE_OPTIONS, "factors_from", "double_defactor")
+_SET_OPTIONS = ("lags", "spatial_lags", *_RULE_OPTIONS, "factors_from", "double_defactor")
+_MOST_SPATIAL_LAGS = 10
 _CHOICES: dict[str, tuple[object, ...]] = {
     "standardize": (None, "period", "entity"),
     "criterion": ("eigenvalue_ratio", "growth_ratio"),
@@ -26,14 +27,14 @@ _CHOICES: dict[str, tuple[object, ...]] = {
 }
 
 
-def parse_formula(text: str) -> ModelFormula:
-    """The model that `text` describes."""
+def parse_formula(text: str, spatial: bool = False) -> ModelFormula:
+    """The model that `text` describes. `W.` is an operator only in a `spatial` one."""
     if not isinstance(text, str):
         raise FormulaError(
             f"The formula must be text such as 'y ~ x', not {type(text).__name__}. "
             "It comes first: dc.fit(formula, data, ...)."
         )
-    return _parse(text)
+    return _parse(text, spatial)
 
 
 def parse_terms(text: str) -> tuple[Term, ...]:
@@ -43,8 +44,8 @@ def parse_terms(text: str) -> tuple[Term, ...]:
 
 # Bootstraps and simulations refit one formula thousands of times.
 @lru_cache(maxsize=64)
-def _parse(text: str) -> ModelFormula:
-    whole = Span.of(text)
+def _parse(text: str, spatial: bool) -> ModelFormula:
+    whole = Span.of(text, spatial)
     refuse_dialects(whole)
     left, right = _cut(whole, "~")
     if right is None:
@@ -95,13 +96,29 @@ def _instrument_set(span: Span) -> InstrumentSet:
     rule = FactorRule(**{name: options[name] for name in _RULE_OPTIONS if name in options})
     if rule.factors is None and rule.min_factors > rule.most:
         raise span.error("min_factors exceeds max_factors. For no factors, write factors=0.")
+    neighbours = _spatial_lags(terms, options.get("spatial_lags", 0), span)
     return InstrumentSet(
-        terms=terms,
+        terms=tuple(dict.fromkeys(terms + neighbours)),
         lags=options.get("lags", 0),
         rule=rule,
-        factors_from=options.get("factors_from", ()),
+        factors_from=options.get("factors_from", terms if neighbours else ()),
         double_defactor=options.get("double_defactor"),
         stated=frozenset(options),
+    )
+
+
+def _spatial_lags(terms: tuple[Term, ...], order: int, span: Span) -> tuple[Term, ...]:
+    if order and not span.spatial:
+        raise span.error("spatial_lags needs weights. Pass them as spatial_weights=.")
+    if order and (order > _MOST_SPATIAL_LAGS or any(len(term.variables) > 1 for term in terms)):
+        raise span.error(
+            f"spatial_lags goes up to {_MOST_SPATIAL_LAGS}, and takes no interaction. "
+            "For a product, write I(a * b)."
+        )
+    return tuple(
+        Term((shift(term.variables[0], 0, 0, k, f"W{k if k > 1 else ''}.", span),))
+        for k in range(1, order + 1)
+        for term in terms
     )
 
 

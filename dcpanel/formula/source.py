@@ -27,12 +27,13 @@ class Span:
     masked: str
     start: int
     end: int
+    spatial: bool = False  # whether W is an operator
 
     @classmethod
-    def of(cls, source: str) -> Span:
+    def of(cls, source: str, spatial: bool = False) -> Span:
         """The whole of `source`, once its quotes and brackets are known to pair up."""
         source = re.sub(r"[\r\n\t]", " ", source)
-        whole = cls(source, source, 0, len(source))
+        whole = cls(source, source, 0, len(source), spatial)
 
         def blank(match: re.Match[str]) -> str:
             quoted = match.group()
@@ -53,7 +54,9 @@ class Span:
 
     def at(self, start: int, end: int | None = None) -> Span:
         """Another stretch of the same source; one character unless `end` is given."""
-        return Span(self.source, self.masked, start, start + 1 if end is None else end)
+        return Span(
+            self.source, self.masked, start, start + 1 if end is None else end, self.spatial
+        )
 
     def strip(self) -> Span:
         start = self.end - len(self.text.lstrip())

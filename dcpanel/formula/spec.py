@@ -25,13 +25,17 @@ class Column:
 @stored("shifted")
 @dataclass(frozen=True)
 class Shifted:
-    """`operand` differenced `differences` times and lagged `lag` periods; a lead is negative."""
+    """`operand` differenced `differences` times and lagged `lag` periods; a lead is negative.
+
+    Before that, it is averaged over the neighbours `spatial` times.
+    """
 
     operand: Column | Call
     lag: int
     differences: int
     label: str = field(compare=False)
     span: Span = field(compare=False)
+    spatial: int = 0
 
 
 @stored("name")
@@ -109,8 +113,14 @@ class ModelFormula:
         return tuple(term for term in self.regressors if term in self.market_lags)
 
 
-def unshift(variable: Variable) -> tuple[Column | Call, int, int]:
-    """The variable without its operators, its lag and its order of differencing."""
-    if isinstance(variable, Shifted):
-        return variable.operand, variable.lag, variable.differences
-    return variable, 0, 0
+def shift(
+    variable: Variable, lag: int, differences: int, spatial: int, prefix: str, span: Span
+) -> Variable:
+    """`variable` under further operators, which are written `prefix`."""
+    operand, label = variable, prefix + variable.label
+    if isinstance(operand, Shifted):
+        lag, differences = lag + operand.lag, differences + operand.differences
+        spatial, operand = spatial + operand.spatial, operand.operand
+    if lag == differences == spatial == 0:
+        return operand
+    return Shifted(operand, lag, differences, label, span, spatial)

@@ -9,12 +9,16 @@ import math
 import re
 
 from dcpanel.formula.source import Span
-from dcpanel.formula.spec import Call, Column, Name, Shifted, Variable, unshift
+from dcpanel.formula.spec import Call, Column, Name, Variable, shift
 
 MAX_TERMS = 1000
 
-_OPERATOR = r"([LFD])(?:(\d+)|\(([\d\s/,-]*)\))?"
-_OPERATORS = re.compile(rf"(?:{_OPERATOR})+\.")
+_OPERATOR = r"([LFDW])(?:(\d+)|\(([\d\s/,-]*)\))?"
+_OPERATORS = {
+    spatial: re.compile(rf"(?:{_OPERATOR if spatial else _OPERATOR.replace('W', '')})+\.")
+    for spatial in (False, True)
+}
+_STEPS = {"L": (1, 0, 0), "F": (-1, 0, 0), "D": (0, 1, 0), "W": (0, 0, 1)}
 _WORD = re.compile(r"[\w.]+|`_*`")
 _BACKTICKED = re.compile(r"`_*`")
 _NAME = re.compile(r"[^\W\d]\w*(?:\.\w+)*")
@@ -42,9 +46,9 @@ def variable_end(span: Span, position: int) -> int:
 
 def read_variables(span: Span) -> list[Variable]:
     """The variable in `span`, or several if it has a range such as `L(1/3).x`."""
-    choices: list[list[tuple[str, int, int]]] = []
+    choices: list[list[tuple[str, int, int, int]]] = []
     position = span.start
-    while prefix := span.match(_OPERATORS, position):
+    while prefix := span.match(_OPERATORS[span.spatial], position):
         for operator in re.compile(_OPERATOR).finditer(span.masked, position, prefix.end()):
             choices.append(_orders(operator, span.at(*operator.span())))
         position = prefix.end()
@@ -73,8 +77,8 @@ def _read_member(span: Span) -> list[Variable]:
     return read_variables(span)
 
 
-def _orders(operator: re.Match[str], span: Span) -> list[tuple[str, int, int]]:
-    """Each (label, lag, differences) that one operator stands for."""
+def _orders(operator: re.Match[str], span: Span) -> list[tuple[str, int, int, int]]:
+    """Each (label, lag, differences, spatial order) that one operator stands for."""
     letter, number, ranges = operator.groups()
     orders: list[int] = []
     for item in [number or "1"] if ranges is None else re.split(r"[\s,]+", _tight(ranges)):
@@ -84,9 +88,9 @@ def _orders(operator: re.Match[str], span: Span) -> list[tuple[str, int, int]]:
         span_of_orders = range(int(bounds[1]), int(bounds[2] or bounds[1]) + 1)
         _check_size(span, len(orders) + len(span_of_orders))
         orders.extend(span_of_orders)
-    lag, differences = {"L": (1, 0), "F": (-1, 0), "D": (0, 1)}[letter]
+    lag, differences, spatial = _STEPS[letter]
     names = {0: "", 1: letter}
-    return [(names.get(k, f"{letter}{k}"), k * lag, k * differences) for k in orders]
+    return [(names.get(k, f"{letter}{k}"), k * lag, k * differences, k * spatial) for k in orders]
 
 
 def _tight(ranges: str) -> str:
@@ -94,15 +98,11 @@ def _tight(ranges: str) -> str:
 
 
 def _shift(
-    variable: Variable, operators: tuple[tuple[str, int, int], ...], typed: str, span: Span
+    variable: Variable, operators: tuple[tuple[str, int, int, int], ...], typed: str, span: Span
 ) -> Variable:
-    operand, lag, differences = unshift(variable)
-    lag += sum(operator[1] for operator in operators)
-    differences += sum(operator[2] for operator in operators)
-    if lag == differences == 0:
-        return operand
-    prefix = "".join(operator[0] for operator in operators) + "." if "(" in typed else typed
-    return Shifted(operand, lag, differences, prefix + variable.label, span)
+    labels, lags, differences, spatial = zip(*operators, strict=True)
+    prefix = "".join(labels) + "." if "(" in typed else typed
+    return shift(variable, sum(lags), sum(differences), sum(spatial), prefix, span)
 
 
 def _read_operand(span: Span) -> list[Variable]:
@@ -140,7 +140,7 @@ def _read_call(span: Span) -> list[Variable]:
 
 def _next_piece(span: Span, position: int) -> tuple[Span, list[str | Name | Variable]]:
     is_quoted_name = span.masked.startswith(("Q('", 'Q("'), position)
-    if span.match(_OPERATORS, position) or (is_quoted_name and position > span.start):
+    if span.match(_OPERATORS[span.spatial], position) or (is_quoted_name and position > span.start):
         token = span.at(position, variable_end(span, position))
         return token, list(read_variables(token))
     if quoted := span.match(_BACKTICKED, position):

@@ -8,13 +8,13 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import BoolArray, IntArray
+from dcpanel.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.errors import DataError, DcpanelError
 from dcpanel.findings import Notes
 from dcpanel.formula.dialects import FUNCTION_HINTS
@@ -33,6 +33,7 @@ from dcpanel.panel.values import (
     as_years,
     refuse_disguised_numbers,
 )
+from dcpanel.panel.weights import Neighbours, Weights
 from dcpanel.wording import counted, suggestion
 
 _ON_OTHER_ROWS = "depends on other rows, so these rows would give it other values than the fit's"
@@ -44,10 +45,15 @@ class Evaluator:
     """Evaluates each variable once. A variable is missing wherever one of its inputs is."""
 
     def __init__(
-        self, panel: Panel, notes: Notes, scope: Mapping[str, Any], learned: Learned | None = None
+        self,
+        panel: Panel,
+        notes: Notes,
+        scope: Mapping[str, Any],
+        learned: Learned | None = None,
+        weights: Weights | None = None,
     ) -> None:
         self.panel, self.grid, self.notes, self.scope = panel, panel.grid, notes, scope
-        self.fitting, self.learned = learned is None, learned or Learned()
+        self.fitting, self.learned = learned is None, learned or Learned(weights=weights)
         self.uses_calendar = False
         self._columns = {str(name): name for name in panel.names}
         self._converter = Converter(self.grid, notes)
@@ -113,18 +119,43 @@ class Evaluator:
             )
         if self.fitting:  # new data may be shorter than a lag; their predictions are then NaN
             self.check_reach(shifted.label, abs(shifted.lag) + shifted.differences)
+        if shifted.spatial > len(self.grid.entities):
+            raise shifted.span.error("This spatial order exceeds the number of entities. Lower it.")
         values = self.values(shifted.operand)
         if isinstance(values, Labels):
-            if shifted.differences:
+            if shifted.differences or shifted.spatial:
                 refuse_disguised_numbers(shifted.operand.label, values)
-                raise shifted.span.error("Only numbers can be differenced. Remove the D.")
+                raise shifted.span.error(
+                    "Only numbers can be differenced or weighted. Remove the D or W."
+                )
             return replace(values, codes=self.grid.shift(values.codes, shifted.lag, -1))
         columns = {}
         for key, column in values.columns.items():
+            for _ in range(shifted.spatial):
+                column = self._over_neighbours(column, shifted)
             for _ in range(shifted.differences):
                 column = column - self.grid.shift(column, 1, np.nan)
             columns[key] = self.grid.shift(column, shifted.lag, np.nan) if shifted.lag else column
-        return Numbers(columns, all_finite(columns), values.logical and not shifted.differences)
+        return Numbers(
+            columns,
+            all_finite(columns),
+            values.logical and not (shifted.differences or shifted.spatial),
+        )
+
+    @cached_property
+    def neighbours(self) -> Neighbours:
+        assert self.learned.weights is not None
+        return self.learned.weights.among(self.grid.entities)
+
+    def _over_neighbours(self, values: FloatArray, shifted: Shifted) -> FloatArray:
+        present = np.isfinite(values)
+        scales = self.neighbours.scales(present)
+        if rescaled := int(np.sum((scales > 1) & self.panel.exists)):
+            self.notes.add(
+                f"A neighbour lacks {shifted.operand.label} in {counted(rescaled, 'row')}. There "
+                "the other neighbours' weights are scaled up to the same total."
+            )
+        return scales * (self.neighbours.matrix @ np.where(present, values, 0.0))
 
     def _call(self, call: Call) -> Values:
         inputs: dict[Variable, str] = {}
@@ -245,6 +276,8 @@ class Evaluator:
         operator, _, operand = name.partition(".")
         if operand in self._columns and operator.rstrip("0123456789") in ("l", "f", "d", "ld"):
             hint = f"Operators are upper case: {operator.upper()}.{operand}."
+        elif operator == "W" and operand:
+            hint = "For a spatial lag, pass spatial_weights=."
         elif operand in self._columns and operator in ("i", "c"):
             hint = f"Write C({operand}) for categories, and plain {operand} for a number."
         else:

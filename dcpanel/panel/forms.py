@@ -15,6 +15,7 @@ from dcpanel.formula.spec import (
     Shifted,
     Term,
     Variable,
+    shift,
 )
 from dcpanel.panel.learned import Learned
 
@@ -25,11 +26,18 @@ _NUMPY = re.compile(r"(?:np|numpy)\.(?=(?:log|exp)\w*$|sqrt$|abs$)")
 class Form:
     """`series`, differenced `differences` times and lagged `lag` periods."""
 
-    series: str  # equal for equal series
+    source: str  # equal for equal series
     base: Variable  # that series as a variable
     lag: int
     differences: int
-    reads: frozenset[tuple[str, int]]  # the columns behind `series`, and at which lags
+    reads: frozenset[tuple[str, int]]  # the columns behind `source`, and at which lags
+    spatial: int = 0
+    hides_neighbours: bool = False  # as in log(W.y)
+
+    @property
+    def series(self) -> str:
+        """`source` under its spatial lags, which make it another series."""
+        return "W." * self.spatial + self.source
 
     @property
     def columns(self) -> frozenset[str]:
@@ -48,7 +56,9 @@ class Form:
 
     def at(self, lag: int, differences: int) -> Variable:
         """The same series under other operators."""
-        return _shifted(self.base, lag, differences)
+        orders = {"W": self.spatial, "L" if lag > 0 else "F": abs(lag), "D": differences}
+        prefix = "".join(letter + str(k) * (k > 1) for letter, k in orders.items() if k)
+        return shift(self.base, lag, differences, self.spatial, f"{prefix}.", self.base.span)
 
 
 def form_of(variable: Variable, learned: Learned) -> Form:
@@ -59,16 +69,19 @@ def form_of(variable: Variable, learned: Learned) -> Form:
         return _form_of_call(variable, learned)
     inner = form_of(variable.operand, learned)
     return replace(
-        inner, lag=inner.lag + variable.lag, differences=inner.differences + variable.differences
+        inner,
+        lag=inner.lag + variable.lag,
+        differences=inner.differences + variable.differences,
+        spatial=inner.spatial + variable.spatial,
     )
 
 
 def is_lag_of(term: Term, other: Term, most: int, learned: Learned) -> bool:
     """Whether `term` is `other` at one of the lags 0 to `most`."""
     forms, others = ([form_of(v, learned) for v in each.variables] for each in (term, other))
-    shift = min(form.lag for form in forms) - min(form.lag for form in others)
-    moved = {(form.series, form.lag + shift, form.differences) for form in others}
-    return 0 <= shift <= most and moved == {(f.series, f.lag, f.differences) for f in forms}
+    gap = min(form.lag for form in forms) - min(form.lag for form in others)
+    moved = {(form.series, form.lag + gap, form.differences) for form in others}
+    return 0 <= gap <= most and moved == {(f.series, f.lag, f.differences) for f in forms}
 
 
 def _form_of_call(call: Call, learned: Learned) -> Form:
@@ -88,7 +101,8 @@ def _form_of_call(call: Call, learned: Learned) -> Form:
     names = [f"<{form.series} {form.lag} {form.differences}>" for form in inputs]
     series = re.sub(r"\b_(\d+)_\b", lambda slot: names[int(slot[1])], ast.unparse(tree))
     reads = frozenset(read for form in inputs for read in form.reach)
-    return Form(series, _lagless(call, lag, learned), lag, 0, reads)
+    spatial = any(form.spatial or form.hides_neighbours for form in inputs)
+    return Form(series, _lagless(call, lag, learned), lag, 0, reads, hides_neighbours=spatial)
 
 
 def _resolve(part: str | Name | Variable, learned: Learned) -> list[str | Variable]:
@@ -124,15 +138,6 @@ def _lagless(call: Call, lag: int, learned: Learned) -> Call:
             parts[k] = moved = form.at(form.lag - lag, form.differences)
             label = label.replace("`", "").replace(part.label, moved.label, 1)
     return Call(tuple(parts), label, call.span)
-
-
-def _shifted(base: Variable, lag: int, differences: int) -> Variable:
-    if lag == differences == 0:
-        return base
-    assert not isinstance(base, Shifted)
-    orders = {"L" if lag > 0 else "F": abs(lag), "D": differences}
-    prefix = "".join(letter + str(k) * (k > 1) for letter, k in orders.items() if k)
-    return Shifted(base, lag, differences, f"{prefix}.{base.label}", base.span)
 
 
 def sets_holding(term: Term, formula: ModelFormula, learned: Learned) -> list[InstrumentSet]:

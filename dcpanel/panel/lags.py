@@ -21,6 +21,7 @@ class Doubt:
     term: str
     fact: str
     of_outcome: bool  # whether it hides the outcome's own dynamics
+    is_spatial: bool = False
 
 
 class LagStructure:
@@ -35,13 +36,21 @@ class LagStructure:
             for name, forms in self.forms.items()
             if len(forms) == 1 and forms[0].series == self.outcome.series
         }
+        # The neighbours' outcome, at any lag.
+        self.feedback = {
+            name: forms[0]
+            for name, forms in self.forms.items()
+            if len(forms) == 1
+            and forms[0].source == self.outcome.source
+            and name not in self.outcome_lags
+        }
 
-    def families(self) -> dict[str, list[str]]:
-        """Each series' least differenced terms, by its name. Others vanish in the long run."""
+    def families(self, least_differenced: bool = True) -> dict[str, list[str]]:
+        """Each series' terms, by its name. In the long run only the least differenced count."""
         groups: dict[object, dict[int, list[str]]] = {}
         for name, forms in self.forms.items():
-            if name not in self.outcome_lags:
-                order = forms[0].differences if len(forms) == 1 else 0
+            if name not in self.outcome_lags and name not in self.feedback:
+                order = forms[0].differences if len(forms) == 1 and least_differenced else 0
                 groups.setdefault(self._family(name), {}).setdefault(order, []).append(name)
         least = (by_order[min(by_order)] for by_order in groups.values())
         return {self._label(members[0]): members for members in least}
@@ -86,13 +95,17 @@ class LagStructure:
             reach = frozenset(read for form in forms for read in form.reach)
             columns = {column for column, _ in reach}
             earlier = {column for column, lag in reach if lag != outcome.lag}
-            if name in self.outcome_lags:
+            if name in self.outcome_lags or name in self.feedback:
                 continue
-            if outcome.columns <= columns and (outcome.columns & earlier or outcome.hides_lags):
+            if outcome.columns & columns and any(f.spatial or f.hides_neighbours for f in forms):
+                yield Doubt(
+                    name, f"{name} holds the neighbours' {label}, but not plainly", True, True
+                )
+            elif outcome.columns <= columns and (outcome.columns & earlier or outcome.hides_lags):
                 yield Doubt(name, f"{name} holds the past of {label}, but is not a lag of it", True)
             elif outcome.columns & earlier:
                 yield Doubt(name, f"{name} holds the past of a part of {label}", False)
-            elif any(form.hides_lags for form in forms):
+            elif any(form.hides_lags or form.hides_neighbours for form in forms):
                 yield Doubt(name, f"{name} has operators inside it", False)
 
     def _made_by_hand(self) -> Iterator[Doubt]:

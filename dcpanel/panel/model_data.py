@@ -23,6 +23,7 @@ from dcpanel.panel.layout import Grid, Panel
 from dcpanel.panel.problem import INTERCEPT, Problem, lagged
 from dcpanel.panel.sample import complete_rows
 from dcpanel.panel.values import Numbers
+from dcpanel.panel.weights import Weights
 from dcpanel.wording import listing
 
 _EXCLUDED = pd.Index(["periods", "reason"])
@@ -38,10 +39,11 @@ class ModelData:
         rows: BoolArray | None,
         notes: Notes,
         scope: Mapping[str, Any],
+        weights: Weights | None = None,
     ) -> None:
         """`rows` says which of the frame's rows may be estimated on; None for all."""
         self.formula, self.panel, self.notes = formula, panel, notes
-        self.evaluator = Evaluator(panel, notes, scope)
+        self.evaluator = Evaluator(panel, notes, scope, weights=weights)
         chosen = panel.exists if rows is None else panel.spread(rows, False)
         self.sample = complete_rows(formula, self.evaluator, chosen)
         outcome = self.evaluator.usable(formula.outcome.variables[0])

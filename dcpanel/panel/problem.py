@@ -41,9 +41,12 @@ class Problem:
     attributes: Attributes
     learned: Learned
     averaged: dict[str, int] = field(default_factory=dict)  # CCE's variables, and their last lags
+    supplied: list[str] = field(default_factory=list)  # market terms that the estimator made
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"averaged": {}, **state})  # older pickles lack the later fields
+        vars(self).update(
+            {"averaged": {}, "supplied": [], **state}
+        )  # older pickles lack the later fields
 
     @property
     def names(self) -> list[str]:

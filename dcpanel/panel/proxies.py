@@ -13,13 +13,13 @@ from dcpanel.dates.steps import Step
 from dcpanel.errors import DataError
 from dcpanel.findings import Notes
 from dcpanel.formula.parser import parse_terms
-from dcpanel.formula.source import Span
-from dcpanel.formula.spec import Column, Term
+from dcpanel.formula.spec import Term
 from dcpanel.io.frames import holds_dates
 from dcpanel.panel.calendar import Calendar
 from dcpanel.panel.encode import encode
 from dcpanel.panel.evaluate import Evaluator
 from dcpanel.panel.layout import Panel, column_of
+from dcpanel.panel.naming import column_term
 from dcpanel.wording import counted, listing, show
 
 
@@ -107,8 +107,7 @@ def _terms(
         raise DataError("There is no numeric candidate. Convert the proxies' columns to numbers.")
     for name in names:
         column_of(frame, name)
-    # Names from a header are looked up, never parsed.
-    return tuple(Term((Column(str(name), Span.of("")),)) for name in dict.fromkeys(names))
+    return tuple(map(column_term, dict.fromkeys(names)))
 
 
 def _restating_the_date(frame: pd.DataFrame, panel: Panel) -> list[Hashable]:

@@ -44,12 +44,12 @@ class Sample:
             )
         self._lose(f"without {label}", before - after)
 
-    def require_periods(self, uses: dict[str, int]) -> bool:
+    def require_periods(self, uses: dict[str, int], halves: bool = False) -> bool:
         """Leave out the entities too short for these `uses` of periods; say if there were any."""
         # With no period to spare the first stage fits perfectly, and 2SLS is least squares.
-        needed = sum(uses.values()) + 1
+        needed = (sum(uses.values()) + 1) * (1 + halves)
         purpose = ", ".join(counted(count, name) for name, count in uses.items() if count)
-        purpose += " and a residual"
+        purpose += " and a residual" + " in each half" * halves
         counts = self.cells.sum(axis=1)
         if counts.max() < needed:
             raise EstimationError(

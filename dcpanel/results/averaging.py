@@ -23,7 +23,12 @@ if TYPE_CHECKING:
 
     from dcpanel.arrays import FloatArray
 
-_TITLES = {"mean": "Mean Group", "median": "Median", "trimmed": "Trimmed mean"}
+_TITLES = {
+    "mean": "Mean Group",
+    "median": "Median",
+    "trimmed": "Trimmed mean",
+    "robust": "Robust mean",
+}
 
 
 class EntityEstimates(Estimates):
@@ -59,7 +64,8 @@ class EntityEstimates(Estimates):
         by
             Column names, or a Series, dict or frame keyed by entity.
         average
-            "mean", "median", or "trimmed", which cuts the share `trim` from each end.
+            "mean", "median", "robust" (Stata's rreg), or "trimmed", which cuts the share `trim`
+            from each end.
         weights
             For a weighted mean: a column's name, or a Series or dict keyed by entity.
         per_sd
@@ -117,6 +123,8 @@ class EntityEstimates(Estimates):
 
 
 def _per_deviation(exposures: Exposures) -> Exposures:
+    if np.isnan(exposures.deviations).all():
+        raise DcpanelError("per_sd=True is for the slopes of a Mean Group fit. Drop it.")
     if INTERCEPT not in exposures.terms:
         raise DcpanelError("per_sd=True needs entity intercepts. Remove - 1 from the formula.")
     deviations = exposures.deviations[:, :-1]

@@ -15,7 +15,7 @@ from dcpanel.storage.kinds import stored
 from dcpanel.wording import listing
 
 _WIDENING = 1.25  # a 95% interval that is this much too short covers 88%
-_CD = 4.0
+LARGE_CD = 4.0
 TWO_WAY = 'To allow for that, consider vcov="two_way".'
 _PRESET = 'preset="robust" refits with the cures for bias and shared errors.'
 
@@ -46,7 +46,7 @@ def shared_errors_check(plain: pd.Series, two_way: pd.Series, cd: float, frequen
     else:  # two-way errors rest on few frequencies, and are often larger by chance alone
         limit = max(chance_widening(frequencies), _WIDENING)
     # Group means can share an error that cancels in the overall mean, so a large CD is enough.
-    ratio = np.fmax(widening.max() / limit, min(cd / _CD, 1.01))
+    ratio = np.fmax(widening.max() / limit, min(cd / LARGE_CD, 1.01))
     return Check("shared errors", ratio, Finding(fact, TWO_WAY), in_preset=True)
 
 

@@ -12,7 +12,7 @@ from dcpanel.engine import diagnostics
 from dcpanel.engine.instruments import Defactoring
 from dcpanel.errors import DcpanelError
 from dcpanel.panel.problem import Problem
-from dcpanel.results.dynamics import autoregression
+from dcpanel.results.dynamics import Dynamics
 from dcpanel.results.estimation import Estimation
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.hypothesis import EntityTests, HypothesisTest
@@ -92,13 +92,17 @@ def overid_test(estimation: Estimation) -> EntityTests:
 def stability(problem: Problem, exposures: Exposures) -> EntityTests:
     name, null = "Dynamic stability", "no autoregressive root is larger than 1 in modulus"
     try:
-        offset, loadings = autoregression(problem, exposures.terms)
+        dynamics = Dynamics(problem)
     except DcpanelError as error:
         return _unavailable(problem, name, null, str(error))
-    used = loadings.any(axis=0)
-    loadings, cov = loadings[:, used], exposures.cov[:, used][:, :, used]
+    if dynamics.feedback or not dynamics.lags:
+        spatial = "With spatial feedback it is the whole panel's. See .check()."
+        static = "No lag of the outcome is among the regressors."
+        return _unavailable(problem, name, null, spatial if dynamics.feedback else static)
+    used, loadings = [exposures.terms.index(lag) for lag in dynamics.lags], dynamics.on_lags[:, 1:]
     modulus, std_error = diagnostics.largest_roots(
-        offset + exposures.params[:, used] @ loadings.T, loadings @ cov @ loadings.T
+        -dynamics.own(exposures.frame(exposures.params))[:, 1:],
+        loadings.T @ exposures.cov[:, used][:, :, used] @ loadings,
     )
     moduli = pd.Series(modulus, problem.grid.entities, name="modulus")
     stats = ((moduli - 1) / std_error).rename(None)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -10,76 +10,88 @@ import pandas as pd
 from numpy.polynomial import polynomial
 
 from dcpanel.arrays import FloatArray
+from dcpanel.engine.spatial import eigenvalues
 from dcpanel.errors import DcpanelError
 from dcpanel.findings import Notes
+from dcpanel.panel.forms import Form
 from dcpanel.panel.lags import LagStructure
 from dcpanel.panel.problem import Problem
 
 _OPERATORS = "Write lags and differences with operators on the whole term: L.y, D.log(x)."
 
+# From coefficients by name, in a Series or a frame with a row per entity, to an effect.
+Effect = Callable[[Any], Any]
 
-def autoregression(problem: Problem, names: list[str]) -> tuple[FloatArray, FloatArray]:
-    """The outcome's coefficients on its lags 1 to p, as `offset` (p,) + `loadings` (p, K) @ params.
 
-    With `D.y ~ L.y + LD.y` the autoregression is that of y, the least differenced form.
+class Dynamics:
+    """The outcome's polynomial in the lag operator, and that of its neighbours' outcome.
+
+    With `D.y ~ L.y + LD.y` they are those of y, the least differenced form.
     """
-    structure = LagStructure(problem)
-    _refuse_hidden_dynamics(structure)
-    outcome_lag, outcome_differences = structure.outcome.lag, structure.outcome.differences
-    lags = {name: (form.lag, form.differences) for name, form in structure.outcome_lags.items()}
-    if not lags:
-        raise DcpanelError("No lag of the outcome is among the regressors.")
-    if min(lag for lag, _ in lags.values()) <= outcome_lag:
-        raise DcpanelError("The regressors include the outcome's present or future. Lag them.")
-    lowest = min(outcome_differences, *(differences for _, differences in lags.values()))
-    order = max(outcome_differences, *(k - outcome_lag + d for k, d in lags.values())) - lowest
 
-    def expand(lag: int, differences: int) -> FloatArray:
-        weights = np.zeros(order + 1)
-        weights[lag : lag + differences - lowest + 1] = polynomial.polypow(
-            [1, -1], differences - lowest
-        )
-        return weights[1:]
-
-    loadings = np.zeros((order, len(names)))
-    for name, (lag, differences) in lags.items():
-        loadings[:, names.index(name)] = expand(lag - outcome_lag, differences)
-    return -expand(0, outcome_differences), loadings
-
-
-def largest_root(problem: Problem, params: pd.Series) -> float:
-    """The largest modulus among the roots of the autoregression at `params`."""
-    offset, loadings = autoregression(problem, list(params.index))
-    coefficients = offset + loadings @ params.fillna(0).to_numpy()
-    return float(np.abs(np.roots(np.r_[1, -coefficients])).max(initial=0))
-
-
-def long_run_functions(
-    problem: Problem, params: pd.Series, notes: Notes
-) -> dict[str, Callable[[Any], Any]]:
-    """For each variable, its long-run effect as a function of coefficients like `params`."""
-    structure = LagStructure(problem)
-    _refuse_hidden_dynamics(structure)
-    for doubt in structure.doubts():
-        notes.warn(f"{doubt.fact}, so its long-run effect is not that of a variable.", _OPERATORS)
-    lags, offset, weights = list(structure.outcome_lags), 0.0, np.zeros(0)
-    if lags:
-        offsets, loadings = autoregression(problem, lags)
-        offset, weights = offsets.sum(), loadings.sum(axis=0)
-        if largest_root(problem, params) >= 1:
-            notes.warn("The average dynamics are not stable, so there is no long run.")
-    else:
-        notes.caution("No lag of the outcome is a regressor, so these are sums of coefficients.")
-
-    def effect(members: list[str]) -> Callable[[Any], Any]:
-        return lambda b: sum(b[name] for name in members) / (1 - offset - b[lags] @ weights)
-
-    if not (families := structure.families()):
-        raise DcpanelError("There is no regressor but the outcome's lags. Add one.")
-    return {label: effect(members) for label, members in families.items()}
-
-
-def _refuse_hidden_dynamics(structure: LagStructure) -> None:
-    for doubt in structure.doubts():
-        if doubt.of_outcome:
+    def __init__(self, problem: Problem) -> None:
+        self.structure = structure = LagStructure(problem)
+        self.weights, self._doubts = problem.learned.weights, structure.doubts()
+        for doubt in (doubt for doubt in self._doubts if doubt.of_outcome):
             raise DcpanelError(f"The dynamics cannot be read: {doubt.fact}. {_OPERATORS}")
+        own, near, outcome = structure.outcome_lags, structure.feedback, structure.outcome
+        if any(f.lag <= outcome.lag for f in own.values()) or any(
+            f.lag < outcome.lag for f in near.values()
+        ):
+            raise DcpanelError("The regressors include the outcome's present or future. Lag them.")
+        if any(form.spatial != outcome.spatial + 1 for form in near.values()):
+            raise DcpanelError("The feedback can be solved for W.y only. Drop the higher orders.")
+        forms = [outcome, *own.values(), *near.values()]
+        lowest = min(form.differences for form in forms)
+        order = max(form.lag - outcome.lag + form.differences for form in forms) - lowest
+
+        def expand(form: Form) -> FloatArray:
+            weights = polynomial.polypow([1, -1], form.differences - lowest)
+            before = form.lag - outcome.lag
+            return np.pad(weights, (before, order + 1 - before - len(weights)))
+
+        def loadings(terms: dict[str, Form]) -> FloatArray:
+            return np.reshape([expand(form) for form in terms.values()], (len(terms), order + 1))
+
+        self.lags, self.feedback = list(own), list(near)
+        self.outcome, self.on_lags, self.on_feedback = (
+            expand(outcome),
+            loadings(own),
+            loadings(near),
+        )
+
+    def own(self, params: Any) -> FloatArray:
+        """The coefficients (..., p + 1) on the outcome at lags 0 to p, with all on the left."""
+        return self.outcome - np.asarray(params[self.lags], float) @ self.on_lags
+
+    def neighbours(self, params: Any) -> FloatArray:
+        """Those on the neighbours' outcome, which stays on the right."""
+        return np.asarray(params[self.feedback], float) @ self.on_feedback
+
+    def largest_root(self, params: pd.Series, *, over_time: bool = True) -> float:
+        """The largest modulus among the roots at `params`; 1 or more if they are not stable."""
+        own, near = self.own(params.fillna(0)), self.neighbours(params.fillna(0))
+        spectrum = (
+            eigenvalues(self.weights.matrix) if self.weights and self.feedback else np.zeros(1)
+        )
+        at_once = float((near[0] * spectrum).real.max())
+        if at_once >= 1 or not over_time:
+            return at_once
+        roots = (np.abs(np.roots(own - value * near)).max(initial=0) for value in spectrum)
+        return float(max(at_once, *roots))
+
+    def report(self, notes: Notes) -> None:
+        for doubt in self._doubts:
+            notes.warn(f"{doubt.fact}, so its effect is not that of one variable.", _OPERATORS)
+
+    def long_run(self, given: Collection[str] = ()) -> dict[str, Effect]:
+        """Each variable's long-run effect. The terms in `given` have theirs as coefficients."""
+
+        def effect(members: list[str]) -> Effect:
+            if members[0] in given:
+                return lambda b: sum(b[name] for name in members)
+            return lambda b: sum(b[name] for name in members) / self.own(b).sum(axis=-1)
+
+        if not (families := self.structure.families()):
+            raise DcpanelError("There is no regressor but the outcome's lags. Add one.")
+        return {label: effect(members) for label, members in families.items()}

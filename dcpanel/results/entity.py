@@ -10,6 +10,7 @@ import pandas as pd
 from dcpanel.engine.fuller import fuller_weights
 from dcpanel.engine.instruments import Defactoring, InstrumentBasis, regressions
 from dcpanel.engine.linalg import kept, project_out, whiten
+from dcpanel.errors import DcpanelError
 from dcpanel.findings import Finding
 from dcpanel.panel.problem import Problem
 from dcpanel.results.estimates import Estimates
@@ -34,7 +35,7 @@ class EntityResults(Estimates):
     True
     """
 
-    _fuller = False  # pickles of format 1 lack it
+    _fuller = _jackknifed = False  # pickles of format 1 lack these
 
     def __init__(
         self,
@@ -43,9 +44,10 @@ class EntityResults(Estimates):
         exposures: Exposures,
         position: int,
         fuller: bool,
+        jackknifed: bool,
     ) -> None:
         self._problem, self._defactoring, self._position = problem, defactoring, position
-        self._fuller = fuller
+        self._fuller, self._jackknifed = fuller, jackknifed
         self.nobs = int(exposures.counts[position])
         title = f"{problem.formula.outcome.label} for {show(problem.grid.entities[position])}"
         notes = [
@@ -60,6 +62,8 @@ class EntityResults(Estimates):
         It has the same slopes and standard errors, and no intercept. After `iv="fuller"` it is
         an `IVLIML` result, whose sandwich uses the first-stage fit and so differs a little.
         """
+        if self._jackknifed:
+            raise DcpanelError("The jackknife combines three regressions. Refit without it.")
         from linearmodels.iv import IV2SLS, IVLIML
 
         problem, position = self._problem, self._position

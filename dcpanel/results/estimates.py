@@ -32,6 +32,7 @@ class Description:
     cautions: list[Finding]
     varying: list[str] = field(default_factory=list)  # the terms that `mean_group` can average
     tests: list[str] = field(default_factory=list)
+    long_run_terms: list[str] = field(default_factory=list)  # that are estimated as such
 
 
 @stored("estimates")
@@ -126,14 +127,24 @@ class Estimates(Result):
         """Estimate linear combinations, such as `"VLT - ILQ"`."""
         names, weights, constants = self._restrictions(combinations)
         values, cov = self._combine(weights)
-        return self._derived(names, values - constants, cov, "Linear combinations")
+        return self._derived(
+            names, values - constants, cov, "Linear combinations", self._cautions()
+        )
 
     def nlcom(self, functions: dict[str, Callable[[pd.Series], float]]) -> Estimates:
         """Estimate smooth functions of `params` by the delta method.
 
         For example `res.nlcom({"ratio": lambda b: b["VLT"] / b["CMKT"]})`.
         """
+        title = "Nonlinear combinations (delta method)"
+        return self._delta_method(functions, title, self._cautions())
 
+    def _delta_method(
+        self,
+        functions: dict[str, Callable[[pd.Series], float]],
+        title: str,
+        findings: Iterable[Finding],
+    ) -> Estimates:
         def at(params: pd.Series) -> FloatArray:
             try:
                 return np.array([float(function(params)) for function in functions.values()])
@@ -149,12 +160,17 @@ class Estimates(Result):
             (at(self.params + s) - at(self.params - s)) / (2 * s.sum()) for s in np.diag(steps)
         ]
         cov = self._combine(np.transpose(slopes))[1]
-        return self._derived(list(functions), values, cov, "Nonlinear combinations (delta method)")
+        return self._derived(list(functions), values, cov, title, findings)
 
     def _derived(
-        self, names: list[str], values: FloatArray, cov: FloatArray, title: str
+        self,
+        names: list[str],
+        values: FloatArray,
+        cov: FloatArray,
+        title: str,
+        findings: Iterable[Finding],
     ) -> Estimates:
-        return Estimates(names, values, cov, title, self._cautions(), self._frequencies)
+        return Estimates(names, values, cov, title, findings, self._frequencies)
 
     def _describe(self) -> Description:
         return Description(self._cautions())

@@ -48,6 +48,8 @@ class Estimation:
     n_instruments: int = 0
     frequencies: int = 0  # that a two-way covariance rests on
     fuller: bool = False
+    jackknifed: bool = False
+    long_run: list[str] = field(default_factory=list)  # terms whose coefficient is that effect
     # (N, K, K) for `coefficients`, where that is not the covariance in `exposures`.
     coefficient_cov: FloatArray | None = None
     common: list[str] = field(default_factory=list)  # the slopes that all entities share
@@ -83,10 +85,16 @@ class Estimation:
             parts.append(project_out(basis, self.resids[block, None])[:, 0])
         return np.concatenate(parts)
 
+    @property
+    def unexplained(self) -> FloatArray:
+        """The residuals, NaN where missing. CCE's averages count as regressors here."""
+        return self.with_gaps(
+            self.resids if self.problem.design.averages is None else self.defactored
+        )
+
     @cached_property
     def cd(self) -> HypothesisTest:
-        """Pesaran's test on `resids`."""
-        return cd_test(self.with_gaps(self.resids))
+        return cd_test(self.unexplained)
 
     def dependence(self) -> str | None:
         """A sentence that says so, if the residuals move together."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -61,6 +61,17 @@ class Exposures:
     def frame(self, values: FloatArray) -> pd.DataFrame:
         columns = term_index(self.terms)
         return pd.DataFrame(values, index=self.attributes.entities, columns=columns, copy=True)
+
+    def without(self, names: list[str]) -> Exposures:
+        if not names:
+            return self
+        take = [k for k, term in enumerate(self.terms) if term not in names]
+        parts = {
+            n: getattr(self, n)[:, take] for n in ("params", "averaged", "scores", "deviations")
+        }
+        return replace(
+            self, terms=[self.terms[k] for k in take], cov=self.cov[:, take][:, :, take], **parts
+        )
 
     def mean(self) -> tuple[FloatArray, FloatArray]:
         """The Mean Group estimate and its covariance."""

@@ -19,7 +19,7 @@ from dcpanel.storage.kinds import stored
 @stored("test")
 @dataclass(frozen=True, repr=False)
 class HypothesisTest:
-    """A test's `stat`, `df`, `pval` and `null` hypothesis. `df` is None for a normal statistic.
+    """A test's `stat`, `df`, `pval` and `null` hypothesis. `df` is None unless it is chi-squared.
 
     If the test cannot be computed, `stat` and `pval` are NaN and `reason` says why.
 
@@ -36,11 +36,12 @@ class HypothesisTest:
     df: int | None = None
     pval: float = math.nan
     reason: str | None = None
+    symbol: str = "z"  # of a statistic without df
 
     def __repr__(self) -> str:
         if self.reason:
             return f"{self.name}: not available. {self.reason}"
-        distribution = "z" if self.df is None else f"chi2({self.df})"
+        distribution = self.symbol if self.df is None else f"chi2({self.df})"
         return (
             f"{self.name}: {distribution} = {self.stat:.3f}, p = {self.pval:.3f} (H0: {self.null})"
         )

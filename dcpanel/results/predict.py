@@ -7,14 +7,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from dcpanel.arrays import BoolArray, FloatArray, IntArray
-from dcpanel.errors import DataError
+from dcpanel.engine.spatial import solver
+from dcpanel.errors import DataError, DcpanelError
 from dcpanel.findings import Notes
 from dcpanel.panel.encode import encode
 from dcpanel.panel.evaluate import Evaluator
+from dcpanel.panel.lags import LagStructure
 from dcpanel.panel.layout import Panel
 from dcpanel.panel.problem import INTERCEPT, Problem
+from dcpanel.panel.weights import Neighbours
 from dcpanel.results.estimation import Estimation
 from dcpanel.wording import counted, listing
 
@@ -25,7 +29,7 @@ class NewData:
     """A frame's regressors, built exactly as the fit built its own."""
 
     def __init__(
-        self, estimation: Estimation, frame: pd.DataFrame, scope: Mapping[str, Any]
+        self, estimation: Estimation, frame: pd.DataFrame, scope: Mapping[str, Any], solve: bool
     ) -> None:
         self._estimation, problem = estimation, estimation.problem
         fitted, formula, notes = problem.grid, problem.formula, Notes()
@@ -34,8 +38,14 @@ class NewData:
             keys = [None, None]
         panel = self._panel = Panel.of(frame, keys[0], keys[1], like=fitted.calendar)
         evaluator = self._evaluator = Evaluator(panel, notes, scope, problem.learned)
-        encoded = encode(formula.regressors, evaluator, panel.exists, formula.intercept)
+        self._feedback = _simultaneous(problem) if solve else {}
+        solved = [problem.terms[name] for name in self._feedback]
+        terms = tuple(term for term in formula.regressors if term not in solved)
+        encoded = encode(terms, evaluator, panel.exists, formula.intercept)
         columns = {column.name: column.values for column in encoded}
+        columns |= {
+            name: np.zeros(panel.grid.shape) for name in (*self._feedback, *problem.supplied)
+        }
         if changed := set(columns) ^ set(problem.terms):
             raise DataError(
                 "The new data hold another kind of values than the fit saw, for "
@@ -48,10 +58,10 @@ class NewData:
                 f"The fit has no coefficients for {counted(len(unseen), 'entity')} "
                 f"({listing(unseen)}). They are predicted with the average coefficients."
             )
-        self._unknown = _beyond_own_data(estimation, self._positions, columns)
-        self._offset: FloatArray = np.zeros(len(panel.grid.calendar))
-        if problem.time_effects:
-            self._offset = _remove_period_effects(problem, panel, columns, notes)
+        raw = dict(columns)
+        self._offset = _apply_period_values(problem, panel, columns, notes)
+        raw |= {name: columns[name] for name in problem.supplied}
+        self._unknown = _beyond_own_data(estimation, self._positions, raw)
         self._unknown |= _absorbed_moves(estimation, self._positions, columns)
         if (cells := np.flatnonzero(self._unknown)).size:
             notes.warn(
@@ -73,6 +83,11 @@ class NewData:
 
     def std_errors(self) -> pd.Series:
         estimation, regressors = self._estimation, self._regressors
+        if self._feedback or estimation.long_run:
+            raise DcpanelError(
+                "These predictions are not linear in the coefficients, so they have no standard "
+                "errors here. For effects with theirs, see long_run() and impacts()."
+            )
         by_entity = estimation.exposures.cov
         if estimation.common:
             by_entity = np.broadcast_to(estimation.cov, by_entity.shape)
@@ -83,8 +98,17 @@ class NewData:
         return self._by_row(np.sqrt(np.maximum(variances, 0)), "std_error")
 
     def _predicted(self) -> FloatArray:
-        params = np.vstack([self._estimation.coefficients, self._estimation.params])
-        return self._offset + np.einsum("nk,nkt->nt", params[self._positions], self._regressors)
+        estimation, names = self._estimation, self._estimation.problem.typed_order
+        average = (
+            np.nanmean(estimation.coefficients, 0) if estimation.long_run else estimation.params
+        )
+        params = np.vstack([estimation.coefficients, average])[self._positions]
+        values = self._offset + np.einsum("nk,nkt->nt", params, self._regressors)
+        if not self._feedback:
+            return values
+        values = np.where(self._panel.exists & ~self._unknown, values, np.nan)
+        strengths = {order: params[:, names.index(name)] for name, order in self._feedback.items()}
+        return _with_feedback(values, self._evaluator.neighbours, strengths)
 
     def _by_row(self, values: FloatArray, name: str) -> pd.Series:
         values = self._panel.gather(np.where(self._unknown, np.nan, values))
@@ -126,18 +150,67 @@ def _absorbed_moves(
     return moved
 
 
-def _remove_period_effects(
+def _apply_period_values(
     problem: Problem, panel: Panel, columns: dict[str, FloatArray], notes: Notes
 ) -> FloatArray:
-    """Take the fit's period effects off `columns`, and return those of the outcome."""
-    outcome, own = problem.design.outcome.period_effects, problem.design.own.period_effects
-    assert outcome is not None and own is not None
+    """Put what the fit estimated per period into `columns`, and return the outcome's part."""
+    design = problem.design
+    outcome, own = design.outcome.period_effects, design.own.period_effects
+    if outcome is None and not problem.supplied:
+        return np.zeros(len(panel.grid.calendar))
     known = problem.grid.calendar.times[problem.periods].get_indexer(panel.grid.calendar.times)
     predictable = np.isfinite(list(columns.values())).all(axis=0).any(axis=0)
     if len(lost := panel.grid.calendar.labels[predictable & (known < 0)]):
         notes.warn(
             f"The fit has no time effect for {listing(lost)}. Those periods are predicted as NaN."
         )
-    for name, effects in zip(problem.own_names, own, strict=True):
-        columns[name] = columns[name] - np.where(known >= 0, effects[known], np.nan)
-    return outcome[0, known]
+
+    def on_new_periods(series: FloatArray) -> FloatArray:
+        return np.where(known >= 0, series[known], np.nan)
+
+    for name in problem.supplied:
+        columns[name] += on_new_periods(design.market.read()[0, problem.market_names.index(name)])
+    for name, effects in zip(problem.own_names, [] if own is None else own, strict=False):
+        columns[name] = columns[name] - on_new_periods(effects)
+    return np.zeros(len(known)) if outcome is None else on_new_periods(outcome[0])
+
+
+def _simultaneous(problem: Problem) -> dict[str, int]:
+    """The terms that are the neighbours' present outcome, with their spatial orders."""
+    if problem.learned.weights is None:
+        return {}
+    structure = LagStructure(problem)
+    outcome = structure.outcome
+    present = {name: form for name, form in structure.feedback.items() if form.lag <= outcome.lag}
+    unclear = [doubt.term for doubt in structure.doubts() if doubt.is_spatial]
+    unclear += [
+        n
+        for n, f in present.items()
+        if (f.lag, f.differences) != (outcome.lag, outcome.differences)
+    ]
+    if unclear:
+        label = problem.formula.outcome.label
+        raise DcpanelError(f"The feedback through {unclear[0]} cannot be solved. Write W.{label}.")
+    return {name: form.spatial - outcome.spatial for name, form in present.items()}
+
+
+def _with_feedback(
+    values: FloatArray, neighbours: Neighbours, strengths: dict[int, FloatArray]
+) -> FloatArray:
+    """Solve y = values + strength W y in each period, among the entities that have a value."""
+    patterns, periods = np.unique(np.isfinite(values), axis=1, return_inverse=True)
+    solved = np.full(values.shape, np.nan)
+    for k, present in enumerate(patterns.T):
+        while True:  # an entity whose neighbours are all missing has no value either
+            scales = neighbours.scales(present[:, None])[:, 0]
+            if not np.isnan(scales[present]).any():
+                break
+            present = present & ~np.isnan(scales)
+        if present.any():
+            weights = sparse.diags(scales[present]) @ neighbours.matrix[present][:, present]
+            feedback = sum(
+                sparse.diags(psi[present]) @ weights**order for order, psi in strengths.items()
+            )
+            cells = np.ix_(present, periods.ravel() == k)
+            solved[cells] = solver(feedback)(values[cells])
+    return solved

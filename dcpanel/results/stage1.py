@@ -14,20 +14,23 @@ from dcpanel.errors import DataError, DcpanelError, warn
 from dcpanel.findings import Finding, Notes
 from dcpanel.io.frames import as_frame
 from dcpanel.panel.functions import caller_scope
+from dcpanel.panel.lags import LagStructure
 from dcpanel.panel.problem import Problem
 from dcpanel.report import plots
 from dcpanel.report.layouts import coefficient_table
 from dcpanel.report.table import Table
-from dcpanel.results import diagnostics, dynamics, summaries
+from dcpanel.results import diagnostics, effects, summaries
 from dcpanel.results.averaging import EntityEstimates
+from dcpanel.results.dynamics import Dynamics
 from dcpanel.results.entity import EntityResults
 from dcpanel.results.estimates import Description, Estimates
 from dcpanel.results.estimation import HANSEN, Account, Estimation
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.hypothesis import EntityTests, HypothesisTest, cd_test
+from dcpanel.results.impacts import impact_functions
 from dcpanel.results.predict import NewData
 from dcpanel.results.response import response_shares
-from dcpanel.validation import check_names
+from dcpanel.validation import check_choice, check_names
 from dcpanel.wording import listing, show
 
 if TYPE_CHECKING:
@@ -74,6 +77,23 @@ class PanelResults(EntityEstimates):
         return self._problem.as_series(outcome - self._estimation.resids, "fitted")
 
     @property
+    def rmse(self) -> float:
+        """The root mean square of `resids`; for the CCE estimators, of `defactored_resids`."""
+        return float(np.sqrt(np.nanmean(self._estimation.unexplained**2)))
+
+    @property
+    def rsquared(self) -> float:
+        """The share of the outcome's variance within entities that `rmse` does not leave.
+
+        With instruments it can be negative.
+        """
+        design = self._problem.design
+        total = sum(
+            np.sum(design.center(design.outcome, block).scale ** 2) for block in design.blocks()
+        )
+        return float(1 - self.rmse**2 * self.nobs / total) if total else np.nan
+
+    @property
     def factors(self) -> pd.DataFrame:
         """The instruments' factors at lag 0: periods by factors, with unit mean square."""
         second, by_set = self._estimation.defactoring.second, self._estimation.defactoring.by_set
@@ -92,17 +112,26 @@ class PanelResults(EntityEstimates):
         if label in self.excluded.index:
             raise DataError(f"{show(label)} was left out ({self.excluded.reason[label]}).")
         check_names([label], entities, "There is no entity")
-        exposures = self._varying_exposures()
+        if self._estimation.common:
+            raise DcpanelError(
+                "Some slopes here are the same for every entity. See .entity_params, or refit "
+                "with estimator='mg'."
+            )
+        exposures = self._exposures
         return EntityResults(
             self._problem,
             self._estimation.defactoring,
             exposures,
             entities.get_loc(label),
             self._estimation.fuller,
+            self._estimation.jackknifed,
         )
 
     def cd_test(self, *, defactored: bool = False) -> HypothesisTest:
-        """Pesaran's test of cross-sectional dependence, in `resids` or `defactored_resids`."""
+        """Pesaran's test of cross-sectional dependence. A large positive `stat` shows it.
+
+        It is on `resids`, or if `defactored` or after CCE on `defactored_resids`.
+        """
         if defactored or self._problem.time_effects:
             warn(diagnostics.CD_BIAS)
         if defactored:
@@ -125,13 +154,32 @@ class PanelResults(EntityEstimates):
         """Each entity's largest autoregressive root, tested against being explosive."""
         return diagnostics.stability(self._problem, self._exposures)
 
-    def long_run(self) -> Estimates:
-        """Long-run effects at the average coefficients, by the delta method."""
+    def long_run(self, by_entity: bool = False) -> Estimates:
+        """Each variable's summed coefficients over one minus those of the outcome's lags.
+
+        By default this is at the average coefficients, with delta-method errors. `by_entity`
+        takes each entity's own ratio and averages those (CS-ARDL, after CCE); that result has
+        `entity_params` and `mean_group`. In a spatial model these are the total impacts.
+        """
+        check_choice("by_entity", by_entity, (False, True))
         notes = Notes(self._cautions())
-        effects = self.nlcom(dynamics.long_run_functions(self._problem, self.params, notes))
-        params, cov = effects.params.to_numpy(), effects.cov.to_numpy()
-        names = list(effects.params.index)
-        return Estimates(names, params, cov, "Long-run effects", notes, self._frequencies)
+        if by_entity:
+            return effects.long_run_by_entity(self._estimation, notes)
+        functions = effects.long_run_functions(self._estimation, self.params, notes)
+        return self._delta_method(functions, "Long-run effects", notes)
+
+    def impacts(self, horizon: str = "long") -> Estimates:
+        """The effects of a unit rise in each variable, with the feedback between neighbours.
+
+        `direct: x` is the mean effect on the entity's own outcome, `indirect: x` that on all
+        the others', and `total: x` their sum. `horizon` is "long" or "short", which leaves out
+        the time lags. They are at the average coefficients, with delta-method errors.
+        """
+        check_choice("horizon", horizon, ("long", "short"))
+        dynamics, notes = Dynamics(self._problem), Notes(self._cautions())
+        dynamics.report(notes)
+        functions = impact_functions(dynamics, self.params, horizon)
+        return self._delta_method(functions, f"{horizon.capitalize()}-run impacts", notes)
 
     def predict(self, data: Any = None, *, residuals: bool = False) -> pd.Series:
         """Predict the outcome, without the latent factors, for each row of `data`.
@@ -142,11 +190,12 @@ class PanelResults(EntityEstimates):
 
         A row is NaN if it lacks a regressor or a lag, has a category that the fit did not see,
         or needs a coefficient that its entity did not identify. An entity that the fit did not
-        see gets the average coefficients, with a warning.
+        see gets the average coefficients, with a warning. In a spatial model all entities'
+        outcomes are solved for together, while residuals use the neighbours' actual outcomes.
         """
         if data is None:
             return (self.resids if residuals else self.fitted_values).copy()
-        new = NewData(self._estimation, as_frame(data, "data"), caller_scope())
+        new = NewData(self._estimation, as_frame(data, "data"), caller_scope(), not residuals)
         return new.residuals() if residuals else new.predictions()
 
     def predict_std_errors(self, data: Any) -> pd.Series:
@@ -154,7 +203,7 @@ class PanelResults(EntityEstimates):
 
         A pooled fit uses that of `params` for every entity. Time effects count as known.
         """
-        return NewData(self._estimation, as_frame(data, "data"), caller_scope()).std_errors()
+        return NewData(self._estimation, as_frame(data, "data"), caller_scope(), True).std_errors()
 
     def response_shares(
         self, terms: Sequence[str], by: Any = None, rise: float = 0.1
@@ -189,7 +238,7 @@ class PanelResults(EntityEstimates):
                 "Pooled slopes are the same for every entity. For entity or group slopes, refit "
                 "with estimator='mg'; for one group's pooled slopes, use subset."
             )
-        return self._exposures
+        return self._exposures.without(self._estimation.common)
 
     def _factor_frame(self, parts: list[Factors], letter: str) -> pd.DataFrame:
         times = self._problem.times
@@ -202,11 +251,14 @@ class PanelResults(EntityEstimates):
         tests = [repr(estimation.cd), *[diagnostics.CD_BIAS] * self._problem.time_effects]
         tests += [repr(estimation.j_stat)] if estimation.j_stat else []
         varying = [name for name in self.params.index if name in estimation.varying]
-        return Description(self._cautions(), varying, tests)
+        families = LagStructure(self._problem).families() if estimation.long_run else {}
+        long_run = [name for name, terms in families.items() if terms[0] in estimation.long_run]
+        return Description(self._cautions(), varying, tests, long_run)
 
     def _table(self, level: float = 0.95) -> Table:
         facts = summaries.header(self._estimation, self._account)
-        method = [*self._account.remarks, *summaries.instrument_lines(self._estimation)]
+        cd = [repr(self._estimation.cd)] if self._problem.design.averages else []
+        method = [*self._account.remarks, *cd, *summaries.instrument_lines(self._estimation)]
         return coefficient_table(
             self._title,
             self._problem.formula.outcome.label,

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from dcpanel.results.estimation import Account, Estimation
 from dcpanel.wording import counted, listing, show
 
@@ -36,6 +38,10 @@ def header(estimation: Estimation, account: Account) -> dict[str, str]:
 
 def instrument_lines(estimation: Estimation) -> Iterator[str]:
     problem, formula = estimation.problem, estimation.problem.formula
+    if (weights := problem.learned.weights) is not None:
+        sums = np.asarray(weights.matrix.sum(axis=1)).ravel()
+        scale = "rows sum to 1" if np.allclose(sums[sums != 0], 1, atol=1e-3) else "rows as given"
+        yield f"Spatial weights: {len(weights.values) / len(sums):.1f} neighbours each; {scale}"
     if not formula.instruments:
         return
     yield f"Instrumented: {listing(problem.instrumented, _LISTED) or 'none'}"

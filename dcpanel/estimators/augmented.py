@@ -1,0 +1,93 @@
+"""Augmented Mean Group (Eberhardt and Teal 2010): one process stands in for the factors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from dcpanel.arrays import FloatArray
+from dcpanel.engine.design import Columns
+from dcpanel.engine.linalg import end_to_end, least_squares_weights, norms, stack
+from dcpanel.errors import DataError
+from dcpanel.estimators.base import option
+from dcpanel.estimators.mean_group import MeanGroup
+from dcpanel.panel.inspection import common_regressors
+from dcpanel.panel.model_data import ModelData
+from dcpanel.panel.naming import column_term
+from dcpanel.panel.problem import Problem
+from dcpanel.results.estimation import Account, Estimation
+from dcpanel.wording import listing
+
+PROCESS = "common process"
+
+
+@dataclass(frozen=True)
+class AugmentedMeanGroup(MeanGroup):
+    description = "Augmented Mean Group"
+    takes_instruments = False
+    refuses: ClassVar[dict[str, str]] = {
+        "time_effects": "Its common process takes their place.",
+        "iv": "It is least squares.",
+        "jackknife": "Its common process is estimated on the whole sample.",
+    }
+
+    common_process: str = option(
+        "regressor", "make the process a regressor, or subtract it", ("regressor", "subtract")
+    )
+
+    def periods_used(self, data: ModelData, factors: int) -> dict[str, int]:
+        return {**super().periods_used(data, factors), "factor": self.common_process == "regressor"}
+
+    def lay_out(self, data: ModelData, factors: int) -> Problem:
+        problem = super().lay_out(data, factors)
+        design, process = problem.design, _common_process(problem)[None]
+        if shared := [term.label for term in (*common_regressors(data), *data.formula.market)]:
+            data.notes.caution(
+                f"The common process takes up the mean effect of {listing(shared)}, so the "
+                "coefficient is only what is left of it."
+            )
+        if self.common_process == "subtract":
+            outcome = replace(design.outcome, period_effects=process)
+            return replace(problem, design=replace(design, outcome=outcome))
+        if PROCESS in problem.terms:
+            raise DataError(
+                f"A regressor is named {PROCESS!r}, as the estimator's own is. Rename it."
+            )
+        market = Columns.common(np.vstack([design.market.read()[0], process]))
+        return replace(
+            problem,
+            design=replace(design, market=market),
+            terms={**problem.terms, PROCESS: column_term(PROCESS)},
+            typed_order=[*problem.slopes, PROCESS, *problem.typed_order[len(problem.slopes) :]],
+            supplied=[PROCESS],
+        )
+
+    def account(self, estimation: Estimation) -> Account:
+        role = (
+            "a regressor" if self.common_process == "regressor" else "subtracted from the outcome"
+        )
+        remark = f"The common process is {role}. Standard errors take it as known."
+        title = "Augmented Mean Group estimation"
+        return replace(super().account(estimation), title=title, remarks=[remark])
+
+
+def _common_process(problem: Problem) -> FloatArray:
+    """The running sum (T,) of the period effects in a pooled regression of first differences."""
+    design = problem.design
+    consecutive = np.diff(problem.grid.calendar.ticks[problem.periods]) == 1
+    pairs = design.observed[:, 1:] & design.observed[:, :-1] & consecutive
+    if len(unlinked := problem.times[1:][pairs.sum(axis=0) == 0]) or len(pairs) < 2:
+        raise DataError(
+            "The common process needs two entities, and one with each pair of consecutive periods. "
+            f"None links {listing(unlinked) or 'them'} to the period before. Use a subset "
+            'without the gap, or estimator="cce".'
+        )
+    changes = np.diff(stack(design.own.read(), design.outcome.read())) * pairs[:, None]
+    means = changes.sum(axis=0) / pairs.sum(axis=0)
+    within = end_to_end((changes - means) * pairs[:, None])
+    slopes = (
+        least_squares_weights(within[None, :-1], norms(end_to_end(changes))[:-1])[0] @ within[-1]
+    )
+    return np.r_[0, np.cumsum(means[-1] - slopes @ means[:-1])]

@@ -1,0 +1,93 @@
+"""Pooled common correlated effects (Pesaran 2006): one slope for all, net of the averages."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from dcpanel.arrays import FloatArray
+from dcpanel.engine.design import Columns, Design
+from dcpanel.engine.entity_iv import fit_entities
+from dcpanel.engine.instruments import Defactoring
+from dcpanel.engine.pooled_cce import fit_pooled_cce
+from dcpanel.errors import DcpanelError
+from dcpanel.estimators.cce import NO_TIME_EFFECTS, WithAverages
+from dcpanel.estimators.screening import check_identification, without_absorbed
+from dcpanel.findings import Notes
+from dcpanel.panel.problem import Problem
+from dcpanel.progress import Progress
+from dcpanel.results.estimation import Account, Estimation
+from dcpanel.results.exposures import Exposures
+
+
+@dataclass(frozen=True)
+class PooledCCE(WithAverages):
+    """The market terms and the intercept stay each entity's own, and are reported as means."""
+
+    description = "common correlated effects, pooled"
+    takes_instruments = False
+    refuses: ClassVar[dict[str, str]] = {
+        "time_effects": NO_TIME_EFFECTS,
+        "vcov": "Its errors are Pesaran's, from the spread of the entities' own slopes.",
+        "unidentified": "Its slopes are not means of the entities'.",
+    }
+
+    def fit(
+        self, problem: Problem, defactoring: Defactoring, notes: Notes, progress: Progress
+    ) -> Estimation:
+        design, count = problem.design, problem.design.own.count
+        entities = len(design.counts)
+        if not count or entities < 2:
+            raise DcpanelError(
+                'Pooled CCE needs two entities, and a term outside market(). Use estimator="mg".'
+            )
+        common = fit_pooled_cce(design, defactoring)
+        absorbed = np.pad(common.absorbed, (0, design.market.count))
+        problem = without_absorbed(problem, absorbed, notes)
+        own = design.own.read()
+        rest = design.outcome.read() - (common.slopes @ own)[:, None]
+        fits = fit_entities(_on_market(design, rest), defactoring, progress)
+        identified = np.hstack([np.tile(common.identified, (entities, 1)), fits.identified])
+        check_identification(problem, identified, notes)
+
+        # The means also move with the slopes, as the regressors' own coefficients say.
+        passes = [
+            fit_entities(_on_market(design, own[:, [k]]), defactoring, progress).params.mean(axis=0)
+            for k in range(count)
+        ]
+        by_entity = np.where(fits.identified, fits.params, np.nan)
+        known, means = fits.identified.sum(axis=0), np.nanmean(by_entity, axis=0)
+        spread = np.nan_to_num(by_entity - means) / np.sqrt(known * np.maximum(known - 1, 1))
+        influence = np.hstack([common.influence, spread - common.influence @ np.array(passes)])
+
+        take = problem.typed_positions
+        params, cov = (
+            np.r_[common.slopes, means][take],
+            (influence.T @ influence)[np.ix_(take, take)],
+        )
+        varying = {k: by_entity[:, j - count] for k, j in enumerate(take) if j >= count}
+        levels = np.concatenate(
+            [design.center(design.own, block).means for block in design.blocks()]
+        )
+        return Estimation(
+            problem=problem,
+            defactoring=defactoring.light(),
+            params=params,
+            cov=cov,
+            exposures=Exposures.shared(problem, params, cov, varying),
+            coefficients=np.hstack([np.tile(common.slopes, (entities, 1)), fits.params])[:, take],
+            resids=fits.resids,
+            means=np.hstack([levels, fits.means]),
+            common=[name for name in problem.slopes if name in problem.own_names],
+        )
+
+    def account(self, estimation: Estimation) -> Account:
+        return Account("Pooled CCE estimation", "nonparametric", remarks=self.remarks(estimation))
+
+
+def _on_market(design: Design, series: FloatArray) -> Design:
+    """The regression of `series` (N, 1, T) on the market terms and the intercept."""
+    outcome, nothing = (Columns(values, slice(None)) for values in (series, series[:, :0]))
+    return replace(design, outcome=outcome, own=nothing, averages=None)
