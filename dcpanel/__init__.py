@@ -6,13 +6,13 @@ from dcpanel.io.reader import read_table
 from dcpanel.io.reshape import to_long
 from dcpanel.legacy import restore_old_paths as _restore_old_paths
 from dcpanel.model import fit
-from dcpanel.panel.describe import describe_panel
 from dcpanel.pretests import cd_test, cips_test
 from dcpanel.prices.align import align_factors, align_market, average_by_period
 from dcpanel.prices.daily import suspect_ticks
 from dcpanel.prices.measures import weekly_measures
 from dcpanel.results.base import load
-from dcpanel.results.compare import compare
+from dcpanel.results.compare import compare, plot_coefficients
+from dcpanel.results.describe import describe_panel
 from dcpanel.results.hausman import hausman
 from dcpanel.simulation.runner import monte_carlo
 from dcpanel.stage2.select import select_proxies
@@ -34,6 +34,7 @@ __all__ = [
     "hausman",
     "load",
     "monte_carlo",
+    "plot_coefficients",
     "read_table",
     "select_proxies",
     "suspect_ticks",

@@ -3,28 +3,47 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections import ChainMap
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
+import pandas as pd
+
+from dcpanel.errors import DcpanelError
 from dcpanel.estimators.base import Estimator
 from dcpanel.estimators.table import make_estimator
-from dcpanel.findings import Finding
+from dcpanel.findings import Finding, Notes
 from dcpanel.formula.parser import parse_formula
-from dcpanel.io.frames import as_frame
+from dcpanel.io.frames import as_frame, snapshot
 from dcpanel.panel.functions import caller_scope
+from dcpanel.panel.subset import RowsByKey
+from dcpanel.progress import Progress
+from dcpanel.recipe import Recipe
+from dcpanel.refitting import roll, vary
 from dcpanel.report.page import write_page
 from dcpanel.report.table import Table
 from dcpanel.results.base import Result
 from dcpanel.results.checks import Check, check_table, failures
 from dcpanel.results.estimation import Estimation
-from dcpanel.results.sections import fit_sections
+from dcpanel.results.refits import Refit
+from dcpanel.results.rolling import Rolling
+from dcpanel.results.sections import fit_sections, verdict
+from dcpanel.results.sensitivity import Sensitivity
 from dcpanel.results.stage1 import PanelResults
 from dcpanel.results.stage2 import EconomyWideResults
 from dcpanel.stage2.economy_wide import economy_wide
 from dcpanel.storage.kinds import stored
+
+
+@dataclass(frozen=True)
+class _Given:
+    """What a fit keeps in memory alone."""
+
+    frame: pd.DataFrame
+    choose: Callable[..., Any] | None  # the subset, if it was a function
 
 
 @stored("stage 1")
@@ -41,6 +60,10 @@ class FitResults(PanelResults):
     (40, 14)
     """
 
+    _unsaved = ("_given",)
+    _given: _Given | None = None
+    _keys: dict[str, Any] | None = None  # entity, time, freq and subset; not in format 1
+
     def __init__(
         self,
         estimation: Estimation,
@@ -53,6 +76,70 @@ class FitResults(PanelResults):
         if self._method.preset != "paper":
             account = replace(account, settings={"Preset": self._method.preset, **account.settings})
         super().__init__(estimation, account, findings)
+
+    def update(self, formula: str | None = None, *, data: Any = None, **options: Any) -> FitResults:
+        """Refit with something changed, on the data as they were at this fit.
+
+        Parameters
+        ----------
+        formula
+            A new one, in which a dot stands for what was there: `". ~ . + VLM - ILQ"`. The
+            instruments stay unless it has a `|` or no dot. `| 0` removes them.
+        data
+            Other data. A result that was loaded or unpickled needs them.
+        **options
+            Any option of `fit`, or of `instruments()` such as `lags=1` for every set. An
+            option that a new estimator lacks is left out, with a note.
+
+        Examples
+        --------
+        >>> res = dc.fit("log(GSP) ~ log(EMP)", dc.datasets.munnell(), entity="STATE", time="YR")
+        >>> res.update(". ~ . + UNEMP", estimator="cce").formula
+        'log(GSP) ~ log(EMP) + UNEMP'
+        """
+        recipe, frame = self._recipe(data, caller_scope())
+        notes = Notes()
+        results = run(recipe.changed({"formula": formula, **options}, notes), frame, notes)
+        if self._given and results._given and data is None and "subset" not in options:
+            results._given = self._given
+        return results
+
+    def sensitivity(
+        self, *, data: Any = None, n_jobs: int | None = None, **axes: Any
+    ) -> Sensitivity:
+        """Refit once for each value of each option, changing one option at a time.
+
+        A refit that fails says why in its row. The refits do not run `check()`.
+
+        Parameters
+        ----------
+        **axes
+            Whatever `update` takes, each with a list of values: `lags=[1, 3]`,
+            `factors=range(5)`, `formula=[". ~ . + VLM"]`. A dict gives the values names.
+        data
+            As for `update`.
+        n_jobs
+            The number of processes, or -1 for all cores. They take a second or two to start.
+        """
+        recipe, frame = self._recipe(data, caller_scope())
+        baseline, cautions = self._baseline(data, recipe, frame)
+        rows = vary(recipe, frame, axes, n_jobs)
+        return Sensitivity(Refit.of(baseline, ()), rows, cautions)
+
+    def rolling(
+        self, window: int, step: int = 1, *, data: Any = None, n_jobs: int | None = None
+    ) -> Rolling:
+        """Refit on each run of `window` periods of the sample, moving `step` periods at a time.
+
+        A window is a `subset`, so its lags come from the periods before it. `data` and `n_jobs`
+        are as for `sensitivity`. The result's `params` are window ends by terms; see its `plot()`.
+        """
+        recipe, frame = self._recipe(data, caller_scope())
+        baseline, cautions = self._baseline(data, recipe, frame)
+        times = baseline.problem.times
+        ends, windows = roll(recipe, frame, times, window, step, n_jobs)
+        whole, left_over = Refit.of(baseline, ()), (len(times) - window) % step
+        return Rolling(whole, ends, windows, window, left_over, cautions)
 
     def check(self, **options: Any) -> Table:
         """Can these numbers be trusted? One row per check, the failed ones first.
@@ -117,8 +204,51 @@ class FitResults(PanelResults):
         by: Any = None,
         wide: EconomyWideResults | None = None,
     ) -> Path:
-        """Write one self-contained HTML page with tables, plots, diagnostics and warnings."""
-        return write_page(path, self.formula, fit_sections(self, by, wide))
+        """Write one self-contained HTML page to `path`: the verdict, tables, plots and tests.
+
+        `by` adds the groups of `mean_group`, and `wide` the results of `economy_wide`.
+        """
+        checks = [self.check(), *([] if wide is None else [wide.check()])]
+        return write_page(path, self.formula, fit_sections(self, by, wide, checks), verdict(checks))
+
+    def _recipe(self, data: Any, scope: Mapping[str, Any]) -> tuple[Recipe, pd.DataFrame]:
+        given, learned, grid = self._given, self._problem.learned, self._problem.grid
+        had_subset = any("outside subset" in finding.fact for finding in self._findings)
+        keys = dict(
+            self._keys
+            or {
+                "entity": grid.entities.name,
+                "time": grid.calendar.labels.name,
+                "freq": grid.calendar.step,
+                "subset": RowsByKey(None) if had_subset else None,
+            }
+        )
+        if data is not None:
+            frame = as_frame(data, "data")
+            keys["subset"] = (given and given.choose) or keys["subset"]
+        elif given is None:
+            raise DcpanelError("Saved results do not hold the data. To refit, pass data=.")
+        else:
+            frame = given.frame
+        # The formula's functions and constants are as they were, like the data.
+        names = ChainMap(learned.names, cast(dict[str, Any], scope))
+        recipe = Recipe(
+            self.formula,
+            self.estimator,
+            self._options,
+            **keys,
+            spatial_weights=learned.weights,
+            scope=names,
+        )
+        return recipe, frame
+
+    def _baseline(
+        self, data: Any, recipe: Recipe, frame: pd.DataFrame
+    ) -> tuple[Estimation, list[Finding]]:
+        """What refits are set beside, and its cautions. On other `data` that is not this fit."""
+        if data is None:
+            return self._estimation, self._cautions()
+        return run(recipe, frame, Notes())._baseline(None, recipe, frame)
 
     @classmethod
     def __from_stored__(cls, **fields: Any) -> Result:
@@ -138,3 +268,16 @@ class FitResults(PanelResults):
 
     def _cautions(self) -> list[Finding]:
         return list(dict.fromkeys([*super()._cautions(), *failures(self._checks)]))
+
+
+def run(recipe: Recipe, frame: pd.DataFrame, notes: Notes) -> FitResults:
+    panel, rows = recipe.place(frame)
+    estimation = recipe.estimate(panel, rows, notes, Progress())
+    results = FitResults(estimation, recipe.estimator, recipe.options, notes)
+    subset = recipe.subset
+    if rows is not None and not isinstance(subset, str):
+        subset = RowsByKey.of(panel, rows)
+    step = None if recipe.freq is None else panel.grid.calendar.step
+    results._keys = {"entity": recipe.entity, "time": recipe.time, "freq": step, "subset": subset}
+    results._given = _Given(snapshot(frame), recipe.subset if callable(recipe.subset) else None)
+    return results

@@ -5,17 +5,11 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-from dcpanel.estimators.table import make_estimator
 from dcpanel.findings import Notes
-from dcpanel.fitted import FitResults
-from dcpanel.formula.parser import parse_formula
+from dcpanel.fitted import FitResults, run
 from dcpanel.io.frames import as_frame
 from dcpanel.panel.functions import caller_scope
-from dcpanel.panel.layout import Panel
-from dcpanel.panel.model_data import ModelData
-from dcpanel.panel.subset import chosen_rows
-from dcpanel.panel.weights import read_weights
-from dcpanel.progress import Progress
+from dcpanel.recipe import Recipe
 
 
 def fit(
@@ -52,8 +46,9 @@ def fit(
     entity, time
         The columns that identify a row. Not needed with an (entity, time) index.
     estimator
-        "mg" (each entity's own slopes), "pooled" (common slopes) or "cce" (Pesaran's
-        common correlated effects).
+        "mg" (each entity's own slopes), "pooled" (common slopes), "cce" or "ccep" (common
+        correlated effects, with own or common slopes), "amg" (Augmented Mean Group) or "pmg"
+        (Pooled Mean Group, from an error-correction formula).
     preset
         "paper" keeps the source paper's method. "robust" changes the defaults to
         `iv="fuller"`, `vcov="two_way"`, `standardize="entity"` and as many factors as
@@ -68,7 +63,7 @@ def fit(
         The rows to estimate on: a condition as text, a mask, or a function of the frame.
         Lags still come from all rows.
     time_effects
-        Also remove period effects.
+        Also remove period effects: exactly if True, or as plain period means if "demean".
     unidentified
         "omit" leaves a coefficient that an entity cannot identify out of the mean; "zero"
         averages it as 0, as Stata does.
@@ -80,6 +75,20 @@ def fit(
     cce_lags
         CCE only: lags of the averages. By default none, or the cube root of the number of
         periods if the outcome's lag is a regressor.
+    cce_averages
+        CCE only: the variables to average, if not the outcome and the regressors.
+    jackknife
+        Least squares only: remove the short-panel bias with the half-panel jackknife.
+    spatial_weights
+        Makes `W.x` the neighbours' weighted `x`: a labelled frame or file, an array, a sparse
+        matrix or a libpysal object.
+    **options
+        AMG only: `common_process` is "regressor" (the default) or "subtract".
+
+    Returns
+    -------
+    FitResults
+        Print it for the table, then read its `check()`.
 
     Examples
     --------
@@ -94,19 +103,7 @@ def fit(
     options |= {"first_stage": first_stage, "error_factors": error_factors, "cce_lags": cce_lags}
     options |= {name: value for name, value in (("iv", iv), ("vcov", vcov)) if value is not None}
     options |= {"cce_averages": cce_averages, "jackknife": jackknife}
-    model, method = (
-        parse_formula(formula, spatial_weights is not None),
-        make_estimator(estimator, options),
-    )
-    method.check_formula(model)
-    notes, progress = Notes(), Progress()
-    panel = Panel.of(as_frame(data, "data"), entity, time, freq)
-    weights = (
-        None
-        if spatial_weights is None
-        else read_weights(spatial_weights, panel.grid.entities, notes)
-    )
-    evaluated = ModelData(model, panel, chosen_rows(panel, subset), notes, caller_scope(), weights)
-    problem, defactoring = method.prepare(evaluated, progress)
-    del evaluated, panel  # their arrays are as large as the data
-    return FitResults(method.fit(problem, defactoring, notes, progress), estimator, options, notes)
+    scope = caller_scope()
+    recipe = Recipe(formula, estimator, options, entity, time, freq, subset, spatial_weights, scope)
+    recipe.check()
+    return run(recipe, as_frame(data, "data"), Notes())

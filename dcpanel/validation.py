@@ -31,3 +31,8 @@ def check_count(option: str, value: object, minimum: int = 0) -> None:
 def check_between(option: str, value: object, low: float, high: float) -> None:
     if not (isinstance(value, numbers.Real) and low < float(value) < high):
         raise DcpanelError(f"{option} must lie between {low} and {high}, not {value!r}.")
+
+
+def check_jobs(n_jobs: object) -> None:
+    if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
+        raise DcpanelError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import math
+import re
 from collections.abc import Iterable
 
 import pandas as pd
@@ -48,3 +49,8 @@ def significant(value: float, digits: int = 4) -> str:
     if (-4 if digits < 5 else -3) <= exponent < 7:
         return f"{value:.{max(digits - 1 - exponent, 0)}f}"
     return scientific
+
+
+def mentions(text: str, name: str) -> bool:
+    """Whether `text` has `name` as a whole word, and not as part of a term such as `L.name`."""
+    return re.search(rf"(?<![\w.]){re.escape(name)}(?!\w|\.\w)", text) is not None

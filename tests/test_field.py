@@ -85,14 +85,16 @@ def test_long_runs_by_entity_by_hand(panel, tmp_path):
     assert effects.mean_group("g").params.All["x"] == pytest.approx(effects.entity_params.x.mean())
 
 
-@pytest.mark.parametrize(("spread", "low", "high"), [(0.0, 0.0, 0.12), (1.0, 0.7, 1.0)])
-def test_hausman_size_and_power(spread, low, high):
+@pytest.mark.parametrize(
+    ("n", "spread", "low", "high"), [(30, 0.0, 0.0, 0.12), (90, 1.0, 0.7, 1.0)]
+)
+def test_hausman_size_and_power(n, spread, low, high):
     rejected = []
     for seed in range(60):
         rng = np.random.default_rng(seed)
-        rho = rng.uniform(0.2, 0.8, 90)
+        rho = rng.uniform(0.2, 0.8, n)
         # Under the alternative, the entities that adjust fast have a larger long run.
-        x, y = rng.normal(size=(2, 90, 80))
+        x, y = rng.normal(size=(2, n, 80))
         x = x.cumsum(axis=1)
         for t in range(1, 80):
             y[:, t] += rho * y[:, t - 1] + (1 - rho) * (1 + spread * (0.5 - rho)) * x[:, t]

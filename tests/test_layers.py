@@ -19,6 +19,8 @@ LAYERS = [
     "report",
     "results",
     "estimators pretests stage2",
+    "recipe",
+    "refitting",
     "fitted",
     "model legacy datasets",
     "simulation",

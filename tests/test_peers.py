@@ -98,7 +98,7 @@ def test_xtmg(peers):
     # market terms, they reproduce its row in both precisions.
     used = data.dropna(subset=["ly", "lk"]).astype({"ly": float, "lk": float})
     averages = used.groupby("year")[["ly", "lk"]].transform("mean")
-    data = used.join(averages, rsuffix="64").join(averages.astype("float32"), rsuffix="32")
+    data = used.join([averages.add_suffix("64"), averages.astype("float32").add_suffix("32")])
     assert_allclose(pairs(res, "lk"), pairs(fit(" + market(trend + ly64 + lk64)"), "lk"), 1e-8)
     assert_printed(
         pairs(fit(" + market(trend + ly32 + lk32)"), "lk", "trend", "Intercept"),
@@ -136,7 +136,7 @@ def test_xtpmg(peers):
     rows = (
         data.sort_values(["id", "year"]).set_index(["id", "year"])[["c", "pi", "y"]].astype(float)
     )
-    rows = rows.join(rows.groupby("id").diff(), rsuffix="_change").query("year >= 1962").dropna()
+    rows = rows.join(rows.groupby("id").diff().add_suffix("_change")).query("year >= 1962").dropna()
 
     def loglik(pi):
         total = 0.0

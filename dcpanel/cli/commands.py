@@ -14,38 +14,29 @@ from typing import Any
 import pandas as pd
 
 import dcpanel as dc
+from dcpanel.cli.advice import FILE_FLAGS, FIT_FLAGS, STAGE2_FLAGS, flag, in_flags
 from dcpanel.cli.demo import ROBUST, Demo
-from dcpanel.cli.parser import make_parser
+from dcpanel.cli.output import Page, show, write
+from dcpanel.cli.parser import parse
 from dcpanel.cli.replication import Replication
 from dcpanel.datasets import GROUPINGS
-from dcpanel.estimators.table import all_options
-from dcpanel.report.page import Section, write_page
+from dcpanel.files import replace_file
+from dcpanel.report.spreadsheet import inert_frame
 from dcpanel.report.table import Table
-from dcpanel.results.sections import fit_sections
-
-_FILE_OPTIONS = (
-    "sheet",
-    "header",
-    "encoding",
-    "delimiter",
-    "decimal",
-    "dayfirst",
-    "missing",
-    "text",
-)
+from dcpanel.results.sections import diagnostics, entity_tables
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    arguments = make_parser().parse_args(argv)
+    arguments = parse(sys.argv[1:] if argv is None else argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     arguments.warnings = []
 
     def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in arguments.warnings:
-            arguments.warnings.append(str(message))
-            print(f"warning: {message}", file=sys.stderr)
+        if (text := in_flags(str(message))) not in arguments.warnings:
+            arguments.warnings.append(text)
+            print(f"warning: {text}", file=sys.stderr)
 
     try:
         with warnings.catch_warnings():
@@ -59,10 +50,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     except Exception as error:
         known = isinstance(error, dc.DcpanelError)
-        print(
-            f"error: {error if known else f'unexpected {error!r}. Please report it.'}",
-            file=sys.stderr,
-        )
+        text = in_flags(str(error)) if known else f"unexpected {error!r}. Please report it."
+        print(f"error: {text}", file=sys.stderr)
         return 1
     return 0
 
@@ -71,57 +60,69 @@ def _demo(arguments: argparse.Namespace) -> None:
     demo = Demo()
     print(f"Simulated data: every number and asset name is invented.\n\n{demo.main.formula}\n")
     print(f"{ROBUST}\n")
-    _print(demo.tables())
+    show(tables := list(demo.tables()))
     if arguments.out:
-        sections = {
-            "Against the truth": [demo.against_truth()],
-            **fit_sections(demo.main, GROUPINGS, demo.wide),
-        }
-        _write(arguments, f"Simulated data: {demo.main.formula}", sections)
+        page = Page(f"Simulated data: {demo.main.formula}", demo.main, GROUPINGS, demo.wide)
+        write(arguments.out, tables, page, arguments.warnings, {"Against the truth": tables[-1:]})
 
 
 def _fit(arguments: argparse.Namespace) -> None:
-    for source in filter(None, (arguments.file, arguments.proxies)):
-        if arguments.out and Path(arguments.out).resolve() == Path(source).resolve():
-            raise dc.DcpanelError(f"--out would replace the input {source}. Name another file.")
-    stage2 = _given(arguments, ("candidates", "method", "aggregate"))
+    _protect(arguments.out, arguments.file, arguments.proxies, arguments.spatial_weights)
+    stage2 = _given(arguments, STAGE2_FLAGS)
     if stage2 and not arguments.proxies:
-        raise dc.DcpanelError(f"--{next(iter(stage2))} is for Stage 2. Add --proxies FILE.")
-    data = _read(arguments.file, arguments, {name: name for name in _FILE_OPTIONS})
-    options = ("entity", "time", "estimator", "subset", "freq", *all_options())
-    res = dc.fit(arguments.formula, data, **_given(arguments, options))
+        raise dc.DcpanelError(f"{flag(next(iter(stage2)))} is for Stage 2. Add --proxies FILE.")
+    data = _read(arguments.file, arguments, {name: name for name in FILE_FLAGS})
+    res = dc.fit(arguments.formula, data, **_given(arguments, FIT_FLAGS))
     by = [name for item in arguments.by for name in ([item] if item in data else item.split(","))]
     wide = None
     if arguments.proxies:
         flags = {"sheet": "proxies_sheet", "dayfirst": "dayfirst", "transform": "transform"}
         wide = res.economy_wide(_read(arguments.proxies, arguments, flags), **stage2)
 
-    tables = []
+    parts: list[Table | str] = []
     for stage in (res,) if wide is None else (res, wide):
-        tables += [stage.summary(), *([stage.mean_group(by).summary()] if by else [])]
-    _print(
-        [table.styled(**_given(arguments, ("digits", "tails"))) for table in tables],
-        arguments.format,
-    )
+        parts.append(stage.summary())
+        if by or arguments.average:
+            parts.append(stage.mean_group(by or None, **_given(arguments, ["average"])).summary())
+        if arguments.long_run and stage is res:
+            effects = res.impacts() if arguments.spatial_weights else res.long_run()
+            parts.append(effects.summary())
+        parts += [stage.check()] if arguments.check else []
+        parts += entity_tables(stage) if arguments.entities else []
+    if arguments.diagnostics:
+        parts += [part for part in diagnostics(res) if isinstance(part, Table | str)]
+    style = _given(arguments, ("digits", "decimals", "tails"))
+    parts = [part.styled(**style) if isinstance(part, Table) else part for part in parts]
+    show(parts, arguments.format)
     if arguments.out:
-        _write(arguments, res.formula, fit_sections(res, by or None, wide))
+        write(arguments.out, parts, Page(res.formula, res, by or None, wide), arguments.warnings)
+
+
+def _to_long(arguments: argparse.Namespace) -> None:
+    _protect(arguments.out, arguments.file)
+    if arguments.out and Path(arguments.out).suffix.lower() not in (".csv", ".txt", ""):
+        raise dc.DcpanelError("to-long writes comma-separated text. End the name in .csv.")
+    table = _read(arguments.file, arguments, {name: name for name in FILE_FLAGS})
+    long = dc.to_long(table, **_given(arguments, ("value", "entity", "time", "indicator")))
+    text = inert_frame(long).to_csv(index=False, lineterminator="\n")
+    if arguments.out:
+        print(f"Wrote {replace_file(arguments.out, text.encode())}", file=sys.stderr)
+    else:
+        print(text, end="")
 
 
 def _replicate(arguments: argparse.Namespace) -> None:
     replication = Replication(arguments.folder)
-    tables = list(replication.tables())
-    _print(tables, arguments.format)
+    show(tables := list(replication.tables()), arguments.format)
     if arguments.out:
-        sections = {
-            "Beside the paper": tables,
-            **fit_sections(replication.main, GROUPINGS, replication.wide),
-        }
-        _write(arguments, "Replication of Aslanidis, Bariviera, Kapetanios and Sarafidis", sections)
+        title = "Replication of Aslanidis, Bariviera, Kapetanios and Sarafidis"
+        page = Page(title, replication.main, GROUPINGS, replication.wide, replication.verdict())
+        write(arguments.out, tables, page, arguments.warnings, {"Beside the paper": tables})
 
 
 def _montecarlo(arguments: argparse.Namespace) -> None:
     options = _given(arguments, ("design", "methods", "draws", "seed", "n_jobs", "checkpoint"))
-    _print([dc.monte_carlo(grid=dict(arguments.grid), **options).summary()], arguments.format)
+    show([dc.monte_carlo(grid=dict(arguments.grid), **options).summary()], arguments.format)
 
 
 def _read(path: str, arguments: argparse.Namespace, flags: dict[str, str]) -> pd.DataFrame:
@@ -129,18 +130,12 @@ def _read(path: str, arguments: argparse.Namespace, flags: dict[str, str]) -> pd
     given = _given(arguments, flags.values())
     try:
         frame = dc.read_table(
-            path, **{name: given[flag] for name, flag in flags.items() if flag in given}
+            path, **{name: given[key] for name, key in flags.items() if key in given}
         )
     except dc.DcpanelError as error:
-        named = [
-            f"--{flag.replace('_', '-')}"
-            for name, flag in flags.items()
-            if f"{name}=" in str(error)
-        ]
-        hint = " or ".join(named).replace("--dayfirst", "--dayfirst or --no-dayfirst")
-        raise dc.DcpanelError(f"{error} On the command line: {hint}." if named else error) from None
+        raise dc.DcpanelError(in_flags(str(error), flags)) from None
     for note in frame.attrs["notes"]:
-        print(f"note: {Path(path).name}: {note}", file=sys.stderr)
+        print(f"note: {Path(path).name}: {in_flags(note, flags)}", file=sys.stderr)
     return frame
 
 
@@ -149,13 +144,16 @@ def _given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
-def _print(tables: Iterable[Table], form: str = "text") -> None:
-    print("\n\n".join(getattr(table, f"to_{form}")() for table in tables))
+def _protect(out: str | None, *sources: str | None) -> None:
+    for source in filter(None, sources):
+        if out and Path(out).expanduser().resolve() == Path(source).expanduser().resolve():
+            raise dc.DcpanelError(f"--out would replace the input {source}. Name another file.")
 
 
-def _write(arguments: argparse.Namespace, title: str, sections: dict[str, Section]) -> None:
-    write_page(arguments.out, title, sections, arguments.warnings)
-    print(f"Wrote {arguments.out}", file=sys.stderr)
-
-
-_COMMANDS = {"demo": _demo, "fit": _fit, "replicate": _replicate, "montecarlo": _montecarlo}
+_COMMANDS = {
+    "demo": _demo,
+    "fit": _fit,
+    "to-long": _to_long,
+    "replicate": _replicate,
+    "montecarlo": _montecarlo,
+}

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import argparse
 import ast
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import dcpanel as dc
+from dcpanel.cli.advice import flag
 from dcpanel.estimators.table import ESTIMATORS, all_options, owners
 from dcpanel.selection.methods import SELECTORS
 from dcpanel.simulation.studies import STUDIES
@@ -19,12 +21,26 @@ def _number_or_text(text: str) -> float | str:
         return text
 
 
+def _count_or_text(text: str) -> int | str:
+    return int(text) if text.isdigit() else text
+
+
 def _axis(text: str) -> tuple[str, Any]:
     name, _, values = text.partition("=")
     try:
         return name, ast.literal_eval(values)
     except (SyntaxError, ValueError) as error:
         raise argparse.ArgumentTypeError(f"write an axis as T=25,50, not {text!r}") from error
+
+
+def _switch(add: Callable[..., Any], name: str, help: str) -> None:
+    add(name, action="store_true", default=None, help=f"{help} (default: off)")
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """`--time-effects` is a switch that may precede FILE, so only `demean` joins it."""
+    words = "\0".join(argv).replace("--time-effects\0demean", "--time-effects=demean")
+    return make_parser().parse_args(words.split("\0") if argv else [])
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -34,80 +50,156 @@ def make_parser() -> argparse.ArgumentParser:
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary)
-        if name != "montecarlo":
-            sub.add_argument("--out", metavar="REPORT.html", help="also write a one-page report")
-        if name != "demo":
+        if name in ("demo", "fit", "replicate"):
             sub.add_argument(
-                "--format", choices=["text", "markdown", "latex", "html"], default="text"
+                "--out",
+                metavar="FILE",
+                help="also write the tables to a .tex, .md, .txt, .csv or .xlsx file, or else a "
+                "one-page HTML report (default: print only)",
+            )
+        if name in ("fit", "replicate", "montecarlo"):
+            sub.add_argument(
+                "--format",
+                choices=["text", "markdown", "latex", "html"],
+                default="text",
+                help="how to print the tables (default: text)",
             )
         return sub
 
     command("demo", "run both stages on simulated data, beside the truth")
-    _add_fit_arguments(command("fit", "estimate a model on a file"))
+    fit = command("fit", "estimate a model on a file")
+    for add_arguments in (_add_model, _add_output, _add_stage2, _add_reading):
+        add_arguments(fit)
+    _add_to_long(command("to-long", "turn a wide file into one row per entity and period"))
     replicate = command("replicate", "rebuild the source paper's tables from daily files")
     replicate.add_argument("folder", metavar="DIR", help="holds crypto/ and macro/")
-
-    add = command("montecarlo", "run a simulation study").add_argument
-    add("--design", choices=list(STUDIES), help="default: paper")
-    add("--methods", nargs="+", metavar="METHOD", help="selectors (default: mtb joint)")
-    add("--draws", type=int, help="per cell (default: 500)")
-    add("--seed", type=int)
-    add(
-        "--grid", nargs="+", type=_axis, default=[], metavar="AXIS=VALUES", help="as in T=25,50 r=2"
-    )
-    add("--n-jobs", type=int, help="workers; -1 for all cores")
-    add("--checkpoint", metavar="FILE", help="keeps finished cells, so that a rerun resumes")
+    _add_study(command("montecarlo", "run a simulation study"))
     return parser
 
 
-def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
-    switch: dict[str, Any] = {"action": "store_true", "default": None}
+def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add(
-        "file",
-        metavar="FILE",
-        help="CSV, TSV, Excel, Stata or Parquet; one row per entity and period",
-    )
+    add("file", metavar="FILE", help="text, Excel, Stata and more; one row per entity and period")
     add("formula", metavar="FORMULA", help='in quotes: "y ~ L.y + x | instruments(z, lags=2)"')
-    add("--entity", required=True, metavar="COLUMN")
-    add("--time", required=True, metavar="COLUMN")
-    add("--by", nargs="+", action="extend", default=[], metavar="COLUMN", help="compare groups")
-    add("--digits", type=int, help="significant digits")
-    add("--tails", type=int, choices=[1, 2])
+    add("--entity", required=True, metavar="COLUMN", help="the column of entities (required)")
+    add("--time", required=True, metavar="COLUMN", help="the column of periods (required)")
 
     add = parser.add_argument_group("model").add_argument
-    add("--estimator", choices=list(ESTIMATORS))
-    add("--subset", metavar="CONDITION", help='as in "year >= 2000"')
-    add("--freq", type=_number_or_text, help="the time step, if the inferred one is wrong")
+    described = "; ".join(f"{name}: {kind.description}" for name, kind in ESTIMATORS.items())
+    add("--estimator", choices=list(ESTIMATORS), help=f"{described} (default: mg)")
+    add("--subset", metavar="CONDITION", help='as in "year >= 2000" (default: all rows)')
+    add("--freq", type=_number_or_text, help="the time step, such as 5 or M (default: inferred)")
+    add("--spatial-weights", metavar="FILE", help="the matrix behind W.x (default: none)")
     for name, option in all_options().items():
-        takes = option.metadata["takes"]
-        kind = (
-            switch
-            if takes == (False, True)
-            else {"type": int}
-            if takes is int
-            else {"choices": takes}
-        )
-        add(
-            f"--{name.replace('_', '-')}",
-            help=f"{', '.join(owners(name))}: {option.metadata['help']}",
-            **kind,
-        )
+        takes, users = option.metadata["takes"], owners(name)
+        help = f"{', '.join(users)}: " * (len(users) < len(ESTIMATORS)) + option.metadata["help"]
+        if takes in (int, list):
+            kind = {"type": int, "metavar": "N"} if takes is int else {"metavar": "TERMS"}
+            add(flag(name), help=f"{help} (default: from the model)", **kind)
+        elif takes[:2] == (False, True):
+            _switch(add, flag(name), help)
+            for word in takes[2:]:
+                named = f"{flag(name)}={word}"
+                add(
+                    named,
+                    dest=name,
+                    action="store_const",
+                    const=word,
+                    help="see above (default: off)",
+                )
+        else:
+            add(flag(name), choices=takes, help=f"{help} (default: {option.default})")
 
+
+def _add_output(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("what to print").add_argument
+    _switch(add, "--check", "whether the numbers can be trusted")
+    _switch(add, "--diagnostics", "the tests, and the entities left out")
+    _switch(add, "--entities", "each entity's coefficients and standard errors")
+    _switch(add, "--long-run", "long-run effects, or a spatial model's impacts")
+    add(
+        "--by",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="COLUMN",
+        help="compare these groups (default: none)",
+    )
+    add(
+        "--average",
+        choices=["mean", "median", "trimmed", "robust"],
+        help="of the entities' coefficients (default: mean)",
+    )
+    add("--digits", type=int, metavar="N", help="significant digits (default: 5; 3 for groups)")
+    add("--decimals", type=int, metavar="N", help="fixed decimals instead (default: none)")
+    add("--tails", type=int, choices=[1, 2], help="of the tests (default: 2)")
+
+
+def _add_stage2(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("Stage 2").add_argument
-    add("--proxies", metavar="FILE", help="low-frequency indicators, with a column of dates")
-    add("--candidates", metavar="TERMS", help='as in "log(gepu) + D.umcsent"')
-    add("--method", choices=list(SELECTORS))
-    add("--aggregate", choices=["mean", "median"])
-    add("--proxies-sheet", metavar="NAME")
-    add("--transform", **switch, help="apply the proxies' FRED-MD codes")
+    add("--proxies", metavar="FILE", help="slow indicators, with a column of dates (default: none)")
+    add("--candidates", metavar="TERMS", help='as in "log(gepu) + D.umcsent" (default: all)')
+    add(
+        "--method",
+        choices=list(SELECTORS),
+        help="the selector (default: mtb; joint with the robust preset)",
+    )
+    add("--aggregate", choices=["mean", "median"], help="over a proxy's period (default: mean)")
+    add(
+        "--net-of-market",
+        action=argparse.BooleanOptionalAction,
+        help="take the market terms out of the proxies (default: with the robust preset)",
+    )
+    add("--proxies-sheet", metavar="NAME", help="their sheet in a workbook (default: detected)")
+    _switch(add, "--transform", "apply the proxies' FRED-MD codes")
 
-    add = parser.add_argument_group("reading FILE, where a message asks for it").add_argument
-    add("--sheet", metavar="NAME")
-    add("--header", type=int, metavar="LINE")
-    add("--encoding")
-    add("--delimiter")
-    add("--decimal", choices=[".", ","], metavar="MARK")
-    add("--dayfirst", action=argparse.BooleanOptionalAction)
-    add("--missing", nargs="+", metavar="VALUE")
-    add("--text", nargs="+", metavar="COLUMN")
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading FILE, where a message asks for it")
+
+    def add(name: str, help: str, default: str = "detected", **options: Any) -> None:
+        group.add_argument(name, help=f"{help} (default: {default})", **options)
+
+    add("--sheet", "a workbook's sheet or an archive's file", metavar="NAME")
+    add("--block", "one of several tables, by title or from 0", "the first", type=_count_or_text)
+    add("--header", "the line of column names, from 1", type=int, metavar="LINE")
+    add("--names", "for a file without a header", "the header's", nargs="+", metavar="COLUMN")
+    add("--encoding", "such as cp1250")
+    add("--delimiter", "such as ';'")
+    add("--decimal", "a point or a comma", choices=[".", ","], metavar="MARK")
+    add("--dayfirst", "whether 01/02 is in February", action=argparse.BooleanOptionalAction)
+    add("--missing", "more values that mark a gap", "none", nargs="+", metavar="VALUE")
+    add("--text", "columns to keep as text", "none", nargs="+", metavar="COLUMN")
+
+
+def _add_to_long(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help="dates by entities, or entities by years")
+    add("--out", metavar="FILE.csv", help="where to write the panel (default: print it)")
+    add("--value", metavar="NAME", help="for the column of values (default: value)")
+    add("--entity", metavar="NAME", help="for a new column of entities (default: entity)")
+    add("--time", metavar="NAME", help="for a new column of periods (default: year or date)")
+    add("--indicator", metavar="COLUMN", help="names each row's indicator (default: detected)")
+    _add_reading(parser)
+
+
+def _add_study(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--design", choices=list(STUDIES), help="the study (default: paper)")
+    add("--methods", nargs="+", metavar="METHOD", help="to compare (default: the design's own)")
+    add("--draws", type=int, help="per cell (default: 500)")
+    add("--seed", type=int, help="of the random numbers (default: 0)")
+    add(
+        "--grid",
+        nargs="+",
+        type=_axis,
+        default=[],
+        metavar="AXIS=VALUES",
+        help="as in T=25,50 r=2 (default: the design's own)",
+    )
+    add("--n-jobs", type=int, help="workers; -1 for all cores (default: 1)")
+    add(
+        "--checkpoint",
+        metavar="FILE",
+        help="keeps finished cells, so a rerun resumes (default: none)",
+    )

@@ -15,13 +15,14 @@ from dcpanel.errors import DataError
 from dcpanel.fitted import FitResults
 from dcpanel.io.reader import read_table
 from dcpanel.model import fit
-from dcpanel.panel.describe import describe_panel
 from dcpanel.prices.align import align_factors, align_market
 from dcpanel.prices.measures import weekly_measures
 from dcpanel.report.cells import Number
 from dcpanel.report.layouts import side_by_side
 from dcpanel.report.table import Table, frame_table
-from dcpanel.results.compare import compare
+from dcpanel.results.base import footnotes
+from dcpanel.results.compare import shared_cautions
+from dcpanel.results.describe import describe_panel
 from dcpanel.results.estimates import Estimates
 from dcpanel.results.groups import GroupEstimates
 from dcpanel.wording import listing
@@ -260,7 +261,7 @@ def _beside_paper(
     note: str = "",
 ) -> Table:
     published = _published(number)
-    terms, compared = list(published.term.unique()), compare(fits)
+    terms = list(published.term.unique())
     by_group = None if groups is None else groups.tidy().set_index(["group", "term"])
     columns, families = {}, []
     for label, estimates in fits.items():
@@ -273,10 +274,12 @@ def _beside_paper(
         if len(paper):
             columns[f"{label} (paper)"] = paper.assign(pvalue=np.nan, decimals=3)
             families.append(label)
-    sizes = [dict(zip(compared.header, row, strict=True)) for row in compared.footer]
-    footer = [[row.get(label, "") for label in ("", *columns)] for row in sizes]
+    footer = [
+        [name, *(Number(getattr(fits[c], size), "count") if c in fits else "" for c in columns)]
+        for name, size in (("N", "n_entities"), ("NT", "nobs"))
+    ]
     notes: list[Any] = [text for text in (note, _ILQ_NOTE if "ILQ" in terms else "") if text]
-    notes += compared.notes if groups is None else groups.notes
+    notes += shared_cautions(fits) if groups is None else footnotes(groups)
     table = side_by_side(
         title, columns, terms, "column", footer=footer, families=families, notes=notes
     )

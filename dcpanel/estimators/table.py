@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import Field, fields
+from functools import cache
 from typing import Any
 
 from dcpanel.errors import DcpanelError
@@ -26,10 +27,12 @@ ESTIMATORS: dict[str, type[Estimator]] = {
 }
 
 
+@cache
 def all_options() -> dict[str, Field[Any]]:
     return {option.name: option for kind in ESTIMATORS.values() for option in fields(kind)}
 
 
+@cache
 def owners(option: str) -> list[str]:
     """The estimators that have `option`."""
     return [
@@ -37,6 +40,11 @@ def owners(option: str) -> list[str]:
         for name, kind in ESTIMATORS.items()
         if option in {each.name for each in fields(kind)} and option not in kind.refuses
     ]
+
+
+def is_default(option: str, value: object) -> bool:
+    default = all_options()[option].default
+    return value is default or (isinstance(value, str) and value == default)
 
 
 def make_estimator(name: str, options: Mapping[str, Any]) -> Estimator:
@@ -47,14 +55,14 @@ def make_estimator(name: str, options: Mapping[str, Any]) -> Estimator:
     check_choice("preset", preset := options.get("preset", "paper"), PRESETS)
     chosen = {option: value for option, value in PRESETS[preset].items() if name in owners(option)}
     for option, value in options.items():
-        takes, default = known[option].metadata["takes"], known[option].default
+        takes = known[option].metadata["takes"]
         if isinstance(takes, tuple):
             check_choice(option, value, takes)
         elif takes is int and value is not None:
             check_count(option, value)
         if name in owners(option):
             chosen[option] = value
-        elif value is not default and not (isinstance(value, str) and value == default):
+        elif not is_default(option, value):
             reason = kind.refuses.get(option, "")
             raise DcpanelError(
                 f"{option}={value!r} does not apply to estimator={name!r}. {reason}".rstrip()

@@ -18,7 +18,7 @@ from dcpanel.wording import suggestion
 
 _KEYWORD = re.compile(r"(\w+)\s*=(?!=)")
 _RULE_OPTIONS = ("factors", "max_factors", "min_factors", "criterion", "standardize")
-_SET_OPTIONS = ("lags", "spatial_lags", *_RULE_OPTIONS, "factors_from", "double_defactor")
+SET_OPTIONS = ("lags", "spatial_lags", *_RULE_OPTIONS, "factors_from", "double_defactor")
 _MOST_SPATIAL_LAGS = 10
 _CHOICES: dict[str, tuple[object, ...]] = {
     "standardize": (None, "period", "entity"),
@@ -92,7 +92,7 @@ def _instrument_set(span: Span) -> InstrumentSet:
         raise span.error(
             "After the | come instruments(...) sets, joined by +: | instruments(a, b, lags=1)."
         )
-    terms, options = _arguments(inside, "instruments", _SET_OPTIONS)
+    terms, options = _arguments(inside, "instruments", SET_OPTIONS)
     rule = FactorRule(**{name: options[name] for name in _RULE_OPTIONS if name in options})
     if rule.factors is None and rule.min_factors > rule.most:
         raise span.error("min_factors exceeds max_factors. For no factors, write factors=0.")

@@ -89,7 +89,7 @@ def build_calendar(
 
     `like` is the calendar of a fitted model, whose step new data must follow.
     """
-    step = like.step if like else None if freq is None else read_freq(freq)
+    step = like.step if like else freq if isinstance(freq, Step | None) else read_freq(freq)
     if like is not None and isinstance(like.labels, pd.CategoricalIndex):
         labels = _in_fitted_order(labels, like.labels)
     labels, times = _as_times_or_ranks(labels)

@@ -38,7 +38,8 @@ from dcpanel.wording import counted, suggestion
 
 _ON_OTHER_ROWS = "depends on other rows, so these rows would give it other values than the fit's"
 _REMEMBERED = "Refit with center(x) or scale(x), which remember the fit, or with a ready column."
-_BY_ROW = {"I", "C", "abs", "exp10", "np.where", "scale", "center", "standardize", "poly", "bs"}
+_BY_ROW = {"I", "C", "abs", "exp10", "np.where"}
+_BY_ROW |= {"scale", "center", "standardize", "winsorize", "poly", "bs"}  # once they have learned
 
 
 class Evaluator:

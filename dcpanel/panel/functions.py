@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dcpanel.errors import FormulaError
 from dcpanel.formula.formulaic_api import TRANSFORMS, stateful_transform, unwrap
 
 
@@ -102,12 +103,29 @@ def _on_usable_rows(transform: Callable[..., Any], extrapolates: bool = True) ->
     return apply
 
 
+@stateful_transform
+def _winsorize(
+    data: Any, lower: float = 0.01, upper: float | None = None, _state: Any = None
+) -> Any:
+    """`data` clipped at its quantiles `lower` and `upper`, which is `1 - lower` by default."""
+    upper = 1 - lower if upper is None else upper
+    if not 0 <= lower < upper <= 1:
+        raise FormulaError(
+            "winsorize takes a lower and a higher quantile between 0 and 1, as in "
+            "winsorize(x, 0.01, 0.99)."
+        )
+    if "limits" not in _state:
+        _state["limits"] = np.quantile(data, [lower, upper]).tolist()
+    return np.clip(data, *_state["limits"])
+
+
 FUNCTIONS: dict[str, Any] = {
     **TRANSFORMS,
     **{
         name: _on_usable_rows(TRANSFORMS[name], extrapolates=name != "bs")
         for name in ("scale", "center", "standardize", "poly", "bs", "cc", "cr", "cs")
     },
+    "winsorize": _on_usable_rows(_winsorize),
     "C": Categories,
     "exp10": lambda x: 10.0**x,  # formulaic's is x to the tenth
     "sqrt": np.sqrt,

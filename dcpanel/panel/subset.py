@@ -2,21 +2,57 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from dcpanel.arrays import BoolArray
 from dcpanel.errors import DataError
 from dcpanel.panel.conditions import evaluate_condition
 from dcpanel.panel.layout import Panel
+from dcpanel.storage.kinds import stored
 from dcpanel.wording import counted
+
+
+@stored("chosen rows")
+@dataclass(frozen=True)
+class RowsByKey:
+    """What a mask or a function chose, by entity and time, so that it can be saved and reused."""
+
+    kept: pd.Series | None  # None if it is not known which rows were chosen
+
+    @classmethod
+    def of(cls, panel: Panel, rows: BoolArray) -> RowsByKey:
+        return cls(pd.Series(rows, _keys(panel)))
+
+    def among(self, panel: Panel) -> BoolArray:
+        if self.kept is not None:
+            places = self.kept.index.get_indexer(_keys(panel))
+            if (places >= 0).all():
+                return self.kept.to_numpy()[places]
+        raise DataError(
+            "The fit had a subset, and it is not known which of these rows belong to it. "
+            "Give subset= again, or subset=None for all rows."
+        )
+
+
+def _keys(panel: Panel) -> pd.MultiIndex:
+    entities = panel.gather(np.indices(panel.grid.shape, float)[0])
+    levels, codes = (
+        [panel.grid.entities, panel.time_labels],
+        [entities.astype(int), panel.time_codes],
+    )
+    return pd.MultiIndex(levels, codes, verify_integrity=False)
 
 
 def chosen_rows(panel: Panel, subset: Any) -> BoolArray | None:
     """For each row of the frame, whether `subset` keeps it; None if there is no subset."""
     if subset is None:
         return None
+    if isinstance(subset, RowsByKey):
+        return subset.among(panel)
     frame = panel.frame
     try:
         if isinstance(subset, str):

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from math import isnan, nan
 
 from dcpanel.errors import DcpanelError
 from dcpanel.validation import check_choice, check_count
@@ -24,8 +25,8 @@ class Number:
 
     value: float
     kind: str = "value"
-    pvalue: float = math.nan
-    difference_pvalue: float = math.nan
+    pvalue: float = nan
+    difference_pvalue: float = nan
     decimals: int | None = None  # for a published figure, which has no more digits to show
 
 
@@ -40,22 +41,43 @@ class Printed:
     stars: str = ""
     marked: bool = False
     value: float | None = None
+    math: str | None = None  # what LaTeX shows instead of the text
 
 
 @dataclass(frozen=True)
 class Style:
-    """Significant `digits`, new `labels` for terms and columns, `stars`, and one or two `tails`."""
+    """The options of a table, which `Table` explains."""
 
     digits: int = 5
     labels: Mapping[str, str] = field(default_factory=dict)
     stars: bool = False
     tails: int = 2
+    decimals: int | None = None
+    math: Mapping[str, str] | None = None
+    keep: str | Sequence[str] | None = None
+    drop: str | Sequence[str] = ()
+    caption: str | None = None
+    label: str | None = None
+    notes: str | Sequence[str] = ()
 
     def __post_init__(self) -> None:
         check_count("digits", self.digits, minimum=1)
-        if not isinstance(self.labels, Mapping):
-            raise DcpanelError("labels must be a dict from names to new names.")
+        if self.decimals is not None:
+            check_count("decimals", self.decimals)
+        for option, names in (("labels", self.labels), ("math", self.math or {})):
+            if not isinstance(names, Mapping):
+                raise DcpanelError(f"{option} must be a dict from names to new names.")
+        for option in ("keep", "drop", "notes"):
+            if not isinstance(getattr(self, option) or "", Collection):
+                raise DcpanelError(f"{option} must be text or a list of texts.")
         check_choice("tails", self.tails, (1, 2))
+        if self.label is not None and not (
+            isinstance(self.label, str) and re.fullmatch(r"[\w:.+/ -]+", self.label)
+        ):
+            raise DcpanelError(
+                f'label is the key for LaTeX\'s \\ref, such as "tab:main", not {self.label!r}. '
+                "To rename terms, use labels."
+            )
 
     @property
     def sidedness(self) -> str:
@@ -65,7 +87,7 @@ class Style:
         if isinstance(cell, str):
             if cell == P_VALUE and self.tails == 1:
                 cell = "P 1-tail"
-            return Printed(one_line(self.labels.get(cell, cell)))
+            return Printed(one_line(self.labels.get(cell, cell)), math=(self.math or {}).get(cell))
         share = self.tails / 2
         value = cell.value * share if cell.kind == "normal p" else cell.value
         stars = sum(cell.pvalue * share < level for level in _STAR_LEVELS) if self.stars else 0
@@ -75,7 +97,7 @@ class Style:
         )
 
     def _number(self, value: float, kind: str, decimals: int | None) -> str:
-        if math.isnan(value):
+        if isnan(value):
             text = "."
         elif decimals is not None:
             text = f"{value:.{decimals}f}"
@@ -85,9 +107,15 @@ class Style:
             text = f"{value:.3f}"
         elif kind == "statistic":
             text = f"{value:.2f}" if abs(value) < 1e4 else f"{value:.0e}"
+        elif self.decimals is not None:
+            text = f"{value:.{self.decimals}f}"
         else:
             text = significant(value, self.digits)
         return f"({text})" if kind == "error" else text
+
+
+def listed(texts: str | Sequence[str]) -> list[str]:
+    return [texts] if isinstance(texts, str) else list(texts)
 
 
 def one_line(text: object) -> str:

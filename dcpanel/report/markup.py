@@ -1,67 +1,20 @@
-"""Tables as LaTeX, HTML and Markdown. Every piece of text is escaped on its way in."""
+"""Tables as HTML and Markdown. Every piece of text is escaped on its way in."""
 
 from __future__ import annotations
 
 import re
-import unicodedata
 from collections.abc import Callable
 from html import escape
 
 from dcpanel.report.cells import Printed
-from dcpanel.report.text import MARK, Sheet
+from dcpanel.report.sheet import MARK, Sheet, panels
 
-_LATEX = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    # In braces, so that a row's first character is not read as an argument of the \\ before it.
-    **{character: "{" + character + "}" for character in "[]*"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "`": r"\textasciigrave{}",
-    '"': r"\texttt{\char34}",
-    MARK: r"\dag{}",
-}
-_GREEK_IN_LATEX = re.compile(
-    r"GREEK (?:SMALL LETTER (?!OMICRON)(\w+)"
-    r"|CAPITAL LETTER (GAMMA|DELTA|THETA|LAMDA|XI|PI|SIGMA|PHI|PSI|OMEGA))"
-)
 _BLUE = "#0072b2"
-
-
-def latex(sheet: Sheet) -> str:
-    from tabulate import DataRow, TableFormat
-
-    def cell(printed: Printed) -> str:
-        if printed.value is None:
-            return _latex_text(printed.text)
-        text = re.sub(r"e([-+]\d+)", lambda m: rf"\times 10^{{{int(m[1])}}}", printed.text)
-        raised = printed.stars + r"\dagger" * printed.marked
-        return "$" + text.replace(",", "{,}") + (f"{{}}^{{{raised}}}$" if raised else "$")
-
-    row = DataRow("", "&", r"\\")
-    plain = TableFormat(None, None, None, None, row, row, 1, None)
-    header, *body = _tabulate(sheet, cell, plain).splitlines()
-    rows, footer = body[: len(sheet.rows)], body[len(sheet.rows) :]
-    alignment = "".join("l" if sheet.is_text(k) else "r" for k in range(len(sheet.header)))
-    notes = ([_fact_line(sheet)] if sheet.facts else []) + sheet.notes
-    lines = [
-        r"\begin{table}[htbp]",
-        r"\centering",
-        rf"\caption{{{_latex_text(sheet.title)}}}",
-        r"\footnotesize\setlength{\tabcolsep}{3pt}",
-        rf"\begin{{tabular}}{{{alignment}}}",
-        *[r"\toprule", header, r"\midrule", *rows],
-        *([r"\midrule", *footer] if footer else []),
-        r"\bottomrule",
-        r"\end{tabular}",
-        r"\par\smallskip\raggedright",
-        *(_latex_text(note) + r"\par" for note in notes),
-        r"\end{table}",
-    ]
-    return "\n".join(lines)
+_ROOM = 125  # characters across a laptop's screen
+_PADDING, _WIDEST_TEXT = 2, 14  # longer text wraps
+# Inline, so that a notebook shows the grid too.
+_FACTS = "columns: 19rem 3; column-gap: 2.5rem; max-width: 62rem; margin: .4rem 0 .8rem"
+_FACT = "display: grid; grid-template-columns: 11rem 1fr; break-inside: avoid"
 
 
 def html(sheet: Sheet) -> str:
@@ -70,13 +23,20 @@ def html(sheet: Sheet) -> str:
         text = escape(printed.text) + (f"<sup>{raised}</sup>" if raised else "")
         return f'<span style="color: {_BLUE}">{text}</span>' if printed.marked else text
 
-    facts = "; ".join(f"{escape(name)} = <b>{escape(value)}</b>" for name, value in sheet.facts)
+    facts = "".join(
+        f'<div style="{_FACT}"><dt>{escape(name)}</dt>'
+        f'<dd style="margin: 0"><b>{escape(value)}</b></dd></div>'
+        for name, value in sheet.facts
+    )
+    widths = [_width(sheet, k) for k in range(len(sheet.header))]
+    runs = panels(widths[1:], sheet.families, _ROOM - widths[0])
+    tables = (_tabulate(sheet.with_columns(run), cell, "unsafehtml") for run in runs)
     lines = [
         # Jupyter would typeset the text between two dollar signs as mathematics.
-        '<div class="dcpanel tex2jax_ignore mathjax_ignore">',
+        f'<div class="dcpanel{" prose" * sheet.prose} tex2jax_ignore mathjax_ignore">',
         f"<h4>{escape(sheet.title)}</h4>",
-        *([f"<p>{facts}</p>"] if facts else []),
-        _tabulate(sheet, cell, "unsafehtml"),
+        *([f'<dl style="{_FACTS}">{facts}</dl>'] if facts else []),
+        *(f'<div style="overflow-x: auto">{table}</div>' for table in tables),
         *(f'<p class="note"><small>{escape(note)}</small></p>' for note in sheet.notes),
         "</div>",
     ]
@@ -90,7 +50,7 @@ def markdown(sheet: Sheet) -> str:
 
     parts = [
         f"**{_markdown_text(sheet.title)}**",
-        *([_markdown_text(_fact_line(sheet))] if sheet.facts else []),
+        *map(_markdown_text, sheet.fact_line),
         _tabulate(sheet, cell, "pipe"),
         *map(_markdown_text, sheet.notes),
     ]
@@ -108,19 +68,11 @@ def _tabulate(sheet: Sheet, cell: Callable[[Printed], str], form: object) -> str
     )
 
 
-def _fact_line(sheet: Sheet) -> str:
-    return "; ".join(f"{name} = {value}" for name, value in sheet.facts) + "."
-
-
-def _latex_text(text: str) -> str:
-    def spelled(character: str) -> str:
-        greek = _GREEK_IN_LATEX.fullmatch(unicodedata.name(character, ""))
-        if greek is None:
-            return _LATEX.get(character, character)
-        name = greek[1].lower() if greek[1] else greek[2].capitalize()
-        return "$\\" + name.replace("amda", "ambda") + "$"  # pdflatex has no Greek text
-
-    return "".join(map(spelled, text))
+def _width(sheet: Sheet, column: int) -> float:
+    """In characters, once text has wrapped."""
+    cells = [sheet.header[column], *sheet.column(column)]
+    words = [len(word) + len(cell.stars) for cell in cells for word in cell.text.split()]
+    return _PADDING + max([min(max(len(cell.text) for cell in cells), _WIDEST_TEXT), *words])
 
 
 def _markdown_text(text: str) -> str:

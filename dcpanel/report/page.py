@@ -16,23 +16,36 @@ import numpy as np
 
 from dcpanel.files import replace_file
 from dcpanel.findings import Finding
-from dcpanel.report.table import Table
+from dcpanel.report.table import Table, with_advice_as_html
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1a1a1a; background: #fff;
-       max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
+       max-width: 74rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
 h1 { font-size: 1.15rem; font-family: ui-monospace, monospace; overflow-wrap: anywhere; }
 h2 { border-bottom: 1px solid #ccc; margin-top: 2.2rem; }
 h4 { margin: 1.6rem 0 .4rem; }
-nav a { margin-right: 1rem; color: #0072b2; }
-.dcpanel { overflow-x: auto; }
-table { border-collapse: collapse; border-block: 2px solid; font-variant-numeric: tabular-nums; }
+p, li { max-width: 58rem; }
+nav { margin-bottom: 1rem; }
+nav a { margin-right: 1rem; color: #0072b2; display: inline-block; }
+table { border-collapse: collapse; border-block: 2px solid; font-variant-numeric: tabular-nums;
+        font-size: 14px; margin-bottom: .6rem; }
 thead { border-bottom: 1px solid; }
-th, td { padding: .1rem .6rem; white-space: nowrap; text-align: left; }
+th, td { padding: .1rem .5rem; text-align: left; vertical-align: top; }
+tr > :first-child { position: sticky; left: 0; background: #fff; }
 sup { line-height: 0; }
 .note { margin: .2rem 0; color: #444; }
-.warnings { background: #fff6e0; border-left: 4px solid #e69f00; padding: .6rem 2rem; }
+.prose td { padding-block: .25rem; }
+.verdict { background: #eef7f2; border-left: 4px solid #009e73; padding: .4rem 1rem; }
+.verdict.warnings { background: #fff6e0; border-color: #e69f00; }
+.verdict h2 { border: 0; margin: .4rem 0; }
+.verdict ul { padding-left: 1.2rem; }
 img { display: block; max-width: 100%; margin: 1.2rem 0; }
+@media (max-width: 40rem) {
+  .prose thead { display: none; }
+  .prose tr { display: block; padding-block: .3rem; border-top: 1px solid #ddd; }
+  .prose td { display: inline; padding: 0 .3rem 0 0; position: static; }
+  .prose td:last-child { display: block; }
+}
 """
 
 
@@ -49,29 +62,31 @@ def write_page(
     path: str | os.PathLike[str],
     title: str,
     sections: Mapping[str, Section],
+    verdict: Sequence[str] = (),
     warnings: Sequence[str] = (),
 ) -> Path:
-    """Write the page. An existing file is replaced only once the new one is complete."""
+    """The page opens with `verdict`, `warnings`, and the findings among the `sections`."""
     parts = [part for section in sections.values() for part in section]
-    cautions = [*warnings, *(str(part) for part in parts if isinstance(part, Finding))]
+    cautions = [*(str(part) for part in parts if isinstance(part, Finding)), *warnings]
     can_plot = importlib.util.find_spec("matplotlib") is not None
     if not can_plot:
         cautions.append("This page has no plots, because matplotlib is not installed.")
     links = (f'<a href="#part{k}">{escape(name)}</a>' for k, name in enumerate(sections))
+    items = "".join(f"<li>{escape(text)}</li>" for text in dict.fromkeys(cautions))
     lines = [
         '<!DOCTYPE html>\n<html lang="en">\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{escape(title)}</title>\n<style>{_STYLE}</style>",
         f"<h1>{escape(title)}</h1>\n<nav>{' '.join(links)}</nav>",
+        f'<section class="verdict{" warnings" * bool(items)}">\n<h2>Verdict</h2>',
+        *(f"<p>{escape(sentence)}</p>" for sentence in verdict),
+        f"<h3>Warnings</h3>\n<ul>{items}</ul></section>" if items else "</section>",
     ]
-    if cautions:
-        items = "".join(f"<li>{escape(text)}</li>" for text in dict.fromkeys(cautions))
-        lines.append(f'<h2>Warnings</h2>\n<ul class="warnings">{items}</ul>')
     for number, (name, section) in enumerate(sections.items()):
         lines.append(f'<h2 id="part{number}">{escape(name)}</h2>')
         for part in section:
             if isinstance(part, Table):
-                lines.append(part.to_html())
+                lines.append(with_advice_as_html(part))
             elif isinstance(part, str):
                 lines.append(f"<p>{escape(part)}</p>")
             elif isinstance(part, Picture) and can_plot:

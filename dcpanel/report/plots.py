@@ -11,6 +11,9 @@ import pandas as pd
 
 from dcpanel.arrays import FloatArray
 from dcpanel.errors import DcpanelError, require
+from dcpanel.panel.problem import INTERCEPT
+from dcpanel.report.cells import listed
+from dcpanel.validation import check_names
 from dcpanel.wording import show
 
 if TYPE_CHECKING:
@@ -23,6 +26,14 @@ _MARKERS = "osD^vPX"
 _GREY = "#555555"
 _Z = 1.959964
 _MOST_NAMED = 60
+
+
+def chosen_terms(terms: str | Sequence[str] | None, known: pd.Index) -> list[str]:
+    """The terms to plot: by default all but the intercept."""
+    slopes = [term for term in known if term != INTERCEPT] or list(known)
+    names = slopes if terms is None or not len(terms) else listed(terms)
+    check_names(names, known, "There is no term")
+    return names
 
 
 def plot_exposures(
@@ -68,9 +79,9 @@ def plot_groups(
     width = 1.7 + 0.07 * max(map(len, params.columns))
     panels = _panels(axes, len(terms), width, 0.9 + 0.2 * params.shape[1])
     for ax, term in zip(panels, terms, strict=True):
-        for row, (group, family) in enumerate(zip(params.columns, families, strict=True)):
+        rows = zip(params.loc[term], errors.loc[term], families, strict=True)
+        for row, (value, error, family) in enumerate(rows):
             look = _look(family) if family >= 0 else {"color": "black", "marker": "o"}
-            value, error = params.loc[term, group], errors.loc[term, group]
             ax.errorbar(value, -row, xerr=_Z * error, ms=4, lw=1, **look)
         ax.axvline(0, color=_GREY, lw=0.6)
         ax.set_yticks(
@@ -81,6 +92,21 @@ def plot_groups(
         ax.ticklabel_format(axis="x", scilimits=(-3, 5))
         ax.tick_params(axis="x", labelsize=8)
         _finish(ax, term)
+    return panels
+
+
+def plot_rolling(
+    params: pd.DataFrame, errors: pd.DataFrame, whole: pd.Series, axes: Sequence[Axes] | None
+) -> list[Axes]:
+    """Frames are window ends by terms. `whole` has the estimates from the whole sample."""
+    panels = _panels(axes, params.shape[1], 3.8, 2.6, most_columns=2 if params.shape[1] < 5 else 3)
+    for ax, term in zip(panels, params.columns, strict=True):
+        times, values, margin = _time_axis(ax, params.index), params[term], _Z * errors[term]
+        ax.axhline(0, color=_GREY, lw=0.6)
+        ax.axhline(whole.get(term, np.nan), color=_COLORS[1], ls="--", lw=1)
+        ax.fill_between(times, values - margin, values + margin, color=_COLORS[0], alpha=0.2, lw=0)
+        ax.plot(times, values, ".-", color=_COLORS[0], ms=3)
+        _finish(ax, term, "End of window (band: 95%; dashed: all periods)")
     return panels
 
 
@@ -104,16 +130,11 @@ def plot_component(
     component: pd.Series, fitted: pd.Series, rsquared: float, ax: Axes | None
 ) -> Axes:
     ax = ax or _new_axes(1, 7.5, 3.4)[0]
-    index = component.index
-    times = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+    times = _time_axis(ax, component.index)
     fit = f"fit from the selected proxies (R\N{SUPERSCRIPT TWO} = {rsquared:.2f})"
     ax.axhline(0, color=_GREY, lw=0.6)
     ax.plot(times, component, color=_COLORS[0], label="leading component")
     ax.plot(times, fitted, color=_COLORS[1], ls="--", label=fit)
-    if isinstance(times, pd.DatetimeIndex):
-        from matplotlib.dates import ConciseDateFormatter
-
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     ax.margins(y=0.2)
     ax.legend(frameon=False, ncols=2, loc="upper center")
     return _finish(ax, "The residuals' common component")
@@ -171,6 +192,23 @@ def _new_axes(count: int, width: float, height: float, most_columns: int = 4) ->
     pyplot = require("matplotlib.pyplot", "Plotting")
     figure = pyplot.figure(figsize=(width * columns, height * rows), layout="constrained")
     return [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+
+
+def _time_axis(ax: Axes, index: pd.Index) -> Any:
+    """Set the ticks for `index`, and return it as values to plot against."""
+    from matplotlib import dates, ticker
+
+    times = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+    if isinstance(times, pd.DatetimeIndex):
+        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    elif pd.api.types.is_numeric_dtype(times):
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=times.dtype.kind in "iu"))
+    else:
+        places = np.arange(len(times))[:: max(len(times) // 3, 1)]
+        ax.set_xticks(places, [_literal(label) for label in times[places]])
+        return np.arange(len(times))
+    return times
 
 
 def _look(number: int) -> dict[str, Any]:

@@ -7,18 +7,31 @@ import io
 import math
 import os
 from collections.abc import Iterator, Sequence
+from typing import Any
+
+import pandas as pd
 
 from dcpanel.errors import require
 from dcpanel.files import replace_file
 from dcpanel.report.cells import Printed
-from dcpanel.report.text import MARK, Sheet
+from dcpanel.report.sheet import MARK, Sheet
+
+
+def inert(value: Any) -> Any:
+    is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if is_formula else value
+
+
+def inert_frame(frame: pd.DataFrame) -> pd.DataFrame:
+    """`frame` with no name or text that a spreadsheet would run."""
+    safe = frame.copy()
+    for name, column in frame.items():
+        if column.dtype.kind == "O":
+            safe[name] = column.map(inert)
+    return safe.rename(columns=inert)
 
 
 def write_csv(sheets: list[Sheet], path: str | os.PathLike[str]) -> None:
-    def inert(value: str | float | None) -> str | float | None:
-        is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-        return f"'{value}" if is_formula else value
-
     buffer = io.StringIO()
     csv.writer(buffer).writerows([inert(value) for value in row] for row in _rows(sheets))
     replace_file(path, buffer.getvalue().encode("utf-8-sig"))  # Excel needs the mark

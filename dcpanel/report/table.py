@@ -7,20 +7,43 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from dcpanel.files import replace_file
 from dcpanel.findings import Finding
 from dcpanel.report import markup, spreadsheet, text
-from dcpanel.report.cells import Cell, Number, Printed, Style, one_line
+from dcpanel.report.cells import Cell, Number, Printed, Style, listed, one_line
+from dcpanel.report.latex import latex
+from dcpanel.report.sheet import MARK, Sheet, with_shared_rows
 from dcpanel.validation import check_names
+from dcpanel.wording import mentions
+
+FilePath = str | os.PathLike[str]
+_FOR_THE_FIRST = ("keep", "drop", "caption", "label", "notes")  # and not the tables that follow it
 
 
 @dataclass(frozen=True, repr=False)
 class Table:
     """A table of results. It prints as text, shows as HTML in a notebook, and exports.
 
-    Every export takes the options `digits` (significant digits), `labels` (a dict of new
-    names for terms and columns), `stars` and `tails` (1 or 2).
+    Whatever makes or exports a table takes the options below. An export is for a paper's
+    reader, so its footnotes state the findings and leave out the advice on how to refit.
+
+    Parameters
+    ----------
+    digits, decimals
+        Significant digits, or instead a fixed number of decimals.
+    stars, tails
+        Whether to mark significance, and whether tests have 1 tail or 2.
+    keep, drop
+        The terms to show, in that order, or the terms to hide.
+    labels
+        A dict of new names for terms and columns. They are text, so `$` and `_` print as such.
+    math
+        The same for LaTeX alone, with mathematics: `{"L.r": "Return $r_{t-1}$"}`.
+    caption, label, notes
+        The title, the key for LaTeX's `\\ref`, and your own footnotes.
 
     Examples
     --------
@@ -40,6 +63,7 @@ class Table:
     more: Sequence[Table] = ()
     style: Style = field(default_factory=Style)
     prose: bool = False  # whether the last column holds sentences, which wrap
+    terms_across: bool = False  # whether the terms head the columns, before two of counts
     _findings: Sequence[Finding] = ()  # behind those of the notes that were given as findings
 
     def __post_init__(self) -> None:
@@ -48,65 +72,122 @@ class Table:
         object.__setattr__(self, "notes", [str(note) for note in self.notes])
 
     def styled(self, **options: Any) -> Table:
-        """The same table with other options."""
-        known = [option.name for option in fields(Style)]
-        check_names(options, known, "Tables have no option")
-        more = [table.styled(**options) for table in self.more]
-        return replace(self, style=replace(self.style, **options), more=more)
+        """The same table with other `options`."""
+        check_names(options, [option.name for option in fields(Style)], "Tables have no option")
+        if "digits" in options:
+            options.setdefault("decimals", None)
+        shared = {name: value for name, value in options.items() if name not in _FOR_THE_FIRST}
+        more = [table.styled(**shared) for table in self.more]
+        table = replace(self, style=replace(self.style, **options), more=more)
+        table._shown()  # a misspelt term is refused now, not when the table prints
+        return table
 
     def tidy(self) -> pd.DataFrame:
-        """The table's numbers, unrounded."""
-        return self.frame.copy()
+        """The table's numbers, unrounded, as a frame."""
+        hidden = set(self._terms) - set(self._shown())
+        terms = self.frame.get("term", self.frame.index)
+        return self.frame[~np.asarray(terms.isin(hidden))].copy() if hidden else self.frame.copy()
 
     def to_text(self, **options: Any) -> str:
-        """Plain text, at most 80 columns wide."""
+        """Plain text, at most 80 columns wide, with the table's `options`."""
         return "\n\n".join(map(text.render, self._sheets(options)))
 
-    def to_latex(self, **options: Any) -> str:
-        """A LaTeX `table`, which needs the booktabs package."""
-        return "\n\n".join(map(markup.latex, self._sheets(options)))
+    def to_latex(self, path: FilePath | None = None, **options: Any) -> str:
+        """A LaTeX `table` that fits an article's page and needs only the booktabs package.
 
-    def to_html(self, **options: Any) -> str:
-        """An HTML fragment."""
-        return "\n".join(map(markup.html, self._sheets(options)))
+        It is also written to `path`, if given. `options` are the table's.
+        """
+        return _kept("\n\n".join(map(latex, self._exported(options))), path)
 
-    def to_markdown(self, **options: Any) -> str:
-        """A Markdown pipe table."""
-        return "\n\n".join(map(markup.markdown, self._sheets(options)))
+    def to_html(self, path: FilePath | None = None, **options: Any) -> str:
+        """An HTML fragment, also written to `path` if given. `options` are the table's."""
+        return _kept("\n".join(map(markup.html, self._exported(options))), path)
 
-    def to_csv(self, path: str | os.PathLike[str], **options: Any) -> None:
-        """Write a CSV file for a spreadsheet, in which no label can act as a formula."""
-        spreadsheet.write_csv(list(self._sheets(options)), path)
+    def to_markdown(self, path: FilePath | None = None, **options: Any) -> str:
+        """A Markdown pipe table, also written to `path` if given. `options` are the table's."""
+        return _kept("\n\n".join(map(markup.markdown, self._exported(options))), path)
 
-    def to_excel(self, path: str | os.PathLike[str], **options: Any) -> None:
-        """Write an Excel workbook, with labels as text and numbers unrounded."""
-        spreadsheet.write_excel(list(self._sheets(options)), path)
+    def to_csv(self, path: FilePath, **options: Any) -> None:
+        """Write a CSV file to `path`, with the table's `options`. No label acts as a formula."""
+        spreadsheet.write_csv(list(self._exported(options)), path)
+
+    def to_excel(self, path: FilePath, **options: Any) -> None:
+        """Write a workbook to `path`, with the table's `options` but with numbers unrounded."""
+        spreadsheet.write_excel(list(self._exported(options)), path)
 
     def __repr__(self) -> str:
         return self.to_text()
 
     def _repr_html_(self) -> str:
-        return self.to_html()
+        return with_advice_as_html(self)
 
-    def _sheets(self, options: dict[str, Any]) -> Iterator[text.Sheet]:
-        table = self.styled(**options)
-        style = table.style
+    @property
+    def _terms(self) -> list[str]:
+        names = self.header[1:-2] if self.terms_across else (row[0] for row in self.rows)
+        return [name for name in names if isinstance(name, str) and name]
+
+    def _shown(self) -> list[str]:
+        keep, drop = self.style.keep, listed(self.style.drop or ())
+        chosen = self._terms if keep is None else listed(keep)
+        check_names([*chosen, *drop], dict.fromkeys(self._terms), "The table has no term")
+        return [name for name in dict.fromkeys(chosen) if name not in drop]
+
+    def _trimmed(self) -> Table:
+        """Without the terms that `keep` and `drop` hide, or the findings on those alone."""
+        if self.style.keep is None and not self.style.drop:
+            return self
+        shown = self._shown()
+        hidden = set(self._terms) - set(shown)
+        unwanted = {
+            str(finding)
+            for finding in self._findings
+            if finding.term in hidden and not any(mentions(finding.fact, term) for term in shown)
+        }
+        table = replace(self, notes=[note for note in self.notes if note not in unwanted])
+        if self.terms_across:
+            order = [0, *(self._terms.index(term) + 1 for term in shown), -2, -1]
+            header, rows = (
+                [self.header[k] for k in order],
+                [[r[k] for k in order] for r in self.rows],
+            )
+            return replace(table, header=header, rows=rows, families=())
+        by_term: dict[Cell, list[Sequence[Cell]]] = {}
+        owner: Cell = ""
+        for row in self.rows:
+            by_term.setdefault(owner := row[0] or owner, []).append(row)
+        return replace(table, rows=[row for term in shown for row in by_term[term]])
+
+    def _exported(self, options: dict[str, Any]) -> Iterator[Sheet]:
+        return self._sheets(options, lambda finding: finding.fact)
+
+    def _sheets(
+        self, options: dict[str, Any], word: Callable[[Finding], str] = str
+    ) -> Iterator[Sheet]:
+        table = self.styled(**options)._trimmed()
+        style, worded = table.style, {str(finding): word(finding) for finding in self._findings}
+        notes = dict.fromkeys(worded.get(str(note), note) for note in table.notes)
 
         def printed(rows: Sequence[Sequence[Cell]]) -> list[list[Printed]]:
             return [[style.print(cell) for cell in row] for row in rows]
 
-        yield text.Sheet(
-            title=one_line(self.title),
+        sheet = Sheet(
+            title=one_line(self.title if style.caption is None else style.caption),
             facts=[(one_line(name), one_line(value)) for name, value in self.facts],
-            header=printed([self.header])[0],
-            rows=printed(self.rows),
+            header=printed([table.header])[0],
+            rows=printed(table.rows),
             footer=printed(self.footer),
-            notes=[one_line(note) for note in (*table._legend(), *self.notes)],
-            families=list(self.families or range(len(self.header) - 1)),
+            notes=[
+                one_line(n) for n in (*listed(style.notes or ()), *table._legend(), *notes) if n
+            ],
+            families=list(table.families or range(len(table.header) - 1)),
             prose=self.prose,
+            label=style.label,
+        )
+        yield (
+            with_shared_rows(sheet) if sheet.is_stacked and (style.labels or style.math) else sheet
         )
         for more in table.more:
-            yield from more._sheets({})
+            yield from more._sheets({}, word)
 
     def _legend(self) -> Iterator[str]:
         numbers = [cell for row in self.rows for cell in row if isinstance(cell, Number)]
@@ -116,39 +197,50 @@ class Table:
         if self.style.stars and any(pd.notna(cell.pvalue) for cell in numbers):
             parts.append(f"Significance ({self.style.sidedness}): * 10%, ** 5%, *** 1%.")
         if any(pd.notna(cell.difference_pvalue) for cell in numbers):
-            parts.append(
-                f"{text.MARK} The group differs from the rest at 5% ({self.style.sidedness})."
-            )
+            parts.append(f"{MARK} The group differs from the rest at 5% ({self.style.sidedness}).")
         if parts:
             yield " ".join(parts)
 
 
-def reworded(table: Table, word: Callable[[Finding], str]) -> Table:
-    """`table` with each of its findings put in words for another reader."""
+def with_advice_as_html(table: Table) -> str:
+    """For whoever runs the code, unlike `to_html`."""
+    return "\n".join(map(markup.html, table._sheets({})))
+
+
+def reworded(table: Table, word: Callable[[Finding], Finding]) -> Table:
+    """`table` with each of its findings put in words for another user."""
     known = {str(finding): word(finding) for finding in table._findings}
-    notes = dict.fromkeys(known.get(str(note), note) for note in table.notes)
-    more = [reworded(part, word) for part in table.more]
+    notes = [known.get(str(note), note) for note in table.notes]
     rows = table.rows
     if table.prose:
-        rows = [[*row[:-1], known.get(str(row[-1]), row[-1])] for row in rows]
-    return replace(table, rows=rows, notes=list(filter(None, notes)), more=more)
+        rows = [[*row[:-1], str(known.get(str(row[-1]), row[-1]))] for row in rows]
+    return replace(table, rows=rows, notes=notes, more=[reworded(t, word) for t in table.more])
+
+
+def _kept(source: str, path: FilePath | None) -> str:
+    if path is not None:
+        replace_file(path, f"{source}\n".encode())
+    return source
 
 
 class Tabular:
     """Gives anything with a `summary()` the printing and the exports of that table."""
 
     def summary(self, **options: Any) -> Table:
-        """The results as a `Table`, with its options `digits`, `labels`, `stars` and `tails`."""
+        """The results as a `Table`, which explains the `options`."""
         return self._table().styled(**options)
 
-    def to_latex(self, **options: Any) -> str:
-        return self.summary(**options).to_latex()
+    def to_latex(self, path: FilePath | None = None, **options: Any) -> str:
+        """`summary(**options)` as LaTeX, also written to `path` if given."""
+        return self.summary(**options).to_latex(path)
 
-    def to_html(self, **options: Any) -> str:
-        return self.summary(**options).to_html()
+    def to_html(self, path: FilePath | None = None, **options: Any) -> str:
+        """`summary(**options)` as HTML, also written to `path` if given."""
+        return self.summary(**options).to_html(path)
 
-    def to_markdown(self, **options: Any) -> str:
-        return self.summary(**options).to_markdown()
+    def to_markdown(self, path: FilePath | None = None, **options: Any) -> str:
+        """`summary(**options)` as Markdown, also written to `path` if given."""
+        return self.summary(**options).to_markdown(path)
 
     def _table(self) -> Table:
         raise NotImplementedError
@@ -157,7 +249,7 @@ class Tabular:
         return self.summary().to_text()
 
     def _repr_html_(self) -> str:
-        return self.to_html()
+        return with_advice_as_html(self.summary())
 
 
 def frame_table(

@@ -5,32 +5,14 @@ from __future__ import annotations
 import itertools
 import textwrap
 import unicodedata
-from dataclasses import dataclass
 
 from dcpanel.report.cells import Printed
+from dcpanel.report.sheet import MARK, Sheet, panels
 
 WIDTH = 80
-MARK = "\N{DAGGER}"
 _GAP = 2
 _NARROWEST_STUB = 9
-_WIDEST_CELL = 30
-
-
-@dataclass(frozen=True)
-class Sheet:
-    """A table with its numbers printed. All text is raw: each format escapes it."""
-
-    title: str
-    facts: list[tuple[str, str]]
-    header: list[Printed]
-    rows: list[list[Printed]]
-    footer: list[list[Printed]]
-    notes: list[str]
-    families: list[object]
-    prose: bool
-
-    def is_text(self, column: int) -> bool:
-        return column == 0 or all(row[column].value is None for row in self.rows)
+_WIDEST_CELL, _WIDEST_SETTING = 30, 13
 
 
 def decorated(cell: Printed) -> str:
@@ -46,11 +28,22 @@ def render(sheet: Sheet) -> str:
 
 
 def _grid(sheet: Sheet) -> list[str]:
-    body = [sheet.header, *sheet.rows, *sheet.footer]
+    body = [sheet.header, *sheet.rows, *(line for row in sheet.footer for line in _folded(row))]
     stub = [row[0].text for row in body]
     columns = [_column([row[k] for row in body], sheet.is_text(k)) for k in range(1, len(body[0]))]
-    panels = _panels(columns, sheet.families)
-    return [line for panel in panels for line in _panel(stub, panel, len(sheet.rows))]
+    parts = _panels(columns, sheet.families)
+    return [line for panel in parts for line in _panel(stub, panel, len(sheet.rows))]
+
+
+def _folded(row: list[Printed]) -> list[list[Printed]]:
+    """A row of settings on as many lines as keep its columns narrow."""
+
+    def lines(cell: Printed) -> list[Printed]:
+        parts = textwrap.wrap(cell.text, _WIDEST_SETTING, break_long_words=False)
+        return [cell] if cell.value is not None else [Printed(part) for part in parts]
+
+    columns = [[row[0]], *map(lines, row[1:])]
+    return [list(line) for line in itertools.zip_longest(*columns, fillvalue=Printed(""))]
 
 
 def _paragraphs(sheet: Sheet) -> list[str]:
@@ -73,7 +66,7 @@ def _column(cells: list[Printed], is_text: bool) -> _Column:
         texts = [cell.text for cell in cells]
     else:
         # Stars and closing parentheses hang to the right, so that the digits line up.
-        stems = [cell.text.removesuffix(")") for cell in cells]
+        stems = [cell.text if cell.value is None else cell.text.removesuffix(")") for cell in cells]
         tails = [decorated(cell)[len(stem) :] for cell, stem in zip(cells, stems, strict=True)]
         hang = max(map(len, tails), default=0)
         texts = [stem + tail.ljust(hang) for stem, tail in zip(stems, tails, strict=True)]
@@ -85,16 +78,9 @@ def _column(cells: list[Printed], is_text: bool) -> _Column:
 
 
 def _panels(columns: list[_Column], families: list[object]) -> list[list[_Column]]:
-    """Break the columns into panels that fit, between families where possible."""
-    room = WIDTH - _NARROWEST_STUB - _GAP
-    panels: list[list[_Column]] = [[]]
-    for _, members in itertools.groupby(zip(families, columns, strict=True), lambda pair: pair[0]):
-        family = [column for _, column in members]
-        for unit in [family] if _span(family) <= room else [[column] for column in family]:
-            if panels[-1] and _span(panels[-1] + unit) > room:
-                panels.append([])
-            panels[-1] += unit
-    return panels
+    widths = [_span([column]) for column in columns]
+    runs = panels(widths, families, WIDTH - _NARROWEST_STUB - _GAP)
+    return [[columns[k - 1] for k in run] for run in runs]
 
 
 def _span(columns: list[_Column]) -> int:

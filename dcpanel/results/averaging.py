@@ -94,8 +94,20 @@ class EntityEstimates(Estimates):
         if average == "trimmed":
             notes.add(f"For each term, {100 * trim:g}% of the entities are cut from each end.")
         groups = read_groups(by, exposures.attributes, notes)
+        how = ("weighted mean" if weights is not None else _TITLES[average].lower()).removesuffix(
+            " group"
+        )
+        settings = {**self._settings, "Average": how + " per standard deviation" * per_sd}
         return GroupEstimates(
-            exposures, groups, importance, average, trim, title=title, notes=notes, tails=tails
+            exposures,
+            groups,
+            importance,
+            average,
+            trim,
+            title=title,
+            notes=notes,
+            tails=tails,
+            settings=settings,
         )
 
     def influence(self) -> pd.DataFrame:

@@ -74,6 +74,10 @@ class Result(Tabular):
         vars(self).update(state)
 
 
+def footnotes(result: Result) -> list[Finding | str]:
+    return result._footnotes()
+
+
 def load(path: str | os.PathLike[str]) -> Any:
     """Open the result that `save` wrote to the file `path`.
 

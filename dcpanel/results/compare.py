@@ -2,25 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from dcpanel.errors import DcpanelError
+import pandas as pd
+
+from dcpanel.errors import DcpanelError, warn
 from dcpanel.findings import Finding
 from dcpanel.panel.problem import INTERCEPT
+from dcpanel.report import plots
 from dcpanel.report.cells import Cell, Number
 from dcpanel.report.layouts import side_by_side
 from dcpanel.report.table import Table
-from dcpanel.results.estimates import Estimates, describe
+from dcpanel.results.estimates import Estimates, describe, statistics
+from dcpanel.results.groups import GroupEstimates
+from dcpanel.wording import listing
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Fits = Mapping[str, Estimates | GroupEstimates]
+
+# What holds for a fit that does not state a setting.
+_UNSTATED = {"Average": "mean", "Preset": "paper", "Jackknife": "none"}
+_LEGEND = {
+    "First-stage F": "First-stage F is the median over entities, for the weakest term.",
+    "J, share rejecting": "The share rejecting is that of the entities' own J tests at 5%.",
+    "CD": "CD is Pesaran's statistic for dependence between entities' residuals.",
+}
 
 
-def compare(
-    fits: Mapping[str, Estimates], title: str = "Estimates compared", **options: Any
-) -> Table:
-    """Set fits side by side, each under its name. `options` are those of `Table`.
+def compare(fits: Fits, title: str = "Estimates compared", **options: Any) -> Table:
+    """Set fits side by side, each under its name, as a `Table` with its `title` and `options`.
 
-    A fit is any set of estimates: from `fit`, from `economy_wide`, or one group of `mean_group`.
+    `fits` is a dict of results from `fit`, `economy_wide`, `long_run` or `mean_group`, whose
+    groups each get a column. Below the estimates stand the settings that differ, the tests and
+    the fit. A footnote has the settings that all share.
 
     Examples
     --------
@@ -29,32 +48,129 @@ def compare(
     >>> dc.compare(fits, digits=2).tidy().model.unique().tolist()
     ['mg', 'cce']
     """
-    if not (
-        isinstance(fits, Mapping) and fits and all(isinstance(f, Estimates) for f in fits.values())
-    ):
-        raise DcpanelError('compare takes a dict of results: dc.compare({"baseline": res, ...}).')
-    columns = {str(name): fit.tidy() for name, fit in fits.items()}
-    terms = dict.fromkeys(term for tidy in columns.values() for term in tidy.index)
-    footer: list[list[Cell]] = [
-        [
-            label,
-            *(
-                Number(getattr(fit, size), "count") if hasattr(fit, size) else ""
-                for fit in fits.values()
-            ),
-        ]
-        for label, size in (("N", "n_entities"), ("NT", "nobs"))
-    ]
-    # What a fit warned of still holds here. Say it once, with the fits that it concerns.
+    named = _named(fits)
+    columns, terms = _aligned(named)
+    settings = _settings(list(named.values()))
+    differing = {name: values for name, values in settings.items() if len(set(values)) > 1}
+    shared = [f"{name}: {values[0]}." for name, values in settings.items() if name not in differing]
+    figures = [{**_sizes(fit), **statistics(fit)} for fit in named.values()]
+    labels = sorted(dict.fromkeys(name for each in figures for name in each), key=_place)
+    rows: list[list[Cell]] = [[name, *(each.get(name, "") for each in figures)] for name in labels]
+    footer = [*rows[:2], *([name, *values] for name, values in differing.items()), *rows[2:]]
+    legend = " ".join([*shared, *(_LEGEND[name] for name in labels if name in _LEGEND)])
+    notes = [*[legend] * bool(legend), *shared_cautions(named)]
+    table = side_by_side(title, columns, terms, "model", footer=footer, notes=notes)
+    return table.styled(**options)
+
+
+def plot_coefficients(
+    fits: Fits, terms: str | Sequence[str] | None = None, axes: Sequence[Axes] | None = None
+) -> list[Axes]:
+    """Each fit's estimates with 95% intervals, one panel per term, each on its own scale.
+
+    `fits` is what `compare` takes, and `terms` are all the slopes by default. It draws on
+    `axes`, or on a new figure, and returns them.
+
+    Examples
+    --------
+    >>> states = dc.datasets.munnell().set_index(["STATE", "YR"])
+    >>> fits = {e: dc.fit("log(GSP) ~ log(EMP)", states, estimator=e) for e in ("mg", "cce")}
+    >>> dc.plot_coefficients(fits)[0].get_title(loc="left")
+    'log(EMP)'
+    """
+    named = _named(fits)
+    if len({tuple(describe(fit).long_run_terms) for fit in named.values()}) > 1:
+        warn("Some of these coefficients are long-run effects. Plot each fit's long_run().")
+    columns, known = _aligned(named)
+    params, errors = (
+        pd.DataFrame({name: tidy[part] for name, tidy in columns.items()}).reindex(known)
+        for part in ("estimate", "std_error")
+    )
+    shown = params.loc[plots.chosen_terms(terms, params.index)]
+    return plots.plot_groups(shown, errors, list(range(len(columns))), axes)
+
+
+def shared_cautions(fits: Mapping[str, Estimates]) -> list[Finding]:
+    """What a fit warned of still holds beside others. Say it once, with the fits it concerns."""
     concerned: dict[Finding, list[str]] = {}
     for name, fit in fits.items():
-        for note in describe(fit).cautions:
-            concerned.setdefault(note, []).append(str(name))
-    notes = [
-        n if len(names) == len(fits) else replace(n, fact=f"{', '.join(names)}: {n.fact}")
-        for n, names in concerned.items()
+        description = describe(fit)
+        terms = description.long_run_terms
+        long_run = [Finding(f"The coefficients on {listing(terms)} are long-run effects.")]
+        for note in (*description.cautions, *long_run * bool(terms)):
+            concerned.setdefault(note, []).append(name)
+    return [
+        replace(note, fact=f"{', '.join(names)}: {note.fact}")
+        if note.fact and len(names) < len(fits)
+        else note
+        for note, names in concerned.items()
     ]
-    ordered = sorted(terms, key=lambda term: term == INTERCEPT)
-    return side_by_side(title, columns, ordered, "model", footer=footer, notes=notes).styled(
-        **options
-    )
+
+
+def _named(fits: Fits) -> dict[str, Estimates]:
+    kinds = Estimates | GroupEstimates
+    if not (
+        isinstance(fits, Mapping) and fits and all(isinstance(f, kinds) for f in fits.values())
+    ):
+        raise DcpanelError('compare takes a dict of results: dc.compare({"baseline": res, ...}).')
+
+    def columns() -> Iterator[tuple[str, Estimates]]:
+        for name, fit in fits.items():
+            if isinstance(fit, Estimates):
+                yield str(name), fit
+                continue
+            groups = fit.params.columns
+            for group in groups:
+                yield f"{name}: {group}" if len(groups) > 1 else str(name), fit[group]
+
+    if len(named := dict(columns())) < len(list(columns())):
+        raise DcpanelError("Two of the fits' names print alike. Rename one.")
+    return named
+
+
+def _aligned(fits: Mapping[str, Estimates]) -> tuple[dict[str, pd.DataFrame], list[str]]:
+    """Each fit's tidy frame, with every term spelled as in the first fit that has it."""
+    spellings: dict[tuple[str, ...], str] = {}
+    columns = {}
+    for name, fit in fits.items():
+        tidy = fit.tidy()
+        renamed = tidy.rename(index=lambda term: spellings.setdefault(_factors(term), term))
+        columns[name] = renamed if renamed.index.is_unique else tidy
+    terms = dict.fromkeys(term for tidy in columns.values() for term in tidy.index)
+    return columns, sorted(terms, key=lambda term: term == INTERCEPT)
+
+
+def _factors(term: str) -> tuple[str, ...]:
+    """The same for `x:w` and `w:x`, and for `L1.x` and `L.x`."""
+    pieces, depth = [""], 0
+    for character in re.sub(r"(?<![\w`])([LFD])1\.", r"\1.", term):
+        depth += (character in "([{") - (character in ")]}")
+        if character == ":" and depth == 0:
+            pieces.append("")
+        else:
+            pieces[-1] += character
+    return tuple(sorted(pieces))
+
+
+def _settings(fits: list[Estimates]) -> dict[str, list[str]]:
+    stated = [describe(fit).settings for fit in fits]
+    names = dict.fromkeys(name for each in stated for name in each)
+    return {name: [each.get(name, _unstated(name, each)) for each in stated] for name in names}
+
+
+def _unstated(name: str, settings: Mapping[str, str]) -> str:
+    if name == "IV" and settings.get("Instruments", "0") != "0":
+        return "2SLS"
+    return _UNSTATED.get(name, "")
+
+
+def _sizes(fit: Estimates) -> dict[str, Cell]:
+    return {
+        label: Number(getattr(fit, size), "count") if hasattr(fit, size) else ""
+        for label, size in (("N", "n_entities"), ("NT", "nobs"))
+    }
+
+
+def _place(label: str) -> int:
+    order = ("N", "First", "J", "CD", "R")
+    return next(k for k, start in enumerate(order) if label.startswith(start))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -25,9 +25,13 @@ class EntityLongRun(EntityEstimates):
 
     _subject = "long-run effects"
 
-    def __init__(self, exposures: Exposures, findings: Iterable[Finding]) -> None:
+    def __init__(
+        self, exposures: Exposures, findings: Iterable[Finding], settings: Mapping[str, str]
+    ) -> None:
         title = "Mean of the entities' long-run effects"
-        super().__init__(exposures.terms, *exposures.mean(), title, findings, exposures.frequencies)
+        super().__init__(
+            exposures.terms, *exposures.mean(), title, findings, exposures.frequencies, settings
+        )
         self._exposures = exposures
         self.nobs, self.n_entities = int(exposures.counts.sum()), len(exposures.counts)
 
@@ -55,7 +59,9 @@ def long_run_functions(
     return dynamics.long_run(estimation.long_run)
 
 
-def long_run_by_entity(estimation: Estimation, notes: Notes) -> EntityLongRun:
+def long_run_by_entity(
+    estimation: Estimation, notes: Notes, settings: Mapping[str, str]
+) -> EntityLongRun:
     dynamics, exposures = Dynamics(estimation.problem), estimation.exposures
     if estimation.common or dynamics.feedback:
         cause = (
@@ -94,4 +100,4 @@ def long_run_by_entity(estimation: Estimation, notes: Notes) -> EntityLongRun:
         scores=gradient @ np.nan_to_num(exposures.scores),
         deviations=np.full(values.shape, np.nan),
     )
-    return EntityLongRun(effects, notes)
+    return EntityLongRun(effects, notes, settings)

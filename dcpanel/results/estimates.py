@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from dcpanel.engine.linalg import reciprocal
 from dcpanel.engine.two_way import joint_inflation
 from dcpanel.errors import DcpanelError
 from dcpanel.findings import Finding
+from dcpanel.report.cells import Cell
 from dcpanel.report.layouts import coefficient_table
 from dcpanel.report.table import Table
 from dcpanel.results.base import Result
@@ -33,6 +35,7 @@ class Description:
     varying: list[str] = field(default_factory=list)  # the terms that `mean_group` can average
     tests: list[str] = field(default_factory=list)
     long_run_terms: list[str] = field(default_factory=list)  # that are estimated as such
+    settings: dict[str, str] = field(default_factory=dict)  # outcome, estimator and the like
 
 
 @stored("estimates")
@@ -51,6 +54,7 @@ class Estimates(Result):
 
     nobs: int
     n_entities: int
+    _settings: Mapping[str, str] = MappingProxyType({})  # pickles of format 1 have none
 
     def __init__(
         self,
@@ -60,13 +64,14 @@ class Estimates(Result):
         title: str = "",
         findings: Iterable[Finding] = (),
         frequencies: int = 0,
+        settings: Mapping[str, str] | None = None,
     ) -> None:
         index = term_index(names)
         self.params = pd.Series(params, index=index, name="estimate", dtype=float)
         self.cov = pd.DataFrame(cov, index=index, columns=index)
         self._set_findings(findings)
         self._frequencies = frequencies  # that a two-way covariance rests on; else 0
-        self._title = title
+        self._title, self._settings = title, dict(settings or {})
 
     @property
     def std_errors(self) -> pd.Series:
@@ -170,10 +175,14 @@ class Estimates(Result):
         title: str,
         findings: Iterable[Finding],
     ) -> Estimates:
-        return Estimates(names, values, cov, title, findings, self._frequencies)
+        return Estimates(names, values, cov, title, findings, self._frequencies, self._settings)
 
     def _describe(self) -> Description:
-        return Description(self._cautions())
+        return Description(self._cautions(), settings=dict(self._settings))
+
+    def _statistics(self) -> dict[str, Cell]:
+        """The figures by which `compare` tells fits apart."""
+        return {}
 
     def _combine(self, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Values and covariance of `weights @ params`; a NaN spoils only the rows that use it."""
@@ -221,6 +230,10 @@ def _index(names: tuple[str, ...]) -> pd.Index:
 
 def describe(estimates: Estimates) -> Description:
     return estimates._describe()
+
+
+def statistics(estimates: Estimates) -> dict[str, Cell]:
+    return estimates._statistics()
 
 
 def _joined(text: str | Sequence[str]) -> str:

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine.averages import Average, average
+from dcpanel.errors import DcpanelError
 from dcpanel.findings import Finding, Notes, serious
-from dcpanel.panel.problem import INTERCEPT
 from dcpanel.report import plots
 from dcpanel.report.cells import Cell, Number
 from dcpanel.report.layouts import side_by_side
@@ -61,6 +61,7 @@ class GroupEstimates(Result):
         title: str,
         notes: Notes,
         tails: int,
+        settings: Mapping[str, str],
     ) -> None:
         self._exposures, self._groups = exposures, {group.label: group for group in groups}
         self._importance, self._how, self._trim = importance, how, trim
@@ -80,7 +81,9 @@ class GroupEstimates(Result):
         inherited = serious(notes)
         self._set_findings([*notes, *self._dominance(counted[ALL])])
         self._estimates = {
-            label: self._infer(mean, label, [*inherited, *self._dominance(counted[label])])
+            label: self._infer(
+                mean, label, [*inherited, *self._dominance(counted[label])], settings
+            )
             for label, mean in self._averages.items()
         }
         for label, estimates in self._estimates.items():
@@ -116,6 +119,18 @@ class GroupEstimates(Result):
         frame = pd.concat(tests or {"": self["All"].tidy()[:0]}, names=["comparison", "term"])
         return frame.assign(pvalue=frame.pvalue * self._tails / 2)
 
+    def differences_table(self, **options: Any) -> Table:
+        """`differences` as a `Table` with its `options`: one column for each comparison."""
+        tests = self.differences.assign(pvalue=self.differences.pvalue * 2 / self._tails)
+        if tests.empty:
+            raise DcpanelError("There are no groups to compare. Give by= to mean_group().")
+        columns = {name: tests.loc[name] for name in tests.index.unique("comparison")}
+        title, terms = f"{self._title}: differences between groups", self._exposures.terms
+        table = side_by_side(title, columns, terms, "comparison", notes=self._footnotes())
+        return replace(table, frame=self.differences.reset_index()).styled(
+            **{"tails": self._tails, **options}
+        )
+
     def tidy(self) -> pd.DataFrame:
         """One row per group and term."""
         frame = self._table().tidy()
@@ -123,10 +138,11 @@ class GroupEstimates(Result):
         return frame
 
     def plot(self, terms: list[str] | None = None, axes: list[Axes] | None = None) -> list[Axes]:
-        """The groups' estimates and 95% intervals, one panel per term, each on its own scale."""
-        slopes = [term for term in self.params.index if term != INTERCEPT] or [INTERCEPT]
-        terms = [terms] if isinstance(terms, str) else terms or slopes
-        check_names(terms, self.params.index, "There is no term")
+        """The groups' estimates and 95% intervals, one panel per term, each on its own scale.
+
+        `terms` are all the slopes by default. It draws on `axes`, or on a new figure.
+        """
+        terms = plots.chosen_terms(terms, self.params.index)
         families = [group.family for group in self._groups.values()]
         return plots.plot_groups(self.params.loc[terms], self.std_errors, families, axes)
 
@@ -159,10 +175,18 @@ class GroupEstimates(Result):
         own = np.where(members[:, None], self._exposures.averaged, np.nan)
         return replace(self._exposures, averaged=own).dominance()
 
-    def _infer(self, mean: Average, label: str = "", notes: Sequence[Finding] = ()) -> Estimates:
+    def _infer(
+        self,
+        mean: Average,
+        label: str = "",
+        notes: Sequence[Finding] = (),
+        settings: Mapping[str, str] | None = None,
+    ) -> Estimates:
         exposures, title = self._exposures, f"{self._title}: {label}"
         cov = mean.cov(exposures.scores)
-        return Estimates(exposures.terms, mean.estimate, cov, title, notes, exposures.frequencies)
+        return Estimates(
+            exposures.terms, mean.estimate, cov, title, notes, exposures.frequencies, settings
+        )
 
     def _by_group(self, attribute: str) -> pd.DataFrame:
         columns = {label: getattr(each, attribute) for label, each in self._estimates.items()}

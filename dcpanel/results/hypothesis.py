@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from scipy import special
 
 from dcpanel.arrays import FloatArray
 from dcpanel.engine.diagnostics import cd_statistic
+from dcpanel.findings import Finding
 from dcpanel.report.table import Table, Tabular, frame_table
 from dcpanel.storage.kinds import stored
 
@@ -71,7 +73,8 @@ class EntityTests(Tabular):
         return pd.DataFrame(parts)
 
     def _table(self) -> Table:
-        notes = [f"H0: {self.null}.", *filter(None, [self.reason])]
+        fact, remedy = re.split(r"(?= (?:Refit|See) )|$", self.reason or "", maxsplit=1)
+        notes = [f"H0: {self.null}.", Finding(fact, remedy.strip())][: 1 + bool(fact)]
         return frame_table(self.name, self.overview, notes=notes)
 
 

@@ -2,22 +2,36 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dcpanel.report.page import Picture, Section
+from dcpanel.report.table import Table, frame_table
 from dcpanel.results.averaging import EntityEstimates
 from dcpanel.results.estimates import describe
 from dcpanel.results.stage1 import PanelResults
 from dcpanel.results.stage2 import EconomyWideResults
+from dcpanel.wording import listing, show
 
 _MOST_EXPOSURE_PLOTS = 4
 
 
-def fit_sections(res: PanelResults, by: Any, wide: EconomyWideResults | None) -> dict[str, Section]:
-    sections = {"Stage 1": _stage1(res, by), "Diagnostics": diagnostics(res)}
+def verdict(checks: Sequence[Table]) -> list[str]:
+    """One sentence for each stage's table of checks."""
+    sentences = []
+    for table in checks:
+        failed = table.tidy().query("not passed").check.unique()
+        sentences.append(table.title + (f" ({listing(failed, 10)})." if len(failed) else "."))
+    return sentences
+
+
+def fit_sections(
+    res: PanelResults, by: Any, wide: EconomyWideResults | None, checks: Sequence[Table]
+) -> dict[str, Section]:
+    sections = {"Stage 1": _stage1(res, by), "Diagnostics": [*checks, *diagnostics(res)]}
     return sections if wide is None else {**sections, "Stage 2": _stage2(wide, by)}
 
 
@@ -26,7 +40,16 @@ def diagnostics(res: PanelResults) -> Section:
     for each in (res.first_stage(), res.overid_test(), res.stability()):
         available = np.isfinite(each.stat).any(axis=None)
         parts.append(each.summary() if available else f"{each.name}: {each.reason}")
+    if len(res.excluded):
+        parts.append(frame_table("Entities left out", res.excluded, prose=True))
     return [*parts, Picture("Eigenvalues and the number of factors", res.plot_eigenvalues)]
+
+
+def entity_tables(stage: EntityEstimates) -> list[Table]:
+    frames = {"coefficients": stage.entity_params, "standard errors": stage.entity_std_errors}
+    return [
+        frame_table(f"Each entity's {name}", f.rename(index=show)) for name, f in frames.items()
+    ]
 
 
 def _stage1(res: PanelResults, by: Any) -> Section:

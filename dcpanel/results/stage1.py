@@ -17,6 +17,7 @@ from dcpanel.panel.functions import caller_scope
 from dcpanel.panel.lags import LagStructure
 from dcpanel.panel.problem import Problem
 from dcpanel.report import plots
+from dcpanel.report.cells import Cell, Number
 from dcpanel.report.layouts import coefficient_table
 from dcpanel.report.table import Table
 from dcpanel.results import diagnostics, effects, summaries
@@ -46,8 +47,15 @@ class PanelResults(EntityEstimates):
         self, estimation: Estimation, account: Account, findings: Iterable[Finding]
     ) -> None:
         problem, params, cov = estimation.problem, estimation.params, estimation.cov
+        settings = summaries.settings(estimation, account)
         super().__init__(
-            problem.typed_order, params, cov, account.title, findings, estimation.frequencies
+            problem.typed_order,
+            params,
+            cov,
+            account.title,
+            findings,
+            estimation.frequencies,
+            settings,
         )
         self._estimation, self._account = estimation, account
         self.formula = problem.formula.text
@@ -164,7 +172,7 @@ class PanelResults(EntityEstimates):
         check_choice("by_entity", by_entity, (False, True))
         notes = Notes(self._cautions())
         if by_entity:
-            return effects.long_run_by_entity(self._estimation, notes)
+            return effects.long_run_by_entity(self._estimation, notes, self._settings)
         functions = effects.long_run_functions(self._estimation, self.params, notes)
         return self._delta_method(functions, "Long-run effects", notes)
 
@@ -253,7 +261,11 @@ class PanelResults(EntityEstimates):
         varying = [name for name in self.params.index if name in estimation.varying]
         families = LagStructure(self._problem).families() if estimation.long_run else {}
         long_run = [name for name, terms in families.items() if terms[0] in estimation.long_run]
-        return Description(self._cautions(), varying, tests, long_run)
+        return Description(self._cautions(), varying, tests, long_run, dict(self._settings))
+
+    def _statistics(self) -> dict[str, Cell]:
+        fit = {"R-squared": Number(self.rsquared, decimals=3), "RMSE": Number(self.rmse)}
+        return {**summaries.test_figures(self._estimation), **fit}
 
     def _table(self, level: float = 0.95) -> Table:
         facts = summaries.header(self._estimation, self._account)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.findings import Finding, caution
+from dcpanel.report.cells import Cell, Number
 from dcpanel.report.layouts import coefficient_table
 from dcpanel.report.table import Table, frame_table
 from dcpanel.results.averaging import EntityEstimates
@@ -61,7 +62,15 @@ class EconomyWideResults(EntityEstimates, Selection):
             for proxy, rows in self.near_duplicates().groupby("proxy", sort=False)
         ]
         title, findings = "Economy-wide risk (Stage 2)", [*findings, *twins]
-        super().__init__(exposures.terms, *exposures.mean(), title, findings, exposures.frequencies)
+        settings = {
+            "Outcome": "residual",
+            "Selection": self._selector.description,
+            "Proxies": "net of market terms" if net_of_market else "as given",
+            "Std. errors": "two-way" if exposures.frequencies else "Mean Group",
+        }
+        super().__init__(
+            exposures.terms, *exposures.mean(), title, findings, exposures.frequencies, settings
+        )
 
     def check(self, **options: Any) -> Table:
         """Can this selection and these exposures be trusted? Read it as Stage 1's `check()`."""
@@ -95,6 +104,9 @@ class EconomyWideResults(EntityEstimates, Selection):
         if self.selected and not isinstance(self._selector, Fixed):
             found.append(caution("Standard errors take the selection as given."))
         return found
+
+    def _statistics(self) -> dict[str, Cell]:
+        return {"R-squared of component": Number(self.rsquared, decimals=3)}
 
     def _table(self, level: float = 0.95) -> Table:
         periods = self.component.index

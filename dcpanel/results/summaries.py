@@ -6,10 +6,43 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from dcpanel.report.cells import Cell, Number
+from dcpanel.results import diagnostics
 from dcpanel.results.estimation import Account, Estimation
 from dcpanel.wording import counted, listing, show
 
 _LISTED = 40
+
+
+def settings(estimation: Estimation, account: Account) -> dict[str, str]:
+    """How the fit was made, for a table that sets it beside others."""
+    facts = header(estimation, account)
+    return {
+        "Outcome": estimation.problem.formula.outcome.label,
+        "Estimator": account.title.removesuffix(" estimation"),
+        **{name: facts[name] for name in ("Std. errors", "Effects", *account.settings)},
+        "Sample": facts["Sample"],
+        "Factors": facts["Number of factors"],
+        "Instruments": facts["Number of instruments"],
+        **{
+            name.removeprefix("Number of ").capitalize(): facts[name]
+            for name in account.figures
+            if "factor" in name
+        },
+    }
+
+
+def test_figures(estimation: Estimation) -> dict[str, Cell]:
+    figures: dict[str, Cell] = {}
+    if estimation.n_instruments and not estimation.common:
+        if estimation.problem.instrumented:
+            weakest = diagnostics.first_stage(estimation).overview["median F"].min()
+            figures["First-stage F"] = Number(weakest, "statistic")
+        if len(tested := diagnostics.overid_test(estimation).pval.dropna()):
+            figures["J, share rejecting"] = Number((tested < 0.05).mean(), decimals=2)
+    if (j := estimation.j_stat) is not None and not j.reason:
+        figures |= {"J": Number(j.stat, "statistic"), "J, p-value": Number(j.pval, "probability")}
+    return {**figures, "CD": Number(estimation.cd.stat, "statistic")}
 
 
 def header(estimation: Estimation, account: Account) -> dict[str, str]:

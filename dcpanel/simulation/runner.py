@@ -16,7 +16,7 @@ from dcpanel.progress import Progress
 from dcpanel.results.montecarlo import MonteCarloResults
 from dcpanel.simulation.checkpoint import Checkpoint
 from dcpanel.simulation.studies import STUDIES, Cell, Measures, Study
-from dcpanel.validation import check_between, check_choice, check_count
+from dcpanel.validation import check_between, check_choice, check_count, check_jobs
 
 _DRAWS_PER_TASK = 10
 _SMALLEST = {"T": 12, "N": 8, "n": 1, "r": 1, "lags": 1, "uneven": 0, "heavy": 0}
@@ -62,8 +62,7 @@ def monte_carlo(
     check_choice("design", design, STUDIES)
     check_count("draws", draws, minimum=1)
     check_count("seed", seed)
-    if n_jobs is not None and (not isinstance(n_jobs, int) or n_jobs == 0):
-        raise DcpanelError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+    check_jobs(n_jobs)
     study = STUDIES[design]
     methods = [methods] if isinstance(methods, str) else methods or study.default_methods
     for method in methods:

@@ -11,14 +11,20 @@ import pandas as pd
 from dcpanel.errors import DataError, warn
 from dcpanel.io.frames import as_frame
 from dcpanel.panel.layout import column_of, key_column
+from dcpanel.report.table import frame_table
 
 
 def describe_panel(
-    data: Any, variables: Sequence[Hashable] | None = None, *, entity: Hashable | None = None
-) -> pd.DataFrame:
+    data: Any,
+    variables: Sequence[Hashable] | None = None,
+    *,
+    entity: Hashable | None = None,
+    as_table: bool = False,
+) -> Any:
     """Mean, `overall`, `within` and `between` standard deviations, range and count by variable.
 
-    `variables` are all numeric columns by default.
+    `data` and `entity` are as for `fit`, and `variables` are all numeric columns by default.
+    It returns a frame or, with `as_table`, a `Table` for a paper.
 
     Examples
     --------
@@ -52,4 +58,8 @@ def describe_panel(
             "max": values.max(),
             "obs": values.count(),
         }
-    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("variable")
+    described = pd.DataFrame.from_dict(rows, orient="index").rename_axis("variable")
+    if not as_table:
+        return described
+    notes = ["Overall, within and between are standard deviations."]
+    return frame_table("Summary statistics", described.rename(index=str), notes=notes)

@@ -1,0 +1,60 @@
+"""The library's advice names arguments and methods. Here it is put in flags."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+
+from dcpanel.estimators.table import all_options
+from dcpanel.findings import Finding
+
+FIT_FLAGS = ("entity", "time", "estimator", "subset", "freq", "spatial_weights", *all_options())
+STAGE2_FLAGS = ("candidates", "method", "aggregate", "net_of_market")
+FILE_FLAGS = (
+    *("sheet", "block", "header", "names", "encoding", "delimiter", "decimal", "dayfirst"),
+    *("missing", "text"),
+)
+
+_VALUE = r"""(?:"([^"]*)"|'([^']*)'|(True|False|-?\d+(?:\.\d+)?)|(\.\.\.|\[[^]]*\]))?"""
+_CALLS = {
+    r"dc\.to_long\(data\)": "dcpanel to-long FILE",
+    r"dc\.read_table\(path, ([^)]*)\)": r"\1",
+    r"\.check\(\)": "--check",
+    r"\.(first_stage|overid_test|stability|slope_test)\(\)|\.excluded": "--diagnostics",
+    r"\.entity_(std_errors|params)|\.influence\(\)": "--entities",
+    r"\.impacts\(\)": "--long-run",
+    r"(?:\.?mean_group\()(average=[^)]*)\)": r"\1",
+    r" in economy_wide\(\)": "",
+}
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def in_flags(text: str, renamed: Mapping[str, str] | None = None) -> str:
+    """`renamed` has the flags that differ from their argument's name."""
+
+    def as_flag(match: re.Match[str]) -> str:
+        name = (renamed or {}).get(match[1], match[1])
+        value = next((part for part in match.groups()[1:4] if part is not None), "")
+        if value in ("True", "False") and name == "dayfirst":
+            return flag(name if value == "True" else "no_dayfirst")
+        if value == "False":
+            return f"no {flag(name)}"
+        if not re.fullmatch(r"[\w.+-]*", value):
+            value = f'"{value}"'
+        return flag(name) if value in ("", "True") else f"{flag(name)} {value}"
+
+    # What follows the first line quotes the user's formula.
+    text, *quoted = text.split("\n")
+    for call, words in _CALLS.items():
+        text = re.sub(call, words, text)
+    names = "|".join((*FIT_FLAGS, *STAGE2_FLAGS, *FILE_FLAGS, "average", "by", "transform"))
+    text = re.sub(rf"(?<![\w.(-])({names})=(?!=){_VALUE}", as_flag, text)
+    return "\n".join([text, *quoted])
+
+
+def for_the_command_line(finding: Finding) -> Finding:
+    return replace(finding, remedy=in_flags(finding.remedy))

@@ -1,0 +1,80 @@
+"""Where a command's tables go: the terminal, a file of tables, or the report page."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dcpanel.cli.advice import for_the_command_line, in_flags
+from dcpanel.files import replace_file
+from dcpanel.findings import Finding
+from dcpanel.fitted import FitResults
+from dcpanel.report.page import Section, write_page
+from dcpanel.report.table import Table, reworded
+from dcpanel.results.sections import fit_sections, verdict
+from dcpanel.results.stage2 import EconomyWideResults
+
+_TEXTS = {".tex": "latex", ".md": "markdown", ".txt": "text"}
+
+
+@dataclass(frozen=True)
+class Page:
+    title: str
+    res: FitResults
+    by: Any
+    wide: EconomyWideResults | None
+    verdict: Sequence[str] = ()
+
+
+def show(parts: Sequence[Table | str], form: str = "text") -> None:
+    print(_text(parts, form))
+
+
+def write(
+    path: str,
+    parts: Sequence[Table | str],
+    page: Page,
+    warnings: Sequence[str],
+    opening: Mapping[str, Section] | None = None,
+) -> None:
+    """Write `parts` in the format that the file's ending names, or else the `page`."""
+    ending = Path(path).suffix.lower()
+    if ending in _TEXTS:
+        replace_file(path, f"{_text(parts, _TEXTS[ending])}\n".encode())
+    elif ending in (".csv", ".xlsx"):
+        first, *others = _tables(parts)
+        book = replace(first, more=[*first.more, *others])
+        (book.to_csv if ending == ".csv" else book.to_excel)(path)
+    else:
+        checks = [stage.check() for stage in (page.res, page.wide) if stage is not None]
+        sections = {**(opening or {}), **fit_sections(page.res, page.by, page.wide, checks)}
+        sections = {name: list(map(_in_flags, section)) for name, section in sections.items()}
+        write_page(path, page.title, sections, [*page.verdict, *verdict(checks)], warnings)
+    print(f"Wrote {path}", file=sys.stderr)
+
+
+def _text(parts: Sequence[Table | str], form: str) -> str:
+    if form == "text":
+        return "\n\n".join(str(_in_flags(part)) for part in parts)
+    return "\n\n".join(getattr(_in_flags(table), f"to_{form}")() for table in _tables(parts))
+
+
+def _tables(parts: Sequence[Table | str]) -> list[Table]:
+    """The tables among `parts`, then one that holds the tests that are given as sentences."""
+    tests = [part.partition(": ")[::2] for part in parts if isinstance(part, str)]
+    rows = [[name, result] if result else ["", name] for name, result in tests]
+    last = [Table("Tests", ["Test", "Result"], rows, pd.DataFrame(rows), prose=True)] * bool(rows)
+    return [*(part for part in parts if isinstance(part, Table)), *last]
+
+
+def _in_flags(part: Any) -> Any:
+    if isinstance(part, Table):
+        return reworded(part, for_the_command_line)
+    if isinstance(part, Finding):
+        return for_the_command_line(part)
+    return in_flags(part) if isinstance(part, str) else part

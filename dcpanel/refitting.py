@@ -1,0 +1,139 @@
+"""Many refits of one model: one option at a time, or on moving windows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.arrays import BoolArray
+from dcpanel.errors import DcpanelError, gathering
+from dcpanel.findings import Notes
+from dcpanel.panel.layout import Panel
+from dcpanel.progress import Progress
+from dcpanel.recipe import Recipe, check_changes
+from dcpanel.results.estimation import Estimation
+from dcpanel.results.refits import Refit
+from dcpanel.storage.plain import is_plain
+from dcpanel.validation import check_count, check_jobs
+
+_Job = Callable[[Notes, Progress], Estimation]
+
+
+def vary(
+    recipe: Recipe, frame: pd.DataFrame, axes: Mapping[str, Any], n_jobs: int | None
+) -> list[tuple[str, Any, Refit]]:
+    """The option, its value and the refit, for each value of each of the `axes`."""
+    if not axes:
+        raise DcpanelError("Name an option and its values, as in sensitivity(lags=[1, 3]).")
+    check_changes(axes)
+    rows = [
+        (option, *pair) for option, values in axes.items() for pair in _labelled(option, values)
+    ]
+    jobs = [_job(recipe, frame, {option: value}) for option, _, value in rows]
+    refits = _run(jobs, n_jobs, "sensitivity")
+    return [(option, label, refit) for (option, label, _), refit in zip(rows, refits, strict=True)]
+
+
+def roll(
+    recipe: Recipe,
+    frame: pd.DataFrame,
+    times: pd.Index,
+    window: int,
+    step: int,
+    n_jobs: int | None,
+) -> tuple[pd.Index, list[Refit]]:
+    """The last period of each window over the sample's `times`, and the refit on it."""
+    check_count("window", window, minimum=2)
+    check_count("step", step, minimum=1)
+    if window > len(times):
+        raise DcpanelError(
+            f"window={window} exceeds the sample's {len(times):,} periods. Take a shorter one."
+        )
+    recipe = recipe.changed({}, Notes(quiet=True))
+    panel, rows = recipe.place(frame)
+    places = times.get_indexer(panel.grid.calendar.labels)
+    if (places >= 0).sum() < len(times):
+        raise DcpanelError("These data lack periods of the fit. Refit with update(data=...) first.")
+    period = panel.gather(np.broadcast_to(places, panel.grid.shape))
+    period = period if rows is None else np.where(rows, period, -1)
+    ends = range(window - 1, len(times), step)
+    jobs = [partial(_on_window, recipe, panel, period, end - window, end) for end in ends]
+    return times[list(ends)], _run(jobs, n_jobs, "windows")
+
+
+def _labelled(option: str, values: Any) -> list[tuple[Any, Any]]:
+    """Each value with what stands for it in the table: itself, its key in a dict, or a number."""
+    if isinstance(values, Mapping):
+        return [(str(label), value) for label, value in values.items()]
+    is_mask = option == "subset" and isinstance(values, pd.Series | np.ndarray)
+    several = isinstance(values, Iterable) and not (
+        is_mask or isinstance(values, str | pd.DataFrame)
+    )
+    if not (values := list(values) if several else [values]):
+        raise DcpanelError(f"{option} has no value to try. List at least one.")
+
+    def label(value: Any, number: int) -> Any:
+        is_names = isinstance(value, list | tuple) and all(isinstance(v, str) for v in value)
+        is_simple = pd.api.types.is_scalar(value) and is_plain(value)
+        return value if is_simple else ", ".join(value) if is_names else f"no. {number + 1}"
+
+    return [(label(value, number), value) for number, value in enumerate(values)]
+
+
+def _job(recipe: Recipe, frame: pd.DataFrame, changes: dict[str, Any]) -> _Job | Refit:
+    """A bad option is found here, so that the caller's scope need not travel to a worker."""
+    notes = Notes(quiet=True)
+    try:
+        return partial(_on_frame, recipe.changed(changes, notes), frame, notes)
+    except DcpanelError as error:
+        return Refit.failed(error)
+
+
+def _on_frame(
+    recipe: Recipe, frame: pd.DataFrame, earlier: Notes, notes: Notes, progress: Progress
+) -> Estimation:
+    for finding in earlier:
+        notes.caution(finding.fact)
+    return recipe.estimate(*recipe.place(frame), notes, progress)
+
+
+def _on_window(
+    recipe: Recipe,
+    panel: Panel,
+    period: np.ndarray,
+    before: int,
+    last: int,
+    notes: Notes,
+    progress: Progress,
+) -> Estimation:
+    rows: BoolArray = (before < period) & (period <= last)
+    return recipe.estimate(panel, rows, notes, progress)
+
+
+def _run(jobs: Sequence[_Job | Refit], n_jobs: int | None, label: str) -> list[Refit]:
+    check_jobs(n_jobs)
+    finished: Iterable[Refit] = map(_attempt, jobs)
+    if n_jobs not in (None, 1):
+        from joblib import Parallel, delayed
+
+        finished = Parallel(n_jobs, return_as="generator")(delayed(_attempt)(job) for job in jobs)
+    return list(Progress(patience=1).over(finished, label, len(jobs)))
+
+
+def _attempt(job: _Job | Refit) -> Refit:
+    if isinstance(job, Refit):
+        return job
+    notes = Notes(quiet=True)
+    try:
+        with gathering() as warned:
+            estimation = job(notes, Progress(patience=math.inf))
+    except (DcpanelError, np.linalg.LinAlgError) as error:
+        return Refit.failed(error)
+    for message in warned:
+        notes.warn(str(message))
+    return Refit.of(estimation, notes)

@@ -1,0 +1,107 @@
+"""A table whose numbers are printed, ready for any format to draw."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from dcpanel.report.cells import Printed
+
+MARK = "\N{DAGGER}"
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """All text is raw: each format escapes it."""
+
+    title: str
+    facts: list[tuple[str, str]]
+    header: list[Printed]
+    rows: list[list[Printed]]
+    footer: list[list[Printed]]
+    notes: list[str]
+    families: list[object]
+    prose: bool
+    label: str | None = None
+
+    def is_text(self, column: int) -> bool:
+        return column == 0 or all(row[column].value is None for row in self.rows)
+
+    @property
+    def is_stacked(self) -> bool:
+        """Whether standard errors stand below their estimates."""
+        return any(cell.value is not None and "(" in cell.text for r in self.rows for cell in r)
+
+    @property
+    def fact_line(self) -> list[str]:
+        return ["; ".join(f"{name} = {value}" for name, value in self.facts) + "."] * bool(
+            self.facts
+        )
+
+    def column(self, number: int) -> list[Printed]:
+        return [row[number] for row in (*self.rows, *self.footer)]
+
+    def with_columns(self, numbers: Sequence[int]) -> Sheet:
+        """The first column and those of `numbers`."""
+
+        def part(rows: list[list[Printed]]) -> list[list[Printed]]:
+            return [[row[k] for k in (0, *numbers)] for row in rows]
+
+        return replace(
+            self,
+            header=part([self.header])[0],
+            rows=part(self.rows),
+            footer=part(self.footer),
+            families=[self.families[k - 1] for k in numbers],
+        )
+
+
+def panels(widths: Sequence[float], families: Sequence[object], room: float) -> list[list[int]]:
+    """Break columns 1, 2, ... into runs that fit in `room`, between families where possible."""
+
+    def fits(run: list[int]) -> bool:
+        return sum(widths[k - 1] for k in run) <= room
+
+    runs: list[list[int]] = [[]]
+    for _, members in itertools.groupby(range(1, len(widths) + 1), lambda k: families[k - 1]):
+        family = list(members)
+        for unit in [family] if fits(family) else [[k] for k in family]:
+            if runs[-1] and not fits(runs[-1] + unit):
+                runs.append([])
+            runs[-1] += unit
+    return runs
+
+
+def blocks(rows: Sequence[Sequence[Printed]]) -> list[list[int]]:
+    """The rows by term: one with an empty first cell belongs to the row above."""
+    found: list[list[int]] = []
+    for number, row in enumerate(rows):
+        if row[0].text or not found:
+            found.append([])
+        found[-1].append(number)
+    return found
+
+
+def with_shared_rows(sheet: Sheet) -> Sheet:
+    """Join terms that print alike, unless some column has both."""
+    joined: list[list[list[Printed]]] = []
+    for numbers in blocks(sheet.rows):
+        block = [list(sheet.rows[k]) for k in numbers]
+        for earlier in joined:
+            pairs = list(zip(earlier, block, strict=False))
+            if _name(earlier) == _name(block) and not any(
+                a.text and b.text
+                for above, below in pairs
+                for a, b in zip(above[1:], below[1:], strict=True)
+            ):
+                for above, below in pairs:
+                    above[:] = [a if a.text else b for a, b in zip(above, below, strict=True)]
+                break
+        else:
+            joined.append(block)
+    return replace(sheet, rows=[row for block in joined for row in block])
+
+
+def _name(block: list[list[Printed]]) -> str:
+    return block[0][0].math or block[0][0].text

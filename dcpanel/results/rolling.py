@@ -1,0 +1,89 @@
+"""Estimates on moving windows of periods."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from dcpanel.errors import EstimationError
+from dcpanel.findings import Finding
+from dcpanel.report import plots
+from dcpanel.report.cells import Style
+from dcpanel.report.table import Table
+from dcpanel.results import refits
+from dcpanel.results.base import Result
+from dcpanel.results.refits import Refit
+from dcpanel.storage.kinds import stored
+from dcpanel.wording import counted, show
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@stored("rolling")
+class Rolling(Result):
+    """`params` and `std_errors` are window ends by terms, NaN where a refit failed.
+
+    Neighbouring windows share most of their rows, so chance alone gives smooth swings.
+
+    Examples
+    --------
+    >>> res = dc.fit("log(GSP) ~ log(EMP)", dc.datasets.munnell(), entity="STATE", time="YR")
+    >>> res.rolling(11, step=3).params.index.tolist()
+    [1980, 1983, 1986]
+    """
+
+    def __init__(
+        self,
+        baseline: Refit,
+        ends: pd.Index,
+        windows: list[Refit],
+        window: int,
+        left_over: int,
+        cautions: list[Finding],
+    ) -> None:
+        if all(refit.error for refit in windows):
+            raise EstimationError(
+                f"No window of {window} periods can be fitted. {windows[0].error}"
+            )
+        self._baseline, self._refits, self._window = baseline, windows, window
+        terms = refits.all_terms([baseline, *windows])
+        self.params = refits.wide(windows, "params", ends, terms)
+        self.std_errors = refits.wide(windows, "std_errors", ends, terms)
+        self.nobs = pd.Series([refit.nobs for refit in windows], ends, name="nobs")
+        notes = refits.gathered([show(end) for end in ends], windows, cautions)
+        if left_over:
+            notes.add(f"No window reaches the last {counted(left_over, 'period')}.")
+        self._set_findings(notes)
+
+    def tidy(self) -> pd.DataFrame:
+        """One row per window and term: `end`, `term`, `estimate`, `std_error` and more.
+
+        A window that failed has NaN, and its reason in `error`.
+        """
+        return refits.long(self._refits, pd.DataFrame({"end": self.params.index}), self._baseline)
+
+    def plot(
+        self, terms: str | Sequence[str] | None = None, axes: Sequence[Axes] | None = None
+    ) -> list[Axes]:
+        """The path of each of `terms` (all slopes) with its 95% band, beside the whole sample's.
+
+        It draws on `axes`, or on a new figure, and returns them.
+        """
+        shown = self.params[plots.chosen_terms(terms, self.params.columns)]
+        whole = pd.Series(self._baseline.params, self._baseline.terms)
+        return plots.plot_rolling(shown, self.std_errors, whole, axes)
+
+    def _table(self) -> Table:
+        terms, pairs = list(self.params.columns), zip(self.params.index, self._refits, strict=True)
+        return Table(
+            f"Estimates on moving windows of {self._window} periods",
+            ["Window's end", *terms, "N", "NT"],
+            [row for end, refit in pairs for row in refits.table_rows(show(end), refit, terms)],
+            self.tidy(),
+            notes=self._footnotes(),
+            style=Style(digits=3, stars=True),
+            terms_across=True,
+        )

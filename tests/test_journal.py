@@ -1,0 +1,249 @@
+"""Tables as a journal needs them, compiled where pdflatex is installed."""
+
+import re
+import shutil
+import subprocess
+
+import pytest
+from helpers import IV, fit, flat, quietly
+
+import dcpanel as dc
+from dcpanel.cli import main
+from dcpanel.cli.advice import in_flags
+from dcpanel.cli.parser import make_parser
+
+PYTHON = re.compile(r"""\w=["'\w]|\w\(\)|[ (]\.[a-z]|\bdc\.""")
+needs_latex = pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+
+
+@pytest.fixture(scope="module")
+def crypto():
+    panel = dc.datasets.simulated_panel()
+    return dc.fit(dc.datasets.SIMULATED_FORMULA, panel, entity="asset", time="week")
+
+
+def footer(table):
+    return {row[0]: row[1:] for row in table.footer}
+
+
+def test_compare_shows_what_differs(panel):
+    with quietly():
+        res, pooled = fit(IV, panel), fit(IV, panel, estimator="pooled")
+    table = dc.compare({"a": res, "b": pooled, "c": res.update(vcov="two_way", factors=3)})
+    rows = footer(table)
+    assert {"Estimator", "Std. errors", "Factors"} <= set(rows)
+    assert "Outcome" not in rows
+    assert "Outcome: y." in table.notes[0]
+    assert rows["Factors"][2] == "3"
+    assert rows["J"][1].value == pooled.j_stat.stat
+    assert rows["CD"][0].value == res.cd_test().stat
+    assert rows["R-squared"][0].value == res.rsquared
+    assert rows["First-stage F"][0].value == res.first_stage().stat.median().min()
+
+
+def test_compare_takes_groups_and_medians(panel):
+    res = fit("y ~ x", panel)
+    groups, median = res.mean_group("g"), res.mean_group(average="median")
+    fits = {"mean": res, "median": median, "by": groups}
+    table = dc.compare(fits)
+    assert table.header[1:] == ["mean", "median", *(f"by: {g}" for g in groups.params)]
+    assert footer(table)["Average"][:3] == ["mean", "median", "mean"]
+    drawn = [bar.lines[0].get_xdata()[0] for bar in dc.plot_coefficients(fits)[0].containers]
+    assert drawn == [res.params.x, median.params.All.x, *groups.params.loc["x"]]
+
+
+def test_one_term_has_one_row(panel):
+    fits = {f: fit(f"y ~ {f}", panel) for f in ("x:w + L.z + x", "w:x + L1.z + w")}
+    assert dc.compare(fits).tidy().term.unique().tolist() == ["x:w", "L.z", "x", "Intercept", "w"]
+    labels = {"x": "size", "w": "size", "L.z": "size"}
+    assert dc.compare(fits, labels=labels).to_markdown().count("| size") == 2  # L.z is in both
+
+
+def test_journal_options(panel, tmp_path):
+    res = fit("y ~ L.y + x + w", panel)
+    latex = res.to_latex(
+        tmp_path / "t.tex",
+        caption="50% up",
+        label="tab:main_1",
+        notes="Own_note",
+        keep=["x", "L.y"],
+        decimals=2,
+        labels={"x": "$x$"},
+        math={"L.y": r"Lag & $y_{t-1}$"},
+    )
+    assert (tmp_path / "t.tex").read_text() == latex + "\n"
+    for part in (r"\caption{50\% up}\label{tab:main_1}", r"Own\_note", f"${res.params.x:.2f}$"):
+        assert part in latex
+    assert latex.index(r"\$x\$") < latex.index(r"Lag \& $y_{t-1}$")
+    assert "Intercept" not in latex
+    assert res.summary(drop="w").tidy().index.tolist() == ["L.y", "x", "Intercept"]
+    for options, message in (
+        ({"keep": "xx"}, "Did you mean 'x'"),
+        ({"label": "a}b"}, "key for LaTeX"),
+        ({"math": {"x": "$a"}}, "do not pair"),
+    ):
+        with pytest.raises(dc.DcpanelError, match=message):
+            res.to_latex(**options)
+    with pytest.warns(dc.DcpanelWarning, match="no font for 中"):
+        res.to_latex(labels={"x": "中"})
+
+
+def test_differences_and_descriptions_are_tables(panel):
+    groups = fit("y ~ x", panel).mean_group("g", tails=1)
+    table = groups.differences_table(keep="x", decimals=4)
+    assert f"{groups.differences.estimate.iloc[0]:.4f}" in table.to_latex()
+    assert table.tidy().pvalue[0] == groups.differences.pvalue.iloc[0]
+    described = dc.describe_panel(panel, ["x"], entity="id", as_table=True)
+    assert f"{panel.x.std():.2f}" in described.to_latex(decimals=2)
+
+
+def every_table(crypto, panel):
+    short = panel[(panel.id > 0) | (panel.t < 3)].assign(
+        size=lambda d: d.id.mod(2).map({0: "≥1bn", 1: "Łódź ą²"})
+    )
+    with quietly():
+        wide = crypto.economy_wide(dc.datasets.simulated_proxies())
+        groups = crypto.mean_group(["green", "defi", "stable"])
+        fits = {
+            e: fit("D.y ~ L.y + x + D.x", short, estimator=e)
+            for e in dc.estimators.table.ESTIMATORS
+        }
+        results = [crypto, groups, wide, wide.mean_group("green"), *fits.values()]
+        results += [crypto.sensitivity(lags=[1, 99]), crypto.rolling(120, 15), crypto.long_run()]
+        results += [fits["mg"].mean_group("size"), crypto.first_stage(), fits["pooled"].stability()]
+        results += [fits["pooled"].first_stage(), fits["mg"].rolling(9)]
+        return [*(each.summary() for each in results), dc.compare(fits), groups.differences_table()]
+
+
+def test_footnotes_hold_no_python(crypto, panel):
+    assert PYTHON.search(str(crypto))
+    for table in every_table(crypto, panel):
+        assert not PYTHON.findall(table.to_markdown().replace("\\", "")), table.to_markdown()
+
+
+@needs_latex
+@pytest.mark.parametrize("size", [10, 12])
+def test_every_table_fits_an_article_page(crypto, panel, tmp_path, size):
+    tables = [table.to_latex() for table in (*every_table(crypto, panel), crypto.check())]
+    assert tables[1].count(r"\toprule") == 1  # the seven groups stand side by side
+    body = "\n\\clearpage\n".join(tables)
+    opening = rf"\documentclass[{size}pt]{{article}}\usepackage{{booktabs}}\begin{{document}}"
+    (tmp_path / "a.tex").write_text(f"{opening}\n{body}\n\\end{{document}}", "utf-8")
+    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "a.tex"]
+    log = subprocess.run(command, cwd=tmp_path, capture_output=True).stdout.decode("latin-1")
+    assert "Output written" in log, log[-800:]
+    assert re.findall("Overfull.*|Float too large.*", log) == []
+
+
+def test_the_page_opens_with_the_verdict(crypto, tmp_path):
+    page = crypto.report(tmp_path / "a.html").read_text("utf-8")
+    failed = crypto.check().tidy().query("not passed").finding.iloc[0]
+    assert page.index("Verdict") < page.index(failed[:25]) < page.index("<table")
+    assert "<dt>Number of obs</dt>" in page
+
+
+def test_every_flag_has_help_and_a_default():
+    commands = make_parser()._subparsers._group_actions[0].choices
+    for action in (a for command in commands.values() for a in command._actions[1:]):
+        assert action.help, action
+        assert action.required or "(default: " in action.help, action
+
+
+@pytest.mark.parametrize(
+    ("advice", "flags"),
+    [
+        ('Consider vcov="two_way".', "Consider --vcov two_way."),
+        (
+            "Set jackknife=True, or pass spatial_weights=.",
+            "Set --jackknife, or pass --spatial-weights.",
+        ),
+        ('Set method="joint" in economy_wide().', "Set --method joint."),
+        (
+            "Write factors=4 or instruments(z, lags=1).",
+            "Write factors=4 or instruments(z, lags=1).",
+        ),
+    ],
+)
+def test_advice_is_put_in_flags(advice, flags):
+    assert in_flags(advice) == flags
+
+
+def test_the_command_line_on_request(capsys, tmp_path):
+    dc.datasets.simulated_panel().to_csv(file := str(tmp_path / "p.csv"), index=False)
+    command = ["fit", file, dc.datasets.SIMULATED_FORMULA, "--entity", "asset", "--time", "week"]
+    wanted = ["--check", "--diagnostics", "--entities", "--long-run", "--average", "median"]
+    assert main([*command, *wanted, "--out", str(tmp_path / "t.tex")]) == 0
+    output, latex = flat(capsys.readouterr().out), (tmp_path / "t.tex").read_text()
+    for words in (
+        "Checks of Stage 1",
+        "First-stage",
+        "Slope homog",
+        "Each entity",
+        "Long-run",
+        "Median",
+    ):
+        assert words in output
+        assert words in latex
+    assert "--preset robust" in output
+    assert 'preset="' not in output
+    assert latex.startswith(r"\begin{table}")
+    assert main([*command, "--out", str(tmp_path / "t.xlsx")]) == 0
+    assert (tmp_path / "t.xlsx").read_bytes().startswith(b"PK")
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("--time-effects", {"time_effects": True}),
+        ("--time-effects demean", {"time_effects": "demean"}),
+        ("--estimator ccep --cce-averages y+w", {"estimator": "ccep", "cce_averages": "y+w"}),
+        (
+            "--estimator amg --common-process subtract",
+            {"estimator": "amg", "common_process": "subtract"},
+        ),
+        ("--estimator pmg", {"estimator": "pmg"}),
+        ("--jackknife", {"jackknife": True}),
+    ],
+)
+def test_every_estimator_is_on_the_command_line(capsys, panel, tmp_path, flags, options):
+    panel.to_csv(file := str(tmp_path / "p.csv"), index=False)
+    formula = "D.y ~ L.y + x"
+    assert (
+        main(
+            [
+                "fit",
+                *flags.split(),
+                file,
+                formula,
+                "--entity",
+                "id",
+                "--time",
+                "t",
+                "--format",
+                "markdown",
+            ]
+        )
+        == 0
+    )
+    with quietly():
+        assert capsys.readouterr().out.strip() == fit(formula, panel, **options).to_markdown()
+
+
+def test_to_long_on_the_command_line(tmp_path):
+    (tmp_path / "wide.csv").write_text("country,2000,2001\nA,1.5,-2.5\n=B,3,4\n")
+    assert (
+        main(
+            [
+                "to-long",
+                str(tmp_path / "wide.csv"),
+                "--value",
+                "gdp",
+                "--out",
+                str(tmp_path / "l.csv"),
+            ]
+        )
+        == 0
+    )
+    lines = (tmp_path / "l.csv").read_text().splitlines()
+    assert lines[0] == "country,year,gdp"
+    assert {"A,2001,-2.5", "'=B,2000,3.0"} < set(lines)
