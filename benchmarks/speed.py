@@ -26,6 +26,7 @@ from statsmodels.regression.linear_model import OLS
 from tabulate import tabulate
 
 import dcpanel as dc
+from dcpanel.engine import unit_root
 from dcpanel.selection.base import Evidence, leading_components
 from dcpanel.selection.mtb import MTB
 from dcpanel.simulation.designs import selection_design
@@ -115,52 +116,63 @@ def floor(data):
 
 
 def against_loop():
-    for entities, periods, target in ((40, 156, 15), (2000, 500, 20)):
+    for entities, periods in ((40, 156), (2000, 500)):
         frame, case = make_panel(entities, periods), f"{entities:,} x {periods}"
         data = ready_made(frame, entities)
-        ours, loop, least = (
-            best(functools.partial(fit, frame)),
-            linearmodels_loop(data),
-            floor(data),
-        )
-        yield f"{case}: linearmodels loop / fit", loop, ours, f"at least {target}"
-        yield f"{case}: fit / floor", ours, least, "at most 2.5" if entities > 40 else ""
+        loop, ours = linearmodels_loop(data), best(functools.partial(fit, frame))
+        yield f"{case}: linearmodels loop / fit", loop, ours
+        for factors in (2, 4):
+            formula = FORMULA.replace("lags=5", f"lags=5, factors={factors}")
+            yield f"The same, {factors} factors", loop, best(functools.partial(fit, frame, formula))
+        yield f"{case}: fit / floor", ours, floor(data)
+        yield f"{case}: Fuller / 2SLS", best(functools.partial(fit, frame, iv="fuller")), ours
 
 
 def against_plm():
-    frame = make_panel(500, 200)[["asset", "week", "r", "ILQ", "VLT", "VLM"]]
+    frame, formula = (
+        make_panel(500, 200)[["asset", "week", "r", "ILQ", "VLT", "VLM"]],
+        "r ~ ILQ + VLT + VLM",
+    )
     if not shutil.which("Rscript"):
         print("Skipping plm: R is not installed (Debian: r-cran-plm).", file=sys.stderr)
         return
-    for model, estimator in (("mg", "mg"), ("cmg", "cce")):
+
+    def slope(estimator):
+        return dc.fit(formula, frame, entity="asset", time="week", estimator=estimator).params.ILQ
+
+    def cips():
+        unit_root.null_distribution.cache_clear()  # a first call must simulate the p-value
+        return dc.cips_test(frame, "r", entity="asset", time="week").stat
+
+    cases = {
+        "mg": (f"coef(pmg({formula}, d, model='mg'))[['ILQ']]", lambda: slope("mg")),
+        "cce": (f"coef(pmg({formula}, d, model='cmg'))[['ILQ']]", lambda: slope("cce")),
+        "ccep": (f"coef(pcce({formula}, d, model='p'))[['ILQ']]", lambda: slope("ccep")),
+        "CIPS": ("cipstest(pdata.frame(d)$r, lags=1, type='drift')$statistic", cips),
+    }
+    for name, (call, ours) in cases.items():
         with tempfile.TemporaryDirectory() as folder:
             frame.to_csv(Path(folder, "panel.csv"), index=False)
             script = (
-                "library(plm); d <- read.csv('panel.csv');"
-                f"f <- function() pmg(r ~ ILQ + VLT + VLM, d, model='{model}');"
-                "cat(min(replicate(5, system.time(f())[['elapsed']])),"
-                "sprintf('%.12g', coef(f())[['ILQ']]))"
+                f"options(warn=-1); library(plm); d <- read.csv('panel.csv'); f <- function() {call};"
+                "cat(min(replicate(3, system.time(v <<- f())[['elapsed']])), sprintf('%.12g', v))"
             )
             output = subprocess.check_output(["Rscript", "-e", script], cwd=folder, text=True)
-        theirs, slope = map(float, output.split())
-        formula = "r ~ ILQ + VLT + VLM"
-        res = dc.fit(formula, frame, entity="asset", time="week", estimator=estimator)
-        np.testing.assert_allclose(res.params["ILQ"], slope, rtol=1e-8)
-        ours = best(functools.partial(fit, frame, formula, estimator=estimator))
-        yield f"500 x 200: plm {model} / fit", theirs, ours, "at least 10"
+        seconds, value = map(float, output.split())
+        np.testing.assert_allclose(ours(), value, rtol=1e-8)
+        yield f"500 x 200, {name}: plm / here", seconds, best(ours)
 
 
 def large():
     frame = make_panel(10_000, 1_000)
     size, work = frame.memory_usage(deep=True).sum(), functools.partial(fit, frame)
-    yield "10,000 x 1,000: peak GB / frame GB", peak_memory(work) / 1e9, size / 1e9, "at most 2"
-    yield "10,000 x 1,000: seconds / million rows", best(work, runs=1), len(frame) / 1e6, ""
+    yield "10,000 x 1,000: peak GB / frame GB", peak_memory(work) / 1e9, size / 1e9
+    yield "10,000 x 1,000: seconds / million rows", best(work, runs=1), len(frame) / 1e6
     work = functools.partial(fit, frame.sample(frac=1, random_state=0, ignore_index=True))
     yield (
         "The same, rows shuffled: peak GB / frame GB",
         peak_memory(work) / 1e9,
         size / 1e9,
-        "at most 2",
     )
 
 
@@ -172,13 +184,13 @@ def scaling():
     ):
         runs = [functools.partial(fit, make_panel(*shape)) for shape in (big, small)]
         case = "{:,} x {:,} / {:,} x {:,}".format(*big, *small)
-        yield f"{case}: time", *map(best, runs), "at most 13"
-        yield f"{case}: peak MB", *(peak_memory(run) / 1e6 for run in runs), "at most 13"
+        yield f"{case}: time", *map(best, runs)
+        yield f"{case}: peak MB", *(peak_memory(run) / 1e6 for run in runs)
 
 
 def unbalanced():
     runs = [functools.partial(fit, make_panel(2000, 500, gaps)) for gaps in (True, False)]
-    yield "2,000 x 500: unbalanced / balanced", *(best(run, runs=3) for run in runs), "at most 6"
+    yield "2,000 x 500: unbalanced / balanced", *(best(run, runs=3) for run in runs)
 
 
 def against_statsmodels():
@@ -205,14 +217,14 @@ def against_statsmodels():
         choices.append([select(*draw) for draw in draws])
         times.append(time.perf_counter() - start)
     assert choices[0] == choices[1]
-    yield "2,000 draws of PCA-MTB: statsmodels loop / here", *times, "at least 20"
+    yield "2,000 draws of PCA-MTB: statsmodels loop / here", *times
 
 
 def importing():
     compileall.compile_dir(Path(dc.__file__).parent, quiet=1)  # as an installer does
     commands = [[sys.executable, "-c", f"import {m}"] for m in ("dcpanel", "pandas, formulaic")]
     times = [best(functools.partial(subprocess.run, c, check=True), runs=10) for c in commands]
-    yield "import dcpanel / import pandas, formulaic", *times, "at most 1.3"
+    yield "import dcpanel / import pandas, formulaic", *times
 
 
 CASES = {
@@ -225,10 +237,10 @@ if __name__ == "__main__":
     parser.add_argument("cases", nargs="*", metavar="case", help=", ".join(CASES))
     warnings.simplefilter("ignore", dc.DcpanelWarning)
     rows = [
-        [case, f"{top:.3g} / {bottom:.3g}", f"{top / bottom:.3g}", target]
+        [case, f"{top:.3g} / {bottom:.3g}", f"{top / bottom:.3g}"]
         for name in parser.parse_args().cases or CASES
-        for case, top, bottom, target in CASES[name]()
+        for case, top, bottom in CASES[name]()
     ]
-    print(tabulate(rows, ["Case", "Measured", "Ratio", "Target"], "github", disable_numparse=True))
+    print(tabulate(rows, ["Case", "Measured", "Ratio"], "github", disable_numparse=True))
     versions = f"numpy {np.__version__}, scipy {scipy.__version__}, pandas {pd.__version__}"
     print(f"\n{os.cpu_count()} cores, Python {platform.python_version()}, {versions}")

@@ -16,7 +16,7 @@ import pandas as pd
 import dcpanel as dc
 from dcpanel.cli.advice import FILE_FLAGS, FIT_FLAGS, STAGE2_FLAGS, flag, in_flags
 from dcpanel.cli.demo import ROBUST, Demo
-from dcpanel.cli.output import Page, show, write
+from dcpanel.cli.output import Page, advised, show, write
 from dcpanel.cli.parser import parse
 from dcpanel.cli.replication import Replication
 from dcpanel.datasets import GROUPINGS
@@ -32,9 +32,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     arguments.warnings = []
+    worded = in_flags if "file" in arguments else str  # other commands lack those flags
 
     def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-        if (text := in_flags(str(message))) not in arguments.warnings:
+        if (text := worded(str(message))) not in arguments.warnings:
             arguments.warnings.append(text)
             print(f"warning: {text}", file=sys.stderr)
 
@@ -50,7 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     except Exception as error:
         known = isinstance(error, dc.DcpanelError)
-        text = in_flags(str(error)) if known else f"unexpected {error!r}. Please report it."
+        text = worded(str(error)) if known else f"unexpected {error!r}. Please report it."
         print(f"error: {text}", file=sys.stderr)
         return 1
     return 0
@@ -92,10 +93,11 @@ def _fit(arguments: argparse.Namespace) -> None:
     if arguments.diagnostics:
         parts += [part for part in diagnostics(res) if isinstance(part, Table | str)]
     style = _given(arguments, ("digits", "decimals", "tails"))
-    parts = [part.styled(**style) if isinstance(part, Table) else part for part in parts]
+    parts = [advised(part.styled(**style) if isinstance(part, Table) else part) for part in parts]
     show(parts, arguments.format)
     if arguments.out:
-        write(arguments.out, parts, Page(res.formula, res, by or None, wide), arguments.warnings)
+        page = Page(res.formula, res, by or None, wide, has_flags=True)
+        write(arguments.out, parts, page, arguments.warnings)
 
 
 def _to_long(arguments: argparse.Namespace) -> None:

@@ -29,6 +29,7 @@ class Page:
     by: Any
     wide: EconomyWideResults | None
     verdict: Sequence[str] = ()
+    has_flags: bool = False  # whether the command has the flags that advice would name
 
 
 def show(parts: Sequence[Table | str], form: str = "text") -> None:
@@ -53,15 +54,16 @@ def write(
     else:
         checks = [stage.check() for stage in (page.res, page.wide) if stage is not None]
         sections = {**(opening or {}), **fit_sections(page.res, page.by, page.wide, checks)}
-        sections = {name: list(map(_in_flags, section)) for name, section in sections.items()}
+        if page.has_flags:
+            sections = {name: list(map(advised, section)) for name, section in sections.items()}
         write_page(path, page.title, sections, [*page.verdict, *verdict(checks)], warnings)
     print(f"Wrote {path}", file=sys.stderr)
 
 
 def _text(parts: Sequence[Table | str], form: str) -> str:
     if form == "text":
-        return "\n\n".join(str(_in_flags(part)) for part in parts)
-    return "\n\n".join(getattr(_in_flags(table), f"to_{form}")() for table in _tables(parts))
+        return "\n\n".join(map(str, parts))
+    return "\n\n".join(getattr(table, f"to_{form}")() for table in _tables(parts))
 
 
 def _tables(parts: Sequence[Table | str]) -> list[Table]:
@@ -72,7 +74,8 @@ def _tables(parts: Sequence[Table | str]) -> list[Table]:
     return [*(part for part in parts if isinstance(part, Table)), *last]
 
 
-def _in_flags(part: Any) -> Any:
+def advised(part: Any) -> Any:
+    """A part of the output with its advice in flags."""
     if isinstance(part, Table):
         return reworded(part, for_the_command_line)
     if isinstance(part, Finding):

@@ -19,7 +19,7 @@ from dcpanel.report.sheet import Sheet, blocks, panels
 from dcpanel.wording import listing
 
 # The article class at \footnotesize: ems across, and lines down less a caption.
-_PAGE_WIDTH, _PAGE_HEIGHT = 40, 47
+_PAGE_WIDTH, _PAGE_HEIGHT = 40, 44
 _SURE_TO_FIT, _WIDEST_PANEL, _WIDEST_SHRUNK = 33, 44, 56  # ems; the last gives 6-point type
 _LONGEST_LINE = 26  # characters of a label, beyond which it wraps
 _LONGEST_HEADING = 10
