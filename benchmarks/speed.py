@@ -116,16 +116,22 @@ def floor(data):
 
 
 def against_loop():
+    counts = "", ", factors=2", ", factors=4"
     for entities, periods in ((40, 156), (2000, 500)):
         frame, case = make_panel(entities, periods), f"{entities:,} x {periods}"
         data = ready_made(frame, entities)
-        loop, ours = linearmodels_loop(data), best(functools.partial(fit, frame))
+        works = [
+            *(functools.partial(fit, frame, FORMULA.replace("=5", f"=5{n}")) for n in counts),
+            functools.partial(fit, frame, iv="fuller"),
+        ]
+        # Taking turns gives all of them the same spells of a busy machine.
+        rounds = [[linearmodels_loop(data), *(best(w, 2, 0.3) for w in works)] for _ in range(5)]
+        loop, ours, two, four, fuller = np.min(rounds, axis=0)
         yield f"{case}: linearmodels loop / fit", loop, ours
-        for factors in (2, 4):
-            formula = FORMULA.replace("lags=5", f"lags=5, factors={factors}")
-            yield f"The same, {factors} factors", loop, best(functools.partial(fit, frame, formula))
+        yield "The same, two factors", loop, two
+        yield "The same, four factors", loop, four
         yield f"{case}: fit / floor", ours, floor(data)
-        yield f"{case}: Fuller / 2SLS", best(functools.partial(fit, frame, iv="fuller")), ours
+        yield f"{case}: Fuller / 2SLS", fuller, ours
 
 
 def against_plm():
@@ -153,13 +159,16 @@ def against_plm():
     for name, (call, ours) in cases.items():
         with tempfile.TemporaryDirectory() as folder:
             frame.to_csv(Path(folder, "panel.csv"), index=False)
+            # plm's table of p-values ends at N = 200, so its CIPS stops just before printing.
             script = (
-                f"options(warn=-1); library(plm); d <- read.csv('panel.csv'); f <- function() {call};"
-                "cat(min(replicate(3, system.time(v <<- f())[['elapsed']])), sprintf('%.12g', v))"
+                f"library(plm); d <- read.csv('panel.csv'); f <- function() {call};"
+                "g <- function() v <<- tryCatch(suppressWarnings(f()), error=function(e) NaN);"
+                "cat(min(replicate(3, system.time(g())[['elapsed']])), sprintf('%.12g', v))"
             )
             output = subprocess.check_output(["Rscript", "-e", script], cwd=folder, text=True)
         seconds, value = map(float, output.split())
-        np.testing.assert_allclose(ours(), value, rtol=1e-8)
+        if name != "CIPS":
+            np.testing.assert_allclose(ours(), value, rtol=1e-8)
         yield f"500 x 200, {name}: plm / here", seconds, best(ours)
 
 

@@ -20,7 +20,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import dcpanel as dc
-from dcpanel.io import bulk, limits, reader
+from dcpanel.io import bulk, limits, pieces, reader
 
 FILES = ROOT / "tests" / "files"
 
@@ -43,7 +43,7 @@ def both_paths(monkeypatch):
     """Reads a file with and without the fast path, and says whether that path took it."""
     monkeypatch.setattr(bulk, "HEAD_LINES", 110)
     monkeypatch.setattr(bulk, "TAIL_LINES", 40)
-    monkeypatch.setattr(bulk, "_BYTES_AT_ONCE", 1000)
+    monkeypatch.setattr(pieces, "_BYTES_AT_ONCE", 4000)
 
     def outcome(path, read_in_bulk):
         monkeypatch.setattr(reader, "read_in_bulk", read_in_bulk)
@@ -57,11 +57,15 @@ def both_paths(monkeypatch):
         taken = []
         fast = outcome(path, lambda *a: taken.append(bulk.read_in_bulk(*a)) or taken[-1])
         slow = outcome(path, lambda *_: None)
-        if isinstance(slow, str):
-            assert fast == slow
-        else:
-            assert_frame_equal(fast, slow, check_exact=True)
-            assert fast.attrs == slow.attrs
+        with monkeypatch.context() as patch:
+            patch.setattr(pieces, "_by_arrow", lambda *_: None)
+            without_arrow = outcome(path, bulk.read_in_bulk)
+        for each in (fast, without_arrow):
+            if isinstance(slow, str):
+                assert each == slow
+            else:
+                assert_frame_equal(each, slow, check_exact=True)
+                assert each.attrs == slow.attrs
         return slow, taken != [None]
 
     return read

@@ -1,7 +1,7 @@
 """Principal components: every eigenvalue, but only the eigenvectors that are asked for.
 
-scipy could give the leading pairs directly, but its wheels bundle a second BLAS whose idle
-threads fight numpy's. On two cores that made a small fit several times slower.
+scipy's wheels bundle a second BLAS whose idle threads fight numpy's, which can make a fit several
+times slower. So scipy gets only matrices that are too small for it to start threads.
 """
 
 from __future__ import annotations
@@ -10,11 +10,13 @@ import contextlib
 import functools
 
 import numpy as np
+from scipy.linalg import lapack
 
 from dcpanel.arrays import FloatArray
 
-_SMALL = 30  # below this size a full decomposition is as quick
-_MOST_SOLVED = 8  # and so it is for more vectors than this
+_SMALL = 12  # up to this size a full decomposition is as quick
+_UNTHREADED = 100
+_MOST_SOLVED = 8  # for more vectors than this, it is as quick at any size
 _TRUSTED = 1e-9  # eigenvalues of cross-products, relative to the first, that keep their digits
 
 
@@ -25,7 +27,9 @@ class PrincipalComponents:
         matrix = self._matrix = series.reshape(-1, series.shape[-1])
         self._wide = matrix.shape[0] < matrix.shape[1]  # work on the smaller side
         self._gram = matrix @ matrix.T if self._wide else matrix.T @ matrix
-        values = self._eigenvalues = np.linalg.eigvalsh(self._gram)[::-1]
+        self._reduced = _Tridiagonal(self._gram) if _SMALL < len(self._gram) < _UNTHREADED else None
+        values = self._reduced.values if self._reduced else np.linalg.eigvalsh(self._gram)[::-1]
+        self._eigenvalues = values
         self._singular_vectors: FloatArray | None = None
         if values[:8][-1] > _TRUSTED * values[0]:
             values = values[values > 1e-14 * values[0]]
@@ -49,16 +53,47 @@ class PrincipalComponents:
 
     def _eigenvectors(self, count: int) -> FloatArray:
         if len(self._gram) > _SMALL and 0 < count <= _MOST_SOLVED:
+            gram, values = self._gram, self._eigenvalues[:count]
             with contextlib.suppress(np.linalg.LinAlgError):
-                return _inverse_iteration(self._gram, self._eigenvalues[:count])
+                vectors = (
+                    self._reduced.vectors(count)
+                    if self._reduced
+                    else _inverse_iteration(gram, values)
+                )
+                if np.abs(gram @ vectors - vectors * values).max() < 1e-13 * values[0]:
+                    return vectors  # as exact as a full decomposition
         return np.linalg.eigh(self._gram)[1][:, ::-1][:, :count]
+
+
+class _Tridiagonal:
+    """A symmetric matrix reduced once, for all its eigenvalues and then a few eigenvectors."""
+
+    def __init__(self, gram: FloatArray) -> None:
+        unit = gram.diagonal().max() or 1.0
+        self._reflectors, self._diagonal, self._beside, self._tau, _ = lapack.dsytrd(
+            gram / unit, lower=1
+        )
+        self._ascending, failed = lapack.dsterf(self._diagonal, self._beside)
+        self.values = np.linalg.eigvalsh(gram)[::-1] if failed else unit * self._ascending[::-1]
+
+    def vectors(self, count: int) -> FloatArray:
+        size = len(self._diagonal)
+        one_block = np.ones(size, np.int32), np.full(size, size, np.int32)
+        vectors, failed = lapack.dstein(
+            self._diagonal, self._beside, self._ascending[-count:], *one_block
+        )
+        if failed:
+            raise np.linalg.LinAlgError("inverse iteration did not reach the eigenvectors")
+        reflectors = self._reflectors[1:, :-1]
+        vectors[1:] = lapack.dormqr("L", "N", reflectors, self._tau, vectors[1:], count)[0]
+        return vectors[:, ::-1]
 
 
 def _inverse_iteration(gram: FloatArray, values: FloatArray) -> FloatArray:
     """The eigenvectors (size, K) of known eigenvalues, from one linear system each.
 
     Shifted by an eigenvalue the matrix is singular to rounding, so the solution points along
-    that eigenvector. Raises LinAlgError if the result is not as exact as a full decomposition.
+    that eigenvector.
     """
     size, columns = len(gram), []
     shifted = gram / values[0]
@@ -68,11 +103,7 @@ def _inverse_iteration(gram: FloatArray, values: FloatArray) -> FloatArray:
         column = np.linalg.solve(shifted, start)
         columns.append(column / np.sqrt(column @ column))
     vectors = np.array(columns).T
-    if len(values) > 1:
-        vectors = np.linalg.qr(vectors)[0]
-    if not np.abs(gram @ vectors - vectors * values).max() < 1e-13 * values[0]:
-        raise np.linalg.LinAlgError("inverse iteration did not reach the eigenvectors")
-    return vectors
+    return np.linalg.qr(vectors)[0] if len(values) > 1 else vectors
 
 
 @functools.lru_cache(maxsize=8)

@@ -17,6 +17,10 @@ from dcpanel.storage.kinds import stored
 # Entities are worked through in blocks of about this many cells, which fit the cache.
 _BLOCK_CELLS = 32_000
 
+# glibc returns freed memory to the system until it has seen one large block freed. Fetching it
+# again for every temporary array took a fifth of a fit's time.
+np.empty(2**20)
+
 # A series that varies by less than this share of its level is a constant plus rounding.
 _FLAT = 1e-12
 
@@ -119,11 +123,13 @@ class Design:
         counts = raw.shape[2] if self.gaps is None else self.counts[block, None]
         means = raw.sum(axis=2) / counts if self.intercept else np.zeros(raw.shape[:2])
         values = self.on_sample(raw - means[..., None], block)
-        scale = norms(values)
+        with np.errstate(over="ignore", invalid="ignore"):
+            scale = norms(values)
         if not np.isfinite(scale).all():
             raise DataError("A variable is too large to square. Rescale it or take its log.")
         flat = scale <= _FLAT * np.sqrt(counts) * (np.abs(means) + level)
-        values[flat] = scale[flat] = 0.0
+        if flat.any():
+            values[flat] = scale[flat] = 0.0
         return Centered(values, means, scale)
 
     def without_period_effects(self, exact: bool = True) -> Design:

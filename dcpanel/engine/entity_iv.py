@@ -57,6 +57,8 @@ def fit_entities(
         _fit_block(design, defactoring, block, two_way, fuller, halves)
         for block in progress.over(design.blocks(), "entities")
     ]
+    if len(parts) == 1:
+        return parts[0]
     names = [field.name for field in fields(EntityFits)]
     return EntityFits(*(np.concatenate([getattr(p, name) for p in parts]) for name in names))
 
@@ -73,7 +75,7 @@ def _fit_block(
     own, market = problems.own, problems.market
     means, scale = stack(own.means, market.means), stack(own.scale, market.scale)
     basis = InstrumentBasis(problems)
-    fitted = stack(basis.coordinates(own.values), basis.coordinates(market.values))
+    fitted = stack(basis.coordinates(own.values), basis.market_coordinates())
     weights = least_squares_weights(fitted, scale)
     # Period t adds its weight times its error to the estimation error.
     if fuller:
@@ -122,7 +124,7 @@ def _fit_block(
     return EntityFits(
         params=params,
         identified=identified[:, : params.shape[1]],
-        omitted=np.pad(omitted, [(0, 0), (0, design.intercept)]),
+        omitted=np.hstack([omitted, np.zeros((len(params), int(design.intercept)), np.bool_)]),
         cov=cross(robust, robust),
         resids=resids[:, 0],
         means=means,

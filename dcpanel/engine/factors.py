@@ -9,7 +9,7 @@ import numpy as np
 
 from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine.components import PrincipalComponents
-from dcpanel.engine.linalg import RANK_TOLERANCE, norms, reciprocal
+from dcpanel.engine.linalg import RANK_TOLERANCE, cross, norms, reciprocal
 from dcpanel.errors import EstimationError
 from dcpanel.storage.kinds import stored
 from dcpanel.wording import counted
@@ -106,7 +106,7 @@ def extract_factors(series: FloatArray, observed: BoolArray | None, rule: Factor
             components = PrincipalComponents(completed)
         count = wanted if greedy else count
     vectors, shares = components.leading(count), components.shares[: max(rule.most + 2, 8)]
-    loadings = completed @ vectors.T
+    loadings = cross(completed, vectors[None])
     # The sign is arbitrary; tie it to the data so that it does not depend on LAPACK.
     signs = np.where(loadings.sum(axis=(0, 1)) < 0, -1.0, 1.0)
     return Factors(vectors * signs[:, None], loadings * signs, shares, converged)
@@ -147,7 +147,7 @@ def _choose_count(shares: FloatArray, rule: FactorRule, shape: tuple[int, ...]) 
     if greedy:
         return min(rule.most, room)
     # Their mock eigenvalue in front lets the same ratio choose no factor at all.
-    values = np.r_[1 / np.log(max(min(shape[0] * shape[1], shape[2]), 2)), shares]
+    values = np.append(1 / np.log(max(min(shape[0] * shape[1], shape[2]), 2)), shares)
     if growth:
         left_over = np.maximum(1 + values[0] - np.cumsum(values), np.finfo(float).eps)
         values = np.log1p(values / left_over)

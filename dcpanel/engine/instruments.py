@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from dcpanel.arrays import FloatArray, IntArray
 from dcpanel.engine.design import Centered, Columns, Design, InstrumentArrays
 from dcpanel.engine.factors import FactorRule, Factors, extract_factors, standardized
-from dcpanel.engine.linalg import cross, kept, orthonormalize, project_out, stack, whiten
+from dcpanel.engine.linalg import combine, cross, kept, orthonormalize, project_out, stack, whiten
 from dcpanel.progress import Progress
 from dcpanel.storage.kinds import stored
 
@@ -42,9 +43,13 @@ class Regressions:
     outcome: Centered  # (n, 1, T)
     own: Centered  # (n, Kx, T)
     market: Centered  # (n or 1, Ky, T)
-    own_instruments: Centered
+    once_defactored: Centered  # the own instruments, before `factors` are taken out too
     common_instruments: Centered
     factors: FloatArray  # (n or 1, R, T), orthonormal on each entity's rows
+
+    @cached_property
+    def own_instruments(self) -> Centered:
+        return _without(self.factors, self.once_defactored)
 
     @property
     def regressors(self) -> Centered:
@@ -61,7 +66,7 @@ class Regressions:
     def residuals(self, slopes: FloatArray) -> FloatArray:
         """Residuals (n, 1, T) at `slopes` (n, K), with the factors left in."""
         own, market = np.split(slopes[:, None, :], [self.own.values.shape[1]], axis=2)
-        return self.outcome.values - own @ self.own.values - market @ self.market.values
+        return self.outcome.values - own @ self.own.values - combine(market, self.market.values)
 
 
 class InstrumentBasis:
@@ -71,23 +76,34 @@ class InstrumentBasis:
     """
 
     def __init__(self, problems: Regressions) -> None:
-        common, own = problems.common_instruments, problems.own_instruments
+        common, own = problems.common_instruments, problems.once_defactored
         to_common = whiten(common.values, common.scale)
-        self.common = to_common @ common.values
-        rest = project_out(self.common, own.values)
-        to_own = whiten(rest, own.scale)
-        self.own = to_own @ rest
-        self.kept = stack(kept(to_common), kept(to_own))  # type: ignore[arg-type]
+        self._common, self._market = to_common @ common.values, problems.market.values
+        self._rest = project_out(stack(problems.factors, self._common), own.values)
+        self._to_own = whiten(self._rest, own.scale)
+        self.kept = stack(kept(to_common), kept(self._to_own))  # type: ignore[arg-type]
+        # The basis's own part is `_to_own @ _rest`. Leaving that product out saves time, but
+        # loses digits where instruments are nearly collinear.
+        if np.abs(self._to_own * own.scale[:, None]).max(initial=0) > 30:
+            self._rest, self._to_own = self._to_own @ self._rest, np.eye(own.scale.shape[1])[None]
 
     def coordinates(self, series: FloatArray) -> FloatArray:
         """The first-stage fit of `series` (n, K, T), as coordinates (n, K, L)."""
-        return stack(cross(series, self.common), cross(series, self.own), axis=2)
+        own = cross(cross(series, self._rest), self._to_own)
+        return stack(cross(series, self._common), own, axis=2)
+
+    def market_coordinates(self) -> FloatArray:
+        """The market terms instrument themselves, so the own part has none of them."""
+        common = cross(self._market, self._common)
+        return stack(
+            common, np.zeros((len(self._rest), common.shape[1], self._rest.shape[1])), axis=2
+        )
 
     def series(self, coordinates: FloatArray) -> FloatArray:
         """The series (n, K, T) that have these coordinates."""
-        common, own = np.split(coordinates, [self.common.shape[1]], axis=2)
-        series = own @ self.own
-        series += common @ self.common
+        count = self._common.shape[1]
+        series = (coordinates[..., count:] @ self._to_own) @ self._rest
+        series += combine(coordinates[..., :count], self._common)
         return series
 
 
@@ -138,17 +154,17 @@ def regressions(design: Design, defactoring: Defactoring, block: slice) -> Regre
             design, [lag for each in design.sets for lag in each.lags], block
         )
         factors = [at_lag for each in defactoring.by_set for at_lag in each]
-        instruments = join(
-            *(
-                _without(factor_basis(design, at_lag, block), lag)
-                for at_lag, lag in zip(factors, lags, strict=True)
-            )
-        )
+        means, scale = stack(*(lag.means for lag in lags)), stack(*(lag.scale for lag in lags))
+        instruments = Centered(np.empty((*scale.shape, own.values.shape[2])), means, scale)
+        start = 0
+        for at_lag, lag in zip(factors, lags, strict=True):
+            place = instruments.values[:, start : (start := start + lag.scale.shape[1])]
+            project_out(factor_basis(design, at_lag, block), lag.values, out=place)
     return Regressions(
         outcome=design.center(design.outcome, block),
         own=own,
         market=market,
-        own_instruments=_without(second, instruments),
+        once_defactored=instruments,
         common_instruments=_without(second, join(market, design.center(design.market_lags, block))),
         factors=second,
     )
@@ -189,9 +205,13 @@ def _without(basis: FloatArray, series: Centered) -> Centered:
 
 def _partial(design: Design, lags: Sequence[Columns], block: slice) -> list[Centered]:
     """Each of `lags`, centered and net of the contemporaneous market terms."""
-    market = design.center(design.market, block)
-    basis = orthonormalize(market.values, market.scale)
+    basis = _market_basis(design, block)
     return [_without(basis, design.center(lag, block)) for lag in lags]
+
+
+def _market_basis(design: Design, block: slice) -> FloatArray:
+    market = design.center(design.market, block)
+    return orthonormalize(market.values, market.scale)
 
 
 def _partial_all(design: Design, lags: Sequence[Columns]) -> list[Centered]:
@@ -199,7 +219,9 @@ def _partial_all(design: Design, lags: Sequence[Columns]) -> list[Centered]:
     shape = (entities, lags[0].count)
     whole = [Centered(np.empty((*shape, periods)), np.empty(shape), np.empty(shape)) for _ in lags]
     for block in design.blocks():
-        for target, part in zip(whole, _partial(design, lags, block), strict=True):
-            target.values[block] = part.values
+        basis = _market_basis(design, block)
+        for target, lag in zip(whole, lags, strict=True):
+            part = design.center(lag, block)
+            project_out(basis, part.values, out=target.values[block])
             target.means[block], target.scale[block] = part.means, part.scale
     return whole

@@ -15,7 +15,7 @@ _SOUND_EIGENVALUE = 1e-6
 
 def norms(series: FloatArray) -> FloatArray:
     """Length of each series in (..., T)."""
-    return np.sqrt(np.einsum("...t,...t->...", series, series))
+    return np.sqrt((series[..., None, :] @ series[..., None])[..., 0, 0])  # quicker than einsum
 
 
 def reciprocal(values: FloatArray) -> FloatArray:
@@ -25,7 +25,17 @@ def reciprocal(values: FloatArray) -> FloatArray:
 
 def cross(left: FloatArray, right: FloatArray) -> FloatArray:
     """Inner products (..., K, L) of the series in `left` (..., K, T) and `right` (..., L, T)."""
-    return left @ right.swapaxes(-1, -2)
+    return combine(left, right.swapaxes(-1, -2))
+
+
+def combine(weights: FloatArray, series: FloatArray) -> FloatArray:
+    """`weights` (n, K, R) times `series` (n or 1, R, T), as one product if those are shared."""
+    if weights.ndim == series.ndim == 3 and len(series) == 1 and weights.size:
+        flat = weights.reshape(-1, weights.shape[2])
+        # matmul does not hand a product over a single term to BLAS, and is slow at it.
+        product = np.dot(flat, series[0]) if flat.shape[1] == 1 else flat @ series[0]
+        return product.reshape(*weights.shape[:2], series.shape[2])
+    return weights * series if weights.shape[-1] == 1 else weights @ series
 
 
 def stack(*parts: FloatArray, axis: int = 1) -> FloatArray:
@@ -39,14 +49,12 @@ def end_to_end(series: FloatArray) -> FloatArray:
     return series.swapaxes(0, 1).reshape(series.shape[1], -1)
 
 
-def project_out(basis: FloatArray, series: FloatArray) -> FloatArray:
+def project_out(basis: FloatArray, series: FloatArray, out: FloatArray | None = None) -> FloatArray:
     """Residuals of `series` (n, K, T) on the orthonormal `basis` (n or 1, R, T)."""
-    if basis.shape[-2] == 0:
+    if basis.shape[-2] == 0 and out is None:
         return series
-    coordinates = cross(series, basis)
-    # numpy does not hand a product over a single term to BLAS, and is slow at it.
-    fitted = coordinates * basis if basis.shape[-2] == 1 else coordinates @ basis
-    return np.subtract(series, fitted, out=fitted)
+    fitted = combine(cross(series, basis), basis)
+    return np.subtract(series, fitted, out=fitted if out is None else out)
 
 
 def whiten(series: FloatArray, scale: FloatArray | None = None) -> FloatArray:
@@ -62,8 +70,7 @@ def whiten(series: FloatArray, scale: FloatArray | None = None) -> FloatArray:
         return transform
     gram = cross(series, series)
     unit = reciprocal(np.sqrt(gram.diagonal(0, 1, 2)) if scale is None else scale)
-    unit = np.broadcast_to(unit, (size, count))
-    gram *= unit[:, :, None] * unit[:, None, :]
+    gram *= unit[..., None] * unit[..., None, :]
     try:
         transform = np.linalg.inv(np.linalg.cholesky(gram))
         # The squares sum to the trace of the inverse, which bounds its largest eigenvalue.
@@ -72,8 +79,8 @@ def whiten(series: FloatArray, scale: FloatArray | None = None) -> FloatArray:
         sound = np.linalg.eigvalsh(gram)[:, 0] > _SOUND_EIGENVALUE
         transform[sound] = np.linalg.inv(np.linalg.cholesky(gram[sound]))
     if not sound.all():
-        transform[~sound] = _gram_schmidt(series[~sound] * unit[~sound, :, None])
-    return transform * unit[:, None, :]
+        transform[~sound] = _gram_schmidt((series * unit[..., None])[~sound])
+    return transform * unit[..., None, :]
 
 
 def kept(transform: FloatArray) -> BoolArray:

@@ -74,6 +74,8 @@ def check_identification(
     problem: Problem, identified: BoolArray, notes: Notes, unidentified: str = "omit"
 ) -> None:
     """`identified` is entities by coefficients, in the engine's order."""
+    if identified.all():
+        return
     names, entities = np.array(problem.names), problem.grid.entities
     nowhere = names[: len(problem.terms)][~identified[:, : len(problem.terms)].any(axis=0)]
     nowhere = nowhere[np.isin(nowhere, problem.typed_order)]

@@ -1,4 +1,4 @@
-"""The fast path for long text files: the layout from both ends, the rest by pandas' parser.
+"""The fast path for long text files: the layout from both ends, the rest by a compiled parser.
 
 Whatever that parser might pass over in silence is checked on the whole file with array
 operations. A column that fails is read as text and goes the way of any other; a file whose
@@ -8,8 +8,7 @@ lines are not regular is left to the slow path.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -27,26 +26,10 @@ from dcpanel.io.columns import (
     settled_marks,
 )
 from dcpanel.io.numbers import is_plain_number
+from dcpanel.io.pieces import Stretch, count_lines, parse_columns, scan_bytes
 from dcpanel.io.structure import Body, Where, find_table
-from dcpanel.progress import Progress
 
 HEAD_LINES, TAIL_LINES = 300, 100
-_BYTES_AT_ONCE, _CELLS_AT_ONCE = 1 << 19, 300_000
-_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
-_EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
-
-
-@dataclass(frozen=True)
-class _Stretch:
-    """The table's lines within the file."""
-
-    file: BinaryIO
-    start: int  # in bytes
-    end: int
-    first_line: int
-    lines: int
-    width: int
-    delimiter: str
 
 
 def read_in_bulk(
@@ -61,7 +44,7 @@ def read_in_bulk(
         return None
     body, stretch = layout
     given = replace(given, delimiter=stretch.delimiter, missing=[*given.missing, *body.missing])
-    sample = raw_columns(body, given)
+    sample = raw_columns(replace(body, rows=body.rows[::3]), given)  # only a guess at each form
     try:
         frame = _read_columns(stretch, body, sample, given, found)
     except (pd.errors.ParserError, pd.errors.EmptyDataError):
@@ -74,9 +57,9 @@ def read_in_bulk(
 
 def _layout(
     file: BinaryIO, where: Where, delimiter: str | None, notes: Notes
-) -> tuple[Body, _Stretch] | None:
+) -> tuple[Body, Stretch] | None:
     size = file.seek(0, 2)
-    total = sum(chunk.count(b"\n") for chunk in _chunks(file, 0, size))
+    total = count_lines(file, size)
     if total < 2 * (HEAD_LINES + TAIL_LINES):
         return None
     file.seek(0)
@@ -96,11 +79,11 @@ def _layout(
         return None
     start = sum(map(len, head[: first - 1]))
     end = size - sum(map(len, tail[last - tail_line + 1 :]))
-    return body, _Stretch(file, start, end, first, last - first + 1, widths.pop(), delimiter)
+    return body, Stretch(file, start, end, first, last - first + 1, widths.pop(), delimiter)
 
 
 def _read_columns(
-    stretch: _Stretch, body: Body, sample: list[RawColumn], given: Conventions, notes: Notes
+    stretch: Stretch, body: Body, sample: list[RawColumn], given: Conventions, notes: Notes
 ) -> pd.DataFrame | None:
     marks = settled_marks(sample)
     stated = (
@@ -114,15 +97,15 @@ def _read_columns(
         and not column.flags
         and all(is_plain_number(w, mark) for w in column.words)
     }
-    if (scan := _scan(stretch)) is None:
+    if (scan := scan_bytes(stretch)) is None:
         return None
     gaps = {k: ["", "NA", *itertools.compress(c.cells, c.is_gap)] for k, c in plain.items()}
-    columns = _parse(stretch, list(range(stretch.width)), gaps, mark)
+    columns = parse_columns(stretch, list(range(stretch.width)), gaps, mark)
     mark_is_known = len(stated) == 1 or not scan.has_points
     doubtful = [k for k in plain if _needs_text(columns[k], scan.has_padded, mark_is_known)]
     failed = any(columns[k] is None for k in plain)
-    columns |= _parse(stretch, doubtful, {}, mark) if doubtful else {}
-    texts = [k for k, values in columns.items() if values.dtype == object]
+    columns |= parse_columns(stretch, doubtful, {}, mark) if doubtful else {}
+    texts = [k for k, values in columns.items() if isinstance(values, pd.Categorical)]
 
     rows = _filled_rows(columns)
     gone = stretch.lines - len(rows)
@@ -145,48 +128,7 @@ def _read_columns(
     return pd.DataFrame({name: converted[name] for name in body.names}, copy=False)
 
 
-def _parse(
-    stretch: _Stretch, wanted: list[int], gaps: dict[int, list[Any]], mark: str
-) -> dict[int, Any]:
-    """The `wanted` columns: numbers (or None if they are not) for those in `gaps`, else text."""
-    stretch.file.seek(stretch.start)
-    size = max(_CELLS_AT_ONCE // stretch.width, 2000)
-    chunks = pd.read_csv(
-        stretch.file,
-        sep=stretch.delimiter,
-        decimal=mark,
-        header=None,
-        names=range(stretch.width),
-        usecols=wanted if len(wanted) < stretch.width else None,
-        dtype={k: object for k in wanted if k not in gaps},
-        na_values=gaps,
-        keep_default_na=False,
-        skipinitialspace=True,
-        skip_blank_lines=False,
-        nrows=stretch.lines,
-        chunksize=size,
-        low_memory=False,
-        **_EXACT,
-    )
-    columns: dict[int, Any] = {
-        k: np.empty(stretch.lines, float if k in gaps else object) for k in wanted
-    }
-    done = 0
-    with chunks:
-        for chunk in Progress().over(chunks, "reading", -(-stretch.lines // size)):
-            for k, values in chunk.items():
-                if k in gaps and values.dtype.kind not in "if":
-                    columns[k] = None
-                elif columns[k] is not None:
-                    filled = values.to_numpy() if k in gaps else values.to_numpy(na_value="")
-                    columns[k][done : done + len(chunk)] = filled
-            done += len(chunk)
-    if done != stretch.lines:
-        raise pd.errors.ParserError("the lines are not rows")
-    return columns
-
-
-def _needs_text(values: np.ndarray | None, has_padded: bool, mark_is_known: bool) -> bool:
+def _needs_text(values: np.ndarray | None, has_padded: int, mark_is_known: bool) -> bool:
     """Whether only the cells' spelling can tell what a column holds: 007, 20 digits, 1.000."""
     if values is None or not mark_is_known:
         return True
@@ -195,58 +137,10 @@ def _needs_text(values: np.ndarray | None, has_padded: bool, mark_is_known: bool
     return not (np.round(values) != values)[~np.isnan(values)].any()
 
 
-def _filled_rows(columns: dict[int, np.ndarray]) -> np.ndarray:
+def _filled_rows(columns: dict[int, Any]) -> np.ndarray:
     size = len(columns[0])
     empty = np.arange(size)
-    for values in sorted(columns.values(), key=lambda values: values.dtype == object):
+    for values in sorted(columns.values(), key=lambda values: values.dtype != float):
         cells = values if len(empty) == size else values[empty]
-        empty = empty[cells == "" if cells.dtype == object else np.isnan(cells)]
-    return np.delete(np.arange(size), empty)
-
-
-@dataclass
-class _Scan:
-    delimiters: int = 0  # outside quotes
-    blank_lines: int = 0
-    has_padded: bool = False  # a cell such as 007
-    has_points: bool = False
-
-
-def _scan(stretch: _Stretch) -> _Scan | None:
-    """None if a cell spans lines, or holds a byte that pandas takes for an end."""
-    scan, delimiter = _Scan(), ord(stretch.delimiter)
-    ends_cell = np.isin(np.arange(256), [delimiter, *b'\r\n" '])
-    for chunk in _chunks(stretch.file, stretch.start, stretch.end):
-        codes = np.frombuffer(b"\n" + chunk + b"\n\n", np.uint8)
-        outside = codes == delimiter
-        if b'"' in chunk:
-            quoted = np.logical_xor.accumulate(codes == ord('"'))
-            if (quoted & (codes == ord("\n"))).any():
-                return None
-            outside &= ~quoted
-        if b"\0" in chunk:
-            return None
-        ends = np.flatnonzero(codes[:-2] == ord("\n"))
-        scan.blank_lines += int(
-            np.count_nonzero(np.diff(ends) <= 1 + (codes[ends[1:] - 1] == ord("\r")))
-        )
-        scan.has_points |= b"." in chunk
-        scan.delimiters += int(np.count_nonzero(outside))
-        starts = (codes[:-2] == delimiter) | (codes[:-2] <= ord('"'))
-        places = np.flatnonzero(starts & (codes[1:-1] == ord("0")) & _is_digit(codes[2:])) + 2
-        while places.size and not scan.has_padded:
-            scan.has_padded = bool(ends_cell[codes[places]].any())
-            places = places[_is_digit(codes[places])] + 1
-    return scan
-
-
-def _is_digit(codes: np.ndarray) -> np.ndarray:
-    return codes - np.uint8(ord("0")) < 10
-
-
-def _chunks(file: BinaryIO, start: int, end: int) -> Iterator[bytes]:
-    """The bytes from `start` to `end`, in pieces of whole lines."""
-    file.seek(start)
-    while (left := end - file.tell()) > 0:
-        chunk = file.read(min(_BYTES_AT_ONCE, left))
-        yield chunk + file.readline(left - len(chunk))
+        empty = empty[np.isnan(cells) if cells.dtype == float else cells == ""]
+    return np.delete(np.arange(size), empty) if empty.size else np.arange(size)

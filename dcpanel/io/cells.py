@@ -160,7 +160,9 @@ def _tidiness(text: str, delimiter: str) -> float:
     if not rows:
         return 0.0
     width = Counter(map(len, rows)).most_common(1)[0][0]
-    cells = [cell for row in rows if len(row) == width for cell in row[:50]]
-    values = sum(cell == "" or is_value(cell) for cell in cells)
+    fitting = [row[:50] for row in rows if len(row) == width]
+    cells = [cell for row in fitting for cell in row]
+    sample = [cell for row in fitting[:: 1 + len(fitting) // 40] for cell in row]
+    values = sum(cell == "" or is_value(cell) for cell in sample) * len(cells) / len(sample)
     uncut = sum(";" in str(cell) or "\t" in str(cell) for cell in cells)
     return (values - uncut + 0.2 * len(cells)) / min(width, 50)

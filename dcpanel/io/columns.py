@@ -43,7 +43,11 @@ class RawColumn:
     """A column's distinct cells, each read as a number with either decimal mark."""
 
     def __init__(
-        self, name: str, cells: np.ndarray, line_of: Callable[[int], int], given: Conventions
+        self,
+        name: str,
+        cells: np.ndarray | pd.Categorical,
+        line_of: Callable[[int], int],
+        given: Conventions,
     ) -> None:
         self.name, self.line_of, self.given = name, line_of, given
         self.codes, distinct = pd.factorize(cells)

@@ -34,8 +34,9 @@ class Calendar:
     def earlier(self, lag: int) -> IntArray:
         """For each period, the position of the one `lag` steps before it, or -1."""
         wanted = self.ticks - lag
-        position = np.minimum(np.searchsorted(self.ticks, wanted), len(self) - 1)
-        return np.where(self.ticks[position] == wanted, position, -1)
+        position = np.minimum(self.ticks.searchsorted(wanted), len(self) - 1)
+        position[self.ticks[position] != wanted] = -1
+        return position
 
     def read(self, labels: pd.Index) -> pd.Index:
         """The times of `labels`, which are in this calendar's form."""
@@ -97,7 +98,10 @@ def build_calendar(
     if times.dtype.kind == "i" and not isinstance(labels, pd.CategoricalIndex):
         code = code or _code_of(times, step)
     times = _decoded(times, code, labels)
-    position, distinct = pd.factorize(times, sort=True)
+    in_order = times.is_monotonic_increasing and times.is_unique
+    position, distinct = (
+        (np.arange(len(times)), times.rename(None)) if in_order else pd.factorize(times, sort=True)
+    )
     step = step or infer_step(distinct)
     ticks, period = np.unique(step.ticks(distinct), return_inverse=True)
     period = period[position]

@@ -17,6 +17,8 @@ _ROUNDING = 1e-9
 def market_series(column: Encoded, cells: BoolArray, grid: Grid) -> FloatArray:
     """The one series (calendar,) that `column` repeats in `cells` (N, calendar)."""
     values = column.values
+    if (values == values[0]).all():
+        return values[0].copy()
     low, high, differs = _range_by_period(values)
     if differs.any():  # perhaps only in rows that are not used
         values = np.where(cells, values, np.nan)
@@ -31,7 +33,7 @@ def market_series(column: Encoded, cells: BoolArray, grid: Grid) -> FloatArray:
             f"{show(labels[second])} {high[period]:.10g}).\n"
             f"Terms in market() must be common to all entities. Move {name} out of market()."
         )
-    return np.nan_to_num(low)
+    return np.where(np.isnan(low), 0.0, low)
 
 
 def is_common(values: FloatArray, cells: BoolArray) -> bool:

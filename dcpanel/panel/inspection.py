@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections import Counter
+
 import numpy as np
-import pandas as pd
 
 from dcpanel.errors import DataError, EstimationError
 from dcpanel.formula.spec import Term
@@ -14,9 +15,9 @@ from dcpanel.wording import counted, listing
 
 
 def check_model(data: ModelData) -> None:
-    names = pd.Index(data.typed_order + [INTERCEPT] * data.formula.intercept)
-    if names.has_duplicates:
-        raise DataError(f"Two coefficients are named {names[names.duplicated()][0]}. Rename one.")
+    name, times = Counter(data.typed_order + [INTERCEPT] * data.formula.intercept).most_common(1)[0]
+    if times > 1:
+        raise DataError(f"Two coefficients are named {name}. Rename one.")
     outcome, cells = data.outcome.values, data.sample.cells
     lowest = outcome.min(axis=1, where=cells, initial=np.inf)
     moves = outcome.max(axis=1, where=cells, initial=-np.inf) > lowest

@@ -39,9 +39,12 @@ class Grid:
 
     def shift(self, values: np.ndarray, lag: int, fill: object) -> np.ndarray:
         """`values` (..., periods) as they were `lag` steps earlier."""
-        if 0 < lag < len(self.calendar) == self.calendar.ticks[-1] + 1:  # no period is absent
+        if 0 < abs(lag) < len(self.calendar) == self.calendar.ticks[-1] + 1:  # no period is absent
             shifted = np.empty_like(values)
-            shifted[..., :lag], shifted[..., lag:] = fill, values[..., :-lag]
+            if lag > 0:
+                shifted[..., :lag], shifted[..., lag:] = fill, values[..., :-lag]
+            else:
+                shifted[..., lag:], shifted[..., :lag] = fill, values[..., -lag:]
             return shifted
         earlier = self.calendar.earlier(lag)
         shifted = values.take(earlier, axis=-1)
@@ -139,11 +142,7 @@ def column_of(frame: pd.DataFrame, name: Hashable) -> pd.Series:
 def key_column(frame: pd.DataFrame, name: Hashable | None, role: str, level: int) -> pd.Series:
     if not isinstance(name, Hashable):
         raise DataError(f"{role} must be the name of one column, not a {type(name).__name__}.")
-    known = (
-        name in (*frame.columns, *frame.index.names)
-        if name is not None
-        else frame.index.nlevels == 2
-    )
+    known = frame.index.nlevels == 2 if name is None else name in frame or name in frame.index.names
     if not known and looks_wide(frame):
         raise DataError(
             f"The data have no {role} column{'' if name is None else f' {name!r}'}, and look wide "
@@ -160,6 +159,14 @@ def key_column(frame: pd.DataFrame, name: Hashable | None, role: str, level: int
 
 
 def _factorize(key: pd.Series, keep_order: bool = False) -> tuple[IntArray, pd.Index]:
+    if isinstance(key.dtype, np.dtype) and key.dtype.kind == "i":
+        values = key.to_numpy()
+        low, high = int(values.min()), int(values.max())
+        if high - low < len(values):  # counting is quicker than hashing
+            offsets = values.astype(int) - low
+            occurs = np.bincount(offsets) > 0
+            labels = (np.flatnonzero(occurs) + low).astype(key.dtype)
+            return (occurs.cumsum() - 1)[offsets], pd.Index(labels, name=key.name)
     try:
         codes, labels = pd.factorize(key, sort=True)
     except TypeError as error:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -95,6 +96,7 @@ class ModelData:
         grid, cells, formula = self.panel.grid, self.sample.cells, self.formula
         members, periods = np.asarray(cells.any(axis=1)), np.flatnonzero(cells.any(axis=0))
 
+        @cache
         def at_lag(lag: int) -> slice | IntArray:
             positions = grid.calendar.earlier(lag)[periods]
             in_a_row = positions[-1] - positions[0] == len(positions) - 1

@@ -103,10 +103,13 @@ def complete_rows(formula: ModelFormula, evaluator: Evaluator, chosen: BoolArray
     presence = [evaluator.present(term) for term, _ in needs]
     for (term, _), present in zip(needs, presence, strict=True):
         sample.require(term.label, present)
+    reached = 0
     for (term, lags), present in zip(needs, presence, strict=True):
+        is_whole = bool(present.all())  # then it lacks only the lags that every term lacks
         label = f"lag 1 of {term.label}" if lags == 1 else f"lags 1-{lags} of {term.label}"
-        for lag in range(1, lags + 1):
+        for lag in range(1 + reached * is_whole, lags + 1):
             sample.require(label, evaluator.grid.shift(present, lag, False))
+        reached = max(reached, lags)
     return sample
 
 

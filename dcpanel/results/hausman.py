@@ -23,9 +23,9 @@ def hausman(consistent: Estimates, efficient: Estimates) -> HypothesisTest:
     Examples
     --------
     >>> states = dc.datasets.munnell().set_index(["STATE", "YR"])
-    >>> formula = "D.log(GSP) ~ L.log(GSP) + log(EMP) + D.log(EMP)"
-    >>> dc.hausman(dc.fit(formula, states), dc.fit(formula, states, estimator="pmg")).null
-    'both estimate the same log(EMP)'
+    >>> own, common = (dc.fit("UNEMP ~ D.log(GSP)", states, estimator=e) for e in ("mg", "pooled"))
+    >>> dc.hausman(own, common).null
+    'both estimate the same D.log(GSP)'
     """
     if not (isinstance(consistent, Estimates) and isinstance(efficient, Estimates)):
         raise DcpanelError("hausman takes two results: dc.hausman(consistent, efficient).")
