@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-lowest lint vignettes
+.PHONY: demo test test-lowest lint docs vignettes
 
 demo: .venv/installed
 	$(BIN)/dcpanel demo
@@ -20,6 +20,10 @@ lint: .venv/installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/installed-docs
+	$(BIN)/sphinx-build -W --keep-going -E -q -c docs -d build/docs/trees . build/docs/site
+	cp build/docs/site/README.html build/docs/site/index.html
 
 vignettes: .venv/installed-vignettes
 	$(BIN)/python vignettes/build.py

@@ -171,8 +171,9 @@ class FitResults(PanelResults):
             Column names, or a formula such as `"log(gepu) + D.umcsent"`. All numeric
             columns by default.
         method
-            "mtb", "joint", "pooled_lasso", "entity_lasso", or "fixed" to use all the
-            candidates without selection. By default "mtb", or "joint" after `preset="robust"`.
+            "mtb" (multiple testing boosting), "joint", "pooled_lasso", "entity_lasso", or
+            "fixed" to use all the candidates. By default "mtb", or "joint" after
+            `preset="robust"`.
         aggregate
             "mean" or "median": how periods of the panel become periods of the proxies.
         time

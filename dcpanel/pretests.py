@@ -58,7 +58,8 @@ def cips_test(
     `stat` is the mean of the entities' t ratios, from Dickey-Fuller regressions with `lags`
     lagged changes and the cross-sectional averages. `deterministic` is "none", "drift" or
     "trend". A small `pval` says that some entities are stationary. It comes from 1,000 draws
-    of the null for this panel's size, with a fixed seed.
+    of the null for this panel's size, with a fixed seed. `variable` and the other arguments
+    are as for `cd_test`.
 
     Examples
     --------

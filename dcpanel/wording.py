@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
@@ -53,4 +53,14 @@ def significant(value: float, digits: int = 4) -> str:
 
 def mentions(text: str, name: str) -> bool:
     """Whether `text` has `name` as a whole word, and not as part of a term such as `L.name`."""
-    return re.search(rf"(?<![\w.]){re.escape(name)}(?!\w|\.\w)", text) is not None
+    return re.search(_whole([name]), text) is not None
+
+
+def renamed(text: str, names: Mapping[str, str]) -> str:
+    """`text` with each of `names` that it mentions replaced."""
+    return re.sub(_whole(names), lambda match: names[match[0]], text) if names else text
+
+
+def _whole(names: Iterable[str]) -> str:
+    either = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    return rf"(?<![\w.(:'])(?:{either})(?![\w(]|[.:]\w)|(?<= \()(?:{either})(?=\))"

@@ -11,6 +11,9 @@ from helpers import ROOT, flat, quietly
 
 import dcpanel as dc
 from dcpanel.cli import main
+from dcpanel.report.table import Table
+from dcpanel.results.base import Result
+from dcpanel.storage.kinds import CLASSES
 
 matplotlib.use("Agg")
 from matplotlib import pyplot
@@ -46,6 +49,15 @@ def test_the_readme_prints_what_it_shows(capsys, tmp_path, monkeypatch):
         assert line == "..." or flat(line) in printed
 
 
+@pytest.mark.parametrize("page", ["robustness", "tables"])
+def test_a_pages_example_runs_without_a_warning(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (example,) = blocks(ROOT / "docs" / f"{page}.md", "python")
+    exec(example, scope := {})
+    pyplot.close("all")
+    assert scope["res"].check().tidy().passed.all()
+
+
 def test_the_references_command_runs(capsys, monkeypatch):
     monkeypatch.chdir(ROOT)
     (command,) = blocks(ROOT / "docs" / "reference.md", "sh")
@@ -67,3 +79,14 @@ def test_the_reference_names_everything_public(simulated, wide):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_help_gives_every_public_methods_arguments():
+    kinds = [kind for kind in CLASSES.values() if issubclass(kind, Result)]
+    members = [
+        m for k in (*kinds, Table) for n, m in inspect.getmembers(k) if not n.startswith("_")
+    ]
+    for function in filter(inspect.isfunction, (*members, *(getattr(dc, n) for n in dc.__all__))):
+        text = inspect.getdoc(function)
+        assert text, function
+        assert [n for n in inspect.signature(function).parameters if n not in f"self {text}"] == []

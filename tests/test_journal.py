@@ -1,11 +1,15 @@
 """Tables as a journal needs them, compiled where pdflatex is installed."""
 
 import re
+import runpy
 import shutil
 import subprocess
+import sys
 
+import numpy as np
+import pandas as pd
 import pytest
-from helpers import IV, fit, flat, quietly
+from helpers import IV, ROOT, fit, flat, quietly
 
 import dcpanel as dc
 from dcpanel.cli import main
@@ -86,6 +90,13 @@ def test_journal_options(panel, tmp_path):
             res.to_latex(**options)
     with pytest.warns(dc.DcpanelWarning, match="no font for 中"):
         res.to_latex(labels={"x": "中"})
+
+
+def test_footnotes_use_the_labels(crypto):
+    text = flat(crypto.summary(labels={"ILQ": "illiquidity", "GMKT": "gold", "L.r": "lag"}))
+    assert "illiquidity moves from" in text
+    assert "as large (gold)" in text
+    assert "Also: lag." in text
 
 
 def test_differences_and_descriptions_are_tables(panel):
@@ -247,3 +258,34 @@ def test_to_long_on_the_command_line(tmp_path):
     lines = (tmp_path / "l.csv").read_text().splitlines()
     assert lines[0] == "country,year,gdp"
     assert {"A,2001,-2.5", "'=B,2000,3.0"} < set(lines)
+
+
+@needs_latex
+def test_the_study_goes_from_daily_files_to_a_pdf(tmp_path, monkeypatch):
+    rng, days = np.random.default_rng(0), pd.date_range("2019-12-01", "2021-12-31", name="date")
+    bars = {}
+    for asset in dc.datasets.crypto_assets().index:
+        close = 10 * np.exp(rng.normal(0, 0.03, len(days)).cumsum())
+        reach, volume = (
+            np.exp(rng.uniform(0.01, 0.05, len(days))),
+            rng.lognormal(15, 0.3, len(days)),
+        )
+        columns = {"open": close, "high": close * reach, "low": close / reach, "close": close}
+        bars[asset] = pd.DataFrame({**columns, "volume": volume}, days)
+    prices = pd.concat(bars, names=["asset"])
+    weeks = [100 * year + week for year in (2019, 2020, 2021) for week in range(1, 53)]
+    factors = pd.DataFrame(rng.normal(0, 0.05, (156, 3)), weeks, ["cmkt", "csize", "cmom"])
+    (folder := tmp_path / "crypto").mkdir()
+    prices.to_csv(folder / "prices_daily.csv")
+    (1e6 * prices.close).rename("market_cap").to_csv(folder / "market_cap_daily.csv")
+    factors.to_csv(folder / "ltw_factors.csv", index_label="yyww")
+
+    script = ROOT / "vignettes" / "study.py"
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["study.py", str(tmp_path)])
+    with quietly():
+        runpy.run_path(str(script))
+    assert len(script.read_text().splitlines()) <= 25
+    assert (tmp_path / "study.pdf").read_bytes().startswith(b"%PDF")
+    assert "Overfull" not in (tmp_path / "study.log").read_text("latin-1")
+    assert "failed" not in (tmp_path / "b.tex").read_text()

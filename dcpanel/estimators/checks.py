@@ -72,11 +72,20 @@ def more_factors(
     except DcpanelError:
         yield Check("more factors", 0, Finding("Not tried: the data have no room for more."))
         return
+
+    def by_chance(ratio: float) -> str:
+        return "" if ratio > 1 else ", which is small or within the move's own noise"
+
     in_preset = count == _FACTORS_TRIED
     limits = _LIKELY_MOVE if in_preset else _OTHER_MOVE
     own = [name for name in problem.own_names if name in problem.slopes]
     rows = [
-        Check("more factors", ratio, Finding(f"{change}, {move}.", remedy, term), in_preset)
+        Check(
+            "more factors",
+            ratio,
+            Finding(f"{change}, {move}{by_chance(ratio)}.", remedy, term),
+            in_preset,
+        )
         for term, ratio, move in moves(estimation, other, own, *limits)
     ]
     yield from failed_or_worst(rows)

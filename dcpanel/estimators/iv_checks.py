@@ -75,7 +75,9 @@ def number(estimation: Estimation) -> Iterator[Check]:
     design = estimation.problem.design
     periods = np.median(design.counts) - design.intercept - estimation.defactoring.second.count
     periods -= design.averages.count if design.averages else 0
-    fact = f"{counted(estimation.n_instruments, 'instrument')} share {periods:,.0f} free periods."
+    fact = (
+        f"It has {counted(estimation.n_instruments, 'instrument')} and {periods:,.0f} free periods."
+    )
     ratio = estimation.n_instruments / periods / _INSTRUMENTS
     yield Check("number of instruments", ratio, Finding(fact, _FEWER))
 
@@ -95,6 +97,6 @@ def pooled(estimation: Estimation) -> Iterator[Check]:
         ratio = test.stat / special.chdtri(test.df, 0.01)
         yield Check("overidentification", ratio, Finding(fact, remedy))
     entities = len(problem.grid.entities)
-    fact = f"{counted(estimation.n_instruments, 'instrument')} share {counted(entities, 'entity')}."
+    fact = f"It has {counted(estimation.n_instruments, 'instrument')} and {entities:,} entities."
     ratio = estimation.n_instruments / entities / _INSTRUMENTS
     yield Check("number of instruments", ratio, Finding(fact, _FEWER))

@@ -118,7 +118,7 @@ def align_factors(
 def average_by_period(*sources: Any, freq: str = "M") -> pd.DataFrame:
     """Average daily, weekly or monthly series within months ("M"), quarters ("Q") or years ("Y").
 
-    Each source is a frame, Series or file. They are joined on a period index, ready for
+    Each of `sources` is a frame, Series or file. They are joined on periods of `freq`, ready for
     `economy_wide`. A period that a source covers only in part is averaged as it is, and noted.
 
     Examples

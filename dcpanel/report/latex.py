@@ -20,7 +20,7 @@ from dcpanel.wording import listing
 
 # The article class at \footnotesize: ems across, and lines down less a caption.
 _PAGE_WIDTH, _PAGE_HEIGHT = 40, 44
-_SURE_TO_FIT, _WIDEST_PANEL, _WIDEST_SHRUNK = 33, 44, 56  # ems; the last gives 6-point type
+_SURE_TO_FIT, _WIDEST_PANEL, _WIDEST_SHRUNK = 33, 44, 58  # ems; the last gives 6-point type
 _LONGEST_LINE = 26  # characters of a label, beyond which it wraps
 _LONGEST_HEADING = 10
 _PROSE = 22  # ems for a column of sentences
@@ -46,7 +46,8 @@ def latex(sheet: Sheet) -> str:
         lines = [
             r"\begin{table}[htbp]",
             r"\centering",
-            r"\tablename~\thetable{} (continued)\par\smallskip" if number else caption,
+            r"\tablename~\thetable{} (continued)\par" if number else caption,
+            r"\smallskip",
             r"\footnotesize\setlength{\tabcolsep}{3pt}\medmuskip=0mu",
             "\n\\par\\medskip\n".join(map(_tabular, tabulars)),
             r"\par\smallskip\raggedright",
@@ -121,14 +122,9 @@ def _cell(printed: Printed, lines: list[str], alignment: str) -> str:
         return with_math(printed.math)
     if printed.value is not None:
         text = re.sub(r"e([-+]\d+)", lambda m: rf"\times 10^{{{int(m[1])}}}", printed.text)
-        marks = f"^{{{printed.stars}}}" * bool(printed.stars) + r"_{\dagger}" * printed.marked
-        return (
-            "$"
-            + text.replace(",", "{,}").replace("inf", r"\infty")
-            + "{}" * bool(marks)
-            + marks
-            + "$"
-        )
+        raised = printed.stars + r"\dagger" * printed.marked
+        text = text.replace(",", "{,}").replace("inf", r"\infty")
+        return f"${text}{{}}^{{{raised}}}$" if raised else f"${text}$"
     if len(lines) == 1:
         return escaped(lines[0])
     stack = r"\\".join(map(escaped, lines))
@@ -163,7 +159,7 @@ def _widths(sheet: Sheet) -> list[float]:
         mantissa, _, exponent = cell.text.partition("e")
         count = sum(_NUMERAL.get(c, 0.5) for c in mantissa) + 2.9 * bool(exponent)
         count += 0.4 * exponent.endswith(")") + 0.4 * exponent[1:2].strip("0").isdigit()
-        return count + _STAR * max(len(cell.stars), cell.marked)
+        return count + _STAR * (len(cell.stars) + cell.marked)
 
     rows = (sheet.header, *sheet.rows, *sheet.footer)
     return [_GAP + max(width(row, k) for row in rows) for k in range(len(sheet.header))]

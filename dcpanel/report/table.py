@@ -17,7 +17,7 @@ from dcpanel.report.cells import Cell, Number, Printed, Style, listed, one_line
 from dcpanel.report.latex import latex
 from dcpanel.report.sheet import MARK, Sheet, with_shared_rows
 from dcpanel.validation import check_names
-from dcpanel.wording import mentions
+from dcpanel.wording import mentions, renamed
 
 FilePath = str | os.PathLike[str]
 _FOR_THE_FIRST = ("keep", "drop", "caption", "label", "notes")  # and not the tables that follow it
@@ -164,7 +164,12 @@ class Table:
         self, options: dict[str, Any], word: Callable[[Finding], str] = str
     ) -> Iterator[Sheet]:
         table = self.styled(**options)._trimmed()
-        style, worded = table.style, {str(finding): word(finding) for finding in self._findings}
+        style = table.style
+        labels = {term: str(style.labels[term]) for term in self._terms if term in style.labels}
+        worded = {
+            str(finding): word(replace(finding, fact=renamed(finding.fact, labels)))
+            for finding in self._findings
+        }
         notes = dict.fromkeys(worded.get(str(note), note) for note in table.notes)
 
         def printed(rows: Sequence[Sequence[Cell]]) -> list[list[Printed]]:

@@ -69,7 +69,10 @@ def _column(cells: list[Printed], is_text: bool) -> _Column:
         stems = [cell.text if cell.value is None else cell.text.removesuffix(")") for cell in cells]
         tails = [decorated(cell)[len(stem) :] for cell, stem in zip(cells, stems, strict=True)]
         hang = max(map(len, tails), default=0)
-        texts = [stem + tail.ljust(hang) for stem, tail in zip(stems, tails, strict=True)]
+        texts = [
+            stem if cell.value is None else stem + tail.ljust(hang)
+            for cell, stem, tail in zip(cells, stems, tails, strict=True)
+        ]
     texts = [_shorten(text, WIDTH - _NARROWEST_STUB - 2 * _GAP) for text in texts]
     width = max(map(_width, texts), default=0)
     words = _wrap(heading.text, width=max(width, min(_width(heading.text), _WIDEST_CELL)))

@@ -117,7 +117,10 @@ class EntityEstimates(Estimates):
         return (params - params.mean()) / (params.count() - 1)
 
     def plot_exposures(self, term: str, by: Any = None, ax: Axes | None = None) -> Axes:
-        """Each entity's coefficient on `term` with its 95% interval, and the group means."""
+        """Each entity's coefficient on `term` with its 95% interval, and the group means.
+
+        The groups are those of the first of `by`. It draws on `ax`, or on a new figure.
+        """
         means, exposures = self.mean_group(by), self._varying_exposures()
         check_names([term], exposures.terms, "There is no term")
         everyone, *groups = read_groups(by, exposures.attributes, Notes(quiet=True))

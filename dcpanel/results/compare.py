@@ -28,7 +28,7 @@ Fits = Mapping[str, Estimates | GroupEstimates]
 # What holds for a fit that does not state a setting.
 _UNSTATED = {"Average": "mean", "Preset": "paper", "Jackknife": "none"}
 _LEGEND = {
-    "First-stage F": "First-stage F is the median over entities, for the weakest term.",
+    "First-stage F": "First-stage F is the weakest term's: pooled, or the entities' median.",
     "J, share rejecting": "The share rejecting is that of the entities' own J tests at 5%.",
     "CD": "CD is Pesaran's statistic for dependence between entities' residuals.",
 }
@@ -154,7 +154,7 @@ def _factors(term: str) -> tuple[str, ...]:
 
 def _settings(fits: list[Estimates]) -> dict[str, list[str]]:
     stated = [describe(fit).settings for fit in fits]
-    names = dict.fromkeys(name for each in stated for name in each)
+    names = dict.fromkeys(n for each in stated for n in each if (n, each[n]) != ("Stage", "second"))
     return {name: [each.get(name, _unstated(name, each)) for each in stated] for name in names}
 
 

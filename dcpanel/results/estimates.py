@@ -75,25 +75,28 @@ class Estimates(Result):
 
     @property
     def std_errors(self) -> pd.Series:
+        """By term: the roots of the diagonal of `cov`."""
         variances = np.maximum(np.diag(self.cov), 0)
         return pd.Series(np.sqrt(variances), index=self.params.index, name="std_error")
 
     @property
     def tstats(self) -> pd.Series:
+        """Each estimate over its standard error. Beyond 1.96 in size is significant at 5%."""
         return (self.params / self.std_errors).rename("z")
 
     @property
     def pvalues(self) -> pd.Series:
+        """Two-sided, from the normal distribution, for the null that a coefficient is zero."""
         return (2 * special.ndtr(-self.tstats.abs())).rename("pvalue")
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """The `lower` and `upper` ends of each confidence interval."""
+        """The `lower` and `upper` ends of each term's confidence interval at `level`."""
         check_between("level", level, 0, 1)
         margin = special.ndtri(0.5 + level / 2) * self.std_errors
         return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """One row per term: estimate, std_error, z, pvalue, lower, upper."""
+        """One row per term: estimate, std_error, z, pvalue, and lower and upper at `level`."""
         columns = [self.params, self.std_errors, self.tstats, self.pvalues, self.conf_int(level)]
         return pd.concat(columns, axis=1)
 
@@ -102,7 +105,10 @@ class Estimates(Result):
         return self._table(level).styled(**options)
 
     def wald_test(self, hypotheses: str | Sequence[str]) -> HypothesisTest:
-        """Test linear restrictions jointly, such as `"CMKT = 1, VLT = ILQ"`."""
+        """Test linear `hypotheses` jointly, such as `"CMKT = 1, VLT = ILQ"`.
+
+        A small `pval` rejects them.
+        """
         _, weights, constants = self._restrictions(hypotheses)
         name, null = "Wald test", _joined(hypotheses)
         distance, cov = self._combine(weights)
@@ -129,7 +135,7 @@ class Estimates(Result):
         return HypothesisTest(name, null, stat, df, float(special.chdtrc(df, stat)))
 
     def lincom(self, combinations: str | Sequence[str]) -> Estimates:
-        """Estimate linear combinations, such as `"VLT - ILQ"`."""
+        """Estimate linear `combinations`, such as `"VLT - ILQ"`, with their standard errors."""
         names, weights, constants = self._restrictions(combinations)
         values, cov = self._combine(weights)
         return self._derived(

@@ -91,18 +91,22 @@ class GroupEstimates(Result):
 
     @property
     def params(self) -> pd.DataFrame:
+        """The averages, as terms by groups."""
         return self._by_group("params")
 
     @property
     def std_errors(self) -> pd.DataFrame:
+        """The standard errors of `params`."""
         return self._by_group("std_errors")
 
     @property
     def tstats(self) -> pd.DataFrame:
+        """Each average over its standard error."""
         return self._by_group("tstats")
 
     @property
     def pvalues(self) -> pd.DataFrame:
+        """For the null that an average is zero, with the `tails` given to `mean_group`."""
         return self._by_group("pvalues") * self._tails / 2
 
     @cached_property
@@ -132,7 +136,7 @@ class GroupEstimates(Result):
         )
 
     def tidy(self) -> pd.DataFrame:
-        """One row per group and term."""
+        """One row per group and term. `difference_pvalue` tests the group against the rest."""
         frame = self._table().tidy()
         frame[frame.columns.intersection(["pvalue", "difference_pvalue"])] *= self._tails / 2
         return frame

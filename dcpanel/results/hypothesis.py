@@ -67,6 +67,7 @@ class EntityTests(Tabular):
     modulus: pd.Series | None = None  # of the largest root, in the test of stability
 
     def tidy(self) -> pd.DataFrame:
+        """`stat`, `df` and `pval`, with one row for each test."""
         parts = {"stat": self.stat, "df": self.df, "pval": self.pval}
         if isinstance(self.stat, pd.DataFrame):
             parts = {name: part.stack(future_stack=True) for name, part in parts.items()}

@@ -56,7 +56,10 @@ class MonteCarloResults(Result):
         return pd.DataFrame(columns)
 
     def plot(self, axes: list[Axes] | None = None) -> list[Axes]:
-        """Each method's MCC by sample size, one panel per design: the paper's Figure C.1."""
+        """Each method's MCC by sample size, one panel per design: the paper's Figure C.1.
+
+        The Matthews correlation (MCC) is 1 for a perfect choice. It draws on `axes` if given.
+        """
         return plot_mcc(self._with_mcc(), [a for a in self._axes if a not in ("T", "n")], axes)
 
     def _with_mcc(self) -> pd.DataFrame:

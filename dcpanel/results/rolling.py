@@ -54,6 +54,7 @@ class Rolling(Result):
         self.std_errors = refits.wide(windows, "std_errors", ends, terms)
         self.nobs = pd.Series([refit.nobs for refit in windows], ends, name="nobs")
         notes = refits.gathered([show(end) for end in ends], windows, cautions)
+        notes.add("Only the fit to all periods has been checked.")
         if left_over:
             notes.add(f"No window reaches the last {counted(left_over, 'period')}.")
         self._set_findings(notes)

@@ -87,6 +87,7 @@ class Selection(Result):
 
     @property
     def shapley_exact(self) -> bool:
+        """Whether `shapley` is exact, and not sampled over random orderings."""
         return len(self.selected) <= MOST_EXACT
 
     def shapley_owen(self, groups: Mapping[str, Sequence[Hashable]]) -> pd.Series:
@@ -129,6 +130,7 @@ class Selection(Result):
         """Each candidate's selection frequency when the periods are resampled in blocks.
 
         `block` is by default the cube root of the number of periods. Stage 1 is held fixed.
+        `draws` samples are made from `seed`. The frequencies rank, and are no probabilities.
         """
         periods = len(self.candidates)
         block = round(periods ** (1 / 3)) if block is None else block
@@ -142,15 +144,15 @@ class Selection(Result):
         return table.sort_values("frequency", ascending=False, kind="stable")
 
     def plot_component(self, ax: Axes | None = None) -> Axes:
-        """The leading component against its fit from the selected proxies."""
+        """The leading component against its fit from the selected proxies, on `ax` if given."""
         return plots.plot_component(self.component, self.fitted_component, self.rsquared, ax)
 
     def plot_path(self, ax: Axes | None = None) -> Axes:
-        """Each step's statistic against its critical value."""
+        """Each step's statistic against its critical value, on `ax` if given."""
         return plots.plot_path(self.path, ax)
 
     def plot_shapley(self, ax: Axes | None = None) -> Axes:
-        """The Shapley shares."""
+        """Each proxy's part of `rsquared` as a bar, on `ax` if given."""
         return plots.plot_shapley(self.shapley, self.shapley_exact, ax)
 
     def _shares(self, groups: list[list[int]] | None) -> pd.Series:

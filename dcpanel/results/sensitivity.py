@@ -39,7 +39,11 @@ class Sensitivity(Result):
     ) -> None:
         self._baseline = baseline
         self._options, self._values, self._refits = map(list, zip(*rows, strict=True))
-        self._set_findings(refits.gathered(self._labels[1:], self._refits, cautions))
+        notes = refits.gathered(self._labels[1:], self._refits, cautions)
+        notes.add(
+            "Only the baseline has been checked.", "For another row, see update(...).check()."
+        )
+        self._set_findings(notes)
 
     def tidy(self) -> pd.DataFrame:
         """One row per refit and term: `option`, `value`, `term`, `estimate`, `std_error` and more.

@@ -113,7 +113,7 @@ class PanelResults(EntityEstimates):
         return self._factor_frame([self._estimation.error_factors], "H")
 
     def entity(self, label: Hashable) -> EntityResults:
-        """One entity's table, and its regression as a linearmodels result."""
+        """The estimates of the entity `label`. Their `to_linearmodels()` gives its regression."""
         entities = self._problem.grid.entities
         if not isinstance(label, Hashable):
             raise DataError(f"Give one entity's label, not a {type(label).__name__}.")
@@ -147,19 +147,31 @@ class PanelResults(EntityEstimates):
         return self._estimation.cd
 
     def slope_test(self, terms: str | Sequence[str] | None = None) -> HypothesisTest:
-        """Test that `terms` (by default those outside `market()`) have one slope for all."""
+        """Test that `terms` (by default those outside `market()`) have one slope for all.
+
+        A small `pval` speaks against pooling them.
+        """
         return diagnostics.slope_test(self._problem, self._estimation.defactoring, terms)
 
     def first_stage(self) -> EntityTests:
-        """The conditional F statistic of each instrumented term in each entity."""
+        """The conditional F statistic of each instrumented term in each entity.
+
+        Below 10, 2SLS is biased. Fuller's estimator copes with far less; see `check()`.
+        """
         return diagnostics.first_stage(self._estimation)
 
     def overid_test(self) -> EntityTests:
-        """Each entity's test of its overidentifying restrictions."""
+        """Each entity's test of its overidentifying restrictions.
+
+        With valid instruments, about one entity in 20 rejects at 5%.
+        """
         return diagnostics.overid_test(self._estimation)
 
     def stability(self) -> EntityTests:
-        """Each entity's largest autoregressive root, tested against being explosive."""
+        """Each entity's largest autoregressive root, tested against being explosive.
+
+        A `modulus` of 1 or more means that shocks never die out, so there is no long run.
+        """
         return diagnostics.stability(self._problem, self._exposures)
 
     def long_run(self, by_entity: bool = False) -> Estimates:
@@ -226,7 +238,10 @@ class PanelResults(EntityEstimates):
         )
 
     def plot_eigenvalues(self, ax: Axes | None = None) -> Axes:
-        """The leading eigenvalues of each instrument set and of the residuals, with the counts."""
+        """The leading eigenvalues of each instrument set and of the residuals, with the counts.
+
+        Factors stand above the line of the rest. It draws on `ax`, or on a new figure.
+        """
         sets = zip(self._estimation.defactoring.by_set, self._problem.source_names, strict=True)
         spectra = {f"instruments: {listing(names, 3)}": lags[0] for lags, names in sets}
         spectra["residuals"] = self._estimation.error_factors

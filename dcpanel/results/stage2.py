@@ -73,7 +73,10 @@ class EconomyWideResults(EntityEstimates, Selection):
         )
 
     def check(self, **options: Any) -> Table:
-        """Can this selection and these exposures be trusted? Read it as Stage 1's `check()`."""
+        """Can this selection and these exposures be trusted?
+
+        A failed row gives its figure and a remedy. `options` are those of `Table`.
+        """
         return check_table(self._checks, "Stage 2").styled(**options)
 
     @cached_property

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from dcpanel.engine.pooled import pooled_conditional_f
 from dcpanel.report.cells import Cell, Number
 from dcpanel.results import diagnostics
 from dcpanel.results.estimation import Account, Estimation
@@ -40,6 +41,10 @@ def test_figures(estimation: Estimation) -> dict[str, Cell]:
             figures["First-stage F"] = Number(weakest, "statistic")
         if len(tested := diagnostics.overid_test(estimation).pval.dropna()):
             figures["J, share rejecting"] = Number((tested < 0.05).mean(), decimals=2)
+    elif (problem := estimation.problem).instrumented:
+        pooled = pooled_conditional_f(problem.design, estimation.defactoring)
+        weakest = min(pooled[problem.names.index(term)] for term in problem.instrumented)
+        figures["First-stage F"] = Number(weakest, "statistic")
     if (j := estimation.j_stat) is not None and not j.reason:
         figures |= {"J": Number(j.stat, "statistic"), "J, p-value": Number(j.pval, "probability")}
     return {**figures, "CD": Number(estimation.cd.stat, "statistic")}
