@@ -94,3 +94,24 @@ def test_its_checkpoint_resumes_without_a_draw(tmp_path, monkeypatch):
     monkeypatch.setattr(runner, "_run", None)
     path = shutil.copy(FOLDER / "checkpoint.json", tmp_path)
     assert_as_released(dc.monte_carlo(**record.STUDY, checkpoint=path), "study")
+
+
+@pytest.mark.parametrize("name", ["mg", "pooled"])
+def test_its_pickles_refit_on_the_data(pickles, name):
+    old = pickle.loads(pickles["fresh"][name])
+    with quietly():
+        assert_allclose(old.update(data=record.panel()).params, old.params, 1e-8)
+
+
+def test_a_saved_file_of_version_1_opens_whole():
+    saved = dc.load(FOLDER / "saved_version_1.dcp")
+    with quietly():
+        again = saved.update(data=dc.datasets.simulated_panel())
+        assert (saved.formula, saved.nobs) == (
+            "r ~ L.r + VLT + market(CMKT) | instruments(VLT, VLM)",
+            348,
+        )
+        assert_allclose(saved.entity_params, again.entity_params, 1e-8)
+        assert_allclose(
+            saved.mean_group("green").std_errors, again.mean_group("green").std_errors, 1e-8
+        )

@@ -397,3 +397,7 @@ def test_industries_on_the_french_factors(reference, monkeypatch):
         factors[["Mkt-RF", "SMB", "HML", "c"]], factors.ret - factors.RF, rcond=None
     )
     assert_allclose(res.entity_params.loc["Soda"], expected[0])
+
+
+def test_two_spellings_of_an_accent_are_one_entity(read):
+    assert read("city,x\nZ\u00fcrich,1\nZu\u0308rich,2\n").city.nunique() == 1

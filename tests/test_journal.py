@@ -80,7 +80,11 @@ def test_journal_options(panel, tmp_path):
         assert part in latex
     assert latex.index(r"\$x\$") < latex.index(r"Lag \& $y_{t-1}$")
     assert "Intercept" not in latex
-    assert res.summary(drop="w").tidy().index.tolist() == ["L.y", "x", "Intercept"]
+    assert res.summary(keep=res.params.index, drop="w").tidy().index.tolist() == [
+        "L.y",
+        "x",
+        "Intercept",
+    ]
     for options, message in (
         ({"keep": "xx"}, "Did you mean 'x'"),
         ({"label": "a}b"}, "key for LaTeX"),

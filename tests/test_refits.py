@@ -29,6 +29,7 @@ def same(a, b):
         ("y ~ L.y + I(0.5 * x)", "w ~ .", {}, "w ~ L.y + I(0.5 * x)"),
         ("y ~ x", "I(2. * .) ~ z + .", {}, "I(2. * y) ~ z + x"),
         ("y ~ x + z - 1", ". ~ .:w", {}, "y ~ x:w + z:w - 1"),
+        ("y ~ x + z", "D.(.) ~ D.(.)", {}, "D.y ~ D.x + D.z"),
         ("y ~ x" + SET, ". ~ . | 0", {}, "y ~ x"),
         ("y ~ x" + SET, "y ~ w", {}, "y ~ w"),
         ("y ~ x" + SET, ". ~ . | . + instruments(w)", {}, "y ~ x" + SET + " + instruments(w)"),
@@ -70,6 +71,7 @@ def test_update_keeps_and_changes_options(panel):
     [
         ({"lag": 1}, "Did you mean 'lags'"),
         ({"lags": 1}, "formula has none"),
+        ({"formula": ". ~ . - xx"}, "no term xx to remove. Did you mean 'x'"),
         ({"formula": "+ w"}, "one ~"),
         ({"formula": pd.DataFrame()}, "data="),
         ({"cce_lags": 1}, "does not apply"),

@@ -13,6 +13,7 @@ from dcpanel.errors import FormulaError
 from dcpanel.formula.parser import parse_formula
 from dcpanel.formula.source import Span
 from dcpanel.formula.spec import ModelFormula
+from dcpanel.wording import suggestion
 
 _DOT = re.compile(r"(?<![\w.`)\]])\.(?![\w.`({])")
 _COUNTING = {"max_factors", "min_factors", "criterion"}
@@ -63,7 +64,7 @@ def _filled(span: Span, fill: Callable[[str, str], str]) -> str:
 
 def _changed_terms(outcome: str, old: str, change: Span, spatial: bool) -> str:
     def fill(before: str, after: str) -> str:
-        in_a_sum = before[-1:] in ("", "+") and after[:1] in ("", "+", "-")
+        in_a_sum = before[-1:] in ("", "+", "(") and after[:1] in ("", "+", "-", ")")
         return old if in_a_sum else f"({old})"
 
     text = _filled(change, fill)
@@ -73,6 +74,7 @@ def _changed_terms(outcome: str, old: str, change: Span, spatial: bool) -> str:
         text += " - 1" * (has and not had)
     if not re.search(r"-\s*[^\s1]", change.text):
         return text
+    _refuse_idle_removals(text, spatial)
     # Show "a + c" and not "a + b + c - b", where that says the same.
     model = parse_formula(f"{outcome} ~ {text}", spatial)
     try:
@@ -81,6 +83,23 @@ def _changed_terms(outcome: str, old: str, change: Span, spatial: bool) -> str:
         return text
     meanings = {(m.regressors, *m.market_lags.items(), m.intercept) for m in (model, same)}
     return _spelled_out(model) if len(meanings) == 1 else text
+
+
+def _refuse_idle_removals(text: str, spatial: bool) -> None:
+    """A misspelt term after a minus would give back the same model, and look robust."""
+    whole = Span.of(text)
+    for piece in whole.split("-")[1:]:
+        removed = piece.split("+")[0]
+        if removed.text in ("0", "1") or not (
+            before := text[: removed.start].rstrip()[:-1].rstrip(" +")
+        ):
+            continue
+        had, gone = (
+            parse_formula(f"_ ~ {each}", spatial).regressors for each in (before, removed.text)
+        )
+        if {term.key for term in had}.isdisjoint(term.key for term in gone):
+            hint = suggestion(removed.text, (term.label for term in had))
+            raise removed.error(f"The model has no term {removed.text} to remove. {hint}")
 
 
 def _spelled_out(model: ModelFormula) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
@@ -244,7 +245,9 @@ def as_numbers(values: FloatArray, given: Conventions) -> pd.Series:
 
 def visible(text: str) -> str:
     """`text` without the characters that make two equal-looking labels differ."""
-    return text if text.isascii() else text.translate(_INVISIBLE).strip()
+    return (
+        text if text.isascii() else unicodedata.normalize("NFC", text.translate(_INVISIBLE)).strip()
+    )
 
 
 def _on_strays(columns: Sequence[RawColumn]) -> tuple[str, str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from math import isnan, nan
 
@@ -68,8 +68,11 @@ class Style:
             if not isinstance(names, Mapping):
                 raise DcpanelError(f"{option} must be a dict from names to new names.")
         for option in ("keep", "drop", "notes"):
-            if not isinstance(getattr(self, option) or "", Collection):
+            if (value := getattr(self, option)) is None:
+                continue
+            if not isinstance(value, Iterable):
                 raise DcpanelError(f"{option} must be text or a list of texts.")
+            object.__setattr__(self, option, listed(value))
         check_choice("tails", self.tails, (1, 2))
         if self.label is not None and not (
             isinstance(self.label, str) and re.fullmatch(r"[\w:.+/ -]+", self.label)
@@ -114,7 +117,7 @@ class Style:
         return f"({text})" if kind == "error" else text
 
 
-def listed(texts: str | Sequence[str]) -> list[str]:
+def listed(texts: str | Iterable[str]) -> list[str]:
     return [texts] if isinstance(texts, str) else list(texts)
 
 
