@@ -11,6 +11,7 @@ from linearmodels.iv import IV2SLS
 from numpy.testing import assert_allclose
 
 import dcpanel as dc
+from dcpanel.engine import instruments
 from dcpanel.engine.components import PrincipalComponents
 from dcpanel.simulation.designs import STAGE1_FORMULA, STAGE1_SLOPES, stage1_design
 
@@ -245,3 +246,20 @@ def test_results_work_in_a_new_process(panel, tmp_path):
 def test_results_from_a_later_format_are_refused(simulated):
     with pytest.raises(dc.DcpanelError, match="later dcpanel"):
         simulated.__setstate__({"_format": 99})
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + market(m)", "y ~ x - 1"])
+def test_one_gram_matrix_for_all_lags_gives_the_same_fit(formula, monkeypatch):
+    rng = np.random.default_rng(0)
+    m, factor = rng.normal(size=(2, 30))
+    z, e = rng.normal(size=(2, 80, 30))
+    z += 5 + rng.normal(size=(80, 1)) * (m + 2 * factor)
+    columns = {"z": z, "x": z + e, "y": z + 2 * e + m, "m": np.tile(m, 80)}
+    data = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+    data = data.assign(id=data.index // 30, t=data.index % 30)
+    formula += " | instruments(z, lags=2)"
+    shared = fit(formula, data)
+    design = shared._estimation.problem.design
+    assert instruments._shared_gram(design, design.sets[0])(2) is not None
+    monkeypatch.setattr(instruments, "_shared_gram", lambda *_: lambda _: None)
+    assert_allclose(shared.entity_params, fit(formula, data).entity_params, rtol=1e-9)

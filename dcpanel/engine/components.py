@@ -23,10 +23,13 @@ _TRUSTED = 1e-9  # eigenvalues of cross-products, relative to the first, that ke
 class PrincipalComponents:
     """Of all the series in (..., T). `shares` are the nonzero eigenvalues over their sum."""
 
-    def __init__(self, series: FloatArray) -> None:
+    def __init__(self, series: FloatArray, gram: FloatArray | None = None) -> None:
+        """`gram` (T, T) holds the periods' cross-products, if they are known already."""
         matrix = self._matrix = series.reshape(-1, series.shape[-1])
-        self._wide = matrix.shape[0] < matrix.shape[1]  # work on the smaller side
-        self._gram = matrix @ matrix.T if self._wide else matrix.T @ matrix
+        self._wide = gram is None and matrix.shape[0] < matrix.shape[1]  # take the smaller side
+        if gram is None:
+            gram = matrix @ matrix.T if self._wide else matrix.T @ matrix
+        self._gram = gram
         self._reduced = _Tridiagonal(self._gram) if _SMALL < len(self._gram) < _UNTHREADED else None
         values = self._reduced.values if self._reduced else np.linalg.eigvalsh(self._gram)[::-1]
         self._eigenvalues = values

@@ -114,6 +114,17 @@ class Design:
 
     def center(self, columns: Columns, block: slice) -> Centered:
         """`columns` for a block of entities, less period effects and entity means."""
+        is_common = columns is self.market or columns is self.market_lags
+        if self.gaps is None and is_common and len(columns.values) == 1:
+            return self._common[columns is self.market_lags]
+        return self._center(columns, block)
+
+    @cached_property
+    def _common(self) -> list[Centered]:
+        """In a balanced panel the market terms and their lags are the same in every block."""
+        return [self._center(each, slice(None)) for each in (self.market, self.market_lags)]
+
+    def _center(self, columns: Columns, block: slice) -> Centered:
         raw = columns.read(block)
         level = np.zeros(1)
         if columns.period_effects is not None:

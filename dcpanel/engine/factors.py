@@ -82,11 +82,13 @@ class Factors:
         return len(self.vectors)
 
 
-def extract_factors(series: FloatArray, observed: BoolArray | None, rule: FactorRule) -> Factors:
+def extract_factors(
+    series: FloatArray, observed: BoolArray | None, rule: FactorRule, gram: FloatArray | None = None
+) -> Factors:
     """Factors of `series` (N, K, T). `observed` (N, T) is None if no cell is missing."""
     if rule.most == 0:
         return Factors.none(series.shape[2])
-    components = PrincipalComponents(series)
+    components = PrincipalComponents(series, gram)
     count = _choose_count(components.shares, rule, series.shape)
     converged, completed, greedy = True, series, rule.criterion == AS_MANY_AS_FIT
     if observed is not None and count > 0:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -183,16 +183,47 @@ def _factors_of_set(
 ) -> tuple[tuple[Factors, ...], Factors]:
     """The factors at each lag with the set's common count, and at lag 0 with its own."""
 
-    def extract(source: Centered, rule: FactorRule) -> Factors:
-        return extract_factors(_prepared(design, each, source), design.gaps, rule)
+    gram_at = _shared_gram(design, each)
 
-    chosen = [extract(source, each.rule) for source in progress.over(sources, "factors")]
+    def extract(lag: int, rule: FactorRule) -> Factors:
+        return extract_factors(
+            _prepared(design, each, sources[lag]), design.gaps, rule, gram_at(lag)
+        )
+
+    chosen = [extract(lag, each.rule) for lag in progress.over(range(len(sources)), "factors")]
     count = max(factors.count for factors in chosen)
     aligned = tuple(
-        factors if factors.count == count else extract(source, each.rule.fixed(count))
-        for factors, source in zip(chosen, sources, strict=True)
+        factors if factors.count == count else extract(lag, each.rule.fixed(count))
+        for lag, factors in enumerate(chosen)
     )
     return aligned, chosen[0]
+
+
+def _shared_gram(design: Design, each: InstrumentArrays) -> Callable[[int], FloatArray | None]:
+    """Each lag's (T, T) cross-products, cut from one matrix for the whole calendar; or None.
+
+    In a balanced panel every series is projected alike, so the matrix can be projected instead.
+    """
+    lags, periods = each.sources or each.lags, design.observed.shape[1]
+    series = lags[0].values.reshape(-1, lags[0].values.shape[2])
+    is_plain = design.gaps is None and lags[0].period_effects is None and not each.rule.standardize
+    pays = len(lags) > 1 and len(series) > 2 * periods and series.shape[1] < 1.2 * periods
+    if not (is_plain and pays and each.rule.most):
+        return lambda _: None
+    basis = _market_basis(design, slice(None))[0]
+    if design.intercept:
+        basis = np.vstack([basis, np.full(periods, periods**-0.5)])
+        series = series - series[:, lags[0].periods].mean(axis=1, keepdims=True)
+    with np.errstate(over="ignore", invalid="ignore"):  # in a period that no lag reads
+        whole = series.T @ series
+
+    def gram_at(lag: int) -> FloatArray | None:
+        raw = whole[lags[lag].periods][:, lags[lag].periods]
+        half = raw - (raw @ basis.T) @ basis
+        gram = half - basis.T @ (basis @ half)
+        return gram if gram.trace() > 0.01 * raw.trace() else None  # or digits would cancel
+
+    return gram_at
 
 
 def _prepared(design: Design, each: InstrumentArrays, source: Centered) -> FloatArray:

@@ -71,7 +71,9 @@ class Estimates(Result):
         self.cov = pd.DataFrame(cov, index=index, columns=index)
         self._set_findings(findings)
         self._frequencies = frequencies  # that a two-way covariance rests on; else 0
-        self._title, self._settings = title, dict(settings or {})
+        self._title = title
+        if settings:
+            self._settings = dict(settings)
 
     @property
     def std_errors(self) -> pd.Series:

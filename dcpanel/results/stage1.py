@@ -47,15 +47,8 @@ class PanelResults(EntityEstimates):
         self, estimation: Estimation, account: Account, findings: Iterable[Finding]
     ) -> None:
         problem, params, cov = estimation.problem, estimation.params, estimation.cov
-        settings = summaries.settings(estimation, account)
         super().__init__(
-            problem.typed_order,
-            params,
-            cov,
-            account.title,
-            findings,
-            estimation.frequencies,
-            settings,
+            problem.typed_order, params, cov, account.title, findings, estimation.frequencies
         )
         self._estimation, self._account = estimation, account
         self.formula = problem.formula.text
@@ -246,6 +239,10 @@ class PanelResults(EntityEstimates):
         spectra = {f"instruments: {listing(names, 3)}": lags[0] for lags, names in sets}
         spectra["residuals"] = self._estimation.error_factors
         return plots.plot_eigenvalues({n: (f.shares, f.count) for n, f in spectra.items()}, ax)
+
+    @cached_property
+    def _settings(self) -> dict[str, str]:  # type: ignore[override]
+        return summaries.settings(self._estimation, self._account)
 
     @property
     def _problem(self) -> Problem:
