@@ -159,10 +159,11 @@ MONTHS = pd.period_range("2019-06", periods=40, freq="M")
     [
         MONTHS,
         MONTHS.to_timestamp(how="end").tz_localize("Asia/Tokyo"),
+        (MONTHS + 1).to_timestamp().as_unit("ns") - pd.Timedelta(1, "ns"),
         MONTHS.to_timestamp().strftime("%d%b%Y"),
         MONTHS.year * 100 + MONTHS.month,
     ],
-    ids=["periods", "zoned", "text", "coded"],
+    ids=["periods", "zoned", "nanoseconds", "text", "coded"],
 )
 def test_a_literal_means_its_whole_period(panel, times):
     panel = panel.assign(t=times[panel.t - 1], listed=pd.Timestamp("2020-05-05"))

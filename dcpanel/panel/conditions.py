@@ -120,6 +120,7 @@ def _sides(times: pd.Index, literal: object, name: str) -> tuple[np.ndarray, np.
         if (period := first.to_period(times.freq)) == last.to_period(times.freq):
             return times >= period, times <= period
         times = times.end_time.floor("s")
+    times = times.floor("us")  # `last` is a period's last microsecond
     return times >= first, times <= last
 
 
