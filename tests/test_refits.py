@@ -72,6 +72,7 @@ def test_update_keeps_and_changes_options(panel):
         ({"lag": 1}, "Did you mean 'lags'"),
         ({"lags": 1}, "formula has none"),
         ({"formula": ". ~ . - xx"}, "no term xx to remove. Did you mean 'x'"),
+        ({"formula": ". ~ . + w - (w + xx)"}, "no term xx to remove"),
         ({"formula": "+ w"}, "one ~"),
         ({"formula": pd.DataFrame()}, "data="),
         ({"cce_lags": 1}, "does not apply"),

@@ -52,7 +52,7 @@ def strength(estimation: Estimation) -> Iterator[Check]:
         limit = 1 + needed * np.sqrt(df + 5) / max(df, 1)
         fact = f"The median first-stage F of {term} is {median:.2f}"
         if median < limit:
-            fact += f": below {limit:.2f}, no estimator here is reliable"
+            fact += f": at {limit:.2f} or less, no estimator here is reliable"
         finding = Finding(f"{fact}.", _STRONGER.format(term), term)
         yield Check("identification", (limit - 1) / max(median - 1, 0.02), finding)
 

@@ -97,9 +97,10 @@ def _refuse_idle_removals(text: str, spatial: bool) -> None:
         had, gone = (
             parse_formula(f"_ ~ {each}", spatial).regressors for each in (before, removed.text)
         )
-        if {term.key for term in had}.isdisjoint(term.key for term in gone):
-            hint = suggestion(removed.text, (term.label for term in had))
-            raise removed.error(f"The model has no term {removed.text} to remove. {hint}")
+        known = {term.key for term in had}
+        if absent := [term.label for term in gone if term.key not in known]:
+            hint = suggestion(absent[0], (term.label for term in had))
+            raise removed.error(f"The model has no term {absent[0]} to remove. {hint}")
 
 
 def _spelled_out(model: ModelFormula) -> str:
