@@ -57,8 +57,6 @@ def roll(
     recipe = recipe.changed({}, Notes(quiet=True))
     panel, rows = recipe.place(frame)
     places = times.get_indexer(panel.grid.calendar.labels)
-    if (places >= 0).sum() < len(times):
-        raise DcpanelError("These data lack periods of the fit. Refit with update(data=...) first.")
     period = panel.gather(np.broadcast_to(places, panel.grid.shape))
     period = period if rows is None else np.where(rows, period, -1)
     ends = range(window - 1, len(times), step)

@@ -6,6 +6,7 @@ import difflib
 import math
 import re
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import pandas as pd
 
@@ -22,6 +23,11 @@ def listing(items: Iterable[object], limit: int = 6) -> str:
     values = list(items)
     text = ", ".join(show(value) for value in values[:limit])
     return text if len(values) <= limit else f"{text} and {len(values) - limit:,} more"
+
+
+def listed(names: str | Iterable[Any]) -> list[Any]:
+    """An argument that is one name or several, as a list."""
+    return [names] if isinstance(names, str) else list(names)
 
 
 def counted(number: float, noun: str) -> str:

@@ -22,7 +22,7 @@ from dcpanel.io.fred import apply_codes
 from dcpanel.io.structure import Body, Where, find_table
 from dcpanel.io.typed import read_typed
 from dcpanel.validation import check_choice, check_names
-from dcpanel.wording import suggestion
+from dcpanel.wording import listed, suggestion
 
 
 def read_table(
@@ -78,7 +78,7 @@ def read_table(
     check_choice("decimal", decimal, (None, ".", ","))
     check_choice("dayfirst", dayfirst, (None, True, False))
     file, notes = Path(path).expanduser(), Notes()
-    missing, text = ([*map(str, [v] if isinstance(v, str) else v)] for v in (missing, text))
+    missing, text = ([*map(str, listed(v))] for v in (missing, text))
     if not file.is_file():
         nearby = [other.name for other in file.parent.glob("*") if other.is_file()]
         hint = suggestion(file.name, nearby) if nearby and not file.is_dir() else "Name a file."

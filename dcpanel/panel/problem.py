@@ -18,6 +18,7 @@ from dcpanel.panel.layout import Grid
 from dcpanel.panel.learned import Learned
 from dcpanel.storage.kinds import stored
 from dcpanel.validation import check_names
+from dcpanel.wording import listed
 
 INTERCEPT = "Intercept"
 
@@ -99,7 +100,7 @@ class Problem:
 
     def read_slopes(self, names: str | Sequence[str]) -> list[str]:
         """One or more slopes' names as a user gave them, checked and without repeats."""
-        names = list(dict.fromkeys([names] if isinstance(names, str) else names))
+        names = list(dict.fromkeys(listed(names)))
         check_names(names or [""], self.slopes, "The model has no slope")
         return names
 

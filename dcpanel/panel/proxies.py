@@ -20,7 +20,7 @@ from dcpanel.panel.encode import encode
 from dcpanel.panel.evaluate import Evaluator
 from dcpanel.panel.layout import Panel, column_of
 from dcpanel.panel.naming import column_term
-from dcpanel.wording import counted, listing, show
+from dcpanel.wording import counted, listed, listing, show
 
 
 def align_proxies(
@@ -102,7 +102,7 @@ def _terms(
             notes.add(f"Only the date again, so not candidates: {listing(restating)}.")
             names = [name for name in names if name not in restating]
     else:
-        names = [candidates] if isinstance(candidates, str) else list(candidates)
+        names = listed(candidates)
     if not names:
         raise DataError("There is no numeric candidate. Convert the proxies' columns to numbers.")
     for name in names:

@@ -16,7 +16,7 @@ from dcpanel.io.frames import as_days, as_frame, dated
 from dcpanel.prices.compound import compounded
 from dcpanel.prices.periods import coded_week_ends, has_coded_weeks
 from dcpanel.validation import check_choice, check_names
-from dcpanel.wording import counted, listing, show
+from dcpanel.wording import counted, listed, listing, show
 
 _DAY = pd.Timedelta(days=1)
 _STALE = 6 * _DAY
@@ -39,7 +39,7 @@ def align_market(daily: Any, dates: Any, *, returns: str | Sequence[str] = ()) -
     """
     notes = Notes()
     series, (labels, days) = _numeric(daily, "daily", notes), _distinct(dates)
-    returns = [returns] if isinstance(returns, str) else list(returns)
+    returns = listed(returns)
     check_names(returns, series.columns, "returns= names no column")
 
     def quotes(at: pd.DatetimeIndex) -> pd.DataFrame:

@@ -9,7 +9,7 @@ from math import isnan, nan
 
 from dcpanel.errors import DcpanelError
 from dcpanel.validation import check_choice, check_count
-from dcpanel.wording import significant
+from dcpanel.wording import listed, significant
 
 _STAR_LEVELS = (0.1, 0.05, 0.01)
 P_VALUE = "P>|z|"
@@ -115,10 +115,6 @@ class Style:
         else:
             text = significant(value, self.digits)
         return f"({text})" if kind == "error" else text
-
-
-def listed(texts: str | Iterable[str]) -> list[str]:
-    return [texts] if isinstance(texts, str) else list(texts)
 
 
 def one_line(text: object) -> str:

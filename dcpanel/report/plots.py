@@ -12,9 +12,8 @@ import pandas as pd
 from dcpanel.arrays import FloatArray
 from dcpanel.errors import DcpanelError, require
 from dcpanel.panel.problem import INTERCEPT
-from dcpanel.report.cells import listed
 from dcpanel.validation import check_names
-from dcpanel.wording import show
+from dcpanel.wording import listed, show
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

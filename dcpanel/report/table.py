@@ -13,11 +13,11 @@ import pandas as pd
 from dcpanel.files import replace_file
 from dcpanel.findings import Finding
 from dcpanel.report import markup, spreadsheet, text
-from dcpanel.report.cells import Cell, Number, Printed, Style, listed, one_line
+from dcpanel.report.cells import Cell, Number, Printed, Style, one_line
 from dcpanel.report.latex import latex
 from dcpanel.report.sheet import MARK, Sheet, with_shared_rows
 from dcpanel.validation import check_names
-from dcpanel.wording import mentions, renamed
+from dcpanel.wording import listed, mentions, renamed
 
 FilePath = str | os.PathLike[str]
 _FOR_THE_FIRST = ("keep", "drop", "caption", "label", "notes")  # and not the tables that follow it

@@ -12,6 +12,7 @@ from dcpanel.errors import DataError, warn
 from dcpanel.io.frames import as_frame
 from dcpanel.panel.layout import column_of, key_column
 from dcpanel.report.table import frame_table
+from dcpanel.wording import listed
 
 
 def describe_panel(
@@ -40,7 +41,7 @@ def describe_panel(
     if variables is None:
         variables = [name for name in frame.select_dtypes(["number", "bool"]) if name != entity]
     rows = {}
-    for name in [variables] if isinstance(variables, str) else variables:
+    for name in listed(variables):
         column = column_of(frame, name)
         if not pd.api.types.is_numeric_dtype(column):
             raise DataError(f"{name!r} is not numeric. Convert it, or leave it out.")

@@ -24,7 +24,7 @@ from dcpanel.results.base import Result
 from dcpanel.results.hypothesis import HypothesisTest
 from dcpanel.storage.kinds import stored
 from dcpanel.validation import check_between
-from dcpanel.wording import listing
+from dcpanel.wording import listed, listing
 
 
 @dataclass(frozen=True)
@@ -212,7 +212,7 @@ class Estimates(Result):
                 f"Cannot read {text!r}: {error}\nWrite linear expressions such as "
                 f"'{terms[0]} = 0' in the terms {listing(terms, 20)}."
             ) from error
-        names = [text] if isinstance(text, str) else list(text)
+        names = listed(text)
         if len(names) != len(parsed.coefs):
             names = [f"({number + 1})" for number in range(len(parsed.coefs))]
         return names, parsed.coefs, parsed.constants[:, 0]

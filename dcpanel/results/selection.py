@@ -21,7 +21,7 @@ from dcpanel.selection.methods import selection_frequencies
 from dcpanel.selection.shapley import MOST_EXACT, shapley_shares
 from dcpanel.storage.kinds import stored
 from dcpanel.validation import check_between, check_count
-from dcpanel.wording import suggestion
+from dcpanel.wording import listed, suggestion
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -99,7 +99,7 @@ class Selection(Result):
         owner: dict[Hashable, Hashable] = {}
         known = [*self.candidates.columns, *self.dropped.index]
         for group, members in groups.items():
-            for name in [members] if isinstance(members, str) else members:
+            for name in listed(members):
                 if name not in known:
                     raise DataError(f"{name!r} is not a candidate. {suggestion(name, known)}")
                 if owner.setdefault(name, group) != group:
