@@ -1,20 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
+# One process per core, each with one BLAS thread. A file's tests share their fixtures.
+PYTEST_ENV := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
+PYTEST_FLAGS := --numprocesses auto --maxprocesses 4 --dist loadfile
+
 .PHONY: demo test test-lowest lint docs vignettes
 
 demo: .venv/installed
 	$(BIN)/dcpanel demo
 
 test: .venv/installed-test
-	$(BIN)/python -m pytest
+	$(PYTEST_ENV) $(BIN)/python -m pytest $(PYTEST_FLAGS)
 
 # Every bound in setup.cfg as a pin. Wheels of these versions exist for Python 3.10 and 3.11.
 test-lowest:
 	$(PYTHON) -m venv --clear build/lowest
 	sed -nE 's/^ +([a-z-]+)(\[.*\])?>=([0-9.]+).*/\1==\3/p' setup.cfg > build/lowest/pins.txt
 	build/lowest/bin/python -m pip install --quiet --constraint build/lowest/pins.txt --editable ".[test]"
-	build/lowest/bin/python -m pytest
+	$(PYTEST_ENV) build/lowest/bin/python -m pytest $(PYTEST_FLAGS)
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .

@@ -1,6 +1,6 @@
-"""Programs and files from the first release keep working. See released/README.md."""
+"""Programs and files from every release keep working. See README.md in this folder."""
 
-import json
+import functools
 import os
 import pickle
 import shutil
@@ -9,56 +9,49 @@ import sys
 
 import pandas as pd
 import pytest
-from helpers import ROOT, quietly
+from helpers import ROOT
 from numpy.testing import assert_allclose
 from released import record
+from released.compare import FOLDER, assert_as_released, examples, recorded
 
 import dcpanel as dc
 from dcpanel.simulation import runner
 
-RELEASE, FOLDER = "90170e6", ROOT / "tests" / "released"
-NUMBERS, SURFACE, FLAGS = (
-    json.loads((FOLDER / f"{name}.json").read_text()) for name in ("numbers", "surface", "flags")
-)
+EXAMPLES = [(release, name) for release in record.RELEASES for name in recorded(release, "numbers")]
+SAVED = [name for release, name in EXAMPLES if release == "ca8bae2"]
+FROZEN = [name for name in SAVED if (FOLDER / "ca8bae2" / record.file_of(name)).exists()]
 
 pytestmark = pytest.mark.filterwarnings("ignore::dcpanel.DcpanelWarning")
 
 
 @pytest.fixture(scope="module")
-def examples():
-    with quietly():
-        return record.results()
+def written_by(tmp_path_factory):
+    """pandas' pickles do not cross its versions, so each release's own code writes them here."""
+
+    @functools.cache
+    def write(release):
+        folder = tmp_path_factory.mktemp(release)
+        command = ["git", "archive", "--output", folder / "code.tar", release, "dcpanel", "data"]
+        if not shutil.which("git") or subprocess.run(command, cwd=ROOT).returncode:
+            pytest.skip(f"needs a git clone that has commit {release}")
+        subprocess.run(["tar", "-xf", "code.tar"], cwd=folder, check=True)
+        environment = {**os.environ, "PYTHONPATH": str(folder)}
+        script = [sys.executable, FOLDER / "record.py", release, folder]
+        subprocess.run(script, env=environment, check=True)
+        return folder
+
+    return write
 
 
-@pytest.fixture(scope="module")
-def pickles(tmp_path_factory):
-    """pandas' pickles do not cross its versions, so the release's own code writes them here."""
-    folder = tmp_path_factory.mktemp("release")
-    command = ["git", "archive", "--output", folder / "code.tar", RELEASE, "dcpanel", "data"]
-    if not shutil.which("git") or subprocess.run(command, cwd=ROOT).returncode:
-        pytest.skip(f"needs a git clone that has commit {RELEASE}")
-    subprocess.run(["tar", "-xf", "code.tar"], cwd=folder, check=True)
-    environment = {**os.environ, "PYTHONPATH": str(folder)}
-    subprocess.run([sys.executable, FOLDER / "record.py", folder], env=environment, check=True)
-    written = {state: pd.read_pickle(folder / state) for state in ("fresh", "used")}
-    assert b"MeanGroupResults" in written["fresh"]["mg"]
-    return written
+def test_the_pickles_come_from_the_releases_own_code(written_by):
+    assert b"MeanGroupResults" in pd.read_pickle(written_by("90170e6") / "fresh")["mg"]
+    assert b"dcpanel.fitted" in pd.read_pickle(written_by("ca8bae2") / "fresh")["mg"]
 
 
-# The release had the pooled intercept's standard error wrong; test_peers.py has Stata's.
-CORRECTED = {"pooled": {"std_errors": slice(-1), "tidy": slice(-3), "predict_std_errors": slice(0)}}
-
-
-def assert_as_released(result, name, corrected=CORRECTED):
-    found = record.observe(result)
-    for probe, expected in NUMBERS[name].items():
-        same = corrected.get(name, {}).get(probe, slice(None))
-        assert_allclose(found[probe][same], expected[same], rtol=1e-6, atol=1e-12, err_msg=probe)
-
-
-def test_every_name_and_argument_remains(examples):
-    now = record.surface(examples)
-    for name, before in SURFACE.items():
+@pytest.mark.parametrize("release", record.RELEASES)
+def test_every_name_and_argument_remains(release):
+    now = record.surface(examples())
+    for name, before in recorded(release, "surface").items():
         positional = [each[0] for each in before if each[1] == "POSITIONAL_OR_KEYWORD"]
         after = [each[0] for each in now[name] if each[1] == "POSITIONAL_OR_KEYWORD"]
         assert after[: len(positional)] == positional, name
@@ -70,48 +63,61 @@ def test_every_name_and_argument_remains(examples):
         assert required[1] <= required[0], name
 
 
-def test_every_flag_and_choice_remains():
-    now = record.flags()
-    assert [flag for flag, choices in FLAGS.items() if not set(choices) <= set(now[flag])] == []
+@pytest.mark.parametrize("release", record.RELEASES)
+def test_every_flag_and_choice_remains(release):
+    before, now = recorded(release, "flags"), record.flags()
+    assert [flag for flag, choices in before.items() if not set(choices) <= set(now[flag])] == []
 
 
-@pytest.mark.parametrize("name", NUMBERS)
-def test_the_numbers_are_the_same(examples, name):
-    assert_as_released(examples[name], name)
+@pytest.mark.parametrize(("release", "name"), EXAMPLES)
+def test_the_numbers_are_the_same(release, name):
+    assert_as_released(examples()[name], release, name)
 
 
 @pytest.mark.parametrize("state", ["fresh", "used"])
-@pytest.mark.parametrize("name", NUMBERS)
-def test_its_pickles_open_whole(pickles, name, state):
-    result = pickle.loads(pickles[state][name])
-    assert_as_released(result, name, corrected={})
+@pytest.mark.parametrize(("release", "name"), EXAMPLES)
+def test_its_pickles_open_whole(written_by, release, name, state):
+    result = pickle.loads(pd.read_pickle(written_by(release) / state)[name])
+    assert_as_released(result, release, name, corrected={})
     assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
-    for owner, _, attribute in (key.partition(": ") for key in SURFACE):
+    for owner, _, attribute in (key.partition(": ") for key in recorded(release, "surface")):
         assert owner != name or hasattr(result, attribute)
+
+
+@pytest.mark.parametrize("name", FROZEN)
+def test_its_frozen_files_open_whole(name, tmp_path):
+    result = dc.load(FOLDER / "ca8bae2" / record.file_of(name))
+    assert_as_released(result, "ca8bae2", name, corrected={})
+    assert str(dc.load(result.save(tmp_path / "again"))) == str(result)
+
+
+def test_whatever_it_saves_opens_whole(written_by):
+    paths = {name: written_by("ca8bae2") / record.file_of(name) for name in SAVED}
+    for name in (name for name in SAVED if hasattr(examples()[name], "save")):
+        assert_as_released(dc.load(paths[name]), "ca8bae2", name, corrected={})
 
 
 def test_its_checkpoint_resumes_without_a_draw(tmp_path, monkeypatch):
     monkeypatch.setattr(runner, "_run", None)
-    path = shutil.copy(FOLDER / "checkpoint.json", tmp_path)
-    assert_as_released(dc.monte_carlo(**record.STUDY, checkpoint=path), "study")
+    path = shutil.copy(FOLDER / "90170e6" / "checkpoint.json", tmp_path)
+    assert_as_released(dc.monte_carlo(**record.STUDY, checkpoint=path), "90170e6", "study")
 
 
+@pytest.mark.parametrize("release", record.RELEASES)
 @pytest.mark.parametrize("name", ["mg", "pooled"])
-def test_its_pickles_refit_on_the_data(pickles, name):
-    old = pickle.loads(pickles["fresh"][name])
-    with quietly():
-        assert_allclose(old.update(data=record.panel()).params, old.params, 1e-8)
+def test_its_pickles_refit_on_the_data(written_by, release, name):
+    old = pickle.loads(pd.read_pickle(written_by(release) / "fresh")[name])
+    assert_allclose(old.update(data=record.panel()).params, old.params, 1e-8)
 
 
-def test_a_saved_file_of_version_1_opens_whole():
-    saved = dc.load(FOLDER / "saved_version_1.dcp")
-    with quietly():
-        again = saved.update(data=dc.datasets.simulated_panel())
-        assert (saved.formula, saved.nobs) == (
-            "r ~ L.r + VLT + market(CMKT) | instruments(VLT, VLM)",
-            348,
-        )
-        assert_allclose(saved.entity_params, again.entity_params, 1e-8)
-        assert_allclose(
-            saved.mean_group("green").std_errors, again.mean_group("green").std_errors, 1e-8
-        )
+def test_a_saved_file_refits_on_the_data():
+    saved = dc.load(FOLDER / "ca8bae2" / "saved_version_1.dcp")
+    again = saved.update(data=dc.datasets.simulated_panel())
+    assert (saved.formula, saved.nobs) == (
+        "r ~ L.r + VLT + market(CMKT) | instruments(VLT, VLM)",
+        348,
+    )
+    assert_allclose(saved.entity_params, again.entity_params, 1e-8)
+    assert_allclose(
+        saved.mean_group("green").std_errors, again.mean_group("green").std_errors, 1e-8
+    )

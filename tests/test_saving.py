@@ -8,20 +8,13 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import fit, quietly
-from released import record
-from test_compatibility import NUMBERS, assert_as_released
+from helpers import fit
+from released.compare import assert_as_released, examples, recorded
 
 import dcpanel as dc
 from dcpanel.storage import archive
 
 pytestmark = pytest.mark.filterwarnings("ignore::dcpanel.DcpanelWarning")
-
-
-@pytest.fixture(scope="module")
-def examples():
-    with quietly():
-        return record.results()
 
 
 @pytest.fixture
@@ -38,12 +31,15 @@ def rewrite(path, change):
             new.writestr(name, content)
 
 
-@pytest.mark.parametrize("name", sorted(set(NUMBERS) - {"table", "test", "entity tests"}))
-def test_everything_works_after_loading(examples, reloaded, name):
-    result = reloaded(examples[name])
-    assert_as_released(result, name)
-    assert result.to_latex() == examples[name].to_latex()
-    assert str(pickle.loads(pickle.dumps(reloaded(result)))) == str(examples[name])
+NOT_SAVED = {"table", "checks", "test", "hausman", "cd", "cips", "entity tests", "no entity tests"}
+
+
+@pytest.mark.parametrize("name", sorted(set(recorded("ca8bae2", "numbers")) - NOT_SAVED))
+def test_everything_works_after_loading(reloaded, name):
+    result = reloaded(original := examples()[name])
+    assert_as_released(result, "ca8bae2", name)
+    assert result.to_latex() == original.to_latex()
+    assert str(pickle.loads(pickle.dumps(reloaded(result)))) == str(original)
 
 
 @pytest.mark.parametrize(
@@ -137,7 +133,7 @@ def test_a_failed_save_leaves_the_old_file(simulated, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["selection", "study", "groups"])
-def test_every_results_pickle_has_a_version(examples, name):
-    assert examples[name].__getstate__()["_format"] == 2
+def test_every_results_pickle_has_a_version(name):
+    assert examples()[name].__getstate__()["_format"] == 2
     with pytest.raises(dc.DcpanelError, match="later dcpanel"):
-        examples[name].__setstate__({"_format": 3})
+        examples()[name].__setstate__({"_format": 3})

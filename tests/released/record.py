@@ -1,6 +1,6 @@
-"""What a release offers and computes: python tests/released/record.py FOLDER
+"""What a release offers and computes: python tests/released/record.py COMMIT FOLDER
 
-It uses only the names of the first release, so it runs on that code and on today's.
+For each release it uses only that release's names, so it runs on that code and on today's.
 """
 
 import argparse
@@ -20,6 +20,9 @@ from dcpanel.cli import main
 
 IV = "r ~ L.r + ILQ + VLT + market(CMKT + CVLT) | instruments(VLM, VLT, lags=2)"
 TERMS = "r ~ scale(VLT) + C(size) + poly(ILQ, 2) + D.log(VLM)"
+STATIC = "r ~ VLT + ILQ + market(CMKT)"
+ECM = "D.r ~ L.r + VLT + D.VLT"
+SPATIAL = "r ~ L.r + W.r + VLT + W.VLT | instruments(VLT, ILQ, lags=1, spatial_lags=1)"
 STUDY = {"draws": 4, "grid": {"r": 2, "phi": 1, "T": 25, "n": 25}}
 
 
@@ -28,11 +31,12 @@ def panel():
     return data.assign(size=np.resize(["small", "mid", "large", "mid", "small"], len(data)))
 
 
-def results():
-    def fit(formula, data=None, **options):
-        data = panel() if data is None else data
-        return dc.fit(formula, data, entity="asset", time="week", **options)
+def fit(formula, data=None, **options):
+    data = panel() if data is None else data
+    return dc.fit(formula, data, entity="asset", time="week", **options)
 
+
+def first_results():
     res, proxies = fit(IV), dc.datasets.simulated_proxies()
     two_way = fit(IV, panel().drop(index=range(5, 70, 9)), vcov="two_way")
     monthly = res.resids.unstack("asset").resample("ME").mean().to_period("M")
@@ -59,6 +63,57 @@ def results():
         "entity tests": res.first_stage(),
     }
 
+
+def second_results():
+    """On few rows, because their saved files are kept."""
+    data = panel().query("week < '2020-12' and asset < 'G'")
+    size = data.asset.nunique()
+    ring = (np.roll(np.eye(size), 1, 1) + np.roll(np.eye(size), -1, 1)) / 2
+    robust, dynamic = fit(IV, data, preset="robust"), fit(ECM, data)
+    pmg = fit(ECM, data, estimator="pmg")
+    return {
+        "robust": robust,
+        "robust stage 2": robust.economy_wide(
+            dc.datasets.simulated_proxies(), forced="sentiment_2"
+        ),
+        "robust means": robust.mean_group("green", average="robust"),
+        "pooled two-way": fit(STATIC, data, estimator="pooled", vcov="two_way"),
+        "ccep": fit(STATIC, data, estimator="ccep"),
+        "amg": fit("r ~ VLT + ILQ", data, estimator="amg"),
+        "pmg": pmg,
+        "pmg long run": pmg.long_run(),
+        "jackknife": fit("r ~ L.r + VLT", data, estimator="cce", jackknife=True, cce_lags=1),
+        "spatial": fit(SPATIAL, data, spatial_weights=ring),
+        "mask": fit("r ~ winsorize(VLT) + size", data, subset=data.ILQ > 5, time_effects="demean"),
+        "long run by entity": dynamic.long_run(by_entity=True),
+        "sensitivity": robust.sensitivity(lags=[1, 99], estimator=["cce"]),
+        "rolling": dynamic.rolling(30, 8),
+        "hausman": dc.hausman(dynamic, pmg),
+        "cd": dc.cd_test(data, "D.VLT", entity="asset", time="week"),
+        "cips": dc.cips_test(data, "VLT", entity="asset", time="week"),
+        "checks": robust.check(),
+        "no entity tests": dynamic.first_stage(),
+    }
+
+
+# Each release's examples, and those whose names and arguments are recorded.
+RELEASES = {
+    "90170e6": (
+        first_results,
+        [
+            *("mg", "pooled", "stage 2", "groups", "lincom", "entity", "selection", "study"),
+            *("table", "test", "entity tests"),
+        ],
+    ),
+    "ca8bae2": (
+        lambda: {**second_results(), **first_results()},
+        [
+            *("mg", "pooled", "pmg", "stage 2", "groups", "lincom", "entity", "selection"),
+            *("study", "table", "test", "entity tests", "long run by entity", "sensitivity"),
+            "rolling",
+        ],
+    ),
+}
 
 PROBES = {
     "params": lambda r: r.params,
@@ -87,6 +142,13 @@ PROBES = {
     "mcc_summary": lambda r: r.mcc_summary(),
     "tidy": lambda r: r.tidy().select_dtypes("number"),
     "stat": lambda r: r.stat,
+    "pval": lambda r: r.pval,
+    "fit": lambda r: [r.rsquared, r.rmse],
+    "cd_test": lambda r: r.cd_test().stat,
+    "loglik": lambda r: r.loglik,
+    "long_run": lambda r: r.long_run().tidy(),
+    "impacts": lambda r: r.impacts().tidy(),
+    "short impacts": lambda r: r.impacts("short").tidy(),
 }
 
 
@@ -139,15 +201,21 @@ def write(path, content):
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
+def file_of(name):
+    return name.replace(",", "").replace(" ", "_") + ".dcp"
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dc.DcpanelWarning)
-    folder, examples = Path(sys.argv[1]), results()
+    (results, kinds), folder = RELEASES[sys.argv[1]], Path(sys.argv[2])
+    examples = results()
     pd.to_pickle({name: pickle.dumps(each) for name, each in examples.items()}, folder / "fresh")
     write(folder / "numbers.json", {name: observe(each) for name, each in examples.items()})
     # Once used, a result holds cached values too.
     pd.to_pickle({name: pickle.dumps(each) for name, each in examples.items()}, folder / "used")
-    kinds = ("mg", "pooled", "stage 2", "groups", "lincom", "entity", "selection", "study")
-    kinds += ("table", "test", "entity tests")
+    for name, each in examples.items():
+        if hasattr(each, "save"):
+            each.save(folder / file_of(name))
     write(folder / "surface.json", surface({name: examples[name] for name in kinds}))
     write(folder / "flags.json", flags())
     dc.monte_carlo(**STUDY, checkpoint=folder / "checkpoint.json")

@@ -1,0 +1,40 @@
+"""Set a result beside the numbers that a release gave for it."""
+
+import functools
+import json
+
+from helpers import ROOT, quietly
+from numpy.testing import assert_allclose
+from released import record
+
+FOLDER = ROOT / "tests" / "released"
+
+# The values that still stand, where a release had some wrong. docs/reference.md says why.
+CORRECTED = {
+    # The pooled intercept's standard error; reference/test_peers.py has Stata's.
+    ("90170e6", "pooled"): {
+        "std_errors": slice(-1),
+        "tidy": slice(-3),
+        "predict_std_errors": slice(0),
+    },
+}
+
+
+@functools.cache
+def recorded(release, kind):
+    return json.loads((FOLDER / release / f"{kind}.json").read_text())
+
+
+@functools.cache
+def examples():
+    """The examples of every release, from today's code."""
+    with quietly():
+        return record.RELEASES["ca8bae2"][0]()
+
+
+def assert_as_released(result, release, name, corrected=CORRECTED):
+    with quietly():
+        found = record.observe(result)
+    for probe, expected in recorded(release, "numbers")[name].items():
+        same = corrected.get((release, name), {}).get(probe, slice(None))
+        assert_allclose(found[probe][same], expected[same], rtol=1e-6, atol=1e-12, err_msg=probe)
