@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import dcpanel as dc
 
@@ -15,6 +16,14 @@ PAPER_FORMULA = (
     " | instruments(VLM, VLT, lags=5)"
 )
 IV = "y ~ L.y + x + w + market(m) | instruments(z, w, lags=2)"
+ECM = "D.y ~ L.y + x + D.x"
+KEYS = {"entity": "id", "time": "t"}
+BANKS = (
+    "NPL ~ L.NPL + INEFF + CAR + SIZE + BUFFER + PROFIT + QUALITY + LIQUIDITY | instruments("
+    'INTEREST, CAR, SIZE, BUFFER, PROFIT, QUALITY, LIQUIDITY, lags=1, standardize="period")'
+)
+
+ignoring_warnings = pytest.mark.filterwarnings("ignore::dcpanel.DcpanelWarning")
 
 
 def make_panel(entities=12, periods=40, seed=0, missing=0.0):
@@ -41,6 +50,33 @@ def make_panel(entities=12, periods=40, seed=0, missing=0.0):
         }
     )
     return frame[rng.random(len(frame)) >= missing].reset_index(drop=True)
+
+
+def noise_panel(entities, times, seed=0):
+    """y = x + 0.1 e, where x, w and e are independent noise."""
+    rng = np.random.default_rng(seed)
+    times = np.arange(times) if isinstance(times, int) else times
+    data = pd.MultiIndex.from_product([range(entities), times], names=["id", "t"]).to_frame(False)
+    data = data.assign(**{name: rng.normal(size=len(data)) for name in "xwe"})
+    return data.assign(y=data.x + 0.1 * data.e)
+
+
+def long(**series):
+    """Arrays (entities, periods) as a long frame. Later ones may be common to all entities."""
+    shape = next(iter(series.values())).shape
+    keys = pd.MultiIndex.from_product(map(range, shape), names=["id", "t"]).to_frame(index=False)
+    return keys.assign(**{name: np.broadcast_to(v, shape).ravel() for name, v in series.items()})
+
+
+def dynamic(rng, entities, periods, rho=0.5, loading=0.0, effects=1.0, walk=False):
+    x, y = rng.normal(size=(2, entities, periods + 31))
+    x = x.cumsum(axis=1) if walk else x
+    y += (1 - rho) * effects * x + rng.normal(loading, loading / 2, (entities, 1)) * rng.normal(
+        size=y.shape[1]
+    )
+    for t in range(1, y.shape[1]):
+        y[:, t] += rho * y[:, t - 1]
+    return long(y=y[:, 30:], x=x[:, 30:])
 
 
 def fit(formula, frame, **options):

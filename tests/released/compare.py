@@ -11,7 +11,7 @@ FOLDER = ROOT / "tests" / "released"
 
 # The values that still stand, where a release had some wrong. docs/reference.md says why.
 CORRECTED = {
-    # The pooled intercept's standard error; reference/test_peers.py has Stata's.
+    # The pooled intercept's standard error; published/test_other_software.py has Stata's.
     ("90170e6", "pooled"): {
         "std_errors": slice(-1),
         "tidy": slice(-3),

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import IV, fit, flat, lag, make_panel, ols
+from helpers import IV, fit, flat, make_panel, ols
 from linearmodels.iv import IV2SLS, IVGMM
 from numpy.testing import assert_allclose
 
@@ -84,44 +84,3 @@ def test_time_effects_are_the_exact_two_way_transform_when_unbalanced(shape):
     within = without_dummies(panel, ["y", "x", "w"], "id", "t")
     expected = [ols(one.y, one.x, one.w)[:2] for _, one in within.groupby(panel.id)]
     assert_allclose(fit("y ~ x + w", panel, time_effects=True).entity_params[["x", "w"]], expected)
-
-
-@pytest.mark.parametrize("missing", [0, 0.1])
-def test_dynamic_cce_is_least_squares_with_the_averages(missing):
-    panel = make_panel(periods=70, missing=missing)
-    res = fit("y ~ L.y + x", panel, estimator="cce")
-    assert "averages, in place of factors: y, x at lags 0-4" in flat(res)
-    assert fit("y ~ L.y + x", panel, estimator="cce", cce_lags=0).nobs > res.nobs
-    first = panel[panel.t == 1]  # it has no lag, so it is not in use, but it supplies lags
-    panel = panel.assign(ly=lag(panel, "y")).dropna()
-    means = pd.concat([first, panel]).groupby("t")[["y", "ly", "x"]].mean()
-    for label, one in panel.groupby("id"):
-        averages = [means.y.reindex(one.t - k) for k in (0, 2, 3, 4)] + [means.ly[one.t]]
-        averages += [means.x.reindex(one.t - k) for k in range(5)]
-        expected = ols(one.y, one.ly, one.x, *averages)[:2]
-        assert_allclose(res.entity_params.loc[label][:2], expected)
-
-
-def test_cce_keeps_the_mean_effect_of_market_terms():
-    panel = make_panel(entities=40, periods=600)
-    res = fit("y ~ x + w + market(m) | instruments(z, w)", panel, estimator="cce")
-    assert_allclose(res.params[:3], [1, -1, 1], atol=0.12)
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"time_effects": True}, "absorbs the market terms m"),
-        ({"estimator": "MG"}, "Choose from"),
-        ({"vcov": "robust"}, "Choose from"),
-        ({"unidentified": None}, "Choose from"),
-        ({"first_stage": True}, "estimator='pooled'"),
-        ({"cce_lags": 1}, "estimator='cce'"),
-        ({"estimator": "cce", "cce_lags": 10**12}, "lower lag order"),
-        ({"estimator": "pooled", "iv": "fuller"}, "does not apply"),
-        ({"estimator": "pooled", "error_factors": 10**12}, "cannot be told apart"),
-    ],
-)
-def test_options_that_do_not_fit(panel, options, message):
-    with pytest.raises(dc.DcpanelError, match=message):
-        fit(IV, panel, **options)

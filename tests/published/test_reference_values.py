@@ -3,15 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import EXPECTED, PAPER_FORMULA, flat, quietly
+from helpers import BANKS, EXPECTED, PAPER_FORMULA, flat, quietly
 from numpy.testing import assert_allclose
 
 import dcpanel as dc
 
-BANKS = (
-    "NPL ~ L.NPL + INEFF + CAR + SIZE + BUFFER + PROFIT + QUALITY + LIQUIDITY | instruments("
-    'INTEREST, CAR, SIZE, BUFFER, PROFIT, QUALITY, LIQUIDITY, lags=1, standardize="period")'
-)
 STATES = "log(GSP) ~ log(P_CAP) + log(PC) + log(EMP) + UNEMP"
 
 

@@ -1,4 +1,5 @@
 import json
+import threading
 
 import joblib
 import numpy as np
@@ -9,6 +10,7 @@ from sklearn import metrics
 
 import dcpanel as dc
 from dcpanel.simulation import runner
+from dcpanel.simulation.checkpoint import Checkpoint
 from dcpanel.simulation.designs import selection_design
 from dcpanel.simulation.studies import selection_scores
 
@@ -114,3 +116,16 @@ def test_the_other_designs_tell_the_selectors_apart(design):
 def test_bad_options(options):
     with pytest.raises(dc.DcpanelError):
         dc.monte_carlo(**options)
+
+
+def test_runs_that_share_a_checkpoint_keep_each_others_cells(tmp_path):
+    def run(store, name):
+        for k in range(15):
+            store.put({name: k}, k)
+
+    path = tmp_path / "run.json"
+    threads = [threading.Thread(target=run, args=(Checkpoint(path), name)) for name in "abc"]
+    for step in (threading.Thread.start, threading.Thread.join):
+        list(map(step, threads))
+    assert len(json.loads(path.read_text())["cells"]) == 45
+    assert list(tmp_path.iterdir()) == [path]

@@ -1,4 +1,5 @@
 import itertools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -203,3 +204,14 @@ def test_the_summary_of_a_selection_reports_what_was_left_out():
     with pytest.warns(dc.DcpanelWarning, match="Left out 1 candidate"):
         selection = dc.select_proxies(resids, candidates.assign(flat=1.0))
     assert "Left out 1 candidate: flat" in str(selection.summary())
+
+
+def test_the_lasso_leaves_the_warning_filters_alone():
+    import joblib
+
+    frames = [pd.DataFrame(each) for each in np.random.default_rng(0).normal(size=(2, 20, 30))]
+    dc.select_proxies(*frames, "pooled_lasso")
+    before = list(warnings.filters)
+    task = joblib.delayed(dc.select_proxies)
+    joblib.Parallel(4, backend="threading")(task(*frames, "pooled_lasso") for _ in range(8))
+    assert warnings.filters == before

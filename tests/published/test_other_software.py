@@ -3,9 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import flat
+from helpers import BANKS, flat
 from numpy.testing import assert_allclose
-from test_reference import BANKS
 
 import dcpanel as dc
 
