@@ -14,7 +14,7 @@ import pandas as pd
 
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.base import Estimator
-from dcpanel.estimators.table import make_estimator
+from dcpanel.estimators.registry import make_estimator
 from dcpanel.findings import Finding, Notes
 from dcpanel.formula.parser import parse_formula
 from dcpanel.io.frames import as_frame, snapshot
@@ -25,13 +25,13 @@ from dcpanel.recipe import Recipe
 from dcpanel.refitting import roll, vary
 from dcpanel.report.page import write_page
 from dcpanel.report.table import Table
-from dcpanel.results.base import Result
+from dcpanel.results.base import Result, with_present_names
 from dcpanel.results.checks import Check, check_table, failures
-from dcpanel.results.estimation import Estimation
 from dcpanel.results.refits import Refit
 from dcpanel.results.rolling import Rolling
 from dcpanel.results.sections import fit_sections, verdict
 from dcpanel.results.sensitivity import Sensitivity
+from dcpanel.results.solution import Solution
 from dcpanel.results.stage1 import PanelResults
 from dcpanel.results.stage2 import EconomyWideResults
 from dcpanel.stage2.economy_wide import economy_wide
@@ -66,16 +66,18 @@ class FitResults(PanelResults):
 
     def __init__(
         self,
-        estimation: Estimation,
+        solution: Solution,
         estimator: str,
         options: Mapping[str, Any],
         findings: Iterable[Finding],
     ) -> None:
         self.estimator, self._options = estimator, dict(options)
-        account = self._method.account(estimation)
+        summary_text = self._method.summary_text(solution)
         if self._method.preset != "paper":
-            account = replace(account, settings={"Preset": self._method.preset, **account.settings})
-        super().__init__(estimation, account, findings)
+            summary_text = replace(
+                summary_text, settings={"Preset": self._method.preset, **summary_text.settings}
+            )
+        super().__init__(solution, summary_text, findings)
 
     def update(self, formula: str | None = None, *, data: Any = None, **options: Any) -> FitResults:
         """Refit with something changed, on the data as they were at this fit.
@@ -187,7 +189,7 @@ class FitResults(PanelResults):
         """
         robust = self._method.preset == "robust"
         return economy_wide(
-            self._estimation,
+            self._solution,
             as_frame(proxies, "proxies"),
             candidates=candidates,
             method=("joint" if robust else "mtb") if method is None else method,
@@ -245,16 +247,16 @@ class FitResults(PanelResults):
 
     def _baseline(
         self, data: Any, recipe: Recipe, frame: pd.DataFrame
-    ) -> tuple[Estimation, list[Finding]]:
+    ) -> tuple[Solution, list[Finding]]:
         """What refits are set beside, and its cautions. On other `data` that is not this fit."""
         if data is None:
-            return self._estimation, self._cautions()
+            return self._solution, self._cautions()
         return run(recipe, frame, Notes())._baseline(None, recipe, frame)
 
     @classmethod
     def __from_stored__(cls, **fields: Any) -> Result:
         """The code that `predict` would run must be the formula that the result shows."""
-        problem = fields["_estimation"].problem
+        problem = with_present_names(fields)["_solution"].problem
         if parse_formula(fields["formula"], problem.learned.weights is not None) != problem.formula:
             raise ValueError("its terms are not those of its formula")
         return super().__from_stored__(**fields)
@@ -265,7 +267,7 @@ class FitResults(PanelResults):
 
     @cached_property
     def _checks(self) -> list[Check]:
-        return list(self._method.checks(self._estimation))
+        return list(self._method.checks(self._solution))
 
     def _cautions(self) -> list[Finding]:
         return list(dict.fromkeys([*super()._cautions(), *failures(self._checks)]))
@@ -273,8 +275,8 @@ class FitResults(PanelResults):
 
 def run(recipe: Recipe, frame: pd.DataFrame, notes: Notes) -> FitResults:
     panel, rows = recipe.place(frame)
-    estimation = recipe.estimate(panel, rows, notes, Progress())
-    results = FitResults(estimation, recipe.estimator, recipe.options, notes)
+    solution = recipe.estimate(panel, rows, notes, Progress())
+    results = FitResults(solution, recipe.estimator, recipe.options, notes)
     subset = recipe.subset
     if rows is not None and not isinstance(subset, str):
         subset = RowsByKey.of(panel, rows)

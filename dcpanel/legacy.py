@@ -1,4 +1,4 @@
-"""Lets `pickle.load` open results of format 1, which name classes by where they were then."""
+"""Lets `pickle.load` open older results, which name classes by where they were then."""
 
 from __future__ import annotations
 
@@ -8,11 +8,12 @@ from types import ModuleType, SimpleNamespace
 from typing import Any
 
 from dcpanel.dates.steps import Step
+from dcpanel.engine.group_means import Average
 from dcpanel.findings import Finding
 from dcpanel.fitted import FitResults
 from dcpanel.panel.learned import Learned
-from dcpanel.results.estimation import Estimation
 from dcpanel.results.exposures import Exposures
+from dcpanel.results.solution import Solution, SummaryText
 
 
 class _StageOne(FitResults):
@@ -27,7 +28,7 @@ class _StageOne(FitResults):
             problem = replace(
                 problem, averaged=dict.fromkeys(names, averages.count // len(names) - 1)
             )
-        estimation = Estimation(
+        solution = Solution(
             problem=problem,
             defactoring=old["_defactoring"],
             params=old["params"].to_numpy(),
@@ -44,16 +45,19 @@ class _StageOne(FitResults):
             statistics={name: old[name] for name in ("sigma_f", "sigma_e", "rho") if is_pooled},
         )
         findings = [Finding(note, serious=note in old["_warned"]) for note in old["notes"]]
-        FitResults.__init__(self, estimation, options.pop("estimator"), options, findings)
+        FitResults.__init__(self, solution, options.pop("estimator"), options, findings)
         for name, value in old.items():  # whatever the user attached
             if not name.startswith("_") and not hasattr(FitResults, name):
                 vars(self).setdefault(name, value)
 
 
 OLD_PATHS = {
+    "dcpanel.engine.averages.Average": Average,
     "dcpanel.panel.evaluate.Learned": Learned,
     "dcpanel.panel.problem.Options": SimpleNamespace,
     "dcpanel.panel.steps.Step": Step,
+    "dcpanel.results.estimation.Account": SummaryText,
+    "dcpanel.results.estimation.Estimation": Solution,
     "dcpanel.results.estimators.MeanGroupResults": _StageOne,
     "dcpanel.results.estimators.PooledResults": _StageOne,
     "dcpanel.results.groups.Exposures": Exposures,

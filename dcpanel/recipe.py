@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from dcpanel.arrays import BoolArray
-from dcpanel.estimators.table import ESTIMATORS, all_options, is_default, make_estimator, owners
+from dcpanel.estimators.registry import ESTIMATORS, all_options, is_default, make_estimator, owners
 from dcpanel.findings import Notes
 from dcpanel.formula.parser import SET_OPTIONS, parse_formula
 from dcpanel.formula.update import updated_formula
@@ -19,7 +19,7 @@ from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.subset import chosen_rows
 from dcpanel.panel.weights import read_weights
 from dcpanel.progress import Progress
-from dcpanel.results.estimation import Estimation
+from dcpanel.results.solution import Solution
 from dcpanel.validation import check_choice, check_names
 
 _ARGUMENTS = ("formula", "estimator", "entity", "time", "freq", "subset", "spatial_weights")
@@ -51,7 +51,7 @@ class Recipe:
 
     def estimate(
         self, panel: Panel, rows: BoolArray | None, notes: Notes, progress: Progress
-    ) -> Estimation:
+    ) -> Solution:
         weights = self.spatial_weights
         formula = parse_formula(self.formula, weights is not None)
         method = make_estimator(self.estimator, self.options)

@@ -16,12 +16,12 @@ from dcpanel.findings import Notes
 from dcpanel.panel.layout import Panel
 from dcpanel.progress import Progress
 from dcpanel.recipe import Recipe, check_changes
-from dcpanel.results.estimation import Estimation
 from dcpanel.results.refits import Refit
+from dcpanel.results.solution import Solution
 from dcpanel.storage.plain import is_plain
 from dcpanel.validation import check_count, check_jobs
 
-_Job = Callable[[Notes, Progress], Estimation]
+_Job = Callable[[Notes, Progress], Solution]
 
 
 def vary(
@@ -94,7 +94,7 @@ def _job(recipe: Recipe, frame: pd.DataFrame, changes: dict[str, Any]) -> _Job |
 
 def _on_frame(
     recipe: Recipe, frame: pd.DataFrame, earlier: Notes, notes: Notes, progress: Progress
-) -> Estimation:
+) -> Solution:
     for finding in earlier:
         notes.caution(finding.fact)
     return recipe.estimate(*recipe.place(frame), notes, progress)
@@ -108,7 +108,7 @@ def _on_window(
     last: int,
     notes: Notes,
     progress: Progress,
-) -> Estimation:
+) -> Solution:
     rows: BoolArray = (before < period) & (period <= last)
     return recipe.estimate(panel, rows, notes, progress)
 
@@ -129,9 +129,9 @@ def _attempt(job: _Job | Refit) -> Refit:
     notes = Notes(quiet=True)
     try:
         with gathering() as warned:
-            estimation = job(notes, Progress(patience=math.inf))
+            solution = job(notes, Progress(patience=math.inf))
     except (DcpanelError, np.linalg.LinAlgError) as error:
         return Refit.failed(error)
     for message in warned:
         notes.warn(str(message))
-    return Refit.of(estimation, notes)
+    return Refit.of(solution, notes)

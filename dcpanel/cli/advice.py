@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import replace
 
-from dcpanel.estimators.table import all_options
+from dcpanel.estimators.registry import all_options
 from dcpanel.findings import Finding
 
 FIT_FLAGS = ("entity", "time", "estimator", "subset", "freq", "spatial_weights", *all_options())

@@ -9,7 +9,7 @@ from typing import Any
 
 import dcpanel as dc
 from dcpanel.cli.advice import flag
-from dcpanel.estimators.table import ESTIMATORS, all_options, owners
+from dcpanel.estimators.registry import ESTIMATORS, all_options, owners
 from dcpanel.selection.methods import SELECTORS
 from dcpanel.simulation.studies import STUDIES
 

@@ -17,7 +17,7 @@ from dcpanel.panel.inspection import common_regressors
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.naming import column_term
 from dcpanel.panel.problem import Problem
-from dcpanel.results.estimation import Account, Estimation
+from dcpanel.results.solution import Solution, SummaryText
 from dcpanel.wording import listing
 
 PROCESS = "common process"
@@ -64,13 +64,13 @@ class AugmentedMeanGroup(MeanGroup):
             supplied=[PROCESS],
         )
 
-    def account(self, estimation: Estimation) -> Account:
+    def summary_text(self, solution: Solution) -> SummaryText:
         role = (
             "a regressor" if self.common_process == "regressor" else "subtracted from the outcome"
         )
         remark = f"The common process is {role}. Standard errors take it as known."
         title = "Augmented Mean Group estimation"
-        return replace(super().account(estimation), title=title, remarks=[remark])
+        return replace(super().summary_text(solution), title=title, remarks=[remark])
 
 
 def _common_process(problem: Problem) -> FloatArray:

@@ -13,7 +13,7 @@ from dcpanel.engine.factors import FactorRule
 from dcpanel.engine.instruments import Defactoring, defactor
 from dcpanel.errors import DataError, DcpanelError
 from dcpanel.estimators import checks
-from dcpanel.estimators.screening import check_factors, check_feedback
+from dcpanel.estimators.identification import check_factors, check_feedback
 from dcpanel.findings import Notes
 from dcpanel.formula.spec import InstrumentSet, ModelFormula, Term
 from dcpanel.panel.forms import sets_holding
@@ -22,7 +22,7 @@ from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
 from dcpanel.progress import Progress
 from dcpanel.results.checks import Check
-from dcpanel.results.estimation import Account, Estimation
+from dcpanel.results.solution import Solution, SummaryText
 from dcpanel.wording import listing
 
 # What each preset changes, where the estimator has the option and the user has not set it.
@@ -61,27 +61,27 @@ class Estimator:
 
     def fit(
         self, problem: Problem, defactoring: Defactoring, notes: Notes, progress: Progress
-    ) -> Estimation:
+    ) -> Solution:
         raise NotImplementedError
 
-    def account(self, estimation: Estimation) -> Account:
+    def summary_text(self, solution: Solution) -> SummaryText:
         """What the summary says about the method."""
         raise NotImplementedError
 
-    def checks(self, estimation: Estimation) -> Iterator[Check]:
+    def checks(self, solution: Solution) -> Iterator[Check]:
         """Whether the numbers can be trusted. These are slow, so they run when first shown."""
         if "vcov" not in self.refuses:
-            two_way = partial(self.refit, estimation, vcov="two_way")
-            yield from checks.shared_errors(estimation, two_way)
-        yield from checks.more_factors(estimation, self.refit)
-        yield from checks.dominance(estimation)
-        yield from checks.dynamics(estimation)
-        yield from checks.short_panel_bias(estimation)
+            two_way = partial(self.refit, solution, vcov="two_way")
+            yield from checks.shared_errors(solution, two_way)
+        yield from checks.more_factors(solution, self.refit)
+        yield from checks.dominance(solution)
+        yield from checks.dynamics(solution)
+        yield from checks.short_panel_bias(solution)
 
-    def refit(self, estimation: Estimation, **options: Any) -> Estimation:
+    def refit(self, solution: Solution, **options: Any) -> Solution:
         """A fit with other `options` on the same arrays and factors, for a check to compare."""
-        method, problem = replace(self, **options), estimation.problem
-        return method.fit(problem, estimation.defactoring, Notes(quiet=True), Progress())
+        method, problem = replace(self, **options), solution.problem
+        return method.fit(problem, solution.defactoring, Notes(quiet=True), Progress())
 
     # What it needs of the formula and the sample
 

@@ -14,13 +14,13 @@ from dcpanel.errors import DcpanelError
 from dcpanel.estimators.base import Estimator, option
 from dcpanel.estimators.mean_group import MeanGroup
 from dcpanel.formula.spec import Term
-from dcpanel.panel.averages import averages, variables_of
+from dcpanel.panel.cce_averages import averages, variables_of
 from dcpanel.panel.forms import form_of
 from dcpanel.panel.lags import LagStructure
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.naming import named_terms
 from dcpanel.panel.problem import Problem
-from dcpanel.results.estimation import Account, Estimation
+from dcpanel.results.solution import Solution, SummaryText
 from dcpanel.results.summaries import at_lags
 
 NO_TIME_EFFECTS = (
@@ -66,8 +66,8 @@ class WithAverages(Estimator):
                 )
         return problem
 
-    def remarks(self, estimation: Estimation) -> list[str]:
-        problem = estimation.problem
+    def remarks(self, solution: Solution) -> list[str]:
+        problem = solution.problem
         runs = itertools.groupby(problem.averaged, problem.averaged.__getitem__)
         listed = "; ".join(at_lags(list(names), lags) for lags, names in runs)
         return [f"Cross-sectional averages, in place of factors: {listed}"]
@@ -105,8 +105,8 @@ class CCE(WithAverages, MeanGroup):
     double_defactor = False
     refuses: ClassVar[dict[str, str]] = {"time_effects": NO_TIME_EFFECTS}
 
-    def account(self, estimation: Estimation) -> Account:
-        remarks = self.remarks(estimation)
+    def summary_text(self, solution: Solution) -> SummaryText:
+        remarks = self.remarks(solution)
         return replace(
-            super().account(estimation), title="CCE Mean Group estimation", remarks=remarks
+            super().summary_text(solution), title="CCE Mean Group estimation", remarks=remarks
         )

@@ -15,14 +15,14 @@ from dcpanel.engine.factors import FactorRule
 from dcpanel.engine.instruments import Defactoring, defactor
 from dcpanel.engine.linalg import reciprocal
 from dcpanel.errors import DcpanelError
-from dcpanel.estimators.screening import single_series
+from dcpanel.estimators.identification import single_series
 from dcpanel.findings import Finding
 from dcpanel.panel.lags import LagStructure
 from dcpanel.progress import Progress
 from dcpanel.results import diagnostics
 from dcpanel.results.checks import LARGE_CD, TWO_WAY, Check, dominance_checks, shared_errors_check
 from dcpanel.results.dynamics import Dynamics
-from dcpanel.results.estimation import Estimation
+from dcpanel.results.solution import Solution
 from dcpanel.wording import counted, significant
 
 # A move counts beyond so many of the estimate's standard errors, and so many of its own. The
@@ -32,11 +32,11 @@ _FACTORS_TRIED = 4
 _FEWEST_FOR_CCE = 10
 
 
-def shared_errors(estimation: Estimation, two_way: Callable[[], Estimation]) -> Iterator[Check]:
-    if estimation.frequencies:
+def shared_errors(solution: Solution, two_way: Callable[[], Solution]) -> Iterator[Check]:
+    if solution.two_way:
         yield Check("shared errors", 0, Finding("Two-way errors allow for them."))
         return
-    problem, cd = estimation.problem, estimation.cd.stat
+    problem, cd = solution.problem, solution.cd.stat
     # The averages take the shared error out of every slope but those on the market terms.
     slopes = problem.slopes if problem.design.averages is None else problem.market_names
     if not slopes:
@@ -44,20 +44,18 @@ def shared_errors(estimation: Estimation, two_way: Callable[[], Estimation]) -> 
         yield Check("shared errors", cd / LARGE_CD, Finding(fact, TWO_WAY), in_preset=True)
         return
     other = two_way()
-    errors = estimation.std_errors[slopes], other.std_errors[slopes]
+    errors = solution.std_errors[slopes], other.std_errors[slopes]
     yield shared_errors_check(*errors, cd, other.frequencies)
 
 
-def more_factors(
-    estimation: Estimation, refit: Callable[[Estimation], Estimation]
-) -> Iterator[Check]:
+def more_factors(solution: Solution, refit: Callable[[Solution], Solution]) -> Iterator[Check]:
     """Too few factors bias the estimates, and too many cost little, so a move means too few."""
-    design = estimation.problem.design
+    design = solution.problem.design
     if design.averages is not None:
         return
     try:
         if design.sets:
-            count, design = _with_more_factors(design, estimation.defactoring)
+            count, design = _with_more_factors(design, solution.defactoring)
             change = f"With {counted(count, 'factor')}"
             remedy = f'Set factors={count} and standardize="entity" in instruments().'
         elif len(design.counts) >= _FEWEST_FOR_CCE and design.outcome.period_effects is None:
@@ -65,10 +63,8 @@ def more_factors(
             change, remedy = "Net of common factors", 'Refit with estimator="cce".'
         else:
             return
-        problem = replace(estimation.problem, design=design)
-        other = refit(
-            replace(estimation, problem=problem, defactoring=defactor(design, Progress()))
-        )
+        problem = replace(solution.problem, design=design)
+        other = refit(replace(solution, problem=problem, defactoring=defactor(design, Progress())))
     except DcpanelError:
         yield Check("more factors", 0, Finding("Not tried: the data have no room for more."))
         return
@@ -86,29 +82,29 @@ def more_factors(
             Finding(f"{change}, {move}{by_chance(ratio)}.", remedy, term),
             in_preset,
         )
-        for term, ratio, move in moves(estimation, other, own, *limits)
+        for term, ratio, move in moves(solution, other, own, *limits)
     ]
     yield from failed_or_worst(rows)
 
 
-def dominance(estimation: Estimation) -> Iterator[Check]:
-    found = list(single_series(estimation.problem, estimation.defactoring))
-    found += estimation.exposures.dominance() if estimation.varying else []
+def dominance(solution: Solution) -> Iterator[Check]:
+    found = list(single_series(solution.problem, solution.defactoring))
+    found += solution.exposures.dominance() if solution.varying else []
     yield from dominance_checks(found)
 
 
-def dynamics(estimation: Estimation) -> Iterator[Check]:
-    problem = estimation.problem
+def dynamics(solution: Solution) -> Iterator[Check]:
+    problem = solution.problem
     try:
         model = Dynamics(problem)
     except DcpanelError:  # long_run() and stability() say why
         return
     if not (model.lags or model.feedback):
         return
-    root = model.largest_root(pd.Series(estimation.params, problem.typed_order))
+    root = model.largest_root(pd.Series(solution.params, problem.typed_order))
     fact, ratio = f"The average dynamics have a largest root of {root:.3f}", root + 1e-9
-    tests = diagnostics.stability(problem, estimation.exposures)
-    if tests.modulus is not None and estimation.varying:
+    tests = diagnostics.stability(problem, solution.exposures)
+    if tests.modulus is not None and solution.varying:
         explosive, tested = int((tests.pval < 0.01).sum()), tests.modulus.count()
         fact += f"; {explosive} of {counted(tested, 'entity')} are clearly explosive"
         ratio = max(ratio, explosive / (1 + 0.1 * tested))
@@ -118,11 +114,11 @@ def dynamics(estimation: Estimation) -> Iterator[Check]:
     yield Check("stable dynamics", ratio, Finding(f"{fact}.", remedy))
 
 
-def short_panel_bias(estimation: Estimation) -> Iterator[Check]:
+def short_panel_bias(solution: Solution) -> Iterator[Check]:
     """Least squares misses a lag's coefficient by about 1 / T, however many entities there are."""
-    problem, design = estimation.problem, estimation.problem.design
+    problem, design = solution.problem, solution.problem.design
     lags = list(LagStructure(problem).outcome_lags)
-    if design.sets or not lags or estimation.jackknifed:
+    if design.sets or not lags or solution.jackknifed:
         return
     used = (
         design.n_instruments + design.intercept + (design.averages.count if design.averages else 0)
@@ -130,7 +126,7 @@ def short_panel_bias(estimation: Estimation) -> Iterator[Check]:
     plain, halved = (
         np.where(fits.identified & (design.counts > 2 * used + 1)[:, None], fits.params, np.nan)
         for fits in (
-            fit_entities(design, estimation.defactoring, Progress(), jackknife=j)
+            fit_entities(design, solution.defactoring, Progress(), jackknife=j)
             for j in (False, True)
         )
     )
@@ -139,8 +135,8 @@ def short_panel_bias(estimation: Estimation) -> Iterator[Check]:
     if gaps.count() < 2:
         fact = f"With {np.median(design.counts):.0f} periods, least squares is biased for {term}."
         yield Check(name, 2, Finding(fact, "Instrument it: | instruments(x, lags=1).", term))
-    elif estimation.std_errors[term] > 0:
-        size = abs(gaps.mean()) / estimation.std_errors[term]
+    elif solution.std_errors[term] > 0:
+        size = abs(gaps.mean()) / solution.std_errors[term]
         fact = (
             f"The jackknife puts the bias of {term} at {significant(gaps.mean(), 2)} "
             f"({size:.1f} standard errors)."
@@ -153,22 +149,22 @@ def short_panel_bias(estimation: Estimation) -> Iterator[Check]:
 
 
 def moves(
-    estimation: Estimation, other: Estimation, terms: list[str], limit: float, clearly: float = 0.0
+    solution: Solution, other: Solution, terms: list[str], limit: float, clearly: float = 0.0
 ) -> Iterator[tuple[str, float, str]]:
     """For each term, its move from one fit to the `other`: against `limit`, and in words.
 
     Two sound estimators differ by chance too, so a move passes unless it is `clearly` times
     its own standard error.
     """
-    names, errors = estimation.problem.typed_order, estimation.std_errors
-    gaps = estimation.exposures.frame(other.exposures.averaged - estimation.exposures.averaged)
+    names, errors = solution.problem.typed_order, solution.std_errors
+    gaps = solution.exposures.frame(other.exposures.averaged - solution.exposures.averaged)
     for term in terms:
-        before, after = (each.params[names.index(term)] for each in (estimation, other))
+        before, after = (each.params[names.index(term)] for each in (solution, other))
         if not errors[term] > 0 or np.isnan(after):
             continue
         size = abs(after - before) / errors[term]
         noise = gaps[term].sem()
-        if term in estimation.common:  # as in Hausman's test
+        if term in solution.common:  # as in Hausman's test
             noise = np.sqrt(abs(other.std_errors[term] ** 2 - errors[term] ** 2))
         clarity = abs(after - before) / (noise * clearly) if noise * clearly > 0 else np.inf
         yield (

@@ -12,7 +12,7 @@ from dcpanel.estimators.checks import moves
 from dcpanel.findings import Finding
 from dcpanel.results import diagnostics
 from dcpanel.results.checks import Check
-from dcpanel.results.estimation import Estimation
+from dcpanel.results.solution import Solution
 from dcpanel.wording import counted
 
 BIAS = 0.5  # in standard errors
@@ -24,12 +24,12 @@ _STRONGER = "Add an instrument that predicts {0}, or, if it is exogenous, put {0
 _EXCLUSION = "If an instrument affects the outcome directly, make it a regressor too, or drop it."
 
 
-def bias(estimation: Estimation, fuller: Callable[[], Estimation]) -> Iterator[Check]:
+def bias(solution: Solution, fuller: Callable[[], Solution]) -> Iterator[Check]:
     """Every entity's 2SLS leans the same way, so the mean keeps the bias and loses the variance."""
-    problem = estimation.problem
-    if estimation.fuller or not problem.instrumented:
+    problem = solution.problem
+    if solution.fuller or not problem.instrumented:
         return
-    for term, ratio, move in moves(estimation, fuller(), problem.slopes, BIAS):
+    for term, ratio, move in moves(solution, fuller(), problem.slopes, BIAS):
         if ratio > 1 or term in problem.instrumented:
             biased = "2SLS is biased. " if ratio > 1 else ""
             finding = Finding(f"{biased}By Fuller's estimator, {move}.", 'Set iv="fuller".', term)
@@ -38,14 +38,14 @@ def bias(estimation: Estimation, fuller: Callable[[], Estimation]) -> Iterator[C
             yield Check("bias of 2SLS", ratio, finding, in_preset=True)
 
 
-def strength(estimation: Estimation) -> Iterator[Check]:
+def strength(solution: Solution) -> Iterator[Check]:
     """Fuller's estimator holds while df (F - 1) is large against about the root of df.
 
     What bias it keeps falls exponentially in that ratio, and the standard error with root N.
     """
-    tests = diagnostics.first_stage(estimation)
+    tests = diagnostics.first_stage(solution)
     needed = max(2.1, 0.66 * np.log(len(tests.stat)) - 0.6)
-    for term in estimation.problem.instrumented:
+    for term in solution.problem.instrumented:
         median, df = tests.stat[term].median(), tests.df[term].median()
         if np.isnan(median):
             continue
@@ -57,8 +57,8 @@ def strength(estimation: Estimation) -> Iterator[Check]:
         yield Check("identification", (limit - 1) / max(median - 1, 0.02), finding)
 
 
-def validity(estimation: Estimation) -> Iterator[Check]:
-    pvals = diagnostics.overid_test(estimation).pval.dropna()
+def validity(solution: Solution) -> Iterator[Check]:
+    pvals = diagnostics.overid_test(solution).pval.dropna()
     if pvals.empty:
         return
     rejected, tested = int((pvals < 0.05).sum()), len(pvals)
@@ -71,32 +71,32 @@ def validity(estimation: Estimation) -> Iterator[Check]:
     yield Check("overidentification", ratio, Finding(fact, _EXCLUSION))
 
 
-def number(estimation: Estimation) -> Iterator[Check]:
-    design = estimation.problem.design
-    periods = np.median(design.counts) - design.intercept - estimation.defactoring.second.count
+def number(solution: Solution) -> Iterator[Check]:
+    design = solution.problem.design
+    periods = np.median(design.counts) - design.intercept - solution.defactoring.second.count
     periods -= design.averages.count if design.averages else 0
     fact = (
-        f"It has {counted(estimation.n_instruments, 'instrument')} and {periods:,.0f} free periods."
+        f"It has {counted(solution.n_instruments, 'instrument')} and {periods:,.0f} free periods."
     )
-    ratio = estimation.n_instruments / periods / _INSTRUMENTS
+    ratio = solution.n_instruments / periods / _INSTRUMENTS
     yield Check("number of instruments", ratio, Finding(fact, _FEWER))
 
 
-def pooled(estimation: Estimation) -> Iterator[Check]:
-    problem, test = estimation.problem, estimation.j_stat
-    statistics = pooled_conditional_f(problem.design, estimation.defactoring)
+def pooled(solution: Solution) -> Iterator[Check]:
+    problem, test = solution.problem, solution.j_stat
+    statistics = pooled_conditional_f(problem.design, solution.defactoring)
     for term in problem.instrumented:
         if not np.isnan(statistic := statistics[problem.names.index(term)]):
             fact = f"The pooled first-stage F of {term} is {statistic:,.1f}."
             finding = Finding(fact, _STRONGER.format(term), term)
             yield Check("identification", _POOLED_F / max(statistic, 0.1), finding)
     # J takes the entities to be independent, which market terms and a shared error undo.
-    if test and not test.reason and not (problem.market_names and estimation.dependence()):
+    if test and not test.reason and not (problem.market_names and solution.dependence()):
         fact = f"Hansen's J is {test.stat:.1f} on {test.df} df (p = {test.pval:.3f})."
         remedy = f'If slopes differ, use estimator="mg". {_EXCLUSION}'
         ratio = test.stat / special.chdtri(test.df, 0.01)
         yield Check("overidentification", ratio, Finding(fact, remedy))
     entities = len(problem.grid.entities)
-    fact = f"It has {counted(estimation.n_instruments, 'instrument')} and {entities:,} entities."
-    ratio = estimation.n_instruments / entities / _INSTRUMENTS
+    fact = f"It has {counted(solution.n_instruments, 'instrument')} and {entities:,} entities."
+    ratio = solution.n_instruments / entities / _INSTRUMENTS
     yield Check("number of instruments", ratio, Finding(fact, _FEWER))

@@ -13,15 +13,15 @@ from dcpanel.engine.instruments import Defactoring
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators import iv_checks
 from dcpanel.estimators.base import Estimator, option
-from dcpanel.estimators.screening import check_identification, check_instruments
+from dcpanel.estimators.identification import check_identification, check_instruments
 from dcpanel.findings import Notes
 from dcpanel.formula.spec import ModelFormula
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
 from dcpanel.progress import Progress
 from dcpanel.results.checks import Check
-from dcpanel.results.estimation import Account, Estimation
 from dcpanel.results.exposures import collect_exposures
+from dcpanel.results.solution import Solution, SummaryText
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class MeanGroup(Estimator):
 
     def fit(
         self, problem: Problem, defactoring: Defactoring, notes: Notes, progress: Progress
-    ) -> Estimation:
+    ) -> Solution:
         design = problem.design
         fuller = self.iv == "fuller" and bool(design.sets)
         fits = fit_entities(
@@ -75,7 +75,7 @@ class MeanGroup(Estimator):
         params, cov = exposures.mean()
         pinned_down = np.isfinite(fits.resids[:, :1])
         take = problem.typed_positions
-        return Estimation(
+        return Solution(
             problem=problem,
             defactoring=defactoring.light(),
             params=params,
@@ -91,18 +91,18 @@ class MeanGroup(Estimator):
             coefficient_cov=None if fits.identified.all() else fits.cov[:, take][:, :, take],
         )
 
-    def account(self, estimation: Estimation) -> Account:
-        method = "Defactored IV" if estimation.problem.design.sets else "Least-squares"
-        errors = "two-way" if estimation.frequencies else "Mean Group"
-        settings = {"IV": "Fuller"} if estimation.fuller else {}
+    def summary_text(self, solution: Solution) -> SummaryText:
+        method = "Defactored IV" if solution.problem.design.sets else "Least-squares"
+        errors = "two-way" if solution.two_way else "Mean Group"
+        settings = {"IV": "Fuller"} if solution.fuller else {}
         settings |= {"Jackknife": "half-panel"} if self.jackknife else {}
-        return Account(f"{method} Mean Group estimation", errors, settings)
+        return SummaryText(f"{method} Mean Group estimation", errors, settings)
 
-    def checks(self, estimation: Estimation) -> Iterator[Check]:
-        if estimation.problem.design.sets:
-            fuller = partial(self.refit, estimation, iv="fuller", vcov="mean_group")
-            yield from iv_checks.bias(estimation, fuller)
-            yield from iv_checks.strength(estimation)
-            yield from iv_checks.validity(estimation)
-            yield from iv_checks.number(estimation)
-        yield from super().checks(estimation)
+    def checks(self, solution: Solution) -> Iterator[Check]:
+        if solution.problem.design.sets:
+            fuller = partial(self.refit, solution, iv="fuller", vcov="mean_group")
+            yield from iv_checks.bias(solution, fuller)
+            yield from iv_checks.strength(solution)
+            yield from iv_checks.validity(solution)
+            yield from iv_checks.number(solution)
+        yield from super().checks(solution)

@@ -14,16 +14,20 @@ from dcpanel.engine.pooled import fit_pooled
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators import iv_checks
 from dcpanel.estimators.base import Estimator, option
-from dcpanel.estimators.screening import check_identification, check_instruments, without_absorbed
+from dcpanel.estimators.identification import (
+    check_identification,
+    check_instruments,
+    without_absorbed,
+)
 from dcpanel.findings import Notes
 from dcpanel.formula.spec import Term
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
 from dcpanel.progress import Progress
 from dcpanel.results.checks import TWO_WAY, Check
-from dcpanel.results.estimation import HANSEN, Account, Estimation
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.hypothesis import HypothesisTest
+from dcpanel.results.solution import HANSEN, Solution, SummaryText
 from dcpanel.wording import significant
 
 
@@ -44,7 +48,7 @@ class Pooled(Estimator):
 
     def fit(
         self, problem: Problem, defactoring: Defactoring, notes: Notes, progress: Progress
-    ) -> Estimation:
+    ) -> Solution:
         design = problem.design
         rule = FactorRule.joint([each.rule for each in design.sets])
         if self.error_factors is not None:
@@ -70,7 +74,7 @@ class Pooled(Estimator):
         own = {-1: fit.intercepts} if design.intercept else {}
         exposures = Exposures.shared(problem, params, cov, own)
         n_instruments = int(fit.instruments_kept.sum()) if design.sets else 0
-        estimation = Estimation(
+        solution = Solution(
             problem=problem,
             defactoring=defactoring.light(),
             params=params,
@@ -85,34 +89,34 @@ class Pooled(Estimator):
             fitted_factors=fit.error_factors,
             j_stat=_hansen(fit.j_stat, n_instruments - len(problem.slopes)),
         )
-        if problem.market_names and not fit.frequencies and (fact := estimation.dependence()):
+        if problem.market_names and not solution.two_way and (fact := solution.dependence()):
             notes.warn(
                 f"{fact} With market terms, pooled standard errors can then be several times "
                 "too small and J too large.",
                 TWO_WAY,
             )
-        return replace(estimation, statistics=_variance_parts(estimation))
+        return replace(solution, statistics=_variance_parts(solution))
 
-    def checks(self, estimation: Estimation) -> Iterator[Check]:
-        if estimation.problem.design.sets:
-            yield from iv_checks.pooled(estimation)
-        yield from super().checks(estimation)
+    def checks(self, solution: Solution) -> Iterator[Check]:
+        if solution.problem.design.sets:
+            yield from iv_checks.pooled(solution)
+        yield from super().checks(solution)
 
-    def account(self, estimation: Estimation) -> Account:
-        method = "defactored IV" if estimation.problem.design.sets else "least-squares"
-        parts = (f"{name} = {significant(value)}" for name, value in estimation.statistics.items())
-        return Account(
+    def summary_text(self, solution: Solution) -> SummaryText:
+        method = "defactored IV" if solution.problem.design.sets else "least-squares"
+        parts = (f"{name} = {significant(value)}" for name, value in solution.statistics.items())
+        return SummaryText(
             f"Pooled {method} estimation",
-            "two-way" if estimation.frequencies else "clustered by entity",
+            "two-way" if solution.two_way else "clustered by entity",
             settings={"Stage": "first" if self.first_stage else "second"},
-            figures={"Factors in errors": str(estimation.error_factors.count)},
-            remarks=[f"{', '.join(parts)} (variance share of factors)", repr(estimation.j_stat)],
+            figures={"Factors in errors": str(solution.error_factors.count)},
+            remarks=[f"{', '.join(parts)} (variance share of factors)", repr(solution.j_stat)],
         )
 
 
-def _variance_parts(estimation: Estimation) -> dict[str, float]:
-    nobs = estimation.problem.design.counts.sum()
-    total, own = (float(np.sum(u**2) / nobs) for u in (estimation.resids, estimation.defactored))
+def _variance_parts(solution: Solution) -> dict[str, float]:
+    nobs = solution.problem.design.counts.sum()
+    total, own = (float(np.sum(u**2) / nobs) for u in (solution.resids, solution.defactored))
     shared = max(total - own, 0.0)
     return {"sigma_f": shared**0.5, "sigma_e": own**0.5, "rho": shared / total if total else np.nan}
 

@@ -14,12 +14,12 @@ from dcpanel.engine.instruments import Defactoring
 from dcpanel.engine.pooled_cce import fit_pooled_cce
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.cce import NO_TIME_EFFECTS, WithAverages
-from dcpanel.estimators.screening import check_identification, without_absorbed
+from dcpanel.estimators.identification import check_identification, without_absorbed
 from dcpanel.findings import Notes
 from dcpanel.panel.problem import Problem
 from dcpanel.progress import Progress
-from dcpanel.results.estimation import Account, Estimation
 from dcpanel.results.exposures import Exposures
+from dcpanel.results.solution import Solution, SummaryText
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class PooledCCE(WithAverages):
 
     def fit(
         self, problem: Problem, defactoring: Defactoring, notes: Notes, progress: Progress
-    ) -> Estimation:
+    ) -> Solution:
         design, count = problem.design, problem.design.own.count
         entities = len(design.counts)
         if not count or entities < 2:
@@ -71,7 +71,7 @@ class PooledCCE(WithAverages):
         levels = np.concatenate(
             [design.center(design.own, block).means for block in design.blocks()]
         )
-        return Estimation(
+        return Solution(
             problem=problem,
             defactoring=defactoring.light(),
             params=params,
@@ -83,8 +83,8 @@ class PooledCCE(WithAverages):
             common=[name for name in problem.slopes if name in problem.own_names],
         )
 
-    def account(self, estimation: Estimation) -> Account:
-        return Account("Pooled CCE estimation", "nonparametric", remarks=self.remarks(estimation))
+    def summary_text(self, solution: Solution) -> SummaryText:
+        return SummaryText("Pooled CCE estimation", "nonparametric", remarks=self.remarks(solution))
 
 
 def _on_market(design: Design, series: FloatArray) -> Design:

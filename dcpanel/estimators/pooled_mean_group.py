@@ -16,13 +16,13 @@ from dcpanel.engine.pooled_cce import reduced
 from dcpanel.engine.pooled_mean_group import fit_long_run
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.base import Estimator
-from dcpanel.estimators.screening import check_identification
+from dcpanel.estimators.identification import check_identification
 from dcpanel.findings import Notes
 from dcpanel.panel.problem import Problem
 from dcpanel.progress import Progress
 from dcpanel.results.dynamics import Dynamics
-from dcpanel.results.estimation import Account, Estimation
 from dcpanel.results.exposures import collect_exposures
+from dcpanel.results.solution import Solution, SummaryText
 from dcpanel.wording import listing
 
 
@@ -38,7 +38,7 @@ class PooledMeanGroup(Estimator):
 
     def fit(
         self, problem: Problem, defactoring: Defactoring, notes: Notes, progress: Progress
-    ) -> Estimation:
+    ) -> Solution:
         design, names = problem.design, problem.names
         level, shared = _error_correction(problem)
         at, long = names.index(level), [names.index(name) for name in shared]
@@ -88,7 +88,7 @@ class PooledMeanGroup(Estimator):
             covariance[..., places, :] = covariance[..., places] = 0.0
             covariance[..., np.c_[places], places] = fit.cov
         exposures.averaged[:, places] = fit.params
-        return Estimation(
+        return Solution(
             problem=problem,
             defactoring=defactoring.light(),
             params=params,
@@ -102,13 +102,13 @@ class PooledMeanGroup(Estimator):
             statistics={"loglik": fit.loglik},
         )
 
-    def account(self, estimation: Estimation) -> Account:
+    def summary_text(self, solution: Solution) -> SummaryText:
         remark = (
-            f"Long-run coefficients, common to all entities: {listing(estimation.long_run, 40)}. "
+            f"Long-run coefficients, common to all entities: {listing(solution.long_run, 40)}. "
             "The others are means of the entities' own."
         )
-        figures = {"Log likelihood": f"{estimation.statistics['loglik']:,.3f}"}
-        return Account(
+        figures = {"Log likelihood": f"{solution.statistics['loglik']:,.3f}"}
+        return SummaryText(
             "Pooled Mean Group estimation", "likelihood; Mean Group", {}, figures, [remark]
         )
 

@@ -89,7 +89,7 @@ class EntityEstimates(Estimates):
             title = f"Weighted mean {self._subject}"
         if per_sd:
             exposures, title = _per_deviation(exposures), f"{title} per standard deviation"
-        if exposures.frequencies:
+        if exposures.two_way:
             notes.add("Standard errors are two-way.")
         if average == "trimmed":
             notes.add(f"For each term, {100 * trim:g}% of the entities are cut from each end.")

@@ -14,7 +14,10 @@ from dcpanel.report.table import Tabular
 from dcpanel.storage import archive
 
 # When a result's attributes change, raise this and `archive.VERSION`, and migrate the old ones.
-PICKLE_FORMAT = 2
+PICKLE_FORMAT = 3
+
+# Attributes as earlier formats named them.
+_RENAMED = {"_estimation": "_solution", "_account": "_summary_text"}
 
 
 class Result(Tabular):
@@ -59,7 +62,7 @@ class Result(Tabular):
         if any(callable(getattr(cls, name, None)) for name in fields):
             raise ValueError("a field has the name of a method")
         result = cls.__new__(cls)
-        vars(result).update(fields)
+        vars(result).update(with_present_names(fields))
         return result
 
     def __getstate__(self) -> dict[str, Any]:
@@ -71,7 +74,11 @@ class Result(Tabular):
             raise DcpanelError("These results were saved by a later dcpanel. Upgrade to open them.")
         if version == 1:
             state["_findings"] = [caution(text) for text in state.pop("_warned", ())]
-        vars(self).update(state)
+        vars(self).update(with_present_names(state))
+
+
+def with_present_names(fields: dict[str, Any]) -> dict[str, Any]:
+    return {_RENAMED.get(name, name): value for name, value in fields.items()}
 
 
 def footnotes(result: Result) -> list[Finding | str]:

@@ -16,7 +16,7 @@ from dcpanel.report import plots
 from dcpanel.report.cells import Cell, Number
 from dcpanel.report.layouts import side_by_side
 from dcpanel.report.table import Table
-from dcpanel.results.estimates import Estimates, describe, statistics
+from dcpanel.results.estimates import Estimates, context_of, statistics
 from dcpanel.results.groups import GroupEstimates
 from dcpanel.wording import listing
 
@@ -79,7 +79,7 @@ def plot_coefficients(
     'log(EMP)'
     """
     named = _named(fits)
-    if len({tuple(describe(fit).long_run_terms) for fit in named.values()}) > 1:
+    if len({tuple(context_of(fit).long_run_terms) for fit in named.values()}) > 1:
         warn("Some of these coefficients are long-run effects. Plot each fit's long_run().")
     columns, known = _aligned(named)
     params, errors = (
@@ -94,10 +94,10 @@ def shared_cautions(fits: Mapping[str, Estimates]) -> list[Finding]:
     """What a fit warned of still holds beside others. Say it once, with the fits it concerns."""
     concerned: dict[Finding, list[str]] = {}
     for name, fit in fits.items():
-        description = describe(fit)
-        terms = description.long_run_terms
+        context = context_of(fit)
+        terms = context.long_run_terms
         long_run = [Finding(f"The coefficients on {listing(terms)} are long-run effects.")]
-        for note in (*description.cautions, *long_run * bool(terms)):
+        for note in (*context.cautions, *long_run * bool(terms)):
             concerned.setdefault(note, []).append(name)
     return [
         replace(note, fact=f"{', '.join(names)}: {note.fact}")
@@ -153,7 +153,7 @@ def _factors(term: str) -> tuple[str, ...]:
 
 
 def _settings(fits: list[Estimates]) -> dict[str, list[str]]:
-    stated = [describe(fit).settings for fit in fits]
+    stated = [context_of(fit).settings for fit in fits]
     names = dict.fromkeys(n for each in stated for n in each if (n, each[n]) != ("Stage", "second"))
     return {name: [each.get(name, _unstated(name, each)) for each in stated] for name in names}
 

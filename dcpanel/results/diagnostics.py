@@ -13,9 +13,9 @@ from dcpanel.engine.instruments import Defactoring
 from dcpanel.errors import DcpanelError
 from dcpanel.panel.problem import Problem
 from dcpanel.results.dynamics import Dynamics
-from dcpanel.results.estimation import Estimation
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.hypothesis import EntityTests, HypothesisTest
+from dcpanel.results.solution import Solution
 from dcpanel.wording import listing
 
 CD_BIAS = (
@@ -40,12 +40,12 @@ def slope_test(problem: Problem, defactoring: Defactoring, terms: Any) -> Hypoth
     return HypothesisTest(name, null, stat, None, float(special.ndtr(-stat)))
 
 
-def first_stage(estimation: Estimation) -> EntityTests:
-    problem, defactoring = estimation.problem, estimation.defactoring
+def first_stage(solution: Solution) -> EntityTests:
+    problem, defactoring = solution.problem, solution.defactoring
     name = "First-stage strength (conditional F)"
     null = "the instruments do not identify the term, given the other regressors"
     terms = problem.instrumented
-    if reason := _why_not(estimation) or (None if terms else "No regressor is instrumented."):
+    if reason := _why_not(solution) or (None if terms else "No regressor is instrumented."):
         return _unavailable(problem, name, null, reason)
     positions = [problem.names.index(term) for term in terms]
     stat, df, spare = diagnostics.conditional_f(problem.design, defactoring, positions)
@@ -67,11 +67,11 @@ def first_stage(estimation: Estimation) -> EntityTests:
     return EntityTests(name, null, stats, dfs, pvals, overview, reason)
 
 
-def overid_test(estimation: Estimation) -> EntityTests:
-    problem, defactoring, resids = estimation.problem, estimation.defactoring, estimation.resids
+def overid_test(solution: Solution) -> EntityTests:
+    problem, defactoring, resids = solution.problem, solution.defactoring, solution.resids
     name, null = "Overidentification (robust score test)", "the entity's instruments are valid"
     exact = problem.design.n_instruments == len(problem.terms)
-    if reason := _why_not(estimation) or ("The model is exactly identified." if exact else None):
+    if reason := _why_not(solution) or ("The model is exactly identified." if exact else None):
         return _unavailable(problem, name, null, reason)
     stat, df = diagnostics.overidentification(problem.design, defactoring, resids)
     stat = np.where((df > 0) & np.isfinite(resids).all(axis=1), stat, np.nan)
@@ -119,10 +119,10 @@ def stability(problem: Problem, exposures: Exposures) -> EntityTests:
     return EntityTests(name, null, stats, None, pvals, frame, reason, moduli)
 
 
-def _why_not(estimation: Estimation) -> str | None:
-    if estimation.common:
+def _why_not(solution: Solution) -> str | None:
+    if solution.common:
         return _POOLED
-    return None if estimation.problem.formula.instruments else _NO_INSTRUMENTS
+    return None if solution.problem.formula.instruments else _NO_INSTRUMENTS
 
 
 def _unavailable(problem: Problem, name: str, null: str, reason: str) -> EntityTests:

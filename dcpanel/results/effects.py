@@ -12,9 +12,9 @@ from dcpanel.errors import DcpanelError
 from dcpanel.findings import Finding, Notes
 from dcpanel.results.averaging import EntityEstimates
 from dcpanel.results.dynamics import Dynamics, Effect
-from dcpanel.results.estimation import Estimation
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.impacts import impact_functions
+from dcpanel.results.solution import Solution
 from dcpanel.storage.kinds import stored
 from dcpanel.wording import counted, listing
 
@@ -39,10 +39,8 @@ class EntityLongRun(EntityEstimates):
         return [*super()._cautions(), *self._exposures.dominance()]
 
 
-def long_run_functions(
-    estimation: Estimation, params: pd.Series, notes: Notes
-) -> dict[str, Effect]:
-    dynamics = Dynamics(estimation.problem)
+def long_run_functions(solution: Solution, params: pd.Series, notes: Notes) -> dict[str, Effect]:
+    dynamics = Dynamics(solution.problem)
     dynamics.report(notes)
     if dynamics.feedback:
         notes.add(
@@ -56,14 +54,14 @@ def long_run_functions(
         notes.caution("No lag of the outcome is a regressor, so these are sums of coefficients.")
     elif dynamics.largest_root(params) >= 1:
         notes.warn("The average dynamics are not stable, so there is no long run.")
-    return dynamics.long_run(estimation.long_run)
+    return dynamics.long_run(solution.long_run)
 
 
 def long_run_by_entity(
-    estimation: Estimation, notes: Notes, settings: Mapping[str, str]
+    solution: Solution, notes: Notes, settings: Mapping[str, str]
 ) -> EntityLongRun:
-    dynamics, exposures = Dynamics(estimation.problem), estimation.exposures
-    if estimation.common or dynamics.feedback:
+    dynamics, exposures = Dynamics(solution.problem), solution.exposures
+    if solution.common or dynamics.feedback:
         cause = (
             "feeds back between entities" if dynamics.feedback else "is the same for all entities"
         )

@@ -28,7 +28,7 @@ from dcpanel.wording import listed, listing
 
 
 @dataclass(frozen=True)
-class Description:
+class Context:
     """What a table or page that shows some estimates beside others must know of them."""
 
     cautions: list[Finding]
@@ -127,7 +127,7 @@ class Estimates(Result):
             reason = "The restrictions contradict each other, or outnumber the entities."
             return HypothesisTest(name, null, reason=reason)
         stat = float(distance @ inverse @ distance)
-        if self._frequencies:
+        if self._two_way:
             if df >= self._frequencies:
                 reason = (
                     f"Two-way errors here can test at most {self._frequencies - 1} restrictions."
@@ -151,6 +151,10 @@ class Estimates(Result):
         """
         title = "Nonlinear combinations (delta method)"
         return self._delta_method(functions, title, self._cautions())
+
+    @property
+    def _two_way(self) -> bool:
+        return self._frequencies > 0
 
     def _delta_method(
         self,
@@ -185,8 +189,8 @@ class Estimates(Result):
     ) -> Estimates:
         return Estimates(names, values, cov, title, findings, self._frequencies, self._settings)
 
-    def _describe(self) -> Description:
-        return Description(self._cautions(), settings=dict(self._settings))
+    def _context(self) -> Context:
+        return Context(self._cautions(), settings=dict(self._settings))
 
     def _statistics(self) -> dict[str, Cell]:
         """The figures by which `compare` tells fits apart."""
@@ -236,8 +240,8 @@ def _index(names: tuple[str, ...]) -> pd.Index:
     return pd.Index(list(names), name="term")
 
 
-def describe(estimates: Estimates) -> Description:
-    return estimates._describe()
+def context_of(estimates: Estimates) -> Context:
+    return estimates._context()
 
 
 def statistics(estimates: Estimates) -> dict[str, Cell]:

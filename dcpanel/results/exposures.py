@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.arrays import FloatArray, IntArray
-from dcpanel.engine.averages import average, dominant_entities
 from dcpanel.engine.entity_iv import EntityFits
+from dcpanel.engine.group_means import average, dominant_entities
 from dcpanel.findings import Finding, caution
 from dcpanel.panel.attributes import Attributes
 from dcpanel.panel.problem import Problem
@@ -57,6 +57,10 @@ class Exposures:
     def frequencies(self) -> int:
         """How many frequencies two-way errors rest on; 0 if the errors are not two-way."""
         return self.scores.shape[2]
+
+    @property
+    def two_way(self) -> bool:
+        return self.frequencies > 0
 
     def frame(self, values: FloatArray) -> pd.DataFrame:
         columns = term_index(self.terms)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.arrays import BoolArray, FloatArray
-from dcpanel.engine.averages import Average, average
+from dcpanel.engine.group_means import Average, average
 from dcpanel.errors import DcpanelError
 from dcpanel.findings import Finding, Notes, serious
 from dcpanel.report import plots

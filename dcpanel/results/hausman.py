@@ -7,7 +7,7 @@ from scipy import special
 
 from dcpanel.errors import DcpanelError, warn
 from dcpanel.panel.problem import INTERCEPT
-from dcpanel.results.estimates import Estimates, describe
+from dcpanel.results.estimates import Estimates, context_of
 from dcpanel.results.hypothesis import HypothesisTest
 from dcpanel.results.stage1 import PanelResults
 from dcpanel.wording import listing
@@ -33,13 +33,13 @@ def hausman(consistent: Estimates, efficient: Estimates) -> HypothesisTest:
     if len(sizes) > 1:
         warn(f"The fits use {listing(sorted(sizes))} rows. The test needs one sample; set subset.")
     terms = [term for term in efficient.params.index if term != INTERCEPT]
-    if describe(consistent).long_run_terms:
+    if context_of(consistent).long_run_terms:
         raise DcpanelError("Pooled Mean Group is the efficient estimator. Give it second.")
-    if long_run := describe(efficient).long_run_terms:
+    if long_run := context_of(efficient).long_run_terms:
         assert isinstance(efficient, PanelResults)
         terms, efficient = long_run, efficient.long_run()
         if isinstance(consistent, PanelResults):
-            consistent = consistent.long_run(by_entity=bool(describe(consistent).varying))
+            consistent = consistent.long_run(by_entity=bool(context_of(consistent).varying))
     terms = [
         t for t in terms if consistent.std_errors.get(t, 0) > 0 and efficient.std_errors[t] > 0
     ]

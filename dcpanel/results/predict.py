@@ -19,7 +19,7 @@ from dcpanel.panel.lags import LagStructure
 from dcpanel.panel.layout import Panel
 from dcpanel.panel.problem import INTERCEPT, Problem
 from dcpanel.panel.weights import Neighbours
-from dcpanel.results.estimation import Estimation
+from dcpanel.results.solution import Solution
 from dcpanel.wording import counted, listing
 
 _SAME = 1e-7
@@ -29,9 +29,9 @@ class NewData:
     """A frame's regressors, built exactly as the fit built its own."""
 
     def __init__(
-        self, estimation: Estimation, frame: pd.DataFrame, scope: Mapping[str, Any], solve: bool
+        self, solution: Solution, frame: pd.DataFrame, scope: Mapping[str, Any], solve: bool
     ) -> None:
-        self._estimation, problem = estimation, estimation.problem
+        self._solution, problem = solution, solution.problem
         fitted, formula, notes = problem.grid, problem.formula, Notes()
         keys = [fitted.entities.name, fitted.calendar.labels.name]
         if frame.index.nlevels == 2 and not set(keys) <= {*frame.columns, *frame.index.names}:
@@ -61,8 +61,8 @@ class NewData:
         raw = dict(columns)
         self._offset = _apply_period_values(problem, panel, columns, notes)
         raw |= {name: columns[name] for name in problem.supplied}
-        self._unknown = _beyond_own_data(estimation, self._positions, raw)
-        self._unknown |= _absorbed_moves(estimation, self._positions, columns)
+        self._unknown = _beyond_own_data(solution, self._positions, raw)
+        self._unknown |= _absorbed_moves(solution, self._positions, columns)
         if (cells := np.flatnonzero(self._unknown)).size:
             notes.warn(
                 f"Predicted as NaN, for lack of a coefficient that the entity's data did not "
@@ -77,32 +77,30 @@ class NewData:
         return self._by_row(self._predicted(), "prediction")
 
     def residuals(self) -> pd.Series:
-        formula, exists = self._estimation.problem.formula, self._panel.exists
+        formula, exists = self._solution.problem.formula, self._panel.exists
         (outcome,) = encode((formula.outcome,), self._evaluator, exists, formula.intercept)
         return self._by_row(outcome.values - self._predicted(), "residual")
 
     def std_errors(self) -> pd.Series:
-        estimation, regressors = self._estimation, self._regressors
-        if self._feedback or estimation.long_run:
+        solution, regressors = self._solution, self._regressors
+        if self._feedback or solution.long_run:
             raise DcpanelError(
                 "These predictions are not linear in the coefficients, so they have no standard "
                 "errors here. For effects with theirs, see long_run() and impacts()."
             )
-        by_entity = estimation.exposures.cov
-        if estimation.common:
-            by_entity = np.broadcast_to(estimation.cov, by_entity.shape)
-        elif estimation.coefficient_cov is not None:
-            by_entity = estimation.coefficient_cov
-        cov = np.concatenate([by_entity, estimation.cov[None]])[self._positions]
+        by_entity = solution.exposures.cov
+        if solution.common:
+            by_entity = np.broadcast_to(solution.cov, by_entity.shape)
+        elif solution.coefficient_cov is not None:
+            by_entity = solution.coefficient_cov
+        cov = np.concatenate([by_entity, solution.cov[None]])[self._positions]
         variances = np.einsum("nkt,nkt->nt", cov @ regressors, regressors)
         return self._by_row(np.sqrt(np.maximum(variances, 0)), "std_error")
 
     def _predicted(self) -> FloatArray:
-        estimation, names = self._estimation, self._estimation.problem.typed_order
-        average = (
-            np.nanmean(estimation.coefficients, 0) if estimation.long_run else estimation.params
-        )
-        params = np.vstack([estimation.coefficients, average])[self._positions]
+        solution, names = self._solution, self._solution.problem.typed_order
+        average = np.nanmean(solution.coefficients, 0) if solution.long_run else solution.params
+        params = np.vstack([solution.coefficients, average])[self._positions]
         values = self._offset + np.einsum("nk,nkt->nt", params, self._regressors)
         if not self._feedback:
             return values
@@ -116,12 +114,12 @@ class NewData:
 
 
 def _beyond_own_data(
-    estimation: Estimation, positions: IntArray, columns: dict[str, FloatArray]
+    solution: Solution, positions: IntArray, columns: dict[str, FloatArray]
 ) -> BoolArray:
     """The cells whose regressors are no combination of those in their entity's sample."""
-    problem, design = estimation.problem, estimation.problem.design
+    problem, design = solution.problem, solution.problem.design
     unknown = np.zeros(next(iter(columns.values())).shape, bool)
-    incomplete = np.append(np.isnan(estimation.exposures.params).any(axis=1), False)
+    incomplete = np.append(np.isnan(solution.exposures.params).any(axis=1), False)
     for row in np.flatnonzero(incomplete[positions]):
         block, seen = slice(positions[row], positions[row] + 1), design.observed[positions[row]]
         sample = np.vstack([design.own.read(block)[0], design.market.read()[0]])[:, seen]
@@ -138,14 +136,14 @@ def _beyond_own_data(
 
 
 def _absorbed_moves(
-    estimation: Estimation, positions: IntArray, columns: dict[str, FloatArray]
+    solution: Solution, positions: IntArray, columns: dict[str, FloatArray]
 ) -> BoolArray:
     """The cells in which a term that the effects absorbed has left its value."""
-    problem = estimation.problem
+    problem = solution.problem
     moved = np.zeros(next(iter(columns.values())).shape, bool)
     for k, name in enumerate(problem.terms):
         if name not in problem.typed_order:
-            level = np.append(estimation.means[:, k], np.nan)[positions, None]
+            level = np.append(solution.means[:, k], np.nan)[positions, None]
             moved |= np.abs(columns[name] - level) > _SAME * (1 + np.abs(level))
     return moved
 

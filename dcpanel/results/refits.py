@@ -13,7 +13,7 @@ from dcpanel.findings import Finding, Notes, caution, serious
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.report.cells import Cell, Number
 from dcpanel.results.estimates import Estimates
-from dcpanel.results.estimation import Estimation
+from dcpanel.results.solution import Solution
 from dcpanel.storage.kinds import stored
 from dcpanel.wording import listing
 
@@ -32,12 +32,12 @@ class Refit:
     error: str | None = None
 
     @classmethod
-    def of(cls, estimation: Estimation, notes: Iterable[Finding]) -> Refit:
-        problem, findings = estimation.problem, serious(notes)
-        if estimation.long_run:
-            findings.append(caution(f"Long-run effects stand for {listing(estimation.long_run)}."))
+    def of(cls, solution: Solution, notes: Iterable[Finding]) -> Refit:
+        problem, findings = solution.problem, serious(notes)
+        if solution.long_run:
+            findings.append(caution(f"Long-run effects stand for {listing(solution.long_run)}."))
         counts = problem.design.counts
-        params, errors = estimation.params.tolist(), estimation.std_errors.tolist()
+        params, errors = solution.params.tolist(), solution.std_errors.tolist()
         return cls(problem.typed_order, params, errors, len(counts), int(counts.sum()), findings)
 
     @classmethod

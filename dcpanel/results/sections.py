@@ -11,7 +11,7 @@ import numpy as np
 from dcpanel.report.page import Picture, Section
 from dcpanel.report.table import Table, frame_table
 from dcpanel.results.averaging import EntityEstimates
-from dcpanel.results.estimates import describe
+from dcpanel.results.estimates import context_of
 from dcpanel.results.stage1 import PanelResults
 from dcpanel.results.stage2 import EconomyWideResults
 from dcpanel.wording import listing, show
@@ -36,7 +36,7 @@ def fit_sections(
 
 
 def diagnostics(res: PanelResults) -> Section:
-    parts: list[Any] = [*describe(res).tests, repr(res.slope_test())]
+    parts: list[Any] = [*context_of(res).tests, repr(res.slope_test())]
     for each in (res.first_stage(), res.overid_test(), res.stability()):
         available = np.isfinite(each.stat).any(axis=None)
         parts.append(each.summary() if available else f"{each.name}: {each.reason}")
@@ -53,17 +53,17 @@ def entity_tables(stage: EntityEstimates) -> list[Table]:
 
 
 def _stage1(res: PanelResults, by: Any) -> Section:
-    description = describe(res)
+    context = context_of(res)
     plots = [
         Picture(f"Each entity's exposure to {term}", partial(res.plot_exposures, term, by))
-        for term in description.varying[:_MOST_EXPOSURE_PLOTS]
+        for term in context.varying[:_MOST_EXPOSURE_PLOTS]
     ]
-    groups = _groups(res, by) if description.varying else []
-    return [*description.cautions, res.summary(), *groups, *plots]
+    groups = _groups(res, by) if context.varying else []
+    return [*context.cautions, res.summary(), *groups, *plots]
 
 
 def _stage2(wide: EconomyWideResults, by: Any) -> Section:
-    parts: list[Any] = [*describe(wide).cautions, wide.summary()]
+    parts: list[Any] = [*context_of(wide).cautions, wide.summary()]
     parts.append(Picture("The common component and its fit", wide.plot_component))
     if len(wide.path):
         parts.append(Picture("The selection path", wide.plot_path))

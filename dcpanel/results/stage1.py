@@ -24,13 +24,13 @@ from dcpanel.results import diagnostics, effects, summaries
 from dcpanel.results.averaging import EntityEstimates
 from dcpanel.results.dynamics import Dynamics
 from dcpanel.results.entity import EntityResults
-from dcpanel.results.estimates import Description, Estimates
-from dcpanel.results.estimation import HANSEN, Account, Estimation
+from dcpanel.results.estimates import Context, Estimates
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.hypothesis import EntityTests, HypothesisTest, cd_test
 from dcpanel.results.impacts import impact_functions
 from dcpanel.results.predict import NewData
 from dcpanel.results.response import response_shares
+from dcpanel.results.solution import HANSEN, Solution, SummaryText
 from dcpanel.validation import check_choice, check_names
 from dcpanel.wording import listing, show
 
@@ -44,43 +44,43 @@ class PanelResults(EntityEstimates):
     _subject = "exposures to idiosyncratic and market risk"
 
     def __init__(
-        self, estimation: Estimation, account: Account, findings: Iterable[Finding]
+        self, solution: Solution, summary_text: SummaryText, findings: Iterable[Finding]
     ) -> None:
-        problem, params, cov = estimation.problem, estimation.params, estimation.cov
+        problem, params, cov = solution.problem, solution.params, solution.cov
         super().__init__(
-            problem.typed_order, params, cov, account.title, findings, estimation.frequencies
+            problem.typed_order, params, cov, summary_text.title, findings, solution.frequencies
         )
-        self._estimation, self._account = estimation, account
+        self._solution, self._summary_text = solution, summary_text
         self.formula = problem.formula.text
         self.nobs = int(problem.design.counts.sum())
         self.n_entities = len(problem.grid.entities)
-        self.n_instruments = estimation.n_instruments
+        self.n_instruments = solution.n_instruments
         self.excluded = problem.excluded
-        self.j_stat = estimation.j_stat or HypothesisTest(
+        self.j_stat = solution.j_stat or HypothesisTest(
             *HANSEN, reason="It is for estimator='pooled'. Per entity, see .overid_test()."
         )
-        vars(self).update(estimation.statistics)
+        vars(self).update(solution.statistics)
 
     @cached_property
     def resids(self) -> pd.Series:
         """Residuals with the latent factors left in, indexed by (entity, time)."""
-        return self._problem.as_series(self._estimation.resids, "residual")
+        return self._problem.as_series(self._solution.resids, "residual")
 
     @cached_property
     def defactored_resids(self) -> pd.Series:
         """Residuals without `error_factors`, or for CCE without the averages."""
-        return self._problem.as_series(self._estimation.defactored, "defactored residual")
+        return self._problem.as_series(self._solution.defactored, "defactored residual")
 
     @cached_property
     def fitted_values(self) -> pd.Series:
         """The outcome minus `resids`."""
         outcome = self._problem.design.outcome.read()[:, 0]
-        return self._problem.as_series(outcome - self._estimation.resids, "fitted")
+        return self._problem.as_series(outcome - self._solution.resids, "fitted")
 
     @property
     def rmse(self) -> float:
         """The root mean square of `resids`; for the CCE estimators, of `defactored_resids`."""
-        return float(np.sqrt(np.nanmean(self._estimation.unexplained**2)))
+        return float(np.sqrt(np.nanmean(self._solution.unexplained**2)))
 
     @property
     def rsquared(self) -> float:
@@ -97,13 +97,13 @@ class PanelResults(EntityEstimates):
     @property
     def factors(self) -> pd.DataFrame:
         """The instruments' factors at lag 0: periods by factors, with unit mean square."""
-        second, by_set = self._estimation.defactoring.second, self._estimation.defactoring.by_set
+        second, by_set = self._solution.defactoring.second, self._solution.defactoring.by_set
         return self._factor_frame([second] if second.count else [lags[0] for lags in by_set], "F")
 
     @property
     def error_factors(self) -> pd.DataFrame:
         """The factors of the residuals: periods by factors, with unit mean square."""
-        return self._factor_frame([self._estimation.error_factors], "H")
+        return self._factor_frame([self._solution.error_factors], "H")
 
     def entity(self, label: Hashable) -> EntityResults:
         """The estimates of the entity `label`. Their `to_linearmodels()` gives its regression."""
@@ -113,7 +113,7 @@ class PanelResults(EntityEstimates):
         if label in self.excluded.index:
             raise DataError(f"{show(label)} was left out ({self.excluded.reason[label]}).")
         check_names([label], entities, "There is no entity")
-        if self._estimation.common:
+        if self._solution.common:
             raise DcpanelError(
                 "Some slopes here are the same for every entity. See .entity_params, or refit "
                 "with estimator='mg'."
@@ -121,11 +121,11 @@ class PanelResults(EntityEstimates):
         exposures = self._exposures
         return EntityResults(
             self._problem,
-            self._estimation.defactoring,
+            self._solution.defactoring,
             exposures,
             entities.get_loc(label),
-            self._estimation.fuller,
-            self._estimation.jackknifed,
+            self._solution.fuller,
+            self._solution.jackknifed,
         )
 
     def cd_test(self, *, defactored: bool = False) -> HypothesisTest:
@@ -136,29 +136,29 @@ class PanelResults(EntityEstimates):
         if defactored or self._problem.time_effects:
             warn(diagnostics.CD_BIAS)
         if defactored:
-            return cd_test(self._estimation.with_gaps(self._estimation.defactored))
-        return self._estimation.cd
+            return cd_test(self._solution.with_gaps(self._solution.defactored))
+        return self._solution.cd
 
     def slope_test(self, terms: str | Sequence[str] | None = None) -> HypothesisTest:
         """Test that `terms` (by default those outside `market()`) have one slope for all.
 
         A small `pval` speaks against pooling them.
         """
-        return diagnostics.slope_test(self._problem, self._estimation.defactoring, terms)
+        return diagnostics.slope_test(self._problem, self._solution.defactoring, terms)
 
     def first_stage(self) -> EntityTests:
         """The conditional F statistic of each instrumented term in each entity.
 
         Below 10, 2SLS is biased. Fuller's estimator copes with far less; see `check()`.
         """
-        return diagnostics.first_stage(self._estimation)
+        return diagnostics.first_stage(self._solution)
 
     def overid_test(self) -> EntityTests:
         """Each entity's test of its overidentifying restrictions.
 
         With valid instruments, about one entity in 20 rejects at 5%.
         """
-        return diagnostics.overid_test(self._estimation)
+        return diagnostics.overid_test(self._solution)
 
     def stability(self) -> EntityTests:
         """Each entity's largest autoregressive root, tested against being explosive.
@@ -177,8 +177,8 @@ class PanelResults(EntityEstimates):
         check_choice("by_entity", by_entity, (False, True))
         notes = Notes(self._cautions())
         if by_entity:
-            return effects.long_run_by_entity(self._estimation, notes, self._settings)
-        functions = effects.long_run_functions(self._estimation, self.params, notes)
+            return effects.long_run_by_entity(self._solution, notes, self._settings)
+        functions = effects.long_run_functions(self._solution, self.params, notes)
         return self._delta_method(functions, "Long-run effects", notes)
 
     def impacts(self, horizon: str = "long") -> Estimates:
@@ -208,7 +208,7 @@ class PanelResults(EntityEstimates):
         """
         if data is None:
             return (self.resids if residuals else self.fitted_values).copy()
-        new = NewData(self._estimation, as_frame(data, "data"), caller_scope(), not residuals)
+        new = NewData(self._solution, as_frame(data, "data"), caller_scope(), not residuals)
         return new.residuals() if residuals else new.predictions()
 
     def predict_std_errors(self, data: Any) -> pd.Series:
@@ -216,7 +216,7 @@ class PanelResults(EntityEstimates):
 
         A pooled fit uses that of `params` for every entity. Time effects count as known.
         """
-        return NewData(self._estimation, as_frame(data, "data"), caller_scope(), True).std_errors()
+        return NewData(self._solution, as_frame(data, "data"), caller_scope(), True).std_errors()
 
     def response_shares(
         self, terms: Sequence[str], by: Any = None, rise: float = 0.1
@@ -227,7 +227,7 @@ class PanelResults(EntityEstimates):
         each term's absolute effect, then the shares `idiosyncratic` and `market`.
         """
         return response_shares(
-            self._problem, self._exposures, self._estimation.means, terms, by, rise
+            self._problem, self._exposures, self._solution.means, terms, by, rise
         )
 
     def plot_eigenvalues(self, ax: Axes | None = None) -> Axes:
@@ -235,30 +235,30 @@ class PanelResults(EntityEstimates):
 
         Factors stand above the line of the rest. It draws on `ax`, or on a new figure.
         """
-        sets = zip(self._estimation.defactoring.by_set, self._problem.source_names, strict=True)
+        sets = zip(self._solution.defactoring.by_set, self._problem.source_names, strict=True)
         spectra = {f"instruments: {listing(names, 3)}": lags[0] for lags, names in sets}
-        spectra["residuals"] = self._estimation.error_factors
+        spectra["residuals"] = self._solution.error_factors
         return plots.plot_eigenvalues({n: (f.shares, f.count) for n, f in spectra.items()}, ax)
 
     @cached_property
     def _settings(self) -> dict[str, str]:  # type: ignore[override]
-        return summaries.settings(self._estimation, self._account)
+        return summaries.settings(self._solution, self._summary_text)
 
     @property
     def _problem(self) -> Problem:
-        return self._estimation.problem
+        return self._solution.problem
 
     @property
     def _exposures(self) -> Exposures:  # type: ignore[override]
-        return self._estimation.exposures
+        return self._solution.exposures
 
     def _varying_exposures(self) -> Exposures:
-        if not self._estimation.varying:
+        if not self._solution.varying:
             raise DcpanelError(
                 "Pooled slopes are the same for every entity. For entity or group slopes, refit "
                 "with estimator='mg'; for one group's pooled slopes, use subset."
             )
-        return self._exposures.without(self._estimation.common)
+        return self._exposures.without(self._solution.common)
 
     def _factor_frame(self, parts: list[Factors], letter: str) -> pd.DataFrame:
         times = self._problem.times
@@ -266,23 +266,23 @@ class PanelResults(EntityEstimates):
         names = [f"{letter}{number + 1}" for number in range(len(vectors))]
         return pd.DataFrame(vectors.T * np.sqrt(len(times)), index=times, columns=names)
 
-    def _describe(self) -> Description:
-        estimation = self._estimation
-        tests = [repr(estimation.cd), *[diagnostics.CD_BIAS] * self._problem.time_effects]
-        tests += [repr(estimation.j_stat)] if estimation.j_stat else []
-        varying = [name for name in self.params.index if name in estimation.varying]
-        families = LagStructure(self._problem).families() if estimation.long_run else {}
-        long_run = [name for name, terms in families.items() if terms[0] in estimation.long_run]
-        return Description(self._cautions(), varying, tests, long_run, dict(self._settings))
+    def _context(self) -> Context:
+        solution = self._solution
+        tests = [repr(solution.cd), *[diagnostics.CD_BIAS] * self._problem.time_effects]
+        tests += [repr(solution.j_stat)] if solution.j_stat else []
+        varying = [name for name in self.params.index if name in solution.varying]
+        families = LagStructure(self._problem).families() if solution.long_run else {}
+        long_run = [name for name, terms in families.items() if terms[0] in solution.long_run]
+        return Context(self._cautions(), varying, tests, long_run, dict(self._settings))
 
     def _statistics(self) -> dict[str, Cell]:
         fit = {"R-squared": Number(self.rsquared, decimals=3), "RMSE": Number(self.rmse)}
-        return {**summaries.test_figures(self._estimation), **fit}
+        return {**summaries.test_figures(self._solution), **fit}
 
     def _table(self, level: float = 0.95) -> Table:
-        facts = summaries.header(self._estimation, self._account)
-        cd = [repr(self._estimation.cd)] if self._problem.design.averages else []
-        method = [*self._account.remarks, *cd, *summaries.instrument_lines(self._estimation)]
+        facts = summaries.header(self._solution, self._summary_text)
+        cd = [repr(self._solution.cd)] if self._problem.design.averages else []
+        method = [*self._summary_text.remarks, *cd, *summaries.instrument_lines(self._solution)]
         return coefficient_table(
             self._title,
             self._problem.formula.outcome.label,

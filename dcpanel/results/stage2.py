@@ -66,7 +66,7 @@ class EconomyWideResults(EntityEstimates, Selection):
             "Outcome": "residual",
             "Selection": self._selector.description,
             "Proxies": "net of market terms" if net_of_market else "as given",
-            "Std. errors": "two-way" if exposures.frequencies else "Mean Group",
+            "Std. errors": "two-way" if exposures.two_way else "Mean Group",
         }
         super().__init__(
             exposures.terms, *exposures.mean(), title, findings, exposures.frequencies, settings
@@ -82,7 +82,7 @@ class EconomyWideResults(EntityEstimates, Selection):
     @cached_property
     def _checks(self) -> list[Check]:
         checks = list(self._checked or ())
-        if self._checked is None and self.selected and not self._frequencies:
+        if self._checked is None and self.selected and not self._two_way:
             fact = "Standard errors ignore errors shared across entities."
             checks.append(Check("shared errors", 2, Finding(fact, TWO_WAY)))
         if self.selected and not isinstance(self._selector, Fixed):
@@ -118,7 +118,7 @@ class EconomyWideResults(EntityEstimates, Selection):
             ("Periods", f"{show(periods[0])} to {show(periods[-1])}"),
             ("Aggregation", self._aggregation),
             ("Proxies", "net of market terms" if self._net_of_market else "as given"),
-            ("Std. errors", "two-way" if self._frequencies else "Mean Group"),
+            ("Std. errors", "two-way" if self._two_way else "Mean Group"),
             ("Number of groups", f"{self.n_entities:,}"),
             ("Number of periods", f"{len(periods):,}"),
             ("Proxies selected", f"{len(self.selected)} of {self.candidates.shape[1]}"),

@@ -9,73 +9,73 @@ import numpy as np
 from dcpanel.engine.pooled import pooled_conditional_f
 from dcpanel.report.cells import Cell, Number
 from dcpanel.results import diagnostics
-from dcpanel.results.estimation import Account, Estimation
+from dcpanel.results.solution import Solution, SummaryText
 from dcpanel.wording import counted, listing, show
 
 _LISTED = 40
 
 
-def settings(estimation: Estimation, account: Account) -> dict[str, str]:
+def settings(solution: Solution, summary_text: SummaryText) -> dict[str, str]:
     """How the fit was made, for a table that sets it beside others."""
-    facts = header(estimation, account)
+    facts = header(solution, summary_text)
     return {
-        "Outcome": estimation.problem.formula.outcome.label,
-        "Estimator": account.title.removesuffix(" estimation"),
-        **{name: facts[name] for name in ("Std. errors", "Effects", *account.settings)},
+        "Outcome": solution.problem.formula.outcome.label,
+        "Estimator": summary_text.title.removesuffix(" estimation"),
+        **{name: facts[name] for name in ("Std. errors", "Effects", *summary_text.settings)},
         "Sample": facts["Sample"],
         "Factors": facts["Number of factors"],
         "Instruments": facts["Number of instruments"],
         **{
             name.removeprefix("Number of ").capitalize(): facts[name]
-            for name in account.figures
+            for name in summary_text.figures
             if "factor" in name
         },
     }
 
 
-def test_figures(estimation: Estimation) -> dict[str, Cell]:
+def test_figures(solution: Solution) -> dict[str, Cell]:
     figures: dict[str, Cell] = {}
-    if estimation.n_instruments and not estimation.common:
-        if estimation.problem.instrumented:
-            weakest = diagnostics.first_stage(estimation).overview["median F"].min()
+    if solution.n_instruments and not solution.common:
+        if solution.problem.instrumented:
+            weakest = diagnostics.first_stage(solution).overview["median F"].min()
             figures["First-stage F"] = Number(weakest, "statistic")
-        if len(tested := diagnostics.overid_test(estimation).pval.dropna()):
+        if len(tested := diagnostics.overid_test(solution).pval.dropna()):
             figures["J, share rejecting"] = Number((tested < 0.05).mean(), decimals=2)
-    elif (problem := estimation.problem).instrumented:
-        pooled = pooled_conditional_f(problem.design, estimation.defactoring)
+    elif (problem := solution.problem).instrumented:
+        pooled = pooled_conditional_f(problem.design, solution.defactoring)
         weakest = min(pooled[problem.names.index(term)] for term in problem.instrumented)
         figures["First-stage F"] = Number(weakest, "statistic")
-    if (j := estimation.j_stat) is not None and not j.reason:
+    if (j := solution.j_stat) is not None and not j.reason:
         figures |= {"J": Number(j.stat, "statistic"), "J, p-value": Number(j.pval, "probability")}
-    return {**figures, "CD": Number(estimation.cd.stat, "statistic")}
+    return {**figures, "CD": Number(solution.cd.stat, "statistic")}
 
 
-def header(estimation: Estimation, account: Account) -> dict[str, str]:
-    problem = estimation.problem
+def header(solution: Solution, summary_text: SummaryText) -> dict[str, str]:
+    problem = solution.problem
     counts, calendar, times = problem.design.counts, problem.grid.calendar, problem.times
     effects = ["entity"] * problem.formula.intercept + ["time"] * problem.time_effects
-    factors = ", ".join(str(lags[0].count) for lags in estimation.defactoring.by_set)
+    factors = ", ".join(str(lags[0].count) for lags in solution.defactoring.by_set)
     return {
         "Group variable": str(problem.grid.entities.name),
         "Time variable": str(calendar.labels.name),
         "Time step": calendar.description,
         "Sample": f"{show(times[0])} to {show(times[-1])}",
         "Effects": ", ".join(effects) or "none",
-        "Std. errors": account.errors,
-        **account.settings,
+        "Std. errors": summary_text.errors,
+        **summary_text.settings,
         "Number of obs": f"{counts.sum():,}",
         "Number of groups": f"{len(counts):,}",
         "Obs per group: min": f"{counts.min():,}",
         "Obs per group: avg": f"{counts.mean():,.1f}",
         "Obs per group: max": f"{counts.max():,}",
-        "Number of instruments": f"{estimation.n_instruments:,}",
+        "Number of instruments": f"{solution.n_instruments:,}",
         "Number of factors": factors or "0",
-        **account.figures,
+        **summary_text.figures,
     }
 
 
-def instrument_lines(estimation: Estimation) -> Iterator[str]:
-    problem, formula = estimation.problem, estimation.problem.formula
+def instrument_lines(solution: Solution) -> Iterator[str]:
+    problem, formula = solution.problem, solution.problem.formula
     if (weights := problem.learned.weights) is not None:
         sums = np.asarray(weights.matrix.sum(axis=1)).ravel()
         scale = "rows sum to 1" if np.allclose(sums[sums != 0], 1, atol=1e-3) else "rows as given"
@@ -84,7 +84,7 @@ def instrument_lines(estimation: Estimation) -> Iterator[str]:
         return
     yield f"Instrumented: {listing(problem.instrumented, _LISTED) or 'none'}"
     for k, each in enumerate(formula.instruments):
-        details = counted(estimation.defactoring.by_set[k][0].count, "factor")
+        details = counted(solution.defactoring.by_set[k][0].count, "factor")
         if each.factors_from:
             details += f" from {listing(term.label for term in each.factors_from)}"
         if standardize := problem.design.sets[k].rule.standardize:

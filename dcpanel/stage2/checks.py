@@ -46,7 +46,7 @@ def absorption(
 
 def shared_errors(exposures: Exposures, two_way: Exposures, resids: FloatArray) -> Iterator[Check]:
     """`resids` (N, periods) are what the selected proxies leave."""
-    if exposures.frequencies:
+    if exposures.two_way:
         yield Check("shared errors", 0, Finding("Two-way errors allow for them."))
     elif len(exposures.terms) > 1:
         plain, wider = (

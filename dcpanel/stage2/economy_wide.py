@@ -18,21 +18,21 @@ from dcpanel.findings import Notes
 from dcpanel.panel.problem import INTERCEPT, Problem
 from dcpanel.panel.proxies import align_proxies
 from dcpanel.progress import Progress
-from dcpanel.results.estimation import Estimation
 from dcpanel.results.exposures import Exposures, collect_exposures
 from dcpanel.results.selection import Chosen
+from dcpanel.results.solution import Solution
 from dcpanel.results.stage2 import EconomyWideResults
 from dcpanel.selection.methods import make_selector
+from dcpanel.stage2.candidates import Screened, common_components, screen
 from dcpanel.stage2.checks import absorption, shared_errors
 from dcpanel.stage2.netting import Overlap
-from dcpanel.stage2.screening import Screened, common_components, screen
 from dcpanel.stage2.select import choose
 from dcpanel.validation import check_choice
 from dcpanel.wording import counted, listing
 
 
 def economy_wide(
-    estimation: Estimation,
+    solution: Solution,
     proxies: pd.DataFrame,
     *,
     candidates: str | Sequence[Hashable] | None,
@@ -48,7 +48,7 @@ def economy_wide(
     check_choice("net_of_market", net_of_market, (False, True))
     forced = options.pop("forced", ())
     selector, notes = make_selector(method, options), Notes()
-    problem, resids = estimation.problem, estimation.with_gaps(estimation.resids)
+    problem, resids = solution.problem, solution.with_gaps(solution.resids)
     calendar = problem.grid.calendar
     table, rows = align_proxies(proxies, candidates, time, calendar, problem.periods, notes, scope)
     covered = rows >= 0
@@ -74,12 +74,12 @@ def economy_wide(
     if net_of_market and not observed.all():
         selected = raw.candidates[chosen.selected].to_numpy(float).T
         regressors = np.nan_to_num(overlap.net_proxies(selected, observed))
-    exposures, excluded, left = _fit_exposures(estimation.problem, chosen, regressors, notes)
+    exposures, excluded, left = _fit_exposures(solution.problem, chosen, regressors, notes)
     if net_of_market:
         shrinkage = overlap.shrinkage(chosen.evidence.candidates[chosen.choice.chosen])
         exposures = replace(exposures, scores=exposures.scores / shrinkage[:, None])
     two_way = exposures
-    if not estimation.frequencies:
+    if not solution.two_way:
         exposures = replace(exposures, scores=exposures.scores[..., :0])
     checks = [
         *absorption(absorbed, exposures, net_of_market, bool(problem.market_names)),

@@ -14,7 +14,7 @@ from dcpanel.findings import Notes
 from dcpanel.results.selection import Chosen, Selection
 from dcpanel.selection.base import Selector, unit_series
 from dcpanel.selection.methods import make_selector
-from dcpanel.stage2.screening import Screened, align_frames, common_components, screen
+from dcpanel.stage2.candidates import Screened, align_frames, common_components, screen
 from dcpanel.wording import counted, listing
 
 

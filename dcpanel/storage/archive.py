@@ -16,7 +16,7 @@ from dcpanel.files import replacing
 from dcpanel.storage.plain import Encoder, NotPlain, decode
 
 FORMAT = "dcpanel-result"
-VERSION = 1
+VERSION = 2
 _CONTENTS = "result.json"
 _MOST_INFLATION = 200  # `write` does not compress; this allows for a file that was zipped again
 

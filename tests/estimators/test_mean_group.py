@@ -259,7 +259,7 @@ def test_one_gram_matrix_for_all_lags_gives_the_same_fit(formula, monkeypatch):
     data = data.assign(id=data.index // 30, t=data.index % 30)
     formula += " | instruments(z, lags=2)"
     shared = fit(formula, data)
-    design = shared._estimation.problem.design
+    design = shared._solution.problem.design
     assert instruments._shared_gram(design, design.sets[0])(2) is not None
     monkeypatch.setattr(instruments, "_shared_gram", lambda *_: lambda _: None)
     assert_allclose(shared.entity_params, fit(formula, data).entity_params, rtol=1e-9)

@@ -6,7 +6,7 @@ import graphlib
 import pytest
 from helpers import ROOT
 
-from dcpanel.estimators.table import ESTIMATORS
+from dcpanel.estimators.registry import ESTIMATORS
 
 # Each row may import only its own parts and the rows above it. docs/architecture.md explains them.
 LAYERS = [

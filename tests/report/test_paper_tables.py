@@ -118,7 +118,7 @@ def every_table(crypto, panel):
         groups = crypto.mean_group(["green", "defi", "stable"])
         fits = {
             e: fit("D.y ~ L.y + x + D.x", short, estimator=e)
-            for e in dc.estimators.table.ESTIMATORS
+            for e in dc.estimators.registry.ESTIMATORS
         }
         results = [crypto, groups, wide, wide.mean_group("green"), *fits.values()]
         results += [crypto.sensitivity(lags=[1, 99]), crypto.rolling(120, 15), crypto.long_run()]

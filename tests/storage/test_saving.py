@@ -85,7 +85,7 @@ def test_the_file_is_plain_and_names_no_class(simulated, wide, tmp_path):
         with zipfile.ZipFile(result.save(tmp_path / "a")) as file:
             text = file.read("result.json").decode()
             arrays = [np.load(file.open(name)) for name in file.namelist() if name.endswith(".npy")]
-        assert json.loads(text)["version"] == 1
+        assert json.loads(text)["version"] == 2
         assert arrays
         assert not re.search(r"dcpanel\.|pandas|pyarrow|Results|Problem|Design|Exposures", text)
 
@@ -112,7 +112,7 @@ def test_bad_files_are_refused(simulated, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "later dcpanel"),
+        ('"version": 2', '"version": 3', "later dcpanel"),
         ('"calendar": {"labels', '"os.system": {"labels', "damaged"),
         ('"text": "log"', '"text": "exit"', "not those of its formula"),
     ],
@@ -134,6 +134,6 @@ def test_a_failed_save_leaves_the_old_file(simulated, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", ["selection", "study", "groups"])
 def test_every_results_pickle_has_a_version(name):
-    assert examples()[name].__getstate__()["_format"] == 2
+    assert examples()[name].__getstate__()["_format"] == 3
     with pytest.raises(dc.DcpanelError, match="later dcpanel"):
-        examples()[name].__setstate__({"_format": 3})
+        examples()[name].__setstate__({"_format": 4})

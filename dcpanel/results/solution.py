@@ -1,4 +1,4 @@
-"""What an estimator hands over: Stage 1's numbers, and its own account of them."""
+"""What an estimator hands over: Stage 1's numbers, and its words for the summary."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ HANSEN = "Hansen's J", "the overidentifying restrictions are valid"
 
 @stored("stage 1 account")
 @dataclass(frozen=True)
-class Account:
+class SummaryText:
     """What the summary says about the method, in the estimator's own words."""
 
     title: str
@@ -34,7 +34,7 @@ class Account:
 
 @stored("stage 1 numbers")
 @dataclass(frozen=True)
-class Estimation:
+class Solution:
     """Coefficients are in the order typed."""
 
     problem: Problem
@@ -56,6 +56,10 @@ class Estimation:
     fitted_factors: Factors | None = None  # of the errors, if the estimator removed any
     j_stat: HypothesisTest | None = None
     statistics: dict[str, float] = field(default_factory=dict)  # attributes of the results
+
+    @property
+    def two_way(self) -> bool:
+        return self.frequencies > 0
 
     @property
     def varying(self) -> list[str]:
