@@ -18,6 +18,7 @@ class Finding:
     remedy: str = ""
     term: str | None = None  # None if it concerns the whole fit
     serious: bool = False  # if so, it goes along wherever the numbers are shown
+    kind: str = ""  # the same for findings that differ only in their figures and lists
 
     def __str__(self) -> str:
         return f"{self.fact} {self.remedy}".strip()
@@ -40,20 +41,18 @@ class Notes:
         self._findings[Finding(fact, remedy, term)] = None
 
     def extend(self, findings: Iterable[Finding]) -> None:
-        """Take over what a quiet job found, warning as if it had been found here."""
+        """Take over what was found elsewhere, warning as if it had been found here."""
         for finding in findings:
-            (self.warn if finding.serious else self.add)(finding.fact, finding.remedy, finding.term)
+            if finding.serious and finding not in self._findings and not self._quiet:
+                warn(finding)
+            self._findings[finding] = None
 
     def caution(self, fact: str, remedy: str = "") -> None:
         """Keep a serious finding that is no surprise to whoever asked, so is not warned."""
         self._findings[caution(fact, remedy)] = None
 
-    def warn(self, fact: str, remedy: str = "", term: str | None = None) -> None:
-        finding = caution(fact, remedy, term)
-        if finding not in self._findings:
-            self._findings[finding] = None
-            if not self._quiet:
-                warn(finding)
+    def warn(self, fact: str, remedy: str = "", term: str | None = None, kind: str = "") -> None:
+        self.extend([Finding(fact, remedy, term, serious=True, kind=kind)])
 
 
 def serious(findings: Iterable[Finding]) -> list[Finding]:

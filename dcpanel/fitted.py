@@ -16,8 +16,8 @@ from dcpanel.errors import DcpanelError
 from dcpanel.estimators.base import Estimator
 from dcpanel.estimators.registry import make_estimator
 from dcpanel.findings import Finding, Notes
-from dcpanel.formula.parser import parse_formula
 from dcpanel.io.frames import as_frame, snapshot
+from dcpanel.migration import matches_its_formula, upgraded_fit
 from dcpanel.panel.functions import caller_scope
 from dcpanel.panel.subset import RowsByKey
 from dcpanel.progress import Progress
@@ -62,7 +62,7 @@ class FitResults(PanelResults):
 
     _unsaved = ("_given",)
     _given: _Given | None = None
-    _keys: dict[str, Any] | None = None  # entity, time, freq and subset; not in format 1
+    _keys: dict[str, Any]  # entity, time, freq and subset
 
     def __init__(
         self,
@@ -215,17 +215,7 @@ class FitResults(PanelResults):
         return write_page(path, self.formula, fit_sections(self, by, wide, checks), verdict(checks))
 
     def _recipe(self, data: Any, scope: Mapping[str, Any]) -> tuple[Recipe, pd.DataFrame]:
-        given, learned, grid = self._given, self._problem.learned, self._problem.grid
-        had_subset = any("outside subset" in finding.fact for finding in self._findings)
-        keys = dict(
-            self._keys
-            or {
-                "entity": grid.entities.name,
-                "time": grid.calendar.labels.name,
-                "freq": grid.calendar.step,
-                "subset": RowsByKey(None) if had_subset else None,
-            }
-        )
+        given, learned, keys = self._given, self._problem.learned, dict(self._keys)
         if data is not None:
             frame = as_frame(data, "data")
             keys["subset"] = (given and given.choose) or keys["subset"]
@@ -256,10 +246,14 @@ class FitResults(PanelResults):
     @classmethod
     def __from_stored__(cls, **fields: Any) -> Result:
         """The code that `predict` would run must be the formula that the result shows."""
-        problem = with_present_names(fields)["_solution"].problem
-        if parse_formula(fields["formula"], problem.learned.weights is not None) != problem.formula:
+        fields = upgraded_fit(with_present_names(fields))
+        if not matches_its_formula(fields["_solution"].problem, fields["formula"]):
             raise ValueError("its terms are not those of its formula")
         return super().__from_stored__(**fields)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        vars(self).update(upgraded_fit(vars(self)))
 
     @cached_property
     def _method(self) -> Estimator:

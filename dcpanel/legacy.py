@@ -11,6 +11,7 @@ from dcpanel.dates.steps import Step
 from dcpanel.engine.group_means import Average
 from dcpanel.findings import Finding
 from dcpanel.fitted import FitResults
+from dcpanel.migration import upgraded_fit
 from dcpanel.panel.learned import Learned
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.solution import Solution, SummaryText
@@ -46,6 +47,7 @@ class _StageOne(FitResults):
         )
         findings = [Finding(note, serious=note in old["_warned"]) for note in old["notes"]]
         FitResults.__init__(self, solution, options.pop("estimator"), options, findings)
+        vars(self).update(upgraded_fit(vars(self)))
         for name, value in old.items():  # whatever the user attached
             if not name.startswith("_") and not hasattr(FitResults, name):
                 vars(self).setdefault(name, value)

@@ -115,7 +115,7 @@ def _evaluate(
 ) -> tuple[FloatArray, Evaluator]:
     panel = Panel.of(as_frame(data, "data"), entity, time)
     evaluator = Evaluator(panel, Notes(), scope)
-    variables = [each for term in named_terms(variable, panel.names) for each in term.variables]
+    variables = [each for term in named_terms(variable, evaluator) for each in term.variables]
     values = evaluator.usable(variables[0]) if len(variables) == 1 else None
     if not isinstance(values, Numbers) or None not in values.columns:
         raise DataError(f"{variable!r} is not one numeric variable. Test one at a time.")

@@ -79,6 +79,33 @@ def dynamic(rng, entities, periods, rho=0.5, loading=0.0, effects=1.0, walk=Fals
     return long(y=y[:, 30:], x=x[:, 30:])
 
 
+def plain(entities=30, periods=60):
+    """y = x + 0.3 w + noise, beside an unrelated z."""
+    x, w, z, e = np.random.default_rng(0).normal(size=(4, entities, periods))
+    return long(y=x + 0.3 * w + e, x=x, w=w, z=z)
+
+
+def error_correcting(seed=0, trend=0.0):
+    """The long-run effect of x is 2 everywhere; speeds, impacts and trends are each entity's."""
+    rng, parts, periods = np.random.default_rng(seed), [], 40
+    for i in range(20):
+        x, w, y = rng.normal(size=periods).cumsum(), rng.normal(size=periods), np.zeros(periods)
+        y[0] = 2 * x[0]
+        speed, impact = -rng.uniform(0.2, 0.6), 0.5 + 0.3 * rng.normal()
+        level, slope = rng.normal(), trend * rng.normal()
+        for t in range(1, periods):
+            change = speed * (y[t - 1] - 2 * x[t]) + impact * (x[t] - x[t - 1])
+            y[t] = y[t - 1] + level + slope * t + change + 0.5 * rng.normal()
+        years = 1980 + np.arange(periods)
+        parts.append(pd.DataFrame({"id": i, "t": years, "y": y, "x": x, "w": w}))
+    return pd.concat(parts, ignore_index=True)
+
+
+def ring(size=20):
+    """Weights on two neighbours each, with rows that sum to one."""
+    return pd.DataFrame((np.roll(np.eye(size), 1, 1) + np.roll(np.eye(size), -1, 1)) / 2)
+
+
 def fit(formula, frame, **options):
     return dc.fit(formula, frame, entity="id", time="t", **options)
 

@@ -77,7 +77,7 @@ class WithAverages(Estimator):
         model = (data.formula.outcome, *data.formula.own)
         if self.cce_averages is None:
             return model
-        if not (chosen := named_terms(self.cce_averages, data.panel.names)):
+        if not (chosen := named_terms(self.cce_averages, data.evaluator)):
             raise DcpanelError('cce_averages names no variable. For none, use estimator="mg".')
         data.encode(chosen)  # so that their columns are known
 

@@ -9,10 +9,12 @@ from typing import Any
 
 from dcpanel.engine.factors import FactorRule
 from dcpanel.errors import DcpanelError, FormulaError
+from dcpanel.findings import Finding, Notes
 from dcpanel.formula.dialects import refuse_dialects
 from dcpanel.formula.source import Span
 from dcpanel.formula.spec import InstrumentSet, ModelFormula, Term, shift
-from dcpanel.formula.terms import read_terms
+from dcpanel.formula.terms import read_sum
+from dcpanel.formula.variables import read_expression
 from dcpanel.validation import check_choice, check_count
 from dcpanel.wording import suggestion
 
@@ -37,9 +39,11 @@ def parse_formula(text: str, spatial: bool = False) -> ModelFormula:
     return _parse(text, spatial)
 
 
-def parse_terms(text: str) -> tuple[Term, ...]:
+def parse_terms(text: str, notes: Notes, spatial: bool = False) -> tuple[Term, ...]:
     """The terms of a bare sum such as `log(gepu) + D.umcsent`."""
-    return read_terms(Span.of(text))[0]
+    read = read_sum(Span.of(text, spatial), has_intercept=False)
+    notes.extend(read.findings)
+    return read.terms
 
 
 # Bootstraps and simulations refit one formula thousands of times.
@@ -50,32 +54,41 @@ def _parse(text: str, spatial: bool) -> ModelFormula:
     left, right = _cut(whole, "~")
     if right is None:
         raise whole.error("A formula needs a ~ between the outcome and the regressors: y ~ x.")
-    outcome, _ = read_terms(left)
-    if len(outcome) != 1 or len(outcome[0].variables) != 1:
-        raise left.error("Put exactly one outcome before the ~. For arithmetic, write I(a - b).")
+    variables = read_expression(left)
+    if len(variables) != 1:
+        raise left.error("Put exactly one outcome before the ~.")
+    outcome = Term((variables[0],))
 
+    findings: list[Finding] = []
     market_lags: dict[frozenset[object], int] = {}
 
     def market(span: Span) -> tuple[Term, ...] | None:
         if (inside := span.inside("market(")) is None:
             return None
-        terms, options = _arguments(inside, "market", ("lags",))
+        terms, options = _arguments(inside, "market", ("lags",), findings)
         market_lags.update({term.key: options.get("lags", 1) for term in terms})
         return terms
 
     sum_of_terms, sum_of_sets = _cut(right, "|")
-    regressors, intercept = read_terms(sum_of_terms, market)
+    read = read_sum(sum_of_terms, market)
+    regressors = read.terms
+    findings += read.findings
+    if not regressors and findings:
+        raise sum_of_terms.error(f"The formula has no regressor. {findings[0]}")
     if not regressors:
         raise sum_of_terms.error("The formula has no regressor. Add one after the ~.")
-    sets = () if sum_of_sets is None else tuple(map(_instrument_set, sum_of_sets.split("+")))
+    calls = [] if sum_of_sets is None else sum_of_sets.split("+")
+    sets = tuple(_instrument_set(call, findings) for call in calls)
     for term in (*regressors, *(term for instruments in sets for term in instruments.terms)):
-        if term == outcome[0]:
+        if term == outcome:
             raise term.variables[0].span.error(
                 f"{term.label} is the outcome and cannot explain or instrument itself. "
                 f"For its lag, write L.{term.label}."
             )
     lags = {term: market_lags[term.key] for term in regressors if term.key in market_lags}
-    return ModelFormula(whole.text, outcome[0], regressors, lags, intercept, sets)
+    return ModelFormula(
+        whole.text, outcome, regressors, lags, read.intercept, sets, tuple(findings)
+    )
 
 
 def _cut(span: Span, separator: str) -> tuple[Span, Span | None]:
@@ -86,13 +99,13 @@ def _cut(span: Span, separator: str) -> tuple[Span, Span | None]:
     return first, others[0] if others else None
 
 
-def _instrument_set(span: Span) -> InstrumentSet:
+def _instrument_set(span: Span, findings: list[Finding]) -> InstrumentSet:
     inside = span.inside("instruments(")
     if inside is None:
         raise span.error(
             "After the | come instruments(...) sets, joined by +: | instruments(a, b, lags=1)."
         )
-    terms, options = _arguments(inside, "instruments", SET_OPTIONS)
+    terms, options = _arguments(inside, "instruments", SET_OPTIONS, findings)
     rule = FactorRule(**{name: options[name] for name in _RULE_OPTIONS if name in options})
     if rule.factors is None and rule.min_factors > rule.most:
         raise span.error("min_factors exceeds max_factors. For no factors, write factors=0.")
@@ -123,9 +136,12 @@ def _spatial_lags(terms: tuple[Term, ...], order: int, span: Span) -> tuple[Term
 
 
 def _arguments(
-    span: Span, function: str, allowed: tuple[str, ...]
+    span: Span, function: str, allowed: tuple[str, ...], findings: list[Finding]
 ) -> tuple[tuple[Term, ...], dict[str, Any]]:
-    """The terms and the checked options of `market(...)` or `instruments(...)`."""
+    """The terms and the checked options of `market(...)` or `instruments(...)`.
+
+    What looks like arithmetic among the terms is added to `findings`.
+    """
     terms: list[Term] = []
     options: dict[str, Any] = {}
     arguments = span.split(",")
@@ -136,25 +152,29 @@ def _arguments(
                 raise place.error(f"{function}() has no option {name}. {suggestion(name, allowed)}")
             if name in options:
                 raise place.error(f"{name} is given twice. Keep one.")
-            options[name] = _option(name, span.at(keyword.end(), argument.end).strip())
+            options[name] = _option(name, span.at(keyword.end(), argument.end).strip(), findings)
         else:
-            terms.extend(_plain_terms(argument))
+            terms.extend(_plain_terms(argument, findings))
     if not terms:
         raise span.error(f"{function}() needs at least one variable.")
     return tuple(dict.fromkeys(terms)), options
 
 
-def _plain_terms(span: Span) -> tuple[Term, ...]:
-    terms, intercept = read_terms(span)
-    if not intercept:
-        raise span.error("To drop the intercept, put - 1 among the regressors, not here.")
-    return terms
+def _plain_terms(span: Span, findings: list[Finding]) -> tuple[Term, ...]:
+    read = read_sum(span)
+    if not read.intercept:
+        raise span.error(
+            "To drop the intercept, put - 1 among the regressors, not here. "
+            f"To subtract, write I({span.text})."
+        )
+    findings += read.findings
+    return read.terms
 
 
-def _option(name: str, span: Span) -> object:
+def _option(name: str, span: Span, findings: list[Finding]) -> object:
     if name == "factors_from":
         items = (span.inside("[") or span.inside("(") or span).split(",")
-        return tuple(term for item in items for term in _plain_terms(item))
+        return tuple(term for item in items for term in _plain_terms(item, findings))
     try:
         value = ast.literal_eval(span.text)
     except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError) as error:

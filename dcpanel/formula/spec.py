@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from dcpanel.engine.factors import FactorRule
+from dcpanel.findings import Finding
 from dcpanel.formula.source import Span
 from dcpanel.storage.kinds import stored
 
@@ -102,6 +103,7 @@ class ModelFormula:
     market_lags: dict[Term, int]
     intercept: bool
     instruments: tuple[InstrumentSet, ...]
+    findings: tuple[Finding, ...] = field(default=(), compare=False)  # on how it was read
 
     @property
     def own(self) -> tuple[Term, ...]:

@@ -9,10 +9,12 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from operator import add, mul
 
-from dcpanel.formula.formulaic_api import in_typed_order
+from dcpanel.findings import Finding
+from dcpanel.formula.arithmetic import IDLE_INTERCEPT, POWERS, Token, misreadings, products
 from dcpanel.formula.source import Span
 from dcpanel.formula.spec import Term, Variable
 from dcpanel.formula.variables import MAX_TERMS, read_variables, variable_end
@@ -20,30 +22,44 @@ from dcpanel.formula.variables import MAX_TERMS, read_variables, variable_end
 _OPERATOR = re.compile(r"\*\*|%in%|[-+*/:^]")
 _NUMBER = re.compile(r"\d+\.?\d*|\.\d+")
 _MOST_PRODUCTS = 2 * MAX_TERMS
-_POWERS = ("**", "^")
 
 # Given a variable's span, the terms that it stands for, or None if it is an ordinary one.
 Special = Callable[[Span], tuple[Term, ...] | None]
 
 
-def read_terms(span: Span, special: Special | None = None) -> tuple[tuple[Term, ...], bool]:
-    """The terms of a sum, in the order typed, and whether it keeps the intercept."""
+@dataclass(frozen=True)
+class Sum:
+    """The terms of a sum in the order typed, and what in it looks like arithmetic."""
+
+    terms: tuple[Term, ...]
+    intercept: bool
+    findings: tuple[Finding, ...]
+
+
+def read_sum(span: Span, special: Special | None = None, *, has_intercept: bool = True) -> Sum:
+    """Without `has_intercept`, a `- 1` is taken for an attempt to subtract."""
     skeleton = _Skeleton(special)
     text = skeleton.write(span)
     try:
-        parsed = in_typed_order(text)
-        products = [[factor.expr for factor in term.factors] for term in parsed]
+        parsed = products(text)
         terms = [
             Term(tuple(skeleton.variables[name] for name in product))
-            for product in products
+            for product in parsed
             if product != ["1"]
         ]
+        *in_brackets, outermost = skeleton.sums
+        findings = list(misreadings(outermost, skeleton.variables, has_intercept))
+        for tokens in in_brackets:
+            findings += misreadings(tokens, skeleton.variables, has_intercept=False)
     except Exception as error:  # formulaic also lets bare built-in errors through
         raise span.error(
             "These terms do not combine. Join variables with + : * or /, and put "
             "arithmetic inside I(), as in I(2 * x)."
         ) from error
-    return tuple(terms), ["1"] in products
+    intercept = ["1"] in parsed
+    if has_intercept and not intercept:  # then (x - 1):w - 1 does what it seems to
+        findings = [finding for finding in findings if finding.kind != IDLE_INTERCEPT]
+    return Sum(tuple(terms), intercept, tuple(findings))
 
 
 class _Skeleton:
@@ -51,10 +67,11 @@ class _Skeleton:
         self.special = special
         self.variables: dict[str, Variable] = {}
         self.names: dict[Variable, str] = {}
+        self.sums: list[list[Token]] = []  # each after those that it holds in brackets
 
     def write(self, span: Span) -> str:
         """Check that operands and operators alternate, and rename the variables."""
-        written: list[str] = []
+        written: list[Token] = []
         previous = span.at(span.start, span.start)
         expects_operand = True
         position = span.start
@@ -64,7 +81,7 @@ class _Skeleton:
                 is_sign = token.text == "-" and previous.text in ("", "+")
                 if expects_operand and not is_sign and (written or token.text != "+"):
                     raise token.error(f"A term is missing before this {token.text}.")
-                written.append(token.text)
+                written.append(Token(token, token.text))
             else:
                 token = _next_operand(rest)
                 if not expects_operand:
@@ -72,19 +89,21 @@ class _Skeleton:
                         "An operator such as + is missing before this. "
                         "A name with spaces goes in backticks: `my name`."
                     )
-                written.append(self._operand(token, previous.text, written))
+                written.append(Token(token, self._operand(token, previous.text, written)))
             expects_operand, previous, position = operator is not None, token, token.end
         if expects_operand:
             raise previous.error("A term is missing here.")
-        _check_expansion(span, " ".join(written))
-        return " ".join(written)
+        text = " ".join(token.skeleton for token in written)
+        _check_expansion(span, text)
+        self.sums.append(written)
+        return text
 
-    def _operand(self, token: Span, after: str, written: list[str]) -> str:
+    def _operand(self, token: Span, after: str, written: list[Token]) -> str:
         if _NUMBER.fullmatch(token.text):
-            is_power = after in _POWERS and token.text.isdigit() and len(token.text) < 3
+            is_power = after in POWERS and token.text.isdigit() and len(token.text) < 3
             if not is_power and token.text not in ("0", "1"):
                 raise token.error("A number is not a term. Put arithmetic inside I(): I(2 * x).")
-            if is_power and not written[-2].startswith("("):
+            if is_power and not written[-2].skeleton.startswith("("):
                 # formulaic would silently reduce x**2 to x.
                 raise token.error("Outside I(), a power means interactions. Write I(x**2).")
             return token.text
@@ -93,8 +112,8 @@ class _Skeleton:
         terms = self.special(token) if self.special else None
         if terms is None:
             terms = tuple(Term((variable,)) for variable in read_variables(token))
-        products = [":".join(map(self._name, term.variables)) for term in terms]
-        return products[0] if len(products) == 1 else f"({' + '.join(products)})"
+        names = [":".join(map(self._name, term.variables)) for term in terms]
+        return names[0] if len(names) == 1 else f"({' + '.join(names)})"
 
     def _name(self, variable: Variable) -> str:
         name = self.names.setdefault(variable, f"v{len(self.names)}")
@@ -133,7 +152,7 @@ def _check_expansion(span: Span, skeleton: str) -> None:
         if token == "(":
             size = total()
             tokens.pop()
-        while tokens and tokens[-1] in _POWERS:
+        while tokens and tokens[-1] in POWERS:
             tokens.pop()
             # Any other exponent is formulaic's to refuse.
             power = int(tokens.pop()) if tokens[-1].isdigit() else atom()
@@ -144,9 +163,9 @@ def _check_expansion(span: Span, skeleton: str) -> None:
 
     def total() -> int:
         interactions = partial(fold, atom, {":": mul})
-        products = partial(
+        crossings = partial(
             fold, interactions, {"*": lambda a, b: a + b + a * b, "/": add, "%in%": add}
         )
-        return fold(products, {"+": add, "-": add})
+        return fold(crossings, {"+": add, "-": add})
 
     total()

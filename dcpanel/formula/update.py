@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from dcpanel.errors import FormulaError
+from dcpanel.formula.arithmetic import IDLE_MINUS
 from dcpanel.formula.parser import parse_formula
 from dcpanel.formula.source import Span
 from dcpanel.formula.spec import ModelFormula
+from dcpanel.formula.variables import variable_end
 from dcpanel.wording import suggestion
 
 _DOT = re.compile(r"(?<![\w.`)\]])\.(?![\w.`({])")
@@ -33,8 +35,8 @@ def updated_formula(old: str, change: str | None, options: Mapping[str, Any], sp
             raise whole.error('Write one ~ and at most one |, as in ". ~ . + x".')
         new_outcome, new_terms, new_sets = _sides(whole)
         if new_sets or not (_DOT.search(whole.masked) or not new_outcome):
-            sets = Span.of(_filled(new_sets, lambda *_: sets.text) * (new_sets.text != "0"))
-        outcome = Span.of(_filled(new_outcome, lambda *_: outcome.text) or outcome.text)
+            sets = Span.of("" if new_sets.text == "0" else _filled(new_sets, lambda *_: sets.text))
+        outcome = Span.of(_changed_outcome(outcome, new_outcome))
         terms = Span.of(_changed_terms(outcome.text, terms.text, new_terms, spatial))
     if options and not sets:
         raise FormulaError(
@@ -62,6 +64,14 @@ def _filled(span: Span, fill: Callable[[str, str], str]) -> str:
     return text
 
 
+def _changed_outcome(old: Span, change: Span) -> str:
+    if change.text in ("", "."):
+        return old.text
+    # Otherwise 100 * . would turn a - b into 100 * a - b.
+    is_arithmetic = variable_end(old, old.start) != old.end
+    return _filled(change, lambda *_: f"I({old.text})" if is_arithmetic else old.text)
+
+
 def _changed_terms(outcome: str, old: str, change: Span, spatial: bool) -> str:
     def fill(before: str, after: str) -> str:
         in_a_sum = before[-1:] in ("", "+", "(") and after[:1] in ("", "+", "-", ")")
@@ -71,12 +81,15 @@ def _changed_terms(outcome: str, old: str, change: Span, spatial: bool) -> str:
     if _DOT.search(change.masked) and "1" not in (piece.text for piece in change.split("+")):
         # Brackets, as in .*g, would bring back an intercept that was dropped.
         had, has = (parse_formula(f"_ ~ {each}", spatial).intercept for each in (old, text))
-        text += " - 1" * (has and not had)
+        if has and not had:
+            text += " - 1"
     if not re.search(r"-\s*[^\s1]", change.text):
         return text
-    _refuse_idle_removals(text, spatial)
-    # Show "a + c" and not "a + b + c - b", where that says the same.
     model = parse_formula(f"{outcome} ~ {text}", spatial)
+    _refuse_idle_removals(parse_formula(f"_ ~ {old}", spatial), model)
+    if model.findings:
+        return text
+    # Show "a + c" and not "a + b + c - b", where that says the same.
     try:
         same = parse_formula(f"{outcome} ~ {_spelled_out(model)}", spatial)
     except FormulaError:
@@ -85,38 +98,32 @@ def _changed_terms(outcome: str, old: str, change: Span, spatial: bool) -> str:
     return _spelled_out(model) if len(meanings) == 1 else text
 
 
-def _refuse_idle_removals(text: str, spatial: bool) -> None:
+def _refuse_idle_removals(old: ModelFormula, new: ModelFormula) -> None:
     """A misspelt term after a minus would give back the same model, and look robust."""
-    whole = Span.of(text)
-    for piece in whole.split("-")[1:]:
-        removed = piece.split("+")[0]
-        if removed.text in ("0", "1") or not (
-            before := text[: removed.start].rstrip()[:-1].rstrip(" +")
-        ):
-            continue
-        had, gone = (
-            parse_formula(f"_ ~ {each}", spatial).regressors for each in (before, removed.text)
-        )
-        known = {term.key for term in had}
-        if absent := [term.label for term in gone if term.key not in known]:
-            hint = suggestion(absent[0], (term.label for term in had))
-            raise removed.error(f"The model has no term {absent[0]} to remove. {hint}")
+    known = {finding.term for finding in old.findings}
+    for finding in new.findings:
+        if finding.kind == IDLE_MINUS and finding.term not in known:
+            hint = suggestion(finding.term, (term.label for term in old.regressors))
+            raise FormulaError(
+                f"The model has no term {finding.term} to remove. {hint} "
+                "To subtract one variable from another, write I(a - b)."
+            )
 
 
 def _spelled_out(model: ModelFormula) -> str:
     parts = []
     for lags, run in itertools.groupby(model.regressors, model.market_lags.get):
         terms = " + ".join(term.label for term in run)
-        option = f", lags={lags}" * (lags != 1)
+        option = "" if lags == 1 else f", lags={lags}"
         parts.append(terms if lags is None else f"market({terms}{option})")
-    return " + ".join(parts) + " - 1" * (not model.intercept)
+    return " + ".join(parts) + ("" if model.intercept else " - 1")
 
 
 def _with_options(call: Span, options: Mapping[str, Any]) -> str:
     if not options or (inside := call.inside("instruments(")) is None:
         return call.text
     # A fixed number of factors would silently overrule a new way to count them.
-    replaced = {*options, *["factors"] * bool(_COUNTING & set(options))}
+    replaced = {*options, "factors"} if _COUNTING & set(options) else set(options)
     kept = [
         a.text for a in inside.split(",") if a and a.text.partition("=")[0].strip() not in replaced
     ]

@@ -71,6 +71,17 @@ def read_variables(span: Span) -> list[Variable]:
     ]
 
 
+def read_expression(span: Span) -> list[Variable]:
+    """`span` as one variable, in which operators are arithmetic, as if it stood in `I()`."""
+    while (inside := span.inside("(")) is not None:
+        span = inside
+    if not span:
+        raise span.error("A variable is missing here.")
+    if variable_end(span, span.start) == span.end:
+        return read_variables(span)
+    return _read_call(span)
+
+
 def _read_member(span: Span) -> list[Variable]:
     if not span or variable_end(span, span.start) != span.end:
         raise span.error("List variables here as in L.(a + b). For arithmetic, write L.I(a - b).")

@@ -6,7 +6,7 @@ Columns reach Python code under made-up names, so a file's header is never evalu
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property, reduce
 from typing import Any
@@ -19,6 +19,7 @@ from dcpanel.errors import DataError, DcpanelError
 from dcpanel.findings import Notes
 from dcpanel.formula.dialects import FUNCTION_HINTS
 from dcpanel.formula.formulaic_api import evaluate
+from dcpanel.formula.source import Span
 from dcpanel.formula.spec import Call, Column, Name, Shifted, Term, Variable
 from dcpanel.panel.behaviour import Reach, fingerprint, reach
 from dcpanel.panel.functions import FUNCTIONS, Arithmetic
@@ -59,6 +60,11 @@ class Evaluator:
         self._columns = {str(name): name for name in panel.names}
         self._converter = Converter(self.grid, notes)
         self._known: dict[Variable, Values] = {}
+
+    @property
+    def is_spatial(self) -> bool:
+        """Whether there are weights, and so whether `W.` is an operator."""
+        return self.learned.weights is not None
 
     def present(self, term: Term) -> BoolArray:
         """The cells in which every variable of `term` has a usable value."""
@@ -197,9 +203,10 @@ class Evaluator:
             for part in call.parts:
                 if isinstance(part, Name) and f"name {part.text.split('.')[0]!r}" in str(error):
                     raise self._unknown(part.text, part) from error
+            has_caret = "^" in call.span.masked[call.span.start : call.span.end]
+            hint = "For a power, write ** in place of ^." if has_caret else "Check its arguments."
             raise call.span.error(
-                f"This term cannot be computed ({type(error).__name__}: {error}). "
-                "Check its arguments."
+                f"This term cannot be computed ({type(error).__name__}: {error}). {hint}"
             ) from error
 
     def _judge(
@@ -281,9 +288,21 @@ class Evaluator:
             hint = "For a spatial lag, pass spatial_weights=."
         elif operand in self._columns and operator in ("i", "c"):
             hint = f"Write C({operand}) for categories, and plain {operand} for a number."
+        elif unquoted := _unquoted_names(where.span, self._columns):
+            hint = f"A name with spaces or symbols goes in backticks: `{unquoted[0]}`."
         else:
             hint = suggestion(name, self._columns)
         return where.span.error(f"The data have no column {name!r}. {hint}")
+
+
+def _unquoted_names(piece: Span, columns: Iterable[str]) -> list[str]:
+    """The columns, such as `Mkt-RF`, whose whole name is typed around `piece`."""
+    return [
+        name
+        for name in columns
+        if name in piece.source[max(piece.end - len(name), 0) : piece.start + len(name)]
+        and len(name) > len(piece.text)
+    ]
 
 
 def _series(values: Values, present: BoolArray) -> pd.Series | pd.DataFrame:

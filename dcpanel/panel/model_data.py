@@ -44,6 +44,7 @@ class ModelData:
     ) -> None:
         """`rows` says which of the frame's rows may be estimated on; None for all."""
         self.formula, self.panel, self.notes = formula, panel, notes
+        notes.extend(formula.findings)
         self.evaluator = Evaluator(panel, notes, scope, weights=weights)
         chosen = panel.exists if rows is None else panel.spread(rows, False)
         self.sample = complete_rows(formula, self.evaluator, chosen)

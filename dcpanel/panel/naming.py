@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable
+from collections.abc import Hashable
 from typing import Any
 
 import pandas as pd
@@ -10,6 +10,7 @@ import pandas as pd
 from dcpanel.formula.parser import parse_terms
 from dcpanel.formula.source import Span
 from dcpanel.formula.spec import Column, Term
+from dcpanel.panel.evaluate import Evaluator
 
 
 def column_term(name: Hashable) -> Term:
@@ -17,8 +18,12 @@ def column_term(name: Hashable) -> Term:
     return Term((Column(str(name), Span.of("")),))
 
 
-def named_terms(given: Any, columns: Collection[Hashable]) -> tuple[Term, ...]:
+def named_terms(given: Any, evaluator: Evaluator) -> tuple[Term, ...]:
     """`given` is a column's name, a sum of terms, or a list of either."""
-    items = given if pd.api.types.is_list_like(given) else [given]
-    terms = ([column_term(item)] if item in columns else parse_terms(str(item)) for item in items)
-    return tuple(dict.fromkeys(term for each in terms for term in each))
+    terms: list[Term] = []
+    for item in given if pd.api.types.is_list_like(given) else [given]:
+        if item in evaluator.panel.names:
+            terms.append(column_term(item))
+        else:
+            terms += parse_terms(str(item), evaluator.notes, evaluator.is_spatial)
+    return tuple(dict.fromkeys(terms))

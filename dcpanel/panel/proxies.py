@@ -92,7 +92,7 @@ def _terms(
     notes: Notes,
 ) -> tuple[Term, ...]:
     if isinstance(candidates, str) and candidates not in frame.columns:
-        return parse_terms(candidates)
+        return parse_terms(candidates, notes)
     if candidates is None:
         others = frame.drop(columns=time, errors="ignore").infer_objects()
         names = list(others.select_dtypes(["number", "bool"], exclude="timedelta").columns)

@@ -22,6 +22,7 @@ from dcpanel.report.layouts import coefficient_table
 from dcpanel.report.table import Table
 from dcpanel.results.base import Result
 from dcpanel.results.hypothesis import HypothesisTest
+from dcpanel.results.restrictions import read_restrictions
 from dcpanel.storage.kinds import stored
 from dcpanel.validation import check_between
 from dcpanel.wording import listed, listing
@@ -111,8 +112,8 @@ class Estimates(Result):
 
         A small `pval` rejects them.
         """
-        _, weights, constants = self._restrictions(hypotheses)
-        name, null = "Wald test", _joined(hypotheses)
+        _, weights, constants = read_restrictions(hypotheses, list(self.params.index))
+        name, null = "Wald test", ", ".join(listed(hypotheses))
         distance, cov = self._combine(weights)
         distance -= constants
         if not np.isfinite(cov).all():
@@ -138,7 +139,7 @@ class Estimates(Result):
 
     def lincom(self, combinations: str | Sequence[str]) -> Estimates:
         """Estimate linear `combinations`, such as `"VLT - ILQ"`, with their standard errors."""
-        names, weights, constants = self._restrictions(combinations)
+        names, weights, constants = read_restrictions(combinations, list(self.params.index))
         values, cov = self._combine(weights)
         return self._derived(
             names, values - constants, cov, "Linear combinations", self._cautions()
@@ -205,22 +206,6 @@ class Estimates(Result):
         combined[spoiled] = combined[:, spoiled] = np.nan
         return values, combined
 
-    def _restrictions(self, text: str | Sequence[str]) -> tuple[list[str], FloatArray, FloatArray]:
-        import patsy
-
-        terms = list(self.params.index)
-        try:
-            parsed = patsy.DesignInfo(terms).linear_constraint(_joined(text))
-        except (patsy.PatsyError, TypeError, ValueError, IndexError) as error:
-            raise DcpanelError(
-                f"Cannot read {text!r}: {error}\nWrite linear expressions such as "
-                f"'{terms[0]} = 0' in the terms {listing(terms, 20)}."
-            ) from error
-        names = listed(text)
-        if len(names) != len(parsed.coefs):
-            names = [f"({number + 1})" for number in range(len(parsed.coefs))]
-        return names, parsed.coefs, parsed.constants[:, 0]
-
     def _table(self, level: float = 0.95) -> Table:
         return coefficient_table(self._title, "", self.tidy(level), level, notes=self._footnotes())
 
@@ -246,7 +231,3 @@ def context_of(estimates: Estimates) -> Context:
 
 def statistics(estimates: Estimates) -> dict[str, Cell]:
     return estimates._statistics()
-
-
-def _joined(text: str | Sequence[str]) -> str:
-    return text if isinstance(text, str) else ", ".join(text)

@@ -126,7 +126,7 @@ def test_the_callers_functions_are_available(panel):
         ("y ~ 2*x", "not a term", "2"),
         ("y ~ L(3/1).x", "rising range", "L(3/1)"),
         ("y ~ L.", "needs a variable", "L."),
-        ("y + x ~ w", "one outcome", "y + x"),
+        ("L(0/1).y ~ w", "one outcome", "L(0/1).y"),
         ("y ~ y + x", "is the outcome", "y"),
         ("y ~ x | z", "instruments", "z"),
         ("y ~ x + instruments(z)", "after the |", "instruments"),

@@ -20,7 +20,7 @@ LAYERS = [
     "results",
     "estimators pretests stage2",
     "recipe",
-    "refitting",
+    "migration refitting",
     "fitted",
     "model legacy datasets",
     "simulation",

@@ -9,7 +9,7 @@ import sys
 
 import pandas as pd
 import pytest
-from helpers import ROOT
+from helpers import ROOT, flat
 from numpy.testing import assert_allclose
 from released import record
 from released.compare import FOLDER, assert_as_released, examples, recorded
@@ -121,3 +121,21 @@ def test_a_saved_file_refits_on_the_data():
     assert_allclose(
         saved.mean_group("green").std_errors, again.mean_group("green").std_errors, 1e-8
     )
+
+
+OLD_ARITHMETIC = """
+import pickle, dcpanel as dc
+res = dc.fit("r - CMKT ~ VLT", dc.datasets.simulated_panel(), entity="asset", time="week")
+pickle.dump(res, open("old.pickle", "wb"))
+res.save("old.dcp")
+"""
+
+
+def test_a_fit_whose_outcome_lost_its_arithmetic_opens_and_says_so(written_by):
+    folder = written_by("ca8bae2")
+    subprocess.run([sys.executable, "-c", OLD_ARITHMETIC], cwd=folder, check=True)
+    data = dc.datasets.simulated_panel()
+    for old in (dc.load(folder / "old.dcp"), pickle.loads((folder / "old.pickle").read_bytes())):
+        assert_allclose(old.params, record.fit("r ~ VLT", data).params)
+        assert flat(dc.load(old.save(folder / "again"))).count("are for r alone") == 1
+        assert_allclose(old.update(data=data).params, record.fit("I(r - CMKT) ~ VLT", data).params)

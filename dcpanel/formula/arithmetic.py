@@ -1,0 +1,96 @@
+"""Find arithmetic that term algebra would read as something else, without a word.
+
+Outside `I()`, `a - b` removes the term b, `x:x` is plain x, and `a / b` is a + a:b.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from dcpanel.findings import Finding
+from dcpanel.formula.formulaic_api import in_typed_order
+from dcpanel.formula.source import Span
+from dcpanel.formula.spec import Variable
+
+IDLE_MINUS, IDLE_INTERCEPT = "idle minus", "idle minus one"
+POWERS = ("**", "^")
+
+
+@dataclass(frozen=True)
+class Token:
+    """An operator or an operand of one sum, as typed and as formulaic will see it."""
+
+    span: Span
+    skeleton: str
+
+
+def products(skeleton: str) -> list[list[str]]:
+    """The terms of a skeleton, each as its variables' names. The intercept is `["1"]`."""
+    return [[factor.expr for factor in term.factors] for term in in_typed_order(skeleton)]
+
+
+def misreadings(
+    tokens: Sequence[Token], variables: dict[str, Variable], has_intercept: bool
+) -> Iterator[Finding]:
+    """`has_intercept` says whether `- 1` means anything in this sum. In brackets it does not."""
+    signs = [k for k, token in enumerate(tokens) if token.skeleton in ("+", "-")]
+    for before, after in itertools.pairwise([-1, *signs, len(tokens)]):
+        product = tokens[before + 1 : after]
+        yield from _in_product(product, variables)
+        if before < 0 or tokens[before].skeleton == "+":
+            continue
+        # The arithmetic that was probably meant runs from the last plus to the next one.
+        pluses = [k for k in signs if tokens[k].skeleton == "+"]
+        start = max((k + 1 for k in pluses if k < before), default=0)
+        end = min((k for k in pluses if k > before), default=len(tokens))
+        meant = _text(tokens[start:end])
+        if _text(product) == "1" and not has_intercept:
+            yield _idle(meant, "1", IDLE_INTERCEPT)
+        elif _text(product) not in ("0", "1"):
+            for absent in _absent(product, tokens[:before]):
+                label = ":".join(variables[name].label for name in absent)
+                yield _idle(meant, label, IDLE_MINUS)
+
+
+def _absent(removed: Sequence[Token], earlier: Sequence[Token]) -> list[list[str]]:
+    had = " ".join(token.skeleton for token in earlier).strip("+ ")
+    known = {frozenset(product) for product in products(had or "1")} | {frozenset("1")}
+    wanted = products(" ".join(token.skeleton for token in removed))
+    return [product for product in wanted if frozenset(product) not in known]
+
+
+def _idle(meant: str, term: str, kind: str) -> Finding:
+    return Finding(
+        f"In {meant}, the minus does not subtract, so {term} plays no part in it. Among terms, a "
+        "minus only removes one that came before.",
+        f"To subtract, write I({meant}).",
+        term,
+        serious=True,
+        kind=kind,
+    )
+
+
+def _in_product(product: Sequence[Token], variables: dict[str, Variable]) -> Iterator[Finding]:
+    if len(product) < 3:
+        return
+    text = _text(product)
+    remedy = f"For arithmetic, write I({text.replace(':', '*').replace('^', '**')})."
+    operands, operators = product[::2], [token.skeleton for token in product[1::2]]
+    factors, bases = [], []
+    for operand, before, after in zip(operands, ["", *operators], [*operators, ""], strict=True):
+        if after in POWERS:
+            bases.append(operand.skeleton)
+        if before not in POWERS:
+            factors.append(operand.skeleton)
+    single = [name for name in (factor.strip("()") for factor in factors) if name in variables]
+    if len(set(single)) < len(single) or any(base.strip("()") in variables for base in bases):
+        fact = f"In {text}, a variable's interaction with itself is that variable, not its power."
+        yield Finding(fact, remedy, serious=True)
+    elif "/" in operators:
+        yield Finding(f"{text} is no ratio: among terms, a / b stands for a + a:b.", remedy)
+
+
+def _text(tokens: Sequence[Token]) -> str:
+    return tokens[0].span.at(tokens[0].span.start, tokens[-1].span.end).text
