@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import os
-from collections import ChainMap
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import pandas as pd
 
@@ -18,8 +18,9 @@ from dcpanel.estimators.registry import make_estimator
 from dcpanel.findings import Finding, Notes
 from dcpanel.io.frames import as_frame, snapshot
 from dcpanel.migration import matches_its_formula, upgraded_fit
-from dcpanel.panel.functions import caller_scope
+from dcpanel.panel.scope import caller_scope, frozen
 from dcpanel.panel.subset import RowsByKey
+from dcpanel.panel.windows import Windows
 from dcpanel.progress import Progress
 from dcpanel.recipe import Recipe
 from dcpanel.refitting import roll, vary
@@ -27,6 +28,7 @@ from dcpanel.report.page import write_page
 from dcpanel.report.table import Table
 from dcpanel.results.base import Result, with_present_names
 from dcpanel.results.checks import Check, check_table, failures
+from dcpanel.results.provenance import other_bases
 from dcpanel.results.refits import Refit
 from dcpanel.results.rolling import Rolling
 from dcpanel.results.sections import fit_sections, verdict
@@ -71,7 +73,7 @@ class FitResults(PanelResults):
         options: Mapping[str, Any],
         findings: Iterable[Finding],
     ) -> None:
-        self.estimator, self._options = estimator, dict(options)
+        self.estimator, self._options = estimator, copy.deepcopy(dict(options))
         summary_text = self._method.summary_text(solution)
         if self._method.preset != "paper":
             summary_text = replace(
@@ -86,7 +88,8 @@ class FitResults(PanelResults):
         ----------
         formula
             A new one, in which a dot stands for what was there: `". ~ . + VLM - ILQ"`. The
-            instruments stay unless it has a `|` or no dot. `| 0` removes them.
+            instruments stay unless it has a `|` or no dot. `| 0` removes them. Constants
+            in the text that you type are read as they are now, and the others as they were.
         data
             Other data. A result that was loaded or unpickled needs them.
         **options
@@ -101,7 +104,8 @@ class FitResults(PanelResults):
         """
         recipe, frame = self._recipe(data, caller_scope())
         notes = Notes()
-        results = run(recipe.changed({"formula": formula, **options}, notes), frame, notes)
+        changed = recipe.changed({"formula": formula, **options}, notes)
+        results = run(changed, frame, notes, self._solution)
         if self._given and results._given and data is None and "subset" not in options:
             results._given = self._given
         return results
@@ -125,23 +129,25 @@ class FitResults(PanelResults):
         """
         recipe, frame = self._recipe(data, caller_scope())
         baseline, cautions = self._baseline(data, recipe, frame)
-        rows = vary(recipe, frame, axes, n_jobs)
-        return Sensitivity(Refit.of(baseline, ()), rows, cautions)
+        # Beside a fit that estimates the long run, the others show the one that they imply.
+        with_long_run = bool(baseline.long_run) or "estimator" in axes
+        rows = vary(recipe, frame, axes, n_jobs, with_long_run)
+        return Sensitivity(Refit.of(baseline, (), with_long_run), rows, cautions)
 
     def rolling(
         self, window: int, step: int = 1, *, data: Any = None, n_jobs: int | None = None
     ) -> Rolling:
-        """Refit on each run of `window` periods of the sample, moving `step` periods at a time.
+        """Refit on each stretch of `window` periods, moving `step` periods at a time.
 
-        A window is a `subset`, so its lags come from the periods before it. `data` and `n_jobs`
-        are as for `sensitivity`. The result's `params` are window ends by terms; see its `plot()`.
+        A period that the sample lacks counts towards a window's length. A window is a `subset`,
+        so its lags come from the periods before it. `data` and `n_jobs` are as for `sensitivity`.
+        The result's `params` are window ends by terms; see its `plot()`.
         """
         recipe, frame = self._recipe(data, caller_scope())
         baseline, cautions = self._baseline(data, recipe, frame)
-        times = baseline.problem.times
-        ends, windows = roll(recipe, frame, times, window, step, n_jobs)
-        whole, left_over = Refit.of(baseline, ()), (len(times) - window) % step
-        return Rolling(whole, ends, windows, window, left_over, cautions)
+        windows = Windows.of(baseline.problem, window, step)
+        refits = roll(recipe, frame, windows, n_jobs)
+        return Rolling(Refit.of(baseline, ()), windows, refits, cautions)
 
     def check(self, **options: Any) -> Table:
         """Can these numbers be trusted? One row per check, the failed ones first.
@@ -223,15 +229,14 @@ class FitResults(PanelResults):
             raise DcpanelError("Saved results do not hold the data. To refit, pass data=.")
         else:
             frame = given.frame
-        # The formula's functions and constants are as they were, like the data.
-        names = ChainMap(learned.names, cast(dict[str, Any], scope))
         recipe = Recipe(
             self.formula,
             self.estimator,
             self._options,
             **keys,
             spatial_weights=learned.weights,
-            scope=names,
+            scope=scope,
+            remembered=learned.names,
         )
         return recipe, frame
 
@@ -241,7 +246,8 @@ class FitResults(PanelResults):
         """What refits are set beside, and its cautions. On other `data` that is not this fit."""
         if data is None:
             return self._solution, self._cautions()
-        return run(recipe, frame, Notes())._baseline(None, recipe, frame)
+        notes = Notes()
+        return run(recipe.changed({}, notes), frame, notes)._baseline(None, recipe, frame)
 
     @classmethod
     def __from_stored__(cls, **fields: Any) -> Result:
@@ -267,14 +273,21 @@ class FitResults(PanelResults):
         return list(dict.fromkeys([*super()._cautions(), *failures(self._checks)]))
 
 
-def run(recipe: Recipe, frame: pd.DataFrame, notes: Notes) -> FitResults:
+def run(
+    recipe: Recipe, frame: pd.DataFrame, notes: Notes, earlier: Solution | None = None
+) -> FitResults:
+    """Fit the `recipe`. If it changes an `earlier` fit, say where a name has a new meaning."""
     panel, rows = recipe.place(frame)
     solution = recipe.estimate(panel, rows, notes, Progress())
+    if earlier is not None and earlier.problem.learned.levels:
+        notes.extend(other_bases(solution.estimands, earlier.estimands))
     results = FitResults(solution, recipe.estimator, recipe.options, notes)
     subset = recipe.subset
     if rows is not None and not isinstance(subset, str):
         subset = RowsByKey.of(panel, rows)
     step = None if recipe.freq is None else panel.grid.calendar.step
     results._keys = {"entity": recipe.entity, "time": recipe.time, "freq": step, "subset": subset}
-    results._given = _Given(snapshot(frame), recipe.subset if callable(recipe.subset) else None)
+    results._given = _Given(
+        snapshot(frame), frozen(recipe.subset) if callable(recipe.subset) else None
+    )
     return results

@@ -13,6 +13,7 @@ from dcpanel.findings import Finding
 from dcpanel.fitted import FitResults
 from dcpanel.migration import upgraded_fit
 from dcpanel.panel.learned import Learned
+from dcpanel.panel.scope import Remembered
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.solution import Solution, SummaryText
 
@@ -56,6 +57,7 @@ class _StageOne(FitResults):
 OLD_PATHS = {
     "dcpanel.engine.averages.Average": Average,
     "dcpanel.panel.evaluate.Learned": Learned,
+    "dcpanel.panel.functions.Remembered": Remembered,
     "dcpanel.panel.problem.Options": SimpleNamespace,
     "dcpanel.panel.steps.Step": Step,
     "dcpanel.results.estimation.Account": SummaryText,

@@ -8,7 +8,7 @@ from typing import Any
 from dcpanel.findings import Notes
 from dcpanel.fitted import FitResults, run
 from dcpanel.io.frames import as_frame
-from dcpanel.panel.functions import caller_scope
+from dcpanel.panel.scope import caller_scope
 from dcpanel.recipe import Recipe
 
 

@@ -14,9 +14,9 @@ from dcpanel.errors import DataError
 from dcpanel.findings import Notes
 from dcpanel.io.frames import as_frame
 from dcpanel.panel.evaluate import Evaluator
-from dcpanel.panel.functions import caller_scope
 from dcpanel.panel.layout import Panel
 from dcpanel.panel.naming import named_terms
+from dcpanel.panel.scope import caller_scope
 from dcpanel.panel.values import Numbers
 from dcpanel.results import hypothesis
 from dcpanel.results.hypothesis import HypothesisTest

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
@@ -16,6 +15,7 @@ from dcpanel.formula.parser import SET_OPTIONS, parse_formula
 from dcpanel.formula.update import updated_formula
 from dcpanel.panel.layout import Panel
 from dcpanel.panel.model_data import ModelData
+from dcpanel.panel.scope import scope_of_refit, words_in
 from dcpanel.panel.subset import chosen_rows
 from dcpanel.panel.weights import read_weights
 from dcpanel.progress import Progress
@@ -27,7 +27,10 @@ _ARGUMENTS = ("formula", "estimator", "entity", "time", "freq", "subset", "spati
 
 @dataclass(frozen=True)
 class Recipe:
-    """All that `fit` was given but the data. `scope` has the names that the formula may use."""
+    """All that `fit` was given but the data. `scope` has the names that the formula may use.
+
+    For a refit, `remembered` has those that the first fit used, as they were then.
+    """
 
     formula: str
     estimator: str
@@ -38,6 +41,7 @@ class Recipe:
     subset: Any
     spatial_weights: Any
     scope: Mapping[str, Any]
+    remembered: Mapping[str, Any] = field(default_factory=dict)
 
     def check(self) -> None:
         """Refuse a bad formula or option before the data are read."""
@@ -82,9 +86,12 @@ class Recipe:
         stated = {name: value for name, value in options.items() if value is not None}
         recipe = replace(self, **arguments, options=stated)
         recipe.check()
-        # Workers get a copy of the scope, so it holds only what the formula names.
-        words = set(re.findall(r"\w+", recipe.formula))
-        return replace(recipe, scope={w: self.scope[w] for w in words if w in self.scope})
+        old = parse_formula(self.formula, self.spatial_weights is not None)
+        new = parse_formula(recipe.formula, spatial)
+        scope = scope_of_refit(old, new, changes, self.remembered, self.scope)
+        # Workers get a copy of the scope, so it holds only what the model names.
+        words = words_in([recipe.formula, *stated.values()])
+        return replace(recipe, scope={w: scope[w] for w in words if w in scope}, remembered={})
 
 
 def check_changes(names: Mapping[str, Any]) -> None:

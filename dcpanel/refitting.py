@@ -12,20 +12,25 @@ import pandas as pd
 
 from dcpanel.arrays import BoolArray
 from dcpanel.errors import DcpanelError, gathering
-from dcpanel.findings import Notes
+from dcpanel.findings import Finding, Notes, caution
 from dcpanel.panel.layout import Panel
+from dcpanel.panel.windows import Windows
 from dcpanel.progress import Progress
 from dcpanel.recipe import Recipe, check_changes
 from dcpanel.results.refits import Refit
 from dcpanel.results.solution import Solution
 from dcpanel.storage.plain import is_plain
-from dcpanel.validation import check_count, check_jobs
+from dcpanel.validation import check_jobs
 
 _Job = Callable[[Notes, Progress], Solution]
 
 
 def vary(
-    recipe: Recipe, frame: pd.DataFrame, axes: Mapping[str, Any], n_jobs: int | None
+    recipe: Recipe,
+    frame: pd.DataFrame,
+    axes: Mapping[str, Any],
+    n_jobs: int | None,
+    with_long_run: bool,
 ) -> list[tuple[str, Any, Refit]]:
     """The option, its value and the refit, for each value of each of the `axes`."""
     if not axes:
@@ -35,33 +40,20 @@ def vary(
         (option, *pair) for option, values in axes.items() for pair in _labelled(option, values)
     ]
     jobs = [_job(recipe, frame, {option: value}) for option, _, value in rows]
-    refits = _run(jobs, n_jobs, "sensitivity")
+    refits = _run(jobs, n_jobs, "sensitivity", with_long_run)
     return [(option, label, refit) for (option, label, _), refit in zip(rows, refits, strict=True)]
 
 
-def roll(
-    recipe: Recipe,
-    frame: pd.DataFrame,
-    times: pd.Index,
-    window: int,
-    step: int,
-    n_jobs: int | None,
-) -> tuple[pd.Index, list[Refit]]:
-    """The last period of each window over the sample's `times`, and the refit on it."""
-    check_count("window", window, minimum=2)
-    check_count("step", step, minimum=1)
-    if window > len(times):
-        raise DcpanelError(
-            f"window={window} exceeds the sample's {len(times):,} periods. Take a shorter one."
-        )
+def roll(recipe: Recipe, frame: pd.DataFrame, windows: Windows, n_jobs: int | None) -> list[Refit]:
+    """The refit on each of the `windows`."""
     recipe = recipe.changed({}, Notes(quiet=True))
     panel, rows = recipe.place(frame)
-    places = times.get_indexer(panel.grid.calendar.labels)
+    places = windows.times.get_indexer(panel.grid.calendar.labels)
     period = panel.gather(np.broadcast_to(places, panel.grid.shape))
     period = period if rows is None else np.where(rows, period, -1)
-    ends = range(window - 1, len(times), step)
-    jobs = [partial(_on_window, recipe, panel, period, end - window, end) for end in ends]
-    return times[list(ends)], _run(jobs, n_jobs, "windows")
+    spans = zip(windows.firsts, windows.lasts, strict=True)
+    jobs = [partial(_on_window, recipe, panel, period, first, last) for first, last in spans]
+    return _run(jobs, n_jobs, "windows")
 
 
 def _labelled(option: str, values: Any) -> list[tuple[Any, Any]]:
@@ -104,26 +96,29 @@ def _on_window(
     recipe: Recipe,
     panel: Panel,
     period: np.ndarray,
-    before: int,
+    first: int,
     last: int,
     notes: Notes,
     progress: Progress,
 ) -> Solution:
-    rows: BoolArray = (before < period) & (period <= last)
+    rows: BoolArray = (first <= period) & (period <= last)
     return recipe.estimate(panel, rows, notes, progress)
 
 
-def _run(jobs: Sequence[_Job | Refit], n_jobs: int | None, label: str) -> list[Refit]:
+def _run(
+    jobs: Sequence[_Job | Refit], n_jobs: int | None, label: str, with_long_run: bool = False
+) -> list[Refit]:
     check_jobs(n_jobs)
-    finished: Iterable[Refit] = map(_attempt, jobs)
+    attempt = partial(_attempt, with_long_run=with_long_run)
+    finished: Iterable[Refit] = map(attempt, jobs)
     if n_jobs not in (None, 1):
         from joblib import Parallel, delayed
 
-        finished = Parallel(n_jobs, return_as="generator")(delayed(_attempt)(job) for job in jobs)
+        finished = Parallel(n_jobs, return_as="generator")(delayed(attempt)(job) for job in jobs)
     return list(Progress(patience=1).over(finished, label, len(jobs)))
 
 
-def _attempt(job: _Job | Refit) -> Refit:
+def _attempt(job: _Job | Refit, with_long_run: bool) -> Refit:
     if isinstance(job, Refit):
         return job
     notes = Notes(quiet=True)
@@ -132,6 +127,5 @@ def _attempt(job: _Job | Refit) -> Refit:
             solution = job(notes, Progress(patience=math.inf))
     except (DcpanelError, np.linalg.LinAlgError) as error:
         return Refit.failed(error)
-    for message in warned:
-        notes.warn(str(message))
-    return Refit.of(solution, notes)
+    notes.extend(each if isinstance(each, Finding) else caution(str(each)) for each in warned)
+    return Refit.of(solution, notes, with_long_run)

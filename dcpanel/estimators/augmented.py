@@ -69,8 +69,9 @@ class AugmentedMeanGroup(MeanGroup):
             "a regressor" if self.common_process == "regressor" else "subtracted from the outcome"
         )
         remark = f"The common process is {role}. Standard errors take it as known."
-        title = "Augmented Mean Group estimation"
-        return replace(super().summary_text(solution), title=title, remarks=[remark])
+        return replace(
+            super().summary_text(solution), method="Augmented Mean Group", remarks=[remark]
+        )
 
 
 def _common_process(problem: Problem) -> FloatArray:

@@ -107,6 +107,4 @@ class CCE(WithAverages, MeanGroup):
 
     def summary_text(self, solution: Solution) -> SummaryText:
         remarks = self.remarks(solution)
-        return replace(
-            super().summary_text(solution), title="CCE Mean Group estimation", remarks=remarks
-        )
+        return replace(super().summary_text(solution), method="CCE Mean Group", remarks=remarks)

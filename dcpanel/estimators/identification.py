@@ -127,4 +127,7 @@ def check_instruments(problem: Problem, kept: BoolArray, notes: Notes) -> None:
         for name, used in zip(problem.instrument_names, kept.T, strict=True)
         if not used.all()
     ]
-    notes.warn(f"Dropped as constant or collinear with the other instruments: {listing(cases)}.")
+    notes.warn(
+        f"Dropped as constant or collinear with the other instruments: {listing(cases)}.",
+        kind="redundant instruments",
+    )

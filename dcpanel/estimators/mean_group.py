@@ -96,7 +96,7 @@ class MeanGroup(Estimator):
         errors = "two-way" if solution.two_way else "Mean Group"
         settings = {"IV": "Fuller"} if solution.fuller else {}
         settings |= {"Jackknife": "half-panel"} if self.jackknife else {}
-        return SummaryText(f"{method} Mean Group estimation", errors, settings)
+        return SummaryText(f"{method} Mean Group", errors, settings)
 
     def checks(self, solution: Solution) -> Iterator[Check]:
         if solution.problem.design.sets:

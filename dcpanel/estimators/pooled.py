@@ -106,7 +106,7 @@ class Pooled(Estimator):
         method = "defactored IV" if solution.problem.design.sets else "least-squares"
         parts = (f"{name} = {significant(value)}" for name, value in solution.statistics.items())
         return SummaryText(
-            f"Pooled {method} estimation",
+            f"Pooled {method}",
             "two-way" if solution.two_way else "clustered by entity",
             settings={"Stage": "first" if self.first_stage else "second"},
             figures={"Factors in errors": str(solution.error_factors.count)},

@@ -84,7 +84,7 @@ class PooledCCE(WithAverages):
         )
 
     def summary_text(self, solution: Solution) -> SummaryText:
-        return SummaryText("Pooled CCE estimation", "nonparametric", remarks=self.remarks(solution))
+        return SummaryText("Pooled CCE", "nonparametric", remarks=self.remarks(solution))
 
 
 def _on_market(design: Design, series: FloatArray) -> Design:

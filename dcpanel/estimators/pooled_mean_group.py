@@ -108,9 +108,7 @@ class PooledMeanGroup(Estimator):
             "The others are means of the entities' own."
         )
         figures = {"Log likelihood": f"{solution.statistics['loglik']:,.3f}"}
-        return SummaryText(
-            "Pooled Mean Group estimation", "likelihood; Mean Group", {}, figures, [remark]
-        )
+        return SummaryText("Pooled Mean Group", "likelihood; Mean Group", {}, figures, [remark])
 
 
 def _error_correction(problem: Problem) -> tuple[str, list[str]]:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +16,7 @@ from dcpanel.formula.formulaic_api import in_typed_order
 from dcpanel.formula.spec import Term, Variable
 from dcpanel.memory import require_memory
 from dcpanel.panel.evaluate import Evaluator
-from dcpanel.panel.values import Labels, Numbers
+from dcpanel.panel.values import Labels, Numbers, Shares, all_finite
 from dcpanel.wording import counted, listing
 
 _MAX_LEVELS = 1000
@@ -35,6 +37,11 @@ def encode(
     """The columns of `terms`. Categories get the levels that occur in `sample`."""
     variables = dict.fromkeys(variable for term in terms for variable in term.variables)
     values = {variable: evaluator.usable(variable) for variable in variables}
+    # The shares add up to a constant, as an intercept or a full set of dummies does.
+    has_constant = intercept or any(isinstance(value, Labels) for value in values.values())
+    for variable, value in values.items():
+        if isinstance(value, Shares):
+            values[variable] = _coded_shares(variable, value, evaluator, sample, has_constant)
     plain = {
         variable: value.columns[None]
         for variable, value in values.items()
@@ -56,6 +63,7 @@ def encode(
         elif variable in plain:
             frame[name] = plain[variable].ravel()
         else:
+            assert isinstance(value, Numbers)
             context[name] = {key: column.ravel() for key, column in value.columns.items()}
 
     widths = {v: len(value.columns) for v, value in values.items() if isinstance(value, Numbers)}
@@ -69,13 +77,8 @@ def encode(
     )
     products = [":".join(factors[variable] for variable in term.variables) for term in terms]
     formula = in_typed_order(" + ".join([str(int(intercept)), *products]))
-    try:
+    with _coding(term.label for term in terms):
         matrix = formula.get_model_matrix(frame, context=context, na_action="ignore")
-    except Exception as error:
-        raise DataError(
-            f"The terms {listing(term.label for term in terms)} cannot be coded ({error}). "
-            "Check the contrasts, and that their reference level occurs in the sample."
-        ) from error
 
     encoded = []
     structure = matrix.model_spec.structure[int(intercept) :]
@@ -94,29 +97,87 @@ def _categorical(
     variable: Variable, value: Labels, evaluator: Evaluator, sample: BoolArray
 ) -> tuple[pd.Categorical, BoolArray]:
     """The variable on the levels of the estimation sample, and where it is usable."""
+    levels = _levels(
+        variable, evaluator, lambda: value.levels[np.unique(value.codes[sample & value.present])]
+    )
+    recoded = levels.get_indexer(pd.Index(list(value.levels)))
+    codes = np.append(recoded, -1)[value.codes]
+    unseen = value.present & (codes < 0)
+    if unseen.any() and not evaluator.fitting:
+        _warn_unseen(variable, value.levels[recoded < 0], evaluator)
+    # When fitting, a level outside the sample is read only as a lagged instrument, where
+    # counting it as the base level does no harm.
+    usable = value.present if evaluator.fitting else codes >= 0
+    return pd.Categorical.from_codes(np.maximum(codes, 0).ravel(), levels), usable
+
+
+def _coded_shares(
+    variable: Variable, value: Shares, evaluator: Evaluator, sample: BoolArray, has_constant: bool
+) -> Numbers:
+    """The spatial lag of each column that the categories themselves would get."""
+    labels, cells = value.labels, sample & value.present
+
+    def occurring() -> pd.Index:
+        if len(labels.levels) > _MAX_LEVELS:
+            return labels.levels
+        return labels.levels[[value.of([k])[cells].any() for k in range(len(labels.levels))]]
+
+    levels = _levels(variable, evaluator, occurring)
+    require_memory(
+        16 * len(levels) * sample.size, f"The columns of {variable.label}", "Use fewer categories."
+    )
+    recoded = levels.get_indexer(pd.Index(list(labels.levels)))
+    shares = np.array([value.of(np.flatnonzero(recoded == k)) for k in range(len(levels))])
+    if (
+        not evaluator.fitting
+        and (unseen := np.abs(value.of(np.flatnonzero(recoded < 0))) > 0).any()
+    ):
+        _warn_unseen(variable, labels.levels[recoded < 0], evaluator)
+        shares[:, unseen] = np.nan
+    factor, each_once = "C(level, contrasts)", pd.Categorical.from_codes(range(len(levels)), levels)
+    with _coding([variable.label]):
+        coding = in_typed_order(f"{int(has_constant)} + {factor}").get_model_matrix(
+            pd.DataFrame({"level": each_once}), context={"contrasts": labels.contrasts}
+        )
+    columns: dict[object, FloatArray] = {
+        name[len(factor) + 1 : -1]: np.tensordot(coding[name].to_numpy(float), shares, 1)
+        for name in coding.columns[int(has_constant) :]
+    }
+    return Numbers(columns, all_finite(columns))
+
+
+def _levels(
+    variable: Variable, evaluator: Evaluator, occurring: Callable[[], pd.Index]
+) -> pd.Index:
+    """The levels that the fit has for `variable`: at first, those `occurring` in its sample."""
     learned = evaluator.learned.levels
     if variable not in learned and not evaluator.fitting:
         raise DataError(
             f"{variable.label} holds another kind of values than the fit saw. Make it numeric."
         )
     if variable not in learned:
-        used = value.levels[np.unique(value.codes[sample & value.present])]
-        learned[variable] = pd.Index(list(used))
+        used = learned[variable] = pd.Index(list(occurring()))
         if not 1 < len(used) <= _MAX_LEVELS:
             raise DataError(
                 f"{variable.label} has {counted(len(used), 'distinct value')} in the sample, and a "
                 f"categorical term needs 2 to {_MAX_LEVELS:,}. Remove or regroup it."
             )
-    levels = learned[variable]
-    recoded = levels.get_indexer(pd.Index(list(value.levels)))
-    codes = np.append(recoded, -1)[value.codes]
-    unseen = value.present & (codes < 0)
-    if unseen.any() and not evaluator.fitting:
-        evaluator.notes.warn(
-            f"{variable.label} has categories that the fit did not see "
-            f"({listing(value.levels[recoded < 0])}). Their rows are predicted as NaN."
-        )
-    # When fitting, a level outside the sample is read only as a lagged instrument, where
-    # counting it as the base level does no harm.
-    usable = value.present if evaluator.fitting else codes >= 0
-    return pd.Categorical.from_codes(np.maximum(codes, 0).ravel(), levels), usable
+    return learned[variable]
+
+
+def _warn_unseen(variable: Variable, levels: pd.Index, evaluator: Evaluator) -> None:
+    evaluator.notes.warn(
+        f"{variable.label} has categories that the fit did not see ({listing(levels)}). "
+        "Their rows are predicted as NaN."
+    )
+
+
+@contextlib.contextmanager
+def _coding(labels: Iterable[str]) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        raise DataError(
+            f"The terms {listing(labels)} cannot be coded ({error}). "
+            "Check the contrasts, and that their reference level occurs in the sample."
+        ) from error

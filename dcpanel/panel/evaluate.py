@@ -8,7 +8,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -25,10 +25,12 @@ from dcpanel.panel.behaviour import Reach, fingerprint, reach
 from dcpanel.panel.functions import FUNCTIONS, Arithmetic
 from dcpanel.panel.layout import Panel
 from dcpanel.panel.learned import Learned
+from dcpanel.panel.scope import frozen
 from dcpanel.panel.values import (
     Converter,
     Labels,
     Numbers,
+    Shares,
     Values,
     all_finite,
     as_years,
@@ -129,25 +131,27 @@ class Evaluator:
         if shifted.spatial > len(self.grid.entities):
             raise shifted.span.error("This spatial order exceeds the number of entities. Lower it.")
         values = self.values(shifted.operand)
-        if isinstance(values, Labels):
-            if shifted.differences or shifted.spatial:
-                refuse_disguised_numbers(shifted.operand.label, values)
-                raise shifted.span.error(
-                    "Only numbers can be differenced or weighted. Remove the D or W."
-                )
-            return replace(values, codes=self.grid.shift(values.codes, shifted.lag, -1))
-        columns = {}
-        for key, column in values.columns.items():
-            for _ in range(shifted.spatial):
-                column = self._over_neighbours(column, shifted)
-            for _ in range(shifted.differences):
-                column = column - self.grid.shift(column, 1, np.nan)
-            columns[key] = self.grid.shift(column, shifted.lag, np.nan) if shifted.lag else column
-        return Numbers(
-            columns,
-            all_finite(columns),
-            values.logical and not (shifted.differences or shifted.spatial),
-        )
+        if isinstance(values, Labels) and shifted.spatial and not shifted.differences:
+            values = self.usable(shifted.operand)
+        if isinstance(values, Numbers):
+            columns = {key: self._operate(shifted, each) for key, each in values.columns.items()}
+            is_plain_lag = not (shifted.differences or shifted.spatial)
+            return Numbers(columns, all_finite(columns), values.logical and is_plain_lag)
+        assert isinstance(values, Labels)
+        if shifted.differences:
+            refuse_disguised_numbers(shifted.operand.label, values)
+            raise shifted.span.error("Only numbers can be differenced. Remove the D.")
+        if shifted.spatial:
+            weigh = partial(self._operate, shifted)
+            return Shares(values, weigh, np.isfinite(weigh(np.where(values.present, 1.0, np.nan))))
+        return replace(values, codes=self.grid.shift(values.codes, shifted.lag, -1))
+
+    def _operate(self, shifted: Shifted, column: FloatArray) -> FloatArray:
+        for _ in range(shifted.spatial):
+            column = self._over_neighbours(column, shifted)
+        for _ in range(shifted.differences):
+            column = column - self.grid.shift(column, 1, np.nan)
+        return self.grid.shift(column, shifted.lag, np.nan) if shifted.lag else column
 
     @cached_property
     def neighbours(self) -> Neighbours:
@@ -267,8 +271,8 @@ class Evaluator:
             if is_data and np.shape(value)[:1] == (len(self.panel.frame),):
                 raise part.span.error(f"{part.text} is not a column of the data. Add it to them.")
             outside[head] = value
-            if self.fitting:
-                self.learned.names[head] = value
+            if self.fitting and head not in self.learned.names:
+                self.learned.names[head] = frozen(value)
         return part.text
 
     def _require_a_column(self, call: Call) -> None:
@@ -306,6 +310,11 @@ def _unquoted_names(piece: Span, columns: Iterable[str]) -> list[str]:
 
 
 def _series(values: Values, present: BoolArray) -> pd.Series | pd.DataFrame:
+    if isinstance(values, Shares):
+        raise DataError(
+            "A spatial lag of categories cannot stand inside a call. Put the W. first, as in "
+            "W.C(g) or W.I(g == 'a')."
+        )
     if isinstance(values, Labels):
         return Arithmetic(values.levels.take(values.codes[present]))
     if None not in values.columns:

@@ -1,11 +1,8 @@
-"""The functions that a formula can call: formulaic's, made safe, and the user's own."""
+"""The functions that a formula can call: formulaic's, made safe, and a few more."""
 
 from __future__ import annotations
 
-import pickle
-import sys
-from collections import ChainMap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,30 +46,6 @@ def _counting(name: str) -> Callable[..., Any]:
 
 for _name in ("add", "radd", "sub", "rsub", "truediv", "rtruediv", "pow", "rpow", "neg"):
     setattr(Arithmetic, f"__{_name}__", _counting(f"__{_name}__"))
-
-
-class Remembered(dict[str, Any]):
-    """The user's functions and constants that a formula used, kept for `predict`."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # A lambda or a module must not stop the estimates from being saved.
-        return Remembered, ({name: value for name, value in self.items() if _pickles(value)},)
-
-
-def caller_scope() -> Mapping[str, Any]:
-    """The names visible where the public function that calls this one was called."""
-    frame = sys._getframe(2)
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
-
-
-def _pickles(value: object) -> bool:
-    if getattr(value, "__module__", None) == "__main__":
-        return False  # it would pickle, but not load in another script
-    try:
-        pickle.dumps(value)
-    except Exception:
-        return False
-    return True
 
 
 def _on_usable_rows(transform: Callable[..., Any], extrapolates: bool = True) -> Callable[..., Any]:

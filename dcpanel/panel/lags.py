@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from dcpanel.arrays import FloatArray
 from dcpanel.formula.spec import Term
+from dcpanel.panel.estimands import Estimand, columns_in, estimands_of
 from dcpanel.panel.forms import Form, form_of
 from dcpanel.panel.problem import Problem
 
@@ -22,6 +24,19 @@ class Doubt:
     fact: str
     of_outcome: bool  # whether it hides the outcome's own dynamics
     is_spatial: bool = False
+
+
+@dataclass(frozen=True)
+class Family:
+    """The terms through which one variable acts over some horizon."""
+
+    label: str
+    estimand: Estimand
+    by_order: dict[int, list[str]]  # its own terms at 0, the neighbours' at 1, and so on
+
+    @property
+    def members(self) -> list[str]:
+        return [name for names in self.by_order.values() for name in names]
 
 
 class LagStructure:
@@ -45,15 +60,40 @@ class LagStructure:
             and name not in self.outcome_lags
         }
 
-    def families(self, least_differenced: bool = True) -> dict[str, list[str]]:
-        """Each series' terms, by its name. In the long run only the least differenced count."""
-        groups: dict[object, dict[int, list[str]]] = {}
-        for name, forms in self.forms.items():
-            if name not in self.outcome_lags and name not in self.feedback:
-                order = forms[0].differences if len(forms) == 1 and least_differenced else 0
-                groups.setdefault(self._family(name), {}).setdefault(order, []).append(name)
-        least = (by_order[min(by_order)] for by_order in groups.values())
-        return {self._label(members[0]): members for members in least}
+    @cached_property
+    def estimands(self) -> dict[str, Estimand]:
+        return estimands_of(self._problem)
+
+    def long_run(self) -> list[Family]:
+        """A lasting rise in a variable acts through its least differenced terms alone."""
+        families = []
+        for names in self._relatives:
+            least = min(self.forms[name][0].differences for name in names)
+            lasting = [name for name in names if self.forms[name][0].differences == least]
+            families.append(self._family(lasting, lasting, is_long=True))
+        return families
+
+    def short_run(self) -> list[Family]:
+        """Within one period, a variable acts through the terms that are not lagged."""
+        families = []
+        for names in self._relatives:
+            now = [n for n in names if min(f.lag for f in self.forms[n]) == self.outcome.lag]
+            if now:
+                families.append(self._family(now, names, is_long=False))
+        return families
+
+    def spatial_interactions(self) -> list[str]:
+        pairs = self.forms.items()
+        return [name for name, forms in pairs if len(forms) > 1 and any(f.spatial for f in forms)]
+
+    def mixed_bases(self) -> list[Family]:
+        """The categories whose lags, in time or space, are measured from different levels."""
+
+        def bases(family: Family) -> set[frozenset[str | None]]:
+            parts = (self.estimands[name].parts for name in family.members)
+            return {frozenset(part.base for part in each) for each in parts}
+
+        return [family for family in self.long_run() if len(bases(family)) > 1]
 
     def doubts(self) -> list[Doubt]:
         return [*self._hidden_in_terms(), *self._made_by_hand()]
@@ -61,32 +101,37 @@ class LagStructure:
     def _forms(self, term: Term) -> list[Form]:
         return [form_of(variable, self._problem.learned) for variable in term.variables]
 
-    def _suffixes(self, name: str) -> list[str]:
-        """What follows each variable's label in a column's name, such as `[T.b]`."""
-        labels = [variable.label for variable in self._problem.terms[name].variables]
-        suffixes, rest = [], name[len(labels[0]) :]
-        for label in labels[1:]:
-            suffix, _, rest = rest.partition(f":{label}")
-            suffixes.append(suffix)
-        return [*suffixes, rest]
+    @cached_property
+    def _relatives(self) -> list[list[str]]:
+        """The terms of each variable but the outcome: its lags, differences and spatial lags."""
+        groups: dict[Estimand, list[str]] = {}
+        for name in self.forms:
+            if name not in self.outcome_lags and name not in self.feedback:
+                family = self.estimands[name].without_neighbours().family()
+                groups.setdefault(family, []).append(name)
+        return list(groups.values())
 
-    def _family(self, name: str) -> object:
-        forms = self.forms[name]
-        first, several = min(form.lag for form in forms), len(forms) > 1
-        return frozenset(
-            (form.series, form.lag - first, form.differences * several, suffix)
-            for form, suffix in zip(forms, self._suffixes(name), strict=True)
-        )
+    def _family(self, members: list[str], named_for: list[str], is_long: bool) -> Family:
+        by_order: dict[int, list[str]] = {}
+        for name in members:
+            first, *others = self.forms[name]
+            by_order.setdefault(0 if others else first.spatial, []).append(name)
+        head = min(named_for, key=lambda name: self.forms[name][0].spatial)
+        estimand = self.estimands[head].without_neighbours()
+        estimand = estimand.in_the_long_run() if is_long else estimand.family()
+        return Family(self._label(head), estimand, by_order)
 
     def _label(self, name: str) -> str:
-        forms = self.forms[name]
-        alone = sum(self._family(other) == self._family(name) for other in self.forms) == 1
-        if alone and name != self._problem.terms[name].variables[0].label:
+        forms, problem = self.forms[name], self._problem
+        if len(forms) == 1:
+            forms = [replace(forms[0], spatial=0)]
+        is_alone = [name] in self._relatives and forms == self.forms[name]
+        if is_alone and name != problem.terms[name].variables[0].label:
             return name  # an interaction or a dummy, as typed
         first = min(form.lag for form in forms)
         return ":".join(
-            form.at(form.lag - first, form.differences).label + suffix
-            for form, suffix in zip(forms, self._suffixes(name), strict=True)
+            form.at(form.lag - first, form.differences).label + column
+            for form, column in zip(forms, columns_in(name, problem), strict=True)
         )
 
     def _hidden_in_terms(self) -> Iterator[Doubt]:

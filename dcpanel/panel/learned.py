@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from dcpanel.formula.spec import Call, Variable
-from dcpanel.panel.functions import Remembered
+from dcpanel.panel.scope import Remembered
 from dcpanel.panel.weights import Weights
 from dcpanel.storage.kinds import stored
 from dcpanel.storage.plain import is_plain

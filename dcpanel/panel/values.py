@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -48,7 +49,20 @@ class Labels:
         return self.codes >= 0
 
 
-Values = Numbers | Labels
+@dataclass(frozen=True)
+class Shares:
+    """A spatial lag of categories: the neighbours' share in each, once the levels are known."""
+
+    labels: Labels
+    weigh: Callable[[FloatArray], FloatArray]  # applies the operators to one dummy
+    present: BoolArray
+
+    def of(self, codes: IntArray | list[int]) -> FloatArray:
+        """The neighbours' share (N, T) in the levels that have these `codes`."""
+        return self.weigh(np.where(self.labels.present, np.isin(self.labels.codes, codes), np.nan))
+
+
+Values = Numbers | Labels | Shares
 
 
 class Converter:
@@ -102,7 +116,8 @@ class Converter:
         self.notes.warn(
             f"{label} is not finite in {counted(bad.size, 'row')} (first: "
             f"{self.grid.describe(bad[0])}, where it is {values.flat[bad[0]]}). "
-            "It is treated as missing there."
+            "It is treated as missing there.",
+            kind=f"{label} is not finite",
         )
         return np.where(np.isfinite(values), values, np.nan)
 

@@ -23,12 +23,8 @@ if TYPE_CHECKING:
 
     from dcpanel.arrays import FloatArray
 
-_TITLES = {
-    "mean": "Mean Group",
-    "median": "Median",
-    "trimmed": "Trimmed mean",
-    "robust": "Robust mean",
-}
+_AVERAGES = {"mean": "mean", "median": "median", "trimmed": "trimmed mean", "robust": "robust mean"}
+_PER_SD = "per standard deviation"
 
 
 class EntityEstimates(Estimates):
@@ -73,31 +69,35 @@ class EntityEstimates(Estimates):
         tails
             1 gives the one-tailed p-values and stars of the source paper.
         """
-        check_choice("average", average, _TITLES)
+        check_choice("average", average, _AVERAGES)
         check_choice("tails", tails, (1, 2))
         check_between("trim", trim, -1e-12, 0.5)
         exposures = self._varying_exposures()
         # Who dominates depends on the group and the average, so the groups find that anew.
         dominance = exposures.dominance()
         notes = Notes(finding for finding in self._cautions() if finding not in dominance)
-        title = f"{_TITLES[average]} {self._subject}"
+        how, provenance = _AVERAGES[average], self._provenance
         importance: FloatArray = np.ones(len(exposures.counts))
         if weights is not None:
             if average != "mean":
                 raise DcpanelError(f"weights go with average='mean', not {average!r}. Drop one.")
             importance = read_weights(weights, exposures.attributes)
-            title = f"Weighted mean {self._subject}"
+            how = "weighted mean"
+        title = f"{'Mean Group' if how == 'mean' else how.capitalize()} {self._subject}"
         if per_sd:
-            exposures, title = _per_deviation(exposures), f"{title} per standard deviation"
+            exposures, how, title = (
+                _per_deviation(exposures),
+                f"{how} {_PER_SD}",
+                f"{title} {_PER_SD}",
+            )
+            slopes = provenance.estimands_for(exposures.terms).items()
+            provenance = provenance.measuring({n: replace(e, measure=_PER_SD) for n, e in slopes})
         if exposures.two_way:
             notes.add("Standard errors are two-way.")
         if average == "trimmed":
             notes.add(f"For each term, {100 * trim:g}% of the entities are cut from each end.")
         groups = read_groups(by, exposures.attributes, notes)
-        how = ("weighted mean" if weights is not None else _TITLES[average].lower()).removesuffix(
-            " group"
-        )
-        settings = {**self._settings, "Average": how + " per standard deviation" * per_sd}
+        settings = {**self._settings, "Average": how}
         return GroupEstimates(
             exposures,
             groups,
@@ -108,6 +108,7 @@ class EntityEstimates(Estimates):
             notes=notes,
             tails=tails,
             settings=settings,
+            provenance=provenance,
         )
 
     def influence(self) -> pd.DataFrame:

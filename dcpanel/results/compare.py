@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from dcpanel.errors import DcpanelError, warn
+from dcpanel.errors import DcpanelError
 from dcpanel.findings import Finding
-from dcpanel.panel.problem import INTERCEPT
+from dcpanel.panel.estimands import intercept_last, shared_labels
 from dcpanel.report import plots
 from dcpanel.report.cells import Cell, Number
 from dcpanel.report.layouts import side_by_side
 from dcpanel.report.table import Table
-from dcpanel.results.estimates import Estimates, context_of, statistics
+from dcpanel.results.estimates import Estimates, context_of, provenance_of, statistics
 from dcpanel.results.groups import GroupEstimates
-from dcpanel.wording import listing
+from dcpanel.results.provenance import two_horizons
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,6 +26,10 @@ Fits = Mapping[str, Estimates | GroupEstimates]
 
 # What holds for a fit that does not state a setting.
 _UNSTATED = {"Average": "mean", "Preset": "paper", "Jackknife": "none"}
+_FIGURES = (
+    *("N", "NT", "First-stage F", "J, share rejecting", "J", "J, p-value", "CD"),
+    *("R-squared", "RMSE", "R-squared of component"),
+)
 _LEGEND = {
     "First-stage F": "First-stage F is the weakest term's: pooled, or the entities' median.",
     "J, share rejecting": "The share rejecting is that of the entities' own J tests at 5%.",
@@ -39,7 +42,8 @@ def compare(fits: Fits, title: str = "Estimates compared", **options: Any) -> Ta
 
     `fits` is a dict of results from `fit`, `economy_wide`, `long_run` or `mean_group`, whose
     groups each get a column. Below the estimates stand the settings that differ, the tests and
-    the fit. A footnote has the settings that all share.
+    the fit. A footnote has the settings that all share. Coefficients share a row only if they
+    measure the same thing: a long-run effect, or a category with another base level, has its own.
 
     Examples
     --------
@@ -54,11 +58,12 @@ def compare(fits: Fits, title: str = "Estimates compared", **options: Any) -> Ta
     differing = {name: values for name, values in settings.items() if len(set(values)) > 1}
     shared = [f"{name}: {values[0]}." for name, values in settings.items() if name not in differing]
     figures = [{**_sizes(fit), **statistics(fit)} for fit in named.values()]
-    labels = sorted(dict.fromkeys(name for each in figures for name in each), key=_place)
+    labels = [name for name in _FIGURES if any(name in each for each in figures)]
     rows: list[list[Cell]] = [[name, *(each.get(name, "") for each in figures)] for name in labels]
     footer = [*rows[:2], *([name, *values] for name, values in differing.items()), *rows[2:]]
     legend = " ".join([*shared, *(_LEGEND[name] for name in labels if name in _LEGEND)])
-    notes = [*[legend] * bool(legend), *shared_cautions(named)]
+    cautions = shared_cautions(named)
+    notes = [legend, *cautions] if legend else cautions
     table = side_by_side(title, columns, terms, "model", footer=footer, notes=notes)
     return table.styled(**options)
 
@@ -79,8 +84,6 @@ def plot_coefficients(
     'log(EMP)'
     """
     named = _named(fits)
-    if len({tuple(context_of(fit).long_run_terms) for fit in named.values()}) > 1:
-        warn("Some of these coefficients are long-run effects. Plot each fit's long_run().")
     columns, known = _aligned(named)
     params, errors = (
         pd.DataFrame({name: tidy[part] for name, tidy in columns.items()}).reindex(known)
@@ -94,10 +97,7 @@ def shared_cautions(fits: Mapping[str, Estimates]) -> list[Finding]:
     """What a fit warned of still holds beside others. Say it once, with the fits it concerns."""
     concerned: dict[Finding, list[str]] = {}
     for name, fit in fits.items():
-        context = context_of(fit)
-        terms = context.long_run_terms
-        long_run = [Finding(f"The coefficients on {listing(terms)} are long-run effects.")]
-        for note in (*context.cautions, *long_run * bool(terms)):
+        for note in (*context_of(fit).cautions, *two_horizons(provenance_of(fit).estimands)):
             concerned.setdefault(note, []).append(name)
     return [
         replace(note, fact=f"{', '.join(names)}: {note.fact}")
@@ -129,27 +129,13 @@ def _named(fits: Fits) -> dict[str, Estimates]:
 
 
 def _aligned(fits: Mapping[str, Estimates]) -> tuple[dict[str, pd.DataFrame], list[str]]:
-    """Each fit's tidy frame, with every term spelled as in the first fit that has it."""
-    spellings: dict[tuple[str, ...], str] = {}
-    columns = {}
-    for name, fit in fits.items():
-        tidy = fit.tidy()
-        renamed = tidy.rename(index=lambda term: spellings.setdefault(_factors(term), term))
-        columns[name] = renamed if renamed.index.is_unique else tidy
-    terms = dict.fromkeys(term for tidy in columns.values() for term in tidy.index)
-    return columns, sorted(terms, key=lambda term: term == INTERCEPT)
-
-
-def _factors(term: str) -> tuple[str, ...]:
-    """The same for `x:w` and `w:x`, and for `L1.x` and `L.x`."""
-    pieces, depth = [""], 0
-    for character in re.sub(r"(?<![\w`])([LFD])1\.", r"\1.", term):
-        depth += (character in "([{") - (character in ")]}")
-        if character == ":" and depth == 0:
-            pieces.append("")
-        else:
-            pieces[-1] += character
-    return tuple(sorted(pieces))
+    """Each fit's tidy frame, with one label for one quantity, and all those labels."""
+    labels = shared_labels([provenance_of(fit).estimands for fit in fits.values()])
+    columns = {
+        name: fit.tidy().rename(index=own)
+        for (name, fit), own in zip(fits.items(), labels, strict=True)
+    }
+    return columns, intercept_last(labels)
 
 
 def _settings(fits: list[Estimates]) -> dict[str, list[str]]:
@@ -169,8 +155,3 @@ def _sizes(fit: Estimates) -> dict[str, Cell]:
         label: Number(getattr(fit, size), "count") if hasattr(fit, size) else ""
         for label, size in (("N", "n_entities"), ("NT", "nobs"))
     }
-
-
-def _place(label: str) -> int:
-    order = ("N", "First", "J", "CD", "R")
-    return next(k for k, start in enumerate(order) if label.startswith(start))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import special
 from dcpanel.engine import diagnostics
 from dcpanel.engine.instruments import Defactoring
 from dcpanel.errors import DcpanelError
+from dcpanel.findings import Finding
 from dcpanel.panel.problem import Problem
 from dcpanel.results.dynamics import Dynamics
 from dcpanel.results.exposures import Exposures
@@ -22,8 +24,8 @@ CD_BIAS = (
     "Removing factors or time effects pushes CD below zero even when the errors are "
     "independent. Only a large positive value is evidence of dependence."
 )
-_POOLED = "Pooled slopes are not estimated entity by entity. Refit with estimator='mg'."
-_NO_INSTRUMENTS = "The model is estimated by least squares, with no instruments."
+_POOLED = Finding("Pooled slopes are not estimated entity by entity.", "Refit with estimator='mg'.")
+_NO_INSTRUMENTS = Finding("The model is estimated by least squares, with no instruments.")
 
 
 def slope_test(problem: Problem, defactoring: Defactoring, terms: Any) -> HypothesisTest:
@@ -45,8 +47,10 @@ def first_stage(solution: Solution) -> EntityTests:
     name = "First-stage strength (conditional F)"
     null = "the instruments do not identify the term, given the other regressors"
     terms = problem.instrumented
-    if reason := _why_not(solution) or (None if terms else "No regressor is instrumented."):
-        return _unavailable(problem, name, null, reason)
+    if obstacle := _why_not(solution):
+        return _unavailable(problem, name, null, obstacle)
+    if not terms:
+        return _unavailable(problem, name, null, Finding("No regressor is instrumented."))
     positions = [problem.names.index(term) for term in terms]
     stat, df, spare = diagnostics.conditional_f(problem.design, defactoring, positions)
     stats, dfs, pvals = (
@@ -70,9 +74,10 @@ def first_stage(solution: Solution) -> EntityTests:
 def overid_test(solution: Solution) -> EntityTests:
     problem, defactoring, resids = solution.problem, solution.defactoring, solution.resids
     name, null = "Overidentification (robust score test)", "the entity's instruments are valid"
-    exact = problem.design.n_instruments == len(problem.terms)
-    if reason := _why_not(solution) or ("The model is exactly identified." if exact else None):
-        return _unavailable(problem, name, null, reason)
+    if obstacle := _why_not(solution):
+        return _unavailable(problem, name, null, obstacle)
+    if problem.design.n_instruments == len(problem.terms):
+        return _unavailable(problem, name, null, Finding("The model is exactly identified."))
     stat, df = diagnostics.overidentification(problem.design, defactoring, resids)
     stat = np.where((df > 0) & np.isfinite(resids).all(axis=1), stat, np.nan)
     stats, dfs, pvals = (
@@ -94,10 +99,10 @@ def stability(problem: Problem, exposures: Exposures) -> EntityTests:
     try:
         dynamics = Dynamics(problem)
     except DcpanelError as error:
-        return _unavailable(problem, name, null, str(error))
+        return _unavailable(problem, name, null, Finding(str(error)))
     if dynamics.feedback or not dynamics.lags:
-        spatial = "With spatial feedback it is the whole panel's. See .check()."
-        static = "No lag of the outcome is among the regressors."
+        spatial = Finding("With spatial feedback it is the whole panel's.", "See .check().")
+        static = Finding("No lag of the outcome is among the regressors.")
         return _unavailable(problem, name, null, spatial if dynamics.feedback else static)
     used, loadings = [exposures.terms.index(lag) for lag in dynamics.lags], dynamics.on_lags[:, 1:]
     modulus, std_error = diagnostics.largest_roots(
@@ -119,16 +124,17 @@ def stability(problem: Problem, exposures: Exposures) -> EntityTests:
     return EntityTests(name, null, stats, None, pvals, frame, reason, moduli)
 
 
-def _why_not(solution: Solution) -> str | None:
+def _why_not(solution: Solution) -> Finding | None:
     if solution.common:
         return _POOLED
     return None if solution.problem.formula.instruments else _NO_INSTRUMENTS
 
 
-def _unavailable(problem: Problem, name: str, null: str, reason: str) -> EntityTests:
+def _unavailable(problem: Problem, name: str, null: str, obstacle: Finding) -> EntityTests:
     nothing = pd.Series(np.nan, problem.grid.entities)
     overview = pd.DataFrame({"entities": 0}, ["All"])
-    return EntityTests(name, null, nothing, nothing, nothing, overview, f"Not available. {reason}")
+    finding = replace(obstacle, fact=f"Not available. {obstacle.fact}")
+    return EntityTests(name, null, nothing, nothing, nothing, overview, str(finding), None, finding)
 
 
 def _gaps(missing: pd.Series, cause: str) -> str | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,17 +11,24 @@ import pandas as pd
 from numpy.polynomial import polynomial
 
 from dcpanel.arrays import FloatArray
-from dcpanel.engine.spatial import eigenvalues
+from dcpanel.engine import spatial
 from dcpanel.errors import DcpanelError
 from dcpanel.findings import Notes
+from dcpanel.panel.estimands import Estimand
 from dcpanel.panel.forms import Form
-from dcpanel.panel.lags import LagStructure
+from dcpanel.panel.lags import Family, LagStructure
 from dcpanel.panel.problem import Problem
+from dcpanel.wording import listing
 
 _OPERATORS = "Write lags and differences with operators on the whole term: L.y, D.log(x)."
 
-# From coefficients by name, in a Series or a frame with a row per entity, to an effect.
-Effect = Callable[[Any], Any]
+
+@dataclass(frozen=True)
+class Effect:
+    """A function of the coefficients, in a Series or a frame with a row per entity."""
+
+    estimand: Estimand
+    at: Callable[[Any], Any]
 
 
 class Dynamics:
@@ -29,7 +37,9 @@ class Dynamics:
     With `D.y ~ L.y + LD.y` they are those of y, the least differenced form.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, long_run_terms: Collection[str] = ()) -> None:
+        """The coefficients on `long_run_terms` are long-run effects already, as in PMG."""
+        self._long_run_terms = long_run_terms
         self.structure = structure = LagStructure(problem)
         self.weights, self._doubts = problem.learned.weights, structure.doubts()
         for doubt in (doubt for doubt in self._doubts if doubt.of_outcome):
@@ -71,27 +81,53 @@ class Dynamics:
     def largest_root(self, params: pd.Series, *, over_time: bool = True) -> float:
         """The largest modulus among the roots at `params`; 1 or more if they are not stable."""
         own, near = self.own(params.fillna(0)), self.neighbours(params.fillna(0))
-        spectrum = (
-            eigenvalues(self.weights.matrix) if self.weights and self.feedback else np.zeros(1)
-        )
-        at_once = float((near[0] * spectrum).real.max())
-        if at_once >= 1 or not over_time:
-            return at_once
-        roots = (np.abs(np.roots(own - value * near)).max(initial=0) for value in spectrum)
-        return float(max(at_once, *roots))
+        if not over_time:
+            own, near = own[:1], near[:1]
+        if self.weights and self.feedback:
+            return spatial.largest_root(self.weights.matrix, own, near)
+        return float(np.abs(np.roots(own)).max(initial=0))
 
     def report(self, notes: Notes) -> None:
+        """Refuse, or warn of, whatever keeps the terms from adding up to variables' effects."""
+        for family in self.structure.mixed_bases():
+            raise DcpanelError(
+                f"{listing(family.members)} are measured from different base levels, so they do "
+                'not add up. Give them one base that all have, as in C(g, contr.treatment("b")).'
+            )
         for doubt in self._doubts:
             notes.warn(f"{doubt.fact}, so its effect is not that of one variable.", _OPERATORS)
 
-    def long_run(self, given: Collection[str] = ()) -> dict[str, Effect]:
-        """Each variable's long-run effect. The terms in `given` have theirs as coefficients."""
+    def weighted_sum(self, params: Any, family: Family, weights: FloatArray) -> Any:
+        """The sum of a family's one-period coefficients, with `weights` (..., spatial order)."""
+        total = 0.0
+        for order, names in family.by_order.items():
+            for name in names:
+                is_long_run = name in self._long_run_terms
+                speed = self.own(params).sum(axis=-1) if is_long_run else 1.0
+                total = total + params[name] * speed * weights[..., order]
+        return total
 
-        def effect(members: list[str]) -> Effect:
-            if members[0] in given:
-                return lambda b: sum(b[name] for name in members)
-            return lambda b: sum(b[name] for name in members) / self.own(b).sum(axis=-1)
+    def long_run(self, entities: pd.Index | None = None) -> dict[str, Effect]:
+        """Without feedback, the effect of a lasting rise in each variable in every entity.
 
-        if not (families := self.structure.families()):
+        It is the mean over all entities, or else that in each of `entities`.
+        """
+        if not (families := self.structure.long_run()):
             raise DcpanelError("There is no regressor but the outcome's lags. Add one.")
-        return {label: effect(members) for label, members in families.items()}
+        rises: FloatArray = np.ones(1)  # in x, W.x and so on
+        if order := max(max(family.by_order) for family in families):
+            assert self.weights is not None
+            rises = spatial.row_sums(self.weights.matrix, order)
+            if entities is None:
+                rises = rises.mean(axis=0)
+            else:
+                rises = rises[self.weights.entities.get_indexer(entities)]
+
+        def effect(family: Family) -> Effect:
+            is_pooled = any(name in self._long_run_terms for name in family.members)
+            return Effect(
+                replace(family.estimand, is_pooled=is_pooled),
+                lambda b: self.weighted_sum(b, family, rises) / self.own(b).sum(axis=-1),
+            )
+
+        return {family.label: effect(family) for family in families}

@@ -13,7 +13,8 @@ from dcpanel.findings import Finding, Notes
 from dcpanel.results.averaging import EntityEstimates
 from dcpanel.results.dynamics import Dynamics, Effect
 from dcpanel.results.exposures import Exposures
-from dcpanel.results.impacts import impact_functions
+from dcpanel.results.impacts import total_long_run
+from dcpanel.results.provenance import Provenance
 from dcpanel.results.solution import Solution
 from dcpanel.storage.kinds import stored
 from dcpanel.wording import counted, listing
@@ -26,11 +27,21 @@ class EntityLongRun(EntityEstimates):
     _subject = "long-run effects"
 
     def __init__(
-        self, exposures: Exposures, findings: Iterable[Finding], settings: Mapping[str, str]
+        self,
+        exposures: Exposures,
+        findings: Iterable[Finding],
+        settings: Mapping[str, str],
+        provenance: Provenance,
     ) -> None:
         title = "Mean of the entities' long-run effects"
         super().__init__(
-            exposures.terms, *exposures.mean(), title, findings, exposures.frequencies, settings
+            exposures.terms,
+            *exposures.mean(),
+            title,
+            findings,
+            exposures.frequencies,
+            settings,
+            provenance,
         )
         self._exposures = exposures
         self.nobs, self.n_entities = int(exposures.counts.sum()), len(exposures.counts)
@@ -39,26 +50,18 @@ class EntityLongRun(EntityEstimates):
         return [*super()._cautions(), *self._exposures.dominance()]
 
 
-def long_run_functions(solution: Solution, params: pd.Series, notes: Notes) -> dict[str, Effect]:
-    dynamics = Dynamics(solution.problem)
-    dynamics.report(notes)
+def long_run_effects(solution: Solution, params: pd.Series, notes: Notes) -> dict[str, Effect]:
+    dynamics = Dynamics(solution.problem, solution.long_run)
+    _report(dynamics, notes)
     if dynamics.feedback:
-        notes.add(
-            "These are total impacts, with the feedback between neighbours.", "See .impacts()."
-        )
-        impacts = impact_functions(dynamics, params, "long").items()
-        return {
-            name.removeprefix("total: "): f for name, f in impacts if name.startswith("total: ")
-        }
-    if not dynamics.lags:
-        notes.caution("No lag of the outcome is a regressor, so these are sums of coefficients.")
-    elif dynamics.largest_root(params) >= 1:
+        return total_long_run(dynamics, params)
+    if dynamics.lags and dynamics.largest_root(params) >= 1:
         notes.warn("The average dynamics are not stable, so there is no long run.")
-    return dynamics.long_run(solution.long_run)
+    return dynamics.long_run()
 
 
 def long_run_by_entity(
-    solution: Solution, notes: Notes, settings: Mapping[str, str]
+    solution: Solution, notes: Notes, settings: Mapping[str, str], provenance: Provenance
 ) -> EntityLongRun:
     dynamics, exposures = Dynamics(solution.problem), solution.exposures
     if solution.common or dynamics.feedback:
@@ -66,20 +69,20 @@ def long_run_by_entity(
             "feeds back between entities" if dynamics.feedback else "is the same for all entities"
         )
         raise DcpanelError(f"In this model the long run {cause}. Drop by_entity=True.")
-    dynamics.report(notes)
-    functions, params = dynamics.long_run(), exposures.frame(exposures.averaged)
-    if not dynamics.lags:
-        notes.caution("No lag of the outcome is a regressor, so these are sums of coefficients.")
+    _report(dynamics, notes)
+    params = exposures.frame(exposures.averaged)
+    effects = dynamics.long_run(params.index)
     roots = [np.abs(np.roots(own)).max(initial=0) for own in dynamics.own(params.fillna(0))]
     if len(unstable := params.index[np.array(roots) >= 1]):
         notes.warn(
             f"The dynamics of {counted(len(unstable), 'entity')} are not stable "
-            f"({listing(unstable)}), so their ratios are no long run. They count all the same.",
+            f"({listing(unstable)}), so they have no long run. The mean still includes the "
+            "ratios of their coefficients.",
             'See mean_group(average="robust").',
         )
 
     def at(coefficients: pd.DataFrame) -> np.ndarray:
-        return np.column_stack([function(coefficients) for function in functions.values()])
+        return np.column_stack([effect.at(coefficients) for effect in effects.values()])
 
     values, steps = at(params), 1e-6 * params.abs().replace(0, 1)
     moves = (steps * (params.columns == name) for name in params.columns)
@@ -89,13 +92,30 @@ def long_run_by_entity(
         for m in moves
     ]
     gradient = np.stack(slopes, axis=2)  # (N, effects, K)
-    effects = replace(
+    by_entity = replace(
         exposures,
-        terms=list(functions),
+        terms=list(effects),
         params=at(exposures.frame(exposures.params)),
         averaged=values,
         cov=gradient @ np.nan_to_num(exposures.cov) @ gradient.swapaxes(1, 2),
         scores=gradient @ np.nan_to_num(exposures.scores),
         deviations=np.full(values.shape, np.nan),
     )
-    return EntityLongRun(effects, notes, settings)
+    estimands = {name: effect.estimand for name, effect in effects.items()}
+    return EntityLongRun(by_entity, notes, settings, provenance.measuring(estimands))
+
+
+def _report(dynamics: Dynamics, notes: Notes) -> None:
+    dynamics.report(notes)
+    structure = dynamics.structure
+    if dynamics.feedback or any(max(family.by_order) for family in structure.long_run()):
+        notes.add(
+            "These are total impacts: each variable rises in an entity and in its neighbours.",
+            "See .impacts().",
+        )
+    if dynamics.feedback:
+        return
+    if apart := structure.spatial_interactions():
+        notes.warn(f"The other effects leave out what passes through {listing(apart)}.")
+    if not dynamics.lags:
+        notes.caution("No lag of the outcome is a regressor, so these are sums of coefficients.")

@@ -15,6 +15,7 @@ from dcpanel.findings import Finding
 from dcpanel.panel.problem import Problem
 from dcpanel.results.estimates import Estimates
 from dcpanel.results.exposures import Exposures
+from dcpanel.results.provenance import Provenance
 from dcpanel.storage.kinds import stored
 from dcpanel.wording import show
 
@@ -45,6 +46,7 @@ class EntityResults(Estimates):
         position: int,
         fuller: bool,
         jackknifed: bool,
+        provenance: Provenance,
     ) -> None:
         self._problem, self._defactoring, self._position = problem, defactoring, position
         self._fuller, self._jackknifed = fuller, jackknifed
@@ -54,7 +56,8 @@ class EntityResults(Estimates):
             Finding(f"{self.nobs:,} periods. Standard errors are robust to heteroskedasticity.")
         ]
         params, cov = exposures.params[position], exposures.cov[position]
-        super().__init__(exposures.terms, params, cov, title, notes)
+        own = provenance.among(np.arange(len(exposures.counts)) == position)
+        super().__init__(exposures.terms, params, cov, title, notes, provenance=own)
 
     def to_linearmodels(self) -> OLSResults:
         """The demeaned, defactored regression as a linearmodels `IV2SLS` result.

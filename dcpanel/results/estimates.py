@@ -17,11 +17,13 @@ from dcpanel.engine.linalg import reciprocal
 from dcpanel.engine.two_way import joint_inflation
 from dcpanel.errors import DcpanelError
 from dcpanel.findings import Finding
+from dcpanel.panel.estimands import Estimand
 from dcpanel.report.cells import Cell
 from dcpanel.report.layouts import coefficient_table
 from dcpanel.report.table import Table
 from dcpanel.results.base import Result
 from dcpanel.results.hypothesis import HypothesisTest
+from dcpanel.results.provenance import Provenance
 from dcpanel.results.restrictions import read_restrictions
 from dcpanel.storage.kinds import stored
 from dcpanel.validation import check_between
@@ -35,7 +37,6 @@ class Context:
     cautions: list[Finding]
     varying: list[str] = field(default_factory=list)  # the terms that `mean_group` can average
     tests: list[str] = field(default_factory=list)
-    long_run_terms: list[str] = field(default_factory=list)  # that are estimated as such
     settings: dict[str, str] = field(default_factory=dict)  # outcome, estimator and the like
 
 
@@ -56,6 +57,7 @@ class Estimates(Result):
     nobs: int
     n_entities: int
     _settings: Mapping[str, str] = MappingProxyType({})  # pickles of format 1 have none
+    _provenance: Provenance = Provenance()
 
     def __init__(
         self,
@@ -66,15 +68,18 @@ class Estimates(Result):
         findings: Iterable[Finding] = (),
         frequencies: int = 0,
         settings: Mapping[str, str] | None = None,
+        provenance: Provenance | None = None,
     ) -> None:
         index = term_index(names)
-        self.params = pd.Series(params, index=index, name="estimate", dtype=float)
-        self.cov = pd.DataFrame(cov, index=index, columns=index)
+        self.params = pd.Series(params, index=index, name="estimate", dtype=float, copy=True)
+        self.cov = pd.DataFrame(cov, index=index, columns=index, copy=True)
         self._set_findings(findings)
         self._frequencies = frequencies  # that a two-way covariance rests on; else 0
         self._title = title
         if settings:
             self._settings = dict(settings)
+        if provenance is not None:
+            self._provenance = provenance
 
     @property
     def std_errors(self) -> pd.Series:
@@ -141,9 +146,13 @@ class Estimates(Result):
         """Estimate linear `combinations`, such as `"VLT - ILQ"`, with their standard errors."""
         names, weights, constants = read_restrictions(combinations, list(self.params.index))
         values, cov = self._combine(weights)
-        return self._derived(
-            names, values - constants, cov, "Linear combinations", self._cautions()
-        )
+        horizons = np.array([each.horizon for each in provenance_of(self).estimands.values()])
+        estimands = {}
+        for name, row in zip(names, weights, strict=True):
+            used = set(horizons[row != 0])
+            estimands[name] = Estimand(horizon=used.pop() if len(used) == 1 else None)
+        title = "Linear combinations"
+        return self._derived(names, values - constants, cov, title, self._cautions(), estimands)
 
     def nlcom(self, functions: dict[str, Callable[[pd.Series], float]]) -> Estimates:
         """Estimate smooth functions of `params` by the delta method.
@@ -151,7 +160,7 @@ class Estimates(Result):
         For example `res.nlcom({"ratio": lambda b: b["VLT"] / b["CMKT"]})`.
         """
         title = "Nonlinear combinations (delta method)"
-        return self._delta_method(functions, title, self._cautions())
+        return self._delta_method(functions, title, self._cautions(), {})
 
     @property
     def _two_way(self) -> bool:
@@ -162,6 +171,7 @@ class Estimates(Result):
         functions: dict[str, Callable[[pd.Series], float]],
         title: str,
         findings: Iterable[Finding],
+        estimands: Mapping[str, Estimand],
     ) -> Estimates:
         def at(params: pd.Series) -> FloatArray:
             try:
@@ -178,7 +188,7 @@ class Estimates(Result):
             (at(self.params + s) - at(self.params - s)) / (2 * s.sum()) for s in np.diag(steps)
         ]
         cov = self._combine(np.transpose(slopes))[1]
-        return self._derived(list(functions), values, cov, title, findings)
+        return self._derived(list(functions), values, cov, title, findings, estimands)
 
     def _derived(
         self,
@@ -187,8 +197,12 @@ class Estimates(Result):
         cov: FloatArray,
         title: str,
         findings: Iterable[Finding],
+        estimands: Mapping[str, Estimand],
     ) -> Estimates:
-        return Estimates(names, values, cov, title, findings, self._frequencies, self._settings)
+        provenance = self._provenance.measuring(estimands)
+        return Estimates(
+            names, values, cov, title, findings, self._frequencies, self._settings, provenance
+        )
 
     def _context(self) -> Context:
         return Context(self._cautions(), settings=dict(self._settings))
@@ -227,6 +241,12 @@ def _index(names: tuple[str, ...]) -> pd.Index:
 
 def context_of(estimates: Estimates) -> Context:
     return estimates._context()
+
+
+def provenance_of(estimates: Estimates) -> Provenance:
+    """With an estimand for each coefficient, in their order, and for nothing else."""
+    provenance = estimates._provenance
+    return provenance.measuring(provenance.estimands_for(estimates.params.index))
 
 
 def statistics(estimates: Estimates) -> dict[str, Cell]:

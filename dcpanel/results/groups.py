@@ -23,6 +23,7 @@ from dcpanel.results.base import Result
 from dcpanel.results.estimates import Estimates
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.grouping import ALL, Group
+from dcpanel.results.provenance import Provenance
 from dcpanel.storage.kinds import stored
 from dcpanel.validation import check_names
 from dcpanel.wording import listing
@@ -62,6 +63,7 @@ class GroupEstimates(Result):
         notes: Notes,
         tails: int,
         settings: Mapping[str, str],
+        provenance: Provenance,
     ) -> None:
         self._exposures, self._groups = exposures, {group.label: group for group in groups}
         self._importance, self._how, self._trim = importance, how, trim
@@ -82,7 +84,11 @@ class GroupEstimates(Result):
         self._set_findings([*notes, *self._dominance(counted[ALL])])
         self._estimates = {
             label: self._infer(
-                mean, label, [*inherited, *self._dominance(counted[label])], settings
+                mean,
+                label,
+                [*inherited, *self._dominance(counted[label])],
+                settings,
+                provenance.among(counted[label]),
             )
             for label, mean in self._averages.items()
         }
@@ -185,11 +191,19 @@ class GroupEstimates(Result):
         label: str = "",
         notes: Sequence[Finding] = (),
         settings: Mapping[str, str] | None = None,
+        provenance: Provenance | None = None,
     ) -> Estimates:
         exposures, title = self._exposures, f"{self._title}: {label}"
         cov = mean.cov(exposures.scores)
         return Estimates(
-            exposures.terms, mean.estimate, cov, title, notes, exposures.frequencies, settings
+            exposures.terms,
+            mean.estimate,
+            cov,
+            title,
+            notes,
+            exposures.frequencies,
+            settings,
+            provenance,
         )
 
     def _by_group(self, attribute: str) -> pd.DataFrame:

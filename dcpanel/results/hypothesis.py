@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -65,6 +64,7 @@ class EntityTests(Tabular):
     overview: pd.DataFrame
     reason: str | None = None
     modulus: pd.Series | None = None  # of the largest root, in the test of stability
+    _finding: Finding | None = None  # `reason`, with its remedy apart
 
     def tidy(self) -> pd.DataFrame:
         """`stat`, `df` and `pval`, with one row for each test."""
@@ -74,8 +74,9 @@ class EntityTests(Tabular):
         return pd.DataFrame(parts)
 
     def _table(self) -> Table:
-        fact, remedy = re.split(r"(?= (?:Refit|See) )|$", self.reason or "", maxsplit=1)
-        notes = [f"H0: {self.null}.", Finding(fact, remedy.strip())][: 1 + bool(fact)]
+        notes: list[Finding | str] = [f"H0: {self.null}."]
+        if self.reason:
+            notes.append(self._finding or self.reason)
         return frame_table(self.name, self.overview, notes=notes)
 
 

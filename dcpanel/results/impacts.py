@@ -2,84 +2,91 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from dcpanel.arrays import FloatArray
-from dcpanel.engine.spatial import multipliers
+from dcpanel.engine.spatial import direct_multipliers, total_multipliers
 from dcpanel.errors import DcpanelError
+from dcpanel.panel.lags import Family
 from dcpanel.results.dynamics import Dynamics, Effect
 
 _STEP = 1e-5
-KINDS = ("direct", "indirect", "total")
+
+# From coefficients to what a unit of x, W.x, W2.x and so on adds to an impact.
+Multipliers = Callable[[pd.Series], FloatArray]
 
 
-def impact_functions(dynamics: Dynamics, params: pd.Series, horizon: str) -> dict[str, Effect]:
-    """Functions of coefficients near `params`, named as in `direct: x`."""
-    if dynamics.weights is None:
-        raise DcpanelError(
-            "Impacts are for spatial models. Pass spatial_weights=, or see long_run()."
-        )
-    is_long, weights = horizon == "long", dynamics.weights.matrix
-    if (root := dynamics.largest_root(params, over_time=is_long)) >= 1:
-        raise DcpanelError(
-            f"The process is not stable (its largest root is {root:.3f}), so it has no "
-            f"{horizon}-run impacts. Check that the weights are normalized, or model changes."
-        )
-    reach = slice(None if is_long else 1)
-
-    def own_and_strength(b: pd.Series) -> tuple[float, float]:
-        own = dynamics.own(b)[reach].sum()
-        return own, dynamics.neighbours(b)[reach].sum() / own
-
-    # Each multiplier takes a sparse factorization, and the delta method needs only their slope.
-    at = own_and_strength(params)[1]
-    step = _STEP / abs(weights).sum(axis=1).max()
-    below, level, above = (multipliers(weights, at + k * step) for k in (-1, 0, 1))
-
-    def impacts(b: pd.Series, terms: tuple[list[str], ...]) -> FloatArray:
-        own, strength = own_and_strength(b)
-        through = level + (above - below) / (2 * step) * (strength - at)
-        beta, gamma = (b[names].sum(skipna=False) for names in terms)
-        direct, total = (beta + (beta * strength + gamma) * through) / own
-        return np.array([direct, total - direct, total])
-
-    def one(terms: tuple[list[str], ...], kind: int) -> Effect:
-        return lambda b: impacts(b, terms)[kind]
-
-    variables = _variables(dynamics, is_long)
+def impact_effects(dynamics: Dynamics, params: pd.Series, horizon: str) -> dict[str, Effect]:
+    """Each variable's three impacts, as functions of coefficients near `params`."""
+    process = _Process(dynamics, params, horizon)
+    direct, total = process.multipliers(direct_multipliers), process.multipliers(total_multipliers)
+    kinds: dict[str, Multipliers] = {
+        "direct": direct,
+        "indirect": lambda b: total(b) - direct(b),
+        "total": total,
+    }
     return {
-        f"{kind}: {label}": one(terms, k)
-        for k, kind in enumerate(KINDS)
-        for label, terms in variables.items()
+        f"{kind}: {family.label}": process.effect(family, multipliers, kind)
+        for kind, multipliers in kinds.items()
+        for family in process.families
     }
 
 
-def _variables(dynamics: Dynamics, is_long: bool) -> dict[str, tuple[list[str], ...]]:
-    """For each variable, its own terms and its neighbours' that act over the horizon."""
-    structure = dynamics.structure
-    found: dict[str, tuple[list[str], ...]] = defaultdict(lambda: ([], []))
-    labels: dict[object, str] = {}
-    for label, members in structure.families(least_differenced=is_long).items():
-        first, *others = structure.forms[members[0]]
-        if not is_long:
-            members = [
-                n
-                for n in members
-                if min(f.lag for f in structure.forms[n]) == structure.outcome.lag
-            ]
-        if first.spatial > 1 or (others and any(form.spatial for form in (first, *others))):
+def total_long_run(dynamics: Dynamics, params: pd.Series) -> dict[str, Effect]:
+    process = _Process(dynamics, params, "long")
+    total = process.multipliers(total_multipliers)
+    return {family.label: process.effect(family, total) for family in process.families}
+
+
+class _Process:
+    """A stable spatial model over one horizon."""
+
+    def __init__(self, dynamics: Dynamics, params: pd.Series, horizon: str) -> None:
+        if dynamics.weights is None:
             raise DcpanelError(
-                f"Impacts take W.x, but not {members[0] if members else label}. Drop it."
+                "Impacts are for spatial models. Pass spatial_weights=, or see long_run()."
             )
-        if first.spatial:
-            label = replace(first, spatial=0).at(0, first.differences).label
-        if members:
-            key = label if others or "[" in label else (first.source, first.differences * is_long)
-            found[labels.setdefault(key, label)][first.spatial].extend(members)
-    if not found:
-        raise DcpanelError("No regressor acts over this horizon. Add one.")
-    return found
+        is_long = horizon == "long"
+        if (root := dynamics.largest_root(params, over_time=is_long)) >= 1:
+            raise DcpanelError(
+                f"The process is not stable (its largest root is {root:.3f}), so it has no "
+                f"{horizon}-run impacts. Check that the weights are normalized, or model changes."
+            )
+        self._dynamics, self._params, self._weights = dynamics, params, dynamics.weights.matrix
+        self._lags = slice(None if is_long else 1)
+        structure = dynamics.structure
+        self.families = structure.long_run() if is_long else structure.short_run()
+        if not self.families:
+            raise DcpanelError("No regressor acts over this horizon. Add one.")
+        for term in structure.spatial_interactions():
+            raise DcpanelError(
+                f"Impacts take W.x, but not an interaction with it such as {term}. Drop it, or "
+                "lag the whole product, as in W.I(x * w)."
+            )
+
+    def multipliers(self, compute: Callable[..., FloatArray]) -> Multipliers:
+        """Each value takes a sparse factorization, and the delta method needs only their slope."""
+        order = max(max(family.by_order) for family in self.families)
+        at = self._own_and_strength(self._params)[1]
+        step = _STEP / abs(self._weights).sum(axis=1).max()
+        below, level, above = (compute(self._weights, at + k * step, order) for k in (-1, 0, 1))
+
+        def near_params(b: pd.Series) -> FloatArray:
+            own, strength = self._own_and_strength(b)
+            return (level + (above - below) / (2 * step) * (strength - at)) / own
+
+        return near_params
+
+    def effect(self, family: Family, multipliers: Multipliers, kind: str = "") -> Effect:
+        return Effect(
+            replace(family.estimand, measure=kind),
+            lambda b: self._dynamics.weighted_sum(b, family, np.asarray(multipliers(b))),
+        )
+
+    def _own_and_strength(self, b: pd.Series) -> tuple[float, float]:
+        own = self._dynamics.own(b)[self._lags].sum()
+        return own, self._dynamics.neighbours(b)[self._lags].sum() / own

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+import traceback
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
+from dcpanel.errors import DcpanelError
 from dcpanel.findings import Finding, Notes, caution, serious
+from dcpanel.panel.estimands import Estimand, shared_labels
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.report.cells import Cell, Number
+from dcpanel.results.effects import long_run_effects
 from dcpanel.results.estimates import Estimates
+from dcpanel.results.provenance import other_bases
 from dcpanel.results.solution import Solution
 from dcpanel.storage.kinds import stored
 from dcpanel.wording import listing
@@ -30,22 +34,56 @@ class Refit:
     nobs: int = 0
     findings: list[Finding] = field(default_factory=list)
     error: str | None = None
+    # The rest serves to line refits up, and results of earlier releases lack it.
+    estimands: tuple[Estimand, ...] = ()
+    implied: Refit | None = None  # the long-run effects that follow from `params`
+    raised_at: str = ""  # tells one kind of `error` from another
 
     @classmethod
-    def of(cls, solution: Solution, notes: Iterable[Finding]) -> Refit:
-        problem, findings = solution.problem, serious(notes)
-        if solution.long_run:
-            findings.append(caution(f"Long-run effects stand for {listing(solution.long_run)}."))
-        counts = problem.design.counts
-        params, errors = solution.params.tolist(), solution.std_errors.tolist()
-        return cls(problem.typed_order, params, errors, len(counts), int(counts.sum()), findings)
+    def of(cls, solution: Solution, notes: Iterable[Finding], with_long_run: bool = False) -> Refit:
+        counts = solution.problem.design.counts
+        return cls(
+            terms=solution.problem.typed_order,
+            params=solution.params.tolist(),
+            std_errors=solution.std_errors.tolist(),
+            n_entities=len(counts),
+            nobs=int(counts.sum()),
+            findings=serious(notes),
+            estimands=tuple(solution.estimands.values()),
+            implied=_implied_long_run(solution) if with_long_run else None,
+        )
 
     @classmethod
     def failed(cls, error: Exception) -> Refit:
-        return cls(error=str(error).partition("\n")[0])
+        callers = traceback.extract_tb(error.__traceback__)[-2:]
+        place = " ".join(f"{caller.name}:{caller.lineno}" for caller in callers)
+        return cls(error=str(error).partition("\n")[0], raised_at=place)
 
 
-def all_terms(refits: Iterable[Refit]) -> list[str]:
+def lined_up(refits: Sequence[Refit]) -> tuple[list[Refit], list[Finding]]:
+    """The baseline and its refits with one label for one quantity, and a note on long runs."""
+    estimands = [dict(zip(refit.terms, refit.estimands, strict=True)) for refit in refits]
+    labels = shared_labels(estimands)
+    long_run = {
+        own[name]: estimand
+        for each, own in zip(estimands, labels, strict=True)
+        for name, estimand in each.items()
+        if estimand.is_long_run
+    }
+    lined = []
+    for refit, each, own in zip(refits, estimands, labels, strict=True):
+        findings = [*refit.findings, *other_bases(each, estimands[0])]
+        labelled = replace(refit, terms=list(own.values()), findings=findings, estimands=())
+        lined.append(_with_implied(labelled, long_run))
+    if not long_run:
+        return lined, []
+    fact = f"Long-run effects stand under {listing(long_run)}."
+    if any(len(new.terms) > len(old.terms) for new, old in zip(lined, refits, strict=True)):
+        fact += " A fit that does not estimate them shows those that its coefficients imply."
+    return lined, [caution(fact)]
+
+
+def all_terms(refits: Sequence[Refit]) -> list[str]:
     terms = dict.fromkeys(term for refit in refits for term in refit.terms)
     return sorted(terms, key=lambda term: term == INTERCEPT)
 
@@ -95,7 +133,7 @@ def gathered(labels: Sequence[str], refits: Sequence[Refit], known: Sequence[Fin
         if refit.error:
             # Errors speak of arguments, so a paper's reader gets only that the refit failed.
             finding = caution("The model cannot be estimated.", refit.error)
-            kinds.setdefault(re.sub(r"\d[\d,]*", "", refit.error), []).append((label, finding))
+            kinds.setdefault(refit.raised_at, []).append((label, finding))
     notes, told = Notes(known), set(map(_kind, known))
     for kind, found in kinds.items():
         names, (label, first) = listing(dict.fromkeys(label for label, _ in found), 4), found[0]
@@ -111,8 +149,33 @@ def gathered(labels: Sequence[str], refits: Sequence[Refit], known: Sequence[Fin
 
 def _kind(finding: Finding) -> object:
     """The same for findings that differ only in their figures and lists."""
-    opening = re.sub(r"\d[\d,.]*", "", finding.fact).split()[:2]
-    return finding.term, finding.remedy, *([] if finding.remedy else opening)
+    return finding.term, finding.kind or finding.remedy or finding.fact
+
+
+def _implied_long_run(solution: Solution) -> Refit | None:
+    """None if the model has no long run that can be given without a warning."""
+    fit = Estimates(solution.problem.typed_order, solution.params, solution.cov)
+    try:
+        effects = long_run_effects(solution, fit.params, notes := Notes(quiet=True))
+    except DcpanelError:
+        return None
+    if serious(notes):
+        return None
+    found = fit.nlcom({name: effect.at for name, effect in effects.items()})
+    estimands = tuple(effect.estimand for effect in effects.values())
+    return Refit(list(effects), list(found.params), list(found.std_errors), estimands=estimands)
+
+
+def _with_implied(refit: Refit, wanted: Mapping[str, Estimand]) -> Refit:
+    implied = refit.implied or Refit()
+    terms, params, errors = list(refit.terms), list(refit.params), list(refit.std_errors)
+    for label, estimand in wanted.items():
+        for k, candidate in enumerate(implied.estimands):
+            if label not in terms and candidate == estimand and not estimand.other_bases(candidate):
+                terms.append(label)
+                params.append(implied.params[k])
+                errors.append(implied.std_errors[k])
+    return replace(refit, terms=terms, params=params, std_errors=errors, implied=None)
 
 
 def _estimates(refit: Refit) -> Estimates:

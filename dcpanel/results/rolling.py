@@ -9,6 +9,7 @@ import pandas as pd
 
 from dcpanel.errors import EstimationError
 from dcpanel.findings import Finding
+from dcpanel.panel.windows import Windows
 from dcpanel.report import plots
 from dcpanel.report.cells import Style
 from dcpanel.report.table import Table
@@ -16,7 +17,7 @@ from dcpanel.results import refits
 from dcpanel.results.base import Result
 from dcpanel.results.refits import Refit
 from dcpanel.storage.kinds import stored
-from dcpanel.wording import counted, show
+from dcpanel.wording import counted, listing, show
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,27 +37,28 @@ class Rolling(Result):
     """
 
     def __init__(
-        self,
-        baseline: Refit,
-        ends: pd.Index,
-        windows: list[Refit],
-        window: int,
-        left_over: int,
-        cautions: list[Finding],
+        self, baseline: Refit, windows: Windows, found: list[Refit], cautions: list[Finding]
     ) -> None:
-        if all(refit.error for refit in windows):
+        if all(refit.error for refit in found):
             raise EstimationError(
-                f"No window of {window} periods can be fitted. {windows[0].error}"
+                f"No window of {windows.length} periods can be fitted. {found[0].error}"
             )
-        self._baseline, self._refits, self._window = baseline, windows, window
-        terms = refits.all_terms([baseline, *windows])
-        self.params = refits.wide(windows, "params", ends, terms)
-        self.std_errors = refits.wide(windows, "std_errors", ends, terms)
-        self.nobs = pd.Series([refit.nobs for refit in windows], ends, name="nobs")
-        notes = refits.gathered([show(end) for end in ends], windows, cautions)
+        (baseline, *found), on_horizons = refits.lined_up([baseline, *found])
+        self._baseline, self._refits, self._window = baseline, found, windows.length
+        terms, ends = refits.all_terms([baseline, *found]), windows.ends
+        self.params = refits.wide(found, "params", ends, terms)
+        self.std_errors = refits.wide(found, "std_errors", ends, terms)
+        self.nobs = pd.Series([refit.nobs for refit in found], ends, name="nobs")
+        notes = refits.gathered([show(end) for end in ends], found, [*on_horizons, *cautions])
+        if len(incomplete := windows.incomplete):
+            notes.warn(
+                f"The sample lacks some periods, so there are fewer than {windows.length} in "
+                f"{counted(len(incomplete), 'window')} (ending {listing(incomplete, 3)}).",
+                'To count only the periods that the data have, fit with freq="observed".',
+            )
         notes.add("Only the fit to all periods has been checked.")
-        if left_over:
-            notes.add(f"No window reaches the last {counted(left_over, 'period')}.")
+        if windows.left_over:
+            notes.add(f"No window reaches the last {counted(windows.left_over, 'period')}.")
         self._set_findings(notes)
 
     def tidy(self) -> pd.DataFrame:

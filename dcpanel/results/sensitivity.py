@@ -37,9 +37,9 @@ class Sensitivity(Result):
     def __init__(
         self, baseline: Refit, rows: Sequence[tuple[str, Any, Refit]], cautions: list[Finding]
     ) -> None:
-        self._baseline = baseline
-        self._options, self._values, self._refits = map(list, zip(*rows, strict=True))
-        notes = refits.gathered(self._labels[1:], self._refits, cautions)
+        self._options, self._values, found = map(list, zip(*rows, strict=True))
+        (self._baseline, *self._refits), on_horizons = refits.lined_up([baseline, *found])
+        notes = refits.gathered(self._labels[1:], self._refits, [*on_horizons, *cautions])
         notes.add(
             "Only the baseline has been checked.", "For another row, see update(...).check()."
         )

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,8 @@ from dcpanel.arrays import FloatArray
 from dcpanel.engine.factors import FactorRule, Factors, extract_factors
 from dcpanel.engine.instruments import Defactoring, factor_basis, regressions
 from dcpanel.engine.linalg import project_out
+from dcpanel.panel.estimands import PART_OF_LONG_RUN, Estimand
+from dcpanel.panel.lags import LagStructure
 from dcpanel.panel.problem import Problem
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.hypothesis import HypothesisTest, cd_test
@@ -25,11 +28,20 @@ HANSEN = "Hansen's J", "the overidentifying restrictions are valid"
 class SummaryText:
     """What the summary says about the method, in the estimator's own words."""
 
-    title: str
+    method: str
     errors: str  # the kind of standard error
     settings: dict[str, str] = field(default_factory=dict)  # for the header's left column
     figures: dict[str, str] = field(default_factory=dict)  # and for its right one
     remarks: list[str] = field(default_factory=list)  # below the table
+
+    @classmethod
+    def __from_stored__(cls, **fields: Any) -> SummaryText:
+        if "title" in fields:  # as it was stored before `method`
+            fields["method"] = fields.pop("title").removesuffix(" estimation")
+        return cls(**fields)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(self.__from_stored__(**state)))
 
 
 @stored("stage 1 numbers")
@@ -65,6 +77,22 @@ class Solution:
     def varying(self) -> list[str]:
         """The slopes that each entity has its own of."""
         return [name for name in self.problem.slopes if name not in self.common]
+
+    @cached_property
+    def estimands(self) -> dict[str, Estimand]:
+        """What each of `params` measures."""
+        structure = LagStructure(self.problem)
+        estimands = dict(structure.estimands)
+        if not self.long_run:
+            return estimands
+        whole = [family.members for family in structure.long_run()]
+        for name in self.long_run:
+            if [name] in whole and estimands[name] == estimands[name].without_neighbours():
+                estimands[name] = estimands[name].in_the_long_run()
+            else:  # such as x beside W.x
+                estimands[name] = replace(estimands[name], horizon=PART_OF_LONG_RUN)
+            estimands[name] = replace(estimands[name], is_pooled=True)
+        return estimands
 
     @property
     def std_errors(self) -> pd.Series:

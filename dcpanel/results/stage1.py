@@ -13,22 +13,22 @@ from dcpanel.engine.factors import Factors
 from dcpanel.errors import DataError, DcpanelError, warn
 from dcpanel.findings import Finding, Notes
 from dcpanel.io.frames import as_frame
-from dcpanel.panel.functions import caller_scope
-from dcpanel.panel.lags import LagStructure
 from dcpanel.panel.problem import Problem
+from dcpanel.panel.scope import caller_scope
 from dcpanel.report import plots
 from dcpanel.report.cells import Cell, Number
 from dcpanel.report.layouts import coefficient_table
 from dcpanel.report.table import Table
 from dcpanel.results import diagnostics, effects, summaries
 from dcpanel.results.averaging import EntityEstimates
-from dcpanel.results.dynamics import Dynamics
+from dcpanel.results.dynamics import Dynamics, Effect
 from dcpanel.results.entity import EntityResults
 from dcpanel.results.estimates import Context, Estimates
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.hypothesis import EntityTests, HypothesisTest, cd_test
-from dcpanel.results.impacts import impact_functions
+from dcpanel.results.impacts import impact_effects
 from dcpanel.results.predict import NewData
+from dcpanel.results.provenance import Provenance, RowsUsed
 from dcpanel.results.response import response_shares
 from dcpanel.results.solution import HANSEN, Solution, SummaryText
 from dcpanel.validation import check_choice, check_names
@@ -47,9 +47,8 @@ class PanelResults(EntityEstimates):
         self, solution: Solution, summary_text: SummaryText, findings: Iterable[Finding]
     ) -> None:
         problem, params, cov = solution.problem, solution.params, solution.cov
-        super().__init__(
-            problem.typed_order, params, cov, summary_text.title, findings, solution.frequencies
-        )
+        title = f"{summary_text.method} estimation"
+        super().__init__(problem.typed_order, params, cov, title, findings, solution.frequencies)
         self._solution, self._summary_text = solution, summary_text
         self.formula = problem.formula.text
         self.nobs = int(problem.design.counts.sum())
@@ -126,6 +125,7 @@ class PanelResults(EntityEstimates):
             entities.get_loc(label),
             self._solution.fuller,
             self._solution.jackknifed,
+            self._provenance,
         )
 
     def cd_test(self, *, defactored: bool = False) -> HypothesisTest:
@@ -177,9 +177,11 @@ class PanelResults(EntityEstimates):
         check_choice("by_entity", by_entity, (False, True))
         notes = Notes(self._cautions())
         if by_entity:
-            return effects.long_run_by_entity(self._solution, notes, self._settings)
-        functions = effects.long_run_functions(self._solution, self.params, notes)
-        return self._delta_method(functions, "Long-run effects", notes)
+            return effects.long_run_by_entity(
+                self._solution, notes, self._settings, self._provenance
+            )
+        found = effects.long_run_effects(self._solution, self.params, notes)
+        return self._estimate(found, "Long-run effects", notes)
 
     def impacts(self, horizon: str = "long") -> Estimates:
         """The effects of a unit rise in each variable, with the feedback between neighbours.
@@ -189,10 +191,10 @@ class PanelResults(EntityEstimates):
         the time lags. They are at the average coefficients, with delta-method errors.
         """
         check_choice("horizon", horizon, ("long", "short"))
-        dynamics, notes = Dynamics(self._problem), Notes(self._cautions())
+        dynamics, notes = Dynamics(self._problem, self._solution.long_run), Notes(self._cautions())
         dynamics.report(notes)
-        functions = impact_functions(dynamics, self.params, horizon)
-        return self._delta_method(functions, f"{horizon.capitalize()}-run impacts", notes)
+        found = impact_effects(dynamics, self.params, horizon)
+        return self._estimate(found, f"{horizon.capitalize()}-run impacts", notes)
 
     def predict(self, data: Any = None, *, residuals: bool = False) -> pd.Series:
         """Predict the outcome, without the latent factors, for each row of `data`.
@@ -244,6 +246,15 @@ class PanelResults(EntityEstimates):
     def _settings(self) -> dict[str, str]:  # type: ignore[override]
         return summaries.settings(self._solution, self._summary_text)
 
+    @cached_property
+    def _provenance(self) -> Provenance:  # type: ignore[override]
+        return Provenance(self._solution.estimands, RowsUsed.of(self._problem))
+
+    def _estimate(self, found: dict[str, Effect], title: str, notes: Notes) -> Estimates:
+        functions = {name: effect.at for name, effect in found.items()}
+        estimands = {name: effect.estimand for name, effect in found.items()}
+        return self._delta_method(functions, title, notes, estimands)
+
     @property
     def _problem(self) -> Problem:
         return self._solution.problem
@@ -268,12 +279,11 @@ class PanelResults(EntityEstimates):
 
     def _context(self) -> Context:
         solution = self._solution
-        tests = [repr(solution.cd), *[diagnostics.CD_BIAS] * self._problem.time_effects]
+        tests = [repr(solution.cd)]
+        tests += [diagnostics.CD_BIAS] if self._problem.time_effects else []
         tests += [repr(solution.j_stat)] if solution.j_stat else []
         varying = [name for name in self.params.index if name in solution.varying]
-        families = LagStructure(self._problem).families() if solution.long_run else {}
-        long_run = [name for name, terms in families.items() if terms[0] in solution.long_run]
-        return Context(self._cautions(), varying, tests, long_run, dict(self._settings))
+        return Context(self._cautions(), varying, tests, dict(self._settings))
 
     def _statistics(self) -> dict[str, Cell]:
         fit = {"R-squared": Number(self.rsquared, decimals=3), "RMSE": Number(self.rmse)}
@@ -282,7 +292,7 @@ class PanelResults(EntityEstimates):
     def _table(self, level: float = 0.95) -> Table:
         facts = summaries.header(self._solution, self._summary_text)
         cd = [repr(self._solution.cd)] if self._problem.design.averages else []
-        method = [*self._summary_text.remarks, *cd, *summaries.instrument_lines(self._solution)]
+        method = [*self._summary_text.remarks, *cd, *summaries.model_lines(self._solution)]
         return coefficient_table(
             self._title,
             self._problem.formula.outcome.label,

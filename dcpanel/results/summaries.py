@@ -17,19 +17,15 @@ _LISTED = 40
 
 def settings(solution: Solution, summary_text: SummaryText) -> dict[str, str]:
     """How the fit was made, for a table that sets it beside others."""
-    facts = header(solution, summary_text)
+    facts, in_errors = header(solution, summary_text), solution.fitted_factors
     return {
         "Outcome": solution.problem.formula.outcome.label,
-        "Estimator": summary_text.title.removesuffix(" estimation"),
+        "Estimator": summary_text.method,
         **{name: facts[name] for name in ("Std. errors", "Effects", *summary_text.settings)},
         "Sample": facts["Sample"],
         "Factors": facts["Number of factors"],
         "Instruments": facts["Number of instruments"],
-        **{
-            name.removeprefix("Number of ").capitalize(): facts[name]
-            for name in summary_text.figures
-            if "factor" in name
-        },
+        **({} if in_errors is None else {"Factors in errors": str(in_errors.count)}),
     }
 
 
@@ -74,8 +70,12 @@ def header(solution: Solution, summary_text: SummaryText) -> dict[str, str]:
     }
 
 
-def instrument_lines(solution: Solution) -> Iterator[str]:
+def model_lines(solution: Solution) -> Iterator[str]:
     problem, formula = solution.problem, solution.problem.formula
+    if problem.learned.levels:
+        bases = {name: base for e in solution.estimands.values() for name, base in e.bases.items()}
+        if bases:
+            yield "Measured from: " + "; ".join(f"{name} = {base}" for name, base in bases.items())
     if (weights := problem.learned.weights) is not None:
         sums = np.asarray(weights.matrix.sum(axis=1)).ravel()
         scale = "rows sum to 1" if np.allclose(sums[sums != 0], 1, atol=1e-3) else "rows as given"

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import (
     ECM,
+    error_correcting,
     fit,
     long,
     quietly,
@@ -41,3 +42,64 @@ def test_hausman_by_hand(panel):
     expected = gap**2 / (iv.std_errors**2 - least_squares.std_errors**2)["x"]
     assert dc.hausman(iv, least_squares).stat == pytest.approx(expected)
     assert "Swap" in dc.hausman(least_squares, iv).reason
+
+
+@pytest.fixture(scope="module")
+def fits():
+    return {e: fit(ECM, error_correcting(), estimator=e) for e in ("mg", "pmg", "pooled")}
+
+
+def test_a_long_run_meets_a_long_run_in_every_form(fits):
+    mg, pmg = fits["mg"], fits["pmg"]
+    own, common = mg.long_run(by_entity=True), pmg.long_run()
+    expected = (own.params - common.params)["x"] ** 2 / (own.cov - common.cov).loc["x", "x"]
+    in_levels = mg.update("y ~ L.y + x + L.x")
+    for pair in [(mg, pmg), (mg, common), (own, pmg), (own, common), (in_levels, pmg)]:
+        test = dc.hausman(*pair)
+        assert (test.stat, test.df) == (pytest.approx(expected), 1)
+    assert test.pval > 0.5  # the long run is common by construction
+    assert_allclose(test.tidy().loc["x", ["consistent", "efficient"]], [own.params.x, pmg.params.x])
+    assert f"{own.params.x:.3f}" in str(test)
+    assert "Long-run effects compared" in str(test)
+    against_pooled = dc.hausman(own, fits["pooled"]).tidy().efficient["x"]
+    assert against_pooled == fits["pooled"].long_run().params["x"]
+    with pytest.raises(dc.DcpanelError, match="same horizon"):
+        dc.hausman(mg.mean_group()["All"], pmg)
+
+
+def test_only_what_pmg_pools_is_compared():
+    fits = [fit(ECM + " + D.w", error_correcting(), estimator=e) for e in ("mg", "pmg")]
+    assert dc.hausman(*fits).tidy().index.tolist() == ["x"]
+
+
+def test_different_outcomes_are_refused(panel):
+    own = fit("y ~ x", panel)
+    for formula, data, message in [
+        ("w ~ x", panel, "different outcomes, y and w"),
+        ("D.y ~ x", panel, "different outcomes, y and D.y"),
+        ("y ~ x", panel.assign(y=100 * panel.y), "other values"),
+    ]:
+        with pytest.raises(dc.DcpanelError, match=message):
+            dc.hausman(own, fit(formula, data, estimator="pooled"))
+    renamed = fit("v ~ x", panel.assign(v=panel.y.astype("float32")), estimator="pooled")
+    assert dc.hausman(own, renamed).tidy().index.tolist() == ["x"]
+
+
+def test_different_samples_are_not_passed_over(panel):
+    iv, least_squares = "y ~ x | instruments(w)", "y ~ x"
+    early = fit(iv, panel, estimator="pooled", subset="t <= 20")
+    late = fit(least_squares, panel, estimator="pooled", subset="t > 20")
+    assert early.nobs == late.nobs
+    with pytest.warns(dc.DcpanelWarning, match="needs one sample"):
+        assert "different rows" in dc.hausman(early, late).reason
+    with pytest.warns(dc.DcpanelWarning, match="rows that only the second has"):
+        assert dc.hausman(early, late.update(subset=None)).stat >= 0
+
+
+def test_a_swap_is_advised_only_where_it_works(panel):
+    data = error_correcting(26).query("id < 8")
+    mg, pmg = (fit(ECM, data, estimator=e) for e in ("mg", "pmg"))
+    for pair in ((mg, pmg), (mg, mg)):
+        reason = dc.hausman(*pair).reason
+        assert "not the more precise" in reason
+        assert "Swap" not in reason

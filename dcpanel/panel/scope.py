@@ -1,0 +1,125 @@
+"""The user's own constants and functions, which a formula may name.
+
+A result keeps copies of them, so that later changes in the user's script do not reach it.
+"""
+
+from __future__ import annotations
+
+import pickle
+import re
+import sys
+from collections import ChainMap
+from collections.abc import Iterable, Iterator, Mapping
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from dcpanel.errors import FormulaError
+from dcpanel.formula.spec import Call, ModelFormula, Name, Shifted, Variable
+
+
+class Remembered(dict[str, Any]):
+    """The user's functions and constants that a formula used, kept for `predict` and refits."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A lambda or a module must not stop the estimates from being saved.
+        return Remembered, ({name: value for name, value in self.items() if pickles(value)},)
+
+
+def caller_scope() -> Mapping[str, Any]:
+    """The names visible where the public function that calls this one was called."""
+    frame = sys._getframe(2)
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def frozen(value: Any) -> Any:
+    """A deep copy. That of a script's function has its own copy of the constants that it reads."""
+    if isinstance(value, str | int | float | ModuleType):
+        return value
+    import cloudpickle
+
+    try:
+        return pickle.loads(cloudpickle.dumps(value))
+    except Exception:  # such as an open connection, which cannot be copied
+        return value
+
+
+def pickles(value: object) -> bool:
+    if getattr(value, "__module__", None) == "__main__":
+        return False  # it would pickle, but not load in another script
+    try:
+        pickle.dumps(value)
+    except Exception:
+        return False
+    return True
+
+
+def words_in(texts: Iterable[object]) -> set[str]:
+    """Whatever could be a name in those of `texts` that are text, or lists of it."""
+    words: set[str] = set()
+    for text in texts:
+        if isinstance(text, str):
+            words.update(re.findall(r"\w+", text))
+        elif isinstance(text, list | tuple):
+            words |= words_in(text)
+    return words
+
+
+def scope_of_refit(
+    old: ModelFormula,
+    new: ModelFormula,
+    changes: Mapping[str, Any],
+    remembered: Mapping[str, Any],
+    present: Mapping[str, Any],
+) -> Mapping[str, Any]:
+    """Terms that are kept read their names as they were. Text in `changes` reads them as now."""
+    before, typed = set(_calls(old)), changes.get("formula") or ""
+    retyped = typed.replace(" ", "")
+    kept = {c for c in _calls(new) if c in before and c.label.replace(" ", "") not in retyped}
+    fresh = words_in([typed]) & _names(set(_calls(new)) - kept)
+    fresh |= words_in(changes.get(option) for option in ("factors_from", "cce_averages"))
+    changed = {
+        name: present[name]
+        for name in fresh & set(remembered)
+        if name in present and not _same(remembered[name], present[name])
+    }
+    for name in sorted(set(changed) & _names(kept)):
+        user = next(call for call in _calls(new) if call in kept and name in _names([call]))
+        raise FormulaError(
+            f"{name} has changed since the fit. The new text would read it as it is now, and "
+            f"{user.label} as it was. Write the whole formula, or give the new value another name."
+        )
+    return ChainMap(changed, dict(remembered), present)  # type: ignore[arg-type]
+
+
+def _calls(formula: ModelFormula) -> Iterator[Call]:
+    def within(variable: Variable) -> Iterator[Call]:
+        if isinstance(variable, Shifted):
+            yield from within(variable.operand)
+        elif isinstance(variable, Call):
+            yield variable
+            for part in variable.parts:
+                if isinstance(part, Shifted | Call):
+                    yield from within(part)
+
+    sets = (term for each in formula.instruments for term in (*each.terms, *each.factors_from))
+    for term in (formula.outcome, *formula.regressors, *sets):
+        for variable in term.variables:
+            yield from within(variable)
+
+
+def _names(calls: Iterable[Call]) -> set[str]:
+    parts = (part for call in calls for part in call.parts)
+    return {part.text.partition(".")[0] for part in parts if isinstance(part, Name)}
+
+
+def _same(remembered: Any, present: Any) -> bool:
+    import cloudpickle
+
+    try:
+        if remembered is present or np.array_equal(remembered, present):
+            return True
+        return cloudpickle.dumps(remembered) == cloudpickle.dumps(frozen(present))
+    except Exception:
+        return False
