@@ -83,7 +83,9 @@ def fit(
         Makes `W.x` the neighbours' weighted `x`: a labelled frame or file, an array, a sparse
         matrix or a libpysal object.
     **options
-        AMG only: `common_process` is "regressor" (the default) or "subtract".
+        AMG only: `common_process` is "regressor" (the default) or "subtract". PMG only:
+        `long_run_terms`, such as `"x + w"`, names the terms that share a long run. By default
+        they are the terms in levels outside `market()`.
 
     Returns
     -------

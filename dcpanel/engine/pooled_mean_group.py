@@ -7,8 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcpanel.arrays import FloatArray, IntArray
-from dcpanel.engine.linalg import end_to_end, least_squares_weights, norms, reciprocal
-from dcpanel.errors import EstimationError
+from dcpanel.engine.linalg import (
+    end_to_end,
+    least_squares_weights,
+    norms,
+    orthonormalize,
+    project_out,
+    reciprocal,
+)
 
 _MOST_STEPS = 2000
 _TOLERANCE = 1e-9  # in standard errors
@@ -19,14 +25,16 @@ class LongRun:
     params: FloatArray
     cov: FloatArray  # from the information matrix
     loglik: float
+    weights: FloatArray  # (N,): each entity's share of the information
 
 
-def fit_long_run(change: FloatArray, level: FloatArray, x: FloatArray, counts: IntArray) -> LongRun:
-    """Maximize the likelihood of change = speed_i (level - x'theta) + error.
+def fit_long_run(series: FloatArray, counts: IntArray) -> LongRun | None:
+    """Maximize the likelihood of change = speed_i (level - x'theta) + error; None if that fails.
 
-    `change` and `level` are (N, R) and `x` is (N, K, R), all net of the short-run terms. The
+    `series` (N, K + 2, R) holds the level, x and the change, all net of the short-run terms. The
     likelihood can have several peaks, so the search starts from three consistent guesses.
     """
+    level, x, change = series[:, 0], series[:, 1:-1], series[:, -1]
     stacked = end_to_end(np.concatenate([level[:, None], x], axis=1))
     static = least_squares_weights(stacked[None, 1:])[0] @ stacked[0]
     dynamic = least_squares_weights(stacked[None])[0] @ change.ravel()
@@ -36,13 +44,13 @@ def fit_long_run(change: FloatArray, level: FloatArray, x: FloatArray, counts: I
     ratios = -own[:, 1:] * reciprocal(own[:, :1])
     starts = static, -dynamic[1:] * reciprocal(dynamic[:1]), np.median(ratios, axis=0)
     peaks = [peak for start in starts if (peak := _climb(start, change, level, x, counts))]
-    if not peaks:
-        raise EstimationError(
-            f"Pooled Mean Group did not converge in {_MOST_STEPS:,} steps: the outcome may have no "
-            "long-run relation with the terms in levels, or an entity may fit perfectly. Use "
-            'fewer terms in levels, or estimator="mg".'
-        )
-    return max(peaks, key=lambda peak: round(peak.loglik, 6))
+    return max(peaks, key=lambda peak: round(peak.loglik, 6), default=None)
+
+
+def unexplained_shares(series: FloatArray, lengths: FloatArray) -> FloatArray:
+    """What each entity's own regression leaves of its change, whose full `lengths` are given."""
+    left = project_out(orthonormalize(series[:, :-1]), series[:, -1:])
+    return norms(left)[:, 0] * reciprocal(lengths)
 
 
 def _climb(
@@ -65,8 +73,8 @@ def _climb(
         if (np.abs(step) < _TOLERANCE * norms(to_step)).all():
             net = weighted - (weighted @ direction[..., None]) * direction[:, None]
             root = least_squares_weights(end_to_end(net)[None])[0]
-            return LongRun(
-                params, root @ root.T, float(-counts @ (np.log(2 * np.pi * variance) + 1) / 2)
-            )
+            loglik = float(-counts @ (np.log(2 * np.pi * variance) + 1) / 2)
+            leverage = (root * end_to_end(net)).reshape(len(root), len(net), -1).sum(axis=(0, 2))
+            return LongRun(params, root @ root.T, loglik, leverage / len(root))
         params = params + step
     return None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,17 +13,23 @@ from dcpanel.engine.entity_iv import fit_entities
 from dcpanel.engine.instruments import Defactoring
 from dcpanel.engine.linalg import end_to_end, kept, stack, whiten
 from dcpanel.engine.pooled_cce import reduced
-from dcpanel.engine.pooled_mean_group import fit_long_run
-from dcpanel.errors import DcpanelError
-from dcpanel.estimators.base import Estimator
+from dcpanel.engine.pooled_mean_group import LongRun, fit_long_run, unexplained_shares
+from dcpanel.errors import EstimationError
+from dcpanel.estimators.base import Estimator, option
+from dcpanel.estimators.error_correction import inferred_long_run, lagged_level, stated_long_run
 from dcpanel.estimators.identification import check_identification
 from dcpanel.findings import Notes
+from dcpanel.panel.model_data import ModelData
+from dcpanel.panel.naming import named_terms
 from dcpanel.panel.problem import Problem
 from dcpanel.progress import Progress
-from dcpanel.results.dynamics import Dynamics
 from dcpanel.results.exposures import collect_exposures
 from dcpanel.results.solution import Solution, SummaryText
-from dcpanel.wording import listing
+from dcpanel.wording import listing, show
+
+_EXACT = 1e-9  # of the outcome's change, left unexplained
+_SUSPECTS = 3
+_DOMINANT = 0.9  # of the information about the long run
 
 
 @dataclass(frozen=True)
@@ -36,11 +42,28 @@ class PooledMeanGroup(Estimator):
         "vcov": "Its long-run errors come from a likelihood for independent entities."
     }
 
+    long_run_terms: Any = option(
+        None, "the terms that share a long run; by default the levels", list
+    )
+
+    def lay_out(self, data: ModelData, factors: int) -> Problem:
+        problem = super().lay_out(data, factors)
+        if self.long_run_terms is None:
+            shared = inferred_long_run(problem, data)
+        else:
+            shared = stated_long_run(problem, named_terms(self.long_run_terms, data.evaluator))
+        return replace(problem, long_run=tuple(shared))
+
+    def refit(self, solution: Solution, **options: Any) -> Solution:
+        # In a result of an earlier release, only the solution knows these terms.
+        problem = replace(solution.problem, long_run=tuple(solution.long_run))
+        return super().refit(replace(solution, problem=problem), **options)
+
     def fit(
         self, problem: Problem, defactoring: Defactoring, notes: Notes, progress: Progress
     ) -> Solution:
         design, names = problem.design, problem.names
-        level, shared = _error_correction(problem)
+        level, shared = lagged_level(problem), list(problem.long_run)
         at, long = names.index(level), [names.index(name) for name in shared]
         short = [k for k in range(len(problem.terms)) if k != at and k not in long]
         regressors = _regressors(design)
@@ -57,7 +80,7 @@ class PooledMeanGroup(Estimator):
         pooled = end_to_end(series[:, :-1])[None]
         identified[:, [at, *long]] = kept(whiten(pooled, np.linalg.norm(scale, axis=0)))
         check_identification(problem, identified, notes)
-        fit = fit_long_run(series[:, -1], series[:, 0], series[:, 1:-1], design.counts)
+        fit = _maximize(series, problem, notes)
 
         # Given the long run, the rest is least squares on the distance from it.
         own = regressors[:, [at, *short]]
@@ -111,25 +134,39 @@ class PooledMeanGroup(Estimator):
         return SummaryText("Pooled Mean Group", "likelihood; Mean Group", {}, figures, [remark])
 
 
-def _error_correction(problem: Problem) -> tuple[str, list[str]]:
-    """The outcome's lagged level, and the other terms in levels."""
-    dynamics = Dynamics(problem)
-    structure = dynamics.structure
-    order = structure.outcome.differences
-    levels = [name for name, form in structure.outcome_lags.items() if form.differences < order]
-    shared = [
-        name
-        for name, forms in structure.forms.items()
-        if name not in structure.outcome_lags and not any(form.differences for form in forms)
-    ]
-    if dynamics.feedback:
-        raise DcpanelError('Pooled Mean Group has no spatial feedback. Use estimator="mg".')
-    if len(levels) != 1 or not shared:
-        raise DcpanelError(
-            "Pooled Mean Group needs an error-correction formula: the outcome's change on its "
-            "lagged level, terms in levels, and changes, as in D.y ~ L.y + x + D.x."
+def _maximize(series: FloatArray, problem: Problem, notes: Notes) -> LongRun:
+    """`series` (N, K + 2, R) holds the lagged level, the long-run terms and the change."""
+    entities, counts = problem.grid.entities, problem.design.counts
+    if (fit := fit_long_run(series, counts)) is not None:
+        if len(entities) > 4 and fit.weights.max() > _DOMINANT:
+            name = show(entities[fit.weights.argmax()])
+            notes.warn(
+                f"{name} supplies {fit.weights.max():.0%} of the information about the long run, "
+                "so the common coefficients are in effect its own.",
+                "Check whether its outcome was interpolated, or leave it out with subset.",
+            )
+        return fit
+
+    design = problem.design
+    lengths = np.concatenate([design.center(design.outcome, b).scale for b in design.blocks()])
+    shares = unexplained_shares(series, lengths[:, 0])
+    if len(exact := entities[shares < _EXACT]):
+        raise EstimationError(
+            f"Pooled Mean Group cannot converge, because in {listing(exact, 20)} the outcome's "
+            "change is constant or is fitted exactly, which makes the likelihood infinite. "
+            "Leave that out with subset."
         )
-    return levels[0], shared
+    for suspect in np.argsort(shares)[:_SUSPECTS]:
+        others = np.arange(len(entities)) != suspect
+        if others.any() and fit_long_run(series[others], counts[others]) is not None:
+            raise EstimationError(
+                f"Pooled Mean Group did not converge, but does without {show(entities[suspect])}. "
+                "Check that entity's data, or leave it out with subset."
+            )
+    raise EstimationError(
+        "Pooled Mean Group did not converge: the outcome may have no long-run relation with "
+        f'{listing(problem.long_run)}. Use fewer long-run terms, or estimator="mg".'
+    )
 
 
 def _regressors(design: Design) -> FloatArray:

@@ -33,6 +33,7 @@ class Form:
     reads: frozenset[tuple[str, int]]  # the columns behind `source`, and at which lags
     spatial: int = 0
     hides_neighbours: bool = False  # as in log(W.y)
+    inner_differences: int = 0  # as in winsorize(D.x)
 
     @property
     def series(self) -> str:
@@ -102,7 +103,9 @@ def _form_of_call(call: Call, learned: Learned) -> Form:
     series = re.sub(r"\b_(\d+)_\b", lambda slot: names[int(slot[1])], ast.unparse(tree))
     reads = frozenset(read for form in inputs for read in form.reach)
     spatial = any(form.spatial or form.hides_neighbours for form in inputs)
-    return Form(series, _lagless(call, lag, learned), lag, 0, reads, hides_neighbours=spatial)
+    inner = max((form.differences + form.inner_differences for form in inputs), default=0)
+    base = _lagless(call, lag, learned)
+    return Form(series, base, lag, 0, reads, hides_neighbours=spatial, inner_differences=inner)
 
 
 def _resolve(part: str | Name | Variable, learned: Learned) -> list[str | Variable]:

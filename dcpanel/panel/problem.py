@@ -43,6 +43,7 @@ class Problem:
     learned: Learned
     averaged: dict[str, int] = field(default_factory=dict)  # CCE's variables, and their last lags
     supplied: list[str] = field(default_factory=list)  # market terms that the estimator made
+    long_run: tuple[str, ...] = ()  # the terms whose long run PMG pools
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(

@@ -5,8 +5,11 @@ import pytest
 from helpers import (
     ECM,
     dynamic,
+    error_correcting,
     fit,
 )
+from numpy.testing import assert_allclose
+from scipy import optimize
 
 import dcpanel as dc
 from dcpanel.engine import pooled_mean_group
@@ -16,3 +19,98 @@ def test_pmg_says_when_it_does_not_converge(monkeypatch):
     monkeypatch.setattr(pooled_mean_group, "_MOST_STEPS", 1)
     with pytest.raises(dc.DcpanelError, match="did not converge"):
         fit(ECM, dynamic(np.random.default_rng(0), 10, 40, walk=True), estimator="pmg")
+
+
+def pmg(formula, data, **options):
+    return fit(formula, data, estimator="pmg", **options)
+
+
+def concentrated(data, long_run, short_run):
+    """Where the likelihood peaks, by scipy and one regression per entity."""
+    data = data.assign(dy=data.groupby("id").y.diff(), dx=data.groupby("id").x.diff()).dropna()
+
+    def loss(theta):
+        total = 0.0
+        for _, own in data.groupby("id"):
+            gap = own.y - own.dy - own[long_run] @ theta
+            regressors = np.column_stack([gap, own[short_run], np.ones(len(own))])
+            total += len(own) / 2 * np.log(np.linalg.lstsq(regressors, own.dy, rcond=None)[1][0])
+        return total
+
+    start = np.r_[2.0, np.zeros(len(long_run) - 1)]
+    return optimize.minimize(loss, start, method="Nelder-Mead", options={"xatol": 1e-6}).x
+
+
+def test_each_entity_keeps_its_own_market_trend():
+    data = error_correcting(trend=0.1)
+    res = pmg(ECM + " + market(t)", data)
+    assert res.params["x"] == pytest.approx(concentrated(data, ["x"], ["dx", "t"])[0], abs=1e-4)
+    assert res.entity_params["t"].nunique() == 20
+
+
+def test_the_long_run_can_be_stated(tmp_path):
+    data = error_correcting(trend=0.01)
+    formula = ECM + " + w + market(t)"
+    res = pmg(formula, data, long_run_terms="x + t")
+    assert_allclose(res.params[["x", "t"]], concentrated(data, ["x", "t"], ["dx", "w"]), atol=1e-4)
+    assert res.entity_params.nunique()[["x", "t", "w"]].tolist() == [1, 1, 20]
+    for terms in (["t", "x"], "L1.y + I(x) + t"):
+        assert_allclose(pmg(formula, data, long_run_terms=terms).params, res.params)
+    assert_allclose(dc.load(res.save(tmp_path / "a")).update(data=data).params, res.params)
+    assert res.long_run().params["w"] == pytest.approx(-res.params["w"] / res.params["L.y"])
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [("xx", "no regressor. Did you mean 'x'"), ("L.y", "needs a regressor"), ("LD.y", "short run")],
+)
+def test_a_long_run_that_the_model_cannot_have_is_refused(terms, message):
+    with pytest.raises(dc.DcpanelError, match=message):
+        pmg(ECM + " + LD.y", error_correcting(), long_run_terms=terms)
+
+
+@pytest.mark.parametrize(
+    "change", ["dx", "winsorize(D.x, 0.001)", "I(x - L.x)", "I(100 * dx)", "log(X / L.X)"]
+)
+def test_a_disguised_change_is_not_taken_for_a_level(change):
+    data = error_correcting().assign(dx=lambda d: d.groupby("id").x.diff(), X=lambda d: np.exp(d.x))
+    right, res = pmg(ECM, data), pmg(f"D.y ~ L.y + x + {change}", data)
+    assert res.params["x"] == pytest.approx(right.params["x"], abs=1e-3)
+    assert res.entity_params[change].nunique() == 20
+
+
+def test_a_change_in_a_column_outside_the_model_is_pointed_out():
+    data = error_correcting().assign(dw=lambda d: d.groupby("id").w.diff())
+    with pytest.warns(dc.DcpanelWarning, match="dw is a change in w.*long_run_terms='x'"):
+        pmg(ECM + " + dw", data)
+    right = pmg(ECM + " + D.w", data).params
+    assert_allclose(pmg(ECM + " + dw", data, long_run_terms="x").params, right)
+    assert_allclose(pmg(ECM + " + I(w - L.w)", data).params, right)
+    assert pmg(ECM + " + dw + D.dw", data).entity_params.dw.nunique() == 1
+
+
+def test_growth_rates_can_be_written_with_operators():
+    data = error_correcting()
+    data[["Y", "X"]] = data.groupby("id")[["y", "x"]].cumsum()
+    right = pmg(ECM, data, subset="t >= 1982").params["x"]
+    assert pmg("D2.Y ~ LD.Y + D.X + D2.X", data).long_run().params["D.X"] == pytest.approx(right)
+    with pytest.warns(dc.DcpanelWarning, match=r"long_run_terms='w \+ D.X'"):
+        pmg("D2.Y ~ LD.Y + D.X + D2.X + w", data)
+
+
+@pytest.mark.parametrize(
+    "outcome", [lambda d: 1.1, lambda d: 0.1 * d.t, lambda d: 2 * d.x + 0.9 ** (d.t - 1980)]
+)
+def test_an_entity_that_stops_it_from_converging_is_named(outcome):
+    data = error_correcting().assign(id=lambda d: "unit" + d.id.astype(str))
+    data["y"] = data.y.mask(data.id == "unit3", outcome(data))
+    with pytest.raises(dc.DcpanelError, match="in unit3 the outcome"):
+        pmg(ECM, data)
+    assert pmg(ECM, data, subset="id != 'unit3'").params["x"] == pytest.approx(2, abs=0.1)
+
+
+def test_an_entity_that_decides_the_long_run_is_named():
+    data = error_correcting()
+    data["y"] = data.y.mask(data.id == 3, 2 * data.x + 0.9 ** (data.t - 1980) + 1e-4 * data.w)
+    with pytest.warns(dc.DcpanelWarning, match="3 supplies 100% of the information"):
+        pmg(ECM, data)

@@ -9,6 +9,7 @@ from helpers import (
     long,
     quietly,
 )
+from numpy.testing import assert_allclose
 
 import dcpanel as dc
 
