@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dcpanel.arrays import BoolArray
-from dcpanel.errors import DataError
+from dcpanel.errors import DataError, warn
 from dcpanel.panel.layout import Panel
+from dcpanel.panel.scope import pickles
 from dcpanel.storage.kinds import stored
-from dcpanel.wording import show, suggestion
+from dcpanel.storage.plain import is_plain
+from dcpanel.wording import listing, show, suggestion
 
 
 @stored("entity attributes")
@@ -24,6 +27,7 @@ class Attributes:
     entities: pd.Index
     constant: dict[Hashable, pd.api.extensions.ExtensionArray]
     changing: dict[Hashable, object]
+    unsaved: tuple[str, ...] = ()  # the columns that storing had to leave out
 
     @classmethod
     def of(cls, panel: Panel, cells: BoolArray) -> Attributes:
@@ -59,7 +63,7 @@ class Attributes:
 
     def among(self, members: BoolArray) -> Attributes:
         constant = {name: values[members] for name, values in self.constant.items()}
-        return Attributes(self.entities[members], constant, self.changing)
+        return replace(self, entities=self.entities[members], constant=constant)
 
     def get(self, name: Hashable) -> pd.Series:
         if name in self.changing:
@@ -68,10 +72,34 @@ class Attributes:
                 "cannot group or weight entities. Pass one value per entity instead, such as "
                 f"data.groupby({self.entities.name!r})[{name!r}].last()."
             )
+        if name not in self.constant and str(name) in self.unsaved:
+            raise DataError(
+                f"The values of {name!r} could not be saved with this result. Pass them as a "
+                "Series keyed by entity."
+            )
         if name not in self.constant:
             hint = suggestion(name, self.constant)
             raise DataError(f"The data had no column {name!r} with one value per entity. {hint}")
         return pd.Series(self.constant[name], index=self.entities, name=name)
+
+    def __stored_fields__(self) -> dict[str, Any]:
+        return self._without_unstorable(is_plain)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._without_unstorable(pickles)
+
+    def _without_unstorable(self, can_store: Callable[[object], bool]) -> dict[str, Any]:
+        """A column that the model does not need, such as one of shapes, must not stop saving."""
+        constant = {name: v for name, v in self.constant.items() if can_store((name, v))}
+        changing = {name: v for name, v in self.changing.items() if can_store(name)}
+        lost = [str(name) for name in self.constant if name not in constant]
+        if lost:
+            warn(
+                f"Saved without {listing(lost)}, whose values cannot be stored. The estimates are "
+                "whole. To group by such a column after loading, pass it to mean_group again."
+            )
+        unsaved = (*self.unsaved, *lost)
+        return {**vars(self), "constant": constant, "changing": changing, "unsaved": unsaved}
 
 
 def _comparable(column: pd.Series, rows: np.ndarray) -> np.ndarray:

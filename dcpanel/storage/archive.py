@@ -53,6 +53,13 @@ def read(path: str | os.PathLike[str], expected: type) -> Any:
             raise _foreign(path)
     except DcpanelError:
         raise
+    except MemoryError:
+        raise DataError(
+            f"There is not enough free memory to open {path}, which holds "
+            f"{file.stat().st_size / 1e6:,.0f} MB. Free some, or open it on a larger machine."
+        ) from None
+    except PermissionError as error:
+        raise DataError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from error
     except Exception as error:  # zipfile, json, numpy and pandas each have their own errors
         raise DataError(
             f"{path} is cut short, damaged or unreadable ({type(error).__name__}: {error}). "
@@ -65,6 +72,10 @@ def _decode(archive: zipfile.ZipFile, path: object, size: int) -> Any:
     unpacked = sum(member.file_size for member in archive.infolist())
     if _CONTENTS not in archive.namelist() or unpacked > _MOST_INFLATION * size:
         raise _foreign(path)
+    # zipfile checks a member only once it is read to its end. A damaged header could make numpy
+    # stop early, or ask for any amount of memory.
+    if (damaged := archive.testzip()) is not None:
+        raise zipfile.BadZipFile(f"{damaged} fails its checksum")
     content = json.loads(archive.read(_CONTENTS))
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise _foreign(path)

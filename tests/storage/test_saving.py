@@ -1,14 +1,17 @@
+import contextlib
 import datetime
 import decimal
 import json
+import pathlib
 import pickle
 import re
 import zipfile
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import fit
+from helpers import fit, plain
 from released.compare import assert_as_released, examples, recorded
 
 import dcpanel as dc
@@ -137,3 +140,54 @@ def test_every_results_pickle_has_a_version(name):
     assert examples()[name].__getstate__()["_format"] == 3
     with pytest.raises(dc.DcpanelError, match="later dcpanel"):
         examples()[name].__setstate__({"_format": 4})
+
+
+def test_no_flipped_bit_loads_as_another_result(panel, tmp_path):
+    res = fit("y ~ x", panel).lincom("x")
+    path = res.save(tmp_path / "a.dcp")
+    whole, rng = path.read_bytes(), np.random.default_rng(0)
+    for place in rng.choice(len(whole), 300, replace=False):
+        damaged = bytearray(whole)
+        damaged[place] ^= 1 << rng.integers(8)
+        path.write_bytes(damaged)
+        with contextlib.suppress(dc.DcpanelError):
+            assert dc.load(path).tidy().equals(res.tidy())
+
+
+@pytest.mark.parametrize(("offset", "bit"), [(-2, 2), (52, 2), (55, 4)])
+def test_a_flipped_bit_in_an_arrays_header_is_refused(tmp_path, offset, bit):
+    """In the header's length, and in the shape. numpy then stops before the member's end."""
+    path = fit("y ~ x + w", plain()).save(tmp_path / "a.dcp")
+    raw = bytearray(path.read_bytes())
+    raw[raw.index(b"{'descr': '<f8', 'fortran_order': False, 'shape': (30, 60), }") + offset] ^= bit
+    path.write_bytes(raw)
+    with pytest.raises(dc.DcpanelError, match="damaged"):
+        dc.load(path)
+
+
+def test_a_sound_file_that_does_not_fit_is_not_called_damaged(simulated, tmp_path, monkeypatch):
+    path = simulated.save(tmp_path / "a.dcp")
+    monkeypatch.setattr(archive.np.lib.format, "read_array", mock.Mock(side_effect=MemoryError))
+    with pytest.raises(dc.DcpanelError, match="not enough free memory"):
+        dc.load(path)
+
+
+def test_a_column_that_the_model_does_not_use_does_not_stop_saving(panel, reloaded):
+    panel["source"] = panel.id.map({i: pathlib.Path(f"{i}.csv") for i in range(12)})
+    panel["rule"] = panel.id.map({i: lambda: None for i in range(12)})
+    panel[pathlib.Path("odd name")] = panel.x
+    res = fit("y ~ x", panel)
+    with pytest.warns(dc.DcpanelWarning, match="Saved without source, rule"):
+        again = reloaded(res)
+    assert again.mean_group("g").params.equals(res.mean_group("g").params)
+    with pytest.raises(dc.DcpanelError, match="could not be saved"):
+        again.mean_group("source")
+    assert reloaded(res.mean_group("g")).params.equals(res.mean_group("g").params)
+    with pytest.warns(dc.DcpanelWarning, match="Saved without rule,"):
+        assert pickle.loads(pickle.dumps(res)).params.equals(res.params)
+
+
+def test_a_file_keeps_the_unused_columns_that_the_manual_says(panel, tmp_path):
+    panel = panel.assign(owner=panel.id.map("owner {}".format), diary=panel.t.map("day {}".format))
+    content = fit("y ~ x", panel).save(tmp_path / "a").read_bytes()
+    assert [text in content for text in (b"owner 3", b"diary", b"day 3")] == [True, True, False]
