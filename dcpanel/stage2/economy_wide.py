@@ -49,6 +49,7 @@ def economy_wide(
     forced = options.pop("forced", ())
     selector, notes = make_selector(method, options), Notes()
     problem, resids = solution.problem, solution.with_gaps(solution.resids)
+    _report_lost_mean(problem, resids, notes)
     calendar = problem.grid.calendar
     table, rows = align_proxies(proxies, candidates, time, calendar, problem.periods, notes, scope)
     covered = rows >= 0
@@ -88,6 +89,23 @@ def economy_wide(
     aggregation = "none" if len(table) == covered.sum() else f"{aggregate} within each period"
     return EconomyWideResults(
         chosen, exposures, excluded, aggregation, net_of_market, checks, notes
+    )
+
+
+def _report_lost_mean(problem: Problem, resids: FloatArray, notes: Notes) -> None:
+    """Whatever takes out each period's mean takes out the average exposure with it."""
+    means = np.nan_to_num(resids).sum(axis=0) / problem.design.observed.sum(axis=0)
+    if problem.supplied or (problem.design.outcome.period_effects is not None):
+        cause = "period effects" if problem.time_effects else "common process"
+    elif len(resids) > 1 and np.abs(means).max() < 1e-8 * np.nanmax(np.abs(resids)):
+        cause = "period dummies"
+    else:
+        return
+    notes.warn(
+        f"Stage 1's {cause} took out what all entities share, so the mean exposure is not "
+        "identified and is shown near zero. Only differences between entities or groups are "
+        "estimated, and a proxy that moves all entities alike cannot be found.",
+        f'For the exposures themselves, fit estimator="mg" or "cce" without the {cause}.',
     )
 
 

@@ -3,7 +3,7 @@ import pandas as pd
 import polars
 import pytest
 import statsmodels.api as sm
-from helpers import fit, flat
+from helpers import fit, flat, long
 from numpy.testing import assert_allclose
 
 import dcpanel as dc
@@ -156,3 +156,26 @@ def test_entities_too_short_for_the_proxies_are_listed(panel):
         wide = res.economy_wide(panel.groupby("t")[["m", "w", "z"]].mean(), method="fixed")
     assert list(wide.excluded.index) == [0]
     assert list(wide.mean_group("g").n_entities) == [11, 6, 5]
+
+
+@pytest.mark.parametrize(
+    ("terms", "options", "cause"),
+    [
+        ("x", {"time_effects": True}, "period effects"),
+        ("x", {"time_effects": "demean", "estimator": "pooled"}, "period effects"),
+        ("x", {"estimator": "amg", "common_process": "subtract"}, "common process"),
+        ("x", {"estimator": "amg"}, "common process"),
+        ("x + C(t)", {"estimator": "pooled"}, "period dummies"),
+    ],
+)
+def test_it_says_when_stage_one_took_the_mean_exposure(terms, options, cause):
+    rng = np.random.default_rng(0)
+    (g, h), x = rng.normal(size=(2, 40)), rng.normal(size=(50, 40))
+    data = long(y=x + rng.normal(1, 0.3, (50, 1)) * g + rng.normal(size=(50, 40)), x=x)
+    proxies = pd.DataFrame({"g": g, "h": h}, pd.RangeIndex(40, name="t"))
+    res = fit(f"y ~ {terms}", data, **options)
+    with pytest.warns(dc.DcpanelWarning, match=f"{cause} took out.*not identified"):
+        wide = res.economy_wide(proxies, method="fixed")
+    assert "Only differences" in flat(wide.mean_group().to_markdown())
+    advised = fit("y ~ x", data).economy_wide(proxies, method="fixed")
+    assert advised.params["g"] == pytest.approx(1, abs=0.15)
