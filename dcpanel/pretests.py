@@ -2,22 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dcpanel.arrays import FloatArray
-from dcpanel.engine.unit_root import cadf, null_distribution, trend_terms
-from dcpanel.errors import DataError
-from dcpanel.findings import Notes
+from dcpanel.engine import unit_root
+from dcpanel.engine.diagnostics import moving
 from dcpanel.io.frames import as_frame
-from dcpanel.panel.evaluate import Evaluator
-from dcpanel.panel.layout import Panel
-from dcpanel.panel.naming import named_terms
 from dcpanel.panel.scope import caller_scope
-from dcpanel.panel.values import Numbers
+from dcpanel.panel.variables import Variables, refuse_model_options
 from dcpanel.results import hypothesis
 from dcpanel.results.hypothesis import HypothesisTest
 from dcpanel.validation import check_choice, check_count
@@ -27,12 +22,22 @@ _TRENDS = {"none": 0, "drift": 1, "trend": 2}
 
 
 def cd_test(
-    data: Any, variable: str, *, entity: Hashable | None = None, time: Hashable | None = None
+    data: Any,
+    variable: str,
+    *,
+    entity: Hashable | None = None,
+    time: Hashable | None = None,
+    freq: str | float | None = None,
+    subset: Any = None,
+    spatial_weights: Any = None,
+    **refused: Any,
 ) -> HypothesisTest:
     """Pesaran's test of cross-sectional dependence (CD) in one variable.
 
-    `variable` is a column's name or a term such as `"D.log(y)"`; the other arguments are those
-    of `fit`. A small `pval` says that the entities move together, so a model needs factors.
+    `variable` is a column's name, or an expression such as `"D.log(y)"` or `"ret - RF"`. `data`,
+    `entity`, `time`, `freq`, `subset` and `spatial_weights` are as for `fit`, whose other
+    arguments are refused. A small `pval` says that the entities move together, so a model needs
+    factors. An entity whose value never changes is left out, with a warning.
 
     Examples
     --------
@@ -40,8 +45,20 @@ def cd_test(
     >>> test.pval < 0.01
     True
     """
-    values, _ = _evaluate(data, variable, entity, time, caller_scope())
-    return replace(hypothesis.cd_test(values), null=f"{variable} is uncorrelated across entities")
+    refuse_model_options("cd_test", refused)
+    frame = as_frame(data, "data")
+    source = Variables(frame, entity, time, freq, subset, spatial_weights, caller_scope())
+    tested = source.read(variable)
+    values = np.where(source.chosen, source.values(tested), np.nan)
+    source.report_gaps()
+    moves = moving(values, source.sizes(tested))
+    if len(still := source.grid.entities[source.chosen.any(axis=1) & ~moves]) and moves.sum() > 1:
+        source.notes.warn(
+            f"Left out {counted(len(still), 'entity')} in which {tested.label} is missing or "
+            f"never changes: {listing(still)}."
+        )
+    test = hypothesis.cd_test(values[moves])
+    return replace(test, null=f"{tested.label} is uncorrelated across entities")
 
 
 def cips_test(
@@ -52,14 +69,19 @@ def cips_test(
     time: Hashable | None = None,
     lags: int = 1,
     deterministic: str = "drift",
+    freq: str | float | None = None,
+    subset: Any = None,
+    spatial_weights: Any = None,
+    **refused: Any,
 ) -> HypothesisTest:
     """Pesaran's (2007) panel unit root test (CIPS), which allows for one common factor.
 
     `stat` is the mean of the entities' t ratios, from Dickey-Fuller regressions with `lags`
     lagged changes and the cross-sectional averages. `deterministic` is "none", "drift" or
-    "trend". A small `pval` says that some entities are stationary. It comes from 1,000 draws
-    of the null for this panel's size, with a fixed seed. `variable` and the other arguments
-    are as for `cd_test`.
+    "trend". A short entity's ratio is clipped at Pesaran's limits. A small `pval` says that some
+    entities are stationary. It comes from 1,000 seeded draws of the null for a panel of this
+    shape. `data`, `variable`, `entity`, `time`, `freq`, `subset` and `spatial_weights` are as for
+    `cd_test`, and other arguments are refused.
 
     Examples
     --------
@@ -67,56 +89,45 @@ def cips_test(
     >>> test.pval > 0.1
     True
     """
+    refuse_model_options("cips_test", refused)
     check_count("lags", lags)
     check_choice("deterministic", deterministic, _TRENDS)
-    values, evaluator = _evaluate(data, variable, entity, time, caller_scope())
-    evaluator.check_reach(f"lags={lags}", lags + 1)
-    grid, trends = evaluator.grid, _TRENDS[deterministic]
-    if gaps := grid.calendar.gap_report():
-        evaluator.notes.warn(gaps)
+    frame = as_frame(data, "data")
+    source = Variables(frame, entity, time, freq, subset, spatial_weights, caller_scope())
+    tested, grid, trends = source.read(variable), source.grid, _TRENDS[deterministic]
+    values = source.values(tested)
+    source.evaluator.check_reach(f"lags={lags}", lags + 1)
+    source.report_gaps()
+
     level = grid.shift(values, 1, np.nan)
     changes = [grid.shift(values - level, lag, np.nan) for lag in range(1, lags + 1)]
     series = np.stack([*changes, level, values - level], axis=1)
-    observed = np.isfinite(series.sum(axis=1))
-    needed = trends + 2 * (lags + 2)
+    observed = np.isfinite(series.sum(axis=1)) & source.chosen
+    needed = unit_root.coefficients(lags, trends) + 1
     observed &= observed.sum(axis=1, keepdims=True) >= needed
-    periods = observed.any(axis=0)
+    observed &= moving(np.where(observed, level, np.nan), source.sizes(tested))[:, None]
     ratios = np.full(len(values), np.nan)
-    if periods.any():
-        series = np.where(observed[:, None], series, 0.0)[..., periods]
-        fixed = trend_terms(grid.calendar.ticks[periods].astype(float), trends)
-        ratios = cadf(series, observed[:, periods], fixed)
+    if (periods := observed.any(axis=0)).any():
+        read = observed | grid.shift(observed, -1, False)
+        common = grid.shift(unit_root.chained_mean(np.where(read, values, np.nan)), 1, np.nan)
+        ratios = unit_root.cadf(
+            np.where(observed[:, None], series, 0.0)[..., periods],
+            observed[:, periods],
+            common[periods],
+            unit_root.trend_terms(grid.calendar.ticks[periods].astype(float), trends),
+        )
 
-    test = HypothesisTest(
-        "Pesaran's CIPS", f"{variable} has a unit root in every entity", symbol="t"
-    )
-    used = np.isfinite(ratios)
+    null = f"{tested.label} has a unit root in every entity"
+    test, used = HypothesisTest("Pesaran's CIPS", null, symbol="t"), np.isfinite(ratios)
     if used.sum() < 2:
         return replace(
             test, reason=f"It needs two entities that vary over {needed + lags + 1} periods."
         )
-    if not used.all():
-        evaluator.notes.warn(
-            f"Left out {counted(np.sum(~used), 'entity')} that is constant or has under "
-            f"{needed} usable periods: {listing(grid.entities[~used])}.",
+    if len(left_out := grid.entities[source.chosen.any(axis=1) & ~used]):
+        source.notes.warn(
+            f"Left out {counted(len(left_out), 'entity')} that is constant or has under "
+            f"{needed} usable periods: {listing(left_out)}.",
             "Fewer lags would keep more.",
         )
-    stat, length = float(ratios[used].mean()), round(observed[used].sum() / used.sum())
-    draws = null_distribution(int(used.sum()), length, int(lags), trends)
-    return replace(test, stat=stat, pval=float((1 + np.sum(draws <= stat)) / (1 + len(draws))))
-
-
-def _evaluate(
-    data: Any,
-    variable: str,
-    entity: Hashable | None,
-    time: Hashable | None,
-    scope: Mapping[str, Any],
-) -> tuple[FloatArray, Evaluator]:
-    panel = Panel.of(as_frame(data, "data"), entity, time)
-    evaluator = Evaluator(panel, Notes(), scope)
-    variables = [each for term in named_terms(variable, evaluator) for each in term.variables]
-    values = evaluator.usable(variables[0]) if len(variables) == 1 else None
-    if not isinstance(values, Numbers) or None not in values.columns:
-        raise DataError(f"{variable!r} is not one numeric variable. Test one at a time.")
-    return values.columns[None], evaluator
+    stat, pval = unit_root.cips(ratios[used], observed[used].sum(axis=1), int(lags), trends)
+    return replace(test, stat=stat, pval=pval)

@@ -11,8 +11,12 @@ import pandas as pd
 from dcpanel.errors import DataError, warn
 from dcpanel.io.frames import as_frame
 from dcpanel.panel.layout import column_of, key_column
+from dcpanel.panel.scope import caller_scope
+from dcpanel.panel.variables import Variables, refuse_model_options
 from dcpanel.report.table import frame_table
 from dcpanel.wording import listed
+
+_PLACE = "place within entity"
 
 
 def describe_panel(
@@ -21,11 +25,18 @@ def describe_panel(
     *,
     entity: Hashable | None = None,
     as_table: bool = False,
+    time: Hashable | None = None,
+    freq: str | float | None = None,
+    subset: Any = None,
+    spatial_weights: Any = None,
+    **refused: Any,
 ) -> Any:
     """Mean, `overall`, `within` and `between` standard deviations, range and count by variable.
 
-    `data` and `entity` are as for `fit`, and `variables` are all numeric columns by default.
-    It returns a frame or, with `as_table`, a `Table` for a paper.
+    `variables` are columns, or expressions such as `"D.log(y)"`; by default all numeric columns
+    but the keys. `data`, `entity`, `time`, `freq`, `subset` and `spatial_weights` are as for `fit`,
+    whose other arguments are refused. Only operators need `time`. It returns a frame or, with
+    `as_table`, a `Table` for a paper.
 
     Examples
     --------
@@ -34,33 +45,56 @@ def describe_panel(
     variable
     UNEMP      6.6     2.23    1.84     1.27  2.8  18.0  816
     """
+    refuse_model_options("describe_panel", refused)
     frame = as_frame(data, "data")
     entities = key_column(frame, entity, "entity", 0)
     if entities.hasnans:
         raise DataError(f"{entities.name!r} is missing in some rows. Fill it in, or drop them.")
     if variables is None:
-        variables = [name for name in frame.select_dtypes(["number", "bool"]) if name != entity]
-    rows = {}
-    for name in listed(variables):
-        column = column_of(frame, name)
-        if not pd.api.types.is_numeric_dtype(column):
-            raise DataError(f"{name!r} is not numeric. Convert it, or leave it out.")
-        values = pd.Series(column.to_numpy(float, na_value=np.nan))
-        if np.isinf(values).any():
-            warn(f"{name!r} has infinite values, which are left out.")
-            values = values.where(np.isfinite(values))
-        by_entity = values.groupby(entities.to_numpy())
-        rows[name] = {
-            "mean": values.mean(),
-            "overall": values.std(),
-            "within": (values - by_entity.transform("mean")).std(),
-            "between": by_entity.mean().std(),
-            "min": values.min(),
-            "max": values.max(),
-            "obs": values.count(),
-        }
+        numeric = frame.select_dtypes(["number", "bool"])
+        variables = [name for name in numeric if name not in (entity, time)]
+    names, known = listed(variables), [*frame.columns, *frame.index.names]
+    if subset is None and all(name in known for name in names):
+        columns = {name: _column(frame, name) for name in names}
+    else:
+        has_time = time is not None or (entity is None and frame.index.nlevels == 2)
+        if not has_time:  # any order of an entity's rows will do
+            place = entities.groupby(entities.to_numpy()).cumcount().to_numpy()
+            frame, time = frame.assign(**{_PLACE: place}), _PLACE
+        source = Variables(frame, entity, time, freq, subset, spatial_weights, caller_scope())
+        columns = {}
+        for name in names:
+            values = np.where(source.chosen, source.values(source.read(name)), np.nan)
+            if source.evaluator.uses_calendar and not has_time:
+                raise DataError(f"{name} needs the periods. Name their column with time=.")
+            columns[name] = pd.Series(source.evaluator.panel.gather(values))
+        source.report_gaps()
+    rows = {name: _statistics(values, entities) for name, values in columns.items()}
     described = pd.DataFrame.from_dict(rows, orient="index").rename_axis("variable")
     if not as_table:
         return described
     notes = ["Overall, within and between are standard deviations."]
     return frame_table("Summary statistics", described.rename(index=str), notes=notes)
+
+
+def _column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
+    column = column_of(frame, name)
+    if not pd.api.types.is_numeric_dtype(column):
+        raise DataError(f"{name!r} is not numeric. Convert it, or leave it out.")
+    values = pd.Series(column.to_numpy(float, na_value=np.nan))
+    if np.isinf(values).any():
+        warn(f"{name!r} has infinite values, which are left out.")
+    return values.where(np.isfinite(values))
+
+
+def _statistics(values: pd.Series, entities: pd.Series) -> dict[str, float]:
+    by_entity = values.groupby(entities.to_numpy())
+    return {
+        "mean": values.mean(),
+        "overall": values.std(),
+        "within": (values - by_entity.transform("mean")).std(),
+        "between": by_entity.mean().std(),
+        "min": values.min(),
+        "max": values.max(),
+        "obs": values.count(),
+    }

@@ -84,5 +84,6 @@ def cd_test(resids: FloatArray) -> HypothesisTest:
     name, null = "Pesaran's CD", "the errors are uncorrelated across entities"
     stat = cd_statistic(resids)
     if np.isnan(stat):
-        return HypothesisTest(name, null, reason="No two entities share three periods.")
+        reason = "No two entities share three periods over which both vary."
+        return HypothesisTest(name, null, reason=reason)
     return HypothesisTest(name, null, stat, None, float(2 * special.ndtr(-abs(stat))))

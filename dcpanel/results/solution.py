@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.arrays import FloatArray
+from dcpanel.engine.diagnostics import moving
 from dcpanel.engine.factors import FactorRule, Factors, extract_factors
 from dcpanel.engine.instruments import Defactoring, factor_basis, regressions
 from dcpanel.engine.linalg import project_out
@@ -126,7 +127,13 @@ class Solution:
 
     @cached_property
     def cd(self) -> HypothesisTest:
-        return cd_test(self.unexplained)
+        return self.cd_of(self.unexplained)
+
+    def cd_of(self, resids: FloatArray) -> HypothesisTest:
+        """An entity that the model fits exactly has only rounding for residuals, and stays out."""
+        design = self.problem.design
+        sizes = np.abs(design.outcome.read()[:, 0]).max(axis=1, where=design.observed, initial=0)
+        return cd_test(resids[moving(resids, 100 * sizes)])  # a regression loses a few digits
 
     def dependence(self) -> str | None:
         """A sentence that says so, if the residuals move together."""

@@ -25,7 +25,7 @@ from dcpanel.results.dynamics import Dynamics, Effect
 from dcpanel.results.entity import EntityResults
 from dcpanel.results.estimates import Context, Estimates
 from dcpanel.results.exposures import Exposures
-from dcpanel.results.hypothesis import EntityTests, HypothesisTest, cd_test
+from dcpanel.results.hypothesis import EntityTests, HypothesisTest
 from dcpanel.results.impacts import impact_effects
 from dcpanel.results.predict import NewData
 from dcpanel.results.provenance import Provenance, RowsUsed
@@ -136,7 +136,7 @@ class PanelResults(EntityEstimates):
         if defactored or self._problem.time_effects:
             warn(diagnostics.CD_BIAS)
         if defactored:
-            return cd_test(self._solution.with_gaps(self._solution.defactored))
+            return self._solution.cd_of(self._solution.with_gaps(self._solution.defactored))
         return self._solution.cd
 
     def slope_test(self, terms: str | Sequence[str] | None = None) -> HypothesisTest:

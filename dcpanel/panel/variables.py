@@ -1,0 +1,83 @@
+"""Variables outside a model, read from the data as `fit` would read them."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.arrays import FloatArray
+from dcpanel.errors import DataError, DcpanelError
+from dcpanel.findings import Notes
+from dcpanel.formula.source import Span
+from dcpanel.formula.spec import Shifted, Variable
+from dcpanel.formula.variables import read_expression
+from dcpanel.panel.evaluate import Evaluator
+from dcpanel.panel.layout import Panel
+from dcpanel.panel.naming import column_term
+from dcpanel.panel.subset import chosen_rows
+from dcpanel.panel.values import Numbers
+from dcpanel.panel.weights import read_weights
+
+
+class Variables:
+    """Lags come from all rows, and values outside `subset` are missing."""
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        entity: Hashable | None,
+        time: Hashable | None,
+        freq: Any,
+        subset: Any,
+        spatial_weights: Any,
+        scope: Mapping[str, Any],
+    ) -> None:
+        panel, self.notes = Panel.of(frame, entity, time, freq), Notes()
+        rows = chosen_rows(panel, subset)
+        if rows is not None and not rows.any():
+            raise DataError("subset keeps no row. Loosen its condition.")
+        self.grid = panel.grid
+        self.chosen = panel.exists if rows is None else panel.spread(rows, False)
+        weights = None
+        if spatial_weights is not None:
+            weights = read_weights(spatial_weights, self.grid.entities, self.notes)
+        self.evaluator = Evaluator(panel, self.notes, scope, weights=weights)
+
+    def read(self, given: Any) -> Variable:
+        """`given` is a column's name, or an expression such as `D.log(y)` or `ret - RF`."""
+        items = list(given) if isinstance(given, list) else [given]
+        if len(items) == 1 and items[0] in self.evaluator.panel.names:
+            return column_term(items[0]).variables[0]
+        spatial = self.evaluator.is_spatial
+        found = [v for item in items for v in read_expression(Span.of(str(item), spatial))]
+        if len(found) != 1:
+            raise DataError(f"{given!r} is not one numeric variable. Give one at a time.")
+        return found[0]
+
+    def values(self, variable: Variable) -> FloatArray:
+        """On the whole grid, also outside `chosen`."""
+        values = self.evaluator.usable(variable)
+        if not isinstance(values, Numbers) or None not in values.columns:
+            raise DataError(f"{variable.label!r} is not one numeric variable. Give one at a time.")
+        return values.columns[None]
+
+    def sizes(self, variable: Variable) -> FloatArray:
+        """How large (N,) the numbers were from which each entity's values were computed."""
+        if isinstance(variable, Shifted) and variable.label not in self.evaluator.learned.columns:
+            variable = variable.operand
+        return np.fmax.reduce(np.abs(self.values(variable)), axis=1, initial=0.0)
+
+    def report_gaps(self) -> None:
+        if self.evaluator.uses_calendar and (gaps := self.grid.calendar.gap_report()):
+            self.notes.warn(gaps, "If the step is wrong, set freq.")
+
+
+def refuse_model_options(function: str, options: Mapping[str, Any]) -> None:
+    for name in options:
+        raise DcpanelError(
+            f"{function} has no option {name!r}. Of the arguments of fit, it takes those that "
+            "describe the data: entity, time, freq, subset and spatial_weights."
+        )
