@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -240,6 +241,8 @@ class PanelResults(EntityEstimates):
         sets = zip(self._solution.defactoring.by_set, self._problem.source_names, strict=True)
         spectra = {f"instruments: {listing(names, 3)}": lags[0] for lags, names in sets}
         spectra["residuals"] = self._solution.error_factors
+        if not len(spectra["residuals"].shares):  # a pooled fit that was told to take none
+            spectra["residuals"] = replace(self._solution, fitted_factors=None).error_factors
         return plots.plot_eigenvalues({n: (f.shares, f.count) for n, f in spectra.items()}, ax)
 
     @cached_property

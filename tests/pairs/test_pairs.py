@@ -1,0 +1,282 @@
+"""Every pair of features, and each method of the result, recovers the truth or is refused.
+
+A refusal counts only if it is expected here, with its reason. truth.py has the model.
+"""
+
+import functools
+import inspect
+import itertools
+import pickle
+import re
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import flat, ignoring_warnings
+from numpy.testing import assert_allclose
+from pairs.truth import ESTIMATORS, EXPOSURE, FEATURES, NOISE, RHO, Case
+
+import dcpanel as dc
+from dcpanel.estimators import registry
+from dcpanel.wording import significant
+
+matplotlib.use("Agg")
+from matplotlib import pyplot
+
+pytestmark = ignoring_warnings
+
+# The smallest effect in the model is 0.2, so a term that is lost or misread cannot pass.
+TOLERANCE = 0.02
+
+REFUSED = [
+    ({"time effects"}, {"market"}, "absorbs the market terms"),
+    ({"time effects"}, {"cce", "ccep"}, "remove the averages"),
+    ({"time effects"}, {"amg"}, "takes their place"),
+    ({"two-way"}, {"pmg"}, "independent entities"),
+    ({"two-way"}, {"ccep"}, "Pesaran's"),
+    ({"instruments"}, {"ccep", "amg", "pmg"}, "is least squares"),
+    ({"jackknife"}, {"instruments"}, "is for least squares"),
+    ({"jackknife"}, {"pooled", "ccep", "amg", "pmg"}, "does not apply"),
+    ({"feedback"}, {"pmg"}, "no spatial feedback"),
+]
+
+ALONE = [Case(frozenset({name})) for name in (*ESTIMATORS, *FEATURES)]
+PAIRS = [
+    Case(frozenset(pair))
+    for pair in itertools.combinations([*ESTIMATORS[1:], *FEATURES], 2)
+    if pair[1] in FEATURES
+]
+
+
+def refusal(case):
+    reasons = (why for one, other, why in REFUSED if case.features & one and case.features & other)
+    return next(reasons, None)
+
+
+def close(found, truth, scale=1):
+    if isinstance(truth, pd.Series):
+        found = found[truth.index]
+    assert_allclose(np.asarray(found, float), truth, rtol=0, atol=scale * TOLERANCE)
+
+
+def refused(call, reason):
+    with pytest.raises(dc.DcpanelError, match=reason):
+        call()
+
+
+def common_terms(case):
+    """The slopes that all entities share by construction."""
+    own = {"pooled": [], "ccep": ["m"], "pmg": ["L.y", "D.x", "m"]}.get(case.estimator)
+    return [] if own is None else list(case.params.index.difference(own))
+
+
+# Each method of the result. One that a function below is named for counts as covered.
+
+METHODS = {}
+
+
+def covers(*names, slow=False):
+    def register(function):
+        METHODS[function] = names, slow
+        return function
+
+    return register
+
+
+@covers("tidy", "conf_int")
+def estimates(case, res):
+    close(res.params, case.params)
+    rows = res.tidy().loc[case.params.index]
+    assert rows.std_error.between(NOISE / 1000, TOLERANCE).all()
+    close(res.conf_int().upper, case.params, 2)
+    # The errors are of the right order: the truth is neither many of them away, nor trivially near.
+    assert 0.1 < ((rows.estimate - case.params) / rows.std_error).abs().max() < 4
+    if case.features & {"two-way", "preset"} and "pmg" not in case and "ccep" not in case:
+        shared = case.exposed.res
+        assert ((shared.params - case.params) / shared.std_errors).abs().max() < 4
+
+
+@covers("lincom", "nlcom", "wald_test")
+def combinations(case, res):
+    truth = case.params
+    close(res.lincom("x - 2 * L.y").params, truth.x - 2 * truth["L.y"], 2)
+    close(res.nlcom({"": lambda b: b["x"] * b["L.y"]}).params, truth.x * truth["L.y"], 2)
+    assert res.wald_test(f"x = {truth.x + 0.1}").pval < 1e-6
+    distance = (res.params.x - truth.x) / res.std_errors.x
+    assert res.wald_test(f"x = {truth.x}").stat == pytest.approx(distance**2)
+
+
+@covers("long_run")
+def long_run(case, res):
+    close(res.long_run().params, case.long_run, 3)
+    if "feedback" in case or common_terms(case):
+        refused(lambda: res.long_run(by_entity=True), "feeds back|same for all entities")
+    else:
+        close(res.long_run(by_entity=True).params, case.long_run, 3)
+
+
+@covers("impacts")
+def impacts(case, res):
+    if not case.is_spatial:
+        return refused(res.impacts, "for spatial models")
+    for horizon in ("long", "short"):
+        close(res.impacts(horizon).params.filter(regex=": x$"), case.impacts(horizon), 3)
+    return None
+
+
+@covers("predict", "predict_std_errors")
+def predictions(case, res):
+    data = case.data.set_index(["id", "t"]).loc[res.resids.index]
+    every = case.data.set_index(["id", "t"])
+    outcome = every.y - every.groupby("id").y.shift() if case.in_changes else every.y
+    # With feedback, the misfit of a neighbour outside the subset spreads, and so do gaps.
+    is_exact = not ("feedback" in case and ({"subset", "gaps"} & case.features))
+    if "feedback" in case and case.in_changes:
+        refused(lambda: res.predict(every), "cannot be solved")
+    elif is_exact:
+        assert (res.predict(every) - outcome)[data.index].abs().max() < 0.2
+    close(res.predict(every, residuals=True)[data.index], res.resids, 1e-6)
+    assert NOISE / 2 < res.rmse < 3 * NOISE
+    if "feedback" in case or "pmg" in case:
+        refused(lambda: res.predict_std_errors(every), "not linear|cannot be solved")
+    else:
+        # Pooled intercepts share one standard error, which reflects their spread.
+        most = 1 if common_terms(case) else NOISE
+        assert 0 < res.predict_std_errors(every)[data.index].median() < most
+
+
+@covers("mean_group", "influence", "entity", "response_shares")
+def entities(case, res):
+    varying = case.params.drop(common_terms(case))
+    close(res.entity_params.median(), case.params)
+    if varying.empty:
+        for call in (res.mean_group, res.influence):
+            refused(call, "same for every entity")
+    else:
+        for average in ("mean", "median"):
+            close(res.mean_group("half", average=average).params["half"], varying)
+        assert res.influence()[varying.index].abs().max(axis=None) < TOLERANCE / 2
+    if common_terms(case):
+        refused(lambda: res.entity(5), "same for every entity")
+    else:
+        close(res.entity(5).params, case.params, 3)
+    level = case.data.set_index(["id", "t"]).x[res.resids.index].mean()
+    close(res.response_shares(["x"]).x, 0.1 * case.params.x * level)
+
+
+@covers("stability", "first_stage", "overid_test", "cd_test", "slope_test", "check")
+def diagnostics(case, res):
+    if "feedback" in case:
+        assert "whole panel's" in res.stability().reason
+    else:
+        close(res.stability().modulus.median(), RHO)
+    checks = res.check().tidy().set_index("check")
+    root = re.search(r"\d\.\d+", checks.finding["stable dynamics"])[0]
+    close(float(root), RHO / (1 - case.psi))
+    if "instruments" in case and "pooled" not in case:
+        assert res.first_stage().stat.x.median() > 10
+        assert (res.overid_test().pval < 0.05).mean() < 0.25
+    else:
+        assert all(
+            "Not available" in test.reason for test in (res.first_stage(), res.overid_test())
+        )
+    assert res.cd_test().stat < 4
+    if not case.features & {"cce", "ccep", "amg", "time effects"}:  # which remove the factor
+        assert case.exposed.res.cd_test().stat > 20
+    assert res.slope_test("x").pval > 0.001
+
+
+@covers("economy_wide")
+def stage_two(case, res):
+    wide = case.exposed.res.economy_wide(case.proxies, method="fixed", net_of_market=True)
+    if case.features & {"amg", "time effects"}:
+        assert "mean exposure is not identified" in flat(wide)
+    else:
+        close(wide.params[["g", "unrelated"]] / EXPOSURE, [1, 0], 12)
+
+
+@covers("update", "sensitivity", "rolling", slow=True)
+def refits(case, res):
+    extra = (
+        ". ~ . + idle | . + instruments(idle, factors=0)" if "instruments" in case else "~.+idle"
+    )
+    close(res.update(extra).params, pd.concat([case.params, pd.Series({"idle": 0})]))
+    close(res.sensitivity(formula=[extra]).tidy().set_index("term").estimate, case.params)
+    windows = res.rolling(52, 3).params
+    assert len(windows) > 1
+    for _, window in windows.iterrows():
+        close(window, case.params, 2)
+
+
+@covers("save")
+def storing(case, res, tmp_path):
+    for again in (dc.load(res.save(tmp_path / "a")), pickle.loads(pickle.dumps(res))):
+        close(again.long_run().params, case.long_run, 3)
+        assert_allclose(again.update(data=case.data).tidy(), res.tidy())
+
+
+@covers("summary", "to_latex", "to_html", "to_markdown", "report", slow=True)
+def tables(case, res, tmp_path):
+    printed = f"{case.params.x:.1f}"
+    for text in (str(res.summary(decimals=1)), res.to_latex(decimals=1), res.to_html(decimals=1)):
+        assert printed in text
+    assert re.search(rf"\| x +\| +{printed}", res.to_markdown(decimals=1))
+    assert significant(res.params.x, 5) in res.report(tmp_path / "a.html").read_text()
+    shown = dc.compare({"fit": res, "long": res.long_run()}).tidy()
+    close(shown.query("model == 'fit'").set_index("term").estimate, case.params)
+    close(shown.query("model == 'long' and term.str.startswith('x')").estimate, case.long_run.x, 3)
+
+
+@covers("plot_exposures", "plot_eigenvalues", slow=True)
+def plots(case, res):
+    legend = [text.get_text() for text in res.plot_eigenvalues().get_legend().get_texts()]
+    assert legend[-1].startswith("residuals")
+    if "L.y" in common_terms(case):
+        refused(lambda: res.plot_exposures("L.y"), "same for every entity")
+    else:
+        drawn = np.concatenate([line.get_xdata() for line in res.plot_exposures("L.y").lines])
+        close(np.median(drawn.astype(float)), case.params["L.y"])
+    pyplot.close("all")
+
+
+@covers(slow=True)
+def hausman(case, res):
+    other = res.update(estimator="pooled" if case.estimator == "mg" else "mg")
+    pair = (res, other) if case.estimator == "mg" else (other, res)
+    compared = dc.hausman(*pair).tidy()
+    truth = case.long_run if "pmg" in case else case.params
+    close(compared.consistent, truth[compared.index], 3)
+    close(compared.efficient, truth[compared.index], 3)
+
+
+# A feature alone meets every method. A pair of features meets all but the slow ones.
+RUNS = [
+    pytest.param(case, method, id=f"{case}: {method.__name__}")
+    for case in (*ALONE, *PAIRS)
+    for method, (_, slow) in METHODS.items()
+    if not refusal(case) and (case in ALONE or not slow)
+]
+
+
+@pytest.mark.parametrize(("case", "method"), RUNS)
+def test_the_truth_is_recovered(case, method, tmp_path):
+    if "tmp_path" in inspect.signature(method).parameters:
+        method = functools.partial(method, tmp_path=tmp_path)
+    method(case, case.res)
+
+
+@pytest.mark.parametrize("case", list(filter(refusal, PAIRS)), ids=str)
+def test_the_pair_is_refused_with_its_reason(case):
+    refused(lambda: case.res, refusal(case))
+
+
+def test_amg_says_what_becomes_of_a_market_term():
+    assert "takes up the mean effect of m" in flat(Case(frozenset({"amg", "market"})).res)
+
+
+def test_nothing_is_left_out():
+    methods = inspect.getmembers(type(ALONE[0].res), inspect.isfunction)
+    covered = {name for names, _ in METHODS.values() for name in names}
+    assert {name for name, _ in methods if not name.startswith("_")} == covered
+    assert list(registry.ESTIMATORS) == ESTIMATORS
