@@ -1,9 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-# One process per core, each with one BLAS thread. A file's tests share their fixtures.
+# One process per core, each with one BLAS thread.
 PYTEST_ENV := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
-PYTEST_FLAGS := --numprocesses auto --maxprocesses 4 --dist loadfile
+PYTEST_FLAGS := --numprocesses auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo test test-lowest lint docs vignettes
 

@@ -121,7 +121,8 @@ def test_the_interface_is_complete_and_pickles(estimate, panel):
         assert test.reason or np.isfinite(test.stat).all(axis=None)
     assert res.check().tidy().passed.any()
     assert np.isfinite(res.long_run().std_errors).all()
-    assert res.economy_wide(panel.groupby("t")[["w"]].mean(), method="fixed").n_entities == 30
+    with quietly():  # period effects leave only differences in exposure
+        assert res.economy_wide(panel.groupby("t")[["w"]].mean(), method="fixed").n_entities == 30
 
 
 def test_predictions_on_the_sample_are_the_fitted_values(estimate, panel):

@@ -1,0 +1,154 @@
+"""Each estimator's standard errors against its published formula, in dense matrices."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import ECM, error_correcting, fit, ignoring_warnings, long, make_panel
+from numpy.linalg import inv, pinv, solve
+from numpy.testing import assert_allclose
+from scipy import linalg, stats
+
+from dcpanel.estimators.registry import ESTIMATORS
+
+pytestmark = ignoring_warnings
+
+
+@pytest.fixture(params=[0, 0.1], ids=["balanced", "gaps"])
+def data(request):
+    return make_panel(15, 30, missing=request.param).assign(one=1.0)
+
+
+def by_entity(data, regressors, outcome="y"):
+    return np.array([pinv(own[regressors]) @ own[outcome] for _, own in data.groupby("id")])
+
+
+def with_averages(data):
+    return data.join(data.groupby("t")[["y", "x", "w"]].transform("mean").add_prefix("mean_"))
+
+
+def annihilator(columns):
+    return np.eye(len(columns)) - np.asarray(columns) @ pinv(columns)
+
+
+def test_mg(data):
+    own = by_entity(data, ["x", "w", "one"])
+    assert_allclose(fit("y ~ x + w", data).cov, np.cov(own.T) / len(own))
+
+
+def test_cce(data):
+    own = by_entity(with_averages(data), ["x", "w", "mean_y", "mean_x", "mean_w", "one"])[:, :2]
+    found = fit("y ~ x + w", data, estimator="cce").cov.iloc[:2, :2]
+    assert_allclose(found, np.cov(own.T) / len(own))
+
+
+def test_amg(data):
+    """Eberhardt and Teal (2010): the process is from a pooled regression of differences."""
+    dummies = pd.get_dummies(data.t, dtype=float).iloc[:, 1:]
+    changes = data[["y", "x", "t"]].join(dummies).groupby(data.id).diff().query("t == 1")
+    effects = (pinv(changes[["x", *dummies]]) @ changes.y)[1:]
+    own = by_entity(data.assign(process=dummies @ effects), ["x", "process", "one"])
+    assert_allclose(fit("y ~ x", data, estimator="amg").cov, np.cov(own.T) / len(own))
+
+
+def test_ccep(data):
+    """Pesaran (2006), equations 65 to 69, with equal weights."""
+    moments, crossed = [], []
+    for _, own in with_averages(data).groupby("id"):
+        x = annihilator(own[["mean_y", "mean_x", "mean_w", "one"]]) @ own[["x", "w"]].to_numpy()
+        moments.append(x.T @ x / 30)
+        crossed.append(x.T @ own.y / 30)
+    slopes, size = np.array(list(map(solve, moments, crossed))), len(moments)
+    gaps = slopes - slopes.mean(axis=0)
+    r = sum(m @ np.outer(gap, gap) @ m for m, gap in zip(moments, gaps, strict=True)) / (size - 1)
+    psi = np.mean(moments, axis=0)
+    res = fit("y ~ x + w", data, estimator="ccep")
+    assert_allclose(res.params[:2], solve(psi, np.mean(crossed, axis=0)))
+    assert_allclose(res.cov.iloc[:2, :2], inv(psi) @ r @ inv(psi) / size)
+
+
+def test_pooled(data):
+    """Norkute, Sarafidis, Yamagata and Cui (2021), here with a factor in the errors alone."""
+    formula = "y ~ x | instruments(z, w, factors=0)"
+    res = fit(formula, data, estimator="pooled", error_factors=1)
+    within = data[["y", "x", "z", "w"]] - data.groupby("id")[["y", "x", "z", "w"]].transform("mean")
+    z = within[["z", "w"]].to_numpy()
+    fitted = z @ (pinv(z) @ within.x)
+    within["u"] = within.y - within.x * (fitted @ within.y) / (fitted @ within.x)
+    a, omega = 0, 0
+    for _, own in within.groupby(data.id):
+        z = annihilator(res.error_factors.loc[data.t[own.index]]) @ own[["z", "w"]].to_numpy()
+        a, omega = a + z.T @ own.x, omega + np.outer(z.T @ own.u, z.T @ own.u)
+    assert res.cov.loc["x", "x"] == pytest.approx(1 / (a @ solve(omega, a)))
+
+
+@pytest.mark.parametrize("rows", ["id >= 0", "t > 1980 + id"], ids=["balanced", "late starts"])
+def test_pmg(rows):
+    """Pesaran, Shin and Smith (1999), equation 13: invert the information on all parameters."""
+    data = error_correcting().query(rows)
+    res = fit(ECM + " + w", data, estimator="pmg")
+    theta, changes = res.params[["x", "w"]], data.groupby("id")[["y", "x"]].diff()
+    data = data.assign(dy=changes.y, dx=changes.x, one=1.0).dropna()
+    data["gap"] = data.y - data.dy - data[["x", "w"]] @ theta
+    own_params, common, own_columns = by_entity(data, ["gap", "dx", "one"], "dy"), [], []
+    for (_, own), params in zip(data.groupby("id"), own_params, strict=True):
+        regressors = own[["gap", "dx", "one"]].to_numpy()
+        sigma = np.sqrt(np.mean((own.dy - regressors @ params) ** 2))
+        common.append(-params[0] * own[["x", "w"]] / sigma)
+        own_columns.append(regressors / sigma)
+    jacobian = np.c_[np.vstack(common), linalg.block_diag(*own_columns)]
+    assert_allclose(res.cov.loc[["x", "w"], ["x", "w"]], inv(jacobian.T @ jacobian)[:2, :2], 1e-6)
+    assert_allclose(res.std_errors[["L.y", "D.x", "Intercept"]], stats.sem(own_params), 1e-6)
+
+
+def test_every_estimator_has_such_a_test():
+    assert [name for name in ESTIMATORS if f"test_{name}" not in globals()] == []
+
+
+def student(cosines):
+    return stats.t.ppf(0.975, cosines) / stats.norm.ppf(0.975)
+
+
+def test_two_way_errors_follow_the_manual():
+    data, periods, size = make_panel(15, 30), 30, 15
+    count = round(0.6 * periods ** (2 / 3))
+    waves = np.cos(np.pi * np.outer(np.arange(1, count + 1), np.arange(periods) + 0.5) / periods)
+    waves *= np.sqrt(2 / count * periods / (periods - 1)) * student(count)
+    slopes, scores = [], []
+    for _, own in data.groupby("id"):
+        slopes.append(own.m @ own.y / (own.m @ own.m))
+        scores.append(waves @ (own.m * (own.y - slopes[-1] * own.m)) / (own.m @ own.m) / size)
+    shared = np.sum(np.sum(scores, axis=0) ** 2) - np.sum(np.square(scores))
+    found = fit("y ~ market(m) - 1", data, vcov="two_way").cov.loc["m", "m"]
+    assert shared > 0
+    assert found == pytest.approx(stats.sem(slopes) ** 2 + shared)
+
+
+def test_stage_two(data):
+    proxies = pd.DataFrame({"g": np.sin(np.arange(30))}, pd.RangeIndex(1, 31, name="t"))
+    res = fit("y ~ x", data)
+    left = data.assign(u=res.resids.to_numpy(), g=np.sin(data.t - 1))
+    own = by_entity(left, ["g", "one"], "u")
+    assert_allclose(
+        res.economy_wide(proxies, method="fixed").cov, np.cov(own.T) / len(own), atol=1e-15
+    )
+
+
+def test_stage_twos_errors_allow_for_what_netting_takes_out():
+    """If all entities share a white-noise shock, the variance is right on average.
+
+    Both the estimate and its scores are linear in the shock, so a sum over unit shocks in each
+    period gives the expectations exactly.
+    """
+    months, size = pd.period_range("2000-01", periods=60, freq="M"), 4
+    rng = np.random.default_rng(0)
+    market = rng.normal(size=(3, 60)).cumsum(axis=1)
+    proxies = pd.DataFrame({"g": rng.normal(size=20).cumsum()}, months.asfreq("Q").unique())
+    estimated, true = 0.0, 0.0
+    for shock in np.eye(60):
+        y = shock + 1e-8 * rng.normal(size=(size, 60))  # Stage 2 refuses identical entities
+        data = long(y=y, a=market[0], b=market[1], c=market[2])
+        res = fit("y ~ market(a + b + c)", data.assign(t=months[data.t]), vcov="two_way")
+        wide = res.economy_wide(proxies, method="fixed", net_of_market=True)
+        estimated, true = estimated + wide.cov.loc["g", "g"], true + wide.params["g"] ** 2
+    # The entities' own parts are taken out, since their dispersion would normally supply them.
+    assert estimated == pytest.approx(true * student(4) ** 2 * (1 - 1 / size), rel=1e-6)
