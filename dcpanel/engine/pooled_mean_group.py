@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,8 +17,10 @@ from dcpanel.engine.linalg import (
     reciprocal,
 )
 
-_MOST_STEPS = 2000
-_TOLERANCE = 1e-9  # in standard errors
+_MOST_STEPS, _MOST_HALVINGS = 2000, 30
+_MOST_CANDIDATES, _FURTHER_STARTS = 100, 3
+# In standard errors: the last step; two searches that found one peak; the reach of one peak.
+_TOLERANCE, _SAME, _APART = 1e-9, 1e-3, 3
 
 
 @dataclass(frozen=True)
@@ -27,24 +30,44 @@ class LongRun:
     loglik: float
     weights: FloatArray  # (N,): each entity's share of the information
 
+    def is_near(self, params: FloatArray, std_errors: float = _APART) -> bool:
+        return bool((np.abs(params - self.params) < std_errors * np.sqrt(np.diag(self.cov))).all())
 
-def fit_long_run(series: FloatArray, counts: IntArray) -> LongRun | None:
-    """Maximize the likelihood of change = speed_i (level - x'theta) + error; None if that fails.
+
+def likelihood_peaks(series: FloatArray, counts: IntArray) -> list[LongRun]:
+    """The peaks of the likelihood of change = speed_i (level - x'theta) + error, highest first.
 
     `series` (N, K + 2, R) holds the level, x and the change, all net of the short-run terms. The
-    likelihood can have several peaks, so the search starts from three consistent guesses.
+    search starts from three consistent guesses, and then from the likeliest of the entities' own
+    long runs. The list is empty if it never converges.
     """
-    level, x, change = series[:, 0], series[:, 1:-1], series[:, -1]
-    stacked = end_to_end(np.concatenate([level[:, None], x], axis=1))
+    model = _Likelihood(series[:, 0], series[:, 1:-1], series[:, -1], counts)
+    stacked = end_to_end(series[:, :-1])
     static = least_squares_weights(stacked[None, 1:])[0] @ stacked[0]
-    dynamic = least_squares_weights(stacked[None])[0] @ change.ravel()
-    own = np.einsum(
-        "nkr,nr->nk", least_squares_weights(np.concatenate([level[:, None], x], 1)), change
-    )
+    dynamic = least_squares_weights(stacked[None])[0] @ model.change.ravel()
+    own = np.einsum("nkr,nr->nk", least_squares_weights(series[:, :-1]), model.change)
     ratios = -own[:, 1:] * reciprocal(own[:, :1])
-    starts = static, -dynamic[1:] * reciprocal(dynamic[:1]), np.median(ratios, axis=0)
-    peaks = [peak for start in starts if (peak := _climb(start, change, level, x, counts))]
-    return max(peaks, key=lambda peak: round(peak.loglik, 6), default=None)
+    peaks: list[LongRun] = []
+
+    def search(start: FloatArray) -> None:
+        peak = model.climb(start)
+        if peak and not any(peak.is_near(each.params, _SAME) for each in peaks):
+            peaks.append(peak)
+
+    for start in (static, -dynamic[1:] * reciprocal(dynamic[:1]), np.median(ratios, axis=0)):
+        search(start)
+    if not peaks:
+        return []
+    candidates = ratios[:: -(-len(ratios) // _MOST_CANDIDATES)]
+    heights = np.array([model.at(candidate) for candidate in candidates])
+    elsewhere = (
+        candidates[k]
+        for k in np.argsort(-heights)
+        if not any(peak.is_near(candidates[k]) and peak.loglik >= heights[k] for peak in peaks)
+    )
+    for start in itertools.islice(elsewhere, _FURTHER_STARTS):
+        search(start)
+    return sorted(peaks, key=lambda peak: -peak.loglik)
 
 
 def unexplained_shares(series: FloatArray, lengths: FloatArray) -> FloatArray:
@@ -53,28 +76,52 @@ def unexplained_shares(series: FloatArray, lengths: FloatArray) -> FloatArray:
     return norms(left)[:, 0] * reciprocal(lengths)
 
 
-def _climb(
-    params: FloatArray, change: FloatArray, level: FloatArray, x: FloatArray, counts: IntArray
-) -> LongRun | None:
-    """Alternate between the entities' speeds and variances, and the common coefficients."""
-    for _ in range(_MOST_STEPS):
-        gap = level - params @ x
-        direction = gap * reciprocal(norms(gap))[:, None]
-        speed = (direction * change).sum(axis=1) * reciprocal(norms(gap))
-        errors = change - speed[:, None] * gap
-        variance = norms(errors) ** 2 / counts
-        if not (variance > 1e-24 * norms(change) ** 2).all():
-            return None
-        weighted = x * (speed / np.sqrt(variance))[:, None, None]
-        to_step = least_squares_weights(end_to_end(weighted)[None])[0]
-        if not (norms(to_step) > 0).all():
-            return None
-        step = -to_step @ (errors / np.sqrt(variance)[:, None]).ravel()
-        if (np.abs(step) < _TOLERANCE * norms(to_step)).all():
+@dataclass(frozen=True)
+class _Likelihood:
+    """As a function of the long run, with each entity's speed and variance at their best."""
+
+    level: FloatArray  # (N, R)
+    x: FloatArray  # (N, K, R)
+    change: FloatArray  # (N, R)
+    counts: IntArray
+
+    def at(self, params: FloatArray) -> float:
+        variance = np.maximum(norms(self._fit(params)[2]) ** 2 / self.counts, 1e-300)
+        return float(-self.counts @ (np.log(2 * np.pi * variance) + 1) / 2)
+
+    def climb(self, params: FloatArray) -> LongRun | None:
+        """Gauss-Newton steps, each halved until it does not go downhill."""
+        height = self.at(params)
+        for _ in range(_MOST_STEPS):
+            direction, speed, errors = self._fit(params)
+            sigma = norms(errors) / np.sqrt(self.counts)
+            if not (sigma > 1e-12 * norms(self.change)).all():
+                return None
+            # A move along an entity's own distance from the long run only changes its speed.
+            weighted = self.x * (speed / sigma)[:, None, None]
             net = weighted - (weighted @ direction[..., None]) * direction[:, None]
             root = least_squares_weights(end_to_end(net)[None])[0]
-            loglik = float(-counts @ (np.log(2 * np.pi * variance) + 1) / 2)
-            leverage = (root * end_to_end(net)).reshape(len(root), len(net), -1).sum(axis=(0, 2))
-            return LongRun(params, root @ root.T, loglik, leverage / len(root))
-        params = params + step
-    return None
+            if not (norms(root) > 0).all():
+                return None
+            step = -root @ (errors / sigma[:, None]).ravel()
+            if (np.abs(step) < _TOLERANCE * norms(root)).all():
+                leverage = (root * end_to_end(net)).reshape(len(root), len(net), -1)
+                weights = leverage.sum(axis=(0, 2)) / len(root)
+                return LongRun(params, root @ root.T, height, weights)
+            # Full steps can circle a peak that is sharper than the information says.
+            step *= 0.7
+            for _ in range(_MOST_HALVINGS):
+                if (higher := self.at(params + step)) > height - 1e-12 * abs(height):
+                    break
+                step /= 2
+            params, height = params + step, higher
+            if np.abs(params @ self.x).max() > 1e8 * np.abs(self.level).max():
+                return None  # this slope rises all the way to infinity
+        return None
+
+    def _fit(self, params: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Each entity's distance from the long run at unit length, its speed, and its errors."""
+        gap = self.level - params @ self.x
+        direction = gap * reciprocal(norms(gap))[:, None]
+        along = (direction * self.change).sum(axis=1)
+        return direction, along * reciprocal(norms(gap)), self.change - along[:, None] * direction

@@ -119,11 +119,13 @@ def _report(
 ) -> None:
     for name, source in changes.items():
         notes.add(f"{name} is a change in {source}, so it belongs to the short run.", term=name)
+    others = [name for name in shared if name not in unclear]
+    if not others:  # then the model would have no long run without them
+        return
     for name, source in unclear.items():
-        others = [other for other in shared if other not in unclear]
         notes.warn(
             f"{name} is a change in {source}, but is given a common long-run coefficient.",
-            _remedy("If it belongs to the short run", others or shared, terms),
+            _remedy("If it belongs to the short run", others, terms),
             name,
         )
 
@@ -158,11 +160,14 @@ def _change_of(
         with np.errstate(all="ignore"):
             forms = np.stack([source, np.log(source)])
             changes = forms - grid.shift(forms, 1, np.nan)
+        changes[np.isinf(changes)] = np.nan
         # The source may itself be lagged, so its next change counts too.
         shifted = np.concatenate(
             [grid.shift(changes, k, np.nan) for k in range(-1, _LAGS_COMPARED)]
         )
-        if (np.median(np.abs(_correlations(values, shifted)), axis=1) > _SAME_SERIES).any():
+        # Any two trends correlate, so it is their movements that must agree.
+        moves = (each - grid.shift(each, 1, np.nan) for each in (values, shifted))
+        if (np.median(np.abs(_correlations(*moves)), axis=1) > _SAME_SERIES).any():
             return name
     return None
 

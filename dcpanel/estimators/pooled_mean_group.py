@@ -13,7 +13,7 @@ from dcpanel.engine.entity_iv import fit_entities
 from dcpanel.engine.instruments import Defactoring
 from dcpanel.engine.linalg import end_to_end, kept, stack, whiten
 from dcpanel.engine.pooled_cce import reduced
-from dcpanel.engine.pooled_mean_group import LongRun, fit_long_run, unexplained_shares
+from dcpanel.engine.pooled_mean_group import LongRun, likelihood_peaks, unexplained_shares
 from dcpanel.errors import EstimationError
 from dcpanel.estimators.base import Estimator, option
 from dcpanel.estimators.error_correction import inferred_long_run, lagged_level, stated_long_run
@@ -25,10 +25,11 @@ from dcpanel.panel.problem import Problem
 from dcpanel.progress import Progress
 from dcpanel.results.exposures import collect_exposures
 from dcpanel.results.solution import Solution, SummaryText
-from dcpanel.wording import listing, show
+from dcpanel.wording import listing, show, significant
 
 _EXACT = 1e-9  # of the outcome's change, left unexplained
 _SUSPECTS = 3
+_AS_LIKELY = 3.3  # a fall in the log likelihood that a test at 1% would not reject
 _DOMINANT = 0.9  # of the information about the long run
 
 
@@ -137,15 +138,9 @@ class PooledMeanGroup(Estimator):
 def _maximize(series: FloatArray, problem: Problem, notes: Notes) -> LongRun:
     """`series` (N, K + 2, R) holds the lagged level, the long-run terms and the change."""
     entities, counts = problem.grid.entities, problem.design.counts
-    if (fit := fit_long_run(series, counts)) is not None:
-        if len(entities) > 4 and fit.weights.max() > _DOMINANT:
-            name = show(entities[fit.weights.argmax()])
-            notes.warn(
-                f"{name} supplies {fit.weights.max():.0%} of the information about the long run, "
-                "so the common coefficients are in effect its own.",
-                "Check whether its outcome was interpolated, or leave it out with subset.",
-            )
-        return fit
+    if peaks := likelihood_peaks(series, counts):
+        _report_doubts(peaks, problem, notes)
+        return peaks[0]
 
     design = problem.design
     lengths = np.concatenate([design.center(design.outcome, b).scale for b in design.blocks()])
@@ -158,7 +153,7 @@ def _maximize(series: FloatArray, problem: Problem, notes: Notes) -> LongRun:
         )
     for suspect in np.argsort(shares)[:_SUSPECTS]:
         others = np.arange(len(entities)) != suspect
-        if others.any() and fit_long_run(series[others], counts[others]) is not None:
+        if others.any() and likelihood_peaks(series[others], counts[others]):
             raise EstimationError(
                 f"Pooled Mean Group did not converge, but does without {show(entities[suspect])}. "
                 "Check that entity's data, or leave it out with subset."
@@ -167,6 +162,27 @@ def _maximize(series: FloatArray, problem: Problem, notes: Notes) -> LongRun:
         "Pooled Mean Group did not converge: the outcome may have no long-run relation with "
         f'{listing(problem.long_run)}. Use fewer long-run terms, or estimator="mg".'
     )
+
+
+def _report_doubts(peaks: list[LongRun], problem: Problem, notes: Notes) -> None:
+    best, entities = peaks[0], problem.grid.entities
+    if len(entities) > 4 and best.weights.max() > _DOMINANT:
+        notes.warn(
+            f"{show(entities[best.weights.argmax()])} supplies {best.weights.max():.0%} of the "
+            "information about the long run, so the common coefficients are in effect its own.",
+            "Check whether its outcome was interpolated, or leave it out with subset.",
+        )
+    rivals = [
+        peak for peak in peaks if not (best.is_near(peak.params) and peak.is_near(best.params))
+    ]
+    if rivals and rivals[0].loglik > best.loglik - _AS_LIKELY:
+        pairs = zip(problem.long_run, rivals[0].params, strict=True)
+        notes.warn(
+            "The likelihood has a second peak that is nearly as high, at "
+            f"{listing(f'{name} = {significant(value, 3)}' for name, value in pairs)}. The long "
+            "run is far less certain than its standard errors say.",
+            'The entities may not share one. Compare with estimator="mg".',
+        )
 
 
 def _regressors(design: Design) -> FloatArray:

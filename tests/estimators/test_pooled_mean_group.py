@@ -1,6 +1,7 @@
 """Pooled Mean Group."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import (
     ECM,
@@ -114,3 +115,24 @@ def test_an_entity_that_decides_the_long_run_is_named():
     data["y"] = data.y.mask(data.id == 3, 2 * data.x + 0.9 ** (data.t - 1980) + 1e-4 * data.w)
     with pytest.warns(dc.DcpanelWarning, match="3 supplies 100% of the information"):
         pmg(ECM, data)
+
+
+def test_a_trending_level_is_not_taken_for_a_change():
+    data = error_correcting().assign(size=lambda d: 50 + 0.1 * d.t + 0.01 * d.w.cumsum())
+    assert pmg(ECM + " + size", data).entity_params["size"].nunique() == 1
+    assert pmg(ECM + " + t", data).entity_params["t"].nunique() == 1
+
+
+def test_the_highest_peak_is_found_and_a_rival_is_named(reference):
+    """A grid search over the concentrated likelihood finds peaks at -2.722 and -0.140."""
+    data = pd.read_stata(reference / "peers" / "data_imf.dta")
+    with pytest.warns(dc.DcpanelWarning, match="second peak.*lk = -0.1"):
+        res = dc.fit("D.ly ~ L.ly + lk", data, entity="wbcode", time="year", estimator="pmg")
+    assert_allclose([res.params["lk"], res.loglik], [-2.722, 9717.23], atol=0.01)
+
+
+def test_two_groups_with_their_own_long_runs_give_two_peaks():
+    data = error_correcting().query("id < 10")
+    both = pd.concat([data, data.assign(id=data.id + 10, x=-data.x)])
+    with pytest.warns(dc.DcpanelWarning, match="second peak"):
+        assert abs(pmg(ECM, both).params["x"]) == pytest.approx(2, abs=0.1)
