@@ -62,10 +62,11 @@ def _absent(removed: Sequence[Token], earlier: Sequence[Token]) -> list[list[str
 
 
 def _idle(meant: str, term: str, kind: str) -> Finding:
+    form = "market(I(a - b))" if "market(" in meant else f"I({meant})"
     return Finding(
         f"In {meant}, the minus does not subtract, so {term} plays no part in it. Among terms, a "
         "minus only removes one that came before.",
-        f"To subtract, write I({meant}).",
+        f"To subtract, write {form}.",
         term,
         serious=True,
         kind=kind,

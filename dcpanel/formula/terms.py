@@ -127,8 +127,8 @@ def _next_operand(span: Span) -> Span:
     end = variable_end(span, span.start)
     if end == span.start:
         raise span.at(span.start).error(
-            f"{span.text[0]!r} has no meaning here. Join terms with +, and put a name with "
-            "symbols in backticks."
+            f"{span.text[0]!r} has no meaning here. Join terms with +, put a condition inside "
+            "I(), as in I(x > 0), and put a name with symbols in backticks."
         )
     return span.at(span.start, end)
 

@@ -9,7 +9,8 @@ from functools import cache
 import pandas as pd
 
 from dcpanel.formula.spec import Variable
-from dcpanel.panel.forms import form_of
+from dcpanel.panel.forms import Form, form_of
+from dcpanel.panel.learned import Learned
 from dcpanel.panel.problem import INTERCEPT, Problem
 from dcpanel.storage.kinds import stored
 
@@ -94,7 +95,9 @@ def estimands_of(problem: Problem) -> dict[str, Estimand]:
             pairs = zip(term.variables, coded, strict=True)
             based = {variable: part.base for variable, part in pairs if part.base is not None}
             if variables <= term.key <= variables | set(based):
-                found |= {variable.label: base for variable, base in based.items()}
+                found |= {
+                    _uncoded(v, problem.learned).base.label: base for v, base in based.items()
+                }
         return found
 
     return {
@@ -194,8 +197,18 @@ def _parts(problem: Problem) -> dict[str, list[Part]]:
                 bases[term, k] = _base(learned.levels[variable], coded[term, k])
             form = form_of(variable, learned)
             orders = form.lag, form.differences, form.spatial
-            parts[name].append(Part(form.source, column, *orders, bases.get((term, k))))
+            source = _uncoded(variable, learned).source
+            parts[name].append(Part(source, column, *orders, bases.get((term, k))))
     return parts
+
+
+def _uncoded(variable: Variable, learned: Learned) -> Form:
+    """`C(g)` is `g`: a column's suffix and its base level say how it was coded."""
+    form = form_of(variable, learned)
+    if form.categories is None:
+        return form
+    inner = form_of(form.categories, learned)
+    return form if inner.lag or inner.differences or inner.spatial else inner
 
 
 def _base(levels: pd.Index, columns: set[str]) -> str | None:

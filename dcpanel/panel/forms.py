@@ -34,6 +34,7 @@ class Form:
     spatial: int = 0
     hides_neighbours: bool = False  # as in log(W.y)
     inner_differences: int = 0  # as in winsorize(D.x)
+    categories: Variable | None = None  # g, if the series is C(g, ...)
 
     @property
     def series(self) -> str:
@@ -105,7 +106,9 @@ def _form_of_call(call: Call, learned: Learned) -> Form:
     spatial = any(form.spatial or form.hides_neighbours for form in inputs)
     inner = max((form.differences + form.inner_differences for form in inputs), default=0)
     base = _lagless(call, lag, learned)
-    return Form(series, base, lag, 0, reads, hides_neighbours=spatial, inner_differences=inner)
+    is_coding = isinstance(tree, ast.Call) and ast.unparse(tree).startswith(("C(_0_)", "C(_0_,"))
+    categories = inputs[0].at(inputs[0].lag, inputs[0].differences) if is_coding else None
+    return Form(series, base, lag, 0, reads, 0, spatial, inner, categories)
 
 
 def _resolve(part: str | Name | Variable, learned: Learned) -> list[str | Variable]:

@@ -6,16 +6,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
-
-from dcpanel.arrays import FloatArray
 from dcpanel.formula.spec import Term
 from dcpanel.panel.estimands import Estimand, columns_in, estimands_of
 from dcpanel.panel.forms import Form, form_of
+from dcpanel.panel.hand_made import hand_made
 from dcpanel.panel.problem import Problem
-
-_LONGEST_HAND_LAG = 13
-_CELLS_COMPARED = 30
 
 
 @dataclass(frozen=True)
@@ -96,7 +91,7 @@ class LagStructure:
         return [family for family in self.long_run() if len(bases(family)) > 1]
 
     def doubts(self) -> list[Doubt]:
-        return [*self._hidden_in_terms(), *self._made_by_hand()]
+        return [*self._hidden_in_terms(), *self._made_by_hand(), *self._unpaired()]
 
     def _forms(self, term: Term) -> list[Form]:
         return [form_of(variable, self._problem.learned) for variable in term.variables]
@@ -153,44 +148,25 @@ class LagStructure:
             elif any(form.hides_lags or form.hides_neighbours for form in forms):
                 yield Doubt(name, f"{name} has operators inside it", False)
 
+    def _unpaired(self) -> Iterator[Doubt]:
+        """A spatial lag whose variable enters only in another form, as in `scale(x) + W.x`."""
+        if self._problem.learned.weights is None:
+            return
+        firsts = {family.members[0]: 0 in family.by_order for family in self.long_run()}
+        for name in (name for name, has_own in firsts.items() if not has_own):
+            for other in (other for other, has_own in firsts.items() if has_own):
+                if [f.columns for f in self.forms[other]] == [self.forms[name][0].columns]:
+                    yield Doubt(name, f"{name} is not the spatial lag of {other}", False)
+                    break
+
     def _made_by_hand(self) -> Iterator[Doubt]:
-        """Columns whose values are a lag or difference of another's, though their names hide it."""
-        problem, label = self._problem, self._problem.formula.outcome.label
-        names = [label, *problem.terms]
+        label = self._problem.formula.outcome.label
         family = {name: {form.series for form in forms} for name, forms in self.forms.items()}
         family[label] = {self.outcome.series}
         found: dict[frozenset[str], Doubt] = {}
-        for relation, made, sources in _relations(problem):
-            varied = np.array([len(set(values)) > _CELLS_COMPARED // 6 for values in made])
-            tolerance = 1e-4 * made.std(axis=1)[:, None, None]
-            equal = (np.abs(made[:, None] - sources[None]) <= tolerance).mean(axis=2) > 0.8
-            for j, k in np.argwhere(equal & varied[:, None]):
-                pair = names[j], names[k]
-                if set(pair) <= set(family) and family[pair[0]] != family[pair[1]]:
-                    of_outcome = family[label] in (family[pair[0]], family[pair[1]])
-                    fact = f"{pair[0]} is {relation} of {pair[1]} under another name"
-                    found.setdefault(frozenset(pair), Doubt(pair[0], fact, of_outcome))
+        for made, relation, source in hand_made(self._problem):
+            if made in family and source in family and family[made] != family[source]:
+                of_outcome = family[label] in (family[made], family[source])
+                fact = f"{made} is {relation} of {source} under another name"
+                found.setdefault(frozenset((made, source)), Doubt(made, fact, of_outcome))
         return iter(found.values())
-
-
-def _relations(problem: Problem) -> Iterator[tuple[str, FloatArray, FloatArray]]:
-    """Pairs of (K, cells) from the longest entities: columns, and what they might be."""
-    design = problem.design
-    longest = np.argsort(-design.counts, kind="stable")[:5]
-    market = np.repeat(design.market.read(), len(longest), axis=0)
-    own = (
-        columns.values[longest][..., columns.periods] for columns in (design.outcome, design.own)
-    )
-    values, observed = np.concatenate([*own, market], axis=1), design.observed[longest]
-    ticks = problem.grid.calendar.ticks[problem.periods]
-    for lag in range(1, _LONGEST_HAND_LAG + 1):
-        before = np.minimum(np.searchsorted(ticks, ticks - lag), len(ticks) - 1)
-        entity, period = np.nonzero(observed & observed[:, before] & (ticks[before] == ticks - lag))
-        if len(entity) < _CELLS_COMPARED // 3:
-            return
-        cells = np.linspace(0, len(entity) - 1, _CELLS_COMPARED).astype(int)
-        now, then = (values[entity[cells], :, at[cells]].T for at in (period, before[period]))
-        yield f"lag {lag}", now, then
-        if lag == 1:
-            yield "the difference", now, now - then
-            yield "the next difference", then, now - then

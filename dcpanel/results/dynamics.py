@@ -72,11 +72,11 @@ class Dynamics:
 
     def own(self, params: Any) -> FloatArray:
         """The coefficients (..., p + 1) on the outcome at lags 0 to p, with all on the left."""
-        return self.outcome - np.asarray(params[self.lags], float) @ self.on_lags
+        return self.outcome - _taken(params, self.lags) @ self.on_lags
 
     def neighbours(self, params: Any) -> FloatArray:
         """Those on the neighbours' outcome, which stays on the right."""
-        return np.asarray(params[self.feedback], float) @ self.on_feedback
+        return _taken(params, self.feedback) @ self.on_feedback
 
     def largest_root(self, params: pd.Series, *, over_time: bool = True) -> float:
         """The largest modulus among the roots at `params`; 1 or more if they are not stable."""
@@ -131,3 +131,9 @@ class Dynamics:
             )
 
         return {family.label: effect(family) for family in families}
+
+
+def _taken(params: pd.Series | pd.DataFrame, names: list[str]) -> FloatArray:
+    """The delta method asks for these often, and pandas is slow to select by a list."""
+    places = [params.axes[-1].get_loc(name) for name in names]
+    return params.to_numpy(float)[..., places]

@@ -57,7 +57,10 @@ def hausman(consistent: Estimates, efficient: Estimates) -> HausmanTest:
     'both estimate the same D.log(GSP)'
     """
     if not (isinstance(consistent, Estimates) and isinstance(efficient, Estimates)):
-        raise DcpanelError("hausman takes two results: dc.hausman(consistent, efficient).")
+        raise DcpanelError(
+            "hausman takes two results: dc.hausman(consistent, efficient). After mean_group(), "
+            'pick one group, as in groups["All"].'
+        )
     first_pools, second_pools = (_pools_the_long_run(fit) for fit in (consistent, efficient))
     if first_pools and not second_pools:
         raise DcpanelError("Pooled Mean Group is the efficient estimator. Give it second.")

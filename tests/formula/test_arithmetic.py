@@ -121,3 +121,8 @@ def test_a_restriction_takes_the_formulas_backticks(data):
     assert res.wald_test("`x-1` = 0").stat == pytest.approx(res.tstats["x-1"] ** 2)
     with pytest.raises(dc.DcpanelError, match="Cannot read"):
         res.wald_test("`x-2` = 0")
+
+
+def test_the_advice_on_a_market_term_can_be_followed(data):
+    with pytest.warns(dc.DcpanelWarning, match=re.escape("write market(I(a - b))")):
+        fit("y ~ market(m) - rf", data)

@@ -78,3 +78,14 @@ def test_a_comparison_says_when_there_is_no_long_run(panel):
     with pytest.warns(dc.DcpanelWarning, match="no long run"):
         effects = res.long_run()
     assert "no long run" in str(dc.compare({"long run": effects}))
+
+
+@pytest.mark.parametrize(
+    "growth",
+    [lambda y: 100 * y.diff(), lambda y: np.exp(y / 50).pct_change()],
+    ids=["log", "plain"],
+)
+def test_growth_made_by_hand_is_seen_in_any_units(panel, growth):
+    res = fit("g ~ L.y + x", panel.assign(g=panel.groupby("id").y.transform(growth)))
+    with pytest.raises(dc.DcpanelError, match="g is the next difference of L.y"):
+        res.long_run()

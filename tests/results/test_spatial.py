@@ -247,3 +247,14 @@ def test_a_stable_process_is_stable_with_1501_entities_too():
     res = fit(formula, long(y=y[:, 20:], x=x[:, 20:]), spatial_weights=w, estimator="pooled")
     assert res.impacts().params["total: x"] == pytest.approx(1 / 0.65, rel=0.05)
     assert res.check().tidy().set_index("check").passed["stable dynamics"]
+
+
+def test_other_spellings_are_paired_and_other_forms_are_pointed_out(spillover):
+    def impacts(terms):
+        return fit(f"y ~ L.y + {terms}", spillover, spatial_weights=ring()).impacts()
+
+    assert_allclose(impacts("kind + W.C(kind)").params, impacts("C(kind) + W.C(kind)").params)
+    with pytest.raises(dc.DcpanelError, match="different base levels"):
+        impacts("C(kind, contr.treatment('b')) + W.kind")
+    with pytest.warns(dc.DcpanelWarning, match=r"W.x is not the spatial lag of scale\(x\)"):
+        impacts("scale(x) + W.x")
