@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from dcpanel.errors import warn
 from dcpanel.storage.kinds import stored
@@ -19,6 +20,8 @@ class Finding:
     term: str | None = None  # None if it concerns the whole fit
     serious: bool = False  # if so, it goes along wherever the numbers are shown
     kind: str = ""  # the same for findings that differ only in their figures and lists
+    check: str = ""  # the check that failed, if that is what it tells of
+    update: tuple[tuple[str, Any], ...] = ()  # the remedy as arguments of `update`, if it is one
 
     def __str__(self) -> str:
         return f"{self.fact} {self.remedy}".strip()
@@ -26,6 +29,21 @@ class Finding:
 
 def caution(fact: str, remedy: str = "", term: str | None = None) -> Finding:
     return Finding(fact, remedy, term, serious=True)
+
+
+def curable(fact: str, update: Mapping[str, Any], term: str | None = None) -> Finding:
+    """A finding whose remedy needs no judgement. Its sentence comes from the `update`."""
+    written = {name: as_python(value) for name, value in update.items()}
+    arguments = [written.pop("formula")] if "formula" in written else []
+    arguments += [f"{name}={value}" for name, value in written.items()]
+    remedy = f"Refit with res.update({', '.join(arguments)})."
+    return Finding(fact, remedy, term, update=tuple(update.items()))
+
+
+def as_python(value: object) -> str:
+    """With double quotes where it can, as the manual writes them."""
+    is_plain_text = isinstance(value, str) and not {'"', "\\"} & set(value)
+    return f'"{value}"' if is_plain_text else repr(value)
 
 
 class Notes:

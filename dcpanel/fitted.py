@@ -13,7 +13,8 @@ from typing import Any
 import pandas as pd
 
 from dcpanel.errors import DcpanelError
-from dcpanel.estimators.base import Estimator
+from dcpanel.estimators.base import PRESETS, Estimator
+from dcpanel.estimators.checks import with_one_preset
 from dcpanel.estimators.registry import make_estimator
 from dcpanel.findings import Finding, Notes
 from dcpanel.io.frames import as_frame, snapshot
@@ -25,9 +26,8 @@ from dcpanel.progress import Progress
 from dcpanel.recipe import Recipe
 from dcpanel.refitting import roll, vary
 from dcpanel.report.page import write_page
-from dcpanel.report.table import Table
 from dcpanel.results.base import Result, with_present_names
-from dcpanel.results.checks import Check, check_table, failures
+from dcpanel.results.checks import Verdict
 from dcpanel.results.provenance import other_bases
 from dcpanel.results.refits import Refit
 from dcpanel.results.rolling import Rolling
@@ -149,15 +149,6 @@ class FitResults(PanelResults):
         refits = roll(recipe, frame, windows, n_jobs)
         return Rolling(Refit.of(baseline, ()), windows, refits, cautions)
 
-    def check(self, **options: Any) -> Table:
-        """Can these numbers be trusted? One row per check, the failed ones first.
-
-        A failed row gives its figure and a remedy. `tidy()` has the columns `check`, `term`,
-        `passed`, `finding` and `remedy`. `options` are those of `Table`. The checks refit the
-        model a few times, once, when they or a table of the results are first asked for.
-        """
-        return check_table(self._checks, "Stage 1").styled(**options)
-
     def economy_wide(
         self,
         proxies: Any,
@@ -266,11 +257,15 @@ class FitResults(PanelResults):
         return make_estimator(self.estimator, self._options)
 
     @cached_property
-    def _checks(self) -> list[Check]:
-        return list(self._method.checks(self._solution))
-
-    def _cautions(self) -> list[Finding]:
-        return list(dict.fromkeys([*super()._cautions(), *failures(self._checks)]))
+    def _verdict(self) -> Verdict:  # type: ignore[override]
+        overruled = None
+        if self._method.preset == "paper":
+            robust = PRESETS["robust"].items()
+            overruled = {n: v for n, v in robust if self._options.get(n, v) != v}
+        checks = with_one_preset(list(self._method.checks(self._solution)), overruled)
+        assumed = "instruments" if self._problem.design.sets else "regressors"
+        caveat = f"No test can show that the {assumed} are exogenous. That is yours to argue."
+        return Verdict.of("Stage 1", checks, caveat)
 
 
 def run(

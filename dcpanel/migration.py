@@ -16,6 +16,9 @@ from dcpanel.panel.subset import RowsByKey
 def upgraded_fit(fields: dict[str, Any]) -> dict[str, Any]:
     """A fit's stored attributes, with what earlier releases lacked."""
     problem, findings = fields["_solution"].problem, fields["_findings"]
+    if (solution := fields["_solution"]).long_run and not problem.long_run:
+        problem = replace(problem, long_run=tuple(solution.long_run))
+        fields = {**fields, "_solution": replace(solution, problem=problem)}
     if "_keys" not in fields:
         fields = {**fields, "_keys": _keys_of(problem, findings)}
     if _dropped_its_arithmetic(problem, fields["formula"]):
@@ -25,8 +28,8 @@ def upgraded_fit(fields: dict[str, Any]) -> dict[str, Any]:
             "Fit it again.",
         )
         if finding not in findings:
-            notes = [*fields["notes"], str(finding)]
-            fields = {**fields, "_findings": [*findings, finding], "notes": notes}
+            notes = [str(finding), *fields["notes"]]
+            fields = {**fields, "_findings": [finding, *findings], "notes": notes}
     return fields
 
 

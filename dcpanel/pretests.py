@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dcpanel.engine import unit_root
-from dcpanel.engine.diagnostics import moving
+from dcpanel.engine.dependence import moving
 from dcpanel.io.frames import as_frame
 from dcpanel.panel.scope import caller_scope
 from dcpanel.panel.variables import Variables, refuse_model_options
@@ -30,6 +30,8 @@ def cd_test(
     freq: str | float | None = None,
     subset: Any = None,
     spatial_weights: Any = None,
+    kind: str = "plain",
+    factors: int | None = None,
     **refused: Any,
 ) -> HypothesisTest:
     """Pesaran's test of cross-sectional dependence (CD) in one variable.
@@ -39,6 +41,9 @@ def cd_test(
     arguments are refused. A small `pval` says that the entities move together, so a model needs
     factors. An entity whose value never changes is left out, with a warning.
 
+    `kind="weighted"` is for a variable from which factors were removed. `kind="star"` removes
+    `factors` itself, by default as many as the eigenvalue ratio finds, and tests what is left.
+
     Examples
     --------
     >>> test = dc.cd_test(dc.datasets.munnell(), "D.log(GSP)", entity="STATE", time="YR")
@@ -46,6 +51,7 @@ def cd_test(
     True
     """
     refuse_model_options("cd_test", refused)
+    hypothesis.check_cd_options(kind, factors)
     frame = as_frame(data, "data")
     source = Variables(frame, entity, time, freq, subset, spatial_weights, caller_scope())
     tested = source.read(variable)
@@ -57,7 +63,7 @@ def cd_test(
             f"Left out {counted(len(still), 'entity')} in which {tested.label} is missing or "
             f"never changes: {listing(still)}."
         )
-    test = hypothesis.cd_test(values[moves])
+    test = hypothesis.cd_test(values[moves], kind, factors)
     return replace(test, null=f"{tested.label} is uncorrelated across entities")
 
 

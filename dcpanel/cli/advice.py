@@ -7,7 +7,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from dcpanel.estimators.registry import all_options
-from dcpanel.findings import Finding
+from dcpanel.findings import Finding, as_python
+from dcpanel.formula.parser import SET_OPTIONS
+from dcpanel.formula.update import KEEP_TERMS
 
 FIT_FLAGS = ("entity", "time", "estimator", "subset", "freq", "spatial_weights", *all_options())
 STAGE2_FLAGS = ("candidates", "method", "aggregate", "net_of_market")
@@ -26,6 +28,7 @@ _CALLS = {
     r"\.impacts\(\)": "--long-run",
     r"(?:\.?mean_group\()(average=[^)]*)\)": r"\1",
     r" in economy_wide\(\)": "",
+    r"res\.update\(([^)]*)\)": r"\1",
 }
 
 
@@ -57,4 +60,17 @@ def in_flags(text: str, renamed: Mapping[str, str] | None = None) -> str:
 
 
 def for_the_command_line(finding: Finding) -> Finding:
-    return replace(finding, remedy=in_flags(finding.remedy))
+    if not finding.update:
+        return replace(finding, remedy=in_flags(finding.remedy))
+    flags, steps = [], []
+    for name, value in finding.update:
+        if name == "formula":
+            steps.append(f"write | {value.removeprefix(KEEP_TERMS)}")
+        elif name in SET_OPTIONS:
+            steps.append(f"write {name}={as_python(value)} in instruments()")
+        elif value is False:
+            steps.append(f"leave out {flag(name)}")
+        else:
+            flags.append(flag(name) if value is True else f"{flag(name)} {value}")
+    sentence = " and ".join([f"add {' '.join(flags)}", *steps] if flags else steps)
+    return replace(finding, remedy=f"{sentence[0].upper()}{sentence[1:]}.")

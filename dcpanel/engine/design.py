@@ -103,6 +103,32 @@ class Design:
         own = sum(lag.count for each in self.sets for lag in each.lags) or self.own.count
         return own + self.market.count + self.market_lags.count
 
+    @cached_property
+    def halves(self) -> list[Design]:
+        """The design on the first half of each entity's own periods, and on the second."""
+        early = self.observed.cumsum(axis=1) <= self.counts[:, None] // 2
+        return [replace(self, observed=self.observed & half) for half in (early, ~early)]
+
+    def among(self, members: BoolArray) -> Design:
+        """The design of some entities. Period effects and averages stay those of all."""
+
+        def own(columns: Columns) -> Columns:
+            return replace(columns, values=columns.values[members])
+
+        return replace(self._with_own(own), observed=self.observed[members])
+
+    def with_period_effects(self) -> Design:
+        """The design before `without_period_effects`."""
+        return self._with_own(lambda columns: replace(columns, period_effects=None))
+
+    def _with_own(self, change: Callable[[Columns], Columns]) -> Design:
+        """With the `change` made to every variable that differs across entities."""
+        sets = tuple(
+            replace(s, lags=tuple(map(change, s.lags)), sources=tuple(map(change, s.sources)))
+            for s in self.sets
+        )
+        return replace(self, outcome=change(self.outcome), own=change(self.own), sets=sets)
+
     def blocks(self) -> Iterator[slice]:
         entities, periods = self.observed.shape
         size = max(1, _BLOCK_CELLS // periods)
@@ -150,11 +176,7 @@ class Design:
         def absorb(columns: Columns) -> Columns:
             return replace(columns, period_effects=estimate(columns.read()))
 
-        sets = tuple(
-            replace(s, lags=tuple(map(absorb, s.lags)), sources=tuple(map(absorb, s.sources)))
-            for s in self.sets
-        )
-        return replace(self, outcome=absorb(self.outcome), own=absorb(self.own), sets=sets)
+        return self._with_own(absorb)
 
 
 def _period_effects_solver(

@@ -1,4 +1,4 @@
-"""Test statistics: cross-sectional dependence, slope homogeneity, and instruments per entity."""
+"""Test statistics: slope homogeneity, each entity's instruments, and its dynamics."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dcpanel.arrays import BoolArray, FloatArray, IntArray
+from dcpanel.arrays import FloatArray, IntArray
 from dcpanel.engine.design import Design
 from dcpanel.engine.instruments import Defactoring, InstrumentBasis, Regressions, regressions
 from dcpanel.engine.linalg import (
@@ -19,57 +19,6 @@ from dcpanel.engine.linalg import (
     reciprocal,
     whiten,
 )
-
-_PAIR_BLOCK = 500
-_ROUNDING = 1e-12
-
-
-def moving(series: FloatArray, sizes: FloatArray | float = 0.0) -> BoolArray:
-    """Which of `series` (N, T), NaN where missing, change by more than rounding would.
-
-    Rounding is relative to a series' own size, or to that of the numbers that it came from.
-    """
-    low, high = np.fmin.reduce(series, axis=1), np.fmax.reduce(series, axis=1)
-    return high - low > _ROUNDING * np.fmax(np.fmax(np.abs(low), np.abs(high)), sizes)
-
-
-def cd_statistic(resids: FloatArray) -> float:
-    """Pesaran's CD for `resids` (N, T), NaN where missing; NaN if no pair has a correlation."""
-    resids = resids[moving(resids)]
-    if len(resids) < 2:
-        return np.nan
-    resids = resids[:, np.isfinite(resids).any(axis=0)]
-    observed = np.isfinite(resids)
-    values = np.nan_to_num(resids - np.nanmean(resids, axis=1, keepdims=True))
-    if observed.all():
-        unit = values * reciprocal(norms(values))[:, None]
-        size = int(np.count_nonzero(unit.any(axis=1)))
-        # The sum of all correlations is the squared length of the sum of the unit series.
-        total = np.sqrt(resids.shape[1]) * (np.sum(unit.sum(axis=0) ** 2) - size) / 2
-        pairs = size * (size - 1) // 2
-    else:
-        total, pairs = _overlapping_correlations(values, observed.astype(float))
-    return float(total / np.sqrt(pairs)) if pairs else np.nan
-
-
-def _overlapping_correlations(values: FloatArray, weights: FloatArray) -> tuple[float, int]:
-    """The sum of root-T times the correlation over each pair's common periods, and the pairs."""
-    total, pairs, squares = 0.0, 0, values**2
-    for start in range(0, len(values), _PAIR_BLOCK):
-        rows, later = slice(start, start + _PAIR_BLOCK), slice(start, None)
-        common = weights[rows] @ weights[later].T
-        left, right = values[rows] @ weights[later].T, weights[rows] @ values[later].T
-        share = reciprocal(common)
-        covariance = values[rows] @ values[later].T - left * right * share
-        first, second = squares[rows] @ weights[later].T, weights[rows] @ squares[later].T
-        spreads = first - left**2 * share, second - right**2 * share
-        # An entity that moves may still stand still in the periods that it shares with another.
-        varies = (spreads[0] > _ROUNDING * first) & (spreads[1] > _ROUNDING * second)
-        usable = np.triu((common > 2) & varies, k=1)
-        spread = spreads[0][usable] * spreads[1][usable]
-        total += np.sum(covariance[usable] * np.sqrt(common[usable] / spread))
-        pairs += int(usable.sum())
-    return total, pairs
 
 
 def slope_dispersion(

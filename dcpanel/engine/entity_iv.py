@@ -15,6 +15,7 @@ from dcpanel.engine.linalg import (
     least_squares_weights,
     norms,
     project_out,
+    reciprocal,
     stack,
 )
 from dcpanel.engine.two_way import low_frequencies
@@ -40,6 +41,13 @@ class EntityFits:
     scale: FloatArray  # (N, slopes): its length once centered
     instruments_kept: BoolArray  # (N, L): common instruments, then own ones
     scores: FloatArray  # (N, K, B) for the two-way covariance; B = 0 unless asked for
+    units: FloatArray  # (N, K): the outcome's spread over each regressor's
+    uncorrected: BoolArray  # (N, slopes): those that one half of the jackknife cannot estimate
+
+    @property
+    def mean_weights(self) -> FloatArray:
+        """Each entity's weight (N, K) in the mean of each coefficient."""
+        return self.identified * reciprocal(self.identified.sum(axis=0))
 
 
 def fit_entities(
@@ -49,12 +57,14 @@ def fit_entities(
     *,
     two_way: bool = False,
     fuller: bool = False,
-    jackknife: bool = False,
+    jackknife: FloatArray | None = None,
 ) -> EntityFits:
-    """Each entity's 2SLS or Fuller coefficients, and their heteroskedasticity-robust covariance."""
-    halves = _halves(design) if jackknife else []
+    """Each entity's 2SLS or Fuller coefficients, and their heteroskedasticity-robust covariance.
+
+    `jackknife` (N,) is how much of the half-panel correction each entity gets.
+    """
     parts = [
-        _fit_block(design, defactoring, block, two_way, fuller, halves)
+        _fit_block(design, defactoring, block, two_way, fuller, jackknife)
         for block in progress.over(design.blocks(), "entities")
     ]
     if len(parts) == 1:
@@ -69,7 +79,7 @@ def _fit_block(
     block: slice,
     two_way: bool,
     fuller: bool,
-    halves: list[Design],
+    jackknife: FloatArray | None,
 ) -> EntityFits:
     problems = regressions(design, defactoring, block)
     own, market = problems.own, problems.market
@@ -85,13 +95,14 @@ def _fit_block(
         period_weights = basis.series(weights)
     params = cross(period_weights, problems.outcome.values)[..., 0]
     identified, pinned_down = _identification(problems, weights, fitted, means, scale)
-    if halves:
-        # A bias of b / T is twice as large in each half (Dhaene and Jochmans 2015).
-        first, second = (_fit_block(half, defactoring, block, False, False, []) for half in halves)
-        both, slopes = first.identified & second.identified, slice(params.shape[1])
-        correction = params - (first.params + second.params)[:, slopes] / 2
-        params += correction * both[:, slopes]
-        identified[:, slopes] &= both[:, slopes]
+    uncorrected = np.zeros(params.shape, np.bool_)
+    if jackknife is not None:
+        correction, uncorrected = _half_panel_correction(design, defactoring, block, params)
+        params += jackknife[block, None] * correction
+        # A term that is constant in one half, such as a break, follows the corrected others.
+        if uncorrected.any():
+            to_rest = least_squares_weights(fitted * uncorrected[..., None], scale)
+            params += cross(to_rest, basis.coordinates(problems.residuals(params)))[..., 0]
     resids = problems.residuals(params)
     resids[~pinned_down] = np.nan
     omitted = ~weights.any(axis=2)
@@ -121,6 +132,8 @@ def _fit_block(
     # The factors are extracted net of the market terms, so their chance correlation with
     # those terms stays in the estimation error. The two-way scores must keep it too.
     scores = low_frequencies(contributions(resids)) if two_way else robust[..., :0].copy()
+    spread = problems.outcome.scale / np.sqrt(design.counts[block, None])
+    units = np.hstack([problems.outcome.scale * reciprocal(scale), spread])
     return EntityFits(
         params=params,
         identified=identified[:, : params.shape[1]],
@@ -131,13 +144,24 @@ def _fit_block(
         scale=scale,
         instruments_kept=np.broadcast_to(basis.kept, (len(params), basis.kept.shape[1])) != 0,
         scores=scores,
+        units=units[:, : params.shape[1]],
+        uncorrected=uncorrected,
     )
 
 
-def _halves(design: Design) -> list[Design]:
-    """The design on the first half of each entity's own periods, and on the second."""
-    early = design.observed.cumsum(axis=1) <= design.counts[:, None] // 2
-    return [replace(design, observed=design.observed & half) for half in (early, ~early)]
+def _half_panel_correction(
+    design: Design, defactoring: Defactoring, block: slice, params: FloatArray
+) -> tuple[FloatArray, BoolArray]:
+    """What to add to the slopes, and which of them one half does not identify.
+
+    A bias of b / T is twice as large in each half (Dhaene and Jochmans 2015).
+    """
+    first, second = (
+        _fit_block(half, defactoring, block, False, False, None) for half in design.halves
+    )
+    slopes = slice(params.shape[1])
+    in_both = (first.identified & second.identified)[:, slopes]
+    return (params - (first.params + second.params)[:, slopes] / 2) * in_both, ~in_both
 
 
 def _identification(

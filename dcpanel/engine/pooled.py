@@ -20,6 +20,7 @@ from dcpanel.engine.linalg import (
     triangular_factor,
     whiten,
 )
+from dcpanel.engine.persistence import for_persistence
 from dcpanel.engine.two_way import low_frequencies, shared_covariance
 from dcpanel.errors import EstimationError
 from dcpanel.progress import Progress
@@ -114,7 +115,9 @@ def fit_pooled(
     if two_way:
         removed = Factors.none(resids.shape[1]) if first_stage else error_factors
         scores = _scores(design, defactoring, removed, weights @ to_basis[active], resids, means)
-        cov = cov + shared_covariance(scores, np.ones(scores.shape[:2]), cov)
+        each_once = np.ones(scores.shape[:2])
+        scores = for_persistence(scores, each_once, design, resids)
+        cov = cov + shared_covariance(scores, each_once, cov)
         frequencies = scores.shape[2]
     return PooledFit(
         params=params,

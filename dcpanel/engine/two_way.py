@@ -11,7 +11,9 @@ import numpy as np
 from scipy import special
 
 from dcpanel.arrays import FloatArray
-from dcpanel.engine.linalg import reciprocal
+from dcpanel.engine.linalg import norms, reciprocal
+
+_WILD = 3  # times the median entity's scores
 
 
 def low_frequencies(contributions: FloatArray) -> FloatArray:
@@ -27,6 +29,23 @@ def cosines(terms: int, periods: int) -> FloatArray:
     count = int(np.clip(round(0.6 * periods ** (2 / 3)), 1, periods - 1))
     grid = np.outer(np.arange(1, count + 1), np.arange(periods) + 0.5)
     return np.sqrt(2 / count * periods / max(periods - terms, 1)) * np.cos(np.pi * grid / periods)
+
+
+def capped(scores: FloatArray, params: FloatArray, units: FloatArray) -> FloatArray:
+    """Scale down the scores of an entity that Fuller's estimator barely identifies.
+
+    Its estimate stays bounded there, but its sandwich does not, and would set the mean's standard
+    error. Scores are wild if they far exceed the median entity's, both as they are and in the
+    entity's own `units` (N, K), and are larger than the estimate's distance from the median.
+    `params` (N, K) is NaN where not identified.
+    """
+    lengths = np.ma.array(norms(np.nan_to_num(scores)), mask=np.isnan(params))
+    typical = np.maximum(
+        np.ma.median(lengths, axis=0), np.ma.median(lengths * reciprocal(units), axis=0) * units
+    )
+    known = np.ma.masked_invalid(params)
+    limits = np.maximum(_WILD * typical, np.abs(known - np.ma.median(known, axis=0)))
+    return scores * np.ma.filled(np.minimum(limits / lengths, 1), 1)[..., None]
 
 
 def chance_widening(frequencies: int) -> float:

@@ -27,6 +27,7 @@ PROCESS = "common process"
 class AugmentedMeanGroup(MeanGroup):
     description = "Augmented Mean Group"
     takes_instruments = False
+    with_jackknife = 'This estimator has no correction. estimator="cce" takes jackknife=True.'
     refuses: ClassVar[dict[str, str]] = {
         "time_effects": "Its common process takes their place.",
         "iv": "It is least squares.",

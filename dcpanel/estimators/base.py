@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,8 +11,11 @@ import numpy as np
 from dcpanel.engine.factors import FactorRule
 from dcpanel.engine.instruments import Defactoring, defactor
 from dcpanel.errors import DataError, DcpanelError
-from dcpanel.estimators import checks
+from dcpanel.estimators import checks, iv_checks
+from dcpanel.estimators.factor_checks import more_factors
 from dcpanel.estimators.identification import check_factors, check_feedback
+from dcpanel.estimators.short_panel import short_panel_bias
+from dcpanel.estimators.trial import Trial
 from dcpanel.findings import Notes
 from dcpanel.formula.spec import InstrumentSet, ModelFormula, Term
 from dcpanel.panel.forms import sets_holding
@@ -45,6 +47,9 @@ class Estimator:
     refuses: ClassVar[dict[str, str]] = {}  # why an option below does not apply
     takes_instruments: ClassVar[bool] = True
     double_defactor: ClassVar[bool] = False  # for the instrument sets that do not say
+    # What the checks advise: this estimator with cross-sectional averages, and with a jackknife.
+    with_averages: ClassVar[str | None] = "cce"
+    with_jackknife: ClassVar[dict[str, Any] | str] = {"jackknife": True}
 
     preset: str = option("paper", "robust changes the defaults to every cure", tuple(PRESETS))
     vcov: str = option(
@@ -70,18 +75,22 @@ class Estimator:
 
     def checks(self, solution: Solution) -> Iterator[Check]:
         """Whether the numbers can be trusted. These are slow, so they run when first shown."""
-        if "vcov" not in self.refuses:
-            two_way = partial(self.refit, solution, vcov="two_way")
-            yield from checks.shared_errors(solution, two_way)
-        yield from checks.more_factors(solution, self.refit)
+        trial = Trial(self, solution)
+        if solution.problem.design.sets:
+            yield from iv_checks.instruments(trial)
+        yield (
+            checks.independence(solution) if "vcov" in self.refuses else checks.shared_errors(trial)
+        )
+        yield from more_factors(trial, self.with_averages)
         yield from checks.dominance(solution)
         yield from checks.dynamics(solution)
-        yield from checks.short_panel_bias(solution)
+        yield from short_panel_bias(trial, self.with_jackknife)
 
-    def refit(self, solution: Solution, **options: Any) -> Solution:
-        """A fit with other `options` on the same arrays and factors, for a check to compare."""
-        method, problem = replace(self, **options), solution.problem
-        return method.fit(problem, solution.defactoring, Notes(quiet=True), Progress())
+    def with_options(self, **options: Any) -> Estimator:
+        """With those of `options` that it has. A preset among them brings its own."""
+        options = {**PRESETS[options.get("preset", "paper")], **options}
+        known = {each.name for each in fields(self)} - set(self.refuses)
+        return replace(self, **{name: value for name, value in options.items() if name in known})
 
     # What it needs of the formula and the sample
 

@@ -18,6 +18,7 @@ from dcpanel.wording import counted, listing, show
 
 # A factor is one series when that series has this share of its squared loadings.
 _ONE_SERIES = 0.8
+_LARGE_FACTOR = 0.3  # its share of the instruments' variance
 
 
 def check_factors(problem: Problem, defactoring: Defactoring, notes: Notes) -> None:
@@ -35,13 +36,17 @@ def check_factors(problem: Problem, defactoring: Defactoring, notes: Notes) -> N
 def single_series(problem: Problem, defactoring: Defactoring) -> Iterator[Finding]:
     """A finding for each factor of the instruments that one series makes up."""
     for lags, names in zip(defactoring.by_set, problem.source_names, strict=True):
-        for squares in np.moveaxis(lags[0].loadings ** 2, 2, 0):
+        factors = lags[0]
+        for k in range(factors.count):
+            squares = factors.loadings[..., k] ** 2
             entity, variable = np.unravel_index(squares.argmax(), squares.shape)
-            if (share := squares.max() / squares.sum()) > _ONE_SERIES:
+            share = squares.max() / squares.sum()
+            # A spare factor in a small panel is often one series, and does no harm.
+            if share > _ONE_SERIES and factors.shares[k] > _LARGE_FACTOR:
                 name = names[variable]
                 yield caution(
                     f"A factor of the instruments is really one series: {name} of "
-                    f"{show(problem.grid.entities[entity])} carries {share:.1%} of it.",
+                    f"{show(problem.grid.entities[entity])} is {share:.1%} of it.",
                     'Check that series for bad values, and consider standardize="entity" in '
                     f"instruments(), or log({name}).",
                 )

@@ -1,44 +1,105 @@
-"""The checks of instruments. docs/inference.md says how the limits were set."""
+"""The checks of instruments. docs/checks.md has the limits."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from dcpanel.engine.pooled import pooled_conditional_f
-from dcpanel.estimators.checks import moves
-from dcpanel.findings import Finding
+from dcpanel.estimators.instrument_trials import excluded_instruments
+from dcpanel.estimators.trial import Trial, moves
+from dcpanel.findings import Finding, curable
 from dcpanel.results import diagnostics
-from dcpanel.results.checks import Check
+from dcpanel.results.checks import Check, as_one_row
 from dcpanel.results.solution import Solution
 from dcpanel.wording import counted
 
-BIAS = 0.5  # in standard errors
+_STRENGTH, _VALIDITY, _NUMBER = "identification", "overidentification", "number of instruments"
+_BIAS = 0.5  # in standard errors
 _REJECTING = 0.2
 _INSTRUMENTS = 0.5  # per period, or per entity if the slopes are pooled
 _POOLED_F = 10.0
-_FEWER = "Lower lags in instruments(), or use fewer instruments."
-_STRONGER = "Add an instrument that predicts {0}, or, if it is exogenous, put {0} in instruments()."
-_EXCLUSION = "If an instrument affects the outcome directly, make it a regressor too, or drop it."
+_NEARLY_WEAK, _HOPELESS = 0.5, 1.7  # the strength needed, over the strength found
+_HARMLESS = 0.9  # standard errors between 2SLS and Fuller's estimator
 
 
-def bias(solution: Solution, fuller: Callable[[], Solution]) -> Iterator[Check]:
+def instruments(trial: Trial) -> Iterator[Check]:
+    """Are they strong enough, valid, and few enough?"""
+    strength = _identification(trial)
+    is_weak = strength is not None and strength.failed
+    if strength is not None:
+        yield strength
+    validity = _validity(trial.solution)
+    if validity.failed:
+        yield _with_suspect(validity, trial)
+    elif is_weak and validity.tested:
+        yield Check.untested(_VALIDITY, "The test has no power while a term is not identified.")
+    else:
+        yield validity
+    yield _number(trial.solution)
+
+
+def bias(trial: Trial) -> Iterator[Check]:
     """Every entity's 2SLS leans the same way, so the mean keeps the bias and loses the variance."""
-    problem = solution.problem
+    solution, problem = trial.solution, trial.problem
     if solution.fuller or not problem.instrumented:
         return
-    for term, ratio, move in moves(solution, fuller(), problem.slopes, BIAS):
-        if ratio > 1 or term in problem.instrumented:
-            biased = "2SLS is biased. " if ratio > 1 else ""
-            finding = Finding(f"{biased}By Fuller's estimator, {move}.", 'Set iv="fuller".', term)
-            # The other terms only inherit the bias, so they come last.
-            ratio = ratio if term in problem.instrumented else 1.001
-            yield Check("bias of 2SLS", ratio, finding, in_preset=True)
+    fuller = trial.with_options(iv="fuller", vcov="mean_group").solution
+    found = list(moves(solution, fuller, problem.slopes))
+    # The other terms only inherit the bias, so they are named only if it shows nowhere else.
+    own = [move for move in found if move.term in problem.instrumented]
+    for move in own if any(move.size > _BIAS for move in own) else found:
+        ratio = move.ratio(_BIAS)
+        lead = "2SLS is biased. By" if ratio > 1 else "By"
+        finding = curable(f"{lead} Fuller's estimator, {move}.", {"iv": "fuller"}, move.term)
+        yield Check("bias of 2SLS", ratio, finding, in_preset=True)
 
 
-def strength(solution: Solution) -> Iterator[Check]:
+def _identification(trial: Trial) -> Check | None:
+    """None if no term is instrumented."""
+    if (weakest := _strength(trial.solution)) is None or weakest.ratio < _NEARLY_WEAK:
+        return weakest
+    if spoiled := _spoiled_by_wild_values(weakest, trial):
+        return spoiled
+    if not weakest.failed:
+        return weakest
+    check = weakest if trial.solution.common else as_one_row(list(_where_it_matters(trial)))
+    fact, term = check.finding.fact, check.finding.term
+    remedy = f"No option mends that. It takes an instrument that predicts {term} better."
+    return replace(check, finding=Finding(fact, remedy, term))
+
+
+def _strength(solution: Solution) -> Check | None:
+    """The weakest instrumented term's row; None if no term is instrumented."""
+    if not solution.problem.instrumented:
+        return None
+    rows = list(_pooled_strength(solution) if solution.common else _entities_strength(solution))
+    if not rows:
+        return Check.untested(_STRENGTH, "No first-stage F can be computed.")
+    return as_one_row(rows)
+
+
+def _where_it_matters(trial: Trial) -> Iterator[Check]:
+    """Weak instruments leave a part of least squares' bias, which is harmless if that is small.
+
+    2SLS leaves more of it than Fuller's estimator does, so their distance shows its size. With
+    hopeless instruments both are least squares, and it shows nothing.
+    """
+    solution = trial.solution
+    other = trial.with_options(iv="2sls" if solution.fuller else "fuller", vcov="mean_group")
+    gaps = {m.term: m.size for m in moves(solution, other.solution, trial.problem.instrumented)}
+    for row in _entities_strength(solution):
+        term = row.finding.term or ""
+        if row.failed and row.ratio < _HOPELESS and gaps.get(term, np.inf) < _HARMLESS:
+            fact = f"{row.finding.fact} But 2SLS and Fuller's estimator agree on it."
+            row = Check(_STRENGTH, 1.0, Finding(fact, term=term))
+        yield row
+
+
+def _entities_strength(solution: Solution) -> Iterator[Check]:
     """Fuller's estimator holds while df (F - 1) is large against about the root of df.
 
     What bias it keeps falls exponentially in that ratio, and the standard error with root N.
@@ -50,53 +111,104 @@ def strength(solution: Solution) -> Iterator[Check]:
         if np.isnan(median):
             continue
         limit = 1 + needed * np.sqrt(df + 5) / max(df, 1)
-        fact = f"The median first-stage F of {term} is {median:.2f}"
-        if median < limit:
-            fact += f": at {limit:.2f} or less, no estimator here is reliable"
-        finding = Finding(f"{fact}.", _STRONGER.format(term), term)
-        yield Check("identification", (limit - 1) / max(median - 1, 0.02), finding)
+        only = "only " if median < limit else ""
+        finding = Finding(f"The median first-stage F of {term} is {only}{median:.2f}.", term=term)
+        yield Check(_STRENGTH, (limit - 1) / max(median - 1, 0.02), finding)
 
 
-def validity(solution: Solution) -> Iterator[Check]:
-    pvals = diagnostics.overid_test(solution).pval.dropna()
-    if pvals.empty:
-        return
-    rejected, tested = int((pvals < 0.05).sum()), len(pvals)
-    fact = (
-        f"The overidentification test rejects at 5% in {rejected} of {counted(tested, 'entity')}, "
-        f"against {0.05 * tested:.1f} by chance."
-    )
-    by_chance = special.bdtrik(0.999, tested, 0.05) + 1
-    ratio = rejected / max(_REJECTING * tested, by_chance)
-    yield Check("overidentification", ratio, Finding(fact, _EXCLUSION))
-
-
-def number(solution: Solution) -> Iterator[Check]:
-    design = solution.problem.design
-    periods = np.median(design.counts) - design.intercept - solution.defactoring.second.count
-    periods -= design.averages.count if design.averages else 0
-    fact = (
-        f"It has {counted(solution.n_instruments, 'instrument')} and {periods:,.0f} free periods."
-    )
-    ratio = solution.n_instruments / periods / _INSTRUMENTS
-    yield Check("number of instruments", ratio, Finding(fact, _FEWER))
-
-
-def pooled(solution: Solution) -> Iterator[Check]:
-    problem, test = solution.problem, solution.j_stat
+def _pooled_strength(solution: Solution) -> Iterator[Check]:
+    problem = solution.problem
     statistics = pooled_conditional_f(problem.design, solution.defactoring)
     for term in problem.instrumented:
         if not np.isnan(statistic := statistics[problem.names.index(term)]):
             fact = f"The pooled first-stage F of {term} is {statistic:,.1f}."
-            finding = Finding(fact, _STRONGER.format(term), term)
-            yield Check("identification", _POOLED_F / max(statistic, 0.1), finding)
-    # J takes the entities to be independent, which market terms and a shared error undo.
-    if test and not test.reason and not (problem.market_names and solution.dependence()):
-        fact = f"Hansen's J is {test.stat:.1f} on {test.df} df (p = {test.pval:.3f})."
-        remedy = f'If slopes differ, use estimator="mg". {_EXCLUSION}'
-        ratio = test.stat / special.chdtri(test.df, 0.01)
-        yield Check("overidentification", ratio, Finding(fact, remedy))
-    entities = len(problem.grid.entities)
-    fact = f"It has {counted(solution.n_instruments, 'instrument')} and {entities:,} entities."
-    ratio = solution.n_instruments / entities / _INSTRUMENTS
-    yield Check("number of instruments", ratio, Finding(fact, _FEWER))
+            yield Check(_STRENGTH, _POOLED_F / max(statistic, 0.1), Finding(fact, term=term))
+
+
+def _spoiled_by_wild_values(check: Check, trial: Trial) -> Check | None:
+    """A failure that names an instrument which a few huge values make useless, if there is one."""
+    found = None
+    for instrument in excluded_instruments(trial):
+        if not (entity := instrument.wildest_entity()):
+            continue
+        name, term = instrument.name, check.finding.term
+        fact = f"{check.finding.fact} A few huge values, above all in {entity}, make up {name}."
+        logged = instrument.in_logs()
+        after = _strength(logged.solution) if logged else None
+        if after and after.tested and after.ratio < (1 if check.failed else check.ratio / 2):
+            finding = curable(fact, {"formula": instrument.formula_in_logs()}, term)
+            return Check(_STRENGTH, max(check.ratio, 1.01), finding)
+        if check.failed and found is None:
+            remedy = f"Check {name} for bad values. If it has none, add a stronger instrument."
+            found = replace(check, finding=Finding(fact, remedy, term))
+    return found
+
+
+def _validity(solution: Solution) -> Check:
+    if solution.common:
+        return _hansen(solution)
+    tests = diagnostics.overid_test(solution)
+    if (pvals := tests.pval.dropna()).empty:
+        return Check.untested(_VALIDITY, "No instrument is left over to test the others with.")
+    rejected, tested = int((pvals < 0.05).sum()), len(pvals)
+    fact = (
+        f"The instruments are rejected in {rejected} of {counted(tested, 'entity')}, "
+        f"against {0.05 * tested:.1f} by chance."
+    )
+    by_chance = special.bdtrik(0.999, tested, 0.05) + 1
+    return Check(_VALIDITY, rejected / max(_REJECTING * tested, by_chance), Finding(fact))
+
+
+def _hansen(solution: Solution) -> Check:
+    test = solution.j_stat
+    assert test is not None
+    if test.reason:
+        return Check.untested(_VALIDITY, test.reason)
+    if solution.problem.market_names and solution.dependence():
+        return Check.untested(_VALIDITY, "Hansen's J fails where market terms meet shared errors.")
+    fact = f"Hansen's J is {test.stat:.1f} on {test.df} df (p = {test.pval:.3f})."
+    return Check(_VALIDITY, test.stat / special.chdtri(test.df, 0.01), Finding(fact))
+
+
+def _with_suspect(check: Check, trial: Trial) -> Check:
+    """An instrument stands out if it is the only one without which the test passes.
+
+    Whether it is the invalid one, or the only valid one, is for the user to judge.
+    """
+    suspects = []
+    for instrument in excluded_instruments(trial):
+        if (other := instrument.dropped()) is None:
+            continue
+        validity = _validity(other.solution)
+        if validity.tested and not validity.failed:
+            strength = _strength(other.solution)
+            suspects += [] if strength and strength.failed else [instrument.name]
+    fact = check.finding.fact
+    if len(suspects) == 1:
+        fact += f" Without {suspects[0]} the test passes."
+        remedy = f"Drop {suspects[0]}, or make it a regressor too if it acts directly."
+    else:
+        other_cause = "the model may lack a lag" if trial.solution.varying else "slopes may differ"
+        remedy = f"No one instrument stands out. Several may be invalid, or {other_cause}."
+    return replace(check, finding=Finding(fact, remedy))
+
+
+def _number(solution: Solution) -> Check:
+    design, sets = solution.problem.design, solution.problem.formula.instruments
+    if solution.common:
+        room, unit = float(len(design.counts)), "entities"
+    else:
+        room = np.median(design.counts) - design.intercept - solution.defactoring.second.count
+        room, unit = room - (design.averages.count if design.averages else 0), "free periods"
+    fact = f"It has {counted(solution.n_instruments, 'instrument')} and {room:,.0f} {unit}."
+    ratio = solution.n_instruments / room / _INSTRUMENTS
+    variables = sum(each.lags[0].count for each in design.sets)
+    common = design.market.count + design.market_lags.count
+    # A regressor that is exogenous through the lags must stay so.
+    exogenous = set(solution.problem.own_names) - set(solution.problem.instrumented)
+    held_now = {name for names in solution.problem.set_names for name in names}
+    for lags in range(min(each.lags for each in sets) - 1, -1, -1):
+        count = common + variables * (lags + 1)
+        if exogenous <= held_now and len(solution.problem.terms) <= count <= _INSTRUMENTS * room:
+            return Check(_NUMBER, ratio, curable(fact, {"lags": lags}))
+    return Check(_NUMBER, ratio, Finding(fact, "Use fewer instruments, or fewer market terms."))

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcpanel.engine.entity_iv import fit_entities
+from dcpanel.arrays import FloatArray
+from dcpanel.engine.design import Design
+from dcpanel.engine.entity_iv import EntityFits, fit_entities
 from dcpanel.engine.instruments import Defactoring
+from dcpanel.engine.persistence import for_persistence
+from dcpanel.engine.two_way import capped
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators import iv_checks
 from dcpanel.estimators.base import Estimator, option
 from dcpanel.estimators.identification import check_identification, check_instruments
+from dcpanel.estimators.short_panel import jackknife_weights
+from dcpanel.estimators.trial import Trial
 from dcpanel.findings import Notes
 from dcpanel.formula.spec import ModelFormula
 from dcpanel.panel.model_data import ModelData
@@ -22,6 +27,7 @@ from dcpanel.progress import Progress
 from dcpanel.results.checks import Check
 from dcpanel.results.exposures import collect_exposures
 from dcpanel.results.solution import Solution, SummaryText
+from dcpanel.wording import listing
 
 
 @dataclass(frozen=True)
@@ -58,8 +64,10 @@ class MeanGroup(Estimator):
             progress,
             two_way=self.vcov == "two_way",
             fuller=fuller,
-            jackknife=self.jackknife,
+            jackknife=jackknife_weights(problem) if self.jackknife else None,
         )
+        fits = replace(fits, scores=_steady_scores(fits, design, fuller))
+        _report_uncorrected(problem, fits, notes)
         check_identification(problem, fits.identified, notes, self.unidentified)
         check_instruments(problem, fits.instruments_kept, notes)
         if len(fits.params) == 1:
@@ -100,9 +108,23 @@ class MeanGroup(Estimator):
 
     def checks(self, solution: Solution) -> Iterator[Check]:
         if solution.problem.design.sets:
-            fuller = partial(self.refit, solution, iv="fuller", vcov="mean_group")
-            yield from iv_checks.bias(solution, fuller)
-            yield from iv_checks.strength(solution)
-            yield from iv_checks.validity(solution)
-            yield from iv_checks.number(solution)
+            yield from iv_checks.bias(Trial(self, solution))
         yield from super().checks(solution)
+
+
+def _steady_scores(fits: EntityFits, design: Design, fuller: bool) -> FloatArray:
+    scores = fits.scores
+    if not scores.size:
+        return scores
+    if fuller:
+        scores = capped(scores, np.where(fits.identified, fits.params, np.nan), fits.units)
+    return for_persistence(scores, fits.mean_weights, design, fits.resids)
+
+
+def _report_uncorrected(problem: Problem, fits: EntityFits, notes: Notes) -> None:
+    affected = fits.uncorrected & fits.identified[:, : len(problem.terms)]
+    if names := [name for k, name in enumerate(problem.terms) if affected[:, k].any()]:
+        notes.add(
+            f"One half of the periods cannot estimate {listing(names)}. The jackknife corrects "
+            "the other slopes, and this is then fitted to what they leave."
+        )

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -12,19 +12,18 @@ from dcpanel.engine.factors import FactorRule
 from dcpanel.engine.instruments import Defactoring
 from dcpanel.engine.pooled import fit_pooled
 from dcpanel.errors import DcpanelError
-from dcpanel.estimators import iv_checks
 from dcpanel.estimators.base import Estimator, option
 from dcpanel.estimators.identification import (
     check_identification,
     check_instruments,
     without_absorbed,
 )
-from dcpanel.findings import Notes
+from dcpanel.findings import Notes, curable
 from dcpanel.formula.spec import Term
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
 from dcpanel.progress import Progress
-from dcpanel.results.checks import TWO_WAY, Check
+from dcpanel.results.checks import TWO_WAY
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.hypothesis import HypothesisTest
 from dcpanel.results.solution import HANSEN, Solution, SummaryText
@@ -34,6 +33,8 @@ from dcpanel.wording import significant
 @dataclass(frozen=True)
 class Pooled(Estimator):
     description = "common slopes"
+    with_averages = "ccep"
+    with_jackknife: ClassVar = {"estimator": "mg", "jackknife": True}
 
     first_stage: bool = option(False, "stop at the first stage", (False, True))
     error_factors: int | None = option(None, "the number of factors in the errors", int)
@@ -90,17 +91,11 @@ class Pooled(Estimator):
             j_stat=_hansen(fit.j_stat, n_instruments - len(problem.slopes)),
         )
         if problem.market_names and not solution.two_way and (fact := solution.dependence()):
-            notes.warn(
-                f"{fact} With market terms, pooled standard errors can then be several times "
-                "too small and J too large.",
-                TWO_WAY,
+            fact += (
+                " With market terms, pooled standard errors can then be several times too small."
             )
+            notes.extend([replace(curable(fact, TWO_WAY), serious=True)])
         return replace(solution, statistics=_variance_parts(solution))
-
-    def checks(self, solution: Solution) -> Iterator[Check]:
-        if solution.problem.design.sets:
-            yield from iv_checks.pooled(solution)
-        yield from super().checks(solution)
 
     def summary_text(self, solution: Solution) -> SummaryText:
         method = "defactored IV" if solution.problem.design.sets else "least-squares"

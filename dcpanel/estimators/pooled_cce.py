@@ -11,7 +11,9 @@ from dcpanel.arrays import FloatArray
 from dcpanel.engine.design import Columns, Design
 from dcpanel.engine.entity_iv import fit_entities
 from dcpanel.engine.instruments import Defactoring
+from dcpanel.engine.persistence import for_persistence
 from dcpanel.engine.pooled_cce import fit_pooled_cce
+from dcpanel.engine.two_way import shared_covariance
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.cce import NO_TIME_EFFECTS, WithAverages
 from dcpanel.estimators.identification import check_identification, without_absorbed
@@ -28,9 +30,9 @@ class PooledCCE(WithAverages):
 
     description = "common correlated effects, pooled"
     takes_instruments = False
+    with_jackknife: ClassVar = {"estimator": "cce", "jackknife": True}
     refuses: ClassVar[dict[str, str]] = {
         "time_effects": NO_TIME_EFFECTS,
-        "vcov": "Its errors are Pesaran's, from the spread of the entities' own slopes.",
         "unidentified": "Its slopes are not means of the entities'.",
     }
 
@@ -48,7 +50,8 @@ class PooledCCE(WithAverages):
         problem = without_absorbed(problem, absorbed, notes)
         own = design.own.read()
         rest = design.outcome.read() - (common.slopes @ own)[:, None]
-        fits = fit_entities(_on_market(design, rest), defactoring, progress)
+        on_market, two_way = _on_market(design, rest), self.vcov == "two_way"
+        fits = fit_entities(on_market, defactoring, progress, two_way=two_way)
         identified = np.hstack([np.tile(common.identified, (entities, 1)), fits.identified])
         check_identification(problem, identified, notes)
 
@@ -62,11 +65,16 @@ class PooledCCE(WithAverages):
         spread = np.nan_to_num(by_entity - means) / np.sqrt(known * np.maximum(known - 1, 1))
         influence = np.hstack([common.influence, spread - common.influence @ np.array(passes)])
 
+        cov = influence.T @ influence
+        scores: FloatArray = np.zeros((entities, len(cov), 0))
+        if two_way:
+            # The averages take the shared error out of the slopes, but not out of the means.
+            scores = for_persistence(fits.scores, fits.mean_weights, on_market, fits.resids)
+            cov[count:, count:] += shared_covariance(scores, fits.mean_weights, cov[count:, count:])
+            scores = np.pad(scores, ((0, 0), (count, 0), (0, 0)))
+
         take = problem.typed_positions
-        params, cov = (
-            np.r_[common.slopes, means][take],
-            (influence.T @ influence)[np.ix_(take, take)],
-        )
+        params, cov = np.r_[common.slopes, means][take], cov[np.ix_(take, take)]
         varying = {k: by_entity[:, j - count] for k, j in enumerate(take) if j >= count}
         levels = np.concatenate(
             [design.center(design.own, block).means for block in design.blocks()]
@@ -76,7 +84,10 @@ class PooledCCE(WithAverages):
             defactoring=defactoring.light(),
             params=params,
             cov=cov,
-            exposures=Exposures.shared(problem, params, cov, varying),
+            exposures=replace(
+                Exposures.shared(problem, params, cov, varying), scores=scores[:, take]
+            ),
+            frequencies=scores.shape[2],
             coefficients=np.hstack([np.tile(common.slopes, (entities, 1)), fits.params])[:, take],
             resids=fits.resids,
             means=np.hstack([levels, fits.means]),
@@ -84,7 +95,8 @@ class PooledCCE(WithAverages):
         )
 
     def summary_text(self, solution: Solution) -> SummaryText:
-        return SummaryText("Pooled CCE", "nonparametric", remarks=self.remarks(solution))
+        errors = "nonparametric; two-way" if solution.two_way else "nonparametric"
+        return SummaryText("Pooled CCE", errors, remarks=self.remarks(solution))
 
 
 def _on_market(design: Design, series: FloatArray) -> Design:

@@ -39,6 +39,8 @@ class PooledMeanGroup(Estimator):
 
     description = "Pooled Mean Group"
     takes_instruments = False
+    with_averages = None
+    with_jackknife = 'This estimator has no correction. estimator="mg" takes jackknife=True.'
     refuses: ClassVar[dict[str, str]] = {
         "vcov": "Its long-run errors come from a likelihood for independent entities."
     }
@@ -54,11 +56,6 @@ class PooledMeanGroup(Estimator):
         else:
             shared = stated_long_run(problem, named_terms(self.long_run_terms, data.evaluator))
         return replace(problem, long_run=tuple(shared))
-
-    def refit(self, solution: Solution, **options: Any) -> Solution:
-        # In a result of an earlier release, only the solution knows these terms.
-        problem = replace(solution.problem, long_run=tuple(solution.long_run))
-        return super().refit(replace(solution, problem=problem), **options)
 
     def fit(
         self, problem: Problem, defactoring: Defactoring, notes: Notes, progress: Progress

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from dcpanel.formula.variables import variable_end
 from dcpanel.wording import suggestion
 
 _DOT = re.compile(r"(?<![\w.`)\]])\.(?![\w.`({])")
+KEEP_TERMS = ". ~ . | "
 _COUNTING = {"max_factors", "min_factors", "criterion"}
 
 
@@ -139,3 +140,20 @@ def _literal(name: str, value: Any) -> str:
     if name == "factors_from":
         return f"[{value if isinstance(value, str) else ', '.join(map(str, value))}]"
     return repr(value.item() if isinstance(value, np.generic) else value)
+
+
+def sets_with_options(
+    model: ModelFormula, options: Mapping[str, Any], chosen: Sequence[bool]
+) -> str:
+    """A formula for `update` that sets the `options` in the `chosen` instrument sets alone."""
+    calls = zip(_sides(Span.of(model.text))[2].split("+"), chosen, strict=True)
+    return KEEP_TERMS + " + ".join(
+        _with_options(c, options) if take else c.text for c, take in calls
+    )
+
+
+def sets_with_log(variable: Span) -> str:
+    """A formula for `update` in which the instrument typed at `variable` is in logs."""
+    sets = _sides(Span.of(variable.source))[2]
+    before, after = sets.at(sets.start, variable.start), sets.at(variable.end, sets.end)
+    return f"{KEEP_TERMS}{before.text}log({variable.text}){after.text}"

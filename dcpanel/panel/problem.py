@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import FloatArray, IntArray
+from dcpanel.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.engine.design import Design
 from dcpanel.formula.spec import ModelFormula, Term
 from dcpanel.panel.attributes import Attributes
@@ -96,8 +96,21 @@ class Problem:
         return self.design.own.period_effects is not None
 
     @property
+    def lacks_period_means(self) -> bool:
+        """Whether time effects, or AMG's process, take out what all entities share in a period."""
+        return self.design.outcome.period_effects is not None or bool(self.supplied)
+
+    @property
     def times(self) -> pd.Index:
         return self.grid.calendar.labels[self.periods]
+
+    def among(self, members: BoolArray) -> Problem:
+        """The problem of some entities, for a fit that is not shown."""
+        if members.all():
+            return self
+        grid = replace(self.grid, entities=self.grid.entities[members])
+        attributes = self.attributes.among(members)
+        return replace(self, design=self.design.among(members), grid=grid, attributes=attributes)
 
     def read_slopes(self, names: str | Sequence[str]) -> list[str]:
         """One or more slopes' names as a user gave them, checked and without repeats."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 import textwrap
 import unicodedata
 
@@ -19,12 +20,19 @@ def decorated(cell: Printed) -> str:
     return cell.text + cell.stars + MARK * cell.marked
 
 
+_GLUE = "\ue000"  # stands for a space that is no place to break
+
+
 def render(sheet: Sheet) -> str:
     lines = _wrap(sheet.title) + _facts(sheet.facts)
     lines += _paragraphs(sheet) if sheet.prose else _grid(sheet)
     for note in sheet.notes:
-        lines += _wrap(note, "  ")
+        lines += note_lines(note)
     return "\n".join(line.rstrip() for line in lines)
+
+
+def note_lines(note: str) -> list[str]:
+    return _wrap(note, "  ")
 
 
 def _grid(sheet: Sheet) -> list[str]:
@@ -147,9 +155,14 @@ def _shorten(text: str, width: int) -> str:
 
 
 def _wrap(text: str, indent: str = "", width: int = WIDTH) -> list[str]:
+    # Text in quotes stays on one line if it can, so that a formula can be copied from there.
+    room = width - len(indent)
+    text = re.sub(
+        r'\S*"[^"]*"\S*', lambda q: q[0].replace(" ", _GLUE) if len(q[0]) < room else q[0], text
+    )
     # textwrap counts characters, and East Asian ones take two columns.
     for limit in range(max(width, 4), 3, -1):
         lines = textwrap.wrap(text, limit, subsequent_indent=indent, break_on_hyphens=False)
         if all(_width(line) <= width for line in lines):
             break
-    return lines or [""]
+    return [line.replace(_GLUE, " ") for line in lines] or [""]

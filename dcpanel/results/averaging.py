@@ -12,6 +12,7 @@ from dcpanel.errors import DcpanelError
 from dcpanel.findings import Notes
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.report import plots
+from dcpanel.results.checks import DOMINANCE
 from dcpanel.results.estimates import Estimates
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.grouping import read_groups, read_weights
@@ -74,8 +75,7 @@ class EntityEstimates(Estimates):
         check_between("trim", trim, -1e-12, 0.5)
         exposures = self._varying_exposures()
         # Who dominates depends on the group and the average, so the groups find that anew.
-        dominance = exposures.dominance()
-        notes = Notes(finding for finding in self._cautions() if finding not in dominance)
+        notes = Notes(finding for finding in self._cautions() if finding.check != DOMINANCE)
         how, provenance = _AVERAGES[average], self._provenance
         importance: FloatArray = np.ones(len(exposures.counts))
         if weights is not None:
@@ -109,6 +109,7 @@ class EntityEstimates(Estimates):
             tails=tails,
             settings=settings,
             provenance=provenance,
+            verdict=self._verdict,
         )
 
     def influence(self) -> pd.DataFrame:

@@ -10,7 +10,9 @@ from typing import Any
 
 from dcpanel.errors import DcpanelError
 from dcpanel.findings import Finding, caution, serious
-from dcpanel.report.table import Tabular
+from dcpanel.report.table import Table, Tabular
+from dcpanel.results.brief import in_brief
+from dcpanel.results.checks import Verdict
 from dcpanel.storage import archive
 
 # When a result's attributes change, raise this and `archive.VERSION`, and migrate the old ones.
@@ -47,7 +49,13 @@ class Result(Tabular):
         """`notes`, which a user may have added to, then the cautions that are not among them."""
         known = {str(finding): finding for finding in self._findings}
         later = [finding for finding in self._cautions() if str(finding) not in known]
-        return [*(known.get(note, note) for note in self.notes), *later]
+        notes = [*(known.get(note, note) for note in self.notes), *later]
+        cut = [note for note in notes if isinstance(note, Finding) and self._may_be_cut(note)]
+        return [*(note for note in notes if note not in cut), *in_brief(cut)]
+
+    def _may_be_cut(self, finding: Finding) -> bool:
+        """Whether `check()` shows this finding too."""
+        return bool(finding.check)
 
     def __stored_fields__(self) -> dict[str, Any]:
         return {
@@ -75,6 +83,31 @@ class Result(Tabular):
         if version == 1:
             state["_findings"] = [caution(text) for text in state.pop("_warned", ())]
         vars(self).update(with_present_names(state))
+
+
+class Checked(Result):
+    """A result with a verdict. One that is derived from a fit holds the fit's, and adds to it."""
+
+    _verdict: Verdict = Verdict()
+
+    def check(self, **options: Any) -> Table:
+        """Can these numbers be trusted? One row for each check, the failed ones first.
+
+        A check has `passed`, has `failed`, or is `not tested`, as the `status` column of `tidy()`
+        says. Its other columns are `check`, `term`, `finding`, `remedy`, `passed` (false only for
+        a failure) and `update`. That is a dict of arguments for the fit's `update`, or None if the
+        remedy needs your judgement. `options` are those of `Table`.
+
+        The checks refit the model a few times, when they or a table are first asked for.
+        """
+        warnings = [finding for finding in serious(self._findings) if not finding.check]
+        return self._verdict.table(warnings).styled(**options)
+
+    def _cautions(self) -> list[Finding]:
+        return list(dict.fromkeys([*serious(self._findings), *self._verdict.failures()]))
+
+    def _may_be_cut(self, finding: Finding) -> bool:
+        return finding.serious
 
 
 def with_present_names(fields: dict[str, Any]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The answer to "can I trust this?": the rows of `check()`, as a table and in brief."""
+"""The answer to "can I trust this?": the rows of `check()`, and the table that shows them."""
 
 from __future__ import annotations
 
@@ -9,15 +9,17 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.engine.two_way import chance_widening
-from dcpanel.findings import Finding, caution
+from dcpanel.findings import Finding, curable
 from dcpanel.report.table import Table
 from dcpanel.storage.kinds import stored
 from dcpanel.wording import listing
 
-_WIDENING = 1.25  # a 95% interval that is this much too short covers 88%
+PASSED, FAILED, NOT_TESTED = "passed", "failed", "not tested"
+DOMINANCE, SHARED_ERRORS = "dominance", "shared errors"
 LARGE_CD = 4.0
-TWO_WAY = 'To allow for that, consider vcov="two_way".'
-_PRESET = 'preset="robust" refits with the cures for bias and shared errors.'
+TWO_WAY = {"vcov": "two_way"}
+_WIDENING = 1.25  # a 95% interval that is this much too short covers 88%
+_SHOWN_AS = {PASSED: "ok", FAILED: "FAILED", NOT_TESTED: "not tested"}
 
 
 @stored("check")
@@ -29,17 +31,112 @@ class Check:
     ratio: float
     finding: Finding
     in_preset: bool = False  # whether preset="robust" has the remedy
+    tested: bool = True
+
+    @classmethod
+    def untested(cls, name: str, reason: str) -> Check:
+        """For a check that could not run, or has no power here."""
+        return cls(name, 0, Finding(reason), tested=False)
 
     @property
-    def passed(self) -> bool:
-        return not self.ratio > 1
+    def failed(self) -> bool:
+        return self.ratio > 1
+
+    @property
+    def status(self) -> str:
+        if self.failed:
+            return FAILED
+        return PASSED if self.tested else NOT_TESTED
+
+
+@stored("verdict")
+@dataclass(frozen=True)
+class Verdict:
+    """All the checks of one result, one for each kind, and what none of them can show."""
+
+    subject: str = "these estimates"
+    checks: tuple[Check, ...] = (
+        Check.untested("all", "These estimates have no checks of their own. See their fit's."),
+    )
+    caveat: str = ""
+
+    @classmethod
+    def of(cls, subject: str, checks: Iterable[Check], caveat: str) -> Verdict:
+        kinds: dict[str, list[Check]] = {}
+        for check in checks:
+            kinds.setdefault(check.name, []).append(check)
+        rows = sorted(map(as_one_row, kinds.values()), key=_rank)
+        return cls(subject, tuple(rows), caveat)
+
+    def for_(self, subject: str, own: Sequence[Check]) -> Verdict:
+        """That of estimates derived from these. Their `own` checks replace those of that name."""
+        replaced = {check.name for check in own}
+        inherited = [check for check in self.checks if check.name not in replaced]
+        return Verdict.of(subject, [*inherited, *own], self.caveat)
+
+    def failures(self) -> list[Finding]:
+        """One caution for each failed check, worst first."""
+        return [
+            replace(check.finding, serious=True, check=check.name)
+            for check in self.checks
+            if check.failed
+        ]
+
+    def table(self, warnings: Sequence[Finding]) -> Table:
+        """`warnings` stand below it, since a summary may have had no room for them."""
+        checks = self.checks
+        findings = [
+            c.finding if c.failed else Finding(c.finding.fact, term=c.finding.term) for c in checks
+        ]
+        updates = [dict(finding.update) or None for finding in findings]
+        frame = pd.DataFrame(
+            {
+                "check": [check.name for check in checks],
+                "term": [finding.term for finding in findings],
+                "passed": pd.Series([not check.failed for check in checks], dtype=bool),
+                "finding": [finding.fact for finding in findings],
+                "remedy": [finding.remedy for finding in findings],
+                "status": [check.status for check in checks],
+                "update": pd.Series(updates, dtype=object),
+            }
+        )
+        rows = [
+            [_SHOWN_AS[check.status], check.name, finding.term or "", str(finding)]
+            for check, finding in zip(checks, findings, strict=True)
+        ]
+        facts = {finding.fact for finding in findings}
+        notes: list[Finding | str] = [each for each in warnings if each.fact not in facts]
+        if self.caveat and not self.failures():
+            notes.append(self.caveat)
+        title = f"Checks of {self.subject}: {self._count()}"
+        header = ["", "Check", "Term", "Finding"]
+        return Table(title, header, rows, frame, notes=notes, prose=True, _findings=findings)
+
+    def _count(self) -> str:
+        statuses = [check.status for check in self.checks]
+        failed, untested = statuses.count(FAILED), statuses.count(NOT_TESTED)
+        rest = f", {untested} not tested" if untested else ""
+        if failed:
+            return f"{failed} of {len(statuses)} failed{rest}"
+        return f"none failed{rest}" if untested else "all passed"
+
+
+def as_one_row(checks: Sequence[Check]) -> Check:
+    """The worst of several checks of one kind, with the other terms that fail it."""
+    worst, *others = sorted(checks, key=_rank)
+    terms = dict.fromkeys(c.finding.term for c in others if c.failed and c.finding.term)
+    terms.pop(worst.finding.term or "", None)
+    if not terms:
+        return worst
+    fact = f"{worst.finding.fact} Also: {listing(terms, 3)}."
+    return replace(worst, finding=replace(worst.finding, fact=fact))
 
 
 def shared_errors_check(plain: pd.Series, two_way: pd.Series, cd: float, frequencies: int) -> Check:
     """From the two kinds of standard error by term, and the residuals' CD statistic."""
     widening = (two_way / plain).dropna()
     if widening.empty:
-        return Check("shared errors", 0, Finding("Not tried: there is no standard error."))
+        return Check.untested(SHARED_ERRORS, "There is no standard error to compare.")
     fact = f"Two-way errors are up to {widening.max():.2f} times as large ({widening.idxmax()})."
     if cd > 1.96:
         fact, limit = f"Residuals correlate across entities (CD = {cd:.1f}). {fact}", _WIDENING
@@ -47,54 +144,10 @@ def shared_errors_check(plain: pd.Series, two_way: pd.Series, cd: float, frequen
         limit = max(chance_widening(frequencies), _WIDENING)
     # Group means can share an error that cancels in the overall mean, so a large CD is enough.
     ratio = np.fmax(widening.max() / limit, min(cd / LARGE_CD, 1.01))
-    return Check("shared errors", ratio, Finding(fact, TWO_WAY), in_preset=True)
+    return Check(SHARED_ERRORS, ratio, curable(fact, TWO_WAY), in_preset=True)
 
 
-def dominance_checks(found: list[Finding]) -> list[Check]:
-    sound = Check("dominance", 0, Finding("No one entity or series dominates."))
-    return [Check("dominance", 2, finding) for finding in found] or [sound]
-
-
-def failures(checks: Iterable[Check]) -> list[Finding]:
-    """One caution per failed check, worst first, with each remedy once."""
-    failed = _failed(checks)
-    kinds: dict[object, list[Finding]] = {}
-    for check in failed:
-        kinds.setdefault(check.name if check.finding.term else check, []).append(check.finding)
-    found: list[Finding] = []
-    for worst, *others in kinds.values():
-        also = f" Also: {listing(each.term for each in others)}." if others else ""
-        is_new = all(worst.remedy != earlier.remedy for earlier in found)
-        found.append(caution(worst.fact + also, worst.remedy * is_new, worst.term))
-    return found + _advice(failed)
-
-
-def check_table(checks: Sequence[Check], subject: str) -> Table:
-    failed = _failed(checks)
-    ordered = failed + [check for check in checks if check.passed]
-    findings = [c.finding if not c.passed else replace(c.finding, remedy="") for c in ordered]
-    frame = pd.DataFrame(
-        {
-            "check": [check.name for check in ordered],
-            "term": [finding.term for finding in findings],
-            "passed": pd.Series([check.passed for check in ordered], dtype=bool),
-            "finding": [finding.fact for finding in findings],
-            "remedy": [finding.remedy for finding in findings],
-        }
-    )
-    rows = [
-        ["ok" if check.passed else "FAILED", check.name, finding.term or "", str(finding)]
-        for check, finding in zip(ordered, findings, strict=True)
-    ]
-    verdict = f"{len(failed)} of {len(ordered)} failed" if failed else "all passed"
-    header = ["", "Check", "Term", "Finding"]
-    title = f"Checks of {subject}: {verdict}"
-    return Table(title, header, rows, frame, notes=_advice(failed), prose=True, _findings=findings)
-
-
-def _failed(checks: Iterable[Check]) -> list[Check]:
-    return sorted((check for check in checks if not check.passed), key=lambda check: -check.ratio)
-
-
-def _advice(failed: list[Check]) -> list[Finding]:
-    return [caution("", _PRESET)] if any(check.in_preset for check in failed) else []
+def _rank(check: Check) -> tuple[int, float]:
+    """The failed ones first and the worst of them at the top, then the untested."""
+    order = (FAILED, NOT_TESTED, PASSED).index(check.status)
+    return order, -np.nan_to_num(check.ratio)

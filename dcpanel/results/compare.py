@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from dcpanel.errors import DcpanelError
-from dcpanel.findings import Finding
+from dcpanel.findings import Finding, serious
 from dcpanel.panel.estimands import intercept_last, shared_labels
 from dcpanel.report import plots
 from dcpanel.report.cells import Cell, Number
 from dcpanel.report.layouts import side_by_side
 from dcpanel.report.table import Table
+from dcpanel.results.brief import in_brief
 from dcpanel.results.estimates import Estimates, context_of, provenance_of, statistics
 from dcpanel.results.groups import GroupEstimates
 from dcpanel.results.provenance import two_horizons
@@ -27,13 +28,14 @@ Fits = Mapping[str, Estimates | GroupEstimates]
 # What holds for a fit that does not state a setting.
 _UNSTATED = {"Average": "mean", "Preset": "paper", "Jackknife": "none"}
 _FIGURES = (
-    *("N", "NT", "First-stage F", "J, share rejecting", "J", "J, p-value", "CD"),
+    *("N", "NT", "First-stage F", "J, share rejecting", "J", "J, p-value", "CD", "Weighted CD"),
     *("R-squared", "RMSE", "R-squared of component"),
 )
 _LEGEND = {
     "First-stage F": "First-stage F is the weakest term's: pooled, or the entities' median.",
     "J, share rejecting": "The share rejecting is that of the entities' own J tests at 5%.",
     "CD": "CD is Pesaran's statistic for dependence between entities' residuals.",
+    "Weighted CD": "Weighted CD is Juodis and Reese's, which holds after factors are removed.",
 }
 
 
@@ -62,7 +64,9 @@ def compare(fits: Fits, title: str = "Estimates compared", **options: Any) -> Ta
     rows: list[list[Cell]] = [[name, *(each.get(name, "") for each in figures)] for name in labels]
     footer = [*rows[:2], *([name, *values] for name, values in differing.items()), *rows[2:]]
     legend = " ".join([*shared, *(_LEGEND[name] for name in labels if name in _LEGEND)])
-    cautions = shared_cautions(named)
+    found = shared_cautions(named)
+    cautions = [finding for finding in found if not finding.serious]
+    cautions += in_brief(serious(found), "See each fit's .check().")
     notes = [legend, *cautions] if legend else cautions
     table = side_by_side(title, columns, terms, "model", footer=footer, notes=notes)
     return table.styled(**options)

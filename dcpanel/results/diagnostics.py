@@ -22,7 +22,8 @@ from dcpanel.wording import listing
 
 CD_BIAS = (
     "Removing factors or time effects pushes CD below zero even when the errors are "
-    "independent. Only a large positive value is evidence of dependence."
+    "independent. Only a large positive value is evidence of dependence. "
+    'kind="weighted" has no such bias.'
 )
 _POOLED = Finding("Pooled slopes are not estimated entity by entity.", "Refit with estimator='mg'.")
 _NO_INSTRUMENTS = Finding("The model is estimated by least squares, with no instruments.")

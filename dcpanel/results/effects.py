@@ -11,13 +11,16 @@ import pandas as pd
 from dcpanel.errors import DcpanelError
 from dcpanel.findings import Finding, Notes
 from dcpanel.results.averaging import EntityEstimates
+from dcpanel.results.checks import DOMINANCE, Check, Verdict
 from dcpanel.results.dynamics import Dynamics, Effect
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.impacts import total_long_run
 from dcpanel.results.provenance import Provenance
 from dcpanel.results.solution import Solution
 from dcpanel.storage.kinds import stored
-from dcpanel.wording import counted, listing
+from dcpanel.wording import counted, listing, significant
+
+_CLEAR_OF_ZERO = 3  # standard errors
 
 
 @stored("long run by entity")
@@ -32,22 +35,40 @@ class EntityLongRun(EntityEstimates):
         findings: Iterable[Finding],
         settings: Mapping[str, str],
         provenance: Provenance,
+        verdict: Verdict,
     ) -> None:
-        title = "Mean of the entities' long-run effects"
+        """The `findings` and the `verdict` are the fit's. Who dominates is found anew."""
         super().__init__(
             exposures.terms,
             *exposures.mean(),
-            title,
-            findings,
+            "Mean of the entities' long-run effects",
+            [finding for finding in findings if finding.check != DOMINANCE],
             exposures.frequencies,
             settings,
             provenance,
+            verdict.for_("the long-run effects", exposures.dominance()),
         )
         self._exposures = exposures
         self.nobs, self.n_entities = int(exposures.counts.sum()), len(exposures.counts)
 
-    def _cautions(self) -> list[Finding]:
-        return [*super()._cautions(), *self._exposures.dominance()]
+
+def adjustment(solution: Solution) -> list[Check]:
+    """A long-run effect is a ratio, and the delta method fails if its divisor may be zero."""
+    dynamics, names = Dynamics(solution.problem), solution.problem.typed_order
+    if not dynamics.lags:
+        return []
+    speed = dynamics.own(pd.Series(solution.params, names)).sum()
+    places, gradient = [names.index(lag) for lag in dynamics.lags], dynamics.on_lags.sum(axis=1)
+    error = np.sqrt(gradient @ solution.cov[np.ix_(places, places)] @ gradient)
+    name = "speed of adjustment"
+    if not error > 0:
+        return [Check.untested(name, "It has no standard error.")]
+    fact = (
+        f"The effects divide by the speed of adjustment, {significant(speed, 2)}, which is "
+        f"{abs(speed) / error:.1f} standard errors from zero."
+    )
+    remedy = "No option mends that. Report the coefficients, and not their ratio."
+    return [Check(name, _CLEAR_OF_ZERO * error / max(speed, 1e-9 * error), Finding(fact, remedy))]
 
 
 def long_run_effects(solution: Solution, params: pd.Series, notes: Notes) -> dict[str, Effect]:
@@ -61,7 +82,11 @@ def long_run_effects(solution: Solution, params: pd.Series, notes: Notes) -> dic
 
 
 def long_run_by_entity(
-    solution: Solution, notes: Notes, settings: Mapping[str, str], provenance: Provenance
+    solution: Solution,
+    notes: Notes,
+    settings: Mapping[str, str],
+    provenance: Provenance,
+    verdict: Verdict,
 ) -> EntityLongRun:
     dynamics, exposures = Dynamics(solution.problem), solution.exposures
     if solution.common or dynamics.feedback:
@@ -102,7 +127,7 @@ def long_run_by_entity(
         deviations=np.full(values.shape, np.nan),
     )
     estimands = {name: effect.estimand for name, effect in effects.items()}
-    return EntityLongRun(by_entity, notes, settings, provenance.measuring(estimands))
+    return EntityLongRun(by_entity, notes, settings, provenance.measuring(estimands), verdict)
 
 
 def _report(dynamics: Dynamics, notes: Notes) -> None:

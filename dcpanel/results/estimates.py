@@ -21,7 +21,8 @@ from dcpanel.panel.estimands import Estimand
 from dcpanel.report.cells import Cell
 from dcpanel.report.layouts import coefficient_table
 from dcpanel.report.table import Table
-from dcpanel.results.base import Result
+from dcpanel.results.base import Checked
+from dcpanel.results.checks import Check, Verdict
 from dcpanel.results.hypothesis import HypothesisTest
 from dcpanel.results.provenance import Provenance
 from dcpanel.results.restrictions import read_restrictions
@@ -41,7 +42,7 @@ class Context:
 
 
 @stored("estimates")
-class Estimates(Result):
+class Estimates(Checked):
     """Coefficients `params` with their covariance `cov`. Inference is normal and two-sided.
 
     Examples
@@ -69,6 +70,7 @@ class Estimates(Result):
         frequencies: int = 0,
         settings: Mapping[str, str] | None = None,
         provenance: Provenance | None = None,
+        verdict: Verdict | None = None,
     ) -> None:
         index = term_index(names)
         self.params = pd.Series(params, index=index, name="estimate", dtype=float, copy=True)
@@ -80,6 +82,8 @@ class Estimates(Result):
             self._settings = dict(settings)
         if provenance is not None:
             self._provenance = provenance
+        if verdict is not None:
+            self._verdict = verdict
 
     @property
     def std_errors(self) -> pd.Series:
@@ -172,6 +176,7 @@ class Estimates(Result):
         title: str,
         findings: Iterable[Finding],
         estimands: Mapping[str, Estimand],
+        checks: Sequence[Check] = (),
     ) -> Estimates:
         def at(params: pd.Series) -> FloatArray:
             try:
@@ -188,7 +193,7 @@ class Estimates(Result):
             (at(self.params + s) - at(self.params - s)) / (2 * s.sum()) for s in np.diag(steps)
         ]
         cov = self._combine(np.transpose(slopes))[1]
-        return self._derived(list(functions), values, cov, title, findings, estimands)
+        return self._derived(list(functions), values, cov, title, findings, estimands, checks)
 
     def _derived(
         self,
@@ -198,10 +203,20 @@ class Estimates(Result):
         title: str,
         findings: Iterable[Finding],
         estimands: Mapping[str, Estimand],
+        checks: Sequence[Check] = (),
     ) -> Estimates:
         provenance = self._provenance.measuring(estimands)
+        verdict = self._verdict.for_(title[0].lower() + title[1:], checks)
         return Estimates(
-            names, values, cov, title, findings, self._frequencies, self._settings, provenance
+            names,
+            values,
+            cov,
+            title,
+            findings,
+            self._frequencies,
+            self._settings,
+            provenance,
+            verdict,
         )
 
     def _context(self) -> Context:

@@ -10,12 +10,16 @@ import pandas as pd
 from dcpanel.arrays import FloatArray, IntArray
 from dcpanel.engine.entity_iv import EntityFits
 from dcpanel.engine.group_means import average, dominant_entities
-from dcpanel.findings import Finding, caution
+from dcpanel.findings import Finding
 from dcpanel.panel.attributes import Attributes
 from dcpanel.panel.problem import Problem
+from dcpanel.results.checks import DOMINANCE, Check
 from dcpanel.results.estimates import term_index
 from dcpanel.storage.kinds import stored
-from dcpanel.wording import listing, show, significant
+from dcpanel.wording import show, significant
+
+# An outlier inflates the Mean Group standard error too, so it never moves a mean by more than one.
+_MATTERS = 0.8
 
 
 @stored("exposures")
@@ -82,22 +86,26 @@ class Exposures:
         mean = average(self.averaged, np.ones(len(self.counts)))
         return mean.estimate, mean.cov(self.scores)
 
-    def dominance(self) -> list[Finding]:
-        """A finding on the entities that dominate a mean, if any does."""
-        terms_of: dict[int, list[int]] = {}
-        for k, entity in dominant_entities(self.averaged).items():
-            terms_of.setdefault(entity, []).append(k)
-        cases = []
-        for entity, (k, *others) in terms_of.items():
-            own, rest = self.averaged[entity, k], np.delete(self.averaged[:, k], entity)
-            also = f", and of {listing((self.terms[j] for j in others), 12)}" if others else ""
-            cases.append(
-                f"{show(self.attributes.entities[entity])} dominates the mean of {self.terms[k]} "
-                f"(its own is {significant(own, 3)}; without it the mean is "
-                f"{significant(float(np.nanmean(rest)), 3)}){also}."
+    def dominance(self, where: str = "") -> list[Check]:
+        """A row for each mean that one outlier moves by most of a standard error, or one pass.
+
+        `where` names the group, as in " in green".
+        """
+        outliers, rows = dominant_entities(self.averaged), []
+        means, cov = self.mean() if outliers else (np.zeros(0), np.zeros((0, 0)))
+        for k, entity in outliers.items():
+            without = float(np.nanmean(np.delete(self.averaged[:, k], entity)))
+            ratio = abs(means[k] - without) / np.sqrt(cov[k, k]) / _MATTERS
+            fact = (
+                f"{show(self.attributes.entities[entity])} dominates the mean of {self.terms[k]}"
+                f"{where} (its own is {significant(self.averaged[entity, k], 3)}; without it the "
+                f"mean is {significant(without, 3)})."
             )
-        advice = 'See .influence() and mean_group(average="median").'
-        return [caution(" ".join(cases), advice)] if cases else []
+            advice = 'See .influence() and mean_group(average="median").'
+            if ratio > 1:
+                rows.append(Check(DOMINANCE, ratio, Finding(fact, advice, self.terms[k])))
+        fact = f"No outlier moves a mean by {_MATTERS} standard errors."
+        return rows or [Check(DOMINANCE, 0, Finding(fact))]
 
 
 def collect_exposures(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -19,7 +19,8 @@ from dcpanel.report import plots
 from dcpanel.report.cells import Cell, Number
 from dcpanel.report.layouts import side_by_side
 from dcpanel.report.table import Table
-from dcpanel.results.base import Result
+from dcpanel.results.base import Checked
+from dcpanel.results.checks import DOMINANCE, Check, Verdict
 from dcpanel.results.estimates import Estimates
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.grouping import ALL, Group
@@ -33,10 +34,11 @@ if TYPE_CHECKING:
 
 # Beyond this many groups, pairs are too many to read; each is compared with the rest only.
 _MOST_PAIRED = 12
+_FEWEST = 5  # with fewer entities, a normal 95% interval covers under 88%
 
 
 @stored("group estimates")
-class GroupEstimates(Result):
+class GroupEstimates(Checked):
     """Averages of entity coefficients by group. `params` and `std_errors` are terms by groups.
 
     Index it by a group's name for that group's `Estimates`.
@@ -64,6 +66,7 @@ class GroupEstimates(Result):
         tails: int,
         settings: Mapping[str, str],
         provenance: Provenance,
+        verdict: Verdict,
     ) -> None:
         self._exposures, self._groups = exposures, {group.label: group for group in groups}
         self._importance, self._how, self._trim = importance, how, trim
@@ -80,18 +83,23 @@ class GroupEstimates(Result):
                 "fewer.",
                 "Merge it with another group, or see .entity_std_errors.",
             )
-        inherited = serious(notes)
-        self._set_findings([*notes, *self._dominance(counted[ALL])])
-        self._estimates = {
-            label: self._infer(
-                mean,
-                label,
-                [*inherited, *self._dominance(counted[label])],
+        own = {label: self._own_checks(label, members) for label, members in counted.items()}
+        self._verdict = verdict.for_("the groups", [c for checks in own.values() for c in checks])
+        self._set_findings([*notes, *self._verdict.failures()])
+        self._estimates = {}
+        for label, mean in self._averages.items():
+            of_group = verdict.for_(f"the group {label}", own[label])
+            self._estimates[label] = Estimates(
+                exposures.terms,
+                mean.estimate,
+                mean.cov(exposures.scores),
+                f"{title}: {label}",
+                [*serious(notes), *of_group.failures()],
+                exposures.frequencies,
                 settings,
                 provenance.among(counted[label]),
+                of_group,
             )
-            for label, mean in self._averages.items()
-        }
         for label, estimates in self._estimates.items():
             estimates.n_entities, estimates.nobs = self.n_entities[label], self.nobs[label]
 
@@ -178,33 +186,25 @@ class GroupEstimates(Result):
     def _average(self, members: BoolArray) -> Average:
         return average(self._exposures.averaged, self._importance * members, self._how, self._trim)
 
-    def _dominance(self, members: BoolArray) -> list[Finding]:
-        """The note on who dominates one group's plain mean, which may differ from the whole's."""
-        if self._how != "mean" or (self._importance != 1).any():
-            return []
+    def _own_checks(self, label: str, members: BoolArray) -> list[Check]:
+        """Who dominates a mean depends on the group, and on the kind of average."""
+        size, checks = int(members.sum()), []
+        if label != ALL and size > 1:  # a group of one has no standard error, and a warning
+            fact = f"The group {label} has {size} entities"
+            fact += ", so its intervals are too short." if size < _FEWEST else "."
+            finding = Finding(fact, "Merge it with another group, or see .entity_params.")
+            checks.append(Check("group size", (_FEWEST - 0.5) / size, finding))
+        if self._how != "mean":
+            return [*checks, Check(DOMINANCE, 0, Finding("This average resists outliers."))]
+        if (self._importance != 1).any():
+            return [*checks, Check.untested(DOMINANCE, "The weights decide who counts most.")]
         own = np.where(members[:, None], self._exposures.averaged, np.nan)
-        return replace(self._exposures, averaged=own).dominance()
+        where = "" if label == ALL else f" in {label}"
+        return [*checks, *replace(self._exposures, averaged=own).dominance(where)]
 
-    def _infer(
-        self,
-        mean: Average,
-        label: str = "",
-        notes: Sequence[Finding] = (),
-        settings: Mapping[str, str] | None = None,
-        provenance: Provenance | None = None,
-    ) -> Estimates:
-        exposures, title = self._exposures, f"{self._title}: {label}"
-        cov = mean.cov(exposures.scores)
-        return Estimates(
-            exposures.terms,
-            mean.estimate,
-            cov,
-            title,
-            notes,
-            exposures.frequencies,
-            settings,
-            provenance,
-        )
+    def _infer(self, mean: Average) -> Estimates:
+        exposures = self._exposures
+        return Estimates(exposures.terms, mean.estimate, mean.cov(exposures.scores))
 
     def _by_group(self, attribute: str) -> pd.DataFrame:
         columns = {label: getattr(each, attribute) for label, each in self._estimates.items()}

@@ -11,10 +11,13 @@ import pandas as pd
 from scipy import special
 
 from dcpanel.arrays import FloatArray
-from dcpanel.engine.diagnostics import cd_statistic
+from dcpanel.engine.dependence import cd_statistic, corrected_cd, weighted_cd
+from dcpanel.errors import DcpanelError
 from dcpanel.findings import Finding
 from dcpanel.report.table import Table, Tabular, frame_table
 from dcpanel.storage.kinds import stored
+from dcpanel.validation import check_choice, check_count
+from dcpanel.wording import counted
 
 
 @stored("test")
@@ -80,9 +83,31 @@ class EntityTests(Tabular):
         return frame_table(self.name, self.overview, notes=notes)
 
 
-def cd_test(resids: FloatArray) -> HypothesisTest:
-    name, null = "Pesaran's CD", "the errors are uncorrelated across entities"
-    stat = cd_statistic(resids)
+def check_cd_options(kind: str, factors: int | None) -> None:
+    check_choice("kind", kind, ("plain", "weighted", "star"))
+    if factors is not None:
+        check_count("factors", factors, minimum=1)
+        if kind != "star":
+            raise DcpanelError('factors is for kind="star", which removes them. Set that too.')
+
+
+def cd_test(
+    series: FloatArray, kind: str = "plain", factors: int | None = None, used: int = 0
+) -> HypothesisTest:
+    """`used` is the number of coefficients per entity, if `series` are residuals."""
+    null = "the errors are uncorrelated across entities"
+    if kind == "plain":
+        name, stat = "Pesaran's CD", cd_statistic(series)
+    elif kind == "weighted":
+        name, stat = "Weighted CD (Juodis and Reese)", weighted_cd(series, used)
+    else:
+        name, stat = "CD* (Pesaran and Xie)", cd_statistic(series)
+        if not np.isnan(stat):
+            try:
+                stat, count = corrected_cd(series, factors)
+            except DcpanelError:
+                return HypothesisTest(name, null, reason="The data have too few factors to remove.")
+            name += f" after {counted(count, 'factor')}"
     if np.isnan(stat):
         reason = "No two entities share three periods over which both vary."
         return HypothesisTest(name, null, reason=reason)

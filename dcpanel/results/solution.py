@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.arrays import FloatArray
-from dcpanel.engine.diagnostics import moving
+from dcpanel.engine.dependence import moving
 from dcpanel.engine.factors import FactorRule, Factors, extract_factors
 from dcpanel.engine.instruments import Defactoring, factor_basis, regressions
 from dcpanel.engine.linalg import project_out
@@ -129,11 +129,27 @@ class Solution:
     def cd(self) -> HypothesisTest:
         return self.cd_of(self.unexplained)
 
-    def cd_of(self, resids: FloatArray) -> HypothesisTest:
+    @property
+    def removes_factors(self) -> bool:
+        """Whether `unexplained` is net of something estimated across entities."""
+        return self.problem.design.averages is not None or self.problem.lacks_period_means
+
+    @cached_property
+    def valid_cd(self) -> HypothesisTest:
+        """A test of `unexplained` that holds its size, which plain CD then does not."""
+        return self.cd_of(self.unexplained, "weighted") if self.removes_factors else self.cd
+
+    def cd_of(
+        self, resids: FloatArray, kind: str = "plain", factors: int | None = None
+    ) -> HypothesisTest:
         """An entity that the model fits exactly has only rounding for residuals, and stays out."""
         design = self.problem.design
         sizes = np.abs(design.outcome.read()[:, 0]).max(axis=1, where=design.observed, initial=0)
-        return cd_test(resids[moving(resids, 100 * sizes)])  # a regression loses a few digits
+        fits_inexactly = moving(resids, 100 * sizes)  # a regression loses a few digits
+        used = (
+            len(self.varying) + design.intercept + (design.averages.count if design.averages else 0)
+        )
+        return cd_test(resids[fits_inexactly], kind, factors, used)
 
     def dependence(self) -> str | None:
         """A sentence that says so, if the residuals move together."""

@@ -22,11 +22,12 @@ from dcpanel.report.layouts import coefficient_table
 from dcpanel.report.table import Table
 from dcpanel.results import diagnostics, effects, summaries
 from dcpanel.results.averaging import EntityEstimates
+from dcpanel.results.checks import Check
 from dcpanel.results.dynamics import Dynamics, Effect
 from dcpanel.results.entity import EntityResults
 from dcpanel.results.estimates import Context, Estimates
 from dcpanel.results.exposures import Exposures
-from dcpanel.results.hypothesis import EntityTests, HypothesisTest
+from dcpanel.results.hypothesis import EntityTests, HypothesisTest, check_cd_options
 from dcpanel.results.impacts import impact_effects
 from dcpanel.results.predict import NewData
 from dcpanel.results.provenance import Provenance, RowsUsed
@@ -129,16 +130,38 @@ class PanelResults(EntityEstimates):
             self._provenance,
         )
 
-    def cd_test(self, *, defactored: bool = False) -> HypothesisTest:
-        """Pesaran's test of cross-sectional dependence. A large positive `stat` shows it.
+    def cd_test(
+        self, *, defactored: bool = False, kind: str = "plain", factors: int | None = None
+    ) -> HypothesisTest:
+        """Test the residuals for cross-sectional dependence (CD).
 
-        It is on `resids`, or if `defactored` or after CCE on `defactored_resids`.
+        Parameters
+        ----------
+        defactored
+            Test `defactored_resids` in place of `resids`. After CCE it always does.
+        kind
+            "plain" is Pesaran's CD, and a large positive `stat` shows dependence. Once factors or
+            time effects are removed it rejects even if nothing is wrong. "weighted" (Juodis and
+            Reese) does not. Nor does "star" (Pesaran and Xie), which removes the factors itself.
+        factors
+            How many factors "star" removes. By default as many as CCE averages variables, or
+            else as the eigenvalue ratio finds.
         """
-        if defactored or self._problem.time_effects:
+        check_cd_options(kind, factors)
+        solution, problem = self._solution, self._problem
+        if kind == "star":
+            if problem.lacks_period_means:
+                raise DcpanelError(
+                    'kind="star" needs residuals with the factors left in, and this fit has taken '
+                    'out what each period shares. Use kind="weighted".'
+                )
+            count = factors or len(problem.averaged) or None
+            return solution.cd_of(solution.with_gaps(solution.resids), kind, count)
+        if kind == "plain" and (defactored or problem.time_effects):
             warn(diagnostics.CD_BIAS)
         if defactored:
-            return self._solution.cd_of(self._solution.with_gaps(self._solution.defactored))
-        return self._solution.cd
+            return solution.cd_of(solution.with_gaps(solution.defactored), kind)
+        return solution.cd if kind == "plain" else solution.cd_of(solution.unexplained, kind)
 
     def slope_test(self, terms: str | Sequence[str] | None = None) -> HypothesisTest:
         """Test that `terms` (by default those outside `market()`) have one slope for all.
@@ -179,10 +202,10 @@ class PanelResults(EntityEstimates):
         notes = Notes(self._cautions())
         if by_entity:
             return effects.long_run_by_entity(
-                self._solution, notes, self._settings, self._provenance
+                self._solution, notes, self._settings, self._provenance, self._verdict
             )
         found = effects.long_run_effects(self._solution, self.params, notes)
-        return self._estimate(found, "Long-run effects", notes)
+        return self._estimate(found, "Long-run effects", notes, effects.adjustment(self._solution))
 
     def impacts(self, horizon: str = "long") -> Estimates:
         """The effects of a unit rise in each variable, with the feedback between neighbours.
@@ -253,10 +276,12 @@ class PanelResults(EntityEstimates):
     def _provenance(self) -> Provenance:  # type: ignore[override]
         return Provenance(self._solution.estimands, RowsUsed.of(self._problem))
 
-    def _estimate(self, found: dict[str, Effect], title: str, notes: Notes) -> Estimates:
+    def _estimate(
+        self, found: dict[str, Effect], title: str, notes: Notes, checks: Sequence[Check] = ()
+    ) -> Estimates:
         functions = {name: effect.at for name, effect in found.items()}
         estimands = {name: effect.estimand for name, effect in found.items()}
-        return self._delta_method(functions, title, notes, estimands)
+        return self._delta_method(functions, title, notes, estimands, checks)
 
     @property
     def _problem(self) -> Problem:
@@ -282,8 +307,7 @@ class PanelResults(EntityEstimates):
 
     def _context(self) -> Context:
         solution = self._solution
-        tests = [repr(solution.cd)]
-        tests += [diagnostics.CD_BIAS] if self._problem.time_effects else []
+        tests = [repr(solution.valid_cd)]
         tests += [repr(solution.j_stat)] if solution.j_stat else []
         varying = [name for name in self.params.index if name in solution.varying]
         return Context(self._cautions(), varying, tests, dict(self._settings))
@@ -294,7 +318,7 @@ class PanelResults(EntityEstimates):
 
     def _table(self, level: float = 0.95) -> Table:
         facts = summaries.header(self._solution, self._summary_text)
-        cd = [repr(self._solution.cd)] if self._problem.design.averages else []
+        cd = [repr(self._solution.valid_cd)] if self._problem.design.averages else []
         method = [*self._summary_text.remarks, *cd, *summaries.model_lines(self._solution)]
         return coefficient_table(
             self._title,

@@ -4,17 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dcpanel.findings import Finding, caution
+from dcpanel.findings import Finding, caution, curable
 from dcpanel.report.cells import Cell, Number
 from dcpanel.report.layouts import coefficient_table
 from dcpanel.report.table import Table, frame_table
 from dcpanel.results.averaging import EntityEstimates
-from dcpanel.results.checks import TWO_WAY, Check, check_table, dominance_checks, failures
+from dcpanel.results.checks import SHARED_ERRORS, TWO_WAY, Check, Verdict
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.selection import Chosen, Selection
 from dcpanel.selection.base import Fixed, unit_series
@@ -72,27 +71,22 @@ class EconomyWideResults(EntityEstimates, Selection):
             exposures.terms, *exposures.mean(), title, findings, exposures.frequencies, settings
         )
 
-    def check(self, **options: Any) -> Table:
-        """Can this selection and these exposures be trusted?
-
-        A failed row gives its figure and a remedy. `options` are those of `Table`.
-        """
-        return check_table(self._checks, "Stage 2").styled(**options)
-
     @cached_property
-    def _checks(self) -> list[Check]:
+    def _verdict(self) -> Verdict:  # type: ignore[override]
         checks = list(self._checked or ())
         if self._checked is None and self.selected and not self._two_way:
             fact = "Standard errors ignore errors shared across entities."
-            checks.append(Check("shared errors", 2, Finding(fact, TWO_WAY)))
-        if self.selected and not isinstance(self._selector, Fixed):
+            checks.append(Check(SHARED_ERRORS, 2, curable(fact, TWO_WAY)))
+        # The joint selector would only confirm itself.
+        if self.selected and not isinstance(self._selector, Fixed | Joint):
             checks += self._confirmation()
-        return checks + dominance_checks(self._exposures.dominance())
+        caveat = "No test can show that a proxy is a cause, or that none is missing from the list."
+        return Verdict.of("Stage 2", [*checks, *self._exposures.dominance()], caveat)
 
     def _confirmation(self) -> Iterator[Check]:
         """A proxy is confirmed if the joint selector picks it, or a near twin of it."""
         evidence = self._evidence
-        joint = self._chosen if isinstance(self._selector, Joint) else Joint()(evidence).chosen
+        joint = Joint()(evidence).chosen
         unit = unit_series(evidence.candidates)
         closest = np.abs(unit[self._chosen] @ unit[joint].T).max(axis=1, initial=0)
         picks = listing(self.candidates.columns[joint]) or "nothing"
@@ -100,10 +94,10 @@ class EconomyWideResults(EntityEstimates, Selection):
             verb = "confirms" if correlation >= 0.9 else "does not confirm"
             fact = f"The joint selector {verb} {proxy}: it picks {picks}."
             finding = Finding(fact, 'Set method="joint" in economy_wide().', proxy)
-            yield Check("selection", 3 * (correlation < 0.9), finding, in_preset=True)
+            yield Check("selection", 3 * (correlation < 0.9), finding)
 
     def _cautions(self) -> list[Finding]:
-        found = [*super()._cautions(), *failures(self._checks)]
+        found = super()._cautions()
         if self.selected and not isinstance(self._selector, Fixed):
             found.append(caution("Standard errors take the selection as given."))
         return found

@@ -43,7 +43,8 @@ def test_figures(solution: Solution) -> dict[str, Cell]:
         figures["First-stage F"] = Number(weakest, "statistic")
     if (j := solution.j_stat) is not None and not j.reason:
         figures |= {"J": Number(j.stat, "statistic"), "J, p-value": Number(j.pval, "probability")}
-    return {**figures, "CD": Number(solution.cd.stat, "statistic")}
+    cd = "Weighted CD" if solution.removes_factors else "CD"
+    return {**figures, cd: Number(solution.valid_cd.stat, "statistic")}
 
 
 def header(solution: Solution, summary_text: SummaryText) -> dict[str, str]:

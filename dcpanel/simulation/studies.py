@@ -108,7 +108,7 @@ def _pooled_draw(rng: np.random.Generator, cell: Cell, method: str) -> Measures:
 
 
 def _trust_draw(rng: np.random.Generator, cell: Cell, method: str) -> Measures:
-    """`flagged` counts a failed check of the term or of the whole fit; `any`, every failure."""
+    """A check has one row for all the terms that fail it, so `flagged` is the same as `any`."""
     options = {axis: cell[axis] for axis in ("pi", "uneven", "lags", "gaps", "heavy")}
     panel = trust_design(rng, cell["N"], cell["T"], mean_loading=cell["loading"], **options)
     res = _fit(TRUST_FORMULA.format(lags=cell["lags"]), panel, preset=method)
@@ -116,7 +116,7 @@ def _trust_draw(rng: np.random.Generator, cell: Cell, method: str) -> Measures:
     return {
         term: {
             **_accuracy(slopes.loc[term], truth),
-            "flagged": float(failed.fillna(term).eq(term).any()),
+            "flagged": float(len(failed) > 0),
             "any": float(len(failed) > 0),
         }
         for term, truth in TRUST_SLOPES.items()

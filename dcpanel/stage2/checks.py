@@ -1,15 +1,17 @@
-"""The checks of Stage 2 that need Stage 1. docs/inference.md says how the limits were set."""
+"""The checks of Stage 2 that need Stage 1. docs/checks.md has the limits."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from dcpanel.arrays import FloatArray
-from dcpanel.engine.diagnostics import cd_statistic
-from dcpanel.findings import Finding
+from dcpanel.engine.dependence import cd_statistic
+from dcpanel.findings import Finding, curable
+from dcpanel.panel.problem import Problem
 from dcpanel.results.checks import Check, shared_errors_check
 from dcpanel.results.exposures import Exposures
 
@@ -29,7 +31,7 @@ def absorption(
         if is_net:
             return Check("absorption", 0, Finding(f"{fact} That is allowed for.", term=term))
         finding = Finding(fact, "Set net_of_market=True in economy_wide().", term)
-        return Check("absorption", ratio, finding, in_preset=True)
+        return Check("absorption", ratio, finding)
 
     params, cov = exposures.mean()
     for k, proxy in enumerate(exposures.terms[:-1]):
@@ -54,3 +56,23 @@ def shared_errors(exposures: Exposures, two_way: Exposures, resids: FloatArray) 
             for each in (exposures, two_way)
         )
         yield shared_errors_check(plain, wider, cd_statistic(resids), two_way.frequencies)
+
+
+def lost_mean(problem: Problem, resids: FloatArray) -> Iterator[Check]:
+    """Whatever takes out each period's mean takes out the average exposure with it."""
+    means = np.nan_to_num(resids).sum(axis=0) / problem.design.observed.sum(axis=0)
+    if problem.lacks_period_means:
+        cause = "period effects" if problem.time_effects else "common process"
+    elif len(resids) > 1 and np.abs(means).max() < 1e-8 * np.nanmax(np.abs(resids)):
+        cause = "period dummies"
+    else:
+        return
+    fact = (
+        f"Stage 1's {cause} took out what all entities share, so the mean exposure is not "
+        "identified. Only differences between entities or groups are estimated."
+    )
+    if problem.time_effects:
+        finding = curable(fact, {"time_effects": False})
+    else:
+        finding = Finding(fact, f'Fit estimator="mg" or "cce", without the {cause}.')
+    yield Check("mean exposure", 100, replace(finding, serious=True))

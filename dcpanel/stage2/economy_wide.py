@@ -24,7 +24,7 @@ from dcpanel.results.solution import Solution
 from dcpanel.results.stage2 import EconomyWideResults
 from dcpanel.selection.methods import make_selector
 from dcpanel.stage2.candidates import Screened, common_components, screen
-from dcpanel.stage2.checks import absorption, shared_errors
+from dcpanel.stage2.checks import absorption, lost_mean, shared_errors
 from dcpanel.stage2.netting import Overlap
 from dcpanel.stage2.select import choose
 from dcpanel.validation import check_choice
@@ -49,7 +49,8 @@ def economy_wide(
     forced = options.pop("forced", ())
     selector, notes = make_selector(method, options), Notes()
     problem, resids = solution.problem, solution.with_gaps(solution.resids)
-    _report_lost_mean(problem, resids, notes)
+    checks = list(lost_mean(problem, resids))
+    notes.extend(check.finding for check in checks)
     calendar = problem.grid.calendar
     table, rows = align_proxies(proxies, candidates, time, calendar, problem.periods, notes, scope)
     covered = rows >= 0
@@ -82,30 +83,13 @@ def economy_wide(
     two_way = exposures
     if not solution.two_way:
         exposures = replace(exposures, scores=exposures.scores[..., :0])
-    checks = [
+    checks += [
         *absorption(absorbed, exposures, net_of_market, bool(problem.market_names)),
         *shared_errors(exposures, two_way, left),
     ]
     aggregation = "none" if len(table) == covered.sum() else f"{aggregate} within each period"
     return EconomyWideResults(
         chosen, exposures, excluded, aggregation, net_of_market, checks, notes
-    )
-
-
-def _report_lost_mean(problem: Problem, resids: FloatArray, notes: Notes) -> None:
-    """Whatever takes out each period's mean takes out the average exposure with it."""
-    means = np.nan_to_num(resids).sum(axis=0) / problem.design.observed.sum(axis=0)
-    if problem.supplied or (problem.design.outcome.period_effects is not None):
-        cause = "period effects" if problem.time_effects else "common process"
-    elif len(resids) > 1 and np.abs(means).max() < 1e-8 * np.nanmax(np.abs(resids)):
-        cause = "period dummies"
-    else:
-        return
-    notes.warn(
-        f"Stage 1's {cause} took out what all entities share, so the mean exposure is not "
-        "identified and is shown near zero. Only differences between entities or groups are "
-        "estimated, and a proxy that moves all entities alike cannot be found.",
-        f'For the exposures themselves, fit estimator="mg" or "cce" without the {cause}.',
     )
 
 

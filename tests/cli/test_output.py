@@ -5,8 +5,9 @@ from helpers import fit, flat, quietly
 
 import dcpanel as dc
 from dcpanel.cli import main
-from dcpanel.cli.advice import in_flags
+from dcpanel.cli.advice import for_the_command_line, in_flags
 from dcpanel.cli.parser import make_parser
+from dcpanel.findings import curable
 
 
 def test_every_flag_has_help_and_a_default():
@@ -114,3 +115,16 @@ def test_to_long_on_the_command_line(tmp_path):
     lines = (tmp_path / "l.csv").read_text().splitlines()
     assert lines[0] == "country,year,gdp"
     assert {"A,2001,-2.5", "'=B,2000,3.0"} < set(lines)
+
+
+@pytest.mark.parametrize(
+    ("update", "advice"),
+    [
+        ({"estimator": "cce", "jackknife": True}, "Add --estimator cce --jackknife."),
+        ({"preset": "robust", "lags": 2}, "Add --preset robust and write lags=2 in instruments()."),
+        ({"formula": ". ~ . | instruments(log(z))"}, "Write | instruments(log(z))."),
+        ({"time_effects": False}, "Leave out --time-effects."),
+    ],
+)
+def test_a_remedys_flags_come_from_its_arguments(update, advice):
+    assert for_the_command_line(curable("A fact.", update)).remedy == advice

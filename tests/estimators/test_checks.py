@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
-from helpers import fit, flat, make_panel, quietly
+import stress_designs as designs
+from helpers import ECM, dynamic, error_correcting, fit, flat, long, make_panel, quietly
 
 import dcpanel as dc
+from dcpanel.report.text import note_lines
 from dcpanel.simulation.designs import TRUST_FORMULA, planted_design, trust_design
+from dcpanel.wording import significant
 
 FIVE, ONE = (TRUST_FORMULA.format(lags=lags) for lags in (5, 1))
 
@@ -23,15 +26,20 @@ def failed(res):
 def test_a_sound_fit_prints_no_check():
     for res in (fit(ONE, draw(pi=2)), fit(FIVE, draw(mean_loading=1), preset="robust")):
         table = res.check()
-        assert list(table.tidy().columns) == ["check", "term", "passed", "finding", "remedy"]
+        assert list(table.tidy().columns) == [
+            *("check", "term", "passed", "finding", "remedy"),
+            "status",
+            "update",
+        ]
         assert table.tidy().passed.all()
         assert "all passed" in table.title
+        assert table.notes[-1].startswith("No test can show that the instruments are exogenous")
         assert res.summary().notes[-1].startswith("Dropped")
 
 
 def test_bias():
     row = failed(fit(FIVE, draw(pi=0.5)))["bias of 2SLS"]
-    assert (row.term, row.remedy) == ("x", 'Set iv="fuller".')
+    assert (row.term, row.update) == ("x", {"iv": "fuller"})
     assert "bias of 2SLS" not in failed(fit(FIVE, draw(pi=0.5), iv="fuller"))
 
 
@@ -88,15 +96,123 @@ def test_dominance_and_explosive_dynamics(panel):
     assert "stable dynamics" in failed(fit("y ~ L.y", panel.assign(y=panel.y + 1.3**panel.t)))
 
 
-def test_the_summary_has_the_failures_worst_first_and_each_remedy_once():
-    res = fit(FIVE, draw(200, pi=0.25, uneven=True, mean_loading=1))
-    assert "_checks" not in vars(res)
-    text, rows = flat(res), res.check().tidy().query("not passed").drop_duplicates("check")
-    places = [text.index(finding) for finding in rows.finding]
-    assert len(places) > 1
-    assert places == sorted(places)
-    assert {text.count(remedy) for remedy in [*rows.remedy, 'preset="robust"']} == {1}
+def lines_under(table):
+    """Those of the cautions, which follow the note on the dropped rows."""
+    return str(table).partition("\nDropped")[2].splitlines()[1:]
+
+
+def test_the_cautions_take_six_lines_and_check_has_the_rest():
+    panel = draw(200, pi=0.25, uneven=True, mean_loading=1)
+    with quietly():
+        res = fit(
+            FIVE, panel.assign(x=panel.x / 1e4 ** (panel.id == 3)).query("id > 0 or t < '2000-03'")
+        )
+    assert "_verdict" not in vars(res)
+    rows = res.check().tidy().query("not passed")
+    assert len(rows) >= 3
+    assert rows.check.is_unique
+    assert len(lines_under(res)) <= 6
+    shown = flat(" ".join(lines_under(res)))
+    assert shown.endswith("See .check().")
+    assert shown.count('res.update(preset="robust")') == 1
+    for row in rows.itertuples():
+        assert row.finding in shown or row.check in shown
+    assert "Left out 1 entity" in flat(res.check())
     assert max(map(len, str(res.check()).splitlines())) <= 80
+    for table in (res.mean_group().summary(), res.long_run().summary(), dc.compare({"a": res})):
+        assert sum(len(note_lines(note)) for note in table.notes if "Outcome:" not in note) <= 6
+
+
+def status(res):
+    return res.check().tidy().set_index("check").status
+
+
+def test_a_check_without_power_is_not_tested():
+    unidentified = fit(FIVE, draw(pi=0.01), preset="robust")
+    assert status(unidentified)["overidentification"] == "not tested"
+    assert failed(unidentified)["identification"].update is None
+    assert "No option mends that" in failed(unidentified)["identification"].remedy
+    exact = fit("y ~ x + w | instruments(z, w)", make_panel(40, 100), preset="robust")
+    assert exact.check().title == "Checks of Stage 1: none failed, 1 not tested"
+    assert exact.check().tidy().passed.all()
+    assert status(fit("y ~ z", make_panel(6)))["more factors"] == "not tested"
+
+
+def test_the_instrument_that_fails_is_named():
+    rng = np.random.default_rng(0)
+    a, b, c, error = rng.normal(size=(4, 30, 100))
+    x = a + b + c + 0.5 * error + rng.normal(size=error.shape)
+    data = long(y=x + 0.5 * b + error, x=x, a=a, b=b, c=c)
+    for estimator in ("mg", "pooled"):
+        res = fit("y ~ x | instruments(a, b, c, factors=0)", data, estimator=estimator)
+        assert "Without b the test passes" in failed(res)["overidentification"].finding
+    two = fit("y ~ x | instruments(a, b, lags=1, factors=0)", data)
+    assert "No one instrument stands out" in failed(two)["overidentification"].remedy
+
+
+def test_a_wild_instrument_is_named_under_the_preset_too():
+    data = make_panel(30, 80).assign(z=lambda d: np.exp(d.z))
+    data.loc[data.t == data.id + 10, "z"] *= 1e4
+    row = failed(fit("y ~ x + w | instruments(z, w, lags=2)", data, preset="robust"))[
+        "identification"
+    ]
+    assert "A few huge values" in row.finding
+    assert row.update == {"formula": ". ~ . | instruments(log(z), w, lags=2)"}
+
+
+def test_an_outlier_that_moves_a_mean_by_little_is_no_failure():
+    data = make_panel(100, 40)
+    data["y"] += 8 * data.m * (data.id == 3)
+    assert "dominance" in failed(fit("y ~ x + w + market(m)", data))
+    shared = data.assign(y=data.y + 3 * np.sin(data.t**2))
+    res = fit("y ~ x + w + market(m)", shared, vcov="two_way")
+    assert res.influence().m[3] < 0.4 * res.std_errors["m"]
+    assert status(res)["dominance"] == "passed"
+
+
+def test_groups_have_checks_of_their_own(tmp_path):
+    data = make_panel(14).assign(few=lambda d: d.id < 3)
+    res = fit("y ~ x + w", data.assign(x=data.x / 1e4 ** (data.id == 5)))
+    groups = dc.load(res.mean_group("few").save(tmp_path / "a"))
+    assert {"dominance", "group size", "shared errors"} <= set(failed(groups))
+    assert "group size" not in failed(groups["non-few"])
+    assert "dominance" not in failed(groups["few"])
+    assert "dominance" not in failed(res.mean_group(average="median"))
+
+
+def test_a_long_run_has_checks_of_its_own():
+    rng = np.random.default_rng(0)
+    sound, slow = (fit("y ~ L.y + x", dynamic(rng, 5, 200, rho)) for rho in (0.5, 1.0))
+    assert status(sound.long_run())["speed of adjustment"] == "passed"
+    assert "speed of adjustment" in failed(slow.long_run())
+    assert "The effects divide by the speed" in flat(slow.long_run())
+    assert "stable dynamics" in status(sound.long_run(by_entity=True))
+
+
+@pytest.mark.parametrize("estimator", ["pooled", "pmg"])
+def test_the_short_panel_bias_is_that_of_this_estimator(estimator):
+    data = error_correcting()
+    whole, first, second = (
+        fit(ECM, data, estimator=estimator, subset=rows).params["L.y"]
+        for rows in (None, "t < 2000", "t >= 2000")
+    )
+    finding = fit(ECM, data, estimator=estimator).check().tidy().set_index("check").finding
+    assert f"at {significant((first + second) / 2 - whole, 2)} " in finding["short-panel bias"]
+
+
+def test_pmg_checks_the_independence_that_its_errors_assume():
+    shared, independent = (
+        designs.error_correcting(np.random.default_rng(0), loading=size).fit() for size in (1, 0)
+    )
+    assert "CD = " in failed(shared)["shared errors"].finding
+    assert status(independent)["shared errors"] == "passed"
+
+
+def test_factors_that_the_averages_miss_are_named():
+    rng = np.random.default_rng(0)
+    one, two = (designs.dynamic_cce(rng, t=100, factors=k, spread=k / 2).fit() for k in (1, 2))
+    assert status(one)["factors left over"] == "passed"
+    assert "leave a common factor" in failed(two)["factors left over"].finding
 
 
 def test_stage_two():

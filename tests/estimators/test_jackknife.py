@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import stress_designs as designs
 from helpers import (
     dynamic,
     fit,
@@ -9,6 +10,7 @@ from helpers import (
     make_panel,
     ols,
 )
+from numpy.testing import assert_allclose
 
 
 @pytest.mark.parametrize("options", [{}, {"estimator": "cce", "cce_lags": 1}])
@@ -31,3 +33,25 @@ def test_the_jackknife_by_hand():
     )
     found = fit("y ~ x", data, jackknife=True).entity_params.x[2]
     assert found == pytest.approx(2 * whole - (first + second) / 2)
+
+
+def test_it_does_not_overshoot_in_dynamic_cce():
+    errors = [
+        designs.dynamic_cce(np.random.default_rng(seed), n=100).fit(vcov="mean_group").params["L.y"]
+        - 0.5
+        for seed in range(30)
+    ]
+    assert abs(np.mean(errors)) < 0.01  # it is -0.06 uncorrected, and +0.03 by the plain jackknife
+
+
+def test_a_break_dummy_does_not_stop_it():
+    data = dynamic(np.random.default_rng(0), 200, 30).assign(post=lambda d: 1.0 * (d.t > 22))
+    data["y"] += 4 * data.post * (1 - 0.5 ** (data.t - 22))  # a lasting rise of 2 in the equation
+    plain = fit("y ~ L.y + x + market(post)", data)
+    assert {"jackknife": True} in list(plain.check().tidy()["update"])
+    res = plain.update(jackknife=True)
+    assert "cannot estimate post" in flat(res)
+    assert abs(res.params["L.y"] - 0.5) < abs(plain.params["L.y"] - 0.5) / 2
+    b, one = res.entity_params.loc[7], data[data.id == 7]
+    left = one.y - b["L.y"] * one.y.shift() - b["x"] * one.x
+    assert_allclose(b[["post", "Intercept"]], ols(left, one.post))

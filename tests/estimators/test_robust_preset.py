@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import IV, fit, flat, lag, make_panel
+import stress_designs as designs
+from helpers import IV, fit, flat, lag, make_panel, quietly
 from linearmodels.iv import IVLIML
 from numpy.testing import assert_allclose
 
 import dcpanel as dc
+from dcpanel.engine.two_way import capped
 from dcpanel.simulation.designs import planted_design
 
 
@@ -140,3 +142,34 @@ def test_a_proxy_that_is_a_market_term_is_left_out(panel):
     with pytest.warns(dc.DcpanelWarning, match="m .spanned by the market terms"):
         wide = fit(IV, panel).economy_wide(proxies, method="fixed", net_of_market=True)
     assert wide.selected == ["w"]
+
+
+def coverage(design, term, draws):
+    ends = []
+    for seed in range(draws):
+        draw = design(np.random.default_rng(seed))
+        ends.append(draw.fit().conf_int().loc[term] - draw.truth[term])
+    return np.mean([each.lower < 0 < each.upper for each in ends])
+
+
+def test_pooled_cce_covers_a_market_term_beside_a_shared_error():
+    assert coverage(designs.SOUND["pooled CCE with a market term"], "m", 60) > 0.85
+
+
+def test_it_covers_a_market_term_that_is_as_persistent_as_the_error():
+    assert coverage(designs.HARD["the same by least squares"], "m", 100) > 0.88
+
+
+def test_one_barely_identified_entity_does_not_set_the_standard_error(crypto):
+    with quietly():
+        errors = [crypto.update(preset="robust", lags=k).std_errors["L.r"] for k in range(2, 9)]
+    assert max(errors) < 2 * min(errors)
+
+
+def test_only_scores_that_are_wild_in_every_sense_are_capped():
+    scores, params, units = np.ones((5, 1, 4)), np.zeros((5, 1)), np.ones((5, 1))
+    scores[2:] *= np.array([1, 50, 50])[:, None, None]
+    units[3] = 50  # this entity's outcome is that much more volatile
+    assert_allclose(capped(scores, params, units)[:, 0, 0], [1, 1, 1, 50, 3])
+    params[4] = 40  # and now this one's estimate is as far off as a part of its scores say
+    assert capped(scores, params, units)[4, 0, 0] == pytest.approx(20)

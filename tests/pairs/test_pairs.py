@@ -34,7 +34,6 @@ REFUSED = [
     ({"time effects"}, {"cce", "ccep"}, "remove the averages"),
     ({"time effects"}, {"amg"}, "takes their place"),
     ({"two-way"}, {"pmg"}, "independent entities"),
-    ({"two-way"}, {"ccep"}, "Pesaran's"),
     ({"instruments"}, {"ccep", "amg", "pmg"}, "is least squares"),
     ({"jackknife"}, {"instruments"}, "is for least squares"),
     ({"jackknife"}, {"pooled", "ccep", "amg", "pmg"}, "does not apply"),
@@ -92,7 +91,7 @@ def estimates(case, res):
     close(res.conf_int().upper, case.params, 2)
     # The errors are of the right order: the truth is neither many of them away, nor trivially near.
     assert 0.1 < ((rows.estimate - case.params) / rows.std_error).abs().max() < 4
-    if case.features & {"two-way", "preset"} and "pmg" not in case and "ccep" not in case:
+    if case.features & {"two-way", "preset"} and "pmg" not in case:
         shared = case.exposed.res
         assert ((shared.params - case.params) / shared.std_errors).abs().max() < 4
 

@@ -197,7 +197,7 @@ def test_plm(peers, file, formula, ccep, demeaned, cd, one_lag, two_lags):
     else:
         res = dc.fit(formula, data, estimator="cce")
         assert_printed(res.cd_test().stat, "0.666664")
-        assert "z = 0.667" in flat(res)
+        assert repr(res.cd_test(kind="weighted")).partition(" (H0")[0] in flat(res)
 
 
 def test_cips_on_the_unbalanced_panel_does_not_depend_on_each_entitys_units(peers):
@@ -210,3 +210,14 @@ def test_cips_on_the_unbalanced_panel_does_not_depend_on_each_entitys_units(peer
     )
     assert rescaled.stat == pytest.approx(same.stat)
     assert same.stat > -2.762254435
+
+
+def test_cd_star_is_that_of_the_csdm_vignette(peers):
+    """It standardizes CCE's residuals first. With each entity's own scale, CD* is -2.830."""
+    data = pd.read_stata(peers / "xtdcce2_sample_dataset.dta").query("id <= 15 and year >= 1970")
+    formula = "log_rgdpo ~ log_hc + log_ck + log_ngd"
+    res = dc.fit(formula, data, entity="id", time="year", estimator="cce")
+    assert_printed(res.cd_test().stat, "-2.676")
+    resids = res.defactored_resids.rename("e")
+    resids /= resids.groupby("id").transform("std")
+    assert_printed(dc.cd_test(resids, "e", kind="star", factors=4).stat, "-2.830")

@@ -9,14 +9,21 @@ from released import record
 
 FOLDER = ROOT / "tests" / "released"
 
+NONE = slice(0)
+
 # The values that still stand, where a release had some wrong. docs/reference.md says why.
 CORRECTED = {
     # The pooled intercept's standard error; published/test_other_software.py has Stata's.
     ("90170e6", "pooled"): {
         "std_errors": slice(-1),
         "tidy": slice(-3),
-        "predict_std_errors": slice(0),
+        "predict_std_errors": NONE,
     },
+    # Two-way errors after Fuller's estimator, where one entity's scores could set them.
+    ("ca8bae2", "robust"): dict.fromkeys(["std_errors", "mean_group", "tidy", "long_run"], NONE),
+    ("ca8bae2", "robust means"): dict.fromkeys(["std_errors", "differences", "tidy"], NONE),
+    # The jackknife overshot in dynamic CCE, which moves everything but the sample.
+    ("ca8bae2", "jackknife"): dict.fromkeys(record.PROBES.keys() - {"sizes", "slope_test"}, NONE),
 }
 
 

@@ -218,9 +218,9 @@ def test_the_page_for_pooled_slopes_without_matplotlib(panel, tmp_path, monkeypa
     assert "matplotlib is not installed" in text
 
 
-def test_the_page_qualifies_cd_after_time_effects(panel, tmp_path):
+def test_the_page_has_a_valid_cd_after_time_effects(panel, tmp_path):
     path = fit("y ~ x", panel, time_effects=True).report(tmp_path / "a.html")
-    assert "pushes CD below zero" in path.read_text("utf-8")
+    assert "Weighted CD (Juodis and Reese)" in path.read_text("utf-8")
 
 
 def test_a_failed_report_leaves_the_old_file(simulated, tmp_path, monkeypatch):

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import IV, fit, make_panel
+import stress_designs as designs
+from helpers import IV, KEYS, fit, long, make_panel
 from linearmodels.iv import IV2SLS
 from numpy.testing import assert_allclose
 
@@ -158,3 +159,40 @@ def test_one_entity_as_a_linearmodels_result(formula, options):
     assert "y for 5" in str(one.summary())
     with pytest.raises(dc.DcpanelError, match="no entity"):
         res.entity("BTC")
+
+
+@pytest.mark.parametrize("rows", ["id >= 0", "t >= id // 3"], ids=["balanced", "late starts"])
+def test_after_cce_the_weighted_and_corrected_cd_hold_their_size(rows):
+    rejected = []
+    for seed in range(100):
+        draw = designs.exogenous(np.random.default_rng(seed), n=50, t=50)
+        res = fit("y ~ x + market(m)", draw.data.query(rows), estimator="cce")
+        rejected.append([res.cd_test(kind=k).pval < 0.05 for k in ("plain", "weighted", "star")])
+    plain, weighted, star = np.mean(rejected, axis=0)
+    assert plain > 0.9
+    assert weighted < 0.11
+    assert star < 0.15
+    assert "Weighted CD" in str(res)
+
+
+def test_the_corrected_cd_finds_dependence_between_neighbours():
+    rng = np.random.default_rng(0)
+    noise, factor = rng.normal(size=(2, 60, 80))
+    # It has no power if the loadings are all alike, as the factor then takes any mean correlation.
+    common = rng.normal(0.5, 0.7, (60, 1)) * factor[0]
+    alone, linked = (long(y=common + noise + k * np.roll(noise, 1, axis=0)) for k in (0, 0.5))
+    assert dc.cd_test(alone, "y", **KEYS, kind="star").pval > 0.05
+    test = dc.cd_test(linked, "y", **KEYS, kind="star")
+    assert (test.pval < 0.01, test.name) == (True, "CD* (Pesaran and Xie) after 1 factor")
+
+
+def test_bad_kinds_of_cd(panel):
+    res = fit("y ~ x", panel, time_effects=True)
+    assert res.cd_test(kind="weighted").stat == res.cd_test(kind="weighted").stat
+    for options, message in [
+        ({"kind": "w"}, "Choose from"),
+        ({"factors": 2}, 'is for kind="star"'),
+        ({"kind": "star"}, "factors left in"),
+    ]:
+        with pytest.raises(dc.DcpanelError, match=message):
+            res.cd_test(**options)

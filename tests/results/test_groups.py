@@ -156,7 +156,7 @@ def test_two_way_reaches_groups_differences_and_stage_two():
         errors.append(
             [groups.std_errors.exposed["m1"], difference, median, wide.std_errors["proxy"]]
         )
-        assert ('consider vcov="two_way"' in flat(res)) == (vcov == "mean_group")
+        assert ("Two-way errors are up to" in flat(res.check())) == (vcov == "mean_group")
         assert np.linalg.eigvalsh(res.cov).min() > 0
     assert (np.array(errors[1]) > 1.3 * np.array(errors[0])).all()
 

@@ -1,0 +1,168 @@
+"""Panels with a known truth on which `check()` is measured. The tests use them too.
+
+Each design maps a random generator to a `Draw`. Under `preset="robust"`, those in `SOUND` should
+pass every check. In those in `HARD`, an interval should cover or else a check should fail.
+"""
+
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import dcpanel as dc
+
+BURN_IN = 30
+IV_FORMULA = "y ~ L.y + x + z2 + market(m1 + m2) | instruments(z1, z2, lags={lags})"
+IV_SLOPES = {"L.y": 0.2, "x": 0.5, "z2": 1.0, "m1": 1.0, "m2": 1.0}
+
+
+@dataclass
+class Draw:
+    formula: str
+    data: pd.DataFrame
+    truth: dict
+    options: dict = field(default_factory=dict)
+    proxies: pd.DataFrame | None = None  # if given, `truth` is about Stage 2
+
+    def fit(self, **options):
+        options = {"preset": "robust", **self.options, **options}
+        return dc.fit(self.formula, self.data, entity="id", time="t", **options)
+
+
+def ar(shocks, rho):
+    """AR(1) series with unit variance, or random walks with steps of 0.3 if `rho` is 1."""
+    if rho == 1:
+        return 0.3 * shocks.cumsum(axis=-1)
+    series = shocks.copy()
+    for t in range(1, shocks.shape[-1]):
+        series[..., t] = rho * series[..., t - 1] + np.sqrt(1 - rho**2) * shocks[..., t]
+    return series
+
+
+def with_own_lag(series, rho):
+    series = series.copy()
+    for t in range(1, series.shape[1]):
+        series[:, t] += rho * series[:, t - 1]
+    return series
+
+
+def frame(**series):
+    """A long frame without the burn-in. `y` has the full shape (entities, periods)."""
+    entities, length = series["y"].shape
+    keys = pd.MultiIndex.from_product([range(entities), range(length - BURN_IN)], names=["id", "t"])
+    columns = {
+        name: np.broadcast_to(values, (entities, length))[:, BURN_IN:].ravel()
+        for name, values in series.items()
+    }
+    return pd.DataFrame(columns, keys).reset_index()
+
+
+def instrumented(
+    rng, n=40, t=150, lags=3, factors=2, rho=0.5, error_rho=0.0, clustering=False, feedback=0.0
+):
+    """The paper's kind of model: x shares the error, and factors drive instruments and errors."""
+    length = t + lags + BURN_IN
+    common = ar(rng.normal(size=(factors, length)), rho)
+    error_factor = 0.6 * common[-1] + 0.8 * ar(rng.normal(size=length), rho)
+    market = ar(rng.normal(size=(2, length)), 0.2)
+    shocks = ar(rng.normal(size=(n, length)), error_rho)
+    if clustering:  # one volatility for all, and one for each entity
+        volatility = ar(rng.normal(size=length), 0.9) + ar(rng.normal(size=shocks.shape), 0.9)
+        shocks *= np.exp(0.35 * volatility - 0.25)
+        error_factor *= np.exp(0.35 * ar(rng.normal(size=length), 0.9))
+    z = ar(rng.normal(size=(2, n, length)), 0.5) + rng.normal(0.5, 1, (2, n, factors)) @ common
+    z += rng.normal(0, 0.5, (2, n, 2)) @ market
+    z[..., 1:] += feedback * shocks[:, :-1]
+    x = z[0] + 0.5 * shocks + 0.5 * rng.normal(size=shocks.shape)
+    slopes = rng.normal(list(IV_SLOPES.values()), [0.1, 0.2, 0.2, 0.2, 0.2], (n, 5))
+    y = slopes[:, [1]] * x + slopes[:, [2]] * z[1] + slopes[:, 3:] @ market + shocks
+    y += rng.normal(size=(n, 1)) + rng.normal(1, 0.5, (n, 1)) * error_factor
+    data = frame(y=with_own_lag(y, slopes[:, 0]), x=x, z1=z[0], z2=z[1], m1=market[0], m2=market[1])
+    return Draw(IV_FORMULA.format(lags=lags), data, IV_SLOPES)
+
+
+def exogenous(rng, n=40, t=60, factors=1, rho=0.6, in_x=1.0, market_rho=0.2, **options):
+    """A static model with a market term. `in_x` is how far the error's factors drive x too."""
+    common = ar(rng.normal(size=(factors, t + BURN_IN)), rho)
+    market = ar(rng.normal(size=t + BURN_IN), market_rho)
+    x = in_x * rng.normal(1, 0.5, (n, factors)) @ common
+    x = x + ar(rng.normal(size=x.shape), 1 if rho == 1 else 0.3)
+    y = rng.normal(1, 0.2, (n, 1)) * x + rng.normal(0.5, 0.2, (n, 1)) * market
+    y += rng.normal(size=(n, 1)) + rng.normal(1, 0.5, (n, factors)) @ common
+    data = frame(y=y + rng.normal(size=x.shape), x=x, m=market)
+    return Draw("y ~ x + market(m)", data, {"x": 1.0, "m": 0.5}, options)
+
+
+def dynamic_cce(rng, n=40, t=40, factors=1, spread=0.5, **options):
+    common = ar(rng.normal(size=(factors, t + BURN_IN)), 0.6)
+    x = rng.normal(0.5, 0.5, (n, factors)) @ common + rng.normal(size=(n, t + BURN_IN))
+    y = rng.normal(1, 0.2, (n, 1)) * x + rng.normal(1, spread, (n, factors)) @ common
+    y = with_own_lag(
+        y + rng.normal(size=(n, 1)) + rng.normal(size=x.shape), rng.uniform(0.4, 0.6, n)
+    )
+    options = {"estimator": "cce", "jackknife": True, **options}
+    return Draw("y ~ L.y + x", frame(y=y, x=x), {"L.y": 0.5, "x": 1.0}, options)
+
+
+def error_correcting(rng, n=30, t=300, loading=1.0):
+    length = t + BURN_IN
+    x = (0.5 * rng.normal(size=(n, length)) + loading * rng.normal(size=length)).cumsum(axis=1)
+    errors = rng.normal(size=x.shape) + loading * rng.normal(1, 0.3, (n, 1)) * rng.normal(
+        size=length
+    )
+    rho = rng.uniform(0.45, 0.75, n)
+    data = frame(y=with_own_lag(errors + (1 - rho[:, None]) * x, rho), x=x)
+    return Draw("D.y ~ L.y + x + D.x", data, {"L.y": -0.4, "x": 1.0}, {"estimator": "pmg"})
+
+
+def second_stage(rng, **options):
+    (g, h), x = rng.normal(size=(2, 120 + BURN_IN)), rng.normal(size=(50, 120 + BURN_IN))
+    y = x + rng.normal(1, 0.3, (50, 1)) * g + rng.normal(size=x.shape)
+    proxies = pd.DataFrame({"g": g[BURN_IN:], "h": h[BURN_IN:]}, pd.RangeIndex(120, name="t"))
+    return Draw("y ~ x", frame(y=y, x=x), {"g": 1.0}, options, proxies)
+
+
+def persistent_market(rng, rho=0.97):
+    """The instrumented model, with one more market term as persistent as a factor in the error."""
+    draw = instrumented(rng)
+    data, size = draw.data, draw.data.id.nunique()
+    slow, factor = ar(rng.normal(size=(2, data.t.nunique())), rho)
+    added = rng.normal(1, 0.2, (size, 1)) * slow + rng.normal(1, 0.5, (size, 1)) * factor
+    data = data.assign(y=data.y + with_own_lag(added, 0.2).ravel(), slow=slow[data.t])
+    return Draw(draw.formula.replace("m2)", "m2 + slow)"), data, {**draw.truth, "slow": 1.0})
+
+
+SOUND = {
+    "the base design": instrumented,
+    "seven factors": partial(instrumented, factors=7),
+    "unit-root factors": partial(instrumented, rho=1),
+    "autocorrelated errors": partial(instrumented, error_rho=0.5),
+    "volatility clustering": partial(instrumented, clustering=True),
+    "instruments that follow past errors": partial(instrumented, feedback=0.3),
+    "6 entities": partial(instrumented, n=6),
+    "12 entities": partial(instrumented, n=12),
+    "30 periods": partial(instrumented, t=30, lags=1),
+    "least squares": partial(exogenous, in_x=0.0),
+    "least squares, 6 entities": partial(exogenous, in_x=0.0, n=6),
+    "CCE": partial(exogenous, estimator="cce"),
+    "pooled CCE with a market term": partial(exogenous, n=100, rho=0.0, estimator="ccep"),
+    "PMG, independent entities": partial(error_correcting, loading=0.0),
+}
+HARD = {
+    "AR(0.97) market term and factor": persistent_market,
+    "the same by least squares": partial(exogenous, t=150, rho=0.97, market_rho=0.97, in_x=0.0),
+    "random walks as market term and factor": partial(
+        exogenous, t=150, rho=1, market_rho=1, in_x=0
+    ),
+    "dynamic CCE, two factors, T = 40": partial(dynamic_cce, factors=2),
+    "dynamic CCE, the same with uneven loadings": partial(dynamic_cce, factors=2, spread=1.5),
+    "dynamic CCE, two factors, T = 100": partial(dynamic_cce, factors=2, t=100),
+    "dynamic CCE, one factor, T = 40": dynamic_cce,
+    "dynamic CCE, one factor, T = 60": partial(dynamic_cce, t=60),
+    "PMG with a common factor": error_correcting,
+    "least squares, x a little in the factors": partial(exogenous, t=40, rho=1, in_x=0.25),
+    "least squares, unit-root x and factors": partial(exogenous, t=40, factors=2, rho=1),
+    "Stage 2 after period effects": partial(second_stage, time_effects=True),
+    "Stage 2 after AMG": partial(second_stage, estimator="amg", common_process="subtract"),
+}

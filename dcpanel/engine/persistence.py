@@ -1,0 +1,82 @@
+"""Two-way errors for a market term that is as persistent as the error that entities share.
+
+Fitting such a term takes the slowest movements out of the residuals, and these are the ones that
+make its estimate uncertain. The cosine estimator then misses them, however few cosines it uses.
+So their size is inferred from a model of the shared error's spectrum.
+"""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from dcpanel.arrays import FloatArray
+from dcpanel.engine.design import Design
+from dcpanel.engine.linalg import least_squares_weights, norms, orthonormalize, reciprocal
+
+_PERSISTENT = 0.6  # a market term's autocorrelation
+_ODDS = 3  # by which the data must favour a peaked spectrum over a flat one
+_HEIGHTS = (1, 4, 16, 64, 256, 1024, 4096, 16384)  # of the peak, over the flat part
+_WIDTHS = 6
+_FEWEST_SPARE = 8
+
+
+def for_persistence(
+    scores: FloatArray, weights: FloatArray, design: Design, resids: FloatArray
+) -> FloatArray:
+    """`scores` (N, K, B), with those of a persistent market term widened if the model says so.
+
+    The estimate is the sum of the entities' parts times `weights` (N, K).
+    """
+    market = design.market.read()[0]
+    is_persistent = _autocorrelation(market) > _PERSISTENT
+    if not is_persistent.any():
+        return scores
+    shared_error = np.nansum(resids, axis=0) * reciprocal(design.observed.sum(axis=0))
+    variances = _variances(market, shared_error, scores.shape[2])
+    places = design.own.count + np.arange(len(market))
+    found = norms((np.nan_to_num(scores) * weights[..., None]).sum(axis=0))[places]
+    widening = np.ones(scores.shape[1])
+    widening[places] = np.maximum(np.sqrt(variances) * reciprocal(found) * is_persistent, 1)
+    return scores * widening[:, None]
+
+
+def _variances(market: FloatArray, errors: FloatArray, cosines: int) -> FloatArray:
+    """Of the slopes of `errors` on `market` (K, T); zero unless their spectrum is clearly peaked.
+
+    The spectrum is flat, plus a peak at zero as an AR(1) series has. Over a grid of the peak's
+    heights and widths, the variances are averaged by their restricted likelihoods, which allow
+    for what the regression took out.
+    """
+    from scipy.fft import dct
+
+    terms, errors = (dct(each, norm="ortho")[..., 1:] for each in (market, errors))
+    weights = least_squares_weights(terms[None])[0]
+    low = min(len(errors) // 3 + len(terms), len(errors))
+    basis = orthonormalize(terms[None, :, :low])[0]
+    basis = basis[basis.any(axis=1)]
+    if (spare := low - len(basis)) < _FEWEST_SPARE or not errors[:low].any():
+        return np.zeros(len(market))
+
+    def fit(spectrum: FloatArray) -> tuple[float, FloatArray]:
+        moments, crossed = (basis / spectrum) @ basis.T, (basis / spectrum) @ errors[:low]
+        squares = errors[:low] ** 2 @ (1 / spectrum) - crossed @ np.linalg.solve(moments, crossed)
+        squares = max(squares, np.finfo(float).tiny)
+        loglik = -(np.log(spectrum).sum() + np.linalg.slogdet(moments)[1] + spare * np.log(squares))
+        return loglik / 2, squares / (spare - 2) * (weights[:, :low] ** 2 @ spectrum)
+
+    frequencies = np.arange(1, low + 1)
+    shapes = itertools.product(_HEIGHTS, np.geomspace(0.5, max(cosines, 16), _WIDTHS))
+    peaked = [1 + height * (width**2 + 1) / (width**2 + frequencies**2) for height, width in shapes]
+    logliks, variances = map(np.array, zip(*map(fit, [np.ones(low), *peaked]), strict=True))
+    likelihoods = np.exp(logliks - logliks.max())
+    if likelihoods[1:].mean() < _ODDS * likelihoods[0]:
+        return np.zeros(len(market))
+    return likelihoods @ variances / likelihoods.sum() + weights[:, low:] ** 2 @ errors[low:] ** 2
+
+
+def _autocorrelation(series: FloatArray) -> FloatArray:
+    """At lag one, of each series in (..., T)."""
+    centered = series - series.mean(axis=-1, keepdims=True)
+    return (centered[..., 1:] * centered[..., :-1]).sum(axis=-1) * reciprocal(norms(centered) ** 2)

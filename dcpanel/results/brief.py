@@ -1,0 +1,63 @@
+"""The cautions under a table, cut to what a reader will take in."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from dcpanel.findings import Finding
+from dcpanel.report.text import note_lines
+from dcpanel.wording import counted, listing
+
+_MOST_LINES = 6
+
+
+def in_brief(cautions: Sequence[Finding], pointer: str = "See .check().") -> list[Finding]:
+    """At most six lines. The last names whatever did not fit, and gives the `pointer` to it.
+
+    The first warning comes first, as it may change what the numbers mean. Next in line are the
+    worst failure that has a cure, and that cure, then the other facts, and last the other remedies.
+    """
+    cautions = _each_remedy_once(cautions)
+    if _length(cautions) <= _MOST_LINES:
+        return cautions
+    warnings = [finding for finding in cautions if not finding.check]
+    failures = sorted((f for f in cautions if f.check), key=lambda finding: not finding.update)
+    wishes = [(finding, False) for finding in (*warnings[:1], *failures[:1])]
+    wishes += [(finding, True) for finding in failures[:1]]
+    wishes += [(finding, False) for finding in (*warnings[1:], *failures[1:])]
+    wishes += [(finding, True) for finding in (*failures[1:], *warnings)]
+
+    def written(shown: dict[Finding, bool]) -> list[Finding]:
+        kept = [f if shown[f] else replace(f, remedy="", update=()) for f in cautions if f in shown]
+        rest = [finding for finding in cautions if finding not in shown]
+        return [*kept, Finding(_named(rest), pointer, serious=True)]
+
+    shown: dict[Finding, bool] = {}
+    for finding, with_remedy in wishes:
+        more = {**shown, finding: with_remedy}
+        if (finding in shown or not with_remedy) and _length(written(more)) <= _MOST_LINES:
+            shown = more
+    return written(shown)
+
+
+def _each_remedy_once(cautions: Sequence[Finding]) -> list[Finding]:
+    """A failed check that repeats a warning is left out too."""
+    found: list[Finding] = []
+    for finding in cautions:
+        if all(finding.fact != earlier.fact for earlier in found):
+            is_new = all(finding.remedy != earlier.remedy for earlier in found)
+            found.append(finding if is_new else replace(finding, remedy="", update=()))
+    return found
+
+
+def _named(left_out: Sequence[Finding]) -> str:
+    checks = dict.fromkeys(finding.check for finding in left_out if finding.check)
+    parts = [f"Also failed: {listing(checks, 3)}."] if checks else []
+    if warnings := sum(not finding.check for finding in left_out):
+        parts.append(f"Not shown: {counted(warnings, 'warning')}.")
+    return " ".join(parts)
+
+
+def _length(findings: Sequence[Finding]) -> int:
+    return sum(len(note_lines(str(finding))) for finding in findings)
