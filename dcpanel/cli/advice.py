@@ -60,7 +60,7 @@ def in_flags(text: str, renamed: Mapping[str, str] | None = None) -> str:
 
 
 def for_the_command_line(finding: Finding) -> Finding:
-    if not finding.update:
+    if not (finding.update and finding.remedy):
         return replace(finding, remedy=in_flags(finding.remedy))
     flags, steps = [], []
     for name, value in finding.update:

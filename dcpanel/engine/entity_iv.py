@@ -41,7 +41,6 @@ class EntityFits:
     scale: FloatArray  # (N, slopes): its length once centered
     instruments_kept: BoolArray  # (N, L): common instruments, then own ones
     scores: FloatArray  # (N, K, B) for the two-way covariance; B = 0 unless asked for
-    units: FloatArray  # (N, K): the outcome's spread over each regressor's
     uncorrected: BoolArray  # (N, slopes): those that one half of the jackknife cannot estimate
 
     @property
@@ -132,8 +131,6 @@ def _fit_block(
     # The factors are extracted net of the market terms, so their chance correlation with
     # those terms stays in the estimation error. The two-way scores must keep it too.
     scores = low_frequencies(contributions(resids)) if two_way else robust[..., :0].copy()
-    spread = problems.outcome.scale / np.sqrt(design.counts[block, None])
-    units = np.hstack([problems.outcome.scale * reciprocal(scale), spread])
     return EntityFits(
         params=params,
         identified=identified[:, : params.shape[1]],
@@ -144,7 +141,6 @@ def _fit_block(
         scale=scale,
         instruments_kept=np.broadcast_to(basis.kept, (len(params), basis.kept.shape[1])) != 0,
         scores=scores,
-        units=units[:, : params.shape[1]],
         uncorrected=uncorrected,
     )
 

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import special
 
 from dcpanel.arrays import FloatArray
-from dcpanel.engine.linalg import norms, reciprocal
+from dcpanel.engine.linalg import least_squares_weights, norms, reciprocal
 
-_WILD = 3  # times the median entity's scores
+_WILD = 7  # times the median entity's scores
 
 
 def low_frequencies(contributions: FloatArray) -> FloatArray:
@@ -31,21 +31,31 @@ def cosines(terms: int, periods: int) -> FloatArray:
     return np.sqrt(2 / count * periods / max(periods - terms, 1)) * np.cos(np.pi * grid / periods)
 
 
-def capped(scores: FloatArray, params: FloatArray, units: FloatArray) -> FloatArray:
+def capped(scores: FloatArray, params: FloatArray) -> FloatArray:
     """Scale down the scores of an entity that Fuller's estimator barely identifies.
 
     Its estimate stays bounded there, but its sandwich does not, and would set the mean's standard
-    error. Scores are wild if they far exceed the median entity's, both as they are and in the
-    entity's own `units` (N, K), and are larger than the estimate's distance from the median.
-    `params` (N, K) is NaN where not identified.
+    error. Scores are wild if they far exceed the median entity's, and also the estimate's distance
+    from the median estimate. `params` (N, K) is NaN where not identified.
     """
-    lengths = np.ma.array(norms(np.nan_to_num(scores)), mask=np.isnan(params))
-    typical = np.maximum(
-        np.ma.median(lengths, axis=0), np.ma.median(lengths * reciprocal(units), axis=0) * units
-    )
     known = np.ma.masked_invalid(params)
-    limits = np.maximum(_WILD * typical, np.abs(known - np.ma.median(known, axis=0)))
+    lengths = np.ma.array(norms(np.nan_to_num(scores)), mask=known.mask)
+    distances = np.abs(known - np.ma.median(known, axis=0))
+    limits = np.maximum(_WILD * np.ma.median(lengths, axis=0), distances)
     return scores * np.ma.filled(np.minimum(limits / lengths, 1), 1)[..., None]
+
+
+def for_leverage(market: FloatArray) -> FloatArray:
+    """How much (K,) to widen the scores of market terms (K, T) that a few periods decide.
+
+    The fit bends towards such a period, as towards a crash in a volatility index, which shrinks
+    just the residuals that count. This is the HC3 correction, beyond that for even leverage.
+    """
+    centered = market - market.mean(axis=1, keepdims=True)
+    weights = least_squares_weights(centered[None])[0]
+    leverage = np.minimum((weights * centered).sum(axis=0), 0.9)
+    shares = weights**2 * reciprocal(norms(weights) ** 2)[:, None]
+    return np.maximum(np.sqrt(shares @ (1 - leverage) ** -2) * (1 - leverage.mean()), 1)
 
 
 def chance_widening(frequencies: int) -> float:

@@ -31,7 +31,6 @@ _LIKELY_MOVE, _OTHER_MOVE = (0.6, 1.5), (0.8, 2.5)
 _MOVE_TO_CCE = (0.6, 2.0)
 _PRESETS_FACTORS, _MOST_FACTORS = 4, 8
 _FEWEST_FOR_CCE = 10
-_BEYOND_NOISE = 1.15
 _ROUNDS = 4
 
 
@@ -149,7 +148,7 @@ def _in_the_regressors(trial: Trial, with_averages: str | None) -> Check:
     design = trial.design.with_period_effects()
     if len(design.counts) < _FEWEST_FOR_CCE:
         raise DcpanelError(f"Cross-sectional averages need {_FEWEST_FOR_CCE} entities.")
-    if not _beyond_noise(_components(trial.solution), design):
+    if not (trial.solution.dependence() or _beyond_noise(_components(trial.solution), design)):
         return Check(_NAME, 0, Finding("The residuals show no common factor."))
     own = design.own.read()
     varies = [not is_common(own[:, k], design.observed) for k in range(design.own.count)]
@@ -227,4 +226,4 @@ def _beyond_noise(components: PrincipalComponents, design: Design) -> int:
         design.n_instruments + design.intercept + (design.averages.count if design.averages else 0)
     )
     by_chance = (len(design.counts) ** -0.5 + max(design.counts.mean() - used, 1) ** -0.5) ** 2
-    return int((components.shares[:_PRESETS_FACTORS] > _BEYOND_NOISE * by_chance).sum())
+    return int((components.shares[:_PRESETS_FACTORS] > by_chance).sum())

@@ -12,7 +12,7 @@ from dcpanel.engine.design import Design
 from dcpanel.engine.entity_iv import EntityFits, fit_entities
 from dcpanel.engine.instruments import Defactoring
 from dcpanel.engine.persistence import for_persistence
-from dcpanel.engine.two_way import capped
+from dcpanel.engine.two_way import capped, for_leverage
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators import iv_checks
 from dcpanel.estimators.base import Estimator, option
@@ -21,6 +21,7 @@ from dcpanel.estimators.short_panel import jackknife_weights
 from dcpanel.estimators.trial import Trial
 from dcpanel.findings import Notes
 from dcpanel.formula.spec import ModelFormula
+from dcpanel.panel.lags import LagStructure
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
 from dcpanel.progress import Progress
@@ -67,7 +68,11 @@ class MeanGroup(Estimator):
             jackknife=jackknife_weights(problem) if self.jackknife else None,
         )
         fits = replace(fits, scores=_steady_scores(fits, design, fuller))
-        _report_uncorrected(problem, fits, notes)
+        breaks = _report_uncorrected(problem, fits, notes)
+        if breaks and LagStructure(problem).outcome_lags:
+            notes.warn(
+                f"Beside a break such as {breaks[0]}, the jackknife removes only part of the bias."
+            )
         check_identification(problem, fits.identified, notes, self.unidentified)
         check_instruments(problem, fits.instruments_kept, notes)
         if len(fits.params) == 1:
@@ -96,6 +101,7 @@ class MeanGroup(Estimator):
             frequencies=exposures.frequencies,
             fuller=fuller,
             jackknifed=self.jackknife,
+            breaks=breaks,
             coefficient_cov=None if fits.identified.all() else fits.cov[:, take][:, :, take],
         )
 
@@ -117,14 +123,19 @@ def _steady_scores(fits: EntityFits, design: Design, fuller: bool) -> FloatArray
     if not scores.size:
         return scores
     if fuller:
-        scores = capped(scores, np.where(fits.identified, fits.params, np.nan), fits.units)
+        scores = capped(scores, np.where(fits.identified, fits.params, np.nan))
+        market = slice(design.own.count, design.own.count + design.market.count)
+        scores[:, market] *= for_leverage(design.market.read()[0])[:, None]
     return for_persistence(scores, fits.mean_weights, design, fits.resids)
 
 
-def _report_uncorrected(problem: Problem, fits: EntityFits, notes: Notes) -> None:
-    affected = fits.uncorrected & fits.identified[:, : len(problem.terms)]
-    if names := [name for k, name in enumerate(problem.terms) if affected[:, k].any()]:
+def _report_uncorrected(problem: Problem, fits: EntityFits, notes: Notes) -> tuple[str, ...]:
+    """Returns the terms that a half of the jackknife cannot estimate in most entities."""
+    shares = (fits.uncorrected & fits.identified[:, : len(problem.terms)]).mean(axis=0)
+    by_name = dict(zip(problem.terms, shares, strict=True))
+    if names := [name for name, share in by_name.items() if share > 0]:
         notes.add(
             f"One half of the periods cannot estimate {listing(names)}. The jackknife corrects "
             "the other slopes, and this is then fitted to what they leave."
         )
+    return tuple(name for name, share in by_name.items() if share > 0.5)

@@ -47,6 +47,11 @@ def short_panel_bias(trial: Trial, remedy: dict[str, object] | str) -> Iterator[
     lags = list(LagStructure(trial.problem).outcome_lags)
     if design.sets or not lags:
         return
+    if solution.breaks:
+        yield Check.untested(
+            _NAME, "How much of it the jackknife leaves beside a break is not known."
+        )
+        return
     if solution.jackknifed:
         yield Check(_NAME, 0, Finding("The jackknife corrects it."))
         return

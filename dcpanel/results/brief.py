@@ -25,7 +25,9 @@ def in_brief(cautions: Sequence[Finding], pointer: str = "See .check().") -> lis
     failures = sorted((f for f in cautions if f.check), key=lambda finding: not finding.update)
     wishes = [(finding, False) for finding in (*warnings[:1], *failures[:1])]
     wishes += [(finding, True) for finding in failures[:1]]
-    wishes += [(finding, False) for finding in (*warnings[1:], *failures[1:])]
+    # A failure that the same cure mends says less than one that stays.
+    later = sorted(failures[1:], key=lambda finding: bool(finding.update))
+    wishes += [(finding, False) for finding in (*warnings[1:], *later)]
     wishes += [(finding, True) for finding in (*failures[1:], *warnings)]
 
     def written(shown: dict[Finding, bool]) -> list[Finding]:
@@ -47,7 +49,7 @@ def _each_remedy_once(cautions: Sequence[Finding]) -> list[Finding]:
     for finding in cautions:
         if all(finding.fact != earlier.fact for earlier in found):
             is_new = all(finding.remedy != earlier.remedy for earlier in found)
-            found.append(finding if is_new else replace(finding, remedy="", update=()))
+            found.append(finding if is_new else replace(finding, remedy=""))
     return found
 
 

@@ -69,6 +69,7 @@ class Solution:
     fitted_factors: Factors | None = None  # of the errors, if the estimator removed any
     j_stat: HypothesisTest | None = None
     statistics: dict[str, float] = field(default_factory=dict)  # attributes of the results
+    breaks: tuple[str, ...] = ()  # the terms that one half of the jackknife cannot estimate
 
     @property
     def two_way(self) -> bool:

@@ -1,5 +1,7 @@
 """Each check fails on the fault that it is for, and passes once its remedy is followed."""
 
+import itertools
+
 import numpy as np
 import pytest
 import stress_designs as designs
@@ -98,7 +100,8 @@ def test_dominance_and_explosive_dynamics(panel):
 
 def lines_under(table):
     """Those of the cautions, which follow the note on the dropped rows."""
-    return str(table).partition("\nDropped")[2].splitlines()[1:]
+    others = str(table).partition("\nDropped")[2].splitlines()[1:]
+    return list(itertools.dropwhile(lambda line: line.startswith(" "), others))
 
 
 def test_the_cautions_take_six_lines_and_check_has_the_rest():

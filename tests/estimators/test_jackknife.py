@@ -12,6 +12,8 @@ from helpers import (
 )
 from numpy.testing import assert_allclose
 
+import dcpanel as dc
+
 
 @pytest.mark.parametrize("options", [{}, {"estimator": "cce", "cce_lags": 1}])
 def test_the_jackknife_at_least_halves_the_bias_at_30_periods(options):
@@ -49,9 +51,11 @@ def test_a_break_dummy_does_not_stop_it():
     data["y"] += 4 * data.post * (1 - 0.5 ** (data.t - 22))  # a lasting rise of 2 in the equation
     plain = fit("y ~ L.y + x + market(post)", data)
     assert {"jackknife": True} in list(plain.check().tidy()["update"])
-    res = plain.update(jackknife=True)
+    with pytest.warns(dc.DcpanelWarning, match="only part of the bias"):
+        res = plain.update(jackknife=True)
+    assert res.check().tidy().set_index("check").status["short-panel bias"] == "not tested"
     assert "cannot estimate post" in flat(res)
-    assert abs(res.params["L.y"] - 0.5) < abs(plain.params["L.y"] - 0.5) / 2
+    assert abs(res.params["L.y"] - 0.5) < abs(plain.params["L.y"] - 0.5)
     b, one = res.entity_params.loc[7], data[data.id == 7]
     left = one.y - b["L.y"] * one.y.shift() - b["x"] * one.x
     assert_allclose(b[["post", "Intercept"]], ols(left, one.post))

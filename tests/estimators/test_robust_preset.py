@@ -10,7 +10,7 @@ from linearmodels.iv import IVLIML
 from numpy.testing import assert_allclose
 
 import dcpanel as dc
-from dcpanel.engine.two_way import capped
+from dcpanel.engine.two_way import capped, for_leverage
 from dcpanel.simulation.designs import planted_design
 
 
@@ -166,10 +166,16 @@ def test_one_barely_identified_entity_does_not_set_the_standard_error(crypto):
     assert max(errors) < 2 * min(errors)
 
 
-def test_only_scores_that_are_wild_in_every_sense_are_capped():
-    scores, params, units = np.ones((5, 1, 4)), np.zeros((5, 1)), np.ones((5, 1))
-    scores[2:] *= np.array([1, 50, 50])[:, None, None]
-    units[3] = 50  # this entity's outcome is that much more volatile
-    assert_allclose(capped(scores, params, units)[:, 0, 0], [1, 1, 1, 50, 3])
-    params[4] = 40  # and now this one's estimate is as far off as a part of its scores say
-    assert capped(scores, params, units)[4, 0, 0] == pytest.approx(20)
+def test_only_wild_scores_are_capped():
+    scores, params = np.ones((5, 1, 4)), np.zeros((5, 1))
+    scores[3:] *= np.array([5, 50])[:, None, None]
+    assert_allclose(capped(scores, params)[:, 0, 0], [1, 1, 1, 5, 7])
+    params[4] = 40  # an estimate that is really far off keeps scores of that length
+    assert capped(scores, params)[4, 0, 0] == pytest.approx(20)
+
+
+def test_leverage_widens_a_term_with_a_spike_and_no_other():
+    even, spiked = np.resize([1.0, -1.0], 100), np.resize([1.0, 1.0, -1.0, -1.0], 100)
+    assert_allclose(for_leverage(np.array([even, spiked])), 1)
+    spiked[:2] = 5
+    assert_allclose(for_leverage(np.array([even, spiked])), [1, 1.07], atol=0.02)

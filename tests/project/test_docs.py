@@ -49,7 +49,7 @@ def test_the_readme_prints_what_it_shows(capsys, tmp_path, monkeypatch):
         assert line == "..." or flat(line) in printed
 
 
-@pytest.mark.parametrize("page", ["robustness", "tables"])
+@pytest.mark.parametrize("page", ["checks", "robustness", "tables"])
 def test_a_pages_example_runs_without_a_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (example,) = blocks(ROOT / "docs" / f"{page}.md", "python")

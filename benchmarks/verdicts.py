@@ -1,0 +1,99 @@
+"""How often check() is right: the table of verdicts in docs/checks.md.
+
+python benchmarks/verdicts.py [draws] [part of a design's name]
+
+The twin of the crypto panel needs DCPANEL_REFERENCE_DATA.
+"""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from stress_designs import HARD, SOUND
+
+import dcpanel as dc
+
+MARKET = ["CMKT", "CVLT", "CSIZE", "CMOM", "SMKT", "SVLT", "BMKT", "BVLT", "GMKT", "GVLT"]
+REGRESSORS = f"r ~ L.r + ILQ + VLT + market({' + '.join(MARKET)})"
+PAPER = f"{REGRESSORS} | instruments(VLM, VLT, lags=5)"
+KEYS = {"entity": "asset", "time": "week"}
+
+
+def verdict(design, seed):
+    """For each term whether its interval covers, and the checks that failed."""
+    warnings.simplefilter("ignore", dc.DcpanelWarning)
+    draw = design(np.random.default_rng(seed))
+    res = draw.fit()
+    if draw.proxies is not None:
+        res = res.economy_wide(draw.proxies, method="fixed")
+    rows, truth = res.tidy().loc[list(draw.truth)], pd.Series(draw.truth)
+    covers = (rows.lower <= truth) & (truth <= rows.upper)
+    return covers, list(res.check().tidy().query("not passed").check.unique())
+
+
+def measure(design, draws):
+    covers, failed = zip(
+        *Parallel(-1)(delayed(verdict)(design, s) for s in range(draws)), strict=True
+    )
+    covers, flagged = pd.DataFrame(covers).reset_index(drop=True), np.array(list(map(bool, failed)))
+    commonest = pd.Series([name for names in failed for name in names]).value_counts()
+    return {
+        "coverage": covers.mean().min(),
+        "silent misses": (~covers).mul(~flagged, axis=0).mean().max(),
+        "any failure": flagged.mean(),
+        "mostly": commonest.index[0] if len(commonest) else "",
+    }
+
+
+def twin(panel, fitted, seed):
+    """The real regressors and slopes, with each week's residuals given one random sign."""
+    warnings.simplefilter("ignore", dc.DcpanelWarning)
+    rng, slopes = np.random.default_rng(seed), fitted.entity_params
+    resids = fitted.resids.unstack()
+    r = panel.set_index(["asset", "week"]).r.unstack().loc[slopes.index]
+    rest = fitted.fitted_values.unstack() - r.shift(axis=1).mul(slopes["L.r"], axis=0)
+    rest += resids * rng.choice([-1, 1], resids.shape[1])
+    for before, week in zip(r.columns, r.columns[1:], strict=False):
+        r[week] = rest[week] + slopes["L.r"] * r[before]
+    data = panel.drop(columns="r").join(r.stack().rename("r"), on=["asset", "week"], how="inner")
+    res = dc.fit(PAPER, data, **KEYS, preset="robust")
+    # The entities are fixed, so their own sampling error is added to each estimate.
+    own = slopes.sample(frac=1, replace=True, random_state=rng).mean() - slopes.mean()
+    return (res.params - slopes.mean() + own)[:-1], res.std_errors[:-1]
+
+
+def real_panel(folder, draws):
+    panel = pd.read_csv(folder / "crypto" / "weekly_panel.csv", parse_dates=["week"])
+    res = dc.fit(PAPER, panel, **KEYS, preset="robust")
+    panel = panel[panel.asset.isin(res.entity_params.index)]
+    by_lags = {k: res.update(lags=k).std_errors["L.r"] for k in range(2, 9)}
+    show(pd.DataFrame(by_lags, ["standard error of L.r, by lags"]))
+    fitted = dc.fit(REGRESSORS, panel, **KEYS)
+    found = Parallel(-1)(delayed(twin)(panel, fitted, seed) for seed in range(draws))
+    errors, std_errors = (
+        pd.DataFrame(part).reset_index(drop=True) for part in zip(*found, strict=True)
+    )
+    table = {
+        "coverage": (errors.abs() < 1.96 * std_errors).mean(),
+        "median standard error over the true one": std_errors.median() / errors.std(),
+    }
+    show(pd.DataFrame(table))
+
+
+def show(table):
+    print(table.to_markdown(tablefmt="github", floatfmt=".3f"), end="\n\n", flush=True)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", dc.DcpanelWarning)
+    draws, wanted = int(sys.argv[1]) if sys.argv[1:] else 300, " ".join(sys.argv[2:])
+    for designs in (SOUND, HARD):
+        rows = {name: measure(each, draws) for name, each in designs.items() if wanted in name}
+        if rows:
+            show(pd.DataFrame(rows).T)
+    if (folder := os.environ.get("DCPANEL_REFERENCE_DATA")) and wanted in "twin":
+        real_panel(Path(folder), 2 * draws)
