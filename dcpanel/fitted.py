@@ -187,6 +187,7 @@ class FitResults(PanelResults):
         robust = self._method.preset == "robust"
         return economy_wide(
             self._solution,
+            self._verdict,
             as_frame(proxies, "proxies"),
             candidates=candidates,
             method=("joint" if robust else "mtb") if method is None else method,

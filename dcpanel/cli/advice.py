@@ -65,7 +65,7 @@ def for_the_command_line(finding: Finding) -> Finding:
     flags, steps = [], []
     for name, value in finding.update:
         if name == "formula":
-            steps.append(f"write | {value.removeprefix(KEEP_TERMS)}")
+            steps.append(f"end the formula with | {value.removeprefix(KEEP_TERMS)}")
         elif name in SET_OPTIONS:
             steps.append(f"write {name}={as_python(value)} in instruments()")
         elif value is False:

@@ -12,6 +12,7 @@ import numpy as np
 from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine.factors import FactorRule, extract_factors
 from dcpanel.engine.linalg import cross, least_squares_weights, norms, orthonormalize, reciprocal
+from dcpanel.errors import EstimationError
 
 _PAIR_BLOCK = 500
 _ROUNDING = 1e-12
@@ -65,6 +66,11 @@ def corrected_cd(series: FloatArray, factors: int | None) -> tuple[float, int]:
     values, observed = _centered(series)
     gaps = None if observed.all() else observed
     rule = FactorRule() if factors is None else FactorRule(None, factors, 1).greedy(factors)
+    if factors is not None and factors > min(values.shape) // 2:
+        raise EstimationError(
+            f"factors={factors} is too many for {len(values):,} entities over "
+            f"{values.shape[1]:,} periods. Take at most {min(values.shape) // 2}."
+        )
     vectors = extract_factors(values[:, None], gaps, rule).vectors
     on_sample = vectors[None] if gaps is None else vectors * observed[:, None]
     loadings = cross(least_squares_weights(on_sample), values[:, None])[..., 0]

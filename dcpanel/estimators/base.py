@@ -78,9 +78,10 @@ class Estimator:
         trial = Trial(self, solution)
         if solution.problem.design.sets:
             yield from iv_checks.instruments(trial)
-        yield (
-            checks.independence(solution) if "vcov" in self.refuses else checks.shared_errors(trial)
-        )
+        if "vcov" in self.refuses:
+            yield checks.independence(solution)
+        else:
+            yield from checks.shared_errors(trial)
         yield from more_factors(trial, self.with_averages)
         yield from checks.dominance(solution)
         yield from checks.dynamics(solution)

@@ -21,23 +21,20 @@ from dcpanel.wording import counted
 ROBUST = {"preset": "robust"}
 
 
-def shared_errors(trial: Trial) -> Check:
+def shared_errors(trial: Trial) -> Iterator[Check]:
     solution, problem = trial.solution, trial.problem
     if solution.two_way:
-        return Check(SHARED_ERRORS, 0, Finding("Two-way errors allow for them."))
+        yield Check(SHARED_ERRORS, 0, Finding("Two-way errors allow for them."))
+        return
     slopes, cd = problem.slopes, solution.cd.stat
     if problem.design.averages is not None:
         # The averages take the shared error out of every slope but those on the market terms.
-        slopes, cd = problem.market_names, solution.cd_of(solution.with_gaps(solution.resids)).stat
-    if not slopes:
-        test = solution.valid_cd
-        if test.reason:
-            return Check.untested(SHARED_ERRORS, test.reason)
-        fact = f"Net of the averages, the residuals' weighted CD is {test.stat:.2f}."
-        return Check(SHARED_ERRORS, abs(test.stat) / LARGE_CD, curable(fact, TWO_WAY), True)
-    other = trial.with_options(**TWO_WAY).solution
-    errors = solution.std_errors[slopes], other.std_errors[slopes]
-    return shared_errors_check(*errors, cd, other.frequencies)
+        slopes = problem.market_names or solution.varying
+        cd = solution.cd_of(solution.with_gaps(solution.resids)).stat if problem.market_names else 0
+    if slopes:
+        other = trial.with_options(**TWO_WAY).solution
+        errors = solution.std_errors[slopes], other.std_errors[slopes]
+        yield shared_errors_check(*errors, cd, other.frequencies)
 
 
 def independence(solution: Solution) -> Check:
@@ -45,6 +42,10 @@ def independence(solution: Solution) -> Check:
     test = solution.valid_cd
     if test.reason:
         return Check.untested(SHARED_ERRORS, test.reason)
+    if solution.removes_factors and abs(test.stat) <= LARGE_CD:
+        return Check.untested(
+            SHARED_ERRORS, "After time effects, the test for them has little power."
+        )
     figure = f"{'weighted CD' if solution.removes_factors else 'CD'} = {test.stat:.1f}"
     fact = f"The standard errors take entities to be independent, and {figure}."
     if abs(test.stat) > LARGE_CD:
@@ -82,7 +83,9 @@ def dynamics(solution: Solution) -> Iterator[Check]:
         explosive, tested = int((tests.pval < 0.01).sum()), tests.modulus.count()
         fact += f"; {explosive} of {counted(tested, 'entity')} are clearly explosive"
         ratio = max(ratio, explosive / (1 + 0.1 * tested))
-    remedy = "Model the outcome's change alone, or leave out the entities that .stability() names."
+    remedy = "Model changes, with D. on both sides, or drop the entities that .stability() names."
+    if solution.jackknifed:
+        remedy = f"The jackknife can overshoot near a unit root. {remedy}"
     yield Check(name, ratio, Finding(f"{fact}.", remedy))
 
 

@@ -22,7 +22,7 @@ from dcpanel.panel.common import is_common
 from dcpanel.panel.lags import LagStructure
 from dcpanel.results.checks import Check, as_one_row
 from dcpanel.results.solution import Solution
-from dcpanel.wording import counted
+from dcpanel.wording import counted, significant
 
 _NAME, _LEFT_OVER = "more factors", "factors left over"
 # A move counts beyond so many of the estimate's standard errors, and so many of its own. The
@@ -56,8 +56,11 @@ def _compared(trial: Trial, other: Trial, change: str, limits: tuple[float, floa
     rows = []
     for move in moves(trial.solution, other.solution, own):
         ratio = move.ratio(*limits)
-        by_chance = ", which could be noise" if ratio <= 1 < move.size / limits[0] else ""
-        rows.append(Check(_NAME, ratio, Finding(f"{change}, {move}{by_chance}.", term=move.term)))
+        fact = f"{change}, {move}."
+        if ratio <= 1 < move.size / limits[0]:
+            noise = significant(abs(move.after - move.before) / move.clarity, 2)
+            fact += f" That could be noise, as the move has a standard error of {noise}."
+        rows.append(Check(_NAME, ratio, Finding(fact, term=move.term)))
     if not rows:
         raise DcpanelError("No slope has a standard error to measure a move by.")
     return as_one_row(rows)
@@ -207,7 +210,9 @@ def _beyond_the_averages(trial: Trial) -> Check:
         other = plain.on_design(replace(design, averages=averages), vcov="mean_group")
         components = _components(replace(trial.solution, resids=other.solution.resids))
     change = "The averages leave a common factor in the errors. Net of it"
-    remedy = "No option mends that, unless cce_averages can name a variable that it drives."
+    if trial.solution.jackknifed:
+        change += ", and before the jackknife"
+    remedy = "If another of your variables follows that factor, add it to cce_averages."
     return _with_remedy(_compared(plain, other, change, _LIKELY_MOVE), remedy)
 
 

@@ -23,6 +23,7 @@ _REJECTING = 0.2
 _INSTRUMENTS = 0.5  # per period, or per entity if the slopes are pooled
 _POOLED_F = 10.0
 _NEARLY_WEAK, _HOPELESS = 0.5, 1.7  # the strength needed, over the strength found
+_CLEARLY_STRONGER = 1.5
 _HARMLESS = 0.9  # standard errors between 2SLS and Fuller's estimator
 
 
@@ -62,8 +63,8 @@ def _identification(trial: Trial) -> Check | None:
     """None if no term is instrumented."""
     if (weakest := _strength(trial.solution)) is None or weakest.ratio < _NEARLY_WEAK:
         return weakest
-    if spoiled := _spoiled_by_wild_values(weakest, trial):
-        return spoiled
+    if in_logs := _better_in_logs(weakest, trial):
+        return in_logs
     if not weakest.failed:
         return weakest
     check = weakest if trial.solution.common else as_one_row(list(_where_it_matters(trial)))
@@ -125,22 +126,25 @@ def _pooled_strength(solution: Solution) -> Iterator[Check]:
             yield Check(_STRENGTH, _POOLED_F / max(statistic, 0.1), Finding(fact, term=term))
 
 
-def _spoiled_by_wild_values(check: Check, trial: Trial) -> Check | None:
-    """A failure that names an instrument which a few huge values make useless, if there is one."""
+def _better_in_logs(check: Check, trial: Trial) -> Check | None:
+    """A failure that names an instrument whose log does better, or which is wild, if any is."""
     found = None
     for instrument in excluded_instruments(trial):
-        if not (entity := instrument.wildest_entity()):
+        name, term, entity = instrument.name, check.finding.term, instrument.wildest_entity()
+        if not (entity or check.failed):
             continue
-        name, term = instrument.name, check.finding.term
-        fact = f"{check.finding.fact} A few huge values, above all in {entity}, make up {name}."
+        wild = f"A few huge values, above all in {entity}, make up {name}."
         logged = instrument.in_logs()
         after = _strength(logged.solution) if logged else None
-        if after and after.tested and after.ratio < (1 if check.failed else check.ratio / 2):
-            finding = curable(fact, {"formula": instrument.formula_in_logs()}, term)
+        if after and after.tested and after.ratio < min(1, check.ratio / _CLEARLY_STRONGER):
+            cause = wild if entity else f"The log of {name} is a stronger instrument."
+            finding = curable(
+                f"{check.finding.fact} {cause}", {"formula": instrument.formula_in_logs()}, term
+            )
             return Check(_STRENGTH, max(check.ratio, 1.01), finding)
-        if check.failed and found is None:
+        if entity and check.failed and found is None:
             remedy = f"Check {name} for bad values. If it has none, add a stronger instrument."
-            found = replace(check, finding=Finding(fact, remedy, term))
+            found = replace(check, finding=Finding(f"{check.finding.fact} {wild}", remedy, term))
     return found
 
 
@@ -156,7 +160,9 @@ def _validity(solution: Solution) -> Check:
         f"against {0.05 * tested:.1f} by chance."
     )
     by_chance = special.bdtrik(0.999, tested, 0.05) + 1
-    return Check(_VALIDITY, rejected / max(_REJECTING * tested, by_chance), Finding(fact))
+    if rejected <= (limit := max(_REJECTING * tested, by_chance)):
+        fact += f" The check allows up to {int(limit)}."
+    return Check(_VALIDITY, rejected / limit, Finding(fact))
 
 
 def _hansen(solution: Solution) -> Check:
@@ -165,7 +171,9 @@ def _hansen(solution: Solution) -> Check:
     if test.reason:
         return Check.untested(_VALIDITY, test.reason)
     if solution.problem.market_names and solution.dependence():
-        return Check.untested(_VALIDITY, "Hansen's J fails where market terms meet shared errors.")
+        return Check.untested(
+            _VALIDITY, "Hansen's J is not valid with market terms and shared errors."
+        )
     fact = f"Hansen's J is {test.stat:.1f} on {test.df} df (p = {test.pval:.3f})."
     return Check(_VALIDITY, test.stat / special.chdtri(test.df, 0.01), Finding(fact))
 
@@ -199,7 +207,10 @@ def _number(solution: Solution) -> Check:
         room, unit = float(len(design.counts)), "entities"
     else:
         room = np.median(design.counts) - design.intercept - solution.defactoring.second.count
-        room, unit = room - (design.averages.count if design.averages else 0), "free periods"
+        room, unit = (
+            room - (design.averages.count if design.averages else 0),
+            "usable periods per entity",
+        )
     fact = f"It has {counted(solution.n_instruments, 'instrument')} and {room:,.0f} {unit}."
     ratio = solution.n_instruments / room / _INSTRUMENTS
     variables = sum(each.lags[0].count for each in design.sets)

@@ -135,7 +135,7 @@ def _report_uncorrected(problem: Problem, fits: EntityFits, notes: Notes) -> tup
     by_name = dict(zip(problem.terms, shares, strict=True))
     if names := [name for name, share in by_name.items() if share > 0]:
         notes.add(
-            f"One half of the periods cannot estimate {listing(names)}. The jackknife corrects "
-            "the other slopes, and this is then fitted to what they leave."
+            f"One half of the periods cannot estimate {listing(names)}. So the jackknife corrects "
+            "the other slopes first, and this one is estimated given those."
         )
     return tuple(name for name, share in by_name.items() if share > 0.5)

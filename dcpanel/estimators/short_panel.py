@@ -18,6 +18,8 @@ from dcpanel.panel.lags import LagStructure
 from dcpanel.panel.problem import Problem
 from dcpanel.progress import Progress
 from dcpanel.results.checks import Check
+from dcpanel.results.dynamics import Dynamics
+from dcpanel.results.solution import Solution
 from dcpanel.wording import significant
 
 _NAME = "short-panel bias"
@@ -76,12 +78,24 @@ def short_panel_bias(trial: Trial, remedy: dict[str, object] | str) -> Iterator[
             f"The jackknife puts the bias of {term} at {significant(bias, 2)} "
             f"({size:.1f} standard errors)."
         )
+        if _has_a_unit_root(solution, term, bias):
+            remedy = "Without it the outcome has a unit root. Model changes, with D. on both sides."
         is_clear = abs(bias) > _CLEARLY * noise
         ratio = size / _LIMIT if is_clear else min(size / _LIMIT, 1.0)
     finding = (
         Finding(fact, remedy, term) if isinstance(remedy, str) else curable(fact, remedy, term)
     )
     yield Check(_NAME, ratio, finding)
+
+
+def _has_a_unit_root(solution: Solution, term: str, bias: float) -> bool:
+    """Once the `bias` is taken off. The jackknife would then give an explosive model."""
+    params = pd.Series(solution.params, solution.problem.typed_order, copy=True)
+    params[term] -= bias
+    try:
+        return Dynamics(solution.problem).largest_root(params) >= 1
+    except DcpanelError:
+        return False
 
 
 def _long_enough(design: Design, averages: int) -> BoolArray:

@@ -65,6 +65,11 @@ class Attributes:
         constant = {name: values[members] for name, values in self.constant.items()}
         return replace(self, entities=self.entities[members], constant=constant)
 
+    def name_of(self, position: int) -> str:
+        """An entity as a sentence can begin with it: `BTC`, or `firm 7`."""
+        label = self.entities[position]
+        return label if isinstance(label, str) else f"{self.entities.name} {show(label)}"
+
     def get(self, name: Hashable) -> pd.Series:
         if name in self.changing:
             raise DataError(

@@ -109,7 +109,7 @@ class EntityEstimates(Estimates):
             tails=tails,
             settings=settings,
             provenance=provenance,
-            verdict=self._verdict,
+            verdict=self._verdict.in_groups() if len(groups) > 1 else self._verdict,
         )
 
     def influence(self) -> pd.DataFrame:

@@ -18,7 +18,8 @@ PASSED, FAILED, NOT_TESTED = "passed", "failed", "not tested"
 DOMINANCE, SHARED_ERRORS = "dominance", "shared errors"
 LARGE_CD = 4.0
 TWO_WAY = {"vcov": "two_way"}
-_WIDENING = 1.25  # a 95% interval that is this much too short covers 88%
+# A 95% interval that is too short by these factors covers 92% and 88%.
+_SOME_WIDENING, _WIDENING = 1.1, 1.25
 _SHOWN_AS = {PASSED: "ok", FAILED: "FAILED", NOT_TESTED: "not tested"}
 
 
@@ -32,6 +33,7 @@ class Check:
     finding: Finding
     in_preset: bool = False  # whether preset="robust" has the remedy
     tested: bool = True
+    fails_in_groups: bool = False  # whether group means fail it even if the overall mean does not
 
     @classmethod
     def untested(cls, name: str, reason: str) -> Check:
@@ -73,6 +75,16 @@ class Verdict:
         replaced = {check.name for check in own}
         inherited = [check for check in self.checks if check.name not in replaced]
         return Verdict.of(subject, [*inherited, *own], self.caveat)
+
+    def in_groups(self) -> Verdict:
+        """With the checks failed that matter only once entities are split into groups."""
+
+        def failed(check: Check) -> Check:
+            fact = f"{check.finding.fact} For a group they can be far larger."
+            return replace(check, ratio=1.01, finding=replace(check.finding, fact=fact))
+
+        checks = [failed(c) if c.fails_in_groups and not c.failed else c for c in self.checks]
+        return Verdict.of(self.subject, checks, self.caveat)
 
     def failures(self) -> list[Finding]:
         """One caution for each failed check, worst first."""
@@ -128,7 +140,7 @@ def as_one_row(checks: Sequence[Check]) -> Check:
     terms.pop(worst.finding.term or "", None)
     if not terms:
         return worst
-    fact = f"{worst.finding.fact} Also: {listing(terms, 3)}."
+    fact = f"{worst.finding.fact} Likewise for {listing(terms, 3)}."
     return replace(worst, finding=replace(worst.finding, fact=fact))
 
 
@@ -139,12 +151,13 @@ def shared_errors_check(plain: pd.Series, two_way: pd.Series, cd: float, frequen
         return Check.untested(SHARED_ERRORS, "There is no standard error to compare.")
     fact = f"Two-way errors are up to {widening.max():.2f} times as large ({widening.idxmax()})."
     if cd > 1.96:
-        fact, limit = f"Residuals correlate across entities (CD = {cd:.1f}). {fact}", _WIDENING
+        fact = f"Residuals correlate across entities (CD = {cd:.1f}). {fact}"
+        limit = _SOME_WIDENING if cd > LARGE_CD else _WIDENING
     else:  # two-way errors rest on few frequencies, and are often larger by chance alone
         limit = max(chance_widening(frequencies), _WIDENING)
-    # Group means can share an error that cancels in the overall mean, so a large CD is enough.
-    ratio = np.fmax(widening.max() / limit, min(cd / LARGE_CD, 1.01))
-    return Check(SHARED_ERRORS, ratio, curable(fact, TWO_WAY), in_preset=True)
+    # The entities of a group can share an error that cancels in the overall mean.
+    finding, ratio = curable(fact, TWO_WAY), widening.max() / limit
+    return Check(SHARED_ERRORS, ratio, finding, in_preset=True, fails_in_groups=bool(cd > LARGE_CD))
 
 
 def _rank(check: Check) -> tuple[int, float]:

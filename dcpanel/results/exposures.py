@@ -12,11 +12,11 @@ from dcpanel.engine.entity_iv import EntityFits
 from dcpanel.engine.group_means import average, dominant_entities
 from dcpanel.findings import Finding
 from dcpanel.panel.attributes import Attributes
-from dcpanel.panel.problem import Problem
+from dcpanel.panel.problem import INTERCEPT, Problem
 from dcpanel.results.checks import DOMINANCE, Check
 from dcpanel.results.estimates import term_index
 from dcpanel.storage.kinds import stored
-from dcpanel.wording import show, significant
+from dcpanel.wording import significant
 
 # An outlier inflates the Mean Group standard error too, so it never moves a mean by more than one.
 _MATTERS = 0.8
@@ -87,25 +87,29 @@ class Exposures:
         return mean.estimate, mean.cov(self.scores)
 
     def dominance(self, where: str = "") -> list[Check]:
-        """A row for each mean that one outlier moves by most of a standard error, or one pass.
+        """A row for each slope with an outlier, which fails if it moves the mean far.
 
         `where` names the group, as in " in green".
         """
-        outliers, rows = dominant_entities(self.averaged), []
+        found, rows = dominant_entities(self.averaged), []
+        outliers = {k: entity for k, entity in found.items() if self.terms[k] != INTERCEPT}
         means, cov = self.mean() if outliers else (np.zeros(0), np.zeros((0, 0)))
         for k, entity in outliers.items():
+            term, name = self.terms[k], self.attributes.name_of(entity)
             without = float(np.nanmean(np.delete(self.averaged[:, k], entity)))
-            ratio = abs(means[k] - without) / np.sqrt(cov[k, k]) / _MATTERS
-            fact = (
-                f"{show(self.attributes.entities[entity])} dominates the mean of {self.terms[k]}"
-                f"{where} (its own is {significant(self.averaged[entity, k], 3)}; without it the "
-                f"mean is {significant(without, 3)})."
+            size = abs(means[k] - without) / np.sqrt(cov[k, k])
+            figures = (
+                f"(its own is {significant(self.averaged[entity, k], 3)}; without it the mean is "
+                f"{significant(without, 3)})"
             )
+            if size > _MATTERS:
+                fact = f"{name} dominates the mean of {term}{where} {figures}."
+            else:
+                fact = f"{name} is an outlier in {term}{where} {figures}, but moves the mean by "
+                fact += f"only {size:.2f} standard errors."
             advice = 'See .influence() and mean_group(average="median").'
-            if ratio > 1:
-                rows.append(Check(DOMINANCE, ratio, Finding(fact, advice, self.terms[k])))
-        fact = f"No outlier moves a mean by {_MATTERS} standard errors."
-        return rows or [Check(DOMINANCE, 0, Finding(fact))]
+            rows.append(Check(DOMINANCE, size / _MATTERS, Finding(fact, advice, term)))
+        return rows or [Check(DOMINANCE, 0, Finding("No entity's slope is an outlier."))]
 
 
 def collect_exposures(

@@ -105,8 +105,8 @@ def cd_test(
         if not np.isnan(stat):
             try:
                 stat, count = corrected_cd(series, factors)
-            except DcpanelError:
-                return HypothesisTest(name, null, reason="The data have too few factors to remove.")
+            except DcpanelError as error:
+                return HypothesisTest(name, null, reason=str(error))
             name += f" after {counted(count, 'factor')}"
     if np.isnan(stat):
         reason = "No two entities share three periods over which both vary."

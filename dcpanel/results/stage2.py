@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -81,7 +82,9 @@ class EconomyWideResults(EntityEstimates, Selection):
         if self.selected and not isinstance(self._selector, Fixed | Joint):
             checks += self._confirmation()
         caveat = "No test can show that a proxy is a cause, or that none is missing from the list."
-        return Verdict.of("Stage 2", [*checks, *self._exposures.dominance()], caveat)
+        return Verdict.of(
+            "Stage 2", [*map(_about_stage_one, checks), *self._exposures.dominance()], caveat
+        )
 
     def _confirmation(self) -> Iterator[Check]:
         """A proxy is confirmed if the joint selector picks it, or a near twin of it."""
@@ -132,3 +135,11 @@ class EconomyWideResults(EntityEstimates, Selection):
         return coefficient_table(self._title, "residual", self.tidy(level), level, **parts)
 
     __maketables_depvar__ = "residual"
+
+
+def _about_stage_one(check: Check) -> Check:
+    """An `update` is for the fit that this came from, which its remedy should say."""
+    if not check.finding.update:
+        return check
+    remedy = f"{check.finding.remedy} Then run economy_wide() again."
+    return replace(check, finding=replace(check.finding, remedy=remedy))

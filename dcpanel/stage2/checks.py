@@ -12,8 +12,9 @@ from dcpanel.arrays import FloatArray
 from dcpanel.engine.dependence import cd_statistic
 from dcpanel.findings import Finding, curable
 from dcpanel.panel.problem import Problem
-from dcpanel.results.checks import Check, shared_errors_check
+from dcpanel.results.checks import DOMINANCE, SHARED_ERRORS, Check, Verdict, shared_errors_check
 from dcpanel.results.exposures import Exposures
+from dcpanel.wording import listing
 
 _ABSORBED = 0.25
 _SLIGHT = 0.1  # chance alone absorbs about one period's share per market term
@@ -76,3 +77,14 @@ def lost_mean(problem: Problem, resids: FloatArray) -> Iterator[Check]:
     else:
         finding = Finding(fact, f'Fit estimator="mg" or "cce", without the {cause}.')
     yield Check("mean exposure", 100, replace(finding, serious=True))
+
+
+def first_stage(verdict: Verdict) -> Check:
+    """Biased slopes leave a part of the regressors in the residuals that Stage 2 explains."""
+    failed = [c for c in verdict.checks if c.failed and c.name not in (SHARED_ERRORS, DOMINANCE)]
+    if not failed:
+        return Check("Stage 1", 0, Finding("It failed no check that bears on its residuals."))
+    fact = f"The residuals may be wrong, as Stage 1 failed: {listing(c.name for c in failed)}."
+    for update in (check.finding.update for check in failed if check.finding.update):
+        return Check("Stage 1", 50, curable(fact, dict(update)))
+    return Check("Stage 1", 50, Finding(fact, "See its .check()."))

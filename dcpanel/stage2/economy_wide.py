@@ -18,13 +18,14 @@ from dcpanel.findings import Notes
 from dcpanel.panel.problem import INTERCEPT, Problem
 from dcpanel.panel.proxies import align_proxies
 from dcpanel.progress import Progress
+from dcpanel.results.checks import Verdict
 from dcpanel.results.exposures import Exposures, collect_exposures
 from dcpanel.results.selection import Chosen
 from dcpanel.results.solution import Solution
 from dcpanel.results.stage2 import EconomyWideResults
 from dcpanel.selection.methods import make_selector
 from dcpanel.stage2.candidates import Screened, common_components, screen
-from dcpanel.stage2.checks import absorption, lost_mean, shared_errors
+from dcpanel.stage2.checks import absorption, first_stage, lost_mean, shared_errors
 from dcpanel.stage2.netting import Overlap
 from dcpanel.stage2.select import choose
 from dcpanel.validation import check_choice
@@ -33,6 +34,7 @@ from dcpanel.wording import counted, listing
 
 def economy_wide(
     solution: Solution,
+    verdict: Verdict,
     proxies: pd.DataFrame,
     *,
     candidates: str | Sequence[Hashable] | None,
@@ -84,6 +86,7 @@ def economy_wide(
     if not solution.two_way:
         exposures = replace(exposures, scores=exposures.scores[..., :0])
     checks += [
+        first_stage(verdict),
         *absorption(absorbed, exposures, net_of_market, bool(problem.market_names)),
         *shared_errors(exposures, two_way, left),
     ]

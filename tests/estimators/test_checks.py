@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 import stress_designs as designs
 from helpers import ECM, dynamic, error_correcting, fit, flat, long, make_panel, quietly
@@ -171,6 +172,7 @@ def test_an_outlier_that_moves_a_mean_by_little_is_no_failure():
     res = fit("y ~ x + w + market(m)", shared, vcov="two_way")
     assert res.influence().m[3] < 0.4 * res.std_errors["m"]
     assert status(res)["dominance"] == "passed"
+    assert "id 3 is an outlier in m" in flat(res.check())
 
 
 def test_groups_have_checks_of_their_own(tmp_path):
@@ -233,3 +235,30 @@ def test_the_papers_formula_on_the_real_panel(crypto):
     assert {"bias of 2SLS", "more factors", "shared errors", "overidentification"} <= set(
         failed(crypto)
     )
+
+
+def test_stage_two_inherits_a_failure_that_bears_on_the_residuals():
+    panel = draw(pi=0.5)
+    months = pd.period_range("2000-01", periods=40, freq="M")
+    proxies = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 3)), months, list("abc"))
+    res = fit(FIVE, panel)
+    row = failed(res.economy_wide(proxies))["Stage 1"]
+    assert "bias of 2SLS" in row.finding
+    assert row.remedy.endswith("Then run economy_wide() again.")
+    assert "Stage 1" not in failed(res.update(**row.update).economy_wide(proxies))
+
+
+def test_the_jackknife_is_not_advised_where_it_would_give_an_explosive_model():
+    data = dynamic(np.random.default_rng(0), 100, 25, rho=1.03, effects=0)
+    row = failed(fit("y ~ L.y + x", data))["short-panel bias"]
+    assert (row.update, "unit root" in row.remedy) == (None, True)
+
+
+def test_an_error_that_cancels_in_the_mean_fails_only_the_groups():
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=(2, 60, 80))
+    data = long(y=x + noise + 0.3 * rng.normal(size=80), x=x).assign(g=lambda d: d.id % 2)
+    res = fit("y ~ x", data.assign(y=data.y + data.x * rng.normal(size=60)[data.id]))
+    assert res.cd_test().stat > 4
+    assert status(res)["shared errors"] == "passed"
+    assert failed(res.mean_group("g"))["shared errors"].update == {"vcov": "two_way"}

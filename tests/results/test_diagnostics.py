@@ -189,6 +189,7 @@ def test_the_corrected_cd_finds_dependence_between_neighbours():
 def test_bad_kinds_of_cd(panel):
     res = fit("y ~ x", panel, time_effects=True)
     assert res.cd_test(kind="weighted").stat == res.cd_test(kind="weighted").stat
+    assert "Take at most 6" in fit("y ~ x", panel).cd_test(kind="star", factors=9).reason
     for options, message in [
         ({"kind": "w"}, "Choose from"),
         ({"factors": 2}, 'is for kind="star"'),
