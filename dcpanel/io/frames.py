@@ -35,7 +35,11 @@ def as_frame(data: Any, role: str) -> pd.DataFrame:
     try:
         return frame.to_pandas()
     except ImportError:  # that route needs pyarrow
-        return pd.DataFrame(frame.to_dict(as_series=False))
+        columns = pd.DataFrame(frame.to_dict(as_series=False))
+    for name, dtype in frame.schema.items():
+        if isinstance(dtype, narwhals.Enum):  # its order decides the base level
+            columns[name] = pd.Categorical(columns[name], dtype.categories, ordered=True)
+    return columns
 
 
 def snapshot(frame: pd.DataFrame) -> pd.DataFrame:

@@ -247,3 +247,18 @@ def test_the_users_frame_is_neither_changed_nor_kept(panel):
     assert_allclose(res.fitted_values, twin.fitted_values)
     assert_allclose(res.first_stage().stat, twin.first_stage().stat)
     assert_allclose(res.mean_group("g").params, twin.mean_group("g").params)
+
+
+def test_a_polars_enum_keeps_its_order_without_pyarrow(panel, monkeypatch):
+    import polars
+
+    def no_pyarrow(*args, **kwargs):
+        raise ImportError("pyarrow")
+
+    levels = ["low", "mid", "high"]
+    size = polars.Series("size", [levels[t % 3] for t in panel.t], polars.Enum(levels))
+    frame = polars.from_pandas(panel).with_columns(size)
+    expected = fit("y ~ size", frame).params
+    monkeypatch.setattr(polars.DataFrame, "to_pandas", no_pyarrow)
+    assert list(expected.index[:2]) == ["size[T.mid]", "size[T.high]"]
+    assert fit("y ~ size", frame).params.equals(expected)
