@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dcpanel.errors import warn
@@ -20,6 +20,7 @@ class Finding:
     term: str | None = None  # None if it concerns the whole fit
     serious: bool = False  # if so, it goes along wherever the numbers are shown
     kind: str = ""  # the same for findings that differ only in their figures and lists
+    other_terms: tuple[str, ...] = ()  # that it concerns beside `term`
     check: str = ""  # the check that failed, if that is what it tells of
     update: tuple[tuple[str, Any], ...] = ()  # the remedy as arguments of `update`, if it is one
 
@@ -38,6 +39,14 @@ def curable(fact: str, update: Mapping[str, Any], term: str | None = None) -> Fi
     arguments += [f"{name}={value}" for name, value in written.items()]
     remedy = f"Refit with res.update({', '.join(arguments)})."
     return Finding(fact, remedy, term, update=tuple(update.items()))
+
+
+def advising(finding: Finding, remedy: str | Mapping[str, Any]) -> Finding:
+    """`finding` with a remedy: words, or the arguments of `update`."""
+    if isinstance(remedy, str):
+        return replace(finding, remedy=remedy, update=())
+    cure = curable(finding.fact, remedy)
+    return replace(finding, remedy=cure.remedy, update=cure.update)
 
 
 def as_python(value: object) -> str:

@@ -57,11 +57,6 @@ def significant(value: float, digits: int = 4) -> str:
     return scientific
 
 
-def mentions(text: str, name: str) -> bool:
-    """Whether `text` has `name` as a whole word, and not as part of a term such as `L.name`."""
-    return re.search(_whole([name]), text) is not None
-
-
 def renamed(text: str, names: Mapping[str, str]) -> str:
     """`text` with each of `names` that it mentions replaced."""
     return re.sub(_whole(names), lambda match: names[match[0]], text) if names else text

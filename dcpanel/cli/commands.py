@@ -23,6 +23,7 @@ from dcpanel.datasets import GROUPINGS
 from dcpanel.files import replace_file
 from dcpanel.report.spreadsheet import inert_frame
 from dcpanel.report.table import Table
+from dcpanel.results.hypothesis import Statement
 from dcpanel.results.sections import diagnostics, entity_tables
 
 
@@ -80,7 +81,7 @@ def _fit(arguments: argparse.Namespace) -> None:
         flags = {"sheet": "proxies_sheet", "dayfirst": "dayfirst", "transform": "transform"}
         wide = res.economy_wide(_read(arguments.proxies, arguments, flags), **stage2)
 
-    parts: list[Table | str] = []
+    parts: list[Table | Statement] = []
     for stage in (res,) if wide is None else (res, wide):
         parts.append(stage.summary())
         if by or arguments.average:
@@ -91,7 +92,7 @@ def _fit(arguments: argparse.Namespace) -> None:
         parts += [stage.check()] if arguments.check else []
         parts += entity_tables(stage) if arguments.entities else []
     if arguments.diagnostics:
-        parts += [part for part in diagnostics(res) if isinstance(part, Table | str)]
+        parts += diagnostics(res)
     style = _given(arguments, ("digits", "decimals", "tails"))
     parts = [advised(part.styled(**style) if isinstance(part, Table) else part) for part in parts]
     show(parts, arguments.format)

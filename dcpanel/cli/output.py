@@ -16,6 +16,7 @@ from dcpanel.findings import Finding
 from dcpanel.fitted import FitResults
 from dcpanel.report.page import Section, write_page
 from dcpanel.report.table import Table, reworded
+from dcpanel.results.hypothesis import Statement
 from dcpanel.results.sections import fit_sections, verdict
 from dcpanel.results.stage2 import EconomyWideResults
 
@@ -32,13 +33,13 @@ class Page:
     has_flags: bool = False  # whether the command has the flags that advice would name
 
 
-def show(parts: Sequence[Table | str], form: str = "text") -> None:
+def show(parts: Sequence[Table | Statement], form: str = "text") -> None:
     print(_text(parts, form))
 
 
 def write(
     path: str,
-    parts: Sequence[Table | str],
+    parts: Sequence[Table | Statement],
     page: Page,
     warnings: Sequence[str],
     opening: Mapping[str, Section] | None = None,
@@ -60,18 +61,18 @@ def write(
     print(f"Wrote {path}", file=sys.stderr)
 
 
-def _text(parts: Sequence[Table | str], form: str) -> str:
+def _text(parts: Sequence[Table | Statement], form: str) -> str:
     if form == "text":
         return "\n\n".join(map(str, parts))
     return "\n\n".join(getattr(table, f"to_{form}")() for table in _tables(parts))
 
 
-def _tables(parts: Sequence[Table | str]) -> list[Table]:
+def _tables(parts: Sequence[Table | Statement]) -> list[Table]:
     """The tables among `parts`, then one that holds the tests that are given as sentences."""
-    tests = [part.partition(": ")[::2] for part in parts if isinstance(part, str)]
-    rows = [[name, result] if result else ["", name] for name, result in tests]
-    last = [Table("Tests", ["Test", "Result"], rows, pd.DataFrame(rows), prose=True)] * bool(rows)
-    return [*(part for part in parts if isinstance(part, Table)), *last]
+    tables = [part for part in parts if isinstance(part, Table)]
+    if rows := [[part.name, part.outcome] for part in parts if isinstance(part, Statement)]:
+        tables.append(Table("Tests", ["Test", "Result"], rows, pd.DataFrame(rows), prose=True))
+    return tables
 
 
 def advised(part: Any) -> Any:
@@ -80,4 +81,6 @@ def advised(part: Any) -> Any:
         return reworded(part, for_the_command_line)
     if isinstance(part, Finding):
         return for_the_command_line(part)
+    if isinstance(part, Statement):
+        return replace(part, outcome=in_flags(part.outcome))
     return in_flags(part) if isinstance(part, str) else part

@@ -11,7 +11,7 @@ import pandas as pd
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.identification import single_series
 from dcpanel.estimators.trial import Trial
-from dcpanel.findings import Finding, curable
+from dcpanel.findings import Finding, advising
 from dcpanel.results import diagnostics
 from dcpanel.results.checks import LARGE_CD, SHARED_ERRORS, TWO_WAY, Check, shared_errors_check
 from dcpanel.results.dynamics import Dynamics
@@ -55,14 +55,12 @@ def independence(solution: Solution) -> Check:
 
 
 def dominance(solution: Solution) -> Iterator[Check]:
-    for finding in single_series(solution.problem, solution.defactoring):
-        rules = [each.rule for each in solution.problem.design.sets]
-        is_stated = any(
-            "standardize" in each.stated for each in solution.problem.formula.instruments
-        )
-        if all(rule.standardize != "entity" for rule in rules if rule.most):
-            finding = curable(finding.fact, {"standardize": "entity"})
-        yield Check("dominant series", 2, finding, in_preset=not is_stated)
+    problem = solution.problem
+    is_stated = any("standardize" in each.stated for each in problem.formula.instruments)
+    is_untried = all(each.rule.standardize != "entity" for each in problem.design.sets)
+    for finding in single_series(problem, solution.defactoring):
+        cured = advising(finding, {"standardize": "entity"}) if is_untried else finding
+        yield Check("dominant series", 2, cured, in_preset=is_untried and not is_stated)
     if solution.varying:
         yield from solution.exposures.dominance()
 
@@ -104,7 +102,4 @@ def with_one_preset(checks: Sequence[Check], overruled: Mapping[str, Any] | None
         return list(checks)
     update = {**(with_more[0] if with_more else ROBUST), **overruled}
 
-    def cured(check: Check) -> Check:
-        return replace(check, finding=curable(check.finding.fact, update, check.finding.term))
-
-    return [cured(check) if check in curing else check for check in checks]
+    return [replace(c, finding=advising(c.finding, update)) if c in curing else c for c in checks]

@@ -16,7 +16,7 @@ from dcpanel.engine.linalg import norms, reciprocal
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.checks import ROBUST
 from dcpanel.estimators.trial import Trial, moves
-from dcpanel.findings import Finding, curable
+from dcpanel.findings import Finding, advising
 from dcpanel.formula.update import sets_with_options
 from dcpanel.panel.common import is_common
 from dcpanel.panel.lags import LagStructure
@@ -67,10 +67,8 @@ def _compared(trial: Trial, other: Trial, change: str, limits: tuple[float, floa
 
 
 def _with_remedy(check: Check, remedy: str | dict[str, Any]) -> Check:
-    fact, term = check.finding.fact, check.finding.term
-    if isinstance(remedy, str):
-        return replace(check, finding=Finding(fact, remedy, term))
-    return replace(check, finding=curable(fact, remedy, term), in_preset="preset" in remedy)
+    in_preset = isinstance(remedy, dict) and ROBUST.items() <= remedy.items()
+    return replace(check, finding=advising(check.finding, remedy), in_preset=in_preset)
 
 
 # With instruments: take more factors out of them

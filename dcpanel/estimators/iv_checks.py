@@ -11,7 +11,7 @@ from scipy import special
 from dcpanel.engine.pooled import pooled_conditional_f
 from dcpanel.estimators.instrument_trials import excluded_instruments
 from dcpanel.estimators.trial import Trial, moves
-from dcpanel.findings import Finding, curable
+from dcpanel.findings import Finding, advising, curable
 from dcpanel.results import diagnostics
 from dcpanel.results.checks import Check, as_one_row
 from dcpanel.results.solution import Solution
@@ -68,9 +68,8 @@ def _identification(trial: Trial) -> Check | None:
     if not weakest.failed:
         return weakest
     check = weakest if trial.solution.common else as_one_row(list(_where_it_matters(trial)))
-    fact, term = check.finding.fact, check.finding.term
-    remedy = f"No option mends that. It takes an instrument that predicts {term} better."
-    return replace(check, finding=Finding(fact, remedy, term))
+    remedy = f"No option mends that. It takes a better instrument for {check.finding.term}."
+    return replace(check, finding=advising(check.finding, remedy))
 
 
 def _strength(solution: Solution) -> Check | None:

@@ -13,7 +13,7 @@ from dcpanel.engine.design import Design
 from dcpanel.engine.entity_iv import fit_entities
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.trial import Trial
-from dcpanel.findings import Finding, curable
+from dcpanel.findings import Finding, advising
 from dcpanel.panel.lags import LagStructure
 from dcpanel.panel.problem import Problem
 from dcpanel.progress import Progress
@@ -21,6 +21,8 @@ from dcpanel.results.checks import Check
 from dcpanel.results.dynamics import Dynamics
 from dcpanel.results.solution import Solution
 from dcpanel.wording import significant
+
+_Remedy = dict[str, object] | str
 
 _NAME = "short-panel bias"
 _LIMIT, _CLEARLY = 0.8, 2.5  # in the estimate's standard errors, and in the bias's own
@@ -43,49 +45,57 @@ def jackknife_weights(problem: Problem) -> FloatArray:
     return 1 - lost / (design.counts / 2)
 
 
-def short_panel_bias(trial: Trial, remedy: dict[str, object] | str) -> Iterator[Check]:
+def short_panel_bias(trial: Trial, remedy: _Remedy) -> Iterator[Check]:
     """The `remedy` is the arguments of `update` that give a jackknifed fit, or else words."""
-    solution, design = trial.solution, trial.design
     lags = list(LagStructure(trial.problem).outcome_lags)
-    if design.sets or not lags:
+    if trial.design.sets or not lags:
         return
-    if solution.breaks:
-        yield Check.untested(
-            _NAME, "How much of it the jackknife leaves beside a break is not known."
-        )
-        return
-    if solution.jackknifed:
+    if trial.solution.breaks:
+        yield Check.untested(_NAME, "Beside a break, the jackknife leaves an unknown part of it.")
+    elif trial.solution.jackknifed:
         yield Check(_NAME, 0, Finding("The jackknife corrects it."))
-        return
-    term, averages = lags[0], design.averages.count if design.averages else 0
-    long_enough = _long_enough(design, averages)
-    if long_enough.mean() < _MOST_KEPT:
+    else:
+        yield _measured(trial, lags[0], remedy)
+
+
+def _measured(trial: Trial, term: str, remedy: _Remedy) -> Check:
+    solution, design = trial.solution, trial.design
+    long_enough = _long_enough(design, design.averages.count if design.averages else 0)
+    is_too_short = long_enough.mean() < _MOST_KEPT
+    if is_too_short:
         remedy = _with_fewer_averages(trial.problem, remedy)
     try:
         estimate = _of_a_common_slope if solution.common else _of_a_mean
         bias, noise = estimate(trial, term, long_enough)
     except DcpanelError:
         bias = noise = np.nan
-    if np.isnan(bias) and long_enough.mean() < _MOST_KEPT:
+    if np.isnan(bias) and is_too_short:
         fact = f"With {np.median(design.counts):.0f} periods, least squares is biased for {term}."
-        ratio = 2.0
-    elif np.isnan(bias) or not solution.std_errors[term] > 0:
-        yield Check.untested(_NAME, "The model cannot be fitted on each half of the periods.")
-        return
-    else:
-        size = abs(bias) / solution.std_errors[term]
-        fact = (
-            f"The jackknife puts the bias of {term} at {significant(bias, 2)} "
-            f"({size:.1f} standard errors)."
-        )
-        if _has_a_unit_root(solution, term, bias):
-            remedy = "Without it the outcome has a unit root. Model changes, with D. on both sides."
-        is_clear = abs(bias) > _CLEARLY * noise
-        ratio = size / _LIMIT if is_clear else min(size / _LIMIT, 1.0)
-    finding = (
-        Finding(fact, remedy, term) if isinstance(remedy, str) else curable(fact, remedy, term)
+        return Check(_NAME, 2, advising(Finding(fact, term=term), _if_feasible(trial, remedy)))
+    if np.isnan(bias) or not solution.std_errors[term] > 0:
+        return Check.untested(_NAME, "The model cannot be fitted on each half of the periods.")
+
+    size = abs(bias) / solution.std_errors[term]
+    ratio = size / _LIMIT if abs(bias) > _CLEARLY * noise else min(size / _LIMIT, 1.0)
+    if _has_a_unit_root(solution, term, bias):
+        remedy = "Without it the outcome has a unit root. Model changes, with D. on both sides."
+    elif ratio > 1:
+        remedy = _if_feasible(trial, remedy)
+    fact = (
+        f"The jackknife puts the bias of {term} at {significant(bias, 2)} "
+        f"({size:.1f} standard errors)."
     )
-    yield Check(_NAME, ratio, finding)
+    return Check(_NAME, ratio, advising(Finding(fact, term=term), remedy))
+
+
+def _if_feasible(trial: Trial, remedy: _Remedy) -> _Remedy:
+    """Pooled slopes can rest on differences between entities, as that of `x:group` does."""
+    if not trial.solution.common:
+        return remedy
+    fits = fit_entities(trial.design, trial.solution.defactoring, Progress())
+    if fits.identified[:, : len(trial.problem.terms)].any(axis=0).all():
+        return remedy
+    return "The jackknife needs each entity's own slopes, which this model lacks."
 
 
 def _has_a_unit_root(solution: Solution, term: str, bias: float) -> bool:
@@ -103,9 +113,7 @@ def _long_enough(design: Design, averages: int) -> BoolArray:
     return design.counts >= 2 * (design.n_instruments + design.intercept + averages + 1)
 
 
-def _with_fewer_averages(
-    problem: Problem, remedy: dict[str, object] | str
-) -> dict[str, object] | str:
+def _with_fewer_averages(problem: Problem, remedy: _Remedy) -> _Remedy:
     """Fewer lags of CCE's averages may leave room for the jackknife."""
     forms = (form for each in LagStructure(problem).forms.values() for form in each)
     fewest = max(1, *(form.lag + form.differences for form in forms))  # the model's own lags stay

@@ -6,7 +6,7 @@ Columns reach Python code under made-up names, so a file's header is never evalu
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial, reduce
 from typing import Any
@@ -17,12 +17,11 @@ import pandas as pd
 from dcpanel.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.errors import DataError, DcpanelError
 from dcpanel.findings import Notes
-from dcpanel.formula.dialects import FUNCTION_HINTS
 from dcpanel.formula.formulaic_api import evaluate
-from dcpanel.formula.source import Span
 from dcpanel.formula.spec import Call, Column, Name, Shifted, Term, Variable
 from dcpanel.panel.behaviour import Reach, fingerprint, reach
 from dcpanel.panel.functions import FUNCTIONS, Arithmetic
+from dcpanel.panel.hints import unknown_name
 from dcpanel.panel.layout import Panel
 from dcpanel.panel.learned import Learned
 from dcpanel.panel.scope import frozen
@@ -37,7 +36,7 @@ from dcpanel.panel.values import (
     refuse_disguised_numbers,
 )
 from dcpanel.panel.weights import Neighbours, Weights
-from dcpanel.wording import counted, suggestion
+from dcpanel.wording import counted
 
 _ON_OTHER_ROWS = "depends on other rows, so these rows would give it other values than the fit's"
 _REMEMBERED = "Refit with center(x) or scale(x), which remember the fit, or with a ready column."
@@ -111,7 +110,7 @@ class Evaluator:
 
     def _column(self, column: Column) -> Values:
         if column.label not in self._columns:
-            raise self._unknown(column.label, column)
+            raise unknown_name(column.label, column, self._columns)
         if self.fitting and column.label not in self.learned.columns:
             self.learned.columns.append(column.label)
         series = self.panel.column(self._columns[column.label])
@@ -206,7 +205,7 @@ class Evaluator:
                     refuse_disguised_numbers(variable.label, values)
             for part in call.parts:
                 if isinstance(part, Name) and f"name {part.text.split('.')[0]!r}" in str(error):
-                    raise self._unknown(part.text, part) from error
+                    raise unknown_name(part.text, part, self._columns) from error
             has_caret = "^" in call.span.masked[call.span.start : call.span.end]
             hint = "For a power, write ** in place of ^." if has_caret else "Check its arguments."
             raise call.span.error(
@@ -278,35 +277,8 @@ class Evaluator:
     def _require_a_column(self, call: Call) -> None:
         for part in call.parts:
             if isinstance(part, Name) and not part.called:
-                raise self._unknown(part.text, part)
+                raise unknown_name(part.text, part, self._columns)
         raise call.span.error("This term uses no column of the data. Remove it.")
-
-    def _unknown(self, name: str, where: Column | Name) -> Exception:
-        if isinstance(where, Name) and where.called:
-            hint = FUNCTION_HINTS.get(name) or suggestion(name, FUNCTIONS)
-            return where.span.error(f"There is no function {name!r}. {hint}")
-        operator, _, operand = name.partition(".")
-        if operand in self._columns and operator.rstrip("0123456789") in ("l", "f", "d", "ld"):
-            hint = f"Operators are upper case: {operator.upper()}.{operand}."
-        elif operator == "W" and operand:
-            hint = "For a spatial lag, pass spatial_weights=."
-        elif operand in self._columns and operator in ("i", "c"):
-            hint = f"Write C({operand}) for categories, and plain {operand} for a number."
-        elif unquoted := _unquoted_names(where.span, self._columns):
-            hint = f"A name with spaces or symbols goes in backticks: `{unquoted[0]}`."
-        else:
-            hint = suggestion(name, self._columns)
-        return where.span.error(f"The data have no column {name!r}. {hint}")
-
-
-def _unquoted_names(piece: Span, columns: Iterable[str]) -> list[str]:
-    """The columns, such as `Mkt-RF`, whose whole name is typed around `piece`."""
-    return [
-        name
-        for name in columns
-        if name in piece.source[max(piece.end - len(name), 0) : piece.start + len(name)]
-        and len(name) > len(piece.text)
-    ]
 
 
 def _series(values: Values, present: BoolArray) -> pd.Series | pd.DataFrame:

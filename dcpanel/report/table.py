@@ -17,7 +17,7 @@ from dcpanel.report.cells import Cell, Number, Printed, Style, one_line
 from dcpanel.report.latex import latex
 from dcpanel.report.sheet import MARK, Sheet, with_shared_rows
 from dcpanel.validation import check_names
-from dcpanel.wording import listed, mentions, renamed
+from dcpanel.wording import listed, renamed
 
 FilePath = str | os.PathLike[str]
 _FOR_THE_FIRST = ("keep", "drop", "caption", "label", "notes")  # and not the tables that follow it
@@ -141,7 +141,7 @@ class Table:
         unwanted = {
             str(finding)
             for finding in self._findings
-            if finding.term in hidden and not any(mentions(finding.fact, term) for term in shown)
+            if {finding.term, *finding.other_terms} <= hidden
         }
         table = replace(self, notes=[note for note in self.notes if note not in unwanted])
         if self.terms_across:

@@ -141,7 +141,7 @@ def as_one_row(checks: Sequence[Check]) -> Check:
     if not terms:
         return worst
     fact = f"{worst.finding.fact} Likewise for {listing(terms, 3)}."
-    return replace(worst, finding=replace(worst.finding, fact=fact))
+    return replace(worst, finding=replace(worst.finding, fact=fact, other_terms=tuple(terms)))
 
 
 def shared_errors_check(plain: pd.Series, two_way: pd.Series, cd: float, frequencies: int) -> Check:

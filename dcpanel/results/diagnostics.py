@@ -11,22 +11,42 @@ from scipy import special
 
 from dcpanel.engine import diagnostics
 from dcpanel.engine.instruments import Defactoring
-from dcpanel.errors import DcpanelError
+from dcpanel.errors import DcpanelError, warn
 from dcpanel.findings import Finding
 from dcpanel.panel.problem import Problem
 from dcpanel.results.dynamics import Dynamics
 from dcpanel.results.exposures import Exposures
-from dcpanel.results.hypothesis import EntityTests, HypothesisTest
+from dcpanel.results.hypothesis import EntityTests, HypothesisTest, check_cd_options
 from dcpanel.results.solution import Solution
 from dcpanel.wording import listing
 
-CD_BIAS = (
+_CD_BIAS = (
     "Removing factors or time effects pushes CD below zero even when the errors are "
     "independent. Only a large positive value is evidence of dependence. "
     'kind="weighted" has no such bias.'
 )
 _POOLED = Finding("Pooled slopes are not estimated entity by entity.", "Refit with estimator='mg'.")
 _NO_INSTRUMENTS = Finding("The model is estimated by least squares, with no instruments.")
+
+
+def residual_cd(
+    solution: Solution, defactored: bool, kind: str, factors: int | None
+) -> HypothesisTest:
+    check_cd_options(kind, factors)
+    problem = solution.problem
+    if kind == "star":
+        if problem.lacks_period_means:
+            raise DcpanelError(
+                'kind="star" needs residuals with the factors left in, and this fit has taken '
+                'out what each period shares. Use kind="weighted".'
+            )
+        count = factors or len(problem.averaged) or None
+        return solution.cd_of(solution.with_gaps(solution.resids), kind, count)
+    if kind == "plain" and (defactored or problem.time_effects):
+        warn(_CD_BIAS)
+    if defactored:
+        return solution.cd_of(solution.with_gaps(solution.defactored), kind)
+    return solution.cd if kind == "plain" else solution.cd_of(solution.unexplained, kind)
 
 
 def slope_test(problem: Problem, defactoring: Defactoring, terms: Any) -> HypothesisTest:

@@ -37,7 +37,7 @@ class Context:
 
     cautions: list[Finding]
     varying: list[str] = field(default_factory=list)  # the terms that `mean_group` can average
-    tests: list[str] = field(default_factory=list)
+    tests: list[HypothesisTest] = field(default_factory=list)
     settings: dict[str, str] = field(default_factory=dict)  # outcome, estimator and the like
 
 

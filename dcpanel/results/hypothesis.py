@@ -43,12 +43,26 @@ class HypothesisTest:
     symbol: str = "z"  # of a statistic without df
 
     def __repr__(self) -> str:
-        if self.reason:
-            return f"{self.name}: not available. {self.reason}"
-        distribution = self.symbol if self.df is None else f"chi2({self.df})"
-        return (
-            f"{self.name}: {distribution} = {self.stat:.3f}, p = {self.pval:.3f} (H0: {self.null})"
-        )
+        return str(Statement.of(self))
+
+
+@dataclass(frozen=True)
+class Statement:
+    """A test's name and its outcome, which print as one sentence or as two cells of a table."""
+
+    name: str
+    outcome: str
+
+    @classmethod
+    def of(cls, test: HypothesisTest) -> Statement:
+        if test.reason:
+            return cls(test.name, f"not available. {test.reason}")
+        distribution = test.symbol if test.df is None else f"chi2({test.df})"
+        figures = f"{distribution} = {test.stat:.3f}, p = {test.pval:.3f}"
+        return cls(test.name, f"{figures} (H0: {test.null})")
+
+    def __str__(self) -> str:
+        return f"{self.name}: {self.outcome}"
 
 
 @dataclass(frozen=True, repr=False)

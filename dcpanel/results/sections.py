@@ -12,6 +12,7 @@ from dcpanel.report.page import Picture, Section
 from dcpanel.report.table import Table, frame_table
 from dcpanel.results.averaging import EntityEstimates
 from dcpanel.results.estimates import context_of
+from dcpanel.results.hypothesis import Statement
 from dcpanel.results.stage1 import PanelResults
 from dcpanel.results.stage2 import EconomyWideResults
 from dcpanel.wording import listing, show
@@ -31,18 +32,21 @@ def verdict(checks: Sequence[Table]) -> list[str]:
 def fit_sections(
     res: PanelResults, by: Any, wide: EconomyWideResults | None, checks: Sequence[Table]
 ) -> dict[str, Section]:
-    sections = {"Stage 1": _stage1(res, by), "Diagnostics": [*checks, *diagnostics(res)]}
+    tests = [str(part) if isinstance(part, Statement) else part for part in diagnostics(res)]
+    picture = Picture("Eigenvalues and the number of factors", res.plot_eigenvalues)
+    sections = {"Stage 1": _stage1(res, by), "Diagnostics": [*checks, *tests, picture]}
     return sections if wide is None else {**sections, "Stage 2": _stage2(wide, by)}
 
 
-def diagnostics(res: PanelResults) -> Section:
-    parts: list[Any] = [*context_of(res).tests, repr(res.slope_test())]
+def diagnostics(res: PanelResults) -> list[Table | Statement]:
+    tests = [*context_of(res).tests, res.slope_test()]
+    parts: list[Table | Statement] = [Statement.of(test) for test in tests]
     for each in (res.first_stage(), res.overid_test(), res.stability()):
         available = np.isfinite(each.stat).any(axis=None)
-        parts.append(each.summary() if available else f"{each.name}: {each.reason}")
+        parts.append(each.summary() if available else Statement(each.name, each.reason or ""))
     if len(res.excluded):
         parts.append(frame_table("Entities left out", res.excluded, prose=True))
-    return [*parts, Picture("Eigenvalues and the number of factors", res.plot_eigenvalues)]
+    return parts
 
 
 def entity_tables(stage: EntityEstimates) -> list[Table]:

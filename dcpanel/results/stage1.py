@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.engine.factors import Factors
-from dcpanel.errors import DataError, DcpanelError, warn
+from dcpanel.errors import DataError, DcpanelError
 from dcpanel.findings import Finding, Notes
 from dcpanel.io.frames import as_frame
 from dcpanel.panel.problem import Problem
@@ -27,7 +27,7 @@ from dcpanel.results.dynamics import Dynamics, Effect
 from dcpanel.results.entity import EntityResults
 from dcpanel.results.estimates import Context, Estimates
 from dcpanel.results.exposures import Exposures
-from dcpanel.results.hypothesis import EntityTests, HypothesisTest, check_cd_options
+from dcpanel.results.hypothesis import EntityTests, HypothesisTest
 from dcpanel.results.impacts import impact_effects
 from dcpanel.results.predict import NewData
 from dcpanel.results.provenance import Provenance, RowsUsed
@@ -147,21 +147,7 @@ class PanelResults(EntityEstimates):
             How many factors "star" removes. By default as many as CCE averages variables, or
             else as the eigenvalue ratio finds.
         """
-        check_cd_options(kind, factors)
-        solution, problem = self._solution, self._problem
-        if kind == "star":
-            if problem.lacks_period_means:
-                raise DcpanelError(
-                    'kind="star" needs residuals with the factors left in, and this fit has taken '
-                    'out what each period shares. Use kind="weighted".'
-                )
-            count = factors or len(problem.averaged) or None
-            return solution.cd_of(solution.with_gaps(solution.resids), kind, count)
-        if kind == "plain" and (defactored or problem.time_effects):
-            warn(diagnostics.CD_BIAS)
-        if defactored:
-            return solution.cd_of(solution.with_gaps(solution.defactored), kind)
-        return solution.cd if kind == "plain" else solution.cd_of(solution.unexplained, kind)
+        return diagnostics.residual_cd(self._solution, defactored, kind, factors)
 
     def slope_test(self, terms: str | Sequence[str] | None = None) -> HypothesisTest:
         """Test that `terms` (by default those outside `market()`) have one slope for all.
@@ -307,8 +293,7 @@ class PanelResults(EntityEstimates):
 
     def _context(self) -> Context:
         solution = self._solution
-        tests = [repr(solution.valid_cd)]
-        tests += [repr(solution.j_stat)] if solution.j_stat else []
+        tests = [solution.valid_cd, solution.j_stat] if solution.j_stat else [solution.valid_cd]
         varying = [name for name in self.params.index if name in solution.varying]
         return Context(self._cautions(), varying, tests, dict(self._settings))
 

@@ -68,6 +68,7 @@ def simulated(seed):
         yield ECM, dynamic, name, {}
         yield ECM + " + market(t)", error_correcting(seed), name, {"preset": "robust"}
     yield "y ~ L.y + x", dynamic, "mg", {"time_effects": True}
+    yield "y ~ L.y + x*g", dynamic.assign(g=dynamic.id % 2), "pooled", {}
     yield "y ~ L.y + x + t", dynamic.query("t < 16"), "mg", {}
 
 
