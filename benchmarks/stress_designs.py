@@ -82,9 +82,9 @@ def instrumented(
     return Draw(IV_FORMULA.format(lags=lags), data, IV_SLOPES)
 
 
-def exogenous(rng, n=40, t=60, factors=1, rho=0.6, in_x=1.0, market_rho=0.2, **options):
+def exogenous(rng, n=40, t=60, factors=1, rho=0.6, in_x=1.0, market_rho=0.2, drift=0, **options):
     """A static model with a market term. `in_x` is how far the error's factors drive x too."""
-    common = ar(rng.normal(size=(factors, t + BURN_IN)), rho)
+    common = ar(rng.normal(size=(factors, t + BURN_IN)), rho) + drift * np.arange(t + BURN_IN)
     market = ar(rng.normal(size=t + BURN_IN), market_rho)
     x = in_x * rng.normal(1, 0.5, (n, factors)) @ common
     x = x + ar(rng.normal(size=x.shape), 1 if rho == 1 else 0.3)
@@ -154,6 +154,9 @@ HARD = {
     "the same by least squares": partial(exogenous, t=150, rho=0.97, market_rho=0.97, in_x=0.0),
     "random walks as market term and factor": partial(
         exogenous, t=150, rho=1, market_rho=1, in_x=0
+    ),
+    "CCE, a trending factor, AR(0.9) market term": partial(
+        exogenous, rho=1, drift=0.2, market_rho=0.9, estimator="cce"
     ),
     "dynamic CCE, two factors, T = 40": partial(dynamic_cce, factors=2),
     "dynamic CCE, the same with uneven loadings": partial(dynamic_cce, factors=2, spread=1.5),

@@ -120,17 +120,28 @@ def _fit_block(
         intercepts = problems.outcome.means - (means * params).sum(axis=1, keepdims=True)
         params = np.hstack([params, intercepts])
 
-    def contributions(errors: FloatArray) -> FloatArray:
+    def contributions(errors: FloatArray, in_market: FloatArray | None = None) -> FloatArray:
         parts = np.empty((*params.shape, errors.shape[2]))
         moves = np.multiply(period_weights, errors, out=parts[:, : means.shape[1]])
+        if in_market is not None:
+            moves[:, design.own.count :] += in_market
         if design.intercept:
             parts[:, -1:] = resids / design.counts[block, None, None] - means[:, None] @ moves
         return parts
 
-    robust = contributions(project_out(problems.factors, resids))
+    net = project_out(problems.factors, resids)
+    robust = contributions(net)
     # The factors are extracted net of the market terms, so their chance correlation with
     # those terms stays in the estimation error. The two-way scores must keep it too.
-    scores = low_frequencies(contributions(resids)) if two_way else robust[..., :0].copy()
+    if not two_way:
+        scores = robust[..., :0].copy()
+    elif design.averages is None:
+        scores = low_frequencies(contributions(resids))
+    else:
+        # CCE's averages reach the estimates in no other way. They often trend, and would then
+        # swamp the scores of the own slopes with movements that cancel in the sum.
+        to_market = least_squares_weights(market.values, market.scale)
+        scores = low_frequencies(contributions(net, to_market * (resids - net)))
     return EntityFits(
         params=params,
         identified=identified[:, : params.shape[1]],

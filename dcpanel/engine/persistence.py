@@ -19,6 +19,7 @@ _PERSISTENT = 0.6  # a market term's autocorrelation
 _ODDS = 3  # by which the data must favour a peaked spectrum over a flat one
 _HEIGHTS = (1, 4, 16, 64, 256, 1024, 4096, 16384)  # of the peak, over the flat part
 _WIDTHS = 6
+_TRENDS = (16, 256)  # a trend's part in the peak, over a random walk's
 _FEWEST_SPARE = 8
 
 
@@ -45,8 +46,8 @@ def for_persistence(
 def _variances(market: FloatArray, errors: FloatArray, cosines: int) -> FloatArray:
     """Of the slopes of `errors` on `market` (K, T); zero unless their spectrum is clearly peaked.
 
-    The spectrum is flat, plus a peak at zero as an AR(1) series has. Over a grid of the peak's
-    heights and widths, the variances are averaged by their restricted likelihoods, which allow
+    The spectrum is flat, plus a peak at zero as an AR(1) series or a trend has. Over a grid of
+    its heights and shapes, the variances are averaged by their restricted likelihoods, which allow
     for what the regression took out.
     """
     from scipy.fft import dct
@@ -69,6 +70,11 @@ def _variances(market: FloatArray, errors: FloatArray, cosines: int) -> FloatArr
     frequencies = np.arange(1, low + 1)
     shapes = itertools.product(_HEIGHTS, np.geomspace(0.5, max(cosines, 16), _WIDTHS))
     peaked = [1 + height * (width**2 + 1) / (width**2 + frequencies**2) for height, width in shapes]
+    # A trend's spectrum falls with the fourth power of the frequency, faster than any AR(1)'s.
+    peaked += [
+        1 + height / frequencies**2 + trend * height / frequencies**4
+        for height, trend in itertools.product(_HEIGHTS, _TRENDS)
+    ]
     logliks, variances = map(np.array, zip(*map(fit, [np.ones(low), *peaked]), strict=True))
     likelihoods = np.exp(logliks - logliks.max())
     if likelihoods[1:].mean() < _ODDS * likelihoods[0]:

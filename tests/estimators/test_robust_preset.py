@@ -160,6 +160,19 @@ def test_it_covers_a_market_term_that_is_as_persistent_as_the_error():
     assert coverage(designs.HARD["the same by least squares"], "m", 100) > 0.88
 
 
+def test_it_covers_a_persistent_market_term_beside_a_trending_error():
+    assert coverage(designs.HARD["CCE, a trending factor, AR(0.9) market term"], "m", 100) > 0.88
+
+
+def test_a_trending_factor_does_not_inflate_the_errors_of_cce():
+    fits = [
+        designs.exogenous(np.random.default_rng(seed), rho=1, drift=0.5, estimator="cce").fit()
+        for seed in range(100)
+    ]
+    estimates, errors = np.array([(res.params["x"], res.std_errors["x"]) for res in fits]).T
+    assert 0.8 < np.median(errors) / estimates.std() < 1.3
+
+
 def test_one_barely_identified_entity_does_not_set_the_standard_error(crypto):
     with quietly():
         errors = [crypto.update(preset="robust", lags=k).std_errors["L.r"] for k in range(2, 9)]
