@@ -16,7 +16,7 @@ from joblib import Parallel, delayed
 
 import dcpanel as dc
 
-DRAWS = 500
+DRAWS = 300
 BASE = {"pi": 0.5, "uneven": 0, "N": 200, "loading": 1}
 FURTHER = {
     "N = 1,000": {"N": 1000},

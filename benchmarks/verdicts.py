@@ -90,7 +90,7 @@ def show(table):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dc.DcpanelWarning)
-    draws, wanted = int(sys.argv[1]) if sys.argv[1:] else 300, " ".join(sys.argv[2:])
+    draws, wanted = int(sys.argv[1]) if sys.argv[1:] else 400, " ".join(sys.argv[2:])
     for designs in (SOUND, HARD):
         rows = {name: measure(each, draws) for name, each in designs.items() if wanted in name}
         if rows:

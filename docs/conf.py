@@ -15,8 +15,8 @@ nb_execution_mode = "off"  # the tests run the notebooks, and make vignettes sto
 autodoc_typehints = "none"
 napoleon_use_rtype = False
 
-PAGES = """formulas data estimators inference robustness selection tables stata method replication
-reference api performance architecture bibliography"""
+PAGES = """formulas data estimators inference checks robustness selection tables stata method
+replication reference api performance architecture bibliography"""
 CONTENTS = {
     "README": ["vignettes/README", *(f"docs/{page}" for page in PAGES.split()), "data/README"],
     "vignettes/README": ["[0-9]*"],
