@@ -13,6 +13,8 @@ from dcpanel.selection.base import Choice, Evidence, Move, Selector, unit_series
 from dcpanel.storage.kinds import stored
 from dcpanel.validation import check_between, check_choice, check_count
 
+_EXACT_FIT = 1e6  # a t statistic
+
 
 @stored("mtb selector")
 @dataclass(frozen=True)
@@ -74,6 +76,11 @@ class MTB(Selector):
                 return moves, True
             else:
                 statistics = self._t_statistics(series[0], series[1:], squares[1:], leverage, taken)
+                # A resample repeats periods, so they can run out sooner than their number says.
+                # Every candidate then fits exactly, and rounding errors would pick the winner.
+                fit_exactly = np.abs(statistics[squares[1:] > 0]) > _EXACT_FIT
+                if taken and len(fit_exactly) > 1 and fit_exactly.all():
+                    return moves, True
                 best = int(np.argmax(np.abs(statistics)))
                 level = min(self.alpha / (self.c * (count - taken) ** (self.delta - 1)), 1.0)
                 statistic, critical = statistics[best], -special.ndtri(level / 2)

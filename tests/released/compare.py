@@ -12,7 +12,14 @@ FOLDER = ROOT / "tests" / "released"
 NONE = slice(0)
 
 # The values that still stand, where a release had some wrong. docs/reference.md says why.
+# A stored result keeps its estimates, so only what it computes on request can change.
+RECOMPUTED = {
+    # In a resample with few distinct periods, rounding errors picked MTB's last proxy.
+    ("90170e6", "stage 2"): {"bootstrap": NONE},
+    ("ca8bae2", "stage 2"): {"bootstrap": NONE},
+}
 CORRECTED = {
+    **RECOMPUTED,
     # The pooled intercept's standard error; published/test_other_software.py has Stata's.
     ("90170e6", "pooled"): {
         "std_errors": slice(-1),

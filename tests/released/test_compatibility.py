@@ -12,7 +12,7 @@ import pytest
 from helpers import ROOT, flat
 from numpy.testing import assert_allclose
 from released import record
-from released.compare import FOLDER, assert_as_released, examples, recorded
+from released.compare import FOLDER, RECOMPUTED, assert_as_released, examples, recorded
 
 import dcpanel as dc
 from dcpanel.simulation import runner
@@ -78,7 +78,7 @@ def test_the_numbers_are_the_same(release, name):
 @pytest.mark.parametrize(("release", "name"), EXAMPLES)
 def test_its_pickles_open_whole(written_by, release, name, state):
     result = pickle.loads(pd.read_pickle(written_by(release) / state)[name])
-    assert_as_released(result, release, name, corrected={})
+    assert_as_released(result, release, name, corrected=RECOMPUTED)
     assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
     for owner, _, attribute in (key.partition(": ") for key in recorded(release, "surface")):
         assert owner != name or hasattr(result, attribute)
@@ -87,14 +87,14 @@ def test_its_pickles_open_whole(written_by, release, name, state):
 @pytest.mark.parametrize("name", FROZEN)
 def test_its_frozen_files_open_whole(name, tmp_path):
     result = dc.load(FOLDER / "ca8bae2" / record.file_of(name))
-    assert_as_released(result, "ca8bae2", name, corrected={})
+    assert_as_released(result, "ca8bae2", name, corrected=RECOMPUTED)
     assert str(dc.load(result.save(tmp_path / "again"))) == str(result)
 
 
 def test_whatever_it_saves_opens_whole(written_by):
     paths = {name: written_by("ca8bae2") / record.file_of(name) for name in SAVED}
     for name in (name for name in SAVED if hasattr(examples()[name], "save")):
-        assert_as_released(dc.load(paths[name]), "ca8bae2", name, corrected={})
+        assert_as_released(dc.load(paths[name]), "ca8bae2", name, corrected=RECOMPUTED)
 
 
 def test_its_checkpoint_resumes_without_a_draw(tmp_path, monkeypatch):

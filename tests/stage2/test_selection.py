@@ -198,6 +198,18 @@ def test_bootstrap_and_near_duplicates(wide):
     assert twins.correlation[0] == pytest.approx(wide.candidates.corr().uncertainty_3.uncertainty_4)
 
 
+@pytest.mark.parametrize("se", ["classical", "HC1", "HAC"])
+def test_rounding_errors_pick_no_proxy_in_a_resample(se):
+    rng = np.random.default_rng(0)
+    resids, candidates = (pd.DataFrame(rng.normal(size=(12, count))) for count in (6, 25))
+    first, second = (
+        dc.select_proxies(resids, each, se=se).bootstrap(100).frequency.sort_index()
+        for each in (candidates, 3 * candidates + 1)
+    )
+    assert first.sum() > 1
+    pd.testing.assert_series_equal(first, second)
+
+
 def test_the_summary_of_a_selection_reports_what_was_left_out():
     rng = np.random.default_rng(0)
     resids, candidates = (pd.DataFrame(rng.normal(size=(40, 6))) for _ in range(2))
