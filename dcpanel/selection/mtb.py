@@ -13,7 +13,7 @@ from dcpanel.selection.base import Choice, Evidence, Move, Selector, unit_series
 from dcpanel.storage.kinds import stored
 from dcpanel.validation import check_between, check_choice, check_count
 
-_EXACT_FIT = 1e6  # a t statistic
+_EXACT_FIT = 1 - 1e-11  # an R-squared
 
 
 @stored("mtb selector")
@@ -72,15 +72,10 @@ class MTB(Selector):
                 best = forced[taken]
             elif squares[0] == 0 or not squares[1:].any():
                 break
-            elif periods - taken - 2 < 2:
+            elif periods - taken - 2 < 2 or (taken and _all_fit_exactly(series, squares)):
                 return moves, True
             else:
                 statistics = self._t_statistics(series[0], series[1:], squares[1:], leverage, taken)
-                # A resample repeats periods, so they can run out sooner than their number says.
-                # Every candidate then fits exactly, and rounding errors would pick the winner.
-                fit_exactly = np.abs(statistics[squares[1:] > 0]) > _EXACT_FIT
-                if taken and len(fit_exactly) > 1 and fit_exactly.all():
-                    return moves, True
                 best = int(np.argmax(np.abs(statistics)))
                 level = min(self.alpha / (self.c * (count - taken) ** (self.delta - 1)), 1.0)
                 statistic, critical = statistics[best], -special.ndtri(level / 2)
@@ -117,3 +112,13 @@ class MTB(Selector):
                 products_at_lag = np.einsum("nt,nt->n", scores[:, lag:], scores[:, :-lag])
                 variance += 2 * (1 - lag / (lags + 1)) * products_at_lag
         return products / np.sqrt(np.maximum(variance, np.finfo(float).tiny))
+
+
+def _all_fit_exactly(series: FloatArray, squares: FloatArray) -> bool:
+    """A resample repeats periods, so they can run out sooner than their number says.
+
+    Every candidate then fits the target in row 0, and rounding errors would pick the winner.
+    """
+    left = np.flatnonzero(squares)[1:]
+    rsquared = (series[left] @ series[0]) ** 2 / (squares[left] * squares[0])
+    return len(left) > 1 and bool((rsquared > _EXACT_FIT).all())

@@ -198,7 +198,7 @@ def test_bootstrap_and_near_duplicates(wide):
     assert twins.correlation[0] == pytest.approx(wide.candidates.corr().uncertainty_3.uncertainty_4)
 
 
-@pytest.mark.parametrize("se", ["classical", "HC1", "HAC"])
+@pytest.mark.parametrize("se", ["classical", "HC1", "HC3", "HAC"])
 def test_rounding_errors_pick_no_proxy_in_a_resample(se):
     rng = np.random.default_rng(0)
     resids, candidates = (pd.DataFrame(rng.normal(size=(12, count))) for count in (6, 25))
