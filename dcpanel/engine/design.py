@@ -103,6 +103,10 @@ class Design:
         own = sum(lag.count for each in self.sets for lag in each.lags) or self.own.count
         return own + self.market.count + self.market_lags.count
 
+    @property
+    def n_averages(self) -> int:
+        return self.averages.count if self.averages else 0
+
     @cached_property
     def halves(self) -> list[Design]:
         """The design on the first half of each entity's own periods, and on the second."""

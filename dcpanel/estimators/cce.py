@@ -14,7 +14,7 @@ from dcpanel.errors import DcpanelError
 from dcpanel.estimators.base import Estimator, option
 from dcpanel.estimators.mean_group import MeanGroup
 from dcpanel.formula.spec import Term
-from dcpanel.panel.cce_averages import averages, variables_of
+from dcpanel.panel.cce_averages import averages, default_lags, variables_of
 from dcpanel.panel.forms import form_of
 from dcpanel.panel.lags import LagStructure
 from dcpanel.panel.model_data import ModelData
@@ -88,7 +88,6 @@ class WithAverages(Estimator):
         return tuple(dict.fromkeys([*chosen, *(term for term in model if series(term) in wanted)]))
 
     def _lags(self, data: ModelData) -> int:
-        """By default, Chudik and Pesaran's (2015) rule for dynamic models."""
         if self.cce_lags is not None:
             return self.cce_lags
         formula, learned = data.formula, data.evaluator.learned
@@ -96,7 +95,7 @@ class WithAverages(Estimator):
         is_dynamic = any(
             form_of(v, learned).series == outcome for t in formula.own for v in t.variables
         )
-        return int(np.cbrt(data.sample.cells.any(axis=0).sum()) + 1e-9) if is_dynamic else 0
+        return default_lags(int(data.sample.cells.any(axis=0).sum())) if is_dynamic else 0
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from dcpanel.estimators.checks import ROBUST
 from dcpanel.estimators.trial import Trial, moves
 from dcpanel.findings import Finding, advising
 from dcpanel.formula.update import sets_with_options
+from dcpanel.panel.cce_averages import default_lags
 from dcpanel.panel.common import is_common
 from dcpanel.panel.lags import LagStructure
 from dcpanel.results.checks import Check, as_one_row
@@ -179,15 +180,15 @@ def _lags_that_fit(trial: Trial) -> dict[str, Any]:
     periods, structure = float(np.quantile(design.counts, 0.2)), LagStructure(trial.problem)
     own = set(trial.problem.own_names)
     variables = 1 + sum(bool(own & set(family.members)) for family in structure.long_run())
-    is_dynamic = bool(structure.outcome_lags)
-    default = int(np.cbrt(design.observed.shape[1]) + 1e-9) if is_dynamic else 0
+    default = default_lags(design.observed.shape[1]) if structure.outcome_lags else 0
 
-    def fit_in(lags: int, parts: int) -> bool:
-        return periods - lags >= parts * (design.n_instruments + 2 + variables * (max(lags, 1) + 1))
+    def fit_in(lags: int) -> bool:
+        needed = design.n_instruments + 2 + variables * (max(lags, 1) + 1)
+        return periods - lags >= halves * needed
 
-    lags = next((lags for lags in range(default, 0, -1) if fit_in(lags, halves)), 0)
+    lags = next((lags for lags in range(default, 0, -1) if fit_in(lags)), 0)
     options = {} if lags == default else {"cce_lags": lags}
-    return options if fit_in(lags, halves) else {**options, "jackknife": False}
+    return options if fit_in(lags) else {**options, "jackknife": False}
 
 
 # CCE: add the factors that the averages leave in the residuals
@@ -225,8 +226,6 @@ def _components(solution: Solution) -> PrincipalComponents:
 
 def _beyond_noise(components: PrincipalComponents, design: Design) -> int:
     """How many exceed the largest eigenvalue that pure noise has (Marchenko and Pastur)."""
-    used = (
-        design.n_instruments + design.intercept + (design.averages.count if design.averages else 0)
-    )
+    used = design.n_instruments + design.intercept + design.n_averages
     by_chance = (len(design.counts) ** -0.5 + max(design.counts.mean() - used, 1) ** -0.5) ** 2
     return int((components.shares[:_PRESETS_FACTORS] > by_chance).sum())

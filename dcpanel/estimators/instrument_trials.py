@@ -90,10 +90,8 @@ class Instrument:
         return read
 
     def _changed(self, change: Callable[[FloatArray], FloatArray]) -> Design:
-        design, time_effects = (
-            self.trial.design.with_period_effects(),
-            self.trial.method.time_effects,
-        )
+        design = self.trial.design.with_period_effects()
+        time_effects = self.trial.method.time_effects
         sets, values = list(design.sets), change(self._arrays.lags[0].values)
         lags = tuple(replace(lag, values=values) for lag in sets[self.in_set].lags)
         sets[self.in_set] = replace(sets[self.in_set], lags=lags)

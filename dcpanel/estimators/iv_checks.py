@@ -205,11 +205,8 @@ def _number(solution: Solution) -> Check:
     if solution.common:
         room, unit = float(len(design.counts)), "entities"
     else:
-        room = np.median(design.counts) - design.intercept - solution.defactoring.second.count
-        room, unit = (
-            room - (design.averages.count if design.averages else 0),
-            "usable periods per entity",
-        )
+        used = design.intercept + solution.defactoring.second.count + design.n_averages
+        room, unit = np.median(design.counts) - used, "usable periods per entity"
     fact = f"It has {counted(solution.n_instruments, 'instrument')} and {room:,.0f} {unit}."
     ratio = solution.n_instruments / room / _INSTRUMENTS
     variables = sum(each.lags[0].count for each in design.sets)

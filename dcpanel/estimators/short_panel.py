@@ -41,7 +41,7 @@ def jackknife_weights(problem: Problem) -> FloatArray:
     design = problem.design
     if design.averages is None or not LagStructure(problem).outcome_lags:
         return np.ones(len(design.counts))
-    lost = _PERIODS_PER_AVERAGE * (design.averages.count + design.intercept)
+    lost = _PERIODS_PER_AVERAGE * (design.n_averages + design.intercept)
     return 1 - lost / (design.counts / 2)
 
 
@@ -60,7 +60,7 @@ def short_panel_bias(trial: Trial, remedy: _Remedy) -> Iterator[Check]:
 
 def _measured(trial: Trial, term: str, remedy: _Remedy) -> Check:
     solution, design = trial.solution, trial.design
-    long_enough = _long_enough(design, design.averages.count if design.averages else 0)
+    long_enough = _long_enough(design, design.n_averages)
     is_too_short = long_enough.mean() < _MOST_KEPT
     if is_too_short:
         remedy = _with_fewer_averages(trial.problem, remedy)

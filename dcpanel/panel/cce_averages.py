@@ -65,3 +65,8 @@ def _family(data: ModelData, forms: list[Form]) -> Averaged:
     grid = data.panel.grid
     values = {lag: grid.shift(column.values, lag, np.nan) for lag in range(first, last + 1)}
     return Averaged(column.name, values)
+
+
+def default_lags(periods: int) -> int:
+    """Chudik and Pesaran's (2015) rule for dynamic models."""
+    return int(np.cbrt(periods) + 1e-9)

@@ -85,11 +85,8 @@ class EntityEstimates(Estimates):
             how = "weighted mean"
         title = f"{'Mean Group' if how == 'mean' else how.capitalize()} {self._subject}"
         if per_sd:
-            exposures, how, title = (
-                _per_deviation(exposures),
-                f"{how} {_PER_SD}",
-                f"{title} {_PER_SD}",
-            )
+            exposures = _per_deviation(exposures)
+            how, title = f"{how} {_PER_SD}", f"{title} {_PER_SD}"
             slopes = provenance.estimands_for(exposures.terms).items()
             provenance = provenance.measuring({n: replace(e, measure=_PER_SD) for n, e in slopes})
         if exposures.two_way:

@@ -147,9 +147,7 @@ class Solution:
         design = self.problem.design
         sizes = np.abs(design.outcome.read()[:, 0]).max(axis=1, where=design.observed, initial=0)
         fits_inexactly = moving(resids, 100 * sizes)  # a regression loses a few digits
-        used = (
-            len(self.varying) + design.intercept + (design.averages.count if design.averages else 0)
-        )
+        used = len(self.varying) + design.intercept + design.n_averages
         return cd_test(resids[fits_inexactly], kind, factors, used)
 
     def dependence(self) -> str | None:

@@ -50,7 +50,7 @@ def absorption(
 def shared_errors(exposures: Exposures, two_way: Exposures, resids: FloatArray) -> Iterator[Check]:
     """`resids` (N, periods) are what the selected proxies leave."""
     if exposures.two_way:
-        yield Check("shared errors", 0, Finding("Two-way errors allow for them."))
+        yield Check(SHARED_ERRORS, 0, Finding("Two-way errors allow for them."))
     elif len(exposures.terms) > 1:
         plain, wider = (
             pd.Series(np.sqrt(np.diag(each.mean()[1])), each.terms)[:-1]
@@ -85,6 +85,6 @@ def first_stage(verdict: Verdict) -> Check:
     if not failed:
         return Check("Stage 1", 0, Finding("It failed no check that bears on its residuals."))
     fact = f"The residuals may be wrong, as Stage 1 failed: {listing(c.name for c in failed)}."
-    for update in (check.finding.update for check in failed if check.finding.update):
-        return Check("Stage 1", 50, curable(fact, dict(update)))
+    if updates := [check.finding.update for check in failed if check.finding.update]:
+        return Check("Stage 1", 50, curable(fact, dict(updates[0])))
     return Check("Stage 1", 50, Finding(fact, "See its .check()."))
