@@ -120,5 +120,5 @@ def _all_fit_exactly(series: FloatArray, squares: FloatArray) -> bool:
     Every candidate then fits the target in row 0, and rounding errors would pick the winner.
     """
     left = np.flatnonzero(squares)[1:]
-    rsquared = (series[left] @ series[0]) ** 2 / (squares[left] * squares[0])
-    return len(left) > 1 and bool((rsquared > _EXACT_FIT).all())
+    rsquared = ((series[k] @ series[0]) ** 2 / (squares[k] * squares[0]) for k in left)
+    return len(left) > 1 and all(each > _EXACT_FIT for each in rsquared)
