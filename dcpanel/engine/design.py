@@ -88,6 +88,21 @@ class Design:
     intercept: bool
     averages: Columns | None = None  # CCE's stand-ins for the factors
 
+    @classmethod
+    def of_least_squares(cls, outcomes: FloatArray, regressors: FloatArray) -> Design:
+        """`outcomes` (N, T), NaN where missing, on `regressors` (N or 1, K, T) and an intercept."""
+        outcome, none = np.nan_to_num(outcomes[:, None]), Columns.common(regressors[0, :0])
+        is_shared = len(regressors) == 1
+        return cls(
+            observed=np.isfinite(outcomes),
+            outcome=Columns(outcome, slice(None)),
+            own=Columns(outcome[:, :0] if is_shared else regressors, slice(None)),
+            market=Columns.common(regressors[0]) if is_shared else none,
+            market_lags=replace(none),
+            sets=(),
+            intercept=True,
+        )
+
     @cached_property
     def counts(self) -> IntArray:
         """Each entity's number of periods."""

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from dcpanel.arrays import FloatArray
+from dcpanel.arrays import FloatArray, IntArray
 from dcpanel.engine.linalg import least_squares_weights, norms, reciprocal
 
 _WILD = 7  # times the median entity's scores
@@ -26,9 +26,13 @@ def low_frequencies(contributions: FloatArray) -> FloatArray:
 
 def cosines(terms: int, periods: int) -> FloatArray:
     """The (B, T) weights, lengthened because residuals on `terms` are shorter than errors."""
-    count = int(np.clip(round(0.6 * periods ** (2 / 3)), 1, periods - 1))
+    count = int(cosine_count(periods))
     grid = np.outer(np.arange(1, count + 1), np.arange(periods) + 0.5)
     return np.sqrt(2 / count * periods / max(periods - terms, 1)) * np.cos(np.pi * grid / periods)
+
+
+def cosine_count(periods: int | IntArray) -> IntArray:
+    return np.clip(np.round(0.6 * periods ** (2 / 3)), 1, periods - 1).astype(int)
 
 
 def capped(scores: FloatArray, params: FloatArray) -> FloatArray:
