@@ -9,8 +9,41 @@ import numpy as np
 
 from dcpanel.arrays import FloatArray, IntArray
 from dcpanel.engine.factors import FactorRule, extract_factors
-from dcpanel.engine.linalg import norms, reciprocal
+from dcpanel.engine.linalg import norms, orthonormalize, project_out, reciprocal
 from dcpanel.storage.kinds import stored
+
+_MOSTLY = 0.5  # of a series' variance
+
+
+@stored("unaggregated series")
+@dataclass(frozen=True)
+class Unaggregated:
+    """The leading component on the panel's own periods, and what it can be regressed on there."""
+
+    component: FloatArray  # (periods of the panel,)
+    market: FloatArray  # (K, periods of the panel)
+    rows: IntArray  # the proxies' period that each of the panel's falls in
+    candidates: FloatArray  # (n, T), as given and so not net of the market terms
+
+    def slow_market(self) -> FloatArray:
+        """The mixes (k, T) of the market terms that vary mostly between the proxies' periods.
+
+        Stage 1 has all but removed these from the aggregated residuals too.
+        """
+        sizes = np.bincount(self.rows)
+        basis = orthonormalize(unit_series(self.market)[None])[0]
+        sums = np.array([np.bincount(self.rows, term) for term in basis]).reshape(-1, len(sizes))
+        shares, mixes = np.linalg.eigh((sums / sizes) @ sums.T)
+        return mixes[:, shares > _MOSTLY].T @ sums / sizes
+
+    def at(self, periods: IntArray) -> Unaggregated:
+        sizes = np.bincount(self.rows)
+        members = np.split(np.argsort(self.rows, kind="stable"), np.cumsum(sizes)[:-1])
+        taken = np.concatenate([members[period] for period in periods])
+        rows = np.repeat(np.arange(len(periods)), sizes[periods])
+        return Unaggregated(
+            self.component[taken], self.market[:, taken], rows, self.candidates[:, periods]
+        )
 
 
 @stored("evidence")
@@ -22,11 +55,22 @@ class Evidence:
     components: FloatArray  # (k, T)
     candidates: FloatArray  # (n, T)
     forced: tuple[int, ...] = ()
+    unaggregated: Unaggregated | None = None  # if the residuals come from a fit
 
     def at(self, periods: IntArray) -> Evidence:
         series = (self.resids, self.components, self.candidates)
         resids, components, candidates = (values[:, periods] for values in series)
-        return Evidence(resids, components, candidates, self.forced)
+        unaggregated = self.unaggregated.at(periods) if self.unaggregated else None
+        return Evidence(resids, components, candidates, self.forced, unaggregated)
+
+    def slow_market(self) -> FloatArray:
+        return self.unaggregated.slow_market() if self.unaggregated else self.candidates[:0]
+
+    def centered_resids(self) -> FloatArray:
+        """Each entity's residuals less their mean, with zeros where they are missing."""
+        observed = np.isfinite(self.resids)
+        means = np.nansum(self.resids, axis=1) * reciprocal(observed.sum(axis=1))
+        return np.nan_to_num(self.resids) - observed * means[:, None]
 
 
 class Move(NamedTuple):
@@ -38,6 +82,7 @@ class Move(NamedTuple):
     critical: float = np.nan
     pvalue: float = np.nan
     component: int | None = None
+    test: str | None = None  # the one that decided, if the selector has several
 
 
 @dataclass
@@ -59,6 +104,7 @@ class Selector:
 
     description: ClassVar[str]
     legend: ClassVar[str]
+    is_slow: ClassVar[bool] = False  # too slow for a check to run it on resamples
 
     @property
     def components_needed(self) -> int | None:
@@ -101,3 +147,8 @@ def unit_series(series: FloatArray) -> FloatArray:
     centered = series - series.mean(axis=-1, keepdims=True)
     length = norms(centered)
     return centered * reciprocal(length * (length > 1e-12 * norms(series)))[..., None]
+
+
+def net_of(controls: FloatArray, series: FloatArray) -> FloatArray:
+    """The residuals of `series` on an intercept and the `controls`, of unit length."""
+    return unit_series(project_out(orthonormalize(unit_series(controls)[None])[0], series))

@@ -24,6 +24,8 @@ _ONE_AT_A_TIME = threading.Lock()
 
 @dataclass(frozen=True)
 class _Lasso(Selector):
+    is_slow = True
+
     folds: int = 10
     rule: str = "1se"
     seed: int = 0

@@ -10,6 +10,7 @@ import numpy as np
 from dcpanel.arrays import FloatArray
 from dcpanel.progress import Progress
 from dcpanel.selection.base import Evidence, Fixed, Selector
+from dcpanel.selection.combined import Combined
 from dcpanel.selection.joint import Joint
 from dcpanel.selection.lasso import EntityLasso, PooledLasso
 from dcpanel.selection.mtb import MTB
@@ -17,6 +18,7 @@ from dcpanel.validation import check_choice, check_names
 
 SELECTORS: dict[str, type[Selector]] = {
     "mtb": MTB,
+    "combined": Combined,
     "joint": Joint,
     "pooled_lasso": PooledLasso,
     "entity_lasso": EntityLasso,

@@ -148,7 +148,7 @@ def _accuracy(row: pd.Series, truth: float) -> dict[str, float]:
     return {"bias": error, "MSE": error**2, "coverage": float(row.lower <= truth <= row.upper)}
 
 
-_ALL = ("mtb", "joint", "pooled_lasso", "entity_lasso")
+_ALL = ("mtb", "joint", "combined", "pooled_lasso", "entity_lasso")
 _QUICK = _ALL[:2]
 _VCOVS = ("mean_group", "two_way")
 

@@ -1,0 +1,194 @@
+"""The combined selector: the joint test, and a test on the leading component alone.
+
+In the source paper's model a proxy is a part of the latent factor, so it shows in the leading
+component only. The joint test spreads its power over several components, and mostly misses it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from dcpanel.arrays import FloatArray
+from dcpanel.engine.linalg import cross, norms, orthonormalize, project_out, reciprocal, whiten
+from dcpanel.selection.base import Choice, Evidence, Unaggregated, net_of, unit_series
+from dcpanel.selection.joint import Joint, JointTest
+from dcpanel.selection.stepwise import FStatistics, stepwise
+from dcpanel.storage.kinds import stored
+
+# Each test's part of alpha. They leave some over, as both are approximate.
+_LEADING_PART, _JOINT_PART = 0.6, 0.3
+_VARIANCE_RATIOS = (0.03, 0.1, 0.3, 1, 3, 10, 100, 10_000)  # of the AR(1) part to the white one
+_MEMORIES = 6
+_ALLOWANCE = 40  # over the number of periods
+
+
+@stored("combined selector")
+@dataclass(frozen=True)
+class Combined(Joint):
+    description = "combined F tests"
+    legend = (
+        "Each step tests each candidate on the leading component, and on several components "
+        "jointly. It takes the strongest result, if that exceeds its critical value."
+    )
+
+    def __call__(self, evidence: Evidence) -> Choice:
+        level = self.alpha / len(evidence.candidates)
+        joint = RobustJointTest(
+            evidence, self.components, _JOINT_PART * level, _market_controls(evidence)
+        )
+        return stepwise(evidence, [joint, LeadingTest(evidence, _LEADING_PART * level)])
+
+
+class RobustJointTest(JointTest):
+    """The joint test, allowing for candidates that are volatile when the components are."""
+
+    def statistics(self, chosen: list[int]) -> FStatistics | None:
+        found = super().statistics(chosen)
+        if found is None:
+            return None
+        # The first autocorrelation is zero, so those are the series as they were given.
+        controls = np.vstack([self.controls[0], self.candidates[0, chosen]])
+        candidates = net_of(controls, self.candidates[0])
+        components = orthonormalize(net_of(controls, self.components[0])[None])[0]
+        fitted = unit_series(candidates @ components.T @ components)
+        return found._replace(values=found.values / _variance_ratios(fitted, candidates))
+
+
+class _Fits(NamedTuple):
+    """The component's regression on the controls, under each of G spectra."""
+
+    squares: FloatArray  # (G, 1): of its residuals
+    products: FloatArray  # (G, n): of those with each candidate
+    spreads: FloatArray  # (G, n): each candidate's squares beyond the controls; 0 if it has none
+    penalties: FloatArray  # (G, 1): the likelihood's other terms, as a factor on the squares
+    freedom: int
+
+
+class LeadingTest:
+    """Tests of each candidate in the leading component's regression, on the panel's own periods.
+
+    The errors are white noise plus an AR(1) series. Their spectrum is fitted by restricted
+    likelihood with the candidate and without it, and the F statistic compares the two maxima.
+    The market terms are regressors, since Stage 1 has taken slow movements out with them. Without
+    them, the errors would seem less persistent than they are.
+    """
+
+    name = "leading"
+
+    def __init__(self, evidence: Evidence, level: float) -> None:
+        periods = evidence.resids.shape[1]
+        series = evidence.unaggregated or Unaggregated(
+            evidence.components[0], np.zeros((0, periods)), np.arange(periods), evidence.candidates
+        )
+        self.level, self.periods = level, len(series.rows)
+        self.in_time = net_of(
+            series.market, np.vstack([series.candidates[:, series.rows], series.component])
+        )
+        self.component = _by_frequency(series.component[None])
+        self.market = _by_frequency(unit_series(series.market))
+        self.candidates = _by_frequency(unit_series(series.candidates[:, series.rows]))
+        self.spectra = _spectra(self.periods)
+        self.candidate_squares = (1 / self.spectra) @ self.candidates.T**2
+
+    def statistics(self, chosen: list[int]) -> FStatistics | None:
+        fits = self._fits(chosen)
+        if fits.freedom < 2:
+            return None
+        left = fits.squares - fits.products**2 * reciprocal(fits.spreads)
+        without = (fits.squares * fits.penalties).min()
+        within = (np.maximum(left, 1e-15 * fits.squares) * fits.penalties).min(axis=0)
+        values = (without * reciprocal(within) - 1) * fits.freedom
+        if fits.squares[0, 0] < 1e-14 * np.sum(self.component**2):  # it is explained already
+            values[:] = 0.0
+        net = net_of(self.in_time[chosen], self.in_time)
+        return FStatistics(values / _variance_ratios(net[:-1], net[-1:]), 1, fits.freedom)
+
+    def detectable_slopes(self) -> FloatArray:
+        """The slope per standard deviation of each candidate that the test is likely to find.
+
+        It would be found 19 times in 20 if the spectrum were known, and is found less often.
+        """
+        fits = self._fits([])
+        best, freedom = (fits.squares * fits.penalties).argmin(), max(fits.freedom, 1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            variances = fits.squares[best] / freedom / fits.spreads[best] / self.periods
+        return special.stdtrit(freedom, [1 - self.level / 2, 0.95]).sum() * np.sqrt(variances)
+
+    def _fits(self, chosen: list[int]) -> _Fits:
+        """By generalized least squares, which here only weights the frequencies."""
+        controls = orthonormalize(np.vstack([self.market, self.candidates[chosen]])[None])[0]
+        controls, roots = controls[controls.any(axis=1)], self.spectra[:, None] ** -0.5
+        transform = whiten(controls * roots)
+        basis = transform @ (controls * roots)
+        rest = project_out(basis, self.component * roots)
+        spanned = cross(basis * roots, self.candidates[None]) ** 2
+        spreads = self.candidate_squares - spanned.sum(axis=1)
+        spreads[spreads < 1e-10 * self.candidate_squares] = 0.0
+        spare = self.periods - 1 - len(controls)
+        determinants = np.log(self.spectra).sum(axis=1) - 2 * np.linalg.slogdet(transform)[1]
+        return _Fits(
+            squares=norms(rest) ** 2,
+            products=(rest * roots)[:, 0] @ self.candidates.T,
+            spreads=spreads,
+            penalties=np.exp(determinants / max(spare, 1))[:, None],
+            freedom=spare - 1,
+        )
+
+
+def detectable_exposure(evidence: Evidence, alpha: float = Combined.alpha) -> float:
+    """The typical exposure to the median candidate that `Combined` is likely to find.
+
+    That is per standard deviation of the candidate, if it is a part of the leading component.
+    """
+    test = LeadingTest(evidence, _LEADING_PART * alpha / len(evidence.candidates))
+    component = evidence.components[0] - evidence.components[0].mean()
+    squares = np.isfinite(evidence.resids) @ component**2
+    loadings = evidence.centered_resids() @ component * reciprocal(squares)
+    typical_loading = np.sqrt(loadings**2 @ squares / squares.sum())
+    return float(typical_loading * np.median(test.detectable_slopes()))
+
+
+def _market_controls(evidence: Evidence) -> FloatArray:
+    """Netting leaves the same trace of a market term in any two smooth series, which then agree.
+
+    As a regressor the term undoes that. Averaging over periods makes the trace faint, so in a short
+    aggregated sample the regressors would cost more power than they are worth.
+    """
+    controls, series = evidence.slow_market(), evidence.unaggregated
+    count, periods = controls.shape
+    is_aggregated = series is not None and len(series.rows) > periods
+    return controls[:0] if is_aggregated and count > periods / 20 else controls
+
+
+def _variance_ratios(regressors: FloatArray, outcomes: FloatArray) -> FloatArray:
+    """By how much to divide the F statistics of simple regressions of unit series (n, T).
+
+    Returns and indicators swing most in the same crises, and then often agree by chance. This is
+    the variance of their products over what normal series would give, beyond what noise in that
+    ratio could explain. Residuals would not show it, since the regression fits the crisis.
+    """
+    periods, products = regressors.shape[1], regressors * outcomes
+    if_normal = (1 + 2 * products.sum(axis=1) ** 2) / periods
+    return np.maximum(norms(products) ** 2 / if_normal / (1 + _ALLOWANCE / periods), 1)
+
+
+def _by_frequency(series: FloatArray) -> FloatArray:
+    """Cosine coefficients, without the mean's. A stationary series' are nearly uncorrelated."""
+    from scipy.fft import dct
+
+    return dct(series, norm="ortho")[:, 1:]
+
+
+def _spectra(periods: int) -> FloatArray:
+    """(G, periods - 1): first white noise, then with AR(1) parts of many sizes and memories."""
+    cosines = np.cos(np.pi * np.arange(1, periods) / periods)
+    spectra = [np.ones(periods - 1)]
+    for memory in np.geomspace(1, periods, _MEMORIES):
+        rho = np.exp(-1 / memory)
+        shape = (1 - rho**2) / (1 + rho**2 - 2 * rho * cosines)
+        spectra += [1 + ratio * shape for ratio in _VARIANCE_RATIOS]
+    return np.array(spectra)
