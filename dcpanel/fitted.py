@@ -38,6 +38,7 @@ from dcpanel.results.stage1 import PanelResults
 from dcpanel.results.stage2 import EconomyWideResults
 from dcpanel.stage2.economy_wide import economy_wide
 from dcpanel.storage.kinds import stored
+from dcpanel.validation import check_choice
 
 
 @dataclass(frozen=True)
@@ -158,6 +159,8 @@ class FitResults(PanelResults):
         aggregate: str = "mean",
         time: Hashable | None = None,
         net_of_market: bool | None = None,
+        preset: str | None = None,
+        vcov: str | None = None,
         **options: Any,
     ) -> EconomyWideResults:
         """Stage 2: find the proxies behind the residuals' common component.
@@ -165,14 +168,15 @@ class FitResults(PanelResults):
         Parameters
         ----------
         proxies
-            A frame or file with dates or periods as its index or in a column.
+            A frame or file with dates or periods as its index or in a column. The file of
+            FRED-MD is transformed by its own codes, unless `candidates` transforms its series.
         candidates
             Column names, or a formula such as `"log(gepu) + D.umcsent"`. All numeric
             columns by default.
         method
-            "mtb" (multiple testing boosting), "joint", "pooled_lasso", "entity_lasso", or
-            "fixed" to use all the candidates. By default "mtb", or "joint" after
-            `preset="robust"`.
+            "mtb" (multiple testing boosting), "combined", "joint", "pooled_lasso",
+            "entity_lasso", or "fixed" to use all the candidates. By default "mtb", or
+            "combined" under the robust preset.
         aggregate
             "mean" or "median": how periods of the panel become periods of the proxies.
         time
@@ -180,20 +184,28 @@ class FitResults(PanelResults):
         net_of_market
             Take the market terms out of the candidates, as Stage 1 took them out of the
             residuals. Otherwise the exposures to slow series are too small. By default only
-            after `preset="robust"`.
+            under the robust preset.
+        preset, vcov
+            As in `fit`, and by default those of this fit. They change Stage 2 alone.
         **options
             `forced`, and the options of the method: see `select_proxies`.
         """
-        robust = self._method.preset == "robust"
+        preset = self._method.preset if preset is None else preset
+        check_choice("preset", preset, PRESETS)
+        robust = preset == "robust"
+        if vcov is None:
+            vcov = self._options.get("vcov", "two_way" if robust else "mean_group")
+        check_choice("vcov", vcov, ("mean_group", "two_way"))
         return economy_wide(
             self._solution,
             self._verdict,
-            as_frame(proxies, "proxies"),
+            proxies,
             candidates=candidates,
-            method=("joint" if robust else "mtb") if method is None else method,
+            method=("combined" if robust else "mtb") if method is None else method,
             aggregate=aggregate,
             time=time,
             net_of_market=robust if net_of_market is None else net_of_market,
+            two_way=vcov == "two_way",
             options=options,
             scope=caller_scope(),
         )

@@ -52,7 +52,7 @@ def fit(
     preset
         "paper" keeps the source paper's method. "robust" changes the defaults to
         `iv="fuller"`, `vcov="two_way"`, `standardize="entity"` and as many factors as
-        `max_factors` allows, and Stage 2's to `method="joint"` and `net_of_market=True`.
+        `max_factors` allows, and Stage 2's to `method="combined"` and `net_of_market=True`.
         Whatever you state wins.
     iv
         "2sls" (the default), or "fuller", which lacks the bias from many instruments.

@@ -12,7 +12,7 @@ from dcpanel.report.table import Table, frame_table
 
 ROBUST = (
     'It uses preset="robust". Unlike the paper, that takes Fuller\'s estimator, four\n'
-    "factors and two-way errors, then selects jointly among proxies net of the market."
+    "factors and two-way errors, then selects proxies net of the market by F tests."
 )
 
 

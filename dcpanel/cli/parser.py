@@ -142,7 +142,7 @@ def _add_stage2(parser: argparse.ArgumentParser) -> None:
     add(
         "--method",
         choices=list(SELECTORS),
-        help="the selector (default: mtb; joint with the robust preset)",
+        help="the selector (default: mtb; combined with the robust preset)",
     )
     add("--aggregate", choices=["mean", "median"], help="over a proxy's period (default: mean)")
     add(

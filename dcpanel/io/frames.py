@@ -8,7 +8,9 @@ from typing import Any
 import pandas as pd
 
 from dcpanel.dates.parse import local_times, looks_like_date, parse_dates
-from dcpanel.errors import DataError
+from dcpanel.errors import DataError, warn
+from dcpanel.findings import Notes
+from dcpanel.io.fred import AS_LEVELS, UNUSED_CODES, apply_codes
 from dcpanel.io.reader import read_table
 from dcpanel.wording import listing
 
@@ -20,7 +22,10 @@ def as_frame(data: Any, role: str) -> pd.DataFrame:
     if isinstance(data, pd.Series):
         return data.to_frame()
     if isinstance(data, str | os.PathLike):
-        return read_table(data)
+        frame = read_table(data)
+        if UNUSED_CODES in frame.attrs:
+            warn(AS_LEVELS)
+        return frame
 
     import narwhals
 
@@ -40,6 +45,21 @@ def as_frame(data: Any, role: str) -> pd.DataFrame:
         if isinstance(dtype, narwhals.Enum):  # its order decides the base level
             columns[name] = pd.Categorical(columns[name], dtype.categories, ordered=True)
     return columns
+
+
+def read_proxies(data: Any, candidates: object, notes: Notes) -> pd.DataFrame:
+    """As `as_frame`. A FRED-MD file gets its codes, unless a formula transforms the series."""
+    if not isinstance(data, str | os.PathLike):
+        return as_frame(data, "proxies")
+    frame = read_table(data)
+    names = candidates.split("+") if isinstance(candidates, str) else []
+    if UNUSED_CODES not in frame.attrs:
+        return frame
+    if any(name.strip() not in frame.columns for name in names):
+        notes.add("The candidates' formula works on FRED-MD's levels, without its codes.")
+        return frame
+    notes.add("FRED-MD's codes were applied, so most candidates are changes or growth rates.")
+    return apply_codes(frame, frame.attrs[UNUSED_CODES], notes)
 
 
 def snapshot(frame: pd.DataFrame) -> pd.DataFrame:

@@ -6,8 +6,16 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DataError
-from dcpanel.findings import Notes
+from dcpanel.findings import Finding, Notes
 from dcpanel.wording import listing
+
+# Their key in the attrs of a frame that was read without applying them.
+UNUSED_CODES = "transformation codes"
+AS_LEVELS = Finding(
+    "FRED-MD's transformation codes were not applied, so most of its series trend.",
+    "Read it with dc.read_table(path, transform=True), unless you transform them yourself.",
+    serious=True,
+)
 
 # Code: what is taken of the series first, and how often that is then differenced.
 _CODES = {
@@ -50,3 +58,12 @@ def apply_codes(frame: pd.DataFrame, codes: dict[str, int], notes: Notes) -> pd.
     if uncoded := [name for name in frame.columns[1:] if name not in codes]:
         notes.warn(f"No transformation code from 1 to 7 for {listing(uncoded)}; left as it is.")
     return pd.DataFrame(columns)
+
+
+def check_transformed(source: pd.DataFrame, candidates: pd.DataFrame, notes: Notes) -> None:
+    """Warn if `candidates` from FRED-MD are still in levels, which `attrs` alone do not show."""
+    codes = source.attrs.get(UNUSED_CODES, {})
+    to_difference = [name for name in candidates if codes.get(name, 1) not in (1, 4)]
+    series = candidates[to_difference]
+    if (series.diff().var() / series.var()).median() < 0.2:  # an autocorrelation over 0.9
+        notes.extend([AS_LEVELS])

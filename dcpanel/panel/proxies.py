@@ -53,7 +53,7 @@ def align_proxies(
     if len(lacking := sample_keys.unique().difference(values.index)):
         notes.warn(
             f"The proxies do not cover {counted(len(lacking), 'period')} of the sample "
-            f"({listing(lacking, 3)}). Stage 2 uses the other {len(values):,}."
+            f"({listing(lacking, 2)}), which Stage 2 leaves out."
         )
     return values.rename_axis(times.name), values.index.get_indexer(sample_keys)
 

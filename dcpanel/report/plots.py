@@ -13,7 +13,7 @@ from dcpanel.arrays import FloatArray
 from dcpanel.errors import DcpanelError, require
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.validation import check_names
-from dcpanel.wording import listed, show
+from dcpanel.wording import counted, listed, listing, show
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,6 +25,8 @@ _MARKERS = "osD^vPX"
 _GREY = "#555555"
 _Z = 1.959964
 _MOST_NAMED = 60
+_LONGEST_LABEL = 30
+_R2 = "R\N{SUPERSCRIPT TWO}"
 
 
 def chosen_terms(terms: str | Sequence[str] | None, known: pd.Index) -> list[str]:
@@ -36,9 +38,16 @@ def chosen_terms(terms: str | Sequence[str] | None, known: pd.Index) -> list[str
 
 
 def plot_exposures(
-    term: str, groups: dict[str, tuple[pd.Series, pd.Series]], errors: pd.Series, ax: Axes | None
+    term: str,
+    groups: dict[str, tuple[pd.Series, pd.Series]],
+    errors: pd.Series,
+    is_exposed: pd.Series | None,
+    ax: Axes | None,
 ) -> Axes:
-    """`groups` holds each group's coefficients by entity, and the tidy row of their mean."""
+    """`groups` holds each group's coefficients by entity, and the tidy row of their mean.
+
+    If `is_exposed` is given, the other entities' markers are hollow.
+    """
     params = pd.concat([values for values, _ in groups.values()])
     ax = ax or _new_axes(1, 7, 1.5 + 0.15 * min(len(params), _MOST_NAMED))[0]
     names: list[object] = []
@@ -51,6 +60,9 @@ def plot_exposures(
         handles.append(
             ax.errorbar(values, rows, xerr=_Z * errors[values.index], ls="", ms=3.5, lw=0.8, **look)
         )
+        if is_exposed is not None:
+            hollow = ~is_exposed[values.index].to_numpy()
+            ax.plot(values[hollow], rows[hollow], ls="", ms=3.5, mfc="white", zorder=3, **look)
         reach = [len(names) - len(values) - 0.5, len(names) - 0.5]
         ax.plot([mean.estimate] * 2, reach, color=look["color"], lw=1.5)
         ax.fill_betweenx(reach, mean.lower, mean.upper, color=look["color"], alpha=0.15, lw=0)
@@ -64,6 +76,8 @@ def plot_exposures(
     if params.abs().max() > 50 * typical > 0:
         ax.set_xscale("symlog", linthresh=10 ** math.floor(math.log10(typical)))
         label += " (log scale)"
+    if is_exposed is not None:
+        label += "\nFilled: not zero, at a level of 5% for all entities together"
     if len(groups) > 1:
         labels = list(map(_literal, groups))
         ax.legend(handles, labels, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
@@ -126,17 +140,32 @@ def plot_eigenvalues(spectra: dict[str, tuple[FloatArray, int]], ax: Axes | None
 
 
 def plot_component(
-    component: pd.Series, fitted: pd.Series, rsquared: float, ax: Axes | None
+    component: pd.Series,
+    fitted: FloatArray,
+    number: int,
+    rsquared: pd.Series,
+    proxies: Sequence[str],
+    ax: Axes | None,
 ) -> Axes:
+    """`rsquared` is by the components' numbers, of which this one has `number`."""
     ax = ax or _new_axes(1, 7.5, 3.4)[0]
-    times = _time_axis(ax, component.index)
-    fit = f"fit from the selected proxies (R\N{SUPERSCRIPT TWO} = {rsquared:.2f})"
+    times, is_long = _time_axis(ax, component.index), len(component) > 150
+    source = listing(proxies) or "no proxy"
+    if len(source) > _LONGEST_LABEL:
+        source = counted(len(proxies), "proxy")
+    name = "leading component" if number == 1 else f"component {number}"
+    fit = _literal(f"fit from {source} ({_R2} = {rsquared[number]:.2f})")
     ax.axhline(0, color=_GREY, lw=0.6)
-    ax.plot(times, component, color=_COLORS[0], label="leading component")
-    ax.plot(times, fitted, color=_COLORS[1], ls="--", label=fit)
+    # Over many periods a full line for the component would bury its fit.
+    faint: dict[str, Any] = {"lw": 0.6, "alpha": 0.5} if is_long else {}
+    ax.plot(times, component, color=_COLORS[0], label=name, **faint)
+    ax.plot(times, fitted, color=_COLORS[1], ls="-" if is_long else "--", label=fit)
     ax.margins(y=0.2)
     ax.legend(frameon=False, ncols=2, loc="upper center")
-    return _finish(ax, "The residuals' common component")
+    if number == 1:
+        return _finish(ax, "The residuals' common component")
+    leading = f"the leading one has {_R2} = {rsquared[1]:.2f}"
+    return _finish(ax, f"Component {number} of the residuals ({leading})")
 
 
 def plot_path(path: pd.DataFrame, ax: Axes | None) -> Axes:
@@ -149,14 +178,23 @@ def plot_path(path: pd.DataFrame, ax: Axes | None) -> Axes:
     return _finish(ax, "Selection path", "Absolute statistic; the tick is its critical value")
 
 
-def plot_shapley(shares: pd.Series, exact: bool, ax: Axes | None) -> Axes:
-    shares = shares.sort_values()
-    ax = ax or _new_axes(1, 6.5, 1.6 + 0.3 * len(shares))[0]
-    ax.bar_label(ax.barh(range(len(shares)), shares, 0.6, color=_COLORS[0]), fmt="%.2f", padding=3)
+def plot_shapley(shares: pd.DataFrame, exact: bool, ax: Axes | None) -> Axes:
+    """`shares` are proxies by components, the leading one first."""
+    shares, count = shares.iloc[shares.sum(axis=1).argsort()], shares.shape[1]
+    ax = ax or _new_axes(1, 6.5, 1.6 + 0.15 * len(shares) * (count + 1))[0]
+    height = 0.6 if count == 1 else 0.8 / count
+    for k, (number, column) in enumerate(shares.items()):
+        rows = np.arange(len(shares)) + ((count - 1) / 2 - k) * height
+        label = f"component {number} ({_R2} = {column.sum():.2f})"
+        bars = ax.barh(rows, column, height, color=_look(k)["color"], label=label)
+        ax.bar_label(bars, fmt="%.2f", padding=3)
     ax.set_yticks(range(len(shares)), [_literal(name) for name in shares.index])
     ax.margins(x=0.1)
     title = "Shapley shares" + ("" if exact else " (sampled)")
-    return _finish(ax, title, f"Part of the R\N{SUPERSCRIPT TWO} of {shares.sum():.2f}")
+    if count == 1:
+        return _finish(ax, title, f"Part of the {_R2} of {shares.sum().iloc[0]:.2f}")
+    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return _finish(ax, title, f"Part of each component's {_R2}")
 
 
 def plot_mcc(means: pd.DataFrame, design: list[str], axes: Sequence[Axes] | None) -> list[Axes]:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.errors import DcpanelError
+from dcpanel.errors import DcpanelError, warn
 from dcpanel.findings import Notes
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.report import plots
@@ -17,7 +17,9 @@ from dcpanel.results.estimates import Estimates
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.grouping import read_groups, read_weights
 from dcpanel.results.groups import GroupEstimates
+from dcpanel.results.hypothesis import HypothesisTest
 from dcpanel.validation import check_between, check_choice, check_names
+from dcpanel.wording import listing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -115,6 +117,29 @@ class EntityEstimates(Estimates):
         params = exposures.frame(exposures.averaged)
         return (params - params.mean()) / (params.count() - 1)
 
+    def zero_test(self, term: str) -> HypothesisTest:
+        """Test that the coefficient on `term` is zero in every entity.
+
+        A mean can be zero because positive and negative coefficients cancel. This test sums the
+        entities' squared t ratios, so they do not. On "Intercept" it is the joint test of alphas.
+        Its `pval` comes from a seeded bootstrap, and is at least 0.001. It allows for dependent
+        entities, autocorrelated errors, and more entities than periods.
+
+        Examples
+        --------
+        >>> data = dc.datasets.french()
+        >>> capm = dc.fit("excess ~ market(MktRF)", data, entity="portfolio", time="month")
+        >>> capm.zero_test("Intercept").pval
+        0.002
+        """
+        if not isinstance(term, str):
+            raise DcpanelError(f"zero_test takes the name of one term, not {term!r}.")
+        check_names([term], self._exposures.terms, "There is no term")
+        test = self._zero_test(term)
+        if failed := [check.name for check in self._verdict.biases() if not test.reason]:
+            warn(f"This test may mislead, as these checks failed: {listing(failed)}. See .check().")
+        return test
+
     def plot_exposures(self, term: str, by: Any = None, ax: Axes | None = None) -> Axes:
         """Each entity's coefficient on `term` with its 95% interval, and the group means.
 
@@ -127,7 +152,17 @@ class EntityEstimates(Estimates):
         shown = [group for group in groups if group.family == 0] or [everyone]
         params = self.entity_params[term]
         parts = {g.label: (params[g.members], means[g.label].tidy().loc[term]) for g in shown}
-        return plots.plot_exposures(term, parts, self.entity_std_errors[term], ax)
+        errors = self.entity_std_errors[term]
+        return plots.plot_exposures(term, parts, errors, self._is_exposed(term), ax)
+
+    def _is_exposed(self, term: str) -> pd.Series | None:
+        """By entity, whether its coefficient is clearly not zero, if that is worked out."""
+        return None
+
+    def _zero_test(self, term: str) -> HypothesisTest:
+        raise DcpanelError(
+            "These estimates are derived from a fit. Call zero_test() on the fit's own terms."
+        )
 
     def _varying_exposures(self) -> Exposures:
         return self._exposures

@@ -86,6 +86,10 @@ class Verdict:
         checks = [failed(c) if c.fails_in_groups and not c.failed else c for c in self.checks]
         return Verdict.of(self.subject, checks, self.caveat)
 
+    def biases(self) -> list[Check]:
+        """The failed checks that put each entity's own estimates and residuals in doubt."""
+        return [c for c in self.checks if c.failed and c.name not in (SHARED_ERRORS, DOMINANCE)]
+
     def failures(self) -> list[Finding]:
         """One caution for each failed check, worst first."""
         return [

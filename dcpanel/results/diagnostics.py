@@ -11,9 +11,11 @@ from scipy import special
 
 from dcpanel.engine import diagnostics
 from dcpanel.engine.instruments import Defactoring
+from dcpanel.engine.zero_test import t_ratios
 from dcpanel.errors import DcpanelError, warn
 from dcpanel.findings import Finding
 from dcpanel.panel.problem import Problem
+from dcpanel.results import hypothesis
 from dcpanel.results.dynamics import Dynamics
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.hypothesis import EntityTests, HypothesisTest, check_cd_options
@@ -61,6 +63,19 @@ def slope_test(problem: Problem, defactoring: Defactoring, terms: Any) -> Hypoth
         reason = reason if entities < 2 else "The common slopes fit an entity perfectly."
         return HypothesisTest(name, null, reason=reason)
     return HypothesisTest(name, null, stat, None, float(special.ndtr(-stat)))
+
+
+def zero_test(solution: Solution, term: str) -> HypothesisTest:
+    problem, exposures = solution.problem, solution.exposures
+    if solution.common:
+        raise DcpanelError(
+            f"This test needs each entity's own regression for {term}, and some slopes here are "
+            "pooled. Refit with estimator='mg' or 'cce'."
+        )
+    identified = np.isfinite(exposures.params[:, exposures.terms.index(term)])
+    position = problem.names.index(term)
+    ratios = t_ratios(problem.design, solution.defactoring, position, identified, solution.fuller)
+    return hypothesis.zero_test(ratios, term)
 
 
 def first_stage(solution: Solution) -> EntityTests:

@@ -12,6 +12,7 @@ from scipy import special
 
 from dcpanel.arrays import FloatArray
 from dcpanel.engine.dependence import cd_statistic, corrected_cd, weighted_cd
+from dcpanel.engine.zero_test import TRatios
 from dcpanel.errors import DcpanelError
 from dcpanel.findings import Finding
 from dcpanel.report.table import Table, Tabular, frame_table
@@ -126,3 +127,12 @@ def cd_test(
         reason = "No two entities share three periods over which both vary."
         return HypothesisTest(name, null, reason=reason)
     return HypothesisTest(name, null, stat, None, float(2 * special.ndtr(-abs(stat))))
+
+
+def zero_test(ratios: TRatios, term: str) -> HypothesisTest:
+    null = f"every entity's coefficient on {term} is zero"
+    if not ratios.tested.any():
+        reason = "No entity has both an estimate of it and residuals to judge it by."
+        return HypothesisTest("Zero test", null, reason=reason)
+    name = f"Zero test on {counted(ratios.tested.sum(), 'entity')}"
+    return HypothesisTest(name, null, ratios.total, None, ratios.pvalue, symbol="sum of squared t")

@@ -58,10 +58,7 @@ def entity_tables(stage: EntityEstimates) -> list[Table]:
 
 def _stage1(res: PanelResults, by: Any) -> Section:
     context = context_of(res)
-    plots = [
-        Picture(f"Each entity's exposure to {term}", partial(res.plot_exposures, term, by))
-        for term in context.varying[:_MOST_EXPOSURE_PLOTS]
-    ]
+    plots = _exposure_plots(res, context.varying, by)
     groups = _groups(res, by) if context.varying else []
     return [*context.cautions, res.summary(), *groups, *plots]
 
@@ -72,8 +69,16 @@ def _stage2(wide: EconomyWideResults, by: Any) -> Section:
     if len(wide.path):
         parts.append(Picture("The selection path", wide.plot_path))
     if wide.selected:
-        parts += [Picture("Shapley shares", wide.plot_shapley), *_groups(wide, by)]
+        parts.append(Picture("Shapley shares", wide.plot_shapley))
+        parts += [*_exposure_plots(wide, wide.selected, by), *_groups(wide, by)]
     return parts
+
+
+def _exposure_plots(stage: EntityEstimates, terms: Sequence[str], by: Any) -> list[Picture]:
+    return [
+        Picture(f"Each entity's exposure to {term}", partial(stage.plot_exposures, term, by))
+        for term in terms[:_MOST_EXPOSURE_PLOTS]
+    ]
 
 
 def _groups(stage: EntityEstimates, by: Any) -> Section:

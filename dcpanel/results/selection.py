@@ -17,10 +17,11 @@ from dcpanel.report import plots
 from dcpanel.report.table import Table, frame_table
 from dcpanel.results.base import Result
 from dcpanel.selection.base import Choice, Evidence, Move, Selector, unit_series
+from dcpanel.selection.components import fit_from, shown_components
 from dcpanel.selection.methods import selection_frequencies
 from dcpanel.selection.shapley import MOST_EXACT, shapley_shares
 from dcpanel.storage.kinds import stored
-from dcpanel.validation import check_between, check_count
+from dcpanel.validation import check_between, check_count, check_names
 from dcpanel.wording import listed, suggestion
 
 if TYPE_CHECKING:
@@ -68,8 +69,7 @@ class Selection(Result):
         self.selected = chosen.selected
         path = pd.DataFrame(choice.path, columns=list(Move._fields))
         path["proxy"] = [names[move.proxy] for move in choice.path]
-        if path.component.isna().all():
-            del path["component"]
+        path = path.drop(columns=[n for n in ("component", "test") if path[n].isna().all()])
         self.path = path.set_axis(pd.RangeIndex(1, len(path) + 1, name="step"))
 
         periods = self.candidates.index
@@ -84,6 +84,16 @@ class Selection(Result):
     def shapley(self) -> pd.Series:
         """Each selected proxy's share of `rsquared`; sampled unless `shapley_exact`."""
         return self._shares(None)
+
+    @property
+    def explained(self) -> pd.DataFrame:
+        """Selected proxies by components: each proxy's Shapley share of that component's R-squared.
+
+        Component 1 is `component`, so its column is `shapley`. The others are the principal
+        components of what it leaves of the residuals. A proxy to which entities are exposed with
+        opposite signs usually explains one of those.
+        """
+        return self._explained.copy()
 
     @property
     def shapley_exact(self) -> bool:
@@ -143,17 +153,48 @@ class Selection(Result):
         table = pd.DataFrame({"frequency": frequency, "selected": names.isin(self.selected)}, names)
         return table.sort_values("frequency", ascending=False, kind="stable")
 
-    def plot_component(self, ax: Axes | None = None) -> Axes:
-        """The leading component against its fit from the selected proxies, on `ax` if given."""
-        return plots.plot_component(self.component, self.fitted_component, self.rsquared, ax)
+    def plot_component(self, ax: Axes | None = None, *, component: int | None = None) -> Axes:
+        """A component against its fit from the selected proxies, on `ax` if given.
+
+        `component` is a column of `explained`. By default it is the leading one, unless the
+        proxies explain another more than twice as well.
+        """
+        rsquared = self._explained.sum()
+        number = self._best_explained if component is None else component
+        check_count("component", number, minimum=1)
+        check_names([number], rsquared.index, "There is no component")
+        series = pd.Series(self._components[number - 1], self.component.index)
+        fitted = fit_from(self._evidence.candidates[self._chosen], series.to_numpy())
+        return plots.plot_component(series, fitted, number, rsquared, self.selected, ax)
 
     def plot_path(self, ax: Axes | None = None) -> Axes:
         """Each step's statistic against its critical value, on `ax` if given."""
         return plots.plot_path(self.path, ax)
 
     def plot_shapley(self, ax: Axes | None = None) -> Axes:
-        """Each proxy's part of `rsquared` as a bar, on `ax` if given."""
-        return plots.plot_shapley(self.shapley, self.shapley_exact, ax)
+        """Each proxy's part of `rsquared` as a bar, on `ax` if given.
+
+        If a proxy mainly explains a later component, the shares of that one are shown too.
+        """
+        shown = sorted({1, *self._explained.idxmax(axis=1)}) if self.selected else [1]
+        return plots.plot_shapley(self._explained[shown], self.shapley_exact, ax)
+
+    @cached_property
+    def _components(self) -> FloatArray:
+        return shown_components(self._selector, self._evidence)
+
+    @cached_property
+    def _explained(self) -> pd.DataFrame:
+        proxies = self._evidence.candidates[self._chosen]
+        shares = [shapley_shares(component, proxies) for component in self._components]
+        numbers = pd.RangeIndex(1, len(shares) + 1, name="component")
+        return pd.DataFrame(np.transpose(shares), pd.Index(self.selected, name="proxy"), numbers)
+
+    @property
+    def _best_explained(self) -> int:
+        """The number of the component that shows what was found."""
+        rsquared = self._explained.sum()
+        return int(rsquared.idxmax()) if rsquared.max() > 2 * rsquared[1] else 1
 
     def _shares(self, groups: list[list[int]] | None) -> pd.Series:
         evidence = self._evidence

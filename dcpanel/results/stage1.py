@@ -277,6 +277,12 @@ class PanelResults(EntityEstimates):
     def _exposures(self) -> Exposures:  # type: ignore[override]
         return self._solution.exposures
 
+    def _zero_test(self, term: str) -> HypothesisTest:
+        if term in self._solution.common:  # it is every entity's coefficient
+            stat, null = float(self.tstats[term]), f"the pooled coefficient on {term} is zero"
+            return HypothesisTest("Zero test", null, stat, None, float(self.pvalues[term]))
+        return diagnostics.zero_test(self._solution, term)
+
     def _varying_exposures(self) -> Exposures:
         if not self._solution.varying:
             raise DcpanelError(

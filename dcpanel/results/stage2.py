@@ -2,23 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from dcpanel.arrays import BoolArray, FloatArray
+from dcpanel.engine.design import Design
+from dcpanel.engine.instruments import defactor
+from dcpanel.engine.linalg import stack
+from dcpanel.engine.zero_test import TRatios, t_ratios
 from dcpanel.findings import Finding, caution, curable
+from dcpanel.panel.problem import INTERCEPT
+from dcpanel.progress import Progress
 from dcpanel.report.cells import Cell, Number
 from dcpanel.report.layouts import coefficient_table
-from dcpanel.report.table import Table, frame_table
+from dcpanel.report.table import Table
 from dcpanel.results.averaging import EntityEstimates
 from dcpanel.results.checks import SHARED_ERRORS, TWO_WAY, Check, Verdict
+from dcpanel.results.exposed import LEVEL, Exposed, found_table, hidden_by_the_mean, shares_table
 from dcpanel.results.exposures import Exposures
+from dcpanel.results.hypothesis import HypothesisTest, zero_test
 from dcpanel.results.selection import Chosen, Selection
-from dcpanel.selection.base import Fixed, unit_series
-from dcpanel.selection.joint import Joint
+from dcpanel.results.selection_checks import TWINS, SelectionChecks
+from dcpanel.selection.base import Fixed
 from dcpanel.storage.kinds import stored
 from dcpanel.wording import listing, show
 
@@ -31,7 +40,7 @@ class EconomyWideResults(EntityEstimates, Selection):
     --------
     >>> panel = dc.datasets.simulated_panel()
     >>> res = dc.fit(dc.datasets.SIMULATED_FORMULA, panel, entity="asset", time="week")
-    >>> wide = res.economy_wide(dc.datasets.simulated_proxies(), method="joint")
+    >>> wide = res.economy_wide(dc.datasets.simulated_proxies(), preset="robust")
     >>> bool(abs(wide.shapley.sum() - wide.rsquared) < 1e-12)
     True
     """
@@ -40,6 +49,8 @@ class EconomyWideResults(EntityEstimates, Selection):
     # Pickles of format 1 have neither.
     _net_of_market = False
     _checked: list[Check] | None = None
+    # (N, K, periods), if gaps make the proxies net of the market terms differ across entities.
+    _own_proxies: FloatArray | None = None
 
     def __init__(
         self,
@@ -50,16 +61,18 @@ class EconomyWideResults(EntityEstimates, Selection):
         net_of_market: bool,
         checks: list[Check],
         findings: Iterable[Finding],
+        own_proxies: FloatArray | None = None,
     ) -> None:
         Selection.__init__(self, chosen, findings)
         self._exposures, self._aggregation, self.excluded = exposures, aggregation, excluded
         self._net_of_market, self._checked = net_of_market, checks
+        self._own_proxies = own_proxies
         self.nobs, self.n_entities = int(exposures.counts.sum()), len(exposures.counts)
         twins = [
             Finding(
-                f"{proxy} stands in for {listing(rows.stands_in_for)} (correlated 0.9 or more)."
+                f"{proxy} stands in for {listing(rows.stands_in_for)} (correlated {TWINS} or more)."
             )
-            for proxy, rows in self.near_duplicates().groupby("proxy", sort=False)
+            for proxy, rows in self.near_duplicates(TWINS).groupby("proxy", sort=False)
         ]
         title, findings = "Economy-wide risk (Stage 2)", [*findings, *twins]
         settings = {
@@ -78,31 +91,51 @@ class EconomyWideResults(EntityEstimates, Selection):
         if self._checked is None and self.selected and not self._two_way:
             fact = "Standard errors ignore errors shared across entities."
             checks.append(Check(SHARED_ERRORS, 2, curable(fact, TWO_WAY)))
-        # The joint selector would only confirm itself.
-        if self.selected and not isinstance(self._selector, Fixed | Joint):
-            checks += self._confirmation()
+        mainly = self._components[self._explained.to_numpy().argmax(axis=1)]
+        checks += SelectionChecks(
+            self._selector, self._evidence, self.candidates, self._chosen, mainly
+        )
         caveat = "No test can show that a proxy is a cause, or that none is missing from the list."
         return Verdict.of(
             "Stage 2", [*map(_about_stage_one, checks), *self._exposures.dominance()], caveat
         )
 
-    def _confirmation(self) -> Iterator[Check]:
-        """A proxy is confirmed if the joint selector picks it, or a near twin of it."""
-        evidence = self._evidence
-        joint = Joint()(evidence).chosen
-        unit = unit_series(evidence.candidates)
-        closest = np.abs(unit[self._chosen] @ unit[joint].T).max(axis=1, initial=0)
-        picks = listing(self.candidates.columns[joint]) or "nothing"
-        for proxy, correlation in zip(self.selected, closest, strict=True):
-            verb = "confirms" if correlation >= 0.9 else "does not confirm"
-            fact = f"The joint selector {verb} {proxy}: it picks {picks}."
-            finding = Finding(fact, 'Set method="joint" in economy_wide().', proxy)
-            yield Check("selection", 3 * (correlation < 0.9), finding)
+    @cached_property
+    def _known_ratios(self) -> dict[str, TRatios]:
+        return {}
+
+    def _t_ratios(self, term: str) -> TRatios:
+        if term not in self._known_ratios:
+            resids, proxies = self._evidence.resids, self._own_proxies
+            if proxies is None:
+                proxies = self._evidence.candidates[None, self._chosen]
+            members = has_enough_periods(resids, len(self._chosen))
+            # As regressors, these tell the test which slow movements the residuals lack.
+            regressors = stack(proxies, self._evidence.slow_market()[None])
+            design = Design.of_least_squares(resids[members], regressors)
+            identified = self.entity_params[term].notna().to_numpy()
+            position = regressors.shape[1] if term == INTERCEPT else self.selected.index(term)
+            self._known_ratios[term] = t_ratios(
+                design, defactor(design, Progress()), position, identified, fuller=False
+            )
+        return self._known_ratios[term]
+
+    def _zero_test(self, term: str) -> HypothesisTest:
+        return zero_test(self._t_ratios(term), term)
+
+    def _is_exposed(self, term: str) -> pd.Series:
+        pvalues = self._t_ratios(term).adjusted_pvalues()
+        return pd.Series(pvalues <= LEVEL, self._exposures.attributes.entities)
+
+    def _exposed(self, proxy: str) -> Exposed:
+        shares, exposures = self._explained.loc[proxy], self.entity_params[proxy]
+        pvalue = self._zero_test(proxy).pval
+        return Exposed(proxy, shares, exposures, self._is_exposed(proxy), pvalue)
 
     def _cautions(self) -> list[Finding]:
         found = super()._cautions()
         if self.selected and not isinstance(self._selector, Fixed):
-            found.append(caution("Standard errors take the selection as given."))
+            found.append(caution("Standard errors and tests take the selection as given."))
         return found
 
     def _statistics(self) -> dict[str, Cell]:
@@ -122,23 +155,30 @@ class EconomyWideResults(EntityEstimates, Selection):
             ("Component's share", f"{self.variance_share:.3f}"),
             ("R-squared of component", f"{self.rsquared:.3f}"),
         ]
-        more = [self._path_table()] if len(self.path) else []
-        if self.selected:
-            shares = {
-                "Shapley share": self.shapley,
-                "% of R-squared": 100 * self.shapley / self.rsquared,
-            }
-            exact = "" if self.shapley_exact else ", sampled over random orderings"
-            title = f"Shapley shares of the component's R-squared{exact}"
-            more.append(frame_table(title, pd.DataFrame(shares)))
-        parts = {"facts": facts, "notes": self._footnotes(), "more": more}
+        found = [self._exposed(proxy) for proxy in self.selected]
+        more = []
+        if found:
+            shares = shares_table(self._explained, self._best_explained == 1, self.shapley_exact)
+            more += [found_table(found), shares]
+        if len(self.path):
+            more.append(self._path_table())
+        notes = [*hidden_by_the_mean(found, self.pvalues), *self._footnotes()]
+        parts = {"facts": facts, "notes": notes, "more": more}
         return coefficient_table(self._title, "residual", self.tidy(level), level, **parts)
 
     __maketables_depvar__ = "residual"
 
 
+def has_enough_periods(resids: FloatArray, proxies: int) -> BoolArray:
+    """Which entities of `resids` (N, periods) have a period to spare beyond their coefficients."""
+    return np.isfinite(resids).sum(axis=1) >= proxies + 2
+
+
 def _about_stage_one(check: Check) -> Check:
     """An `update` is for the fit that this came from, which its remedy should say."""
+    if check.name == SHARED_ERRORS:  # which Stage 2 can mend alone
+        remedy = 'Set vcov="two_way" in economy_wide().'
+        return replace(check, finding=replace(check.finding, remedy=remedy))
     if not check.finding.update:
         return check
     remedy = f"{check.finding.remedy} Then run economy_wide() again."

@@ -13,9 +13,8 @@ from dcpanel.arrays import FloatArray
 from dcpanel.errors import DataError, EstimationError
 from dcpanel.findings import Notes
 from dcpanel.selection.base import Evidence, Selector, leading_components, unit_series
+from dcpanel.stage2.ragged import FEWEST_PERIODS, offers, periods_to_keep
 from dcpanel.wording import counted, listing, show, suggestion
-
-_FEWEST_PERIODS = 5
 
 
 @dataclass(frozen=True)
@@ -41,21 +40,27 @@ def screen(
 
     `constant` is the reason to give for a candidate that does not vary.
     """
-    if len(candidates) < _FEWEST_PERIODS:
+    if len(candidates) < FEWEST_PERIODS:
         raise DataError(
             f"The proxies overlap the residuals in {counted(len(candidates), 'period')}, and "
-            f"Stage 2 needs at least {_FEWEST_PERIODS}. Use longer or more frequent proxies."
+            f"Stage 2 needs at least {FEWEST_PERIODS}. Use longer or more frequent proxies."
         )
-    forced = list(dict.fromkeys(forced)) if pd.api.types.is_list_like(forced) else [forced]
-    # Candidates from economy_wide are named by text, even if their columns were numbered.
-    forced = [name if name in candidates else str(name) for name in forced if name is not None]
+    forced = forced_names(forced, candidates)
     usable, dropped = _usable(candidates, forced, notes, constant)
     values = np.ascontiguousarray(usable.to_numpy(float).T)
     evidence = Evidence(resids, components, values, tuple(map(usable.columns.get_loc, forced)))
     return Screened(evidence, usable, dropped, share)
 
 
-def align_frames(resids: Any, candidates: Any, notes: Notes) -> tuple[FloatArray, pd.DataFrame]:
+def forced_names(forced: Any, candidates: pd.DataFrame) -> list[Hashable]:
+    names = list(dict.fromkeys(forced)) if pd.api.types.is_list_like(forced) else [forced]
+    # Candidates from economy_wide are named by text, even if their columns were numbered.
+    return [name if name in candidates else str(name) for name in names if name is not None]
+
+
+def align_frames(
+    resids: Any, candidates: Any, forced: Any, notes: Notes
+) -> tuple[FloatArray, pd.DataFrame]:
     """The two frames of `select_proxies`: residuals as (N, T), and the candidates on their rows."""
     resids, candidates = _numeric(resids, "resids"), _numeric(candidates, "candidates")
     if not resids.index.equals(candidates.index):
@@ -71,7 +76,9 @@ def align_frames(resids: Any, candidates: Any, notes: Notes) -> tuple[FloatArray
     periods = np.isfinite(values).any(axis=0)
     if not periods.all():
         notes.warn(f"No entity has a residual at {listing(resids.index[~periods])}; left out.")
-    return values[np.isfinite(values).any(axis=1)][:, periods], candidates[periods]
+    values, candidates = values[:, periods], candidates[periods]
+    kept = periods_to_keep(candidates, forced_names(forced, candidates), notes)
+    return values[np.isfinite(values[:, kept]).any(axis=1), kept], candidates.iloc[kept]
 
 
 def common_components(resids: FloatArray, selector: Selector) -> tuple[FloatArray, float]:
@@ -124,20 +131,18 @@ def _usable(
         if name not in names or name in reasons:
             cause = reasons.get(name, f"not a candidate. {suggestion(name, names)}")
             raise DataError(f"{name!r} cannot be forced in: {cause}")
-    described = listing(f"{name} ({reason})" for name, reason in reasons.items())
     if not usable:
-        raise DataError(f"No candidate is usable: {described}. Supply complete series that vary.")
-    starts = complete.argmax(axis=1)
-    late = [k for k, start in enumerate(starts) if start and complete[k, start:].all()]
-    later = ""
-    if late:
-        first = min(late, key=lambda k: starts[k])
-        later = (
-            f" To keep {names[first]}, start later: drop the proxies' rows before "
-            f"{show(candidates.index[starts[first]])}."
-        )
+        remedy = offers(candidates) or "Supply complete series that vary."
+        raise DataError(f"No candidate is usable: {_by_reason(reasons)}. {remedy}")
     if reasons:
-        notes.warn(
-            f"Left out {counted(len(reasons), 'candidate')}: {described}.", f"See .dropped.{later}"
-        )
+        fact = f"Left out {counted(len(reasons), 'candidate')}: {_by_reason(reasons)}."
+        notes.warn(fact, f"See .dropped. {offers(candidates)}".strip())
     return candidates.iloc[:, sorted(usable)], pd.Series(reasons, name="reason", dtype=object)
+
+
+def _by_reason(reasons: dict[Hashable, str]) -> str:
+    names: dict[str, list[Hashable]] = {}
+    for name, reason in reasons.items():
+        names.setdefault(reason, []).append(name)
+    parts = [f"{listing(group, 3)} ({reason})" for reason, group in names.items()]
+    return "; ".join(parts if len(parts) <= 6 else [*parts[:5], "and others"])

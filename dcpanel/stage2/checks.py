@@ -12,8 +12,9 @@ from dcpanel.arrays import FloatArray
 from dcpanel.engine.dependence import cd_statistic
 from dcpanel.findings import Finding, curable
 from dcpanel.panel.problem import Problem
-from dcpanel.results.checks import DOMINANCE, SHARED_ERRORS, Check, Verdict, shared_errors_check
+from dcpanel.results.checks import SHARED_ERRORS, Check, Verdict, shared_errors_check
 from dcpanel.results.exposures import Exposures
+from dcpanel.stage2.ragged import offers
 from dcpanel.wording import listing
 
 _ABSORBED = 0.25
@@ -59,6 +60,15 @@ def shared_errors(exposures: Exposures, two_way: Exposures, resids: FloatArray) 
         yield shared_errors_check(plain, wider, cd_statistic(resids), two_way.frequencies)
 
 
+def lost_candidates(candidates: pd.DataFrame) -> Iterator[Check]:
+    """With most of the list gone, a choice from the rest says little, and so does no choice."""
+    lost, count = (~np.isfinite(candidates.to_numpy(float))).any(axis=0).sum(), candidates.shape[1]
+    if lost:
+        fact = f"{lost} of the {count} candidates have gaps, and took no part."
+        remedy = offers(candidates) or "Fill their gaps, or name the candidates that you mean."
+        yield Check("candidates", 2 * lost / count, Finding(fact, remedy))
+
+
 def lost_mean(problem: Problem, resids: FloatArray) -> Iterator[Check]:
     """Whatever takes out each period's mean takes out the average exposure with it."""
     means = np.nan_to_num(resids).sum(axis=0) / problem.design.observed.sum(axis=0)
@@ -81,7 +91,7 @@ def lost_mean(problem: Problem, resids: FloatArray) -> Iterator[Check]:
 
 def first_stage(verdict: Verdict) -> Check:
     """Biased slopes leave a part of the regressors in the residuals that Stage 2 explains."""
-    failed = [c for c in verdict.checks if c.failed and c.name not in (SHARED_ERRORS, DOMINANCE)]
+    failed = verdict.biases()
     if not failed:
         return Check("Stage 1", 0, Finding("It failed no check that bears on its residuals."))
     fact = f"The residuals may be wrong, as Stage 1 failed: {listing(c.name for c in failed)}."

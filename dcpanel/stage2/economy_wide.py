@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.arrays import FloatArray
-from dcpanel.engine.design import Columns, Design
+from dcpanel.engine.design import Design
 from dcpanel.engine.entity_iv import fit_entities
 from dcpanel.engine.instruments import defactor
 from dcpanel.errors import DataError, EstimationError
 from dcpanel.findings import Notes
+from dcpanel.io.frames import read_proxies
+from dcpanel.io.fred import check_transformed
 from dcpanel.panel.problem import INTERCEPT, Problem
 from dcpanel.panel.proxies import align_proxies
 from dcpanel.progress import Progress
@@ -22,26 +24,31 @@ from dcpanel.results.checks import Verdict
 from dcpanel.results.exposures import Exposures, collect_exposures
 from dcpanel.results.selection import Chosen
 from dcpanel.results.solution import Solution
-from dcpanel.results.stage2 import EconomyWideResults
+from dcpanel.results.stage2 import EconomyWideResults, has_enough_periods
+from dcpanel.selection.base import Unaggregated
+from dcpanel.selection.combined import Combined, detectable_exposure
+from dcpanel.selection.joint import Joint
 from dcpanel.selection.methods import make_selector
-from dcpanel.stage2.candidates import Screened, common_components, screen
-from dcpanel.stage2.checks import absorption, first_stage, lost_mean, shared_errors
+from dcpanel.stage2.candidates import Screened, common_components, forced_names, screen
+from dcpanel.stage2.checks import absorption, first_stage, lost_candidates, lost_mean, shared_errors
 from dcpanel.stage2.netting import Overlap
+from dcpanel.stage2.ragged import periods_to_keep
 from dcpanel.stage2.select import choose
 from dcpanel.validation import check_choice
-from dcpanel.wording import counted, listing
+from dcpanel.wording import counted, listing, significant
 
 
 def economy_wide(
     solution: Solution,
     verdict: Verdict,
-    proxies: pd.DataFrame,
+    proxies: Any,
     *,
     candidates: str | Sequence[Hashable] | None,
     method: str,
     aggregate: str,
     time: Hashable | None,
     net_of_market: bool,
+    two_way: bool,
     options: dict[str, Any],
     scope: Mapping[str, Any],
 ) -> EconomyWideResults:
@@ -50,13 +57,17 @@ def economy_wide(
     check_choice("net_of_market", net_of_market, (False, True))
     forced = options.pop("forced", ())
     selector, notes = make_selector(method, options), Notes()
+    proxies = read_proxies(proxies, candidates, notes)
     problem, resids = solution.problem, solution.with_gaps(solution.resids)
     checks = list(lost_mean(problem, resids))
     notes.extend(check.finding for check in checks)
     calendar = problem.grid.calendar
     table, rows = align_proxies(proxies, candidates, time, calendar, problem.periods, notes, scope)
-    covered = rows >= 0
-    overlap = Overlap(rows[covered], problem.design.market.read()[0][:, covered], aggregate)
+    check_transformed(proxies, table, notes)
+    kept = periods_to_keep(table, forced_names(forced, table), notes)
+    table, covered = table.iloc[kept], (rows >= kept.start) & (rows < kept.stop)
+    market = problem.design.market.read()[0][:, covered]
+    overlap = Overlap(rows[covered] - kept.start, market, aggregate)
 
     if net_of_market:
         observed = np.isfinite(resids[:, covered])
@@ -69,11 +80,15 @@ def economy_wide(
     raw = screen(*aggregated, share, table, forced, notes)
     net = overlap.net_proxies(raw.evidence.candidates)[0]
     absorbed = _absorbed(raw, net)
-    chosen = choose(selector, _netted(raw, net, notes) if net_of_market else raw, notes)
+    screened = _netted(raw, net, notes) if net_of_market else raw
+    as_given = raw.candidates[screened.candidates.columns].to_numpy(float).T
+    unaggregated = Unaggregated(components[0], market, overlap.rows, as_given)
+    evidence = replace(screened.evidence, unaggregated=unaggregated)
+    chosen = choose(selector, replace(screened, evidence=evidence), notes)
     if INTERCEPT in chosen.selected:
         raise DataError(f"A proxy is named {INTERCEPT}. Rename it.")
     if not chosen.selected:
-        notes.add("No proxy was selected: none explains the component well enough.")
+        _report_no_selection(chosen, notes)
     regressors = chosen.evidence.candidates[None, chosen.choice.chosen]
     if net_of_market and not observed.all():
         selected = raw.candidates[chosen.selected].to_numpy(float).T
@@ -82,18 +97,40 @@ def economy_wide(
     if net_of_market:
         shrinkage = overlap.shrinkage(chosen.evidence.candidates[chosen.choice.chosen])
         exposures = replace(exposures, scores=exposures.scores / shrinkage[:, None])
-    two_way = exposures
-    if not solution.two_way:
+    with_scores = exposures
+    if not two_way:
         exposures = replace(exposures, scores=exposures.scores[..., :0])
     checks += [
         first_stage(verdict),
+        *lost_candidates(table),
         *absorption(absorbed, exposures, net_of_market, bool(problem.market_names)),
-        *shared_errors(exposures, two_way, left),
+        *shared_errors(exposures, with_scores, left),
     ]
     aggregation = "none" if len(table) == covered.sum() else f"{aggregate} within each period"
+    members = has_enough_periods(evidence.resids, len(chosen.selected))
+    own_proxies = regressors[members] if len(regressors) > 1 else None
     return EconomyWideResults(
-        chosen, exposures, excluded, aggregation, net_of_market, checks, notes
+        chosen, exposures, excluded, aggregation, net_of_market, checks, notes, own_proxies
     )
+
+
+def _report_no_selection(chosen: Chosen, notes: Notes) -> None:
+    selector = chosen.selector
+    alpha = selector.alpha if isinstance(selector, Joint) else Combined.alpha
+    size = detectable_exposure(chosen.evidence, alpha)
+    fact = "No proxy was selected, which does not show that none matters."
+    if np.isfinite(size):
+        fact += (
+            f" Exposures of up to about {significant(size, 2)} per standard deviation of a "
+            "typical candidate could well have been missed."
+        )
+    if isinstance(selector, Joint) and not isinstance(selector, Combined):
+        notes.add(
+            f"{fact} The joint test misses larger ones too.",
+            'Set method="combined" in economy_wide().',
+        )
+    else:
+        notes.add(fact)
 
 
 def _absorbed(raw: Screened, net: FloatArray) -> pd.Series:
@@ -121,9 +158,8 @@ def _fit_exposures(
     Returns the exposures, the entities left out, and the residuals.
     """
     resids = chosen.evidence.resids
-    observed = np.isfinite(resids)
-    counts, needed = observed.sum(axis=1), proxies.shape[1] + 2
-    members, entities = counts >= needed, problem.grid.entities
+    counts, needed = np.isfinite(resids).sum(axis=1), proxies.shape[1] + 2
+    members, entities = has_enough_periods(resids, proxies.shape[1]), problem.grid.entities
     if not members.any():
         raise EstimationError(
             f"No entity has the {needed} periods that these proxies need. Use fewer."
@@ -136,15 +172,8 @@ def _fit_exposures(
             f"{listing(excluded.index)}.",
             "See .excluded.",
         )
-    outcome, shared = np.nan_to_num(resids[members, None]), len(proxies) == 1
-    design = Design(
-        observed=observed[members],
-        outcome=Columns(outcome, slice(None)),
-        own=Columns(outcome[:, :0] if shared else proxies[members], slice(None)),
-        market=Columns.common(proxies[0] if shared else proxies[0, :0]),
-        market_lags=Columns.common(proxies[0, :0]),
-        sets=(),
-        intercept=True,
+    design = Design.of_least_squares(
+        resids[members], proxies if len(proxies) == 1 else proxies[members]
     )
     progress = Progress()
     fits = fit_entities(design, defactor(design, progress), progress, two_way=True)

@@ -13,6 +13,7 @@ from dcpanel.errors import EstimationError
 from dcpanel.findings import Notes
 from dcpanel.results.selection import Chosen, Selection
 from dcpanel.selection.base import Selector, unit_series
+from dcpanel.selection.components import fit_from
 from dcpanel.selection.methods import make_selector
 from dcpanel.stage2.candidates import Screened, align_frames, common_components, screen
 from dcpanel.wording import counted, listing
@@ -35,7 +36,7 @@ def select_proxies(
     method
         "mtb", with the options `alpha=0.05`, `c=1`, `delta=1.5`, `se="HC1"` ("classical",
         "HC3", or "HAC" with `hac_lags`) and `components=1` (a number or "auto");
-        "joint", with `alpha=0.05` and `components=6`;
+        "combined" or "joint", with `alpha=0.05` and `components=6`;
         "pooled_lasso", with `folds=10`, `rule="1se"` (or "min") and `seed=0`;
         "entity_lasso", with those and `share=0.25`; or "fixed", which takes all candidates.
     forced
@@ -47,11 +48,11 @@ def select_proxies(
     >>> rng = np.random.default_rng(0)
     >>> macro = pd.DataFrame(rng.normal(size=(60, 4)), columns=list("abcd"))
     >>> resids = pd.DataFrame(np.outer(macro.c, np.ones(30)) + rng.normal(size=(60, 30)))
-    >>> dc.select_proxies(resids, macro, method="joint").selected
+    >>> dc.select_proxies(resids, macro, method="combined").selected
     ['c']
     """
     selector, notes = make_selector(method, options), Notes()
-    values, table = align_frames(resids, candidates, notes)
+    values, table = align_frames(resids, candidates, forced, notes)
     components, share = common_components(values, selector)
     screened = screen(values, components, share, table, forced, notes)
     return Selection(choose(selector, screened, notes), notes)
@@ -63,7 +64,7 @@ def choose(selector: Selector, screened: Screened, notes: Notes) -> Chosen:
     if choice.ran_out:
         notes.warn(
             "The selection went on until the periods ran out, so it fits noise.",
-            "Use method='joint', or a stricter threshold.",
+            "Use method='combined', or a stricter threshold.",
         )
     names = screened.candidates.columns[choice.chosen]
     fitted = _fit_component(evidence.components[0], evidence.candidates[choice.chosen], names)
@@ -76,11 +77,9 @@ def _fit_component(component: FloatArray, proxies: FloatArray, names: pd.Index) 
             f"{counted(len(proxies), 'proxy')} cannot be fitted on {len(component)} "
             "periods. Use fewer candidates, or another method."
         )
-    unit = unit_series(proxies)
-    transform = whiten(unit[None])[0]
+    transform = whiten(unit_series(proxies)[None])[0]
     if len(collinear := names[~kept(transform)]):
         raise EstimationError(
             f"{listing(collinear)} is collinear with the other selected proxies. Remove it."
         )
-    basis = transform @ unit
-    return component.mean() + basis @ component @ basis
+    return fit_from(proxies, component)

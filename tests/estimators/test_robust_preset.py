@@ -73,7 +73,7 @@ def test_the_preset_is_its_parts_and_what_is_stated_wins(panel):
         assert fit(stating(option), panel, preset="robust").factors.shape[1] == count
 
     proxies = panel.groupby("t")[["w", "z"]].mean()
-    stated = parts.economy_wide(proxies, method="joint", net_of_market=True)
+    stated = parts.economy_wide(proxies, method="combined", net_of_market=True)
     assert str(robust.economy_wide(proxies)) == str(stated)
     plain = flat(robust.economy_wide(proxies, method="mtb", net_of_market=False))
     assert "Selection = MTB" in plain

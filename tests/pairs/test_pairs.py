@@ -186,6 +186,14 @@ def diagnostics(case, res):
     assert res.slope_test("x").pval > 0.001
 
 
+@covers("zero_test")
+def zero_test(case, res):
+    if common_terms(case) and "x" not in common_terms(case):
+        refused(lambda: res.zero_test("x"), "each entity's own regression")
+    else:
+        assert res.zero_test("x").pval <= 0.01
+
+
 @covers("economy_wide")
 def stage_two(case, res):
     wide = case.exposed.res.economy_wide(case.proxies, method="fixed", net_of_market=True)

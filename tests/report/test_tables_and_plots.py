@@ -178,9 +178,9 @@ def test_plots_draw_the_numbers_on_the_given_axes(simulated, wide):
     points = drawn(simulated.plot_exposures, "VLT").lines[0].get_xdata()
     assert_allclose(points.astype(float), simulated.entity_params.VLT.sort_values())
     assert_allclose(drawn(wide.plot_component).lines[1].get_ydata(), wide.component)
-    assert_allclose(
-        [bar.get_width() for bar in drawn(wide.plot_shapley).patches], sorted(wide.shapley)
-    )
+    bars = [[bar.get_width() for bar in bars] for bars in drawn(wide.plot_shapley).containers]
+    assert_allclose(sorted(bars[0]), sorted(wide.shapley))
+    assert_allclose(np.sum(bars, axis=1), wide.explained.sum()[:3])
     assert_allclose(
         [bar.get_width() for bar in drawn(wide.plot_path).patches], wide.path.statistic.abs()
     )
