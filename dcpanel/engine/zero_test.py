@@ -34,6 +34,7 @@ _DRAWS = 1000  # the data themselves are the first
 _MOST_COSINES = 50  # with these a t ratio is all but normal
 _FACTORS = 3
 _AUTOCORRELATIONS = np.linspace(-0.9, 0.96, 63)
+_DEVIANCE = 1.0  # one standard error from the best fit
 _EXACT_FIT = 1e-9
 
 
@@ -189,12 +190,14 @@ def _autocorrelations(series: FloatArray, freedom: FloatArray) -> FloatArray:
     """By Whittle's likelihood, in which each frequency counts by the `freedom` left to it.
 
     A regression takes slow movements out of its residuals, so their plain autocorrelation is low.
+    Too low a value makes the test reject too often, so each is taken a standard error higher.
     """
     rho, periods = _AUTOCORRELATIONS[:, None], series.shape[1]
     precisions = 1 + rho**2 - 2 * rho * np.cos(np.pi * np.arange(periods) / periods)
     squares = np.maximum(_power(series) @ precisions.T, np.finfo(float).tiny)
     deviances = freedom.sum() * np.log(squares) - np.log(precisions) @ freedom
-    return _AUTOCORRELATIONS[deviances.argmin(axis=1)]
+    is_plausible = deviances <= deviances.min(axis=1, keepdims=True) + _DEVIANCE
+    return np.where(is_plausible, _AUTOCORRELATIONS, -1.0).max(axis=1)
 
 
 def _power(series: FloatArray) -> FloatArray:

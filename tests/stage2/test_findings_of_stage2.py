@@ -176,3 +176,10 @@ def test_the_industries_on_fred_md_take_one_call(reference):
     lowest, highest = flat(wide).split("Lowest: ")[1].split("Highest: ")
     assert "Util" in lowest
     assert highest.startswith("Steel")
+
+
+def test_rounding_does_not_pass_for_an_intercept():
+    outcomes, proxies = noise(50)
+    wide = fitted(outcomes).economy_wide(proxies[["p0"]], method="fixed", vcov="mean_group")
+    assert (wide.entity_params.Intercept == 0).all()
+    assert np.isnan(wide.pvalues.Intercept)
