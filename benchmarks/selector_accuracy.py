@@ -12,7 +12,7 @@ import dcpanel as dc
 from dcpanel.datasets import data_file
 from dcpanel.results.montecarlo import MonteCarloResults
 
-DRAWS = {"mtb": 500, "joint": 500, "combined": 300, "pooled_lasso": 100, "entity_lasso": 20}
+DRAWS = {"mtb": 500, "joint": 500, "pooled_lasso": 100, "entity_lasso": 20}
 AXES = ["r", "phi", "T", "n"]
 
 
@@ -46,7 +46,7 @@ def main(checkpoint):
     study.plot()[0].figure.savefig(Path(__file__).parents[1] / "docs" / "mcc.png", dpi=90)
     show(cells.groupby("method", sort=False)[["F1", "size", "TDR", "FDR", "TPR", "FPR"]].mean())
 
-    unrelated = run("unrelated", checkpoint, DRAWS | {"mtb": 1000, "joint": 1000, "combined": 1000})
+    unrelated = run("unrelated", checkpoint, DRAWS | {"mtb": 1000, "joint": 1000})
     show(unrelated.pivot(index=["rho", "r"], columns="method", values="any")[list(DRAWS)])
     show(
         run("noisy", checkpoint).pivot(index=["r", "T"], columns="method", values="MCC")[

@@ -1,6 +1,6 @@
 """The tables on the combined selector and on zero_test, in docs/selection.md and docs/inference.md.
 
-python benchmarks/stage2.py [selection | twins | trends | crises | zero_test]
+python benchmarks/stage2.py [selection | twins | trends | crises | appendix | zero_test]
 
 The first two need the real market terms and proxies: set DCPANEL_REFERENCE_DATA.
 """
@@ -170,6 +170,15 @@ def crises():
     show({f"a crisis in {k} of {t} periods": repeated(crisis_draw, t, k).mean() for t, k in sizes})
 
 
+def appendix():
+    """The designs of selector_accuracy.py, which has the other selectors."""
+    rows = {}
+    for design, measure in (("paper", "MCC"), ("noisy", "MCC"), ("unrelated", "any")):
+        cells = dc.monte_carlo(design, methods="combined", draws=DRAWS, n_jobs=-1).tidy()
+        rows[f"{design}: {measure}"] = cells[measure].agg(["min", "median", "max"])
+    show(rows)
+
+
 def zero_draw(rng, entities, periods, loading, factor_rho, own_rho, staggered):
     """t(5) errors with two factors. Only `m`, the AR(0.8) `slow`, and `x` have no effect."""
     m, present = rng.normal(size=(2, periods))
@@ -213,7 +222,7 @@ def zero_test():
     }
     cells = {
         f"{n} x {t}, {name}": (n, t, *kind)
-        for n, t in ((40, 36), (49, 600), (500, 120))
+        for n, t in ((40, 36), (25, 300), (200, 60))
         for name, kind in errors.items()
     }
     cells["100 x 180, staggered, AR(0.5)"] = (100, 180, 1, 0.5, 0.5, True)
@@ -222,5 +231,5 @@ def zero_test():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["selection", "twins", "trends", "crises", "zero_test"]:
+    for part in sys.argv[1:] or ["selection", "twins", "trends", "crises", "appendix", "zero_test"]:
         globals()[part]()
