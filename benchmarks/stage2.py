@@ -32,6 +32,7 @@ DESIGNS = {
     "nothing is related": (0, "own", 0),
     "the same, AR(0.9) noise": (0, "own", 0.9),
     "the same, AR(0.98) noise": (0, "own", 0.98),
+    "the same, an unobserved monthly AR(0.5) driver": (0, "monthly", 0.5),
 }
 
 
@@ -70,9 +71,12 @@ def planted(rng, market, proxies, size, kind, rho):
     """Simulated returns beside the real market terms, and one real proxy at random."""
     name, weeks = rng.choice(proxies.columns), len(market)
     shared, own = rng.normal(1, 0.4, (2, ENTITIES, 1))
-    loadings = {"shared": shared, "own": own, "centered": rng.normal(size=(ENTITIES, 1))}[kind]
+    loadings = {"shared": shared, "centered": rng.normal(size=(ENTITIES, 1))}.get(kind, own)
     common = 0.07 * rng.normal(size=weeks)
-    if rho:
+    if kind == "monthly":
+        months = pd.factorize(market.index.to_period("M"))[0]
+        common += 0.07 * autoregress(rng.normal(size=len(proxies)), rho)[months]
+    elif rho:
         common += 0.04 * autoregress(rng.normal(size=weeks), rho)
     returns = shared * common + 0.1 * rng.normal(size=(ENTITIES, weeks))
     returns += size * loadings * proxies[name][market.index.to_period("M")].to_numpy()
@@ -121,6 +125,13 @@ def twin_draw(rng, resids, market, proxies):
     return selects_anything(fitted(resids * rng.choice([-1, 1], len(market)), market), proxies)
 
 
+def noise_draw(rng, res, rho):
+    months = pd.period_range("2020-01", "2022-12", freq="M")
+    return selects_anything(
+        res, pd.DataFrame(autoregress(rng.normal(size=(30, 36)), rho).T, months)
+    )
+
+
 def twins():
     folder = Path(os.environ["DCPANEL_REFERENCE_DATA"])
     names = ("49_Industry_Portfolios.CSV", "F-F_Research_Data_Factors.CSV")
@@ -130,7 +141,15 @@ def twins():
     market = factors.loc[returns.index, ["Mkt-RF", "SMB", "HML"]].rename(columns={"Mkt-RF": "MKT"})
     resids = fitted(returns.to_numpy().T, market).resids.unstack().to_numpy()
     proxies = dc.read_table(folder / "macro" / "fred_md.csv", transform=True)
-    show({"industries on FRED-MD": repeated(twin_draw, resids, market, proxies).mean()})
+    rows = {"industries on FRED-MD": repeated(twin_draw, resids, market, proxies).mean()}
+    formula = (
+        f"r ~ L.r + ILQ + VLT + market({' + '.join(MARKET)}) | instruments(log(VLM), VLT, lags=5)"
+    )
+    panel = folder / "crypto" / "weekly_panel.csv"
+    crypto = dc.fit(formula, panel, entity="asset", time="week", preset="robust")
+    for rho in (0.5, 0.95):
+        rows[f"the crypto panel, AR({rho}) candidates"] = repeated(noise_draw, crypto, rho).mean()
+    show(rows)
 
 
 def trend_draw(rng, periods, drift):

@@ -6,23 +6,37 @@ component only. The joint test spreads its power over several components, and mo
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from dcpanel.arrays import FloatArray
-from dcpanel.engine.linalg import cross, norms, orthonormalize, project_out, reciprocal, whiten
+from dcpanel.arrays import FloatArray, IntArray
+from dcpanel.engine.components import PrincipalComponents
+from dcpanel.engine.linalg import (
+    cross,
+    norms,
+    orthonormalize,
+    project_out,
+    reciprocal,
+    triangular_factor,
+    whiten,
+)
 from dcpanel.selection.base import Choice, Evidence, Unaggregated, net_of, unit_series
-from dcpanel.selection.joint import Joint, JointTest
+from dcpanel.selection.joint import Joint, JointTest, components_tested
 from dcpanel.selection.stepwise import FStatistics, stepwise
 from dcpanel.storage.kinds import stored
 
 # Each test's part of alpha. They leave some over, as both are approximate.
 _LEADING_PART, _JOINT_PART = 0.6, 0.3
 _VARIANCE_RATIOS = (0.03, 0.1, 0.3, 1, 3, 10, 100, 10_000)  # of the AR(1) part to the white one
+# Movements within the proxies' periods pin the white part down, and so the ratio must fit closely.
+_FINE_RATIOS = tuple(np.geomspace(0.05, 10_000, 36))
 _MEMORIES = 6
+_LARGEST_LOG = 300.0  # a perfect fit must not overflow
+_SMOOTH = 0.1  # the components' mean autocorrelation
 _ALLOWANCE = 40  # over the number of periods
 
 
@@ -38,9 +52,12 @@ class Combined(Joint):
     def __call__(self, evidence: Evidence) -> Choice:
         level = self.alpha / len(evidence.candidates)
         joint = RobustJointTest(
-            evidence, self.components, _JOINT_PART * level, _market_controls(evidence)
+            evidence,
+            self.components,
+            _JOINT_PART * level,
+            _market_controls(evidence, self.components),
         )
-        return stepwise(evidence, [joint, LeadingTest(evidence, _LEADING_PART * level)])
+        return stepwise(evidence, [joint, LeadingTest(evidence, _LEADING_PART * self.alpha)])
 
 
 class RobustJointTest(JointTest):
@@ -71,7 +88,8 @@ class _Fits(NamedTuple):
 class LeadingTest:
     """Tests of each candidate in the leading component's regression, on the panel's own periods.
 
-    The errors are white noise plus an AR(1) series. Their spectrum is fitted by restricted
+    The errors are white noise, plus an AR(1) series that moves only between the proxies' periods,
+    as an indicator would that is missing from the list. Their spectrum is fitted by restricted
     likelihood with the candidate and without it, and the F statistic compares the two maxima.
     The market terms are regressors, since Stage 1 has taken slow movements out with them. Without
     them, the errors would seem less persistent than they are.
@@ -79,33 +97,45 @@ class LeadingTest:
 
     name = "leading"
 
-    def __init__(self, evidence: Evidence, level: float) -> None:
+    def __init__(self, evidence: Evidence, alpha: float) -> None:
+        """`alpha` is the level for all the candidates together."""
         periods = evidence.resids.shape[1]
         series = evidence.unaggregated or Unaggregated(
             evidence.components[0], np.zeros((0, periods)), np.arange(periods), evidence.candidates
         )
-        self.level, self.periods = level, len(series.rows)
-        self.in_time = net_of(
+        self.periods = len(series.rows)
+        net = net_of(
             series.market, np.vstack([series.candidates[:, series.rows], series.component])
         )
-        self.component = _by_frequency(series.component[None])
-        self.market = _by_frequency(unit_series(series.market))
-        self.candidates = _by_frequency(unit_series(series.candidates[:, series.rows]))
-        self.spectra = _spectra(self.periods)
+        self.in_time = _sums(net, series.rows) / np.bincount(series.rows)
+        controls = np.vstack([np.ones(self.periods), unit_series(series.market)])
+        candidates = unit_series(series.candidates[:, series.rows])
+        every = _by_frequency(np.vstack([series.component, controls]), candidates, series.rows)
+        self.component, self.market, self.candidates = np.split(every, [1, 1 + len(controls)])
+        ratios = _FINE_RATIOS if self.periods > periods else _VARIANCE_RATIOS
+        self.spectra = _spectra(periods, every.shape[1], ratios)
         self.candidate_squares = (1 / self.spectra) @ self.candidates.T**2
+        fits = self._fits([])
+        root = self.spectra[(fits.squares * fits.penalties).argmin()] ** -0.5
+        basis = orthonormalize((self.market * root)[None])[0]
+        self.level = alpha / _distinct_tests(project_out(basis, self.candidates * root), alpha)
 
     def statistics(self, chosen: list[int]) -> FStatistics | None:
         fits = self._fits(chosen)
-        if fits.freedom < 2:
-            return None
         left = fits.squares - fits.products**2 * reciprocal(fits.spreads)
         without = (fits.squares * fits.penalties).min()
         within = (np.maximum(left, 1e-15 * fits.squares) * fits.penalties).min(axis=0)
-        values = (without * reciprocal(within) - 1) * fits.freedom
+        # The likelihood ratio as an F statistic on the proxies' periods. If the AR(1) part is
+        # large, they are all that the test has to go by.
+        freedom = min(fits.freedom, self.in_time.shape[1] - 2 - len(chosen))
+        if freedom < 2:
+            return None
+        log_ratios = np.log(np.maximum(without * reciprocal(within), 1)) * (fits.freedom + 1)
+        values = np.expm1(np.minimum(log_ratios / (freedom + 1), _LARGEST_LOG)) * freedom
         if fits.squares[0, 0] < 1e-14 * np.sum(self.component**2):  # it is explained already
             values[:] = 0.0
         net = net_of(self.in_time[chosen], self.in_time)
-        return FStatistics(values / _variance_ratios(net[:-1], net[-1:]), 1, fits.freedom)
+        return FStatistics(values / _variance_ratios(net[:-1], net[-1:]), 1, freedom)
 
     def detectable_slopes(self) -> FloatArray:
         """The slope per standard deviation of each candidate that the test is likely to find.
@@ -128,7 +158,7 @@ class LeadingTest:
         spanned = cross(basis * roots, self.candidates[None]) ** 2
         spreads = self.candidate_squares - spanned.sum(axis=1)
         spreads[spreads < 1e-10 * self.candidate_squares] = 0.0
-        spare = self.periods - 1 - len(controls)
+        spare = self.periods - len(controls)
         determinants = np.log(self.spectra).sum(axis=1) - 2 * np.linalg.slogdet(transform)[1]
         return _Fits(
             squares=norms(rest) ** 2,
@@ -144,7 +174,7 @@ def detectable_exposure(evidence: Evidence, alpha: float = Combined.alpha) -> fl
 
     That is per standard deviation of the candidate, if it is a part of the leading component.
     """
-    test = LeadingTest(evidence, _LEADING_PART * alpha / len(evidence.candidates))
+    test = LeadingTest(evidence, _LEADING_PART * alpha)
     component = evidence.components[0] - evidence.components[0].mean()
     squares = np.isfinite(evidence.resids) @ component**2
     loadings = evidence.centered_resids() @ component * reciprocal(squares)
@@ -152,16 +182,36 @@ def detectable_exposure(evidence: Evidence, alpha: float = Combined.alpha) -> fl
     return float(typical_loading * np.median(test.detectable_slopes()))
 
 
-def _market_controls(evidence: Evidence) -> FloatArray:
+def _market_controls(evidence: Evidence, most: int) -> FloatArray:
     """Netting leaves the same trace of a market term in any two smooth series, which then agree.
 
-    As a regressor the term undoes that. Averaging over periods makes the trace faint, so in a short
-    aggregated sample the regressors would cost more power than they are worth.
+    As a regressor the term undoes that. If the components are not smooth, and averaging has made
+    the trace faint, the regressors would only cost a short sample its power.
     """
     controls, series = evidence.slow_market(), evidence.unaggregated
     count, periods = controls.shape
-    is_aggregated = series is not None and len(series.rows) > periods
-    return controls[:0] if is_aggregated and count > periods / 20 else controls
+    if series is None or len(series.rows) == periods or count <= periods / 20:
+        return controls
+    components = PrincipalComponents(evidence.centered_resids()).leading(
+        components_tested(most, periods)
+    )
+    autocorrelation = (components[:, 1:] * components[:, :-1]).sum(axis=1).mean()
+    return controls if autocorrelation > _SMOOTH else controls[:0]
+
+
+def _distinct_tests(regressors: FloatArray, alpha: float) -> float:
+    """How many independent tests those on `regressors` (n, T) are worth, by Hunter's (1976) bound.
+
+    A candidate adds little to the chance of a false find if another is nearly the same.
+    """
+    from scipy.sparse.csgraph import minimum_spanning_tree
+
+    unit = regressors * reciprocal(norms(regressors))[:, None]
+    correlations = np.minimum(np.abs(unit @ unit.T), 1 - 1e-9)
+    critical = -special.ndtri(alpha / 2 / len(unit))
+    # The chance that one test does not reject, given that another does.
+    apart = special.erf(critical * np.sqrt((1 - correlations) / (1 + correlations) / 2))
+    return float(1 + minimum_spanning_tree(apart).sum())
 
 
 def _variance_ratios(regressors: FloatArray, outcomes: FloatArray) -> FloatArray:
@@ -176,19 +226,30 @@ def _variance_ratios(regressors: FloatArray, outcomes: FloatArray) -> FloatArray
     return np.maximum(norms(products) ** 2 / if_normal / (1 + _ALLOWANCE / periods), 1)
 
 
-def _by_frequency(series: FloatArray) -> FloatArray:
-    """Cosine coefficients, without the mean's. A stationary series' are nearly uncorrelated."""
+def _by_frequency(series: FloatArray, steps: FloatArray, rows: IntArray) -> FloatArray:
+    """`series` and then `steps`, which are constant in each of the proxies' periods, re-expressed.
+
+    First come the cosine coefficients of the sums over those periods, which in a stationary series
+    are nearly uncorrelated. A few more numbers hold what varies within the periods. Inner products
+    stay as they were.
+    """
     from scipy.fft import dct
 
-    return dct(series, norm="ortho")[:, 1:]
+    sizes, sums = np.bincount(rows), _sums(np.vstack([series, steps]), rows)
+    within = triangular_factor((series - (sums[: len(series)] / sizes)[:, rows]).T).T
+    between = dct(sums / np.sqrt(sizes), norm="ortho")
+    return np.c_[between, np.pad(within, ((0, len(steps)), (0, 0)))]
 
 
-def _spectra(periods: int) -> FloatArray:
-    """(G, periods - 1): first white noise, then with AR(1) parts of many sizes and memories."""
-    cosines = np.cos(np.pi * np.arange(1, periods) / periods)
-    spectra = [np.ones(periods - 1)]
-    for memory in np.geomspace(1, periods, _MEMORIES):
-        rho = np.exp(-1 / memory)
+def _sums(series: FloatArray, rows: IntArray) -> FloatArray:
+    return np.array([np.bincount(rows, each) for each in series])
+
+
+def _spectra(periods: int, length: int, ratios: Sequence[float]) -> FloatArray:
+    """(G, length): white noise, alone and with AR(1) series over the proxies' `periods`."""
+    cosines = np.cos(np.pi * np.arange(periods) / periods)
+    spectra = [np.ones(periods)]
+    for rho in [0, *np.exp(-1 / np.geomspace(1, periods, _MEMORIES))]:
         shape = (1 - rho**2) / (1 + rho**2 - 2 * rho * cosines)
-        spectra += [1 + ratio * shape for ratio in _VARIANCE_RATIOS]
-    return np.array(spectra)
+        spectra += [1 + ratio * shape for ratio in ratios]
+    return np.pad(spectra, ((0, 0), (0, length - periods)), constant_values=1)

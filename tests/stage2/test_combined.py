@@ -36,13 +36,21 @@ def test_the_leading_statistic_compares_two_restricted_likelihoods():
     cosines = np.cos(np.pi * np.arange(1, periods) / periods)
     spectra = [
         1 + ratio * (1 - rho**2) / (1 + rho**2 - 2 * rho * cosines)
-        for rho in np.exp(-1 / np.geomspace(1, periods, 6))
+        for rho in (0, *np.exp(-1 / np.geomspace(1, periods, 6)))
         for ratio in (0, 0.03, 0.1, 0.3, 1, 3, 10, 100, 10_000)
     ]
     without = min(np.sum(y**2 / s) * stats.gmean(s) for s in spectra)
     within = min(sm.WLS(y, x, 1 / s).fit().ssr * stats.gmean(s) for s in spectra)
     assert step.statistic == pytest.approx((without / within - 1) * 34)
-    assert step.critical == pytest.approx(stats.f.isf(0.6 * 0.05 / 30, 1, 34))
+    assert step.critical == pytest.approx(stats.f.isf(0.6 * 0.05 / 30, 1, 34), rel=0.02)
+
+
+def test_near_copies_of_a_candidate_count_as_one_test():
+    rng = np.random.default_rng(0)
+    resids, candidates = part_of_the_factor(rng, 1)
+    copies = pd.DataFrame({k: candidates.p0 + 1e-3 * rng.normal(size=36) for k in range(20)})
+    step = dc.select_proxies(resids, copies, "combined").path.iloc[0]
+    assert step.critical == pytest.approx(stats.f.isf(0.6 * 0.05, 1, 34), rel=0.02)
 
 
 def test_it_finds_a_part_of_the_factor_far_more_often_than_the_joint_test():
@@ -58,6 +66,29 @@ def test_it_finds_a_part_of_the_factor_far_more_often_than_the_joint_test():
 def test_it_rarely_selects_what_is_unrelated(rho):
     def selects(rng):
         return bool(dc.select_proxies(*part_of_the_factor(rng, 0, rho), "combined").selected)
+
+    assert share_of_draws(selects) <= 0.1
+
+
+def test_a_monthly_driver_that_is_not_listed_makes_nothing_else_look_related():
+    weeks = pd.date_range("2020-01-06", periods=156, freq="7D")
+    rows, months = pd.factorize(weeks.to_period("M"))
+
+    def selects(rng):
+        driver, *others = autoregress(rng.normal(size=(31, len(months))), 0.5)
+        data = long(y=3 * driver[rows] + rng.normal(size=(8, 156)), m=rng.normal(size=156))
+        res = fit("y ~ market(m)", data.assign(t=weeks[data.t]), preset="robust")
+        return bool(res.economy_wide(pd.DataFrame(np.transpose(others), months)).selected)
+
+    assert share_of_draws(selects) <= 0.1
+
+
+def test_netting_does_not_make_persistent_residuals_agree_with_noise(crypto):
+    res, months = crypto.update(preset="robust"), pd.period_range("2020-01", "2022-12", freq="M")
+
+    def selects(rng):
+        proxies = pd.DataFrame(autoregress(rng.normal(size=(20, 36)), 0.8).T, months)
+        return bool(res.economy_wide(proxies).selected)
 
     assert share_of_draws(selects) <= 0.1
 
