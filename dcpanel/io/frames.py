@@ -56,9 +56,12 @@ def read_proxies(data: Any, candidates: object, notes: Notes) -> pd.DataFrame:
     if UNUSED_CODES not in frame.attrs:
         return frame
     if any(name.strip() not in frame.columns for name in names):
-        notes.add("The candidates' formula works on FRED-MD's levels, without its codes.")
+        notes.warn(
+            "The candidates' formula works on FRED-MD's levels, without its codes.",
+            "For its changes and growth rates, pass dc.read_table(path, transform=True).",
+        )
         return frame
-    notes.add("FRED-MD's codes were applied, so most candidates are changes or growth rates.")
+    notes.add("FRED-MD's codes were applied to the candidates.")
     return apply_codes(frame, frame.attrs[UNUSED_CODES], notes)
 
 

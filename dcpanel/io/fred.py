@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -9,8 +12,8 @@ from dcpanel.errors import DataError
 from dcpanel.findings import Finding, Notes
 from dcpanel.wording import listing
 
-# Their key in the attrs of a frame that was read without applying them.
-UNUSED_CODES = "transformation codes"
+# The keys in a frame's attrs for the codes that were not applied, and for those that were.
+UNUSED_CODES, APPLIED_CODES = "transformation codes", "applied codes"
 AS_LEVELS = Finding(
     "FRED-MD's transformation codes were not applied, so most of its series trend.",
     "Read it with dc.read_table(path, transform=True), unless you transform them yourself.",
@@ -26,6 +29,14 @@ _CODES = {
     5: ("log", 1),
     6: ("log", 2),
     7: ("growth", 1),
+}
+_MEANINGS = {
+    2: "a change",
+    3: "a second difference",
+    4: "a log",
+    5: "a change in logs",
+    6: "a second difference of logs",
+    7: "a change in the growth rate",
 }
 
 
@@ -57,7 +68,20 @@ def apply_codes(frame: pd.DataFrame, codes: dict[str, int], notes: Notes) -> pd.
         notes.warn(f"{listing(undefined)} cannot be transformed at every date; missing there.")
     if uncoded := [name for name in frame.columns[1:] if name not in codes]:
         notes.warn(f"No transformation code from 1 to 7 for {listing(uncoded)}; left as it is.")
-    return pd.DataFrame(columns)
+    transformed = pd.DataFrame(columns)
+    transformed.attrs[APPLIED_CODES] = codes
+    return transformed
+
+
+def explain_codes(source: pd.DataFrame, proxies: Sequence[str], notes: Notes) -> None:
+    """Say what the codes made of the series in `proxies`, since their names stay the same."""
+    meanings = [
+        f"{name} is {_MEANINGS[code]}"
+        for name, code in source.attrs.get(APPLIED_CODES, {}).items()
+        if code > 1 and any(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", p) for p in proxies)
+    ]
+    if meanings:
+        notes.add(f"By FRED-MD's codes, {listing(meanings, 10)}.")
 
 
 def check_transformed(source: pd.DataFrame, candidates: pd.DataFrame, notes: Notes) -> None:

@@ -18,7 +18,7 @@ from dcpanel.io.codes import split_key, warn_of_gap_codes, with_dates
 from dcpanel.io.columns import Conventions, convert_all, raw_columns, settled_marks
 from dcpanel.io.encodings import as_utf8
 from dcpanel.io.formats import format_of, size_limit, unpacked
-from dcpanel.io.fred import UNUSED_CODES, apply_codes
+from dcpanel.io.fred import APPLIED_CODES, UNUSED_CODES, apply_codes
 from dcpanel.io.structure import Body, Where, find_table
 from dcpanel.io.typed import read_typed
 from dcpanel.validation import check_choice, check_names
@@ -114,8 +114,8 @@ def read_table(
             "FRED-MD's transformation codes were not applied.", "Set transform=True for that."
         )
     frame.attrs = {"notes": [str(note) for note in notes if not note.serious]}
-    if codes and not transform:
-        frame.attrs[UNUSED_CODES] = codes
+    if codes:
+        frame.attrs[APPLIED_CODES if transform else UNUSED_CODES] = codes
     return frame
 
 

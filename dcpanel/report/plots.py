@@ -49,7 +49,7 @@ def plot_exposures(
     If `is_exposed` is given, the other entities' markers are hollow.
     """
     params = pd.concat([values for values, _ in groups.values()])
-    ax = ax or _new_axes(1, 7, 1.5 + 0.15 * min(len(params), _MOST_NAMED))[0]
+    ax = _panels(None if ax is None else [ax], 1, 7, 1.5 + 0.15 * min(len(params), _MOST_NAMED))[0]
     names: list[object] = []
     handles = []
     for k, (members, mean) in enumerate(groups.values()):
@@ -125,7 +125,7 @@ def plot_rolling(
 
 def plot_eigenvalues(spectra: dict[str, tuple[FloatArray, int]], ax: Axes | None) -> Axes:
     """`spectra` holds the leading shares of the variance, and how many were kept as factors."""
-    ax = ax or _new_axes(1, 6.5, 3.6)[0]
+    ax = _panels(None if ax is None else [ax], 1, 6.5, 3.6)[0]
     for k, (name, (shares, count)) in enumerate(spectra.items()):
         if len(shares):
             numbers, look = np.arange(1, len(shares) + 1), _look(k)
@@ -148,7 +148,7 @@ def plot_component(
     ax: Axes | None,
 ) -> Axes:
     """`rsquared` is by the components' numbers, of which this one has `number`."""
-    ax = ax or _new_axes(1, 7.5, 3.4)[0]
+    ax = _panels(None if ax is None else [ax], 1, 7.5, 3.4)[0]
     times, is_long = _time_axis(ax, component.index), len(component) > 150
     source = listing(proxies) or "no proxy"
     if len(source) > _LONGEST_LABEL:
@@ -169,7 +169,7 @@ def plot_component(
 
 
 def plot_path(path: pd.DataFrame, ax: Axes | None) -> Axes:
-    ax = ax or _new_axes(1, 6.5, 1.6 + 0.3 * len(path))[0]
+    ax = _panels(None if ax is None else [ax], 1, 6.5, 1.6 + 0.3 * len(path))[0]
     rows, added = -np.arange(len(path)), (path.action == "added").to_numpy(bool)
     ax.barh(rows, path.statistic.abs(), 0.6, color=np.where(added, _COLORS[0], "#bbbbbb").tolist())
     if path.critical.notna().any():
@@ -181,7 +181,7 @@ def plot_path(path: pd.DataFrame, ax: Axes | None) -> Axes:
 def plot_shapley(shares: pd.DataFrame, exact: bool, ax: Axes | None) -> Axes:
     """`shares` are proxies by components, the leading one first."""
     shares, count = shares.iloc[shares.sum(axis=1).argsort()], shares.shape[1]
-    ax = ax or _new_axes(1, 6.5, 1.6 + 0.15 * len(shares) * (count + 1))[0]
+    ax = _panels(None if ax is None else [ax], 1, 6.5, 1.6 + 0.15 * len(shares) * (count + 1))[0]
     height = 0.6 if count == 1 else 0.8 / count
     for k, (number, column) in enumerate(shares.items()):
         rows = np.arange(len(shares)) + ((count - 1) / 2 - k) * height
@@ -217,6 +217,11 @@ def _panels(
 ) -> list[Axes]:
     if axes is None:
         return _new_axes(count, width, height, most_columns)
+    if not all(hasattr(ax, "figure") for ax in np.ravel(np.array(axes, object))):
+        raise DcpanelError(
+            "That argument is for matplotlib's axes to draw on. Give the others by their names, "
+            "as in plot_component(component=2)."
+        )
     given = list(np.ravel(np.array(axes, dtype=object)))
     if len(given) < count:
         raise DcpanelError(f"This plot has {count} panels, and got {len(given)} axes. Pass more.")

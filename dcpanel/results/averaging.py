@@ -121,7 +121,9 @@ class EntityEstimates(Estimates):
         """Test that the coefficient on `term` is zero in every entity.
 
         A mean can be zero because positive and negative coefficients cancel. This test sums the
-        entities' squared t ratios, so they do not. On "Intercept" it is the joint test of alphas.
+        entities' squared t ratios, so they do not. On Stage 1's "Intercept" it is the joint test
+        of alphas.
+
         Its `pval` comes from a seeded bootstrap, and is at least 0.001. It allows for dependent
         entities, autocorrelated errors, and more entities than periods.
 
@@ -134,6 +136,8 @@ class EntityEstimates(Estimates):
         """
         if not isinstance(term, str):
             raise DcpanelError(f"zero_test takes the name of one term, not {term!r}.")
+        if term not in self._exposures.terms:
+            term = term.strip("`")
         check_names([term], self._exposures.terms, "There is no term")
         test = self._zero_test(term)
         if failed := [check.name for check in self._verdict.biases() if not test.reason]:

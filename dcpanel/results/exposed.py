@@ -26,6 +26,7 @@ class Exposed:
 
     proxy: str
     shares: pd.Series  # of each component's R-squared
+    component_share: float  # of the residuals' variance, for the one that it explains most
     exposures: pd.Series
     is_exposed: pd.Series
     zero_pvalue: float
@@ -42,20 +43,28 @@ class Exposed:
         }
 
     def sentences(self) -> str:
-        explains = f"It explains {self.shares.max():.1%} of that component."
+        explains = (
+            f"It explains {self.shares.max():.1%} of that component, which has "
+            f"{self.component_share:.0%} of the variance."
+        )
         rising = self.exposures.dropna().sort_values()
         if rising.empty or pd.isna(self.zero_pvalue):
             return explains
-        figures = self.figures()
-        count = f"Exposed: {self.is_exposed.sum()} of {counted(len(rising), 'entity')}"
+        size = min(_AT_EACH_END, max(len(rising) // 2, 1))
+        ends = f"Lowest: {self._named(rising[:size])}. Highest: {self._named(rising[::-1][:size])}."
+        between = rising[size:-size]
+        if len(others := between.index[self.is_exposed[between.index]]):
+            ends += f" Also exposed: {listing(others)}."
+        return f"{explains} {self._count()} (zero test: p = {self.zero_pvalue:.3f}). {ends}"
+
+    def _count(self) -> str:
+        figures, entities = self.figures(), counted(self.exposures.count(), "entity")
         signs = [f"{figures[sign]} {sign}ly" for sign in ("negative", "positive") if figures[sign]]
         if signs:
-            count += f", {' and '.join(signs)}"
-        size = min(_AT_EACH_END, max(len(rising) // 2, 1))
-        return (
-            f"{explains} {count} (zero test: p = {self.zero_pvalue:.3f}). "
-            f"Lowest: {self._named(rising[:size])}. Highest: {self._named(rising[::-1][:size])}."
-        )
+            return f"Exposed: {self.is_exposed.sum()} of {entities}, {' and '.join(signs)}"
+        if self.zero_pvalue <= LEVEL:
+            return f"Some of the {entities} are exposed, but none can be singled out"
+        return f"There is no clear sign that any of the {entities} is exposed"
 
     def _named(self, exposures: pd.Series) -> str:
         stars = self.is_exposed.map({True: "*", False: ""})

@@ -16,12 +16,13 @@ from dcpanel.selection.base import Evidence, Fixed, Selector, net_of, unit_serie
 from dcpanel.selection.combined import Combined
 from dcpanel.selection.components import fit_from
 from dcpanel.selection.joint import Joint
-from dcpanel.wording import counted, listing
+from dcpanel.wording import counted, listing, show
 
 TWINS = 0.9  # candidates that correlate so much stand in for each other
 _FEW_PERIODS, _RESAMPLING, _TRENDS = "few periods", "resampling", "trends"
 _SHORT = 20
 _RESAMPLES, _MOST_MISSES = 10, 3
+_ONE_PERIOD = 0.8  # its share of a proxy's variance
 _TRENDING = 0.8  # the share of a proxy's variance that a quadratic trend explains
 
 
@@ -34,17 +35,35 @@ class SelectionChecks:
     explained: FloatArray  # (chosen, T): the component that each explains most
 
     def __iter__(self) -> Iterator[Check]:
-        if isinstance(self.selector, Fixed) or not self._free:
+        yield from self._one_event()
+        yield from self._trends()
+        if not self._free:
             return
         yield from self._few_periods()
-        yield from self._trends()
         yield from self._resampling()
         if not isinstance(self.selector, Joint):  # which would only confirm itself
             yield from self._confirmation()
 
     @property
     def _free(self) -> list[int]:
+        """The chosen proxies that the user did not name."""
+        if isinstance(self.selector, Fixed):
+            return []
         return [k for k in self.chosen if k not in self.evidence.forced]
+
+    @property
+    def _as_given(self) -> FloatArray:
+        return (self.evidence.unaggregated or self.evidence).candidates
+
+    def _one_event(self) -> Iterator[Check]:
+        """No standard error holds for a proxy such as a dummy for one month."""
+        for k in self.chosen:
+            squares, name = unit_series(self._as_given[k]) ** 2, self.candidates.columns[k]
+            if len(squares) >= _SHORT and squares.max() > _ONE_PERIOD:
+                period = show(self.candidates.index[squares.argmax()])
+                fact = f"One period, {period}, has {squares.max():.0%} of the variance of {name}."
+                remedy = "Its exposures describe that event, and their errors are too small."
+                yield Check(_FEW_PERIODS, squares.max() / _ONE_PERIOD, Finding(fact, remedy, name))
 
     def _few_periods(self) -> Iterator[Check]:
         periods = self.candidates.index
@@ -70,9 +89,8 @@ class SelectionChecks:
 
     def _trends(self) -> Iterator[Check]:
         """Any two trends correlate, and no test here allows for that. Their changes need not."""
-        as_given = (self.evidence.unaggregated or self.evidence).candidates
-        time = np.linspace(-1, 1, len(self.candidates))
-        for k in self._free:
+        as_given, time = self._as_given, np.linspace(-1, 1, len(self.candidates))
+        for k in self.chosen:
             trend = fit_from(np.array([time, time**2]), as_given[k])
             if trend.var() < _TRENDING * as_given[k].var():
                 continue

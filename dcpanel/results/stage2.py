@@ -14,6 +14,7 @@ from dcpanel.engine.design import Design
 from dcpanel.engine.instruments import defactor
 from dcpanel.engine.linalg import stack
 from dcpanel.engine.zero_test import TRatios, t_ratios
+from dcpanel.errors import DcpanelError
 from dcpanel.findings import Finding, caution, curable
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.progress import Progress
@@ -27,7 +28,7 @@ from dcpanel.results.exposures import Exposures
 from dcpanel.results.hypothesis import HypothesisTest, zero_test
 from dcpanel.results.selection import Chosen, Selection
 from dcpanel.results.selection_checks import TWINS, SelectionChecks
-from dcpanel.selection.base import Fixed
+from dcpanel.selection.base import Fixed, unit_series
 from dcpanel.storage.kinds import stored
 from dcpanel.wording import listing, show
 
@@ -74,6 +75,8 @@ class EconomyWideResults(EntityEstimates, Selection):
             )
             for proxy, rows in self.near_duplicates(TWINS).groupby("proxy", sort=False)
         ]
+        if forced := self.candidates.columns[list(self._evidence.forced)].tolist():
+            findings = [*findings, Finding(f"Forced in, and not selected: {listing(forced)}.")]
         title, findings = "Economy-wide risk (Stage 2)", [*findings, *twins]
         settings = {
             "Outcome": "residual",
@@ -114,23 +117,34 @@ class EconomyWideResults(EntityEstimates, Selection):
             regressors = stack(proxies, self._evidence.slow_market()[None])
             design = Design.of_least_squares(resids[members], regressors)
             identified = self.entity_params[term].notna().to_numpy()
-            position = regressors.shape[1] if term == INTERCEPT else self.selected.index(term)
+            position = self.selected.index(term)
             self._known_ratios[term] = t_ratios(
                 design, defactor(design, Progress()), position, identified, fuller=False
             )
         return self._known_ratios[term]
 
     def _zero_test(self, term: str) -> HypothesisTest:
+        if term == INTERCEPT:
+            raise DcpanelError(
+                "Stage 1 has taken each entity's mean out of the residuals, so this intercept is "
+                'no alpha. Call zero_test("Intercept") on the results of fit().'
+            )
         return zero_test(self._t_ratios(term), term)
 
-    def _is_exposed(self, term: str) -> pd.Series:
+    def _is_exposed(self, term: str) -> pd.Series | None:
+        return None if term == INTERCEPT else self._clearly_exposed(term)
+
+    def _clearly_exposed(self, term: str) -> pd.Series:
         pvalues = self._t_ratios(term).adjusted_pvalues()
         return pd.Series(pvalues <= LEVEL, self._exposures.attributes.entities)
 
     def _exposed(self, proxy: str) -> Exposed:
         shares, exposures = self._explained.loc[proxy], self.entity_params[proxy]
         pvalue = self._zero_test(proxy).pval
-        return Exposed(proxy, shares, exposures, self._is_exposed(proxy), pvalue)
+        resids = self._evidence.centered_resids()
+        component = unit_series(self._components[shares.argmax()])
+        share = float(np.sum((resids @ component) ** 2) / np.sum(resids**2))
+        return Exposed(proxy, shares, share, exposures, self._clearly_exposed(proxy), pvalue)
 
     def _cautions(self) -> list[Finding]:
         found = super()._cautions()

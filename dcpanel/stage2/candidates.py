@@ -130,6 +130,8 @@ def _usable(
     for name in forced:
         if name not in names or name in reasons:
             cause = reasons.get(name, f"not a candidate. {suggestion(name, names)}")
+            if name in names and (offer := offers(candidates[[name]])):
+                cause += f". {offer}"
             raise DataError(f"{name!r} cannot be forced in: {cause}")
     if not usable:
         remedy = offers(candidates) or "Supply complete series that vary."

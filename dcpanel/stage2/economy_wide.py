@@ -16,7 +16,7 @@ from dcpanel.engine.instruments import defactor
 from dcpanel.errors import DataError, EstimationError
 from dcpanel.findings import Notes
 from dcpanel.io.frames import read_proxies
-from dcpanel.io.fred import check_transformed
+from dcpanel.io.fred import check_transformed, explain_codes
 from dcpanel.panel.problem import INTERCEPT, Problem
 from dcpanel.panel.proxies import align_proxies
 from dcpanel.progress import Progress
@@ -87,6 +87,7 @@ def economy_wide(
     chosen = choose(selector, replace(screened, evidence=evidence), notes)
     if INTERCEPT in chosen.selected:
         raise DataError(f"A proxy is named {INTERCEPT}. Rename it.")
+    explain_codes(proxies, chosen.selected, notes)
     if not chosen.selected:
         _report_no_selection(chosen, notes)
     regressors = chosen.evidence.candidates[None, chosen.choice.chosen]

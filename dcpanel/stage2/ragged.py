@@ -50,11 +50,15 @@ def offers(candidates: pd.DataFrame) -> str:
         usable = complete[span].all(axis=0).sum()
         if usable > kept and _length(span) >= max(periods / 4, FEWEST_PERIODS):
             gains[span.start, span.stop], kept = usable - kept, usable
-    if not gains:
-        return ""
     largest = sorted(gains, key=lambda ends: -gains[ends])[:_MOST_OFFERS]
     rows = [_described(candidates, slice(*ends)) for ends in gains if ends in largest]
-    return f"Fewer rows of the proxies would keep more: {listing(rows)}."
+    # A gap in the middle can cost far fewer periods than starting after it.
+    nearly_whole = complete[:, (~complete).sum(axis=0) <= max(_FEW_PERIODS * periods, 1)]
+    if 0 < (lost := (~nearly_whole.all(axis=1)).sum()) <= periods / 4:
+        without = listing(candidates.index[~nearly_whole.all(axis=1)], 3)
+        sizes = counted(periods - lost, "period"), counted(nearly_whole.shape[1], "candidate")
+        rows.insert(0, f"all but {without} ({', '.join(sizes)})")
+    return f"Fewer rows of the proxies would keep more: {listing(rows)}." if rows else ""
 
 
 def _described(candidates: pd.DataFrame, span: slice) -> str:

@@ -178,6 +178,27 @@ def test_the_industries_on_fred_md_take_one_call(reference):
     assert highest.startswith("Steel")
 
 
+def test_stage_two_has_no_alphas(opposite):
+    with pytest.raises(dc.DcpanelError, match="no alpha.*results of fit"):
+        opposite.zero_test("Intercept")
+
+
+@pytest.mark.parametrize("plot", ["plot_component", "plot_path", "plot_shapley"])
+def test_a_number_is_not_taken_for_axes(opposite, plot):
+    with pytest.raises(dc.DcpanelError, match="by their names"):
+        getattr(opposite, plot)(2)
+
+
+def test_a_named_proxy_is_checked_too():
+    outcomes, proxies = noise(100)
+    res, proxies = fitted(outcomes), proxies.assign(crash=1.0 * (proxies.index == 50))
+    assert "One period, 50, has 99%" in flat(res.economy_wide(proxies, method="fixed"))
+    wide = res.economy_wide(proxies.assign(drift=proxies.index**1.5), forced="drift")
+    assert failures(wide) == ["trends"]
+    assert "Forced in, and not selected: drift" in flat(wide)
+    assert "no clear sign that any of the 20 entities" in flat(wide)
+
+
 def test_rounding_does_not_pass_for_an_intercept():
     outcomes, proxies = noise(50)
     wide = fitted(outcomes).economy_wide(proxies[["p0"]], method="fixed", vcov="mean_group")

@@ -69,10 +69,18 @@ def test_a_costly_trade_is_shown_and_each_offer_holds(res):
 
 
 @ignoring_warnings
+def test_a_gap_in_the_middle_and_a_forced_late_start_get_offers(res):
+    wide = res.economy_wide(with_gaps([50], 3))
+    assert "all but 2004-03 (119 periods, 20 candidates)" in flat(wide.notes)
+    with pytest.raises(dc.DcpanelError, match=r"forced in.*from 2002-07 \(90 periods"):
+        res.economy_wide(with_gaps(slice(30), 1), forced="p0")
+
+
+@ignoring_warnings
 def test_fred_md_by_its_path_is_transformed_and_says_so(res, fred_md):
     wide = res.economy_wide(fred_md)
     assert_allclose(wide.tidy(), res.economy_wide(GROWTH).tidy(), atol=1e-9)
-    assert "FRED-MD's codes were applied" in flat(wide)
+    assert "By FRED-MD's codes, p0 is a change in logs." in flat(wide)
 
 
 @ignoring_warnings
