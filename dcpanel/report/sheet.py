@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from dcpanel.report.cells import Printed
 
@@ -26,9 +27,13 @@ class Sheet:
     label: str | None = None
 
     def is_text(self, column: int) -> bool:
-        return column == 0 or all(row[column].value is None for row in self.rows)
+        return column == 0 or not self._has_numbers[column]
 
-    @property
+    @cached_property
+    def _has_numbers(self) -> list[bool]:
+        return [any(row[k].value is not None for row in self.rows) for k in range(len(self.header))]
+
+    @cached_property
     def is_stacked(self) -> bool:
         """Whether standard errors stand below their estimates."""
         return any(cell.value is not None and "(" in cell.text for r in self.rows for cell in r)
@@ -86,11 +91,13 @@ def blocks(rows: Sequence[Sequence[Printed]]) -> list[list[int]]:
 def with_shared_rows(sheet: Sheet) -> Sheet:
     """Join terms that print alike, unless some column has both."""
     joined: list[list[list[Printed]]] = []
+    by_name: dict[str, list[list[list[Printed]]]] = {}
     for numbers in blocks(sheet.rows):
         block = [list(sheet.rows[k]) for k in numbers]
-        for earlier in joined:
+        namesakes = by_name.setdefault(_name(block), [])
+        for earlier in namesakes:
             pairs = list(zip(earlier, block, strict=False))
-            if _name(earlier) == _name(block) and not any(
+            if not any(
                 a.text and b.text
                 for above, below in pairs
                 for a, b in zip(above[1:], below[1:], strict=True)
@@ -100,6 +107,7 @@ def with_shared_rows(sheet: Sheet) -> Sheet:
                 break
         else:
             joined.append(block)
+            namesakes.append(block)
     return replace(sheet, rows=[row for block in joined for row in block])
 
 

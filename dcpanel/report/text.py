@@ -141,6 +141,8 @@ def _aligned(facts: list[tuple[str, str]], right: bool) -> list[str]:
 
 def _width(text: str) -> int:
     """Columns on a terminal: none for an accent, two for an East Asian character."""
+    if text.isascii():
+        return len(text)
     letters = (c for c in text if not unicodedata.combining(c))
     return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in letters)
 

@@ -104,7 +104,7 @@ def _take_apart(value: Any) -> tuple[Any, ...]:
         case pd.Series():
             return "series", value.index, value.name, value.array
         case pd.MultiIndex():
-            return "levels", *map(value.get_level_values, range(value.nlevels))
+            return "coded levels", list(value.levels), list(value.codes), list(value.names)
         case pd.RangeIndex():
             return "range", value.start, value.stop, value.step, value.name
         case pd.Index():
@@ -186,7 +186,8 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "objects": _objects,
     "frame": _frame,
     "series": _series,
-    "levels": lambda *levels: pd.MultiIndex.from_arrays(levels),
+    "coded levels": lambda levels, codes, names: pd.MultiIndex(levels, codes, names=names),
+    "levels": lambda *levels: pd.MultiIndex.from_arrays(levels),  # as version 1 has them
     "range": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
     "index": lambda column, name: pd.Index(_series(None, name, column), tupleize_cols=False),
     "categories": pd.Categorical.from_codes,
