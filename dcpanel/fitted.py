@@ -16,13 +16,14 @@ from dcpanel.errors import DcpanelError
 from dcpanel.estimators.base import PRESETS, Estimator
 from dcpanel.estimators.checks import with_one_preset
 from dcpanel.estimators.registry import make_estimator
+from dcpanel.estimators.trial import Trial
 from dcpanel.findings import Finding, Notes
 from dcpanel.io.frames import as_frame, snapshot
 from dcpanel.migration import matches_its_formula, upgraded_fit
 from dcpanel.panel.scope import caller_scope, frozen
 from dcpanel.panel.subset import RowsByKey
 from dcpanel.panel.windows import Windows
-from dcpanel.progress import Progress
+from dcpanel.progress import Progress, one_job
 from dcpanel.recipe import Recipe
 from dcpanel.refitting import roll, vary
 from dcpanel.report.page import write_page
@@ -275,7 +276,9 @@ class FitResults(PanelResults):
         if self._method.preset == "paper":
             robust = PRESETS["robust"].items()
             overruled = {n: v for n, v in robust if self._options.get(n, v) != v}
-        checks = with_one_preset(list(self._method.checks(self._solution)), overruled)
+        with one_job():
+            checks = list(self._method.checks(Trial(self._method, self._solution)))
+        checks = with_one_preset(checks, overruled)
         assumed = "instruments" if self._problem.design.sets else "regressors"
         caveat = f"No test can show that the {assumed} are exogenous. That is yours to argue."
         return Verdict.of("Stage 1", checks, caveat)
@@ -285,8 +288,9 @@ def run(
     recipe: Recipe, frame: pd.DataFrame, notes: Notes, earlier: Solution | None = None
 ) -> FitResults:
     """Fit the `recipe`. If it changes an `earlier` fit, say where a name has a new meaning."""
-    panel, rows = recipe.place(frame)
-    solution = recipe.estimate(panel, rows, notes, Progress())
+    with one_job():
+        panel, rows = recipe.place(frame)
+        solution = recipe.estimate(panel, rows, notes, Progress())
     if earlier is not None and earlier.problem.learned.levels:
         notes.extend(other_bases(solution.estimands, earlier.estimands))
     results = FitResults(solution, recipe.estimator, recipe.options, notes)

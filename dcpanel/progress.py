@@ -2,23 +2,40 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
 import sys
 import time
 from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from typing import TypeVar
 
 Item = TypeVar("Item")
 
 
+_PATIENCE = 3.0  # seconds
+_DUE: ContextVar[float | None] = ContextVar("due", default=None)
+
+
+@contextlib.contextmanager
+def one_job(patience: float = _PATIENCE) -> Iterator[None]:
+    """Every `Progress` inside counts from now, so that many short loops show as one long wait."""
+    token = _DUE.set(_DUE.get() or time.monotonic() + patience)
+    try:
+        yield
+    finally:
+        _DUE.reset(token)
+
+
 class Progress:
     """The clock of one job, which may go through several loops."""
 
-    def __init__(self, patience: float = 3.0) -> None:
-        self._due = time.monotonic() + patience
+    def __init__(self, patience: float = _PATIENCE) -> None:
+        self._due = _DUE.get() or time.monotonic() + patience
 
     def over(self, items: Iterable[Item], label: str, total: int | None = None) -> Iterator[Item]:
         """Iterate over `items`. Give `total` to keep a generator lazy."""
-        if sys.stderr is None or not sys.stderr.isatty():
+        if sys.stderr is None or not sys.stderr.isatty() or self._due == math.inf:
             return iter(items)
         from tqdm import tqdm
 

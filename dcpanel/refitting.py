@@ -15,7 +15,7 @@ from dcpanel.errors import DcpanelError, gathering
 from dcpanel.findings import Finding, Notes, caution
 from dcpanel.panel.layout import Panel
 from dcpanel.panel.windows import Windows
-from dcpanel.progress import Progress
+from dcpanel.progress import Progress, one_job
 from dcpanel.recipe import Recipe, check_changes
 from dcpanel.results.refits import Refit
 from dcpanel.results.solution import Solution
@@ -123,8 +123,8 @@ def _attempt(job: _Job | Refit, with_long_run: bool) -> Refit:
         return job
     notes = Notes(quiet=True)
     try:
-        with gathering() as warned:
-            solution = job(notes, Progress(patience=math.inf))
+        with gathering() as warned, one_job(patience=math.inf):  # one bar serves all the refits
+            solution = job(notes, Progress())
     except (DcpanelError, np.linalg.LinAlgError) as error:
         return Refit.failed(error)
     notes.extend(each if isinstance(each, Finding) else caution(str(each)) for each in warned)

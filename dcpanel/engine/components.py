@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import lapack
@@ -16,29 +17,45 @@ from dcpanel.arrays import FloatArray
 
 _SMALL = 12  # up to this size a full decomposition is as quick
 _UNTHREADED = 100
-_MOST_SOLVED = 8  # for more vectors than this, it is as quick at any size
+_MOST_SOLVED = 3  # for more vectors than this, it is as quick at any size
 _TRUSTED = 1e-9  # eigenvalues of cross-products, relative to the first, that keep their digits
 
 
 class PrincipalComponents:
     """Of all the series in (..., T). `shares` are the nonzero eigenvalues over their sum."""
 
-    def __init__(self, series: FloatArray, gram: FloatArray | None = None) -> None:
-        """`gram` (T, T) holds the periods' cross-products, if they are known already."""
-        matrix = self._matrix = series.reshape(-1, series.shape[-1])
-        self._wide = gram is None and matrix.shape[0] < matrix.shape[1]  # take the smaller side
+    def __init__(
+        self,
+        series: FloatArray | Callable[[], FloatArray],
+        gram: FloatArray | None = None,
+        wanted: int = 0,
+    ) -> None:
+        """`gram` (T, T) holds the periods' cross-products, if they are known already.
+
+        The series are then seldom needed, and may be a function that makes them. `wanted` is the
+        number of components that will be asked for, if that is known.
+        """
+        self._series, self._wide = series, False
         if gram is None:
+            matrix = self._matrix
+            self._wide = matrix.shape[0] < matrix.shape[1]  # take the smaller side
             gram = matrix @ matrix.T if self._wide else matrix.T @ matrix
         self._gram = gram
-        self._reduced = _Tridiagonal(self._gram) if _SMALL < len(self._gram) < _UNTHREADED else None
-        values = self._reduced.values if self._reduced else np.linalg.eigvalsh(self._gram)[::-1]
+        self._reduced = _Tridiagonal(gram) if _SMALL < len(gram) < _UNTHREADED else None
+        self._all_vectors: FloatArray | None = None
+        if self._reduced:
+            values = self._reduced.values
+        elif wanted > _MOST_SOLVED:
+            values, self._all_vectors = (part[..., ::-1] for part in np.linalg.eigh(gram))
+        else:
+            values = np.linalg.eigvalsh(gram)[::-1]
         self._eigenvalues = values
         self._singular_vectors: FloatArray | None = None
         if values[:8][-1] > _TRUSTED * values[0]:
             values = values[values > 1e-14 * values[0]]
         else:
             # One series dwarfs the rest, and squaring has drowned the small components.
-            _, singular, vectors = np.linalg.svd(matrix, full_matrices=False)
+            _, singular, vectors = np.linalg.svd(self._matrix, full_matrices=False)
             values = singular[singular > 1e-13 * singular[0]] ** 2
             self._singular_vectors = vectors
         self.shares = values / values.sum()
@@ -54,8 +71,18 @@ class PrincipalComponents:
         vectors = vectors @ self._matrix
         return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
+    @property
+    def _matrix(self) -> FloatArray:
+        series = self._series() if callable(self._series) else self._series
+        return series.reshape(-1, series.shape[-1])
+
     def _eigenvectors(self, count: int) -> FloatArray:
-        if len(self._gram) > _SMALL and 0 < count <= _MOST_SOLVED:
+        if self._all_vectors is not None:
+            return self._all_vectors[:, :count]
+        is_quicker = self._reduced is not None or (
+            len(self._gram) > _SMALL and count <= _MOST_SOLVED
+        )
+        if is_quicker and count > 0:
             gram, values = self._gram, self._eigenvalues[:count]
             with contextlib.suppress(np.linalg.LinAlgError):
                 vectors = (

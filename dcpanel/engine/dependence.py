@@ -5,14 +5,14 @@ Every function takes series (N, T) that are NaN where missing.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from dcpanel.arrays import BoolArray, FloatArray
+from dcpanel.arrays import BoolArray, FloatArray, IntArray
+from dcpanel.engine.blocks import blocks_of
 from dcpanel.engine.factors import FactorRule, extract_factors
 from dcpanel.engine.linalg import cross, least_squares_weights, norms, orthonormalize, reciprocal
 from dcpanel.errors import EstimationError
+from dcpanel.progress import Progress
 
 _PAIR_BLOCK = 500
 _ROUNDING = 1e-12
@@ -32,13 +32,19 @@ def cd_statistic(series: FloatArray) -> float:
     values, observed = _centered(series)
     if len(values) < 2:
         return np.nan
-    if observed.all():
-        unit = values * reciprocal(norms(values))[:, None]
-        # The sum of all correlations is the squared length of the sum of the unit series.
-        total = np.sqrt(unit.shape[1]) * (np.sum(unit.sum(axis=0) ** 2) - len(unit)) / 2
-        pairs = len(unit) * (len(unit) - 1) // 2
-    else:
-        total, pairs = _overlapping_correlations(values, observed.astype(float))
+    # Entities that have the same periods need no work pair by pair, and often nearly all do.
+    first, patterns, counts = _patterns(observed)
+    is_alike = patterns == counts.argmax()
+    alike = values[is_alike][:, observed[first[counts.argmax()]]]
+    unit = alike * reciprocal(norms(alike))[:, None]
+    # The sum of all correlations is the squared length of the sum of the unit series.
+    total = np.sqrt(unit.shape[1]) * (np.sum(unit.sum(axis=0) ** 2) - len(unit)) / 2
+    pairs = len(unit) * (len(unit) - 1) // 2
+    if not is_alike.all():
+        if unit.shape[1] <= 2:
+            total, pairs = 0.0, 0
+        others = _overlapping_correlations(values, observed, ~is_alike)
+        total, pairs = total + others[0], pairs + others[1]
     return float(total / np.sqrt(pairs)) if pairs else np.nan
 
 
@@ -87,14 +93,22 @@ def _full_bias(observed: BoolArray) -> float:
     """How far CD falls if each period's mean is removed: the root of T / 2 in a balanced panel."""
     if observed.all():
         return float(np.sqrt(observed.shape[1] / 2))
-    weights, present = observed.astype(float), observed.sum(axis=0)
+    first, _, counts = _patterns(observed)
+    weights, present = observed[first].astype(float), observed.sum(axis=0)
     pull = weights * reciprocal(np.sqrt(present * (present - 1.0)))
-    total, pairs = 0.0, 0
-    for rows, later in _pair_blocks(len(weights)):
-        common = weights[rows] @ weights[later].T
-        usable = np.triu(common > 2, k=1)
-        total += np.sum((pull[rows] @ weights[later].T)[usable] / np.sqrt(common[usable]))
-        pairs += int(usable.sum())
+    total, pairs = 0.0, 0.0
+    for start in range(0, len(first), _PAIR_BLOCK):
+        rows = slice(start, start + _PAIR_BLOCK)
+        common = weights[rows] @ weights.T
+        # The pairs of entities with each two patterns, of which this counts every one twice.
+        cases = (
+            counts[rows, None]
+            * (counts - np.eye(len(common), len(first), start))
+            * (common > 2)
+            / 2
+        )
+        total += np.sum(cases * (pull[rows] @ weights.T) * reciprocal(np.sqrt(common)))
+        pairs += cases.sum()
     return total / np.sqrt(max(pairs, 1))
 
 
@@ -109,25 +123,48 @@ def _centered(series: FloatArray) -> tuple[FloatArray, BoolArray]:
     return centered[:, periods], observed[:, periods]
 
 
-def _pair_blocks(size: int) -> Iterator[tuple[slice, slice]]:
-    for start in range(0, size, _PAIR_BLOCK):
-        yield slice(start, start + _PAIR_BLOCK), slice(start, None)
+def _patterns(observed: BoolArray) -> tuple[IntArray, IntArray, IntArray]:
+    """The distinct rows of `observed`: an entity with each, each entity's, and their counts."""
+    packed = np.ascontiguousarray(np.packbits(observed, axis=1))
+    keys = packed.view(f"V{packed.shape[1]}")[:, 0]
+    return np.unique(keys, return_index=True, return_inverse=True, return_counts=True)[1:]
 
 
-def _overlapping_correlations(values: FloatArray, weights: FloatArray) -> tuple[float, int]:
-    """The sum of root-T times the correlation over each pair's common periods, and the pairs."""
-    total, pairs, squares = 0.0, 0, values**2
-    for rows, later in _pair_blocks(len(values)):
-        common = weights[rows] @ weights[later].T
-        left, right = values[rows] @ weights[later].T, weights[rows] @ values[later].T
-        share = reciprocal(common)
-        covariance = values[rows] @ values[later].T - left * right * share
-        first, second = squares[rows] @ weights[later].T, weights[rows] @ squares[later].T
-        spreads = first - left**2 * share, second - right**2 * share
-        # An entity that moves may still stand still in the periods that it shares with another.
-        varies = (spreads[0] > _ROUNDING * first) & (spreads[1] > _ROUNDING * second)
-        usable = np.triu((common > 2) & varies, k=1)
-        spread = spreads[0][usable] * spreads[1][usable]
-        total += np.sum(covariance[usable] * np.sqrt(common[usable] / spread))
-        pairs += int(usable.sum())
+def _overlapping_correlations(
+    values: FloatArray, observed: BoolArray, members: BoolArray
+) -> tuple[float, int]:
+    """The sum of root-T times the correlation over a pair's common periods, and the pairs.
+
+    It covers the pairs that have one of the `members` in them.
+    """
+    chosen = np.flatnonzero(members)
+    groups = [(chosen[block.entities], block.periods) for block in blocks_of(observed[members])]
+    order = np.concatenate([*(entities for entities, _ in groups), np.flatnonzero(~members)])
+    series = observed[order].astype(float), values[order], values[order] ** 2
+    total, pairs, start = 0.0, 0, 0
+    for entities, periods in Progress().over(groups, "correlations"):
+        rows = [each[start : start + len(entities), periods] for each in series]
+        for first in range(start, len(order), _PAIR_BLOCK):
+            later = [each[first : first + _PAIR_BLOCK, periods] for each in series]
+            found = _correlations(rows, later, skip=start - first + 1)
+            total, pairs = total + found.sum(), pairs + len(found)
+        start += len(entities)
     return total, pairs
+
+
+def _correlations(rows: list[FloatArray], columns: list[FloatArray], skip: int) -> FloatArray:
+    """Root-T times the correlations, from the diagonal `skip` on, where there are any.
+
+    Each side has its entities' weights, values and squares.
+    """
+    (weights, values, squares), (other_weights, others, other_squares) = rows, columns
+    common = weights @ other_weights.T
+    left, right = values @ other_weights.T, weights @ others.T
+    share = 1 / np.maximum(common, 1)
+    covariance = values @ others.T - left * right * share
+    first, second = squares @ other_weights.T, weights @ other_squares.T
+    spreads = first - left**2 * share, second - right**2 * share
+    # An entity that moves may still stand still in the periods that it shares with another.
+    varies = (spreads[0] > _ROUNDING * first) & (spreads[1] > _ROUNDING * second)
+    usable = np.triu((common > 2) & varies, k=skip)
+    return covariance[usable] * np.sqrt(common[usable] / (spreads[0] * spreads[1])[usable])

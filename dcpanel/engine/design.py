@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from dcpanel.arrays import BoolArray, FloatArray, IntArray
+from dcpanel.engine.blocks import EVERYTHING, Array, Block, blocks_of, by_entity
 from dcpanel.engine.factors import FactorRule
-from dcpanel.engine.linalg import norms
+from dcpanel.engine.linalg import cross, norms
 from dcpanel.errors import DataError
 from dcpanel.storage.kinds import stored
-
-# Entities are worked through in blocks of about this many cells, which fit the cache.
-_BLOCK_CELLS = 32_000
 
 # glibc returns freed memory to the system until it has seen one large block freed. Fetching it
 # again for every temporary array took a fifth of a fit's time.
@@ -46,9 +44,11 @@ class Columns:
     def count(self) -> int:
         return self.values.shape[1]
 
-    def read(self, block: slice = slice(None)) -> FloatArray:
-        values = self.values if len(self.values) == 1 else self.values[block]
-        return values[..., self.periods]
+    def read(self, block: Block = EVERYTHING) -> FloatArray:
+        entities = slice(None) if len(self.values) == 1 else block.entities
+        if isinstance(self.periods, slice):
+            return self.values[..., self.periods][entities, :, block.periods]
+        return self.values[entities][..., self.periods[block.periods]]
 
 
 @dataclass(frozen=True)
@@ -59,8 +59,9 @@ class Centered:
     means: FloatArray  # (n, K)
     scale: FloatArray  # (n, K)
 
-    def __getitem__(self, block: slice) -> Centered:
-        return Centered(self.values[block], self.means[block], self.scale[block])
+    def __getitem__(self, block: Block) -> Centered:
+        entities = block.entities
+        return Centered(self.values[block.series], self.means[entities], self.scale[entities])
 
 
 @stored("instrument values")
@@ -148,16 +149,33 @@ class Design:
         )
         return replace(self, outcome=change(self.outcome), own=change(self.own), sets=sets)
 
-    def blocks(self) -> Iterator[slice]:
-        entities, periods = self.observed.shape
-        size = max(1, _BLOCK_CELLS // periods)
-        return (slice(start, start + size) for start in range(0, entities, size))
+    def blocks(self) -> list[Block]:
+        return self._blocks
 
-    def on_sample(self, series: FloatArray, block: slice) -> FloatArray:
+    @cached_property
+    def _blocks(self) -> list[Block]:
+        return blocks_of(self.observed)
+
+    def by_entity(self, parts: Sequence[Array]) -> Array:
+        """Join one result (n, ...) from each of the `blocks`."""
+        return by_entity(self._blocks, parts)
+
+    def by_cell(self, parts: Sequence[FloatArray]) -> FloatArray:
+        """Join one series (n, its periods) from each of the `blocks` into (N, T)."""
+        joined = np.zeros(self.observed.shape)
+        for block, part in zip(self._blocks, parts, strict=True):
+            joined[block] = part
+        return joined
+
+    def on_sample(self, series: FloatArray, block: Block = EVERYTHING) -> FloatArray:
         """`series` (n or 1, K, T) with zeros outside each entity's rows."""
-        return series if self.gaps is None else series * self.observed[block, None]
+        return series if self.gaps is None else series * self._weights(block)
 
-    def center(self, columns: Columns, block: slice) -> Centered:
+    def _weights(self, block: Block) -> FloatArray:
+        """numpy multiplies by floats much faster than by booleans."""
+        return self.observed[block][:, None].astype(float)
+
+    def center(self, columns: Columns, block: Block) -> Centered:
         """`columns` for a block of entities, less period effects and entity means."""
         is_common = columns is self.market or columns is self.market_lags
         if self.gaps is None and is_common and len(columns.values) == 1:
@@ -167,18 +185,21 @@ class Design:
     @cached_property
     def _common(self) -> list[Centered]:
         """In a balanced panel the market terms and their lags are the same in every block."""
-        return [self._center(each, slice(None)) for each in (self.market, self.market_lags)]
+        return [self._center(each, EVERYTHING) for each in (self.market, self.market_lags)]
 
-    def _center(self, columns: Columns, block: slice) -> Centered:
+    def _center(self, columns: Columns, block: Block) -> Centered:
         raw = columns.read(block)
         level = np.zeros(1)
         if columns.period_effects is not None:
-            raw = raw - columns.period_effects
+            raw = raw - columns.period_effects[:, block.periods]
             level = np.abs(columns.period_effects).max(axis=1)
-        raw = self.on_sample(raw, block)
-        counts = raw.shape[2] if self.gaps is None else self.counts[block, None]
-        means = raw.sum(axis=2) / counts if self.intercept else np.zeros(raw.shape[:2])
-        values = self.on_sample(raw - means[..., None], block)
+        weights = None if self.gaps is None else self._weights(block)
+        counts = raw.shape[2] if weights is None else self.counts[block.entities, None]
+        sums = raw.sum(axis=2) if weights is None else cross(weights, raw)[:, 0]
+        means = sums / counts if self.intercept else np.zeros(sums.shape)
+        values = raw - means[..., None]
+        if weights is not None:
+            values *= weights
         with np.errstate(over="ignore", invalid="ignore"):
             scale = norms(values)
         if not np.isfinite(scale).all():

@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from dcpanel.arrays import FloatArray, IntArray
 from dcpanel.engine.design import Design
-from dcpanel.engine.instruments import Defactoring, InstrumentBasis, Regressions, regressions
+from dcpanel.engine.first_stage import FirstStage, first_stages
+from dcpanel.engine.instruments import Defactoring, InstrumentBasis
 from dcpanel.engine.linalg import (
+    RANK_TOLERANCE,
     cross,
     kept,
     least_squares_weights,
     norms,
-    orthonormalize,
     project_out,
     reciprocal,
     whiten,
 )
+from dcpanel.progress import Progress
 
 
 def slope_dispersion(
@@ -30,7 +32,8 @@ def slope_dispersion(
     regressors; the slopes that are not tested stay free for each entity.
     """
     information, products, spare = [], [], []
-    for block, problems, basis in _blocks(design, defactoring):
+    for stage in first_stages(design, defactoring, Progress()):
+        block, problems, basis = stage.block, stage.problems, stage.basis
         regressors = problems.regressors
         data = np.concatenate([regressors.values[:, tested], problems.outcome.values], axis=1)
         others = np.delete(regressors.values, tested, axis=1)
@@ -62,47 +65,66 @@ def slope_dispersion(
     return float((distances - count).sum() / np.sqrt(variances.sum())), entities
 
 
-def conditional_f(
-    design: Design, defactoring: Defactoring, instrumented: list[int]
-) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Sanderson and Windmeijer's (2016) F for each of `instrumented`, and both its df: (N, k)."""
-    parts = []
-    for block, problems, basis in _blocks(design, defactoring):
-        regressors, instruments = problems.regressors, basis.kept.sum(axis=1)
-        spare = problems.spare_periods(design, block) - instruments
-        columns = []
-        for k in instrumented:
-            others = np.delete(regressors.values, k, axis=1)
-            scale = np.delete(regressors.scale, k, axis=1)
-            rest = _iv_residuals(basis, regressors.values[:, [k]], others, scale)
-            explained = norms(basis.coordinates(rest))[:, 0] ** 2
-            unexplained = norms(project_out(problems.factors, rest))[:, 0] ** 2 - explained
-            excess = instruments - kept(whiten(basis.coordinates(others), scale)).sum(axis=1)
-            with np.errstate(divide="ignore", invalid="ignore"):
-                statistic = (explained / excess) / (np.maximum(unexplained, 0) / spare)
-            columns.append(np.broadcast_arrays(statistic, excess, spare))
-        parts.append(np.array(columns))
-    statistics, numerator, denominator = np.concatenate(parts, axis=2).transpose(1, 2, 0)
-    return statistics, numerator, denominator
+@dataclass(frozen=True)
+class InstrumentTests:
+    """Each entity's tests. An F statistic has `excess` and `spare` degrees of freedom."""
+
+    f_stats: FloatArray  # (N, instrumented terms)
+    excess: IntArray  # the same
+    spare: IntArray  # (N,)
+    score_stats: FloatArray  # (N,)
+    restrictions: IntArray  # (N,)
 
 
-def overidentification(
-    design: Design, defactoring: Defactoring, resids: FloatArray
-) -> tuple[FloatArray, IntArray]:
-    """Wooldridge's (1995) heteroskedasticity-robust score test for each entity, and its df."""
-    statistics, freedom = [], []
-    for block, problems, basis in _blocks(design, defactoring):
-        regressors = problems.regressors
-        used = orthonormalize(basis.coordinates(regressors.values), regressors.scale)
-        # The directions in the instruments' span that estimation did not use.
-        directions = np.eye(basis.kept.shape[1]) * basis.kept[:, None, :]
-        values, vectors = np.linalg.eigh(directions - used.swapaxes(1, 2) @ used)
-        unused = (vectors * (values > 0.5)[:, None, :]).swapaxes(1, 2)
-        errors = project_out(problems.factors, np.nan_to_num(resids[block, None]))
-        moments = orthonormalize(basis.series(unused) * errors)
-        statistics.append((moments.sum(axis=2) ** 2).sum(axis=1))
-        freedom.append((values > 0.5).sum(axis=1))
-    return np.concatenate(statistics), np.concatenate(freedom)
+def instrument_tests(
+    design: Design, defactoring: Defactoring, instrumented: list[int], resids: FloatArray
+) -> InstrumentTests:
+    """Of the instruments' strength for each of `instrumented`, and of their validity."""
+    parts = [
+        (*_conditional_f(stage, instrumented), *_overidentification(stage, resids[stage.block]))
+        for stage in first_stages(design, defactoring, Progress())
+    ]
+    return InstrumentTests(*map(design.by_entity, zip(*parts, strict=True)))
+
+
+def _conditional_f(
+    stage: FirstStage, instrumented: list[int]
+) -> tuple[FloatArray, IntArray, IntArray]:
+    """Sanderson and Windmeijer's (2016) F for each of `instrumented`, and its two df."""
+    size, own = len(stage.fitted), stage.design.own.count
+    explained, unexplained = np.zeros((2, size, len(instrumented)))
+    excess = np.zeros(explained.shape, int)
+    for column, k in enumerate(instrumented):
+        others = np.delete(stage.fitted, k, axis=1)
+        transform = whiten(others, np.delete(stage.scale, k, axis=1))
+        slopes = cross(stage.fitted[:, [k]], transform @ others) @ transform
+        # Regressor k less its IV fit on the others. The market terms have no part outside.
+        mix = np.insert(-slopes, k, 1.0, axis=2)
+        explained[:, column] = norms(mix @ stage.fitted)[:, 0] ** 2
+        unexplained[:, column] = norms(mix[..., :own] @ stage.outside[:, :own])[:, 0] ** 2
+        excess[:, column] = stage.basis.kept.sum(axis=1) - kept(transform).sum(axis=1)
+    spare = stage.residual_freedom
+    # A term that the others' fit leaves nothing of has only rounding in both parts.
+    is_left = explained + unexplained > (RANK_TOLERANCE * stage.scale[:, instrumented]) ** 2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistics = (explained / excess) / (unexplained / spare[:, None])
+    return np.where(is_left, statistics, np.nan), excess, spare
+
+
+def _overidentification(stage: FirstStage, resids: FloatArray) -> tuple[FloatArray, IntArray]:
+    """Wooldridge's (1995) heteroskedasticity-robust score test, and its df."""
+    basis, used = stage.basis, stage.whitening @ stage.fitted
+    # The directions in the instruments' span that estimation did not use.
+    directions = np.eye(basis.kept.shape[1]) * basis.kept[:, None, :]
+    values, vectors = np.linalg.eigh(directions - used.swapaxes(1, 2) @ used)
+    is_unused = values > 0.5
+    # Without the directions that no entity has, `whiten` need not search for redundant ones.
+    unused = (vectors * is_unused[:, None, :]).swapaxes(1, 2)[:, is_unused.any(axis=0)]
+    errors = project_out(stage.problems.factors, np.nan_to_num(resids[:, None]))
+    moments = basis.series(unused) * errors
+    sums = whiten(moments) @ moments.sum(axis=2, keepdims=True)
+    is_testable = is_unused.any(axis=1) & np.isfinite(resids).all(axis=1)
+    return np.where(is_testable, (sums**2).sum(axis=(1, 2)), np.nan), is_unused.sum(axis=1)
 
 
 def largest_roots(coefficients: FloatArray, cov: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -123,14 +145,6 @@ def largest_roots(coefficients: FloatArray, cov: FloatArray) -> tuple[FloatArray
         gradient = np.abs(root) * (terms / slope).real
     modulus = np.where(np.isfinite(coefficients).all(axis=1), np.abs(root[:, 0]), np.nan)
     return modulus, np.sqrt(np.einsum("nj,njk,nk->n", gradient, cov, gradient))
-
-
-def _blocks(
-    design: Design, defactoring: Defactoring
-) -> Iterator[tuple[slice, Regressions, InstrumentBasis]]:
-    for block in design.blocks():
-        problems = regressions(design, defactoring, block)
-        yield block, problems, InstrumentBasis(problems)
 
 
 def _iv_residuals(

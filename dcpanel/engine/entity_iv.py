@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
 from dcpanel.arrays import BoolArray, FloatArray
+from dcpanel.engine.blocks import on_all_periods
 from dcpanel.engine.design import Design
+from dcpanel.engine.first_stage import FirstStage, Weights, first_stages
 from dcpanel.engine.fuller import fuller_weights
-from dcpanel.engine.instruments import Defactoring, InstrumentBasis, Regressions, regressions
+from dcpanel.engine.instruments import Defactoring, Regressions
 from dcpanel.engine.linalg import (
     cross,
     least_squares_weights,
     norms,
     project_out,
     reciprocal,
-    stack,
 )
 from dcpanel.engine.two_way import low_frequencies
 from dcpanel.progress import Progress
@@ -49,62 +52,61 @@ class EntityFits:
         return self.identified * reciprocal(self.identified.sum(axis=0))
 
 
+@dataclass(frozen=True)
+class Variant:
+    """One way to estimate on a design."""
+
+    two_way: bool = False
+    fuller: bool = False
+    jackknife: FloatArray | None = None  # (N,): how much of the half-panel correction each gets
+    own_errors: bool = True  # without them `cov` is NaN, which saves a third of the time
+
+
 def fit_entities(
-    design: Design,
-    defactoring: Defactoring,
-    progress: Progress,
-    *,
-    two_way: bool = False,
-    fuller: bool = False,
-    jackknife: FloatArray | None = None,
+    design: Design, defactoring: Defactoring, progress: Progress, **variant: Any
 ) -> EntityFits:
     """Each entity's 2SLS or Fuller coefficients, and their heteroskedasticity-robust covariance.
 
-    `jackknife` (N,) is how much of the half-panel correction each entity gets.
+    The keywords are the fields of `Variant`.
     """
-    parts = [
-        _fit_block(design, defactoring, block, two_way, fuller, jackknife)
-        for block in progress.over(design.blocks(), "entities")
+    return fit_variants(design, defactoring, progress, [Variant(**variant)])[0]
+
+
+def fit_variants(
+    design: Design, defactoring: Defactoring, progress: Progress, variants: Sequence[Variant]
+) -> list[EntityFits]:
+    """Several fits in one pass, which builds each entity's instruments once."""
+    by_block = [
+        [_fit_block(stage, variant) for variant in variants]
+        for stage in first_stages(design, defactoring, progress)
     ]
-    if len(parts) == 1:
-        return parts[0]
     names = [field.name for field in fields(EntityFits)]
-    return EntityFits(*(np.concatenate([getattr(p, name) for p in parts]) for name in names))
+    return [
+        EntityFits(**{n: design.by_entity([getattr(part, n) for part in parts]) for n in names})
+        for parts in zip(*by_block, strict=True)
+    ]
 
 
-def _fit_block(
-    design: Design,
-    defactoring: Defactoring,
-    block: slice,
-    two_way: bool,
-    fuller: bool,
-    jackknife: FloatArray | None,
-) -> EntityFits:
-    problems = regressions(design, defactoring, block)
-    own, market = problems.own, problems.market
-    means, scale = stack(own.means, market.means), stack(own.scale, market.scale)
-    basis = InstrumentBasis(problems)
-    fitted = stack(basis.coordinates(own.values), basis.market_coordinates())
-    weights = least_squares_weights(fitted, scale)
-    # Period t adds its weight times its error to the estimation error.
-    if fuller:
-        spare = problems.spare_periods(design, block)
-        period_weights = fuller_weights(problems, basis, fitted, spare)[0]
-    else:
-        period_weights = basis.series(weights)
-    params = cross(period_weights, problems.outcome.values)[..., 0]
-    identified, pinned_down = _identification(problems, weights, fitted, means, scale)
+def _fit_block(stage: FirstStage, variant: Variant) -> EntityFits:
+    design, block, problems, basis = stage.design, stage.block, stage.problems, stage.basis
+    means, scale, fitted, two_stage = stage.means, stage.scale, stage.fitted, stage.two_stage.inside
+    weights = fuller_weights(stage) if variant.fuller else stage.two_stage
+    params = stage.slopes(weights)
+    identified, pinned_down = _identification(problems, two_stage, fitted, means, scale)
     uncorrected = np.zeros(params.shape, np.bool_)
-    if jackknife is not None:
-        correction, uncorrected = _half_panel_correction(design, defactoring, block, params)
-        params += jackknife[block, None] * correction
+    if variant.jackknife is not None:
+        correction, uncorrected = _half_panel_correction(stage, params)
+        params += variant.jackknife[block.entities, None] * correction
         # A term that is constant in one half, such as a break, follows the corrected others.
         if uncorrected.any():
             to_rest = least_squares_weights(fitted * uncorrected[..., None], scale)
             params += cross(to_rest, basis.coordinates(problems.residuals(params)))[..., 0]
     resids = problems.residuals(params)
     resids[~pinned_down] = np.nan
-    omitted = ~weights.any(axis=2)
+    cov, scores = _errors(stage, weights, resids, variant)
+    resids = on_all_periods(resids[:, 0], block, design.observed.shape[1])
+    resids[~pinned_down] = np.nan
+    omitted = ~two_stage.any(axis=2)
     if design.own.period_effects is not None:
         # Taking out period effects sets in motion a regressor that an entity never moves. Its
         # coefficient there is the other entities'. It stays in as a control, and is not reported.
@@ -119,35 +121,12 @@ def _fit_block(
     if design.intercept:
         intercepts = problems.outcome.means - (means * params).sum(axis=1, keepdims=True)
         params = np.hstack([params, intercepts])
-
-    def contributions(errors: FloatArray, in_market: FloatArray | None = None) -> FloatArray:
-        parts = np.empty((*params.shape, errors.shape[2]))
-        moves = np.multiply(period_weights, errors, out=parts[:, : means.shape[1]])
-        if in_market is not None:
-            moves[:, design.own.count :] += in_market
-        if design.intercept:
-            parts[:, -1:] = resids / design.counts[block, None, None] - means[:, None] @ moves
-        return parts
-
-    net = project_out(problems.factors, resids)
-    robust = contributions(net)
-    # The factors are extracted net of the market terms, so their chance correlation with
-    # those terms stays in the estimation error. The two-way scores must keep it too.
-    if not two_way:
-        scores = robust[..., :0].copy()
-    elif design.averages is None:
-        scores = low_frequencies(contributions(resids))
-    else:
-        # CCE's averages reach the estimates in no other way. They often trend, and would then
-        # swamp the scores of the own slopes with movements that cancel in the sum.
-        to_market = least_squares_weights(market.values, market.scale)
-        scores = low_frequencies(contributions(net, to_market * (resids - net)))
     return EntityFits(
         params=params,
         identified=identified[:, : params.shape[1]],
         omitted=np.hstack([omitted, np.zeros((len(params), int(design.intercept)), np.bool_)]),
-        cov=cross(robust, robust),
-        resids=resids[:, 0],
+        cov=cov,
+        resids=resids,
         means=means,
         scale=scale,
         instruments_kept=np.broadcast_to(basis.kept, (len(params), basis.kept.shape[1])) != 0,
@@ -156,15 +135,54 @@ def _fit_block(
     )
 
 
-def _half_panel_correction(
-    design: Design, defactoring: Defactoring, block: slice, params: FloatArray
-) -> tuple[FloatArray, BoolArray]:
+def _errors(
+    stage: FirstStage, weights: Weights, resids: FloatArray, variant: Variant
+) -> tuple[FloatArray, FloatArray]:
+    """Each entity's own covariance (n, K, K), and its two-way scores (n, K, B)."""
+    design, block, market = stage.design, stage.block, stage.problems.market
+    size, slopes = stage.means.shape
+    count = slopes + design.intercept
+    cov, scores = np.full((size, count, count), np.nan), np.zeros((size, count, 0))
+    if not (variant.own_errors or variant.two_way):
+        return cov, scores
+    period_weights = stage.by_period(weights)
+
+    def contributions(errors: FloatArray, in_market: FloatArray | None = None) -> FloatArray:
+        parts = np.empty((size, count, errors.shape[2]))
+        moves = np.multiply(period_weights, errors, out=parts[:, :slopes])
+        if in_market is not None:
+            moves[:, design.own.count :] += in_market
+        if design.intercept:
+            periods = design.counts[block.entities, None, None]
+            parts[:, -1:] = resids / periods - stage.means[:, None] @ moves
+        return parts
+
+    net = project_out(stage.problems.factors, resids)
+    if variant.own_errors:
+        robust = contributions(net)
+        cov = cross(robust, robust)
+    if not variant.two_way:
+        return cov, scores
+    # The factors are extracted net of the market terms, so their chance correlation with
+    # those terms stays in the estimation error. The two-way scores must keep it too.
+    if design.averages is None:
+        shared = contributions(resids)
+    else:
+        # CCE's averages reach the estimates in no other way. They often trend, and would then
+        # swamp the scores of the own slopes with movements that cancel in the sum.
+        to_market = least_squares_weights(market.values, market.scale)
+        shared = contributions(net, to_market * (resids - net))
+    return cov, low_frequencies(shared, block, design.observed.shape[1])
+
+
+def _half_panel_correction(stage: FirstStage, params: FloatArray) -> tuple[FloatArray, BoolArray]:
     """What to add to the slopes, and which of them one half does not identify.
 
     A bias of b / T is twice as large in each half (Dhaene and Jochmans 2015).
     """
     first, second = (
-        _fit_block(half, defactoring, block, False, False, None) for half in design.halves
+        _fit_block(FirstStage(half, stage.defactoring, stage.block), Variant(own_errors=False))
+        for half in stage.design.halves
     )
     slopes = slice(params.shape[1])
     in_both = (first.identified & second.identified)[:, slopes]

@@ -1,4 +1,4 @@
-"""Latent factors by principal components: how many, and what to do about missing cells."""
+"""Latent factors by principal components, and how many there are."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine.components import PrincipalComponents
+from dcpanel.engine.gaps import FilledSeries
 from dcpanel.engine.linalg import RANK_TOLERANCE, cross, norms, reciprocal
 from dcpanel.errors import EstimationError
 from dcpanel.storage.kinds import stored
@@ -16,10 +17,7 @@ from dcpanel.wording import counted
 
 AS_MANY_AS_FIT = "most"
 _DEFAULT_MAX_FACTORS = 4
-_EM_ITERATIONS = 1000
-_EM_TOLERANCE = 1e-8
-_EM_DAMPING = 0.05
-_SPARE_FACTOR_STEPS = 10
+CHECKED_BEYOND = 2  # a check refits with so many more factors
 
 
 @stored("factor rule")
@@ -42,6 +40,15 @@ class FactorRule:
     @property
     def least(self) -> int:
         return self.min_factors if self.factors is None else self.factors
+
+    @property
+    def is_greedy(self) -> bool:
+        return self.criterion == AS_MANY_AS_FIT
+
+    @property
+    def wanted(self) -> int:
+        """How many components to compute, as far as that is known before the eigenvalues are."""
+        return self.most + CHECKED_BEYOND if self.is_greedy else self.least
 
     def greedy(self, room: int) -> FactorRule:
         """Take as many factors as the rule allows and the data have, but at most `room`."""
@@ -72,6 +79,10 @@ class Factors:
     loadings: FloatArray  # (N, K, R)
     shares: FloatArray  # leading eigenvalues over the sum of all
     converged: bool = True
+    # What a refit with more factors starts from, after a greedy rule. With gaps, these are the
+    # components of the series as EM filled them with the first `settled`.
+    leading: FloatArray | None = None
+    settled: int = 0
 
     @classmethod
     def none(cls, periods: int) -> Factors:
@@ -81,37 +92,78 @@ class Factors:
     def count(self) -> int:
         return len(self.vectors)
 
+    def can_extend_to(self, count: int) -> bool:
+        return self.leading is not None and count <= min(len(self.leading), len(self.shares) - 1)
+
 
 def extract_factors(
-    series: FloatArray, observed: BoolArray | None, rule: FactorRule, gram: FloatArray | None = None
+    series: FloatArray,
+    observed: BoolArray | None,
+    rule: FactorRule,
+    gram: FloatArray | None = None,
+    fewer: Factors | None = None,
 ) -> Factors:
-    """Factors of `series` (N, K, T). `observed` (N, T) is None if no cell is missing."""
+    """Factors of `series` (N, K, T). `observed` (N, T) is None if no cell is missing.
+
+    `fewer` are factors of these very series by the same rule with a lower limit, if there are any.
+    """
     if rule.most == 0:
         return Factors.none(series.shape[2])
-    components = PrincipalComponents(series, gram)
-    count = _choose_count(components.shares, rule, series.shape)
-    converged, completed, greedy = True, series, rule.criterion == AS_MANY_AS_FIT
-    if observed is not None and count > 0:
+    if fewer is not None and not fewer.can_extend_to(rule.most):
+        fewer = None
+    if observed is not None:
+        return _with_gaps(series, observed, rule, fewer)
+    if fewer is not None:
+        leading, shares, count = fewer.leading, fewer.shares, rule.most
+    else:
+        components = PrincipalComponents(series, gram, rule.wanted)
+        count = _choose_count(components.shares, rule, series.shape)
+        leading, shares = components.leading(max(count, rule.wanted)), components.shares
+    assert leading is not None
+    found = _signed(leading[:count], cross(series, leading[None, :count]), shares, rule)
+    return replace(found, leading=leading) if rule.is_greedy else found
+
+
+def _with_gaps(
+    series: FloatArray, observed: BoolArray, rule: FactorRule, fewer: Factors | None
+) -> Factors:
+    filled = FilledSeries(series, observed)
+    if fewer is not None and fewer.leading is not None:
+        count, settled, leading = rule.most, fewer.settled, fewer.leading
+        converged, components = filled.settle(leading[:settled]), None
+    else:
+        components = filled.components()
+        count = _choose_count(components.shares, rule, series.shape)
+        settled, converged, tried = max(rule.least, 1) if count else 0, True, set()
+        counting = FactorRule(min_factors=settled) if rule.is_greedy else rule
         # Zeros in the gaps show up as extra factors. So start low, and settle on a count
         # that the criterion repeats on the matrix which that count completes.
-        wanted, count, tried = count, max(rule.least, 1), set()
-        counting = FactorRule(min_factors=count) if greedy else rule
-        while count not in tried and count > 0:
-            tried.add(count)
-            completed, converged = _low_rank_fit(series, observed, components.leading(count))
-            np.copyto(completed, series, where=observed[:, None])
-            components = PrincipalComponents(completed)
+        while settled not in tried and settled > 0:
+            tried.add(settled)
+            converged = filled.settle(components.leading(settled))
+            components = filled.components(rule.wanted)
             choice = _choose_count(components.shares, counting, series.shape)
-            count = count if choice in tried else choice
-        if greedy and wanted > count:
-            _refill(completed, observed, components.leading(wanted))
-            components = PrincipalComponents(completed)
-        count = wanted if greedy else count
-    vectors, shares = components.leading(count), components.shares[: max(rule.most + 2, 8)]
-    loadings = cross(completed, vectors[None])
-    # The sign is arbitrary; tie it to the data so that it does not depend on LAPACK.
+            settled = settled if choice in tried else choice
+        count = count if rule.is_greedy else settled
+        leading = components.leading(max(count, settled, rule.wanted))
+    vectors = leading[:count]
+    if count > settled:
+        filled.refill(vectors)
+    if count > settled or components is None:
+        components = filled.components(count)
+        vectors = components.leading(count)
+    found = _signed(vectors, filled.loadings_on(vectors), components.shares, rule)
+    return replace(
+        found, converged=converged, leading=leading if rule.is_greedy else None, settled=settled
+    )
+
+
+def _signed(
+    vectors: FloatArray, loadings: FloatArray, shares: FloatArray, rule: FactorRule
+) -> Factors:
+    """The sign is arbitrary; tie it to the data so that it does not depend on LAPACK."""
     signs = np.where(loadings.sum(axis=(0, 1)) < 0, -1.0, 1.0)
-    return Factors(vectors * signs[:, None], loadings * signs, shares, converged)
+    return Factors(vectors * signs[:, None], loadings * signs, shares[: max(rule.most + 2, 8)])
 
 
 def standardized(
@@ -135,8 +187,7 @@ def _choose_count(shares: FloatArray, rule: FactorRule, shape: tuple[int, ...]) 
     """Ahn and Horenstein's (2013) eigenvalue ratio or growth ratio."""
     growth = rule.criterion == "growth_ratio"
     room = len(shares) - (2 if growth and rule.factors is None else 1)
-    greedy = rule.criterion == AS_MANY_AS_FIT
-    asked = rule.least if rule.max_factors is None or greedy else rule.most
+    asked = rule.least if rule.max_factors is None or rule.is_greedy else rule.most
     if room < asked:
         raise EstimationError(
             f"{counted(asked, 'factor')} cannot be told apart in {shape[0] * shape[1]} series "
@@ -146,7 +197,7 @@ def _choose_count(shares: FloatArray, rule: FactorRule, shape: tuple[int, ...]) 
         )
     if rule.factors is not None or room <= 0:
         return rule.least
-    if greedy:
+    if rule.is_greedy:
         return min(rule.most, room)
     # Their mock eigenvalue in front lets the same ratio choose no factor at all.
     values = np.append(1 / np.log(max(min(shape[0] * shape[1], shape[2]), 2)), shares)
@@ -155,50 +206,3 @@ def _choose_count(shares: FloatArray, rule: FactorRule, shape: tuple[int, ...]) 
         values = np.log1p(values / left_over)
     ratios = values[:-1] / values[1:]
     return rule.least + int(np.argmax(ratios[rule.least : min(rule.most, room) + 1]))
-
-
-def _refill(completed: FloatArray, observed: BoolArray, factors: FloatArray) -> None:
-    """A few steps of EM, in place, with more `factors` than the criterion found.
-
-    A real factor settles within these. One that is only noise never would: it goes on to fit
-    the gaps of a single series.
-    """
-    gaps = ~observed[:, None]
-    matrix = completed.reshape(-1, completed.shape[2])
-    for _ in range(_SPARE_FACTOR_STEPS):
-        loadings = matrix @ factors.T
-        np.copyto(completed, (loadings @ factors).reshape(completed.shape), where=gaps)
-        factors = np.linalg.qr(matrix.T @ loadings)[0].T
-
-
-def _low_rank_fit(
-    series: FloatArray, observed: BoolArray, start: FloatArray
-) -> tuple[FloatArray, bool]:
-    """The fit (N, K, T) at which EM settles, and whether it did.
-
-    Refilling the gaps and re-extracting stops moving where the squared error over the
-    observed cells is stationary. Alternating between loadings and factors reaches that
-    point in far fewer steps. The damping keeps a period's factor from running away when
-    the series that load on it are missing there.
-    """
-    entities, variables, periods = series.shape
-    matrix, weights, rank = series.reshape(-1, periods), observed.astype(float), len(start)
-    ridge = 1e-12 * np.eye(rank)
-    factors, step = start.T, np.inf
-    for _ in range(_EM_ITERATIONS):
-        products = (factors[:, :, None] * factors[:, None, :]).reshape(periods, -1)
-        seen = (weights @ products).reshape(entities, rank, rank)
-        loadings = (matrix @ factors).reshape(entities, variables, rank)
-        loadings = loadings @ np.linalg.inv(seen + ridge)
-        if step < _EM_TOLERANCE:
-            break
-        products = (loadings.swapaxes(1, 2) @ loadings).reshape(entities, -1)
-        seen = (weights.T @ products).reshape(periods, rank, rank)
-        gradient = (matrix.T @ loadings.reshape(-1, rank))[..., None] - seen @ factors[..., None]
-        damping = _EM_DAMPING * products.sum(axis=0).reshape(rank, rank)
-        change = np.linalg.solve(seen + damping, gradient)[..., 0]
-        step = float(np.linalg.norm(change))
-        fitted_with, factors = factors, np.linalg.qr(factors + change)[0]
-    else:
-        factors = fitted_with
-    return loadings @ factors.T, step < _EM_TOLERANCE

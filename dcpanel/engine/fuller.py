@@ -4,42 +4,31 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcpanel.arrays import FloatArray, IntArray
-from dcpanel.engine.instruments import InstrumentBasis, Regressions
+from dcpanel.arrays import FloatArray
+from dcpanel.engine.first_stage import FirstStage, Weights
 from dcpanel.engine.linalg import cross, kept, orthonormalize, project_out, stack, whiten
 
 
-def fuller_weights(
-    problems: Regressions,
-    basis: InstrumentBasis,
-    fitted: FloatArray,
-    spare: IntArray,
-) -> tuple[FloatArray, FloatArray]:
-    """The (n, K, T) that turns the outcome into the slopes, and each entity's k.
+def fuller_weights(stage: FirstStage) -> Weights:
+    """With V the first-stage residuals, the slopes are (H'C)^-1 H'r for H = fit - (k - 1) V.
 
-    `fitted` (n, K, L) are the regressors' coordinates in `basis`, and `spare` the periods left
-    after the intercept and factors. With V the first-stage residuals, the slopes are
-    (H'C)^-1 H'r for H = fit - (k - 1) V. Market terms have no V, which keeps the algebra small.
+    Market terms have no V, which keeps the algebra small.
     """
-    own, count = problems.own, problems.own.values.shape[1]
-    inside = stack(fitted[:, :count], basis.coordinates(problems.outcome.values))
-    outside = project_out(problems.factors, stack(own.values, problems.outcome.values))
-    outside -= basis.series(inside)
-    squares = cross(outside[:, :count], outside[:, :count])
-
-    market = orthonormalize(fitted[:, count:], problems.market.scale)
-    scale = stack(own.scale, problems.outcome.scale)
-    share = _least_explained(project_out(market, inside), outside, scale)
-    excess = share / (1 - share) - 1 / (spare - basis.kept.sum(axis=1))  # k - 1
-
+    transform, squares = stage.whitening, stage.outside_products[:, :-1, :-1]
+    of_own = transform[:, :, : squares.shape[1]]
     # In terms of regressors whose fit is orthonormal, H'C is I - (k - 1) V'V.
-    transform = whiten(fitted, stack(own.scale, problems.market.scale))
-    pull = transform[:, :, :count] * excess[:, None, None]
-    moments = np.eye(fitted.shape[1]) - cross(pull @ squares, transform[:, :, :count])
+    pull = of_own * k_less_one(stage)[:, None, None]
+    moments = np.eye(transform.shape[1]) - cross(pull @ squares, of_own)
     solver = transform.swapaxes(1, 2) @ np.linalg.inv(moments)
-    weights = basis.series(solver @ (transform @ fitted))
-    weights -= (solver @ pull) @ outside[:, :count]
-    return weights, 1 + excess
+    return Weights(solver @ (transform @ stage.fitted), -solver @ pull)
+
+
+def k_less_one(stage: FirstStage) -> FloatArray:
+    problems = stage.problems
+    market = orthonormalize(stage.market, problems.market.scale)
+    scale = stack(problems.own.scale, problems.outcome.scale)
+    share = _least_explained(project_out(market, stage.inside), stage.outside, scale)
+    return share / (1 - share) - 1 / stage.residual_freedom
 
 
 def _least_explained(inside: FloatArray, outside: FloatArray, scale: FloatArray) -> FloatArray:

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from dcpanel.arrays import FloatArray, IntArray
+from dcpanel.engine.blocks import EVERYTHING, Block
 from dcpanel.engine.design import Centered, Columns, Design, InstrumentArrays
 from dcpanel.engine.factors import FactorRule, Factors, extract_factors, standardized
 from dcpanel.engine.linalg import combine, cross, kept, orthonormalize, project_out, stack, whiten
@@ -29,6 +30,11 @@ class Defactoring:
 
     def light(self) -> Defactoring:
         return replace(self, partialled=[])
+
+    def with_partialled(self, design: Design, progress: Progress) -> Defactoring:
+        """The reverse of `light`, for several passes over the entities."""
+        sets = (_partial_all(design, each.lags, progress) for each in design.sets)
+        return replace(self, partialled=[lag for lags in sets for lag in lags])
 
     @property
     def most(self) -> int:
@@ -59,9 +65,9 @@ class Regressions:
     def instruments(self) -> Centered:
         return join(self.common_instruments, self.own_instruments)
 
-    def spare_periods(self, design: Design, block: slice) -> IntArray:
+    def spare_periods(self, design: Design, block: Block) -> IntArray:
         """Each entity's periods, less its intercept and factors."""
-        return design.counts[block] - design.intercept - self.factors.any(axis=2).sum(axis=1)
+        return design.counts[block.entities] - design.intercept - self.factors.any(axis=2).sum(1)
 
     def residuals(self, slopes: FloatArray) -> FloatArray:
         """Residuals (n, 1, T) at `slopes` (n, K), with the factors left in."""
@@ -95,9 +101,7 @@ class InstrumentBasis:
     def market_coordinates(self) -> FloatArray:
         """The market terms instrument themselves, so the own part has none of them."""
         common = cross(self._market, self._common)
-        return stack(
-            common, np.zeros((len(self._rest), common.shape[1], self._rest.shape[1])), axis=2
-        )
+        return stack(common, np.zeros((1, common.shape[1], self._rest.shape[1])), axis=2)
 
     def series(self, coordinates: FloatArray) -> FloatArray:
         """The series (n, K, T) that have these coordinates."""
@@ -115,29 +119,37 @@ def join(*parts: Centered) -> Centered:
     )
 
 
-def defactor(design: Design, progress: Progress) -> Defactoring:
-    """Extract every factor that the instruments are to be cleaned of."""
+def defactor(design: Design, progress: Progress, earlier: Defactoring | None = None) -> Defactoring:
+    """Extract every factor that the instruments are to be cleaned of.
+
+    `earlier` is that of the same series under other rules. Its work is not done again.
+    """
     by_set: list[tuple[Factors, ...]] = []
     partialled: list[Centered] = []
-    doubled: list[tuple[FloatArray, FactorRule, Factors]] = []
-    for each in design.sets:
-        lags = _partial_all(design, each.lags)
-        sources = _partial_all(design, each.sources) if each.sources else lags
-        factors, at_lag_zero = _factors_of_set(design, each, sources, progress)
+    doubled: list[tuple[InstrumentArrays, Centered, Factors]] = []
+    for k, each in enumerate(design.sets):
+        if earlier is not None and earlier.partialled:
+            lags = earlier.partialled[len(partialled) :][: len(each.lags)]
+        else:
+            lags = _partial_all(design, each.lags, progress)
+        sources = _partial_all(design, each.sources, progress) if each.sources else lags
+        fewer = earlier.by_set[k] if earlier is not None and earlier.by_set else None
+        factors, at_lag_zero = _factors_of_set(design, each, sources, fewer, progress)
         by_set.append(factors)
         partialled.extend(lags)
         if each.double_defactor and at_lag_zero.count:
-            doubled.append((_prepared(design, each, sources[0]), each.rule, at_lag_zero))
+            doubled.append((each, sources[0], at_lag_zero))
 
     if len(doubled) > 1:
-        matrices, rules, _ = zip(*doubled, strict=True)
-        second = extract_factors(stack(*matrices), design.gaps, FactorRule.joint(rules))
+        series = stack(*(_prepared(design, each, source) for each, source, _ in doubled))
+        rule = FactorRule.joint([each.rule for each, _, _ in doubled])
+        second = extract_factors(series, design.gaps, rule)
     else:
         second = doubled[0][2] if doubled else Factors.none(design.observed.shape[1])
     return Defactoring(tuple(by_set), second, partialled)
 
 
-def regressions(design: Design, defactoring: Defactoring, block: slice) -> Regressions:
+def regressions(design: Design, defactoring: Defactoring, block: Block) -> Regressions:
     """Everything that 2SLS needs for one block of entities."""
     own, market = design.center(design.own, block), design.center(design.market, block)
     if design.averages is None:
@@ -170,25 +182,29 @@ def regressions(design: Design, defactoring: Defactoring, block: slice) -> Regre
     )
 
 
-def factor_basis(design: Design, factors: Factors, block: slice) -> FloatArray:
+def factor_basis(design: Design, factors: Factors, block: Block) -> FloatArray:
     """The factors, orthonormal on each entity's own rows."""
-    vectors = factors.vectors[None]
+    vectors = factors.vectors[None, :, block.periods]
     if design.gaps is None:
         return vectors
     return orthonormalize(design.on_sample(vectors, block), np.ones(factors.count))
 
 
 def _factors_of_set(
-    design: Design, each: InstrumentArrays, sources: list[Centered], progress: Progress
+    design: Design,
+    each: InstrumentArrays,
+    sources: list[Centered],
+    fewer: Sequence[Factors] | None,
+    progress: Progress,
 ) -> tuple[tuple[Factors, ...], Factors]:
     """The factors at each lag with the set's common count, and at lag 0 with its own."""
 
     gram_at = _shared_gram(design, each)
 
     def extract(lag: int, rule: FactorRule) -> Factors:
-        return extract_factors(
-            _prepared(design, each, sources[lag]), design.gaps, rule, gram_at(lag)
-        )
+        series = _prepared(design, each, sources[lag])
+        start = fewer[lag] if fewer and rule.is_greedy else None
+        return extract_factors(series, design.gaps, rule, gram_at(lag), start)
 
     chosen = [extract(lag, each.rule) for lag in progress.over(range(len(sources)), "factors")]
     count = max(factors.count for factors in chosen)
@@ -210,7 +226,7 @@ def _shared_gram(design: Design, each: InstrumentArrays) -> Callable[[int], Floa
     pays = len(lags) > 1 and len(series) > 2 * periods and series.shape[1] < 1.2 * periods
     if not (is_plain and pays and each.rule.most):
         return lambda _: None
-    basis = _market_basis(design, slice(None))[0]
+    basis = _market_basis(design, EVERYTHING)[0]
     if design.intercept:
         basis = np.vstack([basis, np.full(periods, periods**-0.5)])
         series = series - series[:, lags[0].periods].mean(axis=1, keepdims=True)
@@ -234,25 +250,25 @@ def _without(basis: FloatArray, series: Centered) -> Centered:
     return Centered(project_out(basis, series.values), series.means, series.scale)
 
 
-def _partial(design: Design, lags: Sequence[Columns], block: slice) -> list[Centered]:
+def _partial(design: Design, lags: Sequence[Columns], block: Block) -> list[Centered]:
     """Each of `lags`, centered and net of the contemporaneous market terms."""
     basis = _market_basis(design, block)
     return [_without(basis, design.center(lag, block)) for lag in lags]
 
 
-def _market_basis(design: Design, block: slice) -> FloatArray:
+def _market_basis(design: Design, block: Block) -> FloatArray:
     market = design.center(design.market, block)
     return orthonormalize(market.values, market.scale)
 
 
-def _partial_all(design: Design, lags: Sequence[Columns]) -> list[Centered]:
+def _partial_all(design: Design, lags: Sequence[Columns], progress: Progress) -> list[Centered]:
     entities, periods = design.observed.shape
     shape = (entities, lags[0].count)
-    whole = [Centered(np.empty((*shape, periods)), np.empty(shape), np.empty(shape)) for _ in lags]
-    for block in design.blocks():
+    whole = [Centered(np.zeros((*shape, periods)), np.empty(shape), np.empty(shape)) for _ in lags]
+    for block in progress.over(design.blocks(), "instruments"):
         basis = _market_basis(design, block)
         for target, lag in zip(whole, lags, strict=True):
             part = design.center(lag, block)
-            project_out(basis, part.values, out=target.values[block])
-            target.means[block], target.scale[block] = part.means, part.scale
+            target.values[block.series] = project_out(basis, part.values)
+            target.means[block.entities], target.scale[block.entities] = part.means, part.scale
     return whole

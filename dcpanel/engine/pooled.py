@@ -59,16 +59,16 @@ def fit_pooled(
     def moments(factors: Factors) -> FloatArray:
         """Each entity's instruments times its regressors and outcome, (N, K + 1, L)."""
         parts = []
-        for block in design.blocks():
+        for block in progress.over(design.blocks(), "moments"):
             problems = regressions(design, defactoring, block)
             data = stack(problems.regressors.values, problems.outcome.values)
             data = project_out(factor_basis(design, factors, block), data)
             parts.append(cross(data, to_basis[active] @ problems.instruments.values))
-        return np.concatenate(parts)
+        return design.by_entity(parts)
 
     def residuals(slopes: FloatArray) -> FloatArray:
         own, market = np.split(slopes, [design.own.count])
-        return np.concatenate(
+        return design.by_cell(
             [
                 design.center(design.outcome, block).values[:, 0]
                 - own @ design.center(design.own, block).values
@@ -138,7 +138,7 @@ def pooled_conditional_f(design: Design, defactoring: Defactoring) -> FloatArray
     """Sanderson and Windmeijer's F for each slope in the pooled first stage."""
     to_basis, scale, _ = _pooled_basis(design, defactoring, Progress())
     fitted, squares = np.zeros((len(scale), len(to_basis))), np.zeros((len(scale), len(scale)))
-    for block in design.blocks():
+    for block in Progress().over(design.blocks(), "first stage"):
         problems = regressions(design, defactoring, block)
         regressors = problems.regressors.values
         fitted += cross(regressors, to_basis @ problems.instruments.values).sum(axis=0)
@@ -166,17 +166,17 @@ def _scores(
     The residuals keep their factors, for the reason given in `entity_iv`.
     """
     parts = []
-    for block in design.blocks():
+    for block in Progress().over(design.blocks(), "two-way errors"):
         instruments = regressions(design, defactoring, block).instruments.values
-        errors = resids[block, None]
+        errors = resids[block][:, None]
         slopes: FloatArray = (
             project_out(factor_basis(design, removed, block), weights @ instruments) * errors
         )
         if design.intercept:
-            own = errors / (design.counts[block, None, None] * len(resids))
+            own = errors / (design.counts[block.entities, None, None] * len(resids))
             slopes = stack(slopes, own - means[None, :, :-1].mean(axis=1, keepdims=True) @ slopes)
-        parts.append(low_frequencies(slopes))
-    return np.concatenate(parts)
+        parts.append(low_frequencies(slopes, block, resids.shape[1]))
+    return design.by_entity(parts)
 
 
 def _solve(
@@ -202,4 +202,4 @@ def _pooled_basis(
         regressor_scales.append(regressors.scale)
         means.append(stack(regressors.means, problems.outcome.means))
     to_basis = whiten(triangle.T[None], np.linalg.norm(np.vstack(instrument_scales), axis=0))[0]
-    return to_basis, np.linalg.norm(np.vstack(regressor_scales), axis=0), np.vstack(means)
+    return to_basis, np.linalg.norm(np.vstack(regressor_scales), axis=0), design.by_entity(means)

@@ -19,6 +19,7 @@ from dcpanel.engine.linalg import (
     stack,
     triangular_factor,
 )
+from dcpanel.progress import Progress
 
 
 @dataclass(frozen=True)
@@ -35,14 +36,14 @@ def reduced(design: Design, defactoring: Defactoring) -> tuple[FloatArray, Float
     Each entity's series are cut to Kx + 1 numbers that have the same cross-products.
     """
     parts, scales = [], []
-    for block in design.blocks():
+    for block in Progress().over(design.blocks(), "entities"):
         problems = regressions(design, defactoring, block)
         market = orthonormalize(problems.market.values, problems.market.scale)
         series = stack(problems.own.values, problems.outcome.values)
         series = project_out(market, project_out(problems.factors, series))
         parts.append(triangular_factor(series.swapaxes(1, 2)).swapaxes(1, 2))
         scales.append(problems.own.scale)
-    return np.concatenate(parts), np.concatenate(scales)
+    return design.by_entity(parts), design.by_entity(scales)
 
 
 def fit_pooled_cce(design: Design, defactoring: Defactoring) -> CommonSlopes:

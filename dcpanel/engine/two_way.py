@@ -7,28 +7,47 @@ group, weighting and difference that is asked for later.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import special
 
 from dcpanel.arrays import FloatArray, IntArray
-from dcpanel.engine.linalg import least_squares_weights, norms, reciprocal
+from dcpanel.engine.blocks import Block, on_all_periods
+from dcpanel.engine.linalg import cross, least_squares_weights, norms, reciprocal
 
+_FEW_COSINES = 64  # up to here a product with them is quicker than the fast transform
 _WILD = 7  # times the median entity's scores
 
 
-def low_frequencies(contributions: FloatArray) -> FloatArray:
-    """Scores (..., K, B) whose cross-products estimate the variance of the sums over T."""
-    waves = cosines(*contributions.shape[-2:])
+def low_frequencies(contributions: FloatArray, block: Block, periods: int) -> FloatArray:
+    """Scores (n, K, B) whose cross-products estimate the variance of the sums over `periods`."""
+    count = int(cosine_count(periods))
+    if count <= _FEW_COSINES:
+        sums = cross(contributions, _waves(np.arange(1, count + 1), periods, block.periods)[None])
+    else:
+        from scipy.fft import dct
+
+        sums = dct(on_all_periods(contributions, block, periods))[..., 1 : count + 1] / 2
     # The estimate has only B degrees of freedom, so it is widened until a normal 95% interval
     # equals the Student interval.
-    return contributions @ waves.T * _student(len(waves))
+    return sums * (_lengthening(contributions.shape[1], periods) * _student(count))
 
 
-def cosines(terms: int, periods: int) -> FloatArray:
-    """The (B, T) weights, lengthened because residuals on `terms` are shorter than errors."""
-    count = int(cosine_count(periods))
-    grid = np.outer(np.arange(1, count + 1), np.arange(periods) + 0.5)
-    return np.sqrt(2 / count * periods / max(periods - terms, 1)) * np.cos(np.pi * grid / periods)
+def cosines(terms: int, periods: int) -> Iterator[FloatArray]:
+    """The (B, T) weights of `low_frequencies` before they are widened, a few rows at a time."""
+    numbers = np.arange(1, int(cosine_count(periods)) + 1)
+    for start in range(0, len(numbers), _FEW_COSINES):
+        yield _lengthening(terms, periods) * _waves(numbers[start : start + _FEW_COSINES], periods)
+
+
+def _waves(numbers: IntArray, periods: int, within: slice = slice(None)) -> FloatArray:
+    return np.cos(np.pi / periods * np.outer(numbers, np.arange(periods)[within] + 0.5))
+
+
+def _lengthening(terms: int, periods: int) -> float:
+    """Residuals on `terms` are shorter than errors."""
+    return float(np.sqrt(2 / cosine_count(periods) * periods / max(periods - terms, 1)))
 
 
 def cosine_count(periods: int | IntArray) -> IntArray:
@@ -89,7 +108,7 @@ def shared_covariance(scores: FloatArray, weights: FloatArray, cov: FloatArray) 
     """
     weighted = np.nan_to_num(scores) * weights[..., None]
     total = weighted.sum(axis=0)
-    shared = total @ total.T - np.einsum("nkb,nlb->kl", weighted, weighted)
+    shared = total @ total.T - cross(weighted, weighted).sum(axis=0)
     # Clip in units of the standard errors, or the terms' units would matter.
     unit = np.sqrt(np.nan_to_num(np.diag(cov)) + np.abs(np.diag(shared)))
     values, vectors = np.linalg.eigh(shared * np.outer(reciprocal(unit), reciprocal(unit)))

@@ -13,10 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcpanel.arrays import BoolArray, FloatArray, IntArray
+from dcpanel.engine.blocks import Block, consecutive_blocks
 from dcpanel.engine.components import PrincipalComponents
 from dcpanel.engine.design import Design
+from dcpanel.engine.first_stage import FirstStage
 from dcpanel.engine.fuller import fuller_weights
-from dcpanel.engine.instruments import Defactoring, InstrumentBasis, regressions
+from dcpanel.engine.instruments import Defactoring
 from dcpanel.engine.linalg import (
     combine,
     cross,
@@ -77,8 +79,10 @@ def t_ratios(
     """
     resids, under_null = np.zeros((2, *design.observed.shape))
     leverage, tested = np.zeros(design.observed.shape[1]), identified.copy()
-    for block in design.blocks():
-        regression = _Regression(design, defactoring, block, position, fuller)
+    # The autocorrelations are modelled on the whole calendar, so no block is cut short.
+    blocks = [block.entities for block in consecutive_blocks(*design.observed.shape)]
+    for block in blocks:
+        regression = _Regression(design, defactoring, Block(block), position, fuller)
         resids[block], under_null[block] = regression.resids, regression.resids_under_null()
         tested[block] &= norms(regression.resids) > _EXACT_FIT * norms(regression.outcome[:, 0])
         leverage += tested[block] @ regression.leverage_under_null()
@@ -96,10 +100,12 @@ def t_ratios(
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_DRAWS, len(starts)))
     signs[0] = 1.0
     squares = np.zeros((_DRAWS, len(tested)))
-    for block in Progress().over(design.blocks(), "zero test"):
+    for block in Progress().over(blocks, "zero test"):
         own_parts = _parts(under_null[block] - loadings[block] @ factors, starts, freedom)
-        parts = design.on_sample(own_parts + np.tensordot(loadings[block], factor_parts, 1), block)
-        regression = _Regression(design, defactoring, block, position, fuller)
+        parts = design.on_sample(
+            own_parts + np.tensordot(loadings[block], factor_parts, 1), Block(block)
+        )
+        regression = _Regression(design, defactoring, Block(block), position, fuller)
         squares[:, block] = regression.squared_t_ratios(parts, signs).T
     return TRatios(squares[:, tested], tested)
 
@@ -108,18 +114,13 @@ class _Regression:
     """The regressions of a block of n entities, which can be run on any outcome."""
 
     def __init__(
-        self, design: Design, defactoring: Defactoring, block: slice, position: int, fuller: bool
+        self, design: Design, defactoring: Defactoring, block: Block, position: int, fuller: bool
     ) -> None:
-        problems = regressions(design, defactoring, block)
-        basis, regressors = InstrumentBasis(problems), problems.regressors
-        fitted = stack(basis.coordinates(problems.own.values), basis.market_coordinates())
-        if fuller:
-            spare = problems.spare_periods(design, block)
-            self.to_slopes = fuller_weights(problems, basis, fitted, spare)[0]
-        else:
-            self.to_slopes = basis.series(least_squares_weights(fitted, regressors.scale))
+        stage = FirstStage(design, defactoring, block)
+        problems, regressors = stage.problems, stage.problems.regressors
+        self.to_slopes = stage.by_period(fuller_weights(stage) if fuller else stage.two_stage)
         self.regressors, self.observed = regressors.values, design.observed[block]
-        to_mean = (self.observed / design.counts[block, None])[:, None]
+        to_mean = (self.observed / design.counts[block.entities, None])[:, None]
         # The factors are net of the market terms, so they stay in those terms' errors.
         factors = problems.factors if position < design.own.count else problems.factors[:, :0]
         self.removed = stack(np.sqrt(to_mean), factors) if design.intercept else factors

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar
 
@@ -73,9 +73,15 @@ class Estimator:
         """What the summary says about the method."""
         raise NotImplementedError
 
-    def checks(self, solution: Solution) -> Iterator[Check]:
+    def refits(
+        self, problem: Problem, defactoring: Defactoring, methods: Sequence[Any]
+    ) -> list[Solution]:
+        """Fits by `methods` of this class, for a check. They may lack the entities' own errors."""
+        return [each.fit(problem, defactoring, Notes(quiet=True), Progress()) for each in methods]
+
+    def checks(self, trial: Trial) -> Iterator[Check]:
         """Whether the numbers can be trusted. These are slow, so they run when first shown."""
-        trial = Trial(self, solution)
+        solution = trial.solution
         if solution.problem.design.sets:
             yield from iv_checks.instruments(trial)
         if "vcov" in self.refuses:

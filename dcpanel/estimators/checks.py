@@ -6,7 +6,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy import special
 
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.identification import single_series
@@ -33,7 +35,8 @@ def shared_errors(trial: Trial) -> Iterator[Check]:
         cd = solution.cd_of(solution.with_gaps(solution.resids)).stat if problem.market_names else 0
     if slopes:
         other = trial.with_options(**TWO_WAY).solution
-        errors = solution.std_errors[slopes], other.std_errors[slopes]
+        positions = [problem.typed_order.index(name) for name in slopes]
+        errors = solution.std_errors.iloc[positions], other.std_errors.iloc[positions]
         yield shared_errors_check(*errors, cd, other.frequencies)
 
 
@@ -76,9 +79,10 @@ def dynamics(solution: Solution) -> Iterator[Check]:
         yield Check.untested(name, str(error))
         return
     fact, ratio = f"The average dynamics have a largest root of {root:.3f}", root + 1e-9
-    tests = diagnostics.stability(problem, solution.exposures)
-    if tests.modulus is not None and solution.varying:
-        explosive, tested = int((tests.pval < 0.01).sum()), tests.modulus.count()
+    if solution.varying and not model.feedback:
+        moduli, errors = diagnostics.entity_roots(model, solution.exposures)
+        explosive = int(np.sum(moduli - 1 > special.ndtri(0.99) * errors))
+        tested = int(np.isfinite(moduli).sum())
         fact += f"; {explosive} of {counted(tested, 'entity')} are clearly explosive"
         ratio = max(ratio, explosive / (1 + 0.1 * tested))
     remedy = "Model changes, with D. on both sides, or drop the entities that .stability() names."

@@ -11,7 +11,7 @@ import numpy as np
 from dcpanel.arrays import FloatArray
 from dcpanel.engine.components import PrincipalComponents
 from dcpanel.engine.design import Columns, Design
-from dcpanel.engine.factors import FactorRule
+from dcpanel.engine.factors import CHECKED_BEYOND, FactorRule
 from dcpanel.engine.linalg import norms, reciprocal
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.checks import ROBUST
@@ -82,7 +82,7 @@ def _in_the_instruments(trial: Trial) -> Check:
     # The advice is the first count from which a further step no longer moves the estimates.
     while count <= _MOST_FACTORS:
         try:
-            advised = trial.on_design(_with_factors(trial, count), **ROBUST)
+            advised = trial.with_rules(_rules_for(trial, count), **ROBUST)
         except DcpanelError:
             break
         try:
@@ -98,7 +98,7 @@ def _in_the_instruments(trial: Trial) -> Check:
 
 def _one_step(trial: Trial) -> tuple[Check, int]:
     design, now = trial.design, trial.solution.defactoring.most
-    count = _PRESETS_FACTORS if now < _PRESETS_FACTORS else now + 2
+    count = _PRESETS_FACTORS if now < _PRESETS_FACTORS else now + CHECKED_BEYOND
     count = min(count, int(design.counts.min()) - design.n_instruments - design.intercept - 1)
     # In a short panel, further factors take so much of the instruments' strength that they bias.
     is_crowded = count > max(
@@ -106,7 +106,7 @@ def _one_step(trial: Trial) -> tuple[Check, int]:
     )
     if count <= now or is_crowded:
         raise DcpanelError("The entities are too short for more factors.")
-    other = trial.on_design(_with_factors(trial, count), vcov="mean_group")
+    other = trial.with_rules(_rules_for(trial, count), vcov="mean_group")
     if other.solution.common and trial.solution.two_way:  # Hausman's noise needs like errors
         other = other.with_options(vcov="two_way")
     limits = _LIKELY_MOVE if count == _PRESETS_FACTORS else _OTHER_MOVE
@@ -119,14 +119,14 @@ def _defactored_sets(trial: Trial) -> list[bool]:
     return [each.rule.most > 0 or not has_any for each in trial.design.sets]
 
 
-def _with_factors(trial: Trial, count: int) -> Design:
+def _rules_for(trial: Trial, count: int) -> list[FactorRule]:
     rule = FactorRule(max_factors=count, standardize="entity").greedy(count)
     pairs = zip(trial.design.sets, _defactored_sets(trial), strict=True)
-    return replace(trial.design, sets=tuple(replace(s, rule=rule) if f else s for s, f in pairs))
+    return [rule if is_defactored else each.rule for each, is_defactored in pairs]
 
 
 def _update_for(trial: Trial, count: int) -> dict[str, Any]:
-    """The arguments that make a fit like `_with_factors`, under the preset."""
+    """The arguments that make a fit with `_rules_for` that count, under the preset."""
     formula, chosen = trial.problem.formula, _defactored_sets(trial)
     stated = {
         name for s, f in zip(formula.instruments, chosen, strict=True) if f for name in s.stated

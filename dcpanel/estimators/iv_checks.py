@@ -8,32 +8,37 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from dcpanel.arrays import FloatArray
+from dcpanel.engine.diagnostics import instrument_tests
 from dcpanel.engine.pooled import pooled_conditional_f
 from dcpanel.estimators.instrument_trials import excluded_instruments
 from dcpanel.estimators.trial import Trial, moves
 from dcpanel.findings import Finding, advising, curable
-from dcpanel.results import diagnostics
 from dcpanel.results.checks import Check, as_one_row
 from dcpanel.results.solution import Solution
 from dcpanel.wording import counted
 
 _STRENGTH, _VALIDITY, _NUMBER = "identification", "overidentification", "number of instruments"
+FULLER = {"iv": "fuller", "vcov": "mean_group"}
 _BIAS = 0.5  # in standard errors
 _REJECTING = 0.2
 _INSTRUMENTS = 0.5  # per period, or per entity if the slopes are pooled
 _POOLED_F = 10.0
 _NEARLY_WEAK, _HOPELESS = 0.5, 1.7  # the strength needed, over the strength found
 _CLEARLY_STRONGER = 1.5
+# In a sample of 300, these are 3.5 standard errors from the median and from `_REJECTING`.
+_SAMPLE, _BELOW_THE_MEDIAN, _FEW_REJECTING = 300, 0.4, 0.12
 _HARMLESS = 0.9  # standard errors between 2SLS and Fuller's estimator
 
 
 def instruments(trial: Trial) -> Iterator[Check]:
     """Are they strong enough, valid, and few enough?"""
-    strength = _identification(trial)
+    strength, validity = _passed_in_a_sample(trial.solution)
+    strength = strength or _identification(trial)
     is_weak = strength is not None and strength.failed
     if strength is not None:
         yield strength
-    validity = _validity(trial.solution)
+    validity = validity or _validity(trial.solution)
     if validity.failed:
         yield _with_suspect(validity, trial)
     elif is_weak and validity.tested:
@@ -48,7 +53,7 @@ def bias(trial: Trial) -> Iterator[Check]:
     solution, problem = trial.solution, trial.problem
     if solution.fuller or not problem.instrumented:
         return
-    fuller = trial.with_options(iv="fuller", vcov="mean_group").solution
+    fuller = trial.with_options(**FULLER).solution
     found = list(moves(solution, fuller, problem.slopes))
     # The other terms only inherit the bias, so they are named only if it shows nowhere else.
     own = [move for move in found if move.term in problem.instrumented]
@@ -57,6 +62,40 @@ def bias(trial: Trial) -> Iterator[Check]:
         lead = "2SLS is biased. By" if ratio > 1 else "By"
         finding = curable(f"{lead} Fuller's estimator, {move}.", {"iv": "fuller"}, move.term)
         yield Check("bias of 2SLS", ratio, finding, in_preset=True)
+
+
+def _passed_in_a_sample(solution: Solution) -> tuple[Check | None, Check | None]:
+    """The rows on strength and validity, where a sample of a large panel leaves no doubt.
+
+    Anything but a clear pass is None, and is then worked out on all the entities.
+    """
+    problem, entities = solution.problem, len(solution.resids)
+    if solution.common or entities < 2 * _SAMPLE:
+        return None, None
+    members = np.random.default_rng(0).permutation(entities) < _SAMPLE
+    positions = [problem.names.index(term) for term in problem.instrumented]
+    tests = instrument_tests(
+        problem.design.among(members), solution.defactoring, positions, solution.resids[members]
+    )
+    among = f"In a random sample of {_SAMPLE} of the {entities:,} entities"
+    strength = validity = None
+    if positions and np.isfinite(tests.f_stats).all():
+        limits = _least_f(entities, np.median(tests.excess, axis=0))
+        lows, medians = np.quantile(tests.f_stats, [_BELOW_THE_MEDIAN, 0.5], axis=0)
+        if (limits - 1 < _NEARLY_WEAK * (lows - 1)).all():
+            ratios = (limits - 1) / (medians - 1)
+            term, median = problem.instrumented[ratios.argmax()], medians[ratios.argmax()]
+            fact = f"{among}, the median first-stage F of {term} is {median:.2f}."
+            strength = Check(_STRENGTH, ratios.max(), Finding(fact, term=term))
+    if np.isfinite(tests.score_stats).all():
+        share = np.mean(special.chdtrc(tests.restrictions, tests.score_stats) < 0.05)
+        if share < _FEW_REJECTING:
+            fact = (
+                f"{among}, the instruments are rejected in {share:.0%}, against 5% by chance. "
+                f"The check allows up to {_REJECTING:.0%}."
+            )
+            validity = Check(_VALIDITY, share / _REJECTING, Finding(fact))
+    return strength, validity
 
 
 def _identification(trial: Trial) -> Check | None:
@@ -99,18 +138,23 @@ def _where_it_matters(trial: Trial) -> Iterator[Check]:
         yield row
 
 
-def _entities_strength(solution: Solution) -> Iterator[Check]:
+def _least_f(entities: int, df: FloatArray) -> FloatArray:
     """Fuller's estimator holds while df (F - 1) is large against about the root of df.
 
     What bias it keeps falls exponentially in that ratio, and the standard error with root N.
     """
-    tests = diagnostics.first_stage(solution)
-    needed = max(2.1, 0.66 * np.log(len(tests.stat)) - 0.6)
-    for term in solution.problem.instrumented:
-        median, df = tests.stat[term].median(), tests.df[term].median()
-        if np.isnan(median):
+    return 1 + max(2.1, 0.66 * np.log(entities) - 0.6) * np.sqrt(df + 5) / np.maximum(df, 1)
+
+
+def _entities_strength(solution: Solution) -> Iterator[Check]:
+    tests = solution.instrument_tests
+    limits = _least_f(len(tests.f_stats), np.median(tests.excess, axis=0))
+    for term, stats, limit in zip(
+        solution.problem.instrumented, tests.f_stats.T, limits, strict=True
+    ):
+        if np.isnan(stats).all():
             continue
-        limit = 1 + needed * np.sqrt(df + 5) / max(df, 1)
+        median = np.nanmedian(stats)
         only = "only " if median < limit else ""
         finding = Finding(f"The median first-stage F of {term} is {only}{median:.2f}.", term=term)
         yield Check(_STRENGTH, (limit - 1) / max(median - 1, 0.02), finding)
@@ -150,8 +194,9 @@ def _better_in_logs(check: Check, trial: Trial) -> Check | None:
 def _validity(solution: Solution) -> Check:
     if solution.common:
         return _hansen(solution)
-    tests = diagnostics.overid_test(solution)
-    if (pvals := tests.pval.dropna()).empty:
+    tests = solution.instrument_tests
+    pvals = special.chdtrc(tests.restrictions, tests.score_stats)[np.isfinite(tests.score_stats)]
+    if len(pvals) == 0:
         return Check.untested(_VALIDITY, "No instrument is left over to test the others with.")
     rejected, tested = int((pvals < 0.05).sum()), len(pvals)
     fact = (

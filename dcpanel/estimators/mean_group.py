@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from dcpanel.arrays import FloatArray
 from dcpanel.engine.design import Design
-from dcpanel.engine.entity_iv import EntityFits, fit_entities
+from dcpanel.engine.entity_iv import EntityFits, Variant, fit_variants
 from dcpanel.engine.instruments import Defactoring
 from dcpanel.engine.persistence import for_persistence
 from dcpanel.engine.two_way import capped, for_leverage
@@ -25,7 +26,7 @@ from dcpanel.panel.lags import LagStructure
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
 from dcpanel.progress import Progress
-from dcpanel.results.checks import Check
+from dcpanel.results.checks import TWO_WAY, Check
 from dcpanel.results.exposures import collect_exposures
 from dcpanel.results.solution import Solution, SummaryText
 from dcpanel.wording import listing
@@ -57,16 +58,30 @@ class MeanGroup(Estimator):
     def fit(
         self, problem: Problem, defactoring: Defactoring, notes: Notes, progress: Progress
     ) -> Solution:
-        design = problem.design
-        fuller = self.iv == "fuller" and bool(design.sets)
-        fits = fit_entities(
-            design,
-            defactoring,
-            progress,
+        (fits,) = fit_variants(problem.design, defactoring, progress, [self._variant(problem)])
+        return self._solution(problem, defactoring, fits, notes)
+
+    def refits(
+        self, problem: Problem, defactoring: Defactoring, methods: Sequence[Any]
+    ) -> list[Solution]:
+        variants = [replace(method._variant(problem), own_errors=False) for method in methods]
+        fits = fit_variants(problem.design, defactoring, Progress(), variants)
+        return [
+            method._solution(problem, defactoring, each, Notes(quiet=True))
+            for method, each in zip(methods, fits, strict=True)
+        ]
+
+    def _variant(self, problem: Problem) -> Variant:
+        return Variant(
             two_way=self.vcov == "two_way",
-            fuller=fuller,
+            fuller=self.iv == "fuller" and bool(problem.design.sets),
             jackknife=jackknife_weights(problem) if self.jackknife else None,
         )
+
+    def _solution(
+        self, problem: Problem, defactoring: Defactoring, fits: EntityFits, notes: Notes
+    ) -> Solution:
+        design, fuller = problem.design, self._variant(problem).fuller
         fits = replace(fits, scores=_steady_scores(fits, design, fuller))
         breaks = _report_uncorrected(problem, fits, notes)
         if breaks and LagStructure(problem).outcome_lags:
@@ -112,10 +127,12 @@ class MeanGroup(Estimator):
         settings |= {"Jackknife": "half-panel"} if self.jackknife else {}
         return SummaryText(f"{method} Mean Group", errors, settings)
 
-    def checks(self, solution: Solution) -> Iterator[Check]:
-        if solution.problem.design.sets:
-            yield from iv_checks.bias(Trial(self, solution))
-        yield from super().checks(solution)
+    def checks(self, trial: Trial) -> Iterator[Check]:
+        if trial.design.sets:
+            if trial.problem.instrumented and not (trial.solution.fuller or trial.solution.two_way):
+                trial.prepare(iv_checks.FULLER, TWO_WAY)
+            yield from iv_checks.bias(trial)
+        yield from super().checks(trial)
 
 
 def _steady_scores(fits: EntityFits, design: Design, fuller: bool) -> FloatArray:

@@ -76,7 +76,7 @@ class PooledCCE(WithAverages):
         take = problem.typed_positions
         params, cov = np.r_[common.slopes, means][take], cov[np.ix_(take, take)]
         varying = {k: by_entity[:, j - count] for k, j in enumerate(take) if j >= count}
-        levels = np.concatenate(
+        levels = design.by_entity(
             [design.center(design.own, block).means for block in design.blocks()]
         )
         return Solution(

@@ -117,7 +117,7 @@ class PooledMeanGroup(Estimator):
             exposures=replace(exposures, terms=problem.typed_order),
             coefficients=coefficients[:, order],
             resids=fits.resids,
-            means=design.on_sample(regressors, slice(None)).sum(axis=2) / design.counts[:, None],
+            means=design.on_sample(regressors).sum(axis=2) / design.counts[:, None],
             common=shared,
             long_run=shared,
             statistics={"loglik": fit.loglik},
@@ -140,7 +140,7 @@ def _maximize(series: FloatArray, problem: Problem, notes: Notes) -> LongRun:
         return peaks[0]
 
     design = problem.design
-    lengths = np.concatenate([design.center(design.outcome, b).scale for b in design.blocks()])
+    lengths = design.by_entity([design.center(design.outcome, b).scale for b in design.blocks()])
     shares = unexplained_shares(series, lengths[:, 0])
     if len(exact := entities[shares < _EXACT]):
         raise EstimationError(

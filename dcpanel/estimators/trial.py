@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
 from dcpanel.engine.design import Design
+from dcpanel.engine.factors import FactorRule
 from dcpanel.engine.instruments import Defactoring, defactor
-from dcpanel.findings import Notes
 from dcpanel.panel.problem import Problem
 from dcpanel.progress import Progress
 from dcpanel.results.solution import Solution
@@ -28,9 +29,9 @@ class Method(Protocol):
 
     def with_options(self, **options: Any) -> Method: ...
 
-    def fit(
-        self, problem: Problem, defactoring: Defactoring, notes: Notes, progress: Progress
-    ) -> Solution: ...
+    def refits(
+        self, problem: Problem, defactoring: Defactoring, methods: Sequence[Any]
+    ) -> list[Solution]: ...
 
 
 @dataclass(frozen=True)
@@ -50,15 +51,48 @@ class Trial:
 
     def with_options(self, **options: Any) -> Trial:
         """The same factors, and whichever of the `options` the estimator has."""
-        return _fitted(self.method.with_options(**options), self.problem, self.solution.defactoring)
+        self.prepare(options)
+        method = self.method.with_options(**options)
+        return next(trial for trial in self._refitted if trial.method == method)
+
+    def prepare(self, *options: Mapping[str, Any]) -> None:
+        """Make the fits that `with_options` will be asked for. Together they take less time."""
+        known = [trial.method for trial in self._refitted]
+        methods = [self.method.with_options(**each) for each in options]
+        if methods := [method for method in methods if method not in known]:
+            solutions = self.method.refits(self.problem, self._defactoring, methods)
+            self._refitted.extend(map(Trial, methods, solutions))
 
     def on(self, problem: Problem, **options: Any) -> Trial:
         """Other arrays, whose factors are extracted anew."""
-        defactoring = defactor(problem.design, Progress())
-        return _fitted(self.method.with_options(**options), problem, defactoring)
+        return self._fitted(problem, defactor(problem.design, Progress()), options)
 
     def on_design(self, design: Design, **options: Any) -> Trial:
         return self.on(replace(self.problem, design=design), **options)
+
+    def with_rules(self, rules: Sequence[FactorRule], **options: Any) -> Trial:
+        """The same arrays, with other `rules` for the factors of the instrument sets."""
+        pairs = list(zip(self.design.sets, rules, strict=True))
+        design = replace(self.design, sets=tuple(replace(s, rule=rule) for s, rule in pairs))
+        earlier = self._defactoring
+        if any((s.rule.standardize, s.rule.least) != (r.standardize, r.least) for s, r in pairs):
+            earlier = replace(earlier, by_set=())  # those factors are no start for the new ones
+        defactoring = defactor(design, Progress(), earlier)
+        return self._fitted(replace(self.problem, design=design), defactoring, options)
+
+    @cached_property
+    def _refitted(self) -> list[Trial]:
+        return []
+
+    @cached_property
+    def _defactoring(self) -> Defactoring:
+        return self.solution.defactoring.with_partialled(self.design, Progress())
+
+    def _fitted(
+        self, problem: Problem, defactoring: Defactoring, options: Mapping[str, Any]
+    ) -> Trial:
+        method = self.method.with_options(**options)
+        return Trial(method, *method.refits(problem, defactoring, [method]))
 
 
 @dataclass(frozen=True)
@@ -86,20 +120,21 @@ class Move:
 
 def moves(solution: Solution, other: Solution, terms: Sequence[str]) -> Iterator[Move]:
     """Of those `terms` that have a standard error, and an estimate in the `other` fit."""
-    errors, other_errors = solution.std_errors, other.std_errors
-    exposures = solution.exposures.frame(solution.exposures.averaged)
-    gaps = other.exposures.frame(other.exposures.averaged) - exposures
-    for term in (term for term in terms if term in other_errors.index):
-        before, after = (s.params[s.problem.typed_order.index(term)] for s in (solution, other))
-        if not errors[term] > 0 or np.isnan(after):
+    names, other_names = solution.problem.typed_order, other.problem.typed_order
+    errors, other_errors = solution.std_errors.to_numpy(), other.std_errors.to_numpy()
+    # The other fit may lack some entities.
+    entities = solution.problem.grid.entities.get_indexer(other.problem.grid.entities)
+    for term in (term for term in terms if term in other_names):
+        k, j = names.index(term), other_names.index(term)
+        before, after = solution.params[k], other.params[j]
+        if not errors[k] > 0 or np.isnan(after):
             continue
-        noise = gaps[term].sem()
         if term in solution.common:  # as in Hausman's test
-            noise = np.sqrt(abs(other_errors[term] ** 2 - errors[term] ** 2))
+            noise = np.sqrt(abs(other_errors[j] ** 2 - errors[k] ** 2))
+        else:
+            gaps = other.exposures.averaged[:, j] - solution.exposures.averaged[entities, k]
+            gaps = gaps[np.isfinite(gaps)]
+            noise = gaps.std(ddof=1) / np.sqrt(len(gaps)) if len(gaps) > 1 else np.nan
         distance = abs(after - before)
         clarity = distance / noise if noise > 0 else np.inf
-        yield Move(term, before, after, distance / errors[term], clarity)
-
-
-def _fitted(method: Method, problem: Problem, defactoring: Defactoring) -> Trial:
-    return Trial(method, method.fit(problem, defactoring, Notes(quiet=True), Progress()))
+        yield Move(term, before, after, distance / errors[k], clarity)

@@ -17,31 +17,33 @@ _CELLS_COMPARED = 30
 def hand_made(problem: Problem) -> Iterator[tuple[str, str, str]]:
     """A column, what it is, and of which other column. Its units may differ."""
     names = [problem.formula.outcome.label, *problem.terms]
-    for relation, tolerance, made, sources in _relations(problem):
-        found = _proportional(made, sources, tolerance)
-        np.fill_diagonal(found, False)
-        if found.any():  # a series that grows at one rate is a multiple of its own changes
-            found &= ~_proportional(made, made, tolerance)
-        for j, k in np.argwhere(found):
-            yield names[j], relation, names[k]
+    if not (candidates := list(_relations(problem))):
+        return
+    relations, tolerances, made, sources = map(np.array, zip(*candidates, strict=True))
+    found = _proportional(made, sources, tolerances) & ~np.eye(len(names), dtype=bool)
+    if found.any():  # a series that grows at one rate is a multiple of its own changes
+        found &= ~_proportional(made, made, tolerances)
+    for relation, j, k in np.argwhere(found):
+        yield names[j], str(relations[relation]), names[k]
 
 
-def _proportional(made: FloatArray, sources: FloatArray, tolerance: float) -> BoolArray:
-    """Which of `made` (K, cells) are multiples of which `sources`, in most cells."""
-    found = np.zeros((len(made), len(sources)), bool)
-    rows, columns = (np.flatnonzero(_is_varied(each)) for each in (made, sources))
-    made, sources = made[rows, None], sources[columns]
-    multiples = np.sort(made * reciprocal(sources))[..., [_CELLS_COMPARED // 2]]
+def _proportional(made: FloatArray, sources: FloatArray, tolerances: FloatArray) -> BoolArray:
+    """For each of R relations, which of `made` (R, K, cells) are multiples of which `sources`.
+
+    It is enough that they are so in most cells.
+    """
+    is_pair = _is_varied(made)[:, :, None] & _is_varied(sources)[:, None]
     tail, ordered = _CELLS_COMPARED // 6, np.sort(made)
-    spreads = (ordered[..., [-1 - tail]] - ordered[..., [tail]]) / 2
-    is_close = np.abs(made - multiples * sources) < tolerance * spreads
-    found[np.ix_(rows, columns)] = is_close.mean(axis=2) > 0.8
-    return found
+    spreads = (ordered[..., -1 - tail] - ordered[..., tail]) / 2
+    margins = (tolerances[:, None] * spreads)[..., None, None]
+    made, sources = made[:, :, None], sources[:, None]
+    multiples = np.sort(made * reciprocal(sources))[..., [_CELLS_COMPARED // 2]]
+    return is_pair & ((np.abs(made - multiples * sources) < margins).mean(axis=3) > 0.8)
 
 
 def _is_varied(values: FloatArray) -> BoolArray:
     """Dummies and constants agree with much by chance."""
-    return np.count_nonzero(np.diff(np.sort(values)), axis=1) >= _CELLS_COMPARED // 6
+    return np.count_nonzero(np.diff(np.sort(values)), axis=-1) >= _CELLS_COMPARED // 6
 
 
 def _relations(problem: Problem) -> Iterator[tuple[str, float, FloatArray, FloatArray]]:

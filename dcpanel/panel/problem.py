@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,7 @@ class Problem:
     def market_names(self) -> list[str]:
         return list(self.terms)[self.design.own.count :]
 
-    @property
+    @cached_property
     def instrumented(self) -> list[str]:
         if not self.formula.instruments:
             return []

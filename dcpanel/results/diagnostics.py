@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from dcpanel.arrays import FloatArray
 from dcpanel.engine import diagnostics
 from dcpanel.engine.instruments import Defactoring
 from dcpanel.engine.zero_test import t_ratios
@@ -79,7 +80,7 @@ def zero_test(solution: Solution, term: str) -> HypothesisTest:
 
 
 def first_stage(solution: Solution) -> EntityTests:
-    problem, defactoring = solution.problem, solution.defactoring
+    problem = solution.problem
     name = "First-stage strength (conditional F)"
     null = "the instruments do not identify the term, given the other regressors"
     terms = problem.instrumented
@@ -87,11 +88,11 @@ def first_stage(solution: Solution) -> EntityTests:
         return _unavailable(problem, name, null, obstacle)
     if not terms:
         return _unavailable(problem, name, null, Finding("No regressor is instrumented."))
-    positions = [problem.names.index(term) for term in terms]
-    stat, df, spare = diagnostics.conditional_f(problem.design, defactoring, positions)
+    tests = solution.instrument_tests
+    stat, df, spare = tests.f_stats, tests.excess, tests.spare[:, None]
     stats, dfs, pvals = (
-        pd.DataFrame(values, problem.grid.entities, pd.Index(terms, name="term"))
-        for values in (stat, df.astype(int), special.fdtrc(df, spare, stat))
+        pd.DataFrame(values, problem.grid.entities, pd.Index(terms, name="term"), copy=True)
+        for values in (stat, df, special.fdtrc(df, spare, stat))
     )
     overview = pd.DataFrame(
         {
@@ -108,16 +109,16 @@ def first_stage(solution: Solution) -> EntityTests:
 
 
 def overid_test(solution: Solution) -> EntityTests:
-    problem, defactoring, resids = solution.problem, solution.defactoring, solution.resids
+    problem = solution.problem
     name, null = "Overidentification (robust score test)", "the entity's instruments are valid"
     if obstacle := _why_not(solution):
         return _unavailable(problem, name, null, obstacle)
     if problem.design.n_instruments == len(problem.terms):
         return _unavailable(problem, name, null, Finding("The model is exactly identified."))
-    stat, df = diagnostics.overidentification(problem.design, defactoring, resids)
-    stat = np.where((df > 0) & np.isfinite(resids).all(axis=1), stat, np.nan)
+    stat, df = solution.instrument_tests.score_stats, solution.instrument_tests.restrictions
     stats, dfs, pvals = (
-        pd.Series(values, problem.grid.entities) for values in (stat, df, special.chdtrc(df, stat))
+        pd.Series(values, problem.grid.entities, copy=True)
+        for values in (stat, df, special.chdtrc(df, stat))
     )
     overview = {
         "entities": stats.count(),
@@ -140,11 +141,7 @@ def stability(problem: Problem, exposures: Exposures) -> EntityTests:
         spatial = Finding("With spatial feedback it is the whole panel's.", "See .check().")
         static = Finding("No lag of the outcome is among the regressors.")
         return _unavailable(problem, name, null, spatial if dynamics.feedback else static)
-    used, loadings = [exposures.terms.index(lag) for lag in dynamics.lags], dynamics.on_lags[:, 1:]
-    modulus, std_error = diagnostics.largest_roots(
-        -dynamics.own(exposures.frame(exposures.params))[:, 1:],
-        loadings.T @ exposures.cov[:, used][:, :, used] @ loadings,
-    )
+    modulus, std_error = entity_roots(dynamics, exposures)
     moduli = pd.Series(modulus, problem.grid.entities, name="modulus")
     stats = ((moduli - 1) / std_error).rename(None)
     pvals = special.ndtr(-stats)
@@ -158,6 +155,15 @@ def stability(problem: Problem, exposures: Exposures) -> EntityTests:
     reason = _gaps(stats.isna(), "a lag's coefficient is not identified")
     frame = pd.DataFrame(overview, ["All"])
     return EntityTests(name, null, stats, None, pvals, frame, reason, moduli)
+
+
+def entity_roots(dynamics: Dynamics, exposures: Exposures) -> tuple[FloatArray, FloatArray]:
+    """The modulus of each entity's largest root, and its standard error."""
+    used, loadings = [exposures.terms.index(lag) for lag in dynamics.lags], dynamics.on_lags[:, 1:]
+    return diagnostics.largest_roots(
+        -dynamics.own(exposures.frame(exposures.params))[:, 1:],
+        loadings.T @ exposures.cov[:, used][:, :, used] @ loadings,
+    )
 
 
 def _why_not(solution: Solution) -> Finding | None:

@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from dcpanel.engine.fuller import fuller_weights
-from dcpanel.engine.instruments import Defactoring, InstrumentBasis, regressions
+from dcpanel.engine.blocks import Block
+from dcpanel.engine.first_stage import FirstStage
+from dcpanel.engine.fuller import k_less_one
+from dcpanel.engine.instruments import Defactoring
 from dcpanel.engine.linalg import kept, project_out, whiten
 from dcpanel.errors import DcpanelError
 from dcpanel.findings import Finding
@@ -70,9 +72,8 @@ class EntityResults(Estimates):
         from linearmodels.iv import IV2SLS, IVLIML
 
         problem, position = self._problem, self._position
-        block = slice(position, position + 1)
-        problems = regressions(problem.design, self._defactoring, block)
-        basis = InstrumentBasis(problems)
+        stage = FirstStage(problem.design, self._defactoring, Block(slice(position, position + 1)))
+        problems, basis = stage.problems, stage.basis
         rows = problem.design.observed[position]
 
         def frame(series: np.ndarray, names: list[str]) -> pd.DataFrame:
@@ -95,11 +96,7 @@ class EntityResults(Estimates):
         parts = [part if part.shape[1] else None for part in (exog, endog, excluded)]
         if not self._fuller:
             return IV2SLS(outcome, *parts).fit(cov_type="robust")
-        fitted = basis.coordinates(problems.regressors.values)
-        k = fuller_weights(problems, basis, fitted, problems.spare_periods(problem.design, block))[
-            1
-        ]
-        return IVLIML(outcome, *parts, kappa=float(k[0])).fit(cov_type="robust")
+        return IVLIML(outcome, *parts, kappa=1 + float(k_less_one(stage)[0])).fit(cov_type="robust")
 
 
 def _independent(*columns: pd.DataFrame | pd.Series) -> np.ndarray:

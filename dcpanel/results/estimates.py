@@ -94,23 +94,32 @@ class Estimates(Checked):
     @property
     def tstats(self) -> pd.Series:
         """Each estimate over its standard error. Beyond 1.96 in size is significant at 5%."""
-        return (self.params / self.std_errors).rename("z")
+        return self.tidy().z
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided, from the normal distribution, for the null that a coefficient is zero."""
-        return (2 * special.ndtr(-self.tstats.abs())).rename("pvalue")
+        return self.tidy().pvalue
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """The `lower` and `upper` ends of each term's confidence interval at `level`."""
-        check_between("level", level, 0, 1)
-        margin = special.ndtri(0.5 + level / 2) * self.std_errors
-        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+        return self.tidy(level)[["lower", "upper"]]
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row per term: estimate, std_error, z, pvalue, and lower and upper at `level`."""
-        columns = [self.params, self.std_errors, self.tstats, self.pvalues, self.conf_int(level)]
-        return pd.concat(columns, axis=1)
+        check_between("level", level, 0, 1)
+        params, errors = self.params.to_numpy(), self.std_errors.to_numpy()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            z = params / errors
+        margin = special.ndtri(0.5 + level / 2) * errors
+        columns = {
+            "estimate": params,
+            "std_error": errors,
+            "z": z,
+            "pvalue": 2 * special.ndtr(-np.abs(z)),
+        }
+        ends = {"lower": params - margin, "upper": params + margin}
+        return pd.DataFrame({**columns, **ends}, self.params.index, copy=True)
 
     def summary(self, level: float = 0.95, **options: Any) -> Table:
         """The coefficient table, with intervals at `level` and the options of `Table`."""

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from dcpanel.arrays import BoolArray, FloatArray, IntArray
+from dcpanel.engine.blocks import Block
 from dcpanel.engine.spatial import solver
 from dcpanel.errors import DataError, DcpanelError
 from dcpanel.findings import Notes
@@ -122,7 +123,7 @@ def _beyond_own_data(
     incomplete = np.append(np.isnan(solution.exposures.params).any(axis=1), False)
     for row in np.flatnonzero(incomplete[positions]):
         block, seen = slice(positions[row], positions[row] + 1), design.observed[positions[row]]
-        sample = np.vstack([design.own.read(block)[0], design.market.read()[0]])[:, seen]
+        sample = np.vstack([design.own.read(Block(block))[0], design.market.read()[0]])[:, seen]
         new = np.array([columns[name][row] for name in problem.terms])
         level = sample.mean(axis=1, keepdims=True) * design.intercept
         unit = np.abs(sample).max(axis=1, keepdims=True)

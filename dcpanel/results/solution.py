@@ -11,6 +11,7 @@ import pandas as pd
 
 from dcpanel.arrays import FloatArray
 from dcpanel.engine.dependence import moving
+from dcpanel.engine.diagnostics import InstrumentTests, instrument_tests
 from dcpanel.engine.factors import FactorRule, Factors, extract_factors
 from dcpanel.engine.instruments import Defactoring, factor_basis, regressions
 from dcpanel.engine.linalg import project_out
@@ -116,8 +117,8 @@ class Solution:
                 basis = factor_basis(design, self.error_factors, block)
             else:
                 basis = regressions(design, self.defactoring, block).factors
-            parts.append(project_out(basis, self.resids[block, None])[:, 0])
-        return np.concatenate(parts)
+            parts.append(project_out(basis, self.resids[block][:, None])[:, 0])
+        return design.by_cell(parts)
 
     @property
     def unexplained(self) -> FloatArray:
@@ -125,6 +126,12 @@ class Solution:
         return self.with_gaps(
             self.resids if self.problem.design.averages is None else self.defactored
         )
+
+    @cached_property
+    def instrument_tests(self) -> InstrumentTests:
+        problem = self.problem
+        positions = [problem.names.index(term) for term in problem.instrumented]
+        return instrument_tests(problem.design, self.defactoring, positions, self.resids)
 
     @cached_property
     def cd(self) -> HypothesisTest:

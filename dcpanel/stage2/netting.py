@@ -65,12 +65,14 @@ class Overlap:
         sizes = np.bincount(self.rows)
         regressors = np.vstack([proxies, np.ones(len(sizes))])[None]
         weights = least_squares_weights(regressors)[0]
-        scores = weights[:, None] * cosines(*weights.shape)
-        scores = project_out(orthonormalize(regressors), scores)
+        basis = orthonormalize(regressors)
 
         def variance(combinations: FloatArray) -> FloatArray:
             on_panel = (combinations / sizes)[..., self.rows]
             return (self.net(on_panel, np.ones((1, len(self.rows)), bool)) ** 2).sum(axis=(1, 2))
 
-        ratios = variance(scores)[:-1] / variance(weights[:-1, None])
+        scores = (project_out(basis, weights[:, None] * each) for each in cosines(*weights.shape))
+        ratios = np.sum([variance(each) for each in scores], axis=0)[:-1] / variance(
+            weights[:-1, None]
+        )
         return np.r_[np.sqrt(np.clip(ratios, 0.1, 1)), 1.0]

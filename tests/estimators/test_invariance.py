@@ -98,7 +98,7 @@ def test_rows_that_are_neither_used_nor_lags_change_nothing(estimate, panel):
 
 def test_the_size_of_the_blocks(estimate, panel, monkeypatch):
     expected = estimate(panel)
-    monkeypatch.setattr(dc.engine.design, "_BLOCK_CELLS", 400)
+    monkeypatch.setattr(dc.engine.blocks, "_BLOCK_CELLS", 400)
     assert_same(estimate(panel), expected)
 
 

@@ -1,0 +1,79 @@
+"""The first-stage regressions of a block of entities, which every estimate and test starts from."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+from dcpanel.arrays import FloatArray, IntArray
+from dcpanel.engine.blocks import Block
+from dcpanel.engine.design import Design
+from dcpanel.engine.instruments import Defactoring, InstrumentBasis, regressions
+from dcpanel.engine.linalg import cross, project_out, stack, whiten
+from dcpanel.progress import Progress
+
+
+@dataclass(frozen=True)
+class Weights:
+    """What turns an outcome into the slopes (n, K)."""
+
+    inside: FloatArray  # (n, K, L), on its coordinates in the instruments' basis
+    outside: FloatArray | None = None  # (n, K, Kx), on its products with the first-stage residuals
+
+
+class FirstStage:
+    """The regressors and the outcome of n entities, split by their L instruments."""
+
+    def __init__(self, design: Design, defactoring: Defactoring, block: Block) -> None:
+        self.design, self.defactoring, self.block = design, defactoring, block
+        self.problems = problems = regressions(design, defactoring, block)
+        self.basis = InstrumentBasis(problems)
+        self.means = stack(problems.own.means, problems.market.means)
+        self.scale = stack(problems.own.scale, problems.market.scale)
+        # Coordinates: of the own regressors and then the outcome, and of all the regressors.
+        self._own_and_outcome = stack(problems.own.values, problems.outcome.values)
+        self.inside = self.basis.coordinates(self._own_and_outcome)
+        self.market = self.basis.market_coordinates()
+        self.fitted = stack(self.inside[:, :-1], self.market)
+        self.whitening = whiten(self.fitted, self.scale)
+
+    @cached_property
+    def outside(self) -> FloatArray:
+        """The first-stage residuals (n, Kx + 1, T) of the own regressors and the outcome."""
+        net = project_out(self.problems.factors, self._own_and_outcome)
+        return net - self.basis.series(self.inside)
+
+    @cached_property
+    def outside_products(self) -> FloatArray:
+        return cross(self.outside, self.outside)
+
+    @cached_property
+    def residual_freedom(self) -> IntArray:
+        """Each entity's periods, less its intercept, factors and instruments."""
+        return self.problems.spare_periods(self.design, self.block) - self.basis.kept.sum(axis=1)
+
+    @cached_property
+    def two_stage(self) -> Weights:
+        """Those of 2SLS. They are zero for a redundant regressor."""
+        return Weights(self.whitening.swapaxes(1, 2) @ (self.whitening @ self.fitted))
+
+    def slopes(self, weights: Weights) -> FloatArray:
+        slopes = cross(weights.inside, self.inside[:, -1:])
+        if weights.outside is not None:
+            slopes += weights.outside @ self.outside_products[:, :-1, -1:]
+        return slopes[..., 0]
+
+    def by_period(self, weights: Weights) -> FloatArray:
+        """(n, K, T): period t adds its weight times its error to the estimation error."""
+        series = self.basis.series(weights.inside)
+        if weights.outside is not None:
+            series += weights.outside @ self.outside[:, :-1]
+        return series
+
+
+def first_stages(
+    design: Design, defactoring: Defactoring, progress: Progress
+) -> Iterator[FirstStage]:
+    for block in progress.over(design.blocks(), "entities"):
+        yield FirstStage(design, defactoring, block)

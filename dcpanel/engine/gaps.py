@@ -1,0 +1,135 @@
+"""Fill the missing cells of a set of series from their own factors, as EM does."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dcpanel.arrays import BoolArray, FloatArray
+from dcpanel.engine.blocks import blocks_of
+from dcpanel.engine.components import PrincipalComponents
+from dcpanel.engine.linalg import combine, cross
+
+_ITERATIONS = 1000
+_TOLERANCE = 1e-8
+_DAMPING = 0.05
+_SPARE_FACTOR_STEPS = 10
+
+
+class FilledSeries:
+    """Series (N, K, T) whose gaps hold loadings times factors. At first they hold zeros.
+
+    They are kept as that fit plus what it leaves of the observed cells. The second part is zero
+    in the gaps, so it is stored and worked on block by block.
+    """
+
+    def __init__(self, series: FloatArray, observed: BoolArray) -> None:
+        self._shape, self._blocks = series.shape, blocks_of(observed)
+        self._values = [np.ascontiguousarray(series[block.series]) for block in self._blocks]
+        self._weights = [observed[block].astype(float) for block in self._blocks]
+        self._presence = observed.mean(axis=0)
+        self._fill([values[..., :0] for values in self._values], np.zeros((0, series.shape[2])))
+
+    def loadings_on(self, vectors: FloatArray) -> FloatArray:
+        """The products (N, K, R) of the filled series with `vectors` (R, T)."""
+        loadings = np.empty((*self._shape[:2], len(vectors)))
+        for block, part in zip(self._blocks, self._times(vectors), strict=True):
+            loadings[block.entities] = part
+        return loadings
+
+    def components(self, wanted: int = 0) -> PrincipalComponents:
+        """`wanted` is the number of vectors that will be asked for, if that is known."""
+        entities, variables, periods = self._shape
+        if entities * variables < periods:
+            return PrincipalComponents(self._whole(), wanted=wanted)
+        gram, mixed = np.zeros((periods, periods)), np.zeros(self._factors.shape)
+        for block, rest, loadings in zip(self._blocks, self._rest, self._loadings, strict=True):
+            rest, loadings = _rows(rest), _rows(loadings)
+            gram[block.periods, block.periods] += rest.T @ rest
+            mixed[:, block.periods] += loadings.T @ rest
+            mixed += loadings.T @ loadings @ self._factors / 2
+        gram += np.vstack([mixed, self._factors]).T @ np.vstack([self._factors, mixed])
+        return PrincipalComponents(self._whole, gram, wanted)
+
+    def settle(self, start: FloatArray) -> bool:
+        """Go from the factors `start` (R, T) to the fill at which EM settles, and say if it did.
+
+        Refilling the gaps and re-extracting stops moving where the squared error over the
+        observed cells is stationary. Alternating between loadings and factors reaches that
+        point in far fewer steps.
+        """
+        factors = start
+        for _ in range(_ITERATIONS):
+            loadings, change = self._alternate(factors)
+            fitted_with, factors = factors, np.linalg.qr((factors + change).T)[0].T
+            if settled := bool(np.linalg.norm(change) < _TOLERANCE):
+                break
+        self._fill(loadings, fitted_with)
+        return settled
+
+    def refill(self, factors: FloatArray) -> None:
+        """A few steps of EM with more `factors` than the criterion found.
+
+        A real factor settles within these. One that is only noise never would: it goes on to fit
+        the gaps of a single series.
+        """
+        for _ in range(_SPARE_FACTOR_STEPS):
+            self._fill(self._times(factors), factors)
+            products = np.zeros(factors.shape)
+            for block, rest, loadings in zip(self._blocks, self._rest, self._loadings, strict=True):
+                rest, loadings = _rows(rest), _rows(loadings)
+                products[:, block.periods] += loadings.T @ rest
+                products += loadings.T @ loadings @ factors
+            factors = np.linalg.qr(products.T)[0].T
+
+    def _alternate(self, factors: FloatArray) -> tuple[list[FloatArray], FloatArray]:
+        """Each block's least-squares loadings, and the change in `factors` that they call for.
+
+        The damping keeps a period's factor from running away when the series that load on it are
+        missing there. It is lighter where fewer entities are present, or those periods would crawl.
+        """
+        rank, periods = factors.shape
+        ridge, squares = 1e-12 * np.eye(rank), (factors[:, None] * factors).reshape(-1, periods)
+        moments, seen = np.zeros((periods, rank)), np.zeros((periods, rank * rank))
+        found, total = [], np.zeros(rank * rank)
+        for block, values, weights in zip(self._blocks, self._values, self._weights, strict=True):
+            lengths = (weights @ squares[:, block.periods].T).reshape(-1, rank, rank) + ridge
+            products = cross(values, factors[None, :, block.periods])
+            loadings = products / lengths if rank == 1 else products @ np.linalg.inv(lengths)
+            sizes = np.einsum("nkr,nks->nrs", loadings, loadings).reshape(len(values), -1)
+            moments[block.periods] += _rows(values).T @ _rows(loadings)
+            seen[block.periods] += weights.T @ sizes
+            total += sizes.sum(axis=0)
+            found.append(loadings)
+        damped = seen + _DAMPING * np.outer(np.maximum(self._presence, 1e-6), total)
+        gradient = moments[..., None] - seen.reshape(-1, rank, rank) @ factors.T[..., None]
+        return found, np.linalg.solve(damped.reshape(-1, rank, rank), gradient)[..., 0].T
+
+    def _fill(self, loadings: list[FloatArray], factors: FloatArray) -> None:
+        self._loadings, self._factors = loadings, factors
+        if len(factors) == 0:
+            self._rest = self._values
+            return
+        self._rest = []
+        for k, block in enumerate(self._blocks):
+            fit = combine(loadings[k], factors[None, :, block.periods])
+            fit *= self._weights[k][:, None]
+            self._rest.append(np.subtract(self._values[k], fit, out=fit))
+
+    def _times(self, vectors: FloatArray) -> list[FloatArray]:
+        of_factors = (self._factors @ vectors.T)[None]
+        return [
+            cross(rest, vectors[None, :, block.periods]) + combine(loadings, of_factors)
+            for block, rest, loadings in zip(self._blocks, self._rest, self._loadings, strict=True)
+        ]
+
+    def _whole(self) -> FloatArray:
+        whole = np.empty(self._shape)
+        for block, rest, loadings in zip(self._blocks, self._rest, self._loadings, strict=True):
+            whole[block.entities] = combine(loadings, self._factors[None])
+            whole[block.series] += rest
+        return whole
+
+
+def _rows(series: FloatArray) -> FloatArray:
+    """(n, K, T) as (n K, T)."""
+    return series.reshape(series.shape[0] * series.shape[1], series.shape[2])
