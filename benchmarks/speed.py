@@ -1,6 +1,6 @@
-"""Time `dc.fit` against its rivals and its floor: python benchmarks/speed.py [case ...]
+"""Time a fit and its first table against rivals: python benchmarks/speed.py [case ...]
 
-Each time is the best of several runs, from a DataFrame to entity standard errors.
+Each time is the best of several runs, and starts from a DataFrame.
 """
 
 import argparse
@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 import scipy
 from linearmodels.iv import IV2SLS
-from scipy import special
+from scipy import sparse, special
 from statsmodels.regression.linear_model import OLS
 from tabulate import tabulate
 
@@ -62,6 +62,19 @@ def make_panel(entities, periods, unbalanced=False):
 
 def fit(frame, formula=FORMULA, **options):
     return dc.fit(formula, frame, entity="asset", time="week", **options).entity_std_errors
+
+
+def staggered_panel(entities, periods):
+    """Firms enter at random, and live T / 3 periods on average but at least 70."""
+    frame, rng = make_panel(entities, periods), np.random.default_rng(1)
+    lives = np.clip(rng.exponential(periods / 3, entities), 70, periods).astype(int)
+    entry = rng.integers(periods - lives + 1)
+    return frame[frame.week.between(entry[frame.asset], (entry + lives - 1)[frame.asset])]
+
+
+def first_table(frame, formula=FORMULA, **options):
+    """The checks run when a table is first shown, so this is what a user waits for."""
+    return str(dc.fit(formula, frame, entity="asset", time="week", **options).summary())
 
 
 def best(work, runs=5, seconds=1.0):
@@ -123,10 +136,14 @@ def against_loop():
         works = [
             *(functools.partial(fit, frame, FORMULA.replace("=5", f"=5{n}")) for n in counts),
             functools.partial(fit, frame, iv="fuller"),
+            functools.partial(first_table, frame),
+            functools.partial(first_table, frame, preset="robust"),
         ]
         # Taking turns gives all of them the same spells of a busy machine.
         rounds = [[linearmodels_loop(data), *(best(w, 2, 0.3) for w in works)] for _ in range(5)]
-        loop, ours, two, four, fuller = np.min(rounds, axis=0)
+        loop, ours, two, four, fuller, table, robust = np.min(rounds, axis=0)
+        yield f"{case}: linearmodels loop / first table", loop, table
+        yield "The same, robust preset", loop, robust
         yield f"{case}: linearmodels loop / fit", loop, ours
         yield "The same, two factors", loop, two
         yield "The same, four factors", loop, four
@@ -191,15 +208,72 @@ def scaling():
         ((200, 500), (200, 5000)),
         ((50, 2000), (50, 20_000)),
     ):
-        runs = [functools.partial(fit, make_panel(*shape)) for shape in (big, small)]
+        runs = [functools.partial(first_table, make_panel(*shape)) for shape in (big, small)]
         case = "{:,} x {:,} / {:,} x {:,}".format(*big, *small)
-        yield f"{case}: time", *map(best, runs)
+        yield f"{case}: first table", *(best(run, runs=3) for run in runs)
         yield f"{case}: peak MB", *(peak_memory(run) / 1e6 for run in runs)
 
 
 def unbalanced():
-    runs = [functools.partial(fit, make_panel(2000, 500, gaps)) for gaps in (True, False)]
-    yield "2,000 x 500: unbalanced / balanced", *(best(run, runs=3) for run in runs)
+    balanced, staggered = make_panel(2000, 500), staggered_panel(2000, 500)
+    for preset in ("paper", "robust"):
+        for name, work in (("fit", fit), ("first table", first_table)):
+            runs = [functools.partial(work, each, preset=preset) for each in (staggered, balanced)]
+            yield (
+                f"2,000 x 500, {preset}, {name}: staggered / balanced",
+                *(best(run, runs=3) for run in runs),
+            )
+    runs = [functools.partial(fit, frame) for frame in (make_panel(2000, 500, True), balanced)]
+    yield "2,000 x 500, fit: with gaps / balanced", *(best(run, runs=3) for run in runs)
+    frame = staggered_panel(8000, 500)
+    seconds = best(functools.partial(first_table, frame, preset="robust"), runs=1)
+    yield "8,000 x 500, staggered, robust: first table / million rows", seconds, len(frame) / 1e6
+
+
+def growth():
+    """Ten times the input, where the cost once grew much faster."""
+
+    def table(periods):
+        return functools.partial(first_table, make_panel(10, periods), preset="robust")
+
+    def pooled(entities):
+        formula = "r ~ ILQ + market(CMKT) | instruments(VLM, lags=1)"
+        return functools.partial(
+            first_table, make_panel(entities, 50)[1:], formula, estimator="pooled"
+        )
+
+    def fitted(entities, periods=20, formula="r ~ ILQ", **options):
+        frame = make_panel(entities, periods).astype({"asset": str})
+        return dc.fit(formula, frame, entity="asset", time="week", **options)
+
+    def spatial(entities):
+        ring = sparse.diags([0.5] * 4, [1, -1, entities - 1, 1 - entities], (entities, entities))
+        frame, formula = (
+            make_panel(entities, 30),
+            "r ~ W.r + VLT | instruments(VLT, spatial_lags=1)",
+        )
+        options = {"estimator": "pooled", "spatial_weights": ring.tocsr()}
+        return dc.fit(formula, frame, entity="asset", time="week", **options).long_run
+
+    def latex(rows):
+        sums = {f"{k}": lambda b, k=k: k * b["ILQ"] for k in range(1, rows + 1)}
+        return fitted(10).nlcom(sums).summary().to_latex
+
+    yield (
+        "10 x 60,000 / 10 x 6,000: peak MB",
+        *(peak_memory(table(n)) / 1e6 for n in (60_000, 6000)),
+    )
+    for case, work, size in (
+        ("10 x 60,000 / 10 x 6,000: first table", table, 6000),
+        ("Pooled, one row missing, 20,000 / 2,000 entities", pooled, 2000),
+        ("Spatial long_run(), 5,000 / 500 entities", spatial, 500),
+        ("to_latex(), 2,000 / 200 rows", latex, 200),
+    ):
+        yield case, *(best(work(n), runs=2, seconds=0.3) for n in (10 * size, size))
+    with tempfile.TemporaryDirectory() as folder:
+        fits = (fitted(2000, 200, subset=subset) for subset in (lambda f: f.week > 0, "week > 0"))
+        saves = [functools.partial(res.save, Path(folder, "fit")) for res in fits]
+        yield "save(), a mask / a condition as subset", *map(best, saves)
 
 
 def against_statsmodels():
@@ -238,7 +312,16 @@ def importing():
 
 CASES = {
     f.__name__: f
-    for f in (against_loop, against_plm, against_statsmodels, large, scaling, unbalanced, importing)
+    for f in (
+        against_loop,
+        against_plm,
+        against_statsmodels,
+        large,
+        scaling,
+        unbalanced,
+        growth,
+        importing,
+    )
 }
 
 if __name__ == "__main__":

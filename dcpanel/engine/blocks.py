@@ -10,6 +10,7 @@ import numpy as np
 from dcpanel.arrays import BoolArray, FloatArray, IntArray
 
 _BLOCK_CELLS = 32_000
+_FEWEST_ENTITIES = 4  # in a very long panel, or the work on the common series would dominate
 
 Array = TypeVar("Array", FloatArray, IntArray, BoolArray)
 
@@ -31,7 +32,7 @@ EVERYTHING = Block(slice(None))
 
 def consecutive_blocks(entities: int, periods: int) -> list[Block]:
     """The entities in their order, over all periods."""
-    size = max(1, _BLOCK_CELLS // periods)
+    size = max(_FEWEST_ENTITIES, _BLOCK_CELLS // periods)
     return [Block(slice(start, start + size)) for start in range(0, entities, size)]
 
 

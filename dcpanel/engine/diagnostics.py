@@ -113,18 +113,22 @@ def _conditional_f(
 
 def _overidentification(stage: FirstStage, resids: FloatArray) -> tuple[FloatArray, IntArray]:
     """Wooldridge's (1995) heteroskedasticity-robust score test, and its df."""
-    basis, used = stage.basis, stage.whitening @ stage.fitted
-    # The directions in the instruments' span that estimation did not use.
-    directions = np.eye(basis.kept.shape[1]) * basis.kept[:, None, :]
-    values, vectors = np.linalg.eigh(directions - used.swapaxes(1, 2) @ used)
-    is_unused = values > 0.5
-    # Without the directions that no entity has, `whiten` need not search for redundant ones.
-    unused = (vectors * is_unused[:, None, :]).swapaxes(1, 2)[:, is_unused.any(axis=0)]
+    unused = _unused_directions(stage)
     errors = project_out(stage.problems.factors, np.nan_to_num(resids[:, None]))
-    moments = basis.series(unused) * errors
+    moments = stage.basis.series(unused) * errors
     sums = whiten(moments) @ moments.sum(axis=2, keepdims=True)
-    is_testable = is_unused.any(axis=1) & np.isfinite(resids).all(axis=1)
-    return np.where(is_testable, (sums**2).sum(axis=(1, 2)), np.nan), is_unused.sum(axis=1)
+    restrictions = unused.any(axis=2).sum(axis=1)
+    is_testable = (restrictions > 0) & np.isfinite(resids).all(axis=1)
+    return np.where(is_testable, (sums**2).sum(axis=(1, 2)), np.nan), restrictions
+
+
+def _unused_directions(stage: FirstStage) -> FloatArray:
+    """Orthonormal coordinates (n, df, L) that estimation did not use, padded with zeros."""
+    used, present = (stage.whitening @ stage.fitted).swapaxes(1, 2), stage.basis.kept
+    if present.all() and kept(stage.whitening).all():
+        return np.linalg.qr(used, "complete")[0][..., used.shape[2] :].swapaxes(1, 2)
+    values, vectors = np.linalg.eigh(np.eye(used.shape[1]) * present[:, None] - cross(used, used))
+    return (vectors * (values > 0.5)[:, None]).swapaxes(1, 2)[:, (values > 0.5).any(axis=0)]
 
 
 def largest_roots(coefficients: FloatArray, cov: FloatArray) -> tuple[FloatArray, FloatArray]:

@@ -18,6 +18,7 @@ from dcpanel.engine.linalg import (
     cross,
     least_squares_weights,
     norms,
+    products,
     project_out,
     reciprocal,
 )
@@ -159,8 +160,7 @@ def _errors(
 
     net = project_out(stage.problems.factors, resids)
     if variant.own_errors:
-        robust = contributions(net)
-        cov = cross(robust, robust)
+        cov = products(contributions(net))
     if not variant.two_way:
         return cov, scores
     # The factors are extracted net of the market terms, so their chance correlation with

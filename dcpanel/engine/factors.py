@@ -17,6 +17,7 @@ from dcpanel.wording import counted
 
 AS_MANY_AS_FIT = "most"
 _DEFAULT_MAX_FACTORS = 4
+_STANDING_OUT = 3  # times the next eigenvalue
 CHECKED_BEYOND = 2  # a check refits with so many more factors
 
 
@@ -92,70 +93,91 @@ class Factors:
     def count(self) -> int:
         return len(self.vectors)
 
-    def can_extend_to(self, count: int) -> bool:
-        return self.leading is not None and count <= min(len(self.leading), len(self.shares) - 1)
-
 
 def extract_factors(
     series: FloatArray,
     observed: BoolArray | None,
     rule: FactorRule,
     gram: FloatArray | None = None,
-    fewer: Factors | None = None,
+    lag_before: Factors | None = None,
 ) -> Factors:
     """Factors of `series` (N, K, T). `observed` (N, T) is None if no cell is missing.
 
-    `fewer` are factors of these very series by the same rule with a lower limit, if there are any.
+    Two things save time if they are known: the (T, T) cross-products `gram` of a balanced panel,
+    and with gaps the factors of the `lag_before` this one.
     """
     if rule.most == 0:
         return Factors.none(series.shape[2])
-    if fewer is not None and not fewer.can_extend_to(rule.most):
-        fewer = None
     if observed is not None:
-        return _with_gaps(series, observed, rule, fewer)
-    if fewer is not None:
-        leading, shares, count = fewer.leading, fewer.shares, rule.most
-    else:
-        components = PrincipalComponents(series, gram, rule.wanted)
-        count = _choose_count(components.shares, rule, series.shape)
-        leading, shares = components.leading(max(count, rule.wanted)), components.shares
-    assert leading is not None
-    found = _signed(leading[:count], cross(series, leading[None, :count]), shares, rule)
+        return _with_gaps(FilledSeries(series, observed), rule, _start_from(lag_before, rule))
+    components = PrincipalComponents(series, gram, rule.wanted)
+    count = _choose_count(components.shares, rule, series.shape)
+    leading = components.leading(max(count, rule.wanted))
+    found = _signed(leading[:count], cross(series, leading[None, :count]), components.shares, rule)
     return replace(found, leading=leading) if rule.is_greedy else found
 
 
-def _with_gaps(
-    series: FloatArray, observed: BoolArray, rule: FactorRule, fewer: Factors | None
+def extend_factors(
+    series: FloatArray, observed: BoolArray | None, rule: FactorRule, fewer: Factors
 ) -> Factors:
+    """As `extract_factors`, given those of the same series by a greedy rule with a lower limit."""
+    leading, count = fewer.leading, rule.most
+    if leading is None or count > min(len(leading), len(fewer.shares) - 1):
+        return extract_factors(series, observed, rule)
+    if observed is None:
+        return _signed(leading[:count], cross(series, leading[None, :count]), fewer.shares, rule)
     filled = FilledSeries(series, observed)
-    if fewer is not None and fewer.leading is not None:
-        count, settled, leading = rule.most, fewer.settled, fewer.leading
-        converged, components = filled.settle(leading[:settled]), None
-    else:
+    converged = filled.settle(leading[: fewer.settled])
+    if count > fewer.settled:
+        filled.refill(leading[:count])
+    return replace(_of_filled(filled, filled.components(count), count, rule), converged=converged)
+
+
+def _with_gaps(filled: FilledSeries, rule: FactorRule, start: FloatArray | None) -> Factors:
+    """Zeros in the gaps show up as extra factors.
+
+    So this starts low, and settles on a count that the criterion repeats on the series as that
+    count fills them.
+    """
+    settled = max(rule.least, 1)
+    if start is None:
         components = filled.components()
-        count = _choose_count(components.shares, rule, series.shape)
-        settled, converged, tried = max(rule.least, 1) if count else 0, True, set()
-        counting = FactorRule(min_factors=settled) if rule.is_greedy else rule
-        # Zeros in the gaps show up as extra factors. So start low, and settle on a count
-        # that the criterion repeats on the matrix which that count completes.
-        while settled not in tried and settled > 0:
-            tried.add(settled)
-            converged = filled.settle(components.leading(settled))
-            components = filled.components(rule.wanted)
-            choice = _choose_count(components.shares, counting, series.shape)
-            settled = settled if choice in tried else choice
-        count = count if rule.is_greedy else settled
-        leading = components.leading(max(count, settled, rule.wanted))
-    vectors = leading[:count]
-    if count > settled:
-        filled.refill(vectors)
-    if count > settled or components is None:
-        components = filled.components(count)
-        vectors = components.leading(count)
-    found = _signed(vectors, filled.loadings_on(vectors), components.shares, rule)
-    return replace(
-        found, converged=converged, leading=leading if rule.is_greedy else None, settled=settled
-    )
+        if _choose_count(components.shares, rule, filled.shape) == 0:
+            return _of_filled(filled, components, 0, rule)
+        start = components.leading(settled)
+    counting, tried = FactorRule(min_factors=settled) if rule.is_greedy else rule, set()
+    while settled not in tried and settled > 0:
+        tried.add(settled)
+        converged = filled.settle(start if len(tried) == 1 else components.leading(settled))
+        components = filled.components(rule.wanted)
+        choice = _choose_count(components.shares, counting, filled.shape)
+        settled = settled if choice in tried else choice
+    count, leading = settled, None
+    if rule.is_greedy:
+        count = _choose_count(components.shares, rule, filled.shape)
+        leading = components.leading(max(settled, rule.wanted))
+        if count > settled:
+            filled.refill(leading[:count])
+            components = filled.components(count)
+    found = _of_filled(filled, components, count, rule)
+    return replace(found, converged=converged, leading=leading, settled=settled)
+
+
+def _start_from(lag_before: Factors | None, rule: FactorRule) -> FloatArray | None:
+    """That lag's first factors, a period later. Unless they stand out, the start could matter."""
+    count = rule.least
+    if lag_before is None or not lag_before.converged or not 0 < count <= lag_before.count:
+        return None
+    if lag_before.shares[count - 1] < _STANDING_OUT * lag_before.shares[count]:
+        return None
+    return np.roll(lag_before.vectors[:count], 1, axis=1)
+
+
+def _of_filled(
+    filled: FilledSeries, components: PrincipalComponents, count: int, rule: FactorRule
+) -> Factors:
+    vectors = components.leading(count)
+    return _signed(vectors, filled.loadings_on(vectors), components.shares, rule)
 
 
 def _signed(

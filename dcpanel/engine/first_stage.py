@@ -10,7 +10,7 @@ from dcpanel.arrays import FloatArray, IntArray
 from dcpanel.engine.blocks import Block
 from dcpanel.engine.design import Design
 from dcpanel.engine.instruments import Defactoring, InstrumentBasis, regressions
-from dcpanel.engine.linalg import cross, project_out, stack, whiten
+from dcpanel.engine.linalg import cross, products, project_out, stack, whiten
 from dcpanel.progress import Progress
 
 
@@ -46,7 +46,7 @@ class FirstStage:
 
     @cached_property
     def outside_products(self) -> FloatArray:
-        return cross(self.outside, self.outside)
+        return products(self.outside)
 
     @cached_property
     def residual_freedom(self) -> IntArray:

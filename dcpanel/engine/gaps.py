@@ -23,22 +23,24 @@ class FilledSeries:
     """
 
     def __init__(self, series: FloatArray, observed: BoolArray) -> None:
-        self._shape, self._blocks = series.shape, blocks_of(observed)
+        self.shape, self._blocks = series.shape, blocks_of(observed)
         self._values = [np.ascontiguousarray(series[block.series]) for block in self._blocks]
         self._weights = [observed[block].astype(float) for block in self._blocks]
         self._presence = observed.mean(axis=0)
-        self._fill([values[..., :0] for values in self._values], np.zeros((0, series.shape[2])))
+        self._factors: FloatArray = np.zeros((0, series.shape[2]))
+        self._loadings = [values[..., :0] for values in self._values]
+        self._rest = list(self._values)
 
     def loadings_on(self, vectors: FloatArray) -> FloatArray:
         """The products (N, K, R) of the filled series with `vectors` (R, T)."""
-        loadings = np.empty((*self._shape[:2], len(vectors)))
-        for block, part in zip(self._blocks, self._times(vectors), strict=True):
-            loadings[block.entities] = part
+        loadings = np.empty((*self.shape[:2], len(vectors)))
+        for k, block in enumerate(self._blocks):
+            loadings[block.entities] = self._times(k, vectors, self._factors @ vectors.T)
         return loadings
 
     def components(self, wanted: int = 0) -> PrincipalComponents:
         """`wanted` is the number of vectors that will be asked for, if that is known."""
-        entities, variables, periods = self._shape
+        entities, variables, periods = self.shape
         if entities * variables < periods:
             return PrincipalComponents(self._whole(), wanted=wanted)
         gram, mixed = np.zeros((periods, periods)), np.zeros(self._factors.shape)
@@ -60,10 +62,11 @@ class FilledSeries:
         factors = start
         for _ in range(_ITERATIONS):
             loadings, change = self._alternate(factors)
-            fitted_with, factors = factors, np.linalg.qr((factors + change).T)[0].T
+            self._factors, factors = factors, np.linalg.qr((factors + change).T)[0].T
             if settled := bool(np.linalg.norm(change) < _TOLERANCE):
                 break
-        self._fill(loadings, fitted_with)
+        for k, each in enumerate(loadings):
+            self._fill(k, each, self._factors)
         return settled
 
     def refill(self, factors: FloatArray) -> None:
@@ -73,13 +76,13 @@ class FilledSeries:
         the gaps of a single series.
         """
         for _ in range(_SPARE_FACTOR_STEPS):
-            self._fill(self._times(factors), factors)
-            products = np.zeros(factors.shape)
-            for block, rest, loadings in zip(self._blocks, self._rest, self._loadings, strict=True):
-                rest, loadings = _rows(rest), _rows(loadings)
-                products[:, block.periods] += loadings.T @ rest
-                products += loadings.T @ loadings @ factors
-            factors = np.linalg.qr(products.T)[0].T
+            of_factors, products = self._factors @ factors.T, np.zeros(factors.shape)
+            for k, block in enumerate(self._blocks):  # all at once, while the block is in the cache
+                loadings = self._times(k, factors, of_factors)
+                self._fill(k, loadings, factors)
+                products[:, block.periods] += _rows(loadings).T @ _rows(self._rest[k])
+                products += _rows(loadings).T @ _rows(loadings) @ factors
+            self._factors, factors = factors, np.linalg.qr(products.T)[0].T
 
     def _alternate(self, factors: FloatArray) -> tuple[list[FloatArray], FloatArray]:
         """Each block's least-squares loadings, and the change in `factors` that they call for.
@@ -104,26 +107,19 @@ class FilledSeries:
         gradient = moments[..., None] - seen.reshape(-1, rank, rank) @ factors.T[..., None]
         return found, np.linalg.solve(damped.reshape(-1, rank, rank), gradient)[..., 0].T
 
-    def _fill(self, loadings: list[FloatArray], factors: FloatArray) -> None:
-        self._loadings, self._factors = loadings, factors
-        if len(factors) == 0:
-            self._rest = self._values
-            return
-        self._rest = []
-        for k, block in enumerate(self._blocks):
-            fit = combine(loadings[k], factors[None, :, block.periods])
-            fit *= self._weights[k][:, None]
-            self._rest.append(np.subtract(self._values[k], fit, out=fit))
+    def _fill(self, k: int, loadings: FloatArray, factors: FloatArray) -> None:
+        """Fill the gaps of block `k` anew."""
+        fit = combine(loadings, factors[None, :, self._blocks[k].periods])
+        fit *= self._weights[k][:, None]
+        self._loadings[k], self._rest[k] = loadings, np.subtract(self._values[k], fit, out=fit)
 
-    def _times(self, vectors: FloatArray) -> list[FloatArray]:
-        of_factors = (self._factors @ vectors.T)[None]
-        return [
-            cross(rest, vectors[None, :, block.periods]) + combine(loadings, of_factors)
-            for block, rest, loadings in zip(self._blocks, self._rest, self._loadings, strict=True)
-        ]
+    def _times(self, k: int, vectors: FloatArray, of_factors: FloatArray) -> FloatArray:
+        """The products of block `k` with `vectors`, given those of the factors."""
+        observed = cross(self._rest[k], vectors[None, :, self._blocks[k].periods])
+        return observed + combine(self._loadings[k], of_factors[None])
 
     def _whole(self) -> FloatArray:
-        whole = np.empty(self._shape)
+        whole = np.empty(self.shape)
         for block, rest, loadings in zip(self._blocks, self._rest, self._loadings, strict=True):
             whole[block.entities] = combine(loadings, self._factors[None])
             whole[block.series] += rest

@@ -74,17 +74,18 @@ def dominant_entities(params: FloatArray) -> dict[int, int]:
     It supplies over half of the dispersion, and is farther out than chance would put any of
     N normal coefficients (a Bonferroni outlier test at 0.01%).
     """
+    is_known = np.isfinite(params)
+    sizes = is_known.sum(axis=0)
+    means = np.where(is_known, params, 0).sum(axis=0) / np.maximum(sizes, 1)
+    squares = np.where(is_known, params - means, 0) ** 2
+    worst, totals = squares.argmax(axis=0), squares.sum(axis=0)
     found = {}
-    for k, column in enumerate(params.T):
-        size = int(np.isfinite(column).sum())
-        if size < 4:
-            continue
-        squares = (column - np.nanmean(column)) ** 2
-        worst, total = int(np.nanargmax(squares)), np.nansum(squares)
+    for k in np.flatnonzero((squares.max(axis=0) > totals / 2) & (sizes >= 4)):
+        size = sizes[k]
         critical = special.stdtrit(size - 2, 1 - 1e-4 / (2 * size)) ** 2
-        needed = max(0.5, (size - 1) / size * critical / (size - 2 + critical))
-        if squares[worst] > needed * total > 0:
-            found[k] = worst
+        needed = (size - 1) / size * critical / (size - 2 + critical)
+        if squares[worst[k], k] > needed * totals[k]:
+            found[int(k)] = int(worst[k])
     return found
 
 

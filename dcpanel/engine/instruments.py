@@ -11,7 +11,13 @@ import numpy as np
 from dcpanel.arrays import FloatArray, IntArray
 from dcpanel.engine.blocks import EVERYTHING, Block
 from dcpanel.engine.design import Centered, Columns, Design, InstrumentArrays
-from dcpanel.engine.factors import FactorRule, Factors, extract_factors, standardized
+from dcpanel.engine.factors import (
+    FactorRule,
+    Factors,
+    extend_factors,
+    extract_factors,
+    standardized,
+)
 from dcpanel.engine.linalg import combine, cross, kept, orthonormalize, project_out, stack, whiten
 from dcpanel.progress import Progress
 from dcpanel.storage.kinds import stored
@@ -201,12 +207,15 @@ def _factors_of_set(
 
     gram_at = _shared_gram(design, each)
 
-    def extract(lag: int, rule: FactorRule) -> Factors:
+    def extract(lag: int, rule: FactorRule, lag_before: Factors | None = None) -> Factors:
         series = _prepared(design, each, sources[lag])
-        start = fewer[lag] if fewer and rule.is_greedy else None
-        return extract_factors(series, design.gaps, rule, gram_at(lag), start)
+        if fewer and fewer[lag].leading is not None and rule.is_greedy:
+            return extend_factors(series, design.gaps, rule, fewer[lag])
+        return extract_factors(series, design.gaps, rule, gram_at(lag), lag_before)
 
-    chosen = [extract(lag, each.rule) for lag in progress.over(range(len(sources)), "factors")]
+    chosen: list[Factors] = []
+    for lag in progress.over(range(len(sources)), "factors"):
+        chosen.append(extract(lag, each.rule, chosen[-1] if chosen else None))
     count = max(factors.count for factors in chosen)
     aligned = tuple(
         factors if factors.count == count else extract(lag, each.rule.fixed(count))

@@ -28,6 +28,14 @@ def cross(left: FloatArray, right: FloatArray) -> FloatArray:
     return combine(left, right.swapaxes(-1, -2))
 
 
+def products(series: FloatArray) -> FloatArray:
+    """`cross` of a few `series` with themselves.
+
+    The copy keeps numpy from BLAS's routine for symmetric products, which is slow on small ones.
+    """
+    return cross(series, series.copy())
+
+
 def combine(weights: FloatArray, series: FloatArray) -> FloatArray:
     """`weights` (n, K, R) times `series` (n or 1, R, T), as one product if those are shared."""
     if weights.ndim == series.ndim == 3 and len(series) == 1 and weights.size:
@@ -65,14 +73,14 @@ def whiten(series: FloatArray, scale: FloatArray | None = None) -> FloatArray:
     noise that a projection leaves is not mistaken for a series.
     """
     size, count, _ = series.shape
-    transform = np.zeros((size, count, count))
+    transform: FloatArray = np.zeros((size, count, count))
     if count == 0:
         return transform
-    gram = cross(series, series)
+    gram = products(series)
     unit = reciprocal(np.sqrt(gram.diagonal(0, 1, 2)) if scale is None else scale)
     gram *= unit[..., None] * unit[..., None, :]
     try:
-        transform = np.linalg.inv(np.linalg.cholesky(gram))
+        transform = _lower_inverse(np.linalg.cholesky(gram))
         # The squares sum to the trace of the inverse, which bounds its largest eigenvalue.
         sound = np.einsum("nkl,nkl->n", transform, transform) < 1 / _SOUND_EIGENVALUE
     except np.linalg.LinAlgError:
@@ -102,6 +110,20 @@ def least_squares_weights(regressors: FloatArray, scale: FloatArray | None = Non
 def triangular_factor(rows: FloatArray) -> FloatArray:
     """A few rows with the cross-products of all `rows` (..., T, K), and no loss of digits."""
     return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
+def _lower_inverse(lower: FloatArray) -> FloatArray:
+    """Of triangular (n, K, K). On many at once, substitution takes a third of LAPACK's time."""
+    size, count, _ = lower.shape
+    if size < 16:
+        return np.linalg.inv(lower)
+    inverse, places = np.zeros(lower.shape), np.arange(count)
+    with np.errstate(over="ignore", invalid="ignore"):  # `whiten` looks at the result
+        inverse[:, places, places] = 1 / lower[:, places, places]
+        steps = lower * -inverse[:, places, places, None]
+        for k in range(1, count):
+            inverse[:, k : k + 1, :k] = steps[:, k : k + 1, :k] @ inverse[:, :k, :k]
+    return inverse
 
 
 def _gram_schmidt(series: FloatArray) -> FloatArray:

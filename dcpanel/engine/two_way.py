@@ -14,7 +14,7 @@ from scipy import special
 
 from dcpanel.arrays import FloatArray, IntArray
 from dcpanel.engine.blocks import Block, on_all_periods
-from dcpanel.engine.linalg import cross, least_squares_weights, norms, reciprocal
+from dcpanel.engine.linalg import cross, end_to_end, least_squares_weights, norms, reciprocal
 
 _FEW_COSINES = 64  # up to here a product with them is quicker than the fast transform
 _WILD = 7  # times the median entity's scores
@@ -108,7 +108,8 @@ def shared_covariance(scores: FloatArray, weights: FloatArray, cov: FloatArray) 
     """
     weighted = np.nan_to_num(scores) * weights[..., None]
     total = weighted.sum(axis=0)
-    shared = total @ total.T - cross(weighted, weighted).sum(axis=0)
+    own = end_to_end(weighted)
+    shared = total @ total.T - own @ own.T
     # Clip in units of the standard errors, or the terms' units would matter.
     unit = np.sqrt(np.nan_to_num(np.diag(cov)) + np.abs(np.diag(shared)))
     values, vectors = np.linalg.eigh(shared * np.outer(reciprocal(unit), reciprocal(unit)))

@@ -76,17 +76,17 @@ def _with_remedy(check: Check, remedy: str | dict[str, Any]) -> Check:
 
 
 def _in_the_instruments(trial: Trial) -> Check:
-    check, count = _one_step(trial)
+    check, count, other = _one_step(trial)
     if not check.failed:
         return check
     # The advice is the first count from which a further step no longer moves the estimates.
     while count <= _MOST_FACTORS:
         try:
-            advised = trial.with_rules(_rules_for(trial, count), **ROBUST)
+            advised = other.with_options(**ROBUST)
         except DcpanelError:
             break
         try:
-            further, next_count = _one_step(advised)
+            further, next_count, other = _one_step(advised)
         except DcpanelError:  # no room for more, so this is as far as the data go
             return _with_remedy(check, _update_for(trial, count))
         if not further.failed:
@@ -96,7 +96,8 @@ def _in_the_instruments(trial: Trial) -> Check:
     return _with_remedy(check, remedy)
 
 
-def _one_step(trial: Trial) -> tuple[Check, int]:
+def _one_step(trial: Trial) -> tuple[Check, int, Trial]:
+    """The check against a fit with more factors, their number, and that fit."""
     design, now = trial.design, trial.solution.defactoring.most
     count = _PRESETS_FACTORS if now < _PRESETS_FACTORS else now + CHECKED_BEYOND
     count = min(count, int(design.counts.min()) - design.n_instruments - design.intercept - 1)
@@ -110,7 +111,7 @@ def _one_step(trial: Trial) -> tuple[Check, int]:
     if other.solution.common and trial.solution.two_way:  # Hausman's noise needs like errors
         other = other.with_options(vcov="two_way")
     limits = _LIKELY_MOVE if count == _PRESETS_FACTORS else _OTHER_MOVE
-    return _compared(trial, other, f"With {counted(count, 'factor')}", limits), count
+    return _compared(trial, other, f"With {counted(count, 'factor')}", limits), count, other
 
 
 def _defactored_sets(trial: Trial) -> list[bool]:

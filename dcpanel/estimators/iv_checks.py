@@ -33,7 +33,7 @@ _HARMLESS = 0.9  # standard errors between 2SLS and Fuller's estimator
 
 def instruments(trial: Trial) -> Iterator[Check]:
     """Are they strong enough, valid, and few enough?"""
-    strength, validity = _passed_in_a_sample(trial.solution)
+    strength, validity = _passed_in_a_sample(trial)
     strength = strength or _identification(trial)
     is_weak = strength is not None and strength.failed
     if strength is not None:
@@ -64,12 +64,12 @@ def bias(trial: Trial) -> Iterator[Check]:
         yield Check("bias of 2SLS", ratio, finding, in_preset=True)
 
 
-def _passed_in_a_sample(solution: Solution) -> tuple[Check | None, Check | None]:
+def _passed_in_a_sample(trial: Trial) -> tuple[Check | None, Check | None]:
     """The rows on strength and validity, where a sample of a large panel leaves no doubt.
 
     Anything but a clear pass is None, and is then worked out on all the entities.
     """
-    problem, entities = solution.problem, len(solution.resids)
+    solution, problem, entities = trial.solution, trial.problem, len(trial.design.counts)
     if solution.common or entities < 2 * _SAMPLE:
         return None, None
     members = np.random.default_rng(0).permutation(entities) < _SAMPLE
@@ -82,7 +82,9 @@ def _passed_in_a_sample(solution: Solution) -> tuple[Check | None, Check | None]
     if positions and np.isfinite(tests.f_stats).all():
         limits = _least_f(entities, np.median(tests.excess, axis=0))
         lows, medians = np.quantile(tests.f_stats, [_BELOW_THE_MEDIAN, 0.5], axis=0)
-        if (limits - 1 < _NEARLY_WEAK * (lows - 1)).all():
+        wild = (each.wildest_entity() for each in excluded_instruments(trial))
+        is_strong = (limits - 1 < _NEARLY_WEAK * (lows - 1)).all()
+        if is_strong or ((limits < lows).all() and not any(wild)):
             ratios = (limits - 1) / (medians - 1)
             term, median = problem.instrumented[ratios.argmax()], medians[ratios.argmax()]
             fact = f"{among}, the median first-stage F of {term} is {median:.2f}."

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dcpanel.engine.design import Design
+from dcpanel.engine.design import Centered, Design
 from dcpanel.engine.factors import FactorRule
 from dcpanel.engine.instruments import Defactoring, defactor
 from dcpanel.panel.problem import Problem
@@ -40,6 +40,7 @@ class Trial:
 
     method: Method
     solution: Solution
+    partialled: Sequence[Centered] = ()  # its instruments net of the market terms, if at hand
 
     @property
     def problem(self) -> Problem:
@@ -61,7 +62,10 @@ class Trial:
         methods = [self.method.with_options(**each) for each in options]
         if methods := [method for method in methods if method not in known]:
             solutions = self.method.refits(self.problem, self._defactoring, methods)
-            self._refitted.extend(map(Trial, methods, solutions))
+            self._refitted.extend(
+                Trial(method, solution, self._defactoring.partialled)
+                for method, solution in zip(methods, solutions, strict=True)
+            )
 
     def on(self, problem: Problem, **options: Any) -> Trial:
         """Other arrays, whose factors are extracted anew."""
@@ -86,13 +90,16 @@ class Trial:
 
     @cached_property
     def _defactoring(self) -> Defactoring:
+        if self.partialled:
+            return replace(self.solution.defactoring, partialled=list(self.partialled))
         return self.solution.defactoring.with_partialled(self.design, Progress())
 
     def _fitted(
         self, problem: Problem, defactoring: Defactoring, options: Mapping[str, Any]
     ) -> Trial:
         method = self.method.with_options(**options)
-        return Trial(method, *method.refits(problem, defactoring, [method]))
+        (solution,) = method.refits(problem, defactoring, [method])
+        return Trial(method, solution, defactoring.partialled)
 
 
 @dataclass(frozen=True)
@@ -121,7 +128,7 @@ class Move:
 def moves(solution: Solution, other: Solution, terms: Sequence[str]) -> Iterator[Move]:
     """Of those `terms` that have a standard error, and an estimate in the `other` fit."""
     names, other_names = solution.problem.typed_order, other.problem.typed_order
-    errors, other_errors = solution.std_errors.to_numpy(), other.std_errors.to_numpy()
+    errors, other_errors = (np.sqrt(np.maximum(np.diag(each.cov), 0)) for each in (solution, other))
     # The other fit may lack some entities.
     entities = solution.problem.grid.entities.get_indexer(other.problem.grid.entities)
     for term in (term for term in terms if term in other_names):

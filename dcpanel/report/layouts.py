@@ -24,17 +24,20 @@ def coefficient_table(
         f"[{100 * level:g}% conf.",
         "interval]",
     ]
+    records = [
+        dict(zip(tidy.columns.tolist(), row, strict=True)) for row in tidy.to_numpy().tolist()
+    ]
     rows: list[list[Cell]] = [
         [
-            str(row.Index),
-            Number(row.estimate, pvalue=row.pvalue),
-            Number(row.std_error),
-            Number(row.z, "statistic"),
-            Number(row.pvalue, "normal p"),
-            Number(row.lower),
-            Number(row.upper),
+            str(term),
+            Number(row["estimate"], pvalue=row["pvalue"]),
+            Number(row["std_error"]),
+            Number(row["z"], "statistic"),
+            Number(row["pvalue"], "normal p"),
+            Number(row["lower"]),
+            Number(row["upper"]),
         ]
-        for row in tidy.itertuples()
+        for term, row in zip(tidy.index, records, strict=True)
     ]
     return Table(title, header, rows, tidy, families=[0, 0, 1, 1, 2, 2], **parts)
 
