@@ -24,6 +24,10 @@ class DataError(DcpanelError):
     """A file or frame is not fit for the request."""
 
 
+class DuplicateRows(DataError):
+    """An entity has several rows in one period."""
+
+
 class EstimationError(DcpanelError):
     """The data cannot identify the model."""
 

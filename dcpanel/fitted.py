@@ -289,14 +289,14 @@ def run(
 ) -> FitResults:
     """Fit the `recipe`. If it changes an `earlier` fit, say where a name has a new meaning."""
     with one_job():
-        panel, rows = recipe.place(frame)
+        panel, rows = recipe.place(frame, notes)
         solution = recipe.estimate(panel, rows, notes, Progress())
     if earlier is not None and earlier.problem.learned.levels:
         notes.extend(other_bases(solution.estimands, earlier.estimands))
     results = FitResults(solution, recipe.estimator, recipe.options, notes)
     subset = recipe.subset
     if rows is not None and not isinstance(subset, str):
-        subset = RowsByKey.of(panel, rows)
+        subset, frame = RowsByKey.of(panel, rows), panel.frame  # which has no duplicates
     step = None if recipe.freq is None else panel.grid.calendar.step
     results._keys = {"entity": recipe.entity, "time": recipe.time, "freq": step, "subset": subset}
     results._given = _Given(

@@ -47,7 +47,7 @@ def vary(
 def roll(recipe: Recipe, frame: pd.DataFrame, windows: Windows, n_jobs: int | None) -> list[Refit]:
     """The refit on each of the `windows`."""
     recipe = recipe.changed({}, Notes(quiet=True))
-    panel, rows = recipe.place(frame)
+    panel, rows = recipe.place(frame, Notes(quiet=True))
     places = windows.times.get_indexer(panel.grid.calendar.labels)
     period = panel.gather(np.broadcast_to(places, panel.grid.shape))
     period = period if rows is None else np.where(rows, period, -1)
@@ -89,7 +89,7 @@ def _on_frame(
 ) -> Solution:
     for finding in earlier:
         notes.caution(finding.fact)
-    return recipe.estimate(*recipe.place(frame), notes, progress)
+    return recipe.estimate(*recipe.place(frame, notes), notes, progress)
 
 
 def _on_window(

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.arrays import BoolArray, FloatArray, IntArray
-from dcpanel.errors import DataError
+from dcpanel.errors import DataError, DuplicateRows
 from dcpanel.io.reshape import looks_wide
 from dcpanel.panel.calendar import Calendar, build_calendar
 from dcpanel.storage.kinds import stored
@@ -70,7 +70,9 @@ class Panel:
         time: Hashable | None,
         freq: object = None,
         like: Calendar | None = None,
+        placed: bool = True,
     ) -> Panel:
+        """Unless it is `placed`, rows may repeat, and it serves only to evaluate a condition."""
         if frame.empty:
             raise DataError("The data have no rows. Check the filter or the file they came from.")
         entity_codes, entities = _factorize(key_column(frame, entity, "entity", 0))
@@ -80,7 +82,7 @@ class Panel:
         calendar, period = build_calendar(labels, freq, like)
         grid = Grid(entities, calendar)
         cells = entity_codes * len(calendar) + period[time_codes]
-        return cls(frame, grid, _place(cells, grid), time_codes, labels)
+        return cls(frame, grid, _place(cells, grid) if placed else None, time_codes, labels)
 
     @classmethod
     def of_series(cls, frame: pd.DataFrame, times: pd.Index) -> Panel:
@@ -200,7 +202,7 @@ def _place(cells: IntArray, grid: Grid) -> IntArray | None:
         repeated = np.flatnonzero(np.bincount(cells) > 1)
         examples = ", ".join(grid.describe(cell) for cell in repeated[:3])
         pair = "period" if grid.entities.name is None else "(entity, time) pair"
-        raise DataError(
+        raise DuplicateRows(
             f"Duplicate rows for {counted(len(repeated), pair)} at a step of "
             f"{grid.calendar.description}, such as {examples}. Drop or average the duplicates."
         )
