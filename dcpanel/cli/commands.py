@@ -107,6 +107,8 @@ def _to_long(arguments: argparse.Namespace) -> None:
         raise dc.DcpanelError("to-long writes comma-separated text. End the name in .csv.")
     table = _read(arguments.file, arguments, {name: name for name in FILE_FLAGS})
     long = dc.to_long(table, **_given(arguments, ("value", "entity", "time", "indicator")))
+    for note in long.attrs.get("notes", ()):
+        print(f"note: {note}", file=sys.stderr)
     text = inert_frame(long).to_csv(index=False, lineterminator="\n")
     if arguments.out:
         print(f"Wrote {replace_file(arguments.out, text.encode())}", file=sys.stderr)

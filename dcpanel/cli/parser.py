@@ -177,9 +177,14 @@ def _add_to_long(parser: argparse.ArgumentParser) -> None:
     add("file", metavar="FILE", help="dates by entities, or entities by years")
     add("--out", metavar="FILE.csv", help="where to write the panel (default: print it)")
     add("--value", metavar="NAME", help="for the column of values (default: value)")
-    add("--entity", metavar="NAME", help="for a new column of entities (default: entity)")
+    add("--entity", metavar="NAME", help="of the entities' column, old or new (default: detected)")
     add("--time", metavar="NAME", help="for a new column of periods (default: year or date)")
-    add("--indicator", metavar="COLUMN", help="names each row's indicator (default: detected)")
+    add(
+        "--indicator",
+        action="append",
+        metavar="COLUMN",
+        help="names each row's indicator; may be repeated (default: detected)",
+    )
     _add_reading(parser)
 
 

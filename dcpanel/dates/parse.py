@@ -53,6 +53,10 @@ _LENGTHS: dict[str, Any] = {
     **{part: {"weeks": 1} for part in ("week", "iso_week")},
     **{part: {"months": count} for part, count in (("month", 1), ("quarter", 3), ("half", 6))},
 }
+_FREQUENCIES = {
+    **{"day": "days", "first": "days", "week": "weeks", "iso_week": "weeks"},
+    **{"month": "months", "quarter": "quarters", "half": "half-years"},
+}
 _ANY_FORM = re.compile(
     "|".join(re.sub(r"\?P<\w+>", "?:", form.pattern) for form in (_ZONED, *_FORMS)), re.IGNORECASE
 )
@@ -64,6 +68,14 @@ _TIME_NAME = re.compile(
 
 def looks_like_date(text: str) -> bool:
     return _ANY_FORM.fullmatch(text) is not None
+
+
+def frequency_of(text: str) -> str | None:
+    """In what a date of this form counts, such as "quarters"; None if it is no date."""
+    match = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
+    if match is None:
+        return "days" if looks_like_date(text) else None
+    return next(name for part, name in _FREQUENCIES.items() if part in match.groupdict())
 
 
 def names_a_time(name: object) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 
+from dcpanel.dates.labels import is_period
 from dcpanel.dates.parse import looks_like_date
 from dcpanel.errors import DataError
 from dcpanel.findings import Notes
@@ -59,13 +60,23 @@ def find_header(rows: list[Row]) -> int:
 
 
 def is_names(cells: list[Cell]) -> bool:
-    """Names are text, or a rising run of years or dates after the first column."""
+    """Names are text, or else periods or a rising run of numbers after the first column."""
     values = [as_text(cell) for cell in cells if cell != "" and is_value(cell)]
-    if not values:
+    if not values or has_periods(cells):
         return True
-    periods = all(text.isdigit() for text in values) or all(map(looks_like_date, values))
-    in_order = len(set(map(len, values))) == 1 and values == sorted(set(values))
-    return periods and in_order and len(values) > 1 and not is_value(cells[0])
+    is_run = all(map(str.isdigit, values)) and len(set(map(len, values))) == 1
+    return is_run and values == sorted(set(values)) and len(values) > 1 and not is_value(cells[0])
+
+
+def has_periods(cells: list[Cell]) -> bool:
+    """Whether a row names periods. Bare years could be data, so they must rise or fall."""
+    labels = [as_text(cell) for cell in cells[1:]]
+    periods = [label for label in labels if is_period(label)]
+    if len(periods) < 2 or is_value(cells[0]) or any(is_value(x) for x in {*labels} - {*periods}):
+        return False
+    if all(map(str.isdigit, periods)):
+        return periods in (sorted(set(periods)), sorted(set(periods), reverse=True))
+    return len(set(periods)) == len(periods)
 
 
 def is_units(row: Row, below: list[Row]) -> bool:
@@ -111,9 +122,11 @@ def unstack(rows: list[Row]) -> list[Row] | None:
     width = max((row.extent for row in band), default=0)
     levels = [(row.cells[0], _filled_forward(row, width)) for row in band if row.extent > 1]
     labelled = dict(levels)
+    # Under an empty corner, one ticker may stand over fields that are all different.
+    grouping = levels[:1] if levels and levels[0][0] == levels[-1][0] == "" else levels
     if {"Price", "Ticker"} <= set(labelled):
         tickers, fields = labelled["Ticker"], labelled["Price"]
-    elif len(levels) > 1 and all(len(set(cells)) < len(cells) for _, cells in levels):
+    elif len(levels) > 1 and all(len(set(cells)) < len(cells) for _, cells in grouping):
         tickers, fields = levels[0][1], levels[-1][1]
         if any(_PRICE_FIELD.fullmatch(str(cell)) for cell in tickers):
             tickers, fields = fields, tickers

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import pandas as pd
 
-from dcpanel.dates.parse import looks_like_date, parse_dates
+from dcpanel.dates.labels import YEAR, periods_of
+from dcpanel.dates.parse import MONTH_NUMBERS
 from dcpanel.errors import DataError
+from dcpanel.findings import Notes
 from dcpanel.io.frames import as_frame, holds_dates
+from dcpanel.io.row_labels import entity_and_indicator, follows, group_numbers, indicator_names
 from dcpanel.validation import check_names
 from dcpanel.wording import listing
 
-# 2013, X2013, gdp_2013 and the World Bank's 2013 [YR2013].
-_WITH_YEAR = re.compile(r"(?:([^\W\d]\D*?)[_ .]?)?((?:1[6-9]|2[01])\d\d)(?: \[\w+\])?")
-_INDICATOR = re.compile(r"(?i).*(indicator|series|item|variable|subject|measure).*")
+_WITH_YEAR = re.compile(rf"(?i)([^\W\d]\D*?)[_ .]?{YEAR.pattern.removeprefix('(?i)')}")  # gdp_2013
+_YEAR_NAME = re.compile(r"(?i)f?year|yr")
+_PARTS_OF_A_YEAR = {**MONTH_NUMBERS, **{f"q{k}": 3 * k - 2 for k in range(1, 5)}}
 
 
 def to_long(
@@ -25,20 +29,23 @@ def to_long(
     value: str = "value",
     entity: str | None = None,
     time: str | None = None,
-    indicator: Hashable | None = None,
+    indicator: Hashable | list[Hashable] | None = None,
 ) -> pd.DataFrame:
     """Turn a wide table into one row per entity and period. No value is dropped.
 
     Parameters
     ----------
     table
-        A frame or file of dates by entities, or of entities by years or dates.
+        A frame or file of dates by entities, of entities by periods, or of years by months.
     value
         The name for the values. Several indicators each get a column of their own instead.
     entity, time
-        Names for the columns that are new. By default "entity", and "year" or "date".
+        Names for the columns that are new. By default "entity", and "year" or "date". If `entity`
+        is a column already, it is taken to name the entities.
     indicator
-        The column that says which indicator a row holds, if the guess is wrong.
+        The column that says which indicator a row holds, or a list of them, such as the subject
+        and the unit. A label that describes neither the entity nor the indicator, such as a
+        footnote, is left out, and the result's `attrs["notes"]` say so.
 
     Examples
     --------
@@ -55,9 +62,15 @@ def to_long(
         raise DataError(
             f"Two columns are named {frame.columns[frame.columns.duplicated()][0]!r}. Rename one."
         )
+    notes, stated = Notes(), indicator if isinstance(indicator, list) else [indicator]
+    if (grid := _months_across(frame, notes)) is not None:
+        frame = grid
     if periods := _periods_across(frame):
-        long = _from_periods_across(frame, periods, value, time, indicator)
-        return long.rename(columns={"index": entity or "entity"})
+        stated = [name for name in stated if name is not None]
+        long = _from_periods_across(frame, periods, value, entity, time, stated, notes)
+        long.attrs = {"notes": [str(note) for note in notes if not note.serious]}
+        is_one_series = grid is not None and len(periods) == frame.shape[1]
+        return long.iloc[:, 1:] if is_one_series else long
     if (dates := _time_column(frame)) is None:
         raise DataError(
             "The table has neither one column of dates or years, nor dates or years as column "
@@ -67,8 +80,9 @@ def to_long(
 
 
 def looks_wide(frame: pd.DataFrame) -> bool:
-    if _periods_across(frame):
-        return True
+    with contextlib.suppress(DataError):
+        if _periods_across(frame):
+            return True
     frame = frame.reset_index(drop=not holds_dates(frame.index), allow_duplicates=True)
     dates = None if frame.columns.has_duplicates else _time_column(frame)
     return dates is not None and frame[dates].is_unique and frame.shape[1] > 2
@@ -76,12 +90,11 @@ def looks_wide(frame: pd.DataFrame) -> bool:
 
 def _periods_across(frame: pd.DataFrame) -> dict[Hashable, tuple[str, Any]]:
     """For each column named by a period, its variable ("" if it names none) and that period."""
-    dated = [name for name in frame.columns if looks_like_date(str(name))]
-    if len(dated) > 1:
-        dates = parse_dates(pd.Index(map(str, dated)), "the column names")
-        return {name: ("", date) for name, date in zip(dated, dates, strict=True)}
+    names = {str(name): name for name in frame.columns}
+    if len(periods := periods_of(list(names))) > 1:
+        return {names[label]: ("", period) for label, period in periods.items()}
     found = {name: match for name in frame.columns if (match := _WITH_YEAR.fullmatch(str(name)))}
-    years = {name: (match[1] or "", int(match[2])) for name, match in found.items()}
+    years = {name: (match[1], int(match[2])) for name, match in found.items()}
     stubs = {stub for stub, _ in years.values()}
     if len(stubs) == 1 and min(stubs).lower() in ("x", "y", "yr", "year", "v"):
         years = {name: ("", year) for name, (_, year) in years.items()}
@@ -89,11 +102,34 @@ def _periods_across(frame: pd.DataFrame) -> dict[Hashable, tuple[str, Any]]:
     return years if len(years) > 1 and len(years) >= 2 * len(stubs) else {}
 
 
+def _months_across(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame | None:
+    """A table of years by months or quarters, with one column for each period instead."""
+    months = {
+        n: _PARTS_OF_A_YEAR[key] for n in frame if (key := str(n).lower()) in _PARTS_OF_A_YEAR
+    }
+    years = [n for n, c in frame.items() if c.dtype.kind == "i" and c.between(1700, 2199).all()]
+    years = [name for name in years if name not in months]
+    if len(months) < 4 or not years:
+        return None
+    others = frame.drop(columns=[years[0], *months])
+    keys = [name for name, column in others.items() if column.dtype.kind == "O" or name == "id"]
+    if frame.duplicated([*keys, years[0]]).any():
+        keys = [name for name, column in others.items() if column.dtype.kind != "f"]
+    if frame.duplicated([*keys, years[0]]).any():
+        raise DataError(f"Two rows have the same {listing([*keys, years[0]])}. Keep one of them.")
+    if left_out := [name for name in others if name not in keys]:
+        notes.warn(f"Left out, as they are no month or quarter: {listing(left_out)}.")
+    grid = frame.set_index([pd.Series(0, frame.index), *keys, years[0]])[list(months)].unstack()
+    grid.columns = [f"{year}-{months[name]:02d}" for name, year in grid.columns]
+    return grid.reset_index(0, drop=True).reset_index(drop=not keys)
+
+
 def _time_column(frame: pd.DataFrame) -> Hashable | None:
     found = [name for name, column in frame.items() if holds_dates(column)]
     first = frame.iloc[:, 0]
-    if not found and first.dtype.kind == "i" and first.between(1600, 2199).all():
-        return frame.columns[0]
+    if not found and first.dtype.kind == "i":
+        earliest = 1 if _YEAR_NAME.fullmatch(str(first.name)) else 1600
+        return first.name if first.between(earliest, 2199).all() else None
     return found[0] if len(found) == 1 else None
 
 
@@ -108,6 +144,10 @@ def _from_entities_across(
         raise DataError(
             f"{name!r} repeats its dates, so the table is long already. Fit it as it is."
         )
+    if any(
+        c.dtype.kind == "O" and c.nunique(dropna=False) == 1 < c.count() for _, c in values.items()
+    ):
+        return frame.copy()  # it names its one entity, so is long already
     _check_numbers(values)
     if values.columns.nlevels == 2:  # fields by tickers, in either order
         fields = int("close" in values.columns.unique(1).astype(str).str.lower())
@@ -125,25 +165,28 @@ def _from_periods_across(
     frame: pd.DataFrame,
     periods: dict[Hashable, tuple[str, Any]],
     value: str,
+    entity: str | None,
     time: str | None,
-    indicator: Hashable | None,
+    stated: Sequence[Hashable],
+    notes: Notes,
 ) -> pd.DataFrame:
     _check_numbers(frame[list(periods)])
-    labels = frame.drop(columns=list(periods))
+    if (same := pd.Series(periods).duplicated(keep=False)).any():
+        raise DataError(
+            f"The columns {listing(same.index[same])} repeat a period. Keep one of each."
+        )
+    labels = frame.drop(columns=list(periods)).reset_index(drop=True)
     if labels.shape[1] == 0:
-        labels = pd.DataFrame({"entity": frame.index}, frame.index)
-    check_names(filter(None, [indicator]), labels.columns, "indicator= names no column")
-    indicator = indicator or _guess_indicator(labels)
-    keys, kinds = list(labels.columns), pd.Series("", labels.index)
-    if indicator is not None:
-        kinds = labels[indicator].astype(str)
-        # Columns such as the indicator's code or unit describe it, not the entity.
-        keys = [k for k in keys if labels[k].nunique() < 2 or not _follows(labels[k], kinds)]
-    entities = labels.groupby(keys, sort=False, dropna=False).ngroup() if keys else kinds * 0
+        labels = pd.DataFrame({"index": frame.index})
+    check_names(stated, labels.columns, "indicator= names no column")
+    chosen = entity if entity in labels else None
+    owner, indicator = entity_and_indicator(labels, chosen, stated, notes)
+    keys = [n for n in labels if follows(labels, [n], owner) and n not in indicator]
+    if left_out := [name for name in labels if name not in (*keys, *indicator)]:
+        notes.add(f"Left out, as they differ between an entity's rows: {listing(left_out)}.")
+    entities = group_numbers(labels, owner)
+    kinds = indicator_names(labels, indicator, notes)
     rows = pd.MultiIndex.from_arrays([entities, kinds])
-    if rows.has_duplicates:
-        example = listing(labels[rows.duplicated()].iloc[0])
-        raise DataError(f"Two rows have the labels {example}. Keep one, or name indicator=.")
 
     time = time or ("year" if isinstance(next(iter(periods.values()))[1], int) else "date")
     columns = pd.MultiIndex.from_tuples(list(periods.values()), names=[None, time])
@@ -151,30 +194,14 @@ def _from_periods_across(
     long = wide.stack(time, future_stack=True).unstack(1).sort_index()
     long = long.reindex(columns=pd.MultiIndex.from_product([columns.unique(0), kinds.unique()]))
     long.columns = [" ".join(filter(None, pair)) or value for pair in long.columns]
-    _check_free([*keys, time, *long.columns])
-    owners = labels[keys][~entities.duplicated().to_numpy()].iloc[long.index.codes[0]]
+    owners = labels[keys][~entities.duplicated()].iloc[long.index.codes[0]]
+    if chosen is None:
+        nameless = ["index", "Unnamed: 0"] if entity or indicator else ["index"]
+        owners = owners.rename(columns=dict.fromkeys(nameless, entity or "entity"))
+    _check_free([*owners.columns, time, *long.columns])
     return pd.concat(
         [owners.reset_index(drop=True), long.reset_index(time).reset_index(drop=True)], axis=1
     )
-
-
-def _guess_indicator(labels: pd.DataFrame) -> Hashable | None:
-    """None if one column tells the rows apart, and so names the entity."""
-    varying = [name for name, column in labels.items() if column.nunique() > 1]
-    named = [name for name in varying if _INDICATOR.fullmatch(str(name))]
-    is_text = labels.dtypes.map(lambda dtype: dtype.kind != "f")
-    if not named and any(labels[name].is_unique and is_text[name] for name in labels.columns):
-        return None
-    if len(varying) > 1 and not named:
-        raise DataError(
-            f"No one column of {listing(varying)} tells the rows apart. Say which holds the "
-            "indicators with indicator=, or keep one row per entity."
-        )
-    return named[0] if named else None
-
-
-def _follows(column: pd.Series, other: pd.Series) -> bool:
-    return bool((column.groupby(other).nunique() <= 1).all())
 
 
 def _check_numbers(values: pd.DataFrame) -> None:
