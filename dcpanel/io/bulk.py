@@ -18,13 +18,16 @@ from dcpanel.errors import DataError
 from dcpanel.findings import Notes
 from dcpanel.io.cells import text_rows
 from dcpanel.io.columns import (
+    ID_NAME,
     Conventions,
     RawColumn,
     as_numbers,
     convert_all,
     raw_columns,
     settled_marks,
+    visible,
 )
+from dcpanel.io.headers import has_periods
 from dcpanel.io.numbers import is_plain_number
 from dcpanel.io.pieces import Stretch, count_lines, parse_columns, scan_bytes
 from dcpanel.io.structure import Body, Where, find_table
@@ -43,7 +46,7 @@ def read_in_bulk(
     except DataError:  # the ends alone can mislead
         return None
     body, stretch = layout
-    given = replace(given, delimiter=stretch.delimiter, missing=[*given.missing, *body.missing])
+    given = replace(given, delimiter=stretch.delimiter, declared=body.missing)
     sample = raw_columns(replace(body, rows=body.rows[::3]), given)  # only a guess at each form
     try:
         frame = _read_columns(stretch, body, sample, given, found)
@@ -75,6 +78,10 @@ def _layout(
     first, last = body.rows[0].line, body.rows[-1].line
     widths = {len(row.cells) for row in rows if first <= row.line <= last}
     is_regular = body.is_plain and len(widths) == 1 and min(widths) > body.positions[-1]
+    # Under a nameless first column, a later header of years would pass for data here.
+    is_regular = is_regular and not (
+        body.names[0] == "Unnamed: 0" and has_periods(list(body.names))
+    )
     if not (is_regular and first <= HEAD_LINES and last >= tail_line and delimiter.isascii()):
         return None
     start = sum(map(len, head[: first - 1]))
@@ -99,6 +106,9 @@ def _read_columns(
     }
     if (scan := scan_bytes(stretch)) is None:
         return None
+    stretch = replace(
+        stretch, ids=[k for k, column in plain.items() if ID_NAME.fullmatch(column.name)]
+    )
     gaps = {k: ["", "NA", *itertools.compress(c.cells, c.is_gap)] for k, c in plain.items()}
     columns = parse_columns(stretch, list(range(stretch.width)), gaps, mark)
     mark_is_known = len(stated) == 1 or not scan.has_points
@@ -111,7 +121,7 @@ def _read_columns(
     gone = stretch.lines - len(rows)
     if scan.delimiters != (stretch.width - 1) * (stretch.lines - scan.blank_lines):
         return None  # some line is short, such as the title of another table
-    if (gone != scan.blank_lines or (gone and failed)) or any(
+    if (gone != scan.blank_lines or (gone and (failed or has_periods(list(body.names))))) or any(
         (columns[k] != "").any() for k in texts if k not in body.positions
     ):
         return None
@@ -119,12 +129,16 @@ def _read_columns(
     for name, k in zip(body.names, body.positions, strict=True):
         values = columns.pop(k)[rows if gone else slice(None)]
         if k not in texts:
-            numbers[name] = as_numbers(values, given)
+            numbers[name] = values
             continue
         raw.append(RawColumn(name, values, lambda row: stretch.first_line + int(rows[row]), given))
-        if name in raw[-1].words and (k in plain or len(texts) == stretch.width):
-            return None  # the header comes again
-    converted = numbers | convert_all(raw, marks | settled_marks(raw), notes)
+        if any(name in word and name == visible(word) for word in raw[-1].words):
+            return None  # the header may come again
+    if stated and not given.decimal and settled_marks(raw) - stated:
+        return None  # a late cell has another decimal mark, which bears on every column
+    converted = convert_all(raw, marks | settled_marks(raw), notes)
+    for name in list(numbers):
+        converted[name] = as_numbers(numbers.pop(name), name, mark, given, notes)
     return pd.DataFrame({name: converted[name] for name in body.names}, copy=False)
 
 

@@ -53,7 +53,7 @@ def is_value(cell: Cell) -> bool:
 
 def text_rows(content: bytes, delimiter: str | None, first_line: int = 1) -> tuple[list[Row], str]:
     """The rows of a delimited file that are not empty, and its delimiter."""
-    text = content.decode().lstrip("\ufeff").rstrip("\x1a")
+    text = content.decode().replace("\ufeff", "").rstrip("\x1a")
     if hint := re.match(r'"?sep=(.)"?.*', text):  # Excel's first line
         delimiter, text = delimiter or hint[1], text[hint.end() :]
     delimiter = delimiter or max(",\t;|", key=lambda option: _tidiness(text[:200_000], option))
@@ -95,7 +95,7 @@ def sheet_rows(path: Path, sheet: str | int | None, notes: Notes) -> list[Row]:
         tables = [
             name
             for name in tables
-            if _share_of_rows(sheets[name], 2) > 0.1 or _share_of_rows(sheets[name], 1) > 0.6
+            if _share_of_rows(sheets[name], 2) > 0.1 or _share_of_rows(sheets[name], 1, 1) > 0.6
         ]
     if len(tables) > 1:
         raise DataError(f"Several sheets hold data: {listing(tables, 12)}. Choose one with sheet=.")
@@ -115,9 +115,9 @@ def counts_from_1904(path: Path) -> bool:
     return re.search(rb"date1904=.(1|true)", settings) is not None
 
 
-def _share_of_rows(rows: list[Row], values: int) -> float:
-    """The share of the first rows that hold at least so many values."""
-    counts = [sum(map(is_value, row.cells[:50])) for row in rows[:_SAMPLE_ROWS]]
+def _share_of_rows(rows: list[Row], values: int, start: int = 0) -> float:
+    """The share of the first rows that hold at least so many values from column `start` on."""
+    counts = [sum(map(is_value, row.cells[start:50])) for row in rows[:_SAMPLE_ROWS]]
     return sum(count >= values for count in counts) / max(len(counts), 1)
 
 

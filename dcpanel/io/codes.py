@@ -9,13 +9,15 @@ import pandas as pd
 
 from dcpanel.dates.parse import MONTH_NUMBERS, date_code, decode_dates, names_a_time
 from dcpanel.findings import Notes
-from dcpanel.io.columns import DATE_PARTS, ID_NAME, Conventions
+from dcpanel.io.columns import DATE_PARTS, ID_NAME, Conventions, stands_apart
+from dcpanel.io.structure import TOTAL
 from dcpanel.wording import listing
 
 # 1975 to 2064 as spreadsheets count days. Stata's count for any real date is smaller.
 _SERIAL_DAYS = 27_400, 60_000
 _DAYS_TO_1904 = 1462
 _EPOCH_SECONDS = 3e8, 4e9  # 1979 to 2096
+_EPOCH_UNITS = "s", "ms", "us", "ns"
 _EPOCH_NAME = re.compile(r"(?i).*(time(stamp)?|unix|epoch).*|ts")
 _UNIT_NAME = re.compile(r"(?i)firm|company|bank|fund|county|person|household|hh\w*|\w*id")
 _GAP_CODES = [9999, 99999, 999999, 999.9, 999.99, 9999.9, 9999.99]
@@ -28,7 +30,15 @@ def with_dates(
     """Make dates of codes such as 202001, and of Year and Month columns."""
     had_dates = any(dtype.kind == "M" for dtype in frame.dtypes)
     for position, (name, column) in enumerate(frame.items()):
-        if column.dtype.kind not in "if" or name in given.text:
+        if name in given.text:
+            continue
+        if column.dtype.kind not in "if":
+            if (
+                not had_dates
+                and _is_long_epoch(column)
+                and (dates := _from_epoch(column, notes)) is not None
+            ):
+                frame[name] = dates
             continue
         is_time = names_a_time(name) or (position == 0 and _leads_as_time(frame))
         dates = _decoded(column, notes, from_1904) if is_time else None
@@ -53,7 +63,7 @@ def warn_of_gap_codes(frame: pd.DataFrame, notes: Notes) -> None:
         rounded = np.round(values.astype(float), 2)
         rest = rounded[~np.isin(rounded, _GAP_CODES) & np.isfinite(rounded)]
         for code in _GAP_CODES:
-            if (rounded == code).sum() > 1 and not (rest / code > 0.8).any():
+            if (rounded == code).sum() > 1 and stands_apart(code, rest):
                 found.setdefault(code, []).append(name)
     if found:
         names = dict.fromkeys(name for names in found.values() for name in names)
@@ -62,6 +72,24 @@ def warn_of_gap_codes(frame: pd.DataFrame, notes: Notes) -> None:
             "like a code for a missing value, and is read as a number.",
             f"If it is one, pass missing={[str(code) for code in found]}.",
         )
+
+
+def without_total(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame:
+    """Leave out a row named Total if it sums the others. It could be a firm of that name."""
+    first = frame.iloc[:, 0]
+    if first.dtype.kind != "O":
+        return frame
+    labels = pd.Series(first.unique()).astype(str)
+    if not (names := labels[labels.str.fullmatch(TOTAL.pattern, case=False)].tolist()):
+        return frame
+    is_total, numbers = first.isin(names), frame.select_dtypes("number")
+    sums = numbers[~is_total].sum()
+    if is_total.sum() == 1 and np.isclose(numbers[is_total], sums, rtol=0.01).sum() > len(sums) / 2:
+        notes.warn(f"The row {names[0]!r} is left out, as it is the sum of the others.")
+        return frame[~is_total].reset_index(drop=True)
+    notes.add(f"{names[0]!r} in {first.name!r} is kept.")
+    notes.warn(f"{names[0]!r} is read as one more {first.name}.", "If it is an aggregate, drop it.")
+    return frame
 
 
 def split_key(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame:
@@ -112,18 +140,34 @@ def _decoded(column: pd.Series, notes: Notes, from_1904: bool) -> pd.Series | No
     return None
 
 
+def _is_long_epoch(column: pd.Series) -> bool:
+    """Microseconds have so many digits that they are read as text, like a long id."""
+    if column.dtype.kind != "O" or not (
+        names_a_time(column.name) or _EPOCH_NAME.fullmatch(str(column.name))
+    ):
+        return False
+    return all(
+        part.str.fullmatch(r"\d{9,19}").all() for part in (column[:9].dropna(), column.dropna())
+    )
+
+
 def _from_epoch(column: pd.Series, notes: Notes) -> pd.Series | None:
-    for unit, per_second in (("s", 1), ("ms", 1e3), ("us", 1e6)):
-        seconds = column.dropna() / per_second
-        is_named = names_a_time(column.name) or _EPOCH_NAME.fullmatch(str(column.name))
-        if (
-            len(seconds)
-            and seconds.between(*_EPOCH_SECONDS).all()
-            and (is_named or (seconds % 60 == 0).all())
-        ):
-            notes.add(f"{column.name!r} is read as {unit} since 1970, in UTC.")
-            return pd.to_datetime(column, unit=unit).dt.as_unit("us")
-    return None
+    """Each value has its own unit, since Binance's files went from ms to us in mid-series."""
+    numbers = pd.to_numeric(column.dropna())
+    units = {
+        unit: (numbers / 1000**k).between(*_EPOCH_SECONDS) for k, unit in enumerate(_EPOCH_UNITS)
+    }
+    units = {unit: fits for unit, fits in units.items() if fits.any()}
+    is_named = names_a_time(column.name) or _EPOCH_NAME.fullmatch(str(column.name))
+    if not units or sum(fits.sum() for fits in units.values()) < len(numbers):
+        return None
+    dates = pd.concat(
+        [pd.to_datetime(numbers[fits], unit=unit).dt.as_unit("us") for unit, fits in units.items()]
+    )
+    if not is_named and (len(units) > 1 or (dates != dates.dt.floor("min")).any()):
+        return None
+    notes.add(f"{column.name!r} is read as {' or '.join(units)} since 1970, in UTC.")
+    return dates.reindex(column.index)
 
 
 def _join_date_parts(frame: pd.DataFrame, given: Conventions, notes: Notes) -> pd.DataFrame:

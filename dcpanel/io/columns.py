@@ -25,6 +25,7 @@ ID_NAME = re.compile(
 )
 DATE_PARTS = ("year", "quarter", "month", "day")
 _CENSORED = re.compile(r"[<>]=?\s?[\d.,]+")
+_DIGITS_AND_E = re.compile(r"\d{2,}E\d+")
 _INVISIBLE = {0xA0: " ", 0x202F: " ", 0x2009: " ", 0x200B: None, 0xFEFF: None, 0xAD: None}
 _SAMPLE = 200
 
@@ -38,6 +39,7 @@ class Conventions:
     dayfirst: bool | None
     missing: Collection[str]
     text: Collection[str]
+    declared: Collection[str] = ()  # the file's own codes for a gap
 
 
 class RawColumn:
@@ -74,6 +76,7 @@ class RawColumn:
 
     def convert(self, file_marks: set[str], notes: Notes) -> pd.Series:
         if self.is_dates:
+            self._sort(self.distinct, self.given.declared)
             texts = pd.Index([as_text(cell) for cell in self.filled])
             return self._spread(parse_dates(texts, self.name, self.given.dayfirst).array)
         if not self.readings:
@@ -92,9 +95,9 @@ class RawColumn:
         row = int(np.argmax(self.codes == self.cells.index(word)))
         return f"{word!r} (column {self.name!r}, line {self.line_of(row)})"
 
-    def _sort(self, cells: list[Cell]) -> None:
+    def _sort(self, cells: list[Cell], codes: Collection[str] = ()) -> None:
         """Set apart the cells that are missing, and among the rest those that are text."""
-        given = set(self.given.missing)
+        given = {*self.given.missing, *codes}
         gaps = [
             cell in given or cell.lower() in MISSING
             if isinstance(cell, str)
@@ -128,7 +131,8 @@ class RawColumn:
             self._read_numbers()
 
     def _numbers(self, file_marks: set[str], notes: Notes) -> pd.Series:
-        values = self.readings[self._decimal_mark(file_marks, notes)]
+        mark = self._decimal_mark(file_marks, notes)
+        values = self.readings[mark]
         unread = [word for word in self.words if word not in values]
         if others := [word for word in unread if not _CENSORED.fullmatch(word)]:
             raise DataError(
@@ -144,7 +148,7 @@ class RawColumn:
         if any(word.endswith("%") for word in self.words):
             notes.add(f"Percentages in {self.name!r} are read as fractions: 5% is 0.05.")
         numbers = [values.get(c, np.nan) if isinstance(c, str) else c for c in self.filled]
-        return as_numbers(self._spread(numbers).to_numpy(float), self.given)
+        return as_numbers(self._spread(numbers).to_numpy(float), self.name, mark, self.given, notes)
 
     def _decimal_mark(self, file_marks: set[str], notes: Notes) -> str:
         points, commas = self.readings["."], self.readings[","]
@@ -169,8 +173,8 @@ class RawColumn:
 
     def _text(self) -> pd.Series:
         """NA is Namibia, or North America, among other codes."""
-        if self.flags:
-            self._sort(self.distinct)
+        if self.flags or self.given.declared:
+            self._sort(self.distinct, [code for code in self.given.declared if code[0] == "-"])
             self.flags = set()
         coded = ID_NAME.fullmatch(self.name) or any(map(str.isupper, self.words))
         kept = ({"NA", "NAN", "NAT", "NONE"} if coded else {"None", "none"}) - {*self.given.missing}
@@ -194,6 +198,8 @@ class RawColumn:
             return bool(self.words) or not self.filled
         digits = filter(str.isdigit, self.words)
         padded = any((word[0] == "0" and len(word) > 1) or len(word) > 15 for word in digits)
+        # No program writes a power of ten as in the CUSIP 12345E10.
+        padded = padded or any(_DIGITS_AND_E.fullmatch(w) for w in self.words if "E" in w)
         tenors = bool(self.words) and all(re.fullmatch(r"\d+[A-Z]", word) for word in self.words)
         return tenors or (padded and all(map(str.isalnum, self.words)))
 
@@ -232,15 +238,34 @@ def convert_all(
     return converted
 
 
-def as_numbers(values: FloatArray, given: Conventions) -> pd.Series:
+def as_numbers(
+    values: FloatArray, name: str, mark: str, given: Conventions, notes: Notes
+) -> pd.Series:
     """`values` without the codes for missing ones, and as integers if all are whole."""
-    codes = [code for word in given.missing if (code := parse_number(word, ".")) is not None]
-    if codes and (coded := np.isin(values, codes)).any():
+    codes = [parse_number(word, each) for word in given.missing for each in (mark, ".")]
+    declared = [
+        parse_number(word, mark) or parse_number(word, ".") or parse_number(word, ",")
+        for word in given.declared
+    ]
+    known = [code for code in (*codes, *declared) if code is not None]
+    if known and (coded := np.isin(values, known)).any():
+        for code in set(values[coded].tolist()) - set(codes):
+            if 0 < code < 999 or not stands_apart(code, values[~coded]):
+                notes.warn(
+                    f"{code:g} is read as missing in {name!r}, as the file says, although it looks "
+                    "like a value there.",
+                    "If it is one, delete that remark from the file.",
+                )
         values = np.where(coded, np.nan, values)
     top = values[:_SAMPLE]
     whole = (top == np.round(top)).all() and (values == np.round(values)).all()
     fits = whole and (np.abs(values) < 2**53).all()
     return pd.Series(values.astype("int64") if fits else values, copy=False)
+
+
+def stands_apart(code: float, others: FloatArray) -> bool:
+    """Whether `code` is far beyond all the `others`, as a code for a missing value is."""
+    return not (others / code > 0.8).any()
 
 
 def visible(text: str) -> str:

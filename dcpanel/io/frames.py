@@ -22,7 +22,7 @@ def as_frame(data: Any, role: str) -> pd.DataFrame:
     if isinstance(data, pd.Series):
         return data.to_frame()
     if isinstance(data, str | os.PathLike):
-        frame = read_table(data)
+        frame = _read(data)
         if UNUSED_CODES in frame.attrs:
             warn(AS_LEVELS)
         return frame
@@ -51,7 +51,7 @@ def read_proxies(data: Any, candidates: object, notes: Notes) -> pd.DataFrame:
     """As `as_frame`. A FRED-MD file gets its codes, unless a formula transforms the series."""
     if not isinstance(data, str | os.PathLike):
         return as_frame(data, "proxies")
-    frame = read_table(data)
+    frame = _read(data)
     names = candidates.split("+") if isinstance(candidates, str) else []
     if UNUSED_CODES not in frame.attrs:
         return frame
@@ -63,6 +63,18 @@ def read_proxies(data: Any, candidates: object, notes: Notes) -> pd.DataFrame:
         return frame
     notes.add("FRED-MD's codes were applied to the candidates.")
     return apply_codes(frame, frame.attrs[UNUSED_CODES], notes)
+
+
+def _read(path: str | os.PathLike[str]) -> pd.DataFrame:
+    """The reader's advice names its own options, which the function that was called lacks."""
+    try:
+        return read_table(path)
+    except DataError as error:
+        if not os.path.isfile(path):
+            raise
+        raise DataError(
+            f"{error} Options for reading go to dc.read_table, whose frame you can pass instead."
+        ) from None
 
 
 def snapshot(frame: pd.DataFrame) -> pd.DataFrame:

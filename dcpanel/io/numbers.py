@@ -8,7 +8,7 @@ import string
 MISSING = frozenset(
     {"", ".", "..", "...", "-", "--", "\N{EN DASH}", "\N{EM DASH}", ":", "na", "n/a", "n.a.", "nan"}
     | {"null", "none", "<na>", "nat", "#n/a", "#n/a n/a", "#na", "#nv", "#div/0!", "#value!"}
-    | {"#num!", "#ref!", "#null!", "#name?", "\\n"}
+    | {"#num!", "#ref!", "#null!", "#name?", "(na)", "(n/a)", "\\n"}
     | {f".{letter}" for letter in string.ascii_lowercase}  # Stata's
 )
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import io
 import os
+import re
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, BinaryIO, NamedTuple
@@ -19,6 +20,7 @@ _BYTES_AT_ONCE = 1 << 20
 _THREADS = min(os.cpu_count() or 1, 4)  # the parser and numpy release the interpreter's lock
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
+_PREFIXES = {b"+": re.compile(rb"\+(?<![eE\d]\+)\d"), b"x": re.compile(rb"x(?<=0x)")}
 
 _Gaps = dict[int, list[Any]]  # for each column of numbers, the words that mark a gap
 _Words = tuple[list[str], np.ndarray]  # the distinct cells, and which one each row has
@@ -35,6 +37,7 @@ class Stretch:
     lines: int
     width: int
     delimiter: str
+    ids: Collection[int] = ()  # columns that are numbers only if every cell is digits
 
     @property
     def piece(self) -> int:
@@ -53,7 +56,7 @@ def parse_columns(stretch: Stretch, wanted: list[int], gaps: _Gaps, mark: str) -
         request = piece, count, stretch, wanted, gaps, mark
         found = _by_arrow(*request) or _by_pandas(*request)
         for k, column in numbers.items():
-            if found[k].dtype.kind in "if":
+            if _are_digits(found[k], piece) if k in stretch.ids else found[k].dtype.kind in "if":
                 column[rows] = found[k]
             else:
                 not_numbers.add(k)
@@ -70,6 +73,12 @@ def parse_columns(stretch: Stretch, wanted: list[int], gaps: _Gaps, mark: str) -
     for k, known in words.items():
         columns[k] = pd.Categorical.from_codes(codes[k], pd.Index(list(known), dtype=object))
     return columns
+
+
+def _are_digits(ids: np.ndarray, piece: bytes) -> bool:
+    """The parsers also take -7, +7 and 0x7 for whole numbers."""
+    has_prefix = any(mark in piece and pattern.search(piece) for mark, pattern in _PREFIXES.items())
+    return ids.dtype.kind == "i" and ids.min() >= 0 and not has_prefix
 
 
 def _by_pandas(
@@ -113,6 +122,7 @@ def _by_arrow(
         return None
     text = pyarrow.dictionary(pyarrow.int32(), pyarrow.string())
     types = {str(k): pyarrow.float64() if k in gaps else text for k in wanted}
+    types |= {str(k): pyarrow.int64() for k in stretch.ids if k in gaps and k in wanted}
     try:
         table = csv.read_csv(
             pyarrow.py_buffer(piece),
@@ -150,7 +160,7 @@ class Scan(NamedTuple):
 
     delimiters: int  # outside quotes
     blank_lines: int
-    has_padded: int  # a cell such as 007
+    has_padded: int  # a cell such as 007 or 12345E10
     has_points: int
 
 
@@ -175,7 +185,11 @@ def scan_bytes(stretch: Stretch) -> Scan | None:
         places = np.flatnonzero(starts & (codes[1:-1] == ord("0")) & _is_digit(codes[2:])) + 2
         while places.size and not ends_cell[codes[places]].any():
             places = places[_is_digit(codes[places])] + 1
-        return Scan(int(np.count_nonzero(outside)), int(blank.sum()), places.size, b"." in piece)
+        letters = np.flatnonzero(codes == ord("E")) if b"E" in piece else places[:0]
+        padded = places.size + int(
+            (_is_digit(codes[letters - 1]) & _is_digit(codes[letters + 1])).sum()
+        )
+        return Scan(int(np.count_nonzero(outside)), int(blank.sum()), padded, b"." in piece)
 
     scans = list(_over_pieces(scan, stretch))
     return None if None in scans else Scan(*map(sum, zip(*scans, strict=True)))

@@ -14,7 +14,7 @@ from dcpanel.findings import Notes
 from dcpanel.io import limits
 from dcpanel.io.bulk import read_in_bulk
 from dcpanel.io.cells import counts_from_1904, sheet_rows, text_rows
-from dcpanel.io.codes import split_key, warn_of_gap_codes, with_dates
+from dcpanel.io.codes import split_key, warn_of_gap_codes, with_dates, without_total
 from dcpanel.io.columns import Conventions, convert_all, raw_columns, settled_marks
 from dcpanel.io.encodings import as_utf8
 from dcpanel.io.formats import format_of, size_limit, unpacked
@@ -22,7 +22,7 @@ from dcpanel.io.fred import APPLIED_CODES, UNUSED_CODES, apply_codes
 from dcpanel.io.structure import Body, Where, find_table
 from dcpanel.io.typed import read_typed
 from dcpanel.validation import check_choice, check_names
-from dcpanel.wording import listed, suggestion
+from dcpanel.wording import listed, listing, suggestion
 
 
 def read_table(
@@ -93,7 +93,11 @@ def read_table(
             limits.check_size(table.stat().st_size, size_limit(kind))
             if kind in ("text", "Excel"):
                 frame, body = _read_cells(table, kind, sheet, encoding, where, given, notes)
-                frame, codes = split_key(frame, notes), body.codes
+                frame, codes = split_key(without_total(frame, notes), notes), body.codes
+                if body.missing:
+                    notes.add(
+                        f"As the file says, these values are missing: {listing(body.missing)}."
+                    )
             else:
                 frame = read_typed(table, kind, sheet, given, notes)
             check_names(text, frame.columns, "text= names no column")
@@ -140,5 +144,5 @@ def _read_cells(
             rows, delimiter = text_rows(text.read(), given.delimiter)
         given = replace(given, delimiter=delimiter)
     body = find_table(rows, where, notes)
-    columns = raw_columns(body, replace(given, missing=[*given.missing, *body.missing]))
+    columns = raw_columns(body, replace(given, declared=body.missing))
     return pd.DataFrame(convert_all(columns, settled_marks(columns), notes)), body

@@ -5,18 +5,18 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from dcpanel.errors import DataError
 from dcpanel.findings import Notes
 from dcpanel.io import headers
 from dcpanel.io.cells import Cell, Row, as_text, is_value
+from dcpanel.io.declarations import declared_missing
 from dcpanel.io.headers import KEYWORD, SEARCHED
 from dcpanel.io.numbers import MISSING
 from dcpanel.wording import counted, listing
 
-_TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum|summe")
-_ON_GAPS = re.compile(r"(?i)missing|\bgaps?\b|not available|unavailable|no data|\bn/a\b|fehlend")
-_CODE = re.compile(r"(?<![\w.])(?:-\d+|9{2,})(?:\.\d+)?(?!\w|\.\d)")
+TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum|summe")
 _MOST_EXTRA_HEADERS, _LONGEST_LEGEND = 5, 30
 
 
@@ -50,7 +50,7 @@ def find_table(rows: list[Row], where: Where, notes: Notes) -> Body:
     skipped, body = [*(title if title is not above else []), *body[end:]], body[:end]
     repeated = [row for row in body if row.cells == head.cells]
     skipped, body = [*above, *skipped, *repeated], [row for row in body if row.cells != head.cells]
-    missing = _declared_missing(skipped, notes)
+    missing = declared_missing(skipped)
 
     codes: list[Cell] = []
     while body and re.fullmatch(r"(?i)transform:?|factors", str(body[0].cells[0])):
@@ -106,7 +106,8 @@ def _split_at_header(rows: list[Row], where: Where, notes: Notes) -> _Block:
 def _blocks(above: list[Row], head: Row, body: list[Row]) -> list[_Block]:
     """Cut where an empty line, and perhaps a title, is followed by a header and values."""
     blocks, start = [], 0
-    for gap in [k for k, row in enumerate(body) if row.after_gap]:
+    label = head.cells[0] if head.cells[0] != "" and headers.has_periods(head.cells) else None
+    for gap in [k for k, row in enumerate(body) if row.after_gap or row.cells[0] == label]:
         titles = next((k for k, row in enumerate(body[gap : gap + 5]) if _is_wide(row)), 0)
         if gap <= start or gap + titles + 1 >= len(body):
             continue
@@ -115,6 +116,7 @@ def _blocks(above: list[Row], head: Row, body: list[Row]) -> list[_Block]:
             str(c).lower() not in MISSING for c in row.cells[1:]
         )
         is_header = _is_wide(row) and has_names and headers.is_units(row, [below])
+        is_header = is_header or _has_other_periods(row, head)
         # The same header over the same kind of rows is only the next page.
         shapes = {
             re.sub(r"\d", "0", as_text(r.cells[0])) for r in (before, below) if is_value(r.cells[0])
@@ -123,6 +125,14 @@ def _blocks(above: list[Row], head: Row, body: list[Row]) -> list[_Block]:
             blocks.append((above, head, body[start:gap]))
             above, head, start = body[gap : gap + titles], row, gap + titles + 1
     return [*blocks, (above, head, body[start:])]
+
+
+def _has_other_periods(row: Row, head: Row) -> bool:
+    """Numbers can pass for years, so they must run on by one, or follow the header's label."""
+    if not (headers.has_periods(head.cells) and headers.has_periods(row.cells)):
+        return False
+    years = [int(text) for text in map(as_text, row.cells[1:]) if text.isdigit()]
+    return row.cells[0] == head.cells[0] or all(abs(a - b) == 1 for a, b in pairwise(years))
 
 
 def _is_wide(row: Row) -> bool:
@@ -144,7 +154,10 @@ def _choose_block(blocks: list[_Block], wanted: int | str | None, notes: Notes) 
         raise DataError(f"block={wanted!r} must pick one of its tables: {listing(listed, 20)}.")
     if len(blocks) > 1:
         read = listed.pop(found[0])
-        notes.add(f"Read table {read}. The others are {listing(listed, 20)}.", "block= picks one.")
+        # Without a title, a further table may well be the rest of the same data.
+        is_doubtful = wanted is None and not all(above for above, _, _ in blocks[1:])
+        report = notes.warn if is_doubtful else notes.add
+        report(f"Read table {read}. The others are {listing(listed, 20)}.", "block= picks one.")
     return found[0]
 
 
@@ -184,7 +197,7 @@ def _is_remark(row: Row, above: list[Row]) -> bool:
     if any(other.cells[0] == filled[0] for other in above):
         return False
     dated, incomplete = is_value(above[0].cells[0]), len(filled) < above[0].extent
-    if _TOTAL.fullmatch(filled[0]):
+    if TOTAL.fullmatch(filled[0]):
         return dated or incomplete
     if values := sum(is_value(cell) or cell.lower() in MISSING for cell in filled):
         return values == 1 and (dated or incomplete) and bool(KEYWORD.match(filled[0]))
@@ -198,14 +211,6 @@ def _extra_headers(body: list[Row]) -> list[Row]:
     count = next((k for k, row in enumerate(top) if any(map(is_value, row.cells))), 0)
     extra = all(headers.is_units(row, body[count : count + SEARCHED]) for row in top[:count])
     return top[:count] if extra else []
-
-
-def _declared_missing(remarks: list[Row], notes: Notes) -> list[str]:
-    lines = (" ".join(map(as_text, row.cells)) for row in remarks)
-    codes = [code for line in lines if _ON_GAPS.search(line) for code in _CODE.findall(line)]
-    if codes:
-        notes.add(f"As the file says, these values are missing: {listing(codes)}.")
-    return codes
 
 
 def _check_widths(head: Row, body: list[Row], notes: Notes) -> None:

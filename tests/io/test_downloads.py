@@ -120,6 +120,51 @@ def test_one_odd_line_in_a_long_file_is_seen_by_both_paths(tmp_path, both_paths,
     assert line != "a,7,oops" or f"'oops' (column 'x', line {place + 2})" in found
 
 
+ODD_CELLS = [
+    *[
+        "12345E10",
+        "1.10",
+        "7.0",
+        "-7",
+        "007",
+        "1e5",
+        "0x1F",
+        "+5",
+        "1.234",
+        "1,25",
+        "1,234",
+        "(NA)",
+    ],
+    *["-99,9", "-99.9", "1.234,5", "5%", "3M", "", "inf", "2021F", "Total", "12345678901234567"],
+]
+
+
+@pytest.mark.parametrize("seed", range(120))
+def test_oddities_anywhere_in_a_long_file_are_seen_by_both_paths(seed, tmp_path, both_paths):
+    pick = random.Random(seed)
+    delimiter, mark = pick.choice([",.", ";,", ";.", "\t."])
+    header = pick.choice(
+        [["id", "n", "x"], ["firm", "n", "x"], ["country", "2000", "2001"], ["", "2000", "2001"]]
+    )
+    label = "C{}" if header[1] == "2000" else pick.choice(["{}", "f{}"])
+    rows = [[label.format(k + 1), str(k), f"{k / 4:.2f}".replace(".", mark)] for k in range(330)]
+    for _ in range(pick.choice([1, 2, 3])):
+        rows[pick.randrange(330)][pick.randrange(3)] = pick.choice(ODD_CELLS)
+    again = [
+        [header],
+        [["\ufeff" + header[0], *header[1:]]],
+        [[header[0], "2002", "2003"]],
+        [[], ["b", "2002", "2003"]],
+    ]
+    place = pick.randrange(5, 325)
+    rows[place:place] = pick.choice([[], [], [], [[]], *again])
+    title = pick.choice([[], [[f"Missing values: -99{mark}9"], []]])
+    with (path := tmp_path / "table.csv").open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file, delimiter=delimiter).writerows([*title, header, *rows])
+    found, _ = both_paths(path)
+    assert isinstance(found, str) or len(found) in (place, 330, 331)
+
+
 def test_missing_codes(read):
     frame = dc.read_table(FILES / "sentinel_9999.csv")
     assert (frame.Pc.isna().sum(), frame.Pc.min() > -20) == (8, True)
