@@ -77,7 +77,7 @@ def corrected_cd(series: FloatArray, factors: int | None) -> tuple[float, int]:
             f"factors={factors} is too many for {len(values):,} entities over "
             f"{values.shape[1]:,} periods. Take at most {min(values.shape) // 2}."
         )
-    vectors = extract_factors(values[:, None], gaps, rule).vectors
+    vectors = extract_factors(values[:, None], gaps, rule).warn_unless_settled().vectors
     on_sample = vectors[None] if gaps is None else vectors * observed[:, None]
     loadings = cross(least_squares_weights(on_sample), values[:, None])[..., 0]
     left = values - (loadings[:, None] @ on_sample)[:, 0]

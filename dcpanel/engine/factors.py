@@ -11,7 +11,7 @@ from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine.components import PrincipalComponents
 from dcpanel.engine.gaps import FilledSeries
 from dcpanel.engine.linalg import RANK_TOLERANCE, cross, norms, reciprocal
-from dcpanel.errors import EstimationError
+from dcpanel.errors import EstimationError, warn
 from dcpanel.storage.kinds import stored
 from dcpanel.wording import counted
 
@@ -93,6 +93,16 @@ class Factors:
     def count(self) -> int:
         return len(self.vectors)
 
+    def warn_unless_settled(self) -> Factors:
+        """For factors of residuals, which are extracted only when a result asks for them."""
+        if not self.converged:
+            warn(
+                "The residuals' factors did not settle, because the observed cells say little "
+                "about them in some periods. What rests on them is only approximate. A subset "
+                "with fewer gaps may settle."
+            )
+        return self
+
 
 def extract_factors(
     series: FloatArray,
@@ -109,7 +119,12 @@ def extract_factors(
     if rule.most == 0:
         return Factors.none(series.shape[2])
     if observed is not None:
-        return _with_gaps(FilledSeries(series, observed), rule, _start_from(lag_before, rule))
+        start = _start_from(lag_before, rule)
+        found = _with_gaps(FilledSeries(series, observed), rule, start)
+        # Unless it settles, the result depends on the start, which must then be the usual one.
+        return (
+            found if found.converged or start is None else extract_factors(series, observed, rule)
+        )
     components = PrincipalComponents(series, gram, rule.wanted)
     count = _choose_count(components.shares, rule, series.shape)
     leading = components.leading(max(count, rule.wanted))

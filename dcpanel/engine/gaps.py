@@ -8,6 +8,7 @@ from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine.blocks import blocks_of
 from dcpanel.engine.components import PrincipalComponents
 from dcpanel.engine.linalg import combine, cross
+from dcpanel.progress import Progress
 
 _ITERATIONS = 1000
 _TOLERANCE = 1e-8
@@ -26,7 +27,6 @@ class FilledSeries:
         self.shape, self._blocks = series.shape, blocks_of(observed)
         self._values = [np.ascontiguousarray(series[block.series]) for block in self._blocks]
         self._weights = [observed[block].astype(float) for block in self._blocks]
-        self._presence = observed.mean(axis=0)
         self._factors: FloatArray = np.zeros((0, series.shape[2]))
         self._loadings = [values[..., :0] for values in self._values]
         self._rest = list(self._values)
@@ -60,7 +60,7 @@ class FilledSeries:
         point in far fewer steps.
         """
         factors = start
-        for _ in range(_ITERATIONS):
+        for _ in Progress().over(range(_ITERATIONS), "filling gaps"):
             loadings, change = self._alternate(factors)
             self._factors, factors = factors, np.linalg.qr((factors + change).T)[0].T
             if settled := bool(np.linalg.norm(change) < _TOLERANCE):
@@ -88,7 +88,7 @@ class FilledSeries:
         """Each block's least-squares loadings, and the change in `factors` that they call for.
 
         The damping keeps a period's factor from running away when the series that load on it are
-        missing there. It is lighter where fewer entities are present, or those periods would crawl.
+        missing there.
         """
         rank, periods = factors.shape
         ridge, squares = 1e-12 * np.eye(rank), (factors[:, None] * factors).reshape(-1, periods)
@@ -103,7 +103,7 @@ class FilledSeries:
             seen[block.periods] += weights.T @ sizes
             total += sizes.sum(axis=0)
             found.append(loadings)
-        damped = seen + _DAMPING * np.outer(np.maximum(self._presence, 1e-6), total)
+        damped = seen + _DAMPING * total
         gradient = moments[..., None] - seen.reshape(-1, rank, rank) @ factors.T[..., None]
         return found, np.linalg.solve(damped.reshape(-1, rank, rank), gradient)[..., 0].T
 

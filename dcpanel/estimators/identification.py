@@ -26,7 +26,7 @@ def check_factors(problem: Problem, defactoring: Defactoring, notes: Notes) -> N
     if not all(factors.converged for factors in everything):
         notes.warn(
             "The EM iterations for the factors did not settle: the observed cells say little "
-            "about them in some periods.",
+            "about them in some periods. The estimates depend on where the iterations stopped.",
             "Try fewer factors, standardize, or a fuller subset.",
         )
     for finding in single_series(problem, defactoring):

@@ -106,7 +106,8 @@ class Solution:
         if self.fitted_factors is not None:
             return self.fitted_factors
         resids = np.nan_to_num(self.resids)[:, None]
-        return extract_factors(resids, self.problem.design.gaps, FactorRule(min_factors=0))
+        factors = extract_factors(resids, self.problem.design.gaps, FactorRule(min_factors=0))
+        return factors.warn_unless_settled()
 
     @property
     def defactored(self) -> FloatArray:

@@ -133,7 +133,9 @@ def leading_components(resids: FloatArray, count: int | None) -> tuple[FloatArra
     observed = np.isfinite(resids)
     values = np.nan_to_num(resids)
     gaps = None if observed.all() else observed
-    factors = extract_factors(values[:, None], gaps, FactorRule(factors=count))
+    factors = extract_factors(
+        values[:, None], gaps, FactorRule(factors=count)
+    ).warn_unless_settled()
     mean = values.sum(axis=0) / np.maximum(observed.sum(axis=0), 1)
     signs = np.where(factors.vectors @ mean < 0, -1.0, 1.0)
     components = factors.vectors * signs[:, None] * np.sqrt(resids.shape[1])

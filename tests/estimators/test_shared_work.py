@@ -91,6 +91,18 @@ def test_the_fill_is_where_plain_em_settles(from_a_lag, monkeypatch):
     assert_allclose(found.T @ found, vectors @ vectors.T, atol=1e-6)
 
 
+def test_factors_of_residuals_that_do_not_settle_are_warned_of(staggered, monkeypatch):
+    res, proxies = fit("y ~ x", staggered), staggered.groupby("t")[["w"]].mean()
+    monkeypatch.setattr(dc.engine.gaps, "_ITERATIONS", 2)
+    for ask in (
+        lambda: res.error_factors,
+        lambda: res.cd_test(kind="star"),
+        lambda: res.economy_wide(proxies),
+    ):
+        with pytest.warns(dc.DcpanelWarning, match="did not settle"):
+            ask()
+
+
 @pytest.mark.parametrize("has_gaps", [False, True])
 def test_extending_the_factors_is_extracting_more(has_gaps):
     observed = lives(80, 120, 60 if has_gaps else 120)
