@@ -54,7 +54,9 @@ def in_flags(text: str, renamed: Mapping[str, str] | None = None) -> str:
     text, *quoted = text.split("\n")
     for call, words in _CALLS.items():
         text = re.sub(call, words, text)
-    names = "|".join((*FIT_FLAGS, *STAGE2_FLAGS, *FILE_FLAGS, "average", "by", "transform"))
+    names = "|".join(
+        (*FIT_FLAGS, *STAGE2_FLAGS, *FILE_FLAGS, "average", "by", "transform", "indicator")
+    )
     text = re.sub(rf"(?<![\w.(-])({names})=(?!=){_VALUE}", as_flag, text)
     return "\n".join([text, *quoted])
 

@@ -11,30 +11,37 @@ import pandas as pd
 from dcpanel.dates.parse import date_code, decode_dates, frequency_of, parse_dates, split_years
 from dcpanel.errors import DataError
 
-# A year, perhaps flagged as a forecast or an estimate. The World Bank writes 2013 [YR2013].
-YEAR = re.compile(
-    r"(?i)(1\d{3}|2[01]\d\d)(?: \[\w+\]| ?\(?(?:[aefp]|est|proj|forecast|[*\N{DAGGER}]+)\.?\)?)?"
+YEAR = r"1\d{3}|2[01]\d\d"
+# A forecast, an estimate or a footnote. The World Bank writes 2013 [YR2013].
+_FLAG = re.compile(
+    r"(?i)(?<=\d)(?: \[\w+\]| \d/| ?\(?(?:[aefp]|est|proj|forecast|[*\N{DAGGER}¹²³]+)\.?\)?)$"
 )
 
 
+def unflagged(label: str) -> str:
+    return _FLAG.sub("", label)
+
+
 def is_period(label: str) -> bool:
-    return bool(YEAR.fullmatch(label) or frequency_of(label))
+    return bool(re.fullmatch(YEAR, unflagged(label)) or frequency_of(unflagged(label)))
 
 
-def periods_of(labels: Sequence[str]) -> dict[str, int | pd.Timestamp]:
+def periods_of(labels: Sequence[str], dayfirst: bool | None) -> dict[str, int | pd.Timestamp]:
     """The year, or the first day, of each of the `labels` that is a period."""
-    years = {label: int(match[1]) for label in labels if (match := YEAR.fullmatch(label))}
-    dated = pd.Index([label for label in labels if frequency_of(label)], dtype=object)
-    if len(dated) > 1 and (fiscal := split_years(dated)) is not None:
+    plain = {label: unflagged(label) for label in labels}
+    years = {label: int(text) for label, text in plain.items() if re.fullmatch(YEAR, text)}
+    dated = [label for label, text in plain.items() if frequency_of(text)]
+    texts = pd.Index([plain[label] for label in dated], dtype=object)
+    if len(dated) > 1 and (fiscal := split_years(texts)) is not None:
         return {**years, **dict(zip(dated, fiscal.tolist(), strict=True))}
     coded = [label for label in labels if re.fullmatch(r"\d{6}|\d{8}", label)]
     numbers = np.array(coded, "int64")
     if len(coded) > 1 and (code := date_code(numbers)) in ("yyyymm", "yyyymmdd"):
         return dict(zip(coded, decode_dates(numbers, str(code)), strict=True))
-    examples = {frequency_of(label) or "years": label for label in (*years, *dated)}
+    examples = {frequency_of(plain[label]) or "years": label for label in (*years, *dated)}
     if len(examples) > 1:
         kinds = " and ".join(f"{kind} ({label})" for kind, label in examples.items())
         raise DataError(f"The column names mix {kinds}. Keep the columns of one frequency.")
-    if dated.empty:
+    if not dated:
         return dict(years)
-    return dict(zip(dated, parse_dates(dated, "the column names"), strict=True))
+    return dict(zip(dated, parse_dates(texts, "the column names", dayfirst), strict=True))

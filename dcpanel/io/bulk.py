@@ -132,7 +132,7 @@ def _read_columns(
             numbers[name] = values
             continue
         raw.append(RawColumn(name, values, lambda row: stretch.first_line + int(rows[row]), given))
-        if any(name in word and name == visible(word) for word in raw[-1].words):
+        if not set(body.names).isdisjoint(map(visible, raw[-1].words)):
             return None  # the header may come again
     if stated and not given.decimal and settled_marks(raw) - stated:
         return None  # a late cell has another decimal mark, which bears on every column

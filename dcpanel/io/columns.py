@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.arrays import FloatArray
+from dcpanel.dates.labels import is_period
 from dcpanel.dates.parse import looks_like_date, parse_dates, split_years
 from dcpanel.errors import DataError
 from dcpanel.findings import Notes
@@ -21,7 +22,7 @@ from dcpanel.wording import counted, listing
 
 ID_NAME = re.compile(
     r"(?i)(.*[_ ])?(id|code|iso\w*|country|ticker|symbol|asset|entity|cusip|sedol|isin|gvkey"
-    r"|permno|fips|zip|region)"
+    r"|permno|fips|zip|region|nace|isic)"
 )
 DATE_PARTS = ("year", "quarter", "month", "day")
 _CENSORED = re.compile(r"[<>]=?\s?[\d.,]+")
@@ -124,7 +125,10 @@ class RawColumn:
         parts = {word: split_flag(word) for word in self.strays}
         flags = {flag for _, flag in parts.values() if flag}
         # A letter after every number is a unit.
-        if flags and (len(flags) > 1 or len(parts) < len(self.filled) or len(parts) < 3):
+        is_unit = (
+            len(flags) == 1 and len(parts) == len(self.filled) > 2 and not is_period(self.name)
+        )
+        if flags and not is_unit:
             self.flags |= flags
             self._sort([parts[cell][0] if cell in parts else cell for cell in self.cells])
             self.readings = {}
@@ -250,7 +254,7 @@ def as_numbers(
     known = [code for code in (*codes, *declared) if code is not None]
     if known and (coded := np.isin(values, known)).any():
         for code in set(values[coded].tolist()) - set(codes):
-            if 0 < code < 999 or not stands_apart(code, values[~coded]):
+            if 0 <= code < 999 or not stands_apart(code, values[~coded]):
                 notes.warn(
                     f"{code:g} is read as missing in {name!r}, as the file says, although it looks "
                     "like a value there.",

@@ -118,6 +118,8 @@ def read_table(
             "FRED-MD's transformation codes were not applied.", "Set transform=True for that."
         )
     frame.attrs = {"notes": [str(note) for note in notes if not note.serious]}
+    if dayfirst is not None:  # for `to_long`, which reads the column names
+        frame.attrs["dayfirst"] = dayfirst
     if codes:
         frame.attrs[APPLIED_CODES if transform else UNUSED_CODES] = codes
     return frame

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from dcpanel.dates.labels import YEAR, periods_of
+from dcpanel.dates.labels import YEAR, periods_of, unflagged
 from dcpanel.dates.parse import MONTH_NUMBERS
 from dcpanel.errors import DataError
 from dcpanel.findings import Notes
@@ -18,16 +18,20 @@ from dcpanel.io.row_labels import entity_and_indicator, follows, group_numbers, 
 from dcpanel.validation import check_names
 from dcpanel.wording import listing
 
-_WITH_YEAR = re.compile(rf"(?i)([^\W\d]\D*?)[_ .]?{YEAR.pattern.removeprefix('(?i)')}")  # gdp_2013
+_WITH_YEAR = re.compile(rf"([^\W\d]\D*?)[_ .]?({YEAR})")  # gdp_2013
 _YEAR_NAME = re.compile(r"(?i)f?year|yr")
-_PARTS_OF_A_YEAR = {**MONTH_NUMBERS, **{f"q{k}": 3 * k - 2 for k in range(1, 5)}}
+_PARTS_OF_A_YEAR = {
+    **MONTH_NUMBERS,
+    **{f"m{k:02d}": k for k in range(1, 13)},
+    **{f"{word}{k}": 3 * k - 2 for word in ("q", "qtr") for k in range(1, 5)},
+}
 
 
 def to_long(
     table: Any,
     *,
     value: str = "value",
-    entity: str | None = None,
+    entity: str | list[Hashable] | None = None,
     time: str | None = None,
     indicator: Hashable | list[Hashable] | None = None,
 ) -> pd.DataFrame:
@@ -41,7 +45,7 @@ def to_long(
         The name for the values. Several indicators each get a column of their own instead.
     entity, time
         Names for the columns that are new. By default "entity", and "year" or "date". If `entity`
-        is a column already, it is taken to name the entities.
+        is a column already, or a list of columns, it is taken to name the entities.
     indicator
         The column that says which indicator a row holds, or a list of them, such as the subject
         and the unit. A label that describes neither the entity nor the indicator, such as a
@@ -56,19 +60,24 @@ def to_long(
     1       A  2001  2.5
     """
     frame = as_frame(table, "table")
+    of_reading = [] if isinstance(table, pd.DataFrame) else frame.attrs.get("notes", [])
     if frame.index.name is not None or frame.index.nlevels > 1 or frame.index.dtype.kind != "i":
         frame = frame.reset_index(allow_duplicates=True)
     if frame.columns.has_duplicates:
         raise DataError(
             f"Two columns are named {frame.columns[frame.columns.duplicated()][0]!r}. Rename one."
         )
-    notes, stated = Notes(), indicator if isinstance(indicator, list) else [indicator]
+    notes, stated = Notes(), [] if indicator is None else _as_list(indicator)
+    if not isinstance(entity, str | None) or entity in frame:
+        check_names(chosen := _as_list(entity), frame.columns, "entity= names no column")
+    else:
+        chosen = []
+    new_name = entity if isinstance(entity, str) else None
     if (grid := _months_across(frame, notes)) is not None:
         frame = grid
     if periods := _periods_across(frame):
-        stated = [name for name in stated if name is not None]
-        long = _from_periods_across(frame, periods, value, entity, time, stated, notes)
-        long.attrs = {"notes": [str(note) for note in notes if not note.serious]}
+        long = _from_periods_across(frame, periods, (value, new_name, time), chosen, stated, notes)
+        long.attrs = {"notes": [*of_reading, *(str(note) for note in notes if not note.serious)]}
         is_one_series = grid is not None and len(periods) == frame.shape[1]
         return long.iloc[:, 1:] if is_one_series else long
     if (dates := _time_column(frame)) is None:
@@ -76,7 +85,11 @@ def to_long(
             "The table has neither one column of dates or years, nor dates or years as column "
             f"names ({listing(frame.columns)}). Rename them so, as in 2020 or 2020-01."
         )
-    return _from_entities_across(frame, dates, value, entity or "entity", time)
+    return _from_entities_across(frame, dates, value, new_name or "entity", time)
+
+
+def _as_list(names: Any) -> list[Hashable]:
+    return names if isinstance(names, list) else [names]
 
 
 def looks_wide(frame: pd.DataFrame) -> bool:
@@ -91,9 +104,13 @@ def looks_wide(frame: pd.DataFrame) -> bool:
 def _periods_across(frame: pd.DataFrame) -> dict[Hashable, tuple[str, Any]]:
     """For each column named by a period, its variable ("" if it names none) and that period."""
     names = {str(name): name for name in frame.columns}
-    if len(periods := periods_of(list(names))) > 1:
+    if len(periods := periods_of(list(names), frame.attrs.get("dayfirst"))) > 1:
         return {names[label]: ("", period) for label, period in periods.items()}
-    found = {name: match for name in frame.columns if (match := _WITH_YEAR.fullmatch(str(name)))}
+    found = {
+        name: match
+        for name in frame.columns
+        if (match := _WITH_YEAR.fullmatch(unflagged(str(name))))
+    }
     years = {name: (match[1], int(match[2])) for name, match in found.items()}
     stubs = {stub for stub, _ in years.values()}
     if len(stubs) == 1 and min(stubs).lower() in ("x", "y", "yr", "year", "v"):
@@ -109,8 +126,13 @@ def _months_across(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame | None:
     }
     years = [n for n, c in frame.items() if c.dtype.kind == "i" and c.between(1700, 2199).all()]
     years = [name for name in years if name not in months]
-    if len(months) < 4 or not years:
+    if not years or len(months) < (2 if _YEAR_NAME.fullmatch(str(years[0])) else 4):
         return None
+    if (order := list(months.values())) not in (sorted(order), sorted(order, reverse=True)):
+        raise DataError(
+            f"The columns {listing(months)} are not in the calendar's order, so {years[0]!r} may "
+            "be a fiscal year. Put each value under its calendar year, and sort the columns."
+        )
     others = frame.drop(columns=[years[0], *months])
     keys = [name for name, column in others.items() if column.dtype.kind == "O" or name == "id"]
     if frame.duplicated([*keys, years[0]]).any():
@@ -164,12 +186,21 @@ def _from_entities_across(
 def _from_periods_across(
     frame: pd.DataFrame,
     periods: dict[Hashable, tuple[str, Any]],
-    value: str,
-    entity: str | None,
-    time: str | None,
+    new_names: tuple[str, str | None, str | None],
+    chosen: Sequence[Hashable],
     stated: Sequence[Hashable],
     notes: Notes,
 ) -> pd.DataFrame:
+    value, entity, time = new_names
+    same = pd.Series(periods).duplicated(keep=False)
+    if flags := [
+        n for n in same.index[same] if frame[n].dtype.kind == "O" or frame[n].isna().all()
+    ]:
+        notes.add(f"Left out, as they hold no numbers: {listing(flags)}.")  # the FAO's Y2019F
+        frame, periods = (
+            frame.drop(columns=flags),
+            {n: p for n, p in periods.items() if n not in flags},
+        )
     _check_numbers(frame[list(periods)])
     if (same := pd.Series(periods).duplicated(keep=False)).any():
         raise DataError(
@@ -179,13 +210,17 @@ def _from_periods_across(
     if labels.shape[1] == 0:
         labels = pd.DataFrame({"index": frame.index})
     check_names(stated, labels.columns, "indicator= names no column")
-    chosen = entity if entity in labels else None
+    for name in labels.select_dtypes("float"):
+        if re.search(r"(?<!\d)(19|20)\d\d(?!\d)", str(name)):
+            notes.warn(
+                f"{name!r} is not read as a period.", "If it is one, name it like the others."
+            )
     owner, indicator = entity_and_indicator(labels, chosen, stated, notes)
     keys = [n for n in labels if follows(labels, [n], owner) and n not in indicator]
     if left_out := [name for name in labels if name not in (*keys, *indicator)]:
         notes.add(f"Left out, as they differ between an entity's rows: {listing(left_out)}.")
     entities = group_numbers(labels, owner)
-    kinds = indicator_names(labels, indicator, notes)
+    kinds = indicator_names(labels, indicator, keys, notes)
     rows = pd.MultiIndex.from_arrays([entities, kinds])
 
     time = time or ("year" if isinstance(next(iter(periods.values()))[1], int) else "date")
@@ -195,7 +230,7 @@ def _from_periods_across(
     long = long.reindex(columns=pd.MultiIndex.from_product([columns.unique(0), kinds.unique()]))
     long.columns = [" ".join(filter(None, pair)) or value for pair in long.columns]
     owners = labels[keys][~entities.duplicated()].iloc[long.index.codes[0]]
-    if chosen is None:
+    if not chosen:
         nameless = ["index", "Unnamed: 0"] if entity or indicator else ["index"]
         owners = owners.rename(columns=dict.fromkeys(nameless, entity or "entity"))
     _check_free([*owners.columns, time, *long.columns])

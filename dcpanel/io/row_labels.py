@@ -16,67 +16,86 @@ _ENTITY = re.compile(
     r"(?i).*(countr|count[yi]|area|geo|region|state\b|province|city|location|econom(y|ies)|partner"
     r"|firm|compan|ticker|asset|entity|^iso).*"
 )
-_INDICATOR = re.compile(r"(?i).*(indicator|series|item|variable|subject|measure|description).*")
-_UNIT = re.compile(r"(?i).*(\bunit|scale|currency|adjust|\bvalue$).*")
+_INDICATOR = re.compile(r"(?i).*(indicator|series|item|element|variable|subject|measure|descr).*")
+_UNIT = re.compile(r"(?i).*(\bunit|scale|currency|adjust|freq|\bvalue$).*")
+_FOOTNOTE = re.compile(r"(?i).*(note|estimate|comment|source|update|break|coverage|title|flag).*")
 
 
 def entity_and_indicator(
-    labels: pd.DataFrame, entity: Hashable | None, stated: Sequence[Hashable], notes: Notes
+    labels: pd.DataFrame, entity: Sequence[Hashable], stated: Sequence[Hashable], notes: Notes
 ) -> tuple[list[Hashable], list[Hashable]]:
     """The fewest columns of either kind that together tell all the rows apart.
 
-    An `entity` or a `stated` indicator is the user's choice.
+    The `entity` and the `stated` indicator are the user's choices, and may be empty.
     """
     varying = [name for name, column in labels.items() if column.nunique(dropna=False) > 1]
-    units = _clearest(labels, [n for n in varying if _UNIT.fullmatch(str(n)) and n not in stated])
-    named = [n for n in varying if _INDICATOR.fullmatch(str(n)) and not _UNIT.fullmatch(str(n))]
-    if [str(name)[:7] for name in varying] == ["Unnamed"] * 2:  # as the IMF leaves them
-        named = varying[1:]
-    # A key that is different in every row names an indicator only if there is one entity.
-    subject = list(stated) or [name for name in named if not _tell_apart(labels, [name])][:1]
-    others = [n for n in varying if n not in (*stated, *named) and not _UNIT.fullmatch(str(n))]
-    likely = [name for name in others if _ENTITY.fullmatch(str(name))]
-    if entity is not None:
-        owners: list[list[Hashable]] = [[entity]]
-    elif likely:
-        owners = [[name] for name in likely]
-    elif named and all(follows(labels, [name], named[:1]) for name in others):
-        owners, subject = [[]], subject or named[:1]
-    else:  # the first label, or one that it groups, as a continent does its countries
-        owners = [[n] for k, n in enumerate(others) if follows(labels, others[:k], [n])]
-    indicators = [subject + units[:k] for k in range(len(units) + 1)]
-    for indicator, keys in itertools.product(indicators if stated else [[], *indicators], owners):
-        if _tell_apart(labels, keys + indicator):
-            return keys, indicator
-
-    is_crossed = any(_tell_apart(labels, [a, b]) for a in likely for b in _repeated(labels, others))
-    for name in others if entity is None and not is_crossed else ():
-        if not subject and labels[name].dtype.kind != "f" and _tell_apart(labels, [name]):
-            return [name], []
-    pairs = [
-        name for name in (others if stated else likely) if not follows(labels, [name], subject)
-    ]
-    for indicator in indicators if entity is None and len(pairs) > 1 else ():
-        if _tell_apart(labels, pairs + indicator):
-            notes.warn(
-                f"An entity is a combination of {listing(pairs)}.",
-                "Join those columns before you fit, or list the ones that say what is measured "
-                "in indicator=.",
-            )
-            return pairs, indicator
     if not _tell_apart(labels, varying):
         example = listing(labels[labels.duplicated()].iloc[0])
         raise DataError(f"Two rows have the labels {example}. Keep one of them.")
-    if not varying or (_tell_apart(labels, named[:1]) and not others):
-        return named[:1], []
+    free = [n for n in varying if n not in (*entity, *stated) and not _FOOTNOTE.fullmatch(str(n))]
+    units = [name for name in free if _UNIT.fullmatch(str(name))]
+    named = [name for name in free if _INDICATOR.fullmatch(str(name)) and name not in units]
+    if [str(name)[:7] for name in free] == ["Unnamed"] * 2:  # as the IMF leaves them
+        named = free[1:]
+    others = [name for name in free if name not in (*named, *units)]
+    likely = [name for name in others if _ENTITY.fullmatch(str(name))]
+
+    # A key that is different in every row names an indicator only if there is one entity.
+    is_alone = not (entity or likely) and follows(labels, others, [*stated, *named][:1])
+    subjects = named if is_alone else _repeated(labels, named)
+    parts = [*stated] or [*subjects[:1], *_clearest(labels, subjects[1:])]
+    fewest, parts = len(stated), parts + _clearest(labels, units)
+    indicators = [parts[:count] for count in range(fewest, len(parts) + 1)]
+    owners = [[*entity]] if entity or is_alone else _owners(labels, others, likely, bool(subjects))
+    for indicator, keys in itertools.product(indicators, owners):
+        if _tell_apart(labels, keys + indicator):
+            return keys, indicator
+
+    pairs = [
+        *entity,
+        *(n for n in (others if stated else likely) if not follows(labels, [n], stated)),
+    ]
+    for indicator in indicators if len(pairs) > 1 else ():
+        if _tell_apart(labels, pairs + indicator):
+            notes.warn(
+                f"An entity is a combination of {listing(pairs)}.",
+                "Join those columns before you fit, or list in indicator= the ones that say what "
+                "is measured.",
+            )
+            return pairs, indicator
+    unplaced = [name for name in varying if not follows(labels, [name], [*entity, *stated])]
     raise DataError(
-        f"It is not clear which of {listing(varying, 12)} name the entity and which the indicator. "
-        "Give one as entity=, and one or a list of them as indicator=."
+        f"It is not clear which of {listing(unplaced, 12)} name the entity and which the "
+        "indicator. Add them to entity= or to indicator=, each of which takes a list."
     )
 
 
-def indicator_names(labels: pd.DataFrame, columns: Sequence[Hashable], notes: Notes) -> pd.Series:
-    """Each row's indicator. A later column, such as the unit, is added only where it must be."""
+def _owners(
+    labels: pd.DataFrame, others: list[Hashable], likely: list[Hashable], has_subject: bool
+) -> list[list[Hashable]]:
+    """The columns that could name the entity. Any coarser label, such as a region, must follow."""
+    pairs = itertools.product(likely, _repeated(labels, others))
+    is_crossed = has_subject or any(
+        _tell_apart(labels, pair) and labels[list(pair)].nunique().prod() < 1.5 * len(labels)
+        for pair in pairs
+    )
+    # Where countries are crossed with something else, a label for each row is only a key.
+    rest = _repeated(labels, others) if is_crossed else others
+    rest = [name for name in rest if labels[name].dtype.kind != "f"]
+    return [
+        [name]
+        for name in (*likely, *rest)
+        if follows(labels, likely or others[: others.index(name)], [name])
+    ]
+
+
+def indicator_names(
+    labels: pd.DataFrame, columns: Sequence[Hashable], keys: Sequence[Hashable], notes: Notes
+) -> pd.Series:
+    """Each row's indicator. A later column, such as the unit, is added only where it must be.
+
+    `keys` are the labels that describe the entity.
+    """
     if not columns:
         return pd.Series("", labels.index)
     texts = labels.astype(object).fillna("").astype(str)
@@ -84,9 +103,10 @@ def indicator_names(labels: pd.DataFrame, columns: Sequence[Hashable], notes: No
     for column in columns[1:]:
         is_needed = texts[column].groupby(names).transform("nunique") > 1
         names = names.where(~is_needed, names + " (" + texts[column] + ")")
-    for column in (name for name in labels if _UNIT.fullmatch(str(name))):
+    for column in labels:
+        is_idle = column in keys or _FOOTNOTE.fullmatch(str(column)) or labels[column].is_unique
         kinds = labels[column].groupby(names).nunique()
-        if (kinds > 1).any():
+        if (kinds > 1).any() and (_UNIT.fullmatch(str(column)) or not is_idle):
             notes.warn(
                 f"The column {column!r} differs across the entities of {kinds.idxmax()!r}, so its "
                 "values may not be comparable.",

@@ -44,6 +44,9 @@ def find_table(rows: list[Row], where: Where, notes: Notes) -> Body:
         raise DataError("It is empty. Check that the download finished.")
     long = headers.unstack(rows) if where == Where() else None
     above, head, body = _split_at_header(long or rows, where, notes)
+    titles = [row.cells for row in above if row.extent < head.extent]  # joined exports repeat them
+    if has_pages := any(row.cells in titles for row in body):
+        body = [row for row in body if row.cells not in titles]
     blocks = _blocks(above, head, body)
     title, head, body = blocks[_choose_block(blocks, where.block, notes)]
     end = _end_of_data(body)
@@ -75,7 +78,7 @@ def find_table(rows: list[Row], where: Where, notes: Notes) -> Body:
     names = headers.column_names(padded[0].cells, notes)
     numbered = zip(names[1:], map(str, codes[1:]), strict=False)
     fred = {name: int(code[0]) for name, code in numbered if re.fullmatch(r"[1-7](\.0)?", code)}
-    is_plain = not long and not repeated and len(blocks) == 1
+    is_plain = not (long or repeated or has_pages) and len(blocks) == 1
     return Body(names, padded[1:], used, fred, missing, is_plain)
 
 
@@ -106,8 +109,8 @@ def _split_at_header(rows: list[Row], where: Where, notes: Notes) -> _Block:
 def _blocks(above: list[Row], head: Row, body: list[Row]) -> list[_Block]:
     """Cut where an empty line, and perhaps a title, is followed by a header and values."""
     blocks, start = [], 0
-    label = head.cells[0] if head.cells[0] != "" and headers.has_periods(head.cells) else None
-    for gap in [k for k, row in enumerate(body) if row.after_gap or row.cells[0] == label]:
+    names = set(head.cells) - {""}
+    for gap in [k for k, row in enumerate(body) if row.after_gap or row.cells[0] in names]:
         titles = next((k for k, row in enumerate(body[gap : gap + 5]) if _is_wide(row)), 0)
         if gap <= start or gap + titles + 1 >= len(body):
             continue
@@ -129,10 +132,11 @@ def _blocks(above: list[Row], head: Row, body: list[Row]) -> list[_Block]:
 
 def _has_other_periods(row: Row, head: Row) -> bool:
     """Numbers can pass for years, so they must run on by one, or follow the header's label."""
-    if not (headers.has_periods(head.cells) and headers.has_periods(row.cells)):
+    if not headers.has_periods(row.cells):
         return False
     years = [int(text) for text in map(as_text, row.cells[1:]) if text.isdigit()]
-    return row.cells[0] == head.cells[0] or all(abs(a - b) == 1 for a, b in pairwise(years))
+    is_run = all(abs(a - b) == 1 for a, b in pairwise(years))
+    return row.cells[0] == head.cells[0] != "" or (is_run and headers.has_periods(head.cells))
 
 
 def _is_wide(row: Row) -> bool:
@@ -198,7 +202,7 @@ def _is_remark(row: Row, above: list[Row]) -> bool:
         return False
     dated, incomplete = is_value(above[0].cells[0]), len(filled) < above[0].extent
     if TOTAL.fullmatch(filled[0]):
-        return dated or incomplete
+        return dated or (incomplete and "" in row.cells[:2])  # or else it could be a firm
     if values := sum(is_value(cell) or cell.lower() in MISSING for cell in filled):
         return values == 1 and (dated or incomplete) and bool(KEYWORD.match(filled[0]))
     first_value = min(_value_columns(above), default=None)

@@ -27,6 +27,7 @@ def file(tmp_path):
         "Wage gaps in 99 firms",
         "No data for 99 of the 400 firms",
         "Missing: 99 firms that closed",
+        "Count of missing values = 99",
         "Top 99; missing values are blank",
         "99 missing values were filled in",
         "Rates down to -99 where GDP is not available",
@@ -43,6 +44,7 @@ def test_free_text_erases_nothing(file, title):
         "Missing data are indicated by -99.99 or -999.",
         "Missing values: -999, -99.99",
         "Note: -999 and -99.99 denote missing observations",
+        "Missing values: -999 or -99.99 (2 cases)",
         "Rates (n/a = -999/-99.99)",
     ],
 )
@@ -70,7 +72,7 @@ def test_a_total_is_left_out_only_if_it_is_the_sum(file):
         with pytest.warns(dc.DcpanelWarning, match="sum of the others"):
             assert dc.read_table(file(text)).country.tolist() == ["A", "B"]
     with pytest.warns(dc.DcpanelWarning, match="read as one more country"):
-        assert len(dc.read_table(file(f"{head}{rows}Total,2,3\n"))) == 3
+        assert len(dc.read_table(file(f"{head}{rows}Total,2,\n"))) == 3
 
 
 @pytest.mark.parametrize(
@@ -93,6 +95,8 @@ def test_values_that_look_like_years_are_no_header(file):
         ("2002,2001,2000", [2002, 2001, 2000]),
         ("2019,2020e,2021F", [2019, 2020, 2021]),
         ("2019,2020 (p),2021*", [2019, 2020, 2021]),
+        ("2019Q2,2019Q3 (p),2019Q4F", ["2019-04", "2019-07", "2019-10"]),
+        ("2019,2020¹,2021 1/", [2019, 2020, 2021]),
         ("1500,1820,2018", [1500, 1820, 2018]),
         ("1999/00,2000/01,2001/02", [1999, 2000, 2001]),
         ("gdp2019,gdp2020,gdp2021F", [2019, 2020, 2021]),
@@ -178,6 +182,50 @@ def test_an_entity_of_two_columns_and_mixed_units_are_warned_of():
     table = crossed(Country=list("AB"), Subject=["GDP", "jobs"])
     with pytest.warns(dc.DcpanelWarning, match="'Scale' differs across the entities of 'GDP'"):
         dc.to_long(table.assign(Scale=["Billions", "Units", "Millions", "Units"]))
+
+
+def test_rows_that_differ_are_never_merged_in_silence():
+    table = crossed(County=["Lee", "Bibb"], Description=["Income", "People"])
+    with pytest.warns(dc.DcpanelWarning, match="combination of County, State"):
+        assert len(dc.to_long(table.assign(State=["AL", "GA", "AL", "AL"]))) == 6
+    with pytest.warns(dc.DcpanelWarning, match="'Sex' differs across the entities of 'Income'"):
+        dc.to_long(table.assign(Sex=["Male", "Total", "Female", "Total"]))
+
+
+def test_the_entity_can_be_named_or_be_finer_than_the_country():
+    flows = crossed(Origin=list("AB"), Destination=list("XY"))
+    assert dc.to_long(flows, entity=["Origin", "Destination"]).shape == (8, 4)
+    banks = crossed(Bank=list("abc"), Variable=["loans", "equity"]).assign(Country=list("XXXXYY"))
+    assert list(dc.to_long(banks)) == ["Bank", "Country", "year", "loans", "equity"]
+
+
+def test_the_faos_layout():
+    table = crossed(Area=list("AB"), Item=["Wheat", "Rice"], Element=["Yield", "Output"])
+    table = table.rename(columns={"2000": "Y2000", "2001": "Y2001"}).assign(Y2000F="A", Y2001F="E")
+    assert dc.to_long(table).set_index(["Area", "year"])["Rice (Yield)"]["B", 2001] == 6.5
+
+
+def test_a_fiscal_year_by_months_is_refused():
+    with pytest.raises(dc.DcpanelError, match="fiscal year"):
+        dc.to_long(pd.DataFrame({"Year": [2020], "Nov": 1.0, "Dec": 2.0, "Jan": 3.0}))
+
+
+def test_a_header_takes_the_order_of_day_and_month_from_the_reader(file):
+    table = dc.read_table(file("id,01/02/2020,01/03/2020\na,1,2\n"), dayfirst=True)
+    assert dc.to_long(table).date.dt.month.tolist() == [2, 3]
+
+
+def test_joined_exports_and_later_headers(file):
+    part = "GDP\n\nid,x,z\n{},1.5,2\n"
+    assert dc.read_table(file(part.format("a") + "\n" + part.format("b"))).id.tolist() == ["a", "b"]
+    for header in ("id,z,x", "\nid,2019,2020"):
+        with pytest.warns(dc.DcpanelWarning, match="block="):
+            assert len(dc.read_table(file(f"id,x,z\na,1.5,2\n{header}\nb,3,4.5\n"))) == 1
+
+
+def test_a_year_whose_values_all_have_one_flag(file):
+    long = dc.to_long(file("geo,2020,2021\nA,1,1.3 p\nB,2,2.3 p\nC,3,3.3 p\n"))
+    assert long.value.tolist() == [1, 1.3, 2, 2.3, 3, 3.3]
 
 
 def test_a_key_for_each_entity_is_no_indicator():
