@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 from dcpanel.findings import Notes
@@ -28,7 +28,7 @@ def fit(
     freq: str | float | None = None,
     first_stage: bool = False,
     error_factors: int | None = None,
-    cce_lags: int | None = None,
+    cce_lags: int | Mapping[str, int] | None = None,
     cce_averages: str | Sequence[str] | None = None,
     jackknife: bool = False,
     spatial_weights: Any = None,
@@ -46,9 +46,9 @@ def fit(
     entity, time
         The columns that identify a row. Not needed with an (entity, time) index.
     estimator
-        "mg" (each entity's own slopes), "pooled" (common slopes), "cce" or "ccep" (common
-        correlated effects, with own or common slopes), "amg" (Augmented Mean Group) or "pmg"
-        (Pooled Mean Group, from an error-correction formula).
+        "mg" (each entity's own slopes), "pooled" (common slopes), "fe" (fixed effects), "cce" or
+        "ccep" (common correlated effects, with own or common slopes), "amg" (Augmented Mean
+        Group) or "pmg" (Pooled Mean Group, from an error-correction formula).
     preset
         "paper" keeps the source paper's method. "robust" changes the defaults to
         `iv="fuller"`, `vcov="two_way"`, `standardize="entity"` and as many factors as
@@ -74,7 +74,8 @@ def fit(
         Pooled only: stop at the first stage; fix the number of factors in the errors.
     cce_lags
         CCE only: lags of the averages. By default none, or the cube root of the number of
-        periods if the outcome's lag is a regressor.
+        periods if the outcome's lag is a regressor. A dict such as `{"y": 0, "x": 3}` sets them
+        by variable.
     cce_averages
         CCE only: the variables to average, if not the outcome and the regressors.
     jackknife

@@ -34,7 +34,8 @@ PRESETS: dict[str, dict[str, Any]] = {"paper": {}, "robust": {"iv": "fuller", "v
 def option(default: Any, help: str, takes: tuple[Any, ...] | type) -> Any:
     """A field that is an argument of `fit` and a flag of the command line.
 
-    It `takes` one of a tuple of choices, `int` for a count, or `list` for terms.
+    It `takes` one of a tuple of choices, `int` for a count, `dict` for a count that may differ by
+    variable, or `list` for terms.
     """
     return field(default=default, metadata={"help": help, "takes": takes})
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -14,7 +15,7 @@ from dcpanel.errors import DcpanelError
 from dcpanel.estimators.base import Estimator, option
 from dcpanel.estimators.mean_group import MeanGroup
 from dcpanel.formula.spec import Term
-from dcpanel.panel.cce_averages import averages, default_lags, variables_of
+from dcpanel.panel.cce_averages import Averaged, averages, default_lags, variables_of
 from dcpanel.panel.forms import form_of
 from dcpanel.panel.lags import LagStructure
 from dcpanel.panel.model_data import ModelData
@@ -22,6 +23,7 @@ from dcpanel.panel.naming import named_terms
 from dcpanel.panel.problem import Problem
 from dcpanel.results.solution import Solution, SummaryText
 from dcpanel.results.summaries import at_lags
+from dcpanel.wording import listing
 
 NO_TIME_EFFECTS = (
     "They remove the averages that CCE relies on, and CCE allows for time effects already."
@@ -32,7 +34,7 @@ NO_TIME_EFFECTS = (
 class WithAverages(Estimator):
     """What the CCE estimators need of the sample."""
 
-    cce_lags: int | None = option(None, "lags of the averages", int)
+    cce_lags: Any = option(None, "lags of the averages, for all or as in y=0,x=3", dict)
     cce_averages: Any = option(None, "the variables to average; by default the model's", list)
 
     def factor_rules(self, data: ModelData) -> list[FactorRule]:
@@ -43,21 +45,18 @@ class WithAverages(Estimator):
 
     def lay_out(self, data: ModelData, factors: int) -> Problem:
         sample, lags = data.sample, self._lags(data)
-        data.evaluator.check_reach(f"cce_lags={lags}", lags)
-        variables = variables_of(data, self._averaged(data))
+        variables = self._with_lags(variables_of(data, self._averaged(data)), lags, data)
+        longest = max(variable.last for variable in variables)
+        data.evaluator.check_reach(f"cce_lags={self.cce_lags or lags}", longest)
         complete = sample.cells.copy()
         while True:  # an entity that is left out must leave the averages too
-            series = averages(
-                data, variables, lags, complete & sample.cells.any(axis=1, keepdims=True)
-            )
+            series = averages(data, variables, complete & sample.cells.any(axis=1, keepdims=True))
             sample.require("lags of the averages", np.isfinite(series.sum(axis=0)))
             if not self.make_room(data, {**self.periods_used(data, 0), "average": len(series)}):
                 break
         problem = super().lay_out(data, factors)
         design = replace(problem.design, averages=Columns.common(series[:, problem.periods]))
-        problem = replace(
-            problem, design=design, averaged={v.name: v.last(lags) for v in variables}
-        )
+        problem = replace(problem, design=design, averaged={v.name: v.last for v in variables})
         if self.cce_lags is None and not lags:
             for doubt in (doubt for doubt in LagStructure(problem).doubts() if doubt.of_outcome):
                 data.notes.warn(
@@ -87,8 +86,23 @@ class WithAverages(Estimator):
         wanted = list(map(series, chosen))
         return tuple(dict.fromkeys([*chosen, *(term for term in model if series(term) in wanted)]))
 
+    def _with_lags(self, variables: list[Averaged], lags: int, data: ModelData) -> list[Averaged]:
+        """A variable that `cce_lags` names gets just those lags, whichever the model has of it."""
+        stated: dict[str, int] = {}
+        for name, count in self.cce_lags.items() if isinstance(self.cce_lags, Mapping) else ():
+            named = variables_of(data, named_terms([name], data.evaluator))
+            matches = [v.name for v in variables if v.series in {each.series for each in named}]
+            if not matches or stated.keys() & matches:
+                raise DcpanelError(
+                    f"cce_lags has {name!r}, which is not averaged or is named twice. Give each of "
+                    f"these at most once: {listing((v.name for v in variables), 20)}."
+                )
+            stated |= dict.fromkeys(matches, int(count))
+        return [replace(v, last=stated.get(v.name, max(lags, v.last))) for v in variables]
+
     def _lags(self, data: ModelData) -> int:
-        if self.cce_lags is not None:
+        """Those of every variable that has none of its own."""
+        if not isinstance(self.cce_lags, Mapping | None):
             return self.cce_lags
         formula, learned = data.formula, data.evaluator.learned
         outcome = form_of(formula.outcome.variables[0], learned).series

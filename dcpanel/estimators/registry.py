@@ -11,6 +11,7 @@ from dcpanel.errors import DcpanelError
 from dcpanel.estimators.augmented import AugmentedMeanGroup
 from dcpanel.estimators.base import PRESETS, Estimator
 from dcpanel.estimators.cce import CCE
+from dcpanel.estimators.fixed_effects import FixedEffects
 from dcpanel.estimators.mean_group import MeanGroup
 from dcpanel.estimators.pooled import Pooled
 from dcpanel.estimators.pooled_cce import PooledCCE
@@ -20,6 +21,7 @@ from dcpanel.validation import check_choice, check_count, check_names
 ESTIMATORS: dict[str, type[Estimator]] = {
     "mg": MeanGroup,
     "pooled": Pooled,
+    "fe": FixedEffects,
     "cce": CCE,
     "ccep": PooledCCE,
     "amg": AugmentedMeanGroup,
@@ -58,7 +60,10 @@ def make_estimator(name: str, options: Mapping[str, Any]) -> Estimator:
         takes = known[option].metadata["takes"]
         if isinstance(takes, tuple):
             check_choice(option, value, takes)
-        elif takes is int and value is not None:
+        elif takes is dict and isinstance(value, Mapping):
+            for variable, count in value.items():
+                check_count(f"{option}[{variable!r}]", count)
+        elif takes in (int, dict) and value is not None:
             check_count(option, value)
         if name in owners(option):
             chosen[option] = value

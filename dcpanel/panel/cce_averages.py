@@ -19,10 +19,9 @@ class Averaged:
     """One variable on the grid at each lag that the model has of it, from lead to lag."""
 
     name: str
+    series: str  # equal for all its lags and differences
     values: dict[int, FloatArray]
-
-    def last(self, lags: int) -> int:
-        return max(lags, *self.values)
+    last: int  # the highest lag of its average
 
 
 def variables_of(data: ModelData, terms: Sequence[Term]) -> list[Averaged]:
@@ -34,12 +33,12 @@ def variables_of(data: ModelData, terms: Sequence[Term]) -> list[Averaged]:
             form = form_of(column.term.variables[0], data.evaluator.learned)
             families.setdefault(form.series, []).append(form)
         else:  # an interaction or a dummy
-            others.append(Averaged(column.name, {0: column.values}))
+            others.append(Averaged(column.name, column.name, {0: column.values}, 0))
     return [*(_family(data, forms) for forms in families.values()), *others]
 
 
-def averages(data: ModelData, variables: list[Averaged], lags: int, rows: BoolArray) -> FloatArray:
-    """The averages (K, calendar) over `rows`, each at lags 0 to `lags` or its own highest.
+def averages(data: ModelData, variables: list[Averaged], rows: BoolArray) -> FloatArray:
+    """The averages (K, calendar) over `rows`, each up to its last lag.
 
     A period without any of `rows` may still supply lags: from the rows that
     `subset` keeps there, or if it keeps none, from all entities in the sample.
@@ -49,8 +48,12 @@ def averages(data: ModelData, variables: list[Averaged], lags: int, rows: BoolAr
     suppliers = np.where(chosen.any(axis=0), chosen, suppliers)
 
     def series(variable: Averaged) -> Iterator[FloatArray]:
-        yield from (cross_sectional_mean(values, rows) for values in variable.values.values())
-        if further := range(max(variable.values) + 1, lags + 1):
+        yield from (
+            cross_sectional_mean(values, rows)
+            for lag, values in variable.values.items()
+            if lag <= variable.last
+        )
+        if further := range(max(variable.values) + 1, variable.last + 1):
             current = cross_sectional_mean(variable.values[0], rows | suppliers)
             yield from (data.panel.grid.shift(current, lag, np.nan) for lag in further)
 
@@ -64,7 +67,7 @@ def _family(data: ModelData, forms: list[Form]) -> Averaged:
     (column,) = data.encode((Term((forms[0].at(0, order),)),))
     grid = data.panel.grid
     values = {lag: grid.shift(column.values, lag, np.nan) for lag in range(first, last + 1)}
-    return Averaged(column.name, values)
+    return Averaged(column.name, forms[0].series, values, last)
 
 
 def default_lags(periods: int) -> int:

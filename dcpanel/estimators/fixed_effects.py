@@ -1,0 +1,44 @@
+"""Fixed effects: common slopes by least squares, with an intercept for each entity."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+from dcpanel.engine.instruments import Defactoring
+from dcpanel.errors import DcpanelError
+from dcpanel.estimators.pooled import Pooled
+from dcpanel.findings import Notes
+from dcpanel.formula.spec import ModelFormula
+from dcpanel.panel.problem import Problem
+from dcpanel.progress import Progress
+from dcpanel.results.solution import Solution, SummaryText
+
+
+@dataclass(frozen=True)
+class FixedEffects(Pooled):
+    description = "fixed effects"
+    takes_instruments = False
+    refuses: ClassVar[dict[str, str]] = {
+        "first_stage": "It has only one stage.",
+        "error_factors": "It removes no factors.",
+    }
+
+    def check_formula(self, formula: ModelFormula) -> None:
+        super().check_formula(formula)
+        if not formula.intercept:
+            raise DcpanelError(
+                "The fixed effects are the intercepts, which this formula removes. Keep them, or "
+                'use estimator="pooled".'
+            )
+
+    def fit(
+        self, problem: Problem, defactoring: Defactoring, notes: Notes, progress: Progress
+    ) -> Solution:
+        solution = super().fit(problem, defactoring, notes, progress)
+        return replace(solution, fitted_factors=None, j_stat=None, statistics={})
+
+    def summary_text(self, solution: Solution) -> SummaryText:
+        return SummaryText(
+            "Fixed effects", "two-way" if solution.two_way else "clustered by entity"
+        )
