@@ -6,10 +6,11 @@ from dcpanel.io.reader import read_table
 from dcpanel.io.reshape import to_long
 from dcpanel.legacy import restore_old_paths as _restore_old_paths
 from dcpanel.model import fit
-from dcpanel.pretests import cd_test, cips_test
+from dcpanel.pretests import cd_test, cips_test, variable_tests
 from dcpanel.prices.align import align_factors, align_market, average_by_period
 from dcpanel.prices.daily import suspect_ticks
 from dcpanel.prices.measures import weekly_measures
+from dcpanel.relations import cointegration_test, granger_test
 from dcpanel.results.base import load
 from dcpanel.results.compare import compare, plot_coefficients
 from dcpanel.results.describe import describe_panel
@@ -27,10 +28,12 @@ __all__ = [
     "average_by_period",
     "cd_test",
     "cips_test",
+    "cointegration_test",
     "compare",
     "datasets",
     "describe_panel",
     "fit",
+    "granger_test",
     "hausman",
     "load",
     "monte_carlo",
@@ -39,6 +42,7 @@ __all__ = [
     "select_proxies",
     "suspect_ticks",
     "to_long",
+    "variable_tests",
     "weekly_measures",
 ]
 

@@ -1,24 +1,26 @@
-"""Tests of one variable, before a model is chosen: cross-sectional dependence and unit roots."""
+"""Tests of single variables, before a model: cross-sectional dependence and unit roots."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dcpanel.engine import unit_root
 from dcpanel.engine.dependence import moving
+from dcpanel.errors import DcpanelError
+from dcpanel.formula.spec import Variable, shift
 from dcpanel.io.frames import as_frame
 from dcpanel.panel.scope import caller_scope
-from dcpanel.panel.variables import Variables, refuse_model_options
+from dcpanel.panel.variables import TRENDS, Variables, refuse_model_options
+from dcpanel.report.table import Table, frame_table
 from dcpanel.results import hypothesis
 from dcpanel.results.hypothesis import HypothesisTest
 from dcpanel.validation import check_choice, check_count
-from dcpanel.wording import counted, listing
-
-_TRENDS = {"none": 0, "drift": 1, "trend": 2}
+from dcpanel.wording import counted, listed, listing
 
 
 def cd_test(
@@ -54,7 +56,10 @@ def cd_test(
     hypothesis.check_cd_options(kind, factors)
     frame = as_frame(data, "data")
     source = Variables(frame, entity, time, freq, subset, spatial_weights, caller_scope())
-    tested = source.read(variable)
+    return _cd(source, source.read(variable), kind, factors)
+
+
+def _cd(source: Variables, tested: Variable, kind: str, factors: int | None) -> HypothesisTest:
     values = np.where(source.chosen, source.values(tested), np.nan)
     source.report_gaps()
     moves = moving(values, source.sizes(tested))
@@ -97,11 +102,14 @@ def cips_test(
     """
     refuse_model_options("cips_test", refused)
     check_count("lags", lags)
-    check_choice("deterministic", deterministic, _TRENDS)
+    check_choice("deterministic", deterministic, TRENDS)
     frame = as_frame(data, "data")
     source = Variables(frame, entity, time, freq, subset, spatial_weights, caller_scope())
-    tested, grid, trends = source.read(variable), source.grid, _TRENDS[deterministic]
-    values = source.values(tested)
+    return _cips(source, source.read(variable), lags, TRENDS[deterministic])
+
+
+def _cips(source: Variables, tested: Variable, lags: int, trends: int) -> HypothesisTest:
+    grid, values = source.grid, source.values(tested)
     source.evaluator.check_reach(f"lags={lags}", lags + 1)
     source.report_gaps()
 
@@ -131,9 +139,60 @@ def cips_test(
         )
     if len(left_out := grid.entities[source.chosen.any(axis=1) & ~used]):
         source.notes.warn(
-            f"Left out {counted(len(left_out), 'entity')} that is constant or has under "
-            f"{needed} usable periods: {listing(left_out)}.",
+            f"Left out {counted(len(left_out), 'entity')} in which {tested.label} is constant or "
+            f"has under {needed} usable periods: {listing(left_out)}.",
             "Fewer lags would keep more.",
         )
     stat, pval = unit_root.cips(ratios[used], observed[used].sum(axis=1), int(lags), trends)
     return replace(test, stat=stat, pval=pval)
+
+
+def variable_tests(
+    data: Any,
+    variables: str | Sequence[str],
+    *,
+    entity: Hashable | None = None,
+    time: Hashable | None = None,
+    lags: int = 1,
+    deterministic: str = "drift",
+    freq: str | float | None = None,
+    subset: Any = None,
+    spatial_weights: Any = None,
+    **refused: Any,
+) -> Table:
+    """One table of `cd_test` and `cips_test` for each of the `variables`, and for its changes.
+
+    `data`, `entity`, `time`, `lags`, `deterministic`, `freq`, `subset` and `spatial_weights` are
+    as for `cips_test`, and other arguments are refused. A trend in a level is a constant in its
+    changes, so those are tested without one.
+
+    Examples
+    --------
+    >>> table = dc.variable_tests(dc.datasets.munnell(), ["UNEMP"], entity="STATE", time="YR")
+    >>> table.tidy().index.tolist()
+    ['UNEMP', 'D.UNEMP']
+    """
+    refuse_model_options("variable_tests", refused)
+    check_count("lags", lags)
+    check_choice("deterministic", deterministic, TRENDS)
+    frame = as_frame(data, "data")
+    source = Variables(frame, entity, time, freq, subset, spatial_weights, caller_scope())
+    if not (names := listed(variables)):
+        raise DcpanelError("variable_tests needs a variable. Give a list of names.")
+    rows, trends, reasons = {}, TRENDS[deterministic], []
+    for level in map(source.read, names):
+        change = shift(level, 0, 1, 0, "D.", level.span)
+        for tested, terms in ((level, trends), (change, min(trends, 1))):
+            cd, cips = _cd(source, tested, "plain", None), _cips(source, tested, lags, terms)
+            rows[tested.label] = cd.stat, cd.pval, cips.stat, cips.pval
+            reasons += [f"{tested.label}: {test.reason}" for test in (cd, cips) if test.reason]
+    kinds = {"CD": "statistic", "CD p-value": "probability"}
+    kinds |= {"CIPS": "statistic", "CIPS p-value": "probability"}
+    terms_used = ("no constant", "a constant", "a constant, and a trend in the levels")[trends]
+    legend = (
+        "CD is Pesaran's test of no cross-sectional dependence. CIPS is his test of a unit root in "
+        f"every entity, with {counted(lags, 'lag')} and {terms_used}."
+    )
+    table = pd.DataFrame.from_dict(rows, "index", columns=list(kinds)).rename_axis("variable")
+    notes = [legend, *reasons, *source.notes]
+    return frame_table("Cross-sectional dependence and unit roots", table, kinds, notes=notes)

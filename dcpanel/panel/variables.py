@@ -21,6 +21,8 @@ from dcpanel.panel.subset import chosen_rows
 from dcpanel.panel.values import Numbers
 from dcpanel.panel.weights import read_weights
 
+TRENDS = {"none": 0, "drift": 1, "trend": 2}  # the number of deterministic terms
+
 
 class Variables:
     """Lags come from all rows, and values outside `subset` are missing."""
@@ -75,9 +77,13 @@ class Variables:
             self.notes.warn(gaps, "If the step is wrong, set freq.")
 
 
-def refuse_model_options(function: str, options: Mapping[str, Any]) -> None:
+def refuse_model_options(
+    function: str,
+    options: Mapping[str, Any],
+    taken: str = "entity, time, freq, subset and spatial_weights",
+) -> None:
     for name in options:
         raise DcpanelError(
             f"{function} has no option {name!r}. Of the arguments of fit, it takes those that "
-            "describe the data: entity, time, freq, subset and spatial_weights."
+            f"describe the data: {taken}."
         )

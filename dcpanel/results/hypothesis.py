@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from dcpanel.engine.dependence import cd_statistic, corrected_cd, weighted_cd
 from dcpanel.engine.zero_test import TRatios
 from dcpanel.errors import DcpanelError
 from dcpanel.findings import Finding
+from dcpanel.report.cells import Cell, Number
 from dcpanel.report.table import Table, Tabular, frame_table
 from dcpanel.storage.kinds import stored
 from dcpanel.validation import check_choice, check_count
@@ -45,6 +47,45 @@ class HypothesisTest:
 
     def __repr__(self) -> str:
         return str(Statement.of(self))
+
+
+@dataclass(frozen=True, repr=False)
+class BootstrapTest(Tabular, HypothesisTest):
+    """A test with several statistics, of which `stat` and `pval` are the main one's."""
+
+    _statistics: pd.DataFrame = field(default_factory=pd.DataFrame, compare=False)
+    _facts: Mapping[str, str] = field(default_factory=dict, compare=False)
+    _notes: Sequence[Finding] = field(default=(), compare=False)
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        null: str,
+        statistics: pd.DataFrame,
+        main: str,
+        facts: Mapping[str, str],
+        notes: Iterable[Finding],
+    ) -> BootstrapTest:
+        stat, pval = map(float, statistics.loc[main])
+        return cls(name, null, stat, None, pval, None, main, statistics, facts, tuple(notes))
+
+    def tidy(self) -> pd.DataFrame:
+        """`stat` and `pval`, with one row for each statistic."""
+        return self._statistics.copy()
+
+    def _table(self) -> Table:
+        legend = (
+            f"H0: {self.null}. The p-values are from a bootstrap that allows for common factors."
+        )
+        rows: list[list[Cell]] = [
+            [name, Number(stat, decimals=3), Number(pval, "probability")]
+            for name, stat, pval in self._statistics.itertuples()
+        ]
+        facts, header = list(self._facts.items()), ["", "Statistic", "p-value"]
+        return Table(
+            self.name, header, rows, self.tidy(), facts=facts, notes=[legend, *self._notes]
+        )
 
 
 @dataclass(frozen=True)

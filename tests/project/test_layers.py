@@ -18,7 +18,7 @@ LAYERS = [
     "panel",
     "report",
     "results",
-    "estimators pretests stage2",
+    "estimators pretests relations stage2",
     "recipe",
     "migration refitting",
     "fitted",
