@@ -68,5 +68,6 @@ def require(module: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        name = module.split(".")[0].replace("sklearn", "scikit-learn")
+        name = module.split(".")[0]
+        name = {"sklearn": "scikit-learn", "docx": "python-docx"}.get(name, name)
         raise DcpanelError(f"{purpose} needs {name}. Run: pip install {name}") from error

@@ -8,13 +8,17 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 
 def show(value: object) -> str:
-    """A label as users would write it: a date has no midnight attached."""
+    """A label as users would write it: a date has no midnight attached, and a year no decimal."""
     if isinstance(value, pd.Timestamp) and value == value.normalize():
         return f"{value.year:04d}-{value.month:02d}-{value.day:02d}"  # strftime ends at 9999
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        value = float(value)
+        return str(int(value) if abs(value) < 1e15 else value)
     return str(value)
 
 

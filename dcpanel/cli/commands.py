@@ -93,7 +93,7 @@ def _fit(arguments: argparse.Namespace) -> None:
         parts += entity_tables(stage) if arguments.entities else []
     if arguments.diagnostics:
         parts += diagnostics(res)
-    style = _given(arguments, ("digits", "decimals", "tails"))
+    style = _given(arguments, ("digits", "decimals", "tails", "cautions"))
     parts = [advised(part.styled(**style) if isinstance(part, Table) else part) for part in parts]
     show(parts, arguments.format)
     if arguments.out:

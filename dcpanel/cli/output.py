@@ -21,6 +21,7 @@ from dcpanel.results.sections import fit_sections, verdict
 from dcpanel.results.stage2 import EconomyWideResults
 
 _TEXTS = {".tex": "latex", ".md": "markdown", ".txt": "text"}
+_FILES = {".csv": Table.to_csv, ".xlsx": Table.to_excel, ".docx": Table.to_docx}
 
 
 @dataclass(frozen=True)
@@ -48,10 +49,10 @@ def write(
     ending = Path(path).suffix.lower()
     if ending in _TEXTS:
         replace_file(path, f"{_text(parts, _TEXTS[ending])}\n".encode())
-    elif ending in (".csv", ".xlsx"):
+    elif ending in _FILES:
         first, *others = _tables(parts)
         book = replace(first, more=[*first.more, *others])
-        (book.to_csv if ending == ".csv" else book.to_excel)(path)
+        _FILES[ending](book, path)
     else:
         checks = [stage.check() for stage in (page.res, page.wide) if stage is not None]
         sections = {**(opening or {}), **fit_sections(page.res, page.by, page.wide, checks)}

@@ -54,8 +54,8 @@ def make_parser() -> argparse.ArgumentParser:
             sub.add_argument(
                 "--out",
                 metavar="FILE",
-                help="also write the tables to a .tex, .md, .txt, .csv or .xlsx file, or else a "
-                "one-page HTML report (default: print only)",
+                help="also write the tables to a .tex, .md, .txt, .csv, .xlsx or .docx file, or "
+                "else a one-page HTML report (default: print only)",
             )
         if name in ("fit", "replicate", "montecarlo"):
             sub.add_argument(
@@ -93,8 +93,9 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     for name, option in all_options().items():
         takes, users = option.metadata["takes"], owners(name)
         help = f"{', '.join(users)}: " * (len(users) < len(ESTIMATORS)) + option.metadata["help"]
-        if takes in (int, list):
-            kind = {"type": int, "metavar": "N"} if takes is int else {"metavar": "TERMS"}
+        if takes in (int, dict, list):
+            number = {"type": int if takes is int else _counts, "metavar": "N"}
+            kind = {"metavar": "TERMS"} if takes is list else number
             add(flag(name), help=f"{help} (default: from the model)", **kind)
         elif takes[:2] == (False, True):
             _switch(add, flag(name), help)
@@ -109,6 +110,14 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
                 )
         else:
             add(flag(name), choices=takes, help=f"{help} (default: {option.default})")
+
+
+def _counts(text: str) -> int | dict[str, int]:
+    """One number, or one for each variable."""
+    if "=" not in text:
+        return int(text)
+    pairs = (item.rpartition("=") for item in text.split(","))
+    return {name.strip(): int(count) for name, _, count in pairs}
 
 
 def _add_output(parser: argparse.ArgumentParser) -> None:
@@ -132,6 +141,13 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
     )
     add("--digits", type=int, metavar="N", help="significant digits (default: 5; 3 for groups)")
     add("--decimals", type=int, metavar="N", help="fixed decimals instead (default: none)")
+    add(
+        "--no-cautions",
+        dest="cautions",
+        action="store_const",
+        const=False,
+        help="leave the failed checks and warnings out of the tables (default: off)",
+    )
     add("--tails", type=int, choices=[1, 2], help="of the tests (default: 2)")
 
 

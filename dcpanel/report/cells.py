@@ -30,6 +30,10 @@ class Number:
     decimals: int | None = None  # for a published figure, which has no more digits to show
 
 
+class Heading(str):
+    """The first cell of a row that opens a block of terms."""
+
+
 Cell = str | Number
 
 
@@ -42,6 +46,7 @@ class Printed:
     marked: bool = False
     value: float | None = None
     math: str | None = None  # what LaTeX shows instead of the text
+    is_heading: bool = False
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,7 @@ class Style:
     caption: str | None = None
     label: str | None = None
     notes: str | Sequence[str] = ()
+    cautions: bool = True
 
     def __post_init__(self) -> None:
         check_count("digits", self.digits, minimum=1)
@@ -73,6 +79,7 @@ class Style:
             if not isinstance(value, Iterable):
                 raise DcpanelError(f"{option} must be text or a list of texts.")
             object.__setattr__(self, option, listed(value))
+        check_choice("cautions", self.cautions, (False, True))
         check_choice("tails", self.tails, (1, 2))
         if self.label is not None and not (
             isinstance(self.label, str) and re.fullmatch(r"[\w:.+/ -]+", self.label)
@@ -90,7 +97,8 @@ class Style:
         if isinstance(cell, str):
             if cell == P_VALUE and self.tails == 1:
                 cell = "P 1-tail"
-            return Printed(one_line(self.labels.get(cell, cell)), math=(self.math or {}).get(cell))
+            text, math = one_line(self.labels.get(cell, cell)), (self.math or {}).get(cell)
+            return Printed(text, math=math, is_heading=isinstance(cell, Heading))
         share = self.tails / 2
         value = cell.value * share if cell.kind == "normal p" else cell.value
         stars = sum(cell.pvalue * share < level for level in _STAR_LEVELS) if self.stars else 0

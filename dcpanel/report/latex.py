@@ -125,6 +125,8 @@ def _cell(printed: Printed, lines: list[str], alignment: str) -> str:
         raised = printed.stars + r"\dagger" * printed.marked
         text = text.replace(",", "{,}").replace("inf", r"\infty")
         return f"${text}{{}}^{{{raised}}}$" if raised else f"${text}$"
+    if printed.is_heading:
+        return rf"\emph{{{escaped(printed.text)}}}"
     if len(lines) == 1:
         return escaped(lines[0])
     stack = r"\\".join(map(escaped, lines))

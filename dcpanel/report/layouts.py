@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from dcpanel.report.cells import P_VALUE, Cell, Number, Style
+from dcpanel.report.cells import P_VALUE, Cell, Heading, Number, Style
 from dcpanel.report.table import Table
 
 
@@ -52,6 +52,9 @@ def side_by_side(
     """
     rows: list[list[Cell]] = []
     for term in terms:
+        if isinstance(term, Heading):
+            rows.append([term, *[""] * len(columns)])
+            continue
         estimates: list[Cell] = [str(term)]
         errors: list[Cell] = [""]
         for tidy in columns.values():

@@ -21,6 +21,8 @@ def html(sheet: Sheet) -> str:
     def cell(printed: Printed) -> str:
         raised = printed.stars + MARK * printed.marked
         text = escape(printed.text) + (f"<sup>{raised}</sup>" if raised else "")
+        if printed.is_heading:
+            return f"<em>{text}</em>"
         return f'<span style="color: {_BLUE}">{text}</span>' if printed.marked else text
 
     facts = "".join(
@@ -30,7 +32,7 @@ def html(sheet: Sheet) -> str:
     )
     widths = [_width(sheet, k) for k in range(len(sheet.header))]
     runs = panels(widths[1:], sheet.families, _ROOM - widths[0])
-    tables = (_tabulate(sheet.with_columns(run), cell, "unsafehtml") for run in runs)
+    tables = (_padded(_tabulate(sheet.with_columns(run), cell, "unsafehtml")) for run in runs)
     lines = [
         # Jupyter would typeset the text between two dollar signs as mathematics.
         f'<div class="dcpanel{" prose" * sheet.prose} tex2jax_ignore mathjax_ignore">',
@@ -46,6 +48,8 @@ def html(sheet: Sheet) -> str:
 def markdown(sheet: Sheet) -> str:
     def cell(printed: Printed) -> str:
         text = printed.text if printed.value is not None else _markdown_text(printed.text)
+        if printed.is_heading:
+            return f"*{text}*"
         return text + printed.stars.replace("*", r"\*") + MARK * printed.marked
 
     parts = [
@@ -65,6 +69,13 @@ def _tabulate(sheet: Sheet, cell: Callable[[Printed], str], form: object) -> str
     headers = [cell(printed) for printed in sheet.header]
     return tabulate(
         rows or [[""] * len(headers)], headers, form, disable_numparse=True, colalign=alignment
+    )
+
+
+def _padded(table: str) -> str:
+    """A page without a style sheet would let the columns touch."""
+    return re.sub(
+        r'<(t[dh])(?: style="([^"]*)")? *>', r'<\1 style="padding: .15em .6em; \2">', table
     )
 
 

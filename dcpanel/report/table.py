@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
@@ -13,11 +14,12 @@ import pandas as pd
 from dcpanel.files import replace_file
 from dcpanel.findings import Finding
 from dcpanel.report import markup, spreadsheet, text
-from dcpanel.report.cells import Cell, Number, Printed, Style, one_line
+from dcpanel.report.cells import Cell, Heading, Number, Printed, Style, one_line
 from dcpanel.report.latex import latex
 from dcpanel.report.sheet import MARK, Sheet, with_shared_rows
+from dcpanel.report.word import write_docx
 from dcpanel.validation import check_names
-from dcpanel.wording import listed, renamed
+from dcpanel.wording import listed, renamed, show
 
 FilePath = str | os.PathLike[str]
 _FOR_THE_FIRST = ("keep", "drop", "caption", "label", "notes")  # and not the tables that follow it
@@ -44,6 +46,8 @@ class Table:
         The same for LaTeX alone, with mathematics: `{"L.r": "Return $r_{t-1}$"}`.
     caption, label, notes
         The title, the key for LaTeX's `\\ref`, and your own footnotes.
+    cautions
+        False leaves out the failed checks and the warnings. They still hold, so read them first.
 
     Examples
     --------
@@ -63,7 +67,7 @@ class Table:
     more: Sequence[Table] = ()
     style: Style = field(default_factory=Style)
     prose: bool = False  # whether the last column holds sentences, which wrap
-    terms_across: bool = False  # whether the terms head the columns, before two of counts
+    terms_across: int = 0  # if the terms head the columns, the number of counts that follow them
     _findings: Sequence[Finding] = ()  # behind those of the notes that were given as findings
 
     def __post_init__(self) -> None:
@@ -115,6 +119,10 @@ class Table:
         """Write a workbook to `path`, with the table's `options` but with numbers unrounded."""
         spreadsheet.write_excel(list(self._exported(options)), path)
 
+    def to_docx(self, path: FilePath, **options: Any) -> None:
+        """Write a Word document to `path`, with the table's `options`."""
+        write_docx(list(self._exported(options)), path)
+
     def __repr__(self) -> str:
         return self.to_text()
 
@@ -123,8 +131,16 @@ class Table:
 
     @property
     def _terms(self) -> list[str]:
-        names = self.header[1:-2] if self.terms_across else (row[0] for row in self.rows)
-        return [name for name in names if isinstance(name, str) and name]
+        names = (
+            self.header[1 : -self.terms_across]
+            if self.terms_across
+            else (row[0] for row in self.rows)
+        )
+        return [
+            name
+            for name in names
+            if isinstance(name, str) and name and not isinstance(name, Heading)
+        ]
 
     def _shown(self) -> list[str]:
         keep, drop = self.style.keep, listed(self.style.drop or ())
@@ -145,17 +161,19 @@ class Table:
         }
         table = replace(self, notes=[note for note in self.notes if note not in unwanted])
         if self.terms_across:
-            order = [0, *(self._terms.index(term) + 1 for term in shown), -2, -1]
+            order = [
+                0,
+                *(self._terms.index(term) + 1 for term in shown),
+                *range(-self.terms_across, 0),
+            ]
             header, rows = (
                 [self.header[k] for k in order],
                 [[r[k] for k in order] for r in self.rows],
             )
             return replace(table, header=header, rows=rows, families=())
-        by_term: dict[Cell, list[Sequence[Cell]]] = {}
-        owner: Cell = ""
-        for row in self.rows:
-            by_term.setdefault(owner := row[0] or owner, []).append(row)
-        return replace(table, rows=[row for term in shown for row in by_term[term]])
+        starts = [k for k, row in enumerate(self.rows) if k == 0 or isinstance(row[0], Heading)]
+        blocks = (self.rows[a:b] for a, b in itertools.pairwise([*starts, len(self.rows)]))
+        return replace(table, rows=[row for block in blocks for row in _in_order(block, shown)])
 
     def _exported(self, options: dict[str, Any]) -> Iterator[Sheet]:
         return self._sheets(options, lambda finding: finding.fact)
@@ -170,6 +188,8 @@ class Table:
             str(finding): word(replace(finding, fact=renamed(finding.fact, labels)))
             for finding in self._findings
         }
+        if not style.cautions:
+            worded |= {str(finding): "" for finding in self._findings if finding.serious}
         notes = dict.fromkeys(worded.get(str(note), note) for note in table.notes)
 
         def printed(rows: Sequence[Sequence[Cell]]) -> list[list[Printed]]:
@@ -205,6 +225,16 @@ class Table:
             parts.append(f"{MARK} The group differs from the rest at 5% ({self.style.sidedness}).")
         if parts:
             yield " ".join(parts)
+
+
+def _in_order(rows: Sequence[Sequence[Cell]], terms: list[str]) -> list[Sequence[Cell]]:
+    """The rows of `terms`, each with its standard errors, under their heading if any are left."""
+    by_term: dict[Cell, list[Sequence[Cell]]] = {}
+    owner: Cell = ""
+    for row in rows:
+        by_term.setdefault(owner := row[0] or owner, []).append(row)
+    kept = [row for term in terms for row in by_term.get(term, ())]
+    return [rows[0], *kept] if kept and isinstance(rows[0][0], Heading) else kept
 
 
 def with_advice_as_html(table: Table) -> str:
@@ -247,6 +277,10 @@ class Tabular:
         """`summary(**options)` as Markdown, also written to `path` if given."""
         return self.summary(**options).to_markdown(path)
 
+    def to_docx(self, path: FilePath, **options: Any) -> None:
+        """Write `summary(**options)` to `path` as a Word document."""
+        self.summary(**options).to_docx(path)
+
     def _table(self) -> Table:
         raise NotImplementedError
 
@@ -268,7 +302,7 @@ def frame_table(
         default = "count" if isinstance(value, int) else "value"
         return Number(value, (kinds or {}).get(str(column), default))
 
-    flat = frame.reset_index(allow_duplicates=True)
+    flat = frame.rename(index=show).reset_index(allow_duplicates=True)  # a year is no count
     names = [name or "" for name in frame.index.names] + list(frame.columns)
     rows = [
         [cell(name, value) for name, value in zip(names, row, strict=True)]

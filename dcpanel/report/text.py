@@ -37,7 +37,7 @@ def note_lines(note: str) -> list[str]:
 
 def _grid(sheet: Sheet) -> list[str]:
     body = [sheet.header, *sheet.rows, *(line for row in sheet.footer for line in _folded(row))]
-    stub = [row[0].text for row in body]
+    stub = [f"{row[0].text}:" if row[0].is_heading else row[0].text for row in body]
     columns = [_column([row[k] for row in body], sheet.is_text(k)) for k in range(1, len(body[0]))]
     parts = _panels(columns, sheet.families)
     return [line for panel in parts for line in _panel(stub, panel, len(sheet.rows))]
@@ -106,6 +106,8 @@ def _panel(stub: list[str], columns: list[_Column], body_rows: int) -> list[str]
         numbers = " |" + "".join(" " * _GAP + cell for cell in cells)
         if _width(label) <= width:
             return [_pad(label, width, left=True) + numbers]
+        if not "".join(cells).strip():  # a heading
+            return _wrap(label)
         return [*_wrap(label), " " * width + numbers]  # a long name is never cut
 
     depth = max((len(heading) for heading, _ in columns), default=1)

@@ -12,9 +12,12 @@ from dcpanel.errors import DcpanelError, warn
 from dcpanel.findings import Notes
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.report import plots
+from dcpanel.report.table import Table
+from dcpanel.results.brief import in_brief
 from dcpanel.results.checks import DOMINANCE
 from dcpanel.results.estimates import Estimates
 from dcpanel.results.exposures import Exposures
+from dcpanel.results.frames import entity_table
 from dcpanel.results.grouping import read_groups, read_weights
 from dcpanel.results.groups import GroupEstimates
 from dcpanel.results.hypothesis import HypothesisTest
@@ -45,6 +48,10 @@ class EntityEstimates(Estimates):
     def entity_std_errors(self) -> pd.DataFrame:
         """Heteroskedasticity-robust standard errors of `entity_params`."""
         return self._exposures.frame(np.sqrt(self._exposures.cov.diagonal(0, 1, 2)))
+
+    def entity_table(self, **options: Any) -> Table:
+        """Each entity's coefficients over their standard errors, with the `options` of `Table`."""
+        return entity_table(self._varying_exposures(), in_brief(self._cautions())).styled(**options)
 
     def mean_group(
         self,

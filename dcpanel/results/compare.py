@@ -12,40 +12,53 @@ from dcpanel.errors import DcpanelError
 from dcpanel.findings import Finding, serious
 from dcpanel.panel.estimands import intercept_last, shared_labels
 from dcpanel.report import plots
-from dcpanel.report.cells import Cell, Number
+from dcpanel.report.cells import Heading
 from dcpanel.report.layouts import side_by_side
 from dcpanel.report.table import Table
 from dcpanel.results.brief import in_brief
-from dcpanel.results.estimates import Estimates, context_of, provenance_of, statistics
+from dcpanel.results.estimates import Estimates, context_of, provenance_of
+from dcpanel.results.footer import footer_of
+from dcpanel.results.foreign import ForeignEstimates, is_foreign
 from dcpanel.results.groups import GroupEstimates
+from dcpanel.results.horizons import BLOCKS, Part, by_horizon
+from dcpanel.results.hypothesis import HypothesisTest
 from dcpanel.results.provenance import two_horizons
+from dcpanel.validation import check_choice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Fits = Mapping[str, Estimates | GroupEstimates]
-
-# What holds for a fit that does not state a setting.
-_UNSTATED = {"Average": "mean", "Preset": "paper", "Jackknife": "none"}
-_FIGURES = (
-    *("N", "NT", "First-stage F", "J, share rejecting", "J", "J, p-value", "CD", "Weighted CD"),
-    *("R-squared", "RMSE", "R-squared of component"),
-)
-_LEGEND = {
-    "First-stage F": "First-stage F is the weakest term's: pooled, or the entities' median.",
-    "J, share rejecting": "The share rejecting is that of the entities' own J tests at 5%.",
-    "CD": "CD is Pesaran's statistic for dependence between entities' residuals.",
-    "Weighted CD": "Weighted CD is Juodis and Reese's, which holds after factors are removed.",
-}
+Fits = Mapping[str, Any]
 
 
-def compare(fits: Fits, title: str = "Estimates compared", **options: Any) -> Table:
+def compare(
+    fits: Fits,
+    title: str = "Estimates compared",
+    *,
+    horizon: str | None = None,
+    footer: Sequence[str] | None = None,
+    tests: Mapping[str, HypothesisTest | Sequence[HypothesisTest]] | None = None,
+    **options: Any,
+) -> Table:
     """Set fits side by side, each under its name, as a `Table` with its `title` and `options`.
 
-    `fits` is a dict of results from `fit`, `economy_wide`, `long_run` or `mean_group`, whose
-    groups each get a column. Below the estimates stand the settings that differ, the tests and
-    the fit. A footnote has the settings that all share. Coefficients share a row only if they
-    measure the same thing: a long-run effect, or a category with another base level, has its own.
+    Coefficients share a row only if they measure the same thing: a long-run effect, or a category
+    with another base level, has its own.
+
+    Parameters
+    ----------
+    fits
+        A dict of results from `fit`, `economy_wide`, `long_run` or `mean_group`, whose groups each
+        get a column. Results of linearmodels and statsmodels may stand among them.
+    horizon
+        "long" gives the error-correction table, with the long run, the speed of adjustment and
+        the short run in blocks.
+    footer
+        The rows below the estimates, such as `["N", "NT", "CD"]`. By default they are the sizes,
+        the settings that differ, the tests and the fit. A footnote has the settings that all share.
+    tests
+        More rows for the footer: a test, or a list of tests, under the name of each fit that has
+        any, as in `{"PMG": dc.hausman(mg, pmg)}`.
 
     Examples
     --------
@@ -54,21 +67,22 @@ def compare(fits: Fits, title: str = "Estimates compared", **options: Any) -> Ta
     >>> dc.compare(fits, digits=2).tidy().model.unique().tolist()
     ['mg', 'cce']
     """
+    check_choice("horizon", horizon, (None, "long"))
     named = _named(fits)
-    columns, terms = _aligned(named)
-    settings = _settings(list(named.values()))
-    differing = {name: values for name, values in settings.items() if len(set(values)) > 1}
-    shared = [f"{name}: {values[0]}." for name, values in settings.items() if name not in differing]
-    figures = [{**_sizes(fit), **statistics(fit)} for fit in named.values()]
-    labels = [name for name in _FIGURES if any(name in each for each in figures)]
-    rows: list[list[Cell]] = [[name, *(each.get(name, "") for each in figures)] for name in labels]
-    footer = [*rows[:2], *([name, *values] for name, values in differing.items()), *rows[2:]]
-    legend = " ".join([*shared, *(_LEGEND[name] for name in labels if name in _LEGEND)])
-    found = shared_cautions(named)
+    rows, legend = footer_of(named, footer, tests or {})
+    if horizon is None:
+        columns, terms = _aligned({name: Part.of(fit) for name, fit in named.items()})
+        found = shared_cautions(named)
+    else:
+        split = {name: by_horizon(name, fit) for name, fit in named.items()}
+        columns, terms = _in_blocks({name: blocks for name, (_, blocks) in split.items()})
+        found = shared_cautions({name: effects for name, (effects, _) in split.items()})
+        if any(context_of(fit).varying and not _has_long_run(fit) for fit in named.values()):
+            legend += " Where slopes differ, a fit's long run is that of its mean coefficients."
     cautions = [finding for finding in found if not finding.serious]
     cautions += in_brief(serious(found), "See each fit's .check().")
-    notes = [legend, *cautions] if legend else cautions
-    table = side_by_side(title, columns, terms, "model", footer=footer, notes=notes)
+    notes = [legend.strip(), *cautions] if legend else cautions
+    table = side_by_side(title, columns, terms, "model", footer=rows, notes=notes)
     return table.styled(**options)
 
 
@@ -88,7 +102,7 @@ def plot_coefficients(
     'log(EMP)'
     """
     named = _named(fits)
-    columns, known = _aligned(named)
+    columns, known = _aligned({name: Part.of(fit) for name, fit in named.items()})
     params, errors = (
         pd.DataFrame({name: tidy[part] for name, tidy in columns.items()}).reindex(known)
         for part in ("estimate", "std_error")
@@ -114,48 +128,50 @@ def shared_cautions(fits: Mapping[str, Estimates]) -> list[Finding]:
 def _named(fits: Fits) -> dict[str, Estimates]:
     kinds = Estimates | GroupEstimates
     if not (
-        isinstance(fits, Mapping) and fits and all(isinstance(f, kinds) for f in fits.values())
+        isinstance(fits, Mapping)
+        and fits
+        and all(isinstance(f, kinds) or is_foreign(f) for f in fits.values())
     ):
         raise DcpanelError('compare takes a dict of results: dc.compare({"baseline": res, ...}).')
 
     def columns() -> Iterator[tuple[str, Estimates]]:
         for name, fit in fits.items():
-            if isinstance(fit, Estimates):
-                yield str(name), fit
+            if not isinstance(fit, GroupEstimates):
+                yield str(name), fit if isinstance(fit, Estimates) else ForeignEstimates(fit)
                 continue
             groups = fit.params.columns
             for group in groups:
                 yield f"{name}: {group}" if len(groups) > 1 else str(name), fit[group]
 
-    if len(named := dict(columns())) < len(list(columns())):
+    found = list(columns())
+    if len(named := dict(found)) < len(found):
         raise DcpanelError("Two of the fits' names print alike. Rename one.")
     return named
 
 
-def _aligned(fits: Mapping[str, Estimates]) -> tuple[dict[str, pd.DataFrame], list[str]]:
+def _aligned(parts: Mapping[str, Part]) -> tuple[dict[str, pd.DataFrame], list[str]]:
     """Each fit's tidy frame, with one label for one quantity, and all those labels."""
-    labels = shared_labels([provenance_of(fit).estimands for fit in fits.values()])
+    labels = shared_labels([part.estimands for part in parts.values()])
     columns = {
-        name: fit.tidy().rename(index=own)
-        for (name, fit), own in zip(fits.items(), labels, strict=True)
+        name: part.tidy.rename(index=own)
+        for (name, part), own in zip(parts.items(), labels, strict=True)
     }
     return columns, intercept_last(labels)
 
 
-def _settings(fits: list[Estimates]) -> dict[str, list[str]]:
-    stated = [context_of(fit).settings for fit in fits]
-    names = dict.fromkeys(n for each in stated for n in each if (n, each[n]) != ("Stage", "second"))
-    return {name: [each.get(name, _unstated(name, each)) for each in stated] for name in names}
+def _in_blocks(fits: Mapping[str, dict[str, Part]]) -> tuple[dict[str, pd.DataFrame], list[str]]:
+    """As `_aligned`, block by block, with each block's heading among the labels."""
+    frames: dict[str, list[pd.DataFrame]] = {name: [] for name in fits}
+    terms: list[str] = []
+    for block in BLOCKS:
+        columns, labels = _aligned({n: parts[block] for n, parts in fits.items() if block in parts})
+        apart = {label: f"{label} ({block.lower()})" for label in labels if label in terms}
+        if labels:
+            terms += [Heading(block), *(apart.get(label, label) for label in labels)]
+        for name, tidy in columns.items():
+            frames[name].append(tidy.rename(index=apart).assign(block=block))
+    return {name: pd.concat(parts) for name, parts in frames.items()}, terms
 
 
-def _unstated(name: str, settings: Mapping[str, str]) -> str:
-    if name == "IV" and settings.get("Instruments", "0") != "0":
-        return "2SLS"
-    return _UNSTATED.get(name, "")
-
-
-def _sizes(fit: Estimates) -> dict[str, Cell]:
-    return {
-        label: Number(getattr(fit, size), "count") if hasattr(fit, size) else ""
-        for label, size in (("N", "n_entities"), ("NT", "nobs"))
-    }
+def _has_long_run(fit: Estimates) -> bool:
+    return any(each.is_long_run for each in provenance_of(fit).estimands.values())

@@ -88,5 +88,5 @@ class Rolling(Result):
             self.tidy(),
             notes=self._footnotes(),
             style=Style(digits=3, stars=True),
-            terms_across=True,
+            terms_across=2,
         )

@@ -76,7 +76,7 @@ def _stage2(wide: EconomyWideResults, by: Any) -> Section:
 
 def _exposure_plots(stage: EntityEstimates, terms: Sequence[str], by: Any) -> list[Picture]:
     return [
-        Picture(f"Each entity's exposure to {term}", partial(stage.plot_exposures, term, by))
+        Picture(f"Each entity's coefficient on {term}", partial(stage.plot_exposures, term, by))
         for term in terms[:_MOST_EXPOSURE_PLOTS]
     ]
 

@@ -90,5 +90,5 @@ class Sensitivity(Result):
             self.tidy(),
             notes=self._footnotes(),
             style=Style(digits=3, stars=True),
-            terms_across=True,
+            terms_across=2,
         )

@@ -20,7 +20,7 @@ from dcpanel.report import plots
 from dcpanel.report.cells import Cell, Number
 from dcpanel.report.layouts import coefficient_table
 from dcpanel.report.table import Table
-from dcpanel.results import diagnostics, effects, summaries
+from dcpanel.results import diagnostics, effects, frames, summaries
 from dcpanel.results.averaging import EntityEstimates
 from dcpanel.results.checks import Check
 from dcpanel.results.dynamics import Dynamics, Effect
@@ -43,7 +43,7 @@ if TYPE_CHECKING:
 class PanelResults(EntityEstimates):
     """Stage 1's numbers, and all that can be read off them without estimating again."""
 
-    _subject = "exposures to idiosyncratic and market risk"
+    _subject = "estimates"
 
     def __init__(
         self, solution: Solution, summary_text: SummaryText, findings: Iterable[Finding]
@@ -105,6 +105,18 @@ class PanelResults(EntityEstimates):
     def error_factors(self) -> pd.DataFrame:
         """The factors of the residuals: periods by factors, with unit mean square."""
         return self._factor_frame([self._solution.error_factors], "H")
+
+    def model_frame(self) -> pd.DataFrame:
+        """The rows used, by (entity, time), with the outcome, each term and each instrument.
+
+        Lags and dummies are built, and nothing is demeaned or defactored. So the frame is ready
+        for linearmodels or statsmodels, whose results `compare` takes too.
+        """
+        return frames.model_frame(self._problem)
+
+    def process_table(self, **options: Any) -> Table:
+        """The common process of Augmented Mean Group, as a `Table` with these `options`."""
+        return frames.process_table(self._problem).styled(**options)
 
     def entity(self, label: Hashable) -> EntityResults:
         """The estimates of the entity `label`. Their `to_linearmodels()` gives its regression."""
@@ -323,3 +335,7 @@ class PanelResults(EntityEstimates):
     @property
     def __maketables_depvar__(self) -> str:
         return self._problem.formula.outcome.label
+
+
+def problem_of(results: PanelResults) -> Problem:
+    return results._problem

@@ -9,6 +9,7 @@ import itertools
 import pickle
 import re
 
+import docx
 import matplotlib
 import numpy as np
 import pandas as pd
@@ -34,9 +35,9 @@ REFUSED = [
     ({"time effects"}, {"cce", "ccep"}, "remove the averages"),
     ({"time effects"}, {"amg"}, "takes their place"),
     ({"two-way"}, {"pmg"}, "independent entities"),
-    ({"instruments"}, {"ccep", "amg", "pmg"}, "is least squares"),
+    ({"instruments"}, {"fe", "ccep", "amg", "pmg"}, "is least squares"),
     ({"jackknife"}, {"instruments"}, "is for least squares"),
-    ({"jackknife"}, {"pooled", "ccep", "amg", "pmg"}, "does not apply"),
+    ({"jackknife"}, {"pooled", "fe", "ccep", "amg", "pmg"}, "does not apply"),
     ({"feedback"}, {"pmg"}, "no spatial feedback"),
 ]
 
@@ -66,7 +67,7 @@ def refused(call, reason):
 
 def common_terms(case):
     """The slopes that all entities share by construction."""
-    own = {"pooled": [], "ccep": ["m"], "pmg": ["L.y", "D.x", "m"]}.get(case.estimator)
+    own = {"pooled": [], "fe": [], "ccep": ["m"], "pmg": ["L.y", "D.x", "m"]}.get(case.estimator)
     return [] if own is None else list(case.params.index.difference(own))
 
 
@@ -194,6 +195,32 @@ def zero_test(case, res):
         assert res.zero_test("x").pval <= 0.01
 
 
+@covers("model_frame", "entity_table", "process_table")
+def frames(case, res):
+    frame = res.model_frame()
+    assert frame.index.equals(res.resids.index)
+    close(frame.x, case.data.set_index(["id", "t"]).x[frame.index], 1e-9)
+    close(frame.iloc[:, 0], res.fitted_values + res.resids, 1e-9)
+    if case.params.drop(common_terms(case)).empty:
+        refused(res.entity_table, "same for every entity")
+    else:
+        close(
+            res.entity_table().tidy().groupby("term").estimate.median(),
+            case.params.drop(common_terms(case)),
+        )
+    if "amg" in case:
+        assert len(res.process_table().tidy()) == frame.index.unique("t").size
+    else:
+        refused(res.process_table, 'Only estimator="amg"')
+
+
+@covers(slow=True)
+def error_correction_table(case, res):
+    rows = dc.compare({"fit": res}, horizon="long").tidy().set_index(["block", "term"]).estimate
+    close(rows["Long run"], case.long_run, 3)
+    close(rows["Speed of adjustment"], RHO - 1)
+
+
 @covers("economy_wide")
 def stage_two(case, res):
     wide = case.exposed.res.economy_wide(case.proxies, method="fixed", net_of_market=True)
@@ -223,12 +250,16 @@ def storing(case, res, tmp_path):
         assert_allclose(again.update(data=case.data).tidy(), res.tidy())
 
 
-@covers("summary", "to_latex", "to_html", "to_markdown", "report", slow=True)
+@covers("summary", "to_latex", "to_html", "to_markdown", "to_docx", "report", slow=True)
 def tables(case, res, tmp_path):
     printed = f"{case.params.x:.1f}"
     for text in (str(res.summary(decimals=1)), res.to_latex(decimals=1), res.to_html(decimals=1)):
         assert printed in text
     assert re.search(rf"\| x +\| +{printed}", res.to_markdown(decimals=1))
+    res.to_docx(tmp_path / "a.docx", decimals=1)
+    assert printed in [
+        cell.text for cell in docx.Document(tmp_path / "a.docx").tables[0].column_cells(1)
+    ]
     assert significant(res.params.x, 5) in res.report(tmp_path / "a.html").read_text()
     shown = dc.compare({"fit": res, "long": res.long_run()}).tidy()
     close(shown.query("model == 'fit'").set_index("term").estimate, case.params)

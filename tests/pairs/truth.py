@@ -19,7 +19,7 @@ RHO, BETA, BETA_LAG, GAMMA, PSI, DELTA = 0.5, 1.0, 0.4, 0.3, 0.2, 0.7
 KINDS = {"a": 0.0, "b": 0.6, "c": -0.8}
 NOISE = EXPOSURE = 0.01
 
-ESTIMATORS = ["mg", "pooled", "cce", "ccep", "amg", "pmg"]
+ESTIMATORS = ["mg", "pooled", "fe", "cce", "ccep", "amg", "pmg"]
 OPTIONS = {
     "two-way": {"vcov": "two_way"},
     "preset": {"preset": "robust"},

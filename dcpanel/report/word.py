@@ -1,0 +1,119 @@
+"""Tables as a Word document, with real tables that can be edited there."""
+
+from __future__ import annotations
+
+import io
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from dcpanel.errors import require
+from dcpanel.files import replace_file
+from dcpanel.report.cells import Printed
+from dcpanel.report.sheet import MARK, Sheet, panels
+
+# In points.
+_LINE, _MARGIN = 468, 72
+_TYPE, _SMALL_TYPE = 9, 8
+_CHARACTER, _PADDING = 5.7, 8  # enough for a wider font than ours, if the reader lacks it
+_CELL_MARGIN = "50"  # in twentieths of a point
+_LONGEST_LABEL, _LONGEST_TEXT = 26, 13  # characters, beyond which a cell wraps
+
+
+def write_docx(sheets: Sequence[Sheet], path: str | os.PathLike[str]) -> None:
+    docx = require("docx", "Writing a Word file")
+    document, points = docx.Document(), docx.shared.Pt
+    document.core_properties.author = document.core_properties.comments = ""
+    section = document.sections[0]
+    section.left_margin = section.right_margin = points(_MARGIN)
+    normal, caption = document.styles["Normal"], document.styles["Caption"]
+    normal.font.name, normal.font.size = "Times New Roman", points(_TYPE)
+    normal.paragraph_format.space_after, normal.paragraph_format.line_spacing = points(0), 1
+    caption.font.size, caption.font.color.rgb = points(10), docx.shared.RGBColor(0, 0, 0)
+    caption.paragraph_format.space_before = points(14)
+    caption.paragraph_format.space_after = points(4)
+    caption.paragraph_format.keep_with_next = True
+    for sheet in sheets:
+        document.add_paragraph(sheet.title, caption)
+        widths = _widths(sheet)
+        for run in panels(widths[1:], sheet.families, _LINE - widths[0]):
+            _add_table(document, sheet.with_columns(run), [widths[k] for k in (0, *run)])
+            document.add_paragraph().paragraph_format.line_spacing = points(4)
+        for note in (*sheet.fact_line, *sheet.notes):
+            document.add_paragraph().add_run(note).font.size = points(_SMALL_TYPE)
+    buffer = io.BytesIO()
+    document.save(buffer)
+    replace_file(path, buffer.getvalue())
+
+
+def _add_table(document: Any, sheet: Sheet, widths: list[float]) -> None:
+    """With rules only above and below the header and the footer, as journals have them."""
+    from docx.enum.text import WD_ALIGN_PARAGRAPH as Align
+    from docx.shared import Pt
+
+    lines = [sheet.header, *sheet.rows, *sheet.footer]
+    table = document.add_table(0, len(widths))
+    table.autofit = False
+    xml = document.element.body.tbl_lst[-1]  # python-docx has no options for rules and margins
+    margins = _set(xml.tblPr, "tblCellMar")
+    xml.tblPr.insert_element_before(margins, "w:tblLook")  # Word insists on the order
+    for side in ("left", "right"):
+        _set(margins, side, w=_CELL_MARGIN, type="dxa")
+    for column, width in zip(table.columns, widths, strict=True):
+        column.width = Pt(width)
+    numbers = Align.CENTER if sheet.is_stacked else Align.RIGHT
+    for number, line in enumerate(lines):
+        row, row_xml = table.add_row(), xml.tr_lst[-1]
+        _set(row_xml.get_or_add_trPr(), "cantSplit")
+        if number == 0:
+            _set(row_xml.get_or_add_trPr(), "tblHeader")  # which repeats on every page
+        edges = ["top"] if number == 0 else []
+        edges += ["bottom"] if number in (0, len(sheet.rows), len(lines) - 1) else []
+        has_error_below = number + 1 < len(lines) and not lines[number + 1][0].text
+        for k, (cell, printed) in enumerate(zip(row.cells, line, strict=True)):
+            paragraph = cell.paragraphs[0]
+            paragraph.alignment = Align.LEFT if sheet.is_text(k) else numbers
+            if has_error_below or line[0].is_heading:
+                paragraph.paragraph_format.keep_with_next = True
+            _write(paragraph, printed)
+            borders = _set(row_xml.tc_lst[k].get_or_add_tcPr(), "tcBorders") if edges else None
+            for edge in edges:
+                _set(borders, edge, val="single", sz="6", color="000000")
+
+
+def _write(paragraph: Any, printed: Printed) -> None:
+    is_number = printed.value is not None
+    text = printed.text.replace("-", "\N{MINUS SIGN}") if is_number else printed.text
+    paragraph.add_run(text).italic = printed.is_heading or None
+    if raised := printed.stars + (MARK if printed.marked else ""):
+        paragraph.add_run(raised).font.superscript = True
+
+
+def _set(parent: Any, tag: str, **attributes: str) -> Any:
+    from docx.oxml import OxmlElement
+    from docx.oxml.ns import qn
+
+    element = OxmlElement(
+        f"w:{tag}", {qn(f"w:{name}"): value for name, value in attributes.items()}
+    )
+    parent.append(element)
+    return element
+
+
+def _widths(sheet: Sheet) -> list[float]:
+    """In points. A column of sentences takes what the others leave."""
+
+    def characters(cell: Printed, column: int) -> float:
+        if cell.value is not None:
+            return len(cell.text) + 0.6 * (len(cell.stars) + cell.marked)
+        longest_word = max(map(len, cell.text.split()), default=0)
+        wrapped = min(len(cell.text), _LONGEST_TEXT if column else _LONGEST_LABEL)
+        return min(max(longest_word + 0.5, 0.85 * wrapped), _LONGEST_LABEL)
+
+    widths = [
+        _PADDING + _CHARACTER * max(characters(cell, k) for cell in (head, *sheet.column(k)))
+        for k, head in enumerate(sheet.header)
+    ]
+    if sheet.prose:
+        widths[-1] = max(widths[-1], _LINE - sum(widths[:-1]) - 1)
+    return widths

@@ -1,0 +1,93 @@
+"""What stands below the estimates in a table of several fits."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+from dcpanel.errors import DcpanelError
+from dcpanel.report.cells import Cell, Number
+from dcpanel.results.estimates import Estimates, context_of, provenance_of, statistics
+from dcpanel.results.hypothesis import HypothesisTest
+from dcpanel.validation import check_names
+from dcpanel.wording import listed
+
+# What holds for a fit that does not state a setting.
+_UNSTATED = {"Average": "mean", "Preset": "paper", "Jackknife": "none"}
+_FIGURES = (
+    *("N", "NT", "First-stage F", "J, share rejecting", "J", "J, p-value", "CD", "Weighted CD"),
+    *("R-squared", "R-squared, as reported", "RMSE", "R-squared of component"),
+)
+_LEGEND = {
+    "First-stage F": "First-stage F is the weakest term's: pooled, or the entities' median.",
+    "J, share rejecting": "The share rejecting is that of the entities' own J tests at 5%.",
+    "CD": "CD is Pesaran's statistic for dependence between entities' residuals.",
+    "Weighted CD": "Weighted CD is Juodis and Reese's, which holds after factors are removed.",
+}
+
+
+def footer_of(
+    fits: Mapping[str, Estimates],
+    chosen: Sequence[str] | None,
+    tests: Mapping[str, HypothesisTest | Sequence[HypothesisTest]],
+) -> tuple[list[list[Cell]], str]:
+    """The `chosen` rows and those of the `tests`, and the footnote that goes with them."""
+    settings = _settings(list(fits.values()))
+    figures = [{**_sizes(fit), **statistics(fit)} for fit in fits.values()]
+    labels = [name for name in _FIGURES if any(name in each for each in figures)]
+    known: dict[str, Sequence[Cell]] = {n: [each.get(n, "") for each in figures] for n in labels}
+    differing = [name for name, values in settings.items() if len(set(values)) > 1]
+    shown = [*labels[:2], *differing, *labels[2:]] if chosen is None else listed(chosen)
+    check_names(shown, known := {**known, **settings}, "The footer has no row")
+    shared = [
+        f"{name}: {values[0]}."
+        for name, values in settings.items()
+        if name not in (*differing, *shown) and values[0] not in ("", "0")
+    ]
+    test_rows, remarks = _test_rows(list(fits), tests)
+    legend = [*shared, *(_LEGEND[name] for name in shown if name in _LEGEND), *remarks]
+    return [*([name, *known[name]] for name in shown), *test_rows], " ".join(legend)
+
+
+def _test_rows(
+    columns: list[str], tests: Mapping[str, HypothesisTest | Sequence[HypothesisTest]]
+) -> tuple[list[list[Cell]], list[str]]:
+    """A row for each kind of test and one for its p-value, and a sentence on each."""
+    advice = 'tests takes tests under the names of fits, as in {"PMG": dc.hausman(mg, pmg)}.'
+    if not isinstance(tests, Mapping):
+        raise DcpanelError(advice)
+    check_names(map(str, tests), columns, "tests= names no fit")
+    rows: dict[str, dict[str, Cell]] = {}
+    remarks = []
+    for column, given in tests.items():
+        for test in given if isinstance(given, list | tuple) else [given]:
+            if not isinstance(test, HypothesisTest):
+                raise DcpanelError(advice)
+            name = test.name
+            if str(column) in rows.get(name, ()):  # a second test of that kind
+                name = f"{name} of {test.null}"
+            rows.setdefault(name, {})[str(column)] = Number(test.stat, "statistic")
+            rows.setdefault(f"{name}, p-value", {})[str(column)] = Number(test.pval, "probability")
+            remarks.append(f"{test.name}: {test.reason or f'H0 is that {test.null}.'}")
+    lines = [[name, *(cells.get(each, "") for each in columns)] for name, cells in rows.items()]
+    return lines, list(dict.fromkeys(remarks))
+
+
+def _settings(fits: list[Estimates]) -> dict[str, list[str]]:
+    stated = [context_of(fit).settings for fit in fits]
+    names = dict.fromkeys(n for each in stated for n in each if (n, each[n]) != ("Stage", "second"))
+    return {name: [each.get(name, _unstated(name, each)) for each in stated] for name in names}
+
+
+def _unstated(name: str, settings: Mapping[str, str]) -> str:
+    if name == "IV" and settings.get("Instruments", "0") != "0":
+        return "2SLS"
+    return _UNSTATED.get(name, "")
+
+
+def _sizes(fit: Estimates) -> dict[str, Cell]:
+    """Estimates that are derived from a fit have its rows."""
+    rows = provenance_of(fit).rows
+    known = {} if rows is None else {"n_entities": len(rows.entities), "nobs": rows.count}
+    sizes = {"N": "n_entities", "NT": "nobs"}
+    values = {label: getattr(fit, size, known.get(size)) for label, size in sizes.items()}
+    return {label: "" if n is None else Number(n, "count") for label, n in values.items()}

@@ -1,0 +1,75 @@
+"""Results of linearmodels and statsmodels, in the form that `compare` takes."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.errors import DcpanelError
+from dcpanel.panel.estimands import ONE_PERIOD, Estimand
+from dcpanel.panel.problem import INTERCEPT
+from dcpanel.report.cells import Cell, Number
+from dcpanel.results.estimates import Estimates
+from dcpanel.results.provenance import Provenance
+
+_PACKAGES = "linearmodels", "statsmodels"
+
+
+def is_foreign(result: object) -> bool:
+    return type(result).__module__.partition(".")[0] in _PACKAGES and hasattr(result, "pvalues")
+
+
+class ForeignEstimates(Estimates):
+    """They keep their own p-values and intervals, which may be Student's."""
+
+    def __init__(self, result: Any) -> None:
+        if np.ndim(result.params) != 1:
+            raise DcpanelError("That result has several equations. Give one at a time.")
+        self._result, model = result, result.model
+        is_linearmodels = hasattr(result, "std_errors")
+        given = result.params.index if is_linearmodels else model.data.param_names
+        names = [_plain(str(name)) for name in given]
+        if len(set(names)) < len(names):
+            raise DcpanelError("Two coefficients of that result have one name. Rename a column.")
+        cov = result.cov if is_linearmodels else result.cov_params()
+        settings = {"Estimator": type(model).__name__}
+        if is_linearmodels:
+            dependent = getattr(model, "dependent", None)
+            outcomes = getattr(dependent, "vars", None) or getattr(dependent, "cols", [""])
+            settings["Outcome"] = _plain(str(outcomes[0]))
+            # Its panel results name the kind of error only in their summary.
+            errors = re.search(r"Cov\. Estimator: +(\S+)", str(result.summary))
+            settings["Std. errors"] = errors[1] if errors else ""
+            if hasattr(result, "entity_info"):
+                self.n_entities = int(result.entity_info["total"])
+            if hasattr(model, "entity_effects"):
+                effects = [n for n in ("entity", "time") if getattr(model, f"{n}_effects")]
+                settings["Effects"] = ", ".join(effects) or "none"
+        else:
+            settings["Outcome"] = _plain(str(model.endog_names))
+            settings["Std. errors"] = str(getattr(result, "cov_type", ""))
+        provenance = Provenance(dict.fromkeys(names, Estimand(horizon=ONE_PERIOD)))
+        params, cov = np.asarray(result.params), np.asarray(cov)
+        super().__init__(names, params, cov, settings=settings, provenance=provenance)
+        self.nobs = int(result.nobs)
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        is_linearmodels = hasattr(self._result, "std_errors")
+        lower, upper = np.asarray(self._result.conf_int(level if is_linearmodels else 1 - level)).T
+        pvalues = np.asarray(self._result.pvalues)
+        return super().tidy(level).assign(pvalue=pvalues, lower=lower, upper=upper)
+
+    def _statistics(self) -> dict[str, Cell]:
+        """Their R-squared is defined in other ways than ours, so it has a row of its own."""
+        value = getattr(self._result, "rsquared", None)
+        return {} if value is None else {"R-squared, as reported": Number(value, decimals=3)}
+
+
+def _plain(name: str) -> str:
+    """Without the quotes that their formulas put round a name such as L.y."""
+    if quoted := re.fullmatch(r"""Q\(["'](.*)["']\)|`(.*)`""", name):
+        return quoted[1] or quoted[2]
+    return INTERCEPT if name == "const" else name
