@@ -46,6 +46,7 @@ def apply_codes(frame: pd.DataFrame, codes: dict[str, int], notes: Notes) -> pd.
         raise DataError(
             "transform=True needs FRED-MD's row of codes, which it lacks. Leave it off."
         )
+    frame = pd.DataFrame(frame)  # without its attrs, which pandas would copy at every step
     dates = frame.iloc[:, 0]
     steps = np.diff(12 * dates.dt.year + dates.dt.month) if dates.dtype.kind == "M" else np.zeros(1)
     if len(set(steps)) > 1 or (steps <= 0).any():

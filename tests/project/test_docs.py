@@ -4,6 +4,7 @@ import inspect
 import json
 import re
 import shlex
+import shutil
 
 import matplotlib
 import pytest
@@ -56,6 +57,22 @@ def test_a_pages_example_runs_without_a_warning(page, tmp_path, monkeypatch):
     exec(example, scope := {})
     pyplot.close("all")
     assert scope["res"].check().tidy().passed.all()
+
+
+def test_the_recipe_for_linearmodels_runs(capsys):
+    (example,) = blocks(ROOT / "docs" / "estimators.md", "python")
+    exec(example, {})
+    assert "FamaMacBeth" in capsys.readouterr().out
+
+
+def test_the_cross_country_script_runs(reference, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(reference / "peers" / "data_imf.dta", tmp_path)
+    (script,) = blocks(ROOT / "docs" / "tables.md", "text")
+    with quietly():
+        exec(script, {})
+    assert len(script.splitlines()) <= 12
+    assert len(list(tmp_path.glob("table[1-4].*"))) == 8
 
 
 def test_the_references_command_runs(capsys, monkeypatch):
