@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 from dcpanel.formula.spec import Term
 from dcpanel.panel.estimands import Estimand, columns_in, estimands_of
@@ -61,12 +62,31 @@ class LagStructure:
 
     def long_run(self) -> list[Family]:
         """A lasting rise in a variable acts through its least differenced terms alone."""
-        families = []
+        families, interactions = [], dict[tuple[Any, ...], list[str]]()
         for names in self._relatives:
+            if len(self.forms[names[0]]) > 1:
+                for name in filter(self._lasts, names):
+                    interactions.setdefault(self._at_rest(name), []).append(name)
+                continue
             least = min(self.forms[name][0].differences for name in names)
-            lasting = [name for name in names if self.forms[name][0].differences == least]
-            families.append(self._family(lasting, lasting, is_long=True))
-        return families
+            families.append([name for name in names if self.forms[name][0].differences == least])
+        order = [name for names in self._relatives for name in names]
+        families = sorted([*families, *interactions.values()], key=lambda f: order.index(f[0]))
+        return [self._family(names, names, is_long=True) for names in families]
+
+    def _lasts(self, name: str) -> bool:
+        """`D.x:g` comes to nothing once `x` has settled, if the model has the level of `x`."""
+        every = [form for forms in self.forms.values() for form in forms]
+        return not any(
+            other.series == form.series and other.differences < form.differences
+            for form in self.forms[name]
+            for other in every
+        )
+
+    def _at_rest(self, name: str) -> tuple[Any, ...]:
+        """Equal for `x:g` and `L.x:g`, since in the long run a variable's lags are all alike."""
+        parts = self.estimands[name].parts
+        return tuple(sorted((p.variable, p.column, p.differences, p.spatial) for p in parts))
 
     def short_run(self) -> list[Family]:
         """Within one period, a variable acts through the terms that are not lagged."""
@@ -112,6 +132,8 @@ class LagStructure:
             first, *others = self.forms[name]
             by_order.setdefault(0 if others else first.spatial, []).append(name)
         head = min(named_for, key=lambda name: self.forms[name][0].spatial)
+        if len(self.forms[head]) > 1:
+            head = min(named_for, key=lambda name: sum(form.lag for form in self.forms[name]))
         estimand = self.estimands[head].without_neighbours()
         estimand = estimand.in_the_long_run() if is_long else estimand.family()
         return Family(self._label(head), estimand, by_order)
