@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -105,10 +106,13 @@ def cips_test(
     check_choice("deterministic", deterministic, TRENDS)
     frame = as_frame(data, "data")
     source = Variables(frame, entity, time, freq, subset, spatial_weights, caller_scope())
-    return _cips(source, source.read(variable), lags, TRENDS[deterministic])
+    return _cips(source, source.read(variable), lags, TRENDS[deterministic])[0]
 
 
-def _cips(source: Variables, tested: Variable, lags: int, trends: int) -> HypothesisTest:
+def _cips(
+    source: Variables, tested: Variable, lags: int, trends: int
+) -> tuple[HypothesisTest, int]:
+    """The test, and the number of entities in it."""
     grid, values = source.grid, source.values(tested)
     source.evaluator.check_reach(f"lags={lags}", lags + 1)
     source.report_gaps()
@@ -134,9 +138,10 @@ def _cips(source: Variables, tested: Variable, lags: int, trends: int) -> Hypoth
     null = f"{tested.label} has a unit root in every entity"
     test, used = HypothesisTest("Pesaran's CIPS", null, symbol="t"), np.isfinite(ratios)
     if used.sum() < 2:
-        return replace(
-            test, reason=f"It needs two entities that vary over {needed + lags + 1} periods."
+        reason = (
+            f"It needs two entities that vary over {needed + lags + 1} periods, each its own way."
         )
+        return replace(test, reason=reason), 0
     if len(left_out := grid.entities[source.chosen.any(axis=1) & ~used]):
         source.notes.warn(
             f"Left out {counted(len(left_out), 'entity')} in which {tested.label} is constant or "
@@ -144,7 +149,7 @@ def _cips(source: Variables, tested: Variable, lags: int, trends: int) -> Hypoth
             "Fewer lags would keep more.",
         )
     stat, pval = unit_root.cips(ratios[used], observed[used].sum(axis=1), int(lags), trends)
-    return replace(test, stat=stat, pval=pval)
+    return replace(test, stat=stat, pval=pval), int(used.sum())
 
 
 def variable_tests(
@@ -183,15 +188,18 @@ def variable_tests(
     for level in map(source.read, names):
         change = shift(level, 0, 1, 0, "D.", level.span)
         for tested, terms in ((level, trends), (change, min(trends, 1))):
-            cd, cips = _cd(source, tested, "plain", None), _cips(source, tested, lags, terms)
-            rows[tested.label] = cd.stat, cd.pval, cips.stat, cips.pval
+            cd = _cd(source, tested, "plain", None)
+            cips, entities = _cips(source, tested, lags, terms)
+            is_sum = tested is change and not re.fullmatch(r"[\w.]+(\([^()]*\))?", level.label)
+            label = f"D.({level.label})" if is_sum else tested.label
+            rows[label] = cd.stat, cd.pval, cips.stat, cips.pval, entities
             reasons += [f"{tested.label}: {test.reason}" for test in (cd, cips) if test.reason]
     kinds = {"CD": "statistic", "CD p-value": "probability"}
-    kinds |= {"CIPS": "statistic", "CIPS p-value": "probability"}
+    kinds |= {"CIPS": "statistic", "CIPS p-value": "probability", "N": "count"}
     terms_used = ("no constant", "a constant", "a constant, and a trend in the levels")[trends]
     legend = (
         "CD is Pesaran's test of no cross-sectional dependence. CIPS is his test of a unit root in "
-        f"every entity, with {counted(lags, 'lag')} and {terms_used}."
+        f"every entity, with {counted(lags, 'lag')} and {terms_used}. N counts its entities."
     )
     table = pd.DataFrame.from_dict(rows, "index", columns=list(kinds)).rename_axis("variable")
     notes = [legend, *reasons, *source.notes]

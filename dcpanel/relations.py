@@ -213,7 +213,8 @@ def _settle(
     if members.sum() < 2:
         raise DataError(
             f"With {counted(lags, 'lag')}, fewer than two entities have enough periods and "
-            "variables that move apart. Use fewer lags or variables."
+            "variables that move apart. Use fewer lags, and leave trends and lags out of the "
+            "formula, since the test adds its own."
         )
     if len(left_out := source.grid.entities[rows.any(axis=1) & ~members]):
         source.notes.warn(

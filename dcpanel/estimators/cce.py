@@ -94,8 +94,8 @@ class WithAverages(Estimator):
             matches = [v.name for v in variables if v.series in {each.series for each in named}]
             if not matches or stated.keys() & matches:
                 raise DcpanelError(
-                    f"cce_lags has {name!r}, which is not averaged or is named twice. Give each of "
-                    f"these at most once: {listing((v.name for v in variables), 20)}."
+                    f"cce_lags has {name!r}, which is not averaged or is named twice. Set cce_lags "
+                    f"anew, for any of {listing((v.name for v in variables), 20)}."
                 )
             stated |= dict.fromkeys(matches, int(count))
         return [replace(v, last=stated.get(v.name, max(lags, v.last))) for v in variables]

@@ -63,6 +63,8 @@ def make_estimator(name: str, options: Mapping[str, Any]) -> Estimator:
         elif takes is dict and isinstance(value, Mapping):
             for variable, count in value.items():
                 check_count(f"{option}[{variable!r}]", count)
+        elif takes is dict and isinstance(value, list | tuple):
+            raise DcpanelError(f'{option} takes a number, or a dict such as {{"y": 0, "x": 3}}.')
         elif takes in (int, dict) and value is not None:
             check_count(option, value)
         if name in owners(option):

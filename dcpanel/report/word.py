@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import os
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from dcpanel.report.cells import Printed
 from dcpanel.report.sheet import MARK, Sheet, panels
 
 # In points.
-_LINE, _MARGIN = 468, 72
+_LINE, _MARGIN, _NARROWEST_LABELS = 468, 72, 85
 _TYPE, _SMALL_TYPE = 9, 8
 _CHARACTER, _PADDING = 5.7, 8  # enough for a wider font than ours, if the reader lacks it
 _CELL_MARGIN = "50"  # in twentieths of a point
@@ -38,7 +39,8 @@ def write_docx(sheets: Sequence[Sheet], path: str | os.PathLike[str]) -> None:
         widths = _widths(sheet)
         for run in panels(widths[1:], sheet.families, _LINE - widths[0]):
             _add_table(document, sheet.with_columns(run), [widths[k] for k in (0, *run)])
-            document.add_paragraph().paragraph_format.line_spacing = points(4)
+            is_last = len(widths) - 1 in run
+            document.add_paragraph().paragraph_format.line_spacing = points(4 if is_last else 16)
         for note in (*sheet.fact_line, *sheet.notes):
             document.add_paragraph().add_run(note).font.size = points(_SMALL_TYPE)
     buffer = io.BytesIO()
@@ -48,6 +50,7 @@ def write_docx(sheets: Sequence[Sheet], path: str | os.PathLike[str]) -> None:
 
 def _add_table(document: Any, sheet: Sheet, widths: list[float]) -> None:
     """With rules only above and below the header and the footer, as journals have them."""
+    from docx.enum.table import WD_ALIGN_VERTICAL
     from docx.enum.text import WD_ALIGN_PARAGRAPH as Align
     from docx.shared import Pt
 
@@ -79,6 +82,8 @@ def _add_table(document: Any, sheet: Sheet, widths: list[float]) -> None:
             borders = _set(row_xml.tc_lst[k].get_or_add_tcPr(), "tcBorders") if edges else None
             for edge in edges:
                 _set(borders, edge, val="single", sz="6", color="000000")
+            if has_error_below:  # so that a label that wraps does not part the two
+                cell.vertical_alignment = WD_ALIGN_VERTICAL.BOTTOM
 
 
 def _write(paragraph: Any, printed: Printed) -> None:
@@ -106,14 +111,16 @@ def _widths(sheet: Sheet) -> list[float]:
     def characters(cell: Printed, column: int) -> float:
         if cell.value is not None:
             return len(cell.text) + 0.6 * (len(cell.stars) + cell.marked)
-        longest_word = max(map(len, cell.text.split()), default=0)
+        longest_word = max(map(len, re.split(r"(?<=-)| ", cell.text)), default=0)
         wrapped = min(len(cell.text), _LONGEST_TEXT if column else _LONGEST_LABEL)
-        return min(max(longest_word + 0.5, 0.85 * wrapped), _LONGEST_LABEL)
+        return min(max(longest_word + 0.5, 0.75 * wrapped), _LONGEST_LABEL)
 
     widths = [
         _PADDING + _CHARACTER * max(characters(cell, k) for cell in (head, *sheet.column(k)))
         for k, head in enumerate(sheet.header)
     ]
+    # Labels can wrap, which is better than a second panel.
+    widths[0] = max(min(widths[0], _LINE - sum(widths[1:]) - 1), min(widths[0], _NARROWEST_LABELS))
     if sheet.prose:
         widths[-1] = max(widths[-1], _LINE - sum(widths[:-1]) - 1)
     return widths

@@ -73,12 +73,18 @@ def compare(
     if horizon is None:
         columns, terms = _aligned({name: Part.of(fit) for name, fit in named.items()})
         found = shared_cautions(named)
+        if all(
+            e.is_long_run for fit in named.values() for e in provenance_of(fit).estimands.values()
+        ):
+            legend += " The estimates are long-run effects."
     else:
         split = {name: by_horizon(name, fit) for name, fit in named.items()}
         columns, terms = _in_blocks({name: blocks for name, (_, blocks) in split.items()})
         found = shared_cautions({name: effects for name, (effects, _) in split.items()})
         if any(context_of(fit).varying and not _has_long_run(fit) for fit in named.values()):
-            legend += " Where slopes differ, a fit's long run is that of its mean coefficients."
+            legend += (
+                " Unless stated, where slopes differ, a long run is that of the mean coefficients."
+            )
     cautions = [finding for finding in found if not finding.serious]
     cautions += in_brief(serious(found), "See each fit's .check().")
     notes = [legend.strip(), *cautions] if legend else cautions
@@ -126,13 +132,14 @@ def shared_cautions(fits: Mapping[str, Estimates]) -> list[Finding]:
 
 
 def _named(fits: Fits) -> dict[str, Estimates]:
-    kinds = Estimates | GroupEstimates
-    if not (
-        isinstance(fits, Mapping)
-        and fits
-        and all(isinstance(f, kinds) or is_foreign(f) for f in fits.values())
-    ):
+    if not (isinstance(fits, Mapping) and fits):
         raise DcpanelError('compare takes a dict of results: dc.compare({"baseline": res, ...}).')
+    for name, fit in fits.items():
+        if not (isinstance(fit, Estimates | GroupEstimates) or is_foreign(fit)):
+            raise DcpanelError(
+                f"compare takes a dict of results, and {name!r} is a {type(fit).__name__}. A model "
+                "needs its .fit() first, and a test goes in tests=."
+            )
 
     def columns() -> Iterator[tuple[str, Estimates]]:
         for name, fit in fits.items():

@@ -44,7 +44,7 @@ class EntityLongRun(EntityEstimates):
             "Mean of the entities' long-run effects",
             [finding for finding in findings if finding.check != DOMINANCE],
             exposures.frequencies,
-            settings,
+            {**settings, "Long run": "each entity's own"},
             provenance,
             verdict.for_("the long-run effects", exposures.dominance()),
         )

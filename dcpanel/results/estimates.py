@@ -132,6 +132,9 @@ class Estimates(Checked):
         """
         _, weights, constants = read_restrictions(hypotheses, list(self.params.index))
         name, null = "Wald test", ", ".join(listed(hypotheses))
+        estimands = list(provenance_of(self).estimands.values())
+        if all(estimands[k].is_long_run for k in np.nonzero(weights)[1]):
+            name += " of the long run"
         distance, cov = self._combine(weights)
         distance -= constants
         if not np.isfinite(cov).all():

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dcpanel.errors import DcpanelError
 from dcpanel.report.cells import Cell, Number
 from dcpanel.results.estimates import Estimates, context_of, provenance_of, statistics
-from dcpanel.results.hypothesis import HypothesisTest
+from dcpanel.results.hypothesis import BootstrapTest, HypothesisTest
 from dcpanel.validation import check_names
 from dcpanel.wording import listed
 
@@ -35,7 +35,7 @@ def footer_of(
     figures = [{**_sizes(fit), **statistics(fit)} for fit in fits.values()]
     labels = [name for name in _FIGURES if any(name in each for each in figures)]
     known: dict[str, Sequence[Cell]] = {n: [each.get(n, "") for each in figures] for n in labels}
-    differing = [name for name, values in settings.items() if len(set(values)) > 1]
+    differing = [name for name, values in settings.items() if len({v or "0" for v in values}) > 1]
     shown = [*labels[:2], *differing, *labels[2:]] if chosen is None else listed(chosen)
     check_names(shown, known := {**known, **settings}, "The footer has no row")
     shared = [
@@ -43,33 +43,49 @@ def footer_of(
         for name, values in settings.items()
         if name not in (*differing, *shown) and values[0] not in ("", "0")
     ]
+    # Without these, the columns would seem to hold the same quantity.
+    shared += [
+        f"{name}: {_by_column(fits, settings[name])}."
+        for name in ("Outcome", "Long run", "Average")
+        if name in differing and name not in shown
+    ]
     test_rows, remarks = _test_rows(list(fits), tests)
     legend = [*shared, *(_LEGEND[name] for name in shown if name in _LEGEND), *remarks]
     return [*([name, *known[name]] for name in shown), *test_rows], " ".join(legend)
 
 
+def _by_column(fits: Mapping[str, Estimates], values: list[str]) -> str:
+    pairs = zip(fits, values, strict=True)
+    return "; ".join(f"{value} in {column}" for column, value in pairs if value)
+
+
 def _test_rows(
     columns: list[str], tests: Mapping[str, HypothesisTest | Sequence[HypothesisTest]]
 ) -> tuple[list[list[Cell]], list[str]]:
-    """A row for each kind of test and one for its p-value, and a sentence on each."""
+    """A row for each hypothesis and one for its p-value, and a sentence on each."""
     advice = 'tests takes tests under the names of fits, as in {"PMG": dc.hausman(mg, pmg)}.'
     if not isinstance(tests, Mapping):
         raise DcpanelError(advice)
     check_names(map(str, tests), columns, "tests= names no fit")
-    rows: dict[str, dict[str, Cell]] = {}
-    remarks = []
+    found: dict[tuple[str, str], dict[str, HypothesisTest]] = {}
     for column, given in tests.items():
         for test in given if isinstance(given, list | tuple) else [given]:
             if not isinstance(test, HypothesisTest):
                 raise DcpanelError(advice)
-            name = test.name
-            if str(column) in rows.get(name, ()):  # a second test of that kind
-                name = f"{name} of {test.null}"
-            rows.setdefault(name, {})[str(column)] = Number(test.stat, "statistic")
-            rows.setdefault(f"{name}, p-value", {})[str(column)] = Number(test.pval, "probability")
-            remarks.append(f"{test.name}: {test.reason or f'H0 is that {test.null}.'}")
-    lines = [[name, *(cells.get(each, "") for each in columns)] for name, cells in rows.items()]
-    return lines, list(dict.fromkeys(remarks))
+            name = f"{test.name}, {test.symbol}" if isinstance(test, BootstrapTest) else test.name
+            if found.setdefault((name, test.null), {}).setdefault(str(column), test) is not test:
+                raise DcpanelError(f"{column!r} has two tests that {test.null}. Give one.")
+    rows: list[list[Cell]] = []
+    remarks = []
+    for (name, null), by_column in found.items():
+        nulls = [other for kind, other in found if kind == name]
+        label = f"{name} {nulls.index(null) + 1}" if len(nulls) > 1 else name
+        each = [by_column.get(column) for column in columns]
+        rows.append([label, *(Number(t.stat, "statistic") if t else "" for t in each)])
+        rows.append(["p-value", *(Number(t.pval, "probability") if t else "" for t in each)])
+        remarks.append(f"{label}: H0 is that {null}.")
+        remarks += [f"{column}: {test.reason}" for column, test in by_column.items() if test.reason]
+    return rows, remarks
 
 
 def _settings(fits: list[Estimates]) -> dict[str, list[str]]:

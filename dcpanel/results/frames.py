@@ -65,5 +65,7 @@ def process_table(problem: Problem) -> Table:
         {"process": process, "entities": design.observed.sum(axis=0)}, problem.times
     )
     return frame_table(
-        "The common process", frame, notes=["It is zero in the data's first period."]
+        "The common process",
+        frame,
+        notes=["Only its changes are estimated, so its level is arbitrary."],
     )

@@ -43,6 +43,12 @@ def by_horizon(name: str, fit: Estimates) -> tuple[Estimates, dict[str, Part]]:
         return fit, {LONG: Part.of(fit)}
     problem, effects = problem_of(fit), fit.long_run()
     dynamics = Dynamics(problem)
+    outcome, lags = dynamics.structure.outcome, dynamics.structure.outcome_lags.values()
+    if outcome.differences and all(lag.differences >= outcome.differences for lag in lags):
+        raise DcpanelError(
+            f"{name!r} explains {problem.formula.outcome.label} with no lagged level of it, so it "
+            'has no long run of its own. Add that level, or leave out horizon="long".'
+        )
     lasting = [term for term in effects.params.index if term not in problem.supplied]
     blocks = {LONG: Part.of(effects, lasting), SHORT: _short_run(fit, problem, dynamics)}
     if dynamics.lags:
@@ -79,5 +85,7 @@ def _short_run(fit: PanelResults, problem: Problem, dynamics: Dynamics) -> Part:
         for name, estimand in estimands.items():
             if estimand.family().parts == variable:
                 estimands[name] = replace(estimand, measure=beside)
+                if not dynamics.lags:  # as in CS-DL, where the changes are only controls
+                    used.add(name)
     names = [name for name in fit.params.index if name not in used]
     return Part(fit.tidy().loc[names], {name: estimands[name] for name in names})

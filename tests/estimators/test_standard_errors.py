@@ -66,6 +66,14 @@ def test_ccep(data):
     assert_allclose(res.cov.iloc[:2, :2], inv(psi) @ r @ inv(psi) / size)
 
 
+def test_fe(data):
+    """Arellano's (1987) sandwich, clustered by entity."""
+    within = data[["y", "x", "w"]] - data.groupby("id")[["y", "x", "w"]].transform("mean")
+    x = within[["x", "w"]]
+    scores = x.mul(annihilator(x) @ within.y, axis=0).groupby(data.id).sum() @ inv(x.T @ x)
+    assert_allclose(fit("y ~ x + w", data, estimator="fe").cov.iloc[:2, :2], scores.T @ scores)
+
+
 def test_pooled(data):
     """Norkute, Sarafidis, Yamagata and Cui (2021), here with a factor in the errors alone."""
     formula = "y ~ x | instruments(z, w, factors=0)"

@@ -142,5 +142,5 @@ def test_the_table_of_variables_has_each_single_test():
             dc.cd_test(data, variable, **KEYS),
             dc.cips_test(data, variable, **KEYS, deterministic=terms),
         )
-        assert_allclose(table.iloc[row], [cd.stat, cd.pval, cips.stat, cips.pval])
-    assert len(table) == 4
+        assert_allclose(table.iloc[row], [cd.stat, cd.pval, cips.stat, cips.pval, 15])
+    assert table.index[3] == "D.(x - y)"

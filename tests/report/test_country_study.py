@@ -145,6 +145,42 @@ def test_other_forms_of_one_model_share_only_what_is_the_same(countries, fits):
     assert rows["robust"].to_dict() == {("Long run", "x"): own.params.All.x}
 
 
+def test_an_interactions_long_run_is_that_of_the_ready_made_product(countries):
+    data = countries.assign(g=countries.id % 2, late=countries.t > 2000).eval("xg = x * g")
+    expected = fit("y ~ L.y + x + L.x + xg + L.xg", data, estimator="fe").long_run().tidy()
+    for formula in ("y ~ L.y + x + L.x + L.x:g + x:g", "D.y ~ L.y + x + D.x + x:g + D.x:g"):
+        found = fit(formula, data, estimator="fe").long_run().tidy()
+        assert list(found.index) == ["x", "x:g"]
+        assert_allclose(found, expected, rtol=1e-5)
+    rows = blocks({"a": fit(f"{ECM} + D.x:I(late * 1)", data)}).estimate["a"]
+    assert (list(rows["Long run"].index), len(rows["Short run"])) == (["x"], 3)
+
+
+def test_only_a_model_that_corrects_errors_has_a_speed_and_a_short_run(countries):
+    rows = blocks({"a": fit("y ~ x + D.x", countries, estimator="cce")}).estimate["a"]
+    assert list(rows.index) == [("Long run", "x"), ("Short run", "Intercept")]
+    for formula in ("D.y ~ LD.y + D.x", "D.y ~ L.w + D.x"):
+        with pytest.raises(dc.DcpanelError, match="no lagged level"):
+            blocks({"a": fit(formula, countries)})
+
+
+def test_a_short_footer_hides_no_difference_in_what_is_estimated(countries, fits):
+    res, other = fits["mg"], fit("D.w ~ L.w + x + D.x", countries)
+    tests = {
+        "a": [res.wald_test("x = 2"), res.wald_test("x = 1")],
+        "c": res.long_run().wald_test("x = 2"),
+    }
+    columns = {"a": res, "b": other, "c": res.long_run(by_entity=True)}
+    table = dc.compare(columns, horizon="long", footer=[], tests=tests)
+    assert [row[0] for row in table.footer[::2]] == [
+        "Wald test 1",
+        "Wald test 2",
+        "Wald test of the long run",
+    ]
+    for words in ("D.w in b", "each entity's own in c", "Wald test 2: H0 is that x = 1."):
+        assert words in flat(table)
+
+
 def test_the_user_chooses_the_footer_and_the_terms(fits):
     test = dc.hausman(fits["mg"], fits["pmg"])
     table = dc.compare(
@@ -154,7 +190,7 @@ def test_the_user_chooses_the_footer_and_the_terms(fits):
         "NT",
         "RMSE",
         "Hausman test",
-        "Hausman test, p-value",
+        "p-value",
     ]
     assert table.footer[3][3].value == test.pval
     assert re.findall(r"\\emph\{(.*?)\}", table.to_latex()) == ["Long run", "Short run"]
