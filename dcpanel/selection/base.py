@@ -153,4 +153,6 @@ def unit_series(series: FloatArray) -> FloatArray:
 
 def net_of(controls: FloatArray, series: FloatArray) -> FloatArray:
     """The residuals of `series` on an intercept and the `controls`, of unit length."""
-    return unit_series(project_out(orthonormalize(unit_series(controls)[None])[0], series))
+    varying = unit_series(controls)
+    basis = orthonormalize(varying[None, varying.any(axis=1)])[0]
+    return unit_series(project_out(basis, series))

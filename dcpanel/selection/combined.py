@@ -159,7 +159,8 @@ class LeadingTest:
         spreads = self.candidate_squares - spanned.sum(axis=1)
         spreads[spreads < 1e-10 * self.candidate_squares] = 0.0
         spare = self.periods - len(controls)
-        determinants = np.log(self.spectra).sum(axis=1) - 2 * np.linalg.slogdet(transform)[1]
+        determinants = np.log(self.spectra).sum(axis=1)
+        determinants -= 2 * np.log(transform.diagonal(0, 1, 2)).sum(axis=1)  # it is triangular
         return _Fits(
             squares=norms(rest) ** 2,
             products=(rest * roots)[:, 0] @ self.candidates.T,
