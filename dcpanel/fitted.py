@@ -277,7 +277,7 @@ class FitResults(PanelResults):
             robust = PRESETS["robust"].items()
             overruled = {n: v for n, v in robust if self._options.get(n, v) != v}
         with one_job():
-            checks = list(self._method.checks(Trial(self._method, self._solution)))
+            checks = list(self._method.checks(Trial.of(self._method, self._solution)))
         checks = with_one_preset(checks, overruled)
         assumed = "instruments" if self._problem.design.sets else "regressors"
         caveat = f"No test can show that the {assumed} are exogenous. That is yours to argue."

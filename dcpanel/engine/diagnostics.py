@@ -8,8 +8,8 @@ import numpy as np
 
 from dcpanel.arrays import FloatArray, IntArray
 from dcpanel.engine.design import Design
-from dcpanel.engine.first_stage import FirstStage, first_stages
-from dcpanel.engine.instruments import Defactoring, InstrumentBasis
+from dcpanel.engine.first_stage import FirstStage, for_each_block
+from dcpanel.engine.instruments import Defactoring, InstrumentBasis, regressions
 from dcpanel.engine.linalg import (
     RANK_TOLERANCE,
     cross,
@@ -32,8 +32,9 @@ def slope_dispersion(
     regressors; the slopes that are not tested stay free for each entity.
     """
     information, products, spare = [], [], []
-    for stage in first_stages(design, defactoring, Progress()):
-        block, problems, basis = stage.block, stage.problems, stage.basis
+    for block in Progress().over(design.blocks(), "entities"):
+        problems = regressions(design, defactoring, block)
+        basis = InstrumentBasis(problems)
         regressors = problems.regressors
         data = np.concatenate([regressors.values[:, tested], problems.outcome.values], axis=1)
         others = np.delete(regressors.values, tested, axis=1)
@@ -80,10 +81,13 @@ def instrument_tests(
     design: Design, defactoring: Defactoring, instrumented: list[int], resids: FloatArray
 ) -> InstrumentTests:
     """Of the instruments' strength for each of `instrumented`, and of their validity."""
-    parts = [
-        (*_conditional_f(stage, instrumented), *_overidentification(stage, resids[stage.block]))
-        for stage in first_stages(design, defactoring, Progress())
-    ]
+
+    def tests(stage: FirstStage) -> tuple[np.ndarray, ...]:
+        return *_conditional_f(stage, instrumented), *_overidentification(
+            stage, resids[stage.block]
+        )
+
+    parts = for_each_block(tests, design, defactoring, Progress())
     return InstrumentTests(*map(design.by_entity, zip(*parts, strict=True)))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine.blocks import on_all_periods
 from dcpanel.engine.design import Design
-from dcpanel.engine.first_stage import FirstStage, Weights, first_stages
+from dcpanel.engine.first_stage import FirstStage, Weights, for_each_block
 from dcpanel.engine.fuller import fuller_weights
 from dcpanel.engine.instruments import Defactoring, Regressions
 from dcpanel.engine.linalg import (
@@ -77,10 +77,9 @@ def fit_variants(
     design: Design, defactoring: Defactoring, progress: Progress, variants: Sequence[Variant]
 ) -> list[EntityFits]:
     """Several fits in one pass, which builds each entity's instruments once."""
-    by_block = [
-        [_fit_block(stage, variant) for variant in variants]
-        for stage in first_stages(design, defactoring, progress)
-    ]
+    by_block = for_each_block(
+        lambda stage: [_fit_block(stage, each) for each in variants], design, defactoring, progress
+    )
     names = [field.name for field in fields(EntityFits)]
     return [
         EntityFits(**{n: design.by_entity([getattr(part, n) for part in parts]) for n in names})

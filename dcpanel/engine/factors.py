@@ -109,17 +109,17 @@ def extract_factors(
     observed: BoolArray | None,
     rule: FactorRule,
     gram: FloatArray | None = None,
-    lag_before: Factors | None = None,
+    earlier: tuple[Factors, int] | None = None,
 ) -> Factors:
     """Factors of `series` (N, K, T). `observed` (N, T) is None if no cell is missing.
 
     Two things save time if they are known: the (T, T) cross-products `gram` of a balanced panel,
-    and with gaps the factors of the `lag_before` this one.
+    and with gaps the factors of these variables at an `earlier` lag, with the distance from it.
     """
     if rule.most == 0:
         return Factors.none(series.shape[2])
     if observed is not None:
-        start = _start_from(lag_before, rule)
+        start = None if earlier is None else _start_from(*earlier, rule)
         found = _with_gaps(FilledSeries(series, observed), rule, start)
         # Unless it settles, the result depends on the start, which must then be the usual one.
         return (
@@ -178,14 +178,14 @@ def _with_gaps(filled: FilledSeries, rule: FactorRule, start: FloatArray | None)
     return replace(found, converged=converged, leading=leading, settled=settled)
 
 
-def _start_from(lag_before: Factors | None, rule: FactorRule) -> FloatArray | None:
-    """That lag's first factors, a period later. Unless they stand out, the start could matter."""
+def _start_from(factors: Factors, distance: int, rule: FactorRule) -> FloatArray | None:
+    """Another lag's first factors, moved on. Unless they stand out, the start could matter."""
     count = rule.least
-    if lag_before is None or not lag_before.converged or not 0 < count <= lag_before.count:
+    if not factors.converged or not 0 < count <= factors.count:
         return None
-    if lag_before.shares[count - 1] < _STANDING_OUT * lag_before.shares[count]:
+    if factors.shares[count - 1] < _STANDING_OUT * factors.shares[count]:
         return None
-    return np.roll(lag_before.vectors[:count], 1, axis=1)
+    return np.roll(factors.vectors[:count], distance, axis=1)
 
 
 def _of_filled(

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from dcpanel.arrays import FloatArray, IntArray
@@ -11,6 +11,7 @@ from dcpanel.engine.blocks import Block
 from dcpanel.engine.design import Design
 from dcpanel.engine.instruments import Defactoring, InstrumentBasis, regressions
 from dcpanel.engine.linalg import cross, products, project_out, stack, whiten
+from dcpanel.engine.parallel import Result, for_each
 from dcpanel.progress import Progress
 
 
@@ -72,8 +73,17 @@ class FirstStage:
         return series
 
 
-def first_stages(
-    design: Design, defactoring: Defactoring, progress: Progress
-) -> Iterator[FirstStage]:
-    for block in progress.over(design.blocks(), "entities"):
-        yield FirstStage(design, defactoring, block)
+def for_each_block(
+    work: Callable[[FirstStage], Result],
+    design: Design,
+    defactoring: Defactoring,
+    progress: Progress,
+) -> list[Result]:
+    blocks = design.blocks()
+    if len(blocks) == 1 and defactoring.partialled:
+        if not defactoring.first_stages:  # the copy keeps the two from holding each other alive
+            defactoring.first_stages.append(FirstStage(design, replace(defactoring), blocks[0]))
+        return [work(defactoring.first_stages[0])]
+    return for_each(
+        lambda b: work(FirstStage(design, defactoring, b)), blocks, progress, "entities"
+    )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from dcpanel.engine.factors import (
     standardized,
 )
 from dcpanel.engine.linalg import combine, cross, kept, orthonormalize, project_out, stack, whiten
+from dcpanel.engine.parallel import for_each
 from dcpanel.progress import Progress
 from dcpanel.storage.kinds import stored
 
@@ -33,6 +35,11 @@ class Defactoring:
     # The instruments net of the market terms. They are large, so only the fit that has
     # just computed them keeps them; later work on a block computes them again.
     partialled: list[Centered] = field(default_factory=list)
+
+    @cached_property
+    def first_stages(self) -> list[Any]:
+        """Beside `partialled`, a panel of one block keeps that block's first stage too."""
+        return []
 
     def light(self) -> Defactoring:
         return replace(self, partialled=[])
@@ -207,15 +214,25 @@ def _factors_of_set(
 
     gram_at = _shared_gram(design, each)
 
-    def extract(lag: int, rule: FactorRule, lag_before: Factors | None = None) -> Factors:
+    def extract(lag: int, rule: FactorRule, earlier: tuple[Factors, int] | None = None) -> Factors:
         series = _prepared(design, each, sources[lag])
         if fewer and fewer[lag].leading is not None and rule.is_greedy:
             return extend_factors(series, design.gaps, rule, fewer[lag])
-        return extract_factors(series, design.gaps, rule, gram_at(lag), lag_before)
+        return extract_factors(series, design.gaps, rule, gram_at(lag), earlier)
 
-    chosen: list[Factors] = []
-    for lag in progress.over(range(len(sources)), "factors"):
-        chosen.append(extract(lag, each.rule, chosen[-1] if chosen else None))
+    # With gaps, the factors at lag 0 are a start for those at the others.
+    chosen = [] if design.gaps is None else [extract(0, each.rule)]
+    lags, first = range(len(chosen), len(sources)), next(iter(chosen), None)
+
+    def at(lag: int) -> Factors:
+        return extract(lag, each.rule, None if first is None else (first, lag))
+
+    is_large = len(design.blocks()) > 2
+    chosen += (
+        for_each(at, lags, progress, "factors")
+        if is_large
+        else map(at, progress.over(lags, "factors"))
+    )
     count = max(factors.count for factors in chosen)
     aligned = tuple(
         factors if factors.count == count else extract(lag, each.rule.fixed(count))
@@ -274,10 +291,13 @@ def _partial_all(design: Design, lags: Sequence[Columns], progress: Progress) ->
     entities, periods = design.observed.shape
     shape = (entities, lags[0].count)
     whole = [Centered(np.zeros((*shape, periods)), np.empty(shape), np.empty(shape)) for _ in lags]
-    for block in progress.over(design.blocks(), "instruments"):
+
+    def partial(block: Block) -> None:
         basis = _market_basis(design, block)
         for target, lag in zip(whole, lags, strict=True):
             part = design.center(lag, block)
             target.values[block.series] = project_out(basis, part.values)
             target.means[block.entities], target.scale[block.entities] = part.means, part.scale
+
+    for_each(partial, design.blocks(), progress, "instruments")
     return whole

@@ -75,7 +75,10 @@ def _passed_in_a_sample(trial: Trial) -> tuple[Check | None, Check | None]:
     members = np.random.default_rng(0).permutation(entities) < _SAMPLE
     positions = [problem.names.index(term) for term in problem.instrumented]
     tests = instrument_tests(
-        problem.design.among(members), solution.defactoring, positions, solution.resids[members]
+        problem.design.among(members),
+        solution.defactoring.light(),
+        positions,
+        solution.resids[members],
     )
     among = f"In a random sample of {_SAMPLE} of the {entities:,} entities"
     strength = validity = None

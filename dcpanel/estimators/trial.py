@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dcpanel.engine.design import Centered, Design
+from dcpanel.engine.design import Design
 from dcpanel.engine.factors import FactorRule
 from dcpanel.engine.instruments import Defactoring, defactor
 from dcpanel.panel.problem import Problem
@@ -40,7 +40,14 @@ class Trial:
 
     method: Method
     solution: Solution
-    partialled: Sequence[Centered] = ()  # its instruments net of the market terms, if at hand
+
+    @classmethod
+    def of(cls, method: Method, solution: Solution) -> Trial:
+        """With the instruments net of the market terms at hand, since every check needs them."""
+        if not solution.problem.design.sets:
+            return cls(method, solution)
+        defactoring = solution.defactoring.with_partialled(solution.problem.design, Progress())
+        return cls(method, replace(solution, defactoring=defactoring))
 
     @property
     def problem(self) -> Problem:
@@ -61,15 +68,12 @@ class Trial:
         known = [trial.method for trial in self._refitted]
         methods = [self.method.with_options(**each) for each in options]
         if methods := [method for method in methods if method not in known]:
-            solutions = self.method.refits(self.problem, self._defactoring, methods)
-            self._refitted.extend(
-                Trial(method, solution, self._defactoring.partialled)
-                for method, solution in zip(methods, solutions, strict=True)
-            )
+            self._refitted.extend(self._fitted(self.problem, self.solution.defactoring, methods))
 
     def on(self, problem: Problem, **options: Any) -> Trial:
         """Other arrays, whose factors are extracted anew."""
-        return self._fitted(problem, defactor(problem.design, Progress()), options)
+        defactoring = defactor(problem.design, Progress())
+        return self._fitted(problem, defactoring, [self.method.with_options(**options)])[0]
 
     def on_design(self, design: Design, **options: Any) -> Trial:
         return self.on(replace(self.problem, design=design), **options)
@@ -78,28 +82,22 @@ class Trial:
         """The same arrays, with other `rules` for the factors of the instrument sets."""
         pairs = list(zip(self.design.sets, rules, strict=True))
         design = replace(self.design, sets=tuple(replace(s, rule=rule) for s, rule in pairs))
-        earlier = self._defactoring
+        earlier = self.solution.defactoring
         if any((s.rule.standardize, s.rule.least) != (r.standardize, r.least) for s, r in pairs):
             earlier = replace(earlier, by_set=())  # those factors are no start for the new ones
         defactoring = defactor(design, Progress(), earlier)
-        return self._fitted(replace(self.problem, design=design), defactoring, options)
+        problem = replace(self.problem, design=design)
+        return self._fitted(problem, defactoring, [self.method.with_options(**options)])[0]
 
     @cached_property
     def _refitted(self) -> list[Trial]:
         return []
 
-    @cached_property
-    def _defactoring(self) -> Defactoring:
-        if self.partialled:
-            return replace(self.solution.defactoring, partialled=list(self.partialled))
-        return self.solution.defactoring.with_partialled(self.design, Progress())
-
     def _fitted(
-        self, problem: Problem, defactoring: Defactoring, options: Mapping[str, Any]
-    ) -> Trial:
-        method = self.method.with_options(**options)
-        (solution,) = method.refits(problem, defactoring, [method])
-        return Trial(method, solution, defactoring.partialled)
+        self, problem: Problem, defactoring: Defactoring, methods: Sequence[Method]
+    ) -> list[Trial]:
+        pairs = zip(methods, self.method.refits(problem, defactoring, methods), strict=True)
+        return [Trial(method, replace(fit, defactoring=defactoring)) for method, fit in pairs]
 
 
 @dataclass(frozen=True)

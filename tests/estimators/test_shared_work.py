@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import dcpanel as dc
 from dcpanel import progress
-from dcpanel.engine import blocks, dependence, two_way
+from dcpanel.engine import blocks, dependence, parallel, two_way
 from dcpanel.engine.factors import FactorRule, extend_factors, extract_factors
 from dcpanel.estimators import iv_checks
 from dcpanel.wording import significant
@@ -69,6 +69,19 @@ def test_short_blocks_give_what_one_whole_block_gives(staggered, formula, option
     assert str(in_blocks.check()) == verdict
 
 
+def test_threads_give_what_one_thread_gives(staggered, monkeypatch):
+    monkeypatch.setattr(blocks, "_BLOCK_CELLS", 300)
+    formula, fits = IV.replace("lags=2", "lags=4"), []
+    for threads in (1, 3):
+        monkeypatch.setattr(parallel, "_threads", lambda count=threads: count)
+        res = fit(formula, staggered, preset="robust")
+        fits.append((res.entity_params, str(res), str(res.check())))
+    assert_allclose(fits[0][0], fits[1][0], rtol=1e-12)
+    assert fits[0][1:] == fits[1][1:]
+    with pytest.raises(dc.DcpanelError, match="too large to square"):
+        fit(formula, staggered.assign(z=1e200 * staggered.z))
+
+
 def with_factors(observed, strengths):
     rng, (entities, periods) = np.random.default_rng(0), observed.shape
     factors = np.array(strengths)[:, None] * rng.normal(size=(len(strengths), periods))
@@ -86,8 +99,8 @@ def test_the_fill_is_where_plain_em_settles(from_a_lag, monkeypatch):
         vectors = np.linalg.eigh(matrix.T @ matrix)[1][:, -2:]
         matrix = np.where(seen, matrix, matrix @ vectors @ vectors.T)
     earlier = np.roll(series, -1, axis=2), np.roll(observed, -1, axis=1)
-    before = extract_factors(*earlier, rule) if from_a_lag else None
-    found = extract_factors(series, observed, rule, lag_before=before).vectors
+    before = (extract_factors(*earlier, rule), 1) if from_a_lag else None
+    found = extract_factors(series, observed, rule, earlier=before).vectors
     assert_allclose(found.T @ found, vectors @ vectors.T, atol=1e-6)
 
 
@@ -200,4 +213,4 @@ def test_the_checks_show_progress_once_they_have_run_a_while(panel, monkeypatch)
     assert terminal.getvalue() == ""
     with progress.one_job(patience=0):
         str(res)
-    assert all(label in flat(terminal.getvalue()) for label in ("entities", "factors"))
+    assert all(label in flat(terminal.getvalue()) for label in ("instruments", "factors"))
