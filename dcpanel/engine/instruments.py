@@ -220,19 +220,20 @@ def _factors_of_set(
             return extend_factors(series, design.gaps, rule, fewer[lag])
         return extract_factors(series, design.gaps, rule, gram_at(lag), earlier)
 
-    # With gaps, the factors at lag 0 are a start for those at the others.
-    chosen = [] if design.gaps is None else [extract(0, each.rule)]
-    lags, first = range(len(chosen), len(sources)), next(iter(chosen), None)
+    def at_each(lags: range, start: Factors | None) -> list[Factors]:
+        def at(lag: int) -> Factors:
+            return extract(lag, each.rule, None if start is None else (start, lag))
 
-    def at(lag: int) -> Factors:
-        return extract(lag, each.rule, None if first is None else (first, lag))
+        if len(design.blocks()) > 2:  # threads pay only in a large panel
+            return for_each(at, lags, progress, "factors")
+        return [at(lag) for lag in progress.over(lags, "factors")]
 
-    is_large = len(design.blocks()) > 2
-    chosen += (
-        for_each(at, lags, progress, "factors")
-        if is_large
-        else map(at, progress.over(lags, "factors"))
-    )
+    if design.gaps is None:
+        chosen = at_each(range(len(sources)), None)
+    else:
+        # With gaps, the factors at lag 0 are a start for those at the others.
+        first = extract(0, each.rule)
+        chosen = [first, *at_each(range(1, len(sources)), first)]
     count = max(factors.count for factors in chosen)
     aligned = tuple(
         factors if factors.count == count else extract(lag, each.rule.fixed(count))

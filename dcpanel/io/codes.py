@@ -42,7 +42,7 @@ def with_dates(
             continue
         is_time = names_a_time(name) or (position == 0 and _leads_as_time(frame))
         dates = _decoded(column, notes, from_1904) if is_time else None
-        if dates is None and not had_dates and (is_time or _EPOCH_NAME.fullmatch(str(name))):
+        if dates is None and not had_dates and (is_time or _is_named_like_an_epoch(name)):
             dates = _from_epoch(column, notes)
         if dates is not None:
             frame[name] = dates
@@ -140,11 +140,13 @@ def _decoded(column: pd.Series, notes: Notes, from_1904: bool) -> pd.Series | No
     return None
 
 
+def _is_named_like_an_epoch(name: object) -> bool:
+    return names_a_time(name) or bool(_EPOCH_NAME.fullmatch(str(name)))
+
+
 def _is_long_epoch(column: pd.Series) -> bool:
     """Microseconds have so many digits that they are read as text, like a long id."""
-    if column.dtype.kind != "O" or not (
-        names_a_time(column.name) or _EPOCH_NAME.fullmatch(str(column.name))
-    ):
+    if column.dtype.kind != "O" or not _is_named_like_an_epoch(column.name):
         return False
     return all(
         part.str.fullmatch(r"\d{9,19}").all() for part in (column[:9].dropna(), column.dropna())
@@ -158,7 +160,7 @@ def _from_epoch(column: pd.Series, notes: Notes) -> pd.Series | None:
         unit: (numbers / 1000**k).between(*_EPOCH_SECONDS) for k, unit in enumerate(_EPOCH_UNITS)
     }
     units = {unit: fits for unit, fits in units.items() if fits.any()}
-    is_named = names_a_time(column.name) or _EPOCH_NAME.fullmatch(str(column.name))
+    is_named = _is_named_like_an_epoch(column.name)
     if not units or sum(fits.sum() for fits in units.values()) < len(numbers):
         return None
     dates = pd.concat(

@@ -74,6 +74,12 @@ class Dynamics:
         """The coefficients (..., p + 1) on the outcome at lags 0 to p, with all on the left."""
         return self.outcome - _taken(params, self.lags) @ self.on_lags
 
+    def speed(self, params: pd.Series, cov: pd.DataFrame) -> tuple[float, float]:
+        """The speed of adjustment to the long run, and its variance."""
+        gradient = self.on_lags.sum(axis=1)
+        variance = gradient @ cov.loc[self.lags, self.lags].to_numpy() @ gradient
+        return self.own(params).sum(), variance
+
     def neighbours(self, params: Any) -> FloatArray:
         """Those on the neighbours' outcome, which stays on the right."""
         return _taken(params, self.feedback) @ self.on_feedback

@@ -57,9 +57,10 @@ def adjustment(solution: Solution) -> list[Check]:
     dynamics, names = Dynamics(solution.problem), solution.problem.typed_order
     if not dynamics.lags:
         return []
-    speed = dynamics.own(pd.Series(solution.params, names)).sum()
-    places, gradient = [names.index(lag) for lag in dynamics.lags], dynamics.on_lags.sum(axis=1)
-    error = np.sqrt(gradient @ solution.cov[np.ix_(places, places)] @ gradient)
+    speed, variance = dynamics.speed(
+        pd.Series(solution.params, names), pd.DataFrame(solution.cov, names, names)
+    )
+    error = np.sqrt(variance)
     name = "speed of adjustment"
     if not error > 0:
         return [Check.untested(name, "It has no standard error.")]

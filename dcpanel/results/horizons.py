@@ -58,11 +58,8 @@ def by_horizon(name: str, fit: Estimates) -> tuple[Estimates, dict[str, Part]]:
 
 def _speed(fit: PanelResults, dynamics: Dynamics) -> Estimates:
     """The share of the distance from the long run that one period closes, with a minus sign."""
-    gradient = dynamics.on_lags.sum(axis=1)
-    variance = gradient @ fit.cov.loc[dynamics.lags, dynamics.lags].to_numpy() @ gradient
-    return Estimates(
-        [_CORRECTION], np.array([-dynamics.own(fit.params).sum()]), np.array([[variance]])
-    )
+    speed, variance = dynamics.speed(fit.params, fit.cov)
+    return Estimates([_CORRECTION], np.array([-speed]), np.array([[variance]]))
 
 
 def _short_run(fit: PanelResults, problem: Problem, dynamics: Dynamics) -> Part:

@@ -32,7 +32,7 @@ class Unaggregated:
         """
         sizes = np.bincount(self.rows)
         basis = orthonormalize(unit_series(self.market)[None])[0]
-        sums = np.array([np.bincount(self.rows, term) for term in basis]).reshape(-1, len(sizes))
+        sums = period_sums(basis, self.rows)
         shares, mixes = np.linalg.eigh((sums / sizes) @ sums.T)
         return mixes[:, shares > _MOSTLY].T @ sums / sizes
 
@@ -156,3 +156,8 @@ def net_of(controls: FloatArray, series: FloatArray) -> FloatArray:
     varying = unit_series(controls)
     basis = orthonormalize(varying[None, varying.any(axis=1)])[0]
     return unit_series(project_out(basis, series))
+
+
+def period_sums(series: FloatArray, rows: IntArray) -> FloatArray:
+    """(n, T): the sums of each of `series` over the proxies' periods, which `rows` gives."""
+    return np.array([np.bincount(rows, each) for each in series], float).reshape(-1, rows.max() + 1)

@@ -24,7 +24,7 @@ from dcpanel.engine.linalg import (
     triangular_factor,
     whiten,
 )
-from dcpanel.selection.base import Choice, Evidence, Unaggregated, net_of, unit_series
+from dcpanel.selection.base import Choice, Evidence, Unaggregated, net_of, period_sums, unit_series
 from dcpanel.selection.joint import Joint, JointTest, components_tested
 from dcpanel.selection.stepwise import FStatistics, stepwise
 from dcpanel.storage.kinds import stored
@@ -107,7 +107,7 @@ class LeadingTest:
         net = net_of(
             series.market, np.vstack([series.candidates[:, series.rows], series.component])
         )
-        self.in_time = _sums(net, series.rows) / np.bincount(series.rows)
+        self.in_time = period_sums(net, series.rows) / np.bincount(series.rows)
         controls = np.vstack([np.ones(self.periods), unit_series(series.market)])
         candidates = unit_series(series.candidates[:, series.rows])
         every = _by_frequency(np.vstack([series.component, controls]), candidates, series.rows)
@@ -115,13 +115,13 @@ class LeadingTest:
         ratios = _FINE_RATIOS if self.periods > periods else _VARIANCE_RATIOS
         self.spectra = _spectra(periods, every.shape[1], ratios)
         self.candidate_squares = (1 / self.spectra) @ self.candidates.T**2
-        fits = self._fits([])
+        self._without_proxies = fits = self._fits([])
         root = self.spectra[(fits.squares * fits.penalties).argmin()] ** -0.5
         basis = orthonormalize((self.market * root)[None])[0]
         self.level = alpha / _distinct_tests(project_out(basis, self.candidates * root), alpha)
 
     def statistics(self, chosen: list[int]) -> FStatistics | None:
-        fits = self._fits(chosen)
+        fits = self._fits(chosen) if chosen else self._without_proxies
         left = fits.squares - fits.products**2 * reciprocal(fits.spreads)
         without = (fits.squares * fits.penalties).min()
         within = (np.maximum(left, 1e-15 * fits.squares) * fits.penalties).min(axis=0)
@@ -142,7 +142,7 @@ class LeadingTest:
 
         It would be found 19 times in 20 if the spectrum were known, and is found less often.
         """
-        fits = self._fits([])
+        fits = self._without_proxies
         best, freedom = (fits.squares * fits.penalties).argmin(), max(fits.freedom, 1)
         with np.errstate(divide="ignore", invalid="ignore"):
             variances = fits.squares[best] / freedom / fits.spreads[best] / self.periods
@@ -236,14 +236,10 @@ def _by_frequency(series: FloatArray, steps: FloatArray, rows: IntArray) -> Floa
     """
     from scipy.fft import dct
 
-    sizes, sums = np.bincount(rows), _sums(np.vstack([series, steps]), rows)
+    sizes, sums = np.bincount(rows), period_sums(np.vstack([series, steps]), rows)
     within = triangular_factor((series - (sums[: len(series)] / sizes)[:, rows]).T).T
     between = dct(sums / np.sqrt(sizes), norm="ortho")
     return np.c_[between, np.pad(within, ((0, len(steps)), (0, 0)))]
-
-
-def _sums(series: FloatArray, rows: IntArray) -> FloatArray:
-    return np.array([np.bincount(rows, each) for each in series])
 
 
 def _spectra(periods: int, length: int, ratios: Sequence[float]) -> FloatArray:
