@@ -6,11 +6,9 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from dcpanel.arrays import BoolArray
-from dcpanel.errors import DataError, DuplicateRows
 from dcpanel.estimators.registry import ESTIMATORS, all_options, is_default, make_estimator, owners
 from dcpanel.findings import Notes
 from dcpanel.formula.parser import SET_OPTIONS, parse_formula
@@ -18,7 +16,7 @@ from dcpanel.formula.update import updated_formula
 from dcpanel.panel.layout import Panel
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.scope import scope_of_refit, words_in
-from dcpanel.panel.subset import RowsByKey, chosen_rows
+from dcpanel.panel.subset import place_subset
 from dcpanel.panel.weights import read_weights
 from dcpanel.progress import Progress
 from dcpanel.results.solution import Solution
@@ -52,24 +50,7 @@ class Recipe:
 
     def place(self, frame: pd.DataFrame, notes: Notes) -> tuple[Panel, BoolArray | None]:
         """The frame on its grid, and the rows of the subset."""
-        keys = self.entity, self.time, self.freq
-        try:
-            panel = Panel.of(frame, *keys)
-        except DuplicateRows as error:
-            if isinstance(self.subset, RowsByKey):
-                raise
-            if self.subset is None:
-                raise DataError(
-                    f"{error} If a column tells them apart, use it in subset=."
-                ) from None
-            rows = chosen_rows(Panel.of(frame, *keys, placed=False), self.subset)
-            notes.add(
-                "The data have duplicate rows, so those outside the subset are set aside first, "
-                "and give no lags."
-            )
-            panel = Panel.of(frame[rows], *keys)
-            return panel, np.ones(len(panel.frame), bool)
-        return panel, chosen_rows(panel, self.subset)
+        return place_subset(frame, self.entity, self.time, self.freq, self.subset, notes)
 
     def estimate(
         self, panel: Panel, rows: BoolArray | None, notes: Notes, progress: Progress

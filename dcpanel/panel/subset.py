@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.arrays import BoolArray
-from dcpanel.errors import DataError
+from dcpanel.errors import DataError, DuplicateRows
+from dcpanel.findings import Notes
 from dcpanel.panel.conditions import evaluate_condition
 from dcpanel.panel.layout import Panel
 from dcpanel.storage.kinds import stored
@@ -45,6 +47,32 @@ def _keys(panel: Panel) -> pd.MultiIndex:
         [entities.astype(int), panel.time_codes],
     )
     return pd.MultiIndex(levels, codes, verify_integrity=False)
+
+
+def place_subset(
+    frame: pd.DataFrame,
+    entity: Hashable | None,
+    time: Hashable | None,
+    freq: Any,
+    subset: Any,
+    notes: Notes,
+) -> tuple[Panel, BoolArray | None]:
+    """The frame on its grid, and the rows of `subset`, which may choose among duplicates."""
+    try:
+        panel = Panel.of(frame, entity, time, freq)
+    except DuplicateRows as error:
+        if isinstance(subset, RowsByKey):
+            raise
+        if subset is None:
+            raise DataError(f"{error} If a column tells them apart, use it in subset=.") from None
+        rows = chosen_rows(Panel.of(frame, entity, time, freq, placed=False), subset)
+        notes.add(
+            "The data have duplicate rows, so those outside the subset are set aside first, "
+            "and give no lags."
+        )
+        panel = Panel.of(frame[rows], entity, time, freq)
+        return panel, np.ones(len(panel.frame), bool)
+    return panel, chosen_rows(panel, subset)
 
 
 def chosen_rows(panel: Panel, subset: Any) -> BoolArray | None:

@@ -15,9 +15,8 @@ from dcpanel.formula.source import Span
 from dcpanel.formula.spec import Shifted, Variable
 from dcpanel.formula.variables import read_expression
 from dcpanel.panel.evaluate import Evaluator
-from dcpanel.panel.layout import Panel
 from dcpanel.panel.naming import column_term
-from dcpanel.panel.subset import chosen_rows
+from dcpanel.panel.subset import place_subset
 from dcpanel.panel.values import Numbers
 from dcpanel.panel.weights import read_weights
 
@@ -37,8 +36,8 @@ class Variables:
         spatial_weights: Any,
         scope: Mapping[str, Any],
     ) -> None:
-        panel, self.notes = Panel.of(frame, entity, time, freq), Notes()
-        rows = chosen_rows(panel, subset)
+        self.notes = Notes()
+        panel, rows = place_subset(frame, entity, time, freq, subset, self.notes)
         if rows is not None and not rows.any():
             raise DataError("subset keeps no row. Loosen its condition.")
         self.grid = panel.grid

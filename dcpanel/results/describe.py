@@ -62,12 +62,14 @@ def describe_panel(
             place = entities.groupby(entities.to_numpy()).cumcount().to_numpy()
             frame, time = frame.assign(**{_PLACE: place}), _PLACE
         source = Variables(frame, entity, time, freq, subset, spatial_weights, caller_scope())
-        columns = {}
+        panel, columns = source.evaluator.panel, {}
+        # The subset may have set duplicate rows aside.
+        entities = key_column(panel.frame, entity, "entity", 0)
         for name in names:
             values = np.where(source.chosen, source.values(source.read(name)), np.nan)
             if source.evaluator.uses_calendar and not has_time:
                 raise DataError(f"{name} needs the periods. Name their column with time=.")
-            columns[name] = pd.Series(source.evaluator.panel.gather(values))
+            columns[name] = pd.Series(panel.gather(values))
         source.report_gaps()
     rows = {name: _statistics(values, entities) for name, values in columns.items()}
     described = pd.DataFrame.from_dict(rows, orient="index").rename_axis("variable")
