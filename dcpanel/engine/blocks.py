@@ -9,7 +9,7 @@ import numpy as np
 
 from dcpanel.arrays import BoolArray, FloatArray, IntArray
 
-_BLOCK_CELLS = 32_000
+_BLOCK_CELLS = 64_000
 _FEWEST_ENTITIES = 4  # in a very long panel, or the work on the common series would dominate
 
 Array = TypeVar("Array", FloatArray, IntArray, BoolArray)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcpanel.arrays import BoolArray, FloatArray
-from dcpanel.engine.components import PrincipalComponents
+from dcpanel.engine.components import FEWEST_SHARES, PrincipalComponents
 from dcpanel.engine.gaps import FilledSeries
 from dcpanel.engine.linalg import RANK_TOLERANCE, cross, norms, reciprocal
 from dcpanel.errors import EstimationError, warn
@@ -48,8 +48,8 @@ class FactorRule:
 
     @property
     def wanted(self) -> int:
-        """How many components to compute, as far as that is known before the eigenvalues are."""
-        return self.most + CHECKED_BEYOND if self.is_greedy else self.least
+        """How many components to compute. A greedy rule keeps some for its check."""
+        return self.most + CHECKED_BEYOND if self.is_greedy else self.most
 
     def greedy(self, room: int) -> FactorRule:
         """Take as many factors as the rule allows and the data have, but at most `room`."""
@@ -125,9 +125,9 @@ def extract_factors(
         return (
             found if found.converged or start is None else extract_factors(series, observed, rule)
         )
-    components = PrincipalComponents(series, gram, rule.wanted)
+    components = PrincipalComponents(series, rule.wanted, gram)
     count = _choose_count(components.shares, rule, series.shape)
-    leading = components.leading(max(count, rule.wanted))
+    leading = components.leading(rule.wanted if rule.is_greedy else count)
     found = _signed(leading[:count], cross(series, leading[None, :count]), components.shares, rule)
     return replace(found, leading=leading) if rule.is_greedy else found
 
@@ -156,7 +156,7 @@ def _with_gaps(filled: FilledSeries, rule: FactorRule, start: FloatArray | None)
     """
     settled = max(rule.least, 1)
     if start is None:
-        components = filled.components()
+        components = filled.components(rule.wanted)
         if _choose_count(components.shares, rule, filled.shape) == 0:
             return _of_filled(filled, components, 0, rule)
         start = components.leading(settled)
@@ -200,7 +200,9 @@ def _signed(
 ) -> Factors:
     """The sign is arbitrary; tie it to the data so that it does not depend on LAPACK."""
     signs = np.where(loadings.sum(axis=(0, 1)) < 0, -1.0, 1.0)
-    return Factors(vectors * signs[:, None], loadings * signs, shares[: max(rule.most + 2, 8)])
+    return Factors(
+        vectors * signs[:, None], loadings * signs, shares[: max(rule.most + 2, FEWEST_SHARES)]
+    )
 
 
 def standardized(

@@ -38,11 +38,11 @@ class FilledSeries:
             loadings[block.entities] = self._times(k, vectors, self._factors @ vectors.T)
         return loadings
 
-    def components(self, wanted: int = 0) -> PrincipalComponents:
-        """`wanted` is the number of vectors that will be asked for, if that is known."""
+    def components(self, most: int) -> PrincipalComponents:
+        """`most` is the largest number of components that will be asked for."""
         entities, variables, periods = self.shape
         if entities * variables < periods:
-            return PrincipalComponents(self._whole(), wanted=wanted)
+            return PrincipalComponents(self._whole(), most)
         gram, mixed = np.zeros((periods, periods)), np.zeros(self._factors.shape)
         for block, rest, loadings in zip(self._blocks, self._rest, self._loadings, strict=True):
             rest, loadings = _rows(rest), _rows(loadings)
@@ -50,7 +50,7 @@ class FilledSeries:
             mixed[:, block.periods] += loadings.T @ rest
             mixed += loadings.T @ loadings @ self._factors / 2
         gram += np.vstack([mixed, self._factors]).T @ np.vstack([self._factors, mixed])
-        return PrincipalComponents(self._whole, gram, wanted)
+        return PrincipalComponents(self._whole, most, gram)
 
     def settle(self, start: FloatArray) -> bool:
         """Go from the factors `start` (R, T) to the fill at which EM settles, and say if it did.

@@ -224,7 +224,7 @@ def _factors_of_set(
         def at(lag: int) -> Factors:
             return extract(lag, each.rule, None if start is None else (start, lag))
 
-        if len(design.blocks()) > 2:  # threads pay only in a large panel
+        if len(design.blocks()) > 1:  # threads pay only in a large panel
             return for_each(at, lags, progress, "factors")
         return [at(lag) for lag in progress.over(lags, "factors")]
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from contextvars import copy_context
 from typing import Any, TypeVar
 
@@ -17,7 +18,6 @@ from dcpanel.progress import Progress
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_FEWEST_PIECES = 4
 _MOST_THREADS = 4  # more would wait for the interpreter's lock, and each holds its own arrays
 
 
@@ -25,15 +25,20 @@ def for_each(
     work: Callable[[Item], Result], items: Sequence[Item], progress: Progress, label: str
 ) -> list[Result]:
     """The results in the order of the `items`."""
-    if len(items) < _FEWEST_PIECES or (threads := _threads()) == 1:
+    if len(items) < 2 or (threads := _threads()) == 1:
         return [work(item) for item in progress.over(items, label)]
-    with _blas().limit(limits=1):
+    with one_blas_thread():
         pool = ThreadPoolExecutor(threads)
         try:
             futures = [pool.submit(copy_context().run, work, item) for item in items]
             return [future.result() for future in progress.over(futures, label)]
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    limit: AbstractContextManager[Any] = _blas().limit(limits=1)
+    return limit
 
 
 def _threads() -> int:

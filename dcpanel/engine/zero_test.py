@@ -14,7 +14,7 @@ import numpy as np
 
 from dcpanel.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.engine.blocks import Block, consecutive_blocks
-from dcpanel.engine.components import PrincipalComponents
+from dcpanel.engine.components import principal_components
 from dcpanel.engine.design import Design
 from dcpanel.engine.first_stage import FirstStage
 from dcpanel.engine.fuller import fuller_weights
@@ -92,7 +92,7 @@ def t_ratios(
 
     # What the entities share may be far more persistent than the rest, so it has its own model.
     unit = reciprocal(norms(resids) * tested)[:, None]
-    directions = PrincipalComponents((resids * unit).T).leading(_FACTORS)
+    directions = principal_components((resids * unit).T, _FACTORS)
     factors, loadings = directions @ (under_null * unit), directions.T * reciprocal(unit)
     starts = _block_starts(design, tested)
     factor_parts = _parts(factors, starts, freedom)

@@ -222,7 +222,8 @@ def _beyond_the_averages(trial: Trial) -> Check:
 def _components(solution: Solution) -> PrincipalComponents:
     """Of the residuals net of any averages, each entity's with unit variance."""
     resids, counts = np.nan_to_num(solution.unexplained), solution.problem.design.counts
-    return PrincipalComponents(resids * (reciprocal(norms(resids)) * np.sqrt(counts))[:, None])
+    standardized = resids * (reciprocal(norms(resids)) * np.sqrt(counts))[:, None]
+    return PrincipalComponents(standardized, _PRESETS_FACTORS)
 
 
 def _beyond_noise(components: PrincipalComponents, design: Design) -> int:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from dcpanel.arrays import FloatArray, IntArray
-from dcpanel.engine.components import PrincipalComponents
+from dcpanel.engine.components import principal_components
 from dcpanel.engine.linalg import (
     cross,
     norms,
@@ -193,9 +193,7 @@ def _market_controls(evidence: Evidence, most: int) -> FloatArray:
     count, periods = controls.shape
     if series is None or len(series.rows) == periods or count <= periods / 20:
         return controls
-    components = PrincipalComponents(evidence.centered_resids()).leading(
-        components_tested(most, periods)
-    )
+    components = principal_components(evidence.centered_resids(), components_tested(most, periods))
     autocorrelation = (components[:, 1:] * components[:, :-1]).sum(axis=1).mean()
     return controls if autocorrelation > _SMOOTH else controls[:0]
 

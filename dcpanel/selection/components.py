@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from dcpanel.arrays import FloatArray
-from dcpanel.engine.components import PrincipalComponents
+from dcpanel.engine.components import principal_components
 from dcpanel.engine.linalg import norms, orthonormalize, project_out
 from dcpanel.selection.base import Evidence, Selector, unit_series
 from dcpanel.selection.joint import Joint, components_tested
@@ -23,7 +23,7 @@ def shown_components(selector: Selector, evidence: Evidence) -> FloatArray:
     rest = project_out(orthonormalize(unit_series(first)[None])[0], resids)
     if count < 1 or np.linalg.norm(rest) <= 1e-7 * np.linalg.norm(resids):
         return first
-    later = PrincipalComponents(rest).leading(count)
+    later = principal_components(rest, count)
     later = later[norms(later @ resids.T) > 1e-7 * np.linalg.norm(resids)]
     signs = np.where(later @ resids.sum(axis=0) < 0, -1.0, 1.0)
     return np.vstack([first, later * signs[:, None] * np.sqrt(periods)])

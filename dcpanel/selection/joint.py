@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcpanel.arrays import FloatArray
-from dcpanel.engine.components import PrincipalComponents
+from dcpanel.engine.components import principal_components
 from dcpanel.engine.linalg import cross, norms, orthonormalize, stack
 from dcpanel.selection.base import Choice, Evidence, Selector, unit_series
 from dcpanel.selection.stepwise import FStatistics, stepwise
@@ -55,7 +55,7 @@ class JointTest:
         candidates, periods = unit_series(evidence.candidates), evidence.resids.shape[1]
         count = components_tested(most_components, periods)
         # The test is valid for any functions of the residuals, so gaps need no EM here.
-        components = PrincipalComponents(evidence.centered_resids()).leading(count)
+        components = principal_components(evidence.centered_resids(), count)
         self.level = level
         always = [np.ones(periods)] if controls is None else [np.ones(periods), *controls]
         self.controls = _quasi_differences(np.array(always))

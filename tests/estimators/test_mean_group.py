@@ -95,7 +95,7 @@ def test_the_count_is_at_least_one_by_default_and_at_most_max_factors():
     assert fit("y ~ z | instruments(z)", make_panel(entities=3)).factors.shape[1] <= 2
 
 
-@pytest.mark.parametrize("shape", [(30, 200), (200, 90), (100, 400)])
+@pytest.mark.parametrize("shape", [(30, 200), (200, 90), (100, 400), (260, 220), (8, 30)])
 @pytest.mark.parametrize("strength", [0, 1, 1e8])
 def test_principal_components_equal_the_svd(shape, strength):
     rng = np.random.default_rng(0)
@@ -104,12 +104,23 @@ def test_principal_components_equal_the_svd(shape, strength):
     )
     matrix[0] *= strength
     _, singular, vectors = np.linalg.svd(matrix, full_matrices=False)
-    components = PrincipalComponents(matrix)
+    components = PrincipalComponents(matrix, 4)
     assert_allclose(components.shares[:4], singular[:4] ** 2 / np.sum(singular**2), rtol=1e-8)
     for count in (1, 2, 4):
         assert_allclose(
             np.abs(components.leading(count) @ vectors[:count].T), np.eye(count), atol=1e-9
         )
+
+
+@pytest.mark.parametrize("size", [10, 40, 230])
+def test_components_with_tied_eigenvalues_are_orthonormal(size):
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
+    lengths = np.r_[3, 3, 3, np.ones(size - 3)]
+    components = PrincipalComponents(lengths[:, None] * rotation, 6)
+    vectors = components.leading(6)
+    assert_allclose(components.shares, (lengths**2 / np.sum(lengths**2))[:8])
+    assert_allclose(vectors @ vectors.T, np.eye(6), atol=1e-12)
+    assert_allclose(vectors[:3] @ rotation[3:].T, 0, atol=1e-12)
 
 
 def test_standardizing_by_entity_tames_one_huge_series(panel):
