@@ -48,7 +48,8 @@ def blocks_of(observed: BoolArray) -> list[Block]:
 
     def split(entities: IntArray) -> Iterator[Block]:
         start, stop = starts[entities].min(), stops[entities].max()
-        if len(entities) == 1 or len(entities) * (stop - start) <= _BLOCK_CELLS:
+        # Half the usual size, because smaller blocks fit the entities' lives more closely.
+        if len(entities) == 1 or len(entities) * (stop - start) <= _BLOCK_CELLS // 2:
             yield Block(np.sort(entities), slice(start, stop))
             return
         ends = starts if starts[entities].std() > stops[entities].std() else stops

@@ -13,9 +13,11 @@ from dcpanel.engine.parallel import one_blas_thread
 
 FEWEST_SHARES = 8  # a plot of the eigenvalues shows this many
 _SMALL = 12  # up to this size a full decomposition is as quick
-_MEDIUM = 200  # up to this size, finding all eigenvalues is quicker than searching for a few
+_MEDIUM = 100  # from this size on, scipy's BLAS would start threads
 _HUGE = 2000  # from this size on, threads gain more than they cost
 _TRUSTED = 1e-9  # eigenvalues of cross-products, relative to the first, that keep their digits
+
+Vectors = Callable[[int], FloatArray]  # so many leading eigenvectors, as rows
 
 
 class PrincipalComponents:
@@ -49,12 +51,12 @@ class PrincipalComponents:
         # One series dwarfs the rest, and squaring has drowned the small components.
         _, singular, vectors = np.linalg.svd(self._matrix, full_matrices=False)
         values = singular[singular > 1e-13 * singular[0]] ** 2
-        self.shares, self._vectors = values[:count] / values.sum(), vectors[:count]
-        self._by_series = False
+        self.shares = values[:count] / values.sum()
+        self._vectors, self._by_series = lambda wanted: vectors[:wanted], False
 
     def leading(self, count: int) -> FloatArray:
         """Up to `count` orthonormal components, (count, T)."""
-        vectors = self._vectors[: len(self.shares)][:count]
+        vectors = self._vectors(min(count, len(self.shares)))
         if not self._by_series:
             return vectors.copy()
         vectors = vectors @ self._matrix
@@ -71,37 +73,53 @@ def principal_components(series: FloatArray, count: int) -> FloatArray:
     return PrincipalComponents(series, count).leading(count)
 
 
-def _leading_eigenpairs(gram: FloatArray, count: int) -> tuple[FloatArray, FloatArray]:
-    """The `count` largest eigenvalues of a symmetric matrix, and their vectors as rows."""
+def _leading_eigenpairs(gram: FloatArray, count: int) -> tuple[FloatArray, Vectors]:
+    """The `count` largest eigenvalues of a symmetric matrix, and the way to their vectors."""
     size, unit = len(gram), gram.diagonal().max()
-    if size > _SMALL and unit > 0:
-        solve = _by_tridiagonal if size <= _MEDIUM else _by_search
-        # scipy's wheels bundle a second BLAS. Its idle threads would slow numpy's several times.
-        with one_blas_thread() if 100 <= size < _HUGE else contextlib.nullcontext():
-            values, vectors, failed = solve(gram / unit, count)
-        # With tied eigenvalues these routines can return vectors that are not quite right.
-        errors = np.abs(gram @ vectors / unit - vectors * values)
-        if not failed and errors.max() < 1e-13 * values[-1]:
-            return unit * values[::-1], vectors[:, ::-1].T
+    if size <= _SMALL or unit == 0:
+        return _in_full(gram, count)
+    if size < _MEDIUM:
+        values, vectors = _by_tridiagonal(gram / unit, count)
+    else:
+        values, vectors = _by_search(gram / unit, count)
+    return unit * values, vectors
+
+
+def _in_full(gram: FloatArray, count: int) -> tuple[FloatArray, Vectors]:
     values, vectors = np.linalg.eigh(gram)
-    return values[::-1][:count], vectors[:, ::-1][:, :count].T
+    return values[::-1][:count], lambda wanted: vectors.T[::-1][:wanted]
 
 
-def _by_search(gram: FloatArray, count: int) -> tuple[FloatArray, FloatArray, bool]:
-    """As LAPACK gives them: ascending, with the vectors as columns, and whether it failed."""
+def _by_search(gram: FloatArray, count: int) -> tuple[FloatArray, Vectors]:
+    """LAPACK's search for a few eigenvalues takes half the time of finding them all."""
     size = len(gram)
-    values, vectors, found, _, failed = lapack.dsyevr(
-        gram, range="I", il=size - count + 1, iu=size, lower=1
-    )
-    return values[:count], vectors, bool(failed or found != count)
+    # scipy's wheels bundle a second BLAS. Its idle threads would slow numpy's several times.
+    with one_blas_thread() if size < _HUGE else contextlib.nullcontext():
+        values, vectors, found, _, failed = lapack.dsyevr(
+            gram, range="I", il=size - count + 1, iu=size, lower=1
+        )
+    if failed or found != count:
+        return _in_full(gram, count)
+    return values[:count][::-1], lambda wanted: vectors.T[::-1][:wanted]
 
 
-def _by_tridiagonal(gram: FloatArray, count: int) -> tuple[FloatArray, FloatArray, bool]:
-    """The same from LAPACK's separate steps, which save a quarter of the time on a small matrix."""
+def _by_tridiagonal(gram: FloatArray, count: int) -> tuple[FloatArray, Vectors]:
+    """LAPACK's separate steps. On a small matrix, it pays to compute no vector in vain."""
     size = len(gram)
     reflectors, diagonal, beside, tau, _ = lapack.dsytrd(gram, lower=1)
-    values, no_values = lapack.dsterf(diagonal, beside)
-    one_block = np.ones(size, np.int32), np.full(size, size, np.int32)
-    vectors, no_vectors = lapack.dstein(diagonal, beside, values[-count:], *one_block)
-    vectors[1:] = lapack.dormqr("L", "N", reflectors[1:, :-1], tau, vectors[1:], count)[0]
-    return values[-count:], vectors, bool(no_values or no_vectors)
+    values, failed = lapack.dsterf(diagonal, beside)
+    if failed:
+        return _in_full(gram, count)
+
+    def leading(wanted: int) -> FloatArray:
+        if wanted == 0:
+            return np.zeros((0, size))
+        one_block = np.ones(size, np.int32), np.full(size, size, np.int32)
+        vectors, failed = lapack.dstein(diagonal, beside, values[-wanted:], *one_block)
+        vectors[1:] = lapack.dormqr("L", "N", reflectors[1:, :-1], tau, vectors[1:], wanted)[0]
+        errors = np.abs(gram @ vectors - vectors * values[-wanted:])
+        if failed or not errors.max() < 1e-13 * values[-1]:  # as can happen with tied eigenvalues
+            return _in_full(gram, wanted)[1](wanted)
+        return np.asarray(vectors.T[::-1])
+
+    return values[::-1][:count], leading
