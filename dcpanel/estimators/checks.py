@@ -36,8 +36,8 @@ def shared_errors(trial: Trial) -> Iterator[Check]:
     if slopes:
         other = trial.with_options(**TWO_WAY).solution
         positions = [problem.typed_order.index(name) for name in slopes]
-        errors = solution.std_errors.iloc[positions], other.std_errors.iloc[positions]
-        yield shared_errors_check(*errors, cd, other.frequencies)
+        plain, two_way = solution.cov.diagonal()[positions], other.cov.diagonal()[positions]
+        yield shared_errors_check(slopes, plain, two_way, cd, other.frequencies)
 
 
 def independence(solution: Solution) -> Check:

@@ -72,10 +72,11 @@ def _measured(trial: Trial, term: str, remedy: _Remedy) -> Check:
     if np.isnan(bias) and is_too_short:
         fact = f"With {np.median(design.counts):.0f} periods, least squares is biased for {term}."
         return Check(_NAME, 2, advising(Finding(fact, term=term), _if_feasible(trial, remedy)))
-    if np.isnan(bias) or not solution.std_errors[term] > 0:
+    error = solution.std_errors[solution.problem.typed_order.index(term)]
+    if np.isnan(bias) or not error > 0:
         return Check.untested(_NAME, "The model cannot be fitted on each half of the periods.")
 
-    size = abs(bias) / solution.std_errors[term]
+    size = abs(bias) / error
     ratio = size / _LIMIT if abs(bias) > _CLEARLY * noise else min(size / _LIMIT, 1.0)
     if _has_a_unit_root(solution, term, bias):
         remedy = "Without it the outcome has a unit root. Model changes, with D. on both sides."

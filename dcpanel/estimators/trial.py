@@ -126,7 +126,7 @@ class Move:
 def moves(solution: Solution, other: Solution, terms: Sequence[str]) -> Iterator[Move]:
     """Of those `terms` that have a standard error, and an estimate in the `other` fit."""
     names, other_names = solution.problem.typed_order, other.problem.typed_order
-    errors, other_errors = (np.sqrt(np.maximum(np.diag(each.cov), 0)) for each in (solution, other))
+    errors, other_errors = solution.std_errors, other.std_errors
     # The other fit may lack some entities.
     entities = solution.problem.grid.entities.get_indexer(other.problem.grid.entities)
     for term in (term for term in terms if term in other_names):

@@ -32,13 +32,27 @@ def _proportional(made: FloatArray, sources: FloatArray, tolerances: FloatArray)
 
     It is enough that they are so in most cells.
     """
-    is_pair = _is_varied(made)[:, :, None] & _is_varied(sources)[:, None]
     tail, ordered = _CELLS_COMPARED // 6, np.sort(made)
-    spreads = (ordered[..., -1 - tail] - ordered[..., tail]) / 2
-    margins = (tolerances[:, None] * spreads)[..., None, None]
-    made, sources = made[:, :, None], sources[:, None]
-    multiples = np.sort(made * reciprocal(sources))[..., [_CELLS_COMPARED // 2]]
-    return is_pair & ((np.abs(made - multiples * sources) < margins).mean(axis=3) > 0.8)
+    margins = tolerances[:, None] * (ordered[..., -1 - tail] - ordered[..., tail]) / 2
+    found = _is_varied(made)[:, :, None] & _is_varied(sources)[:, None]
+    found &= _could_be_multiples(made, sources, margins)
+    relation, j, k = np.nonzero(found)
+    made, sources, margins = made[relation, j], sources[relation, k], margins[relation, j, None]
+    multiples = np.sort(made * reciprocal(sources))[:, [_CELLS_COMPARED // 2]]
+    found[relation, j, k] = (np.abs(made - multiples * sources) < margins).mean(axis=1) > 0.8
+    return found
+
+
+def _could_be_multiples(made: FloatArray, sources: FloatArray, margins: FloatArray) -> BoolArray:
+    """A quick test that rules out most pairs of columns, and never a true one.
+
+    A multiple may miss in five cells. So of six pairs of cells, one has the same ratio in both.
+    """
+    made, sources = np.moveaxis(made, 2, 0)[..., None], np.moveaxis(sources, 2, 0)[:, :, None]
+    first, second = slice(0, 6), slice(6, 12)
+    gaps = np.abs(made[first] * sources[second] - made[second] * sources[first])
+    sizes = np.abs(sources[first]) + np.abs(sources[second])
+    return (gaps <= margins[..., None] * sizes).any(axis=0)
 
 
 def _is_varied(values: FloatArray) -> BoolArray:

@@ -127,4 +127,5 @@ class Style:
 
 def one_line(text: object) -> str:
     """`text` without the line breaks and control codes that would break a layout."""
-    return "".join(c if c.isprintable() else " " for c in str(text))
+    text = str(text)
+    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)

@@ -24,9 +24,8 @@ def coefficient_table(
         f"[{100 * level:g}% conf.",
         "interval]",
     ]
-    records = [
-        dict(zip(tidy.columns.tolist(), row, strict=True)) for row in tidy.to_numpy().tolist()
-    ]
+    names = tidy.columns.tolist()
+    records = [dict(zip(names, row, strict=True)) for row in tidy.to_numpy().tolist()]
     rows: list[list[Cell]] = [
         [
             str(term),

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from dcpanel.arrays import FloatArray
 from dcpanel.engine.two_way import chance_widening
 from dcpanel.findings import Finding, curable
 from dcpanel.report.table import Table
@@ -148,23 +150,27 @@ def as_one_row(checks: Sequence[Check]) -> Check:
     return replace(worst, finding=replace(worst.finding, fact=fact, other_terms=tuple(terms)))
 
 
-def shared_errors_check(plain: pd.Series, two_way: pd.Series, cd: float, frequencies: int) -> Check:
-    """From the two kinds of standard error by term, and the residuals' CD statistic."""
-    widening = (two_way / plain).dropna()
-    if widening.empty:
+def shared_errors_check(
+    terms: Sequence[str], plain: FloatArray, two_way: FloatArray, cd: float, frequencies: int
+) -> Check:
+    """From the two kinds of variance of the `terms`, and the residuals' CD statistic."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        widenings = np.sqrt(np.maximum(two_way, 0) / np.maximum(plain, 0))
+    if np.isnan(widenings).all():
         return Check.untested(SHARED_ERRORS, "There is no standard error to compare.")
-    fact = f"Two-way errors are up to {widening.max():.2f} times as large ({widening.idxmax()})."
+    widest = int(np.nanargmax(widenings))
+    fact = f"Two-way errors are up to {widenings[widest]:.2f} times as large ({terms[widest]})."
     if cd > 1.96:
         fact = f"Residuals correlate across entities (CD = {cd:.1f}). {fact}"
         limit = _SOME_WIDENING if cd > LARGE_CD else _WIDENING
     else:  # two-way errors rest on few frequencies, and are often larger by chance alone
         limit = max(chance_widening(frequencies), _WIDENING)
     # The entities of a group can share an error that cancels in the overall mean.
-    finding, ratio = curable(fact, TWO_WAY), widening.max() / limit
+    finding, ratio = curable(fact, TWO_WAY), widenings[widest] / limit
     return Check(SHARED_ERRORS, ratio, finding, in_preset=True, fails_in_groups=bool(cd > LARGE_CD))
 
 
 def _rank(check: Check) -> tuple[int, float]:
     """The failed ones first and the worst of them at the top, then the untested."""
     order = (FAILED, NOT_TESTED, PASSED).index(check.status)
-    return order, -np.nan_to_num(check.ratio)
+    return order, 0.0 if math.isnan(check.ratio) else -check.ratio

@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from dcpanel.arrays import FloatArray
 from dcpanel.engine.dependence import moving
@@ -98,8 +97,8 @@ class Solution:
         return estimands
 
     @property
-    def std_errors(self) -> pd.Series:
-        return pd.Series(np.sqrt(np.maximum(np.diag(self.cov), 0)), self.problem.typed_order)
+    def std_errors(self) -> FloatArray:
+        return np.sqrt(np.maximum(np.diag(self.cov), 0))
 
     @cached_property
     def error_factors(self) -> Factors:

@@ -53,11 +53,9 @@ def shared_errors(exposures: Exposures, two_way: Exposures, resids: FloatArray) 
     if exposures.two_way:
         yield Check(SHARED_ERRORS, 0, Finding("Two-way errors allow for them."))
     elif len(exposures.terms) > 1:
-        plain, wider = (
-            pd.Series(np.sqrt(np.diag(each.mean()[1])), each.terms)[:-1]
-            for each in (exposures, two_way)
-        )
-        yield shared_errors_check(plain, wider, cd_statistic(resids), two_way.frequencies)
+        slopes, cd = exposures.terms[:-1], cd_statistic(resids)
+        plain, wider = (each.mean()[1].diagonal()[:-1] for each in (exposures, two_way))
+        yield shared_errors_check(slopes, plain, wider, cd, two_way.frequencies)
 
 
 def lost_candidates(candidates: pd.DataFrame) -> Iterator[Check]:
