@@ -170,12 +170,12 @@ def regressions(design: Design, defactoring: Defactoring, block: Block) -> Regre
     else:
         # Net of the market terms, as in the paper's Remark 1: the average outcome
         # contains them, and would otherwise absorb their mean effect.
-        averages = _partial(design, [design.averages], block)[0]
+        averages = net_of_market(design, [design.averages], block)[0]
         second = orthonormalize(averages.values, averages.scale)
 
     instruments = own
     if design.sets:
-        lags = [lag[block] for lag in defactoring.partialled] or _partial(
+        lags = [lag[block] for lag in defactoring.partialled] or net_of_market(
             design, [lag for each in design.sets for lag in each.lags], block
         )
         factors = [at_lag for each in defactoring.by_set for at_lag in each]
@@ -277,7 +277,7 @@ def _without(basis: FloatArray, series: Centered) -> Centered:
     return Centered(project_out(basis, series.values), series.means, series.scale)
 
 
-def _partial(design: Design, lags: Sequence[Columns], block: Block) -> list[Centered]:
+def net_of_market(design: Design, lags: Sequence[Columns], block: Block) -> list[Centered]:
     """Each of `lags`, centered and net of the contemporaneous market terms."""
     basis = _market_basis(design, block)
     return [_without(basis, design.center(lag, block)) for lag in lags]

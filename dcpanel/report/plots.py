@@ -49,7 +49,7 @@ def plot_exposures(
     If `is_exposed` is given, the other entities' markers are hollow.
     """
     params = pd.concat([values for values, _ in groups.values()])
-    ax = _panels(None if ax is None else [ax], 1, 7, 1.5 + 0.15 * min(len(params), _MOST_NAMED))[0]
+    ax = _panel(ax, 7, 1.5 + 0.15 * min(len(params), _MOST_NAMED))
     names: list[object] = []
     handles = []
     for k, (members, mean) in enumerate(groups.values()):
@@ -125,7 +125,7 @@ def plot_rolling(
 
 def plot_eigenvalues(spectra: dict[str, tuple[FloatArray, int]], ax: Axes | None) -> Axes:
     """`spectra` holds the leading shares of the variance, and how many were kept as factors."""
-    ax = _panels(None if ax is None else [ax], 1, 6.5, 3.6)[0]
+    ax = _panel(ax, 6.5, 3.6)
     for k, (name, (shares, count)) in enumerate(spectra.items()):
         if len(shares):
             numbers, look = np.arange(1, len(shares) + 1), _look(k)
@@ -139,6 +139,19 @@ def plot_eigenvalues(spectra: dict[str, tuple[FloatArray, int]], ax: Axes | None
     return _finish(ax, "Eigenvalues", "Component (filled: kept as a factor)", "Share of variance")
 
 
+def plot_defactoring(series: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
+    """`series` has the columns `instrument` and `left`, which is the instrument defactored."""
+    ax = _panel(ax, 8.5, 3.6)
+    times, common = _time_axis(ax, series.index), series.instrument - series.left
+    ax.axhline(0, color=_GREY, lw=0.6)
+    ax.plot(times, series.instrument, color="#bbbbbb", lw=3, label="instrument")
+    ax.plot(times, common, color=_COLORS[1], lw=1.3, ls="--", label="common part")
+    ax.plot(times, series.left, color=_COLORS[0], lw=1, label="what is left")
+    ax.margins(y=0.2)
+    ax.legend(frameon=False, ncols=3, loc="upper center")
+    return _finish(ax, title)
+
+
 def plot_component(
     component: pd.Series,
     fitted: FloatArray,
@@ -148,7 +161,7 @@ def plot_component(
     ax: Axes | None,
 ) -> Axes:
     """`rsquared` is by the components' numbers, of which this one has `number`."""
-    ax = _panels(None if ax is None else [ax], 1, 7.5, 3.4)[0]
+    ax = _panel(ax, 7.5, 3.4)
     times, is_long = _time_axis(ax, component.index), len(component) > 150
     source = listing(proxies) or "no proxy"
     if len(source) > _LONGEST_LABEL:
@@ -169,7 +182,7 @@ def plot_component(
 
 
 def plot_path(path: pd.DataFrame, ax: Axes | None) -> Axes:
-    ax = _panels(None if ax is None else [ax], 1, 6.5, 1.6 + 0.3 * len(path))[0]
+    ax = _panel(ax, 6.5, 1.6 + 0.3 * len(path))
     rows, added = -np.arange(len(path)), (path.action == "added").to_numpy(bool)
     ax.barh(rows, path.statistic.abs(), 0.6, color=np.where(added, _COLORS[0], "#bbbbbb").tolist())
     if path.critical.notna().any():
@@ -181,7 +194,7 @@ def plot_path(path: pd.DataFrame, ax: Axes | None) -> Axes:
 def plot_shapley(shares: pd.DataFrame, exact: bool, ax: Axes | None) -> Axes:
     """`shares` are proxies by components, the leading one first."""
     shares, count = shares.iloc[shares.sum(axis=1).argsort()], shares.shape[1]
-    ax = _panels(None if ax is None else [ax], 1, 6.5, 1.6 + 0.15 * len(shares) * (count + 1))[0]
+    ax = _panel(ax, 6.5, 1.6 + 0.15 * len(shares) * (count + 1))
     height = 0.6 if count == 1 else 0.8 / count
     for k, (number, column) in enumerate(shares.items()):
         rows = np.arange(len(shares)) + ((count - 1) / 2 - k) * height
@@ -210,6 +223,11 @@ def plot_mcc(means: pd.DataFrame, design: list[str], axes: Sequence[Axes] | None
         _finish(ax, title, "Periods T, above irrelevant candidates n", "MCC")
     panels[0].legend(frameon=False, loc="lower right")
     return panels
+
+
+def _panel(ax: Axes | None, width: float, height: float) -> Axes:
+    """The user's axes, or else new ones of this size in inches."""
+    return _panels(None if ax is None else [ax], 1, width, height)[0]
 
 
 def _panels(

@@ -12,17 +12,21 @@ from dcpanel.engine.first_stage import FirstStage
 from dcpanel.engine.fuller import k_less_one
 from dcpanel.engine.instruments import Defactoring
 from dcpanel.engine.linalg import kept, project_out, whiten
+from dcpanel.engine.loadings import before_and_after
 from dcpanel.errors import DcpanelError
 from dcpanel.findings import Finding
 from dcpanel.panel.problem import Problem
+from dcpanel.report import plots
 from dcpanel.results.estimates import Estimates
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.provenance import Provenance
 from dcpanel.storage.kinds import stored
+from dcpanel.validation import check_names
 from dcpanel.wording import show
 
 if TYPE_CHECKING:
     from linearmodels.iv.results import OLSResults
+    from matplotlib.axes import Axes
 
 
 @stored("one entity")
@@ -60,6 +64,35 @@ class EntityResults(Estimates):
         params, cov = exposures.params[position], exposures.cov[position]
         own = provenance.among(np.arange(len(exposures.counts)) == position)
         super().__init__(exposures.terms, params, cov, title, notes, provenance=own)
+
+    def plot_defactoring(self, variable: str, ax: Axes | None = None) -> Axes:
+        """Draw this entity's instrument `variable`, its common part, and what is left of it.
+
+        The instrument is shown without its mean and the market terms. The common part is all that
+        defactoring took out, and what is left is the series that the estimator used. `variable`
+        may be a lag, such as "L2.VLM". It draws on `ax`, or on a new figure.
+        """
+        problem = self._problem
+        if not problem.design.sets:
+            raise DcpanelError(
+                "This fit has no instruments, so nothing was defactored. Add them to the formula, "
+                "as in y ~ x | instruments(z)."
+            )
+        shared = [*problem.market_names, *problem.market_lag_names]
+        names = problem.instrument_names[len(shared) :]
+        if variable in shared and variable not in names:
+            raise DcpanelError(
+                f"{variable} is a market term, which all entities share. Name a variable of "
+                f"instruments(), such as {names[0]}."
+            )
+        check_names([variable], names, "There is no instrument")
+        before, after = before_and_after(problem.design, self._defactoring, self._position)
+        k, rows = names.index(variable), problem.design.observed[self._position]
+        series = pd.DataFrame({"instrument": before[k], "left": after[k]}, problem.times)
+        series[~rows] = np.nan
+        first, last = np.flatnonzero(rows)[[0, -1]]
+        title = f"Defactoring {variable} for {show(problem.grid.entities[self._position])}"
+        return plots.plot_defactoring(series.iloc[first : last + 1], title, ax)
 
     def to_linearmodels(self) -> OLSResults:
         """The demeaned, defactored regression as a linearmodels `IV2SLS` result.

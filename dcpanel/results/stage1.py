@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.engine.factors import Factors
 from dcpanel.errors import DataError, DcpanelError
 from dcpanel.findings import Finding, Notes
 from dcpanel.io.frames import as_frame
@@ -27,6 +26,7 @@ from dcpanel.results.dynamics import Dynamics, Effect
 from dcpanel.results.entity import EntityResults
 from dcpanel.results.estimates import Context, Estimates
 from dcpanel.results.exposures import Exposures
+from dcpanel.results.factors import factor_frame, instrument_factors, instrument_loadings
 from dcpanel.results.hypothesis import EntityTests, HypothesisTest
 from dcpanel.results.impacts import impact_effects
 from dcpanel.results.predict import NewData
@@ -98,13 +98,22 @@ class PanelResults(EntityEstimates):
     @property
     def factors(self) -> pd.DataFrame:
         """The instruments' factors at lag 0: periods by factors, with unit mean square."""
-        second, by_set = self._solution.defactoring.second, self._solution.defactoring.by_set
-        return self._factor_frame([second] if second.count else [lags[0] for lags in by_set], "F")
+        return instrument_factors(self._problem, self._solution.defactoring)
+
+    @property
+    def loadings(self) -> pd.DataFrame:
+        """How strongly each instrument moves with `factors`, as (entity, variable) by factors.
+
+        They are the slopes of that entity's instrument on the factors, once its mean and the
+        market terms are taken out. They are in the instrument's own units, so `factors` times
+        a row of loadings is that instrument's common part.
+        """
+        return instrument_loadings(self._problem, self._solution.defactoring)
 
     @property
     def error_factors(self) -> pd.DataFrame:
         """The factors of the residuals: periods by factors, with unit mean square."""
-        return self._factor_frame([self._solution.error_factors], "H")
+        return factor_frame(self._problem, [self._solution.error_factors], "H")
 
     def model_frame(self) -> pd.DataFrame:
         """The rows used, by (entity, time), with the outcome, each term and each instrument.
@@ -302,12 +311,6 @@ class PanelResults(EntityEstimates):
                 "with estimator='mg'; for one group's pooled slopes, use subset."
             )
         return self._exposures.without(self._solution.common)
-
-    def _factor_frame(self, parts: list[Factors], letter: str) -> pd.DataFrame:
-        times = self._problem.times
-        vectors = np.vstack([np.zeros((0, len(times))), *(part.vectors for part in parts)])
-        names = [f"{letter}{number + 1}" for number in range(len(vectors))]
-        return pd.DataFrame(vectors.T * np.sqrt(len(times)), index=times, columns=names)
 
     def _context(self) -> Context:
         solution = self._solution
