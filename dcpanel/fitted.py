@@ -17,7 +17,7 @@ from dcpanel.estimators.base import PRESETS, Estimator
 from dcpanel.estimators.checks import with_one_preset
 from dcpanel.estimators.registry import make_estimator
 from dcpanel.estimators.trial import Trial
-from dcpanel.findings import Finding, Notes
+from dcpanel.findings import Finding, Notes, serious
 from dcpanel.io.frames import as_frame, snapshot
 from dcpanel.migration import matches_its_formula, upgraded_fit
 from dcpanel.panel.scope import caller_scope, frozen
@@ -27,8 +27,10 @@ from dcpanel.progress import Progress, one_job
 from dcpanel.recipe import Recipe
 from dcpanel.refitting import roll, vary
 from dcpanel.report.page import write_page
+from dcpanel.results import stage1_words
 from dcpanel.results.base import Result, with_present_names
 from dcpanel.results.checks import Verdict
+from dcpanel.results.explanation import doubt, explanation, how_far_to_trust
 from dcpanel.results.provenance import other_bases
 from dcpanel.results.refits import Refit
 from dcpanel.results.rolling import Rolling
@@ -82,6 +84,31 @@ class FitResults(PanelResults):
                 summary_text, settings={"Preset": self._method.preset, **summary_text.settings}
             )
         super().__init__(solution, summary_text, findings)
+
+    def explain(self, term: str | None = None) -> str:
+        """Say in plain words what was estimated and how, with this fit's own numbers.
+
+        The text goes through the steps of the method, reads the coefficient on `term` (by default
+        the first regressor that is not a lag of the outcome), reports the checks, and lists the
+        works to cite. A methods section can start from it.
+
+        Examples
+        --------
+        >>> res = dc.fit("log(GSP) ~ log(EMP)", dc.datasets.munnell(), entity="STATE", time="YR")
+        >>> print(res.explain())
+        What was estimated
+        ------------------
+        The model relates log(GSP) to log(EMP)...
+        """
+        solution, verdict = self._solution, self._verdict
+        term = stage1_words.typical_term(solution) if term is None else self._one_term(term)
+        reading = stage1_words.reading(solution, term, self.tidy().loc[term])
+        return explanation(
+            subject=stage1_words.subject(solution),
+            steps=list(self._method.explained(solution)),
+            findings={"How to read a coefficient": [doubt(verdict), *reading]},
+            trust=how_far_to_trust(verdict, serious(self._findings)),
+        )
 
     def update(self, formula: str | None = None, *, data: Any = None, **options: Any) -> FitResults:
         """Refit with something changed, on the data as they were at this fit.

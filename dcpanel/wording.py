@@ -29,6 +29,14 @@ def listing(items: Iterable[object], limit: int = 6) -> str:
     return text if len(values) <= limit else f"{text} and {len(values) - limit:,} more"
 
 
+def in_words(items: Iterable[object], limit: int = 12) -> str:
+    """`a, b and c`, for running text."""
+    values = list(items)
+    if len(values) < 2 or len(values) > limit:
+        return listing(values, limit)
+    return f"{listing(values[:-1], limit)} and {show(values[-1])}"
+
+
 def listed(names: str | Iterable[Any]) -> list[Any]:
     """An argument that is one name or several, as a list."""
     return [names] if isinstance(names, str) else list(names)

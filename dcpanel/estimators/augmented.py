@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
+from dcpanel import sources
 from dcpanel.arrays import FloatArray
 from dcpanel.engine.design import Columns
 from dcpanel.engine.linalg import end_to_end, least_squares_weights, norms, stack
 from dcpanel.errors import DataError
+from dcpanel.estimators import steps
 from dcpanel.estimators.base import option
 from dcpanel.estimators.mean_group import MeanGroup
 from dcpanel.panel.inspection import common_regressors
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.naming import column_term
 from dcpanel.panel.problem import Problem
+from dcpanel.results.explanation import Step
 from dcpanel.results.solution import Solution, SummaryText
 from dcpanel.wording import listing
 
@@ -63,6 +67,19 @@ class AugmentedMeanGroup(MeanGroup):
             terms={**problem.terms, PROCESS: column_term(PROCESS)},
             typed_order=[*problem.slopes, PROCESS, *problem.typed_order[len(problem.slopes) :]],
             supplied=[PROCESS],
+        )
+
+    def factor_steps(self, solution: Solution) -> Iterator[Step]:
+        if self.common_process == "regressor":
+            use = "added to each entity's regression"
+        else:
+            use = "subtracted from each entity's outcome"
+        yield Step(
+            f"{steps.LATENT_FACTOR} To stand in for such factors, one regression of changes was "
+            "run on all entities together, with a dummy for each period. The running sum of the "
+            f"dummies' coefficients is the common process. It was {use}, and is treated as "
+            "known. This is the Augmented Mean Group method.",
+            sources.AMG,
         )
 
     def summary_text(self, solution: Solution) -> SummaryText:

@@ -11,7 +11,7 @@ import numpy as np
 from dcpanel.engine.factors import FactorRule
 from dcpanel.engine.instruments import Defactoring, defactor
 from dcpanel.errors import DataError, DcpanelError
-from dcpanel.estimators import checks, iv_checks
+from dcpanel.estimators import checks, iv_checks, steps
 from dcpanel.estimators.factor_checks import more_factors
 from dcpanel.estimators.identification import check_factors, check_feedback
 from dcpanel.estimators.short_panel import short_panel_bias
@@ -24,6 +24,7 @@ from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
 from dcpanel.progress import Progress
 from dcpanel.results.checks import Check
+from dcpanel.results.explanation import Step
 from dcpanel.results.solution import Solution, SummaryText
 from dcpanel.wording import listing
 
@@ -72,6 +73,21 @@ class Estimator:
 
     def summary_text(self, solution: Solution) -> SummaryText:
         """What the summary says about the method."""
+        raise NotImplementedError
+
+    def explained(self, solution: Solution) -> Iterator[Step]:
+        """What was done, step by step, for `explain()`."""
+        yield from steps.effects(solution.problem)
+        yield from steps.instruments(solution)
+        yield from self.factor_steps(solution)
+        yield from self.estimation_steps(solution)
+
+    def factor_steps(self, solution: Solution) -> Iterator[Step]:
+        """How it deals with latent factors."""
+        return steps.defactoring(solution)
+
+    def estimation_steps(self, solution: Solution) -> Iterator[Step]:
+        """How it gets the coefficients and their standard errors."""
         raise NotImplementedError
 
     def refits(

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
+from dcpanel import sources
 from dcpanel.engine.design import Columns
 from dcpanel.engine.factors import FactorRule
 from dcpanel.errors import DcpanelError
+from dcpanel.estimators import steps
 from dcpanel.estimators.base import Estimator, option
 from dcpanel.estimators.mean_group import MeanGroup
 from dcpanel.formula.spec import Term
@@ -21,9 +23,10 @@ from dcpanel.panel.lags import LagStructure
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.naming import named_terms
 from dcpanel.panel.problem import Problem
+from dcpanel.results.explanation import Step, sentences
 from dcpanel.results.solution import Solution, SummaryText
 from dcpanel.results.summaries import at_lags
-from dcpanel.wording import listing
+from dcpanel.wording import in_words, listing
 
 NO_TIME_EFFECTS = (
     "They remove the averages that CCE relies on, and CCE allows for time effects already."
@@ -70,6 +73,21 @@ class WithAverages(Estimator):
         runs = itertools.groupby(problem.averaged, problem.averaged.__getitem__)
         listed = "; ".join(at_lags(list(names), lags) for lags, names in runs)
         return [f"Cross-sectional averages, in place of factors: {listed}"]
+
+    def factor_steps(self, solution: Solution) -> Iterator[Step]:
+        averaged = solution.problem.averaged
+        longest = max(averaged.values(), default=0)
+        yield Step(
+            sentences(
+                steps.LATENT_FACTOR,
+                "Averages over the entities follow such factors, because each entity's own shocks "
+                f"cancel in them. So each period's averages of {in_words(averaged)} were added to "
+                "every entity's regression, to stand in for the factors.",
+                f"So were their lags, up to lag {longest}." if longest else "",
+                "This is the method of common correlated effects (CCE).",
+            ),
+            (sources.CCE, sources.DYNAMIC_CCE) if longest else (sources.CCE,),
+        )
 
     def _averaged(self, data: ModelData) -> tuple[Term, ...]:
         """The chosen terms, with the model's other lags of the same variables."""

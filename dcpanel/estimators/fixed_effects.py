@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from dcpanel.engine.instruments import Defactoring
 from dcpanel.errors import DcpanelError
-from dcpanel.estimators.pooled import Pooled
+from dcpanel.estimators.pooled import Pooled, clustered_errors
 from dcpanel.findings import Notes
 from dcpanel.formula.spec import ModelFormula
 from dcpanel.panel.problem import Problem
 from dcpanel.progress import Progress
+from dcpanel.results.explanation import Step
 from dcpanel.results.solution import Solution, SummaryText
 
 
@@ -42,3 +44,10 @@ class FixedEffects(Pooled):
         return SummaryText(
             "Fixed effects", "two-way" if solution.two_way else "clustered by entity"
         )
+
+    def estimation_steps(self, solution: Solution) -> Iterator[Step]:
+        yield Step(
+            "One set of slopes was estimated from all entities' rows, by least squares. With an "
+            "intercept for each entity, this is the fixed-effects estimator."
+        )
+        yield clustered_errors(solution.two_way)

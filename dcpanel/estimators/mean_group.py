@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dcpanel import sources
 from dcpanel.arrays import FloatArray
 from dcpanel.engine.design import Design
 from dcpanel.engine.entity_iv import EntityFits, Variant, fit_variants
@@ -27,9 +28,10 @@ from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
 from dcpanel.progress import Progress
 from dcpanel.results.checks import TWO_WAY, Check
+from dcpanel.results.explanation import Step, mean_group_errors
 from dcpanel.results.exposures import collect_exposures
 from dcpanel.results.solution import Solution, SummaryText
-from dcpanel.wording import listing
+from dcpanel.wording import counted, listing
 
 
 @dataclass(frozen=True)
@@ -126,6 +128,33 @@ class MeanGroup(Estimator):
         settings = {"IV": "Fuller"} if solution.fuller else {}
         settings |= {"Jackknife": "half-panel"} if self.jackknife else {}
         return SummaryText(f"{method} Mean Group", errors, settings)
+
+    def estimation_steps(self, solution: Solution) -> Iterator[Step]:
+        each = "The model was estimated for each entity on its own"
+        if solution.fuller:
+            yield Step(
+                f"{each}, by Fuller's estimator. That is a form of two-stage least squares which "
+                "has far less bias when the instruments are many or weak.",
+                (sources.FULLER,),
+            )
+        elif solution.problem.design.sets:
+            yield Step(f"{each}, by two-stage least squares (2SLS).")
+        else:
+            yield Step(f"{each}, by least squares.")
+        if solution.jackknifed:
+            yield Step(
+                "It was estimated again on each half of the entity's periods. The bias from a "
+                "short sample is larger in the halves, so the difference shows how much to take "
+                "off. This is the half-panel jackknife.",
+                (sources.JACKKNIFE,),
+            )
+        entities = counted(len(solution.problem.design.counts), "entity")
+        yield Step(
+            f"The coefficients were averaged over the {entities}. This is the Mean Group "
+            "estimator.",
+            (sources.MEAN_GROUP,),
+        )
+        yield mean_group_errors(solution.two_way)
 
     def checks(self, trial: Trial) -> Iterator[Check]:
         if trial.design.sets:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 from scipy import special
 
+from dcpanel import sources
 from dcpanel.engine.factors import FactorRule
 from dcpanel.engine.instruments import Defactoring
 from dcpanel.engine.pooled import fit_pooled
@@ -24,10 +26,11 @@ from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
 from dcpanel.progress import Progress
 from dcpanel.results.checks import TWO_WAY
+from dcpanel.results.explanation import Step, two_way_errors
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.hypothesis import HypothesisTest
 from dcpanel.results.solution import HANSEN, Solution, SummaryText
-from dcpanel.wording import significant
+from dcpanel.wording import counted, significant
 
 
 @dataclass(frozen=True)
@@ -107,6 +110,47 @@ class Pooled(Estimator):
             figures={"Factors in errors": str(solution.error_factors.count)},
             remarks=[f"{', '.join(parts)} (variance share of factors)", repr(solution.j_stat)],
         )
+
+    def factor_steps(self, solution: Solution) -> Iterator[Step]:
+        # Factors that only the second stage removes are explained with that stage.
+        if solution.defactoring.most or not self._removed_from_errors(solution):
+            yield from super().factor_steps(solution)
+
+    def estimation_steps(self, solution: Solution) -> Iterator[Step]:
+        has_instruments = bool(solution.problem.design.sets)
+        method = "two-stage least squares (2SLS)" if has_instruments else "least squares"
+        yield Step(f"One set of slopes was estimated from all entities' rows, by {method}.")
+        factors = self._removed_from_errors(solution)
+        if factors:
+            cleaned = "instruments" if has_instruments else "regressors"
+            yield Step(
+                "The residuals were searched for latent factors, which are unobserved series that "
+                "move many entities at once. To stand for those, the fit took "
+                f"{counted(factors, 'principal component')} of the residuals out of the {cleaned}, "
+                "and estimated the slopes again.",
+                (sources.DEFACTORED_IV,),
+            )
+        if not self.first_stage and solution.n_instruments > len(solution.problem.slopes):
+            yield Step(
+                "The final slopes come from the generalized method of moments (GMM), which gives "
+                "more weight to the more precise instruments."
+            )
+        yield clustered_errors(solution.two_way)
+
+    def _removed_from_errors(self, solution: Solution) -> int:
+        """The number of the residuals' factors that the second stage takes out."""
+        if self.first_stage or solution.fitted_factors is None:
+            return 0
+        return solution.fitted_factors.count
+
+
+def clustered_errors(two_way: bool) -> Step:
+    if two_way:
+        return two_way_errors("clustering by entity")
+    return Step(
+        "The standard errors are clustered by entity. They allow an entity's errors to be "
+        "correlated over time, but assume that different entities' errors are independent."
+    )
 
 
 def _variance_parts(solution: Solution) -> dict[str, float]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -20,6 +21,7 @@ from dcpanel.estimators.identification import check_identification, without_abso
 from dcpanel.findings import Notes
 from dcpanel.panel.problem import Problem
 from dcpanel.progress import Progress
+from dcpanel.results.explanation import Step, two_way_errors
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.solution import Solution, SummaryText
 
@@ -97,6 +99,19 @@ class PooledCCE(WithAverages):
     def summary_text(self, solution: Solution) -> SummaryText:
         errors = "nonparametric; two-way" if solution.two_way else "nonparametric"
         return SummaryText("Pooled CCE", errors, remarks=self.remarks(solution))
+
+    def estimation_steps(self, solution: Solution) -> Iterator[Step]:
+        yield Step(
+            "One set of slopes was estimated from all entities' rows, by least squares. Each "
+            "entity keeps its own coefficients on the averages and on any market terms."
+        )
+        yield Step(
+            "The standard errors of those slopes come from how far each entity's own estimates "
+            "would lie from their mean. So they hold even if the true slopes differ."
+        )
+        if solution.two_way and solution.varying:
+            errors = two_way_errors("how much the entities' coefficients differ")
+            yield replace(errors, text=f"This step is for the market terms. {errors.text}")
 
 
 def _on_market(design: Design, series: FloatArray) -> Design:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
+from dcpanel import sources
 from dcpanel.arrays import FloatArray
 from dcpanel.engine.design import Columns, Design
 from dcpanel.engine.entity_iv import fit_entities
@@ -23,9 +25,10 @@ from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.naming import named_terms
 from dcpanel.panel.problem import Problem
 from dcpanel.progress import Progress
+from dcpanel.results.explanation import Step
 from dcpanel.results.exposures import collect_exposures
 from dcpanel.results.solution import Solution, SummaryText
-from dcpanel.wording import listing, show, significant
+from dcpanel.wording import in_words, listing, show, significant
 
 _EXACT = 1e-9  # of the outcome's change, left unexplained
 _SUSPECTS = 3
@@ -130,6 +133,25 @@ class PooledMeanGroup(Estimator):
         )
         figures = {"Log likelihood": f"{solution.statistics['loglik']:,.3f}"}
         return SummaryText("Pooled Mean Group", "likelihood; Mean Group", {}, figures, [remark])
+
+    def estimation_steps(self, solution: Solution) -> Iterator[Step]:
+        yield Step(
+            "The model is in error-correction form. The outcome is tied to "
+            f"{in_words(solution.long_run)} in the long run, and each period closes a part of any "
+            "gap from that relation. The long-run coefficients are the same for all entities, and "
+            "were estimated by maximum likelihood. This is the Pooled Mean Group estimator.",
+            (sources.PMG,),
+        )
+        yield Step(
+            "Given the long run, each entity's other coefficients were estimated by least squares "
+            f"and then averaged. That on {lagged_level(solution.problem)} is the speed of "
+            "adjustment, which is negative if the gap closes."
+        )
+        yield Step(
+            "The long run's standard errors come from the likelihood, and the others from how "
+            "much the entities' coefficients differ. Both assume that the entities' errors are "
+            "independent."
+        )
 
 
 def _maximize(series: FloatArray, problem: Problem, notes: Notes) -> LongRun:

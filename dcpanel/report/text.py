@@ -24,7 +24,7 @@ _GLUE = "\ue000"  # stands for a space that is no place to break
 
 
 def render(sheet: Sheet) -> str:
-    lines = _wrap(sheet.title) + _facts(sheet.facts)
+    lines = wrap(sheet.title) + _facts(sheet.facts)
     lines += _paragraphs(sheet) if sheet.prose else _grid(sheet)
     for note in sheet.notes:
         lines += note_lines(note)
@@ -32,7 +32,7 @@ def render(sheet: Sheet) -> str:
 
 
 def note_lines(note: str) -> list[str]:
-    return _wrap(note, "  ")
+    return wrap(note, "  ")
 
 
 def _grid(sheet: Sheet) -> list[str]:
@@ -60,7 +60,7 @@ def _paragraphs(sheet: Sheet) -> list[str]:
     lines = []
     for first, *labels, sentence in sheet.rows:
         label = ", ".join(cell.text for cell in labels if cell.text)
-        lines += _wrap(f"{_pad(first.text, width, True)}{label}: {sentence.text}", " " * width)
+        lines += wrap(f"{_pad(first.text, width, True)}{label}: {sentence.text}", " " * width)
     return ["-" * WIDTH, *lines, "-" * WIDTH]
 
 
@@ -83,7 +83,7 @@ def _column(cells: list[Printed], is_text: bool) -> _Column:
         ]
     texts = [_shorten(text, WIDTH - _NARROWEST_STUB - 2 * _GAP) for text in texts]
     width = max(map(_width, texts), default=0)
-    words = _wrap(heading.text, width=max(width, min(_width(heading.text), _WIDEST_CELL)))
+    words = wrap(heading.text, width=max(width, min(_width(heading.text), _WIDEST_CELL)))
     width = max(width, *map(_width, words))
     return [_pad(w, width, is_text) for w in words], [_pad(t, width, is_text) for t in texts]
 
@@ -107,8 +107,8 @@ def _panel(stub: list[str], columns: list[_Column], body_rows: int) -> list[str]
         if _width(label) <= width:
             return [_pad(label, width, left=True) + numbers]
         if not "".join(cells).strip():  # a heading
-            return _wrap(label)
-        return [*_wrap(label), " " * width + numbers]  # a long name is never cut
+            return wrap(label)
+        return [*wrap(label), " " * width + numbers]  # a long name is never cut
 
     depth = max((len(heading) for heading, _ in columns), default=1)
     headings = [[" " * _width(h[0])] * (depth - len(h)) + h for h, _ in columns]
@@ -130,7 +130,7 @@ def _facts(facts: list[tuple[str, str]]) -> list[str]:
     left, right = _aligned(facts[:half], right=False), _aligned(facts[half:], right=True)
     room = WIDTH - 1 - max(map(_width, right), default=0)
     if max(map(_width, left)) + _GAP > room:
-        return ["", *(line for name, value in facts for line in _wrap(f"{name} = {value}", "  "))]
+        return ["", *(line for name, value in facts for line in wrap(f"{name} = {value}", "  "))]
     pairs = itertools.zip_longest(left, right, fillvalue="")
     return ["", *(_pad(a, room, left=True) + b for a, b in pairs)]
 
@@ -155,10 +155,10 @@ def _pad(text: str, width: int, left: bool) -> str:
 
 
 def _shorten(text: str, width: int) -> str:
-    return text if _width(text) <= width else _wrap(text, width=width - 3)[0] + "..."
+    return text if _width(text) <= width else wrap(text, width=width - 3)[0] + "..."
 
 
-def _wrap(text: str, indent: str = "", width: int = WIDTH) -> list[str]:
+def wrap(text: str, indent: str = "", width: int = WIDTH) -> list[str]:
     # Text in quotes stays on one line if it can, so that a formula can be copied from there.
     room = width - len(indent)
     text = re.sub(

@@ -141,12 +141,7 @@ class EntityEstimates(Estimates):
         >>> capm.zero_test("Intercept").pval
         0.002
         """
-        if not isinstance(term, str):
-            raise DcpanelError(f"zero_test takes the name of one term, not {term!r}.")
-        if term not in self._exposures.terms:
-            term = term.strip("`")
-        check_names([term], self._exposures.terms, "There is no term")
-        test = self._zero_test(term)
+        test = self._zero_test(self._one_term(term))
         if failed := [check.name for check in self._verdict.biases() if not test.reason]:
             warn(f"This test may mislead, as these checks failed: {listing(failed)}. See .check().")
         return test
@@ -165,6 +160,15 @@ class EntityEstimates(Estimates):
         parts = {g.label: (params[g.members], means[g.label].tidy().loc[term]) for g in shown}
         errors = self.entity_std_errors[term]
         return plots.plot_exposures(term, parts, errors, self._is_exposed(term), ax)
+
+    def _one_term(self, term: str) -> str:
+        """The name that a user gave, checked and without any backticks."""
+        if not isinstance(term, str):
+            raise DcpanelError(f"Give the name of one term, not {term!r}.")
+        if term not in self._exposures.terms:
+            term = term.strip("`")
+        check_names([term], self._exposures.terms, "There is no term")
+        return term
 
     def _is_exposed(self, term: str) -> pd.Series | None:
         """By entity, whether its coefficient is clearly not zero, if that is worked out."""

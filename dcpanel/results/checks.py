@@ -17,7 +17,7 @@ from dcpanel.storage.kinds import stored
 from dcpanel.wording import listing
 
 PASSED, FAILED, NOT_TESTED = "passed", "failed", "not tested"
-DOMINANCE, SHARED_ERRORS = "dominance", "shared errors"
+DOMINANCE, SHARED_ERRORS, MEAN_EXPOSURE = "dominance", "shared errors", "mean exposure"
 LARGE_CD = 4.0
 TWO_WAY = {"vcov": "two_way"}
 # A 95% interval that is too short by these factors covers 92% and 88%.

@@ -55,16 +55,19 @@ class Exposed:
         between = rising[size:-size]
         if len(others := between.index[self.is_exposed[between.index]]):
             ends += f" Also exposed: {listing(others)}."
-        return f"{explains} {self._count()} (zero test: p = {self.zero_pvalue:.3f}). {ends}"
+        return f"{explains} {self.count()} {ends}"
 
-    def _count(self) -> str:
+    def count(self) -> str:
+        """A sentence on how many entities are exposed, with the p-value of the zero test."""
         figures, entities = self.figures(), counted(self.exposures.count(), "entity")
         signs = [f"{figures[sign]} {sign}ly" for sign in ("negative", "positive") if figures[sign]]
         if signs:
-            return f"Exposed: {self.is_exposed.sum()} of {entities}, {' and '.join(signs)}"
-        if self.zero_pvalue <= LEVEL:
-            return f"Some of the {entities} are exposed, but none can be singled out"
-        return f"There is no clear sign that any of the {entities} is exposed"
+            text = f"Exposed: {self.is_exposed.sum()} of {entities}, {' and '.join(signs)}"
+        elif self.zero_pvalue <= LEVEL:
+            text = f"Some of the {entities} are exposed, but none can be singled out"
+        else:
+            text = f"There is no clear sign that any of the {entities} is exposed"
+        return f"{text} (zero test: p = {self.zero_pvalue:.3f})."
 
     def _named(self, exposures: pd.Series) -> str:
         stars = self.is_exposed.map({True: "*", False: ""})

@@ -22,15 +22,20 @@ from dcpanel.report.cells import Cell, Number
 from dcpanel.report.layouts import coefficient_table
 from dcpanel.report.table import Table
 from dcpanel.results.averaging import EntityEstimates
-from dcpanel.results.checks import SHARED_ERRORS, TWO_WAY, Check, Verdict
+from dcpanel.results.checks import MEAN_EXPOSURE, SHARED_ERRORS, TWO_WAY, Check, Verdict
+from dcpanel.results.explanation import doubt, explanation, how_far_to_trust
 from dcpanel.results.exposed import LEVEL, Exposed, found_table, hidden_by_the_mean, shares_table
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.hypothesis import HypothesisTest, zero_test
 from dcpanel.results.selection import Chosen, Selection
 from dcpanel.results.selection_checks import TWINS, SelectionChecks
+from dcpanel.results.stage2_words import Stage2Words
 from dcpanel.selection.base import Fixed, unit_series
 from dcpanel.storage.kinds import stored
+from dcpanel.validation import check_names
 from dcpanel.wording import listing, show
+
+NOT_AGGREGATED = "none"
 
 
 @stored("stage 2")
@@ -87,6 +92,36 @@ class EconomyWideResults(EntityEstimates, Selection):
         super().__init__(
             exposures.terms, *exposures.mean(), title, findings, exposures.frequencies, settings
         )
+
+    def explain(self, term: str | None = None) -> str:
+        """Say in plain words what Stage 2 did and found, with this result's own numbers.
+
+        The text goes through the steps, reads the exposure to the proxy `term` (by default the
+        first that was selected), reports the checks, and lists the works to cite.
+        """
+        words = Stage2Words(
+            selection=self,
+            selector=self._selector,
+            forced=self.candidates.columns[list(self._evidence.forced)].tolist(),
+            n_entities=self.n_entities,
+            is_aggregated=self._aggregation != NOT_AGGREGATED,
+            net_of_market=self._net_of_market,
+            two_way=self._two_way,
+            has_mean=all(failure.check != MEAN_EXPOSURE for failure in self._verdict.failures()),
+        )
+        found = {proxy: self._exposed(proxy) for proxy in self.selected}
+        if term is not None:
+            term = self._one_term(term)
+            check_names([term], found, "There is no selected proxy")
+        findings = {"What it found": [doubt(self._verdict), *words.outcome(list(found.values()))]}
+        if found:
+            proxy = self.selected[0] if term is None else term
+            findings["How to read an exposure"] = words.reading(
+                found[proxy], self.tidy().loc[proxy]
+            )
+        notes = dict.fromkeys([*self._findings, *self._cautions()])
+        trust = how_far_to_trust(self._verdict, notes)
+        return explanation(words.subject(), list(words.steps()), findings, trust)
 
     @cached_property
     def _verdict(self) -> Verdict:  # type: ignore[override]

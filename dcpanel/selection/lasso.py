@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcpanel import sources as works
 from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine.linalg import RANK_TOLERANCE, norms, orthonormalize, project_out
 from dcpanel.errors import EstimationError, require
@@ -88,6 +89,11 @@ class _Lasso(Selector):
 class PooledLasso(_Lasso):
     description = "pooled Lasso"
     legend = "The statistic is the standardized Lasso coefficient."
+    explanation = (
+        "Proxies were selected by one Lasso regression of all entities' residuals on the "
+        "candidates. The Lasso sets small coefficients to zero, and the others were kept."
+    )
+    sources = (works.LASSO,)
 
     def __call__(self, evidence: Evidence) -> Choice:
         # All entities share the regressors, so the pooled objective is that of their mean.
@@ -104,6 +110,11 @@ class PooledLasso(_Lasso):
 class EntityLasso(_Lasso):
     description = "entity Lasso"
     legend = "The statistic is the share of entities whose own Lasso keeps the proxy."
+    explanation = (
+        "Each entity's residuals were regressed on the candidates by the Lasso, which sets small "
+        "coefficients to zero. A candidate was selected if enough of the entities kept it."
+    )
+    sources = (works.LASSO,)
 
     share: float = 0.25
 

@@ -12,7 +12,7 @@ from dcpanel.arrays import FloatArray
 from dcpanel.engine.dependence import cd_statistic
 from dcpanel.findings import Finding, curable
 from dcpanel.panel.problem import Problem
-from dcpanel.results.checks import SHARED_ERRORS, Check, Verdict, shared_errors_check
+from dcpanel.results.checks import MEAN_EXPOSURE, SHARED_ERRORS, Check, Verdict, shared_errors_check
 from dcpanel.results.exposures import Exposures
 from dcpanel.stage2.ragged import offers
 from dcpanel.wording import listing
@@ -84,7 +84,7 @@ def lost_mean(problem: Problem, resids: FloatArray) -> Iterator[Check]:
         finding = curable(fact, {"time_effects": False})
     else:
         finding = Finding(fact, f'Fit estimator="mg" or "cce", without the {cause}.')
-    yield Check("mean exposure", 100, replace(finding, serious=True))
+    yield Check(MEAN_EXPOSURE, 100, replace(finding, serious=True))
 
 
 def first_stage(verdict: Verdict) -> Check:

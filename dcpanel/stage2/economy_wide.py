@@ -24,7 +24,7 @@ from dcpanel.results.checks import Verdict
 from dcpanel.results.exposures import Exposures, collect_exposures
 from dcpanel.results.selection import Chosen
 from dcpanel.results.solution import Solution
-from dcpanel.results.stage2 import EconomyWideResults, has_enough_periods
+from dcpanel.results.stage2 import NOT_AGGREGATED, EconomyWideResults, has_enough_periods
 from dcpanel.selection.base import Unaggregated
 from dcpanel.selection.combined import Combined, detectable_exposure
 from dcpanel.selection.joint import Joint
@@ -107,7 +107,8 @@ def economy_wide(
         *absorption(absorbed, exposures, net_of_market, bool(problem.market_names)),
         *shared_errors(exposures, with_scores, left),
     ]
-    aggregation = "none" if len(table) == covered.sum() else f"{aggregate} within each period"
+    is_aggregated = len(table) < covered.sum()
+    aggregation = f"{aggregate} within each period" if is_aggregated else NOT_AGGREGATED
     members = has_enough_periods(evidence.resids, len(chosen.selected))
     own_proxies = regressors[members] if len(regressors) > 1 else None
     return EconomyWideResults(

@@ -10,7 +10,7 @@ from dcpanel.estimators.registry import ESTIMATORS
 
 # Each row may import only its own parts and the rows above it. docs/architecture.md explains them.
 LAYERS = [
-    "arrays errors files findings memory progress storage validation wording",
+    "arrays errors files findings memory progress sources storage validation wording",
     "dates",
     "engine formula selection",
     "io",

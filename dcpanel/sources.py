@@ -1,0 +1,65 @@
+"""The works that `explain()` tells users to cite. docs/bibliography.md has them all too."""
+
+PAPER = (
+    "Aslanidis, Bariviera, Kapetanios and Sarafidis (2025). Heterogeneous exposures to systematic "
+    "and idiosyncratic risk across crypto assets: a divide-and-conquer approach. arXiv 2506.21100."
+)
+DEFACTORED_IV = (
+    "Norkute, Sarafidis, Yamagata and Cui (2021). Instrumental variable estimation of dynamic "
+    "linear panel data models with defactored regressors and a multifactor error structure. "
+    "Journal of Econometrics."
+)
+FACTOR_COUNT = (
+    "Ahn and Horenstein (2013). Eigenvalue ratio test for the number of factors. Econometrica."
+)
+MEAN_GROUP = (
+    "Pesaran and Smith (1995). Estimating long-run relationships from dynamic heterogeneous "
+    "panels. Journal of Econometrics."
+)
+FULLER = (
+    "Fuller (1977). Some properties of a modification of the limited information estimator. "
+    "Econometrica."
+)
+JACKKNIFE = (
+    "Dhaene and Jochmans (2015). Split-panel jackknife estimation of fixed-effect models. "
+    "Review of Economic Studies."
+)
+CCE = (
+    "Pesaran (2006). Estimation and inference in large heterogeneous panels with a multifactor "
+    "error structure. Econometrica."
+)
+DYNAMIC_CCE = (
+    "Chudik and Pesaran (2015). Common correlated effects estimation of heterogeneous dynamic "
+    "panel data models with weakly exogenous regressors. Journal of Econometrics."
+)
+AMG = (
+    "Bond and Eberhardt (2009). Cross-section dependence in nonstationary panel models: a novel "
+    "estimator. Working paper.",
+    "Eberhardt and Teal (2010). Productivity analysis in global manufacturing production. "
+    "Working paper.",
+)
+PMG = (
+    "Pesaran, Shin and Smith (1999). Pooled mean group estimation of dynamic heterogeneous "
+    "panels. Journal of the American Statistical Association."
+)
+SPATIAL = (
+    "Kripfganz and Sarafidis (2025). Estimating spatial dynamic panel data models with unobserved "
+    "common factors in Stata. Journal of Statistical Software."
+)
+TWO_WAY = (
+    "Thompson (2011). Simple formulas for standard errors that cluster by both firm and time. "
+    "Journal of Financial Economics.",
+    "Driscoll and Kraay (1998). Consistent covariance matrix estimation with spatially dependent "
+    "panel data. Review of Economics and Statistics.",
+    "Lazarus, Lewis, Stock and Watson (2018). HAR inference: recommendations for practice. "
+    "Journal of Business and Economic Statistics.",
+)
+MTB = (
+    "Kapetanios, Sarafidis and Ventouri (2025). Model selection in large dimensional linear "
+    "regression using sequential multiple testing. Working paper."
+)
+LASSO = (
+    "Tibshirani (1996). Regression shrinkage and selection via the lasso. "
+    "Journal of the Royal Statistical Society, Series B."
+)
+SHAPLEY = "Shapley (1953). A value for n-person games. In Contributions to the Theory of Games II."

@@ -1,0 +1,195 @@
+"""explain() tells what this fit did, with its numbers, and claims no more than it supports."""
+
+import re
+
+import numpy as np
+import pytest
+from helpers import ECM, IV, KEYS, ROOT, flat, ignoring_warnings, make_panel
+from released.compare import FOLDER
+
+import dcpanel as dc
+from dcpanel import sources
+from dcpanel.estimators.registry import ESTIMATORS
+from dcpanel.selection.methods import SELECTORS
+
+pytestmark = ignoring_warnings
+
+LEAST_SQUARES = "y ~ x + w"
+OWN_SOURCE = {
+    "mg": "Pesaran and Smith (1995)",
+    "pooled": "clustered by entity",
+    "fe": "fixed-effects estimator",
+    "cce": "Pesaran (2006)",
+    "ccep": "Pesaran (2006)",
+    "amg": "Eberhardt and Teal (2010)",
+    "pmg": "Pesaran, Shin and Smith (1999)",
+}
+
+
+def explained(formula, data=None, term=None, **options):
+    data = make_panel() if data is None else data
+    return flat(dc.fit(formula, data, **KEYS, **options).explain(term))
+
+
+def numbers_after(words, text):
+    return [float(n) for n in re.findall(r"-?\d+\.?\d*(?:e-?\d+)?", text.split(words)[1])]
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("missing", [0, 0.05])
+def test_every_estimator_explains_itself_with_its_own_numbers(estimator, missing):
+    formula = ECM if estimator == "pmg" else LEAST_SQUARES
+    res = dc.fit(formula, make_panel(missing=missing), **KEYS, estimator=estimator)
+    text = flat(res.explain())
+    assert OWN_SOURCE[estimator] in text
+    assert f"{res.nobs} rows: 12 entities (id)" in text
+    assert ("unbalanced" in text) == (missing > 0)
+    row = res.tidy().loc["x"]
+    assert numbers_after("The coefficient on x is", text)[0] == pytest.approx(row.estimate, 5e-3)
+    stated = numbers_after("Its standard error is", text)[:4]
+    assert stated == pytest.approx([row.std_error, 95, row.lower, row.upper], 5e-3)
+    assert "this is an association" in text
+    assert "instrument" not in text.split("How far to trust")[0]
+    assert max(map(len, res.explain().splitlines())) <= 80
+    assert all("The coefficient on" in res.explain(term) for term in res.params.index[:-1])
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "said", "unsaid"),
+    [
+        (IV, {}, ["(2SLS)", "defactoring", "Ahn and", "Norkute"], ["Fuller (1977)", "Thompson"]),
+        (IV, {"preset": "robust"}, ["Fuller (1977)", "4 factors", "Thompson"], ["Ahn and"]),
+        (IV.replace("=2", "=2, factors=2"), {}, ["fixed that number"], ["Ahn and"]),
+        (IV.replace("=2", "=2, factors=0"), {}, ["No latent factors were"], ["defactoring"]),
+        (IV, {"estimator": "cce"}, ["(CCE)", "Chudik", "(2SLS)"], ["defactoring"]),
+        (LEAST_SQUARES, {"estimator": "cce"}, ["averages of y, x and w"], ["Chudik"]),
+        (LEAST_SQUARES, {"jackknife": True}, ["Dhaene"], []),
+        (LEAST_SQUARES, {"time_effects": True}, ["Period effects were removed"], []),
+        ("y ~ x - 1", {}, [], ["own mean"]),
+        ("y ~ x | instruments(z, lags=1)", {"estimator": "pooled"}, ["(GMM)", "again"], []),
+        ("y ~ x | instruments(z)", {"estimator": "pooled"}, ["again"], ["(GMM)"]),
+        (IV, {"estimator": "pooled", "first_stage": True}, ["(2SLS)"], ["(GMM)", "again"]),
+        ("y ~ x", {"estimator": "pooled", "error_factors": 1}, ["1 principal"], ["No latent"]),
+        ("y ~ x + market(m)", {"estimator": "ccep", "vcov": "two_way"}, ["Thompson"], []),
+        ("y ~ x", {"estimator": "amg", "common_process": "subtract"}, ["subtracted"], []),
+    ],
+)
+def test_the_steps_are_those_that_were_taken(formula, options, said, unsaid):
+    method, rest = explained(formula, **options).split("How far to trust it")
+    text = method + rest.split("What to cite")[1]
+    assert [words for words in said if words not in text] == []
+    assert [words for words in unsaid if words in text] == []
+
+
+def test_the_share_of_the_factors_is_that_of_an_svd(panel):
+    series = panel.pivot(index="t", columns="id", values="z")
+    squares = np.linalg.svd(series - series.mean(), compute_uv=False) ** 2
+    text = explained("y ~ x | instruments(z, factors=2)")
+    assert f"about {squares[:2].sum() / squares.sum():.0%} of the variance" in text
+
+
+@pytest.mark.parametrize(
+    ("formula", "term", "words"),
+    [
+        (IV, "x", "causal effect only if the instruments are valid"),
+        (IV, "w", "treats w as exogenous, so this is an association"),
+        (IV, "m", "treats m as exogenous"),
+        (IV, "w", "See .long_run() for the total"),
+        ("y ~ w", "w", "When w is one unit higher, y is on average"),
+        ("y ~ x + w", "w", "lower."),
+        ("y ~ x", "Intercept", "when every regressor is zero"),
+        ("y ~ x + L.x", "x", "also in L.x, so this coefficient is only a part"),
+        ("y ~ x + I(x**2)", "x", "also in I(x**2)"),
+        ("y ~ x * w", "x", "also in x:w"),
+        ("y ~ x * w", "x:w", "relation between y and x changes with w"),
+        ("y ~ kind", "kind[T.b]", "in this category and not in a"),
+        ("log(p) ~ log(q)", None, "When q is 1% higher, p is on average about"),
+        ("log(p) - log(q) ~ log(q)", None, "When log(q) is one unit higher"),
+    ],
+)
+def test_a_coefficient_is_read_as_what_it_is(formula, term, words):
+    panel = make_panel().assign(p=lambda d: np.exp(d.y), q=lambda d: np.exp(d.x))
+    assert words in explained(formula, panel, term)
+
+
+def test_a_pooled_long_run_is_read_as_one():
+    text = explained(ECM, estimator="pmg")
+    assert "It is a long-run coefficient" in text
+    assert "only a part" not in text
+
+
+def test_a_spatial_model_points_to_its_impacts(panel):
+    ring = np.roll(np.eye(12), 1, axis=1)
+    text = explained("y ~ W.y + w | instruments(w, spatial_lags=1)", spatial_weights=ring)
+    assert "The coefficient on w is" in text
+    assert ".impacts()" in text
+    assert "Kripfganz" in text
+
+
+def test_one_entity_has_no_precision_to_report(panel):
+    assert "no standard error here" in explained("y ~ x", panel[panel.id == 0])
+
+
+def test_failed_checks_come_before_the_reading_and_in_full(simulated):
+    text = flat(simulated.explain())
+    failed = simulated.check().tidy().query("status == 'failed'")
+    assert len(failed) == 2
+    assert text.index("with caution") < text.index("The coefficient on")
+    assert all(f"{row.finding} {row.remedy}" in text for row in failed.itertuples())
+    assert "with caution" not in simulated.update(preset="robust").explain()
+
+
+def test_it_is_text_that_shows_as_it_prints(simulated):
+    text = simulated.explain()
+    assert isinstance(text, str)
+    assert repr(text) == str(text)
+
+
+@pytest.mark.parametrize("term", ["nothing", ["VLT"]])
+def test_a_bad_term_is_refused(simulated, wide, term):
+    for result in (simulated, wide):
+        with pytest.raises(dc.DcpanelError, match=r"no term|one term"):
+            result.explain(term)
+
+
+@pytest.mark.parametrize("method", SELECTORS)
+def test_stage_2_explains_each_selector(simulated, method):
+    names = ["uncertainty_3", "sentiment_2", "attention_9"]
+    wide = simulated.economy_wide(dc.datasets.simulated_proxies()[names], method=method)
+    text, proxy = flat(wide.explain()), wide.selected[0]
+    assert SELECTORS[method].explanation in text
+    assert "3 candidates and 40 entities over 35 periods" in text
+    assert f"{wide.variance_share:.0%} of their variance" in text
+    stated = numbers_after(f"The mean exposure to {proxy} is", text)[0]
+    assert stated == pytest.approx(wide.params[proxy], 5e-3)
+    assert "This is an association" in text
+
+
+def test_stage_2_does_not_read_no_selection_as_no_exposure(simulated):
+    proxies = dc.datasets.simulated_proxies()[["attention_9"]]
+    text = flat(simulated.economy_wide(proxies, preset="robust").explain())
+    assert "does not show that none matters" in text
+    assert "How to read an exposure" not in text
+
+
+def test_stage_2_does_not_read_a_mean_that_period_effects_took_out():
+    panel = dc.datasets.simulated_panel()
+    res = dc.fit("r ~ VLT", panel, entity="asset", time="week", time_effects=True)
+    wide = res.economy_wide(dc.datasets.simulated_proxies()[["sentiment_2"]], method="fixed")
+    assert "cannot be read here" in flat(wide.explain())
+    assert "one unit higher" not in flat(wide.explain())
+
+
+@pytest.mark.parametrize("name", ["ccep", "pmg", "spatial", "saved_version_1", "robust_stage_2"])
+def test_a_result_of_an_earlier_release_explains_itself(name):
+    assert "What to cite" in dc.load(FOLDER / "ca8bae2" / f"{name}.dcp").explain()
+
+
+def test_every_work_to_cite_is_in_the_bibliography():
+    def words(text):
+        return " ".join(re.findall(r"\w+", text.lower()))
+
+    bibliography = words((ROOT / "docs" / "bibliography.md").read_text("utf-8"))
+    values = [value for name, value in vars(sources).items() if name.isupper()]
+    works = [work for value in values for work in ([value] if isinstance(value, str) else value)]
+    assert [work for work in works if words(work) not in bibliography] == []
