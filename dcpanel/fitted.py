@@ -224,12 +224,14 @@ class FitResults(PanelResults):
         if vcov is None:
             vcov = self._options.get("vcov", "two_way" if robust else "mean_group")
         check_choice("vcov", vcov, ("mean_group", "two_way"))
+        if method is None:
+            method = "combined" if robust else "mtb"
         return economy_wide(
             self._solution,
             self._verdict,
             proxies,
             candidates=candidates,
-            method=("combined" if robust else "mtb") if method is None else method,
+            method=method,
             aggregate=aggregate,
             time=time,
             net_of_market=robust if net_of_market is None else net_of_market,
@@ -249,14 +251,17 @@ class FitResults(PanelResults):
 
         `by` adds the groups of `mean_group`, and `wide` the results of `economy_wide`.
         """
-        checks = [self.check(), *([] if wide is None else [wide.check()])]
+        checks = [self.check()]
+        if wide is not None:
+            checks.append(wide.check())
         return write_page(path, self.formula, fit_sections(self, by, wide, checks), verdict(checks))
 
     def _recipe(self, data: Any, scope: Mapping[str, Any]) -> tuple[Recipe, pd.DataFrame]:
         given, learned, keys = self._given, self._problem.learned, dict(self._keys)
         if data is not None:
             frame = as_frame(data, "data")
-            keys["subset"] = (given and given.choose) or keys["subset"]
+            if given is not None and given.choose is not None:
+                keys["subset"] = given.choose
         elif given is None:
             raise DcpanelError("Saved results do not hold the data. To refit, pass data=.")
         else:

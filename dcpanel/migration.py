@@ -15,8 +15,9 @@ from dcpanel.panel.subset import RowsByKey
 
 def upgraded_fit(fields: dict[str, Any]) -> dict[str, Any]:
     """A fit's stored attributes, with what earlier releases lacked."""
-    problem, findings = fields["_solution"].problem, fields["_findings"]
-    if (solution := fields["_solution"]).long_run and not problem.long_run:
+    solution, findings = fields["_solution"], fields["_findings"]
+    problem = solution.problem
+    if solution.long_run and not problem.long_run:
         problem = replace(problem, long_run=tuple(solution.long_run))
         fields = {**fields, "_solution": replace(solution, problem=problem)}
     if "_keys" not in fields:

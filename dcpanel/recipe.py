@@ -74,7 +74,8 @@ class Recipe:
         arguments["formula"] = updated_formula(
             self.formula, changes.get("formula"), of_sets, spatial
         )
-        check_choice("estimator", estimator := changes.get("estimator", self.estimator), ESTIMATORS)
+        estimator = changes.get("estimator", self.estimator)
+        check_choice("estimator", estimator, ESTIMATORS)
         options, known = {}, all_options()
         for name, value in self.options.items():
             if estimator in owners(name):

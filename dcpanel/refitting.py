@@ -61,18 +61,20 @@ def _labelled(option: str, values: Any) -> list[tuple[Any, Any]]:
     if isinstance(values, Mapping):
         return [(str(label), value) for label, value in values.items()]
     is_mask = option == "subset" and isinstance(values, pd.Series | np.ndarray)
-    several = isinstance(values, Iterable) and not (
-        is_mask or isinstance(values, str | pd.DataFrame)
-    )
-    if not (values := list(values) if several else [values]):
+    if is_mask or isinstance(values, str | pd.DataFrame) or not isinstance(values, Iterable):
+        values = [values]
+    labelled = [(_label(value, number), value) for number, value in enumerate(values, start=1)]
+    if not labelled:
         raise DcpanelError(f"{option} has no value to try. List at least one.")
+    return labelled
 
-    def label(value: Any, number: int) -> Any:
-        is_names = isinstance(value, list | tuple) and all(isinstance(v, str) for v in value)
-        is_simple = pd.api.types.is_scalar(value) and is_plain(value)
-        return value if is_simple else ", ".join(value) if is_names else f"no. {number + 1}"
 
-    return [(label(value, number), value) for number, value in enumerate(values)]
+def _label(value: Any, number: int) -> Any:
+    if pd.api.types.is_scalar(value) and is_plain(value):
+        return value
+    if isinstance(value, list | tuple) and all(isinstance(name, str) for name in value):
+        return ", ".join(value)
+    return f"no. {number}"
 
 
 def _job(recipe: Recipe, frame: pd.DataFrame, changes: dict[str, Any]) -> _Job | Refit:

@@ -64,7 +64,8 @@ def significant(value: float, digits: int = 4) -> str:
         return f"{value:g}"
     scientific = f"{value:.{digits - 1}e}"
     exponent = int(scientific.split("e")[1])
-    if (-4 if digits < 5 else -3) <= exponent < 7:
+    lowest = -4 if digits < 5 else -3  # below this, the leading zeros would make it too wide
+    if lowest <= exponent < 7:
         return f"{value:.{max(digits - 1 - exponent, 0)}f}"
     return scientific
 
@@ -75,5 +76,6 @@ def renamed(text: str, names: Mapping[str, str]) -> str:
 
 
 def _whole(names: Iterable[str]) -> str:
+    """A pattern for any of `names` that is not part of a longer term, such as `L.x` or `log(x)`."""
     either = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     return rf"(?<![\w.(:'])(?:{either})(?![\w(]|[.:]\w)|(?<= \()(?:{either})(?=\))"

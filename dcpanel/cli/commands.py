@@ -62,7 +62,8 @@ def _demo(arguments: argparse.Namespace) -> None:
     demo = Demo()
     print(f"Simulated data: every number and asset name is invented.\n\n{demo.main.formula}\n")
     print(f"{ROBUST}\n")
-    show(tables := list(demo.tables()))
+    tables = list(demo.tables())
+    show(tables)
     if arguments.out:
         page = Page(f"Simulated data: {demo.main.formula}", demo.main, GROUPINGS, demo.wide)
         write(arguments.out, tables, page, arguments.warnings, {"Against the truth": tables[-1:]})
@@ -75,7 +76,9 @@ def _fit(arguments: argparse.Namespace) -> None:
         raise dc.DcpanelError(f"{flag(next(iter(stage2)))} is for Stage 2. Add --proxies FILE.")
     data = _read(arguments.file, arguments, {name: name for name in FILE_FLAGS})
     res = dc.fit(arguments.formula, data, **_given(arguments, FIT_FLAGS))
-    by = [name for item in arguments.by for name in ([item] if item in data else item.split(","))]
+    by: list[str] = []
+    for item in arguments.by:  # a comma separates names, unless it is part of a column's name
+        by += [item] if item in data else item.split(",")
     wide = None
     if arguments.proxies:
         flags = {"sheet": "proxies_sheet", "dayfirst": "dayfirst", "transform": "transform"}
@@ -89,8 +92,10 @@ def _fit(arguments: argparse.Namespace) -> None:
         if arguments.long_run and stage is res:
             effects = res.impacts() if arguments.spatial_weights else res.long_run()
             parts.append(effects.summary())
-        parts += [stage.check()] if arguments.check else []
-        parts += entity_tables(stage) if arguments.entities else []
+        if arguments.check:
+            parts.append(stage.check())
+        if arguments.entities:
+            parts += entity_tables(stage)
     if arguments.diagnostics:
         parts += diagnostics(res)
     style = _given(arguments, ("digits", "decimals", "tails", "cautions"))
@@ -118,7 +123,8 @@ def _to_long(arguments: argparse.Namespace) -> None:
 
 def _replicate(arguments: argparse.Namespace) -> None:
     replication = Replication(arguments.folder)
-    show(tables := list(replication.tables()), arguments.format)
+    tables = list(replication.tables())
+    show(tables, arguments.format)
     if arguments.out:
         title = "Replication of Aslanidis, Bariviera, Kapetanios and Sarafidis"
         page = Page(title, replication.main, GROUPINGS, replication.wide, replication.verdict())

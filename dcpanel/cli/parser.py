@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import ast
 from collections.abc import Callable, Sequence
+from dataclasses import Field
 from typing import Any
 
 import dcpanel as dc
@@ -91,25 +92,28 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--freq", type=_number_or_text, help="the time step, such as 5 or M (default: inferred)")
     add("--spatial-weights", metavar="FILE", help="the matrix behind W.x (default: none)")
     for name, option in all_options().items():
-        takes, users = option.metadata["takes"], owners(name)
-        help = f"{', '.join(users)}: " * (len(users) < len(ESTIMATORS)) + option.metadata["help"]
-        if takes in (int, dict, list):
-            number = {"type": int if takes is int else _counts, "metavar": "N"}
-            kind = {"metavar": "TERMS"} if takes is list else number
-            add(flag(name), help=f"{help} (default: from the model)", **kind)
-        elif takes[:2] == (False, True):
-            _switch(add, flag(name), help)
-            for word in takes[2:]:
-                named = f"{flag(name)}={word}"
-                add(
-                    named,
-                    dest=name,
-                    action="store_const",
-                    const=word,
-                    help="see above (default: off)",
-                )
-        else:
-            add(flag(name), choices=takes, help=f"{help} (default: {option.default})")
+        _add_option(add, name, option)
+
+
+def _add_option(add: Callable[..., Any], name: str, option: Field[Any]) -> None:
+    """The flag for one option of the estimators."""
+    takes, help = option.metadata["takes"], option.metadata["help"]
+    if len(owners(name)) < len(ESTIMATORS):
+        help = f"{', '.join(owners(name))}: {help}"
+    inferred = f"{help} (default: from the model)"
+    if takes is list:
+        add(flag(name), help=inferred, metavar="TERMS")
+    elif takes is int:
+        add(flag(name), help=inferred, metavar="N", type=int)
+    elif takes is dict:
+        add(flag(name), help=inferred, metavar="N", type=_counts)
+    elif takes[:2] == (False, True):
+        _switch(add, flag(name), help)
+        for word in takes[2:]:
+            named = f"{flag(name)}={word}"
+            add(named, dest=name, action="store_const", const=word, help="see above (default: off)")
+    else:
+        add(flag(name), choices=takes, help=f"{help} (default: {option.default})")
 
 
 def _counts(text: str) -> int | dict[str, int]:

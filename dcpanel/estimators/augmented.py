@@ -43,7 +43,8 @@ class AugmentedMeanGroup(MeanGroup):
     )
 
     def periods_used(self, data: ModelData, factors: int) -> dict[str, int]:
-        return {**super().periods_used(data, factors), "factor": self.common_process == "regressor"}
+        processes = 1 if self.common_process == "regressor" else 0
+        return {**super().periods_used(data, factors), "factor": processes}
 
     def lay_out(self, data: ModelData, factors: int) -> Problem:
         problem = super().lay_out(data, factors)
@@ -97,7 +98,8 @@ def _common_process(problem: Problem) -> FloatArray:
     design = problem.design
     consecutive = np.diff(problem.grid.calendar.ticks[problem.periods]) == 1
     pairs = design.observed[:, 1:] & design.observed[:, :-1] & consecutive
-    if len(unlinked := problem.times[1:][pairs.sum(axis=0) == 0]) or len(pairs) < 2:
+    unlinked = problem.times[1:][pairs.sum(axis=0) == 0]
+    if len(unlinked) or len(pairs) < 2:
         raise DataError(
             "The common process needs two entities, and one with each pair of consecutive periods. "
             f"None links {listing(unlinked) or 'them'} to the period before. Use a subset "

@@ -61,7 +61,8 @@ class WithAverages(Estimator):
         design = replace(problem.design, averages=Columns.common(series[:, problem.periods]))
         problem = replace(problem, design=design, averaged={v.name: v.last for v in variables})
         if self.cce_lags is None and not lags:
-            for doubt in (doubt for doubt in LagStructure(problem).doubts() if doubt.of_outcome):
+            hidden_lags = [doubt for doubt in LagStructure(problem).doubts() if doubt.of_outcome]
+            for doubt in hidden_lags:
                 data.notes.warn(
                     f"{doubt.fact}, so the averages lack the lags that a dynamic model needs.",
                     "Write the lag with L., or set cce_lags.",
@@ -106,8 +107,9 @@ class WithAverages(Estimator):
 
     def _with_lags(self, variables: list[Averaged], lags: int, data: ModelData) -> list[Averaged]:
         """A variable that `cce_lags` names gets just those lags, whichever the model has of it."""
+        by_name = self.cce_lags if isinstance(self.cce_lags, Mapping) else {}
         stated: dict[str, int] = {}
-        for name, count in self.cce_lags.items() if isinstance(self.cce_lags, Mapping) else ():
+        for name, count in by_name.items():
             named = variables_of(data, named_terms([name], data.evaluator))
             matches = [v.name for v in variables if v.series in {each.series for each in named}]
             if not matches or stated.keys() & matches:

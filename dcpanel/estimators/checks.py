@@ -31,8 +31,11 @@ def shared_errors(trial: Trial) -> Iterator[Check]:
     slopes, cd = problem.slopes, solution.cd.stat
     if problem.design.averages is not None:
         # The averages take the shared error out of every slope but those on the market terms.
-        slopes = problem.market_names or solution.varying
-        cd = solution.cd_of(solution.with_gaps(solution.resids)).stat if problem.market_names else 0
+        if problem.market_names:
+            slopes = problem.market_names
+            cd = solution.cd_of(solution.with_gaps(solution.resids)).stat
+        else:
+            slopes, cd = solution.varying, 0.0
     if slopes:
         other = trial.with_options(**TWO_WAY).solution
         positions = [problem.typed_order.index(name) for name in slopes]

@@ -103,8 +103,10 @@ def _without_disguised_changes(
             changes[name] = source
         elif source := _change_of(values, elsewhere, data):
             forms = structure.forms[name]
-            is_written_as_one = any(len(form.reads) > len(form.columns) for form in forms)
-            (changes if is_written_as_one else unclear)[name] = source
+            if any(len(form.reads) > len(form.columns) for form in forms):  # as in I(x - L.x)
+                changes[name] = source
+            else:
+                unclear[name] = source
     shared = [name for name in levels if name not in changes]
     _report(changes, unclear, shared, {n: c.term for n, c in columns.items()}, data.notes)
     return shared

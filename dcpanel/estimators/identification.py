@@ -88,13 +88,13 @@ def check_identification(
         causes = ["it does not vary within entities", "it is collinear with other regressors"]
         if problem.time_effects:
             causes.append("the time effects absorb it")
+        remedy = "Remove the term"
         if problem.formula.instruments:
             causes.append("the instruments are too few once collinear ones are dropped")
+            remedy += ", or add instruments"
         raise EstimationError(
             f"The data cannot identify the coefficient on {listing(nowhere)}: "
-            f"{', or '.join(causes)}. Remove the term"
-            f"{', or add instruments' if problem.formula.instruments else ''}."
-            f"{_by_group(problem, nowhere)}"
+            f"{', or '.join(causes)}. {remedy}.{_by_group(problem, nowhere)}"
         )
     cases = [
         f"{name} for {counted(np.sum(~known), 'entity')} ({listing(entities[~known])})"

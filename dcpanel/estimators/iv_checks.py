@@ -57,10 +57,12 @@ def bias(trial: Trial) -> Iterator[Check]:
     found = list(moves(solution, fuller, problem.slopes))
     # The other terms only inherit the bias, so they are named only if it shows nowhere else.
     own = [move for move in found if move.term in problem.instrumented]
-    for move in own if any(move.size > _BIAS for move in own) else found:
-        ratio = move.ratio(_BIAS)
-        lead = "2SLS is biased. By" if ratio > 1 else "By"
-        finding = curable(f"{lead} Fuller's estimator, {move}.", {"iv": "fuller"}, move.term)
+    named = own if any(move.size > _BIAS for move in own) else found
+    for move in named:
+        ratio, fact = move.ratio(_BIAS), f"With Fuller's estimator, {move}."
+        if ratio > 1:
+            fact = f"2SLS is biased. {fact}"
+        finding = curable(fact, {"iv": "fuller"}, move.term)
         yield Check("bias of 2SLS", ratio, finding, in_preset=True)
 
 
@@ -105,7 +107,8 @@ def _passed_in_a_sample(trial: Trial) -> tuple[Check | None, Check | None]:
 
 def _identification(trial: Trial) -> Check | None:
     """None if no term is instrumented."""
-    if (weakest := _strength(trial.solution)) is None or weakest.ratio < _NEARLY_WEAK:
+    weakest = _strength(trial.solution)
+    if weakest is None or weakest.ratio < _NEARLY_WEAK:
         return weakest
     if in_logs := _better_in_logs(weakest, trial):
         return in_logs
@@ -209,7 +212,8 @@ def _validity(solution: Solution) -> Check:
         f"against {0.05 * tested:.1f} by chance."
     )
     by_chance = special.bdtrik(0.999, tested, 0.05) + 1
-    if rejected <= (limit := max(_REJECTING * tested, by_chance)):
+    limit = max(_REJECTING * tested, by_chance)
+    if rejected <= limit:
         fact += f" The check allows up to {int(limit)}."
     return Check(_VALIDITY, rejected / limit, Finding(fact))
 
@@ -239,7 +243,8 @@ def _with_suspect(check: Check, trial: Trial) -> Check:
         validity = _validity(other.solution)
         if validity.tested and not validity.failed:
             strength = _strength(other.solution)
-            suspects += [] if strength and strength.failed else [instrument.name]
+            if strength is None or not strength.failed:
+                suspects.append(instrument.name)
     fact = check.finding.fact
     if len(suspects) == 1:
         fact += f" Without {suspects[0]} the test passes."

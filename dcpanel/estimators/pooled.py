@@ -43,7 +43,7 @@ class Pooled(Estimator):
     error_factors: int | None = option(None, "the number of factors in the errors", int)
 
     def periods_used(self, data: ModelData, factors: int) -> dict[str, int]:
-        market = len(data.market) * bool(data.sets)
+        market = len(data.market) if data.sets else 0
         return {"factor": factors, "intercept": data.formula.intercept, "market term": market}
 
     def check_common(self, term: Term, data: ModelData) -> None:

@@ -54,19 +54,11 @@ def make_estimator(name: str, options: Mapping[str, Any]) -> Estimator:
     check_choice("estimator", name, ESTIMATORS)
     known, kind = all_options(), ESTIMATORS[name]
     check_names(options, known, "fit has no option")
-    check_choice("preset", preset := options.get("preset", "paper"), PRESETS)
+    preset = options.get("preset", "paper")
+    check_choice("preset", preset, PRESETS)
     chosen = {option: value for option, value in PRESETS[preset].items() if name in owners(option)}
     for option, value in options.items():
-        takes = known[option].metadata["takes"]
-        if isinstance(takes, tuple):
-            check_choice(option, value, takes)
-        elif takes is dict and isinstance(value, Mapping):
-            for variable, count in value.items():
-                check_count(f"{option}[{variable!r}]", count)
-        elif takes is dict and isinstance(value, list | tuple):
-            raise DcpanelError(f'{option} takes a number, or a dict such as {{"y": 0, "x": 3}}.')
-        elif takes in (int, dict) and value is not None:
-            check_count(option, value)
+        _check_value(option, value)
         if name in owners(option):
             chosen[option] = value
         elif not is_default(option, value):
@@ -76,3 +68,16 @@ def make_estimator(name: str, options: Mapping[str, Any]) -> Estimator:
                 + f" Remove it, or use estimator={owners(option)[0]!r}."
             )
     return kind(**chosen)
+
+
+def _check_value(option: str, value: Any) -> None:
+    takes = all_options()[option].metadata["takes"]
+    if isinstance(takes, tuple):
+        check_choice(option, value, takes)
+    elif takes is dict and isinstance(value, Mapping):
+        for variable, count in value.items():
+            check_count(f"{option}[{variable!r}]", count)
+    elif takes is dict and isinstance(value, list | tuple):
+        raise DcpanelError(f'{option} takes a number, or a dict such as {{"y": 0, "x": 3}}.')
+    elif takes in (int, dict) and value is not None:
+        check_count(option, value)

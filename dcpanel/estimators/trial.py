@@ -114,7 +114,9 @@ class Move:
         """Two sound estimators differ by chance too, so a move must also be `clearly` no noise."""
         if self.clarity > clearly:
             return self.size / limit
-        return min(self.size / limit, self.clarity / clearly if clearly else 0.0)
+        if not clearly:
+            return 0.0
+        return min(self.size / limit, self.clarity / clearly)
 
     def __str__(self) -> str:
         return (

@@ -260,7 +260,8 @@ def _time_axis(ax: Axes, index: pd.Index) -> Any:
 
     times = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
     if isinstance(times, pd.DatetimeIndex):
-        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+        ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     elif pd.api.types.is_numeric_dtype(times):
         ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=times.dtype.kind in "iu"))

@@ -23,6 +23,7 @@ def in_brief(cautions: Sequence[Finding], pointer: str = "See .check().") -> lis
         return cautions
     warnings = [finding for finding in cautions if not finding.check]
     failures = sorted((f for f in cautions if f.check), key=lambda finding: not finding.update)
+    # Each wish is a finding and whether to show its remedy. They are granted while there is room.
     wishes = [(finding, False) for finding in (*warnings[:1], *failures[:1])]
     wishes += [(finding, True) for finding in failures[:1]]
     # A failure that the same cure mends says less than one that stays.

@@ -16,11 +16,11 @@ from dcpanel.report.cells import Heading
 from dcpanel.report.layouts import side_by_side
 from dcpanel.report.table import Table
 from dcpanel.results.brief import in_brief
-from dcpanel.results.estimates import Estimates, context_of, provenance_of
+from dcpanel.results.estimates import Estimates, context_of, long_run_terms, provenance_of
 from dcpanel.results.footer import footer_of
 from dcpanel.results.foreign import ForeignEstimates, is_foreign
 from dcpanel.results.groups import GroupEstimates
-from dcpanel.results.horizons import BLOCKS, Part, by_horizon
+from dcpanel.results.horizons import BLOCKS, Rows, by_horizon
 from dcpanel.results.hypothesis import HypothesisTest
 from dcpanel.results.provenance import two_horizons
 from dcpanel.validation import check_choice
@@ -71,7 +71,7 @@ def compare(
     named = _named(fits)
     rows, legend = footer_of(named, footer, tests or {})
     if horizon is None:
-        columns, terms = _aligned({name: Part.of(fit) for name, fit in named.items()})
+        columns, terms = _aligned({name: Rows.of(fit) for name, fit in named.items()})
         found = shared_cautions(named)
         if all(
             e.is_long_run for fit in named.values() for e in provenance_of(fit).estimands.values()
@@ -81,7 +81,7 @@ def compare(
         split = {name: by_horizon(name, fit) for name, fit in named.items()}
         columns, terms = _in_blocks({name: blocks for name, (_, blocks) in split.items()})
         found = shared_cautions({name: effects for name, (effects, _) in split.items()})
-        if any(context_of(fit).varying and not _has_long_run(fit) for fit in named.values()):
+        if any(context_of(fit).varying and not long_run_terms(fit) for fit in named.values()):
             legend += (
                 " Unless stated, where slopes differ, a long run is that of the mean coefficients."
             )
@@ -108,7 +108,7 @@ def plot_coefficients(
     'log(EMP)'
     """
     named = _named(fits)
-    columns, known = _aligned({name: Part.of(fit) for name, fit in named.items()})
+    columns, known = _aligned({name: Rows.of(fit) for name, fit in named.items()})
     params, errors = (
         pd.DataFrame({name: tidy[part] for name, tidy in columns.items()}).reindex(known)
         for part in ("estimate", "std_error")
@@ -123,12 +123,12 @@ def shared_cautions(fits: Mapping[str, Estimates]) -> list[Finding]:
     for name, fit in fits.items():
         for note in (*context_of(fit).cautions, *two_horizons(provenance_of(fit).estimands)):
             concerned.setdefault(note, []).append(name)
-    return [
-        replace(note, fact=f"{', '.join(names)}: {note.fact}")
-        if note.fact and len(names) < len(fits)
-        else note
-        for note, names in concerned.items()
-    ]
+    cautions = []
+    for note, names in concerned.items():
+        if note.fact and len(names) < len(fits):
+            note = replace(note, fact=f"{', '.join(names)}: {note.fact}")
+        cautions.append(note)
+    return cautions
 
 
 def _named(fits: Fits) -> dict[str, Estimates]:
@@ -156,7 +156,7 @@ def _named(fits: Fits) -> dict[str, Estimates]:
     return named
 
 
-def _aligned(parts: Mapping[str, Part]) -> tuple[dict[str, pd.DataFrame], list[str]]:
+def _aligned(parts: Mapping[str, Rows]) -> tuple[dict[str, pd.DataFrame], list[str]]:
     """Each fit's tidy frame, with one label for one quantity, and all those labels."""
     labels = shared_labels([part.estimands for part in parts.values()])
     columns = {
@@ -166,7 +166,7 @@ def _aligned(parts: Mapping[str, Part]) -> tuple[dict[str, pd.DataFrame], list[s
     return columns, intercept_last(labels)
 
 
-def _in_blocks(fits: Mapping[str, dict[str, Part]]) -> tuple[dict[str, pd.DataFrame], list[str]]:
+def _in_blocks(fits: Mapping[str, dict[str, Rows]]) -> tuple[dict[str, pd.DataFrame], list[str]]:
     """As `_aligned`, block by block, with each block's heading among the labels."""
     frames: dict[str, list[pd.DataFrame]] = {name: [] for name in fits}
     terms: list[str] = []
@@ -178,7 +178,3 @@ def _in_blocks(fits: Mapping[str, dict[str, Part]]) -> tuple[dict[str, pd.DataFr
         for name, tidy in columns.items():
             frames[name].append(tidy.rename(index=apart).assign(block=block))
     return {name: pd.concat(parts) for name, parts in frames.items()}, terms
-
-
-def _has_long_run(fit: Estimates) -> bool:
-    return any(each.is_long_run for each in provenance_of(fit).estimands.values())

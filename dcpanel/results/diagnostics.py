@@ -59,10 +59,10 @@ def slope_test(problem: Problem, defactoring: Defactoring, terms: Any) -> Hypoth
     name, null = "Slope homogeneity", f"all entities have the same slopes on {listing(terms)}"
     tested = [slopes.index(term) for term in terms]
     stat, entities = diagnostics.slope_dispersion(problem.design, defactoring, tested)
+    if entities < 2:
+        return HypothesisTest(name, null, reason="Fewer than two entities identify these slopes.")
     if not np.isfinite(stat):
-        reason = "Fewer than two entities identify these slopes."
-        reason = reason if entities < 2 else "The common slopes fit an entity perfectly."
-        return HypothesisTest(name, null, reason=reason)
+        return HypothesisTest(name, null, reason="The common slopes fit an entity perfectly.")
     return HypothesisTest(name, null, stat, None, float(special.ndtr(-stat)))
 
 
@@ -137,10 +137,12 @@ def stability(problem: Problem, exposures: Exposures) -> EntityTests:
         dynamics = Dynamics(problem)
     except DcpanelError as error:
         return _unavailable(problem, name, null, Finding(str(error)))
-    if dynamics.feedback or not dynamics.lags:
-        spatial = Finding("With spatial feedback it is the whole panel's.", "See .check().")
-        static = Finding("No lag of the outcome is among the regressors.")
-        return _unavailable(problem, name, null, spatial if dynamics.feedback else static)
+    if dynamics.feedback:
+        fact = "With spatial feedback, stability is a property of the whole panel."
+        return _unavailable(problem, name, null, Finding(fact, "See .check()."))
+    if not dynamics.lags:
+        fact = "No lag of the outcome is among the regressors."
+        return _unavailable(problem, name, null, Finding(fact))
     modulus, std_error = entity_roots(dynamics, exposures)
     moduli = pd.Series(modulus, problem.grid.entities, name="modulus")
     stats = ((moduli - 1) / std_error).rename(None)

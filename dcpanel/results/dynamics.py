@@ -42,8 +42,9 @@ class Dynamics:
         self._long_run_terms = long_run_terms
         self.structure = structure = LagStructure(problem)
         self.weights, self._doubts = problem.learned.weights, structure.doubts()
-        for doubt in (doubt for doubt in self._doubts if doubt.of_outcome):
-            raise DcpanelError(f"The dynamics cannot be read: {doubt.fact}. {_OPERATORS}")
+        hidden = [doubt.fact for doubt in self._doubts if doubt.of_outcome]
+        if hidden:
+            raise DcpanelError(f"The dynamics cannot be read: {hidden[0]}. {_OPERATORS}")
         own, near, outcome = structure.outcome_lags, structure.feedback, structure.outcome
         if any(f.lag <= outcome.lag for f in own.values()) or any(
             f.lag < outcome.lag for f in near.values()
@@ -64,11 +65,8 @@ class Dynamics:
             return np.reshape([expand(form) for form in terms.values()], (len(terms), order + 1))
 
         self.lags, self.feedback = list(own), list(near)
-        self.outcome, self.on_lags, self.on_feedback = (
-            expand(outcome),
-            loadings(own),
-            loadings(near),
-        )
+        self.outcome = expand(outcome)
+        self.on_lags, self.on_feedback = loadings(own), loadings(near)
 
     def own(self, params: Any) -> FloatArray:
         """The coefficients (..., p + 1) on the outcome at lags 0 to p, with all on the left."""
@@ -95,10 +93,11 @@ class Dynamics:
 
     def report(self, notes: Notes) -> None:
         """Refuse, or warn of, whatever keeps the terms from adding up to variables' effects."""
-        for family in self.structure.mixed_bases():
+        mixed = self.structure.mixed_bases()
+        if mixed:
             raise DcpanelError(
-                f"{listing(family.members)} are measured from different base levels, so they do "
-                'not add up. Give them one base that all have, as in C(g, contr.treatment("b")).'
+                f"{listing(mixed[0].members)} are measured from different base levels, so they "
+                'do not add up. Give them one base that all have, as in C(g, contr.treatment("b")).'
             )
         for doubt in self._doubts:
             notes.warn(f"{doubt.fact}, so its effect is not that of one variable.", _OPERATORS)

@@ -111,12 +111,11 @@ def long_run_by_entity(
         return np.column_stack([effect.at(coefficients) for effect in effects.values()])
 
     values, steps = at(params), 1e-6 * params.abs().replace(0, 1)
-    moves = (steps * (params.columns == name) for name in params.columns)
-    slopes = [
-        (at(params + m.fillna(0)) - at(params - m.fillna(0)))
-        / (2 * m.sum(axis=1).replace(0, 1).to_numpy()[:, None])
-        for m in moves
-    ]
+    slopes = []
+    for name in params.columns:  # central differences, for all entities at once
+        move = (steps * (params.columns == name)).fillna(0)
+        width = 2 * move[name].replace(0, 1).to_numpy()
+        slopes.append((at(params + move) - at(params - move)) / width[:, None])
     gradient = np.stack(slopes, axis=2)  # (N, effects, K)
     by_entity = replace(
         exposures,

@@ -276,5 +276,10 @@ def provenance_of(estimates: Estimates) -> Provenance:
     return provenance.measuring(provenance.estimands_for(estimates.params.index))
 
 
+def long_run_terms(estimates: Estimates) -> list[str]:
+    """The coefficients that are long-run effects."""
+    return [name for name, each in provenance_of(estimates).estimands.items() if each.is_long_run]
+
+
 def statistics(estimates: Estimates) -> dict[str, Cell]:
     return estimates._statistics()

@@ -37,7 +37,8 @@ def footer_of(
     known: dict[str, Sequence[Cell]] = {n: [each.get(n, "") for each in figures] for n in labels}
     differing = [name for name, values in settings.items() if len({v or "0" for v in values}) > 1]
     shown = [*labels[:2], *differing, *labels[2:]] if chosen is None else listed(chosen)
-    check_names(shown, known := {**known, **settings}, "The footer has no row")
+    known.update(settings)
+    check_names(shown, known, "The footer has no row")
     shared = [
         f"{name}: {values[0]}."
         for name, values in settings.items()
@@ -73,7 +74,8 @@ def _test_rows(
             if not isinstance(test, HypothesisTest):
                 raise DcpanelError(advice)
             name = f"{test.name}, {test.symbol}" if isinstance(test, BootstrapTest) else test.name
-            if found.setdefault((name, test.null), {}).setdefault(str(column), test) is not test:
+            by_column = found.setdefault((name, test.null), {})
+            if by_column.setdefault(str(column), test) is not test:
                 raise DcpanelError(f"{column!r} has two tests that {test.null}. Give one.")
     rows: list[list[Cell]] = []
     remarks = []

@@ -34,7 +34,8 @@ def entity_table(exposures: Exposures, cautions: Sequence[Finding]) -> Table:
     params, errors = exposures.params, np.sqrt(exposures.cov.diagonal(0, 1, 2))
     with np.errstate(divide="ignore", invalid="ignore"):
         pvalues = 2 * special.ndtr(-np.abs(params / errors))
-    entities, rows = exposures.attributes.entities, list[list[Cell]]()
+    entities = exposures.attributes.entities
+    rows: list[list[Cell]] = []
     for k, entity in enumerate(entities):
         estimates = (Number(b, pvalue=p) for b, p in zip(params[k], pvalues[k], strict=True))
         rows.append([show(entity), *estimates, Number(exposures.counts[k], "count")])

@@ -12,7 +12,7 @@ from dcpanel.errors import DcpanelError, warn
 from dcpanel.panel.estimands import shared_labels
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.report.table import frame_table
-from dcpanel.results.estimates import Estimates, context_of, provenance_of
+from dcpanel.results.estimates import Estimates, context_of, long_run_terms, provenance_of
 from dcpanel.results.hypothesis import HypothesisTest
 from dcpanel.results.provenance import RowsUsed
 from dcpanel.results.stage1 import PanelResults
@@ -64,7 +64,7 @@ def hausman(consistent: Estimates, efficient: Estimates) -> HausmanTest:
     first_pools, second_pools = (_pools_the_long_run(fit) for fit in (consistent, efficient))
     if first_pools and not second_pools:
         raise DcpanelError("Pooled Mean Group is the efficient estimator. Give it second.")
-    is_long_run = bool(_long_run_terms(consistent) or _long_run_terms(efficient))
+    is_long_run = bool(long_run_terms(consistent) or long_run_terms(efficient))
     rows = [provenance_of(fit).rows for fit in (consistent, efficient)]
     if rows[0] is not None and rows[1] is not None:
         _check_outcomes(rows[0], rows[1], is_long_run)
@@ -117,16 +117,12 @@ def _pools_the_long_run(fit: Estimates) -> bool:
     return any(each.is_pooled for each in provenance_of(fit).estimands.values())
 
 
-def _long_run_terms(fit: Estimates) -> list[str]:
-    return [name for name, each in provenance_of(fit).estimands.items() if each.is_long_run]
-
-
 def _long_runs(consistent: Estimates, efficient: Estimates) -> tuple[Estimates, Estimates]:
     """Both as long-run effects."""
     if isinstance(efficient, PanelResults):
         efficient = efficient.long_run()
     if isinstance(consistent, PanelResults):
-        has_own = bool(context_of(consistent).varying) and not _long_run_terms(consistent)
+        has_own = bool(context_of(consistent).varying) and not long_run_terms(consistent)
         consistent = consistent.long_run(by_entity=has_own)
     return consistent, efficient
 

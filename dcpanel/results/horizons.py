@@ -14,25 +14,26 @@ from dcpanel.results.dynamics import Dynamics
 from dcpanel.results.estimates import Estimates, provenance_of
 from dcpanel.results.stage1 import PanelResults, problem_of
 
-LONG, SPEED, SHORT = BLOCKS = "Long run", "Speed of adjustment", "Short run"
+LONG, SPEED, SHORT = "Long run", "Speed of adjustment", "Short run"
+BLOCKS = (LONG, SPEED, SHORT)
 _CORRECTION = "Error correction"
 
 
 @dataclass(frozen=True)
-class Part:
+class Rows:
     """Some rows of a tidy frame, and what each of them measures."""
 
     tidy: pd.DataFrame
     estimands: dict[str, Estimand]
 
     @classmethod
-    def of(cls, estimates: Estimates, names: list[str] | None = None) -> Part:
+    def of(cls, estimates: Estimates, names: list[str] | None = None) -> Rows:
         names = list(estimates.params.index) if names is None else names
         estimands = provenance_of(estimates).estimands
         return cls(estimates.tidy().loc[names], {name: estimands[name] for name in names})
 
 
-def by_horizon(name: str, fit: Estimates) -> tuple[Estimates, dict[str, Part]]:
+def by_horizon(name: str, fit: Estimates) -> tuple[Estimates, dict[str, Rows]]:
     """The long-run effects, whose cautions hold for the whole column, and the column's blocks."""
     if not isinstance(fit, PanelResults):
         if not all(each.is_long_run for each in provenance_of(fit).estimands.values()):
@@ -40,7 +41,7 @@ def by_horizon(name: str, fit: Estimates) -> tuple[Estimates, dict[str, Part]]:
                 f"The long run cannot be read from {name!r}. Give a result of dc.fit, or long-run "
                 'effects such as res.long_run(by_entity=True).mean_group(average="robust").'
             )
-        return fit, {LONG: Part.of(fit)}
+        return fit, {LONG: Rows.of(fit)}
     problem, effects = problem_of(fit), fit.long_run()
     dynamics = Dynamics(problem)
     outcome, lags = dynamics.structure.outcome, dynamics.structure.outcome_lags.values()
@@ -50,9 +51,9 @@ def by_horizon(name: str, fit: Estimates) -> tuple[Estimates, dict[str, Part]]:
             'has no long run of its own. Add that level, or leave out horizon="long".'
         )
     lasting = [term for term in effects.params.index if term not in problem.supplied]
-    blocks = {LONG: Part.of(effects, lasting), SHORT: _short_run(fit, problem, dynamics)}
+    blocks = {LONG: Rows.of(effects, lasting), SHORT: _short_run(fit, problem, dynamics)}
     if dynamics.lags:
-        blocks[SPEED] = Part.of(_speed(fit, dynamics))
+        blocks[SPEED] = Rows.of(_speed(fit, dynamics))
     return effects, blocks
 
 
@@ -62,7 +63,7 @@ def _speed(fit: PanelResults, dynamics: Dynamics) -> Estimates:
     return Estimates([_CORRECTION], np.array([-speed]), np.array([[variance]]))
 
 
-def _short_run(fit: PanelResults, problem: Problem, dynamics: Dynamics) -> Part:
+def _short_run(fit: PanelResults, problem: Problem, dynamics: Dynamics) -> Rows:
     """The coefficients that the other two blocks do not stand for."""
     structure = dynamics.structure
     levels = [lag for lag, row in zip(dynamics.lags, dynamics.on_lags, strict=True) if row.sum()]
@@ -85,4 +86,4 @@ def _short_run(fit: PanelResults, problem: Problem, dynamics: Dynamics) -> Part:
                 if not dynamics.lags:  # as in CS-DL, where the changes are only controls
                     used.add(name)
     names = [name for name in fit.params.index if name not in used]
-    return Part(fit.tidy().loc[names], {name: estimands[name] for name in names})
+    return Rows(fit.tidy().loc[names], {name: estimands[name] for name in names})

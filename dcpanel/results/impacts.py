@@ -62,10 +62,11 @@ class _Process:
         self.families = structure.long_run() if is_long else structure.short_run()
         if not self.families:
             raise DcpanelError("No regressor acts over this horizon. Add one.")
-        for term in structure.spatial_interactions():
+        interactions = structure.spatial_interactions()
+        if interactions:
             raise DcpanelError(
-                f"Impacts take W.x, but not an interaction with it such as {term}. Drop it, or "
-                "lag the whole product, as in W.I(x * w)."
+                f"Impacts take W.x, but not an interaction with it such as {interactions[0]}. "
+                "Drop it, or lag the whole product, as in W.I(x * w)."
             )
 
     def multipliers(self, compute: Callable[..., FloatArray]) -> Multipliers:

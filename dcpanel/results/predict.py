@@ -64,7 +64,8 @@ class NewData:
         raw |= {name: columns[name] for name in problem.supplied}
         self._unknown = _beyond_own_data(solution, self._positions, raw)
         self._unknown |= _absorbed_moves(solution, self._positions, columns)
-        if (cells := np.flatnonzero(self._unknown)).size:
+        cells = np.flatnonzero(self._unknown)
+        if cells.size:
             notes.warn(
                 f"Predicted as NaN, for lack of a coefficient that the entity's data did not "
                 f"identify: {counted(cells.size, 'row')} (first: {panel.grid.describe(cells[0])}).",
@@ -169,8 +170,9 @@ def _apply_period_values(
 
     for name in problem.supplied:
         columns[name] += on_new_periods(design.market.read()[0, problem.market_names.index(name)])
-    for name, effects in zip(problem.own_names, [] if own is None else own, strict=False):
-        columns[name] = columns[name] - on_new_periods(effects)
+    if own is not None:
+        for name, effects in zip(problem.own_names, own, strict=True):
+            columns[name] = columns[name] - on_new_periods(effects)
     return np.zeros(len(known)) if outcome is None else on_new_periods(outcome[0])
 
 

@@ -155,8 +155,9 @@ def _kind(finding: Finding) -> object:
 def _implied_long_run(solution: Solution) -> Refit | None:
     """None if the model has no long run that can be given without a warning."""
     fit = Estimates(solution.problem.typed_order, solution.params, solution.cov)
+    notes = Notes(quiet=True)
     try:
-        effects = long_run_effects(solution, fit.params, notes := Notes(quiet=True))
+        effects = long_run_effects(solution, fit.params, notes)
     except DcpanelError:
         return None
     if serious(notes):

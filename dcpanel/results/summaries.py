@@ -31,13 +31,15 @@ def settings(solution: Solution, summary_text: SummaryText) -> dict[str, str]:
 
 def test_figures(solution: Solution) -> dict[str, Cell]:
     figures: dict[str, Cell] = {}
+    problem = solution.problem
     if solution.n_instruments and not solution.common:
-        if solution.problem.instrumented:
+        if problem.instrumented:
             weakest = diagnostics.first_stage(solution).overview["median F"].min()
             figures["First-stage F"] = Number(weakest, "statistic")
-        if len(tested := diagnostics.overid_test(solution).pval.dropna()):
+        tested = diagnostics.overid_test(solution).pval.dropna()
+        if len(tested):
             figures["J, share rejecting"] = Number((tested < 0.05).mean(), decimals=2)
-    elif (problem := solution.problem).instrumented:
+    elif problem.instrumented:
         pooled = pooled_conditional_f(problem.design, solution.defactoring)
         weakest = min(pooled[problem.names.index(term)] for term in problem.instrumented)
         figures["First-stage F"] = Number(weakest, "statistic")
@@ -50,7 +52,9 @@ def test_figures(solution: Solution) -> dict[str, Cell]:
 def header(solution: Solution, summary_text: SummaryText) -> dict[str, str]:
     problem = solution.problem
     counts, calendar, times = problem.design.counts, problem.grid.calendar, problem.times
-    effects = ["entity"] * problem.formula.intercept + ["time"] * problem.time_effects
+    effects = ["entity"] if problem.formula.intercept else []
+    if problem.time_effects:
+        effects.append("time")
     factors = ", ".join(str(lags[0].count) for lags in solution.defactoring.by_set)
     return {
         "Group variable": str(problem.grid.entities.name),

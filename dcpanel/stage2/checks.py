@@ -36,14 +36,15 @@ def absorption(
         return Check("absorption", ratio, finding)
 
     params, cov = exposures.mean()
-    for k, proxy in enumerate(exposures.terms[:-1]):
+    selected = exposures.terms[:-1]  # the last term is the intercept
+    for k, proxy in enumerate(selected):
         share = absorbed[proxy]
         with np.errstate(divide="ignore", invalid="ignore"):
             bias = share / (1 - share) * abs(params[k]) / np.sqrt(cov[k, k])
         ratio = np.fmax(share / _ABSORBED, min(share / _SLIGHT, bias / _BIAS))
         fact = f"The market terms absorb {share:.0%} of any exposure to {proxy}."
         yield row(ratio, fact, proxy)
-    if len(absorbed) >= len(exposures.terms):
+    if len(absorbed) > len(selected):
         fact = f"The market terms absorb {absorbed.median():.0%} of the median candidate."
         yield row(absorbed.median() / _ABSORBED, fact)
 
@@ -60,7 +61,8 @@ def shared_errors(exposures: Exposures, two_way: Exposures, resids: FloatArray) 
 
 def lost_candidates(candidates: pd.DataFrame) -> Iterator[Check]:
     """With most of the list gone, a choice from the rest says little, and so does no choice."""
-    lost, count = (~np.isfinite(candidates.to_numpy(float))).any(axis=0).sum(), candidates.shape[1]
+    has_gaps = ~np.isfinite(candidates.to_numpy(float)).all(axis=0)
+    lost, count = has_gaps.sum(), len(has_gaps)
     if lost:
         fact = f"{lost} of the {count} candidates have gaps, and took no part."
         remedy = offers(candidates) or "Fill their gaps, or name the candidates that you mean."

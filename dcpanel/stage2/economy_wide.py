@@ -181,7 +181,8 @@ def _fit_exposures(
     fits = fit_entities(design, defactor(design, progress), progress, two_way=True)
     # Residuals and netted proxies may both average zero. Rounding must not pass for an intercept.
     fits.params[np.abs(fits.params[:, -1]) < 1e-12 * np.nanstd(resids[members], axis=1), -1] = 0.0
-    if (partly := ~fits.identified.all(axis=1)).any():
+    partly = ~fits.identified.all(axis=1)
+    if partly.any():
         notes.warn(
             f"A proxy is constant or collinear over the periods of "
             f"{listing(entities[members][partly])}. Those exposures stay out of the means."

@@ -54,8 +54,10 @@ def offers(candidates: pd.DataFrame) -> str:
     rows = [_described(candidates, slice(*ends)) for ends in gains if ends in largest]
     # A gap in the middle can cost far fewer periods than starting after it.
     nearly_whole = complete[:, (~complete).sum(axis=0) <= max(_FEW_PERIODS * periods, 1)]
-    if 0 < (lost := (~nearly_whole.all(axis=1)).sum()) <= periods / 4:
-        without = listing(candidates.index[~nearly_whole.all(axis=1)], 3)
+    has_gap = ~nearly_whole.all(axis=1)
+    lost = has_gap.sum()
+    if 0 < lost <= periods / 4:
+        without = listing(candidates.index[has_gap], 3)
         sizes = counted(periods - lost, "period"), counted(nearly_whole.shape[1], "candidate")
         rows.insert(0, f"all but {without} ({', '.join(sizes)})")
     return f"Fewer rows of the proxies would keep more: {listing(rows)}." if rows else ""
