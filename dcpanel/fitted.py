@@ -312,7 +312,7 @@ class FitResults(PanelResults):
             checks = list(self._method.checks(Trial.of(self._method, self._solution)))
         checks = with_one_preset(checks, overruled)
         assumed = "instruments" if self._problem.design.sets else "regressors"
-        caveat = f"No test can show that the {assumed} are exogenous. That is yours to argue."
+        caveat = f"No test can show that the {assumed} are exogenous. You must argue that yourself."
         return Verdict.of("Stage 1", checks, caveat)
 
 

@@ -24,7 +24,7 @@ def upgraded_fit(fields: dict[str, Any]) -> dict[str, Any]:
         fields = {**fields, "_keys": _keys_of(problem, findings)}
     if _dropped_its_arithmetic(problem, fields["formula"]):
         finding = caution(
-            "An earlier version of dcpanel made this fit. It passed over the arithmetic in the "
+            "An earlier version of dcpanel made this fit. It ignored the arithmetic in the "
             f"outcome, so these estimates are for {problem.formula.outcome.label} alone.",
             "Fit it again.",
         )

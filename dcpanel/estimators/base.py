@@ -53,7 +53,9 @@ class Estimator:
     with_averages: ClassVar[str | None] = "cce"
     with_jackknife: ClassVar[dict[str, Any] | str] = {"jackknife": True}
 
-    preset: str = option("paper", "robust changes the defaults to every cure", tuple(PRESETS))
+    preset: str = option(
+        "paper", "robust changes the defaults to the safer choices", tuple(PRESETS)
+    )
     vcov: str = option(
         "mean_group", "two_way allows for errors that entities share", ("mean_group", "two_way")
     )

@@ -15,7 +15,14 @@ from dcpanel.estimators.identification import single_series
 from dcpanel.estimators.trial import Trial
 from dcpanel.findings import Finding, advising
 from dcpanel.results import diagnostics
-from dcpanel.results.checks import LARGE_CD, SHARED_ERRORS, TWO_WAY, Check, shared_errors_check
+from dcpanel.results.checks import (
+    LARGE_CD,
+    SHARED_ERRORS,
+    TWO_WAY,
+    Check,
+    allows_for_shared_errors,
+    shared_errors_check,
+)
 from dcpanel.results.dynamics import Dynamics
 from dcpanel.results.solution import Solution
 from dcpanel.wording import counted
@@ -26,7 +33,7 @@ ROBUST = {"preset": "robust"}
 def shared_errors(trial: Trial) -> Iterator[Check]:
     solution, problem = trial.solution, trial.problem
     if solution.two_way:
-        yield Check(SHARED_ERRORS, 0, Finding("Two-way errors allow for them."))
+        yield allows_for_shared_errors()
         return
     slopes, cd = problem.slopes, solution.cd.stat
     if problem.design.averages is not None:
@@ -50,13 +57,13 @@ def independence(solution: Solution) -> Check:
         return Check.untested(SHARED_ERRORS, test.reason)
     if solution.removes_factors and abs(test.stat) <= LARGE_CD:
         return Check.untested(
-            SHARED_ERRORS, "After time effects, the test for them has little power."
+            SHARED_ERRORS, "After time effects, the test for shared errors has little power."
         )
     figure = f"{'weighted CD' if solution.removes_factors else 'CD'} = {test.stat:.1f}"
     fact = f"The standard errors take entities to be independent, and {figure}."
     if abs(test.stat) > LARGE_CD:
         fact = f"Residuals correlate across entities ({figure}), which the standard errors ignore."
-    remedy = 'No option mends that. Use estimator="cce", then long_run(by_entity=True).'
+    remedy = 'No option fixes that. Use estimator="cce", then long_run(by_entity=True).'
     return Check(SHARED_ERRORS, abs(test.stat) / LARGE_CD, Finding(fact, remedy))
 
 
@@ -88,7 +95,7 @@ def dynamics(solution: Solution) -> Iterator[Check]:
         tested = int(np.isfinite(moduli).sum())
         fact += f"; {explosive} of {counted(tested, 'entity')} are clearly explosive"
         ratio = max(ratio, explosive / (1 + 0.1 * tested))
-    remedy = "Model changes, with D. on both sides, or drop the entities that .stability() names."
+    remedy = "Put D. on both sides to model changes, or drop the entities that .stability() names."
     if solution.jackknifed:
         remedy = f"The jackknife can overshoot near a unit root. {remedy}"
     yield Check(name, ratio, Finding(f"{fact}.", remedy))

@@ -47,7 +47,9 @@ def stated_long_run(problem: Problem, terms: Sequence[Term]) -> list[str]:
         names = [n for n in problem.slopes if is_lag_of(problem.terms[n], term, 0, problem.learned)]
         if not names:
             hint = suggestion(term.label, (each.label for each in problem.formula.regressors))
-            raise DcpanelError(f"long_run_terms names {term.label}, which is no regressor. {hint}")
+            raise DcpanelError(
+                f"long_run_terms names {term.label}, which is not a regressor. {hint}"
+            )
         if names[0] in own_lags and names[0] != level:
             raise DcpanelError(
                 f"{term.label} is part of the outcome's own short run. Take it out of "
@@ -78,7 +80,7 @@ def inferred_long_run(problem: Problem, data: ModelData) -> list[str]:
     heads = [name for family in structure.long_run() for name in family.members]
     if doubtful := [name for name in heads if least < orders.get(name, least) <= most]:
         notes.warn(
-            f"{listing(doubtful)} is taken for a change, so each entity has its own coefficient.",
+            f"{listing(doubtful)} is treated as a change, so each entity has its own coefficient.",
             _remedy("If it belongs to the long run", [*shared, *doubtful], problem.terms),
         )
     return shared

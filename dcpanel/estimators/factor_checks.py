@@ -92,7 +92,7 @@ def _in_the_instruments(trial: Trial) -> Check:
         if not further.failed:
             return _with_remedy(check, _update_for(trial, count))
         count = next_count
-    remedy = "The estimates do not settle with more factors either. Report how they depend on them."
+    remedy = "The estimates keep moving as factors are added. Report them for several numbers."
     return _with_remedy(check, remedy)
 
 

@@ -25,9 +25,9 @@ def check_factors(problem: Problem, defactoring: Defactoring, notes: Notes) -> N
     everything = [defactoring.second, *(at_lag for lags in defactoring.by_set for at_lag in lags)]
     if not all(factors.converged for factors in everything):
         notes.warn(
-            "The EM iterations for the factors did not settle: the observed cells say little "
-            "about them in some periods. The estimates depend on where the iterations stopped.",
-            "Try fewer factors, standardize, or a fuller subset.",
+            "The iterations for the factors did not settle, because some periods have too few "
+            "observed cells. The estimates depend on where the iterations stopped.",
+            "Try fewer factors, set standardize, or use a subset with fewer gaps.",
         )
     for finding in single_series(problem, defactoring):
         notes.warn(finding.fact, finding.remedy)
@@ -46,7 +46,7 @@ def single_series(problem: Problem, defactoring: Defactoring) -> Iterator[Findin
                 name = names[variable]
                 yield caution(
                     f"A factor of the instruments is really one series: {name} of "
-                    f"{show(problem.grid.entities[entity])} carries {share:.1%}.",
+                    f"{show(problem.grid.entities[entity])} carries {share:.1%} of it.",
                     'Check that series for bad values, and consider standardize="entity" in '
                     f"instruments(), or log({name}).",
                 )
@@ -102,12 +102,16 @@ def check_identification(
         if not known.all() and name in problem.typed_order
     ]
     if cases:
-        zero = unidentified == "zero"
-        treatment = "An omitted term is averaged as 0" if zero else "These stay out of the means"
+        if unidentified == "zero":
+            treatment = "An omitted term is averaged as 0"
+            remedy = 'To leave such terms out of the means, set unidentified="omit".'
+        else:
+            treatment = "These stay out of the means"
+            remedy = 'To count them as 0, as Stata does, set unidentified="zero".'
         notes.warn(
             f"Not identified (constant, collinear or without an instrument): {'; '.join(cases)}. "
             f"{treatment}.",
-            f"See unidentified=.{_by_group(problem, names[~identified.all(axis=0)])}",
+            remedy + _by_group(problem, names[~identified.all(axis=0)]),
         )
 
 

@@ -115,7 +115,7 @@ def _identification(trial: Trial) -> Check | None:
     if not weakest.failed:
         return weakest
     check = weakest if trial.solution.common else as_one_row(list(_where_it_matters(trial)))
-    remedy = f"No option mends that. It takes a better instrument for {check.finding.term}."
+    remedy = f"No option fixes that. You need a stronger instrument for {check.finding.term}."
     return replace(check, finding=advising(check.finding, remedy))
 
 
@@ -184,7 +184,7 @@ def _better_in_logs(check: Check, trial: Trial) -> Check | None:
         name, term, entity = instrument.name, check.finding.term, instrument.wildest_entity()
         if not (entity or check.failed):
             continue
-        wild = f"A few huge values, above all in {entity}, make up {name}."
+        wild = f"A few huge values, above all in {entity}, make up most of {name}'s variance."
         logged = instrument.in_logs()
         after = _strength(logged.solution) if logged else None
         if after and after.tested and after.ratio < min(1, check.ratio / _CLEARLY_STRONGER):
@@ -251,7 +251,7 @@ def _with_suspect(check: Check, trial: Trial) -> Check:
         remedy = f"Drop {suspects[0]}, or make it a regressor too if it acts directly."
     else:
         other_cause = "the model may lack a lag" if trial.solution.varying else "slopes may differ"
-        remedy = f"No one instrument stands out. Several may be invalid, or {other_cause}."
+        remedy = f"No single instrument stands out. Several may be invalid, or {other_cause}."
     return replace(check, finding=Finding(fact, remedy))
 
 
@@ -262,7 +262,7 @@ def _number(solution: Solution) -> Check:
     else:
         used = design.intercept + solution.defactoring.second.count + design.n_averages
         room, unit = np.median(design.counts) - used, "usable periods per entity"
-    fact = f"It has {counted(solution.n_instruments, 'instrument')} and {room:,.0f} {unit}."
+    fact = f"The fit has {counted(solution.n_instruments, 'instrument')} and {room:,.0f} {unit}."
     ratio = solution.n_instruments / room / _INSTRUMENTS
     variables = sum(each.lags[0].count for each in design.sets)
     common = design.market.count + design.market_lags.count

@@ -39,7 +39,7 @@ class MeanGroup(Estimator):
     description = "each entity's own slopes"
     double_defactor = True
 
-    iv: str = option("2sls", "fuller is free of the bias from many instruments", ("2sls", "fuller"))
+    iv: str = option("2sls", "fuller avoids the bias from many instruments", ("2sls", "fuller"))
     jackknife: bool = option(False, "remove the short-panel bias of least squares", (False, True))
 
     def check_formula(self, formula: ModelFormula) -> None:
@@ -88,7 +88,8 @@ class MeanGroup(Estimator):
         breaks = _report_uncorrected(problem, fits, notes)
         if breaks and LagStructure(problem).outcome_lags:
             notes.warn(
-                f"Beside a break such as {breaks[0]}, the jackknife removes only part of the bias."
+                f"With a break such as {breaks[0]} in the model, the jackknife removes only part "
+                "of the bias."
             )
         check_identification(problem, fits.identified, notes, self.unidentified)
         check_instruments(problem, fits.instruments_kept, notes)
@@ -182,6 +183,6 @@ def _report_uncorrected(problem: Problem, fits: EntityFits, notes: Notes) -> tup
     if names := [name for name, share in by_name.items() if share > 0]:
         notes.add(
             f"One half of the periods cannot estimate {listing(names)}. So the jackknife corrects "
-            "the other slopes first, and this one is estimated given those."
+            "the other slopes first, and then estimates the rest given those."
         )
     return tuple(name for name, share in by_name.items() if share > 0.5)

@@ -71,7 +71,10 @@ class Pooled(Estimator):
         if len(fit.intercepts) < 2:
             raise DcpanelError("Clustered errors need two entities. For one, use estimator='mg'.")
         if not fit.error_factors.converged:
-            notes.warn("The EM iterations for the errors' factors did not settle.", "Try fewer.")
+            notes.warn(
+                "The iterations that estimate the errors' factors across the gaps did not settle.",
+                "Try fewer factors.",
+            )
 
         take = problem.typed_positions
         params, cov = fit.params[take], fit.cov[np.ix_(take, take)]

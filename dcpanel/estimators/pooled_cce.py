@@ -35,7 +35,7 @@ class PooledCCE(WithAverages):
     with_jackknife: ClassVar = {"estimator": "cce", "jackknife": True}
     refuses: ClassVar[dict[str, str]] = {
         "time_effects": NO_TIME_EFFECTS,
-        "unidentified": "Its slopes are not means of the entities'.",
+        "unidentified": "Its slopes are pooled, and not averaged over the entities.",
     }
 
     def fit(

@@ -168,13 +168,14 @@ def _maximize(series: FloatArray, problem: Problem, notes: Notes) -> LongRun:
         raise EstimationError(
             f"Pooled Mean Group cannot converge, because in {listing(exact, 20)} the outcome's "
             "change is constant or is fitted exactly, which makes the likelihood infinite. "
-            "Leave that out with subset."
+            "Use subset to leave such entities out."
         )
     for suspect in np.argsort(shares)[:_SUSPECTS]:
         others = np.arange(len(entities)) != suspect
         if others.any() and likelihood_peaks(series[others], counts[others]):
             raise EstimationError(
-                f"Pooled Mean Group did not converge, but does without {show(entities[suspect])}. "
+                "Pooled Mean Group did not converge, but it does once "
+                f"{show(entities[suspect])} is left out. "
                 "Check that entity's data, or leave it out with subset."
             )
     raise EstimationError(
@@ -200,7 +201,7 @@ def _report_doubts(peaks: list[LongRun], problem: Problem, notes: Notes) -> None
             "The likelihood has a second peak that is nearly as high, at "
             f"{listing(f'{name} = {significant(value, 3)}' for name, value in pairs)}. The long "
             "run is far less certain than its standard errors say.",
-            'The entities may not share one. Compare with estimator="mg".',
+            'The entities may not share a long run. Compare with estimator="mg".',
         )
 
 

@@ -51,9 +51,10 @@ def short_panel_bias(trial: Trial, remedy: _Remedy) -> Iterator[Check]:
     if trial.design.sets or not lags:
         return
     if trial.solution.breaks:
-        yield Check.untested(_NAME, "Beside a break, the jackknife leaves an unknown part of it.")
+        reason = "The model has a break, so the jackknife leaves an unknown part of the bias."
+        yield Check.untested(_NAME, reason)
     elif trial.solution.jackknifed:
-        yield Check(_NAME, 0, Finding("The jackknife corrects it."))
+        yield Check(_NAME, 0, Finding("The jackknife corrects this bias."))
     else:
         yield _measured(trial, lags[0], remedy)
 
@@ -79,7 +80,10 @@ def _measured(trial: Trial, term: str, remedy: _Remedy) -> Check:
     size = abs(bias) / error
     ratio = size / _LIMIT if abs(bias) > _CLEARLY * noise else min(size / _LIMIT, 1.0)
     if _has_a_unit_root(solution, term, bias):
-        remedy = "Without it the outcome has a unit root. Model changes, with D. on both sides."
+        remedy = (
+            "Once that bias is removed, the outcome has a unit root. Put D. on both sides to "
+            "model changes."
+        )
     elif ratio > 1:
         remedy = _if_feasible(trial, remedy)
     fact = (

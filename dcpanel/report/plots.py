@@ -77,7 +77,7 @@ def plot_exposures(
         ax.set_xscale("symlog", linthresh=10 ** math.floor(math.log10(typical)))
         label += " (log scale)"
     if is_exposed is not None:
-        label += "\nFilled: not zero, at a level of 5% for all entities together"
+        label += "\nFilled: clearly not zero (5% chance that any is wrongly filled)"
     if len(groups) > 1:
         labels = list(map(_literal, groups))
         ax.legend(handles, labels, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))

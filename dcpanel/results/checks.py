@@ -60,7 +60,7 @@ class Verdict:
 
     subject: str = "these estimates"
     checks: tuple[Check, ...] = (
-        Check.untested("all", "These estimates have no checks of their own. See their fit's."),
+        Check.untested("all", "These estimates have no checks. Check the fit that they came from."),
     )
     caveat: str = ""
 
@@ -82,7 +82,7 @@ class Verdict:
         """With the checks failed that matter only once entities are split into groups."""
 
         def failed(check: Check) -> Check:
-            fact = f"{check.finding.fact} For a group they can be far larger."
+            fact = f"{check.finding.fact} For a single group they can be far larger."
             return replace(check, ratio=1.01, finding=replace(check.finding, fact=fact))
 
         checks = [failed(c) if c.fails_in_groups and not c.failed else c for c in self.checks]
@@ -146,7 +146,7 @@ def as_one_row(checks: Sequence[Check]) -> Check:
     terms.pop(worst.finding.term or "", None)
     if not terms:
         return worst
-    fact = f"{worst.finding.fact} Likewise for {listing(terms, 3)}."
+    fact = f"{worst.finding.fact} The same goes for {listing(terms, 3)}."
     return replace(worst, finding=replace(worst.finding, fact=fact, other_terms=tuple(terms)))
 
 
@@ -168,6 +168,13 @@ def shared_errors_check(
     # The entities of a group can share an error that cancels in the overall mean.
     finding, ratio = curable(fact, TWO_WAY), widenings[widest] / limit
     return Check(SHARED_ERRORS, ratio, finding, in_preset=True, fails_in_groups=bool(cd > LARGE_CD))
+
+
+def allows_for_shared_errors() -> Check:
+    """The row of a result whose standard errors are two-way already."""
+    return Check(
+        SHARED_ERRORS, 0, Finding("The standard errors are two-way, so they allow for them.")
+    )
 
 
 def _rank(check: Check) -> tuple[int, float]:

@@ -83,7 +83,8 @@ def compare(
         found = shared_cautions({name: effects for name, (effects, _) in split.items()})
         if any(context_of(fit).varying and not long_run_terms(fit) for fit in named.values()):
             legend += (
-                " Unless stated, where slopes differ, a long run is that of the mean coefficients."
+                " Where slopes differ, long-run effects come from the mean coefficients, unless "
+                "the column says otherwise."
             )
     cautions = [finding for finding in found if not finding.serious]
     cautions += in_brief(serious(found), "See each fit's .check().")

@@ -63,12 +63,12 @@ def adjustment(solution: Solution) -> list[Check]:
     error = np.sqrt(variance)
     name = "speed of adjustment"
     if not error > 0:
-        return [Check.untested(name, "It has no standard error.")]
+        return [Check.untested(name, "The speed of adjustment has no standard error.")]
     fact = (
         f"The effects divide by the speed of adjustment, {significant(speed, 2)}, which is "
         f"{abs(speed) / error:.1f} standard errors from zero."
     )
-    remedy = "No option mends that. Report the coefficients, and not their ratio."
+    remedy = "No option fixes that. Report the coefficients, and not their ratio."
     return [Check(name, _CLEAR_OF_ZERO * error / max(speed, 1e-9 * error), Finding(fact, remedy))]
 
 

@@ -15,8 +15,8 @@ from dcpanel.wording import counted, listing, show, significant
 LEVEL = 0.05
 _AT_EACH_END = 3
 _LEGEND = (
-    "An entity counts as exposed (*) at a level of 5% for all entities together. "
-    "The zero test asks whether every exposure is zero."
+    "A star marks an entity whose exposure is clearly not zero. The chance that any star is wrong "
+    "is about 5%. The zero test asks whether every exposure is zero."
 )
 
 
@@ -45,7 +45,7 @@ class Exposed:
     def sentences(self) -> str:
         explains = (
             f"It explains {self.shares.max():.1%} of that component, which has "
-            f"{self.component_share:.0%} of the variance."
+            f"{self.component_share:.0%} of the variance on these periods."
         )
         rising = self.exposures.dropna().sort_values()
         if rising.empty or pd.isna(self.zero_pvalue):
@@ -105,7 +105,7 @@ def hidden_by_the_mean(found: Sequence[Exposed], mean_pvalues: pd.Series) -> lis
 def shares_table(explained: pd.DataFrame, has_leading: bool, is_exact: bool) -> Table:
     """With the source paper's percentages, if the proxies explain the leading component at all."""
     frame = explained.rename(columns=str).rename_axis(columns=None)
-    notes = ["Component 1 is the leading one, whose R-squared stands at the top."]
+    notes = ["Component 1 is the leading one, whose R-squared is in the first table."]
     if has_leading:
         frame.insert(1, "% of 1's R-squared", 100 * explained[1] / explained[1].sum())
     sampled = "" if is_exact else ", sampled over random orderings"

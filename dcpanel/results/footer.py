@@ -18,10 +18,13 @@ _FIGURES = (
     *("R-squared", "R-squared, as reported", "RMSE", "R-squared of component"),
 )
 _LEGEND = {
-    "First-stage F": "First-stage F is the weakest term's: pooled, or the entities' median.",
-    "J, share rejecting": "The share rejecting is that of the entities' own J tests at 5%.",
+    "First-stage F": (
+        "First-stage F is for the weakest instrumented term. With own slopes, it is the median "
+        "over the entities."
+    ),
+    "J, share rejecting": "The share rejecting counts the entities whose own J test rejects at 5%.",
     "CD": "CD is Pesaran's statistic for dependence between entities' residuals.",
-    "Weighted CD": "Weighted CD is Juodis and Reese's, which holds after factors are removed.",
+    "Weighted CD": "Weighted CD (Juodis and Reese) is valid even after factors are removed.",
 }
 
 

@@ -102,11 +102,11 @@ def hausman(consistent: Estimates, efficient: Estimates) -> HausmanTest:
             if can_swap
             else "That happens with few entities. Judge the difference by the standard errors."
         )
-        return replace(test, reason=f"The second fit is not the more precise. {advice}")
+        return replace(test, reason=f"The second fit is not more precise than the first. {advice}")
     if reversed_.any():
         warn(
-            "The second fit is not the more precise in every direction, so the test uses only "
-            f"{usable.sum()} of {len(first)}. Read it with care."
+            "The second fit is not more precise for every combination of the slopes, so the test "
+            f"uses only {usable.sum()} of {len(first)} combinations. Read it with care."
         )
     gap = compared.difference.to_numpy() / unit
     stat, df = float(np.sum((gap @ vectors[:, usable]) ** 2 / values[usable])), int(usable.sum())

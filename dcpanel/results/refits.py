@@ -77,7 +77,7 @@ def lined_up(refits: Sequence[Refit]) -> tuple[list[Refit], list[Finding]]:
         lined.append(_with_implied(labelled, long_run))
     if not long_run:
         return lined, []
-    fact = f"Long-run effects stand under {listing(long_run)}."
+    fact = f"Long-run effects are shown under {listing(long_run)}."
     if any(len(new.terms) > len(old.terms) for new, old in zip(lined, refits, strict=True)):
         fact += " A fit that does not estimate them shows those that its coefficients imply."
     return lined, [caution(fact)]

@@ -27,7 +27,7 @@ def response_shares(
     """`means` (N, slopes) are each entity's regressor means, in the engine's order."""
     terms = problem.read_slopes(terms)
     if not problem.formula.intercept:
-        raise DcpanelError("The experiment needs entity intercepts. Remove - 1 from the formula.")
+        raise DcpanelError("response_shares needs entity intercepts. Remove - 1 from the formula.")
     slopes = exposures.frame(exposures.averaged)[terms]
     levels = pd.DataFrame(means, slopes.index, list(problem.terms))[terms]
     rows = {}

@@ -140,7 +140,8 @@ class Selection(Result):
         """Each candidate's selection frequency when the periods are resampled in blocks.
 
         `block` is by default the cube root of the number of periods. Stage 1 is held fixed.
-        `draws` samples are made from `seed`. The frequencies rank, and are no probabilities.
+        `draws` samples are made from `seed`. The frequencies rank the candidates, but they
+        are not probabilities.
         """
         periods = len(self.candidates)
         block = round(periods ** (1 / 3)) if block is None else block

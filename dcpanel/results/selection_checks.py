@@ -62,7 +62,9 @@ class SelectionChecks:
             if len(squares) >= _SHORT and squares.max() > _ONE_PERIOD:
                 period = show(self.candidates.index[squares.argmax()])
                 fact = f"One period, {period}, has {squares.max():.0%} of the variance of {name}."
-                remedy = "Its exposures describe that event, and their errors are too small."
+                remedy = (
+                    "Its exposures describe that event, and their standard errors are too small."
+                )
                 yield Check(_FEW_PERIODS, squares.max() / _ONE_PERIOD, Finding(fact, remedy, name))
 
     def _few_periods(self) -> Iterator[Check]:
@@ -102,14 +104,16 @@ class SelectionChecks:
                 f"{name} is mostly a trend. Its changes correlate {correlation:.2f} with those of "
                 "its component."
             )
-            remedy = "Any trend might do as well. Give changes or growth rates as the candidates."
+            remedy = "Any other trend might fit as well. Use changes or growth rates as candidates."
             needed = 2 / np.sqrt(len(time))
             yield Check(_TRENDS, 2 - correlation / needed, Finding(fact, remedy, name))
 
     def _resampling(self) -> Iterator[Check]:
         """A jackknife. The bootstrap repeats periods, which flatters noise and takes far longer."""
         if self.selector.is_slow:
-            yield Check.untested(_RESAMPLING, "It takes long with this method. See .bootstrap().")
+            yield Check.untested(
+                _RESAMPLING, "This selector is too slow to rerun. See .bootstrap()."
+            )
             return
         if len(self.candidates) < _SHORT:  # which has failed already
             return
@@ -122,8 +126,8 @@ class SelectionChecks:
             name, twins = self.candidates.columns[k], self._twins(k)
             times = sum(bool(twins[chosen].any()) for chosen in choices)
             fact = (
-                f"With each tenth of the periods left out in turn, {name} or a near twin is chosen "
-                f"{counted(times, 'time')} in {_RESAMPLES}."
+                f"With each tenth of the periods left out in turn, {name} or a near-duplicate is "
+                f"chosen {counted(times, 'time')} in {_RESAMPLES}."
             )
             finding = Finding(fact, "Report it as tentative. .bootstrap() shows its rivals.", name)
             yield Check(_RESAMPLING, (_RESAMPLES - times) / _MOST_MISSES, finding)

@@ -58,7 +58,7 @@ class PanelResults(EntityEstimates):
         self.n_instruments = solution.n_instruments
         self.excluded = problem.excluded
         self.j_stat = solution.j_stat or HypothesisTest(
-            *HANSEN, reason="It is for estimator='pooled'. Per entity, see .overid_test()."
+            *HANSEN, reason="It needs estimator='pooled'. To test each entity, see .overid_test()."
         )
         vars(self).update(solution.statistics)
 
@@ -85,7 +85,7 @@ class PanelResults(EntityEstimates):
 
     @property
     def rsquared(self) -> float:
-        """The share of the outcome's variance within entities that `rmse` does not leave.
+        """The share of the outcome's variance within entities that the model explains.
 
         With instruments it can be negative.
         """

@@ -76,12 +76,16 @@ class EconomyWideResults(EntityEstimates, Selection):
         self.nobs, self.n_entities = int(exposures.counts.sum()), len(exposures.counts)
         twins = [
             Finding(
-                f"{proxy} stands in for {listing(rows.stands_in_for)} (correlated {TWINS} or more)."
+                f"{proxy} stands in for {listing(rows.stands_in_for)}, with which it has a "
+                f"correlation of {TWINS} or more."
             )
             for proxy, rows in self.near_duplicates(TWINS).groupby("proxy", sort=False)
         ]
         if forced := self.candidates.columns[list(self._evidence.forced)].tolist():
-            findings = [*findings, Finding(f"Forced in, and not selected: {listing(forced)}.")]
+            findings = [
+                *findings,
+                Finding(f"Forced in by you, and not by a test: {listing(forced)}."),
+            ]
         title, findings = "Economy-wide risk (Stage 2)", [*findings, *twins]
         settings = {
             "Outcome": "residual",
@@ -162,7 +166,7 @@ class EconomyWideResults(EntityEstimates, Selection):
         if term == INTERCEPT:
             raise DcpanelError(
                 "Stage 1 has taken each entity's mean out of the residuals, so this intercept is "
-                'no alpha. Call zero_test("Intercept") on the results of fit().'
+                'not an alpha. Call zero_test("Intercept") on the results of fit().'
             )
         return zero_test(self._t_ratios(term), term)
 
@@ -184,7 +188,8 @@ class EconomyWideResults(EntityEstimates, Selection):
     def _cautions(self) -> list[Finding]:
         found = super()._cautions()
         if self.selected and not isinstance(self._selector, Fixed):
-            found.append(caution("Standard errors and tests take the selection as given."))
+            fact = "Standard errors and tests ignore that the proxies were chosen from the data."
+            found.append(caution(fact))
         return found
 
     def _statistics(self) -> dict[str, Cell]:

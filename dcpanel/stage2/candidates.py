@@ -75,7 +75,8 @@ def align_frames(
     values = resids.to_numpy(float).T
     periods = np.isfinite(values).any(axis=0)
     if not periods.all():
-        notes.warn(f"No entity has a residual at {listing(resids.index[~periods])}; left out.")
+        empty = listing(resids.index[~periods])
+        notes.warn(f"No entity has a residual at {empty}, so those periods are left out.")
     values, candidates = values[:, periods], candidates[periods]
     kept = periods_to_keep(candidates, forced_names(forced, candidates), notes)
     return values[np.isfinite(values[:, kept]).any(axis=1), kept], candidates.iloc[kept]

@@ -12,7 +12,13 @@ from dcpanel.arrays import FloatArray
 from dcpanel.engine.dependence import cd_statistic
 from dcpanel.findings import Finding, curable
 from dcpanel.panel.problem import Problem
-from dcpanel.results.checks import MEAN_EXPOSURE, SHARED_ERRORS, Check, Verdict, shared_errors_check
+from dcpanel.results.checks import (
+    MEAN_EXPOSURE,
+    Check,
+    Verdict,
+    allows_for_shared_errors,
+    shared_errors_check,
+)
 from dcpanel.results.exposures import Exposures
 from dcpanel.stage2.ragged import offers
 from dcpanel.wording import listing
@@ -31,7 +37,11 @@ def absorption(
 
     def row(ratio: float, fact: str, term: str | None = None) -> Check:
         if is_net:
-            return Check("absorption", 0, Finding(f"{fact} That is allowed for.", term=term))
+            return Check(
+                "absorption",
+                0,
+                Finding(f"{fact} Netting the proxies corrects for that.", term=term),
+            )
         finding = Finding(fact, "Set net_of_market=True in economy_wide().", term)
         return Check("absorption", ratio, finding)
 
@@ -52,7 +62,7 @@ def absorption(
 def shared_errors(exposures: Exposures, two_way: Exposures, resids: FloatArray) -> Iterator[Check]:
     """`resids` (N, periods) are what the selected proxies leave."""
     if exposures.two_way:
-        yield Check(SHARED_ERRORS, 0, Finding("Two-way errors allow for them."))
+        yield allows_for_shared_errors()
     elif len(exposures.terms) > 1:
         slopes, cd = exposures.terms[:-1], cd_statistic(resids)
         plain, wider = (each.mean()[1].diagonal()[:-1] for each in (exposures, two_way))
@@ -93,8 +103,8 @@ def first_stage(verdict: Verdict) -> Check:
     """Biased slopes leave a part of the regressors in the residuals that Stage 2 explains."""
     failed = verdict.biases()
     if not failed:
-        return Check("Stage 1", 0, Finding("It failed no check that bears on its residuals."))
+        return Check("Stage 1", 0, Finding("The fit failed no check that affects its residuals."))
     fact = f"The residuals may be wrong, as Stage 1 failed: {listing(c.name for c in failed)}."
     if updates := [check.finding.update for check in failed if check.finding.update]:
         return Check("Stage 1", 50, curable(fact, dict(updates[0])))
-    return Check("Stage 1", 50, Finding(fact, "See its .check()."))
+    return Check("Stage 1", 50, Finding(fact, "See the fit's .check()."))

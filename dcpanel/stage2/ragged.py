@@ -35,7 +35,7 @@ def periods_to_keep(candidates: pd.DataFrame, forced: Sequence[Hashable], notes:
         return slice(0, periods)
     first, last = candidates.index[best][[0, -1]]
     notes.warn(
-        f"Left out {counted(periods - _length(best), 'period')} that would cost "
+        f"Left out {counted(periods - _length(best), 'period')} in order to keep "
         f"{counted(gained.sum(), 'candidate')}, so Stage 2 runs from {show(first)} to {show(last)}."
     )
     return best
@@ -60,7 +60,7 @@ def offers(candidates: pd.DataFrame) -> str:
         without = listing(candidates.index[has_gap], 3)
         sizes = counted(periods - lost, "period"), counted(nearly_whole.shape[1], "candidate")
         rows.insert(0, f"all but {without} ({', '.join(sizes)})")
-    return f"Fewer rows of the proxies would keep more: {listing(rows)}." if rows else ""
+    return f"A shorter sample would keep more candidates: {listing(rows)}." if rows else ""
 
 
 def _described(candidates: pd.DataFrame, span: slice) -> str:

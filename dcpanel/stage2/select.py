@@ -63,7 +63,7 @@ def choose(selector: Selector, screened: Screened, notes: Notes) -> Chosen:
     choice = selector(evidence)
     if choice.ran_out:
         notes.warn(
-            "The selection went on until the periods ran out, so it fits noise.",
+            "The selector kept adding proxies until the periods ran out, so it is fitting noise.",
             "Use method='combined', or a stricter threshold.",
         )
     names = screened.candidates.columns[choice.chosen]

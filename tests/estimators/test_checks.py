@@ -135,7 +135,7 @@ def test_a_check_without_power_is_not_tested():
     unidentified = fit(FIVE, draw(pi=0.01), preset="robust")
     assert status(unidentified)["overidentification"] == "not tested"
     assert failed(unidentified)["identification"].update is None
-    assert "No option mends that" in failed(unidentified)["identification"].remedy
+    assert "No option fixes that" in failed(unidentified)["identification"].remedy
     exact = fit("y ~ x + w | instruments(z, w)", make_panel(40, 100), preset="robust")
     assert exact.check().title == "Checks of Stage 1: none failed, 1 not tested"
     assert exact.check().tidy().passed.all()
@@ -151,7 +151,7 @@ def test_the_instrument_that_fails_is_named():
         res = fit("y ~ x | instruments(a, b, c, factors=0)", data, estimator=estimator)
         assert "Without b the test passes" in failed(res)["overidentification"].finding
     two = fit("y ~ x | instruments(a, b, lags=1, factors=0)", data)
-    assert "No one instrument stands out" in failed(two)["overidentification"].remedy
+    assert "No single instrument stands out" in failed(two)["overidentification"].remedy
 
 
 def test_a_wild_instrument_is_named_under_the_preset_too():

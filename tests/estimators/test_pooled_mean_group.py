@@ -63,7 +63,11 @@ def test_the_long_run_can_be_stated(tmp_path):
 
 @pytest.mark.parametrize(
     ("terms", "message"),
-    [("xx", "no regressor. Did you mean 'x'"), ("L.y", "needs a regressor"), ("LD.y", "short run")],
+    [
+        ("xx", "not a regressor. Did you mean 'x'"),
+        ("L.y", "needs a regressor"),
+        ("LD.y", "short run"),
+    ],
 )
 def test_a_long_run_that_the_model_cannot_have_is_refused(terms, message):
     with pytest.raises(dc.DcpanelError, match=message):

@@ -317,7 +317,7 @@ def test_capitalisations_from_another_vendor():
 def test_proxies_with_a_late_start_or_a_year_column():
     res = dc.fit("ret ~ x", FILES / "panel.csv", entity="name", time="date")
     with pytest.warns(
-        dc.DcpanelWarning, match="1 period that would cost 1 candidate.*from 2018-02"
+        dc.DcpanelWarning, match="1 period in order to keep 1 candidate.*from 2018-02"
     ):
         res.economy_wide(FILES / "proxy_first_cell_empty.csv")
     states = dc.datasets.munnell().eval("YR = YR + 25")

@@ -102,5 +102,5 @@ def test_a_swap_is_advised_only_where_it_works(panel):
     mg, pmg = (fit(ECM, data, estimator=e) for e in ("mg", "pmg"))
     for pair in ((mg, pmg), (mg, mg)):
         reason = dc.hausman(*pair).reason
-        assert "not the more precise" in reason
+        assert "not more precise" in reason
         assert "Swap" not in reason

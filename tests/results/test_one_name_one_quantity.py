@@ -48,7 +48,7 @@ def test_sensitivity_sets_a_long_run_beside_a_long_run(fits, baseline, other):
     varied = fits[baseline].sensitivity(estimator=[other])
     found = varied.tidy().set_index("term").loc["x (long run)", ["estimate", "std_error"]]
     assert_allclose(found.astype(float), fits[other].long_run().tidy().loc["x"][:2], rtol=1e-6)
-    assert "Long-run effects stand under x (long run)" in flat(varied.to_markdown())
+    assert "Long-run effects are shown under x (long run)" in flat(varied.to_markdown())
 
 
 @pytest.fixture

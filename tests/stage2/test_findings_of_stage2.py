@@ -130,7 +130,7 @@ def test_resampling_counts_the_selections_without_each_tenth():
         for part in np.array_split(np.arange(200), 10):
             model = sm.OLS(wide.component.drop(part), sm.add_constant(proxies.drop(part)))
             times += abs(model.fit(cov_type="HC1").tvalues.p0) > critical
-        assert f"p0 or a near twin is chosen {times} time" in flat(wide.check())
+        assert f"p0 or a near-duplicate is chosen {times} time" in flat(wide.check())
         assert ("resampling" in failures(wide)) == (times < 7)
         verdicts.add(times < 7)
     assert verdicts == {True, False}
@@ -179,7 +179,7 @@ def test_the_industries_on_fred_md_take_one_call(reference):
 
 
 def test_stage_two_has_no_alphas(opposite):
-    with pytest.raises(dc.DcpanelError, match="no alpha.*results of fit"):
+    with pytest.raises(dc.DcpanelError, match="not an alpha.*results of fit"):
         opposite.zero_test("Intercept")
 
 
@@ -195,7 +195,7 @@ def test_a_named_proxy_is_checked_too():
     assert "One period, 50, has 99%" in flat(res.economy_wide(proxies, method="fixed"))
     wide = res.economy_wide(proxies.assign(drift=proxies.index**1.5), forced="drift")
     assert failures(wide) == ["trends"]
-    assert "Forced in, and not selected: drift" in flat(wide)
+    assert "Forced in by you, and not by a test: drift" in flat(wide)
     assert "no clear sign that any of the 20 entities" in flat(wide)
 
 

@@ -40,7 +40,7 @@ def with_gaps(rows, count):
 @pytest.mark.parametrize("rows", [[0], [0, 1], [-1], [0, -2, -1], [1]])
 def test_a_few_periods_at_the_ends_are_dropped_to_keep_the_candidates(res, rows):
     proxies = with_gaps(rows, 15)
-    with pytest.warns(dc.DcpanelWarning, match="that would cost 15 candidates"):
+    with pytest.warns(dc.DcpanelWarning, match="in order to keep 15 candidates"):
         wide = res.economy_wide(proxies)
     by_hand = proxies[2:] if rows == [1] else proxies.dropna()
     with pytest.warns(dc.DcpanelWarning, match="do not cover"):
