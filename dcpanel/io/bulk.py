@@ -1,13 +1,14 @@
 """The fast path for long text files: the layout from both ends, the rest by a compiled parser.
 
 Whatever that parser might pass over in silence is checked on the whole file with array
-operations. A column that fails is read as text and goes the way of any other; a file whose
-lines are not regular is left to the slow path.
+operations. A column that fails a check is read as text and converted as on the slow path. A file
+whose lines are not regular is left to the slow path altogether.
 """
 
 from __future__ import annotations
 
 import itertools
+import os
 from dataclasses import replace
 from typing import Any, BinaryIO
 
@@ -29,10 +30,11 @@ from dcpanel.io.columns import (
 )
 from dcpanel.io.headers import has_periods
 from dcpanel.io.numbers import is_plain_number
-from dcpanel.io.pieces import Stretch, count_lines, parse_columns, scan_bytes
+from dcpanel.io.pieces import Scan, Stretch, count_lines, parse_columns, scan_bytes
 from dcpanel.io.structure import Body, Where, find_table
 
 HEAD_LINES, TAIL_LINES = 300, 100
+_SIXTEEN_DIGITS = 1e15  # a float may not hold a whole number of this size exactly
 
 
 def read_in_bulk(
@@ -61,7 +63,7 @@ def read_in_bulk(
 def _layout(
     file: BinaryIO, where: Where, delimiter: str | None, notes: Notes
 ) -> tuple[Body, Stretch] | None:
-    size = file.seek(0, 2)
+    size = file.seek(0, os.SEEK_END)
     total = count_lines(file, size)
     if total < 2 * (HEAD_LINES + TAIL_LINES):
         return None
@@ -71,7 +73,9 @@ def _layout(
     tail = file.readlines()[1:][-TAIL_LINES:]
     if not tail or any(b"\r" in line.rstrip(b"\r\n") for line in (*head, *tail)):
         return None
-    tail_line = total - len(tail) + 1 + (not tail[-1].endswith(b"\n"))
+    if not tail[-1].endswith(b"\n"):
+        total += 1  # the last line has no line break, so it was not counted
+    tail_line = total - len(tail) + 1
     rows, delimiter = text_rows(b"".join(head), delimiter)
     rows += text_rows(b"".join(tail), delimiter, tail_line)[0]
     body = find_table(rows, where, notes)
@@ -79,10 +83,9 @@ def _layout(
     widths = {len(row.cells) for row in rows if first <= row.line <= last}
     is_regular = body.is_plain and len(widths) == 1 and min(widths) > body.positions[-1]
     # Under a nameless first column, a later header of years would pass for data here.
-    is_regular = is_regular and not (
-        body.names[0] == "Unnamed: 0" and has_periods(list(body.names))
-    )
-    if not (is_regular and first <= HEAD_LINES and last >= tail_line and delimiter.isascii()):
+    may_hide_header = body.names[0] == "Unnamed: 0" and has_periods(list(body.names))
+    spans_middle = first <= HEAD_LINES and last >= tail_line
+    if may_hide_header or not (is_regular and spans_middle and delimiter.isascii()):
         return None
     start = sum(map(len, head[: first - 1]))
     end = size - sum(map(len, tail[last - tail_line + 1 :]))
@@ -93,41 +96,35 @@ def _read_columns(
     stretch: Stretch, body: Body, sample: list[RawColumn], given: Conventions, notes: Notes
 ) -> pd.DataFrame | None:
     marks = settled_marks(sample)
-    stated = (
-        {given.decimal} if given.decimal else marks or ({"."} if given.delimiter == "," else set())
-    )
+    stated = _stated_marks(given, marks)
     mark = min(stated) if len(stated) == 1 else "."
     plain = {
         position: column
         for position, column in zip(body.positions, sample, strict=True)
-        if column.readings
-        and not column.flags
-        and all(is_plain_number(w, mark) for w in column.words)
+        if _holds_plain_numbers(column, mark)
     }
     if (scan := scan_bytes(stretch)) is None:
         return None
-    stretch = replace(
-        stretch, ids=[k for k, column in plain.items() if ID_NAME.fullmatch(column.name)]
-    )
+    ids = [k for k, column in plain.items() if ID_NAME.fullmatch(column.name)]
+    stretch = replace(stretch, ids=ids)
     gaps = {k: ["", "NA", *itertools.compress(c.cells, c.is_gap)] for k, c in plain.items()}
     columns = parse_columns(stretch, list(range(stretch.width)), gaps, mark)
     mark_is_known = len(stated) == 1 or not scan.has_points
     doubtful = [k for k in plain if _needs_text(columns[k], scan.has_padded, mark_is_known)]
     failed = any(columns[k] is None for k in plain)
-    columns |= parse_columns(stretch, doubtful, {}, mark) if doubtful else {}
+    if doubtful:
+        columns |= parse_columns(stretch, doubtful, {}, mark)
     texts = [k for k, values in columns.items() if isinstance(values, pd.Categorical)]
 
     rows = _filled_rows(columns)
-    gone = stretch.lines - len(rows)
-    if scan.delimiters != (stretch.width - 1) * (stretch.lines - scan.blank_lines):
-        return None  # some line is short, such as the title of another table
-    if (gone != scan.blank_lines or (gone and (failed or has_periods(list(body.names))))) or any(
-        (columns[k] != "").any() for k in texts if k not in body.positions
-    ):
+    empty_rows = stretch.lines - len(rows)
+    if not _is_one_table(stretch, body, scan, empty_rows, failed):
         return None
+    if any((columns[k] != "").any() for k in texts if k not in body.positions):
+        return None  # a column that is empty at both ends of the file has cells in between
     raw, numbers = [], {}
     for name, k in zip(body.names, body.positions, strict=True):
-        values = columns.pop(k)[rows if gone else slice(None)]
+        values = columns.pop(k)[rows if empty_rows else slice(None)]
         if k not in texts:
             numbers[name] = values
             continue
@@ -142,16 +139,46 @@ def _read_columns(
     return pd.DataFrame({name: converted[name] for name in body.names}, copy=False)
 
 
+def _stated_marks(given: Conventions, settled: set[str]) -> set[str]:
+    """The decimal marks that the user gave, or else that the sample or the delimiter implies."""
+    if given.decimal:
+        return {given.decimal}
+    if settled:
+        return settled
+    return {"."} if given.delimiter == "," else set()
+
+
+def _holds_plain_numbers(column: RawColumn, mark: str) -> bool:
+    if not column.readings or column.flags:
+        return False
+    return all(is_plain_number(word, mark) for word in column.words)
+
+
+def _is_one_table(
+    stretch: Stretch, body: Body, scan: Scan, empty_rows: int, has_stray_text: bool
+) -> bool:
+    """Whether every line between the two ends is blank or is a row of this table."""
+    if scan.delimiters != (stretch.width - 1) * (stretch.lines - scan.blank_lines):
+        return False  # some line is short, such as the title of another table
+    if empty_rows != scan.blank_lines:
+        return False
+    # After a blank line, words among the numbers or a row of years could be another header.
+    return not (empty_rows and (has_stray_text or has_periods(list(body.names))))
+
+
 def _needs_text(values: np.ndarray | None, has_padded: int, mark_is_known: bool) -> bool:
     """Whether only the cells' spelling can tell what a column holds: 007, 20 digits, 1.000."""
     if values is None or not mark_is_known:
         return True
-    if not has_padded and not np.fmax.reduce(np.abs(values)) >= 1e15:
+    may_be_labels = has_padded or np.fmax.reduce(np.abs(values)) >= _SIXTEEN_DIGITS
+    if not may_be_labels:
         return False
-    return not (np.round(values) != values)[~np.isnan(values)].any()
+    has_fractions = (np.round(values) != values)[~np.isnan(values)].any()
+    return not has_fractions
 
 
 def _filled_rows(columns: dict[int, Any]) -> np.ndarray:
+    """The rows in which some cell holds something. Numbers are quicker, so they go first."""
     size = len(columns[0])
     empty = np.arange(size)
     for values in sorted(columns.values(), key=lambda values: values.dtype != float):

@@ -22,7 +22,10 @@ from dcpanel.wording import listing
 
 Cell = str | float
 
+# How much of a file is looked at to choose its delimiter or its sheet.
 _SAMPLE_ROWS = 200
+_SAMPLE_COLUMNS = 50
+_SAMPLE_CHARACTERS = 200_000
 
 
 class Row(NamedTuple):
@@ -55,19 +58,28 @@ def text_rows(content: bytes, delimiter: str | None, first_line: int = 1) -> tup
     """The rows of a delimited file that are not empty, and its delimiter."""
     text = content.decode().replace("\ufeff", "").rstrip("\x1a")
     if hint := re.match(r'"?sep=(.)"?.*', text):  # Excel's first line
-        delimiter, text = delimiter or hint[1], text[hint.end() :]
-    delimiter = delimiter or max(",\t;|", key=lambda option: _tidiness(text[:200_000], option))
+        delimiter = delimiter or hint[1]
+        text = text[hint.end() :]
+    if not delimiter:
+        sample = text[:_SAMPLE_CHARACTERS]
+        delimiter = max(",\t;|", key=lambda option: _tidiness(sample, option))
     try:
         rows = _split(text, delimiter, first_line=first_line)
     except (csv.Error, TypeError) as error:
         raise DataError(
             f"It cannot be split ({error}). Check its quotes and delimiter=."
         ) from error
-    for row in rows if '"' in text else ():
+    if '"' in text:
+        _check_quotes(rows, delimiter)
+    return rows, delimiter
+
+
+def _check_quotes(rows: list[Row], delimiter: str) -> None:
+    """A quote that is never closed shows as one cell that has swallowed whole lines."""
+    for row in rows:
         for cell in map(str, row.cells):
             if "\n" in cell and cell.count(delimiter) >= max(len(rows[0].cells) - 1, 2):
                 raise DataError(f'A quote (") in line {row.line} is never closed. Correct it.')
-    return rows, delimiter
 
 
 def sheet_rows(path: Path, sheet: str | int | None, notes: Notes) -> list[Row]:
@@ -87,16 +99,7 @@ def sheet_rows(path: Path, sheet: str | int | None, notes: Notes) -> list[Row]:
         check_names([name], names, "It has no sheet")
         return read(str(name))
     sheets = {name: read(name) for name in names}
-    tables = [name for name, rows in sheets.items() if _share_of_rows(rows, 1) > 0.3] or [
-        name for name, rows in sheets.items() if rows
-    ]
-    # A sheet that describes the data has a date or a year here and there, but one to a row.
-    if any(_share_of_rows(sheets[name], 3) > 0.3 for name in tables):
-        tables = [
-            name
-            for name in tables
-            if _share_of_rows(sheets[name], 2) > 0.1 or _share_of_rows(sheets[name], 1, 1) > 0.6
-        ]
+    tables = _sheets_with_data(sheets)
     if len(tables) > 1:
         raise DataError(f"Several sheets hold data: {listing(tables, 12)}. Choose one with sheet=.")
     if tables and len(names) > 1:
@@ -104,27 +107,44 @@ def sheet_rows(path: Path, sheet: str | int | None, notes: Notes) -> list[Row]:
     return sheets[tables[0]] if tables else []
 
 
+def _sheets_with_data(sheets: dict[str, list[Row]]) -> list[str]:
+    tables = [name for name, rows in sheets.items() if _share_of_rows(rows, values=1) > 0.3]
+    if not tables:
+        tables = [name for name, rows in sheets.items() if rows]
+    if not any(_share_of_rows(sheets[name], values=3) > 0.3 for name in tables):
+        return tables
+    # Beside a wide table, drop any sheet that only describes the data. Such a sheet has a date
+    # or a year here and there, but seldom two in a row.
+    return [
+        name
+        for name in tables
+        if _share_of_rows(sheets[name], values=2) > 0.1
+        or _share_of_rows(sheets[name], values=1, start=1) > 0.6
+    ]
+
+
 def counts_from_1904(path: Path) -> bool:
     """Whether a workbook numbers its days from 1904, as Excel for the Mac once did."""
     if not zipfile.is_zipfile(path):
         return b"\x22\x00\x02\x00\x01\x00" in path.read_bytes()[:20_000]  # the DATEMODE record
     with zipfile.ZipFile(path) as archive:
-        settings = (
-            archive.read("xl/workbook.xml") if "xl/workbook.xml" in archive.namelist() else b""
-        )
+        if "xl/workbook.xml" not in archive.namelist():
+            return False
+        settings = archive.read("xl/workbook.xml")
     return re.search(rb"date1904=.(1|true)", settings) is not None
 
 
 def _share_of_rows(rows: list[Row], values: int, start: int = 0) -> float:
     """The share of the first rows that hold at least so many values from column `start` on."""
-    counts = [sum(map(is_value, row.cells[start:50])) for row in rows[:_SAMPLE_ROWS]]
+    counts = [sum(map(is_value, row.cells[start:_SAMPLE_COLUMNS])) for row in rows[:_SAMPLE_ROWS]]
     return sum(count >= values for count in counts) / max(len(counts), 1)
 
 
 def _filled(lines: Iterable[tuple[int, list[Cell]]]) -> list[Row]:
     rows, after_gap = [], False
     for line, cells in lines:
-        if is_filled := cells.count("") < len(cells):
+        is_filled = cells.count("") < len(cells)
+        if is_filled:
             rows.append(Row(line, cells, after_gap))
         after_gap = not is_filled
     return rows
@@ -160,9 +180,10 @@ def _tidiness(text: str, delimiter: str) -> float:
     if not rows:
         return 0.0
     width = Counter(map(len, rows)).most_common(1)[0][0]
-    fitting = [row[:50] for row in rows if len(row) == width]
+    fitting = [row[:_SAMPLE_COLUMNS] for row in rows if len(row) == width]
     cells = [cell for row in fitting for cell in row]
     sample = [cell for row in fitting[:: 1 + len(fitting) // 40] for cell in row]
     values = sum(cell == "" or is_value(cell) for cell in sample) * len(cells) / len(sample)
     uncut = sum(";" in str(cell) or "\t" in str(cell) for cell in cells)
-    return (values - uncut + 0.2 * len(cells)) / min(width, 50)
+    # Roughly the number of good rows: any cell scores a little, and a number or a date in full.
+    return (values - uncut + 0.2 * len(cells)) / min(width, _SAMPLE_COLUMNS)

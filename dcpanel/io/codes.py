@@ -16,10 +16,13 @@ from dcpanel.wording import listing
 # 1975 to 2064 as spreadsheets count days. Stata's count for any real date is smaller.
 _SERIAL_DAYS = 27_400, 60_000
 _DAYS_TO_1904 = 1462
+_SERIAL_DAY_OF_2020 = 43831
+_BELOW_DATE_CODES = 17_000  # the smallest code is 17001, for the first quarter of 1700
 _EPOCH_SECONDS = 3e8, 4e9  # 1979 to 2096
 _EPOCH_UNITS = "s", "ms", "us", "ns"
 _EPOCH_NAME = re.compile(r"(?i).*(time(stamp)?|unix|epoch).*|ts")
 _UNIT_NAME = re.compile(r"(?i)firm|company|bank|fund|county|person|household|hh\w*|\w*id")
+_TIME_NAME = re.compile(r"(?i)f?year|yr|t|time|date|wave")
 _GAP_CODES = [9999, 99999, 999999, 999.9, 999.99, 9999.9, 9999.99]
 _GAP_CODES += [-code for code in (99, 99.9, 99.99, 999, *_GAP_CODES)]
 
@@ -32,17 +35,14 @@ def with_dates(
     for position, (name, column) in enumerate(frame.items()):
         if name in given.text:
             continue
-        if column.dtype.kind not in "if":
-            if (
-                not had_dates
-                and _is_long_epoch(column)
-                and (dates := _from_epoch(column, notes)) is not None
-            ):
-                frame[name] = dates
-            continue
-        is_time = names_a_time(name) or (position == 0 and _leads_as_time(frame))
-        dates = _decoded(column, notes, from_1904) if is_time else None
-        if dates is None and not had_dates and (is_time or _is_named_like_an_epoch(name)):
+        dates = None
+        if column.dtype.kind in "if":
+            is_time = names_a_time(name) or (position == 0 and _leads_as_time(frame))
+            if is_time:
+                dates = _decoded(column, notes, from_1904)
+            if dates is None and not had_dates and (is_time or _is_named_like_an_epoch(name)):
+                dates = _from_epoch(column, notes)
+        elif not had_dates and _is_long_epoch(column):
             dates = _from_epoch(column, notes)
         if dates is not None:
             frame[name] = dates
@@ -57,7 +57,7 @@ def warn_of_gap_codes(frame: pd.DataFrame, notes: Notes) -> None:
         if not isinstance(column.dtype, np.dtype) or column.dtype.kind not in "if" or column.empty:
             continue
         values = column.to_numpy()
-        ends = {round(float(end.reduce(values)), 2) for end in (np.fmin, np.fmax)}
+        ends = {round(float(np.fmin.reduce(values)), 2), round(float(np.fmax.reduce(values)), 2)}
         if ends.isdisjoint(_GAP_CODES) or ID_NAME.fullmatch(str(name)):
             continue
         rounded = np.round(values.astype(float), 2)
@@ -80,9 +80,11 @@ def without_total(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     if first.dtype.kind != "O":
         return frame
     labels = pd.Series(first.unique()).astype(str)
-    if not (names := labels[labels.str.fullmatch(TOTAL.pattern, case=False)].tolist()):
+    names = labels[labels.str.fullmatch(TOTAL.pattern, case=False)].tolist()
+    if not names:
         return frame
-    is_total, numbers = first.isin(names), frame.select_dtypes("number")
+    is_total = first.isin(names)
+    numbers = frame.select_dtypes("number")
     sums = numbers[~is_total].sum()
     if is_total.sum() == 1 and np.isclose(numbers[is_total], sums, rtol=0.01).sum() > len(sums) / 2:
         notes.warn(f"The row {names[0]!r} is left out, as it is the sum of the others.")
@@ -97,7 +99,8 @@ def split_key(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     name, column = frame.columns[0], frame.iloc[:, 0]
     if not re.fullmatch(r"\w+(,\w+)*(\\\w+|,\w+,\w+)", str(name)) or column.dtype.kind != "O":
         return frame
-    names, parts = name.partition("\\")[0].split(","), column.str.split(",", expand=True)
+    names = name.partition("\\")[0].split(",")
+    parts = column.str.split(",", expand=True)
     if (
         parts.shape[1] != len(names)
         or parts.isna().any(axis=None)
@@ -111,30 +114,33 @@ def split_key(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame:
 def _leads_as_time(frame: pd.DataFrame) -> bool:
     """Whether the first column holds the times, whatever its name. Ids can look like months."""
     name, column = str(frame.columns[0]), frame.iloc[:, 0]
-    if ID_NAME.fullmatch(name) or _UNIT_NAME.fullmatch(name) or not column.max() > 17_000:
+    if ID_NAME.fullmatch(name) or _UNIT_NAME.fullmatch(name):
+        return False
+    if not column.max() > _BELOW_DATE_CODES:
         return False
     for other, values in frame.iloc[:, 1:].items():
-        is_time = values.dtype.kind == "M" or re.fullmatch(
-            r"(?i)f?year|yr|t|time|date|wave", str(other)
-        )
+        is_time = values.dtype.kind == "M" or _TIME_NAME.fullmatch(str(other))
         if is_time and (values.groupby(column).nunique() > 1).any():
-            return False  # it stays the same while the time moves on
+            return False  # the first column stays the same while time moves on, as an id does
     return bool(column.nunique() > 2)
 
 
 def _decoded(column: pd.Series, notes: Notes, from_1904: bool) -> pd.Series | None:
     """A numeric column as dates, if its values are dates in some code."""
-    name, (places, distinct) = str(column.name), pd.factorize(column)
+    name = str(column.name)
+    places, distinct = pd.factorize(column)
     if distinct.empty or (distinct != np.round(distinct)).any() or abs(distinct).max() >= 1e8:
         return None
     numbers = distinct.to_numpy("int64")
-    code, weekly = date_code(numbers), "w" in name.lower()  # 202003 under "yyww" is a week
+    code = date_code(numbers)
+    weekly = "w" in name.lower()  # 202003 under "yyww" is a week
     if code == "yyyymmdd" or (code == "yyyymm" and not weekly):
         notes.add(f"{name!r} is read as dates coded {code}.")
         return pd.Series(decode_dates(numbers, code).array.take(places, allow_fill=True))
-    days = column + _DAYS_TO_1904 * from_1904
+    shift = _DAYS_TO_1904 if from_1904 else 0
+    days = column + shift
     if names_a_time(name) and "date" in name.lower() and days.dropna().between(*_SERIAL_DAYS).all():
-        example = 43831 - _DAYS_TO_1904 * from_1904
+        example = _SERIAL_DAY_OF_2020 - shift
         notes.warn(f"{name!r} is read as spreadsheet day numbers, {example} being 2020-01-01.")
         return pd.to_datetime(days, unit="D", origin="1899-12-30").dt.as_unit("us")
     return None
@@ -148,6 +154,7 @@ def _is_long_epoch(column: pd.Series) -> bool:
     """Microseconds have so many digits that they are read as text, like a long id."""
     if column.dtype.kind != "O" or not _is_named_like_an_epoch(column.name):
         return False
+    # The first few cells rule out most columns, which spares a pass over all of them.
     return all(
         part.str.fullmatch(r"\d{9,19}").all() for part in (column[:9].dropna(), column.dropna())
     )
@@ -205,7 +212,9 @@ def _join_date_parts(frame: pd.DataFrame, given: Conventions, notes: Notes) -> p
 
 
 def _part_number(value: object) -> float:
+    """The number in a cell such as 3, Q3, M03 or March. NaN if there is none."""
     text = str(value).lower().removesuffix(".0")
-    return float(
-        MONTH_NUMBERS.get(text) or (text.lstrip("qm") if text.lstrip("qm").isdigit() else "nan")
-    )
+    if text in MONTH_NUMBERS:
+        return float(MONTH_NUMBERS[text])
+    digits = text.lstrip("qm")
+    return float(digits) if digits.isdigit() else np.nan

@@ -29,6 +29,11 @@ _CENSORED = re.compile(r"[<>]=?\s?[\d.,]+")
 _DIGITS_AND_E = re.compile(r"\d{2,}E\d+")
 _INVISIBLE = {0xA0: " ", 0x202F: " ", 0x2009: " ", 0x200B: None, 0xFEFF: None, 0xAD: None}
 _SAMPLE = 200
+_EXACT_DIGITS = 15  # a float holds every whole number of this length exactly
+# Where a column mixes numbers and words, the share of numbers that brings a warning or an error.
+_WARN_AT_SHARE = 0.4
+_REFUSE_AT_SHARE = 0.75
+_MOST_LISTED = 20
 
 
 @dataclass(frozen=True)
@@ -53,7 +58,9 @@ class RawColumn:
         line_of: Callable[[int], int],
         given: Conventions,
     ) -> None:
-        self.name, self.line_of, self.given = name, line_of, given
+        self.name = name
+        self.line_of = line_of
+        self.given = given
         self.codes, distinct = pd.factorize(cells)
         self.distinct = [cell.strip() if isinstance(cell, str) else cell for cell in distinct]
         self.flags: set[str] = set()
@@ -67,7 +74,7 @@ class RawColumn:
 
     @property
     def marks(self) -> set[str]:
-        """The decimal marks that read as many of the cells as any does."""
+        """The decimal marks under which the largest number of cells are numbers."""
         most = max(map(len, self.readings.values()), default=0)
         return {mark for mark, values in self.readings.items() if len(values) == most}
 
@@ -87,7 +94,7 @@ class RawColumn:
             return flags if flags.hasnans else flags.astype(bool)
         if not self.strays:
             return self._numbers(file_marks, notes)
-        if self.numeric_share >= 0.4:
+        if self.numeric_share >= _WARN_AT_SHARE:
             fact, remedy = _on_strays([self])
             notes.warn(f"{fact} The column is kept as text.", remedy)
         return self._text()
@@ -100,23 +107,24 @@ class RawColumn:
         """Set apart the cells that are missing, and among the rest those that are text."""
         given = {*self.given.missing, *codes}
         gaps = [
-            cell in given or cell.lower() in MISSING
+            (cell in given or cell.lower() in MISSING)
             if isinstance(cell, str)
             else as_text(cell) in given
             for cell in cells
         ]
-        self.cells, self.is_gap, self.strays = cells, np.array(gaps, bool), list[str]()
+        self.cells = cells
+        self.is_gap = np.array(gaps, bool)
+        self.strays: list[str] = []  # the words that are not numbers under either decimal mark
         self.filled = [cell for cell, gap in zip(cells, gaps, strict=True) if not gap]
         self.words = [cell for cell in self.filled if isinstance(cell, str)]
 
     def _read_numbers(self) -> None:
-        for mark, other in (".,", ",."):
+        for mark, other in ((".", ","), (",", ".")):
             values = ((word, parse_number(word, mark)) for word in self.words)
-            read = self.readings[mark] = {
-                word: value for word, value in values if value is not None
-            }
+            read = {word: value for word, value in values if value is not None}
+            self.readings[mark] = read
             if len(read) == len(self.words) and any(parse_number(w, other) is None for w in read):
-                self.readings.setdefault(other, {})  # that settles it
+                self.readings.setdefault(other, {})  # only `mark` reads every word
                 return
         unread = (
             w for w in self.words if w not in self.readings["."] and w not in self.readings[","]
@@ -124,10 +132,9 @@ class RawColumn:
         self.strays = [word for word in unread if not _CENSORED.fullmatch(word)]
         parts = {word: split_flag(word) for word in self.strays}
         flags = {flag for _, flag in parts.values() if flag}
-        # A letter after every number is a unit.
-        is_unit = (
-            len(flags) == 1 and len(parts) == len(self.filled) > 2 and not is_period(self.name)
-        )
+        # The same letter after every number is a unit, not a flag.
+        is_on_every_cell = len(parts) == len(self.filled) and len(parts) > 2
+        is_unit = len(flags) == 1 and is_on_every_cell and not is_period(self.name)
         if flags and not is_unit:
             self.flags |= flags
             self._sort([parts[cell][0] if cell in parts else cell for cell in self.cells])
@@ -176,12 +183,13 @@ class RawColumn:
         return "."
 
     def _text(self) -> pd.Series:
-        """NA is Namibia, or North America, among other codes."""
+        """The column as text. Among other codes, NA stays: it is Namibia, or North America."""
         if self.flags or self.given.declared:
             self._sort(self.distinct, [code for code in self.given.declared if code[0] == "-"])
             self.flags = set()
         coded = ID_NAME.fullmatch(self.name) or any(map(str.isupper, self.words))
-        kept = ({"NA", "NAN", "NAT", "NONE"} if coded else {"None", "none"}) - {*self.given.missing}
+        kept = {"NA", "NAN", "NAT", "NONE"} if coded else {"None", "none"}
+        kept -= set(self.given.missing)
         texts = [
             np.nan if gap and cell not in kept else visible(as_text(cell))
             for cell, gap in zip(self.cells, self.is_gap.tolist(), strict=True)
@@ -201,7 +209,9 @@ class RawColumn:
         if ID_NAME.fullmatch(self.name) and not (self.filled and all(map(str.isdigit, self.words))):
             return bool(self.words) or not self.filled
         digits = filter(str.isdigit, self.words)
-        padded = any((word[0] == "0" and len(word) > 1) or len(word) > 15 for word in digits)
+        padded = any(
+            (word[0] == "0" and len(word) > 1) or len(word) > _EXACT_DIGITS for word in digits
+        )
         # No program writes a power of ten as in the CUSIP 12345E10.
         padded = padded or any(_DIGITS_AND_E.fullmatch(w) for w in self.words if "E" in w)
         tenors = bool(self.words) and all(re.fullmatch(r"\d+[A-Z]", word) for word in self.words)
@@ -224,14 +234,20 @@ def raw_columns(body: Body, given: Conventions) -> list[RawColumn]:
 
 def settled_marks(columns: Sequence[RawColumn]) -> set[str]:
     """The decimal marks that some column of numbers leaves no doubt about."""
-    settled = (column for column in columns if len(column.marks) == 1)
-    return {m for c in settled for m in c.marks if len(c.readings[m]) > len(c.words) / 2}
+    settled = set()
+    for column in columns:
+        if len(column.marks) == 1:
+            (mark,) = column.marks
+            if len(column.readings[mark]) > len(column.words) / 2:
+                settled.add(mark)
+    return settled
 
 
 def convert_all(
     columns: Sequence[RawColumn], marks: set[str], notes: Notes
 ) -> dict[str, pd.Series]:
-    if spoiled := [column for column in columns if column.strays and column.numeric_share >= 0.75]:
+    spoiled = [c for c in columns if c.strays and c.numeric_share >= _REFUSE_AT_SHARE]
+    if spoiled:
         raise DataError(" ".join(_on_strays(spoiled)))
     converted = {column.name: column.convert(marks, notes) for column in columns}
     if flagged := [column for column in columns if column.flags]:
@@ -252,19 +268,30 @@ def as_numbers(
         for word in given.declared
     ]
     known = [code for code in (*codes, *declared) if code is not None]
-    if known and (coded := np.isin(values, known)).any():
-        for code in set(values[coded].tolist()) - set(codes):
-            if 0 <= code < 999 or not stands_apart(code, values[~coded]):
-                notes.warn(
-                    f"{code:g} is read as missing in {name!r}, as the file says, although it looks "
-                    "like a value there.",
-                    "If it is one, delete that remark from the file.",
-                )
-        values = np.where(coded, np.nan, values)
-    top = values[:_SAMPLE]
+    if known:
+        values = _without_codes(values, name, known, codes, notes)
+    top = values[:_SAMPLE]  # rules out most columns without a pass over all their values
     whole = (top == np.round(top)).all() and (values == np.round(values)).all()
     fits = whole and (np.abs(values) < 2**53).all()
     return pd.Series(values.astype("int64") if fits else values, copy=False)
+
+
+def _without_codes(
+    values: FloatArray, name: str, codes: list[float], from_user: list[float | None], notes: Notes
+) -> FloatArray:
+    """`values` with NaN for the `codes`. A code that only the file declares may be a real value."""
+    coded = np.isin(values, codes)
+    if not coded.any():
+        return values
+    for code in set(values[coded].tolist()) - set(from_user):
+        is_everyday_number = 0 <= code < 999
+        if is_everyday_number or not stands_apart(code, values[~coded]):
+            notes.warn(
+                f"{code:g} is read as missing in {name!r}, as the file says, although it looks "
+                "like a value there.",
+                "If it is one, delete that remark from the file.",
+            )
+    return np.where(coded, np.nan, values)
 
 
 def stands_apart(code: float, others: FloatArray) -> bool:
@@ -274,17 +301,17 @@ def stands_apart(code: float, others: FloatArray) -> bool:
 
 def visible(text: str) -> str:
     """`text` without the characters that make two equal-looking labels differ."""
-    return (
-        text if text.isascii() else unicodedata.normalize("NFC", text.translate(_INVISIBLE)).strip()
-    )
+    if text.isascii():
+        return text
+    return unicodedata.normalize("NFC", text.translate(_INVISIBLE)).strip()
 
 
 def _on_strays(columns: Sequence[RawColumn]) -> tuple[str, str]:
-    """What is wrong with all the words among numbers at once, and the remedy."""
+    """One fact and one remedy for all the words that `columns` have among their numbers."""
     words = list(dict.fromkeys(word for column in columns for word in column.strays))
-    others = f" Nor is {listing(map(repr, words[1:]), 20)}." if words[1:] else ""
-    names = [column.name for column in columns][:20]
+    others = f" Nor is {listing(map(repr, words[1:]), _MOST_LISTED)}." if words[1:] else ""
+    names = [column.name for column in columns][:_MOST_LISTED]
     return (
         f"{columns[0].where(words[0])} is not a number, though others in the column are.{others}",
-        f"Pass missing={words[:21]!r} for what marks a gap, or text={names!r}.",
+        f"Pass missing={words[: 1 + _MOST_LISTED]!r} for what marks a gap, or text={names!r}.",
     )

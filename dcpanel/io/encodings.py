@@ -18,6 +18,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_SAMPLE_BYTES = 2000  # searched for zero bytes, which mean UTF-16 or a binary file
 _OTHER_SCRIPTS = ["cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950"]
 NOT_TEXT = "This is not a text table. Save it as CSV, Excel, Stata or Parquet."
 
@@ -32,7 +33,7 @@ def as_utf8(file: BinaryIO, encoding: str | None, notes: Notes) -> BinaryIO:
 
 def _is_utf8(file: BinaryIO) -> bool:
     decoder = codecs.getincrementaldecoder("utf-8")()
-    if 0 in file.read(2000):
+    if 0 in file.read(_SAMPLE_BYTES):
         return False
     file.seek(0)
     try:
@@ -46,7 +47,7 @@ def _is_utf8(file: BinaryIO) -> bool:
 
 def _decode(content: bytes, encoding: str | None, notes: Notes) -> str:
     marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    start = content[:2000]
+    start = content[:_SAMPLE_BYTES]
     if marked is None and start.count(0) > len(start) / 4:
         marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     if not (encoding or marked) and 0 in start:
@@ -83,9 +84,10 @@ def _decode_legacy(content: bytes, notes: Notes) -> str:
         raise DataError(
             "Its encoding cannot be told. Set encoding=, or save it as UTF-8."
         ) from error
-    example = re.search(r"\w{0,12}[^\0-\x7f]\w{0,12}", text)
+    word = re.search(r"\w{0,12}[^\0-\x7f]\w{0,12}", text)
+    example = word[0] if word else None
     notes.warn(
-        f"The file is not UTF-8 and was read as {guess}, giving {example and example[0]!r}.",
+        f"The file is not UTF-8 and was read as {guess}, giving {example!r}.",
         "If that looks wrong, set encoding=.",
     )
     return text

@@ -19,6 +19,7 @@ from dcpanel.io.encodings import NOT_TEXT
 from dcpanel.wording import listing
 
 _ZIP = b"PK\x03\x04"
+_TAR_MARK = slice(257, 262)  # where a tar archive says "ustar"
 _SIGNATURES = {
     "Excel": (_ZIP, b"\xd0\xcf\x11\xe0"),
     "Parquet": (b"PAR1",),
@@ -52,10 +53,12 @@ def format_of(file: Path) -> str:
             raise DataError(
                 f"This is in {name} format. Save its table as CSV, Excel, Stata or Parquet."
             )
-    if start[257:262] == b"ustar":
+    if start[_TAR_MARK] == b"ustar":
         raise DataError("This is a tar archive. Unpack it, and name the table.")
-    known = (name for name, signatures in _SIGNATURES.items() if start.startswith(signatures))
-    return next(known, "Stata" if file.suffix.lower() == ".dta" else "text")
+    for name, signatures in _SIGNATURES.items():
+        if start.startswith(signatures):
+            return name
+    return "Stata" if file.suffix.lower() == ".dta" else "text"  # old Stata files have no signature
 
 
 @contextlib.contextmanager
@@ -63,13 +66,18 @@ def unpacked(file: Path, member: str | int | None) -> Iterator[Path]:
     """`file` itself, or a temporary copy of the table that it holds."""
     with contextlib.ExitStack() as stack:
         start = _start(file)
-        start = b"BZh9" + start[4:] if start.startswith(b"BZh") else start  # any block size
+        if start.startswith(b"BZh"):
+            start = b"BZh9" + start[4:]  # the fourth byte is the block size, which may be any
+        opener = next((each for magic, each in _OPENERS.items() if start.startswith(magic)), None)
+        names = _members(file) if start.startswith(_ZIP) else []
         source: IO[bytes]
-        if opener := next((o for magic, o in _OPENERS.items() if start.startswith(magic)), None):
-            source, name = stack.enter_context(opener(file)), file.stem  # type: ignore[operator]
-        elif start.startswith(_ZIP) and (names := _members(file)):
+        if opener:
+            name = file.stem
+            source = stack.enter_context(opener(file))  # type: ignore[operator]
+        elif names:
             name = _choose(names, member)
-            source = stack.enter_context(stack.enter_context(zipfile.ZipFile(file)).open(name))
+            archive = stack.enter_context(zipfile.ZipFile(file))
+            source = stack.enter_context(archive.open(name))
         else:
             yield file
             return
@@ -114,9 +122,10 @@ def _members(file: Path) -> list[str]:
 def _choose(names: list[str], member: str | int | None) -> str:
     if member is None or len(names) == 1:
         # An archive often holds a description beside its one table.
-        found = [
+        tables = [
             n for n in names if not PurePosixPath(n).name.lower().startswith(("meta", "readme"))
-        ] or names
+        ]
+        found = tables or names
     else:
         found = [
             name for k, name in enumerate(names) if member in (k, name, PurePosixPath(name).name)

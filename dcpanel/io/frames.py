@@ -66,7 +66,7 @@ def read_proxies(data: Any, candidates: object, notes: Notes) -> pd.DataFrame:
 
 
 def _read(path: str | os.PathLike[str]) -> pd.DataFrame:
-    """The reader's advice names its own options, which the function that was called lacks."""
+    """`read_table`, with errors that say that the options they suggest belong to `read_table`."""
     try:
         return read_table(path)
     except DataError as error:

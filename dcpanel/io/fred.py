@@ -30,6 +30,7 @@ _CODES = {
     6: ("log", 2),
     7: ("growth", 1),
 }
+_TRENDING = 0.2  # the variance of changes over that of levels, at an autocorrelation of 0.9
 _MEANINGS = {
     2: "a change",
     3: "a second difference",
@@ -53,9 +54,11 @@ def apply_codes(frame: pd.DataFrame, codes: dict[str, int], notes: Notes) -> pd.
         raise DataError(
             "transform=True needs evenly spaced, rising dates in the first column. Sort it."
         )
-    columns, undefined = dict(frame.items()), []
+    columns = dict(frame.items())
+    undefined = []
     for name, code in codes.items():
-        series, (kind, differences) = frame[name].astype(float), _CODES[code]
+        series = frame[name].astype(float)
+        kind, differences = _CODES[code]
         if kind != "level":
             usable = series > 0 if kind == "log" else series != 0
             if (series.notna() & ~usable).any():
@@ -90,5 +93,5 @@ def check_transformed(source: pd.DataFrame, candidates: pd.DataFrame, notes: Not
     codes = source.attrs.get(UNUSED_CODES, {})
     to_difference = [name for name in candidates if codes.get(name, 1) not in (1, 4)]
     series = candidates[to_difference]
-    if (series.diff().var() / series.var()).median() < 0.2:  # an autocorrelation over 0.9
+    if (series.diff().var() / series.var()).median() < _TRENDING:
         notes.extend([AS_LEVELS])

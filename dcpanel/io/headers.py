@@ -14,7 +14,8 @@ from dcpanel.io.numbers import MISSING
 from dcpanel.wording import listing
 
 KEYWORD = re.compile(r"(?i)(sources?|notes?|quelle|downloaded|retrieved|copyright)\b|[\w ]+:$")
-SEARCHED = 100
+SEARCHED = 100  # rows that are looked at to tell what a table is like
+_MOST_LEVELS = 4  # rows of a header that names tickers and fields
 _PRICE_FIELD = re.compile(r"(?i).*(open|close|price|px_|volume).*")
 
 
@@ -28,15 +29,10 @@ def line_position(rows: list[Row], line: int) -> int:
 def find_header(rows: list[Row]) -> int:
     """The first row as wide as the data, unless it is a remark or a title set apart."""
     top = rows[:SEARCHED]
-    extents = sorted(
-        [row.extent for row in top if any(map(is_value, row.cells))] or [r.extent for r in top]
-    )
+    data = [row for row in top if any(map(is_value, row.cells))] or top
+    extents = sorted(row.extent for row in data)
     width = extents[len(extents) // 2]
-    wide = [
-        position
-        for position, row in enumerate(top)
-        if row.extent >= width and sum(cell != "" for cell in row.cells) > (width > 2) * width / 2
-    ] or [0]
+    wide = [position for position, row in enumerate(top) if _fills(row, width)] or [0]
     position = wide[0]
     for later in wide[1:]:
         row, below = rows[position], rows[later]
@@ -57,6 +53,12 @@ def find_header(rows: list[Row]) -> int:
             "names every column. Give names=, or set header= and delimiter=."
         )
     return position
+
+
+def _fills(row: Row, width: int) -> bool:
+    """Whether `row` reaches `width` and, unless the table is narrow, fills over half of it."""
+    filled = sum(cell != "" for cell in row.cells)
+    return row.extent >= width and filled > (width / 2 if width > 2 else 0)
 
 
 def is_names(cells: list[Cell]) -> bool:
@@ -81,16 +83,13 @@ def has_periods(cells: list[Cell]) -> bool:
 
 def is_units(row: Row, below: list[Row]) -> bool:
     """Whether a row under the header has words, and only words, where the data have values."""
-    columns = (
-        [k for k, cell in enumerate(below[0].cells) if cell != "" and is_value(cell)]
-        if below
-        else []
-    )
-    words = [row.cells[k] for k in columns if k < len(row.cells)]
-    if any(map(is_value, row.cells)) or any(
-        other.cells[0] == row.cells[0] != "" for other in below
-    ):
+    if any(map(is_value, row.cells)):
         return False
+    if row.cells[0] != "" and any(other.cells[0] == row.cells[0] for other in below):
+        return False  # its first cell is an entity that has more rows
+    data = below[0].cells if below else []
+    columns = [k for k, cell in enumerate(data) if cell != "" and is_value(cell)]
+    words = [row.cells[k] for k in columns if k < len(row.cells)]
     return row.cells[0] == "" or any(str(word).lower() not in MISSING for word in words)
 
 
@@ -116,22 +115,10 @@ def unstack(rows: list[Row]) -> list[Row] | None:
     first = next(
         (k for k, row in enumerate(rows[:SEARCHED]) if looks_like_date(str(row.cells[0]))), 0
     )
-    band: list[Row] = []
-    for row in rows[max(first - 4, 0) : first]:
-        band = [] if any(map(is_value, row.cells)) else [row] if row.after_gap else [*band, row]
-    width = max((row.extent for row in band), default=0)
-    levels = [(row.cells[0], _filled_forward(row, width)) for row in band if row.extent > 1]
-    labelled = dict(levels)
-    # Under an empty corner, one ticker may stand over fields that are all different.
-    grouping = levels[:1] if levels and levels[0][0] == levels[-1][0] == "" else levels
-    if {"Price", "Ticker"} <= set(labelled):
-        tickers, fields = labelled["Ticker"], labelled["Price"]
-    elif len(levels) > 1 and all(len(set(cells)) < len(cells) for _, cells in grouping):
-        tickers, fields = levels[0][1], levels[-1][1]
-        if any(_PRICE_FIELD.fullmatch(str(cell)) for cell in tickers):
-            tickers, fields = fields, tickers
-    else:
+    band = _header_band(rows[max(first - _MOST_LEVELS, 0) : first])
+    if (levels := _tickers_and_fields(band)) is None:
         return None
+    tickers, fields = levels
     place = {pair: k + 1 for k, pair in enumerate(zip(tickers, fields, strict=True))}
     if len(place) < len(tickers) or "" in tickers or "" in fields:
         return None
@@ -144,6 +131,38 @@ def unstack(rows: list[Row]) -> list[Row] | None:
         values = [cells.get(place.get((ticker, field), -1), "") for field in fields]
         long.append(Row(row.line, [row.cells[0], ticker, *values]))
     return long
+
+
+def _header_band(above_data: list[Row]) -> list[Row]:
+    """The last of these rows that hold only words and have no empty line between them."""
+    band: list[Row] = []
+    for row in above_data:
+        if any(map(is_value, row.cells)):
+            band = []
+        elif row.after_gap:
+            band = [row]
+        else:
+            band.append(row)
+    return band
+
+
+def _tickers_and_fields(band: list[Row]) -> tuple[list[Cell], list[Cell]] | None:
+    """The ticker and the field of each column after the dates, if the header has both."""
+    width = max((row.extent for row in band), default=0)
+    levels = [(row.cells[0], _filled_forward(row, width)) for row in band if row.extent > 1]
+    labelled = dict(levels)
+    if {"Price", "Ticker"} <= set(labelled):
+        return labelled["Ticker"], labelled["Price"]
+    if len(levels) < 2:
+        return None
+    (top_corner, top), (bottom_corner, bottom) = levels[0], levels[-1]
+    # Under an empty corner, one ticker may stand over fields that are all different.
+    must_repeat = levels[:1] if top_corner == bottom_corner == "" else levels
+    if not all(len(set(cells)) < len(cells) for _, cells in must_repeat):
+        return None
+    if any(_PRICE_FIELD.fullmatch(str(cell)) for cell in top):
+        return bottom, top
+    return top, bottom
 
 
 def _filled_forward(row: Row, width: int) -> list[Cell]:

@@ -66,7 +66,8 @@ def parse_number(text: str, decimal: str) -> float | None:
     if match is None:
         return float(text) if _INFINITY.fullmatch(text) else None
     negative = match["open"] or match["behind"] or match["sign"] in tuple(_MINUS)
+    sign = "-" if negative else ""
     whole = re.sub(r"\D", "", match["whole"])
     power = int(match["power"] or 0) + _POWERS.get(match["unit"], 0)
     # Through text, so that 67.74K is exactly 67740.
-    return float(f"{'-' * bool(negative)}0{whole}.{match['fraction'] or 0}e{power}")
+    return float(f"{sign}0{whole}.{match['fraction'] or 0}e{power}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import math
 import os
 import re
 from collections import deque
@@ -56,14 +57,18 @@ def parse_columns(stretch: Stretch, wanted: list[int], gaps: _Gaps, mark: str) -
         request = piece, count, stretch, wanted, gaps, mark
         found = _by_arrow(*request) or _by_pandas(*request)
         for k, column in numbers.items():
-            if _are_digits(found[k], piece) if k in stretch.ids else found[k].dtype.kind in "if":
+            if k in stretch.ids:
+                is_numeric = _are_digits(found[k], piece)
+            else:
+                is_numeric = found[k].dtype.kind in "if"
+            if is_numeric:
                 column[rows] = found[k]
             else:
                 not_numbers.add(k)
         return rows, {k: found[k] for k in codes}
 
     words: dict[int, dict[str, int]] = {k: {} for k in codes}
-    pieces = -((stretch.start - stretch.end) // stretch.piece)
+    pieces = math.ceil((stretch.end - stretch.start) / stretch.piece)
     for rows, texts in Progress().over(_over_pieces(parse, stretch), "reading", pieces):
         for k, known in words.items():
             found, positions = texts[k]
@@ -104,7 +109,9 @@ def _by_pandas(
 
     def words(values: pd.Series) -> _Words:
         positions, distinct = pd.factorize(values.to_numpy())
-        return [*distinct, *[""] * bool(positions.min() < 0)], positions
+        if positions.min() < 0:  # a missing cell has position -1, so it reads the last word
+            return [*distinct, ""], positions
+        return list(distinct), positions
 
     return {k: values.to_numpy() if k in gaps else words(values) for k, values in frame.items()}
 
@@ -150,7 +157,7 @@ def _by_arrow(
             found[k] = column.chunk(0).dictionary.to_pylist(), column.chunk(0).indices.to_numpy()
             continue
         found[k] = column.to_numpy()
-        if np.isnan(found[k]).sum() > column.null_count:  # it takes -nan for a number
+        if np.isnan(found[k]).sum() > column.null_count:  # pyarrow read "-nan" as a number
             return None
     return found
 
@@ -161,7 +168,7 @@ class Scan(NamedTuple):
     delimiters: int  # outside quotes
     blank_lines: int
     has_padded: int  # a cell such as 007 or 12345E10
-    has_points: int
+    has_points: int  # a full stop anywhere
 
 
 def scan_bytes(stretch: Stretch) -> Scan | None:
@@ -172,6 +179,7 @@ def scan_bytes(stretch: Stretch) -> Scan | None:
     def scan(piece: bytes, _: slice) -> Scan | None:
         codes = np.frombuffer(b"".join([b"\n", piece, b"\n\n"]), np.uint8)
         outside = codes == delimiter
+        # A cell can start after a delimiter, or after a line break, a space or a quote.
         starts = outside[:-2] | (codes[:-2] <= ord('"'))
         if b'"' in piece:
             quoted = np.logical_xor.accumulate(codes == ord('"'))
@@ -180,19 +188,31 @@ def scan_bytes(stretch: Stretch) -> Scan | None:
             outside &= ~quoted
         if b"\0" in piece:
             return None
-        ends = np.flatnonzero(codes[:-2] == ord("\n"))
-        blank = np.diff(ends) <= 1 + (codes[ends[1:] - 1] == ord("\r"))
-        places = np.flatnonzero(starts & (codes[1:-1] == ord("0")) & _is_digit(codes[2:])) + 2
-        while places.size and not ends_cell[codes[places]].any():
-            places = places[_is_digit(codes[places])] + 1
-        letters = np.flatnonzero(codes == ord("E")) if b"E" in piece else places[:0]
-        padded = places.size + int(
-            (_is_digit(codes[letters - 1]) & _is_digit(codes[letters + 1])).sum()
-        )
+        breaks = np.flatnonzero(codes[:-2] == ord("\n"))
+        blank = np.diff(breaks) <= 1 + (codes[breaks[1:] - 1] == ord("\r"))
+        padded = _count_leading_zeros(codes, starts, ends_cell)
+        if b"E" in piece:
+            padded += _count_e_between_digits(codes)
         return Scan(int(np.count_nonzero(outside)), int(blank.sum()), padded, b"." in piece)
 
     scans = list(_over_pieces(scan, stretch))
-    return None if None in scans else Scan(*map(sum, zip(*scans, strict=True)))
+    if None in scans:
+        return None
+    return Scan(*(sum(counts) for counts in zip(*scans, strict=True)))
+
+
+def _count_leading_zeros(codes: np.ndarray, starts: np.ndarray, ends_cell: np.ndarray) -> int:
+    """Positive if some cell is all digits and starts with a zero, as 007 does, and else zero."""
+    places = np.flatnonzero(starts & (codes[1:-1] == ord("0")) & _is_digit(codes[2:])) + 2
+    # Walk along all such cells at once, dropping those that hold anything but digits.
+    while places.size and not ends_cell[codes[places]].any():
+        places = places[_is_digit(codes[places])] + 1
+    return places.size
+
+
+def _count_e_between_digits(codes: np.ndarray) -> int:
+    letters = np.flatnonzero(codes == ord("E"))
+    return int((_is_digit(codes[letters - 1]) & _is_digit(codes[letters + 1])).sum())
 
 
 def _count_lines(piece: bytes) -> int:
@@ -209,8 +229,11 @@ def _over_pieces(work: Callable[[bytes, slice], Any], stretch: Stretch) -> Itera
         waiting: deque[Future[Any]] = deque()
         done = 0
         for piece in _chunks(stretch.file, stretch.start, stretch.end, stretch.piece):
-            rows = slice(done, done := done + _count_lines(piece) + (not piece.endswith(b"\n")))
-            waiting.append(pool.submit(work, piece, rows))
+            count = _count_lines(piece)
+            if not piece.endswith(b"\n"):
+                count += 1
+            waiting.append(pool.submit(work, piece, slice(done, done + count)))
+            done += count
             if len(waiting) > _THREADS:
                 yield waiting.popleft().result()
         yield from (future.result() for future in waiting)

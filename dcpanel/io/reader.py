@@ -1,4 +1,4 @@
-"""`read_table`: the one door for files."""
+"""`read_table`, through which every data file is read."""
 
 from __future__ import annotations
 
@@ -77,23 +77,24 @@ def read_table(
     """
     check_choice("decimal", decimal, (None, ".", ","))
     check_choice("dayfirst", dayfirst, (None, True, False))
-    file, notes = Path(path).expanduser(), Notes()
-    missing, text = ([*map(str, listed(v))] for v in (missing, text))
-    if not file.is_file():
-        nearby = [other.name for other in file.parent.glob("*") if other.is_file()]
-        hint = suggestion(file.name, nearby) if nearby and not file.is_dir() else "Name a file."
-        raise DataError(f"There is no file {path}. {hint}")
+    missing = [str(value) for value in listed(missing)]
+    text = [str(name) for name in listed(text)]
+    file = _existing_file(path)
     if isinstance(names, str):
         raise DataError("names= takes a list, with one name for each column.")
     where = Where(header, None if names is None else list(map(str, names)), block)
-    given, kind = Conventions(delimiter, decimal, dayfirst, missing, text), "text"
+    given = Conventions(delimiter, decimal, dayfirst, missing, text)
+    notes = Notes()
+    kind = "text"
+    codes: dict[str, int] = {}
     try:
         with unpacked(file, sheet) as table:
-            kind, codes = format_of(table), {}
+            kind = format_of(table)
             limits.check_size(table.stat().st_size, size_limit(kind))
             if kind in ("text", "Excel"):
                 frame, body = _read_cells(table, kind, sheet, encoding, where, given, notes)
-                frame, codes = split_key(without_total(frame, notes), notes), body.codes
+                frame = split_key(without_total(frame, notes), notes)
+                codes = body.codes
                 if body.missing:
                     notes.add(
                         f"As the file says, these values are missing: {listing(body.missing)}."
@@ -101,12 +102,14 @@ def read_table(
             else:
                 frame = read_typed(table, kind, sheet, given, notes)
             check_names(text, frame.columns, "text= names no column")
-            frame = with_dates(frame, given, notes, kind == "Excel" and counts_from_1904(table))
+            from_1904 = kind == "Excel" and counts_from_1904(table)
+            frame = with_dates(frame, given, notes, from_1904)
         warn_of_gap_codes(frame, notes)
-        frame = apply_codes(frame, codes, notes) if transform else frame
+        if transform:
+            frame = apply_codes(frame, codes, notes)
     except DcpanelError as error:
         raise DataError(f"{file.name}: {error}") from None
-    except Warning:  # one that the user has made an error
+    except Warning:  # the user's filter has turned a warning into an error
         raise
     except Exception as error:  # each library has its own errors for a damaged file
         raise DataError(
@@ -123,6 +126,15 @@ def read_table(
     if codes:
         frame.attrs[APPLIED_CODES if transform else UNUSED_CODES] = codes
     return frame
+
+
+def _existing_file(path: str | os.PathLike[str]) -> Path:
+    file = Path(path).expanduser()
+    if not file.is_file():
+        nearby = [other.name for other in file.parent.glob("*") if other.is_file()]
+        hint = suggestion(file.name, nearby) if nearby and not file.is_dir() else "Name a file."
+        raise DataError(f"There is no file {path}. {hint}")
+    return file
 
 
 def _read_cells(

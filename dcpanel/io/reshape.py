@@ -20,6 +20,7 @@ from dcpanel.wording import listing
 
 _WITH_YEAR = re.compile(rf"([^\W\d]\D*?)[_ .]?({YEAR})")  # gdp_2013
 _YEAR_NAME = re.compile(r"(?i)f?year|yr")
+_YEAR_PREFIXES = ("x", "y", "yr", "year", "v")  # in Y2013 the letter does not name a variable
 _PARTS_OF_A_YEAR = {
     **MONTH_NUMBERS,
     **{f"m{k:02d}": k for k in range(1, 13)},
@@ -60,24 +61,23 @@ def to_long(
     1       A  2001  2.5
     """
     frame = as_frame(table, "table")
-    of_reading = [] if isinstance(table, pd.DataFrame) else frame.attrs.get("notes", [])
+    reading_notes = [] if isinstance(table, pd.DataFrame) else frame.attrs.get("notes", [])
     if frame.index.name is not None or frame.index.nlevels > 1 or frame.index.dtype.kind != "i":
         frame = frame.reset_index(allow_duplicates=True)
     if frame.columns.has_duplicates:
-        raise DataError(
-            f"Two columns are named {frame.columns[frame.columns.duplicated()][0]!r}. Rename one."
-        )
-    notes, stated = Notes(), [] if indicator is None else _as_list(indicator)
-    if not isinstance(entity, str | None) or entity in frame:
-        check_names(chosen := _as_list(entity), frame.columns, "entity= names no column")
-    else:
-        chosen = []
+        twice = frame.columns[frame.columns.duplicated()][0]
+        raise DataError(f"Two columns are named {twice!r}. Rename one.")
+    notes = Notes()
+    stated = [] if indicator is None else _as_list(indicator)
+    names_columns = not isinstance(entity, str | None) or entity in frame
+    chosen = _as_list(entity) if names_columns else []
+    check_names(chosen, frame.columns, "entity= names no column")
     new_name = entity if isinstance(entity, str) else None
     if (grid := _months_across(frame, notes)) is not None:
         frame = grid
     if periods := _periods_across(frame):
         long = _from_periods_across(frame, periods, (value, new_name, time), chosen, stated, notes)
-        long.attrs = {"notes": [*of_reading, *(str(note) for note in notes if not note.serious)]}
+        long.attrs = {"notes": [*reading_notes, *(str(note) for note in notes if not note.serious)]}
         is_one_series = grid is not None and len(periods) == frame.shape[1]
         return long.iloc[:, 1:] if is_one_series else long
     if (dates := _time_column(frame)) is None:
@@ -104,16 +104,15 @@ def looks_wide(frame: pd.DataFrame) -> bool:
 def _periods_across(frame: pd.DataFrame) -> dict[Hashable, tuple[str, Any]]:
     """For each column named by a period, its variable ("" if it names none) and that period."""
     names = {str(name): name for name in frame.columns}
-    if len(periods := periods_of(list(names), frame.attrs.get("dayfirst"))) > 1:
+    periods = periods_of(list(names), frame.attrs.get("dayfirst"))
+    if len(periods) > 1:
         return {names[label]: ("", period) for label, period in periods.items()}
-    found = {
-        name: match
-        for name in frame.columns
-        if (match := _WITH_YEAR.fullmatch(unflagged(str(name))))
-    }
-    years = {name: (match[1], int(match[2])) for name, match in found.items()}
+    years: dict[Hashable, tuple[str, Any]] = {}
+    for name in frame.columns:
+        if match := _WITH_YEAR.fullmatch(unflagged(str(name))):
+            years[name] = match[1], int(match[2])
     stubs = {stub for stub, _ in years.values()}
-    if len(stubs) == 1 and min(stubs).lower() in ("x", "y", "yr", "year", "v"):
+    if len(stubs) == 1 and min(stubs).lower() in _YEAR_PREFIXES:
         years = {name: ("", year) for name, (_, year) in years.items()}
     # Indices such as Russell 2000 end in what could be a year.
     return years if len(years) > 1 and len(years) >= 2 * len(stubs) else {}
@@ -122,13 +121,17 @@ def _periods_across(frame: pd.DataFrame) -> dict[Hashable, tuple[str, Any]]:
 def _months_across(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame | None:
     """A table of years by months or quarters, with one column for each period instead."""
     months = {
-        n: _PARTS_OF_A_YEAR[key] for n in frame if (key := str(n).lower()) in _PARTS_OF_A_YEAR
+        n: _PARTS_OF_A_YEAR[str(n).lower()] for n in frame if str(n).lower() in _PARTS_OF_A_YEAR
     }
     years = [n for n, c in frame.items() if c.dtype.kind == "i" and c.between(1700, 2199).all()]
     years = [name for name in years if name not in months]
-    if not years or len(months) < (2 if _YEAR_NAME.fullmatch(str(years[0])) else 4):
+    if not years:
         return None
-    if (order := list(months.values())) not in (sorted(order), sorted(order, reverse=True)):
+    fewest_months = 2 if _YEAR_NAME.fullmatch(str(years[0])) else 4
+    if len(months) < fewest_months:
+        return None
+    order = list(months.values())
+    if order not in (sorted(order), sorted(order, reverse=True)):
         raise DataError(
             f"The columns {listing(months)} are not in the calendar's order, so {years[0]!r} may "
             "be a fiscal year. Put each value under its calendar year, and sort the columns."
@@ -141,6 +144,7 @@ def _months_across(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame | None:
         raise DataError(f"Two rows have the same {listing([*keys, years[0]])}. Keep one of them.")
     if left_out := [name for name in others if name not in keys]:
         notes.warn(f"Left out, as they are no month or quarter: {listing(left_out)}.")
+    # The level of zeros leaves an index to unstack on where there are no keys.
     grid = frame.set_index([pd.Series(0, frame.index), *keys, years[0]])[list(months)].unstack()
     grid.columns = [f"{year}-{months[name]:02d}" for name, year in grid.columns]
     return grid.reset_index(0, drop=True).reset_index(drop=not keys)
@@ -166,21 +170,22 @@ def _from_entities_across(
         raise DataError(
             f"{name!r} repeats its dates, so the table is long already. Fit it as it is."
         )
-    if any(
-        c.dtype.kind == "O" and c.nunique(dropna=False) == 1 < c.count() for _, c in values.items()
-    ):
-        return frame.copy()  # it names its one entity, so is long already
+    if any(_repeats_one_label(column) for _, column in values.items()):
+        return frame.copy()  # the table names its one entity, so it is long already
     _check_numbers(values)
     if values.columns.nlevels == 2:  # fields by tickers, in either order
-        fields = int("close" in values.columns.unique(1).astype(str).str.lower())
+        tickers = 0 if "close" in values.columns.unique(1).astype(str).str.lower() else 1
         parts = {
-            key: values.xs(key, axis=1, level=1 - fields)
-            for key in values.columns.unique(1 - fields)
+            key: values.xs(key, axis=1, level=tickers) for key in values.columns.unique(tickers)
         }
     else:
         parts = {key: column.to_frame(value) for key, column in values.items()}
     _check_free([entity, time, *next(iter(parts.values())).columns])
     return pd.concat(parts, names=[entity]).rename_axis(columns=None).reset_index()
+
+
+def _repeats_one_label(column: pd.Series) -> bool:
+    return column.dtype.kind == "O" and column.nunique(dropna=False) == 1 and column.count() > 1
 
 
 def _from_periods_across(
@@ -192,42 +197,28 @@ def _from_periods_across(
     notes: Notes,
 ) -> pd.DataFrame:
     value, entity, time = new_names
-    same = pd.Series(periods).duplicated(keep=False)
-    if flags := [
-        n for n in same.index[same] if frame[n].dtype.kind == "O" or frame[n].isna().all()
-    ]:
-        notes.add(f"Left out, as they hold no numbers: {listing(flags)}.")  # the FAO's Y2019F
-        frame, periods = (
-            frame.drop(columns=flags),
-            {n: p for n, p in periods.items() if n not in flags},
-        )
+    if flags := _flag_columns(frame, periods):
+        notes.add(f"Left out, as they hold no numbers: {listing(flags)}.")
+        frame = frame.drop(columns=flags)
+        periods = {name: period for name, period in periods.items() if name not in flags}
     _check_numbers(frame[list(periods)])
-    if (same := pd.Series(periods).duplicated(keep=False)).any():
-        raise DataError(
-            f"The columns {listing(same.index[same])} repeat a period. Keep one of each."
-        )
+    if repeated := _sharing_a_period(periods):
+        raise DataError(f"The columns {listing(repeated)} repeat a period. Keep one of each.")
     labels = frame.drop(columns=list(periods)).reset_index(drop=True)
     if labels.shape[1] == 0:
         labels = pd.DataFrame({"index": frame.index})
     check_names(stated, labels.columns, "indicator= names no column")
-    for name in labels.select_dtypes("float"):
-        if re.search(r"(?<!\d)(19|20)\d\d(?!\d)", str(name)):
-            notes.warn(
-                f"{name!r} is not read as a period.", "If it is one, name it like the others."
-            )
+    _warn_of_unread_periods(labels, notes)
     owner, indicator = entity_and_indicator(labels, chosen, stated, notes)
     keys = [n for n in labels if follows(labels, [n], owner) and n not in indicator]
     if left_out := [name for name in labels if name not in (*keys, *indicator)]:
         notes.add(f"Left out, as they differ between an entity's rows: {listing(left_out)}.")
     entities = group_numbers(labels, owner)
     kinds = indicator_names(labels, indicator, keys, notes)
-    rows = pd.MultiIndex.from_arrays([entities, kinds])
 
-    time = time or ("year" if isinstance(next(iter(periods.values()))[1], int) else "date")
-    columns = pd.MultiIndex.from_tuples(list(periods.values()), names=[None, time])
-    wide = pd.DataFrame(frame[list(periods)].to_numpy(float, na_value=float("nan")), rows, columns)
-    long = wide.stack(time, future_stack=True).unstack(1).sort_index()
-    long = long.reindex(columns=pd.MultiIndex.from_product([columns.unique(0), kinds.unique()]))
+    _, first_period = next(iter(periods.values()))
+    time = time or ("year" if isinstance(first_period, int) else "date")
+    long = _stacked(frame, periods, entities, kinds, time)
     long.columns = [" ".join(filter(None, pair)) or value for pair in long.columns]
     owners = labels[keys][~entities.duplicated()].iloc[long.index.codes[0]]
     if not chosen:
@@ -237,6 +228,45 @@ def _from_periods_across(
     return pd.concat(
         [owners.reset_index(drop=True), long.reset_index(time).reset_index(drop=True)], axis=1
     )
+
+
+def _sharing_a_period(periods: dict[Hashable, tuple[str, Any]]) -> list[Hashable]:
+    """The columns that have the same variable and period as another column."""
+    is_shared = pd.Series(periods).duplicated(keep=False)
+    return list(is_shared.index[is_shared])
+
+
+def _flag_columns(frame: pd.DataFrame, periods: dict[Hashable, tuple[str, Any]]) -> list[Hashable]:
+    """The columns that only annotate another, as Y2019F does Y2019 in the FAO's files."""
+    return [
+        name
+        for name in _sharing_a_period(periods)
+        if frame[name].dtype.kind == "O" or frame[name].isna().all()
+    ]
+
+
+def _warn_of_unread_periods(labels: pd.DataFrame, notes: Notes) -> None:
+    """A column of numbers with a year in its name may be a period in a form that is not known."""
+    for name in labels.select_dtypes("float"):
+        if re.search(r"(?<!\d)(19|20)\d\d(?!\d)", str(name)):
+            notes.warn(
+                f"{name!r} is not read as a period.", "If it is one, name it like the others."
+            )
+
+
+def _stacked(
+    frame: pd.DataFrame,
+    periods: dict[Hashable, tuple[str, Any]],
+    entities: pd.Series,
+    kinds: pd.Series,
+    time: str,
+) -> pd.DataFrame:
+    """The values, with a row for each entity and period and a column for each variable and kind."""
+    rows = pd.MultiIndex.from_arrays([entities, kinds])
+    columns = pd.MultiIndex.from_tuples(list(periods.values()), names=[None, time])
+    wide = pd.DataFrame(frame[list(periods)].to_numpy(float, na_value=float("nan")), rows, columns)
+    long = wide.stack(time, future_stack=True).unstack(1).sort_index()
+    return long.reindex(columns=pd.MultiIndex.from_product([columns.unique(0), kinds.unique()]))
 
 
 def _check_numbers(values: pd.DataFrame) -> None:

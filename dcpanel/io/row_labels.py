@@ -1,4 +1,4 @@
-"""In a table with periods across, which columns say whose row it is, and which say of what."""
+"""In a table with periods across, which columns name the entity, and which the indicator."""
 
 from __future__ import annotations
 
@@ -33,36 +33,33 @@ def entity_and_indicator(
         example = listing(labels[labels.duplicated()].iloc[0])
         raise DataError(f"Two rows have the labels {example}. Keep one of them.")
     free = [n for n in varying if n not in (*entity, *stated) and not _FOOTNOTE.fullmatch(str(n))]
-    units = [name for name in free if _UNIT.fullmatch(str(name))]
-    named = [name for name in free if _INDICATOR.fullmatch(str(name)) and name not in units]
-    if [str(name)[:7] for name in free] == ["Unnamed"] * 2:  # as the IMF leaves them
-        named = free[1:]
-    others = [name for name in free if name not in (*named, *units)]
+    named, units, others = _sort_by_name(free)
     likely = [name for name in others if _ENTITY.fullmatch(str(name))]
 
-    # A key that is different in every row names an indicator only if there is one entity.
-    is_alone = not (entity or likely) and follows(labels, others, [*stated, *named][:1])
-    subjects = named if is_alone else _repeated(labels, named)
-    parts = [*stated] or [*subjects[:1], *_clearest(labels, subjects[1:])]
-    fewest, parts = len(stated), parts + _clearest(labels, units)
-    indicators = [parts[:count] for count in range(fewest, len(parts) + 1)]
-    owners = [[*entity]] if entity or is_alone else _owners(labels, others, likely, bool(subjects))
+    # A label that is different in every row names an indicator only if there is one entity.
+    has_one_entity = not (entity or likely) and follows(labels, others, [*stated, *named][:1])
+    subjects = named if has_one_entity else _repeated(labels, named)
+    indicators = _possible_indicators(labels, stated, subjects, units)
+    if entity or has_one_entity:
+        owners = [list(entity)]
+    else:
+        owners = _owners(labels, others, likely, bool(subjects))
     for indicator, keys in itertools.product(indicators, owners):
         if _tell_apart(labels, keys + indicator):
             return keys, indicator
 
-    pairs = [
-        *entity,
-        *(n for n in (others if stated else likely) if not follows(labels, [n], stated)),
-    ]
-    for indicator in indicators if len(pairs) > 1 else ():
-        if _tell_apart(labels, pairs + indicator):
-            notes.warn(
-                f"An entity is a combination of {listing(pairs)}.",
-                "Join those columns before you fit, or list in indicator= the ones that say what "
-                "is measured.",
-            )
-            return pairs, indicator
+    # No single column names the entity, so try several together, such as country and partner.
+    candidates = others if stated else likely
+    combined = [*entity, *(name for name in candidates if not follows(labels, [name], stated))]
+    if len(combined) > 1:
+        for indicator in indicators:
+            if _tell_apart(labels, combined + indicator):
+                notes.warn(
+                    f"An entity is a combination of {listing(combined)}.",
+                    "Join those columns before you fit, or list in indicator= the ones that say "
+                    "what is measured.",
+                )
+                return combined, indicator
     unplaced = [name for name in varying if not follows(labels, [name], [*entity, *stated])]
     raise DataError(
         f"It is not clear which of {listing(unplaced, 12)} name the entity and which the "
@@ -70,15 +67,35 @@ def entity_and_indicator(
     )
 
 
+def _sort_by_name(names: list[Hashable]) -> tuple[list[Hashable], list[Hashable], list[Hashable]]:
+    """The columns whose names suggest an indicator, those that suggest a unit, and the others."""
+    units = [name for name in names if _UNIT.fullmatch(str(name))]
+    if len(names) == 2 and all(str(name).startswith("Unnamed") for name in names):
+        indicators = names[1:]  # the IMF gives the country and then the indicator, without names
+    else:
+        indicators = [n for n in names if _INDICATOR.fullmatch(str(n)) and n not in units]
+    others = [name for name in names if name not in (*indicators, *units)]
+    return indicators, units, others
+
+
+def _possible_indicators(
+    labels: pd.DataFrame,
+    stated: Sequence[Hashable],
+    subjects: list[Hashable],
+    units: list[Hashable],
+) -> list[list[Hashable]]:
+    """Ever longer lists of columns that could name the indicator. The units are added last."""
+    columns = list(stated) or [*subjects[:1], *_clearest(labels, subjects[1:])]
+    columns += _clearest(labels, units)
+    return [columns[:count] for count in range(len(stated), len(columns) + 1)]
+
+
 def _owners(
     labels: pd.DataFrame, others: list[Hashable], likely: list[Hashable], has_subject: bool
 ) -> list[list[Hashable]]:
-    """The columns that could name the entity. Any coarser label, such as a region, must follow."""
+    """The columns that could name the entity. Each fixes any coarser label, such as a region."""
     pairs = itertools.product(likely, _repeated(labels, others))
-    is_crossed = has_subject or any(
-        _tell_apart(labels, pair) and labels[list(pair)].nunique().prod() < 1.5 * len(labels)
-        for pair in pairs
-    )
+    is_crossed = has_subject or any(_form_a_grid(labels, pair) for pair in pairs)
     # Where countries are crossed with something else, a label for each row is only a key.
     rest = _repeated(labels, others) if is_crossed else others
     rest = [name for name in rest if labels[name].dtype.kind != "f"]
@@ -87,6 +104,11 @@ def _owners(
         for name in (*likely, *rest)
         if follows(labels, likely or others[: others.index(name)], [name])
     ]
+
+
+def _form_a_grid(labels: pd.DataFrame, pair: Sequence[Hashable]) -> bool:
+    """Whether the rows are distinct combinations of two labels, and over two thirds of them all."""
+    return _tell_apart(labels, pair) and labels[list(pair)].nunique().prod() < 1.5 * len(labels)
 
 
 def indicator_names(
@@ -135,7 +157,7 @@ def _repeated(labels: pd.DataFrame, names: Sequence[Hashable]) -> list[Hashable]
 
 
 def _clearest(labels: pd.DataFrame, names: Sequence[Hashable]) -> list[Hashable]:
-    """Of a code and the words that it stands for, the words."""
+    """Where columns group the rows alike, as a code and its description do, keep the wordiest."""
 
     def length(name: Hashable) -> float:
         return labels[name].astype(str).str.len().mean()

@@ -17,7 +17,10 @@ from dcpanel.io.numbers import MISSING
 from dcpanel.wording import counted, listing
 
 TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum|summe")
-_MOST_EXTRA_HEADERS, _LONGEST_LEGEND = 5, 30
+_MOST_EXTRA_HEADERS = 5
+_MOST_TITLES = 4  # lines above the header of a later table
+_LONGEST_LEGEND = 30  # lines
+_LONGEST_NAME = 60  # characters; a longer cell is prose
 
 
 @dataclass(frozen=True)
@@ -45,19 +48,23 @@ def find_table(rows: list[Row], where: Where, notes: Notes) -> Body:
     long = headers.unstack(rows) if where == Where() else None
     above, head, body = _split_at_header(long or rows, where, notes)
     titles = [row.cells for row in above if row.extent < head.extent]  # joined exports repeat them
-    if has_pages := any(row.cells in titles for row in body):
+    has_pages = any(row.cells in titles for row in body)
+    if has_pages:
         body = [row for row in body if row.cells not in titles]
     blocks = _blocks(above, head, body)
     title, head, body = blocks[_choose_block(blocks, where.block, notes)]
     end = _end_of_data(body)
-    skipped, body = [*(title if title is not above else []), *body[end:]], body[:end]
+    body, foot = body[:end], body[end:]
     repeated = [row for row in body if row.cells == head.cells]
-    skipped, body = [*above, *skipped, *repeated], [row for row in body if row.cells != head.cells]
+    body = [row for row in body if row.cells != head.cells]
+    own_title = [] if title is above else title
+    skipped = [*above, *own_title, *foot, *repeated]
     missing = declared_missing(skipped)
 
     codes: list[Cell] = []
     while body and re.fullmatch(r"(?i)transform:?|factors", str(body[0].cells[0])):
-        codes = body[0].cells if str(body[0].cells[0]).lower() != "factors" else codes
+        if str(body[0].cells[0]).lower() != "factors":
+            codes = body[0].cells
         skipped.append(body.pop(0))
     for row in _extra_headers(body):
         notes.warn(f"Line {row.line} ({listing(row.cells)}) is skipped as a row of units or codes.")
@@ -69,17 +76,27 @@ def find_table(rows: list[Row], where: Where, notes: Notes) -> Body:
         notes.add(f"Skipped {counted(len(skipped), 'line')} outside the table: {lines}.")
 
     _check_widths(head, body, notes)
-    width = max(row.extent for row in (head, *body))
-    padded = [Row(row.line, (row.cells + [""] * width)[:width]) for row in (head, *body)]
+    padded, used = _rectangle([head, *body])
+    names = headers.column_names(padded[0].cells, notes)
+    fred = _codes_by_name(names, [codes[k] for k in used if k < len(codes)])
+    is_plain = not (long or repeated or has_pages) and len(blocks) == 1
+    return Body(names, padded[1:], used, fred, missing, is_plain)
+
+
+def _rectangle(rows: list[Row]) -> tuple[list[Row], list[int]]:
+    """The `rows` at one length and without empty columns, and the positions of those kept."""
+    width = max(row.extent for row in rows)
+    padded = [Row(row.line, (row.cells + [""] * width)[:width]) for row in rows]
     used = [k for k in range(width) if any(row.cells[k] != "" for row in padded)]
     if len(used) < width:
         padded = [Row(row.line, [row.cells[k] for k in used]) for row in padded]
-        codes = [codes[k] for k in used if k < len(codes)]
-    names = headers.column_names(padded[0].cells, notes)
-    numbered = zip(names[1:], map(str, codes[1:]), strict=False)
-    fred = {name: int(code[0]) for name, code in numbered if re.fullmatch(r"[1-7](\.0)?", code)}
-    is_plain = not (long or repeated or has_pages) and len(blocks) == 1
-    return Body(names, padded[1:], used, fred, missing, is_plain)
+    return padded, used
+
+
+def _codes_by_name(names: list[str], codes: list[Cell]) -> dict[str, int]:
+    """FRED-MD's transformation codes, which run from 1 to 7. The first column holds the dates."""
+    pairs = zip(names[1:], map(str, codes[1:]), strict=False)
+    return {name: int(code[0]) for name, code in pairs if re.fullmatch(r"[1-7](\.0)?", code)}
 
 
 # A table's titles, its header, and the rows below that.
@@ -103,7 +120,8 @@ def _split_at_header(rows: list[Row], where: Where, notes: Notes) -> _Block:
     is_header = where.header is not None or not any(map(is_value, rows[start].cells))
     if is_header:
         notes.add(f"The given names replace those in line {rows[start].line}.")
-    return rows[:start], Row(rows[start].line, list(where.names)), rows[start + is_header :]
+    body = rows[start + 1 :] if is_header else rows[start:]
+    return rows[:start], Row(rows[start].line, list(where.names)), body
 
 
 def _blocks(above: list[Row], head: Row, body: list[Row]) -> list[_Block]:
@@ -111,23 +129,29 @@ def _blocks(above: list[Row], head: Row, body: list[Row]) -> list[_Block]:
     blocks, start = [], 0
     names = set(head.cells) - {""}
     for gap in [k for k, row in enumerate(body) if row.after_gap or row.cells[0] in names]:
-        titles = next((k for k, row in enumerate(body[gap : gap + 5]) if _is_wide(row)), 0)
+        following = body[gap : gap + _MOST_TITLES + 1]
+        titles = next((k for k, row in enumerate(following) if _is_wide(row)), 0)
         if gap <= start or gap + titles + 1 >= len(body):
             continue
         before, row, below = body[gap - 1], body[gap + titles], body[gap + titles + 1]
-        has_names = headers.is_names(row.cells) and any(
-            str(c).lower() not in MISSING for c in row.cells[1:]
-        )
-        is_header = _is_wide(row) and has_names and headers.is_units(row, [below])
-        is_header = is_header or _has_other_periods(row, head)
+        is_header = _names_columns(row, below) or _has_other_periods(row, head)
         # The same header over the same kind of rows is only the next page.
         shapes = {
             re.sub(r"\d", "0", as_text(r.cells[0])) for r in (before, below) if is_value(r.cells[0])
         }
         if is_header and (titles or row.cells != head.cells or len(shapes) > 1):
             blocks.append((above, head, body[start:gap]))
-            above, head, start = body[gap : gap + titles], row, gap + titles + 1
+            above = body[gap : gap + titles]
+            head = row
+            start = gap + titles + 1
     return [*blocks, (above, head, body[start:])]
+
+
+def _names_columns(row: Row, below: Row) -> bool:
+    """Whether `row` has words where the row `below` has values, other than words for a gap."""
+    has_words = any(str(cell).lower() not in MISSING for cell in row.cells[1:])
+    has_names = has_words and headers.is_names(row.cells)
+    return has_names and _is_wide(row) and headers.is_units(row, [below])
 
 
 def _has_other_periods(row: Row, head: Row) -> bool:
@@ -136,11 +160,12 @@ def _has_other_periods(row: Row, head: Row) -> bool:
         return False
     years = [int(text) for text in map(as_text, row.cells[1:]) if text.isdigit()]
     is_run = all(abs(a - b) == 1 for a, b in pairwise(years))
-    return row.cells[0] == head.cells[0] != "" or (is_run and headers.has_periods(head.cells))
+    has_same_label = row.cells[0] != "" and row.cells[0] == head.cells[0]
+    return has_same_label or (is_run and headers.has_periods(head.cells))
 
 
 def _is_wide(row: Row) -> bool:
-    return row.extent > 1 and not any(len(str(cell)) > 60 for cell in row.cells)
+    return row.extent > 1 and not any(len(str(cell)) > _LONGEST_NAME for cell in row.cells)
 
 
 def _choose_block(blocks: list[_Block], wanted: int | str | None, notes: Notes) -> int:
@@ -170,9 +195,8 @@ def _end_of_data(body: list[Row]) -> int:
     end = len(body)
     while end > 1:
         top = body[: min(end - 1, SEARCHED)]
-        gap = next(
-            (k for k in range(end - 1, max(end - _LONGEST_LEGEND, 0), -1) if body[k].after_gap), end
-        )
+        upwards = range(end - 1, max(end - _LONGEST_LEGEND, 0), -1)
+        gap = next((k for k in upwards if body[k].after_gap), end)
         if gap < end and _is_legend(body[gap:end], body[: min(gap, SEARCHED)]):
             end = gap
         elif _is_remark(body[end - 1], top):
@@ -188,8 +212,8 @@ def _value_columns(rows: list[Row]) -> set[int]:
 
 def _is_legend(rows: list[Row], above: list[Row]) -> bool:
     """Whether rows set apart at the foot explain signs: short, without values, and with words."""
-    columns, known = _value_columns(above), {row.cells[0] for row in above}
-    if not columns or any(row.extent > 2 or row.cells[0] in known for row in rows):
+    known = {row.cells[0] for row in above}
+    if not _value_columns(above) or any(row.extent > 2 or row.cells[0] in known for row in rows):
         return False
     has_words = any(" " in str(cell) for row in rows for cell in row.cells)
     return has_words and len(rows) > 1 and not any(any(map(is_value, row.cells)) for row in rows)
@@ -200,13 +224,15 @@ def _is_remark(row: Row, above: list[Row]) -> bool:
     filled = [str(cell) for cell in row.cells if cell != ""]
     if any(other.cells[0] == filled[0] for other in above):
         return False
-    dated, incomplete = is_value(above[0].cells[0]), len(filled) < above[0].extent
+    dated = is_value(above[0].cells[0])
+    incomplete = len(filled) < above[0].extent
     if TOTAL.fullmatch(filled[0]):
         return dated or (incomplete and "" in row.cells[:2])  # or else it could be a firm
     if values := sum(is_value(cell) or cell.lower() in MISSING for cell in filled):
         return values == 1 and (dated or incomplete) and bool(KEYWORD.match(filled[0]))
     first_value = min(_value_columns(above), default=None)
-    has_every_label = 1 < len(filled) == first_value == row.extent
+    # A row with all its labels and none of its values is still data.
+    has_every_label = len(filled) > 1 and len(filled) == first_value == row.extent
     return first_value is not None and not has_every_label and (dated or " " in filled[0])
 
 

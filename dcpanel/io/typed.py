@@ -22,10 +22,13 @@ def read_typed(
 ) -> pd.DataFrame:
     if kind == "R":
         frame = _r_frame(file, sheet)
-    elif kind in ("Stata", "SPSS"):
-        frame = (_stata if kind == "Stata" else _spss)(file, notes)
+    elif kind == "Stata":
+        frame = _stata(file, notes)
+    elif kind == "SPSS":
+        frame = _spss(file, notes)
     else:
-        frame = {"Parquet": _parquet, "Feather": _feather, "SAS": _sas}[kind](file)
+        readers = {"Parquet": _parquet, "Feather": _feather, "SAS": _sas}
+        frame = readers[kind](file)
     return _tidy(frame, given)
 
 
@@ -60,7 +63,9 @@ def _sas(file: Path) -> pd.DataFrame:
     library = require("pyreadstat", "Reading SAS")
     with file.open("rb") as stream:
         is_transport = stream.read(6) == b"HEADER"
-    return (library.read_xport if is_transport else library.read_sas7bdat)(file)[0]
+    read = library.read_xport if is_transport else library.read_sas7bdat
+    frame, _ = read(file)
+    return frame
 
 
 def _feather(file: Path) -> pd.DataFrame:
@@ -113,19 +118,7 @@ def _tidy(frame: pd.DataFrame, given: Conventions) -> pd.DataFrame:
     for name, column in frame.items():
         kind = pd.api.types.infer_dtype(column)
         if kind == "string":
-            column = column.map(
-                {text: visible(text.strip()) for text in column.dropna().unique()}
-            ).astype(column.dtype)
-            column = column.mask(column.isin(["", *given.missing]))
-            texts = pd.Index(column.dropna().unique())
-            if (
-                len(texts)
-                and name not in given.text
-                and all(map(looks_like_date, texts))
-                and split_years(texts) is None
-            ):
-                dates = parse_dates(texts, name, given.dayfirst).array
-                column = pd.Series(dates.take(texts.get_indexer(column), allow_fill=True))
+            column = _tidy_text(column, given)
         elif kind in ("date", "datetime64"):
             column = pd.to_datetime(column).dt.as_unit("us")
         elif column.dtype.kind in "if":
@@ -134,3 +127,17 @@ def _tidy(frame: pd.DataFrame, given: Conventions) -> pd.DataFrame:
                 column = column.map(as_text, na_action="ignore")
         frame[name] = column
     return frame
+
+
+def _tidy_text(column: pd.Series, given: Conventions) -> pd.Series:
+    """The column without padding and gap codes, and as dates if all its cells are dates."""
+    cleaned = {text: visible(text.strip()) for text in column.dropna().unique()}
+    column = column.map(cleaned).astype(column.dtype)
+    column = column.mask(column.isin(["", *given.missing]))
+    texts = pd.Index(column.dropna().unique())
+    if texts.empty or column.name in given.text:
+        return column
+    if not all(map(looks_like_date, texts)) or split_years(texts) is not None:
+        return column
+    dates = parse_dates(texts, column.name, given.dayfirst).array
+    return pd.Series(dates.take(texts.get_indexer(column), allow_fill=True))
