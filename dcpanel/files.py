@@ -57,7 +57,7 @@ def locked(path: Path) -> Iterator[None]:
                     lock.rmdir()
             time.sleep(0.01)
         except OSError:
-            break  # nor can the file be written, and `replacing` says why
+            break  # the file cannot be written either, and `replacing` will say why
     try:
         yield
     finally:

@@ -9,12 +9,16 @@ from pathlib import Path
 
 from dcpanel.errors import DataError
 
-_NEVER_A_PROBLEM = 200e6
+_NEVER_A_PROBLEM = 200e6  # bytes
+_USABLE_SHARE = 0.6  # of all memory; the rest is for the data and for other programs
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
     """`size` is in bytes."""
-    if size > _NEVER_A_PROBLEM and size > (room := 0.6 * _limit()):
+    if size <= _NEVER_A_PROBLEM:
+        return
+    room = _USABLE_SHARE * _limit()
+    if size > room:
         raise DataError(
             f"{what} would need about {size / 1e9:,.1f} GB, and {room / 1e9:,.1f} GB can be "
             f"spared. {remedy}"
@@ -22,7 +26,7 @@ def require_memory(size: float, what: str, remedy: str) -> None:
 
 
 def _limit() -> float:
-    """The least of the machine's, the container's and the process's memory that can be told."""
+    """The lowest known limit on memory: the machine's, the container's or the process's."""
     limits = [math.inf]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))

@@ -32,11 +32,13 @@ def periods_of(labels: Sequence[str], dayfirst: bool | None) -> dict[str, int | 
     years = {label: int(text) for label, text in plain.items() if re.fullmatch(YEAR, text)}
     dated = [label for label, text in plain.items() if frequency_of(text)]
     texts = pd.Index([plain[label] for label in dated], dtype=object)
-    if len(dated) > 1 and (fiscal := split_years(texts)) is not None:
+    fiscal = split_years(texts) if len(dated) > 1 else None
+    if fiscal is not None:
         return {**years, **dict(zip(dated, fiscal.tolist(), strict=True))}
     coded = [label for label in labels if re.fullmatch(r"\d{6}|\d{8}", label)]
     numbers = np.array(coded, "int64")
-    if len(coded) > 1 and (code := date_code(numbers)) in ("yyyymm", "yyyymmdd"):
+    code = date_code(numbers) if len(coded) > 1 else None
+    if code in ("yyyymm", "yyyymmdd"):
         return dict(zip(coded, decode_dates(numbers, str(code)), strict=True))
     examples = {frequency_of(plain[label]) or "years": label for label in (*years, *dated)}
     if len(examples) > 1:

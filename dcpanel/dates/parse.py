@@ -47,16 +47,28 @@ _FORMS = [
     )
 ]
 
-
+# The first of these parts that a form has decides how long its period is.
 _LENGTHS: dict[str, Any] = {
-    **{part: {"days": 1} for part in ("day", "first")},
-    **{part: {"weeks": 1} for part in ("week", "iso_week")},
-    **{part: {"months": count} for part, count in (("month", 1), ("quarter", 3), ("half", 6))},
+    "day": {"days": 1},
+    "first": {"days": 1},
+    "week": {"weeks": 1},
+    "iso_week": {"weeks": 1},
+    "month": {"months": 1},
+    "quarter": {"months": 3},
+    "half": {"months": 6},
 }
 _FREQUENCIES = {
-    **{"day": "days", "first": "days", "week": "weeks", "iso_week": "weeks"},
-    **{"month": "months", "quarter": "quarters", "half": "half-years"},
+    "day": "days",
+    "first": "days",
+    "week": "weeks",
+    "iso_week": "weeks",
+    "month": "months",
+    "quarter": "quarters",
+    "half": "half-years",
 }
+# The longest gap between dates over the shortest: below _EVEN is regular, above _UNEVEN is not.
+_EVEN = 1.5
+_UNEVEN = 10
 _ANY_FORM = re.compile(
     "|".join(re.sub(r"\?P<\w+>", "?:", form.pattern) for form in (_ZONED, *_FORMS)), re.IGNORECASE
 )
@@ -71,8 +83,8 @@ def looks_like_date(text: str) -> bool:
 
 
 def frequency_of(text: str) -> str | None:
-    """In what a date of this form counts, such as "quarters"; None if it is no date."""
-    match = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
+    """The kind of period that `text` names, such as "quarters". None if it is not a date."""
+    match = _match_form(text)
     if match is None:
         return "days" if looks_like_date(text) else None
     return next(name for part, name in _FREQUENCIES.items() if part in match.groupdict())
@@ -91,7 +103,7 @@ def parse_dates(texts: pd.Index, name: object, dayfirst: bool | None = None) -> 
         return _zoned(texts, name)
     fields = []
     for text in words:
-        match = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
+        match = _match_form(text)
         if match is None:
             raise _not_a_date(name, text)
         fields.append(match.groupdict())
@@ -111,10 +123,11 @@ def date_span(literal: object, name: str) -> tuple[pd.Timestamp, pd.Timestamp]:
     if text.isdigit() and len(text) in (4, 6, 8):
         text = "-".join(filter(None, (text[:4], text[4:6], text[6:])))
     if re.fullmatch(_YEAR, text):
-        first, parts = pd.Timestamp(int(text), 1, 1), {}
+        first = pd.Timestamp(int(text), 1, 1)
+        parts = {}
     else:
         first = parse_dates(pd.Index([text]), name)[0]
-        match = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
+        match = _match_form(text)
         if match is None or match.groupdict().get("clock"):
             return first, first
         parts = match.groupdict()
@@ -170,6 +183,13 @@ def date_code(numbers: IntArray) -> str | None:
     return None
 
 
+def _match_form(text: str) -> re.Match[str] | None:
+    for form in _FORMS:
+        if match := form.fullmatch(text):
+            return match
+    return None
+
+
 def _assemble(parts: pd.DataFrame) -> pd.DatetimeIndex:
     def number(field: str, default: float = np.nan) -> pd.Series:
         if field not in parts:
@@ -179,7 +199,8 @@ def _assemble(parts: pd.DataFrame) -> pd.DatetimeIndex:
         return pd.Series(np.array([*numbers, default])[codes], parts.index)
 
     year = number("year")
-    if (short := year.between(0, 99)).any():
+    short = year.between(0, 99)
+    if short.any():
         year = year.where(~short, year + np.where(year < _pivot(year[short]), 2000, 1900))
     month = number("month").fillna(3 * number("quarter") - 2).fillna(6 * number("half", 1) - 5)
     day = number("day", 1)
@@ -203,7 +224,8 @@ def _assemble(parts: pd.DataFrame) -> pd.DatetimeIndex:
 
 def _pivot(years: pd.Series) -> int:
     """Two-digit years below this are in the 2000s: 50, unless the series runs back through it."""
-    used, pivot = set(years), 50
+    used = set(years)
+    pivot = 50
     while {pivot, pivot - 1} <= used:
         pivot -= 1
     return pivot
@@ -225,7 +247,7 @@ def _decide_order(readings: dict[bool, pd.DatetimeIndex], texts: pd.Index, name:
     # 1/1/1959, 2/1/1959, ... is evenly spaced one way and comes in January bursts the other.
     unevenness = {order: _unevenness(dates) for order, dates in readings.items()}
     for order in (True, False):
-        if unevenness[order] < 1.5 and unevenness[not order] > 10:
+        if unevenness[order] < _EVEN and unevenness[not order] > _UNEVEN:
             return order
     example = texts[np.flatnonzero(readings[True] != readings[False])[0]]
     raise DataError(
@@ -237,7 +259,9 @@ def _decide_order(readings: dict[bool, pd.DatetimeIndex], texts: pd.Index, name:
 
 def _unevenness(dates: pd.DatetimeIndex) -> float:
     gaps = np.diff(np.unique(dates.normalize().asi8))
-    return float(gaps.max() / gaps.min()) if len(gaps) > 1 else 2.0
+    if len(gaps) < 2:
+        return 2.0  # too few dates to call them even or uneven
+    return float(gaps.max() / gaps.min())
 
 
 def _zoned(texts: pd.Index, name: object) -> pd.DatetimeIndex:
@@ -245,7 +269,7 @@ def _zoned(texts: pd.Index, name: object) -> pd.DatetimeIndex:
     local = [re.sub(r"(?i) ?(z|[+-]\d\d(:?\d\d)?)$", "", text) for text in texts]
     dates = pd.to_datetime(local, format="ISO8601", errors="coerce")
     instants = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
-    # Unless the times run through the day and the clocks overlap: only UTC keeps those apart.
+    # UTC is used only for intraday times whose local clocks overlap, since it keeps them apart.
     days = pd.DataFrame({"day": dates.normalize(), "offset": dates - instants.tz_localize(None)})
     overlap = dates.nunique() != instants.nunique()
     within_days = len(days.assign(time=dates).drop_duplicates()) > 2 * len(days.drop_duplicates())

@@ -29,7 +29,9 @@ _ALIASES = {
 _DAYS_IN = {"month": 30.4, "week": 7, "week52": 7, "second": 1 / 86400}
 
 # Markets close for up to seven weekdays (Lunar New Year). A longer hole is lost data.
-_LONGEST_HOLIDAY = 7
+LONGEST_HOLIDAY = 7
+# Decimal years such as 2020.08 and 2020.17 are rounded, so they may miss a step by this share.
+_ROUNDING_SLACK = 0.15
 
 
 @stored("step")
@@ -49,9 +51,10 @@ class Step:
             return "next time in the data"
         if self.unit == "second":
             return str(pd.Timedelta(seconds=self.size)).removeprefix("0 days ")
-        for unit, size, name in (("month", 12, "year"), ("month", 3, "quarter")):
-            if self.unit == unit and self.size % size == 0:
-                return counted(self.size / size, name)
+        if self.unit == "month" and self.size % 12 == 0:
+            return counted(self.size / 12, "year")
+        if self.unit == "month" and self.size % 3 == 0:
+            return counted(self.size / 3, "quarter")
         return counted(self.size, self.unit.removesuffix("52"))
 
     @property
@@ -92,8 +95,7 @@ class Step:
         if self.unit == "month" and self.size in (3, 6, 12):
             return (units // self.size - units[0] // self.size).astype(int)
         steps = np.diff(units) / self.size
-        # Decimal years such as 2020.08, 2020.17 are rounded.
-        slack = 0.15 if self.size != int(self.size) else 0.0
+        slack = _ROUNDING_SLACK if self.size != int(self.size) else 0.0
         uneven = np.flatnonzero(np.abs(steps - np.round(steps)) > slack)
         if uneven.size:
             before, after = times[uneven[0]], times[uneven[0] + 1]
@@ -102,7 +104,7 @@ class Step:
                 "apart. Set freq to the true step, or freq='observed' to take the times in order."
             )
         if self.unit == "trading day":
-            steps[steps <= _LONGEST_HOLIDAY + 1] = 1
+            steps[steps <= LONGEST_HOLIDAY + 1] = 1
         return np.r_[0, np.cumsum(np.round(steps))].astype(int)
 
     def holidays(self, times: pd.Index) -> int:
@@ -134,13 +136,12 @@ def read_freq(freq: object) -> Step:
         return Step("number", float(freq))
     if freq == "observed":
         return Step("observed")
-    match = re.fullmatch(
-        r"([1-9]\d*)?([A-Z]+)(?:-(\w+))?", getattr(freq, "freqstr", str(freq)).upper()
-    )
-    if match and match[2] in _ALIASES and match[3] in (None, "DEC", "JAN", *WEEKDAYS):
-        unit, size = _ALIASES[match[2]]
-        week_end = WEEKDAYS.index(match[3]) if match[3] in WEEKDAYS else 6
-        return Step(unit, size * int(match[1] or 1), week_end)
+    text = getattr(freq, "freqstr", str(freq)).upper()
+    match = re.fullmatch(r"(?P<count>[1-9]\d*)?(?P<alias>[A-Z]+)(?:-(?P<end>\w+))?", text)
+    if match and match["alias"] in _ALIASES and match["end"] in (None, "DEC", "JAN", *WEEKDAYS):
+        unit, size = _ALIASES[match["alias"]]
+        week_end = WEEKDAYS.index(match["end"]) if match["end"] in WEEKDAYS else 6
+        return Step(unit, size * int(match["count"] or 1), week_end)
     raise DcpanelError(
         f"freq={freq!r} is not known. Give a positive number for numeric times; 'D', 'B', 'W', "
         "'W-FRI', 'M', 'Q', 'Y', 'h' or a multiple such as '2W' for dates; or 'observed'."

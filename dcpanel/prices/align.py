@@ -19,7 +19,9 @@ from dcpanel.validation import check_choice, check_names
 from dcpanel.wording import counted, listed, listing, show
 
 _DAY = pd.Timedelta(days=1)
-_STALE = 6 * _DAY
+_STALE = 6 * _DAY  # an older quote counts as missing
+_DAYS_BEFORE_WEEK_52 = 51 * 7
+_THIN = 0.6  # a period with less than this share of the usual observations is partial
 
 
 def align_market(daily: Any, dates: Any, *, returns: str | Sequence[str] = ()) -> pd.DataFrame:
@@ -38,7 +40,8 @@ def align_market(daily: Any, dates: Any, *, returns: str | Sequence[str] = ()) -
     [20.0, 22.0]
     """
     notes = Notes()
-    series, (labels, days) = _numeric(daily, "daily", notes), _distinct(dates)
+    series = _numeric(daily, "daily", notes)
+    labels, days = _distinct(dates)
     returns = listed(returns)
     check_names(returns, series.columns, "returns= names no column")
 
@@ -48,14 +51,8 @@ def align_market(daily: Any, dates: Any, *, returns: str | Sequence[str] = ()) -
         }
         return pd.DataFrame(columns).set_axis(labels)
 
-    is_finer = (
-        len(series) > 1 and len(days) > 1 and infer_step(series.index).days < infer_step(days).days
-    )
-    if is_finer and (changes := [name for name, s in series.items() if _looks_like_returns(s)]):
-        notes.warn(
-            f"{listing(changes)} looks like a return, and this takes one day's value for a period.",
-            "To compound returns, use dc.align_factors.",
-        )
+    if len(series) > 1 and len(days) > 1 and infer_step(series.index).days < infer_step(days).days:
+        _warn_of_returns(series, notes)
     aligned = quotes(days)
     if returns:
         now, then = aligned[returns], quotes(_periods_before(days))[returns]
@@ -95,9 +92,12 @@ def align_factors(
     """
     check_choice("percent", percent, (None, False, True))
     check_choice("log", log, (False, True))
-    frame, notes, (labels, days) = as_frame(factors, "factors"), Notes(), _distinct(dates)
+    frame = as_frame(factors, "factors")
+    labels, days = _distinct(dates)
+    notes = Notes()
     series, own = _factor_periods(frame, notes)
-    step = infer_step(days) if len(days) > 1 else own if own.days >= 7 else Step("week")
+    assumed = own if own.days >= 7 else Step("week")  # for a single date, which shows no step
+    step = infer_step(days) if len(days) > 1 else assumed
     if step.days > 1.5 * own.days and own.days == 7:
         raise DataError(
             f"Weekly factors do not add up to periods of {step}. Use daily or monthly ones."
@@ -134,7 +134,8 @@ def average_by_period(*sources: Any, freq: str = "M") -> pd.DataFrame:
     notes, parts = Notes(), []
     for source in sources:
         series = _numeric(source, "Each source", notes)
-        periods, step = series.index.to_period(freq), infer_step(series.index)
+        periods = series.index.to_period(freq)
+        step = infer_step(series.index)
         length = (periods[0].end_time - periods[0].start_time) / _DAY
         if step.days > 1.2 * length:
             raise DataError(
@@ -142,14 +143,16 @@ def average_by_period(*sources: Any, freq: str = "M") -> pd.DataFrame:
                 "Choose a lower frequency."
             )
         counts = series.notna().groupby(periods).sum()
-        thin = (counts > 0) & (counts < 0.6 * counts[counts > 0].median())
-        if len(partial := counts.index[thin.any(axis=1)]):
+        thin = (counts > 0) & (counts < _THIN * counts[counts > 0].median())
+        partial = counts.index[thin.any(axis=1)]
+        if len(partial):
             notes.warn(
                 f"{listing(series.columns, 3)}: averaged over only part of {listing(partial, 3)}."
             )
         parts.append(series.groupby(periods).mean())
     joined = pd.concat(parts, axis=1).sort_index()
-    if len(twice := joined.columns[joined.columns.duplicated()]):
+    twice = joined.columns[joined.columns.duplicated()]
+    if len(twice):
         raise DataError(f"Two sources have a column {twice[0]!r}. Rename one.")
     return joined.rename_axis({"M": "month", "Q": "quarter", "Y": "year"}[freq])
 
@@ -159,12 +162,14 @@ def _periods_before(days: pd.DatetimeIndex) -> pd.DatetimeIndex:
     step = infer_step(days) if len(days) > 1 else Step("week")
     if step.unit == "month":
         before = days - pd.DateOffset(months=int(step.size))
-        before = before + pd.offsets.MonthEnd(0) if days.is_month_end.all() else before
+        if days.is_month_end.all():
+            before += pd.offsets.MonthEnd(0)
     else:
         before = days - step.days * _DAY
         if step.unit == "week52":  # the last week of a year takes its spare days
             before = before.where(
-                ~days.is_year_end, days - pd.to_timedelta(days.day_of_year - 357, "D")
+                ~days.is_year_end,
+                days - pd.to_timedelta(days.day_of_year - _DAYS_BEFORE_WEEK_52, "D"),
             )
     # Where the panel has that period, its own date counts: holidays move dates.
     near = days.get_indexer(before, method="nearest", tolerance=min(3, step.days // 2) * _DAY)
@@ -172,13 +177,13 @@ def _periods_before(days: pd.DatetimeIndex) -> pd.DatetimeIndex:
 
 
 def _factor_periods(frame: pd.DataFrame, notes: Notes) -> tuple[pd.DataFrame, Step]:
-    """The factors by date, a coded week having its last day, and their step."""
+    """The factors indexed by date, and their step. A coded week is dated by its last day."""
     codes = frame.iloc[:, 0].to_numpy()
     if has_coded_weeks(frame):
-        return _numeric(frame.iloc[:, 1:].set_axis(coded_week_ends(codes)), "factors", notes), Step(
-            "week52"
-        )
-    if codes.dtype.kind == "i" and (code := date_code(codes)):
+        frame = frame.iloc[:, 1:].set_axis(coded_week_ends(codes))
+        return _numeric(frame, "factors", notes), Step("week52")
+    code = date_code(codes) if codes.dtype.kind == "i" else None
+    if code:
         frame = frame.iloc[:, 1:].set_axis(decode_dates(codes, code))
     series = _numeric(frame, "factors", notes)
     gaps = np.diff(series.index) / _DAY
@@ -190,7 +195,7 @@ def _containing_weeks(series: pd.DataFrame, days: pd.DatetimeIndex, notes: Notes
     ends = series.index
     lengths = np.minimum(np.r_[7, np.diff(ends) / _DAY], 8)
     if ((ends.day_of_year % 7 == 0) | ends.is_year_end).all():
-        lengths = np.where(ends.is_year_end, ends.day_of_year - 51 * 7, 7)
+        lengths = np.where(ends.is_year_end, ends.day_of_year - _DAYS_BEFORE_WEEK_52, 7)
     row = np.minimum(ends.searchsorted(days), len(series) - 1)
     ahead = np.asarray((ends[row] - days).days)
     inside = (ahead >= 0) & (ahead < lengths[row])
@@ -204,6 +209,14 @@ def _containing_weeks(series: pd.DataFrame, days: pd.DatetimeIndex, notes: Notes
             "Build the panel on their weeks: dc.weekly_measures(prices, calendar=factors).",
         )
     return series.iloc[row].set_axis(days).where(pd.Series(inside, days), axis=0)
+
+
+def _warn_of_returns(series: pd.DataFrame, notes: Notes) -> None:
+    if changes := [name for name, column in series.items() if _looks_like_returns(column)]:
+        notes.warn(
+            f"{listing(changes)} looks like a return, and this takes one day's value for a period.",
+            "To compound returns, use dc.align_factors.",
+        )
 
 
 def _looks_like_returns(series: pd.Series) -> bool:
@@ -227,6 +240,7 @@ def _numeric(data: Any, role: str, notes: Notes) -> pd.DataFrame:
     numbers = frame.select_dtypes("number").astype(float)
     if numbers.empty:
         raise DataError(f"{role} must have a numeric column. Load the file with dc.read_table.")
-    if len(text := frame.columns.difference(numbers.columns)):
+    text = frame.columns.difference(numbers.columns)
+    if len(text):
         notes.warn(f"Not numeric, so left out: {listing(text)}.")
     return numbers.where(np.isfinite(numbers))

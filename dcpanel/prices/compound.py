@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from dcpanel.dates.steps import Step
+from dcpanel.dates.steps import LONGEST_HOLIDAY, Step
 from dcpanel.errors import DataError
 from dcpanel.findings import Notes
 from dcpanel.wording import listing
 
 _SURELY_PERCENT = 0.25  # no factor moves by a quarter on one day in ten
+_RECENT_DAYS = 300  # enough to show on which weekdays a market opens now
 
 
 def compounded(
@@ -23,13 +24,16 @@ def compounded(
     log: bool,
     notes: Notes,
 ) -> pd.DataFrame:
-    """`series`, of step `own`, over each period of `step` that `days` label.
+    """Compound `series`, whose step is `own`, over each period of `step` that `days` label.
 
-    A period runs from after `before` to its label, or if that is None is the calendar's.
+    A period runs from the day after `before` to its label. If `before` is None, the periods are
+    the calendar's days, months, quarters or years.
     """
     if before is None:
         periods = days.to_period(step.alias or "M")
-        first = (periods - (int(step.size) - 1) * (step.alias is None)).start_time
+        # A step that pandas has no period for, such as half a year, is counted in months.
+        earlier_months = int(step.size) - 1 if step.alias is None else 0
+        first = (periods - earlier_months).start_time
         last = periods.end_time.normalize()
     else:
         first, last = before + pd.Timedelta(days=1), days
@@ -46,7 +50,7 @@ def compounded(
     if (stop - start).max() <= 1:
         totals = series.to_numpy()[np.minimum(start, len(series) - 1)]
     else:
-        unit = 1 if log else 100 if _is_percent(series, percent, notes) else 1
+        unit = 100 if not log and _is_percent(series, percent, notes) else 1
         values = series.to_numpy() / unit
         runs = [values[a:b] for a, b in zip(start, stop, strict=True)]
         totals = unit * np.array([r.sum(0) if log else (1 + r).prod(0) - 1 for r in runs])
@@ -63,13 +67,14 @@ def _reaches(
     stop: np.ndarray,
 ) -> np.ndarray:
     """Whether no day is lost between `first` and `last`, as far as holidays let that be told."""
-    recent = dates[-300:].day_of_week  # markets once opened on Saturdays
+    recent = dates[-_RECENT_DAYS:].day_of_week  # markets once opened on Saturdays
     mask = [day in recent for day in range(7)]
     days, first, last = (each.to_numpy().astype("datetime64[D]") for each in (dates, first, last))
     inside = np.busday_count(first, days[0], mask) <= 0
     inside &= np.busday_count(days[-1] + 1, last + 1, mask) <= 0
-    # Markets close for up to seven weekdays. A longer hole is lost data.
-    holes = np.r_[0, np.busday_count(days[:-1], days[1:], mask) > 8, 0]
+    # holes[k] says whether more days than any holiday has are missing just before row k.
+    holes = np.r_[0, np.busday_count(days[:-1], days[1:], mask) > LONGEST_HOLIDAY + 1, 0]
+    # A hole at either edge counts only if the period lacks its own first or last trading day.
     early = np.busday_count(first, days[np.minimum(start, len(days) - 1)], mask) > 0
     late = np.busday_count(days[stop - 1] + 1, last + 1, mask) > 0
     within = np.cumsum(holes)[np.maximum(stop - 1, start)] - np.cumsum(holes)[start]

@@ -29,6 +29,10 @@ _ALIASES = {
     "market_cap": ("marketcap", "cap", "mcap"),
 }
 _SPLIT = 1.09  # an 11-for-10 split; ordinary dividends are smaller
+# What may follow a field's name: (USD), [USD] or _usd.
+_UNIT = r"\(.*\)|\[.*\]|[ _-](usd[tc]?|eur)$"
+_NEARBY_DAYS = 15  # the window whose median a close or a volume is compared with
+_ROUNDING = 1e-3  # in logs; a high may fall this far short of the open or close
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods", ".dta", ".parquet", ".gz", ".zip")
 
 
@@ -64,17 +68,19 @@ def daily_prices(
 
 
 def adjust(days: pd.DataFrame, wanted: bool, notes: Notes) -> pd.DataFrame:
-    """`days` with its prices on the scale of the adjusted close, or else a warning of splits."""
+    """If `wanted`, put the prices on the scale of the adjusted close. If not, warn of splits."""
     factor = days.get("adjusted", np.nan) / days.close.where(days.close > 0)
     if wanted:
-        if len(lacking := days.asset[factor.isna().groupby(days.asset).transform("all")].unique()):
+        lacking = days.asset[factor.isna().groupby(days.asset).transform("all")].unique()
+        if len(lacking):
             raise DataError(
                 f"adjusted=True needs an Adj Close, which {listing(lacking)} lacks. Add it."
             )
         quotes = days.columns.intersection(["open", "high", "low", "close"])
         return days.assign(**{name: days[name] * factor for name in quotes})
     jumps = np.log(factor.where(factor > 0)).groupby(days.asset).ffill().groupby(days.asset).diff()
-    if len(splits := days[jumps.abs() > np.log(_SPLIT)]):
+    splits = days[jumps.abs() > np.log(_SPLIT)]
+    if len(splits):
         examples = listing((f"{row.asset} on {show(row.date)}" for row in splits.itertuples()), 3)
         notes.warn(
             f"Close jumps against Adj Close, as at a split: {examples}. Those returns are wrong.",
@@ -111,7 +117,7 @@ def suspects_among(days: pd.DataFrame) -> pd.DataFrame:
     spike = (25 * usual).clip(np.log(1.25), np.log(2))
 
     def neighbours(values: pd.Series) -> pd.Series:
-        windows = values.groupby(days.asset).rolling(15, center=True, min_periods=3)
+        windows = values.groupby(days.asset).rolling(_NEARBY_DAYS, center=True, min_periods=3)
         return windows.median().droplevel(0).sort_index()
 
     overnight = logs.open - logs.close.groupby(days.asset).shift()
@@ -119,8 +125,8 @@ def suspects_among(days: pd.DataFrame) -> pd.DataFrame:
         *((name, quotes[name] <= 0, "not positive") for name in quotes),
         ("high", logs.high - top > spike, "far above the open and close"),
         ("low", bottom - logs.low > spike, "far below the open and close"),
-        ("high", logs.high < top - 1e-3, "below the open or close"),
-        ("low", logs.low > bottom + 1e-3, "above the open or close"),
+        ("high", logs.high < top - _ROUNDING, "below the open or close"),
+        ("low", logs.low > bottom + _ROUNDING, "above the open or close"),
         ("open", overnight.abs() > np.log(1.8), "far from the previous close, as at a split"),
         ("close", (logs.close - neighbours(logs.close)).abs() > np.log(3), "far from nearby days"),
         (
@@ -154,14 +160,12 @@ def _standard(
         )
     table = pd.DataFrame({"asset": default_asset, "date": frame.index})
     for field, name in names.items():
-        if field != "asset" and not pd.api.types.is_numeric_dtype(frame[name]):
+        if field == "asset":
+            table[field] = frame[name].to_numpy()
+        elif pd.api.types.is_numeric_dtype(frame[name]):
+            table[field] = frame[name].to_numpy(float, na_value=np.nan)
+        else:
             raise DataError(f"{name!r} holds text, not numbers. Load the file with dc.read_table.")
-        values = (
-            frame[name].to_numpy()
-            if field == "asset"
-            else frame[name].to_numpy(float, na_value=np.nan)
-        )
-        table[field] = values
     if table.asset.hasnans:
         raise DataError(f"{names['asset']!r} is missing in some rows. Fill it in, or drop them.")
     return table
@@ -172,19 +176,19 @@ def _stem(file: Path) -> str:
 
 
 def _find_columns(frame: pd.DataFrame, given: Mapping[str, str], notes: Notes) -> dict[str, Any]:
-    """The column for each field, by its name less case, punctuation and a unit in brackets."""
+    """The column for each field, found by name. Case, punctuation and units are ignored."""
     check_names(given, _ALIASES, "columns= has no field")
     check_names(given.values(), frame.columns, "columns= names no column")
     names: dict[str, Any] = {}
-    for unit in ("", r"\(.*\)|\[.*\]|[ _-](usd[tc]?|eur)$|"):
-        simple = {
-            re.sub(rf"{unit}[^a-z]", "", str(name).lower()): name for name in frame.columns[::-1]
-        }
+    for drops_unit in (False, True):
+        ignored = rf"{_UNIT}|[^a-z]" if drops_unit else "[^a-z]"
+        # Backwards, so that the first of two columns with the same simple name wins.
+        simple = {re.sub(ignored, "", str(name).lower()): name for name in frame.columns[::-1]}
         for field, aliases in _ALIASES.items():
             found = next((simple[alias] for alias in aliases if alias in simple), None)
             if found is not None and field not in (*names, *given):
                 names[field] = found
-                if unit:
+                if drops_unit:
                     notes.add(f"The {field} is read from {found!r}.", "columns= names another.")
     names |= given
     volumes = [name for name in frame.select_dtypes("number") if "volume" in str(name).lower()]
@@ -210,14 +214,16 @@ def matched_assets(caps: pd.DataFrame, assets: pd.Index, notes: Notes) -> pd.Dat
     if len(own) == len(assets) == 1:
         names = {own[0]: assets[0]}
     else:
-        by_symbol, symbols = (
-            {re.split(r"[\W_]", str(a).lower())[0]: a for a in each} for each in (assets, own)
-        )
+        by_symbol = {_symbol(name): name for name in assets}
+        symbols = {_symbol(name): name for name in own}
         if len(by_symbol) < len(assets) or len(symbols) < len(own):
             return caps
         names = {name: by_symbol[symbol] for symbol, name in symbols.items() if symbol in by_symbol}
     if names:
-        notes.add(
-            f"Capitalisations are matched so: {listing(f'{a} is {b}' for a, b in names.items())}."
-        )
+        pairs = listing(f"{theirs} is {ours}" for theirs, ours in names.items())
+        notes.add(f"Capitalisations are matched so: {pairs}.")
     return caps.assign(asset=caps.asset.map(lambda name: names.get(name, name)))
+
+
+def _symbol(asset: object) -> str:
+    return re.split(r"[\W_]", str(asset).lower())[0]

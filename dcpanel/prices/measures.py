@@ -19,6 +19,7 @@ from dcpanel.wording import counted, listing, show
 
 _FREQUENCIES = ("M", *(f"W-{day}" for day in WEEKDAYS))
 _QUOTES = ["open", "high", "low", "close"]
+_LONGEST_WEEKEND = 4  # days for which the last capitalisation stands
 
 
 def weekly_measures(
@@ -85,11 +86,13 @@ def weekly_measures(
     # Crypto assets trade every day and shares on weekdays; a day is missing only by comparison.
     days = days.reindex(columns=days.columns.union([*_QUOTES, "volume"], sort=False))
     weekday = days.date.dt.day_of_week
-    kinds = [weekday.groupby(days.asset).transform("nunique") == 7]
-    kinds += [(weekday == day).groupby(days.asset).transform("any") for day in (5, 6)]
+    trades_all_week = weekday.groupby(days.asset).transform("nunique") == 7
+    trades_saturdays = (weekday == 5).groupby(days.asset).transform("any")
+    trades_sundays = (weekday == 6).groupby(days.asset).transform("any")
+    calendars = days.groupby([trades_all_week, trades_saturdays, trades_sundays])
     parts = [
         _measures(part, bool(all_week), ends, volatility, max_missing_days)
-        for (all_week, *_), part in days.groupby(kinds)
+        for (all_week, _, _), part in calendars
     ]
     panel = pd.concat(parts).sort_index()
     _report_gaps(panel, ends, days, lacking, notes)
@@ -137,6 +140,7 @@ def _measures(
         "VLM": volume.groupby(period).sum(min_count=1).where(complete(volume)),
     }
     traded = wide["close"].notna().groupby(period).any()
+    # An asset has rows from the first period in which it traded to the last.
     listed = (traded.cummax() & traded[::-1].cummax()).unstack()
     return pd.DataFrame({name: values.unstack() for name, values in measures.items()})[listed]
 
@@ -161,21 +165,21 @@ def _market_means(
     table = caps.pivot(index="date", columns="asset", values="market_cap").reindex(columns=assets)
     # Over a weekend or holiday the last value stands; 0 is how vendors write "unknown".
     earlier = ends[periods - 1]
-    days = pd.date_range(earlier[0] - pd.Timedelta(days=4), earlier[-1], unit="us")
-    weights = table.reindex(days).ffill(limit=4).loc[earlier].set_axis(periods)
+    days = pd.date_range(earlier[0] - pd.Timedelta(days=_LONGEST_WEEKEND), earlier[-1], unit="us")
+    weights = table.reindex(days).ffill(limit=_LONGEST_WEEKEND).loc[earlier].set_axis(periods)
     weights = weights.where((weights > 0) & np.isfinite(weights))
     if weights.isna().all(axis=None):
         raise DataError(
             "No market capitalisation matches the prices' assets and dates. Check both."
         )
-    if len(without := assets[weights.isna().all()]):
+    without = assets[weights.isna().all()]
+    if len(without):
         notes.add(f"CVLT and CRET leave out assets with no capitalisation: {listing(without, 15)}.")
 
     def weighted(name: str) -> pd.Series:
         values = panel[name].unstack("asset")
-        return (values * weights).sum(axis=1, min_count=1) / weights.where(values.notna()).sum(
-            axis=1
-        )
+        total_weight = weights.where(values.notna()).sum(axis=1)
+        return (values * weights).sum(axis=1, min_count=1) / total_weight
 
     return pd.DataFrame({"CVLT": weighted("VLT"), "CRET": weighted("r")})
 
@@ -199,17 +203,21 @@ def _report_gaps(
     lacking: list[str],
     notes: Notes,
 ) -> None:
-    if (zero := days[days.volume == 0]).size:
+    zero = days[days.volume == 0]
+    if len(zero):
         notes.warn(
             f"Volume is zero on {counted(len(zero), 'day')} (first: {zero.asset.iloc[0]} on "
             f"{show(zero.date.iloc[0])}), which gives no ILQ."
         )
-    place = panel.groupby("asset").cumcount
-    inner = (place() > 0) & (place(ascending=False) > 0)
-    gaps = panel.loc[:, panel.notna().any() if lacking else slice(None)].isna().any(axis=1)
+    by_asset = panel.groupby("asset")
+    inner = (by_asset.cumcount() > 0) & (by_asset.cumcount(ascending=False) > 0)
+    # A measure that a lacking column rules out everywhere has been reported already.
+    measures = panel.loc[:, panel.notna().any()] if lacking else panel
+    gaps = measures.isna().any(axis=1)
     if edges := int((gaps & ~inner).sum()):
         notes.add(f"{counted(edges, 'first or last period')} lack days or an earlier close.")
-    if len(holes := panel.index[gaps & inner]):
+    holes = panel.index[gaps & inner]
+    if len(holes):
         examples = (f"{asset} to {show(ends[period])}" for asset, period in holes)
         notes.warn(
             f"Measures are missing in {counted(len(holes), 'period')} that lack a day, a valid "

@@ -31,6 +31,7 @@ def period_ends(days: pd.Series, freq: str, factors: Any = None) -> pd.DatetimeI
     # Where the file has no date, before, after or in a gap, weeks go on from the last one.
     start = ends[0] - pd.Timedelta(weeks=max((ends[0] - first).days // 7, 0) + 1)
     knots = [start, *ends, max(last, ends[-1]) + _MARGIN]
+    # Each run stops over half a week before the next known date, so that no week is a stub.
     runs = (
         pd.date_range(a, max(a, b - pd.Timedelta(days=4)), freq="7D")
         for a, b in itertools.pairwise(knots)
@@ -41,9 +42,11 @@ def period_ends(days: pd.Series, freq: str, factors: Any = None) -> pd.DatetimeI
 def has_coded_weeks(frame: pd.DataFrame) -> bool:
     """Whether the first column holds codes such as 202001 that count weeks, not months."""
     codes = frame.iloc[:, 0].to_numpy()
-    if codes.dtype.kind != "i" or (code := date_code(codes)) not in ("yyyymm", "yyyyww"):
+    if codes.dtype.kind != "i":
         return False
-    return code == "yyyyww" or np.ptp(codes // 100) == 0
+    code = date_code(codes)
+    # Codes that all end in 01 to 12 could be either. Within one year they are taken for weeks.
+    return code == "yyyyww" or (code == "yyyymm" and np.ptp(codes // 100) == 0)
 
 
 def coded_week_ends(codes: np.ndarray) -> pd.DatetimeIndex:

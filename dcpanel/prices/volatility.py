@@ -37,7 +37,7 @@ def rogers_satchell(daily: Bars, period: pd.Index) -> pd.DataFrame:
 
 
 def yang_zhang(daily: Bars, period: pd.Index) -> pd.DataFrame:
-    """It needs several bars, so it is the daily variance within the period, times its days."""
+    """The daily variance within the period, times its days. One bar is too few for this one."""
     days = daily.close.groupby(period).count()
     weight = 0.34 / (1.34 + (days + 1) / (days - 1))
     overnight = (daily.open - daily.close.shift()).groupby(period).var()
@@ -47,9 +47,9 @@ def yang_zhang(daily: Bars, period: pd.Index) -> pd.DataFrame:
 
 
 def _drift_free(bar: Bars) -> pd.DataFrame:
-    return (bar.high - bar.close) * (bar.high - bar.open) + (bar.low - bar.close) * (
-        bar.low - bar.open
-    )
+    upper = (bar.high - bar.close) * (bar.high - bar.open)
+    lower = (bar.low - bar.close) * (bar.low - bar.open)
+    return upper + lower
 
 
 ESTIMATORS = {

@@ -18,7 +18,8 @@ def stored(kind: str) -> Callable[[Class], Class]:
     """Let a saved file hold instances of the decorated class, under the name `kind`."""
 
     def mark(cls: Class) -> Class:
-        CLASSES[kind], KINDS[cls] = cls, kind
+        CLASSES[kind] = cls
+        KINDS[cls] = kind
         return cls
 
     return mark

@@ -24,6 +24,8 @@ _MASKED = (
     "Float64",
     *(f"{u}Int{n}" for u in ("", "U") for n in (8, 16, 32, 64)),
 )
+# pandas does not export the type of the dtype that wraps numpy's.
+_WRAPPED_DTYPE = type(pd.arrays.NumpyExtensionArray(np.zeros(0)).dtype)
 
 
 class NotPlain(TypeError):
@@ -45,7 +47,8 @@ class Encoder:
         if isinstance(value, list):
             return [self(item) for item in value]
         if isinstance(value, np.ndarray) and not value.dtype.hasobject:
-            if self._places.setdefault(id(value), len(self.arrays)) == len(self.arrays):
+            if id(value) not in self._places:
+                self._places[id(value)] = len(self.arrays)
                 self.arrays.append(value)
             return {"array": self._places[id(value)]}
         if type(value) in KINDS:
@@ -124,14 +127,16 @@ def _take_column_apart(column: Any) -> tuple[Any, ...]:
         return "instants", column.tz_convert(None).to_numpy(), _zone(dtype.tz)
     if str(dtype) in _MASKED:
         return "masked", list(column), str(dtype)
-    if isinstance(dtype, np.dtype | type(pd.arrays.NumpyExtensionArray(np.zeros(0)).dtype)):
+    if isinstance(dtype, np.dtype | _WRAPPED_DTYPE):
         return "column", np.asarray(column)
     return "values", *(None if pd.isna(item) is True else item for item in column)
 
 
 def _take_scalar_apart(value: Any) -> tuple[Any, ...]:
-    if value is pd.NA or value is pd.NaT:
-        return ("missing" if value is pd.NA else "no time",)
+    if value is pd.NA:
+        return ("missing",)
+    if value is pd.NaT:
+        return ("no time",)
     match value:
         case datetime.datetime() | datetime.timedelta() | pd.Period() | np.datetime64():
             return "item", pd.Series([value]).array
@@ -193,6 +198,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "categories": pd.Categorical.from_codes,
     "periods": lambda ordinals, name: pd.arrays.PeriodArray(ordinals, pd.PeriodDtype(name)),
     "instants": _instants,
+    # The look-up keeps a file from naming any other dtype.
     "masked": lambda items, name: pd.array(items, _MASKED[_MASKED.index(name)]),
     "column": lambda values: _series(None, None, values).array,
     "values": lambda *items: pd.Series(items).array,
