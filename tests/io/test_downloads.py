@@ -32,7 +32,8 @@ def notes(frame):
 @pytest.fixture
 def read(tmp_path):
     def read(text, **options):
-        (path := tmp_path / "file.csv").write_text(text, "utf-8")
+        path = tmp_path / "file.csv"
+        path.write_text(text, "utf-8")
         return dc.read_table(path, **options)
 
     return read
@@ -55,7 +56,12 @@ def both_paths(monkeypatch):
 
     def read(path):
         taken = []
-        fast = outcome(path, lambda *a: taken.append(bulk.read_in_bulk(*a)) or taken[-1])
+
+        def recording(*arguments):
+            taken.append(bulk.read_in_bulk(*arguments))
+            return taken[-1]
+
+        fast = outcome(path, recording)
         slow = outcome(path, lambda *_: None)
         with monkeypatch.context() as patch:
             patch.setattr(pieces, "_by_arrow", lambda *_: None)
@@ -97,7 +103,8 @@ def test_random_dialects_read_back_equal_by_both_paths(seed, tmp_path, both_path
     lines = [*pick.choice([[], ["Firms", ""]]), *lines, *pick.choice([[], ["", "Source: ours"]])]
     text = pick.choice(["\n", "\r\n"]).join(lines) + pick.choice(["", "\n"])
     encoding = pick.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"])
-    (path := tmp_path / "table.csv").write_bytes(text.encode(encoding))
+    path = tmp_path / "table.csv"
+    path.write_bytes(text.encode(encoding))
     found, was_fast = both_paths(path)
     assert was_fast
     assert_frame_equal(found, frame, check_dtype=False, check_exact=True)
@@ -115,27 +122,17 @@ def test_random_dialects_read_back_equal_by_both_paths(seed, tmp_path, both_path
 def test_one_odd_line_in_a_long_file_is_seen_by_both_paths(tmp_path, both_paths, line, place):
     lines = [f"f{k % 9},{k},{k / 7:.4f}" for k in range(330)]
     lines[place] = line
-    (path := tmp_path / "table.csv").write_text("\n".join(["name,n,x", *lines]))
+    path = tmp_path / "table.csv"
+    path.write_text("\n".join(["name,n,x", *lines]))
     found, _ = both_paths(path)
-    assert line != "a,7,oops" or f"'oops' (column 'x', line {place + 2})" in found
+    if line == "a,7,oops":
+        assert f"'oops' (column 'x', line {place + 2})" in found
 
 
 ODD_CELLS = [
-    *[
-        "12345E10",
-        "1.10",
-        "7.0",
-        "-7",
-        "007",
-        "1e5",
-        "0x1F",
-        "+5",
-        "1.234",
-        "1,25",
-        "1,234",
-        "(NA)",
-    ],
-    *["-99,9", "-99.9", "1.234,5", "5%", "3M", "", "inf", "2021F", "Total", "12345678901234567"],
+    *["12345E10", "1.10", "7.0", "-7", "007", "1e5", "0x1F", "+5", "1.234", "1,25", "1,234"],
+    *["(NA)", "-99,9", "-99.9", "1.234,5", "5%", "3M", "", "inf", "2021F", "Total"],
+    "12345678901234567",
 ]
 
 
@@ -167,7 +164,8 @@ def test_oddities_anywhere_in_a_long_file_are_seen_by_both_paths(seed, tmp_path,
 
 def test_missing_codes(read):
     frame = dc.read_table(FILES / "sentinel_9999.csv")
-    assert (frame.Pc.isna().sum(), frame.Pc.min() > -20) == (8, True)
+    assert frame.Pc.isna().sum() == 8
+    assert frame.Pc.min() > -20
     assert "-99.99" in notes(frame)
     assert read("a,b\nx,1\ny,9999.0\n\nNote: 9999 means missing\n").b.isna().tolist() == [0, 1]
     with pytest.warns(dc.DcpanelWarning, match=r"-999 recurs in b.*missing=\['-999'\]"):
@@ -266,11 +264,15 @@ def test_old_and_open_workbooks(tmp_path):
     days = pd.to_datetime(["2020-01-31", "2020-02-29"]).as_unit("us")
     expected = pd.DataFrame({"date": days, "firm": ["a", "b"], "x": [1.5, 2.0]})
     expected.to_excel(tmp_path / "a.ods", index=False)
-    book, dated = xlwt.Workbook(), xlwt.easyxf(num_format_str="YYYY-MM-DD")
+    book = xlwt.Workbook()
+    dated = xlwt.easyxf(num_format_str="YYYY-MM-DD")
     sheet = book.add_sheet("data")
     for row, values in enumerate([list(expected), *expected.to_numpy()]):
         for column, value in enumerate(values):
-            sheet.write(row, column, value, *[dated] * isinstance(value, datetime.date))
+            if isinstance(value, datetime.date):
+                sheet.write(row, column, value, dated)
+            else:
+                sheet.write(row, column, value)
     book.save(tmp_path / "a.xls")
     for name in ("a.ods", "a.xls"):
         assert_frame_equal(dc.read_table(tmp_path / name), expected)
@@ -278,7 +280,8 @@ def test_old_and_open_workbooks(tmp_path):
 
 def test_day_numbers_in_a_1904_workbook(tmp_path):
     new, old = openpyxl.Workbook(), xlwt.Workbook()
-    new.epoch, old.dates_1904 = openpyxl.utils.datetime.CALENDAR_MAC_1904, True
+    new.epoch = openpyxl.utils.datetime.CALENDAR_MAC_1904
+    old.dates_1904 = True
     sheet = old.add_sheet("data")
     for row, value in enumerate(["date", 42369]):
         new.active.append([value])
@@ -302,7 +305,8 @@ def test_price_columns_with_units(folder, volume):
     with quietly():
         panel = dc.weekly_measures(FILES / folder)
         named = dc.weekly_measures(FILES / folder, columns={"volume": volume})
-    days = pd.read_csv(min((FILES / folder).iterdir()), header=int(folder == "two_volumes"))
+    title_lines = 1 if folder == "two_volumes" else 0
+    days = pd.read_csv(min((FILES / folder).iterdir()), header=title_lines)
     assert panel.VLM[0] == pytest.approx(days[volume][days.date < "2022-01-11"].sum())
     assert volume in notes(panel)
     assert_frame_equal(named, panel)
@@ -354,10 +358,8 @@ def test_to_long():
 
 
 def test_daily_returns_compound():
-    path, weeks = (
-        FILES / "daily_factor_returns.csv",
-        pd.date_range("2021-01-04", periods=6, freq="7D"),
-    )
+    path = FILES / "daily_factor_returns.csv"
+    weeks = pd.date_range("2021-01-04", periods=6, freq="7D")
     with pytest.warns(dc.DcpanelWarning, match="do not cover"):
         assert_allclose(dc.align_factors(path, weeks).FA, [np.nan, *[5.10100501] * 4, np.nan])
     small = dc.read_table(path).set_index("Unnamed: 0") / 100
@@ -416,7 +418,8 @@ def test_real_downloads(reference, name, shape, long):
     frame = dc.read_table(reference / "downloads" / name)
     assert frame.shape == shape
     assert frame.select_dtypes("number").min(axis=None) > -99
-    assert long is None or dc.to_long(frame).shape == long
+    if long is not None:
+        assert dc.to_long(frame).shape == long
 
 
 def test_real_prices_and_factors(reference):

@@ -14,7 +14,8 @@ FILES = ROOT / "tests" / "files"
 @pytest.fixture
 def file(tmp_path):
     def write(text):
-        (path := tmp_path / "file.csv").write_text(text, "utf-8")
+        path = tmp_path / "file.csv"
+        path.write_text(text, "utf-8")
         return path
 
     return write
@@ -85,7 +86,7 @@ def test_a_second_header_of_periods_starts_another_table(file, second):
     assert dc.read_table(path, block=1).iloc[:, 1].tolist() == [10.5, 30.5]
 
 
-def test_values_that_look_like_years_are_no_header(file):
+def test_values_that_look_like_years_are_not_a_header(file):
     assert len(dc.read_table(file("country,2000,2001\nA,1.5,2.5\n\nB,1500,1620\nC,1,2\n"))) == 3
 
 
@@ -140,7 +141,7 @@ def test_years_by_months_or_quarters_are_one_series():
     assert long.value["B"].to_dict() == dict(zip(months[::3], range(8, 16), strict=True))
 
 
-def test_footnotes_and_units_are_no_keys():
+def test_footnotes_and_units_are_not_keys():
     long = dc.to_long(FILES / "weo_estimates.csv")
     assert long.iloc[1].to_dict() == {
         "Country": "A",
@@ -228,7 +229,7 @@ def test_a_year_whose_values_all_have_one_flag(file):
     assert long.value.tolist() == [1, 1.3, 2, 2.3, 3, 3.3]
 
 
-def test_a_key_for_each_entity_is_no_indicator():
+def test_a_key_for_each_entity_is_not_an_indicator():
     table = crossed(State=list("AB")).assign(**{"Series ID": ["AUR", "BUR"]})
     assert dc.to_long(table).value.tolist() == [0, 0.5, 1, 1.5]
     assert list(dc.to_long(crossed(Series=["x", "y"]))) == ["year", "x", "y"]
@@ -244,7 +245,8 @@ def test_one_country_over_its_indicators(file):
 
 @pytest.mark.parametrize("subset", ["fmt == 'INDL'", lambda f: f.fmt == "INDL", "mask"])
 def test_a_subset_clears_the_duplicates(subset):
-    clean, keys = make_panel().assign(fmt="INDL"), {"entity": "id", "time": "t"}
+    clean = make_panel().assign(fmt="INDL")
+    keys = {"entity": "id", "time": "t"}
     # The other format also fills a gap, and must not supply the next row's lag.
     data = pd.concat([clean.drop(index=5), clean[:100].assign(fmt="FS", y=9.0)], ignore_index=True)
     with pytest.raises(dc.DcpanelError, match="Duplicate rows.*subset="):

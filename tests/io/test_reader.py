@@ -57,7 +57,8 @@ MONTHLY = ["%Y-%m", "%Ym%m", "%Y%m", "%b %Y", "%m/%d/%Y", "%d/%m/%Y", "columns"]
 def test_random_frames_in_random_forms_read_back_equal(seed, tmp_path):
     pick, rng = random.Random(seed), np.random.default_rng(seed)
     freq, forms = pick.choice([("7D", DAILY), ("MS", MONTHLY), ("QS", ["quarter"])])
-    form, size = pick.choice(forms), pick.randint(15, 30)
+    form = pick.choice(forms)
+    size = pick.randint(15, 30)
     frame = pd.DataFrame(
         {
             "date": pd.date_range(
@@ -73,7 +74,8 @@ def test_random_frames_in_random_forms_read_back_equal(seed, tmp_path):
     )
     delimiter, decimal = pick.choice([(",", "."), (";", ","), ("\t", "."), ("\t", ","), (";", ".")])
     group = pick.choice(["", " ", "." if decimal == "," else ","])
-    marker, pad = pick.choice(["", ".", "NA", "null", "#N/A"]), pick.choice(["", " "])
+    marker = pick.choice(["", ".", "NA", "null", "#N/A"])
+    pad = pick.choice(["", " "])
     native = pick.random() < 0.2
 
     def cell(value):
@@ -81,7 +83,7 @@ def test_random_frames_in_random_forms_read_back_equal(seed, tmp_path):
             return pad + value + pad
         if np.isnan(value):
             return marker
-        return value if native else f"{value:,}".translate({44: group, 46: decimal})
+        return value if native else f"{value:,}".translate({ord(","): group, ord("."): decimal})
 
     def when(date):
         if form == "columns":
@@ -104,7 +106,8 @@ def test_random_frames_in_random_forms_read_back_equal(seed, tmp_path):
             text, delimiter=delimiter, lineterminator=pick.choice(["\n", "\r\n", "\r"])
         ).writerows(rows)
         encoding = pick.choice(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
-        (path := tmp_path / "table.csv").write_bytes(text.getvalue().encode(encoding))
+        path = tmp_path / "table.csv"
+        path.write_bytes(text.getvalue().encode(encoding))
     with quietly():
         assert_same(dc.read_table(path), frame)
 

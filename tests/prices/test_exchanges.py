@@ -3,9 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import (
-    ignoring_warnings,
-)
+from helpers import ignoring_warnings
 from numpy.testing import assert_allclose
 
 import dcpanel as dc
@@ -48,10 +46,8 @@ def test_merged_header_cells_keep_every_ticker(tmp_path):
 
 def test_other_trading_weeks_and_zones():
     days = pd.date_range("2021-03-01", periods=70)
-    shares, gulf = (
-        prices(days[days.day_of_week < 5], "S", 0),
-        prices(days[~days.day_of_week.isin([4, 5])], "G", 1),
-    )
+    shares = prices(days[days.day_of_week < 5], "S", 0)
+    gulf = prices(days[~days.day_of_week.isin([4, 5])], "G", 1)
     together = dc.weekly_measures(pd.concat([shares, gulf])).query("asset == 'S'")
     assert_allclose(together.VLT, dc.weekly_measures(shares).VLT)
     zones = {"A": "Europe/London", "B": "Europe/Berlin"}

@@ -56,7 +56,8 @@ def test_long_frames_yfinance_downloads_and_folders_agree(tmp_path):
     download = prices.pivot(index="date", columns="asset").rename(columns=str.title, level=0)
     download = download.rename_axis(index="Date", columns=["Price", "Ticker"])
     download.to_csv(tmp_path / "download.csv")
-    (folder := tmp_path / "assets").mkdir()
+    folder = tmp_path / "assets"
+    folder.mkdir()
     for asset, days in prices.groupby("asset"):
         days[::-1].drop(columns="asset").rename(columns={"close": "Price"}).to_csv(
             folder / f"{asset}.csv", index=False

@@ -39,7 +39,8 @@ NOT_SAVED = {"table", "checks", "test", "hausman", "cd", "cips", "entity tests",
 
 @pytest.mark.parametrize("name", sorted(set(recorded("ca8bae2", "numbers")) - NOT_SAVED))
 def test_everything_works_after_loading(reloaded, name):
-    result = reloaded(original := examples()[name])
+    original = examples()[name]
+    result = reloaded(original)
     assert_as_released(result, "ca8bae2", name)
     assert result.to_latex() == original.to_latex()
     assert str(pickle.loads(pickle.dumps(reloaded(result)))) == str(original)
@@ -77,10 +78,11 @@ def test_constants_are_saved_and_functions_are_looked_for_again(panel, reloaded)
 
     cut = 0.5
     res = dc.fit("y ~ halve(x) + I(w > cut) + bs(z, df=4)", panel, entity="id", time="t")
-    cut, again = cut + 1, reloaded(res)
+    cut += 1  # the saved result must keep the value that it was fitted with
+    again = reloaded(res)
     pd.testing.assert_series_equal(again.predict(panel), res.predict(panel))
     with pytest.raises(dc.DcpanelError, match="no function 'halve'"):
-        (lambda: again.predict(panel))()
+        (lambda: again.predict(panel))()  # a scope in which `halve` is not defined
 
 
 def test_the_file_is_plain_and_names_no_class(simulated, wide, tmp_path):
@@ -94,7 +96,8 @@ def test_the_file_is_plain_and_names_no_class(simulated, wide, tmp_path):
 
 
 def test_bad_files_are_refused(simulated, tmp_path):
-    whole = simulated.save(path := tmp_path / "a.dcp").read_bytes()
+    path = tmp_path / "a.dcp"
+    whole = simulated.save(path).read_bytes()
     pd.DataFrame({"a": [1]}).to_excel(tmp_path / "b.xlsx")
     flipped = bytearray(whole)
     flipped[len(whole) // 2] ^= 1
@@ -128,7 +131,8 @@ def test_an_altered_file_is_refused(panel, tmp_path, old, new, message):
 
 
 def test_a_failed_save_leaves_the_old_file(simulated, tmp_path, monkeypatch):
-    (path := tmp_path / "a").write_text("old")
+    path = tmp_path / "a"
+    path.write_text("old")
     monkeypatch.setattr(archive.np.lib.format, "write_array", lambda *_, **__: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         simulated.save(path)
@@ -145,7 +149,8 @@ def test_every_results_pickle_has_a_version(name):
 def test_no_flipped_bit_loads_as_another_result(panel, tmp_path):
     res = fit("y ~ x", panel).lincom("x")
     path = res.save(tmp_path / "a.dcp")
-    whole, rng = path.read_bytes(), np.random.default_rng(0)
+    whole = path.read_bytes()
+    rng = np.random.default_rng(0)
     for place in rng.choice(len(whole), 300, replace=False):
         damaged = bytearray(whole)
         damaged[place] ^= 1 << rng.integers(8)
