@@ -21,7 +21,7 @@ class FormulaError(DcpanelError):
 
 
 class DataError(DcpanelError):
-    """A file or frame is not fit for the request."""
+    """A file or frame cannot be used for what was asked."""
 
 
 class DuplicateRows(DataError):

@@ -20,8 +20,8 @@ def require_memory(size: float, what: str, remedy: str) -> None:
     room = _USABLE_SHARE * _limit()
     if size > room:
         raise DataError(
-            f"{what} would need about {size / 1e9:,.1f} GB, and {room / 1e9:,.1f} GB can be "
-            f"spared. {remedy}"
+            f"{what} would need about {size / 1e9:,.1f} GB of memory, but only "
+            f"{room / 1e9:,.1f} GB can be spared. {remedy}"
         )
 
 

@@ -146,7 +146,8 @@ def local_times(values: pd.Index) -> pd.DatetimeIndex:
         return pd.DatetimeIndex(values)
     if "None" in zones:
         raise DataError(
-            f"Only some dates in {values.name!r} have a time zone. Give all or none one."
+            f"Only some dates in {values.name!r} have a time zone. Give a time zone to all of "
+            "them, or to none."
         )
     codes, texts = pd.factorize(values.map(lambda value: value.isoformat(), na_action="ignore"))
     return _zoned(texts, values.name).take(codes, fill_value=pd.NaT)
@@ -251,9 +252,9 @@ def _decide_order(readings: dict[bool, pd.DatetimeIndex], texts: pd.Index, name:
             return order
     example = texts[np.flatnonzero(readings[True] != readings[False])[0]]
     raise DataError(
-        f"The dates in {name!r} read both day first and month first (such as {example!r}), and "
-        "nothing in the column settles it. Load the file with dc.read_table(path, dayfirst=True) "
-        "or dayfirst=False, or write the dates as 2020-01-31."
+        f"The dates in {name!r} can be read day first or month first (such as {example!r}), and "
+        "nothing in the column settles which. Load the file with "
+        "dc.read_table(path, dayfirst=True) or dayfirst=False, or write the dates as 2020-01-31."
     )
 
 

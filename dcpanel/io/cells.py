@@ -67,7 +67,7 @@ def text_rows(content: bytes, delimiter: str | None, first_line: int = 1) -> tup
         rows = _split(text, delimiter, first_line=first_line)
     except (csv.Error, TypeError) as error:
         raise DataError(
-            f"It cannot be split ({error}). Check its quotes and delimiter=."
+            f"The file cannot be split into cells ({error}). Check its quotes, or set delimiter=."
         ) from error
     if '"' in text:
         _check_quotes(rows, delimiter)
@@ -96,14 +96,14 @@ def sheet_rows(path: Path, sheet: str | int | None, notes: Notes) -> list[Row]:
 
     if sheet is not None:
         name = names[sheet] if isinstance(sheet, int) and 0 <= sheet < len(names) else sheet
-        check_names([name], names, "It has no sheet")
+        check_names([name], names, "The workbook has no sheet")
         return read(str(name))
     sheets = {name: read(name) for name in names}
     tables = _sheets_with_data(sheets)
     if len(tables) > 1:
         raise DataError(f"Several sheets hold data: {listing(tables, 12)}. Choose one with sheet=.")
     if tables and len(names) > 1:
-        notes.add(f"Read sheet {tables[0]!r}; the others hold no table.")
+        notes.add(f"The sheet {tables[0]!r} was read, because the others hold no table.")
     return sheets[tables[0]] if tables else []
 
 

@@ -19,7 +19,7 @@ _DAYS_TO_1904 = 1462
 _SERIAL_DAY_OF_2020 = 43831
 _BELOW_DATE_CODES = 17_000  # the smallest code is 17001, for the first quarter of 1700
 _EPOCH_SECONDS = 3e8, 4e9  # 1979 to 2096
-_EPOCH_UNITS = "s", "ms", "us", "ns"
+_EPOCH_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _EPOCH_NAME = re.compile(r"(?i).*(time(stamp)?|unix|epoch).*|ts")
 _UNIT_NAME = re.compile(r"(?i)firm|company|bank|fund|county|person|household|hh\w*|\w*id")
 _TIME_NAME = re.compile(r"(?i)f?year|yr|t|time|date|wave")
@@ -90,7 +90,9 @@ def without_total(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame:
         notes.warn(f"The row {names[0]!r} is left out, as it is the sum of the others.")
         return frame[~is_total].reset_index(drop=True)
     notes.add(f"{names[0]!r} in {first.name!r} is kept.")
-    notes.warn(f"{names[0]!r} is read as one more {first.name}.", "If it is an aggregate, drop it.")
+    notes.warn(
+        f"The row {names[0]!r} is read as one more {first.name}.", "If it is an aggregate, drop it."
+    )
     return frame
 
 
@@ -141,7 +143,9 @@ def _decoded(column: pd.Series, notes: Notes, from_1904: bool) -> pd.Series | No
     days = column + shift
     if names_a_time(name) and "date" in name.lower() and days.dropna().between(*_SERIAL_DAYS).all():
         example = _SERIAL_DAY_OF_2020 - shift
-        notes.warn(f"{name!r} is read as spreadsheet day numbers, {example} being 2020-01-01.")
+        notes.warn(
+            f"{name!r} is read as spreadsheet day numbers, in which {example} is 2020-01-01."
+        )
         return pd.to_datetime(days, unit="D", origin="1899-12-30").dt.as_unit("us")
     return None
 
@@ -175,7 +179,8 @@ def _from_epoch(column: pd.Series, notes: Notes) -> pd.Series | None:
     )
     if not is_named and (len(units) > 1 or (dates != dates.dt.floor("min")).any()):
         return None
-    notes.add(f"{column.name!r} is read as {' or '.join(units)} since 1970, in UTC.")
+    words = " or ".join(_EPOCH_UNITS[unit] for unit in units)
+    notes.add(f"{column.name!r} is read as {words} since 1970, in UTC.")
     return dates.reindex(column.index)
 
 
@@ -201,7 +206,7 @@ def _join_date_parts(frame: pd.DataFrame, given: Conventions, notes: Notes) -> p
     if dates.hasnans:
         bad = frame.loc[dates.isna(), list(parts.values())].iloc[0].to_dict()
         notes.warn(
-            f"The date columns are left apart, because {bad} is not a date. Correct that row."
+            f"The parts of the date are not joined, because {bad} is not a date. Correct that row."
         )
         return frame
     position = min(frame.columns.get_loc(name) for name in parts.values())

@@ -147,14 +147,14 @@ class RawColumn:
         unread = [word for word in self.words if word not in values]
         if others := [word for word in unread if not _CENSORED.fullmatch(word)]:
             raise DataError(
-                f"{self.where(others[0])} has another decimal mark than the rest of the file. "
-                "Correct it, or set decimal=."
+                f"{self.where(others[0])} has a different decimal mark from the rest of the "
+                "file. Correct it, or set decimal=."
             )
         if unread:
             count = pd.Index(self.cells).isin(unread)[self.codes].sum()
             notes.warn(
                 f"{self.name!r} has {counted(count, 'bound')} such as {unread[0]!r} in place of "
-                "numbers. They are read as missing."
+                "numbers. Bounds are read as missing."
             )
         if any(word.endswith("%") for word in self.words):
             notes.add(f"Percentages in {self.name!r} are read as fractions: 5% is 0.05.")
@@ -179,7 +179,9 @@ class RawColumn:
             or (self.given.delimiter != "," and "," in unclear)
         ):
             raise DataError(f"{doubt} Set decimal='.' or decimal=','.")
-        notes.warn(f"{doubt} It is read as {points[unclear]:g}.", "Otherwise set decimal=','.")
+        notes.warn(
+            f"{doubt} It is read as {points[unclear]:g}.", "If that is wrong, set decimal=','."
+        )
         return "."
 
     def _text(self) -> pd.Series:
@@ -252,9 +254,8 @@ def convert_all(
     converted = {column.name: column.convert(marks, notes) for column in columns}
     if flagged := [column for column in columns if column.flags]:
         flags = listing(sorted({flag for column in flagged for flag in column.flags}))
-        notes.add(
-            f"Flags ({flags}) are taken off the values in {listing(c.name for c in flagged)}."
-        )
+        names = listing(column.name for column in flagged)
+        notes.add(f"Footnote marks ({flags}) are removed from the values in {names}.")
     return converted
 
 
@@ -287,9 +288,9 @@ def _without_codes(
         is_everyday_number = 0 <= code < 999
         if is_everyday_number or not stands_apart(code, values[~coded]):
             notes.warn(
-                f"{code:g} is read as missing in {name!r}, as the file says, although it looks "
-                "like a value there.",
-                "If it is one, delete that remark from the file.",
+                f"{code:g} is read as missing in {name!r}, because a remark in the file says so, "
+                "although it looks like a real value there.",
+                "If it is a real value, delete that remark from the file.",
             )
     return np.where(coded, np.nan, values)
 
@@ -313,5 +314,6 @@ def _on_strays(columns: Sequence[RawColumn]) -> tuple[str, str]:
     names = [column.name for column in columns][:_MOST_LISTED]
     return (
         f"{columns[0].where(words[0])} is not a number, though others in the column are.{others}",
-        f"Pass missing={words[: 1 + _MOST_LISTED]!r} for what marks a gap, or text={names!r}.",
+        f"Pass missing={words[: 1 + _MOST_LISTED]!r} to read such cells as missing, "
+        f"or text={names!r} to keep them as text.",
     )

@@ -56,7 +56,7 @@ def _decode(content: bytes, encoding: str | None, notes: Notes) -> str:
         return content.decode(encoding or marked or "utf-8")
     except (UnicodeError, LookupError) as error:
         if encoding or marked:
-            raise DataError(f"It is not {encoding or marked} text. Set encoding=.") from error
+            raise DataError(f"The file is not {encoding or marked} text. Set encoding=.") from error
     return _decode_legacy(content, notes)
 
 
@@ -68,7 +68,8 @@ def _decode_legacy(content: bytes, notes: Notes) -> str:
     if len(after) == 1 and not (before + after[0]).isascii():
         line = before.count("\n") + 1
         raise DataError(
-            f"It is UTF-8 but for a stray byte in line {line}. Correct it, or set encoding=."
+            f"The file is UTF-8, except for a stray byte in line {line}. Correct that line, "
+            "or set encoding=."
         )
 
     # Scattered accents fit several code pages equally well, and the Western one is likeliest.
@@ -82,7 +83,7 @@ def _decode_legacy(content: bytes, notes: Notes) -> str:
         text = content.decode(guess)
     except UnicodeError as error:
         raise DataError(
-            "Its encoding cannot be told. Set encoding=, or save it as UTF-8."
+            "The file's encoding is not recognised. Set encoding=, or save the file as UTF-8."
         ) from error
     word = re.search(r"\w{0,12}[^\0-\x7f]\w{0,12}", text)
     example = word[0] if word else None

@@ -51,10 +51,11 @@ def format_of(file: Path) -> str:
     for name, signature in _REFUSED.items():
         if start.startswith(signature):  # type: ignore[arg-type]
             raise DataError(
-                f"This is in {name} format. Save its table as CSV, Excel, Stata or Parquet."
+                f"The file is in {name} format, which dcpanel cannot read. Save its table as CSV, "
+                "Excel, Stata or Parquet."
             )
     if start[_TAR_MARK] == b"ustar":
-        raise DataError("This is a tar archive. Unpack it, and name the table.")
+        raise DataError("This is a tar archive. Unpack it, and give the path of the table inside.")
     for name, signatures in _SIGNATURES.items():
         if start.startswith(signatures):
             return name
@@ -102,7 +103,7 @@ def _copy(source: IO[bytes], copy: Path) -> None:
                 limits.check_size(target.tell(), limit)
     except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
         raise DataError(
-            f"It is compressed, but cut short or damaged ({error}). {NOT_TEXT}"
+            f"The compressed file is cut short or damaged ({error}). {NOT_TEXT}"
         ) from error
 
 

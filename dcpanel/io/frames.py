@@ -57,11 +57,12 @@ def read_proxies(data: Any, candidates: object, notes: Notes) -> pd.DataFrame:
         return frame
     if any(name.strip() not in frame.columns for name in names):
         notes.warn(
-            "The candidates' formula works on FRED-MD's levels, without its codes.",
-            "For its changes and growth rates, pass dc.read_table(path, transform=True).",
+            "The candidates' formula uses FRED-MD's series in levels, without the file's "
+            "transformation codes.",
+            "To use changes and growth rates, pass dc.read_table(path, transform=True).",
         )
         return frame
-    notes.add("FRED-MD's codes were applied to the candidates.")
+    notes.add("FRED-MD's transformation codes were applied to the candidates.")
     return apply_codes(frame, frame.attrs[UNUSED_CODES], notes)
 
 
@@ -73,7 +74,7 @@ def _read(path: str | os.PathLike[str]) -> pd.DataFrame:
         if not os.path.isfile(path):
             raise
         raise DataError(
-            f"{error} Options for reading go to dc.read_table, whose frame you can pass instead."
+            f"{error} Options for reading go to dc.read_table. Call it first, and pass its result."
         ) from None
 
 
@@ -93,7 +94,9 @@ def as_days(values: Any, name: object) -> pd.DatetimeIndex:
     """Dates in any form as local calendar days. A period gives its last day."""
     index = pd.Index(values)
     if index.hasnans or not holds_dates(index):
-        raise DataError(f"{name!r} must hold a date in every row. Fill in or drop the others.")
+        raise DataError(
+            f"{name!r} must hold a date in every row. Fill in or drop the rows that lack one."
+        )
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp(how="end")
     elif pd.api.types.infer_dtype(index) == "string":
@@ -111,5 +114,5 @@ def dated(data: Any, role: str, *, first_of_several: bool = False) -> pd.DataFra
     found = [name for name in found if str(name).lower() == "date"] or found
     if not found or (len(found) > 1 and not first_of_several):
         have = f"several ({listing(found)})" if found else "none"
-        raise DataError(f"{role} must have one column or index of dates, and has {have}.")
+        raise DataError(f"{role} must have one column or index of dates, but it has {have}.")
     return frame.drop(columns=found[0]).set_axis(as_days(frame[found[0]], found[0]).rename("date"))

@@ -16,7 +16,7 @@ from dcpanel.wording import listing
 UNUSED_CODES, APPLIED_CODES = "transformation codes", "applied codes"
 AS_LEVELS = Finding(
     "FRED-MD's transformation codes were not applied, so most of its series trend.",
-    "Read it with dc.read_table(path, transform=True), unless you transform them yourself.",
+    "Read the file with dc.read_table(path, transform=True), or transform the series yourself.",
     serious=True,
 )
 
@@ -45,14 +45,15 @@ def apply_codes(frame: pd.DataFrame, codes: dict[str, int], notes: Notes) -> pd.
     """Make each series stationary as its code says. The first column holds the dates."""
     if not codes:
         raise DataError(
-            "transform=True needs FRED-MD's row of codes, which it lacks. Leave it off."
+            "transform=True needs FRED-MD's row of codes, which the file lacks. "
+            "Leave out transform=True."
         )
     frame = pd.DataFrame(frame)  # without its attrs, which pandas would copy at every step
     dates = frame.iloc[:, 0]
     steps = np.diff(12 * dates.dt.year + dates.dt.month) if dates.dtype.kind == "M" else np.zeros(1)
     if len(set(steps)) > 1 or (steps <= 0).any():
         raise DataError(
-            "transform=True needs evenly spaced, rising dates in the first column. Sort it."
+            "transform=True needs evenly spaced, rising dates in the first column. Sort the file."
         )
     columns = dict(frame.items())
     undefined = []
@@ -69,9 +70,13 @@ def apply_codes(frame: pd.DataFrame, codes: dict[str, int], notes: Notes) -> pd.
             series = series.diff()
         columns[name] = series
     if undefined:
-        notes.warn(f"{listing(undefined)} cannot be transformed at every date; missing there.")
+        notes.warn(
+            f"{listing(undefined)} cannot be transformed at some dates, and is missing there."
+        )
     if uncoded := [name for name in frame.columns[1:] if name not in codes]:
-        notes.warn(f"No transformation code from 1 to 7 for {listing(uncoded)}; left as it is.")
+        notes.warn(
+            f"Series without a transformation code from 1 to 7 are unchanged: {listing(uncoded)}."
+        )
     transformed = pd.DataFrame(columns)
     transformed.attrs[APPLIED_CODES] = codes
     return transformed

@@ -50,7 +50,7 @@ def find_header(rows: list[Row]) -> int:
         row = rows[position]
         raise DataError(
             f"Line {row.line} ({listing(row.cells, 3)}) looks like data, and no line above it "
-            "names every column. Give names=, or set header= and delimiter=."
+            "names every column. Give the names with names=, or set header= and delimiter=."
         )
     return position
 

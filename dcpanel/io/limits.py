@@ -18,8 +18,8 @@ _FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Z]+)(\d+)["'][^>]*
 def check_size(size: int, limit: int) -> None:
     if size > limit:
         raise DataError(
-            f"It holds {size / 1e6:,.0f} MB of data, over the limit of "
-            f"{limit / 1e6:,.0f} MB for its kind. Split it, or pass a frame from pandas."
+            f"The file holds {size / 1e6:,.0f} MB of data, over the limit of "
+            f"{limit / 1e6:,.0f} MB for its format. Split it, or pass a frame from pandas."
         )
 
 

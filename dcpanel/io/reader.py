@@ -43,8 +43,8 @@ def read_table(
     """Read a table, as people save and download them, into a clean frame.
 
     It reads text, workbooks, Stata, Parquet, Feather, SPSS, SAS and R files, compressed or not.
-    The options are needed only where an error or a warning asks for them. What was skipped
-    or converted without doubt is listed in the frame's `attrs["notes"]`.
+    The options are needed only where an error or a warning asks for them. Routine steps, such as
+    skipping a title or converting dates, are listed in the frame's `attrs["notes"]`.
 
     Parameters
     ----------
@@ -57,9 +57,10 @@ def read_table(
     block
         One of several tables in the file, by position from 0 or by words of its title.
     encoding, delimiter, decimal, dayfirst
-        Such as "cp1250", ";", "," and True.
+        The text's encoding (such as "cp1250"), the character between cells (such as ";"), the
+        decimal mark ("." or ","), and whether 01/02/2020 is 1 February (True) or 2 January.
     missing
-        More values that mark a gap, such as "-999".
+        Further codes that stand for a missing value, such as "-999".
     text
         Columns to keep as text.
     transform
@@ -97,11 +98,11 @@ def read_table(
                 codes = body.codes
                 if body.missing:
                     notes.add(
-                        f"As the file says, these values are missing: {listing(body.missing)}."
+                        f"The file says that these values mean missing: {listing(body.missing)}."
                     )
             else:
                 frame = read_typed(table, kind, sheet, given, notes)
-            check_names(text, frame.columns, "text= names no column")
+            check_names(text, frame.columns, "In text=, there is no column")
             from_1904 = kind == "Excel" and counts_from_1904(table)
             frame = with_dates(frame, given, notes, from_1904)
         warn_of_gap_codes(frame, notes)
@@ -118,7 +119,7 @@ def read_table(
         ) from error
     if codes and not transform:
         notes.add(
-            "FRED-MD's transformation codes were not applied.", "Set transform=True for that."
+            "FRED-MD's transformation codes were not applied.", "Set transform=True to apply them."
         )
     frame.attrs = {"notes": [str(note) for note in notes if not note.serious]}
     if dayfirst is not None:  # for `to_long`, which reads the column names

@@ -43,7 +43,7 @@ def to_long(
     table
         A frame or file of dates by entities, of entities by periods, or of years by months.
     value
-        The name for the values. Several indicators each get a column of their own instead.
+        The name of the column of values. If there are several indicators, each gets its own column.
     entity, time
         Names for the columns that are new. By default "entity", and "year" or "date". If `entity`
         is a column already, or a list of columns, it is taken to name the entities.
@@ -71,7 +71,7 @@ def to_long(
     stated = [] if indicator is None else _as_list(indicator)
     names_columns = not isinstance(entity, str | None) or entity in frame
     chosen = _as_list(entity) if names_columns else []
-    check_names(chosen, frame.columns, "entity= names no column")
+    check_names(chosen, frame.columns, "In entity=, there is no column")
     new_name = entity if isinstance(entity, str) else None
     if (grid := _months_across(frame, notes)) is not None:
         frame = grid
@@ -83,7 +83,7 @@ def to_long(
     if (dates := _time_column(frame)) is None:
         raise DataError(
             "The table has neither one column of dates or years, nor dates or years as column "
-            f"names ({listing(frame.columns)}). Rename them so, as in 2020 or 2020-01."
+            f"names ({listing(frame.columns)}). Name the periods in a form such as 2020 or 2020-01."
         )
     return _from_entities_across(frame, dates, value, new_name or "entity", time)
 
@@ -143,7 +143,7 @@ def _months_across(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame | None:
     if frame.duplicated([*keys, years[0]]).any():
         raise DataError(f"Two rows have the same {listing([*keys, years[0]])}. Keep one of them.")
     if left_out := [name for name in others if name not in keys]:
-        notes.warn(f"Left out, as they are no month or quarter: {listing(left_out)}.")
+        notes.warn(f"Columns that are not months or quarters are left out: {listing(left_out)}.")
     # The level of zeros leaves an index to unstack on where there are no keys.
     grid = frame.set_index([pd.Series(0, frame.index), *keys, years[0]])[list(months)].unstack()
     grid.columns = [f"{year}-{months[name]:02d}" for name, year in grid.columns]
@@ -198,7 +198,7 @@ def _from_periods_across(
 ) -> pd.DataFrame:
     value, entity, time = new_names
     if flags := _flag_columns(frame, periods):
-        notes.add(f"Left out, as they hold no numbers: {listing(flags)}.")
+        notes.add(f"Columns that hold no numbers are left out: {listing(flags)}.")
         frame = frame.drop(columns=flags)
         periods = {name: period for name, period in periods.items() if name not in flags}
     _check_numbers(frame[list(periods)])
@@ -207,12 +207,12 @@ def _from_periods_across(
     labels = frame.drop(columns=list(periods)).reset_index(drop=True)
     if labels.shape[1] == 0:
         labels = pd.DataFrame({"index": frame.index})
-    check_names(stated, labels.columns, "indicator= names no column")
+    check_names(stated, labels.columns, "In indicator=, there is no column")
     _warn_of_unread_periods(labels, notes)
     owner, indicator = entity_and_indicator(labels, chosen, stated, notes)
     keys = [n for n in labels if follows(labels, [n], owner) and n not in indicator]
     if left_out := [name for name in labels if name not in (*keys, *indicator)]:
-        notes.add(f"Left out, as they differ between an entity's rows: {listing(left_out)}.")
+        notes.add(f"Labels that vary within an entity are left out: {listing(left_out)}.")
     entities = group_numbers(labels, owner)
     kinds = indicator_names(labels, indicator, keys, notes)
 

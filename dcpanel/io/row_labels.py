@@ -55,7 +55,7 @@ def entity_and_indicator(
         for indicator in indicators:
             if _tell_apart(labels, combined + indicator):
                 notes.warn(
-                    f"An entity is a combination of {listing(combined)}.",
+                    f"Each entity is a combination of {listing(combined)}.",
                     "Join those columns before you fit, or list in indicator= the ones that say "
                     "what is measured.",
                 )
@@ -130,8 +130,8 @@ def indicator_names(
         kinds = labels[column].groupby(names).nunique()
         if (kinds > 1).any() and (_UNIT.fullmatch(str(column)) or not is_idle):
             notes.warn(
-                f"The column {column!r} differs across the entities of {kinds.idxmax()!r}, so its "
-                "values may not be comparable.",
+                f"The column {column!r} differs across the entities of {kinds.idxmax()!r}, so "
+                "that indicator's values may not be comparable.",
                 f"To keep them apart, add {column!r} to indicator=.",
             )
     return names

@@ -44,7 +44,7 @@ class Body:
 
 def find_table(rows: list[Row], where: Where, notes: Notes) -> Body:
     if not rows:
-        raise DataError("It is empty. Check that the download finished.")
+        raise DataError("The file is empty. Check that the download finished.")
     long = headers.unstack(rows) if where == Where() else None
     above, head, body = _split_at_header(long or rows, where, notes)
     titles = [row.cells for row in above if row.extent < head.extent]  # joined exports repeat them
@@ -70,7 +70,7 @@ def find_table(rows: list[Row], where: Where, notes: Notes) -> Body:
         notes.warn(f"Line {row.line} ({listing(row.cells)}) is skipped as a row of units or codes.")
         body.pop(0)
     if not body:
-        raise DataError(f"It has no data below line {head.line}. Check the file, or set header=.")
+        raise DataError(f"The file has no data below line {head.line}. Check it, or set header=.")
     if skipped:
         lines = listing(f"line {row.line} ({str(row.cells[0])[:30]!r})" for row in skipped)
         notes.add(f"Skipped {counted(len(skipped), 'line')} outside the table: {lines}.")
@@ -180,13 +180,18 @@ def _choose_block(blocks: list[_Block], wanted: int | str | None, notes: Notes) 
         if k == (wanted or 0) or (isinstance(wanted, str) and wanted.lower() in title.lower())
     ]
     if len(found) != 1:
-        raise DataError(f"block={wanted!r} must pick one of its tables: {listing(listed, 20)}.")
+        raise DataError(
+            f"block={wanted!r} must pick one of the file's tables: {listing(listed, 20)}."
+        )
     if len(blocks) > 1:
         read = listed.pop(found[0])
         # Without a title, a further table may well be the rest of the same data.
         is_doubtful = wanted is None and not all(above for above, _, _ in blocks[1:])
         report = notes.warn if is_doubtful else notes.add
-        report(f"Read table {read}. The others are {listing(listed, 20)}.", "block= picks one.")
+        report(
+            f"Table {read} was read. The file also holds {listing(listed, 20)}.",
+            "Choose a table with block=.",
+        )
     return found[0]
 
 
@@ -247,11 +252,12 @@ def _check_widths(head: Row, body: list[Row], notes: Notes) -> None:
     for row in body:
         if len(row.cells) > len(head.cells) and row.extent > len(head.cells):
             raise DataError(
-                f"Line {row.line} has {row.extent} cells and the header {len(head.cells)}. A "
-                "value that holds the delimiter needs quotes; or set delimiter= or header=."
+                f"Line {row.line} has {row.extent} cells, but the header has {len(head.cells)}. "
+                "Put quotes around a value that holds the delimiter, or set delimiter= or header=."
             )
     if short := [row.line for row in body if len(row.cells) < head.extent]:
         notes.warn(
-            f"Fewer cells than the header in {counted(len(short), 'line')} ({listing(short)}). "
-            "Their last columns are read as missing; check that the file is complete."
+            f"There are fewer cells than in the header in {counted(len(short), 'line')} "
+            f"({listing(short)}). The last columns are read as missing there. Check that the file "
+            "is complete."
         )

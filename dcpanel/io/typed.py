@@ -14,7 +14,7 @@ from dcpanel.io.cells import as_text
 from dcpanel.io.columns import Conventions, visible
 from dcpanel.wording import listing
 
-_SHARED_LABEL = "{!r} keeps its numbers, because two of them share a label."
+_SHARED_LABEL = "{!r} keeps its numeric codes, because two of them have the same value label."
 
 
 def read_typed(
@@ -90,7 +90,7 @@ def _r_frame(file: Path, sheet: str | int | None) -> pd.DataFrame:
     found = [name for k, name in enumerate(frames) if sheet is None or str(sheet) in (str(k), name)]
     if len(found) != 1:
         raise DataError(
-            f"Its R data frames are: {listing(frames) or 'none'}. Choose one with sheet=."
+            f"The file's R data frames are: {listing(frames) or 'none'}. Choose one with sheet=."
         )
     frame = frames[found[0]].rename(columns=str)
     return frame.reset_index(drop=frame.index.astype(str).str.isdigit().all())

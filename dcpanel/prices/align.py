@@ -25,7 +25,7 @@ _THIN = 0.6  # a period with less than this share of the usual observations is p
 
 
 def align_market(daily: Any, dates: Any, *, returns: str | Sequence[str] = ()) -> pd.DataFrame:
-    """Each daily series' last quote on or before each of `dates`: it never looks ahead.
+    """Take each daily series' last quote on or before each of `dates`, and never a later one.
 
     The series are levels, such as prices. For daily returns, use `align_factors`.
     The columns named in `returns` become log differences from the period before. A quote
@@ -43,7 +43,7 @@ def align_market(daily: Any, dates: Any, *, returns: str | Sequence[str] = ()) -
     series = _numeric(daily, "daily", notes)
     labels, days = _distinct(dates)
     returns = listed(returns)
-    check_names(returns, series.columns, "returns= names no column")
+    check_names(returns, series.columns, "In returns=, there is no column")
 
     def quotes(at: pd.DatetimeIndex) -> pd.DataFrame:
         columns = {
@@ -65,7 +65,7 @@ def align_market(daily: Any, dates: Any, *, returns: str | Sequence[str] = ()) -
 def align_factors(
     factors: Any, dates: Any, *, percent: bool | None = None, log: bool = False
 ) -> pd.DataFrame:
-    """Factor returns on the periods of a panel. Join the result with `panel.join(..., on="week")`.
+    """Put factor returns on a panel's periods. Join the result with `panel.join(..., on="week")`.
 
     Daily returns are compounded to the panel's weeks or months, and monthly ones to its
     quarters or years, in their own units. A period that the file does not cover is missing.
@@ -77,11 +77,11 @@ def align_factors(
         A frame or file. Its weeks are dates (their last days), or codes such as 202001 that
         count 52 weeks from 1 January.
     dates
-        The panel's. A week is labelled by its last day, and a month by any of its days.
+        The panel's dates. A week is labelled by its last day, and a month by any of its days.
     percent
-        Whether 1.5 means 1.5%. Needed for compounding if the values' size does not tell.
+        Whether 1.5 means 1.5%. Compounding needs this if the size of the values leaves it unclear.
     log
-        Whether they are log returns, which add up. Published factors are simple returns.
+        Whether the factors are log returns, which add up. Published factors are simple returns.
 
     Examples
     --------
@@ -106,7 +106,8 @@ def align_factors(
         aligned = _containing_weeks(series, days, notes)
     elif own.days > 1.5 * step.days:
         raise DataError(
-            f"The factors have a step of {own}, and the panel of {step}. Use finer ones."
+            f"The factors have a step of {own}, which is longer than the panel's step of {step}. "
+            "Use factors of a higher frequency."
         )
     else:
         before = _periods_before(days) if step.unit != "month" and step.days > 1 else None
@@ -147,7 +148,8 @@ def average_by_period(*sources: Any, freq: str = "M") -> pd.DataFrame:
         partial = counts.index[thin.any(axis=1)]
         if len(partial):
             notes.warn(
-                f"{listing(series.columns, 3)}: averaged over only part of {listing(partial, 3)}."
+                f"The averages of {listing(series.columns, 3)} cover only part of "
+                f"{listing(partial, 3)}."
             )
         parts.append(series.groupby(periods).mean())
     joined = pd.concat(parts, axis=1).sort_index()
@@ -200,13 +202,16 @@ def _containing_weeks(series: pd.DataFrame, days: pd.DatetimeIndex, notes: Notes
     ahead = np.asarray((ends[row] - days).days)
     inside = (ahead >= 0) & (ahead < lengths[row])
     if not inside.all():
-        notes.warn(f"No factor week contains {listing(days[~inside], 3)}; missing there.")
+        notes.warn(
+            f"No factor week contains {listing(days[~inside], 3)}, so the factors are "
+            "missing there."
+        )
     if (ahead[inside] > 0).any():
         notes.warn(
             f"The factors' weeks do not coincide with the panel's: {np.sum(ahead[inside] > 0)} of "
             f"{inside.sum()} end later, by up to {counted(ahead[inside].max(), 'day')}. Exposures "
-            "to them are blurred and look ahead.",
-            "Build the panel on their weeks: dc.weekly_measures(prices, calendar=factors).",
+            "to these factors are therefore blurred, and use information from later days.",
+            "Build the panel on the factors' weeks: dc.weekly_measures(prices, calendar=factors).",
         )
     return series.iloc[row].set_axis(days).where(pd.Series(inside, days), axis=0)
 
@@ -214,7 +219,8 @@ def _containing_weeks(series: pd.DataFrame, days: pd.DatetimeIndex, notes: Notes
 def _warn_of_returns(series: pd.DataFrame, notes: Notes) -> None:
     if changes := [name for name, column in series.items() if _looks_like_returns(column)]:
         notes.warn(
-            f"{listing(changes)} looks like a return, and this takes one day's value for a period.",
+            f"{listing(changes)} looks like a return, but dc.align_market takes only one day's "
+            "value for each period.",
             "To compound returns, use dc.align_factors.",
         )
 
@@ -242,5 +248,5 @@ def _numeric(data: Any, role: str, notes: Notes) -> pd.DataFrame:
         raise DataError(f"{role} must have a numeric column. Load the file with dc.read_table.")
     text = frame.columns.difference(numbers.columns)
     if len(text):
-        notes.warn(f"Not numeric, so left out: {listing(text)}.")
+        notes.warn(f"Columns that are not numeric are left out: {listing(text)}.")
     return numbers.where(np.isfinite(numbers))

@@ -44,7 +44,8 @@ def compounded(
         covered = (stop > start) & _reaches(series.index, first, last, start, stop)
     if not covered.all():
         notes.warn(
-            f"The factors do not cover the period of {listing(days[~covered], 3)}; missing there."
+            f"The factors do not cover the period of {listing(days[~covered], 3)}, so they are "
+            "missing there."
         )
 
     if (stop - start).max() <= 1:
@@ -55,7 +56,7 @@ def compounded(
         runs = [values[a:b] for a, b in zip(start, stop, strict=True)]
         totals = unit * np.array([r.sum(0) if log else (1 + r).prod(0) - 1 for r in runs])
         if gaps := list(series.columns[np.isnan(totals[covered]).any(axis=0)]):
-            notes.warn(f"{listing(gaps)} is missing in the periods in which it lacks a value.")
+            notes.warn(f"{listing(gaps)} is missing in every period that has a gap in its returns.")
     return pd.DataFrame(np.where(covered[:, None], totals, np.nan), days, series.columns)
 
 
@@ -86,8 +87,9 @@ def _is_percent(series: pd.DataFrame, percent: bool | None, notes: Notes) -> boo
         return percent
     if not series.abs().quantile(0.9).max() > _SURELY_PERCENT:
         raise DataError(
-            "Are the factors in percent or decimal, and simple or log returns? Their size does "
-            "not tell. Set percent=True or percent=False for simple returns, or log=True."
+            "The factors' size does not show whether they are in percent or decimal, or whether "
+            "they are simple or log returns. Set percent=True or percent=False for simple returns, "
+            "or log=True for log returns."
         )
     notes.add("The factors are compounded as simple returns in percent, and stay in percent.")
     return True

@@ -60,8 +60,8 @@ def daily_prices(
         fact = f"Duplicate rows for {counted(again.sum(), '(asset, date) pair')}: {examples}."
         if not frame.duplicated(["asset", "date", needed])[again].all():
             raise DataError(
-                f"{fact} Keep one row per asset and day; the assets' column must be named asset "
-                "or ticker."
+                f"{fact} Keep one row per asset and day. If there are several assets, name their "
+                "column asset or ticker."
             )
         notes.warn(f"{fact} They agree on the {needed}, and the first of each is used.")
     return frame[~again].sort_values(["asset", "date"], ignore_index=True)
@@ -74,7 +74,7 @@ def adjust(days: pd.DataFrame, wanted: bool, notes: Notes) -> pd.DataFrame:
         lacking = days.asset[factor.isna().groupby(days.asset).transform("all")].unique()
         if len(lacking):
             raise DataError(
-                f"adjusted=True needs an Adj Close, which {listing(lacking)} lacks. Add it."
+                f"adjusted=True needs an Adj Close column. Add one for {listing(lacking)}."
             )
         quotes = days.columns.intersection(["open", "high", "low", "close"])
         return days.assign(**{name: days[name] * factor for name in quotes})
@@ -83,7 +83,8 @@ def adjust(days: pd.DataFrame, wanted: bool, notes: Notes) -> pd.DataFrame:
     if len(splits):
         examples = listing((f"{row.asset} on {show(row.date)}" for row in splits.itertuples()), 3)
         notes.warn(
-            f"Close jumps against Adj Close, as at a split: {examples}. Those returns are wrong.",
+            f"Close jumps relative to Adj Close, as it does at a stock split: {examples}. "
+            "The returns over those days are wrong.",
             "Set adjusted=True.",
         )
     return days
@@ -178,7 +179,7 @@ def _stem(file: Path) -> str:
 def _find_columns(frame: pd.DataFrame, given: Mapping[str, str], notes: Notes) -> dict[str, Any]:
     """The column for each field, found by name. Case, punctuation and units are ignored."""
     check_names(given, _ALIASES, "columns= has no field")
-    check_names(given.values(), frame.columns, "columns= names no column")
+    check_names(given.values(), frame.columns, "In columns=, there is no column")
     names: dict[str, Any] = {}
     for drops_unit in (False, True):
         ignored = rf"{_UNIT}|[^a-z]" if drops_unit else "[^a-z]"
@@ -189,7 +190,9 @@ def _find_columns(frame: pd.DataFrame, given: Mapping[str, str], notes: Notes) -
             if found is not None and field not in (*names, *given):
                 names[field] = found
                 if drops_unit:
-                    notes.add(f"The {field} is read from {found!r}.", "columns= names another.")
+                    notes.add(
+                        f"The {field} is read from {found!r}.", "Choose another with columns=."
+                    )
     names |= given
     volumes = [name for name in frame.select_dtypes("number") if "volume" in str(name).lower()]
     if "volume" not in names and "close" in names and volumes:
@@ -202,7 +205,7 @@ def _find_columns(frame: pd.DataFrame, given: Mapping[str, str], notes: Notes) -
         if len(volumes) > 1 and not in_money:
             raise DataError(f"The volume could be in {listing(volumes)}. Name one with columns=.")
         names["volume"] = (in_money or volumes)[0]
-        notes.add(f"The volume is read from {names['volume']!r}.", "columns= names another.")
+        notes.add(f"The volume is read from {names['volume']!r}.", "Choose another with columns=.")
     return names
 
 
@@ -221,7 +224,7 @@ def matched_assets(caps: pd.DataFrame, assets: pd.Index, notes: Notes) -> pd.Dat
         names = {name: by_symbol[symbol] for symbol, name in symbols.items() if symbol in by_symbol}
     if names:
         pairs = listing(f"{theirs} is {ours}" for theirs, ours in names.items())
-        notes.add(f"Capitalisations are matched so: {pairs}.")
+        notes.add(f"Capitalisations are matched to the prices as follows: {pairs}.")
     return caps.assign(asset=caps.asset.map(lambda name: names.get(name, name)))
 
 

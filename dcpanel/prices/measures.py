@@ -35,6 +35,7 @@ def weekly_measures(
 ) -> pd.DataFrame:
     """Build a panel of `r`, `VLT`, `ILQ` and `VLM` from daily prices.
 
+    These are the log return, the volatility, Amihud's illiquidity and the total volume.
     A period is labelled by its last day. With market capitalisations, `CVLT` and `CRET` are
     the means of `VLT` and `r`, weighted by the capitalisation a period earlier.
 
@@ -44,7 +45,8 @@ def weekly_measures(
         A long frame or file (asset, date, open, high, low, close, volume), a yfinance
         download, or a folder with one file per asset.
     market_cap
-        Asset, date and market_cap in the same forms, unless `prices` has that column.
+        A table of asset, date and market_cap, in any form that `prices` takes. It is not needed
+        if `prices` has a market_cap column.
     freq
         "W-MON" for weeks that end on Monday, "W-FRI" and so on, or "M" for months.
     volatility
@@ -56,7 +58,7 @@ def weekly_measures(
     calendar
         A weekly factor file or frame, whose own weeks then take the place of `freq`.
     columns
-        Where a field is, if its name does not tell: `{"volume": "Volume USDT"}`.
+        The column for a field whose name is not recognised, such as `{"volume": "Volume USDT"}`.
 
     Examples
     --------
@@ -75,7 +77,7 @@ def weekly_measures(
     notes = Notes()
     days = adjust(daily_prices(prices, notes, columns=columns), adjusted, notes)
     if calendar is not None and freq != "W-MON":
-        raise DataError("calendar= sets the weeks, and so does freq. Give one of them.")
+        raise DataError("calendar= and freq both set the weeks. Give only one of them.")
     ends = period_ends(days.date, freq, calendar)
     if lacking := [name for name in (*_QUOTES, "volume") if name not in days]:
         notes.warn(
@@ -170,7 +172,8 @@ def _market_means(
     weights = weights.where((weights > 0) & np.isfinite(weights))
     if weights.isna().all(axis=None):
         raise DataError(
-            "No market capitalisation matches the prices' assets and dates. Check both."
+            "No market capitalisation matches the prices' assets and dates. Check that the "
+            "assets' names and the dates agree."
         )
     without = assets[weights.isna().all()]
     if len(without):
@@ -191,7 +194,8 @@ def _report_ticks(days: pd.DataFrame, notes: Notes) -> None:
             f"{t.asset} {t.field} {t.value:.3g} on {show(t.date)}" for t in ticks.itertuples()
         )
         notes.warn(
-            f"{counted(len(ticks), 'suspect tick')}, used as they are: {listing(examples, 3)}.",
+            f"The prices have {counted(len(ticks), 'suspect tick')} (daily values that look "
+            f"wrong): {listing(examples, 3)}. All values are used as they are.",
             "dc.suspect_ticks(prices) lists them.",
         )
 
@@ -207,7 +211,7 @@ def _report_gaps(
     if len(zero):
         notes.warn(
             f"Volume is zero on {counted(len(zero), 'day')} (first: {zero.asset.iloc[0]} on "
-            f"{show(zero.date.iloc[0])}), which gives no ILQ."
+            f"{show(zero.date.iloc[0])}), so illiquidity (ILQ) is not defined on such days."
         )
     by_asset = panel.groupby("asset")
     inner = (by_asset.cumcount() > 0) & (by_asset.cumcount(ascending=False) > 0)
@@ -215,12 +219,15 @@ def _report_gaps(
     measures = panel.loc[:, panel.notna().any()] if lacking else panel
     gaps = measures.isna().any(axis=1)
     if edges := int((gaps & ~inner).sum()):
-        notes.add(f"{counted(edges, 'first or last period')} lack days or an earlier close.")
+        notes.add(
+            f"Measures are missing in {counted(edges, 'period')} at the start or end of an asset's "
+            "data, because some days or the previous close are missing."
+        )
     holes = panel.index[gaps & inner]
     if len(holes):
-        examples = (f"{asset} to {show(ends[period])}" for asset, period in holes)
+        examples = (f"{asset} in the period to {show(ends[period])}" for asset, period in holes)
         notes.warn(
-            f"Measures are missing in {counted(len(holes), 'period')} that lack a day, a valid "
-            f"price or volume: {listing(examples, 3)}.",
-            "See max_missing_days.",
+            f"Measures are missing in {counted(len(holes), 'period')}, because a day, a valid "
+            f"price or a valid volume is missing: {listing(examples, 3)}.",
+            "To allow some missing days, raise max_missing_days.",
         )

@@ -53,7 +53,10 @@ def coded_week_ends(codes: np.ndarray) -> pd.DatetimeIndex:
     """Weeks count from 1 January, and week 52 takes the spare days."""
     year, week = np.divmod(codes, 100)
     if week.max() > 52:
-        raise DataError("The factors have a week 53, so their weeks are ISO weeks. Give dates.")
+        raise DataError(
+            "The factors have a week 53, so their codes are ISO weeks, which do not count from "
+            "1 January. Replace the codes with the date of each week's last day."
+        )
     new_year = pd.to_datetime(year.astype(str), format="%Y")
     ends = new_year + pd.to_timedelta(7 * week - 1, "D")
     return ends.where(week < 52, new_year + pd.offsets.YearEnd()).as_unit("us")

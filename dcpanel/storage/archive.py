@@ -91,7 +91,9 @@ def _decode(archive: zipfile.ZipFile, path: object, size: int) -> Any:
 
 
 def _foreign(path: object, is_pickle: bool = False) -> DataError:
-    advice = "Name one that is."
+    advice = "Give the path of a saved result."
     if is_pickle:
-        advice = "It looks like a pickle: if you trust it, open it with pickle.load, then save()."
+        advice = (
+            "It looks like a pickle. If you trust it, open it with pickle.load and call save()."
+        )
     return DataError(f"{path} is not a dcpanel result that save() wrote. {advice}")

@@ -379,7 +379,7 @@ def test_months_quarters_and_holes():
     quarters = pd.period_range("2021Q1", periods=2, freq="Q")
     assert_allclose(dc.align_factors(monthly, quarters), dc.align_factors(daily, quarters))
     assert_allclose(dc.align_factors(monthly, months + pd.offsets.MonthEnd()), monthly)
-    with pytest.warns(dc.DcpanelWarning, match="do not cover the period of 2021-03-01;"):
+    with pytest.warns(dc.DcpanelWarning, match="do not cover the period of 2021-03-01, so"):
         dc.align_factors(daily.drop(daily["2021-03-08":"2021-03-25"].index), months)
     with pytest.raises(dc.DcpanelError, match="Weekly factors do not add up"):
         dc.align_factors(daily[::5], months)

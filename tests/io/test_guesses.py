@@ -136,7 +136,7 @@ def test_years_by_months_or_quarters_are_one_series():
     assert long.to_dict("list") == {"date": list(months), "value": list(range(24))}
     quarters = pd.DataFrame({"state": list("AABB"), "year": [2020, 2021] * 2})
     quarters[["Q1", "Q2", "Q3", "Q4"]] = np.arange(16.0).reshape(4, 4)
-    with pytest.warns(dc.DcpanelWarning, match="no month or quarter: Annual"):
+    with pytest.warns(dc.DcpanelWarning, match="not months or quarters are left out: Annual"):
         long = dc.to_long(quarters.assign(Annual=1.5)).set_index(["state", "date"])
     assert long.value["B"].to_dict() == dict(zip(months[::3], range(8, 16), strict=True))
 

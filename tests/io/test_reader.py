@@ -249,7 +249,7 @@ def test_ambiguity_names_the_option_that_settles_it(read, content, option, value
         ('a,b\n1,"2\n3,4\n5,6\n7,8\n', "never closed"),
         ("a,b\n2020-01-31,1\n2020-02-31,2\n2020-03-31,3\n", "'2020-02-31'.*not a date"),
         ("a,b\n13/01/2020,1\n01/14/2020,2\n", "not a date"),
-        ("a;b\nx;1,5\ny;2.5\nz;3,5\n", "another decimal mark"),
+        ("a;b\nx;1,5\ny;2.5\nz;3,5\n", "different decimal mark"),
         ("x,y\nfirst,1.5,2\nsecond,2.5,3\n", "looks like data"),
         (b"PK\x03\x04 cut off", "cannot be read"),
         (b"PAR1 cut off", "cannot be read"),
@@ -265,7 +265,7 @@ def test_broken_files(read, content, message):
     ("content", "message"),
     [
         ("Month,hits\n2020-01,<1\n2020-02,5\n", "1 bound such as '<1'"),
-        ("a,b,c\n1,2,3\n4,5", "Fewer cells"),
+        ("a,b,c\n1,2,3\n4,5", "fewer cells"),
         ("a,b\nname,USD\nx,1\ny,2\n", "row of units"),
         ("date,b\n43831,1\n", "spreadsheet day numbers"),
         ("a,a\n1,2\n", "now 'a.1'"),
