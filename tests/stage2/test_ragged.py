@@ -87,7 +87,7 @@ def test_fred_md_by_its_path_is_transformed_and_says_so(res, fred_md):
 def test_a_formula_transforms_fred_md_once(res, fred_md):
     wide = res.economy_wide(fred_md, candidates="D.log(p0)", method="fixed")
     assert wide.params.iloc[0] == pytest.approx(res.economy_wide(fred_md).params.p0)
-    assert "without its codes" in flat(wide)
+    assert "without the file's transformation codes" in flat(wide)
 
 
 @ignoring_warnings
