@@ -34,7 +34,7 @@ def draw_readme_picture():
 
 
 if __name__ == "__main__":
-    for path in sorted(FOLDER.glob("*.ipynb")):
+    for path in sorted(FOLDER.rglob("*.ipynb")):
         print(path.name)
         run(path)
     draw_readme_picture()
