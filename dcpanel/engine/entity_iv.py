@@ -25,7 +25,7 @@ from dcpanel.engine.linalg import (
 from dcpanel.engine.two_way import low_frequencies
 from dcpanel.progress import Progress
 
-_NEGLIGIBLE = 1e-6
+_NEGLIGIBLE = 1e-6  # a smaller part in a relation among regressors is rounding
 
 
 @dataclass(frozen=True)
@@ -80,27 +80,27 @@ def fit_variants(
     by_block = for_each_block(
         lambda stage: [_fit_block(stage, each) for each in variants], design, defactoring, progress
     )
-    names = [field.name for field in fields(EntityFits)]
-    return [
-        EntityFits(**{n: design.by_entity([getattr(part, n) for part in parts]) for n in names})
-        for parts in zip(*by_block, strict=True)
-    ]
+    return [_joined(design, parts) for parts in zip(*by_block, strict=True)]
+
+
+def _joined(design: Design, parts: Sequence[EntityFits]) -> EntityFits:
+    """The fits of all entities, from those of each block."""
+    joined = {}
+    for field in fields(EntityFits):
+        joined[field.name] = design.by_entity([getattr(part, field.name) for part in parts])
+    return EntityFits(**joined)
 
 
 def _fit_block(stage: FirstStage, variant: Variant) -> EntityFits:
     design, block, problems, basis = stage.design, stage.block, stage.problems, stage.basis
-    means, scale, fitted, two_stage = stage.means, stage.scale, stage.fitted, stage.two_stage.inside
+    means, scale, fitted = stage.means, stage.scale, stage.fitted
+    two_stage = stage.two_stage.inside
     weights = fuller_weights(stage) if variant.fuller else stage.two_stage
     params = stage.slopes(weights)
     identified, pinned_down = _identification(problems, two_stage, fitted, means, scale)
     uncorrected = np.zeros(params.shape, np.bool_)
     if variant.jackknife is not None:
-        correction, uncorrected = _half_panel_correction(stage, params)
-        params += variant.jackknife[block.entities, None] * correction
-        # A term that is constant in one half, such as a break, follows the corrected others.
-        if uncorrected.any():
-            to_rest = least_squares_weights(fitted * uncorrected[..., None], scale)
-            params += cross(to_rest, basis.coordinates(problems.residuals(params)))[..., 0]
+        params, uncorrected = _jackknifed(stage, params, variant.jackknife)
     resids = problems.residuals(params)
     resids[~pinned_down] = np.nan
     cov, scores = _errors(stage, weights, resids, variant)
@@ -108,15 +108,9 @@ def _fit_block(stage: FirstStage, variant: Variant) -> EntityFits:
     resids[~pinned_down] = np.nan
     omitted = ~two_stage.any(axis=2)
     if design.own.period_effects is not None:
-        # Taking out period effects sets in motion a regressor that an entity never moves. Its
-        # coefficient there is the other entities'. It stays in as a control, and is not reported.
-        raw = design.center(replace(design.own, period_effects=None), block)
-        to_slopes = least_squares_weights(raw.values, raw.scale)
-        moving = _identification(
-            replace(problems, own=raw), to_slopes, raw.values, means, raw.scale
-        )[0]
-        identified[:, :-1] &= moving[:, :-1]
-        omitted |= ~to_slopes.any(axis=2)
+        raw_identified, raw_omitted = _identification_with_period_effects(stage)
+        identified[:, :-1] &= raw_identified
+        omitted |= raw_omitted
 
     if design.intercept:
         intercepts = problems.outcome.means - (means * params).sum(axis=1, keepdims=True)
@@ -133,6 +127,20 @@ def _fit_block(stage: FirstStage, variant: Variant) -> EntityFits:
         scores=scores,
         uncorrected=uncorrected,
     )
+
+
+def _identification_with_period_effects(stage: FirstStage) -> tuple[BoolArray, BoolArray]:
+    """Which slopes (n, K) are identified, and which omitted, before period effects are removed.
+
+    Removing them makes a regressor vary even in an entity where it is constant. Its coefficient
+    there only reflects the other entities, so it stays in as a control and is not reported.
+    """
+    design = stage.design
+    raw = design.center(replace(design.own, period_effects=None), stage.block)
+    to_slopes = least_squares_weights(raw.values, raw.scale)
+    problems = replace(stage.problems, own=raw)
+    identified, _ = _identification(problems, to_slopes, raw.values, stage.means, raw.scale)
+    return identified[:, :-1], np.asarray(~to_slopes.any(axis=2))
 
 
 def _errors(
@@ -172,6 +180,19 @@ def _errors(
         to_market = least_squares_weights(market.values, market.scale)
         shared = contributions(net, to_market * (resids - net))
     return cov, low_frequencies(shared, block, design.observed.shape[1])
+
+
+def _jackknifed(
+    stage: FirstStage, params: FloatArray, shares: FloatArray
+) -> tuple[FloatArray, BoolArray]:
+    """The slopes with each entity's share of the correction, and which of them get none."""
+    correction, uncorrected = _half_panel_correction(stage, params)
+    params = params + shares[stage.block.entities, None] * correction
+    # A term that is constant in one half, such as a break, is refitted given the corrected others.
+    if uncorrected.any():
+        to_rest = least_squares_weights(stage.fitted * uncorrected[..., None], stage.scale)
+        params += cross(to_rest, stage.basis.coordinates(stage.problems.residuals(params)))[..., 0]
+    return params, uncorrected
 
 
 def _half_panel_correction(stage: FirstStage, params: FloatArray) -> tuple[FloatArray, BoolArray]:

@@ -24,6 +24,10 @@ from dcpanel.engine.parallel import for_each
 from dcpanel.progress import Progress
 from dcpanel.storage.kinds import stored
 
+_LARGEST_MAGNIFICATION = 30  # by the whitening, beyond which instruments are nearly collinear
+_LONGEST_CALENDAR = 1.2  # times the sample's periods, beyond which shared cross-products do not pay
+_LEAST_LEFT = 0.01  # of a sum of squares after a projection, below which digits would cancel
+
 
 @stored("defactoring")
 @dataclass(frozen=True)
@@ -42,6 +46,7 @@ class Defactoring:
         return []
 
     def light(self) -> Defactoring:
+        """Without the large arrays, for a result to keep."""
         return replace(self, partialled=[])
 
     def with_partialled(self, design: Design, progress: Progress) -> Defactoring:
@@ -97,14 +102,16 @@ class InstrumentBasis:
     def __init__(self, problems: Regressions) -> None:
         common, own = problems.common_instruments, problems.once_defactored
         to_common = whiten(common.values, common.scale)
-        self._common, self._market = to_common @ common.values, problems.market.values
+        self._common = to_common @ common.values
+        self._market = problems.market.values
         self._rest = project_out(stack(problems.factors, self._common), own.values)
         self._to_own = whiten(self._rest, own.scale)
         self.kept = stack(kept(to_common), kept(self._to_own))  # type: ignore[arg-type]
         # The basis's own part is `_to_own @ _rest`. Leaving that product out saves time, but
         # loses digits where instruments are nearly collinear.
-        if np.abs(self._to_own * own.scale[:, None]).max(initial=0) > 30:
-            self._rest, self._to_own = self._to_own @ self._rest, np.eye(own.scale.shape[1])[None]
+        if np.abs(self._to_own * own.scale[:, None]).max(initial=0) > _LARGEST_MAGNIFICATION:
+            self._rest = self._to_own @ self._rest
+            self._to_own = np.eye(own.scale.shape[1])[None]
 
     def coordinates(self, series: FloatArray) -> FloatArray:
         """The first-stage fit of `series` (n, K, T), as coordinates (n, K, L)."""
@@ -142,7 +149,8 @@ def defactor(design: Design, progress: Progress, earlier: Defactoring | None = N
     doubled: list[tuple[InstrumentArrays, Centered, Factors]] = []
     for k, each in enumerate(design.sets):
         if earlier is not None and earlier.partialled:
-            lags = earlier.partialled[len(partialled) :][: len(each.lags)]
+            done = len(partialled)
+            lags = earlier.partialled[done : done + len(each.lags)]
         else:
             lags = _partial_all(design, each.lags, progress)
         sources = _partial_all(design, each.sources, progress) if each.sources else lags
@@ -157,8 +165,10 @@ def defactor(design: Design, progress: Progress, earlier: Defactoring | None = N
         series = stack(*(_prepared(design, each, source) for each, source, _ in doubled))
         rule = FactorRule.joint([each.rule for each, _, _ in doubled])
         second = extract_factors(series, design.gaps, rule)
+    elif doubled:
+        _, _, second = doubled[0]
     else:
-        second = doubled[0][2] if doubled else Factors.none(design.observed.shape[1])
+        second = Factors.none(design.observed.shape[1])
     return Defactoring(tuple(by_set), second, partialled)
 
 
@@ -175,16 +185,7 @@ def regressions(design: Design, defactoring: Defactoring, block: Block) -> Regre
 
     instruments = own
     if design.sets:
-        lags = [lag[block] for lag in defactoring.partialled] or net_of_market(
-            design, [lag for each in design.sets for lag in each.lags], block
-        )
-        factors = [at_lag for each in defactoring.by_set for at_lag in each]
-        means, scale = stack(*(lag.means for lag in lags)), stack(*(lag.scale for lag in lags))
-        instruments = Centered(np.empty((*scale.shape, own.values.shape[2])), means, scale)
-        start = 0
-        for at_lag, lag in zip(factors, lags, strict=True):
-            place = instruments.values[:, start : (start := start + lag.scale.shape[1])]
-            project_out(factor_basis(design, at_lag, block), lag.values, out=place)
+        instruments = _once_defactored(design, defactoring, block)
     return Regressions(
         outcome=design.center(design.outcome, block),
         own=own,
@@ -203,6 +204,24 @@ def factor_basis(design: Design, factors: Factors, block: Block) -> FloatArray:
     return orthonormalize(design.on_sample(vectors, block), np.ones(factors.count))
 
 
+def _once_defactored(design: Design, defactoring: Defactoring, block: Block) -> Centered:
+    """The block's instruments at every lag, each net of that lag's own factors."""
+    if defactoring.partialled:
+        lags = [lag[block] for lag in defactoring.partialled]
+    else:
+        lags = net_of_market(design, [lag for each in design.sets for lag in each.lags], block)
+    factors = [at_lag for each in defactoring.by_set for at_lag in each]
+    means = stack(*(lag.means for lag in lags))
+    scale = stack(*(lag.scale for lag in lags))
+    values = np.empty((*scale.shape, lags[0].values.shape[2]))
+    start = 0
+    for at_lag, lag in zip(factors, lags, strict=True):
+        stop = start + lag.scale.shape[1]
+        project_out(factor_basis(design, at_lag, block), lag.values, out=values[:, start:stop])
+        start = stop
+    return Centered(values, means, scale)
+
+
 def _factors_of_set(
     design: Design,
     each: InstrumentArrays,
@@ -211,7 +230,6 @@ def _factors_of_set(
     progress: Progress,
 ) -> tuple[tuple[Factors, ...], Factors]:
     """The factors at each lag with the set's common count, and at lag 0 with its own."""
-
     gram_at = _shared_gram(design, each)
 
     def extract(lag: int, rule: FactorRule, earlier: tuple[Factors, int] | None = None) -> Factors:
@@ -247,10 +265,12 @@ def _shared_gram(design: Design, each: InstrumentArrays) -> Callable[[int], Floa
 
     In a balanced panel every series is projected alike, so the matrix can be projected instead.
     """
-    lags, periods = each.sources or each.lags, design.observed.shape[1]
+    lags = each.sources or each.lags
+    periods = design.observed.shape[1]
     series = lags[0].values.reshape(-1, lags[0].values.shape[2])
     is_plain = design.gaps is None and lags[0].period_effects is None and not each.rule.standardize
-    pays = len(lags) > 1 and len(series) > 2 * periods and series.shape[1] < 1.2 * periods
+    count, calendar = series.shape
+    pays = len(lags) > 1 and count > 2 * periods and calendar < _LONGEST_CALENDAR * periods
     if not (is_plain and pays and each.rule.most):
         return lambda _: None
     basis = _market_basis(design, EVERYTHING)[0]
@@ -264,7 +284,7 @@ def _shared_gram(design: Design, each: InstrumentArrays) -> Callable[[int], Floa
         raw = whole[lags[lag].periods][:, lags[lag].periods]
         half = raw - (raw @ basis.T) @ basis
         gram = half - basis.T @ (basis @ half)
-        return gram if gram.trace() > 0.01 * raw.trace() else None  # or digits would cancel
+        return gram if gram.trace() > _LEAST_LEFT * raw.trace() else None
 
     return gram_at
 
@@ -298,7 +318,8 @@ def _partial_all(design: Design, lags: Sequence[Columns], progress: Progress) ->
         for target, lag in zip(whole, lags, strict=True):
             part = design.center(lag, block)
             target.values[block.series] = project_out(basis, part.values)
-            target.means[block.entities], target.scale[block.entities] = part.means, part.scale
+            target.means[block.entities] = part.means
+            target.scale[block.entities] = part.scale
 
     for_each(partial, design.blocks(), progress, "instruments")
     return whole

@@ -18,9 +18,9 @@ from dcpanel.engine.linalg import least_squares_weights, norms, orthonormalize, 
 _PERSISTENT = 0.6  # a market term's autocorrelation
 _ODDS = 3  # by which the data must favour a peaked spectrum over a flat one
 _HEIGHTS = (1, 4, 16, 64, 256, 1024, 4096, 16384)  # of the peak, over the flat part
-_WIDTHS = 6
+_WIDTHS = 6  # how many widths of the peak are tried
 _TRENDS = (16, 256)  # a trend's part in the peak, over a random walk's
-_FEWEST_SPARE = 8
+_FEWEST_SPARE = 8  # frequencies beyond the terms, below which the spectrum is not fitted
 
 
 def for_persistence(
@@ -44,7 +44,9 @@ def for_persistence(
 
 
 def _variances(market: FloatArray, errors: FloatArray, cosines: int) -> FloatArray:
-    """Of the slopes of `errors` on `market` (K, T); zero unless their spectrum is clearly peaked.
+    """The variances of the slopes of `errors` on `market` (K, T).
+
+    They are zero unless the errors' spectrum is clearly peaked.
 
     The spectrum is flat, plus a peak at zero as an AR(1) series or a trend has. Over a grid of
     its heights and shapes, the variances are averaged by their restricted likelihoods, which allow
@@ -57,7 +59,8 @@ def _variances(market: FloatArray, errors: FloatArray, cosines: int) -> FloatArr
     low = min(len(errors) // 3 + len(terms), len(errors))
     basis = orthonormalize(terms[None, :, :low])[0]
     basis = basis[basis.any(axis=1)]
-    if (spare := low - len(basis)) < _FEWEST_SPARE or not errors[:low].any():
+    spare = low - len(basis)
+    if spare < _FEWEST_SPARE or not errors[:low].any():
         return np.zeros(len(market))
 
     def fit(spectrum: FloatArray) -> tuple[float, FloatArray]:
@@ -67,22 +70,28 @@ def _variances(market: FloatArray, errors: FloatArray, cosines: int) -> FloatArr
         loglik = -(np.log(spectrum).sum() + np.linalg.slogdet(moments)[1] + spare * np.log(squares))
         return loglik / 2, squares / (spare - 2) * (weights[:, :low] ** 2 @ spectrum)
 
-    frequencies = np.arange(1, low + 1)
-    shapes = itertools.product(_HEIGHTS, np.geomspace(0.5, max(cosines, 16), _WIDTHS))
-    peaked = [1 + height * (width**2 + 1) / (width**2 + frequencies**2) for height, width in shapes]
-    # A trend's spectrum falls with the fourth power of the frequency, faster than any AR(1)'s.
-    peaked += [
-        1 + height / frequencies**2 + trend * height / frequencies**4
-        for height, trend in itertools.product(_HEIGHTS, _TRENDS)
-    ]
-    logliks, variances = map(np.array, zip(*map(fit, [np.ones(low), *peaked]), strict=True))
+    fits = [fit(spectrum) for spectrum in [np.ones(low), *_peaked_spectra(low, cosines)]]
+    logliks = np.array([loglik for loglik, _ in fits])
+    variances = np.array([variance for _, variance in fits])
     likelihoods = np.exp(logliks - logliks.max())
     if likelihoods[1:].mean() < _ODDS * likelihoods[0]:
         return np.zeros(len(market))
     return likelihoods @ variances / likelihoods.sum() + weights[:, low:] ** 2 @ errors[low:] ** 2
 
 
+def _peaked_spectra(count: int, cosines: int) -> list[FloatArray]:
+    """The grid of spectra with a peak at zero, each over the `count` lowest frequencies."""
+    frequencies = np.arange(1, count + 1)
+    shapes = itertools.product(_HEIGHTS, np.geomspace(0.5, max(cosines, 16), _WIDTHS))
+    peaked = [1 + height * (width**2 + 1) / (width**2 + frequencies**2) for height, width in shapes]
+    # A trend's spectrum falls with the fourth power of the frequency, faster than any AR(1)'s.
+    return peaked + [
+        1 + height / frequencies**2 + trend * height / frequencies**4
+        for height, trend in itertools.product(_HEIGHTS, _TRENDS)
+    ]
+
+
 def _autocorrelation(series: FloatArray) -> FloatArray:
-    """At lag one, of each series in (..., T)."""
+    """The first autocorrelation of each series in (..., T)."""
     centered = series - series.mean(axis=-1, keepdims=True)
     return (centered[..., 1:] * centered[..., :-1]).sum(axis=-1) * reciprocal(norms(centered) ** 2)

@@ -40,7 +40,7 @@ class PooledFit:
     error_factors: Factors
     instruments_kept: BoolArray  # (L,)
     j_stat: float  # NaN if its weighting matrix is singular
-    frequencies: int  # that a two-way covariance rests on; else 0
+    frequencies: int  # how many a two-way covariance rests on; 0 if it is clustered
 
 
 def fit_pooled(
@@ -55,69 +55,36 @@ def fit_pooled(
     """Pooled 2SLS, then (unless `first_stage`) GMM with the errors' factors projected out."""
     to_basis, scale, means = _pooled_basis(design, defactoring, progress)
     active = kept(to_basis)
-
-    def moments(factors: Factors) -> FloatArray:
-        """Each entity's instruments times its regressors and outcome, (N, K + 1, L)."""
-        parts = []
-        for block in progress.over(design.blocks(), "moments"):
-            problems = regressions(design, defactoring, block)
-            data = stack(problems.regressors.values, problems.outcome.values)
-            data = project_out(factor_basis(design, factors, block), data)
-            parts.append(cross(data, to_basis[active] @ problems.instruments.values))
-        return design.by_entity(parts)
-
-    def residuals(slopes: FloatArray) -> FloatArray:
-        own, market = np.split(slopes, [design.own.count])
-        return design.by_cell(
-            [
-                design.center(design.outcome, block).values[:, 0]
-                - own @ design.center(design.own, block).values
-                - market @ design.center(design.market, block).values
-                for block in design.blocks()
-            ]
-        )
-
-    products = moments(Factors.none(design.observed.shape[1]))
+    no_factors = Factors.none(design.observed.shape[1])
+    products = _moments(design, defactoring, to_basis[active], no_factors, progress)
     slopes, weights = _solve(products.sum(axis=0), np.eye(active.sum()), scale)
     identified = norms(weights) > 0
-    error_factors = extract_factors(residuals(slopes)[:, None], design.gaps, error_rule)
+    error_factors = extract_factors(_residuals(design, slopes)[:, None], design.gaps, error_rule)
     if not first_stage:
-        products = moments(error_factors)
+        products = _moments(design, defactoring, to_basis[active], error_factors, progress)
 
     at_first_stage = np.r_[-slopes, 1.0] @ products  # (N, L)
-    root = whiten(at_first_stage.T[None])[0]
-    j_stat = np.nan
-    if (
-        len(root) == identified.sum() == np.count_nonzero(scale)
-    ):  # exactly identified, so the weighting does not matter
-        slopes, weights = _solve(products.sum(axis=0), np.eye(len(root)), scale)
-    elif kept(root).all() and len(products) > len(root):
-        efficient, efficient_weights = _solve(products.sum(axis=0), root)
-        j_stat = float(np.sum((root @ (np.r_[-efficient, 1.0] @ products.sum(axis=0))) ** 2))
-        if not first_stage:
-            slopes, weights = efficient, efficient_weights
-    elif not first_stage and identified[scale > 0].all():
-        raise EstimationError(
-            f"The second stage cannot weight {len(root)} instruments with {len(products)} "
-            "entities: it needs more entities than instruments. Use fewer lags, or "
-            "first_stage=True."
-        )
+    slopes, weights, j_stat = _reweighted(
+        products, at_first_stage, (slopes, weights), scale, first_stage
+    )
 
-    params, influence = slopes, at_first_stage @ weights.T
+    params = slopes
+    influence = at_first_stage @ weights.T
     intercepts = means @ np.r_[-slopes, 1.0]
     if design.intercept:
         own_part = (intercepts - intercepts.mean()) / len(intercepts)
         # As in Stata, this part rests on the final residuals, and the slopes' on the first.
         final = (np.r_[-slopes, 1.0] @ products) @ weights.T
         influence = np.c_[influence, own_part - final @ means[:, :-1].mean(axis=0)]
-        params, identified = np.r_[slopes, intercepts.mean()], np.r_[identified, True]
-    resids, cov, frequencies = residuals(slopes), influence.T @ influence, 0
+        params = np.r_[slopes, intercepts.mean()]
+        identified = np.r_[identified, True]
+    resids = _residuals(design, slopes)
+    cov = influence.T @ influence
+    frequencies = 0
     if two_way:
-        removed = Factors.none(resids.shape[1]) if first_stage else error_factors
+        removed = no_factors if first_stage else error_factors
         scores = _scores(design, defactoring, removed, weights @ to_basis[active], resids, means)
-        each_once = np.ones(scores.shape[:2])
-        scores = for_persistence(scores, each_once, design, resids)
-        cov = cov + shared_covariance(scores, each_once, cov)
+        cov = _two_way_covariance(design, cov, scores, resids)
         frequencies = scores.shape[2]
     return PooledFit(
         params=params,
@@ -145,12 +112,85 @@ def pooled_conditional_f(design: Design, defactoring: Defactoring) -> FloatArray
         squares += cross(regressors, regressors).sum(axis=0)
     weights = least_squares_weights(fitted[None], scale)[0]
     # Row k combines the regressors into regressor k less its IV fit on the others, up to scale.
-    inverse, instruments = weights @ weights.T, int(kept(to_basis).sum())
+    inverse = weights @ weights.T
+    instruments = int(kept(to_basis).sum())
     explained, total = np.diag(inverse), np.diag(inverse @ squares @ inverse)
     excess = instruments - np.count_nonzero(explained) + 1
-    spare = design.counts.sum() - design.intercept * len(design.counts) - instruments
+    intercepts = len(design.counts) if design.intercept else 0
+    spare = design.counts.sum() - intercepts - instruments
     with np.errstate(divide="ignore", invalid="ignore"):
         return explained / excess / (np.maximum(total - explained, 0) / spare)
+
+
+def _reweighted(
+    products: FloatArray,
+    at_first_stage: FloatArray,
+    two_stage: tuple[FloatArray, FloatArray],
+    scale: FloatArray,
+    first_stage: bool,
+) -> tuple[FloatArray, FloatArray, float]:
+    """The final slopes, the (K, L) that maps moments to them, and Hansen's J statistic.
+
+    `two_stage` holds the first two of these for pooled 2SLS, and `at_first_stage` (N, L) holds
+    each entity's moments at its slopes.
+    """
+    slopes, weights = two_stage
+    identified = norms(weights) > 0
+    root = whiten(at_first_stage.T[None])[0]
+    j_stat = np.nan
+    is_exactly_identified = len(root) == identified.sum() == np.count_nonzero(scale)
+    if is_exactly_identified:  # so the weighting does not matter
+        slopes, weights = _solve(products.sum(axis=0), np.eye(len(root)), scale)
+    elif kept(root).all() and len(products) > len(root):
+        efficient, efficient_weights = _solve(products.sum(axis=0), root)
+        j_stat = float(np.sum((root @ (np.r_[-efficient, 1.0] @ products.sum(axis=0))) ** 2))
+        if not first_stage:
+            slopes, weights = efficient, efficient_weights
+    elif not first_stage and identified[scale > 0].all():
+        raise EstimationError(
+            f"The second stage cannot weight {len(root)} instruments with {len(products)} "
+            "entities: it needs more entities than instruments. Use fewer lags, or "
+            "first_stage=True."
+        )
+    return slopes, weights, j_stat
+
+
+def _moments(
+    design: Design,
+    defactoring: Defactoring,
+    to_basis: FloatArray,
+    removed: Factors,
+    progress: Progress,
+) -> FloatArray:
+    """Each entity's instruments times its regressors and outcome, (N, K + 1, L)."""
+    parts = []
+    for block in progress.over(design.blocks(), "moments"):
+        problems = regressions(design, defactoring, block)
+        data = stack(problems.regressors.values, problems.outcome.values)
+        data = project_out(factor_basis(design, removed, block), data)
+        parts.append(cross(data, to_basis @ problems.instruments.values))
+    return design.by_entity(parts)
+
+
+def _residuals(design: Design, slopes: FloatArray) -> FloatArray:
+    """Residuals (N, T) at the common `slopes`, with the factors left in."""
+    own, market = np.split(slopes, [design.own.count])
+    parts = [
+        design.center(design.outcome, block).values[:, 0]
+        - own @ design.center(design.own, block).values
+        - market @ design.center(design.market, block).values
+        for block in design.blocks()
+    ]
+    return design.by_cell(parts)
+
+
+def _two_way_covariance(
+    design: Design, clustered: FloatArray, scores: FloatArray, resids: FloatArray
+) -> FloatArray:
+    """The `clustered` covariance, plus what the errors that entities share add to it."""
+    each_once = np.ones(scores.shape[:2])
+    scores = for_persistence(scores, each_once, design, resids)
+    return clustered + shared_covariance(scores, each_once, clustered)
 
 
 def _scores(
