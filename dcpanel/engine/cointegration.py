@@ -14,6 +14,7 @@ from dcpanel.engine.lag_regressions import Regression, changes, lags_of, repeate
 
 STATISTICS = "Gt", "Ga", "Pt", "Pa"
 FEWEST_SPARE = 5  # degrees of freedom, below which one entity's t ratio can decide the mean
+_MANY_DRIFTING = 0.3  # a share of the entities
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,12 @@ class Model:
         return Regression(changes(series[:, :1]), np.concatenate(regressors, axis=1), rows)
 
     def statistics(self, series: FloatArray, rows: BoolArray, panels: int = 1) -> FloatArray:
-        """(panels, 4). With entities of unequal length, Pa uses their mean degrees of freedom."""
-        fit, others = self.regression(series, rows), self._levels_and_past(series)
+        """The four `STATISTICS` (panels, 4) of each of the `panels` that `series` stacks.
+
+        With entities of unequal length, Pa uses their mean degrees of freedom.
+        """
+        fit = self.regression(series, rows)
+        others = self._levels_and_past(series)
         moves = np.where(rows, changes(series[:, :1])[:, 0], np.nan)
         unexplained = moves - (fit.params[:, None, -others.shape[1] :] @ others)[:, 0]
         if self.trends == 2:
@@ -54,13 +59,13 @@ class Model:
 
         The series are drawn without drifts. Estimated ones would make Gt reject too often.
         """
-        steps, sample = changes(series), self.regression(series, rows).rows
+        steps = changes(series)
+        sample = self.regression(series, rows).rows
         past = lags_of(steps[:, :1], range(1, self.lags + 1))
         drift = np.nanmean(steps, axis=2, keepdims=True)
         constant = np.ones_like(steps[:, :1])
-        fit = Regression(
-            steps[:, :1], np.concatenate([past, self._changes_in_x(series), constant], 1), sample
-        )
+        regressors = np.concatenate([past, self._changes_in_x(series), constant], axis=1)
+        fit = Regression(steps[:, :1], regressors, sample)
         on_past, on_x, _ = np.split(fit.params, [self.lags, -1], axis=1)
         surprises = np.nan_to_num(steps - drift)
         is_missing = np.where(np.isnan(series), np.nan, 0.0)
@@ -108,4 +113,4 @@ def drifts(series: FloatArray) -> bool:
     """Whether the mean change in y is two standard errors from zero in many entities."""
     moves = changes(series[:, :1])[:, 0]
     errors = np.nanstd(moves, axis=1) / np.sqrt(np.isfinite(moves).sum(axis=1))
-    return bool(np.mean(np.abs(np.nanmean(moves, axis=1)) > 2 * errors) > 0.3)
+    return bool(np.mean(np.abs(np.nanmean(moves, axis=1)) > 2 * errors) > _MANY_DRIFTING)

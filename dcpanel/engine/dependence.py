@@ -16,6 +16,7 @@ from dcpanel.progress import Progress
 
 _PAIR_BLOCK = 500
 _ROUNDING = 1e-12
+_FEWEST_COMMON = 3  # periods that a pair must share; over two, any correlation is 1 or -1
 
 
 def moving(series: FloatArray, sizes: FloatArray | float = 0.0) -> BoolArray:
@@ -41,10 +42,11 @@ def cd_statistic(series: FloatArray) -> float:
     total = np.sqrt(unit.shape[1]) * (np.sum(unit.sum(axis=0) ** 2) - len(unit)) / 2
     pairs = len(unit) * (len(unit) - 1) // 2
     if not is_alike.all():
-        if unit.shape[1] <= 2:
+        if unit.shape[1] < _FEWEST_COMMON:
             total, pairs = 0.0, 0
-        others = _overlapping_correlations(values, observed, ~is_alike)
-        total, pairs = total + others[0], pairs + others[1]
+        other_total, other_pairs = _overlapping_correlations(values, observed, ~is_alike)
+        total += other_total
+        pairs += other_pairs
     return float(total / np.sqrt(pairs)) if pairs else np.nan
 
 
@@ -56,7 +58,8 @@ def weighted_cd(series: FloatArray, used: int = 0) -> float:
     coefficients per entity, each of which makes its residuals' correlations noisier.
     """
     series = series[moving(series)]
-    if (size := len(series)) < 2:
+    size = len(series)
+    if size < 2:
         return np.nan
     positive = min(round((size + np.sqrt(size)) / 2), size - 1)
     signs = np.random.default_rng(0).permutation(np.where(np.arange(size) < positive, 1, -1))
@@ -67,11 +70,11 @@ def weighted_cd(series: FloatArray, used: int = 0) -> float:
 def corrected_cd(series: FloatArray, factors: int | None) -> tuple[float, int]:
     """Pesaran and Xie's (2021) CD* of what the leading `factors` leave, and their number.
 
-    With None, the eigenvalue ratio counts them.
+    If `factors` is None, the eigenvalue ratio chooses their number.
     """
     values, observed = _centered(series)
     gaps = None if observed.all() else observed
-    rule = FactorRule() if factors is None else FactorRule(None, factors, 1).greedy(factors)
+    rule = FactorRule() if factors is None else FactorRule(max_factors=factors).greedy(factors)
     if factors is not None and factors > min(values.shape) // 2:
         raise EstimationError(
             f"factors={factors} is too many for {len(values):,} entities over "
@@ -94,26 +97,24 @@ def _full_bias(observed: BoolArray) -> float:
     if observed.all():
         return float(np.sqrt(observed.shape[1] / 2))
     first, _, counts = _patterns(observed)
-    weights, present = observed[first].astype(float), observed.sum(axis=0)
+    weights = observed[first].astype(float)
+    present = observed.sum(axis=0)
     pull = weights * reciprocal(np.sqrt(present * (present - 1.0)))
     total, pairs = 0.0, 0.0
     for start in range(0, len(first), _PAIR_BLOCK):
         rows = slice(start, start + _PAIR_BLOCK)
         common = weights[rows] @ weights.T
-        # The pairs of entities with each two patterns, of which this counts every one twice.
-        cases = (
-            counts[rows, None]
-            * (counts - np.eye(len(common), len(first), start))
-            * (common > 2)
-            / 2
-        )
+        # How many pairs of entities have each two patterns. An entity does not pair with itself,
+        # and the division allows for meeting every pair in both orders.
+        partners = counts - np.eye(len(common), len(first), start)
+        cases = counts[rows, None] * partners * (common >= _FEWEST_COMMON) / 2
         total += np.sum(cases * (pull[rows] @ weights.T) * reciprocal(np.sqrt(common)))
         pairs += cases.sum()
     return total / np.sqrt(max(pairs, 1))
 
 
 def _centered(series: FloatArray) -> tuple[FloatArray, BoolArray]:
-    """The series that move, less their means and zero where missing, and where they are not."""
+    """The series that move, centered and with zeros in their gaps, and which cells are observed."""
     series = series[moving(series)]
     observed = np.isfinite(series)
     if observed.all():
@@ -124,7 +125,10 @@ def _centered(series: FloatArray) -> tuple[FloatArray, BoolArray]:
 
 
 def _patterns(observed: BoolArray) -> tuple[IntArray, IntArray, IntArray]:
-    """The distinct rows of `observed`: an entity with each, each entity's, and their counts."""
+    """The distinct rows of `observed`, which are the patterns of gaps.
+
+    It returns one entity with each pattern, each entity's pattern, and each pattern's count.
+    """
     packed = np.ascontiguousarray(np.packbits(observed, axis=1))
     keys = packed.view(f"V{packed.shape[1]}")[:, 0]
     return np.unique(keys, return_index=True, return_inverse=True, return_counts=True)[1:]
@@ -133,9 +137,9 @@ def _patterns(observed: BoolArray) -> tuple[IntArray, IntArray, IntArray]:
 def _overlapping_correlations(
     values: FloatArray, observed: BoolArray, members: BoolArray
 ) -> tuple[float, int]:
-    """The sum of root-T times the correlation over a pair's common periods, and the pairs.
+    """The sum of root-T times the correlation over a pair's common periods.
 
-    It covers the pairs that have one of the `members` in them.
+    It covers the pairs that have one of the `members` in them, and also returns their number.
     """
     chosen = np.flatnonzero(members)
     groups = [(chosen[block.entities], block.periods) for block in blocks_of(observed[members])]
@@ -147,7 +151,8 @@ def _overlapping_correlations(
         for first in range(start, len(order), _PAIR_BLOCK):
             later = [each[first : first + _PAIR_BLOCK, periods] for each in series]
             found = _correlations(rows, later, skip=start - first + 1)
-            total, pairs = total + found.sum(), pairs + len(found)
+            total += found.sum()
+            pairs += len(found)
         start += len(entities)
     return total, pairs
 
@@ -157,7 +162,8 @@ def _correlations(rows: list[FloatArray], columns: list[FloatArray], skip: int) 
 
     Each side has its entities' weights, values and squares.
     """
-    (weights, values, squares), (other_weights, others, other_squares) = rows, columns
+    weights, values, squares = rows
+    other_weights, others, other_squares = columns
     common = weights @ other_weights.T
     left, right = values @ other_weights.T, weights @ others.T
     share = 1 / np.maximum(common, 1)
@@ -166,5 +172,5 @@ def _correlations(rows: list[FloatArray], columns: list[FloatArray], skip: int) 
     spreads = first - left**2 * share, second - right**2 * share
     # An entity that moves may still stand still in the periods that it shares with another.
     varies = (spreads[0] > _ROUNDING * first) & (spreads[1] > _ROUNDING * second)
-    usable = np.triu((common > 2) & varies, k=skip)
+    usable = np.triu((common >= _FEWEST_COMMON) & varies, k=skip)
     return covariance[usable] * np.sqrt(common[usable] / (spreads[0] * spreads[1])[usable])

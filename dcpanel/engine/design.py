@@ -15,8 +15,8 @@ from dcpanel.engine.linalg import cross, norms
 from dcpanel.errors import DataError
 from dcpanel.storage.kinds import stored
 
-# glibc returns freed memory to the system until it has seen one large block freed. Fetching it
-# again for every temporary array took a fifth of a fit's time.
+# glibc returns freed memory to the system until it has seen one large block freed, so free one
+# now. Fetching memory again for every temporary array would take a fifth of a fit's time.
 np.empty(2**20)
 
 # A series that varies by less than this share of its level is a constant plus rounding.
@@ -92,14 +92,15 @@ class Design:
     @classmethod
     def of_least_squares(cls, outcomes: FloatArray, regressors: FloatArray) -> Design:
         """`outcomes` (N, T), NaN where missing, on `regressors` (N or 1, K, T) and an intercept."""
-        outcome, none = np.nan_to_num(outcomes[:, None]), Columns.common(regressors[0, :0])
+        outcome = np.nan_to_num(outcomes[:, None])
+        none = Columns.common(regressors[0, :0])
         is_shared = len(regressors) == 1
         return cls(
             observed=np.isfinite(outcomes),
             outcome=Columns(outcome, slice(None)),
             own=Columns(outcome[:, :0] if is_shared else regressors, slice(None)),
             market=Columns.common(regressors[0]) if is_shared else none,
-            market_lags=replace(none),
+            market_lags=replace(none),  # a copy, because `center` tells the two apart by identity
             sets=(),
             intercept=True,
         )
@@ -172,14 +173,15 @@ class Design:
         return series if self.gaps is None else series * self._weights(block)
 
     def _weights(self, block: Block) -> FloatArray:
-        """numpy multiplies by floats much faster than by booleans."""
+        """The block's `observed` as floats, by which numpy multiplies faster than by booleans."""
         return self.observed[block][:, None].astype(float)
 
     def center(self, columns: Columns, block: Block) -> Centered:
         """`columns` for a block of entities, less period effects and entity means."""
         is_common = columns is self.market or columns is self.market_lags
         if self.gaps is None and is_common and len(columns.values) == 1:
-            return self._common[columns is self.market_lags]
+            market, market_lags = self._common
+            return market_lags if columns is self.market_lags else market
         return self._center(columns, block)
 
     @cached_property
@@ -193,9 +195,15 @@ class Design:
         if columns.period_effects is not None:
             raw = raw - columns.period_effects[:, block.periods]
             level = np.abs(columns.period_effects).max(axis=1)
-        weights = None if self.gaps is None else self._weights(block)
-        counts = raw.shape[2] if weights is None else self.counts[block.entities, None]
-        sums = raw.sum(axis=2) if weights is None else cross(weights, raw)[:, 0]
+        counts: int | IntArray
+        if self.gaps is None:
+            weights = None
+            counts = raw.shape[2]
+            sums = raw.sum(axis=2)
+        else:
+            weights = self._weights(block)
+            counts = self.counts[block.entities, None]
+            sums = cross(weights, raw)[:, 0]
         means = sums / counts if self.intercept else np.zeros(sums.shape)
         values = raw - means[..., None]
         if weights is not None:
@@ -210,7 +218,7 @@ class Design:
         return Centered(values, means, scale)
 
     def without_period_effects(self, exact: bool = True) -> Design:
-        """The same design, less the exact two-way effects, or else less plain period means."""
+        """The design net of two-way effects if `exact`, and otherwise net of plain period means."""
         estimate = _period_effects_solver(self.observed, self.intercept and exact)
 
         def absorb(columns: Columns) -> Columns:

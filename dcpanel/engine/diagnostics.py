@@ -22,11 +22,15 @@ from dcpanel.engine.linalg import (
 )
 from dcpanel.progress import Progress
 
+_EXACT_FIT = 1e-12  # the residuals' share of the outcome's sum of squares
+
 
 def slope_dispersion(
     design: Design, defactoring: Defactoring, tested: list[int]
 ) -> tuple[float, int]:
-    """Pesaran and Yamagata's (2008) adjusted delta for the `tested` slopes, and its entities.
+    """Pesaran and Yamagata's (2008) adjusted delta for the `tested` slopes.
+
+    It also returns the number of entities that the statistic rests on.
 
     Their statistic is for least squares. Here the first-stage fits take the place of the
     regressors; the slopes that are not tested stay free for each entity.
@@ -57,7 +61,7 @@ def slope_dispersion(
 
     gap = gap_from_pooled(np.ones(entities))
     errors = squares @ gap @ gap
-    if (errors <= 1e-12 * squares[:, -1, -1]).any():
+    if (errors <= _EXACT_FIT * squares[:, -1, -1]).any():
         return np.nan, entities  # an entity fits perfectly, and would get all the weight
     precision = periods / errors
     scores = (moments @ gap_from_pooled(precision))[:, :-1]
@@ -71,7 +75,7 @@ class InstrumentTests:
     """Each entity's tests. An F statistic has `excess` and `spare` degrees of freedom."""
 
     f_stats: FloatArray  # (N, instrumented terms)
-    excess: IntArray  # the same
+    excess: IntArray  # (N, instrumented terms)
     spare: IntArray  # (N,)
     score_stats: FloatArray  # (N,)
     restrictions: IntArray  # (N,)
@@ -80,12 +84,12 @@ class InstrumentTests:
 def instrument_tests(
     design: Design, defactoring: Defactoring, instrumented: list[int], resids: FloatArray
 ) -> InstrumentTests:
-    """Of the instruments' strength for each of `instrumented`, and of their validity."""
+    """Test the instruments' strength for each of `instrumented`, and their validity."""
 
     def tests(stage: FirstStage) -> tuple[np.ndarray, ...]:
-        return *_conditional_f(stage, instrumented), *_overidentification(
-            stage, resids[stage.block]
-        )
+        strength = _conditional_f(stage, instrumented)
+        validity = _overidentification(stage, resids[stage.block])
+        return *strength, *validity
 
     parts = for_each_block(tests, design, defactoring, Progress())
     return InstrumentTests(*map(design.by_entity, zip(*parts, strict=True)))
@@ -108,7 +112,7 @@ def _conditional_f(
         unexplained[:, column] = norms(mix[..., :own] @ stage.outside[:, :own])[:, 0] ** 2
         excess[:, column] = stage.basis.kept.sum(axis=1) - kept(transform).sum(axis=1)
     spare = stage.residual_freedom
-    # A term that the others' fit leaves nothing of has only rounding in both parts.
+    # If the other regressors explain all of a term, both parts are only rounding errors.
     is_left = explained + unexplained > (RANK_TOLERANCE * stage.scale[:, instrumented]) ** 2
     with np.errstate(divide="ignore", invalid="ignore"):
         statistics = (explained / excess) / (unexplained / spare[:, None])
@@ -128,11 +132,13 @@ def _overidentification(stage: FirstStage, resids: FloatArray) -> tuple[FloatArr
 
 def _unused_directions(stage: FirstStage) -> FloatArray:
     """Orthonormal coordinates (n, df, L) that estimation did not use, padded with zeros."""
-    used, present = (stage.whitening @ stage.fitted).swapaxes(1, 2), stage.basis.kept
+    used = (stage.whitening @ stage.fitted).swapaxes(1, 2)
+    present = stage.basis.kept
     if present.all() and kept(stage.whitening).all():
         return np.linalg.qr(used, "complete")[0][..., used.shape[2] :].swapaxes(1, 2)
     values, vectors = np.linalg.eigh(np.eye(used.shape[1]) * present[:, None] - cross(used, used))
-    return (vectors * (values > 0.5)[:, None]).swapaxes(1, 2)[:, (values > 0.5).any(axis=0)]
+    is_unused = values > 0.5  # the matrix is a projection, so each eigenvalue is 0 or 1
+    return (vectors * is_unused[:, None]).swapaxes(1, 2)[:, is_unused.any(axis=0)]
 
 
 def largest_roots(coefficients: FloatArray, cov: FloatArray) -> tuple[FloatArray, FloatArray]:

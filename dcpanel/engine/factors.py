@@ -17,8 +17,8 @@ from dcpanel.wording import counted
 
 AS_MANY_AS_FIT = "most"
 _DEFAULT_MAX_FACTORS = 4
-_STANDING_OUT = 3  # times the next eigenvalue
-CHECKED_BEYOND = 2  # a check refits with so many more factors
+_STANDING_OUT = 3  # a factor stands out if its eigenvalue is this many times the next one
+CHECKED_BEYOND = 2  # a check refits with this many more factors
 
 
 @stored("factor rule")
@@ -68,7 +68,9 @@ class FactorRule:
             return cls(factors=most)
         capped = any(rule.max_factors is not None for rule in free) or most > _DEFAULT_MAX_FACTORS
         least = min(rule.least for rule in free)
-        return cls(None, most if capped else None, least, free[0].criterion)
+        return cls(
+            max_factors=most if capped else None, min_factors=least, criterion=free[0].criterion
+        )
 
 
 @stored("factors")
@@ -97,9 +99,9 @@ class Factors:
         """For factors of residuals, which are extracted only when a result asks for them."""
         if not self.converged:
             warn(
-                "The residuals' factors did not settle, because the observed cells say little "
-                "about them in some periods. What rests on them is only approximate. A subset "
-                "with fewer gaps may settle."
+                "The estimates of the residuals' factors did not settle, because some periods "
+                "have too little data to determine them. Results that use these factors are only "
+                "approximate. Try a subset with fewer gaps."
             )
         return self
 
@@ -121,10 +123,10 @@ def extract_factors(
     if observed is not None:
         start = None if earlier is None else _start_from(*earlier, rule)
         found = _with_gaps(FilledSeries(series, observed), rule, start)
-        # Unless it settles, the result depends on the start, which must then be the usual one.
-        return (
-            found if found.converged or start is None else extract_factors(series, observed, rule)
-        )
+        if found.converged or start is None:
+            return found
+        # Factors that do not settle depend on their start, so use the usual one.
+        return extract_factors(series, observed, rule)
     components = PrincipalComponents(series, rule.wanted, gram)
     count = _choose_count(components.shares, rule, series.shape)
     leading = components.leading(rule.wanted if rule.is_greedy else count)
@@ -149,10 +151,10 @@ def extend_factors(
 
 
 def _with_gaps(filled: FilledSeries, rule: FactorRule, start: FloatArray | None) -> Factors:
-    """Zeros in the gaps show up as extra factors.
+    """The factors of series that have gaps.
 
-    So this starts low, and settles on a count that the criterion repeats on the series as that
-    count fills them.
+    Zeros in the gaps would show up as extra factors. So this fills the gaps from few factors,
+    counts the factors of the filled series, and repeats until a count comes up a second time.
     """
     settled = max(rule.least, 1)
     if start is None:
@@ -160,13 +162,15 @@ def _with_gaps(filled: FilledSeries, rule: FactorRule, start: FloatArray | None)
         if _choose_count(components.shares, rule, filled.shape) == 0:
             return _of_filled(filled, components, 0, rule)
         start = components.leading(settled)
-    counting, tried = FactorRule(min_factors=settled) if rule.is_greedy else rule, set()
+    counting = FactorRule(min_factors=settled) if rule.is_greedy else rule
+    tried = set()
     while settled not in tried and settled > 0:
         tried.add(settled)
         converged = filled.settle(start if len(tried) == 1 else components.leading(settled))
         components = filled.components(rule.wanted)
         choice = _choose_count(components.shares, counting, filled.shape)
-        settled = settled if choice in tried else choice
+        if choice not in tried:
+            settled = choice
     count, leading = settled, None
     if rule.is_greedy:
         count = _choose_count(components.shares, rule, filled.shape)
@@ -179,7 +183,10 @@ def _with_gaps(filled: FilledSeries, rule: FactorRule, start: FloatArray | None)
 
 
 def _start_from(factors: Factors, distance: int, rule: FactorRule) -> FloatArray | None:
-    """Another lag's first factors, moved on. Unless they stand out, the start could matter."""
+    """Another lag's first factors, shifted by `distance` periods to serve as a start.
+
+    It is None unless they stand out from the rest, since the result could then depend on the start.
+    """
     count = rule.least
     if not factors.converged or not 0 < count <= factors.count:
         return None
@@ -208,7 +215,10 @@ def _signed(
 def standardized(
     series: FloatArray, scale: FloatArray, observed: BoolArray, how: str | None
 ) -> FloatArray:
-    """`series` (N, K, T) as the factors are extracted from them. `scale` tells noise apart."""
+    """`series` (N, K, T) as the factors are extracted from them.
+
+    Variation that is tiny beside `scale` is rounding noise, and is set to zero, not magnified.
+    """
     if how is None:
         return series
     if how == "entity":
@@ -229,10 +239,10 @@ def _choose_count(shares: FloatArray, rule: FactorRule, shape: tuple[int, ...]) 
     asked = rule.least if rule.max_factors is None or rule.is_greedy else rule.most
     if room < asked:
         raise EstimationError(
-            f"{counted(asked, 'factor')} cannot be told apart in {shape[0] * shape[1]} series "
-            f"over {shape[2]} periods, which have room for {max(room, 0)}. "
-            "Check that the instruments vary, or lower factors or max_factors; factors=0 turns "
-            "defactoring off."
+            f"Cannot estimate {counted(asked, 'factor')} from {shape[0] * shape[1]} series "
+            f"over {shape[2]} periods: the data allow at most {max(room, 0)}. "
+            "Check that the instruments vary, or lower factors or max_factors. With factors=0, "
+            "no factors are removed."
         )
     if rule.factors is not None or room <= 0:
         return rule.least

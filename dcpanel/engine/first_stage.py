@@ -56,7 +56,7 @@ class FirstStage:
 
     @cached_property
     def two_stage(self) -> Weights:
-        """Those of 2SLS. They are zero for a redundant regressor."""
+        """The weights of 2SLS. They are zero for a redundant regressor."""
         return Weights(self.whitening.swapaxes(1, 2) @ (self.whitening @ self.fitted))
 
     def slopes(self, weights: Weights) -> FloatArray:
@@ -79,9 +79,11 @@ def for_each_block(
     defactoring: Defactoring,
     progress: Progress,
 ) -> list[Result]:
+    """The results of `work` on each block's first stage. A lone block's is built only once."""
     blocks = design.blocks()
     if len(blocks) == 1 and defactoring.partialled:
-        if not defactoring.first_stages:  # the copy keeps the two from holding each other alive
+        if not defactoring.first_stages:
+            # The first stage gets a copy, or a reference cycle would keep both in memory.
             defactoring.first_stages.append(FirstStage(design, replace(defactoring), blocks[0]))
         return [work(defactoring.first_stages[0])]
     return for_each(

@@ -1,4 +1,7 @@
-"""Fill the missing cells of a set of series from their own factors, as EM does."""
+"""Fill the missing cells of a set of series from their own factors.
+
+The result is that of the expectation-maximization (EM) algorithm.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +17,7 @@ _ITERATIONS = 1000
 _TOLERANCE = 1e-8
 _DAMPING = 0.05
 _SPARE_FACTOR_STEPS = 10
+_RIDGE = 1e-12  # keeps the loadings defined where an entity has too few periods for them
 
 
 class FilledSeries:
@@ -24,7 +28,8 @@ class FilledSeries:
     """
 
     def __init__(self, series: FloatArray, observed: BoolArray) -> None:
-        self.shape, self._blocks = series.shape, blocks_of(observed)
+        self.shape = series.shape
+        self._blocks = blocks_of(observed)
         self._values = [np.ascontiguousarray(series[block.series]) for block in self._blocks]
         self._weights = [observed[block].astype(float) for block in self._blocks]
         self._factors: FloatArray = np.zeros((0, series.shape[2]))
@@ -62,8 +67,10 @@ class FilledSeries:
         factors = start
         for _ in Progress().over(range(_ITERATIONS), "filling gaps"):
             loadings, change = self._alternate(factors)
-            self._factors, factors = factors, np.linalg.qr((factors + change).T)[0].T
-            if settled := bool(np.linalg.norm(change) < _TOLERANCE):
+            self._factors = factors
+            factors = np.linalg.qr((factors + change).T)[0].T
+            settled = bool(np.linalg.norm(change) < _TOLERANCE)
+            if settled:
                 break
         for k, each in enumerate(loadings):
             self._fill(k, each, self._factors)
@@ -76,13 +83,15 @@ class FilledSeries:
         the gaps of a single series.
         """
         for _ in range(_SPARE_FACTOR_STEPS):
-            of_factors, products = self._factors @ factors.T, np.zeros(factors.shape)
+            of_factors = self._factors @ factors.T
+            products = np.zeros(factors.shape)
             for k, block in enumerate(self._blocks):  # all at once, while the block is in the cache
                 loadings = self._times(k, factors, of_factors)
                 self._fill(k, loadings, factors)
                 products[:, block.periods] += _rows(loadings).T @ _rows(self._rest[k])
                 products += _rows(loadings).T @ _rows(loadings) @ factors
-            self._factors, factors = factors, np.linalg.qr(products.T)[0].T
+            self._factors = factors
+            factors = np.linalg.qr(products.T)[0].T
 
     def _alternate(self, factors: FloatArray) -> tuple[list[FloatArray], FloatArray]:
         """Each block's least-squares loadings, and the change in `factors` that they call for.
@@ -91,9 +100,11 @@ class FilledSeries:
         missing there.
         """
         rank, periods = factors.shape
-        ridge, squares = 1e-12 * np.eye(rank), (factors[:, None] * factors).reshape(-1, periods)
+        ridge = _RIDGE * np.eye(rank)
+        squares = (factors[:, None] * factors).reshape(-1, periods)
         moments, seen = np.zeros((periods, rank)), np.zeros((periods, rank * rank))
-        found, total = [], np.zeros(rank * rank)
+        found = []
+        total = np.zeros(rank * rank)
         for block, values, weights in zip(self._blocks, self._values, self._weights, strict=True):
             lengths = (weights @ squares[:, block.periods].T).reshape(-1, rank, rank) + ridge
             products = cross(values, factors[None, :, block.periods])
@@ -111,7 +122,8 @@ class FilledSeries:
         """Fill the gaps of block `k` anew."""
         fit = combine(loadings, factors[None, :, self._blocks[k].periods])
         fit *= self._weights[k][:, None]
-        self._loadings[k], self._rest[k] = loadings, np.subtract(self._values[k], fit, out=fit)
+        self._loadings[k] = loadings
+        self._rest[k] = np.subtract(self._values[k], fit, out=fit)
 
     def _times(self, k: int, vectors: FloatArray, of_factors: FloatArray) -> FloatArray:
         """The products of block `k` with `vectors`, given those of the factors."""

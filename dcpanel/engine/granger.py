@@ -19,7 +19,10 @@ def regression(series: FloatArray, rows: BoolArray, lags: int) -> Regression:
 
 
 def statistics(series: FloatArray, rows: BoolArray, lags: int, panels: int = 1) -> FloatArray:
-    """(panels, 3). With entities of unequal length, Z-tilde uses each one's own moments."""
+    """The three `STATISTICS` (panels, 3) of each of the `panels` that `series` stacks.
+
+    With entities of unequal length, Z-tilde uses each one's own moments.
+    """
     fit = regression(series, rows, lags)
     wald = ((fit.coordinates[:, -lags:] ** 2).sum(axis=1) / fit.variances).reshape(panels, -1)
     df = fit.freedom[: wald.shape[1]]
@@ -38,12 +41,11 @@ def under_the_null(
     """
     regressors = _regressors(series, lags)
     sample = regression(series, rows, lags).rows
-    fits = (
-        Regression(series[:, :1], regressors[:, : 1 + lags], sample),
-        Regression(series[:, 1:], regressors, sample),
-    )
-    params = np.stack([np.pad(fits[0].params, ((0, 0), (0, lags))), fits[1].params], axis=1)
-    shocks, is_drawn = (np.stack([getattr(f, n) for f in fits], axis=1) for n in ("resids", "rows"))
+    of_y = Regression(series[:, :1], regressors[:, : 1 + lags], sample)
+    of_x = Regression(series[:, 1:], regressors, sample)
+    params = np.stack([np.pad(of_y.params, ((0, 0), (0, lags))), of_x.params], axis=1)
+    shocks = np.stack([of_y.resids, of_x.resids], axis=1)
+    is_drawn = np.stack([of_y.rows, of_x.rows], axis=1)
 
     def of_draws(signs: FloatArray) -> FloatArray:
         drawn = np.repeat(series[None], len(signs), axis=0)  # first values stay as observed

@@ -12,6 +12,9 @@ from dcpanel.engine.two_way import shared_covariance
 from dcpanel.storage.kinds import stored
 
 _MOST_STEPS = 1000
+_OUTLIER_LEVEL = 1e-4
+_BIWEIGHT_LIMIT = 4.685  # in standard deviations; a larger error gets no weight
+_NORMAL_SPREAD = 0.6745  # the median absolute deviation of a standard normal variable
 
 
 @stored("average")
@@ -49,7 +52,8 @@ def average(
     plain = np.zeros(terms, bool)
     if how == "mean" and entities > 1 and (importance == 1).all():
         plain = counts == entities
-        estimate[plain], weights[:, plain] = params[:, plain].mean(axis=0), 1 / entities
+        estimate[plain] = params[:, plain].mean(axis=0)
+        weights[:, plain] = 1 / entities
         deviations[:, plain] = (params - estimate)[:, plain] / np.sqrt(entities * (entities - 1))
     for k in np.flatnonzero(counts * ~plain):
         rows = members[:, k]
@@ -60,8 +64,10 @@ def average(
             part = _weighted_mean(values, importance[rows] / importance[rows].sum())
         elif how == "trimmed":
             part = _trimmed_mean(values, trim)
+        elif how == "median":
+            part = _median(values)
         else:
-            part = _median(values) if how == "median" else _robust_mean(values)
+            part = _robust_mean(values)
         estimate[k], weights[rows, k], deviations[rows, k] = part
     between = deviations.T @ deviations
     between[counts < 2] = between[:, counts < 2] = np.nan
@@ -82,7 +88,7 @@ def dominant_entities(params: FloatArray) -> dict[int, int]:
     found = {}
     for k in np.flatnonzero((squares.max(axis=0) > totals / 2) & (sizes >= 4)):
         size = sizes[k]
-        critical = special.stdtrit(size - 2, 1 - 1e-4 / (2 * size)) ** 2
+        critical = special.stdtrit(size - 2, 1 - _OUTLIER_LEVEL / (2 * size)) ** 2
         needed = (size - 1) / size * critical / (size - 2 + critical)
         if squares[worst[k], k] > needed * totals[k]:
             found[int(k)] = int(worst[k])
@@ -100,7 +106,9 @@ def _weighted_mean(values: FloatArray, weights: FloatArray) -> _Part:
     one deviation is a poor guide for an entity that makes up much of the variance, so to that
     extent the dispersion of all entities replaces it.
     """
-    size, estimate, concentration = len(values), float(weights @ values), weights @ weights
+    size = len(values)
+    estimate = float(weights @ values)
+    concentration = weights @ weights
     leverage = np.maximum(1 - 2 * weights + concentration, np.finfo(float).eps)
     own = (values - estimate) ** 2 / leverage
     heavy = np.maximum(weights**2 / concentration - 1 / size, 0) / (1 - 1 / size)
@@ -122,7 +130,8 @@ def _trimmed_mean(values: FloatArray, trim: float) -> _Part:
 
 def _median(values: FloatArray) -> _Part:
     """The variance is Maritz and Jarrett's (1978): the bootstrap's, in closed form."""
-    size, estimate = len(values), float(np.median(values))
+    size = len(values)
+    estimate = float(np.median(values))
     half = (size + 1) / 2
     weights = np.empty(size)
     weights[np.argsort(values)] = np.diff(special.betainc(half, half, np.arange(size + 1) / size))
@@ -136,24 +145,27 @@ def _robust_mean(values: FloatArray) -> _Part:
     size = len(values)
     cooks = (values - values.mean()) ** 2 * size / (size - 1) ** 2
     kept = cooks <= values.var(ddof=1)
-    x, weights = values[kept], np.ones(kept.sum())
-    estimate, spread = x.mean(), np.median(np.abs(x - np.median(x)))
+    x = values[kept]
+    weights = np.ones(len(x))
+    estimate = x.mean()
+    spread = np.median(np.abs(x - np.median(x)))
     if spread == 0 or len(x) < 3:  # there is no scale to judge an outlier by
         return _median(values)
     for biweights, tolerance in ((False, 0.05), (True, 0.01)):
         for _ in range(_MOST_STEPS):
-            errors, before = x - estimate, weights
-            squares = np.minimum((errors / (4.685 * spread / 0.6745)) ** 2, 1)
-            weights = (
-                (1 - squares) ** 2
-                if biweights
-                else 2 * spread / np.maximum(abs(errors), 2 * spread)
-            )
+            before = weights
+            errors = x - estimate
+            squares = np.minimum((errors / (_BIWEIGHT_LIMIT * spread / _NORMAL_SPREAD)) ** 2, 1)
+            if biweights:
+                weights = (1 - squares) ** 2
+            else:
+                weights = 2 * spread / np.maximum(abs(errors), 2 * spread)
             estimate = weights @ x / weights.sum()
             if np.abs(weights - before).max() < tolerance:
                 break
     slopes = (1 - squares) * (1 - 5 * squares)
-    slope, scores = slopes.mean(), weights * (x - estimate)
+    slope = slopes.mean()
+    scores = weights * (x - estimate)
     correction = (1 + (1 - slope) / (slope * (len(x) - 1))) / slope
     influence, deviations = np.zeros(size), np.zeros(size)
     influence[kept] = slopes / slopes.sum()

@@ -32,13 +32,12 @@ def changes(series: FloatArray) -> FloatArray:
 
 
 class Regression:
-    """Of `outcome` (n, 1, T) on `regressors`, over the complete ones among the `rows` (n, T)."""
+    """Least squares of `outcome` (n, 1, T) on `regressors`, over the complete `rows` (n, T)."""
 
     def __init__(self, outcome: FloatArray, regressors: FloatArray, rows: BoolArray) -> None:
         self.rows = rows & np.isfinite(outcome[:, 0] + regressors.sum(axis=1))
-        self._outcome, design = (
-            np.where(self.rows[:, None], s, 0.0) for s in (outcome, regressors)
-        )
+        self._outcome = np.where(self.rows[:, None], outcome, 0.0)
+        design = np.where(self.rows[:, None], regressors, 0.0)
         self._whitening = whiten(design)
         basis = self._whitening @ design
         # The squares of these are what each regressor explains beyond those before it.
@@ -80,8 +79,10 @@ def wild_bootstrap(
     The function takes signs (some draws, T). One sign serves all entities in a period, which keeps
     their dependence, their gaps and any change in their variance.
     """
-    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (draws, shape[1]))
-    batches = np.array_split(signs, min(1 + draws * shape[0] * shape[1] // _CELLS_AT_ONCE, draws))
+    entities, periods = shape
+    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (draws, periods))
+    batch_count = min(1 + draws * entities * periods // _CELLS_AT_ONCE, draws)
+    batches = np.array_split(signs, batch_count)
     return np.concatenate([statistics(each) for each in Progress().over(batches, "bootstrap")])
 
 

@@ -12,6 +12,8 @@ RANK_TOLERANCE = 1e-7
 # Cross-products square the condition number. Above this eigenvalue they keep ten digits.
 _SOUND_EIGENVALUE = 1e-6
 
+_MANY_MATRICES = 16  # from here on, substitution inverts them faster than LAPACK
+
 
 def norms(series: FloatArray) -> FloatArray:
     """Length of each series in (..., T)."""
@@ -113,11 +115,12 @@ def triangular_factor(rows: FloatArray) -> FloatArray:
 
 
 def _lower_inverse(lower: FloatArray) -> FloatArray:
-    """Of triangular (n, K, K). On many at once, substitution takes a third of LAPACK's time."""
+    """Invert triangular (n, K, K). On many, substitution takes a third of LAPACK's time."""
     size, count, _ = lower.shape
-    if size < 16:
+    if size < _MANY_MATRICES:
         return np.linalg.inv(lower)
-    inverse, places = np.zeros(lower.shape), np.arange(count)
+    inverse = np.zeros(lower.shape)
+    places = np.arange(count)
     with np.errstate(over="ignore", invalid="ignore"):  # `whiten` looks at the result
         inverse[:, places, places] = 1 / lower[:, places, places]
         steps = lower * -inverse[:, places, places, None]
@@ -133,7 +136,8 @@ def _gram_schmidt(series: FloatArray) -> FloatArray:
         rest, recipe = series[:, k : k + 1], np.eye(count)[None, k : k + 1]
         for _ in range(2):  # the second pass removes what rounding left of the first
             overlap = cross(rest, basis[:, :k])
-            rest, recipe = rest - overlap @ basis[:, :k], recipe - overlap @ transform[:, :k]
+            rest = rest - overlap @ basis[:, :k]
+            recipe = recipe - overlap @ transform[:, :k]
         length = norms(rest)
         weight = reciprocal(length * (length > RANK_TOLERANCE))
         basis[:, k], transform[:, k] = rest[:, 0] * weight, recipe[:, 0] * weight

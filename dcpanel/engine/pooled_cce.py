@@ -48,7 +48,8 @@ def reduced(design: Design, defactoring: Defactoring) -> tuple[FloatArray, Float
 
 def fit_pooled_cce(design: Design, defactoring: Defactoring) -> CommonSlopes:
     series, scale = reduced(design, defactoring)
-    entities, x, y = len(series), series[:, :-1], series[:, -1:]
+    entities = len(series)
+    x, y = series[:, :-1], series[:, -1:]
     pooled_scale = np.linalg.norm(scale, axis=0)
     weights = least_squares_weights(end_to_end(x)[None], pooled_scale)[0]
     to_own = least_squares_weights(x, scale)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,10 +18,17 @@ from dcpanel.engine.linalg import (
     reciprocal,
 )
 
-_MOST_STEPS, _MOST_HALVINGS = 2000, 30
-_MOST_CANDIDATES, _FURTHER_STARTS = 100, 3
-# In standard errors: the last step; two searches that found one peak; the reach of one peak.
-_TOLERANCE, _SAME, _APART = 1e-9, 1e-3, 3
+_MOST_STEPS = 2000
+_MOST_HALVINGS = 30
+_STEP_SHARE = 0.7  # full steps can circle a peak that is sharper than the information says
+_MOST_CANDIDATES = 100
+_FURTHER_STARTS = 3
+_RUNAWAY = 1e8  # times the level; a long run beyond this is on its way to infinity
+
+# Distances in standard errors.
+_TOLERANCE = 1e-9  # a shorter step ends a search
+_SAME = 1e-3  # two searches that end this close have found the same peak
+_APART = 3  # a start within this distance of a peak would lead to it again
 
 
 @dataclass(frozen=True)
@@ -58,7 +66,7 @@ def likelihood_peaks(series: FloatArray, counts: IntArray) -> list[LongRun]:
         search(start)
     if not peaks:
         return []
-    candidates = ratios[:: -(-len(ratios) // _MOST_CANDIDATES)]
+    candidates = ratios[:: math.ceil(len(ratios) / _MOST_CANDIDATES)]
     heights = np.array([model.at(candidate) for candidate in candidates])
     elsewhere = (
         candidates[k]
@@ -78,7 +86,7 @@ def unexplained_shares(series: FloatArray, lengths: FloatArray) -> FloatArray:
 
 @dataclass(frozen=True)
 class _Likelihood:
-    """As a function of the long run, with each entity's speed and variance at their best."""
+    """The log likelihood of a long run, with each entity's speed and variance at their best."""
 
     level: FloatArray  # (N, R)
     x: FloatArray  # (N, K, R)
@@ -108,15 +116,15 @@ class _Likelihood:
                 leverage = (root * end_to_end(net)).reshape(len(root), len(net), -1)
                 weights = leverage.sum(axis=(0, 2)) / len(root)
                 return LongRun(params, root @ root.T, height, weights)
-            # Full steps can circle a peak that is sharper than the information says.
-            step *= 0.7
+            step *= _STEP_SHARE
             for _ in range(_MOST_HALVINGS):
-                if (higher := self.at(params + step)) > height - 1e-12 * abs(height):
+                higher = self.at(params + step)
+                if higher > height - 1e-12 * abs(height):
                     break
                 step /= 2
             params, height = params + step, higher
-            if np.abs(params @ self.x).max() > 1e8 * np.abs(self.level).max():
-                return None  # this slope rises all the way to infinity
+            if np.abs(params @ self.x).max() > _RUNAWAY * np.abs(self.level).max():
+                return None
         return None
 
     def _fit(self, params: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:

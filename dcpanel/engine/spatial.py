@@ -37,12 +37,15 @@ def total_multipliers(weights: Any, strength: float, order: int) -> FloatArray:
 
 def direct_multipliers(weights: Any, strength: float, order: int) -> FloatArray:
     """The mean diagonal of the same matrices. It takes N solves, where the total takes one."""
-    size, solve, columns = weights.shape[0], solver(strength * weights), weights.tocsc()
+    size = weights.shape[0]
+    solve = solver(strength * weights)
+    columns = weights.tocsc()
     traces = np.zeros(max(order, 1) + 1)
     for start in range(0, size, _COLUMNS_AT_ONCE):
         block = solve(columns[:, start : start + _COLUMNS_AT_ONCE].toarray())
         for k in range(1, len(traces)):
-            block = block if k == 1 else weights @ block
+            if k > 1:
+                block = weights @ block
             traces[k] += np.trace(block[start:])
     traces[0] = size + strength * traces[1]
     return traces[: order + 1] / size
@@ -56,7 +59,8 @@ def largest_root(weights: Any, own: FloatArray, near: FloatArray) -> float:
     """
     if weights.shape[0] <= _MOST_DENSE:
         return _root_among(np.linalg.eigvals(weights.toarray()), own, near)
-    # The iterations stop short of the exact root, so the eigenvalue that is known comes first.
+    # The iterations below are approximate. If all rows have the same sum, that sum is an exact
+    # eigenvalue, so its root is considered too.
     sums = row_sums(weights, 1)[:, 1]
     known = _root_among(sums[:1], own, near) if np.ptp(sums) < 1e-12 * abs(sums[0]) else 0.0
     at_once = _extreme_eigenvalues(near[0] * weights, "LR").real.max() if near[0] else 0.0
@@ -78,7 +82,9 @@ def _companion(weights: Any, own: FloatArray, near: FloatArray) -> Any:
     """The map from all outcomes at lags 1 to p to those at lags 0 to p - 1."""
     from scipy.sparse.linalg import LinearOperator
 
-    size, order, solve = weights.shape[0], len(own) - 1, solver(near[0] * weights)
+    size = weights.shape[0]
+    order = len(own) - 1
+    solve = solver(near[0] * weights)
 
     def advance(state: FloatArray) -> FloatArray:
         past = state.reshape(order, size)

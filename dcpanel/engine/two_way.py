@@ -18,6 +18,7 @@ from dcpanel.engine.linalg import cross, end_to_end, least_squares_weights, norm
 
 _FEW_COSINES = 64  # up to here a product with them is quicker than the fast transform
 _WILD = 7  # times the median entity's scores
+_MOST_LEVERAGE = 0.9  # the correction would be infinite at 1
 
 
 def low_frequencies(contributions: FloatArray, block: Block, periods: int) -> FloatArray:
@@ -46,7 +47,7 @@ def _waves(numbers: IntArray, periods: int, within: slice = slice(None)) -> Floa
 
 
 def _lengthening(terms: int, periods: int) -> float:
-    """Residuals on `terms` are shorter than errors."""
+    """The cosines' scale, which makes up for residuals on `terms` being smaller than errors."""
     return float(np.sqrt(2 / cosine_count(periods) * periods / max(periods - terms, 1)))
 
 
@@ -76,7 +77,7 @@ def for_leverage(market: FloatArray) -> FloatArray:
     """
     centered = market - market.mean(axis=1, keepdims=True)
     weights = least_squares_weights(centered[None])[0]
-    leverage = np.minimum((weights * centered).sum(axis=0), 0.9)
+    leverage = np.minimum((weights * centered).sum(axis=0), _MOST_LEVERAGE)
     shares = weights**2 * reciprocal(norms(weights) ** 2)[:, None]
     return np.maximum(np.sqrt(shares @ (1 - leverage) ** -2) * (1 - leverage.mean()), 1)
 
@@ -117,4 +118,5 @@ def shared_covariance(scores: FloatArray, weights: FloatArray, cov: FloatArray) 
 
 
 def _student(frequencies: int) -> float:
+    """How much wider Student's 95% interval is than the normal one."""
     return float(special.stdtrit(frequencies, 0.975) / special.ndtri(0.975))

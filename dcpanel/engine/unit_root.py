@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -13,6 +14,7 @@ DRAWS = 1000
 _MOST_ENTITIES = 400  # more would narrow the null distribution by under 3%
 _WALKS = 4000
 _BURN_IN = 50
+_EXACT_FIT = 1e-9
 # With fewer spare periods than this, a t ratio has such heavy tails that one can decide the mean.
 _FEW_SPARE = 10
 # Pesaran's limits for a t ratio: with no deterministic term, with a drift, and with a trend.
@@ -20,7 +22,7 @@ _LIMITS = ((-6.12, 4.16), (-6.19, 2.61), (-6.42, 1.70))
 
 
 def coefficients(lags: int, trends: int) -> int:
-    """How many an entity's regression has."""
+    """The number of coefficients in an entity's regression."""
     return trends + 2 * lags + 3
 
 
@@ -50,16 +52,14 @@ def cadf(
     """
     averages = series.sum(axis=0) / np.maximum(observed.sum(axis=0), 1)
     averages[-2] = mean_level
-    common = (
-        np.vstack([trends, averages])[None]
-        * (observed[:1] if observed.all() else observed)[:, None]
-    )
-    shared = orthonormalize(common)
+    rows = observed[:1] if observed.all() else observed  # a balanced panel needs only one basis
+    shared = orthonormalize(np.vstack([trends, averages])[None] * rows[:, None])
     rest = project_out(shared, series)
     basis = orthonormalize(rest[:, :-1], norms(series[:, :-1]))
     used = shared.any(axis=2).sum(axis=1) + basis.any(axis=2).sum(axis=1)
-    errors, spare = norms(project_out(basis, rest[:, -1:]))[:, 0], observed.sum(axis=1) - used
-    valid = basis[:, -1].any(axis=1) & (spare > 0) & (errors > 1e-9 * norms(series[:, -1]))
+    errors = norms(project_out(basis, rest[:, -1:]))[:, 0]
+    spare = observed.sum(axis=1) - used
+    valid = basis[:, -1].any(axis=1) & (spare > 0) & (errors > _EXACT_FIT * norms(series[:, -1]))
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = cross(basis[:, -1:], rest[:, -1:])[:, 0, 0] * np.sqrt(spare) / errors
     return np.where(valid, ratios, np.nan)
@@ -88,7 +88,8 @@ def null_distribution(lengths: tuple[int, ...], lags: int, trends: int) -> Float
     matters, and that is independent of the average. So each set of distances can meet many
     averages, and one matrix product does the work of all those regressions.
     """
-    generator, periods = np.random.default_rng(0), max(lengths)
+    generator = np.random.default_rng(0)
+    periods = max(lengths)
     sets = min(_WALKS // len(lengths), DRAWS // 2)
 
     def walks(count: int) -> FloatArray:
@@ -101,7 +102,8 @@ def null_distribution(lengths: tuple[int, ...], lags: int, trends: int) -> Float
     groups = {length: np.equal(lengths, length) for length in set(lengths)}
     draws = []
     for _ in range(sets):
-        own, averages = walks(len(lengths)), walks(-(-DRAWS // sets))
+        own = walks(len(lengths))
+        averages = walks(math.ceil(DRAWS / sets))
         own -= own.mean(axis=0)
         ratios = [
             _null_ratios(own[members, :, -length:], averages[..., -length:], trends)
@@ -114,7 +116,8 @@ def null_distribution(lengths: tuple[int, ...], lags: int, trends: int) -> Float
 def _null_ratios(own: FloatArray, averages: FloatArray, trends: int) -> FloatArray:
     """The t ratio (P, n) of each of `own` (n, K, T) beside each of `averages` (P, K, T)."""
     entities, size, periods = own.shape
-    lags, fixed = size - 2, trend_terms(np.arange(periods, dtype=float), trends)
+    lags = size - 2
+    fixed = trend_terms(np.arange(periods, dtype=float), trends)
     common = orthonormalize(stack(fixed[None], averages))
     parts = common.swapaxes(0, 1).reshape(-1, periods) @ own.swapaxes(0, 1).reshape(-1, periods).T
     parts = parts.reshape(common.shape[1], -1, size, entities)

@@ -38,6 +38,10 @@ _FACTORS = 3
 _AUTOCORRELATIONS = np.linspace(-0.9, 0.96, 63)
 _DEVIANCE = 1.0  # one standard error from the best fit
 _EXACT_FIT = 1e-9
+# The blocks of periods that each get one sign.
+_USUAL_BLOCKS = 40
+_MOST_BLOCKS = 200
+_BLOCKS_PER_ENTITY = 20  # that even the shortest entity should span
 
 
 @dataclass(frozen=True)
@@ -53,11 +57,11 @@ class TRatios:
 
     @property
     def pvalue(self) -> float:
-        """Of the hypothesis that every coefficient is zero."""
+        """The p-value of the hypothesis that every coefficient is zero."""
         return float(_share_at_least(self.squares.sum(axis=1), self.total))
 
     def adjusted_pvalues(self) -> FloatArray:
-        """Each entity's (N,), allowing for the number of entities; NaN if it is not tested.
+        """Each entity's p-value (N,), allowing for their number; NaN if it is not tested.
 
         By Westfall and Young's step-down rule, an entity's ratio is set against the largest
         among itself and those that are smaller in the data.
@@ -73,12 +77,13 @@ class TRatios:
 def t_ratios(
     design: Design, defactoring: Defactoring, position: int, identified: BoolArray, fuller: bool
 ) -> TRatios:
-    """For the coefficient at `position`, in the entities (N,) where it is `identified`.
+    """The t ratios of the coefficient at `position`, in the entities (N,) where it is `identified`.
 
     An entity that the model fits exactly has only rounding for residuals, and is not tested.
     """
     resids, under_null = np.zeros((2, *design.observed.shape))
-    leverage, tested = np.zeros(design.observed.shape[1]), identified.copy()
+    leverage = np.zeros(design.observed.shape[1])
+    tested = identified.copy()
     # The autocorrelations are modelled on the whole calendar, so no block is cut short.
     blocks = [block.entities for block in consecutive_blocks(*design.observed.shape)]
     for block in blocks:
@@ -93,7 +98,8 @@ def t_ratios(
     # What the entities share may be far more persistent than the rest, so it has its own model.
     unit = reciprocal(norms(resids) * tested)[:, None]
     directions = principal_components((resids * unit).T, _FACTORS)
-    factors, loadings = directions @ (under_null * unit), directions.T * reciprocal(unit)
+    factors = directions @ (under_null * unit)
+    loadings = directions.T * reciprocal(unit)
     starts = _block_starts(design, tested)
     factor_parts = _parts(factors, starts, freedom)
 
@@ -119,7 +125,8 @@ class _Regression:
         stage = FirstStage(design, defactoring, block)
         problems, regressors = stage.problems, stage.problems.regressors
         self.to_slopes = stage.by_period(fuller_weights(stage) if fuller else stage.two_stage)
-        self.regressors, self.observed = regressors.values, design.observed[block]
+        self.regressors = regressors.values
+        self.observed = design.observed[block]
         to_mean = (self.observed / design.counts[block.entities, None])[:, None]
         # The factors are net of the market terms, so they stay in those terms' errors.
         factors = problems.factors if position < design.own.count else problems.factors[:, :0]
@@ -170,10 +177,10 @@ def _cosines(observed: BoolArray) -> FloatArray:
 
 
 def _block_starts(design: Design, tested: BoolArray) -> IntArray:
-    """About 40 blocks, or up to 200 if a short entity would otherwise get few signs."""
+    """Each block's first period. There are more blocks if a short entity would get few signs."""
     periods = design.observed.shape[1]
-    length = min(periods // 40, design.counts[tested].min() // 20)
-    return np.arange(0, periods, max(length, periods // 200, 1))
+    length = min(periods // _USUAL_BLOCKS, design.counts[tested].min() // _BLOCKS_PER_ENTITY)
+    return np.arange(0, periods, max(length, periods // _MOST_BLOCKS, 1))
 
 
 def _parts(series: FloatArray, starts: IntArray, freedom: FloatArray) -> FloatArray:
@@ -188,12 +195,13 @@ def _parts(series: FloatArray, starts: IntArray, freedom: FloatArray) -> FloatAr
 
 
 def _autocorrelations(series: FloatArray, freedom: FloatArray) -> FloatArray:
-    """By Whittle's likelihood, in which each frequency counts by the `freedom` left to it.
+    """AR(1) coefficients by Whittle's likelihood, weighting each frequency by its `freedom`.
 
     A regression takes slow movements out of its residuals, so their plain autocorrelation is low.
     Too low a value makes the test reject too often, so each is taken a standard error higher.
     """
-    rho, periods = _AUTOCORRELATIONS[:, None], series.shape[1]
+    rho = _AUTOCORRELATIONS[:, None]
+    periods = series.shape[1]
     precisions = 1 + rho**2 - 2 * rho * np.cos(np.pi * np.arange(periods) / periods)
     squares = np.maximum(_power(series) @ precisions.T, np.finfo(float).tiny)
     deviances = freedom.sum() * np.log(squares) - np.log(precisions) @ freedom
@@ -208,5 +216,5 @@ def _power(series: FloatArray) -> FloatArray:
 
 
 def _share_at_least(draws: FloatArray, value: FloatArray | float) -> FloatArray:
-    """A draw that repeats the data's signs counts, however it is rounded."""
+    """The share of `draws` that reach `value`, with slack so that rounding cannot break a tie."""
     return np.mean(draws >= value * (1 - 1e-9), axis=0)
