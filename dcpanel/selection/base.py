@@ -58,10 +58,14 @@ class Evidence:
     unaggregated: Unaggregated | None = None  # if the residuals come from a fit
 
     def at(self, periods: IntArray) -> Evidence:
-        series = (self.resids, self.components, self.candidates)
-        resids, components, candidates = (values[:, periods] for values in series)
-        unaggregated = self.unaggregated.at(periods) if self.unaggregated else None
-        return Evidence(resids, components, candidates, self.forced, unaggregated)
+        """The evidence in some of the `periods`, which may repeat."""
+        return Evidence(
+            resids=self.resids[:, periods],
+            components=self.components[:, periods],
+            candidates=self.candidates[:, periods],
+            forced=self.forced,
+            unaggregated=self.unaggregated.at(periods) if self.unaggregated else None,
+        )
 
     def slow_market(self) -> FloatArray:
         return self.unaggregated.slow_market() if self.unaggregated else self.candidates[:0]
@@ -91,7 +95,7 @@ class Choice:
 
     chosen: list[int] = field(default_factory=list)
     path: list[Move] = field(default_factory=list)
-    ran_out: bool = False  # of periods, before the stopping rule was met
+    ran_out: bool = False  # whether the periods ran out before the stopping rule was met
 
     @classmethod
     def starting_with(cls, forced: tuple[int, ...]) -> Choice:
@@ -136,9 +140,8 @@ def leading_components(resids: FloatArray, count: int | None) -> tuple[FloatArra
     observed = np.isfinite(resids)
     values = np.nan_to_num(resids)
     gaps = None if observed.all() else observed
-    factors = extract_factors(
-        values[:, None], gaps, FactorRule(factors=count)
-    ).warn_unless_settled()
+    rule = FactorRule(factors=count)
+    factors = extract_factors(values[:, None], gaps, rule).warn_unless_settled()
     mean = values.sum(axis=0) / np.maximum(observed.sum(axis=0), 1)
     signs = np.where(factors.vectors @ mean < 0, -1.0, 1.0)
     components = factors.vectors * signs[:, None] * np.sqrt(resids.shape[1])

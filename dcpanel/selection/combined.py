@@ -29,15 +29,17 @@ from dcpanel.selection.joint import Joint, JointTest, components_tested
 from dcpanel.selection.stepwise import FStatistics, stepwise
 from dcpanel.storage.kinds import stored
 
-# Each test's part of alpha. They leave some over, as both are approximate.
-_LEADING_PART, _JOINT_PART = 0.6, 0.3
+# Each test's part of alpha. The parts sum to less than one, because both tests are approximate.
+_LEADING_PART = 0.6
+_JOINT_PART = 0.3
 _VARIANCE_RATIOS = (0.03, 0.1, 0.3, 1, 3, 10, 100, 10_000)  # of the AR(1) part to the white one
 # Movements within the proxies' periods pin the white part down, and so the ratio must fit closely.
 _FINE_RATIOS = tuple(np.geomspace(0.05, 10_000, 36))
-_MEMORIES = 6
+_MEMORIES = 6  # how many autocorrelations above zero are tried for the AR(1) part
 _LARGEST_LOG = 300.0  # a perfect fit must not overflow
-_SMOOTH = 0.1  # the components' mean autocorrelation
-_ALLOWANCE = 40  # over the number of periods
+_SMOOTH = 0.1  # components are smooth if their mean autocorrelation is higher
+_ALLOWANCE = 40  # noise can raise a variance ratio by this number over the number of periods
+_PERIODS_PER_CONTROL = 20  # with this many periods for each, the market controls cost little
 
 
 @stored("combined selector")
@@ -57,13 +59,10 @@ class Combined(Joint):
 
     def __call__(self, evidence: Evidence) -> Choice:
         level = self.alpha / len(evidence.candidates)
-        joint = RobustJointTest(
-            evidence,
-            self.components,
-            _JOINT_PART * level,
-            _market_controls(evidence, self.components),
-        )
-        return stepwise(evidence, [joint, LeadingTest(evidence, _LEADING_PART * self.alpha)])
+        controls = _market_controls(evidence, self.components)
+        joint = RobustJointTest(evidence, self.components, _JOINT_PART * level, controls)
+        leading = LeadingTest(evidence, _LEADING_PART * self.alpha)
+        return stepwise(evidence, [joint, leading])
 
 
 class RobustJointTest(JointTest):
@@ -149,15 +148,17 @@ class LeadingTest:
         It would be found 19 times in 20 if the spectrum were known, and is found less often.
         """
         fits = self._without_proxies
-        best, freedom = (fits.squares * fits.penalties).argmin(), max(fits.freedom, 1)
+        best = (fits.squares * fits.penalties).argmin()
+        freedom = max(fits.freedom, 1)
         with np.errstate(divide="ignore", invalid="ignore"):
             variances = fits.squares[best] / freedom / fits.spreads[best] / self.periods
         return special.stdtrit(freedom, [1 - self.level / 2, 0.95]).sum() * np.sqrt(variances)
 
     def _fits(self, chosen: list[int]) -> _Fits:
-        """By generalized least squares, which here only weights the frequencies."""
+        """Fit by generalized least squares, which here only weights the frequencies."""
         controls = orthonormalize(np.vstack([self.market, self.candidates[chosen]])[None])[0]
-        controls, roots = controls[controls.any(axis=1)], self.spectra[:, None] ** -0.5
+        controls = controls[controls.any(axis=1)]
+        roots = self.spectra[:, None] ** -0.5
         transform = whiten(controls * roots)
         basis = transform @ (controls * roots)
         rest = project_out(basis, self.component * roots)
@@ -190,14 +191,16 @@ def detectable_exposure(evidence: Evidence, alpha: float = Combined.alpha) -> fl
 
 
 def _market_controls(evidence: Evidence, most: int) -> FloatArray:
-    """Netting leaves the same trace of a market term in any two smooth series, which then agree.
+    """The market terms that the joint test should control for.
 
-    As a regressor the term undoes that. If the components are not smooth, and averaging has made
-    the trace faint, the regressors would only cost a short sample its power.
+    Netting out a market term leaves the same trace of it in any two smooth series, which then
+    correlate. Controlling for the term undoes that. But if the components are not smooth, and
+    averaging has made the trace faint, the controls would only cost a short sample its power.
     """
-    controls, series = evidence.slow_market(), evidence.unaggregated
+    controls = evidence.slow_market()
+    series = evidence.unaggregated
     count, periods = controls.shape
-    if series is None or len(series.rows) == periods or count <= periods / 20:
+    if series is None or len(series.rows) == periods or count <= periods / _PERIODS_PER_CONTROL:
         return controls
     components = principal_components(evidence.centered_resids(), components_tested(most, periods))
     autocorrelation = (components[:, 1:] * components[:, :-1]).sum(axis=1).mean()
@@ -226,7 +229,8 @@ def _variance_ratios(regressors: FloatArray, outcomes: FloatArray) -> FloatArray
     the variance of their products over what normal series would give, beyond what noise in that
     ratio could explain. Residuals would not show it, since the regression fits the crisis.
     """
-    periods, products = regressors.shape[1], regressors * outcomes
+    periods = regressors.shape[1]
+    products = regressors * outcomes
     if_normal = (1 + 2 * products.sum(axis=1) ** 2) / periods
     return np.maximum(norms(products) ** 2 / if_normal / (1 + _ALLOWANCE / periods), 1)
 
@@ -240,7 +244,8 @@ def _by_frequency(series: FloatArray, steps: FloatArray, rows: IntArray) -> Floa
     """
     from scipy.fft import dct
 
-    sizes, sums = np.bincount(rows), period_sums(np.vstack([series, steps]), rows)
+    sizes = np.bincount(rows)
+    sums = period_sums(np.vstack([series, steps]), rows)
     within = triangular_factor((series - (sums[: len(series)] / sizes)[:, rows]).T).T
     between = dct(sums / np.sqrt(sizes), norm="ortho")
     return np.c_[between, np.pad(within, ((0, len(steps)), (0, 0)))]

@@ -57,7 +57,8 @@ class JointTest:
         level: float,
         controls: FloatArray | None = None,
     ) -> None:
-        candidates, periods = unit_series(evidence.candidates), evidence.resids.shape[1]
+        candidates = unit_series(evidence.candidates)
+        periods = evidence.resids.shape[1]
         count = components_tested(most_components, periods)
         # The test is valid for any functions of the residuals, so gaps need no EM here.
         components = principal_components(evidence.centered_resids(), count)
@@ -73,13 +74,16 @@ class JointTest:
         basis = orthonormalize(stack(self.controls, self.candidates[:, chosen], self.components))
         controls = self.controls.shape[1] + len(chosen)
         in_use = basis[0].any(axis=1)
-        tested, freedom = int(in_use[controls:].sum()), basis.shape[2] - int(in_use.sum())
+        tested = int(in_use[controls:].sum())
+        freedom = basis.shape[2] - int(in_use.sum())
         if freedom < 2:
             return None
         explained = cross(self.candidates, basis) ** 2
         without = self.squares - explained[..., :controls].sum(axis=2)
         within = np.maximum(without - explained[..., controls:].sum(axis=2), 1e-15)
-        without, within = ((ssr * self.jacobian).min(axis=0) for ssr in (without, within))
+        # Each sum of squares is taken at the autocorrelation with the highest likelihood.
+        without = (without * self.jacobian).min(axis=0)
+        within = (within * self.jacobian).min(axis=0)
         tested = max(tested, 1)
         statistics = (without / within - 1) * freedom / tested
         statistics[without < 1e-12] = 0.0  # chosen already, or spanned by those that are

@@ -16,7 +16,9 @@ from dcpanel.storage.kinds import stored
 from dcpanel.validation import check_between, check_choice, check_count
 
 # Penalties run from the one that selects nothing down to this share of it, as in glmnet.
-_PENALTIES, _SMALLEST = 30, 0.01
+_SMALLEST = 0.01
+_PENALTIES = 30
+_FEWEST_PERIODS = 4
 _STEPS = 1_000_000  # with more candidates than periods, the smallest penalties converge slowly
 
 # scikit-learn swaps the process's warning filters in and out, which threads would garble.
@@ -36,19 +38,21 @@ class _Lasso(Selector):
         check_choice("rule", self.rule, ("1se", "min"))
         check_count("seed", self.seed)
 
+    @property
+    def _periods_needed(self) -> int:
+        return max(self.folds, _FEWEST_PERIODS)
+
     def _coefficients(self, target: FloatArray, evidence: Evidence) -> FloatArray | None:
         """Standardized coefficients at the cross-validated penalty; None if periods are too few."""
         linear_model = require("sklearn.linear_model", "The Lasso")
         rows: BoolArray = np.isfinite(target)
-        if rows.sum() < max(self.folds, 4):
+        if rows.sum() < self._periods_needed:
             return None
         candidates = unit_series(evidence.candidates[:, rows])
         # Forced proxies carry no penalty, which is the same as partialling them out.
         forced = orthonormalize(candidates[None, list(evidence.forced)])[0]
-        x, y = (
-            project_out(forced, candidates),
-            project_out(forced, unit_series(target[None, rows]))[0],
-        )
+        x = project_out(forced, candidates)
+        y = project_out(forced, unit_series(target[None, rows]))[0]
         x[norms(x) < RANK_TOLERANCE] = 0.0
         largest = np.abs(x @ y).max() / len(y)
         if largest == 0:
@@ -64,7 +68,7 @@ class _Lasso(Selector):
             best = int(errors.mean(axis=1).argmin())
             # The penalty that predicts best keeps many irrelevant series. The usual remedy
             # is the largest one that predicts within a standard error of it.
-            slack = (self.rule == "1se") * errors[best].std(ddof=1) / np.sqrt(self.folds)
+            slack = errors[best].std(ddof=1) / np.sqrt(self.folds) if self.rule == "1se" else 0.0
             penalty = penalties[np.argmax(errors.mean(axis=1) <= errors[best].mean() + slack)]
             if penalty == penalties[0]:
                 return np.zeros(len(x))
@@ -73,8 +77,8 @@ class _Lasso(Selector):
     def _choice(self, evidence: Evidence, scores: FloatArray | None, needed: float) -> Choice:
         if scores is None:
             raise EstimationError(
-                f"{self.folds}-fold cross-validation needs at least {max(self.folds, 4)} periods. "
-                "Lower folds, or use another method."
+                f"{self.folds}-fold cross-validation needs at least {self._periods_needed} "
+                "periods. Lower folds, or use another method."
             )
         choice = Choice.starting_with(evidence.forced)
         for proxy in np.argsort(-np.abs(scores), kind="stable"):
@@ -98,10 +102,8 @@ class PooledLasso(_Lasso):
     def __call__(self, evidence: Evidence) -> Choice:
         # All entities share the regressors, so the pooled objective is that of their mean.
         # Folds hold out whole periods: a period's common shock cannot be in both halves.
-        observed = np.isfinite(evidence.resids)
-        mean = np.nansum(evidence.resids, axis=0) / np.where(
-            observed.any(0), observed.sum(0), np.nan
-        )
+        counts = np.isfinite(evidence.resids).sum(axis=0)
+        mean = np.nansum(evidence.resids, axis=0) / np.where(counts > 0, counts, np.nan)
         return self._choice(evidence, self._coefficients(mean, evidence), 0.0)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import fields
 from typing import Any
 
@@ -38,9 +39,10 @@ def selection_frequencies(
 ) -> FloatArray:
     """How often each candidate is chosen when the periods are resampled in circular blocks."""
     count, periods = evidence.candidates.shape
-    generator, chosen = np.random.default_rng(seed), np.zeros(count)
+    generator = np.random.default_rng(seed)
+    chosen = np.zeros(count)
     for _ in Progress().over(range(draws), "bootstrap"):
-        starts = generator.integers(periods, size=-(-periods // block))
+        starts = generator.integers(periods, size=math.ceil(periods / block))
         resampled = (starts[:, None] + np.arange(block)).ravel()[:periods] % periods
         chosen[selector(evidence.at(resampled)).chosen] += 1
     return chosen / draws

@@ -66,6 +66,7 @@ class MTB(Selector):
     def _boost(
         self, target: FloatArray, candidates: FloatArray, forced: tuple[int, ...]
     ) -> tuple[list[Move], bool]:
+        """The steps of the selection for one `target`, and whether the periods ran out."""
         count, periods = candidates.shape
         # Row 0 is the target. All rows are kept net of the intercept and the chosen proxies,
         # so every candidate's multiple regression is a simple one (Frisch-Waugh-Lovell).
@@ -85,11 +86,11 @@ class MTB(Selector):
                 statistics = self._t_statistics(series[0], series[1:], squares[1:], leverage, taken)
                 best = int(np.argmax(np.abs(statistics)))
                 level = min(self.alpha / (self.c * (count - taken) ** (self.delta - 1)), 1.0)
-                statistic, critical = statistics[best], -special.ndtri(level / 2)
+                statistic = statistics[best]
+                critical = -special.ndtri(level / 2)
+                pvalue = 2 * special.ndtr(-abs(statistic))
                 action = "added" if abs(statistic) > critical else "stopped"
-                moves.append(
-                    Move(best, action, statistic, critical, 2 * special.ndtr(-abs(statistic)))
-                )
+                moves.append(Move(best, action, statistic, critical, pvalue))
                 if action == "stopped":
                     break
             direction = series[best + 1] * reciprocal(np.sqrt(squares[best + 1]))
@@ -100,7 +101,8 @@ class MTB(Selector):
     def _t_statistics(
         self, y: FloatArray, x: FloatArray, squares: FloatArray, leverage: FloatArray, taken: int
     ) -> FloatArray:
-        periods, inverse = len(y), reciprocal(squares)
+        periods = len(y)
+        inverse = reciprocal(squares)
         freedom = periods - taken - 2
         products = x @ y * (squares > 0)
         errors = y - (products * inverse)[:, None] * x
@@ -114,7 +116,9 @@ class MTB(Selector):
         if self.se == "HC1":
             variance *= periods / freedom
         elif self.se == "HAC":
-            lags = int(4 * (periods / 100) ** (2 / 9)) if self.hac_lags is None else self.hac_lags
+            lags = self.hac_lags
+            if lags is None:
+                lags = int(4 * (periods / 100) ** (2 / 9))  # Newey and West's rule of thumb
             for lag in range(1, min(lags, periods - 1) + 1):
                 products_at_lag = np.einsum("nt,nt->n", scores[:, lag:], scores[:, :-lag])
                 variance += 2 * (1 - lag / (lags + 1)) * products_at_lag
@@ -122,9 +126,10 @@ class MTB(Selector):
 
 
 def _all_fit_exactly(series: FloatArray, squares: FloatArray) -> bool:
-    """A resample repeats periods, so they can run out sooner than their number says.
+    """Whether every candidate that is left fits the target in row 0 exactly.
 
-    Every candidate then fits the target in row 0, and rounding errors would pick the winner.
+    A resample repeats periods, so they can run out sooner than their number says. Rounding
+    errors would then pick the winner.
     """
     left = np.flatnonzero(squares)[1:]
     rsquared = ((series[k] @ series[0]) ** 2 / (squares[k] * squares[0]) for k in left)

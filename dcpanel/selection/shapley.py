@@ -30,14 +30,15 @@ def shapley_shares(
     if count > MOST_EXACT:
         return _sampled(triangle, groups)
 
-    rsquared, shares = _all_rsquared(triangle), np.zeros(count)
+    rsquared = _all_rsquared(triangle)
+    shares = np.zeros(count)
     for group in groups:
         others = [sum(1 << k for k in other) for other in groups if other is not group]
         outer, outer_weights = _coalitions(others)
         for member in group:
             inner, inner_weights = _coalitions([1 << k for k in group if k != member])
             before = outer[:, None] | inner
-            gains = rsquared[before | 1 << member] - rsquared[before]
+            gains = rsquared[before | (1 << member)] - rsquared[before]
             shares[member] = outer_weights @ gains @ inner_weights
     return shares
 
@@ -45,15 +46,20 @@ def shapley_shares(
 def _coalitions(players: list[int]) -> tuple[IntArray, FloatArray]:
     """Each subset of `players` as a bit mask, and the chance that just it precedes another."""
     count = len(players)
-    members = np.arange(2**count)[:, None] >> np.arange(count) & 1
+    members = _memberships(count)
     chances = np.array([1 / ((count + 1) * comb(count, size)) for size in range(count + 1)])
     return members @ np.array(players, dtype=int), chances[members.sum(axis=1)]
+
+
+def _memberships(count: int) -> IntArray:
+    """One row of zeros and ones for each subset of `count` items. Row m holds the bits of m."""
+    return (np.arange(2**count)[:, None] >> np.arange(count)) & 1
 
 
 def _all_rsquared(triangle: FloatArray) -> FloatArray:
     """The R-squared of every subset of the regressors, indexed by bit mask."""
     count = triangle.shape[1] - 1
-    members = np.arange(2**count)[:, None] >> np.arange(count) & 1
+    members = _memberships(count)
     rsquared = np.zeros(2**count)
     for size in range(1, count + 1):
         masks = np.flatnonzero(members.sum(axis=1) == size)
@@ -63,7 +69,8 @@ def _all_rsquared(triangle: FloatArray) -> FloatArray:
 
 
 def _sampled(triangle: FloatArray, groups: list[list[int]]) -> FloatArray:
-    generator, count = np.random.default_rng(0), triangle.shape[1] - 1
+    generator = np.random.default_rng(0)
+    count = triangle.shape[1] - 1
     keys = generator.random((_ORDERINGS // 2, count))
     ranks = generator.random((_ORDERINGS // 2, len(groups))).argsort(axis=1)
     for number, group in enumerate(groups):

@@ -1,4 +1,4 @@
-"""Add candidates while an F test finds one, then drop those that the others make idle."""
+"""Add candidates while an F test finds one, then drop those that the others make redundant."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ class Test(Protocol):
     level: float  # that a candidate's p-value must be below
 
     def statistics(self, chosen: list[int]) -> FStatistics | None:
-        """Of each candidate beside those `chosen`. None if the periods are too few."""
+        """Each candidate's F statistic beside those `chosen`. None if periods are too few."""
 
 
 class _Outcome(NamedTuple):
@@ -65,7 +65,8 @@ def _strongest(
         found = test.statistics(chosen)
         if found is None:
             return None
-        values, freedoms = found.values.copy(), (found.restrictions, found.freedom)
+        values = found.values.copy()
+        freedoms = (found.restrictions, found.freedom)
         values[chosen] = -np.inf
         proxy = int(values.argmax()) if only is None else only
         statistic = max(values[proxy], 0.0)
