@@ -37,7 +37,8 @@ class Checkpoint:
         if self.path is None:
             return
         with locked(self.path):
-            self.cells = (_read(self.path) if self.path.exists() else {}) | self.cells
+            if self.path.exists():
+                self.cells = _read(self.path) | self.cells
             content = {"format": FORMAT, "version": VERSION, "cells": self.cells}
             replace_file(self.path, json.dumps(content, indent=1).encode())
 
@@ -45,17 +46,17 @@ class Checkpoint:
 def _read(path: Path) -> dict[str, Any]:
     try:
         content = json.loads(path.read_bytes())
-        is_ours, version, cells = (
-            content["format"] == FORMAT,
-            int(content["version"]),
-            dict(content["cells"]),
-        )
+        is_ours = content["format"] == FORMAT
+        version = int(content["version"])
+        cells = dict(content["cells"])
     except (OSError, ValueError, KeyError, TypeError):
         is_ours = False
     if not is_ours:
         raise DataError(
-            f"{path} is not a dcpanel checkpoint. It was left as it is; name another file."
+            f"{path} is not a dcpanel checkpoint. It was not changed. Name another file."
         )
     if version > VERSION:
-        raise DataError(f"{path} was written by a later dcpanel. Upgrade, or name another file.")
+        raise DataError(
+            f"{path} was written by a later version of dcpanel. Upgrade, or name another file."
+        )
     return cells

@@ -132,7 +132,8 @@ def trust_design(
     error factor correlates 0.6 with the last. `gaps` is the share of entities' periods that are
     lost, in one run each. `heavy` gives AR(0.9) instruments and heteroskedastic t(5) errors.
     """
-    length, sizes = periods + lags + _BURN_IN, np.array([3, 0.7, 0.7] if uneven else [1, 1])
+    length = periods + lags + _BURN_IN
+    sizes = np.array([3, 0.7, 0.7] if uneven else [1, 1])
     factors = autoregress(rng.normal(size=(len(sizes), length)), 0.5)
     error_factor = 0.6 * factors[-1] + 0.8 * autoregress(rng.normal(size=length), 0.5)
     market = autoregress(rng.normal(size=(2, length)), 0.2)
@@ -146,16 +147,16 @@ def trust_design(
 
     slopes = rng.normal(list(TRUST_SLOPES.values()), [0.1, 0.2, 0.2, 0.2, 0.2], (entities, 5))
     r = slopes[:, [1]] * x + slopes[:, [2]] * z[1] + slopes[:, 3:] @ market + shocks
-    r += (
-        rng.normal(size=(entities, 1)) + rng.normal(mean_loading, 0.5, (entities, 1)) * error_factor
-    )
+    intercepts = rng.normal(size=(entities, 1))
+    loadings = rng.normal(mean_loading, 0.5, (entities, 1))
+    r += intercepts + loadings * error_factor
     for t in range(1, length):
         r[:, t] += slopes[:, 0] * r[:, t - 1]
     panel = _long({"r": r, "x": x, "z1": z[0], "z2": z[1], "m1": market[0], "m2": market[1]})
-    since_gap = (
-        np.arange(periods + lags) - rng.integers(periods + lags, size=(entities, 1))
-    ).ravel()
-    return panel[since_gap % (periods + lags) >= gaps * (periods + lags)]
+    weeks = periods + lags
+    gap_starts = rng.integers(weeks, size=(entities, 1))
+    since_gap = (np.arange(weeks) - gap_starts).ravel() % weeks
+    return panel[since_gap >= gaps * weeks]
 
 
 def planted_design(

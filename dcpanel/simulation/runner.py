@@ -32,22 +32,24 @@ def monte_carlo(
     n_jobs: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> MonteCarloResults:
-    """Run a simulation study. Results depend on `seed`, and not on the workers.
+    """Run a simulation study. Results depend on `seed`, and not on the number of workers.
 
     Parameters
     ----------
     design
-        "paper" (Appendix C), "unrelated" (no candidate matters), "noisy" (proxies measure
-        the factors with error); "stage1" and "pooled" (bias, RMSE and coverage); "trust"
-        (the presets and `check()`); or "planted" (Stage 2 beside persistent market terms).
+        Which study to run. Three compare the selectors: "paper" (the source paper's Appendix C),
+        "unrelated" (no candidate matters) and "noisy" (proxies measure the factors with error).
+        "stage1" and "pooled" measure bias, root mean squared error and coverage. "trust" tests
+        the presets and `check()`, and "planted" tests Stage 2 beside persistent market terms.
     methods
-        Selectors, by default "mtb" and "joint"; for "stage1" and "pooled", values of `vcov`;
-        for "trust", presets; for "planted", "raw" and "net". All methods see the same draws.
+        What to compare. These are selectors, by default "mtb" and "joint". For "stage1" and
+        "pooled" they are values of `vcov`, for "trust" they are presets, and for "planted" they
+        are "raw" and "net". All methods see the same draws.
     grid
         Other values for some of the design's axes, such as `{"T": [50], "n": [25, 50]}`.
     n_jobs
-        Workers, as in joblib. Inside `joblib.parallel_config(backend="dask")` the draws run
-        on the cluster.
+        The number of workers, as in joblib. Inside `joblib.parallel_config(backend="dask")`
+        the draws run on the cluster.
     checkpoint
         A file that keeps each finished cell, so that the same call resumes the run.
 
@@ -57,14 +59,15 @@ def monte_carlo(
     >>> study.tidy().method.tolist()
     ['mtb', 'joint']
     """
-    from joblib import Parallel, delayed
-
     check_choice("design", design, STUDIES)
     check_count("draws", draws, minimum=1)
     check_count("seed", seed)
     check_jobs(n_jobs)
     study = STUDIES[design]
-    methods = [methods] if isinstance(methods, str) else methods or study.default_methods
+    if isinstance(methods, str):
+        methods = [methods]
+    elif not methods:
+        methods = study.default_methods
     for method in methods:
         check_choice("method", method, study.methods)
 
@@ -74,6 +77,29 @@ def monte_carlo(
         for method in dict.fromkeys(methods)
     ]
     store = Checkpoint(checkpoint)
+    _run_missing(design, keys, store, draws, seed, n_jobs)
+
+    rows = []
+    for key in keys:
+        for term, means in store.get(key).items():
+            labels = {**key["cell"], "method": key["method"]}
+            if term:
+                labels["term"] = term
+            rows.append(labels | means)
+    return MonteCarloResults(study.title, pd.DataFrame(rows), list(study.axes), draws, seed)
+
+
+def _run_missing(
+    design: str,
+    keys: list[dict[str, Any]],
+    store: Checkpoint,
+    draws: int,
+    seed: int,
+    n_jobs: int | None,
+) -> None:
+    """Run the draws of each of the `keys` that the `store` lacks, and store their averages."""
+    from joblib import Parallel, delayed
+
     batches = [range(draws)[k : k + _DRAWS_PER_TASK] for k in range(0, draws, _DRAWS_PER_TASK)]
     tasks = [(key, batch) for key in keys if store.get(key) is None for batch in batches]
     finished = Parallel(n_jobs=n_jobs, return_as="generator")(
@@ -85,13 +111,6 @@ def monte_carlo(
         if len(measures) == draws:
             store.put(tasks[number][0], _average(measures))
             measures = []
-
-    rows = [
-        {**key["cell"], "method": key["method"], **({"term": term} if term else {}), **means}
-        for key in keys
-        for term, means in store.get(key).items()
-    ]
-    return MonteCarloResults(study.title, pd.DataFrame(rows), list(study.axes), draws, seed)
 
 
 def _run(design: str, cell: Cell, method: str, seed: int, draws: range) -> list[Measures]:
@@ -105,13 +124,12 @@ def _run(design: str, cell: Cell, method: str, seed: int, draws: range) -> list[
 
 
 def _average(measures: list[Measures]) -> Measures:
-    means = {
-        term: {name: float(np.mean([draw[term][name] for draw in measures])) for name in values}
-        for term, values in measures[0].items()
-    }
-    for values in means.values():
+    means = {}
+    for term, names in measures[0].items():
+        values = {name: float(np.mean([draw[term][name] for draw in measures])) for name in names}
         if "MSE" in values:
             values["RMSE"] = values.pop("MSE") ** 0.5
+        means[term] = values
     return means
 
 
@@ -121,7 +139,7 @@ def _read_grid(grid: dict[str, Any], study: Study) -> dict[str, list[Any]]:
         check_choice("grid axis", axis, study.axes)
         values = list(given) if np.iterable(given) else [given]
         if not values:
-            raise DcpanelError(f"The grid gives {axis} no value. List at least one.")
+            raise DcpanelError(f"The grid has no value for {axis}. List at least one.")
         for value in values:
             bound = 1 if axis in ("rho", "gaps") else np.inf
             check_between(axis, value, -bound, bound)

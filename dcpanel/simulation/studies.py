@@ -48,7 +48,8 @@ class Study:
 def selection_scores(chosen: list[int], signals: int, candidates: int) -> dict[str, float]:
     """The paper's measures when the first `signals` candidates are the true ones; 0/0 is 0."""
     true_positives = sum(proxy < signals for proxy in chosen)
-    false_positives, false_negatives = len(chosen) - true_positives, signals - true_positives
+    false_positives = len(chosen) - true_positives
+    false_negatives = signals - true_positives
     true_negatives = candidates - signals - false_positives
     margins = len(chosen) * (candidates - len(chosen)) * signals * (candidates - signals)
     agreement = true_positives * true_negatives - false_positives * false_negatives
@@ -68,9 +69,15 @@ def selection_scores(chosen: list[int], signals: int, candidates: int) -> dict[s
 
 
 def _select(rng: np.random.Generator, cell: Cell, method: str, related: bool) -> list[int]:
-    sizes = cell["T"], cell["n"], cell["r"]
     resids, candidates = selection_design(
-        rng, *sizes, cell["phi"], cell.get("rho", 0.5), cell.get("noise", 0.0), related
+        rng,
+        periods=cell["T"],
+        irrelevant=cell["n"],
+        signals=cell["r"],
+        phi=cell["phi"],
+        rho=cell.get("rho", 0.5),
+        noise=cell.get("noise", 0.0),
+        related=related,
     )
     evidence = Evidence(resids, leading_components(resids, 1)[0], candidates)
     return make_selector(method, {})(evidence).chosen
@@ -90,12 +97,13 @@ def _stage1_draw(rng: np.random.Generator, cell: Cell, method: str) -> Measures:
     draw = stage1_design(rng, cell["N"], cell["T"], cell["loading"])
     res = _fit(STAGE1_FORMULA, draw.panel, vcov=method)
     wide = res.economy_wide(draw.proxies, method="fixed")
-    gaps = [each.mean_group("exposed").differences.droplevel(0) for each in (res, wide)]
+    slope_gaps = res.mean_group("exposed").differences.droplevel(0)
+    exposure_gaps = wide.mean_group("exposed").differences.droplevel(0)
     slopes = res.tidy()
     rows = {term: (slopes.loc[term], truth) for term, truth in STAGE1_SLOPES.items()}
-    rows["m1, group difference"] = gaps[0].loc["m1"], 0.0
+    rows["m1, group difference"] = slope_gaps.loc["m1"], 0.0
     rows["Stage 2 exposure"] = wide.tidy().loc["proxy"], draw.exposure
-    rows["Stage 2, group difference"] = gaps[1].loc["proxy"], draw.exposure_gap
+    rows["Stage 2, group difference"] = exposure_gaps.loc["proxy"], draw.exposure_gap
     for term in ("x", "m1"):
         rows[f"{term}, one entity"] = res.entity(0).tidy().loc[term], draw.slopes[term][0]
     return {name: _accuracy(row, truth) for name, (row, truth) in rows.items()}
@@ -112,7 +120,8 @@ def _trust_draw(rng: np.random.Generator, cell: Cell, method: str) -> Measures:
     options = {axis: cell[axis] for axis in ("pi", "uneven", "lags", "gaps", "heavy")}
     panel = trust_design(rng, cell["N"], cell["T"], mean_loading=cell["loading"], **options)
     res = _fit(TRUST_FORMULA.format(lags=cell["lags"]), panel, preset=method)
-    slopes, failed = res.tidy(), res.check().tidy().query("not passed").term
+    slopes = res.tidy()
+    failed = res.check().tidy().query("not passed").term
     return {
         term: {
             **_accuracy(slopes.loc[term], truth),

@@ -59,7 +59,9 @@ def test_results_depend_on_the_seed_and_not_on_the_workers():
 
 
 def test_an_interrupted_run_resumes(tmp_path, monkeypatch):
-    path, real, calls = tmp_path / "run.json", runner._run, []
+    path = tmp_path / "run.json"
+    real = runner._run
+    calls = []
 
     def interrupted(*arguments):
         calls.append(arguments)
@@ -73,7 +75,7 @@ def test_an_interrupted_run_resumes(tmp_path, monkeypatch):
         dc.monte_carlo(**SMALL, checkpoint=path)
     assert len(json.loads(path.read_text())["cells"]) == 2
     pd.testing.assert_frame_equal(dc.monte_carlo(**SMALL, checkpoint=path).tidy(), expected)
-    assert len(calls) == 6 + 4
+    assert len(calls) == 6 + 4  # the two unfinished cells have two batches of draws each
     assert not dc.monte_carlo(**SMALL, seed=1, checkpoint=path).tidy().equals(expected)
 
 
@@ -81,7 +83,8 @@ def test_an_interrupted_run_resumes(tmp_path, monkeypatch):
     "content", ["my notes", "[]", '{"format": "dcpanel-montecarlo", "version": 9, "cells": {}}']
 )
 def test_a_file_that_is_not_our_checkpoint_is_left_alone(tmp_path, content):
-    (path := tmp_path / "run.json").write_text(content)
+    path = tmp_path / "run.json"
+    path.write_text(content)
     with pytest.raises(dc.DcpanelError, match="another file"):
         dc.monte_carlo(**SMALL, checkpoint=path)
     assert path.read_text() == content
@@ -89,7 +92,8 @@ def test_a_file_that_is_not_our_checkpoint_is_left_alone(tmp_path, content):
 
 def test_the_summary_ranks_the_methods():
     study = dc.monte_carlo(**SMALL)
-    summary, cells = study.mcc_summary().loc[2], study.tidy()
+    summary = study.mcc_summary().loc[2]
+    cells = study.tidy()
     assert list(summary["rank"]) == [2, 1]
     assert summary["median"]["mtb"] == pytest.approx(cells.MCC[cells.method == "mtb"].median())
     assert summary["min"]["joint"] > 0.98
@@ -97,7 +101,9 @@ def test_the_summary_ranks_the_methods():
 
 @pytest.mark.parametrize("design", ["unrelated", "noisy"])
 def test_the_other_designs_tell_the_selectors_apart(design):
-    grid = {"r": 2, "T": 36, **({"rho": 0.5} if design == "unrelated" else {})}
+    grid = {"r": 2, "T": 36}
+    if design == "unrelated":
+        grid["rho"] = 0.5
     cells = dc.monte_carlo(design, draws=40, grid=grid).tidy().set_index("method")
     assert cells.FPR["joint"] < cells.FPR["mtb"] / 5
 
@@ -125,7 +131,9 @@ def test_runs_that_share_a_checkpoint_keep_each_others_cells(tmp_path):
 
     path = tmp_path / "run.json"
     threads = [threading.Thread(target=run, args=(Checkpoint(path), name)) for name in "abc"]
-    for step in (threading.Thread.start, threading.Thread.join):
-        list(map(step, threads))
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
     assert len(json.loads(path.read_text())["cells"]) == 45
     assert list(tmp_path.iterdir()) == [path]
