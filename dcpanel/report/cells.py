@@ -12,7 +12,9 @@ from dcpanel.validation import check_choice, check_count
 from dcpanel.wording import listed, significant
 
 _STAR_LEVELS = (0.1, 0.05, 0.01)
+_MARK_LEVEL = 0.05
 P_VALUE = "P>|z|"
+MARK = "\N{DAGGER}"
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,11 @@ class Printed:
     math: str | None = None  # what LaTeX shows instead of the text
     is_heading: bool = False
 
+    @property
+    def raised(self) -> str:
+        """The stars and the mark that follow the text."""
+        return self.stars + MARK if self.marked else self.stars
+
 
 @dataclass(frozen=True)
 class Style:
@@ -72,12 +79,13 @@ class Style:
             check_count("decimals", self.decimals)
         for option, names in (("labels", self.labels), ("math", self.math or {})):
             if not isinstance(names, Mapping):
-                raise DcpanelError(f"{option} must be a dict from names to new names.")
+                raise DcpanelError(f"{option} must be a dict that maps names to new names.")
         for option in ("keep", "drop", "notes"):
-            if (value := getattr(self, option)) is None:
+            value = getattr(self, option)
+            if value is None:
                 continue
             if not isinstance(value, Iterable):
-                raise DcpanelError(f"{option} must be text or a list of texts.")
+                raise DcpanelError(f"{option} must be a string or a list of strings.")
             object.__setattr__(self, option, listed(value))
         check_choice("cautions", self.cautions, (False, True))
         check_choice("tails", self.tails, (1, 2))
@@ -97,15 +105,15 @@ class Style:
         if isinstance(cell, str):
             if cell == P_VALUE and self.tails == 1:
                 cell = "P 1-tail"
-            text, math = one_line(self.labels.get(cell, cell)), (self.math or {}).get(cell)
+            text = one_line(self.labels.get(cell, cell))
+            math = self.math.get(cell) if self.math else None
             return Printed(text, math=math, is_heading=isinstance(cell, Heading))
         share = self.tails / 2
         value = cell.value * share if cell.kind == "normal p" else cell.value
         stars = sum(cell.pvalue * share < level for level in _STAR_LEVELS) if self.stars else 0
-        marked = bool(cell.difference_pvalue * share < 0.05)
-        return Printed(
-            self._number(value, cell.kind, cell.decimals), "*" * int(stars), marked, value
-        )
+        marked = bool(cell.difference_pvalue * share < _MARK_LEVEL)
+        text = self._number(value, cell.kind, cell.decimals)
+        return Printed(text, "*" * int(stars), marked, value)
 
     def _number(self, value: float, kind: str, decimals: int | None) -> str:
         if isnan(value):

@@ -13,19 +13,34 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from dcpanel.errors import warn
-from dcpanel.report.cells import Printed
+from dcpanel.report.cells import MARK, Printed
 from dcpanel.report.latex_text import ems, escaped, unprintable, with_math
 from dcpanel.report.sheet import Sheet, blocks, panels
 from dcpanel.wording import listing
 
-# The article class at \footnotesize: ems across, and lines down less a caption.
-_PAGE_WIDTH, _PAGE_HEIGHT = 40, 44
-_SURE_TO_FIT, _WIDEST_PANEL, _WIDEST_SHRUNK = 33, 44, 58  # ems; the last gives 6-point type
-_LONGEST_LINE = 26  # characters of a label, beyond which it wraps
-_LONGEST_HEADING = 10
-_PROSE = 22  # ems for a column of sentences
-_STAR, _GAP = 0.42, 0.6  # ems
-_NUMERAL = {"-": 0.78, ".": 0.28, ",": 0.28, "(": 0.39, ")": 0.39}  # ems; a digit has 0.5
+# The article class at \footnotesize.
+_PAGE_WIDTH = 40  # ems
+_PAGE_HEIGHT = 44  # lines, less a caption
+
+# Lengths in characters, beyond which text wraps.
+_LONGEST_LINE = 26
+_LONGEST_ROOMY_LINE = 40
+_LONGEST_HEADING = 10  # above stacked estimates
+_MOST_ROOMY_COLUMNS = 5  # a table with no more columns has room for the longer lines
+_MOST_UNCROWDED_COLUMNS = 4  # with more, the headings above stacked estimates wrap early
+
+# Widths in ems.
+_SURE_TO_FIT = 33
+_WIDEST_PANEL = 44
+_WIDEST_SHRUNK = 58  # which gives 6-point type
+_PROSE = 22  # a column of sentences
+_STAR = 0.42
+_GAP = 0.6
+_DIGIT = 0.5
+_NUMERAL = {"-": 0.78, ".": 0.28, ",": 0.28, "(": 0.39, ")": 0.39}
+_POWER_OF_TEN = 2.9
+_AFTER_POWER = 0.4  # a second digit in the exponent, or a closing parenthesis
+
 _UNSEEN = str.maketrans("", "", "${}^_")
 # LaTeX's kernel can do what \resizebox does, so no preamble needs graphicx.
 _SHRINK = r"\ifdim\wd0>\linewidth\csname box_resize_to_wd:Nn\endcsname0{\linewidth}\fi\usebox0"
@@ -42,7 +57,8 @@ def latex(sheet: Sheet) -> str:
     floats = []
     for number, (tabulars, footnotes) in enumerate(_pages(parts, notes)):
         caption = rf"\caption{{{escaped(sheet.title)}}}"
-        caption += rf"\label{{{sheet.label}}}" if sheet.label else ""
+        if sheet.label:
+            caption += rf"\label{{{sheet.label}}}"
         lines = [
             r"\begin{table}[htbp]",
             r"\centering",
@@ -77,7 +93,8 @@ def _pages(parts: list[Sheet], notes: list[str]) -> Iterator[tuple[list[Sheet], 
             if rows and used + height > _PAGE_HEIGHT:
                 yield [*page, replace(part, rows=rows, footer=[])], []
                 page, rows, used = [], [], frame
-            rows, used = rows + block, used + height
+            rows += block
+            used += height
         page.append(replace(part, rows=rows))
     heights = (1 + ems(note) // _PAGE_WIDTH for note in notes)
     fitting = sum(used + height <= _PAGE_HEIGHT for height in itertools.accumulate(heights))
@@ -102,18 +119,17 @@ def _tabular(sheet: Sheet) -> str:
     columns = ["l" if sheet.is_text(k) else numbers for k in range(len(sheet.header))]
     if sheet.prose:
         columns[-1] = f"p{{{_PROSE}em}}"
-    lines = [
-        *[r"\sloppy"] * sheet.prose,
-        rf"\begin{{tabular}}{{{''.join(columns)}}}",
-        *[r"\toprule", header, r"\midrule", *rows],
-        *([r"\midrule", *footer] if footer else []),
-        r"\bottomrule",
-        r"\end{tabular}",
-    ]
-    tabular, width = "\n".join(lines), sum(_widths(sheet))
+    lines = [r"\sloppy"] if sheet.prose else []
+    lines += [rf"\begin{{tabular}}{{{''.join(columns)}}}", r"\toprule", header, r"\midrule", *rows]
+    if footer:
+        lines += [r"\midrule", *footer]
+    lines += [r"\bottomrule", r"\end{tabular}"]
+    tabular = "\n".join(lines)
+    width = sum(_widths(sheet))
     if width <= _SURE_TO_FIT:
         return tabular
-    size = r"\normalsize" * (width > _PAGE_WIDTH)  # shrunk, it is narrower than small type
+    # Normal type that is shrunk takes less width than small type of the same height.
+    size = r"\normalsize" if width > _PAGE_WIDTH else ""
     return f"\\sbox0{{{size}%\n{tabular}}}\n{_SHRINK}"
 
 
@@ -122,7 +138,7 @@ def _cell(printed: Printed, lines: list[str], alignment: str) -> str:
         return with_math(printed.math)
     if printed.value is not None:
         text = re.sub(r"e([-+]\d+)", lambda m: rf"\times 10^{{{int(m[1])}}}", printed.text)
-        raised = printed.stars + r"\dagger" * printed.marked
+        raised = printed.raised.replace(MARK, r"\dagger")
         text = text.replace(",", "{,}").replace("inf", r"\infty")
         return f"${text}{{}}^{{{raised}}}$" if raised else f"${text}$"
     if printed.is_heading:
@@ -138,8 +154,13 @@ def _lines(sheet: Sheet, row: list[Printed], column: int) -> list[str]:
     text = row[column].text
     if sheet.prose or row[column].math is not None:
         return [text]
-    is_narrow = sheet.is_stacked and not sheet.is_text(column) and len(sheet.header) > 4
-    longest = _LONGEST_HEADING if is_narrow else _LONGEST_LINE + 14 * (len(sheet.header) < 6)
+    columns = len(sheet.header)
+    if sheet.is_stacked and not sheet.is_text(column) and columns > _MOST_UNCROWDED_COLUMNS:
+        longest = _LONGEST_HEADING
+    elif columns <= _MOST_ROOMY_COLUMNS:
+        longest = _LONGEST_ROOMY_LINE
+    else:
+        longest = _LONGEST_LINE
     return textwrap.wrap(text, longest, break_long_words=False, break_on_hyphens=False) or [""]
 
 
@@ -158,20 +179,28 @@ def _widths(sheet: Sheet) -> list[float]:
             return ems(re.sub(r"\\[a-zA-Z]+", "M", cell.math).translate(_UNSEEN))
         if cell.value is None:
             return max(map(ems, _lines(sheet, row, column)))
-        mantissa, _, exponent = cell.text.partition("e")
-        count = sum(_NUMERAL.get(c, 0.5) for c in mantissa) + 2.9 * bool(exponent)
-        count += 0.4 * exponent.endswith(")") + 0.4 * exponent[1:2].strip("0").isdigit()
-        return count + _STAR * (len(cell.stars) + cell.marked)
+        return _number_width(cell)
 
     rows = (sheet.header, *sheet.rows, *sheet.footer)
     return [_GAP + max(width(row, k) for row in rows) for k in range(len(sheet.header))]
 
 
+def _number_width(cell: Printed) -> float:
+    mantissa, _, exponent = cell.text.partition("e")
+    width = sum(_NUMERAL.get(c, _DIGIT) for c in mantissa)
+    if exponent:
+        has_two_digits = exponent[1] != "0"  # as in "-12", but not "-05"
+        width += _POWER_OF_TEN
+        width += _AFTER_POWER * sum([has_two_digits, exponent.endswith(")")])
+    return width + _STAR * len(cell.raised)
+
+
 def _warn_of_fonts(sheet: Sheet) -> None:
     rows = (sheet.header, *sheet.rows, *sheet.footer)
     cells = (cell.text for row in rows for cell in row if cell.math is None)
-    if lacking := unprintable("".join([sheet.title, *sheet.fact_line, *sheet.notes, *cells])):
+    lacking = unprintable("".join([sheet.title, *sheet.fact_line, *sheet.notes, *cells]))
+    if lacking:
         warn(
             f"pdflatex has no font for {listing(lacking)}. Compile with lualatex and a font that "
-            "has them, or give other labels."
+            "has these characters, or use labels to rename the terms."
         )

@@ -6,7 +6,7 @@ import re
 import unicodedata
 
 from dcpanel.errors import DcpanelError
-from dcpanel.report.sheet import MARK
+from dcpanel.report.cells import MARK
 
 _SYMBOLS = r"""
 ≥\geq ≤\leq ⩾\geq ⩽\leq ≠\neq ≈\approx ≃\simeq ≡\equiv ∼\sim −- ∞\infty →\rightarrow ←\leftarrow
@@ -34,7 +34,8 @@ _ESCAPED = {
 _GREEK = re.compile(r"GREEK (SMALL|CAPITAL) LETTER (\w+)")
 _SCRIPT = re.compile(r"<(super|sub)> (00[2-7]\w|2212)")
 _BUILT_IN = re.compile(r"[ -ĥĨ-ķĹ-ľŁ-ňŌ-ťŨ-žȘ-ț–—‘’“”‡•…‰€₩₦₱₫№™]")
-_NARROW, _WIDE = set("fijlrtI.,:;'!|()[]- "), set("mwMW%@&+=<>")
+_NARROW = set("fijlrtI.,:;'!|()[]- ")
+_WIDE = set("mwMW%@&+=<>")
 
 
 def escaped(text: str) -> str:
@@ -52,7 +53,9 @@ def with_math(source: str) -> str:
     """Mathematics between dollar signs and text around it, or all mathematics without them."""
     parts = re.split(r"(?<!\\)\$", source if "$" in source else f"${source}$")
     if len(parts) % 2 == 0:
-        raise DcpanelError(f"The dollar signs in math label {source!r} do not pair up. Add one.")
+        raise DcpanelError(
+            f"The dollar signs in the math label {source!r} do not pair up. Add the missing one."
+        )
     return "".join(
         f"${p}$" if k % 2 else escaped(p.replace(r"\$", "$")) for k, p in enumerate(parts)
     )
@@ -60,22 +63,19 @@ def with_math(source: str) -> str:
 
 def ems(text: str) -> float:
     """A little more than the width of `text` in Computer Modern."""
+    return sum(map(_character_ems, text))
 
-    def width(c: str) -> float:
-        return (
-            0.37
-            if c in _NARROW
-            else 0.9
-            if c in _WIDE or c > "~"
-            else 0.76
-            if c.isupper()
-            else 0.53
-        )
 
-    return sum(map(width, text))
+def _character_ems(character: str) -> float:
+    if character in _NARROW:
+        return 0.37
+    if character in _WIDE or character > "~":  # anything beyond ASCII may be wide
+        return 0.9
+    return 0.76 if character.isupper() else 0.53
 
 
 def _spelled(character: str) -> str | None:
+    """The LaTeX source for `character`, or None if it has no special spelling."""
     if character in _ESCAPED:
         return _ESCAPED[character]
     if greek := _GREEK.fullmatch(unicodedata.name(character, "")):
@@ -84,5 +84,6 @@ def _spelled(character: str) -> str | None:
             return "$\\" + name.replace("amda", "ambda") + "$"
     if script := _SCRIPT.fullmatch(unicodedata.decomposition(character)):
         sign = "^" if script[1] == "super" else "_"
-        return f"${{}}{sign}{{{chr(int(script[2], 16)).replace('−', '-')}}}$"
+        plain = chr(int(script[2], 16)).replace("−", "-")
+        return f"${{}}{sign}{{{plain}}}$"
     return None

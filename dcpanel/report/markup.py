@@ -7,11 +7,12 @@ from collections.abc import Callable
 from html import escape
 
 from dcpanel.report.cells import Printed
-from dcpanel.report.sheet import MARK, Sheet, panels
+from dcpanel.report.sheet import Sheet, panels
 
 _BLUE = "#0072b2"
 _ROOM = 125  # characters across a laptop's screen
-_PADDING, _WIDEST_TEXT = 2, 14  # longer text wraps
+_PADDING = 2
+_WIDEST_TEXT = 14  # longer text wraps
 # Inline, so that a notebook shows the grid too.
 _FACTS = "columns: 19rem 3; column-gap: 2.5rem; max-width: 62rem; margin: .4rem 0 .8rem"
 _FACT = "display: grid; grid-template-columns: 11rem 1fr; break-inside: avoid"
@@ -19,8 +20,9 @@ _FACT = "display: grid; grid-template-columns: 11rem 1fr; break-inside: avoid"
 
 def html(sheet: Sheet) -> str:
     def cell(printed: Printed) -> str:
-        raised = printed.stars + MARK * printed.marked
-        text = escape(printed.text) + (f"<sup>{raised}</sup>" if raised else "")
+        text = escape(printed.text)
+        if printed.raised:
+            text += f"<sup>{printed.raised}</sup>"
         if printed.is_heading:
             return f"<em>{text}</em>"
         return f'<span style="color: {_BLUE}">{text}</span>' if printed.marked else text
@@ -33,9 +35,10 @@ def html(sheet: Sheet) -> str:
     widths = [_width(sheet, k) for k in range(len(sheet.header))]
     runs = panels(widths[1:], sheet.families, _ROOM - widths[0])
     tables = (_padded(_tabulate(sheet.with_columns(run), cell, "unsafehtml")) for run in runs)
+    classes = "dcpanel prose" if sheet.prose else "dcpanel"
     lines = [
         # Jupyter would typeset the text between two dollar signs as mathematics.
-        f'<div class="dcpanel{" prose" * sheet.prose} tex2jax_ignore mathjax_ignore">',
+        f'<div class="{classes} tex2jax_ignore mathjax_ignore">',
         f"<h4>{escape(sheet.title)}</h4>",
         *([f'<dl style="{_FACTS}">{facts}</dl>'] if facts else []),
         *(f'<div style="overflow-x: auto">{table}</div>' for table in tables),
@@ -50,7 +53,7 @@ def markdown(sheet: Sheet) -> str:
         text = printed.text if printed.value is not None else _markdown_text(printed.text)
         if printed.is_heading:
             return f"*{text}*"
-        return text + printed.stars.replace("*", r"\*") + MARK * printed.marked
+        return text + printed.raised.replace("*", r"\*")
 
     parts = [
         f"**{_markdown_text(sheet.title)}**",
@@ -73,7 +76,7 @@ def _tabulate(sheet: Sheet, cell: Callable[[Printed], str], form: object) -> str
 
 
 def _padded(table: str) -> str:
-    """A page without a style sheet would let the columns touch."""
+    """Pad the cells inline, since a page without a style sheet would let the columns touch."""
     return re.sub(
         r'<(t[dh])(?: style="([^"]*)")? *>', r'<\1 style="padding: .15em .6em; \2">', table
     )
@@ -83,11 +86,12 @@ def _width(sheet: Sheet, column: int) -> float:
     """In characters, once text has wrapped."""
     cells = [sheet.header[column], *sheet.column(column)]
     words = [len(word) + len(cell.stars) for cell in cells for word in cell.text.split()]
-    return _PADDING + max([min(max(len(cell.text) for cell in cells), _WIDEST_TEXT), *words])
+    wrapped = min(max(len(cell.text) for cell in cells), _WIDEST_TEXT)
+    return _PADDING + max([wrapped, *words])
 
 
 def _markdown_text(text: str) -> str:
     text = re.sub(r"[\\`*_\[\]|~$]", r"\\\g<0>", escape(text, quote=False))
-    return re.sub(
-        r"^([#+-]|\d+(?=[.)] ))", lambda m: m[1] + "\\" if m[1].isdigit() else "\\" + m[1], text
-    )
+    # At the start of a line, these would open a heading, a bullet list or a numbered list.
+    text = re.sub(r"^[#+-]", r"\\\g<0>", text)
+    return re.sub(r"^\d+(?=[.)] )", r"\g<0>\\", text)

@@ -18,6 +18,8 @@ from dcpanel.files import replace_file
 from dcpanel.findings import Finding
 from dcpanel.report.table import Table, with_advice_as_html
 
+_PICTURE_DPI = 130
+_CSS_PIXELS_PER_INCH = 96
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1a1a1a; background: #fff;
        max-width: 74rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
@@ -73,12 +75,13 @@ def write_page(
         cautions.append("This page has no plots, because matplotlib is not installed.")
     links = (f'<a href="#part{k}">{escape(name)}</a>' for k, name in enumerate(sections))
     items = "".join(f"<li>{escape(text)}</li>" for text in dict.fromkeys(cautions))
+    classes = "verdict warnings" if items else "verdict"
     lines = [
         '<!DOCTYPE html>\n<html lang="en">\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{escape(title)}</title>\n<style>{_STYLE}</style>",
         f"<h1>{escape(title)}</h1>\n<nav>{' '.join(links)}</nav>",
-        f'<section class="verdict{" warnings" * bool(items)}">\n<h2>Verdict</h2>',
+        f'<section class="{classes}">\n<h2>Verdict</h2>',
         *(f"<p>{escape(sentence)}</p>" for sentence in verdict),
         f"<h3>Warnings</h3>\n<ul>{items}</ul></section>" if items else "</section>",
     ]
@@ -101,9 +104,9 @@ def _image(picture: Picture) -> str:
         figure = np.ravel(picture.draw())[0].figure
     buffer = io.BytesIO()
     try:
-        figure.savefig(buffer, format="png", dpi=130)
+        figure.savefig(buffer, format="png", dpi=_PICTURE_DPI)
     finally:
         pyplot.close(figure)
     source = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
-    width = round(96 * figure.get_figwidth())
+    width = round(_CSS_PIXELS_PER_INCH * figure.get_figwidth())
     return f'<img alt="{escape(picture.description)}" width="{width}" src="{source}">'

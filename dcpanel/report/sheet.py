@@ -9,8 +9,6 @@ from functools import cached_property
 
 from dcpanel.report.cells import Printed
 
-MARK = "\N{DAGGER}"
-
 
 @dataclass(frozen=True)
 class Sheet:
@@ -40,9 +38,10 @@ class Sheet:
 
     @property
     def fact_line(self) -> list[str]:
-        return ["; ".join(f"{name} = {value}" for name, value in self.facts) + "."] * bool(
-            self.facts
-        )
+        """The facts as one note, or no note if there are none."""
+        if not self.facts:
+            return []
+        return ["; ".join(f"{name} = {value}" for name, value in self.facts) + "."]
 
     def column(self, number: int) -> list[Printed]:
         return [row[number] for row in (*self.rows, *self.footer)]
@@ -71,7 +70,8 @@ def panels(widths: Sequence[float], families: Sequence[object], room: float) -> 
     runs: list[list[int]] = [[]]
     for _, members in itertools.groupby(range(1, len(widths) + 1), lambda k: families[k - 1]):
         family = list(members)
-        for unit in [family] if fits(family) else [[k] for k in family]:
+        units = [family] if fits(family) else [[k] for k in family]
+        for unit in units:
             if runs[-1] and not fits(runs[-1] + unit):
                 runs.append([])
             runs[-1] += unit
@@ -96,19 +96,27 @@ def with_shared_rows(sheet: Sheet) -> Sheet:
         block = [list(sheet.rows[k]) for k in numbers]
         namesakes = by_name.setdefault(_name(block), [])
         for earlier in namesakes:
-            pairs = list(zip(earlier, block, strict=False))
-            if not any(
-                a.text and b.text
-                for above, below in pairs
-                for a, b in zip(above[1:], below[1:], strict=True)
-            ):
-                for above, below in pairs:
-                    above[:] = [a if a.text else b for a, b in zip(above, below, strict=True)]
+            if not _overlap(earlier, block):
+                _fill_in(earlier, block)
                 break
         else:
             joined.append(block)
             namesakes.append(block)
     return replace(sheet, rows=[row for block in joined for row in block])
+
+
+def _overlap(first: list[list[Printed]], second: list[list[Printed]]) -> bool:
+    """Whether some cell, apart from the label, is filled in both blocks."""
+    for row, other in zip(first, second, strict=False):
+        if any(a.text and b.text for a, b in zip(row[1:], other[1:], strict=True)):
+            return True
+    return False
+
+
+def _fill_in(block: list[list[Printed]], source: list[list[Printed]]) -> None:
+    """Fill the empty cells of `block` from `source`."""
+    for row, other in zip(block, source, strict=False):
+        row[:] = [a if a.text else b for a, b in zip(row, other, strict=True)]
 
 
 def _name(block: list[list[Printed]]) -> str:

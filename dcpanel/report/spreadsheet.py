@@ -14,10 +14,11 @@ import pandas as pd
 from dcpanel.errors import require
 from dcpanel.files import replace_file
 from dcpanel.report.cells import Printed
-from dcpanel.report.sheet import MARK, Sheet
+from dcpanel.report.sheet import Sheet
 
 
 def inert(value: Any) -> Any:
+    """`value`, behind an apostrophe if a spreadsheet would run it as a formula."""
     is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if is_formula else value
 
@@ -34,7 +35,7 @@ def inert_frame(frame: pd.DataFrame) -> pd.DataFrame:
 def write_csv(sheets: list[Sheet], path: str | os.PathLike[str]) -> None:
     buffer = io.StringIO()
     csv.writer(buffer).writerows([inert(value) for value in row] for row in _rows(sheets))
-    replace_file(path, buffer.getvalue().encode("utf-8-sig"))  # Excel needs the mark
+    replace_file(path, buffer.getvalue().encode("utf-8-sig"))  # Excel needs the byte order mark
 
 
 def write_excel(sheets: list[Sheet], path: str | os.PathLike[str]) -> None:
@@ -53,12 +54,16 @@ def _rows(sheets: list[Sheet]) -> Iterator[Sequence[str | float | None]]:
     """Numbers stay numbers, so stars go in a column of their own."""
     for sheet in sheets:
         body = [sheet.header, *sheet.rows, *sheet.footer]
-        starred = [any(c.stars or c.marked for c in column) for column in zip(*body, strict=True)]
+        starred = [any(cell.raised for cell in column) for column in zip(*body, strict=True)]
         yield [sheet.title]
         yield from ([name, value] for name, value in sheet.facts)
         for row in body:
-            pairs = [[_value(cell), cell.stars + MARK * cell.marked or None] for cell in row]
-            yield [v for pair, both in zip(pairs, starred, strict=True) for v in pair[: 1 + both]]
+            values: list[str | float | None] = []
+            for cell, has_stars in zip(row, starred, strict=True):
+                values.append(_value(cell))
+                if has_stars:
+                    values.append(cell.raised or None)
+            yield values
         yield from ([note.replace("in parentheses", "below the estimates")] for note in sheet.notes)
         yield []
 

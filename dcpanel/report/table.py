@@ -14,15 +14,16 @@ import pandas as pd
 from dcpanel.files import replace_file
 from dcpanel.findings import Finding
 from dcpanel.report import markup, spreadsheet, text
-from dcpanel.report.cells import Cell, Heading, Number, Printed, Style, one_line
+from dcpanel.report.cells import MARK, Cell, Heading, Number, Printed, Style, one_line
 from dcpanel.report.latex import latex
-from dcpanel.report.sheet import MARK, Sheet, with_shared_rows
+from dcpanel.report.sheet import Sheet, with_shared_rows
 from dcpanel.report.word import write_docx
 from dcpanel.validation import check_names
 from dcpanel.wording import listed, renamed, show
 
 FilePath = str | os.PathLike[str]
-_FOR_THE_FIRST = ("keep", "drop", "caption", "label", "notes")  # and not the tables that follow it
+# These options apply to a table itself, and not to the tables that follow it in `more`.
+_FOR_THE_FIRST = ("keep", "drop", "caption", "label", "notes")
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,7 +36,7 @@ class Table:
     Parameters
     ----------
     digits, decimals
-        Significant digits, or instead a fixed number of decimals.
+        The number of significant digits, or instead a fixed number of decimals.
     stars, tails
         Whether to mark significance, and whether tests have 1 tail or 2.
     keep, drop
@@ -43,7 +44,7 @@ class Table:
     labels
         A dict of new names for terms and columns. They are text, so `$` and `_` print as such.
     math
-        The same for LaTeX alone, with mathematics: `{"L.r": "Return $r_{t-1}$"}`.
+        New names for LaTeX only, which may hold mathematics: `{"L.r": "Return $r_{t-1}$"}`.
     caption, label, notes
         The title, the key for LaTeX's `\\ref`, and your own footnotes.
     cautions
@@ -68,7 +69,7 @@ class Table:
     style: Style = field(default_factory=Style)
     prose: bool = False  # whether the last column holds sentences, which wrap
     terms_across: int = 0  # if the terms head the columns, the number of counts that follow them
-    _findings: Sequence[Finding] = ()  # behind those of the notes that were given as findings
+    _findings: Sequence[Finding] = ()  # the notes that were given as findings, kept as such
 
     def __post_init__(self) -> None:
         given = [note for note in self.notes if isinstance(note, Finding)]
@@ -90,7 +91,9 @@ class Table:
         """The table's numbers, unrounded, as a frame."""
         hidden = set(self._terms) - set(self._shown())
         terms = self.frame.get("term", self.frame.index)
-        return self.frame[~np.asarray(terms.isin(hidden))].copy() if hidden else self.frame.copy()
+        if not hidden:
+            return self.frame.copy()
+        return self.frame[~np.asarray(terms.isin(hidden))].copy()
 
     def to_text(self, **options: Any) -> str:
         """Plain text, at most 80 columns wide, with the table's `options`."""
@@ -131,11 +134,11 @@ class Table:
 
     @property
     def _terms(self) -> list[str]:
-        names = (
-            self.header[1 : -self.terms_across]
-            if self.terms_across
-            else (row[0] for row in self.rows)
-        )
+        names: Sequence[Cell]
+        if self.terms_across:
+            names = self.header[1 : -self.terms_across]
+        else:
+            names = [row[0] for row in self.rows]
         return [
             name
             for name in names
@@ -143,7 +146,8 @@ class Table:
         ]
 
     def _shown(self) -> list[str]:
-        keep, drop = self.style.keep, listed(self.style.drop or ())
+        keep = self.style.keep
+        drop = listed(self.style.drop or ())
         chosen = self._terms if keep is None else listed(keep)
         check_names([*chosen, *drop], dict.fromkeys(self._terms), "The table has no term")
         return [name for name in dict.fromkeys(chosen) if name not in drop]
@@ -161,15 +165,10 @@ class Table:
         }
         table = replace(self, notes=[note for note in self.notes if note not in unwanted])
         if self.terms_across:
-            order = [
-                0,
-                *(self._terms.index(term) + 1 for term in shown),
-                *range(-self.terms_across, 0),
-            ]
-            header, rows = (
-                [self.header[k] for k in order],
-                [[r[k] for k in order] for r in self.rows],
-            )
+            term_columns = [self._terms.index(term) + 1 for term in shown]
+            order = [0, *term_columns, *range(-self.terms_across, 0)]
+            header = [self.header[k] for k in order]
+            rows = [[row[k] for k in order] for row in self.rows]
             return replace(table, header=header, rows=rows, families=())
         starts = [k for k, row in enumerate(self.rows) if k == 0 or isinstance(row[0], Heading)]
         blocks = (self.rows[a:b] for a, b in itertools.pairwise([*starts, len(self.rows)]))
@@ -181,16 +180,10 @@ class Table:
     def _sheets(
         self, options: dict[str, Any], word: Callable[[Finding], str] = str
     ) -> Iterator[Sheet]:
+        """This table and those in `more`, printed. `word` gives the text of a finding."""
         table = self.styled(**options)._trimmed()
         style = table.style
-        labels = {term: str(style.labels[term]) for term in self._terms if term in style.labels}
-        worded = {
-            str(finding): word(replace(finding, fact=renamed(finding.fact, labels)))
-            for finding in self._findings
-        }
-        if not style.cautions:
-            worded |= {str(finding): "" for finding in self._findings if finding.serious}
-        notes = dict.fromkeys(worded.get(str(note), note) for note in table.notes)
+        notes = [*listed(style.notes or ()), *table._legend(), *self._worded_notes(table, word)]
 
         def printed(rows: Sequence[Sequence[Cell]]) -> list[list[Printed]]:
             return [[style.print(cell) for cell in row] for row in rows]
@@ -201,18 +194,32 @@ class Table:
             header=printed([table.header])[0],
             rows=printed(table.rows),
             footer=printed(self.footer),
-            notes=[
-                one_line(n) for n in (*listed(style.notes or ()), *table._legend(), *notes) if n
-            ],
+            notes=[one_line(note) for note in notes if note],
             families=list(table.families or range(len(table.header) - 1)),
             prose=self.prose,
             label=style.label,
         )
-        yield (
-            with_shared_rows(sheet) if sheet.is_stacked and (style.labels or style.math) else sheet
-        )
+        if sheet.is_stacked and (style.labels or style.math):
+            sheet = with_shared_rows(sheet)
+        yield sheet
         for more in table.more:
             yield from more._sheets({}, word)
+
+    def _worded_notes(self, shown: Table, word: Callable[[Finding], str]) -> list[str]:
+        """The distinct notes of `shown`, which is this table styled and trimmed.
+
+        A finding uses the labels of all terms, even hidden ones. A caution that is left out
+        becomes empty.
+        """
+        style = shown.style
+        labels = {term: str(style.labels[term]) for term in self._terms if term in style.labels}
+        worded = {
+            str(finding): word(replace(finding, fact=renamed(finding.fact, labels)))
+            for finding in self._findings
+        }
+        if not style.cautions:
+            worded |= {str(finding): "" for finding in self._findings if finding.serious}
+        return list(dict.fromkeys(worded.get(str(note), str(note)) for note in shown.notes))
 
     def _legend(self) -> Iterator[str]:
         numbers = [cell for row in self.rows for cell in row if isinstance(cell, Number)]
@@ -232,13 +239,14 @@ def _in_order(rows: Sequence[Sequence[Cell]], terms: list[str]) -> list[Sequence
     by_term: dict[Cell, list[Sequence[Cell]]] = {}
     owner: Cell = ""
     for row in rows:
-        by_term.setdefault(owner := row[0] or owner, []).append(row)
+        owner = row[0] or owner  # a row without a label belongs to the term above it
+        by_term.setdefault(owner, []).append(row)
     kept = [row for term in terms for row in by_term.get(term, ())]
     return [rows[0], *kept] if kept and isinstance(rows[0][0], Heading) else kept
 
 
 def with_advice_as_html(table: Table) -> str:
-    """For whoever runs the code, unlike `to_html`."""
+    """HTML for whoever runs the code. Unlike `to_html`, it keeps the advice on how to refit."""
     return "\n".join(map(markup.html, table._sheets({})))
 
 
@@ -253,6 +261,7 @@ def reworded(table: Table, word: Callable[[Finding], Finding]) -> Table:
 
 
 def _kept(source: str, path: FilePath | None) -> str:
+    """`source`, after writing it to `path` if there is one."""
     if path is not None:
         replace_file(path, f"{source}\n".encode())
     return source
@@ -302,7 +311,8 @@ def frame_table(
         default = "count" if isinstance(value, int) else "value"
         return Number(value, (kinds or {}).get(str(column), default))
 
-    flat = frame.rename(index=show).reset_index(allow_duplicates=True)  # a year is no count
+    # The index becomes text, or a year would print as the count 2,020.
+    flat = frame.rename(index=show).reset_index(allow_duplicates=True)
     names = [name or "" for name in frame.index.names] + list(frame.columns)
     rows = [
         [cell(name, value) for name, value in zip(names, row, strict=True)]

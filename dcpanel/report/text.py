@@ -8,19 +8,14 @@ import textwrap
 import unicodedata
 
 from dcpanel.report.cells import Printed
-from dcpanel.report.sheet import MARK, Sheet, panels
+from dcpanel.report.sheet import Sheet, panels
 
 WIDTH = 80
 _GAP = 2
 _NARROWEST_STUB = 9
-_WIDEST_CELL, _WIDEST_SETTING = 30, 13
-
-
-def decorated(cell: Printed) -> str:
-    return cell.text + cell.stars + MARK * cell.marked
-
-
-_GLUE = "\ue000"  # stands for a space that is no place to break
+_WIDEST_CELL = 30
+_WIDEST_SETTING = 13
+_GLUE = "\ue000"  # stands for a space at which a line must not break
 
 
 def render(sheet: Sheet) -> str:
@@ -60,7 +55,7 @@ def _paragraphs(sheet: Sheet) -> list[str]:
     lines = []
     for first, *labels, sentence in sheet.rows:
         label = ", ".join(cell.text for cell in labels if cell.text)
-        lines += wrap(f"{_pad(first.text, width, True)}{label}: {sentence.text}", " " * width)
+        lines += wrap(f"{_pad(first.text, width, left=True)}{label}: {sentence.text}", " " * width)
     return ["-" * WIDTH, *lines, "-" * WIDTH]
 
 
@@ -70,22 +65,23 @@ _Column = tuple[list[str], list[str]]
 
 def _column(cells: list[Printed], is_text: bool) -> _Column:
     heading, *cells = cells
-    if is_text:
-        texts = [cell.text for cell in cells]
-    else:
-        # Stars and closing parentheses hang to the right, so that the digits line up.
-        stems = [cell.text if cell.value is None else cell.text.removesuffix(")") for cell in cells]
-        tails = [decorated(cell)[len(stem) :] for cell, stem in zip(cells, stems, strict=True)]
-        hang = max(map(len, tails), default=0)
-        texts = [
-            stem if cell.value is None else stem + tail.ljust(hang)
-            for cell, stem, tail in zip(cells, stems, tails, strict=True)
-        ]
+    texts = [cell.text for cell in cells] if is_text else _with_digits_aligned(cells)
     texts = [_shorten(text, WIDTH - _NARROWEST_STUB - 2 * _GAP) for text in texts]
     width = max(map(_width, texts), default=0)
     words = wrap(heading.text, width=max(width, min(_width(heading.text), _WIDEST_CELL)))
     width = max(width, *map(_width, words))
     return [_pad(w, width, is_text) for w in words], [_pad(t, width, is_text) for t in texts]
+
+
+def _with_digits_aligned(cells: list[Printed]) -> list[str]:
+    """Stars and closing parentheses hang to the right, so that the digits line up."""
+    stems = [cell.text if cell.value is None else cell.text.removesuffix(")") for cell in cells]
+    tails = [cell.text[len(stem) :] + cell.raised for cell, stem in zip(cells, stems, strict=True)]
+    hang = max(map(len, tails), default=0)
+    return [
+        stem if cell.value is None else stem + tail.ljust(hang)
+        for cell, stem, tail in zip(cells, stems, tails, strict=True)
+    ]
 
 
 def _panels(columns: list[_Column], families: list[object]) -> list[list[_Column]]:
@@ -112,12 +108,15 @@ def _panel(stub: list[str], columns: list[_Column], body_rows: int) -> list[str]
 
     depth = max((len(heading) for heading, _ in columns), default=1)
     headings = [[" " * _width(h[0])] * (depth - len(h)) + h for h, _ in columns]
-    edge, middle = "-" * (width + span + _GAP), "-" * (width + 1) + "+" + "-" * span
+    edge = "-" * (width + span + _GAP)
+    middle = "-" * (width + 1) + "+" + "-" * span
     lines = [edge]
     for k in range(depth):
         lines += line(stub[0] if k == depth - 1 else "", [heading[k] for heading in headings])
     for k, label in enumerate(stub[1:]):
-        lines += [middle] * (k in (0, body_rows)) + line(label, [cells[k] for _, cells in columns])
+        if k in (0, body_rows):  # below the header, and above the footer
+            lines.append(middle)
+        lines += line(label, [cells[k] for _, cells in columns])
     return [*lines, edge]
 
 
@@ -125,6 +124,7 @@ def _facts(facts: list[tuple[str, str]]) -> list[str]:
     """Two columns of `name = value`, or one where they do not fit."""
     if not facts:
         return []
+    # The right column starts at the first count, or else halfway.
     counts = (k for k, (name, _) in enumerate(facts) if name.startswith("Number of"))
     half = max(next(counts, len(facts) // 2), 1)
     left, right = _aligned(facts[:half], right=False), _aligned(facts[half:], right=True)
@@ -138,7 +138,10 @@ def _facts(facts: list[tuple[str, str]]) -> list[str]:
 def _aligned(facts: list[tuple[str, str]], right: bool) -> list[str]:
     names = max((_width(name) for name, _ in facts), default=0)
     values = max((_width(value) for _, value in facts), default=0) if right else 0
-    return [f"{_pad(name, names, True)} = {_pad(value, values, False)}" for name, value in facts]
+    return [
+        f"{_pad(name, names, left=True)} = {_pad(value, values, left=False)}"
+        for name, value in facts
+    ]
 
 
 def _width(text: str) -> int:
@@ -146,7 +149,7 @@ def _width(text: str) -> int:
     if text.isascii():
         return len(text)
     letters = (c for c in text if not unicodedata.combining(c))
-    return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in letters)
+    return sum(2 if unicodedata.east_asian_width(c) in ("W", "F") else 1 for c in letters)
 
 
 def _pad(text: str, width: int, left: bool) -> str:
@@ -159,11 +162,12 @@ def _shorten(text: str, width: int) -> str:
 
 
 def wrap(text: str, indent: str = "", width: int = WIDTH) -> list[str]:
+    def unbroken(quote: re.Match[str]) -> str:
+        fits = len(quote[0]) < width - len(indent)
+        return quote[0].replace(" ", _GLUE) if fits else quote[0]
+
     # Text in quotes stays on one line if it can, so that a formula can be copied from there.
-    room = width - len(indent)
-    text = re.sub(
-        r'\S*"[^"]*"\S*', lambda q: q[0].replace(" ", _GLUE) if len(q[0]) < room else q[0], text
-    )
+    text = re.sub(r'\S*"[^"]*"\S*', unbroken, text)
     # textwrap counts characters, and East Asian ones take two columns.
     for limit in range(max(width, 4), 3, -1):
         lines = textwrap.wrap(text, limit, subsequent_indent=indent, break_on_hyphens=False)
