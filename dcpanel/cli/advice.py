@@ -14,11 +14,22 @@ from dcpanel.formula.update import KEEP_TERMS
 FIT_FLAGS = ("entity", "time", "estimator", "subset", "freq", "spatial_weights", *all_options())
 STAGE2_FLAGS = ("candidates", "method", "aggregate", "net_of_market")
 FILE_FLAGS = (
-    *("sheet", "block", "header", "names", "encoding", "delimiter", "decimal", "dayfirst"),
-    *("missing", "text"),
+    "sheet",
+    "block",
+    "header",
+    "names",
+    "encoding",
+    "delimiter",
+    "decimal",
+    "dayfirst",
+    "missing",
+    "text",
 )
+_OTHER_FLAGS = ("average", "by", "transform", "indicator")
 
+# An argument's value: text in either kind of quotes, a truth value or number, or a placeholder.
 _VALUE = r"""(?:"([^"]*)"|'([^']*)'|(True|False|-?\d+(?:\.\d+)?)|(\.\.\.|\[[^]]*\]))?"""
+# Calls that advice mentions, and what stands for each on the command line.
 _CALLS = {
     r"dc\.to_long\(data\)": "dcpanel to-long FILE",
     r"dc\.read_table\(path, ([^)]*)\)": r"\1",
@@ -37,11 +48,15 @@ def flag(name: str) -> str:
 
 
 def in_flags(text: str, renamed: Mapping[str, str] | None = None) -> str:
-    """`renamed` has the flags that differ from their argument's name."""
+    """`text` with flags in place of arguments and methods.
+
+    `renamed` has the flags that differ from their argument's name.
+    """
 
     def as_flag(match: re.Match[str]) -> str:
-        name = (renamed or {}).get(match[1], match[1])
-        value = next((part for part in match.groups()[1:4] if part is not None), "")
+        argument, double_quoted, single_quoted, literal, _placeholder = match.groups()
+        name = renamed.get(argument, argument) if renamed else argument
+        value = double_quoted or single_quoted or literal or ""
         if value in ("True", "False") and name == "dayfirst":
             return flag(name if value == "True" else "no_dayfirst")
         if value == "False":
@@ -54,9 +69,7 @@ def in_flags(text: str, renamed: Mapping[str, str] | None = None) -> str:
     text, *quoted = text.split("\n")
     for call, words in _CALLS.items():
         text = re.sub(call, words, text)
-    names = "|".join(
-        (*FIT_FLAGS, *STAGE2_FLAGS, *FILE_FLAGS, "average", "by", "transform", "indicator")
-    )
+    names = "|".join((*FIT_FLAGS, *STAGE2_FLAGS, *FILE_FLAGS, *_OTHER_FLAGS))
     text = re.sub(rf"(?<![\w.(-])({names})=(?!=){_VALUE}", as_flag, text)
     return "\n".join([text, *quoted])
 
@@ -72,7 +85,11 @@ def for_the_command_line(finding: Finding) -> Finding:
             steps.append(f"write {name}={as_python(value)} in instruments()")
         elif value is False:
             steps.append(f"leave out {flag(name)}")
+        elif value is True:
+            flags.append(flag(name))
         else:
-            flags.append(flag(name) if value is True else f"{flag(name)} {value}")
-    sentence = " and ".join([f"add {' '.join(flags)}", *steps] if flags else steps)
+            flags.append(f"{flag(name)} {value}")
+    if flags:
+        steps.insert(0, f"add {' '.join(flags)}")
+    sentence = " and ".join(steps)
     return replace(finding, remedy=f"{sentence[0].upper()}{sentence[1:]}.")

@@ -71,7 +71,8 @@ def _text(parts: Sequence[Table | Statement], form: str) -> str:
 def _tables(parts: Sequence[Table | Statement]) -> list[Table]:
     """The tables among `parts`, then one that holds the tests that are given as sentences."""
     tables = [part for part in parts if isinstance(part, Table)]
-    if rows := [[part.name, part.outcome] for part in parts if isinstance(part, Statement)]:
+    rows = [[part.name, part.outcome] for part in parts if isinstance(part, Statement)]
+    if rows:
         tables.append(Table("Tests", ["Test", "Result"], rows, pd.DataFrame(rows), prose=True))
     return tables
 

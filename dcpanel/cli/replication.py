@@ -59,9 +59,12 @@ _NINE_PROXIES = {
     "gepu": "GEPU",
     "gtrends_btc": "GTC",
 }
-_FIRST_WEEK, _END_OF_QE, _LAST_WEEK = "2020-01-06", "2022-03-21", "2022-12-26"
+_FIRST_WEEK = "2020-01-06"
+_END_OF_QE = "2022-03-21"  # quantitative easing
+_LAST_WEEK = "2022-12-26"
 _RECLASSIFIED = ["DAI", "USDC", "USDT"]
-_ONE_TAILED = 1.645
+_ONE_TAILED = 1.645  # the normal critical value at 5%
+_MOST_NAMED = 20
 _ILQ_NOTE = "The paper's ILQ is on another, unstated scale."
 
 
@@ -70,7 +73,8 @@ class Replication:
 
     def __init__(self, folder: str | Path) -> None:
         paths = {name: Path(folder, file) for name, file in _FILES.items()}
-        if absent := [_FILES[name] for name, path in paths.items() if not path.is_file()]:
+        absent = [_FILES[name] for name, path in paths.items() if not path.is_file()]
+        if absent:
             raise DataError(
                 f"{folder} lacks {listing(absent)}. docs/replication.md says what each file "
                 "holds and where to download it."
@@ -86,7 +90,8 @@ class Replication:
         panel = panel[panel.week.between(_FIRST_WEEK, _LAST_WEEK)].reset_index(drop=True)
         if panel.empty:
             raise DataError(
-                f"The prices have no week from {_FIRST_WEEK} to {_LAST_WEEK}. Check them."
+                f"The prices have no week from {_FIRST_WEEK} to {_LAST_WEEK}. "
+                f"Check the dates in {_FILES['prices']}."
             )
         markets = self.inputs["markets"].rename(columns=_MARKETS)
         markets = align_market(markets, panel.week, returns=["SMKT", "BMKT", "GMKT"])
@@ -113,9 +118,7 @@ class Replication:
         rows: list[Any] = []
         for name, printed in paper.iterrows():
             rows.append([name, *map(Number, here.loc[name].round(12))])
-            rows.append(
-                ["paper", *(Number(float(v), decimals=len(v.partition(".")[2])) for v in printed)]
-            )
+            rows.append(["paper", *map(_as_published, printed)])
         frame = pd.concat({"here": here, "paper": paper.astype(float)}, names=["source"])
         notes = ["Overall, within and between are standard deviations.", _ILQ_NOTE]
         table = Table("Table 1: summary statistics", ["", *paper.columns], rows, frame, notes=notes)
@@ -132,29 +135,30 @@ class Replication:
             ]
 
         def named(terms: list[str]) -> str:
-            return listing(terms, 20) or "none"
+            return listing(terms, _MOST_NAMED) or "none"
 
         def differing(grouping: str) -> str:
             groups = self.robust.mean_group(grouping)
-            sizes, tests = groups.params.abs(), groups.differences.droplevel(0)
-            more = grouping != "stable"
+            sizes = groups.params.abs()
+            tests = groups.differences.droplevel(0)
+            more = grouping != "stable"  # the direction that the paper finds
             agrees = (sizes[grouping] > sizes[f"non-{grouping}"]) == more
             terms = [t for t in claims.index if agrees[t] and abs(tests.z[t]) > _ONE_TAILED]
             return (
-                f"It finds {grouping} assets {'more' if more else 'less'} exposed. Under the "
-                f"preset that holds for: {named(terms)}."
+                f"The paper finds {grouping} assets {'more' if more else 'less'} exposed. With the "
+                f"robust preset, that holds for: {named(terms)}."
             )
 
         same, robust = holding(self.main), holding(self.robust)
         lost = [term for term in claims.index if term not in robust]
+        robust_proxies = self.robust.economy_wide(self.inputs["proxies"]).selected
         return [
             f"The paper finds {len(claims)} mean exposures significant (one-tailed, 5%). With "
             f"its method, these have the same sign and are significant here: {named(same)}.",
             f"These survive the robust preset: {named(robust)}. These do not: {named(lost)}.",
             *map(differing, GROUPINGS),
             f"In Stage 2 the paper selects 9 proxies. Here its method selects "
-            f"{named(self.wide.selected)}, and the robust preset "
-            f"{named(self.robust.economy_wide(self.inputs['proxies']).selected)}.",
+            f"{named(self.wide.selected)}, and the robust preset selects {named(robust_proxies)}.",
         ]
 
     def _robust(self) -> Table:
@@ -175,13 +179,10 @@ class Replication:
         proxies = self.inputs["proxies"].rename(columns=_NINE_PROXIES)
         names = list(_NINE_PROXIES.values())
         levels = self.main.economy_wide(proxies, candidates=names, method="fixed")
-        logged = proxies.assign(
-            **{
-                n: np.log(proxies[n].where(proxies[n] > 0))
-                for n in names
-                if n in proxies and n != "Sent"
-            }
-        )
+        logged = proxies.copy()
+        for name in names:
+            if name in proxies and name != "Sent":
+                logged[name] = np.log(proxies[name].where(proxies[name] > 0))
         logs = self.main.economy_wide(logged, candidates=names, method="fixed")
         groups = logs.mean_group(GROUPINGS)
         note = (
@@ -204,7 +205,10 @@ class Replication:
             "one lag": _fit(self.panel, FORMULA.replace("lags=5", "lags=1")),
             "with VLM": _fit(self.panel, FORMULA.replace(" | ", " + VLM | ")),
         }
-        note = f"QE ends on {_END_OF_QE}. In defi v2, {listing(_RECLASSIFIED)} count as non-defi."
+        note = (
+            f"The period of quantitative easing (QE) ends on {_END_OF_QE}. "
+            f"In defi v2, {listing(_RECLASSIFIED)} count as non-defi."
+        )
         return _beside_paper("Table 4: robustness", 4, fits, None, note)
 
     def _experiment(self) -> Table:
@@ -225,8 +229,8 @@ class Replication:
             **{label: _fit(self.build_panel(volatility=name)) for label, name in names.items()},
         }
         note = (
-            "All uses Garman-Klass. The paper gives no figures for the other measures, and says "
-            "that the outcomes are broadly similar."
+            "The column All uses the Garman-Klass measure. The paper gives no figures for the "
+            "other measures, and says that the outcomes are broadly similar."
         )
         return _beside_paper("Alternative volatility measures", 2, fits, None, note)
 
@@ -237,7 +241,10 @@ class Replication:
             "factor weeks": _fit(panel),
             "factor weeks, robust": _fit(panel, preset="robust"),
         }
-        note = "All has weeks that end on Monday. The factors' own weeks count from 1 January."
+        note = (
+            "In the column All, weeks end on Monday. The factor file counts its weeks from "
+            "1 January."
+        )
         return _beside_paper("Weeks on the factor file's calendar", 2, fits, None, note)
 
 
@@ -247,6 +254,12 @@ def _fit(panel: pd.DataFrame, formula: str = FORMULA, **options: Any) -> FitResu
 
 def _published(number: int) -> pd.DataFrame:
     return pd.read_csv(data_file("published_estimates.csv")).query(f"table == {number}")
+
+
+def _as_published(figure: str) -> Number:
+    """A figure with just the decimals that the paper prints."""
+    _, _, decimals = figure.partition(".")
+    return Number(float(figure), decimals=len(decimals))
 
 
 def _each(groups: GroupEstimates) -> dict[str, Estimates]:
@@ -275,10 +288,12 @@ def _beside_paper(
             columns[f"{label} (paper)"] = paper.assign(pvalue=np.nan, decimals=3)
             families.append(label)
     footer = [
-        [name, *(Number(getattr(fits[c], size), "count") if c in fits else "" for c in columns)]
-        for name, size in (("N", "n_entities"), ("NT", "nobs"))
+        ["N", *(Number(fits[c].n_entities, "count") if c in fits else "" for c in columns)],
+        ["NT", *(Number(fits[c].nobs, "count") if c in fits else "" for c in columns)],
     ]
-    notes: list[Any] = [text for text in (note, _ILQ_NOTE if "ILQ" in terms else "") if text]
+    notes: list[Any] = [note] if note else []
+    if "ILQ" in terms:
+        notes.append(_ILQ_NOTE)
     notes += shared_cautions(fits) if groups is None else footnotes(groups)
     table = side_by_side(
         title, columns, terms, "column", footer=footer, families=families, notes=notes
