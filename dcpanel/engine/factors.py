@@ -241,8 +241,8 @@ def _choose_count(shares: FloatArray, rule: FactorRule, shape: tuple[int, ...]) 
         raise EstimationError(
             f"Cannot estimate {counted(asked, 'factor')} from {shape[0] * shape[1]} series "
             f"over {shape[2]} periods: the data allow at most {max(room, 0)}. "
-            "Check that the instruments vary, or lower factors or max_factors. With factors=0, "
-            "no factors are removed."
+            "Check that the variables vary, or lower whichever of factors, max_factors and "
+            "error_factors you set. With factors=0, no factors are removed."
         )
     if rule.factors is not None or room <= 0:
         return rule.least

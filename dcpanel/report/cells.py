@@ -14,6 +14,7 @@ from dcpanel.wording import listed, significant
 _STAR_LEVELS = (0.1, 0.05, 0.01)
 _MARK_LEVEL = 0.05
 P_VALUE = "P>|z|"
+ERRORS_LEGEND = "Standard errors in parentheses."
 MARK = "\N{DAGGER}"
 
 

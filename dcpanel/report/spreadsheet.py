@@ -13,7 +13,7 @@ import pandas as pd
 
 from dcpanel.errors import require
 from dcpanel.files import replace_file
-from dcpanel.report.cells import Printed
+from dcpanel.report.cells import ERRORS_LEGEND, Printed
 from dcpanel.report.sheet import Sheet
 
 
@@ -64,7 +64,8 @@ def _rows(sheets: list[Sheet]) -> Iterator[Sequence[str | float | None]]:
                 if has_stars:
                     values.append(cell.raised or None)
             yield values
-        yield from ([note.replace("in parentheses", "below the estimates")] for note in sheet.notes)
+        for note in sheet.notes:  # a cell holds a bare number, with no parentheses
+            yield [note.replace(ERRORS_LEGEND, "Standard errors below the estimates.")]
         yield []
 
 

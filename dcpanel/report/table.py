@@ -14,7 +14,16 @@ import pandas as pd
 from dcpanel.files import replace_file
 from dcpanel.findings import Finding
 from dcpanel.report import markup, spreadsheet, text
-from dcpanel.report.cells import MARK, Cell, Heading, Number, Printed, Style, one_line
+from dcpanel.report.cells import (
+    ERRORS_LEGEND,
+    MARK,
+    Cell,
+    Heading,
+    Number,
+    Printed,
+    Style,
+    one_line,
+)
 from dcpanel.report.latex import latex
 from dcpanel.report.sheet import Sheet, with_shared_rows
 from dcpanel.report.word import write_docx
@@ -225,7 +234,7 @@ class Table:
         numbers = [cell for row in self.rows for cell in row if isinstance(cell, Number)]
         parts = []
         if any(cell.kind == "error" for cell in numbers):
-            parts.append("Standard errors in parentheses.")
+            parts.append(ERRORS_LEGEND)
         if self.style.stars and any(pd.notna(cell.pvalue) for cell in numbers):
             parts.append(f"Significance ({self.style.sidedness}): * 10%, ** 5%, *** 1%.")
         if any(pd.notna(cell.difference_pvalue) for cell in numbers):

@@ -231,3 +231,11 @@ def test_a_failed_report_leaves_the_old_file(simulated, tmp_path, monkeypatch):
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("a.html", "old")]
     with pytest.raises(dc.DcpanelError, match="Cannot write"):
         simulated.summary().to_csv(tmp_path / "absent" / "a.csv")
+
+
+def test_a_spreadsheet_leaves_the_users_own_notes_alone(simulated, tmp_path):
+    note = "Tickers in parentheses are delisted."
+    simulated.mean_group("green").summary(notes=note).to_csv(tmp_path / "groups.csv")
+    text = (tmp_path / "groups.csv").read_text("utf-8")
+    assert note in text
+    assert "Standard errors below the estimates." in text
