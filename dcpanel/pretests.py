@@ -57,6 +57,7 @@ def cd_test(
     hypothesis.check_cd_options(kind, factors)
     frame = as_frame(data, "data")
     source = Variables(frame, entity, time, freq, subset, spatial_weights, caller_scope())
+    source.warn_of_duplicates()
     return _cd(source, source.read(variable), kind, factors)
 
 
@@ -106,6 +107,7 @@ def cips_test(
     check_choice("deterministic", deterministic, TRENDS)
     frame = as_frame(data, "data")
     source = Variables(frame, entity, time, freq, subset, spatial_weights, caller_scope())
+    source.warn_of_duplicates()
     return _cips(source, source.read(variable), lags, TRENDS[deterministic])[0]
 
 

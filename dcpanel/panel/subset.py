@@ -17,6 +17,11 @@ from dcpanel.panel.layout import Panel
 from dcpanel.storage.kinds import stored
 from dcpanel.wording import counted
 
+DUPLICATES_SET_ASIDE = (
+    "The data have duplicate rows, so the rows outside the subset are set aside first, "
+    "and are not used for lags."
+)
+
 
 @stored("chosen rows")
 @dataclass(frozen=True)
@@ -66,10 +71,7 @@ def place_subset(
         if subset is None:
             raise DataError(f"{error} If a column tells them apart, use it in subset=.") from None
         rows = chosen_rows(Panel.of(frame, entity, time, freq, placed=False), subset)
-        notes.add(
-            "The data have duplicate rows, so those outside the subset are set aside first, "
-            "and give no lags."
-        )
+        notes.add(DUPLICATES_SET_ASIDE)
         panel = Panel.of(frame[rows], entity, time, freq)
         return panel, np.ones(len(panel.frame), bool)
     return panel, chosen_rows(panel, subset)

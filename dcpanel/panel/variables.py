@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.arrays import FloatArray
-from dcpanel.errors import DataError, DcpanelError
+from dcpanel.errors import DataError, DcpanelError, warn
 from dcpanel.findings import Notes
 from dcpanel.formula.source import Span
 from dcpanel.formula.spec import Shifted, Variable
 from dcpanel.formula.variables import read_expression
 from dcpanel.panel.evaluate import Evaluator
 from dcpanel.panel.naming import column_term
-from dcpanel.panel.subset import place_subset
+from dcpanel.panel.subset import DUPLICATES_SET_ASIDE, place_subset
 from dcpanel.panel.values import Numbers
 from dcpanel.panel.weights import read_weights
 
@@ -40,6 +40,7 @@ class Variables:
         panel, rows = place_subset(frame, entity, time, freq, subset, self.notes)
         if rows is not None and not rows.any():
             raise DataError("subset keeps no row. Loosen its condition.")
+        self._has_set_rows_aside = len(panel.frame) < len(frame)
         self.grid = panel.grid
         self.chosen = panel.exists if rows is None else panel.spread(rows, False)
         weights = None
@@ -74,6 +75,11 @@ class Variables:
     def report_gaps(self) -> None:
         if self.evaluator.uses_calendar and (gaps := self.grid.calendar.gap_report()):
             self.notes.warn(gaps, "If the step is wrong, set freq.")
+
+    def warn_of_duplicates(self) -> None:
+        """Warn if `subset` chose among duplicates. This is for results that cannot show notes."""
+        if self._has_set_rows_aside:
+            warn(DUPLICATES_SET_ASIDE)
 
 
 def refuse_model_options(

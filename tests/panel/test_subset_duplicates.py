@@ -29,6 +29,7 @@ def both():
     return rows.sample(frac=1, random_state=0)
 
 
+@pytest.mark.filterwarnings("ignore:The data have duplicate rows")
 @pytest.mark.parametrize("name", CALLS)
 def test_the_result_is_that_of_the_chosen_rows_alone(both, name):
     chosen = CALLS[name](both, subset="kind == 'INDL'", **KEYS)
@@ -39,6 +40,19 @@ def test_the_result_is_that_of_the_chosen_rows_alone(both, name):
 def test_without_a_subset_the_error_names_it(both, name):
     with pytest.raises(DataError, match="use it in subset="):
         CALLS[name](both, **KEYS)
+
+
+@pytest.mark.parametrize("name", ["cd_test", "cips_test"])
+def test_a_result_without_notes_warns_that_rows_were_set_aside(both, name):
+    with pytest.warns(dc.DcpanelWarning, match="set aside first") as caught:
+        CALLS[name](both, subset="kind == 'INDL'", **KEYS)
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_subset_of_rows_without_duplicates_gives_no_warning(name, recwarn):
+    CALLS[name](statements("INDL", 2), subset="year > 1984", **KEYS)
+    assert not recwarn.list
 
 
 def test_the_table_of_variables_says_that_rows_were_set_aside(both):
