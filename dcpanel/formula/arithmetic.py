@@ -1,4 +1,4 @@
-"""Find arithmetic that term algebra would read as something else, without a word.
+"""Find arithmetic that term algebra would silently read as something else.
 
 Outside `I()`, `a - b` removes the term b, `x:x` is plain x, and `a / b` is a + a:b.
 """
@@ -14,7 +14,9 @@ from dcpanel.formula.formulaic_api import in_typed_order
 from dcpanel.formula.source import Span
 from dcpanel.formula.spec import Variable
 
-IDLE_MINUS, IDLE_INTERCEPT = "idle minus", "idle minus one"
+# The kinds of finding for a minus that removes nothing.
+IDLE_MINUS = "idle minus"
+IDLE_INTERCEPT = "idle minus one"
 POWERS = ("**", "^")
 
 
@@ -34,7 +36,10 @@ def products(skeleton: str) -> list[list[str]]:
 def misreadings(
     tokens: Sequence[Token], variables: dict[str, Variable], has_intercept: bool
 ) -> Iterator[Finding]:
-    """`has_intercept` says whether `- 1` means anything in this sum. In brackets it does not."""
+    """A finding for each part of one sum that looks like arithmetic but is not computed.
+
+    `has_intercept` says whether `- 1` means anything in this sum. In brackets it does not.
+    """
     signs = [k for k, token in enumerate(tokens) if token.skeleton in ("+", "-")]
     for before, after in itertools.pairwise([-1, *signs, len(tokens)]):
         product = tokens[before + 1 : after]
@@ -55,8 +60,9 @@ def misreadings(
 
 
 def _absent(removed: Sequence[Token], earlier: Sequence[Token]) -> list[list[str]]:
+    """The terms in `removed` that are not among the `earlier` ones, so cannot be removed."""
     had = " ".join(token.skeleton for token in earlier).strip("+ ")
-    known = {frozenset(product) for product in products(had or "1")} | {frozenset("1")}
+    known = {frozenset(product) for product in products(had or "1")} | {frozenset(["1"])}
     wanted = products(" ".join(token.skeleton for token in removed))
     return [product for product in wanted if frozenset(product) not in known]
 
@@ -64,8 +70,8 @@ def _absent(removed: Sequence[Token], earlier: Sequence[Token]) -> list[list[str
 def _idle(meant: str, term: str, kind: str) -> Finding:
     form = "market(I(a - b))" if "market(" in meant else f"I({meant})"
     return Finding(
-        f"In {meant}, the minus does not subtract, so {term} plays no part in it. Among terms, a "
-        "minus only removes one that came before.",
+        f"In {meant}, the minus does not subtract, so {term} plays no part in it. Outside I(), a "
+        "minus only removes a term that came before.",
         f"To subtract, write {form}.",
         term,
         serious=True,
@@ -74,23 +80,26 @@ def _idle(meant: str, term: str, kind: str) -> Finding:
 
 
 def _in_product(product: Sequence[Token], variables: dict[str, Variable]) -> Iterator[Finding]:
-    if len(product) < 3:
+    if len(product) < 3:  # an operator needs an operand on each side
         return
     text = _text(product)
     remedy = f"For arithmetic, write I({text.replace(':', '*').replace('^', '**')})."
-    operands, operators = product[::2], [token.skeleton for token in product[1::2]]
+    operands = product[::2]
+    operators = [token.skeleton for token in product[1::2]]
     factors, bases = [], []
     for operand, before, after in zip(operands, ["", *operators], [*operators, ""], strict=True):
         if after in POWERS:
             bases.append(operand.skeleton)
         if before not in POWERS:
             factors.append(operand.skeleton)
-    single = [name for name in (factor.strip("()") for factor in factors) if name in variables]
-    if len(set(single)) < len(single) or any(base.strip("()") in variables for base in bases):
+    bare_factors = [factor.strip("()") for factor in factors]
+    single = [name for name in bare_factors if name in variables]
+    repeats_a_variable = len(set(single)) < len(single)
+    if repeats_a_variable or any(base.strip("()") in variables for base in bases):
         fact = f"In {text}, a variable's interaction with itself is that variable, not its power."
         yield Finding(fact, remedy, serious=True)
     elif "/" in operators:
-        yield Finding(f"{text} is no ratio: among terms, a / b stands for a + a:b.", remedy)
+        yield Finding(f"{text} is not a ratio. Outside I(), a / b stands for a + a:b.", remedy)
 
 
 def _text(tokens: Sequence[Token]) -> str:

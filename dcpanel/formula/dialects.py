@@ -1,4 +1,4 @@
-"""Spellings from Stata, linearmodels and fixest, each refused with ours."""
+"""Refuse the syntax of Stata, linearmodels and fixest, and show how to write the same here."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from dcpanel.formula.source import Span
 FUNCTION_HINTS = {"ln": "The natural log is log(x).", "iv": "Write | instruments(z)."}
 
 _NAMES = r"[\w.\s+`]+"
+# Stata's (x = z), linearmodels' [x ~ z], and fixest's | x ~ z.
 _INSTRUMENTED = re.compile(
     rf"(?<![\w\])])\(({_NAMES})=({_NAMES})\)|\[({_NAMES})~({_NAMES})\]|\|({_NAMES})~({_NAMES})$"
 )
@@ -29,5 +30,5 @@ def refuse_dialects(whole: Span) -> None:
     if found := _OPTION.search(whole.masked):
         name = found[1].replace("factmax", "max_factors")
         raise whole.at(*found.span()).error(f"Write {name}={found[2]}, inside instruments().")
-    if (place := whole.masked.find("#")) >= 0:
-        raise whole.at(place).error("Write Stata's a#b as a:b, and a##b as a*b.")
+    if "#" in whole.masked:
+        raise whole.at(whole.masked.index("#")).error("Write Stata's a#b as a:b, and a##b as a*b.")

@@ -63,7 +63,8 @@ def _parse(text: str, spatial: bool) -> ModelFormula:
     market_lags: dict[frozenset[object], int] = {}
 
     def market(span: Span) -> tuple[Term, ...] | None:
-        if (inside := span.inside("market(")) is None:
+        inside = span.inside("market(")
+        if inside is None:
             return None
         terms, options = _arguments(inside, "market", ("lags",), findings)
         market_lags.update({term.key: options.get("lags", 1) for term in terms})
@@ -79,16 +80,23 @@ def _parse(text: str, spatial: bool) -> ModelFormula:
         raise sum_of_terms.error("The formula has no regressor. Add one after the ~.")
     calls = [] if sum_of_sets is None else sum_of_sets.split("+")
     sets = tuple(_instrument_set(call, findings) for call in calls)
-    for term in (*regressors, *(term for instruments in sets for term in instruments.terms)):
+    _refuse_outcome_on_the_right(outcome, regressors, sets)
+    lags = {term: market_lags[term.key] for term in regressors if term.key in market_lags}
+    return ModelFormula(
+        whole.text, outcome, regressors, lags, read.intercept, sets, tuple(findings)
+    )
+
+
+def _refuse_outcome_on_the_right(
+    outcome: Term, regressors: tuple[Term, ...], sets: tuple[InstrumentSet, ...]
+) -> None:
+    instruments = [term for each in sets for term in each.terms]
+    for term in (*regressors, *instruments):
         if term == outcome:
             raise term.variables[0].span.error(
                 f"{term.label} is the outcome and cannot explain or instrument itself. "
                 f"For its lag, write L.{term.label}."
             )
-    lags = {term: market_lags[term.key] for term in regressors if term.key in market_lags}
-    return ModelFormula(
-        whole.text, outcome, regressors, lags, read.intercept, sets, tuple(findings)
-    )
 
 
 def _cut(span: Span, separator: str) -> tuple[Span, Span | None]:
@@ -103,7 +111,8 @@ def _instrument_set(span: Span, findings: list[Finding]) -> InstrumentSet:
     inside = span.inside("instruments(")
     if inside is None:
         raise span.error(
-            "After the | come instruments(...) sets, joined by +: | instruments(a, b, lags=1)."
+            "Only instruments(...) can follow the |, as in | instruments(a, b, lags=1). "
+            "Join several sets with +."
         )
     terms, options = _arguments(inside, "instruments", SET_OPTIONS, findings)
     rule = FactorRule(**{name: options[name] for name in _RULE_OPTIONS if name in options})
@@ -125,14 +134,15 @@ def _spatial_lags(terms: tuple[Term, ...], order: int, span: Span) -> tuple[Term
         raise span.error("spatial_lags needs weights. Pass them as spatial_weights=.")
     if order and (order > _MOST_SPATIAL_LAGS or any(len(term.variables) > 1 for term in terms)):
         raise span.error(
-            f"spatial_lags goes up to {_MOST_SPATIAL_LAGS}, and takes no interaction. "
-            "For a product, write I(a * b)."
+            f"spatial_lags can be at most {_MOST_SPATIAL_LAGS}, and cannot be used with an "
+            "interaction. For a product, write I(a * b)."
         )
-    return tuple(
-        Term((shift(term.variables[0], 0, 0, k, f"W{k if k > 1 else ''}.", span),))
-        for k in range(1, order + 1)
-        for term in terms
-    )
+    lagged = []
+    for k in range(1, order + 1):
+        prefix = "W." if k == 1 else f"W{k}."
+        for term in terms:
+            lagged.append(Term((shift(term.variables[0], 0, 0, k, prefix, span),)))
+    return tuple(lagged)
 
 
 def _arguments(
@@ -145,9 +155,12 @@ def _arguments(
     terms: list[Term] = []
     options: dict[str, Any] = {}
     arguments = span.split(",")
-    for argument in arguments if arguments[-1] else arguments[:-1]:
+    if not arguments[-1]:  # a trailing comma is allowed
+        arguments.pop()
+    for argument in arguments:
         if keyword := argument.match(_KEYWORD):
-            name, place = keyword[1], span.at(*keyword.span(1))
+            name = keyword[1]
+            place = span.at(*keyword.span(1))
             if name not in allowed:
                 raise place.error(f"{function}() has no option {name}. {suggestion(name, allowed)}")
             if name in options:

@@ -11,7 +11,7 @@ from dcpanel.storage.kinds import stored
 _QUOTED = re.compile(r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|[`"']""")
 _CLOSER = {"(": ")", "[": "]", "{": "}"}
 _MAX_DEPTH = 30
-_SHOWN = 72
+_SHOWN = 72  # characters of the formula that an error quotes
 
 
 @stored("place in formula")
@@ -70,14 +70,18 @@ class Span:
         depth = 0
         for position in range(opening, len(self.masked)):
             character = self.masked[position]
-            depth += (character in "([{") - (character in ")]}")
+            if character in "([{":
+                depth += 1
+            elif character in ")]}":
+                depth -= 1
             if depth == 0:
                 break
         return position + 1
 
     def split(self, separator: str) -> list[Span]:
         """Cut at each `separator` outside brackets."""
-        pieces, start, position = [], self.start, self.start
+        pieces = []
+        start = position = self.start
         while position < self.end:
             character = self.masked[position]
             if character == separator:
@@ -110,9 +114,9 @@ class Span:
                 opened.append(position)
                 if len(opened) > _MAX_DEPTH:
                     raise self.at(position).error("Brackets nest too deeply. Simplify the term.")
-            elif character in ")]}" and (
-                not opened or _CLOSER[self.masked[opened.pop()]] != character
-            ):
-                raise self.at(position).error(f"This {character} closes nothing.")
+            elif character in ")]}":
+                expected = _CLOSER[self.masked[opened.pop()]] if opened else None
+                if character != expected:
+                    raise self.at(position).error(f"This {character} closes nothing.")
         if opened:
             raise self.at(opened[-1]).error(f"This {self.masked[opened[-1]]} is never closed.")

@@ -119,10 +119,13 @@ def shift(
     variable: Variable, lag: int, differences: int, spatial: int, prefix: str, span: Span
 ) -> Variable:
     """`variable` under further operators, which are written `prefix`."""
-    operand, label = variable, prefix + variable.label
+    label = prefix + variable.label
+    operand = variable
     if isinstance(operand, Shifted):
-        lag, differences = lag + operand.lag, differences + operand.differences
-        spatial, operand = spatial + operand.spatial, operand.operand
+        lag += operand.lag
+        differences += operand.differences
+        spatial += operand.spatial
+        operand = operand.operand
     if lag == differences == spatial == 0:
         return operand
     return Shifted(operand, lag, differences, label, span, spatial)

@@ -22,6 +22,8 @@ from dcpanel.formula.variables import MAX_TERMS, read_variables, variable_end
 _OPERATOR = re.compile(r"\*\*|%in%|[-+*/:^]")
 _NUMBER = re.compile(r"\d+\.?\d*|\.\d+")
 _MOST_PRODUCTS = 2 * MAX_TERMS
+_MOST_PRODUCTS_IN_A_POWER = 10 * _MOST_PRODUCTS  # counted before repeats are merged
+_MOST_EXPONENT_DIGITS = 2
 
 # Given a variable's span, the terms that it stands for, or None if it is an ordinary one.
 Special = Callable[[Span], tuple[Term, ...] | None]
@@ -53,21 +55,23 @@ def read_sum(span: Span, special: Special | None = None, *, has_intercept: bool 
             findings += misreadings(tokens, skeleton.variables, has_intercept=False)
     except Exception as error:  # formulaic also lets bare built-in errors through
         raise span.error(
-            "These terms do not combine. Join variables with + : * or /, and put "
+            "These terms cannot be combined. Join variables with + : * or /, and put "
             "arithmetic inside I(), as in I(2 * x)."
         ) from error
     intercept = ["1"] in parsed
-    if has_intercept and not intercept:  # then (x - 1):w - 1 does what it seems to
+    if has_intercept and not intercept:  # a - 1 did take effect, so none is reported
         findings = [finding for finding in findings if finding.kind != IDLE_INTERCEPT]
     return Sum(tuple(terms), intercept, tuple(findings))
 
 
 class _Skeleton:
+    """Rewrites a sum with the names v0, v1, ... and remembers what each stands for."""
+
     def __init__(self, special: Special | None) -> None:
         self.special = special
         self.variables: dict[str, Variable] = {}
         self.names: dict[Variable, str] = {}
-        self.sums: list[list[Token]] = []  # each after those that it holds in brackets
+        self.sums: list[list[Token]] = []  # inner brackets first, the whole sum last
 
     def write(self, span: Span) -> str:
         """Check that operands and operators alternate, and rename the variables."""
@@ -79,7 +83,8 @@ class _Skeleton:
             if operator := rest.match(_OPERATOR):
                 token = span.at(*operator.span())
                 is_sign = token.text == "-" and previous.text in ("", "+")
-                if expects_operand and not is_sign and (written or token.text != "+"):
+                is_leading_plus = token.text == "+" and not written
+                if expects_operand and not (is_sign or is_leading_plus):
                     raise token.error(f"A term is missing before this {token.text}.")
                 written.append(Token(token, token.text))
             else:
@@ -90,7 +95,9 @@ class _Skeleton:
                         "A name with spaces goes in backticks: `my name`."
                     )
                 written.append(Token(token, self._operand(token, previous.text, written)))
-            expects_operand, previous, position = operator is not None, token, token.end
+            expects_operand = operator is not None
+            previous = token
+            position = token.end
         if expects_operand:
             raise previous.error("A term is missing here.")
         text = " ".join(token.skeleton for token in written)
@@ -100,14 +107,16 @@ class _Skeleton:
 
     def _operand(self, token: Span, after: str, written: list[Token]) -> str:
         if _NUMBER.fullmatch(token.text):
-            is_power = after in POWERS and token.text.isdigit() and len(token.text) < 3
+            is_exponent = token.text.isdigit() and len(token.text) <= _MOST_EXPONENT_DIGITS
+            is_power = after in POWERS and is_exponent
             if not is_power and token.text not in ("0", "1"):
                 raise token.error("A number is not a term. Put arithmetic inside I(): I(2 * x).")
             if is_power and not written[-2].skeleton.startswith("("):
                 # formulaic would silently reduce x**2 to x.
                 raise token.error("Outside I(), a power means interactions. Write I(x**2).")
             return token.text
-        if (group := token.inside("(")) is not None:
+        group = token.inside("(")
+        if group is not None:
             return f"({self.write(group)})"
         terms = self.special(token) if self.special else None
         if terms is None:
@@ -134,7 +143,11 @@ def _next_operand(span: Span) -> Span:
 
 
 def _check_expansion(span: Span, skeleton: str) -> None:
-    """Refuse products and powers that formulaic would take minutes to multiply out."""
+    """Refuse products and powers that formulaic would take minutes to multiply out.
+
+    The inner functions parse the skeleton, taking tokens off the end of the reversed list. Each
+    returns the number of terms that its part can expand to.
+    """
     tokens = re.findall(r"\*\*|%in%|\w+|\S", skeleton)[::-1]
 
     def fold(operand: Callable[[], int], rules: dict[str, Callable[[int, int], int]]) -> int:
@@ -146,17 +159,18 @@ def _check_expansion(span: Span, skeleton: str) -> None:
         return size
 
     def atom() -> int:
-        while (token := tokens.pop()) in "+-":
-            pass
+        token = tokens.pop()
+        while token in ("+", "-"):
+            token = tokens.pop()
         size = 1
         if token == "(":
             size = total()
-            tokens.pop()
+            tokens.pop()  # the closing bracket
         while tokens and tokens[-1] in POWERS:
             tokens.pop()
-            # Any other exponent is formulaic's to refuse.
+            # An exponent that is not a number is only skipped here. formulaic will refuse it.
             power = int(tokens.pop()) if tokens[-1].isdigit() else atom()
-            if size**power > 10 * _MOST_PRODUCTS:
+            if size**power > _MOST_PRODUCTS_IN_A_POWER:
                 raise span.error("This power has too many terms. List the interactions you need.")
             size = sum(math.comb(size, k + 1) for k in range(power))
         return size

@@ -19,6 +19,7 @@ from dcpanel.wording import suggestion
 
 _DOT = re.compile(r"(?<![\w.`)\]])\.(?![\w.`({])")
 KEEP_TERMS = ". ~ . | "
+_REMOVES_A_TERM = re.compile(r"-\s*[^\s1]")  # any minus but that of "- 1"
 _COUNTING = {"max_factors", "min_factors", "criterion"}
 
 
@@ -35,8 +36,10 @@ def updated_formula(old: str, change: str | None, options: Mapping[str, Any], sp
         if len(whole.split("~")) != 2 or len(whole.split("|")) > 2:
             raise whole.error('Write one ~ and at most one |, as in ". ~ . + x".')
         new_outcome, new_terms, new_sets = _sides(whole)
-        if new_sets or not (_DOT.search(whole.masked) or not new_outcome):
-            sets = Span.of("" if new_sets.text == "0" else _filled(new_sets, lambda *_: sets.text))
+        # A formula written out in full replaces the instruments too, even if it has none.
+        is_written_in_full = bool(new_outcome) and not _DOT.search(whole.masked)
+        if new_sets or is_written_in_full:
+            sets = Span.of(_changed_sets(sets, new_sets))
         outcome = Span.of(_changed_outcome(outcome, new_outcome))
         terms = Span.of(_changed_terms(outcome.text, terms.text, new_terms, spatial))
     if options and not sets:
@@ -65,6 +68,12 @@ def _filled(span: Span, fill: Callable[[str, str], str]) -> str:
     return text
 
 
+def _changed_sets(old: Span, change: Span) -> str:
+    if change.text == "0":
+        return ""
+    return _filled(change, lambda *_: old.text)
+
+
 def _changed_outcome(old: Span, change: Span) -> str:
     if change.text in ("", "."):
         return old.text
@@ -81,10 +90,11 @@ def _changed_terms(outcome: str, old: str, change: Span, spatial: bool) -> str:
     text = _filled(change, fill)
     if _DOT.search(change.masked) and "1" not in (piece.text for piece in change.split("+")):
         # Brackets, as in .*g, would bring back an intercept that was dropped.
-        had, has = (parse_formula(f"_ ~ {each}", spatial).intercept for each in (old, text))
-        if has and not had:
+        had_intercept = parse_formula(f"_ ~ {old}", spatial).intercept
+        has_intercept = parse_formula(f"_ ~ {text}", spatial).intercept
+        if has_intercept and not had_intercept:
             text += " - 1"
-    if not re.search(r"-\s*[^\s1]", change.text):
+    if not _REMOVES_A_TERM.search(change.text):
         return text
     model = parse_formula(f"{outcome} ~ {text}", spatial)
     _refuse_idle_removals(parse_formula(f"_ ~ {old}", spatial), model)
@@ -121,13 +131,13 @@ def _spelled_out(model: ModelFormula) -> str:
 
 
 def _with_options(call: Span, options: Mapping[str, Any]) -> str:
-    if not options or (inside := call.inside("instruments(")) is None:
+    inside = call.inside("instruments(")
+    if not options or inside is None:
         return call.text
     # A fixed number of factors would silently overrule a new way to count them.
     replaced = {*options, "factors"} if _COUNTING & set(options) else set(options)
-    kept = [
-        a.text for a in inside.split(",") if a and a.text.partition("=")[0].strip() not in replaced
-    ]
+    arguments = [argument.text for argument in inside.split(",") if argument]
+    kept = [text for text in arguments if text.partition("=")[0].strip() not in replaced]
     given = [
         f"{name}={_literal(name, value)}"
         for name, value in options.items()
@@ -146,14 +156,16 @@ def sets_with_options(
     model: ModelFormula, options: Mapping[str, Any], chosen: Sequence[bool]
 ) -> str:
     """A formula for `update` that sets the `options` in the `chosen` instrument sets alone."""
-    calls = zip(_sides(Span.of(model.text))[2].split("+"), chosen, strict=True)
-    return KEEP_TERMS + " + ".join(
-        _with_options(c, options) if take else c.text for c, take in calls
-    )
+    _, _, sets = _sides(Span.of(model.text))
+    calls = [
+        _with_options(call, options) if is_chosen else call.text
+        for call, is_chosen in zip(sets.split("+"), chosen, strict=True)
+    ]
+    return KEEP_TERMS + " + ".join(calls)
 
 
 def sets_with_log(variable: Span) -> str:
     """A formula for `update` in which the instrument typed at `variable` is in logs."""
-    sets = _sides(Span.of(variable.source))[2]
+    _, _, sets = _sides(Span.of(variable.source))
     before, after = sets.at(sets.start, variable.start), sets.at(variable.end, sets.end)
     return f"{KEEP_TERMS}{before.text}log({variable.text}){after.text}"

@@ -14,16 +14,19 @@ from dcpanel.formula.spec import Call, Column, Name, Variable, shift
 MAX_TERMS = 1000
 
 _OPERATOR = r"([LFDW])(?:(\d+)|\(([\d\s/,-]*)\))?"
+# A run of operators with its dot, keyed by whether W is an operator.
 _OPERATORS = {
-    spatial: re.compile(rf"(?:{_OPERATOR if spatial else _OPERATOR.replace('W', '')})+\.")
-    for spatial in (False, True)
+    True: re.compile(rf"(?:{_OPERATOR})+\."),
+    False: re.compile(rf"(?:{_OPERATOR.replace('W', '')})+\."),
 }
+# What each letter adds to the lag, the differences and the spatial order.
 _STEPS = {"L": (1, 0, 0), "F": (-1, 0, 0), "D": (0, 1, 0), "W": (0, 0, 1)}
 _WORD = re.compile(r"[\w.]+|`_*`")
 _BACKTICKED = re.compile(r"`_*`")
 _NAME = re.compile(r"[^\W\d]\w*(?:\.\w+)*")
 _SKIPPED = re.compile(r""""_*"|'_*'|[\w.]+|.""")
 _FOLLOWER = re.compile(r"\s*(\(|=(?!=))?")
+# Functions that work down the rows, and so would run from one entity into the next.
 _ROW_ORDER = re.compile(
     r"lag|.*\.(shift|diff|pct_change|rolling|expanding|ewm|roll|[fb]fill|interpolate"
     r"|cum(sum|prod|max|min))"
@@ -58,7 +61,8 @@ def read_variables(span: Span) -> list[Variable]:
     if not operand:
         raise span.error("This operator needs a variable right after its dot, as in L.x.")
 
-    if (group := operand.inside("(")) is not None:
+    group = operand.inside("(")
+    if group is not None:
         operands = [variable for piece in group.split("+") for variable in _read_member(piece)]
     else:
         operands = _read_operand(operand)
@@ -91,11 +95,15 @@ def _read_member(span: Span) -> list[Variable]:
 def _orders(operator: re.Match[str], span: Span) -> list[tuple[str, int, int, int]]:
     """Each (label, lag, differences, spatial order) that one operator stands for."""
     letter, number, ranges = operator.groups()
+    items = [number or "1"] if ranges is None else _range_items(ranges)
     orders: list[int] = []
-    for item in [number or "1"] if ranges is None else re.split(r"[\s,]+", _tight(ranges)):
+    for item in items:
         bounds = re.fullmatch(r"(\d{1,9})(?:/(\d{1,9}))?", item)
         if not bounds or int(bounds[1]) > int(bounds[2] or bounds[1]):
-            raise span.error(f"Write an order as {letter}2. and a rising range as {letter}(1/3).")
+            raise span.error(
+                f"This order cannot be read. Write one number, as in {letter}2.x, or a rising "
+                f"range, as in {letter}(1/3).x."
+            )
         span_of_orders = range(int(bounds[1]), int(bounds[2] or bounds[1]) + 1)
         _check_size(span, len(orders) + len(span_of_orders))
         orders.extend(span_of_orders)
@@ -104,8 +112,10 @@ def _orders(operator: re.Match[str], span: Span) -> list[tuple[str, int, int, in
     return [(names.get(k, f"{letter}{k}"), k * lag, k * differences, k * spatial) for k in orders]
 
 
-def _tight(ranges: str) -> str:
-    return re.sub(r"\s*/\s*", "/", ranges.strip())
+def _range_items(ranges: str) -> list[str]:
+    """`["1/3", "6"]` for `1 / 3, 6`."""
+    tight = re.sub(r"\s*/\s*", "/", ranges.strip())
+    return re.split(r"[\s,]+", tight)
 
 
 def _shift(
@@ -122,7 +132,8 @@ def _read_operand(span: Span) -> list[Variable]:
     word = span.match(_WORD)
     if word and word.end() == span.end:
         return [Column(span.text.strip("`"), span)]
-    if (quoted := span.inside("Q(")) is not None and re.fullmatch(r"(['\"]).*\1", quoted.text):
+    quoted = span.inside("Q(")
+    if quoted is not None and re.fullmatch(r"(['\"]).*\1", quoted.text):
         return [Column(quoted.text[1:-1], span)]
     braced = span.inside("{")
     return _read_call(span if braced is None else braced)
@@ -134,10 +145,10 @@ def _read_call(span: Span) -> list[Variable]:
     position = span.start
     while position < span.end:
         token, alternatives = _next_piece(span, position)
-        ranged = len(alternatives) > 1
-        pieces.append(
-            [(part, getattr(part, "label", "") if ranged else token.text) for part in alternatives]
-        )
+        if len(alternatives) > 1:
+            pieces.append([(part, getattr(part, "label", "")) for part in alternatives])
+        else:
+            pieces.append([(part, token.text) for part in alternatives])
         position = token.end
     _check_size(span, math.prod(map(len, pieces)))
     _check_syntax(span, [piece[0][0] for piece in pieces])
@@ -171,8 +182,8 @@ def _next_piece(span: Span, position: int) -> tuple[Span, list[str | Name | Vari
         )
     if follows == "(" and token.text in ("market", "instruments"):
         raise token.error(
-            "market() belongs among the regressors and instruments() after the |, "
-            "neither inside another term: y ~ x + market(m) | instruments(z)."
+            "market() belongs among the regressors, and instruments() after the |. Neither can "
+            "be inside another term. Write, for example, y ~ x + market(m) | instruments(z)."
         )
     if not name or follows == "=" or keyword.iskeyword(token.text):
         return token, [token.text]
@@ -183,8 +194,10 @@ def _join_text(parts: list[str | Name | Variable]) -> tuple[str | Name | Variabl
     """Merge runs of literal text and trim them, so that spacing does not make a new term."""
     joined: list[str | Name | Variable] = []
     for is_text, run in itertools.groupby(parts, key=lambda part: isinstance(part, str)):
-        members = list(run)
-        joined.extend(["".join(map(str, members)).strip()] if is_text else members)
+        if is_text:
+            joined.append("".join(map(str, run)).strip())
+        else:
+            joined.extend(run)
     return tuple(joined)
 
 

@@ -1,4 +1,4 @@
-"""Arithmetic is computed, or else it is said that it was read as term algebra."""
+"""Arithmetic is either computed, or the user is told that it was read as term algebra."""
 
 import re
 

@@ -46,7 +46,8 @@ SPELLINGS = [
 
 @pytest.mark.parametrize("seed", range(24))
 def test_equivalent_spellings_agree_or_are_refused(seed):
-    pick, data = random.Random(seed), make_panel(periods=70)
+    pick = random.Random(seed)
+    data = make_panel(periods=70)
     data = data.assign(Y=np.exp(data.y / 3), by_hand=lag(data, "y") / 3)
     outcome, *terms = (pick.choice(options) for options in SPELLINGS)
     options = {"estimator": pick.choice(["mg", "cce", "pooled"])}

@@ -177,37 +177,18 @@ def test_sizes_that_the_data_cannot_hold_are_refused(panel, formula):
 
 
 def test_any_text_fits_or_raises_our_error(panel):
-    pieces = [
-        *"~|+-*/:^(),.`'\"{}[]=%\\ \n\0é²01",
-        "L.",
-        "L(1/2).",
-        "D.",
-        "F2.",
-        "x",
-        "y",
-        "z",
-        "m",
-        "kind",
-    ]
-    pieces += [
-        "market(",
-        "instruments(",
-        "lags=",
-        "factors=",
-        "log(",
-        "C(",
-        "I(",
-        "Q(",
-        "%in%",
-        "if",
-        "+ w",
-    ]
-    generator, fitted = random.Random(0), 0
+    pieces = list("~|+-*/:^(),.`'\"{}[]=%\\ \n\0é²01")
+    pieces += ["L.", "L(1/2).", "D.", "F2.", "x", "y", "z", "m", "kind"]
+    pieces += ["market(", "instruments(", "lags=", "factors=", "log(", "C(", "I(", "Q("]
+    pieces += ["%in%", "if", "+ w"]
+    generator = random.Random(0)
+    fitted = 0
     for _ in range(4000):
         text = generator.choice([IV, "y ~ x", "y ~ C(kind):L.x + log(abs(w))", ""])
         for _ in range(generator.randint(1, 3)):
             start = generator.randint(0, len(text))
             text = text[:start] + generator.choice(pieces) + text[start + generator.randint(0, 2) :]
         with quietly(), contextlib.suppress(dc.DcpanelError):
-            fitted += fit(text, panel).nobs > 0
+            if fit(text, panel).nobs > 0:
+                fitted += 1
     assert fitted > 50
