@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine import unit_root
 from dcpanel.engine.dependence import moving
 from dcpanel.errors import DcpanelError
@@ -22,6 +23,20 @@ from dcpanel.results import hypothesis
 from dcpanel.results.hypothesis import HypothesisTest
 from dcpanel.validation import check_choice, check_count
 from dcpanel.wording import counted, listed, listing
+
+_NAME_OR_CALL = re.compile(r"[\w.]+(\([^()]*\))?")  # a label that needs no brackets after D.
+_COLUMNS = {
+    "CD": "statistic",
+    "CD p-value": "probability",
+    "CIPS": "statistic",
+    "CIPS p-value": "probability",
+    "N": "count",
+}
+_TERMS_IN_WORDS = {
+    "none": "no constant",
+    "drift": "a constant",
+    "trend": "a constant, and a trend in the levels",
+}
 
 
 def cd_test(
@@ -44,8 +59,9 @@ def cd_test(
     arguments are refused. A small `pval` says that the entities move together, so a model needs
     factors. An entity whose value never changes is left out, with a warning.
 
-    `kind="weighted"` is for a variable from which factors were removed. `kind="star"` removes
-    `factors` itself, by default as many as the eigenvalue ratio finds, and tests what is left.
+    `kind="weighted"` is for a variable from which factors were already removed. `kind="star"`
+    first removes `factors` common factors, by default as many as the eigenvalue ratio finds, and
+    tests what is left.
 
     Examples
     --------
@@ -65,7 +81,8 @@ def _cd(source: Variables, tested: Variable, kind: str, factors: int | None) -> 
     values = np.where(source.chosen, source.values(tested), np.nan)
     source.report_gaps()
     moves = moving(values, source.sizes(tested))
-    if len(still := source.grid.entities[source.chosen.any(axis=1) & ~moves]) and moves.sum() > 1:
+    still = source.grid.entities[source.chosen.any(axis=1) & ~moves]
+    if len(still) and moves.sum() > 1:
         source.notes.warn(
             f"Left out {counted(len(still), 'entity')} in which {tested.label} is missing or "
             f"never changes: {listing(still)}."
@@ -91,10 +108,10 @@ def cips_test(
 
     `stat` is the mean of the entities' t ratios, from Dickey-Fuller regressions with `lags`
     lagged changes and the cross-sectional averages. `deterministic` is "none", "drift" or
-    "trend". A short entity's ratio is clipped at Pesaran's limits. A small `pval` says that some
-    entities are stationary. It comes from 1,000 seeded draws of the null for a panel of this
-    shape. `data`, `variable`, `entity`, `time`, `freq`, `subset` and `spatial_weights` are as for
-    `cd_test`, and other arguments are refused.
+    "trend". The t ratio of an entity with few periods is clipped at Pesaran's limits. A small
+    `pval` says that some entities are stationary. It comes from 1,000 simulated panels of this
+    shape with unit roots, drawn with a fixed seed. `data`, `variable`, `entity`, `time`, `freq`,
+    `subset` and `spatial_weights` are as for `cd_test`, and other arguments are refused.
 
     Examples
     --------
@@ -108,50 +125,66 @@ def cips_test(
     frame = as_frame(data, "data")
     source = Variables(frame, entity, time, freq, subset, spatial_weights, caller_scope())
     source.warn_of_duplicates()
-    return _cips(source, source.read(variable), lags, TRENDS[deterministic])[0]
+    test, _ = _cips(source, source.read(variable), lags, TRENDS[deterministic])
+    return test
 
 
 def _cips(
     source: Variables, tested: Variable, lags: int, trends: int
 ) -> tuple[HypothesisTest, int]:
     """The test, and the number of entities in it."""
-    grid, values = source.grid, source.values(tested)
+    values = source.values(tested)
     source.evaluator.check_reach(f"lags={lags}", lags + 1)
     source.report_gaps()
-
-    level = grid.shift(values, 1, np.nan)
-    changes = [grid.shift(values - level, lag, np.nan) for lag in range(1, lags + 1)]
-    series = np.stack([*changes, level, values - level], axis=1)
-    observed = np.isfinite(series.sum(axis=1)) & source.chosen
     needed = unit_root.coefficients(lags, trends) + 1
-    observed &= observed.sum(axis=1, keepdims=True) >= needed
-    observed &= moving(np.where(observed, level, np.nan), source.sizes(tested))[:, None]
-    ratios = np.full(len(values), np.nan)
-    if (periods := observed.any(axis=0)).any():
-        read = observed | grid.shift(observed, -1, False)
-        common = grid.shift(unit_root.chained_mean(np.where(read, values, np.nan)), 1, np.nan)
-        ratios = unit_root.cadf(
-            np.where(observed[:, None], series, 0.0)[..., periods],
-            observed[:, periods],
-            common[periods],
-            unit_root.trend_terms(grid.calendar.ticks[periods].astype(float), trends),
-        )
+    ratios, observed = _t_ratios(source, values, source.sizes(tested), lags, trends, needed)
 
     null = f"{tested.label} has a unit root in every entity"
-    test, used = HypothesisTest("Pesaran's CIPS", null, symbol="t"), np.isfinite(ratios)
+    test = HypothesisTest("Pesaran's CIPS", null, symbol="t")
+    used = np.isfinite(ratios)
     if used.sum() < 2:
         reason = (
-            f"It needs two entities that vary over {needed + lags + 1} periods, each its own way."
+            f"It needs two entities that vary over {needed + lags + 1} periods, and do not move "
+            "exactly together."
         )
         return replace(test, reason=reason), 0
-    if len(left_out := grid.entities[source.chosen.any(axis=1) & ~used]):
+    left_out = source.grid.entities[source.chosen.any(axis=1) & ~used]
+    if len(left_out):
         source.notes.warn(
             f"Left out {counted(len(left_out), 'entity')} in which {tested.label} is constant or "
-            f"has under {needed} usable periods: {listing(left_out)}.",
+            f"has fewer than {needed} usable periods: {listing(left_out)}.",
             "Fewer lags would keep more.",
         )
     stat, pval = unit_root.cips(ratios[used], observed[used].sum(axis=1), int(lags), trends)
     return replace(test, stat=stat, pval=pval), int(used.sum())
+
+
+def _t_ratios(
+    source: Variables, values: FloatArray, sizes: FloatArray, lags: int, trends: int, needed: int
+) -> tuple[FloatArray, BoolArray]:
+    """Each entity's Dickey-Fuller t ratio (N,), and the cells (N, T) of its regression.
+
+    The ratio is NaN for an entity that is constant or has fewer than `needed` usable periods.
+    """
+    grid = source.grid
+    level = grid.shift(values, 1, np.nan)
+    changes = [grid.shift(values - level, lag, np.nan) for lag in range(1, lags + 1)]
+    series = np.stack([*changes, level, values - level], axis=1)
+    observed = np.isfinite(series.sum(axis=1)) & source.chosen
+    observed &= observed.sum(axis=1, keepdims=True) >= needed
+    observed &= moving(np.where(observed, level, np.nan), sizes)[:, None]
+    periods = observed.any(axis=0)
+    if not periods.any():
+        return np.full(len(values), np.nan), observed
+    read = observed | grid.shift(observed, -1, False)  # each row also reads the period before
+    common = grid.shift(unit_root.chained_mean(np.where(read, values, np.nan)), 1, np.nan)
+    ratios = unit_root.cadf(
+        np.where(observed[:, None], series, 0.0)[..., periods],
+        observed[:, periods],
+        common[periods],
+        unit_root.trend_terms(grid.calendar.ticks[periods].astype(float), trends),
+    )
+    return ratios, observed
 
 
 def variable_tests(
@@ -171,7 +204,7 @@ def variable_tests(
 
     `data`, `entity`, `time`, `lags`, `deterministic`, `freq`, `subset` and `spatial_weights` are
     as for `cips_test`, and other arguments are refused. A trend in a level is a constant in its
-    changes, so those are tested without one.
+    changes, so the changes are tested without a trend.
 
     Examples
     --------
@@ -184,25 +217,26 @@ def variable_tests(
     check_choice("deterministic", deterministic, TRENDS)
     frame = as_frame(data, "data")
     source = Variables(frame, entity, time, freq, subset, spatial_weights, caller_scope())
-    if not (names := listed(variables)):
+    names = listed(variables)
+    if not names:
         raise DcpanelError("variable_tests needs a variable. Give a list of names.")
-    rows, trends, reasons = {}, TRENDS[deterministic], []
+    trends = TRENDS[deterministic]
+    rows = {}
+    reasons = []
     for level in map(source.read, names):
         change = shift(level, 0, 1, 0, "D.", level.span)
         for tested, terms in ((level, trends), (change, min(trends, 1))):
             cd = _cd(source, tested, "plain", None)
             cips, entities = _cips(source, tested, lags, terms)
-            is_sum = tested is change and not re.fullmatch(r"[\w.]+(\([^()]*\))?", level.label)
+            is_sum = tested is change and not _NAME_OR_CALL.fullmatch(level.label)
             label = f"D.({level.label})" if is_sum else tested.label
             rows[label] = cd.stat, cd.pval, cips.stat, cips.pval, entities
             reasons += [f"{tested.label}: {test.reason}" for test in (cd, cips) if test.reason]
-    kinds = {"CD": "statistic", "CD p-value": "probability"}
-    kinds |= {"CIPS": "statistic", "CIPS p-value": "probability", "N": "count"}
-    terms_used = ("no constant", "a constant", "a constant, and a trend in the levels")[trends]
     legend = (
         "CD is Pesaran's test of no cross-sectional dependence. CIPS is his test of a unit root in "
-        f"every entity, with {counted(lags, 'lag')} and {terms_used}. N counts its entities."
+        f"every entity, with {counted(lags, 'lag')} and {_TERMS_IN_WORDS[deterministic]}. "
+        "N is the number of entities in CIPS."
     )
-    table = pd.DataFrame.from_dict(rows, "index", columns=list(kinds)).rename_axis("variable")
+    table = pd.DataFrame.from_dict(rows, "index", columns=list(_COLUMNS)).rename_axis("variable")
     notes = [legend, *reasons, *source.notes]
-    return frame_table("Cross-sectional dependence and unit roots", table, kinds, notes=notes)
+    return frame_table("Cross-sectional dependence and unit roots", table, _COLUMNS, notes=notes)

@@ -21,7 +21,7 @@ from dcpanel.validation import check_choice, check_count
 from dcpanel.wording import counted, listing
 
 _CRITERIA = "aic", "bic"
-_FEWEST_DRAWS = 19
+_FEWEST_DRAWS = 19  # with fewer, no p-value can be as low as 0.05
 
 
 def cointegration_test(
@@ -42,26 +42,30 @@ def cointegration_test(
 ) -> BootstrapTest:
     """Westerlund's (2007) test of whether variables in levels have a long-run relation.
 
-    It asks whether the outcome corrects its distance from that relation. `stat` and `pval` are
-    those of Gt, and `tidy()` has all four statistics. A small `pval` says that at least some
-    entities are cointegrated. It comes from a bootstrap that allows for common factors.
+    It asks whether the outcome returns to that relation after moving away from it. `tidy()` has
+    Westerlund's four statistics, Gt, Ga, Pt and Pa, and `stat` and `pval` are those of Gt. A small
+    `pval` says that at least some entities are cointegrated. It comes from a bootstrap that allows
+    for common factors.
 
     Parameters
     ----------
     formula
-        Such as `"y ~ x + w"`, in levels.
+        The variables in levels, such as `"y ~ x + w"`.
     data, entity, time, freq, subset
         As for `fit`, whose other arguments are refused.
     lags
-        Of the changes in all the variables, or "aic" or "bic" to choose one number for the panel.
+        The number of lagged changes of each variable. With "aic" or "bic", Akaike's or the
+        Bayesian information criterion chooses one number for the whole panel.
     leads
-        Of the changes in the regressors. They allow for regressors that react to the outcome.
+        The number of future changes of each regressor. They allow for regressors that react to
+        the outcome.
     deterministic
         "none", "drift" (a constant) or "trend".
     window
-        The Bartlett window of the long-run variances; by default 4 (T / 100)^(2/9).
+        The Bartlett window of the long-run variances; by default 4 (T / 100)^(2/9), where T is
+        the median number of periods.
     draws, seed
-        Of the bootstrap.
+        The bootstrap's number of draws, and its random seed.
 
     Examples
     --------
@@ -78,7 +82,7 @@ def cointegration_test(
     names, series, rows = _read(formula, source)
     source.evaluator.check_reach(f"leads={leads}", leads)
     if window is None:
-        window = int(4 * (_typical_length(series, rows) / 100) ** (2 / 9))
+        window = _default_window(_typical_length(series, rows))
     check_count("window", window)
 
     def model(count: int) -> cointegration.Model:
@@ -125,10 +129,11 @@ def granger_test(
 ) -> BootstrapTest:
     """Dumitrescu and Hurlin's (2012) test of whether the past of x helps to predict y.
 
-    The `formula` is `"y ~ x"`, and both should be stationary. `stat` is Z-tilde, and `tidy()` also
-    has W-bar and Z-bar. A small `pval` says that x leads y in at least some entities, which need
-    not mean that it causes y. It comes from a bootstrap, with its `draws` and `seed`, that allows
-    for dependent entities. `lags` is a number, or "aic" or "bic" to choose one for the panel.
+    The `formula` is `"y ~ x"`, and both variables should be stationary. `stat` is the Z-tilde
+    statistic, and `tidy()` also has W-bar and Z-bar. A small `pval` says that x leads y in at least
+    some entities, which need not mean that x causes y. The p-value comes from a bootstrap that
+    allows for dependent entities, and that `draws` and `seed` control. `lags` is a number, or "aic"
+    or "bic" to let that information criterion choose one number for the whole panel.
     `data`, `entity`, `time`, `freq` and `subset` are as for `fit`. Other arguments are refused.
 
     Examples
@@ -142,7 +147,9 @@ def granger_test(
     source = Variables(as_frame(data, "data"), entity, time, freq, subset, None, caller_scope())
     names, series, rows = _read(formula, source)
     if len(names) > 2:
-        raise DcpanelError(f"This test takes one regressor, not {listing(names[1:])}. Test each.")
+        raise DcpanelError(
+            f"This test takes one regressor, not {listing(names[1:])}. Test each separately."
+        )
     count, members = _settle(
         granger.regression, series, rows, lags, 1, granger.FEWEST_SPARE, source
     )
@@ -181,18 +188,24 @@ def _read(formula: str, source: Variables) -> tuple[list[str], FloatArray, BoolA
     values = np.stack([source.values(term.variables[0]) for term in terms], axis=1)
     if gaps := source.grid.calendar.gap_report():
         source.notes.warn(gaps, "If the step is wrong, set freq.")
-    # A long gap is cut short, as no lag reaches across it.
+    # Each gap gets empty periods. A very long one is shortened, since no lag reaches across it.
     ticks = source.grid.calendar.ticks
     places = np.r_[0, np.minimum(np.diff(ticks), len(ticks)).cumsum()]
     series = np.full((*values.shape[:2], places[-1] + 1), np.nan)
     rows = np.zeros((len(values), places[-1] + 1), bool)
-    series[..., places], rows[:, places] = values, source.chosen
+    series[..., places] = values
+    rows[:, places] = source.chosen
     return [term.label for term in terms], series, rows
 
 
 def _typical_length(series: FloatArray, rows: BoolArray) -> float:
     counts = (rows & np.isfinite(series).all(axis=1)).sum(axis=1)
     return float(np.median(counts[counts > 0])) if counts.any() else 0.0
+
+
+def _default_window(periods: float) -> int:
+    """Newey and West's rule of thumb for the Bartlett window."""
+    return int(4 * (periods / 100) ** (2 / 9))
 
 
 def _settle(
@@ -206,17 +219,19 @@ def _settle(
 ) -> tuple[int, BoolArray]:
     """The number of lags, and the entities that can be tested with it."""
     if isinstance(lags, str):
-        counts = range(fewest, max(int(np.cbrt(_typical_length(series, rows))), fewest) + 1)
+        most = max(int(np.cbrt(_typical_length(series, rows))), fewest)
+        counts = range(fewest, most + 1)
         lags = _best(regression, series, rows, counts, lags, spare)
     source.evaluator.check_reach(f"lags={lags}", lags)
     members = regression(series, rows, lags).is_sound(spare)
     if members.sum() < 2:
         raise DataError(
             f"With {counted(lags, 'lag')}, fewer than two entities have enough periods and "
-            "variables that move apart. Use fewer lags, and leave trends and lags out of the "
-            "formula, since the test adds its own."
+            "variables that are neither constant nor collinear. Use fewer lags, and leave trends "
+            "and lags out of the formula, since the test adds its own."
         )
-    if len(left_out := source.grid.entities[rows.any(axis=1) & ~members]):
+    left_out = source.grid.entities[rows.any(axis=1) & ~members]
+    if len(left_out):
         source.notes.warn(
             f"Left out {counted(len(left_out), 'entity')} with too few periods, or with constant "
             f"or collinear variables: {listing(left_out)}."
@@ -232,11 +247,16 @@ def _best(
     criterion: str,
     spare: int,
 ) -> int:
-    """All the `counts` of lags are compared on the rows of the longest that most entities allow."""
+    """The one of `counts` of lags that has the lowest `criterion`.
+
+    Criteria are comparable only on the same rows. These are the rows of the regression with the
+    most lags that over half of the entities can still estimate.
+    """
     possible = regression(series, rows, counts[0]).is_sound(spare).sum()
     for most in reversed(counts):
         longest = regression(series, rows, most)
-        if (members := longest.is_sound(spare)).sum() > possible / 2:
+        members = longest.is_sound(spare)
+        if members.sum() > possible / 2:
             sample = series[members], longest.rows[members]
             allowed = range(counts[0], most + 1)
             return min(allowed, key=lambda count: regression(*sample, count).criterion(criterion))
@@ -252,5 +272,5 @@ def _sizes(fit: Regression, count: int, lags: int | str) -> dict[str, str]:
 
 
 def _share(as_extreme: BoolArray) -> FloatArray:
-    """The data count as one more draw, so that no p-value is zero."""
+    """The bootstrap p-values. The data count as one more draw, so that none is zero."""
     return (1 + as_extreme.sum(axis=0)) / (1 + len(as_extreme))

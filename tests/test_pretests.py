@@ -1,4 +1,4 @@
-"""CD and CIPS on variables."""
+"""Tests of single variables for cross-sectional dependence (CD) and unit roots (CIPS)."""
 
 import itertools
 
