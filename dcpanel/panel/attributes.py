@@ -37,8 +37,10 @@ class Attributes:
         rows = np.flatnonzero(cells) if panel.rows is None else panel.rows[cells]
         counts = cells.sum(axis=1)[members]
         starts = np.cumsum(counts) - counts
-        constant, changing, first_entity = {}, {}, entities[0]
-        for name in (name for name, times in Counter(panel.names).items() if times == 1):
+        first_entity = entities[0]
+        constant, changing = {}, {}
+        unique_names = [name for name, times in Counter(panel.names).items() if times == 1]
+        for name in unique_names:
             column = panel.column(name)
             if name == entities.name:
                 constant[name] = entities.array
@@ -66,7 +68,7 @@ class Attributes:
         return replace(self, entities=self.entities[members], constant=constant)
 
     def name_of(self, position: int) -> str:
-        """An entity as a sentence can begin with it: `BTC`, or `firm 7`."""
+        """An entity's name for use in a sentence: `BTC`, or `firm 7` where it is a number."""
         label = self.entities[position]
         return label if isinstance(label, str) else f"{self.entities.name} {show(label)}"
 
@@ -101,7 +103,8 @@ class Attributes:
         if lost:
             warn(
                 f"Saved without {listing(lost)}, whose values cannot be stored. The estimates are "
-                "whole. To group by such a column after loading, pass it to mean_group again."
+                "not affected. To group by such a column after loading, pass it to mean_group "
+                "again."
             )
         unsaved = (*self.unsaved, *lost)
         return {**vars(self), "constant": constant, "changing": changing, "unsaved": unsaved}

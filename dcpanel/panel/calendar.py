@@ -15,12 +15,13 @@ from dcpanel.storage.kinds import stored
 from dcpanel.wording import counted, listing, show
 
 _DAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+_FEWEST_WEEKS = 3  # an entity seen for fewer weeks may lack a weekday by chance
 
 
 @stored("calendar")
 @dataclass(frozen=True)
 class Calendar:
-    """The periods that occur in the data. One that nobody has leaves a jump in `ticks`."""
+    """The periods that occur in the data. A period with no rows leaves a jump in `ticks`."""
 
     labels: pd.Index  # as the user wrote them
     times: pd.Index  # as numbers or dates
@@ -52,25 +53,29 @@ class Calendar:
             return None
         missing = counted(self.ticks[-1] + 1 - len(self), "period")
         return (
-            f"With a step of {self.description}, no entity has {missing} (after "
+            f"With a step of {self.description}, the data skip {missing} (after "
             f"{listing(self.labels[jumps], 3)}), so lags are missing there."
         )
 
     def weekday_report(self, exists: BoolArray, entities: pd.Index) -> str | None:
-        """On entities (N, periods) that never have a weekday which others have."""
+        """A note on the entities that never have a weekday which others have in `exists` (N, T)."""
         if self.step.unit not in ("day", "weekday", "trading day") or self.step.size != 1:
             return None
         weekdays = self.times.day_of_week.to_numpy()
         counts = np.array([exists[:, weekdays == day].sum(axis=1) for day in range(7)]).T
-        closed = (counts == 0) & counts.any(axis=0) & (counts.max(axis=1, keepdims=True) >= 3)
-        if not (affected := closed.any(axis=1)).any():
+        is_long_enough = counts.max(axis=1, keepdims=True) >= _FEWEST_WEEKS
+        closed = (counts == 0) & counts.any(axis=0) & is_long_enough
+        affected = closed.any(axis=1)
+        if not affected.any():
             return None
-        days, traders = closed[affected.argmax()], entities[~affected]
-        reopens = [_DAYS[day] for day in range(7) if days[day - 1] and not days[day]]
+        days_closed = closed[affected.argmax()]
+        reopens = [_DAYS[day] for day in range(7) if days_closed[day - 1] and not days_closed[day]]
+        others = entities[~affected]
+        examples = f" ({listing(others, 3)})" if len(others) else ""
         return (
             f"{counted(affected.sum(), 'entity')} ({listing(entities[affected], 3)}) lack a day of "
-            f"the week that others have{f' ({listing(traders, 3)})' if len(traders) else ''}, such "
-            f"as the weekend. Their lags are missing on every {' and '.join(reopens)}."
+            f"the week that others have{examples}, such as the weekend. Their lags are missing on "
+            f"every {' and '.join(reopens)}."
         )
 
     def holiday_report(self) -> str | None:
@@ -90,7 +95,13 @@ def build_calendar(
 
     `like` is the calendar of a fitted model, whose step new data must follow.
     """
-    step = like.step if like else freq if isinstance(freq, Step | None) else read_freq(freq)
+    step: Step | None
+    if like:
+        step = like.step
+    elif isinstance(freq, Step | None):
+        step = freq
+    else:
+        step = read_freq(freq)
     if like is not None and isinstance(like.labels, pd.CategoricalIndex):
         labels = _in_fitted_order(labels, like.labels)
     labels, times = _as_times_or_ranks(labels)
@@ -98,10 +109,10 @@ def build_calendar(
     if times.dtype.kind == "i" and not isinstance(labels, pd.CategoricalIndex):
         code = code or _code_of(times, step)
     times = _decoded(times, code, labels)
-    in_order = times.is_monotonic_increasing and times.is_unique
-    position, distinct = (
-        (np.arange(len(times)), times.rename(None)) if in_order else pd.factorize(times, sort=True)
-    )
+    if times.is_monotonic_increasing and times.is_unique:
+        position, distinct = np.arange(len(times)), times.rename(None)
+    else:
+        position, distinct = pd.factorize(times, sort=True)
     step = step or infer_step(distinct)
     ticks, period = np.unique(step.ticks(distinct), return_inverse=True)
     period = period[position]
@@ -135,14 +146,17 @@ def _as_times_or_ranks(labels: pd.Index) -> tuple[pd.Index, pd.Index]:
             return labels, pd.Index(labels.codes.astype("int64"))
         if pd.api.types.infer_dtype(plain) != "string":
             raise
-        raise DataError(f"{error} Other labels work as an ordered pd.Categorical.") from None
+        raise DataError(
+            f"{error} To use other labels as periods, make them an ordered pd.Categorical."
+        ) from None
 
 
 def _in_fitted_order(labels: pd.Index, fitted: pd.CategoricalIndex) -> pd.Index:
     known = fitted.categories
     if getattr(labels, "ordered", False) and labels.categories[: len(known)].equals(known):
         return labels
-    if len(unknown := labels[~labels.isin(known)]):
+    unknown = labels[~labels.isin(known)]
+    if len(unknown):
         raise DataError(
             f"The fit's ordered periods do not include {listing(unknown)}. Add them to the end of "
             "the same ordered categories."
@@ -160,7 +174,8 @@ def _as_times(labels: pd.Index) -> pd.Index:
         if not texts.str.fullmatch(r"-?\d+(\.\d*)?").all():
             years = split_years(texts)
             return parse_dates(texts, labels.name) if years is None else years
-        labels, kind = pd.to_numeric(texts), "floating"
+        labels = pd.to_numeric(texts)
+        kind = "floating"
     if kind in ("datetime64", "datetime", "date"):
         return local_times(labels)
     if kind == "integer":

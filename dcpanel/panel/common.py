@@ -25,8 +25,10 @@ def market_series(column: Encoded, cells: BoolArray, grid: Grid) -> FloatArray:
         low, high, differs = _range_by_period(values)
     if differs.any():
         period = int(np.flatnonzero(differs)[0])
-        labels, name = grid.entities, column.name
-        first, second = (np.flatnonzero(values[:, period] == v[period])[0] for v in (low, high))
+        labels = grid.entities
+        name = column.name
+        first = np.flatnonzero(values[:, period] == low[period])[0]
+        second = np.flatnonzero(values[:, period] == high[period])[0]
         raise DataError(
             f"market({name}): {name} differs across entities ({grid.calendar.labels.name} "
             f"{show(grid.calendar.labels[period])}: {show(labels[first])} {low[period]:.10g}, "

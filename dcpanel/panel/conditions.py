@@ -21,6 +21,7 @@ from dcpanel.panel.layout import Panel
 _PIECE = re.compile(r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|[&|]""")
 _METHODS: dict[str, list[ast.cmpop]] = {"between": [ast.GtE(), ast.LtE()], "isin": [ast.In()]}
 _MIRRORED = {ast.Lt: ast.Gt, ast.LtE: ast.GtE, ast.Gt: ast.Lt, ast.GtE: ast.LtE}
+_LAST_YEAR = 9999  # a larger number is a coded date, such as 202001
 
 
 def evaluate_condition(condition: str, panel: Panel) -> pd.Series:
@@ -28,8 +29,9 @@ def evaluate_condition(condition: str, panel: Panel) -> pd.Series:
 
     def as_python(piece: re.Match[str]) -> str:
         if piece[0].startswith("`"):
-            names[f"_dc_name{len(names)}_"] = piece[0]
-            return next(reversed(names))
+            stand_in = f"_dc_name{len(names)}_"
+            names[stand_in] = piece[0]
+            return stand_in
         return {"&": " and ", "|": " or "}.get(piece[0], piece[0])  # as pandas reads them
 
     try:
@@ -70,10 +72,14 @@ class _Comparisons(ast.NodeTransformer):
         return node
 
     def _link(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> ast.expr:
-        unchanged, kind = ast.Compare(left, [op], [right]), type(op)
+        """One comparison, as the name of its mask if it compares times with a literal."""
+        unchanged = ast.Compare(left, [op], [right])
+        kind = type(op)
         if isinstance(right, ast.Name):
-            left, right, kind = right, left, _MIRRORED.get(kind, kind)
-        name = self.quoted.get(key := getattr(left, "id", ""), key).strip("`")
+            left, right = right, left
+            kind = _MIRRORED.get(kind, kind)
+        identifier = getattr(left, "id", "")
+        name = self.quoted.get(identifier, identifier).strip("`")
         try:
             given = ast.literal_eval(right)
         except ValueError:
@@ -85,15 +91,8 @@ class _Comparisons(ast.NodeTransformer):
         if times is None:
             _check_types(name, self.panel.column(name), literals)
             return unchanged
-        sides = [_sides(times, literal, name) for literal in literals]
-        inside = np.any([from_start & to_end for from_start, to_end in sides], axis=0)
-        known, (from_start, to_end) = ~times.isna(), sides[0] if sides else (inside, inside)
-        outcomes = {ast.Eq: inside, ast.In: inside, ast.NotEq: ~inside, ast.NotIn: ~inside}
-        outcomes |= {ast.GtE: from_start, ast.Lt: known & ~from_start}
-        outcomes |= {ast.LtE: to_end, ast.Gt: known & ~to_end}
-        self.masks[key := f"_dc_mask{len(self.masks)}_"] = pd.Series(
-            outcomes[kind], self.panel.frame.index
-        )
+        key = f"_dc_mask{len(self.masks)}_"
+        self.masks[key] = pd.Series(_compare(times, kind, literals, name), self.panel.frame.index)
         return ast.Name(key)
 
     def _times(self, name: str, literals: list[Any]) -> pd.Index | None:
@@ -108,16 +107,36 @@ class _Comparisons(ast.NodeTransformer):
             return local_times(values).tz_localize(None)
         if name != calendar.labels.name or not isinstance(calendar.times, pd.DatetimeIndex):
             return None
-        if calendar.code and all(not isinstance(v, str) and v > 9999 for v in literals):
-            return None  # both are in the same code, such as 202001
+        if calendar.code and all(not isinstance(v, str) and v > _LAST_YEAR for v in literals):
+            return None  # both are in the same code
         return calendar.read(panel.time_labels).tz_localize(None)[panel.time_codes]
+
+
+def _compare(times: pd.Index, kind: type[ast.cmpop], literals: list[Any], name: str) -> np.ndarray:
+    """Which `times` pass a comparison of this `kind` with the periods that `literals` name."""
+    sides = [_sides(times, literal, name) for literal in literals]
+    inside = np.any([from_start & to_end for from_start, to_end in sides], axis=0)
+    from_start, to_end = sides[0] if sides else (inside, inside)
+    known = ~times.isna()
+    outcomes = {
+        ast.Eq: inside,
+        ast.In: inside,
+        ast.NotEq: ~inside,
+        ast.NotIn: ~inside,
+        ast.GtE: from_start,
+        ast.Lt: known & ~from_start,
+        ast.LtE: to_end,
+        ast.Gt: known & ~to_end,
+    }
+    return outcomes[kind]
 
 
 def _sides(times: pd.Index, literal: object, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Which `times` are not before the period that `literal` names, and which not after it."""
     first, last = date_span(literal, f"subset, where it is compared with {name}")
     if isinstance(times, pd.PeriodIndex):
-        if (period := first.to_period(times.freq)) == last.to_period(times.freq):
+        period = first.to_period(times.freq)
+        if period == last.to_period(times.freq):
             return times >= period, times <= period
         times = times.end_time.floor("s")
     times = times.floor("us")  # `last` is a period's last microsecond
@@ -125,7 +144,7 @@ def _sides(times: pd.Index, literal: object, name: str) -> tuple[np.ndarray, np.
 
 
 def _check_types(name: str, column: pd.Series, literals: list[Any]) -> None:
-    """pandas finds a number unequal to any text, and says nothing."""
+    """Refuse to compare numbers with text, which pandas would silently find unequal."""
     values = column.cat.categories if column.dtype == "category" else column
     kind = pd.api.types.infer_dtype(values)
     for literal in literals:

@@ -10,15 +10,15 @@ from dcpanel.errors import DataError, EstimationError
 from dcpanel.formula.spec import Term
 from dcpanel.panel.common import is_common
 from dcpanel.panel.model_data import ModelData
-from dcpanel.panel.problem import INTERCEPT
 from dcpanel.wording import counted, listing
 
 
 def check_model(data: ModelData) -> None:
-    name, times = Counter(data.typed_order + [INTERCEPT] * data.formula.intercept).most_common(1)[0]
+    name, times = Counter(data.coefficient_names).most_common(1)[0]
     if times > 1:
         raise DataError(f"Two coefficients are named {name}. Rename one.")
-    outcome, cells = data.outcome.values, data.sample.cells
+    outcome = data.outcome.values
+    cells = data.sample.cells
     lowest = outcome.min(axis=1, where=cells, initial=np.inf)
     moves = outcome.max(axis=1, where=cells, initial=-np.inf) > lowest
     if not moves.any() and cells.sum(axis=1).max() > 1:
@@ -50,5 +50,5 @@ def report_calendar(data: ModelData) -> None:
         data.notes.add(holidays, "freq='B' treats them as gaps.")
     if weekdays := calendar.weekday_report(data.panel.exists, data.panel.grid.entities):
         data.notes.warn(
-            weekdays, "Drop those days' rows from the data, or fit the two kinds apart."
+            weekdays, "Drop those days' rows from the data, or fit the two groups separately."
         )

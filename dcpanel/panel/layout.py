@@ -17,7 +17,8 @@ from dcpanel.storage.kinds import stored
 from dcpanel.wording import counted, listing, show, suggestion
 
 # A grid this large and this empty means that the entities do not share their times.
-_SPARSE_CELLS, _SPARSE_RATIO = 3_000_000, 50
+_SPARSE_CELLS = 3_000_000
+_SPARSE_RATIO = 50  # cells per row of the data
 
 
 @stored("grid")
@@ -39,12 +40,16 @@ class Grid:
 
     def shift(self, values: np.ndarray, lag: int, fill: object) -> np.ndarray:
         """`values` (..., periods) as they were `lag` steps earlier."""
-        if 0 < abs(lag) < len(self.calendar) == self.calendar.ticks[-1] + 1:  # no period is absent
+        periods = len(self.calendar)
+        has_no_gap = periods == self.calendar.ticks[-1] + 1
+        if has_no_gap and 0 < abs(lag) < periods:
             shifted = np.empty_like(values)
             if lag > 0:
-                shifted[..., :lag], shifted[..., lag:] = fill, values[..., :-lag]
+                shifted[..., :lag] = fill
+                shifted[..., lag:] = values[..., :-lag]
             else:
-                shifted[..., lag:], shifted[..., :lag] = fill, values[..., -lag:]
+                shifted[..., lag:] = fill
+                shifted[..., :lag] = values[..., -lag:]
             return shifted
         earlier = self.calendar.earlier(lag)
         shifted = values.take(earlier, axis=-1)
@@ -72,7 +77,7 @@ class Panel:
         like: Calendar | None = None,
         placed: bool = True,
     ) -> Panel:
-        """Unless it is `placed`, rows may repeat, and it serves only to evaluate a condition."""
+        """With `placed=False`, rows may repeat, and the panel can only evaluate a condition."""
         if frame.empty:
             raise DataError("The data have no rows. Check the filter or the file they came from.")
         entity_codes, entities = _factorize(key_column(frame, entity, "entity", 0))
@@ -123,7 +128,8 @@ class Panel:
         """An (N, T) array as one value per row, in the frame's order."""
         if self.rows is None:
             return values.ravel()
-        gathered, exists = np.empty(len(self.frame)), self.exists
+        gathered = np.empty(len(self.frame))
+        exists = self.exists
         gathered[self.rows[exists]] = values[exists]
         return gathered
 
@@ -144,11 +150,16 @@ def column_of(frame: pd.DataFrame, name: Hashable) -> pd.Series:
 def key_column(frame: pd.DataFrame, name: Hashable | None, role: str, level: int) -> pd.Series:
     if not isinstance(name, Hashable):
         raise DataError(f"{role} must be the name of one column, not a {type(name).__name__}.")
-    known = frame.index.nlevels == 2 if name is None else name in frame or name in frame.index.names
+    if name is None:
+        known = frame.index.nlevels == 2
+        wanted = f"{role} column"
+    else:
+        known = name in frame or name in frame.index.names
+        wanted = f"{role} column {name!r}"
     if not known and looks_wide(frame):
         raise DataError(
-            f"The data have no {role} column{'' if name is None else f' {name!r}'}, and look wide "
-            f"({listing(frame.columns)}). dc.to_long(data) gives one row per entity and period."
+            f"The data have no {wanted}, and look wide ({listing(frame.columns)}). "
+            "dc.to_long(data) gives one row per entity and period."
         )
     if name is not None:
         return column_of(frame, name)
@@ -192,9 +203,10 @@ def _place(cells: IntArray, grid: Grid) -> IntArray | None:
         return None
     if size > max(_SPARSE_CELLS, _SPARSE_RATIO * len(cells)):
         raise DataError(
-            f"{len(cells):,} rows spread over {grid.shape[0]:,} entities and {grid.shape[1]:,} "
-            "distinct times, so the entities share few periods. Check the entity and time "
-            "columns, set freq to group the times, or count each entity's time from its start."
+            f"{len(cells):,} rows are spread over {grid.shape[0]:,} entities and "
+            f"{grid.shape[1]:,} distinct times, so the entities share few periods. Check the "
+            "entity and time columns, set freq to group the times, or count each entity's time "
+            "from its start."
         )
     rows = np.full(size, -1)
     rows[cells] = np.arange(len(cells))

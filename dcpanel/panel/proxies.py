@@ -22,6 +22,12 @@ from dcpanel.panel.layout import Panel, column_of
 from dcpanel.panel.naming import column_term
 from dcpanel.wording import counted, listed, listing, show
 
+_DAYS_IN_A_YEAR = 365.0
+_DATE_ROUNDING = 0.006  # a date written as a fraction of a year may be rounded to two decimals
+# Steps are only roughly equal, so a ratio must pass these limits to count as another frequency.
+_COARSER_RATIO = 1.01
+_FINER_RATIO = 0.9
+
 
 def align_proxies(
     frame: pd.DataFrame,
@@ -50,7 +56,8 @@ def align_proxies(
             f"The proxies ({show(first)} to {show(last)}) have no value that overlaps the sample "
             f"({show(sample_keys[0])} to {show(sample_keys[-1])}). Check their dates."
         )
-    if len(lacking := sample_keys.unique().difference(values.index)):
+    lacking = sample_keys.unique().difference(values.index)
+    if len(lacking):
         notes.warn(
             f"The proxies do not cover {counted(len(lacking), 'period')} of the sample "
             f"({listing(lacking, 2)}), which Stage 2 leaves out."
@@ -97,20 +104,26 @@ def _terms(
         others = frame.drop(columns=time, errors="ignore").infer_objects()
         names = list(others.select_dtypes(["number", "bool"], exclude="timedelta").columns)
         if text := [name for name in others.columns if name not in names]:
-            notes.warn(f"Not numeric, so not candidates: {listing(text)}.")
+            notes.warn(
+                f"These columns are not numeric, so they are not candidates: {listing(text)}."
+            )
         if restating := _restating_the_date(others[names], panel):
-            notes.add(f"Only the date again, so not candidates: {listing(restating)}.")
+            notes.add(
+                "These columns only repeat the date, so they are not candidates: "
+                f"{listing(restating)}."
+            )
             names = [name for name in names if name not in restating]
     else:
         names = listed(candidates)
     if not names:
         raise DataError("There is no numeric candidate. Convert the proxies' columns to numbers.")
     for name in names:
-        column_of(frame, name)
+        column_of(frame, name)  # raises if there is no such column
     return tuple(map(column_term, dict.fromkeys(names)))
 
 
 def _restating_the_date(frame: pd.DataFrame, panel: Panel) -> list[Hashable]:
+    """The columns that hold the date, or a part of it such as the month, as a number."""
     times = panel.grid.calendar.read(panel.time_labels)[panel.time_codes]
     forms = [times]
     if isinstance(times, pd.DatetimeIndex):
@@ -120,29 +133,30 @@ def _restating_the_date(frame: pd.DataFrame, panel: Panel) -> list[Hashable]:
         forms += [times.as_unit(unit).asi8 for unit in ("s", "ms")]
         forms += [np.round(times.year + (times.month - 1) / 12, 2), times.year + times.month / 100]
     known = np.array(forms, dtype=float)
-    columns = ((name, column.to_numpy(float, na_value=np.nan)) for name, column in frame.items())
-    return [name for name, values in columns if (np.abs(known - values) < 0.006).all(axis=1).any()]
+    restating = []
+    for name, column in frame.items():
+        matches = np.abs(known - column.to_numpy(float, na_value=np.nan)) < _DATE_ROUNDING
+        if matches.all(axis=1).any():
+            restating.append(name)
+    return restating
 
 
 def _common_keys(panel: Calendar, proxies: Calendar, times: pd.Index) -> tuple[pd.Index, pd.Index]:
     """For each period of either calendar, the proxies' period in which it falls."""
-    dated = [isinstance(calendar.times, pd.DatetimeIndex) for calendar in (panel, proxies)]
-    if not any(dated):
+    if not _is_dated(panel) and not _is_dated(proxies):
         _check_frequency(panel, proxies, panel.step.size, proxies.step.size)
-        if panel.step.unit == "number" and proxies.step.size > panel.step.size * 1.01:
+        if panel.step.unit == "number" and proxies.step.size > panel.step.size * _COARSER_RATIO:
             raise DataError(
                 f"The proxies' times are numbers with a step of {proxies.step}, and the panel's "
-                f"step is {panel.step}. Give both dates, so that periods can be aggregated."
+                f"step is {panel.step}. Use dates in both, so that periods can be aggregated."
             )
         return panel.times, proxies.times
 
     panel_dates, proxy_dates = _dates(panel, "panel's"), _dates(proxies, "proxies'")
-    year = 365.0
-    panel_days = panel.step.days * (1 if dated[0] else year)
-    _check_frequency(panel, proxies, panel_days, proxies.step.days * (1 if dated[1] else year))
+    _check_frequency(panel, proxies, _step_in_days(panel), _step_in_days(proxies))
     if isinstance(times, pd.PeriodIndex):
         return panel_dates.to_period(times.freq), proxy_dates.to_period(times.freq)
-    step = proxies.step if dated[1] else Step("month", 12)
+    step = proxies.step if _is_dated(proxies) else Step("month", 12)
     panel_keys, proxy_keys = step.periods_of(panel_dates), step.periods_of(proxy_dates)
     if panel_keys is None:
         raise DataError(
@@ -150,6 +164,15 @@ def _common_keys(panel: Calendar, proxies: Calendar, times: pd.Index) -> tuple[p
             "quarterly, half-yearly or annual; give them a PeriodIndex to say which."
         )
     return panel_keys, proxy_keys
+
+
+def _is_dated(calendar: Calendar) -> bool:
+    return isinstance(calendar.times, pd.DatetimeIndex)
+
+
+def _step_in_days(calendar: Calendar) -> float:
+    """Times that are plain numbers are taken to be years."""
+    return calendar.step.days if _is_dated(calendar) else calendar.step.days * _DAYS_IN_A_YEAR
 
 
 def _dates(calendar: Calendar, whose: str) -> pd.DatetimeIndex:
@@ -160,12 +183,12 @@ def _dates(calendar: Calendar, whose: str) -> pd.DatetimeIndex:
         return decode_dates(times.to_numpy() * 100 + 1, "yyyymm")  # they are years
     raise DataError(
         f"The {whose} times are plain numbers (such as {times[0]}), which cannot be matched "
-        "with dates. Give both dates, or both the same numbers."
+        "with dates. Use dates in both the panel and the proxies, or the same numbers in both."
     )
 
 
 def _check_frequency(panel: Calendar, proxies: Calendar, panel_size: float, size: float) -> None:
-    if len(proxies) > 1 and panel.step.unit != "observed" and size < 0.9 * panel_size:
+    if len(proxies) > 1 and panel.step.unit != "observed" and size < _FINER_RATIO * panel_size:
         raise DataError(
             f"The proxies (step: {proxies.step}) are more frequent than the panel (step: "
             f"{panel.step}). Average them to the panel's periods first, with dc.average_by_period."

@@ -20,7 +20,8 @@ class Sample:
 
     def __init__(self, evaluator: Evaluator, chosen: BoolArray) -> None:
         self.grid, self.notes = evaluator.grid, evaluator.notes
-        self.chosen, self.cells = chosen, chosen.copy()
+        self.chosen = chosen
+        self.cells = chosen.copy()
         self.chosen_entities = np.asarray(chosen.any(axis=1))
         self.excluded: dict[int, tuple[int, str]] = {}
         self.losses: dict[str, int] = {}
@@ -47,9 +48,12 @@ class Sample:
     def require_periods(self, uses: dict[str, int], halves: bool = False) -> bool:
         """Leave out the entities too short for these `uses` of periods; say if there were any."""
         # With no period to spare the first stage fits perfectly, and 2SLS is least squares.
-        needed = (sum(uses.values()) + 1) * (1 + halves)
+        needed = sum(uses.values()) + 1
         purpose = ", ".join(counted(count, name) for name, count in uses.items() if count)
-        purpose += " and a residual" + " in each half" * halves
+        purpose += " and a residual"
+        if halves:
+            needed *= 2
+            purpose += " in each half"
         counts = self.cells.sum(axis=1)
         if counts.max() < needed:
             raise EstimationError(
@@ -95,7 +99,9 @@ def complete_rows(formula: ModelFormula, evaluator: Evaluator, chosen: BoolArray
         evaluator.check_reach(f"{term.label} with lags={lags}", lags)
     variables = {variable for term, _ in needs for variable in term.variables}
     require_memory(
-        8 * chosen.size * (len(variables) + sum(lags + 1 for _, lags in needs)),
+        np.dtype(float).itemsize
+        * chosen.size
+        * (len(variables) + sum(lags + 1 for _, lags in needs)),
         f"{counted(len(variables), 'variable')} on {chosen.shape[0]:,} entities by "
         f"{chosen.shape[1]:,} periods",
         "Use fewer terms or lags, or part of the data.",
@@ -105,9 +111,10 @@ def complete_rows(formula: ModelFormula, evaluator: Evaluator, chosen: BoolArray
         sample.require(term.label, present)
     reached = 0
     for (term, lags), present in zip(needs, presence, strict=True):
-        is_whole = bool(present.all())  # then it lacks only the lags that every term lacks
+        # A term with no missing value loses no more rows at the lags that were already required.
+        first = reached + 1 if present.all() else 1
         label = f"lag 1 of {term.label}" if lags == 1 else f"lags 1-{lags} of {term.label}"
-        for lag in range(1 + reached * is_whole, lags + 1):
+        for lag in range(first, lags + 1):
             sample.require(label, evaluator.grid.shift(present, lag, False))
         reached = max(reached, lags)
     return sample

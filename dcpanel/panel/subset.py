@@ -47,10 +47,8 @@ class RowsByKey:
 
 def _keys(panel: Panel) -> pd.MultiIndex:
     entities = panel.gather(np.indices(panel.grid.shape, float)[0])
-    levels, codes = (
-        [panel.grid.entities, panel.time_labels],
-        [entities.astype(int), panel.time_codes],
-    )
+    levels = [panel.grid.entities, panel.time_labels]
+    codes = [entities.astype(int), panel.time_codes]
     return pd.MultiIndex(levels, codes, verify_integrity=False)
 
 
@@ -87,8 +85,10 @@ def chosen_rows(panel: Panel, subset: Any) -> BoolArray | None:
     try:
         if isinstance(subset, str):
             mask = evaluate_condition(subset, panel)
+        elif callable(subset):
+            mask = subset(frame.copy(deep=False))
         else:
-            mask = subset(frame.copy(deep=False)) if callable(subset) else subset
+            mask = subset
         if isinstance(mask, pd.Series) and not mask.index.equals(frame.index):
             mask = mask.loc[frame.index]
         mask = pd.Series(mask)

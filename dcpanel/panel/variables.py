@@ -24,7 +24,7 @@ TRENDS = {"none": 0, "drift": 1, "trend": 2}  # the number of deterministic term
 
 
 class Variables:
-    """Lags come from all rows, and values outside `subset` are missing."""
+    """Evaluates single variables on a panel. `chosen` marks the cells that `subset` keeps."""
 
     def __init__(
         self,
@@ -67,13 +67,15 @@ class Variables:
         return values.columns[None]
 
     def sizes(self, variable: Variable) -> FloatArray:
-        """How large (N,) the numbers were from which each entity's values were computed."""
+        """Each entity's largest absolute value (N,) before differencing, to judge rounding by."""
         if isinstance(variable, Shifted) and variable.label not in self.evaluator.learned.columns:
             variable = variable.operand
         return np.fmax.reduce(np.abs(self.values(variable)), axis=1, initial=0.0)
 
     def report_gaps(self) -> None:
-        if self.evaluator.uses_calendar and (gaps := self.grid.calendar.gap_report()):
+        if not self.evaluator.uses_calendar:
+            return
+        if gaps := self.grid.calendar.gap_report():
             self.notes.warn(gaps, "If the step is wrong, set freq.")
 
     def warn_of_duplicates(self) -> None:
@@ -87,7 +89,8 @@ def refuse_model_options(
     options: Mapping[str, Any],
     taken: str = "entity, time, freq, subset and spatial_weights",
 ) -> None:
-    for name in options:
+    if options:
+        name = next(iter(options))
         raise DcpanelError(
             f"{function} has no option {name!r}. Of the arguments of fit, it takes those that "
             f"describe the data: {taken}."

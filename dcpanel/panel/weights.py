@@ -20,6 +20,8 @@ from dcpanel.io.reader import read_table
 from dcpanel.storage.kinds import stored
 from dcpanel.wording import listing
 
+_ROUNDING = 1e-12  # a scale this close to 1 means that no neighbour is missing
+
 
 @stored("spatial weights")
 @dataclass(frozen=True)
@@ -41,7 +43,8 @@ class Weights:
         places = self.entities.get_indexer(entities)
         if (places < 0).any():
             raise DataError(
-                f"The spatial weights lack {listing(entities[places < 0])}. Leave it out."
+                f"The spatial weights lack {listing(entities[places < 0])}. "
+                "Leave those entities out of the data."
             )
         rows = self.matrix[places]
         return Neighbours(rows[:, places], np.asarray(abs(rows).sum(axis=1)))
@@ -55,10 +58,13 @@ class Neighbours:
     totals: FloatArray  # (N, 1)
 
     def scales(self, present: BoolArray) -> FloatArray:
-        """What keeps each total when only the `present` neighbours (N, T) count; NaN if none is."""
+        """The factor (N, T) that restores each total when only `present` neighbours count.
+
+        It is NaN where none of an entity's neighbours is present.
+        """
         seen = abs(self.matrix) @ present.astype(float)
         scales = np.where(seen > 0, self.totals * reciprocal(seen), np.nan)
-        return np.where((self.totals == 0) | (np.abs(scales - 1) < 1e-12), 1.0, scales)
+        return np.where((self.totals == 0) | (np.abs(scales - 1) < _ROUNDING), 1.0, scales)
 
 
 def read_weights(given: Any, entities: pd.Index, notes: Notes) -> Weights:
@@ -75,7 +81,7 @@ def read_weights(given: Any, entities: pd.Index, notes: Notes) -> Weights:
         matrix = matrix[_places(rows, entities, "rows")][:, _places(columns, entities, "columns")]
     elif matrix.shape == (len(entities),) * 2:
         notes.add(
-            f"The weights have no labels, so are taken in this order: {listing(entities, 3)}."
+            f"The weights have no labels, so they are taken in this order: {listing(entities, 3)}."
         )
     else:
         raise DataError(
@@ -85,12 +91,15 @@ def read_weights(given: Any, entities: pd.Index, notes: Notes) -> Weights:
     matrix.eliminate_zeros()
     if not np.isfinite(matrix.data).all() or matrix.nnz == 0:
         raise DataError("spatial_weights must be finite and not all zero. Write 0 for no link.")
-    if len(own := entities[matrix.diagonal() != 0]):
+    own_neighbours = entities[matrix.diagonal() != 0]
+    if len(own_neighbours):
         raise DataError(
-            f"In spatial_weights, {listing(own)} is its own neighbour. Zero the diagonal."
+            "In spatial_weights, an entity cannot be its own neighbour "
+            f"({listing(own_neighbours)}). Set the diagonal to zero."
         )
-    if len(islands := entities[np.diff(matrix.indptr) == 0]):
-        notes.add(f"Without a neighbour, and so with spatial lags of 0: {listing(islands)}.")
+    islands = entities[np.diff(matrix.indptr) == 0]
+    if len(islands):
+        notes.add(f"Spatial lags are 0 for entities without a neighbour: {listing(islands)}.")
     return Weights(entities, matrix.data, matrix.indices, matrix.indptr)
 
 
@@ -104,15 +113,27 @@ def _matrix_and_labels(given: Any) -> tuple[Any, Any, Any]:
     frame = _read_file(given) if is_file else as_frame(given, "spatial_weights")
     if frame.shape[1] == len(frame) + 1:
         frame = frame.set_index(frame.columns[0])
-    numbered = [isinstance(axis, pd.RangeIndex) and axis.start == 0 for axis in frame.axes]
-    if all(numbered):
+    rows, columns = frame.axes
+    if _is_unlabelled(rows) and _is_unlabelled(columns):
         return frame.to_numpy(), None, None
-    rows, columns = (frame.axes[k if not numbered[k] else 1 - k] for k in (0, 1))
+    # The labels of one side serve for the other too.
+    if _is_unlabelled(rows):
+        rows = columns
+    elif _is_unlabelled(columns):
+        columns = rows
     return frame.to_numpy(), rows, columns
 
 
+def _is_unlabelled(axis: pd.Index) -> bool:
+    return isinstance(axis, pd.RangeIndex) and axis.start == 0
+
+
 def _read_file(path: Any) -> pd.DataFrame:
-    """Labels can be numbers, so only their coming twice tells a header from a row of weights."""
+    """The table in a file, with or without a header.
+
+    Labels can be numbers, so the first row is known to be a header only if its values appear
+    again in the first column.
+    """
     with gathering():
         try:
             frame = read_table(path)
@@ -128,17 +149,17 @@ def _read_file(path: Any) -> pd.DataFrame:
 
 def _places(labels: Any, entities: pd.Index, side: str) -> IntArray:
     """A file's header holds the ids as text, so labels are compared as they print."""
-    theirs, ours = (
-        pd.Index([as_text(label).strip() for label in each]) for each in (labels, entities)
-    )
+    theirs = pd.Index([as_text(label).strip() for label in labels])
+    ours = pd.Index([as_text(label).strip() for label in entities])
     faults = {
         "lack": ours.difference(theirs, sort=False),
         "have, unlike the data,": theirs.difference(ours, sort=False),
         "repeat": theirs[theirs.duplicated()],
     }
-    if found := [f"{verb} {listing(names)}" for verb, names in faults.items() if len(names)]:
+    found = [f"{verb} {listing(names)}" for verb, names in faults.items() if len(names)]
+    if found:
         raise DataError(
-            f"The {side} of spatial_weights {' and '.join(found)}. Give both the same entities; "
-            "to estimate on fewer, use subset."
+            f"The {side} of spatial_weights {' and '.join(found)}. Give the weights and the data "
+            "the same entities. To estimate on fewer, use subset."
         )
     return theirs.get_indexer(ours)

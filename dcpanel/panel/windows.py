@@ -32,11 +32,14 @@ class Windows:
         if window > ticks[-1] + 1:
             raise DcpanelError(
                 f"window={window} exceeds the sample's {ticks[-1] + 1:,} periods. "
-                "Take a shorter one."
+                "Use a shorter window."
             )
+        # Windows end every `step` periods. Find the first such end at or after each period.
+        first_end = window - 1
+        steps = np.maximum(-((first_end - ticks) // step), 0)  # the division rounds up
+        next_end = first_end + step * steps
         # A window that would end in a gap ends at the last period before it.
-        next_step = window - 1 + step * np.maximum(-((window - 1 - ticks) // step), 0)
-        lasts = np.flatnonzero(next_step < np.append(ticks[1:], ticks[-1] + 1))
+        lasts = np.flatnonzero(next_end < np.append(ticks[1:], ticks[-1] + 1))
         firsts = ticks.searchsorted(ticks[lasts] - window + 1)
         return cls(window, problem.times, firsts, lasts)
 

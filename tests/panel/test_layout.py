@@ -76,7 +76,7 @@ def test_a_lag_never_comes_from_an_older_row_or_another_entity():
 @pytest.mark.parametrize("times", [np.arange(40), MONDAYS, MONTHS.year * 100 + MONTHS.month])
 def test_a_period_missing_for_everyone_is_reported(panel, times):
     holed = with_times(panel, times)[panel.t != 20]
-    with pytest.warns(dc.DcpanelWarning, match="no entity has 1 period"):
+    with pytest.warns(dc.DcpanelWarning, match="the data skip 1 period"):
         assert fit("y ~ L.y", holed).nobs == 12 * 37
     assert fit("y ~ L.y", holed, freq="observed").nobs == 12 * 38
     assert fit("y ~ x", holed).nobs == 12 * 39
@@ -84,10 +84,10 @@ def test_a_period_missing_for_everyone_is_reported(panel, times):
 
 def test_holidays_are_noted_and_a_long_closure_is_a_gap(panel):
     assert "2 weekdays that no entity has" in flat(fit("y ~ L.y", with_times(panel, TRADING)))
-    with pytest.warns(dc.DcpanelWarning, match="no entity has 2 periods"):
+    with pytest.warns(dc.DcpanelWarning, match="the data skip 2 periods"):
         assert fit("y ~ L.y", with_times(panel, TRADING), freq="B").nobs == 12 * 37
     closed = with_times(panel, pd.bdate_range("2021-01-04", periods=60).delete(range(20, 40)))
-    with pytest.warns(dc.DcpanelWarning, match="no entity has 20 periods"):
+    with pytest.warns(dc.DcpanelWarning, match="the data skip 20 periods"):
         fit("y ~ L.y", closed)
 
 
@@ -111,7 +111,7 @@ def test_entities_with_their_own_days_of_the_month(panel):
 
 def test_far_apart_times_need_no_large_grid(panel):
     panel["t"] += 10**14 * (panel.t > 20)
-    with pytest.warns(dc.DcpanelWarning, match="no entity has"):
+    with pytest.warns(dc.DcpanelWarning, match="the data skip"):
         assert fit("y ~ L.y", panel).nobs == 12 * 38
 
 
