@@ -14,7 +14,11 @@ from dcpanel.arrays import IntArray
 from dcpanel.formula.formulaic_api import unwrap
 from dcpanel.panel.functions import Categories
 
-_SAMPLED, _EXTREME = 2000, 20
+_SAMPLED = 2000  # rows in the trial on a random sample
+_EXTREME = 20  # rows in each trial on the last, the smallest or the largest values
+_COLUMNS_TRIED = 2  # numeric inputs whose smallest and largest values are tried
+_RELATIVE_ROUNDING = 1e-9
+_ROUNDING_NEAR_ZERO = 1e-10  # as a share of the largest value
 
 
 class Reach(Enum):
@@ -53,22 +57,24 @@ def reach(
         generator.choice(size, min(size, _SAMPLED), replace=False),
         np.arange(size - ends, size),
     ]
-    for values in numeric[:2]:
+    for values in numeric[:_COLUMNS_TRIED]:
         order = np.argpartition(values, [ends - 1, size - ends])
         trials += [order[:ends], order[-ends:]]
     if all(map(agrees, trials)):
         return Reach.OWN_ROW
     if agrees(generator.permutation(size)):
         return Reach.OTHER_ROWS
-    return Reach.OWN_ORDER if agrees(np.argsort(-entities, kind="stable")) else Reach.ORDER
+    entities_reversed = np.argsort(-entities, kind="stable")
+    return Reach.OWN_ORDER if agrees(entities_reversed) else Reach.ORDER
 
 
 def fingerprint(inputs: Sequence[Any]) -> str:
     """Equal for equal columns, whatever their dtype."""
     digest = hashlib.sha256()
-    for values in (values for column in inputs for values in _columns(column)):
-        codes = values if values.dtype.kind == "f" else pd.factorize(values)[0].astype(float)
-        digest.update(np.ascontiguousarray(codes).tobytes())
+    for column in inputs:
+        for values in _columns(column):
+            codes = values if values.dtype.kind == "f" else pd.factorize(values)[0].astype(float)
+            digest.update(np.ascontiguousarray(codes).tobytes())
     return digest.hexdigest()
 
 
@@ -83,6 +89,8 @@ def _columns(result: Any) -> list[np.ndarray]:
 
 def _same(found: np.ndarray, expected: np.ndarray) -> bool:
     if found.dtype.kind in "fiub" and expected.dtype.kind in "fiub":
-        noise = 1e-10 * np.abs(expected[np.isfinite(expected)].astype(float)).max(initial=0)
-        return np.allclose(found, expected, rtol=1e-9, atol=noise, equal_nan=True)
+        noise = _ROUNDING_NEAR_ZERO * np.abs(expected[np.isfinite(expected)].astype(float)).max(
+            initial=0
+        )
+        return np.allclose(found, expected, rtol=_RELATIVE_ROUNDING, atol=noise, equal_nan=True)
     return pd.Series(found, dtype=object).equals(pd.Series(expected, dtype=object))

@@ -1,4 +1,4 @@
-"""The cross-sectional averages that stand in for the factors in CCE."""
+"""The cross-sectional averages that stand in for factors in common correlated effects (CCE)."""
 
 from __future__ import annotations
 
@@ -53,7 +53,8 @@ def averages(data: ModelData, variables: list[Averaged], rows: BoolArray) -> Flo
             for lag, values in variable.values.items()
             if lag <= variable.last
         )
-        if further := range(max(variable.values) + 1, variable.last + 1):
+        further = range(max(variable.values) + 1, variable.last + 1)
+        if further:
             current = cross_sectional_mean(variable.values[0], rows | suppliers)
             yield from (data.panel.grid.shift(current, lag, np.nan) for lag in further)
 
@@ -72,4 +73,4 @@ def _family(data: ModelData, forms: list[Form]) -> Averaged:
 
 def default_lags(periods: int) -> int:
     """Chudik and Pesaran's (2015) rule for dynamic models."""
-    return int(np.cbrt(periods) + 1e-9)
+    return int(np.cbrt(periods) + 1e-9)  # rounding must not put an exact cube's root just below it

@@ -16,10 +16,13 @@ from dcpanel.formula.formulaic_api import in_typed_order
 from dcpanel.formula.spec import Term, Variable
 from dcpanel.memory import require_memory
 from dcpanel.panel.evaluate import Evaluator
-from dcpanel.panel.values import Labels, Numbers, Shares, all_finite
+from dcpanel.panel.values import Labels, Numbers, Shares, Values, all_finite
 from dcpanel.wording import counted, listing
 
 _MAX_LEVELS = 1000
+# Memory per value, with the working copies: three floats for a coded column, two for a share.
+_BYTES_PER_CODED_VALUE = 24
+_BYTES_PER_SHARE = 16
 
 
 @dataclass(frozen=True)
@@ -50,31 +53,35 @@ def encode(
     if len(plain) == len(values) and all(len(term.variables) == 1 for term in terms):
         # Nothing to code, and formulaic would copy every column.
         return [Encoded(term.label, term, plain[term.variables[0]]) for term in terms]
+    return _through_formulaic(terms, values, evaluator, sample, intercept)
 
-    names = {variable: f"_dc{number}_" for number, variable in enumerate(variables)}
-    factors, context, present = dict(names), {}, {}
+
+def _through_formulaic(
+    terms: tuple[Term, ...],
+    values: dict[Variable, Values],
+    evaluator: Evaluator,
+    sample: BoolArray,
+    intercept: bool,
+) -> list[Encoded]:
+    """formulaic codes the terms under made-up names, which are then changed back to labels."""
+    names = {variable: f"_dc{number}_" for number, variable in enumerate(values)}
+    factors = dict(names)
+    context, present = {}, {}
     frame = pd.DataFrame(index=pd.RangeIndex(sample.size))
     for variable, value in values.items():
-        name, present[variable] = names[variable], value.present
+        name = names[variable]
+        present[variable] = value.present
         if isinstance(value, Labels):
             frame[name], present[variable] = _categorical(variable, value, evaluator, sample)
             context[f"{name}contrasts"] = value.contrasts
             factors[variable] = f"C({name}, {name}contrasts)"
-        elif variable in plain:
-            frame[name] = plain[variable].ravel()
+        elif isinstance(value, Numbers) and None in value.columns:
+            frame[name] = value.columns[None].ravel()
         else:
             assert isinstance(value, Numbers)
             context[name] = {key: column.ravel() for key, column in value.columns.items()}
 
-    widths = {v: len(value.columns) for v, value in values.items() if isinstance(value, Numbers)}
-    widths |= {v: len(evaluator.learned.levels[v]) for v in values if v not in widths}
-    count = sum(math.prod(widths[v] for v in term.variables) for term in terms)
-    require_memory(
-        24 * count * (sample.size + len(sample) * count),  # the columns, and their cross-products
-        f"The {count:,} columns of {listing((term.label for term in terms), 3)}",
-        "Use fewer categories or interactions. Entity intercepts absorb whatever is constant "
-        "within entities, and time_effects=True whatever is common to them.",
-    )
+    _require_memory_for(terms, values, evaluator, sample)
     products = [":".join(factors[variable] for variable in term.variables) for term in terms]
     formula = in_typed_order(" + ".join([str(int(intercept)), *products]))
     with _coding(term.label for term in terms):
@@ -91,6 +98,25 @@ def encode(
             grid = matrix[column].to_numpy(float).reshape(sample.shape)
             encoded.append(Encoded(label, term, np.where(known, grid, np.nan)))
     return encoded
+
+
+def _require_memory_for(
+    terms: tuple[Term, ...], values: dict[Variable, Values], evaluator: Evaluator, sample: BoolArray
+) -> None:
+    def width(variable: Variable) -> int:
+        value = values[variable]
+        if isinstance(value, Numbers):
+            return len(value.columns)
+        return len(evaluator.learned.levels[variable])
+
+    count = sum(math.prod(map(width, term.variables)) for term in terms)
+    cross_products = len(sample) * count**2
+    require_memory(
+        _BYTES_PER_CODED_VALUE * (count * sample.size + cross_products),
+        f"The {count:,} columns of {listing((term.label for term in terms), 3)}",
+        "Use fewer categories or interactions. Entity intercepts absorb whatever is constant "
+        "within entities, and time_effects=True absorbs whatever is common to them.",
+    )
 
 
 def _categorical(
@@ -115,7 +141,8 @@ def _coded_shares(
     variable: Variable, value: Shares, evaluator: Evaluator, sample: BoolArray, has_constant: bool
 ) -> Numbers:
     """The spatial lag of each column that the categories themselves would get."""
-    labels, cells = value.labels, sample & value.present
+    labels = value.labels
+    cells = sample & value.present
 
     def occurring() -> pd.Index:
         if len(labels.levels) > _MAX_LEVELS:
@@ -124,21 +151,24 @@ def _coded_shares(
 
     levels = _levels(variable, evaluator, occurring)
     require_memory(
-        16 * len(levels) * sample.size, f"The columns of {variable.label}", "Use fewer categories."
+        _BYTES_PER_SHARE * len(levels) * sample.size,
+        f"The columns of {variable.label}",
+        "Use fewer categories.",
     )
     recoded = levels.get_indexer(pd.Index(list(labels.levels)))
     shares = np.array([value.of(np.flatnonzero(recoded == k)) for k in range(len(levels))])
-    if (
-        not evaluator.fitting
-        and (unseen := np.abs(value.of(np.flatnonzero(recoded < 0))) > 0).any()
-    ):
-        _warn_unseen(variable, labels.levels[recoded < 0], evaluator)
-        shares[:, unseen] = np.nan
-    factor, each_once = "C(level, contrasts)", pd.Categorical.from_codes(range(len(levels)), levels)
+    if not evaluator.fitting:
+        unseen = np.abs(value.of(np.flatnonzero(recoded < 0))) > 0
+        if unseen.any():
+            _warn_unseen(variable, labels.levels[recoded < 0], evaluator)
+            shares[:, unseen] = np.nan
+    factor = "C(level, contrasts)"
+    each_once = pd.Categorical.from_codes(range(len(levels)), levels)
     with _coding([variable.label]):
         coding = in_typed_order(f"{int(has_constant)} + {factor}").get_model_matrix(
             pd.DataFrame({"level": each_once}), context={"contrasts": labels.contrasts}
         )
+    # A column's key is what formulaic puts in square brackets after the factor, such as T.b.
     columns: dict[object, FloatArray] = {
         name[len(factor) + 1 : -1]: np.tensordot(coding[name].to_numpy(float), shares, 1)
         for name in coding.columns[int(has_constant) :]
@@ -153,7 +183,7 @@ def _levels(
     learned = evaluator.learned.levels
     if variable not in learned and not evaluator.fitting:
         raise DataError(
-            f"{variable.label} holds another kind of values than the fit saw. Make it numeric."
+            f"{variable.label} was numeric in the fit, but is not in these data. Make it numeric."
         )
     if variable not in learned:
         used = learned[variable] = pd.Index(list(occurring()))

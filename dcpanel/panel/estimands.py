@@ -14,7 +14,9 @@ from dcpanel.panel.learned import Learned
 from dcpanel.panel.problem import INTERCEPT, Problem
 from dcpanel.storage.kinds import stored
 
-ONE_PERIOD, LONG_RUN, PART_OF_LONG_RUN = "one period", "long run", "part of the long run"
+ONE_PERIOD = "one period"
+LONG_RUN = "long run"
+PART_OF_LONG_RUN = "part of the long run"
 
 
 @stored("part of an estimand")
@@ -113,7 +115,8 @@ def estimands_of(problem: Problem) -> dict[str, Estimand]:
 def columns_in(name: str, problem: Problem) -> list[str]:
     """What formulaic puts after each variable's label in a column's name, such as `[T.b]`."""
     labels = [variable.label for variable in problem.terms[name].variables]
-    columns, rest = [], name[len(labels[0]) :]
+    columns = []
+    rest = name[len(labels[0]) :]
     for label in labels[1:]:
         column, _, rest = rest.partition(f":{label}")
         columns.append(column)
@@ -121,7 +124,7 @@ def columns_in(name: str, problem: Problem) -> list[str]:
 
 
 def shared_labels(fits: Sequence[Mapping[str, Estimand]]) -> list[dict[str, str]]:
-    """For each fit, a label per coefficient. Two have one label only if they are one quantity."""
+    """For each fit, a label per coefficient. A label is shared only by the same quantity."""
     rows: list[_Row] = []
     placed: list[dict[str, _Row]] = []
     for fit in fits:
@@ -129,14 +132,15 @@ def shared_labels(fits: Sequence[Mapping[str, Estimand]]) -> list[dict[str, str]
         free = list(rows)
         for name, estimand in fit.items():
             alike = [row for row in free if row.takes(name, estimand)]
-            # A row with this very name may belong to another of the fit's coefficients.
-            row = next((r for r in alike if r.name == name), None) or next(
-                (r for r in alike if r.name not in fit), None
-            )
-            if row is None:
-                rows.append(row := _Row(name, []))
-            else:
+            namesakes = [row for row in alike if row.name == name]
+            # A row named for another of this fit's coefficients is left for that coefficient.
+            candidates = namesakes or [row for row in alike if row.name not in fit]
+            if candidates:
+                row = candidates[0]
                 free.remove(row)
+            else:
+                row = _Row(name, [])
+                rows.append(row)
             if estimand not in row.members or estimand.bases:
                 row.members.append(estimand)
             own[name] = row
@@ -154,6 +158,8 @@ def intercept_last(labels: Sequence[Mapping[str, str]]) -> list[str]:
 
 @dataclass(eq=False)
 class _Row:
+    """One row of a table of several fits: the coefficients that measure the same quantity."""
+
     name: str
     members: list[Estimand]
 
@@ -184,7 +190,8 @@ def _labels(rows: list[_Row]) -> dict[_Row, str]:
 
 
 def _parts(problem: Problem) -> dict[str, list[Part]]:
-    learned, columns = problem.learned, {name: columns_in(name, problem) for name in problem.terms}
+    learned = problem.learned
+    columns = {name: columns_in(name, problem) for name in problem.terms}
     coded: dict[tuple[object, int], set[str]] = {}
     for name, term in problem.terms.items():
         for k, column in enumerate(columns[name]):

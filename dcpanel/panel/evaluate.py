@@ -6,10 +6,10 @@ Columns reach Python code under made-up names, so a file's header is never evalu
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial, reduce
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -38,8 +38,11 @@ from dcpanel.panel.values import (
 from dcpanel.panel.weights import Neighbours, Weights
 from dcpanel.wording import counted
 
-_ON_OTHER_ROWS = "depends on other rows, so these rows would give it other values than the fit's"
-_REMEMBERED = "Refit with center(x) or scale(x), which remember the fit, or with a ready column."
+_ON_OTHER_ROWS = "depends on other rows, so its values in these data would differ from the fit's"
+_REMEMBERED = (
+    "Refit with center(x) or scale(x), which remember the fit, or compute the column beforehand."
+)
+# Functions whose value in a row depends on that row alone.
 _BY_ROW = {"I", "C", "abs", "exp10", "np.where"}
 _BY_ROW |= {"scale", "center", "standardize", "winsorize", "poly", "bs"}  # once they have learned
 
@@ -55,8 +58,12 @@ class Evaluator:
         learned: Learned | None = None,
         weights: Weights | None = None,
     ) -> None:
-        self.panel, self.grid, self.notes, self.scope = panel, panel.grid, notes, scope
-        self.fitting, self.learned = learned is None, learned or Learned(weights=weights)
+        self.panel = panel
+        self.grid = panel.grid
+        self.notes = notes
+        self.scope = scope
+        self.fitting = learned is None
+        self.learned = learned or Learned(weights=weights)
         self.uses_calendar = False
         self._columns = {str(name): name for name in panel.names}
         self._converter = Converter(self.grid, notes)
@@ -75,7 +82,8 @@ class Evaluator:
         """`variable`, checked to be fit for a regression."""
         values = self.values(variable)
         if isinstance(values, Labels) and not values.declared:
-            if (years := as_years(values)) and (len(values.levels) > 1 or not self.fitting):
+            years = as_years(values)
+            if years and (len(values.levels) > 1 or not self.fitting):
                 return years
             refuse_disguised_numbers(variable.label, values)
             if pd.api.types.infer_dtype(values.levels) != "string":
@@ -142,7 +150,8 @@ class Evaluator:
             raise shifted.span.error("Only numbers can be differenced. Remove the D.")
         if shifted.spatial:
             weigh = partial(self._operate, shifted)
-            return Shares(values, weigh, np.isfinite(weigh(np.where(values.present, 1.0, np.nan))))
+            present = np.isfinite(weigh(np.where(values.present, 1.0, np.nan)))
+            return Shares(values, weigh, present)
         return replace(values, codes=self.grid.shift(values.codes, shifted.lag, -1))
 
     def _operate(self, shifted: Shifted, column: FloatArray) -> FloatArray:
@@ -160,7 +169,8 @@ class Evaluator:
     def _over_neighbours(self, values: FloatArray, shifted: Shifted) -> FloatArray:
         present = np.isfinite(values)
         scales = self.neighbours.scales(present)
-        if rescaled := int(np.sum((scales > 1) & self.panel.exists)):
+        rescaled = int(np.sum((scales > 1) & self.panel.exists))
+        if rescaled:
             self.notes.add(
                 f"A neighbour lacks {shifted.operand.label} in {counted(rescaled, 'row')}. There "
                 "the other neighbours' weights are scaled up to the same total."
@@ -200,17 +210,24 @@ class Evaluator:
         except DcpanelError:
             raise
         except Exception as error:
-            for variable in inputs:
-                if isinstance(values := self.values(variable), Labels) and not values.declared:
-                    refuse_disguised_numbers(variable.label, values)
-            for part in call.parts:
-                if isinstance(part, Name) and f"name {part.text.split('.')[0]!r}" in str(error):
-                    raise unknown_name(part.text, part, self._columns) from error
-            has_caret = "^" in call.span.masked[call.span.start : call.span.end]
-            hint = "For a power, write ** in place of ^." if has_caret else "Check its arguments."
-            raise call.span.error(
-                f"This term cannot be computed ({type(error).__name__}: {error}). {hint}"
-            ) from error
+            self._explain_failure(call, inputs, error)
+
+    def _explain_failure(
+        self, call: Call, inputs: Iterable[Variable], error: Exception
+    ) -> NoReturn:
+        """Raise the error that names the likeliest cause of Python's `error` in `call`."""
+        for variable in inputs:
+            values = self.values(variable)
+            if isinstance(values, Labels) and not values.declared:
+                refuse_disguised_numbers(variable.label, values)
+        for part in call.parts:
+            if isinstance(part, Name) and f"name {part.text.split('.')[0]!r}" in str(error):
+                raise unknown_name(part.text, part, self._columns) from error
+        has_caret = "^" in call.span.masked[call.span.start : call.span.end]
+        hint = "For a power, write ** in place of ^." if has_caret else "Check its arguments."
+        raise call.span.error(
+            f"This term cannot be computed ({type(error).__name__}: {error}). {hint}"
+        ) from error
 
     def _judge(
         self,
@@ -237,9 +254,11 @@ class Evaluator:
                 f"{call.label} follows the order of each entity's rows, so it passes over gaps.",
                 "L.x, F.x and D.x follow the time instead.",
             )
-        if found is not Reach.OWN_ROW and self.fitting:
+        if found is Reach.OWN_ROW:
+            return
+        if self.fitting:
             learned[call] = fingerprint(inputs)
-        elif found is not Reach.OWN_ROW:
+        else:
             self.notes.warn(f"{call.label} {_ON_OTHER_ROWS}.", _REMEMBERED)
 
     def _skips_periods(self, present: BoolArray) -> bool:
@@ -257,8 +276,10 @@ class Evaluator:
         pieces = part.text.split(".")
         head = pieces[0]
         if not (part.called and head in FUNCTIONS):
-            for length in range(len(pieces) - part.called, 0, -1):
-                if (name := ".".join(pieces[:length])) in self._columns:
+            longest = len(pieces) - 1 if part.called else len(pieces)  # a method is not a column
+            for length in range(longest, 0, -1):
+                name = ".".join(pieces[:length])
+                if name in self._columns:
                     column = self._code(Column(name, part.span), inputs, outside)
                     return ".".join([column, *pieces[length:]])
         if head in FUNCTIONS:
@@ -268,7 +289,7 @@ class Evaluator:
             # Rows are regrouped here, so a series from outside would not line up with them.
             is_data = isinstance(value, np.ndarray | pd.Series | pd.DataFrame | list)
             if is_data and np.shape(value)[:1] == (len(self.panel.frame),):
-                raise part.span.error(f"{part.text} is not a column of the data. Add it to them.")
+                raise part.span.error(f"{part.text} is not a column of the data. Add it as one.")
             outside[head] = value
             if self.fitting and head not in self.learned.names:
                 self.learned.names[head] = frozen(value)
@@ -302,9 +323,10 @@ def _surely_by_row(call: Call) -> bool:
         if isinstance(part, Name) and "." in part.text and not part.text.startswith("np."):
             return False
         if isinstance(part, Name) and part.called and part.text not in _BY_ROW:
-            function = FUNCTIONS.get(part.text) or getattr(
-                np, part.text[3:] * part.text.startswith("np."), None
-            )
+            function = FUNCTIONS.get(part.text)
+            if function is None and part.text.startswith("np."):
+                function = getattr(np, part.text.removeprefix("np."), None)
+            # A ufunc works element by element, unless it has a signature as matmul does.
             if not isinstance(function, np.ufunc) or function.signature:
                 return False
     return True

@@ -59,7 +59,9 @@ class Form:
     def at(self, lag: int, differences: int) -> Variable:
         """The same series under other operators."""
         orders = {"W": self.spatial, "L" if lag > 0 else "F": abs(lag), "D": differences}
-        prefix = "".join(letter + str(k) * (k > 1) for letter, k in orders.items() if k)
+        prefix = "".join(
+            letter if k == 1 else f"{letter}{k}" for letter, k in orders.items() if k > 0
+        )
         return shift(self.base, lag, differences, self.spatial, f"{prefix}.", self.base.span)
 
 
@@ -80,7 +82,8 @@ def form_of(variable: Variable, learned: Learned) -> Form:
 
 def is_lag_of(term: Term, other: Term, most: int, learned: Learned) -> bool:
     """Whether `term` is `other` at one of the lags 0 to `most`."""
-    forms, others = ([form_of(v, learned) for v in each.variables] for each in (term, other))
+    forms = [form_of(variable, learned) for variable in term.variables]
+    others = [form_of(variable, learned) for variable in other.variables]
     gap = min(form.lag for form in forms) - min(form.lag for form in others)
     moved = {(form.series, form.lag + gap, form.differences) for form in others}
     return 0 <= gap <= most and moved == {(f.series, f.lag, f.differences) for f in forms}
@@ -92,7 +95,7 @@ def _form_of_call(call: Call, learned: Learned) -> Form:
     lags = [form.lag for form in inputs]
     # A lag that all inputs share moves outside, unless the call looks at other rows too.
     by_row = not learned.transforms.get(call) and call not in learned.across_rows
-    lag = max(min(lags), 0) + min(max(lags), 0) if lags and by_row else 0
+    lag = _shared_lag(lags) if by_row else 0
     inputs = [replace(form, lag=form.lag - lag) for form in inputs]
 
     slots = iter(range(len(inputs)))
@@ -108,7 +111,25 @@ def _form_of_call(call: Call, learned: Learned) -> Form:
     base = _lagless(call, lag, learned)
     is_coding = isinstance(tree, ast.Call) and ast.unparse(tree).startswith(("C(_0_)", "C(_0_,"))
     categories = inputs[0].at(inputs[0].lag, inputs[0].differences) if is_coding else None
-    return Form(series, base, lag, 0, reads, 0, spatial, inner, categories)
+    return Form(
+        source=series,
+        base=base,
+        lag=lag,
+        differences=0,
+        reads=reads,
+        hides_neighbours=spatial,
+        inner_differences=inner,
+        categories=categories,
+    )
+
+
+def _shared_lag(lags: list[int]) -> int:
+    """The shortest of `lags` if all are lags or all are leads, and otherwise 0."""
+    if lags and min(lags) > 0:
+        return min(lags)
+    if lags and max(lags) < 0:
+        return max(lags)
+    return 0
 
 
 def _resolve(part: str | Name | Variable, learned: Learned) -> list[str | Variable]:
@@ -116,7 +137,8 @@ def _resolve(part: str | Name | Variable, learned: Learned) -> list[str | Variab
     if not isinstance(part, Name):
         return [part]
     pieces = part.text.split(".")
-    for length in range(len(pieces) - part.called, 0, -1):
+    longest = len(pieces) - 1 if part.called else len(pieces)  # a method is not a column
+    for length in range(longest, 0, -1):
         name = ".".join(pieces[:length])
         # Pickles of format 1 do not list their columns.
         guessed = not learned.columns and pieces[0] not in (*learned.names, "np", "contr")
@@ -135,9 +157,11 @@ class _WithoutIdentity(ast.NodeTransformer):
 
 
 def _lagless(call: Call, lag: int, learned: Learned) -> Call:
+    """`call` with `lag` taken off each of its inputs: `log(y)` for `log(L.y)`."""
     if not lag:
         return call
-    parts, label = list(call.parts), call.label
+    parts = list(call.parts)
+    label = call.label
     for k, part in enumerate(parts):
         if isinstance(part, Shifted):
             form = form_of(part, learned)

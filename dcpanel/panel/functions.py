@@ -41,6 +41,7 @@ def _as_number(value: Any) -> Any:
 
 
 def _counting(name: str) -> Callable[..., Any]:
+    """The Series operator called `name`, with conditions counted as 0 and 1."""
     return lambda *operands: getattr(pd.Series, name)(*map(_as_number, operands))
 
 
@@ -49,16 +50,19 @@ for _name in ("add", "radd", "sub", "rsub", "truediv", "rtruediv", "pow", "rpow"
 
 
 def _on_usable_rows(transform: Callable[..., Any], extrapolates: bool = True) -> Callable[..., Any]:
-    """formulaic's version fails, or turns a whole column to NaN, on one value such as log(0)."""
+    """`transform`, applied only to the rows that it can handle. The other rows become NaN.
+
+    formulaic's version fails, or turns a whole column to NaN, on one value such as log(0).
+    """
 
     @stateful_transform
     def apply(data: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
         values = np.asarray(data, dtype=float)
         usable = np.isfinite(values)
-        if options.get("extrapolation", "extend" if extrapolates else "raise") == "raise":
-            low, high = (
-                _state.get(end, options.get(end)) for end in ("lower_bound", "upper_bound")
-            )
+        default = "extend" if extrapolates else "raise"
+        if options.get("extrapolation", default) == "raise":
+            low = _state.get("lower_bound", options.get("lower_bound"))
+            high = _state.get("upper_bound", options.get("upper_bound"))
             usable &= values >= (-np.inf if low is None else low)
             usable &= values <= (np.inf if high is None else high)
         # With no usable row, a learned bound stands in so that the columns are still known.

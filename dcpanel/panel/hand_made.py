@@ -11,13 +11,20 @@ from dcpanel.engine.linalg import reciprocal
 from dcpanel.panel.problem import Problem
 
 _LONGEST_HAND_LAG = 13
+_ENTITIES_COMPARED = 5
 _CELLS_COMPARED = 30
+_FEWEST_CELLS = 10  # with fewer distinct cells to compare, a lag is not looked for
+_FEWEST_DISTINCT_VALUES = 6
+_MOST_MISSES = 5  # cells in which a column may differ from a multiple, and still count as one
+_LAG_TOLERANCE = 1e-4
+_DIFFERENCE_TOLERANCE = 0.1  # a percentage change is only close to a difference in logs
 
 
 def hand_made(problem: Problem) -> Iterator[tuple[str, str, str]]:
-    """A column, what it is, and of which other column. Its units may differ."""
+    """Triples such as ("ylag", "lag 1", "y"). The two columns may be in different units."""
     names = [problem.formula.outcome.label, *problem.terms]
-    if not (candidates := list(_relations(problem))):
+    candidates = list(_relations(problem))
+    if not candidates:
         return
     relations, tolerances, made, sources = map(np.array, zip(*candidates, strict=True))
     found = _proportional(made, sources, tolerances) & ~np.eye(len(names), dtype=bool)
@@ -32,52 +39,62 @@ def _proportional(made: FloatArray, sources: FloatArray, tolerances: FloatArray)
 
     It is enough that they are so in most cells.
     """
-    tail, ordered = _CELLS_COMPARED // 6, np.sort(made)
-    margins = tolerances[:, None] * (ordered[..., -1 - tail] - ordered[..., tail]) / 2
+    ordered = np.sort(made)
+    spreads = ordered[..., -1 - _MOST_MISSES] - ordered[..., _MOST_MISSES]  # without outliers
+    margins = tolerances[:, None] * spreads / 2
     found = _is_varied(made)[:, :, None] & _is_varied(sources)[:, None]
     found &= _could_be_multiples(made, sources, margins)
     relation, j, k = np.nonzero(found)
     made, sources, margins = made[relation, j], sources[relation, k], margins[relation, j, None]
-    multiples = np.sort(made * reciprocal(sources))[:, [_CELLS_COMPARED // 2]]
-    found[relation, j, k] = (np.abs(made - multiples * sources) < margins).mean(axis=1) > 0.8
+    multiples = np.sort(made * reciprocal(sources))[:, [_CELLS_COMPARED // 2]]  # the median ratios
+    agrees = np.abs(made - multiples * sources) < margins
+    found[relation, j, k] = agrees.sum(axis=1) >= _CELLS_COMPARED - _MOST_MISSES
     return found
 
 
 def _could_be_multiples(made: FloatArray, sources: FloatArray, margins: FloatArray) -> BoolArray:
     """A quick test that rules out most pairs of columns, and never a true one.
 
-    A multiple may miss in five cells. So of six pairs of cells, one has the same ratio in both.
+    A multiple may miss in `_MOST_MISSES` cells. Among one more pair of cells than that, some
+    pair has no miss, and so has the same ratio in both of its cells.
     """
     made, sources = np.moveaxis(made, 2, 0)[..., None], np.moveaxis(sources, 2, 0)[:, :, None]
-    first, second = slice(0, 6), slice(6, 12)
+    pairs = _MOST_MISSES + 1
+    first, second = slice(0, pairs), slice(pairs, 2 * pairs)
     gaps = np.abs(made[first] * sources[second] - made[second] * sources[first])
     sizes = np.abs(sources[first]) + np.abs(sources[second])
     return (gaps <= margins[..., None] * sizes).any(axis=0)
 
 
 def _is_varied(values: FloatArray) -> BoolArray:
-    """Dummies and constants agree with much by chance."""
-    return np.count_nonzero(np.diff(np.sort(values)), axis=-1) >= _CELLS_COMPARED // 6
+    """Whether each column has enough distinct values. Dummies often match others by chance."""
+    distinct = 1 + np.count_nonzero(np.diff(np.sort(values)), axis=-1)
+    return distinct >= _FEWEST_DISTINCT_VALUES
 
 
 def _relations(problem: Problem) -> Iterator[tuple[str, float, FloatArray, FloatArray]]:
-    """A name, a tolerance, then columns (K, cells) of long entities and what they might be."""
+    """For each relation: its name, its tolerance, the columns, and that lag or difference of them.
+
+    Both arrays are (K, cells), on a few cells of the longest entities.
+    """
     design = problem.design
-    longest = np.argsort(-design.counts, kind="stable")[:5]
+    longest = np.argsort(-design.counts, kind="stable")[:_ENTITIES_COMPARED]
     market = np.repeat(design.market.read(), len(longest), axis=0)
     own = (
         columns.values[longest][..., columns.periods] for columns in (design.outcome, design.own)
     )
-    values, observed = np.concatenate([*own, market], axis=1), design.observed[longest]
+    values = np.concatenate([*own, market], axis=1)
+    observed = design.observed[longest]
     ticks = problem.grid.calendar.ticks[problem.periods]
     for lag in range(1, _LONGEST_HAND_LAG + 1):
         before = np.minimum(np.searchsorted(ticks, ticks - lag), len(ticks) - 1)
         entity, period = np.nonzero(observed & observed[:, before] & (ticks[before] == ticks - lag))
-        if len(entity) < _CELLS_COMPARED // 3:
+        if len(entity) < _FEWEST_CELLS:
             return
         cells = np.linspace(0, len(entity) - 1, _CELLS_COMPARED).astype(int)
-        now, then = (values[entity[cells], :, at[cells]].T for at in (period, before[period]))
-        yield f"lag {lag}", 1e-4, now, then
-        if lag == 1:  # a percentage change is only close to a difference in logs
-            yield "the difference", 0.1, now, now - then
-            yield "the next difference", 0.1, then, now - then
+        now = values[entity[cells], :, period[cells]].T
+        then = values[entity[cells], :, before[period[cells]]].T
+        yield f"lag {lag}", _LAG_TOLERANCE, now, then
+        if lag == 1:
+            yield "the difference", _DIFFERENCE_TOLERANCE, now, now - then
+            yield "the next difference", _DIFFERENCE_TOLERANCE, then, now - then

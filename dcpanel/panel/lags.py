@@ -16,6 +16,8 @@ from dcpanel.panel.problem import Problem
 
 @dataclass(frozen=True)
 class Doubt:
+    """A term whose lags cannot be read from the formula, and why."""
+
     term: str
     fact: str
     of_outcome: bool  # whether it hides the outcome's own dynamics
@@ -62,7 +64,8 @@ class LagStructure:
 
     def long_run(self) -> list[Family]:
         """A lasting rise in a variable acts through its least differenced terms alone."""
-        families, interactions = [], dict[tuple[Any, ...], list[str]]()
+        families = []
+        interactions: dict[tuple[Any, ...], list[str]] = {}
         for names in self._relatives:
             if len(self.forms[names[0]]) > 1:
                 for name in filter(self._lasts, names):
@@ -139,7 +142,8 @@ class LagStructure:
         return Family(self._label(head), estimand, by_order)
 
     def _label(self, name: str) -> str:
-        forms, problem = self.forms[name], self._problem
+        forms = self.forms[name]
+        problem = self._problem
         if len(forms) == 1:
             forms = [replace(forms[0], spatial=0)]
         is_alone = [name] in self._relatives and forms == self.forms[name]
@@ -152,7 +156,8 @@ class LagStructure:
         )
 
     def _hidden_in_terms(self) -> Iterator[Doubt]:
-        outcome, label = self.outcome, self._problem.formula.outcome.label
+        outcome = self.outcome
+        label = self._problem.formula.outcome.label
         for name, forms in self.forms.items():
             reach = frozenset(read for form in forms for read in form.reach)
             columns = {column for column, _ in reach}
@@ -160,25 +165,27 @@ class LagStructure:
             if name in self.outcome_lags or name in self.feedback:
                 continue
             if outcome.columns & columns and any(f.spatial or f.hides_neighbours for f in forms):
-                yield Doubt(
-                    name, f"{name} holds the neighbours' {label}, but not plainly", True, True
-                )
+                fact = f"{name} holds the neighbours' {label}, but is not a spatial lag of it"
+                yield Doubt(name, fact, of_outcome=True, is_spatial=True)
             elif outcome.columns <= columns and (outcome.columns & earlier or outcome.hides_lags):
-                yield Doubt(name, f"{name} holds the past of {label}, but is not a lag of it", True)
+                fact = f"{name} holds the past of {label}, but is not a lag of it"
+                yield Doubt(name, fact, of_outcome=True)
             elif outcome.columns & earlier:
-                yield Doubt(name, f"{name} holds the past of a part of {label}", False)
+                yield Doubt(name, f"{name} holds the past of a part of {label}", of_outcome=False)
             elif any(form.hides_lags or form.hides_neighbours for form in forms):
-                yield Doubt(name, f"{name} has operators inside it", False)
+                yield Doubt(name, f"{name} has operators inside it", of_outcome=False)
 
     def _unpaired(self) -> Iterator[Doubt]:
         """A spatial lag whose variable enters only in another form, as in `scale(x) + W.x`."""
         if self._problem.learned.weights is None:
             return
-        firsts = {family.members[0]: 0 in family.by_order for family in self.long_run()}
-        for name in (name for name, has_own in firsts.items() if not has_own):
-            for other in (other for other, has_own in firsts.items() if has_own):
+        families = self.long_run()
+        with_own_term = [family.members[0] for family in families if 0 in family.by_order]
+        only_spatial = [family.members[0] for family in families if 0 not in family.by_order]
+        for name in only_spatial:
+            for other in with_own_term:
                 if [f.columns for f in self.forms[other]] == [self.forms[name][0].columns]:
-                    yield Doubt(name, f"{name} is not the spatial lag of {other}", False)
+                    yield Doubt(name, f"{name} is not the spatial lag of {other}", of_outcome=False)
                     break
 
     def _made_by_hand(self) -> Iterator[Doubt]:

@@ -67,16 +67,13 @@ class ModelData:
         self.sets = [self.encode(each.terms) for each in formula.instruments]
         self.sources = [self.encode(each.factors_from) for each in formula.instruments]
         if rows is not None and not rows.all():
-            learned = self.evaluator.learned
-            calls = [
-                c for c, state in learned.transforms.items() if state or c in learned.across_rows
-            ]
-            if calls:
-                notes.add(
-                    f"{listing(call.label for call in calls)} used all rows, not only the subset.",
-                    "To change that, filter the data first.",
-                )
-        self.evaluator.forget()  # ten market terms on the whole grid outweigh all the rest
+            self._note_calls_on_all_rows()
+        self.evaluator.forget()  # market terms on the whole grid can take most of the memory
+
+    @property
+    def coefficient_names(self) -> list[str]:
+        """The regressors' columns in the order typed, then the intercept if there is one."""
+        return [*self.typed_order, INTERCEPT] if self.formula.intercept else list(self.typed_order)
 
     @property
     def n_instruments(self) -> int:
@@ -95,7 +92,8 @@ class ModelData:
         for the sets that do not state it.
         """
         grid, cells, formula = self.panel.grid, self.sample.cells, self.formula
-        members, periods = np.asarray(cells.any(axis=1)), np.flatnonzero(cells.any(axis=0))
+        members = np.asarray(cells.any(axis=1))
+        periods = np.flatnonzero(cells.any(axis=0))
 
         @cache
         def at_lag(lag: int) -> slice | IntArray:
@@ -133,24 +131,45 @@ class ModelData:
             sets=sets,
             intercept=formula.intercept,
         )
+        return self._named(design, members, periods, list(market_lags))
+
+    def _named(
+        self, design: Design, members: BoolArray, periods: IntArray, market_lag_names: list[str]
+    ) -> Problem:
+        """`design` with the labels of its entities, periods and columns."""
+        grid = self.panel.grid
         return Problem(
-            formula=formula,
+            formula=self.formula,
             design=design,
             grid=Grid(grid.entities[members], grid.calendar),
             periods=periods,
             stamps=self._stamps(),
             terms={column.name: column.term for column in (*self.own, *self.market)},
-            typed_order=self.typed_order + [INTERCEPT] * formula.intercept,
+            typed_order=self.coefficient_names,
             set_names=[[column.name for column in columns] for columns in self.sets],
             source_names=[
                 [column.name for column in sources or columns]
                 for sources, columns in zip(self.sources, self.sets, strict=True)
             ],
-            market_lag_names=list(market_lags),
+            market_lag_names=market_lag_names,
             excluded=self._excluded(),
-            attributes=Attributes.of(self.panel, cells),
+            attributes=Attributes.of(self.panel, self.sample.cells),
             learned=self.evaluator.learned,
         )
+
+    def _note_calls_on_all_rows(self) -> None:
+        """A call such as `scale(x)` learns from all rows, whatever `subset` keeps."""
+        learned = self.evaluator.learned
+        labels = [
+            call.label
+            for call, state in learned.transforms.items()
+            if state or call in learned.across_rows
+        ]
+        if labels:
+            self.notes.add(
+                f"{listing(labels)} used all rows, not only the subset.",
+                "To change that, filter the data first.",
+            )
 
     def _market_lags(self) -> list[tuple[Encoded, int]]:
         lags = self.formula.market_lags if self.sets else {}

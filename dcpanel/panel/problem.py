@@ -47,14 +47,13 @@ class Problem:
     long_run: tuple[str, ...] = ()  # the terms whose long run PMG pools
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(
-            {"averaged": {}, "supplied": [], **state}
-        )  # older pickles lack the later fields
+        # Older pickles lack the later fields.
+        vars(self).update({"averaged": {}, "supplied": [], **state})
 
     @property
     def names(self) -> list[str]:
         """The coefficients in the engine's order."""
-        return [*self.terms, *[INTERCEPT] * self.formula.intercept]
+        return [*self.terms, INTERCEPT] if self.formula.intercept else list(self.terms)
 
     @property
     def typed_positions(self) -> list[int]:
@@ -63,7 +62,7 @@ class Problem:
 
     @property
     def slopes(self) -> list[str]:
-        """The slopes that are reported. A term that the effects absorb is not."""
+        """The slopes that are reported, which leaves out any term that the effects absorb."""
         return [name for name in self.typed_order if name in self.terms]
 
     @property
@@ -129,4 +128,6 @@ class Problem:
 
 
 def lagged(name: str, lag: int) -> str:
-    return name if lag == 0 else f"L{lag if lag > 1 else ''}.{name}"
+    if lag == 0:
+        return name
+    return f"L{lag}.{name}" if lag > 1 else f"L.{name}"

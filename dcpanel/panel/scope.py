@@ -34,7 +34,7 @@ def caller_scope() -> Mapping[str, Any]:
 
 
 def frozen(value: Any) -> Any:
-    """A deep copy. That of a script's function has its own copy of the constants that it reads."""
+    """A deep copy. A function from a script is copied with the constants that it reads."""
     if isinstance(value, str | int | float | ModuleType):
         return value
     import cloudpickle
@@ -73,8 +73,13 @@ def scope_of_refit(
     remembered: Mapping[str, Any],
     present: Mapping[str, Any],
 ) -> Mapping[str, Any]:
-    """Terms that are kept read their names as they were. Text in `changes` reads them as now."""
-    before, typed = set(_calls(old)), changes.get("formula") or ""
+    """The names that a refit can use.
+
+    Terms kept from the `old` formula get the `remembered` values. Text that is typed in `changes`
+    gets the `present` ones. A name that would need both values is refused.
+    """
+    before = set(_calls(old))
+    typed = changes.get("formula") or ""
     retyped = typed.replace(" ", "")
     kept = {c for c in _calls(new) if c in before and c.label.replace(" ", "") not in retyped}
     fresh = words_in([typed]) & _names(set(_calls(new)) - kept)
@@ -84,11 +89,14 @@ def scope_of_refit(
         for name in fresh & set(remembered)
         if name in present and not _same(remembered[name], present[name])
     }
-    for name in sorted(set(changed) & _names(kept)):
+    ambiguous = set(changed) & _names(kept)
+    if ambiguous:
+        name = min(ambiguous)
         user = next(call for call in _calls(new) if call in kept and name in _names([call]))
         raise FormulaError(
-            f"{name} has changed since the fit. The new text would read it as it is now, and "
-            f"{user.label} as it was. Write the whole formula, or give the new value another name."
+            f"{name} has changed since the fit. The new terms would use its new value, and "
+            f"{user.label} would use its old one. Write the whole formula, or give the new value "
+            "another name."
         )
     return ChainMap(changed, dict(remembered), present)  # type: ignore[arg-type]
 

@@ -80,7 +80,7 @@ class Converter:
             return placed
 
         result, names, is_categories = unwrap(result)
-        if is_categories:  # hashed()
+        if is_categories:  # as formulaic's hashed() returns
             result = Categories(result)
         if isinstance(result, Categories):
             return _categories(result, spread)
@@ -123,14 +123,15 @@ class Converter:
 
 
 def as_years(values: Values) -> Numbers | None:
-    """Yearly dates, which is what Stata's yearly format is read as, as the years' numbers."""
+    """Yearly dates as numbers, or None for other values. Stata's years are read as such dates."""
     if not isinstance(values, Labels):
         return None
     levels = values.levels
-    dated = (
-        isinstance(levels, pd.DatetimeIndex) and (levels.is_year_start & levels.is_normalized).all()
-    )
-    if not (dated or (isinstance(levels, pd.PeriodIndex) and levels.freqstr.startswith("Y"))):
+    if isinstance(levels, pd.DatetimeIndex):
+        is_yearly = (levels.is_year_start & levels.is_normalized).all()
+    else:
+        is_yearly = isinstance(levels, pd.PeriodIndex) and levels.freqstr.startswith("Y")
+    if not is_yearly:
         return None
     return Numbers.single(np.append(levels.year.to_numpy(float), np.nan)[values.codes])
 
