@@ -70,6 +70,7 @@ def describe_panel(
             if source.evaluator.uses_calendar and not has_time:
                 raise DataError(f"{name} needs the periods. Name their column with time=.")
             columns[name] = pd.Series(panel.gather(values))
+        source.warn_of_duplicates()
         source.report_gaps()
     rows = {name: _statistics(values, entities) for name, values in columns.items()}
     described = pd.DataFrame.from_dict(rows, orient="index").rename_axis("variable")

@@ -70,7 +70,7 @@ def _test_rows(
     advice = 'tests takes tests under the names of fits, as in {"PMG": dc.hausman(mg, pmg)}.'
     if not isinstance(tests, Mapping):
         raise DcpanelError(advice)
-    check_names(map(str, tests), columns, "tests= names no fit")
+    check_names(map(str, tests), columns, "In tests=, there is no fit")
     found: dict[tuple[str, str], dict[str, HypothesisTest]] = {}
     for column, given in tests.items():
         for test in given if isinstance(given, list | tuple) else [given]:

@@ -49,7 +49,7 @@ class NewData:
         }
         if changed := set(columns) ^ set(problem.terms):
             raise DataError(
-                "The new data hold another kind of values than the fit saw, for "
+                "The new data have a different type of value from the fit's data, for "
                 f"{listing(sorted(changed))}. Keep numbers as numbers and categories as categories."
             )
 

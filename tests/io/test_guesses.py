@@ -258,7 +258,7 @@ def test_a_subset_clears_the_duplicates(subset):
     assert_allclose(res.params, expected.params)
     assert_allclose(res.update("~ . + z").params, expected.update("~ . + z").params)
     assert_allclose(res.rolling(30, 5).params, expected.rolling(30, 5).params)
-    assert "give no lags" in flat(res)
+    assert "are not used for lags" in flat(res)
     with pytest.raises(dc.DcpanelError, match="Duplicate rows"):
         dc.fit("y ~ w", data, subset="t > 1", **keys)
 

@@ -42,7 +42,7 @@ def test_without_a_subset_the_error_names_it(both, name):
         CALLS[name](both, **KEYS)
 
 
-@pytest.mark.parametrize("name", ["cd_test", "cips_test"])
+@pytest.mark.parametrize("name", ["cd_test", "cips_test", "describe_panel"])
 def test_a_result_without_notes_warns_that_rows_were_set_aside(both, name):
     with pytest.warns(dc.DcpanelWarning, match="set aside first") as caught:
         CALLS[name](both, subset="kind == 'INDL'", **KEYS)

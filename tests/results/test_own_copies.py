@@ -32,7 +32,7 @@ def test_one_name_cannot_have_its_old_and_its_new_value():
     base = dc.fit("y ~ x + I(w > cut) + I(x > cut)", data, **KEYS)
     assert "I(z > cut)" in base.update(". ~ . + I(z > cut)").params
     cut = 1
-    with pytest.raises(dc.DcpanelError, match=r"cut has changed.*I\(w > cut\) as it was"):
+    with pytest.raises(dc.DcpanelError, match=r"cut has changed.*I\(w > cut\) would use its old"):
         base.update(". ~ . + I(z > cut)")
     kept = fit("y ~ x + v", data.assign(v=above(data, cut - 1)))
     assert_allclose(base.update(". ~ . - I(x > cut)").params, kept.params)

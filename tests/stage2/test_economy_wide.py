@@ -108,7 +108,7 @@ def test_unusable_candidates_are_left_out_and_listed(simulated, wide, proxies):
     reasons = {"flat": "constant", "twin": "duplicates sentiment_2", "gappy": "no value in 2021-03"}
     assert found.dropped.to_dict() == reasons
     pd.testing.assert_frame_equal(found.path, wide.path)
-    with pytest.warns(dc.DcpanelWarning, match="Not numeric.*source"):
+    with pytest.warns(dc.DcpanelWarning, match="not numeric.*source"):
         simulated.economy_wide(proxies.assign(source="FRED"))
 
 
