@@ -1,4 +1,4 @@
-"""Example data that need no download: a simulated panel, and real data from the dependencies."""
+"""Example data that need no download: a simulated panel, and three real data sets."""
 
 from __future__ import annotations
 
@@ -93,17 +93,13 @@ def french() -> pd.DataFrame:
 
 
 def macrodata() -> pd.DataFrame:
-    """Quarterly US macroeconomic series, 1959 to 2009 (FRED and BLS), from statsmodels.
+    """Quarterly US macroeconomic series, 1959 to 2009, as statsmodels collected them.
 
     >>> str(dc.datasets.macrodata().index[0])
     '1959Q1'
     """
-    from statsmodels.datasets import macrodata as source
-
-    frame = source.load_pandas().data
-    year, quarter = frame.pop("year").astype(int), frame.pop("quarter").astype(int)
-    index = pd.PeriodIndex.from_fields(year=year, quarter=quarter, freq="Q")
-    return frame.set_axis(index.rename("quarter"))
+    frame = pd.read_csv(data_file("macrodata.csv"), index_col="quarter")
+    return frame.set_axis(pd.PeriodIndex(frame.index, freq="Q"))
 
 
 def data_file(name: str) -> Path:

@@ -9,6 +9,7 @@ import shutil
 import matplotlib
 import pytest
 from helpers import ROOT, flat, quietly
+from statsmodels.datasets import macrodata
 
 import dcpanel as dc
 from dcpanel.cli import main
@@ -107,3 +108,14 @@ def test_help_gives_every_public_methods_arguments():
         text = inspect.getdoc(function)
         assert text, function
         assert [n for n in inspect.signature(function).parameters if n not in f"self {text}"] == []
+
+
+def test_the_citation_has_the_present_version():
+    assert f"\nversion: {dc.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
+def test_the_macro_data_are_those_of_statsmodels():
+    theirs, ours = macrodata.load_pandas().data, dc.datasets.macrodata()
+    assert (ours.index.year.tolist(), ours.index.name) == (theirs.year.tolist(), "quarter")
+    assert ours.index.quarter.tolist() == theirs.quarter.tolist()
+    assert ours.reset_index(drop=True).equals(theirs.drop(columns=["year", "quarter"]))
