@@ -26,7 +26,8 @@ lint: .venv/installed-lint
 	$(BIN)/mypy
 
 docs: .venv/installed-docs
-	$(BIN)/sphinx-build -W --keep-going -E -q -c docs -d build/docs/trees . build/docs/site
+	rm -rf build/docs
+	$(BIN)/sphinx-build -W --keep-going -q -c docs -d build/docs/trees . build/docs/site
 	cp build/docs/site/README.html build/docs/site/index.html
 
 vignettes: .venv/installed-vignettes

@@ -2,31 +2,42 @@
 
 project = "dcpanel"
 copyright = "the dcpanel developers"
-extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+# The last extension copies MathJax into the site, so that the equations show without a network.
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-mathjax-offline"]
 html_theme = "furo"
 html_title = "dcpanel"
 root_doc = "README"
 include_patterns = ["README.md", "docs/*.md", "*/README.md", "vignettes/*.ipynb"]
-exclude_patterns = [".*", "build", "tests"]
+exclude_patterns = [".*", "build", "tests", "vignettes/instructors"]
 
 default_role = "code"
+myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # the tests run the notebooks, and make vignettes stores their output
 autodoc_typehints = "none"
 napoleon_use_rtype = False
 
-PAGES = """formulas data estimators inference checks robustness selection tables stata method
-replication reference api performance architecture bibliography"""
-CONTENTS = {
-    "README": ["vignettes/README", *(f"docs/{page}" for page in PAGES.split()), "data/README"],
-    "vignettes/README": ["[0-9]*"],
+SECTIONS = {
+    "Learn": "docs/ideas vignettes/README docs/summary docs/method",
+    "How to": """docs/formulas docs/data docs/estimators docs/checks docs/inference
+        docs/robustness docs/selection docs/tables docs/stata""",
+    "Reference": """docs/reference docs/api data/README docs/replication docs/performance
+        docs/architecture docs/bibliography""",
 }
+
+
+def contents(pages, *options):
+    lines = ["```{toctree}", ":hidden:", *options, "", *pages, "```"]
+    return "\n" + "\n".join(lines) + "\n"
 
 
 def add_contents(app, page, source):
     """The READMEs are also read as plain Markdown, so their contents are added only here."""
-    if page in CONTENTS:
-        source[0] += "\n```{toctree}\n:hidden:\n:glob:\n\n" + "\n".join(CONTENTS[page]) + "\n```\n"
+    if page == "README":
+        for caption, pages in SECTIONS.items():
+            source[0] += contents(pages.split(), f":caption: {caption}")
+    elif page == "vignettes/README":
+        source[0] += contents(["[0-9]*"], ":glob:")
 
 
 def setup(app):

@@ -6,6 +6,7 @@ import argparse
 import io
 import os
 import sys
+import textwrap
 import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -15,7 +16,7 @@ import pandas as pd
 
 import dcpanel as dc
 from dcpanel.cli.advice import FILE_FLAGS, FIT_FLAGS, STAGE2_FLAGS, flag, in_flags
-from dcpanel.cli.demo import ROBUST, Demo
+from dcpanel.cli.demo import INTRODUCTION, Demo
 from dcpanel.cli.output import Page, advised, show, write
 from dcpanel.cli.parser import parse
 from dcpanel.cli.replication import Replication
@@ -23,6 +24,7 @@ from dcpanel.datasets import GROUPINGS
 from dcpanel.files import replace_file
 from dcpanel.report.spreadsheet import inert_frame
 from dcpanel.report.table import Table
+from dcpanel.report.text import WIDTH
 from dcpanel.results.hypothesis import Statement
 from dcpanel.results.sections import diagnostics, entity_tables
 
@@ -60,8 +62,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _demo(arguments: argparse.Namespace) -> None:
     demo = Demo()
-    print(f"Simulated data: every number and asset name is invented.\n\n{demo.main.formula}\n")
-    print(f"{ROBUST}\n")
+    print(INTRODUCTION)
+    print(textwrap.fill(demo.main.formula, WIDTH, subsequent_indent="    "), end="\n\n")
     tables = list(demo.tables())
     show(tables)
     if arguments.out:

@@ -10,10 +10,18 @@ from dcpanel import datasets
 from dcpanel.model import fit
 from dcpanel.report.table import Table, frame_table
 
-ROBUST = (
-    'It uses preset="robust". Unlike the paper, that takes Fuller\'s estimator, four\n'
-    "factors and two-way errors, then selects proxies net of the market by F tests."
-)
+INTRODUCTION = """\
+Simulated data: every number and asset name is invented.
+
+We follow 40 crypto assets over 156 weeks. Stage 1 relates an asset's return (r)
+to its last return (L.r), its illiquidity (ILQ), its volatility (VLT) and ten
+market series. An unobserved factor moves all the assets at once, so Stage 1
+removes it from the instruments, which are volume (VLM) and volatility. Stage 2
+then searches 35 monthly indicators for those that track the factor.
+
+Both stages use preset="robust". docs/summary.md explains every line below.
+The formula is:
+"""
 
 
 class Demo:

@@ -73,8 +73,9 @@ class Calendar:
         others = entities[~affected]
         examples = f" ({listing(others, 3)})" if len(others) else ""
         return (
-            f"{counted(affected.sum(), 'entity')} ({listing(entities[affected], 3)}) lack a day of "
-            f"the week that others have{examples}, such as the weekend. Their lags are missing on "
+            f"For {counted(affected.sum(), 'entity')} ({listing(entities[affected], 3)}), the data "
+            f"lack a day of the week that others have{examples}, such as the weekend. So lags are "
+            "missing there on "
             f"every {' and '.join(reopens)}."
         )
 

@@ -91,7 +91,8 @@ class EntityResults(Estimates):
         series = pd.DataFrame({"instrument": before[k], "left": after[k]}, problem.times)
         series[~rows] = np.nan
         first, last = np.flatnonzero(rows)[[0, -1]]
-        title = f"Defactoring {variable} for {show(problem.grid.entities[self._position])}"
+        entities = problem.grid.entities
+        title = f"Defactoring {variable} for {entities.name} {show(entities[self._position])}"
         return plots.plot_defactoring(series.iloc[first : last + 1], title, ax)
 
     def to_linearmodels(self) -> OLSResults:

@@ -8,11 +8,12 @@ import shutil
 
 import matplotlib
 import pytest
-from helpers import ROOT, flat, quietly
+from helpers import ECM, KEYS, ROOT, flat, quietly
 from statsmodels.datasets import macrodata
 
 import dcpanel as dc
 from dcpanel.cli import main
+from dcpanel.estimators.registry import ESTIMATORS
 from dcpanel.report.table import Table
 from dcpanel.results.base import Result
 from dcpanel.storage.kinds import CLASSES
@@ -20,14 +21,15 @@ from dcpanel.storage.kinds import CLASSES
 matplotlib.use("Agg")
 from matplotlib import pyplot
 
-PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("[dv]*/README.md")]
+PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("[dv]*/**/README.md")]
+NOTEBOOKS = sorted(ROOT.glob("vignettes/**/*.ipynb"))
 
 
 def blocks(path, language):
     return re.findall(rf"```{language}\n(.*?)```", path.read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("vignettes/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_vignette_runs_and_shows_its_output(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     cells = [
@@ -42,13 +44,45 @@ def test_a_vignette_runs_and_shows_its_output(path, tmp_path, monkeypatch):
     assert any(cell["outputs"] for cell in cells)
 
 
-def test_the_readme_prints_what_it_shows(capsys, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", ["README.md", "docs/summary.md"])
+def test_a_page_prints_what_it_shows(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks(ROOT / "README.md", "python")), {})
+    exec("\n".join(blocks(ROOT / page, "python")), {})
     pyplot.close("all")
     printed = flat(capsys.readouterr().out)
-    for line in "".join(blocks(ROOT / "README.md", "text")).splitlines():
+    for line in "".join(blocks(ROOT / page, "text")).splitlines():
         assert line == "..." or flat(line) in printed
+
+
+def test_the_readmes_comparison_with_least_squares_holds():
+    panel, text = dc.datasets.simulated_panel(), flat((ROOT / "README.md").read_text("utf-8"))
+    plain = dc.fit("r ~ L.r + VLT + market(CMKT)", panel, entity="asset", time="week")
+    assert f"`VLT` is {dc.datasets.simulated_truth().VLT.mean():.2f}" in text
+    assert f"Least squares gives {plain.params['VLT']:.2f}" in text
+
+
+def test_every_line_of_a_summarys_header_is_explained(simulated, wide, panel):
+    with quietly():
+        results = [wide, simulated.update(preset="robust")]
+        results += [dc.fit(ECM, panel, **KEYS, estimator=name) for name in ESTIMATORS]
+        results.append(dc.fit(ECM, panel, **KEYS, jackknife=True))
+        labels = {label.split(":")[0] for res in results for label, _ in res.summary().facts}
+    text = (ROOT / "docs" / "summary.md").read_text("utf-8")
+    assert [label for label in labels if f"\n| {label}" not in text] == []
+
+
+def test_the_api_page_opens_with_fit_and_has_every_name():
+    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    names = re.findall(r"\.\. auto\w+:: dcpanel\.(\w+)$", text, re.MULTILINE)
+    assert names[0] == "fit"
+    assert sorted(names) == sorted(dc.__all__)
+
+
+def test_the_course_does_not_lead_to_the_solutions():
+    pages = [*PAGES, *NOTEBOOKS]
+    for_students = [page for page in pages if "instructors" not in page.relative_to(ROOT).parts]
+    assert len(for_students) < len(pages)
+    assert [page for page in for_students if "solutions.ipynb" in page.read_text("utf-8")] == []
 
 
 @pytest.mark.parametrize("page", ["checks", "robustness", "tables"])

@@ -196,7 +196,7 @@ def test_the_user_chooses_the_footer_and_the_terms(fits):
     assert re.findall(r"\\emph\{(.*?)\}", table.to_latex()) == ["Long run", "Short run"]
     for options, message in (
         ({"footer": ["AIC"]}, "no row"),
-        ({"tests": {"PMG": test}}, "names no fit"),
+        ({"tests": {"PMG": test}}, "there is no fit"),
         ({"tests": {"pmg": 0.05}}, "takes tests"),
         ({"horizon": "short"}, "Choose from"),
     ):
