@@ -32,6 +32,7 @@ from dcpanel.results.base import Result, with_present_names
 from dcpanel.results.checks import Verdict
 from dcpanel.results.explanation import doubt, explanation, how_far_to_trust
 from dcpanel.results.provenance import other_bases
+from dcpanel.results.reading import Reading, typical_term
 from dcpanel.results.refits import Refit
 from dcpanel.results.rolling import Rolling
 from dcpanel.results.sections import fit_sections, verdict
@@ -101,12 +102,13 @@ class FitResults(PanelResults):
         The model relates log(GSP) to log(EMP)...
         """
         solution, verdict = self._solution, self._verdict
-        term = stage1_words.typical_term(solution) if term is None else self._one_term(term)
-        reading = stage1_words.reading(solution, term, self.tidy().loc[term])
+        term = typical_term(solution) if term is None else self._one_term(term)
+        allows_for_factors = self._method.allows_for_factors(solution)
+        reading = Reading(solution, term, self.tidy().loc[term], allows_for_factors)
         return explanation(
-            subject=stage1_words.subject(solution),
+            subject=stage1_words.subject(solution, has_subset=self._keys["subset"] is not None),
             steps=list(self._method.explained(solution)),
-            findings={"How to read a coefficient": [doubt(verdict), *reading]},
+            findings={"How to read a coefficient": [doubt(verdict), *reading.paragraphs()]},
             trust=how_far_to_trust(verdict, serious(self._findings)),
         )
 

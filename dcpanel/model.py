@@ -55,7 +55,7 @@ def fit(
         `max_factors` allows, and Stage 2's to `method="combined"` and `net_of_market=True`.
         Whatever you state wins.
     iv
-        "2sls" (the default), or "fuller", which lacks the bias from many instruments.
+        "2sls" (the default), or "fuller", which has far less bias from many instruments.
     vcov
         "mean_group" (the default; for pooled slopes, clustered by entity), or "two_way" to
         allow for errors that the entities share.

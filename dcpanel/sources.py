@@ -32,6 +32,10 @@ DYNAMIC_CCE = (
     "Chudik and Pesaran (2015). Common correlated effects estimation of heterogeneous dynamic "
     "panel data models with weakly exogenous regressors. Journal of Econometrics."
 )
+DISTRIBUTED_LAG_CCE = (
+    "Chudik, Mohaddes, Pesaran and Raissi (2016). Long-run effects in large heterogeneous panel "
+    "data models with cross-sectionally correlated errors. Advances in Econometrics."
+)
 AMG = (
     "Bond and Eberhardt (2009). Cross-section dependence in nonstationary panel models: a novel "
     "estimator. Working paper.",

@@ -70,6 +70,9 @@ class AugmentedMeanGroup(MeanGroup):
             supplied=[PROCESS],
         )
 
+    def allows_for_factors(self, solution: Solution) -> bool:
+        return True
+
     def factor_steps(self, solution: Solution) -> Iterator[Step]:
         if self.common_process == "regressor":
             use = "added to each entity's regression"

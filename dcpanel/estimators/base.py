@@ -88,6 +88,10 @@ class Estimator:
         """How it deals with latent factors."""
         return steps.defactoring(solution)
 
+    def allows_for_factors(self, solution: Solution) -> bool:
+        """Whether this fit dealt with latent factors in any way."""
+        return solution.defactoring.most > 0
+
     def estimation_steps(self, solution: Solution) -> Iterator[Step]:
         """How it gets the coefficients and their standard errors."""
         raise NotImplementedError

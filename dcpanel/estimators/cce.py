@@ -75,19 +75,26 @@ class WithAverages(Estimator):
         listed = "; ".join(at_lags(list(names), lags) for lags, names in runs)
         return [f"Cross-sectional averages, in place of factors: {listed}"]
 
+    def allows_for_factors(self, solution: Solution) -> bool:
+        return True
+
     def factor_steps(self, solution: Solution) -> Iterator[Step]:
         averaged = solution.problem.averaged
-        longest = max(averaged.values(), default=0)
+        lagged = [f"{name} up to lag {lags}" for name, lags in averaged.items() if lags]
+        works = [sources.CCE]
+        if lagged:
+            is_dynamic = bool(LagStructure(solution.problem).outcome_lags)
+            works.append(sources.DYNAMIC_CCE if is_dynamic else sources.DISTRIBUTED_LAG_CCE)
         yield Step(
             sentences(
                 steps.LATENT_FACTOR,
                 "Averages over the entities follow such factors, because each entity's own shocks "
                 f"cancel in them. So each period's averages of {in_words(averaged)} were added to "
                 "every entity's regression, to stand in for the factors.",
-                f"So were their lags, up to lag {longest}." if longest else "",
+                f"Lagged averages were added too: {in_words(lagged)}." if lagged else "",
                 "This is the method of common correlated effects (CCE).",
             ),
-            (sources.CCE, sources.DYNAMIC_CCE) if longest else (sources.CCE,),
+            tuple(works),
         )
 
     def _averaged(self, data: ModelData) -> tuple[Term, ...]:

@@ -46,7 +46,7 @@ def single_series(problem: Problem, defactoring: Defactoring) -> Iterator[Findin
                 name = names[variable]
                 yield caution(
                     f"A factor of the instruments is really one series: {name} of "
-                    f"{show(problem.grid.entities[entity])} carries {share:.1%} of it.",
+                    f"{show(problem.grid.entities[entity])} carries {share:.1%}.",
                     'Check that series for bad values, and consider standardize="entity" in '
                     f"instruments(), or log({name}).",
                 )

@@ -114,8 +114,15 @@ def _identification(trial: Trial) -> Check | None:
         return in_logs
     if not weakest.failed:
         return weakest
-    check = weakest if trial.solution.common else as_one_row(list(_where_it_matters(trial)))
-    remedy = f"No option fixes that. You need a stronger instrument for {check.finding.term}."
+    if trial.solution.common:
+        check = weakest
+        remedy = f"No option fixes that. You need a stronger instrument for {check.finding.term}."
+    else:
+        check = as_one_row(list(_where_it_matters(trial)))
+        remedy = (
+            f"You need a stronger instrument for {check.finding.term}, or a pooled fit if the "
+            "entities' slopes are equal."
+        )
     return replace(check, finding=advising(check.finding, remedy))
 
 

@@ -39,7 +39,7 @@ class MeanGroup(Estimator):
     description = "each entity's own slopes"
     double_defactor = True
 
-    iv: str = option("2sls", "fuller avoids the bias from many instruments", ("2sls", "fuller"))
+    iv: str = option("2sls", "fuller has far less bias from many instruments", ("2sls", "fuller"))
     jackknife: bool = option(False, "remove the short-panel bias of least squares", (False, True))
 
     def check_formula(self, formula: ModelFormula) -> None:
@@ -143,18 +143,24 @@ class MeanGroup(Estimator):
         else:
             yield Step(f"{each}, by least squares.")
         if solution.jackknifed:
-            yield Step(
+            text = (
                 "It was estimated again on each half of the entity's periods. The bias from a "
                 "short sample is larger in the halves, so the difference shows how much to take "
-                "off. This is the half-panel jackknife.",
-                (sources.JACKKNIFE,),
+                "off. This is the half-panel jackknife."
             )
+            if (jackknife_weights(solution.problem) < 1).any():
+                text += (
+                    " The averages use up many of each half's periods, so the correction was "
+                    "scaled down, by a rule that is dcpanel's own."
+                )
+            yield Step(text, (sources.JACKKNIFE,))
         entities = counted(len(solution.problem.design.counts), "entity")
-        yield Step(
-            f"The coefficients were averaged over the {entities}. This is the Mean Group "
-            "estimator.",
-            (sources.MEAN_GROUP,),
+        text = (
+            f"The coefficients of the {entities} were averaged. This is the Mean Group estimator."
         )
+        if np.isnan(solution.exposures.averaged).any():
+            text += " Each mean leaves out the entities that cannot identify that coefficient."
+        yield Step(text, (sources.MEAN_GROUP,))
         yield mean_group_errors(solution.two_way)
 
     def checks(self, trial: Trial) -> Iterator[Check]:

@@ -114,6 +114,9 @@ class Pooled(Estimator):
             remarks=[f"{', '.join(parts)} (variance share of factors)", repr(solution.j_stat)],
         )
 
+    def allows_for_factors(self, solution: Solution) -> bool:
+        return solution.defactoring.most > 0 or self._removed_from_errors(solution) > 0
+
     def factor_steps(self, solution: Solution) -> Iterator[Step]:
         # Factors that only the second stage removes are explained with that stage.
         if solution.defactoring.most or not self._removed_from_errors(solution):

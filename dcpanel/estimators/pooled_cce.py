@@ -110,8 +110,8 @@ class PooledCCE(WithAverages):
             "would lie from their mean. So they hold even if the true slopes differ."
         )
         if solution.two_way and solution.varying:
-            errors = two_way_errors("how much the entities' coefficients differ")
-            yield replace(errors, text=f"This step is for the market terms. {errors.text}")
+            usual = "how much the entities' coefficients differ"
+            yield two_way_errors(usual, subject="The market terms' standard errors")
 
 
 def _on_market(design: Design, series: FloatArray) -> Design:

@@ -34,24 +34,23 @@ def instruments(solution: Solution) -> Iterator[Step]:
     problem, formula = solution.problem, solution.problem.formula
     if not formula.instruments:
         return
-    lists = [
-        in_words(names) + _lags(each.lags)
-        for names, each in zip(problem.set_names, formula.instruments, strict=True)
-    ]
-    used = f"The instruments are {'; and '.join(lists)}."
-    if problem.market_names:
-        lags = " and their lags" if problem.market_lag_names else ""
-        used += f" The market terms{lags} are instruments too."
-    used += f" That makes {solution.n_instruments:,} in all."
     if problem.instrumented:
         need = (
             f"The formula allows {in_words(problem.instrumented)} to be correlated with the error, "
             "so instrumental variables were used."
         )
     else:
-        need = "Every regressor is among the instruments, so none was given an outside instrument."
+        need = "Each regressor served as its own instrument."
+    sets = zip(problem.set_names, formula.instruments, strict=True)
+    first, *others = (in_words(names) + _lags(each.lags) for names, each in sets)
+    used = [f"The instruments come from {first}.", *(f"More come from {text}." for text in others)]
+    if problem.market_names:
+        lags = " and their lags" if problem.market_lag_names else ""
+        used.append(f"The market terms{lags} are instruments too.")
+    if solution.n_instruments > 1:
+        used.append(f"That makes {solution.n_instruments:,} in all.")
     has_feedback = bool(problem.learned.weights and LagStructure(problem).feedback)
-    yield Step(f"{need} {used}", (sources.SPATIAL,) if has_feedback else ())
+    yield Step(sentences(need, *used), (sources.SPATIAL,) if has_feedback else ())
 
 
 def defactoring(solution: Solution) -> Iterator[Step]:
@@ -91,6 +90,22 @@ def defactoring(solution: Solution) -> Iterator[Step]:
         "This is called defactoring. What is left is the variation that is the entity's own.",
         (sources.DEFACTORED_IV,),
     )
+    yield from _second_projection(solution)
+
+
+def _second_projection(solution: Solution) -> Iterator[Step]:
+    """With one set at lag 0 alone, this would only repeat the first."""
+    sets, count = solution.problem.design.sets, solution.defactoring.second.count
+    has_lags = len(sets[0].lags) > 1 or bool(solution.problem.market_lag_names)
+    if count == 0 or not (has_lags or len(sets) > 1):
+        return
+    text = (
+        "The error contains the factors of the current period, which a lagged instrument may "
+        f"still be correlated with. So {counted(count, 'factor')} of the current period"
+    )
+    if len(sets) > 1:
+        text += ", estimated jointly from the sets that have factors,"
+    yield Step(f"{text} {'was' if count == 1 else 'were'} then removed from every instrument.")
 
 
 def no_factors(assumed_clean: str) -> Step:
@@ -104,7 +119,7 @@ def no_factors(assumed_clean: str) -> Step:
 def _lags(lags: int) -> str:
     if lags == 0:
         return ""
-    return f", each now and up to {counted(lags, 'period')} back"
+    return f", at lags 0 to {lags}"
 
 
 def _is_estimated(rule: FactorRule) -> bool:
@@ -115,8 +130,10 @@ def _found(names: list[str], rule: FactorRule, by_lag: tuple[Factors, ...]) -> s
     """The factors of one instrument set, and where their number came from."""
     count = by_lag[0].count
     if count == 0:
-        return f"No factor was taken from {in_words(names)}."
-    series = in_words(names) + (", standardized," if rule.standardize else "")
+        return f"No factors were estimated from {in_words(names)}."
+    series = in_words(names) + (
+        f", standardized by {rule.standardize}," if rule.standardize else ""
+    )
     at_each_lag = " at each lag" if len(by_lag) > 1 else ""
     if rule.factors is not None:
         number = "The formula fixed that number."

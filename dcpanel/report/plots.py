@@ -144,12 +144,12 @@ def plot_defactoring(series: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
     ax = _panel(ax, 8.5, 3.6)
     times, common = _time_axis(ax, series.index), series.instrument - series.left
     ax.axhline(0, color=_GREY, lw=0.6)
-    ax.plot(times, series.instrument, color="#bbbbbb", lw=3, label="instrument")
+    ax.plot(times, series.instrument, color="#bbbbbb", lw=3, label="before defactoring")
     ax.plot(times, common, color=_COLORS[1], lw=1.3, ls="--", label="common part")
     ax.plot(times, series.left, color=_COLORS[0], lw=1, label="what is left")
     ax.margins(y=0.2)
     ax.legend(frameon=False, ncols=3, loc="upper center")
-    return _finish(ax, title)
+    return _finish(ax, title, ylabel="Net of its mean and any market terms")
 
 
 def plot_component(

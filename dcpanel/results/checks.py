@@ -146,7 +146,7 @@ def as_one_row(checks: Sequence[Check]) -> Check:
     terms.pop(worst.finding.term or "", None)
     if not terms:
         return worst
-    fact = f"{worst.finding.fact} The same goes for {listing(terms, 3)}."
+    fact = f"{worst.finding.fact} Likewise for {listing(terms, 3)}."
     return replace(worst, finding=replace(worst.finding, fact=fact, other_terms=tuple(terms)))
 
 

@@ -21,8 +21,7 @@ from dcpanel.results.estimates import Estimates
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.provenance import Provenance
 from dcpanel.storage.kinds import stored
-from dcpanel.validation import check_names
-from dcpanel.wording import show
+from dcpanel.wording import listing, show
 
 if TYPE_CHECKING:
     from linearmodels.iv.results import OLSResults
@@ -68,9 +67,10 @@ class EntityResults(Estimates):
     def plot_defactoring(self, variable: str, ax: Axes | None = None) -> Axes:
         """Draw this entity's instrument `variable`, its common part, and what is left of it.
 
-        The instrument is shown without its mean and the market terms. The common part is all that
-        defactoring took out, and what is left is the series that the estimator used. `variable`
-        may be a lag, such as "L2.VLM". It draws on `ax`, or on a new figure.
+        The instrument is shown net of its mean, the market terms and any period effects. The
+        common part is all that defactoring took out, and what is left is the series that the
+        estimator used. `variable` may be a lag, such as "L2.VLM". It draws on `ax`, or on a new
+        figure.
         """
         problem = self._problem
         if not problem.design.sets:
@@ -85,7 +85,10 @@ class EntityResults(Estimates):
                 f"{variable} is a market term, which all entities share. Name a variable of "
                 f"instruments(), such as {names[0]}."
             )
-        check_names([variable], names, "There is no instrument")
+        if not isinstance(variable, str) or variable not in names:
+            raise DcpanelError(
+                f"There is no instrument {variable!r}. Choose from: {listing(names, 12)}."
+            )
         before, after = before_and_after(problem.design, self._defactoring, self._position)
         k, rows = names.index(variable), problem.design.observed[self._position]
         series = pd.DataFrame({"instrument": before[k], "left": after[k]}, problem.times)

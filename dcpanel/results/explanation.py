@@ -55,10 +55,10 @@ def explanation(
     return Explanation("\n\n".join(parts))
 
 
-def two_way_errors(usual: str) -> Step:
+def two_way_errors(usual: str, subject: str = "The standard errors") -> Step:
     """`usual` says what the other kind of standard error rests on."""
     return Step(
-        f"The standard errors are two-way. One part is the usual one, from {usual}. The other part "
+        f"{subject} are two-way. One part is the usual one, from {usual}. The other part "
         "is for shocks that hit many entities in the same period. Such a shock moves all their "
         "estimates together, so adding entities does not average it out.",
         sources.TWO_WAY,
@@ -116,24 +116,24 @@ def doubt(verdict: Verdict) -> str:
     if not failed:
         return ""
     checks = "this check" if len(failed) == 1 else "these checks"
-    return f"Take what follows with caution, because {checks} failed: {in_words(failed)}."
+    names = in_words(f'"{name}"' for name in failed)
+    return f"Take what follows with caution, because {checks} failed (see below): {names}."
 
 
 def how_far_to_trust(verdict: Verdict, warnings: Iterable[Finding]) -> list[str]:
     """Paragraphs on the checks, with each failure and warning in full."""
     failed = [check for check in verdict.checks if check.failed]
-    untested = [check.name for check in verdict.checks if not check.tested]
+    untested = [check for check in verdict.checks if not check.tested]
     passed = len(verdict.checks) - len(failed) - len(untested)
     count = f"Of {counted(len(verdict.checks), 'check')}, {passed or 'none'} passed"
     count += f" and {len(failed) or 'none'} failed."
     if passed == len(verdict.checks):
         count = "Every check passed."
-    if untested:
-        count += f" These could not be tested: {in_words(untested)}."
     facts = {check.finding.fact for check in failed}
     return [
         f"{count} See .check() for what each one looked at. {verdict.caveat}",
         *(f"Failed ({check.name}): {check.finding}" for check in failed),
+        *(f"Not tested ({check.name}): {check.finding.fact}" for check in untested),
         *(f"Note: {warning}" for warning in warnings if warning.fact not in facts),
     ]
 

@@ -97,16 +97,21 @@ class PanelResults(EntityEstimates):
 
     @property
     def factors(self) -> pd.DataFrame:
-        """The instruments' factors at lag 0: periods by factors, with unit mean square."""
+        """The instruments' factors at lag 0: periods by factors, with unit mean square.
+
+        If several sets are defactored twice, these are the joint factors of that second step. A
+        fit that estimates none from instruments, such as fixed effects or CCE, has no columns.
+        """
         return instrument_factors(self._problem, self._solution.defactoring)
 
     @property
     def loadings(self) -> pd.DataFrame:
         """How strongly each instrument moves with `factors`, as (entity, variable) by factors.
 
-        They are the slopes of that entity's instrument on the factors, once its mean and the
-        market terms are taken out. They are in the instrument's own units, so `factors` times
-        a row of loadings is that instrument's common part.
+        They come from two regressions on the entity's own rows, as in the fit. The first takes
+        the mean and the market terms out of the instrument. The second regresses what is left on
+        the factors, with no constant. The loadings are in the instrument's own units, so
+        `factors` times a row of them is the part that those factors explain.
         """
         return instrument_loadings(self._problem, self._solution.defactoring)
 
@@ -137,8 +142,8 @@ class PanelResults(EntityEstimates):
         check_names([label], entities, "There is no entity")
         if self._solution.common:
             raise DcpanelError(
-                "Some slopes here are the same for every entity. See .entity_params, or refit "
-                "with estimator='mg'."
+                "Some slopes here are the same for every entity, so no entity has a regression of "
+                "its own. See .entity_params and .loadings, or refit with estimator='mg'."
             )
         exposures = self._exposures
         return EntityResults(

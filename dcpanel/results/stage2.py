@@ -32,7 +32,6 @@ from dcpanel.results.selection_checks import TWINS, SelectionChecks
 from dcpanel.results.stage2_words import Stage2Words
 from dcpanel.selection.base import Fixed, unit_series
 from dcpanel.storage.kinds import stored
-from dcpanel.validation import check_names
 from dcpanel.wording import listing, show
 
 NOT_AGGREGATED = "none"
@@ -103,20 +102,24 @@ class EconomyWideResults(EntityEstimates, Selection):
         The text goes through the steps, reads the exposure to the proxy `term` (by default the
         first that was selected), reports the checks, and lists the works to cite.
         """
+        by_period = self._evidence.unaggregated  # which older results lack
+        has_market_terms = by_period is None or len(by_period.market) > 0
         words = Stage2Words(
             selection=self,
             selector=self._selector,
             forced=self.candidates.columns[list(self._evidence.forced)].tolist(),
             n_entities=self.n_entities,
-            is_aggregated=self._aggregation != NOT_AGGREGATED,
-            net_of_market=self._net_of_market,
+            aggregation=None if self._aggregation == NOT_AGGREGATED else self._aggregation,
+            nets_market_terms=self._net_of_market and has_market_terms,
             two_way=self._two_way,
             has_mean=all(failure.check != MEAN_EXPOSURE for failure in self._verdict.failures()),
         )
         found = {proxy: self._exposed(proxy) for proxy in self.selected}
-        if term is not None:
-            term = self._one_term(term)
-            check_names([term], found, "There is no selected proxy")
+        if term is not None and not (isinstance(term, str) and term in found):
+            raise DcpanelError(
+                f"{term!r} is not a selected proxy, so it has no exposure to read. Stage 2 "
+                f"selected {listing(self.selected, 20) or 'nothing'}."
+            )
         findings = {"What it found": [doubt(self._verdict), *words.outcome(list(found.values()))]}
         if found:
             proxy = self.selected[0] if term is None else term

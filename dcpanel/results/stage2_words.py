@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import pandas as pd
 
 from dcpanel import sources
+from dcpanel.findings import as_python
 from dcpanel.results.explanation import (
     Step,
     change,
@@ -17,10 +18,12 @@ from dcpanel.results.explanation import (
     sentences,
     spread,
 )
-from dcpanel.results.exposed import Exposed
+from dcpanel.results.exposed import LEVEL, Exposed
 from dcpanel.results.selection import Selection
 from dcpanel.selection.base import Selector
 from dcpanel.wording import counted, in_words, show
+
+_CLOSELY = 0.1  # of a component's variance
 
 
 @dataclass(frozen=True)
@@ -29,8 +32,8 @@ class Stage2Words:
     selector: Selector
     forced: list[str]
     n_entities: int
-    is_aggregated: bool
-    net_of_market: bool
+    aggregation: str | None  # such as "mean within each period"
+    nets_market_terms: bool
     two_way: bool
     has_mean: bool  # false if Stage 1 took out what all entities share
 
@@ -59,18 +62,20 @@ class Stage2Words:
             f"{self.selection.variance_share:.0%} of their variance.",
             (sources.PAPER,),
         )
-        if self.is_aggregated:
+        if self.aggregation:
             yield Step(
                 "The candidates are observed less often than the panel. So the component and the "
-                "residuals were averaged within each of the candidates' periods."
+                f"residuals were put on the candidates' periods, by taking the {self.aggregation}."
             )
-        if self.net_of_market:
+        if self.nets_market_terms:
             yield Step(
-                "Any market terms were regressed out of the candidates. Stage 1 took them out of "
+                "The market terms were regressed out of the candidates. Stage 1 took them out of "
                 "the residuals, so only the rest of a candidate can still show there."
             )
         forced = f"You forced in {in_words(self.forced)}." if self.forced else ""
-        yield Step(sentences(self.selector.explanation, forced), self.selector.sources)
+        yield Step(
+            sentences(self.selector.explanation, self._options(), forced), self.selector.sources
+        )
         if not self.selection.selected:
             return
         yield Step(
@@ -84,6 +89,15 @@ class Stage2Words:
             (sources.MEAN_GROUP,),
         )
         yield mean_group_errors(self.two_way)
+
+    def _options(self) -> str:
+        """The selector's options that are not at their defaults."""
+        changed = [
+            f"{option.name}={as_python(getattr(self.selector, option.name))}"
+            for option in fields(self.selector)
+            if getattr(self.selector, option.name) != option.default
+        ]
+        return f"You set {in_words(changed)}, which changes the usual rule." if changed else ""
 
     def outcome(self, found: list[Exposed]) -> list[str]:
         """Paragraphs on the proxies that were `found`."""
@@ -116,8 +130,8 @@ class Stage2Words:
             ]
         if len(self.selection.selected) > 1:
             held.append("the other proxies")
-        if self.net_of_market:
-            held.append("any market terms")
+        if self.nets_market_terms:
+            held.append("the market terms")
         others = f" and {in_words(held)} are the same" if held else ""
         meaning = (
             f"The mean exposure to {proxy} is {figure(row.estimate)}. When {proxy} is one unit "
@@ -125,10 +139,21 @@ class Stage2Words:
             "predicts, in each period of the panel."
         )
         causality = (
-            f"This is an association. {proxy} may only move with the true source of risk, or "
+            f"This is an association. {proxy} may merely move with the true source of risk, or "
             "respond to the outcome itself."
         )
-        return [sentences(meaning, precision(row), spread(found.exposures)), causality]
+        both_tests = ""
+        if row.pvalue <= LEVEL < found.zero_pvalue:
+            both_tests = (
+                "The zero test above does not reject, although this mean is significant. That test "
+                "looks at each entity's own evidence, and can miss small exposures of one sign."
+            )
+            if not self.two_way:
+                both_tests += (
+                    " But it allows for shocks that entities share, which this standard error "
+                    "does not."
+                )
+        return [sentences(meaning, precision(row), spread(found.exposures)), both_tests, causality]
 
 
 def _finding(found: Exposed) -> str:
@@ -136,6 +161,11 @@ def _finding(found: Exposed) -> str:
         f"{found.proxy} mainly tracks component {found.shares.idxmax()}, and accounts for "
         f"{found.shares.max():.0%} of it."
     )
+    if found.shares.max() < _CLOSELY:
+        explains = (
+            f"{found.proxy} tracks none of the components closely. At best it accounts for "
+            f"{found.shares.max():.0%} of component {found.shares.idxmax()}."
+        )
     if pd.isna(found.zero_pvalue):
         return explains
     figures = found.figures()

@@ -95,7 +95,8 @@ class PooledLasso(_Lasso):
     legend = "The statistic is the standardized Lasso coefficient."
     explanation = (
         "Proxies were selected by one Lasso regression of all entities' residuals on the "
-        "candidates. The Lasso sets small coefficients to zero, and the others were kept."
+        "candidates. The Lasso sets small coefficients to zero, with a penalty that was chosen by "
+        "cross-validation. The other candidates were kept."
     )
     sources = (works.LASSO,)
 
@@ -114,7 +115,8 @@ class EntityLasso(_Lasso):
     legend = "The statistic is the share of entities whose own Lasso keeps the proxy."
     explanation = (
         "Each entity's residuals were regressed on the candidates by the Lasso, which sets small "
-        "coefficients to zero. A candidate was selected if enough of the entities kept it."
+        "coefficients to zero, with a penalty that was chosen by cross-validation. By default, a "
+        "candidate is selected if a quarter of the entities keep it."
     )
     sources = (works.LASSO,)
 

@@ -135,7 +135,7 @@ def test_a_check_without_power_is_not_tested():
     unidentified = fit(FIVE, draw(pi=0.01), preset="robust")
     assert status(unidentified)["overidentification"] == "not tested"
     assert failed(unidentified)["identification"].update is None
-    assert "No option fixes that" in failed(unidentified)["identification"].remedy
+    assert "You need a stronger instrument" in failed(unidentified)["identification"].remedy
     exact = fit("y ~ x + w | instruments(z, w)", make_panel(40, 100), preset="robust")
     assert exact.check().title == "Checks of Stage 1: none failed, 1 not tested"
     assert exact.check().tidy().passed.all()

@@ -26,7 +26,7 @@ def test_without_factors_each_entity_is_linearmodels_2sls(missing, intercept):
     )
     lags = {f"L.{name}": lag(panel, name) for name in "yzwm"}
     for label, one in panel.assign(Intercept=1.0, **lags).dropna().groupby("id"):
-        exog = one[["w", "m", *["Intercept"] * intercept]]
+        exog = one[["w", "m", "Intercept"] if intercept else ["w", "m"]]
         expected = IV2SLS(one.y, exog, one[["L.y", "x"]], one[["z", "L.z", "L.w", "L.m"]]).fit()
         terms = res.params.index
         assert_allclose(res.entity_params.loc[label], expected.params[terms], rtol=1e-8)

@@ -20,7 +20,8 @@ def without_dummies(frame, names, *keys):
 @pytest.mark.parametrize("time_effects", [False, True])
 def test_pooled_without_factors_is_linearmodels_2sls_and_gmm(missing, time_effects):
     panel = make_panel(entities=30, periods=15, missing=missing)
-    within = without_dummies(panel, ["y", "x", "z", "w"], "id", *["t"] * time_effects)
+    effects = ["id", "t"] if time_effects else ["id"]
+    within = without_dummies(panel, ["y", "x", "z", "w"], *effects)
     model = within.y, None, within.x, within[["z", "w"]]
     formula, options = "y ~ x | instruments(z, w, factors=0)", {"time_effects": time_effects}
 

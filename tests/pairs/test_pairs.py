@@ -168,7 +168,7 @@ def entities(case, res):
 @covers("stability", "first_stage", "overid_test", "cd_test", "slope_test", "check")
 def diagnostics(case, res):
     if "feedback" in case:
-        assert "whole panel's" in res.stability().reason
+        assert "whole panel" in res.stability().reason
     else:
         close(res.stability().modulus.median(), RHO)
     checks = res.check().tidy().set_index("check")
@@ -264,6 +264,14 @@ def tables(case, res, tmp_path):
     shown = dc.compare({"fit": res, "long": res.long_run()}).tidy()
     close(shown.query("model == 'fit'").set_index("term").estimate, case.params)
     close(shown.query("model == 'long' and term.str.startswith('x')").estimate, case.long_run.x, 3)
+
+
+@covers("explain", slow=True)
+def explaining(case, res):
+    text = flat(res.explain("x"))
+    assert f"The coefficient on x is {significant(res.params.x, 3)}." in text
+    assert ("long-run coefficient" in text) == ("pmg" in case)
+    assert "What to cite" in res.explain("L.y")
 
 
 @covers("plot_exposures", "plot_eigenvalues", slow=True)

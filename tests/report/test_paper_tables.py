@@ -97,7 +97,7 @@ def test_footnotes_use_the_labels(crypto):
     text = flat(crypto.summary(labels={"ILQ": "illiquidity", "GMKT": "gold", "L.r": "lag"}))
     assert "illiquidity moves from" in text
     assert "as large (gold)" in text
-    assert "The same goes for lag." in text
+    assert "Likewise for lag." in text
 
 
 def test_differences_and_descriptions_are_tables(panel):

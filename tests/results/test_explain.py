@@ -63,7 +63,19 @@ def test_every_estimator_explains_itself_with_its_own_numbers(estimator, missing
         (IV.replace("=2", "=2, factors=0"), {}, ["No latent factors were"], ["defactoring"]),
         (IV, {"estimator": "cce"}, ["(CCE)", "Chudik", "(2SLS)"], ["defactoring"]),
         (LEAST_SQUARES, {"estimator": "cce"}, ["averages of y, x and w"], ["Chudik"]),
-        (LEAST_SQUARES, {"jackknife": True}, ["Dhaene"], []),
+        (LEAST_SQUARES, {"jackknife": True}, ["Dhaene"], ["scaled down"]),
+        ("y ~ L.y + x", {"estimator": "cce", "jackknife": True}, ["scaled down"], []),
+        (IV, {}, ["removed from every instrument"], ["subset"]),
+        (IV.replace("=2", "=2, double_defactor=False"), {}, [], ["from every instrument"]),
+        ("y ~ x | instruments(z) + instruments(w, factors=0)", {}, ["estimated jointly"], []),
+        (LEAST_SQUARES, {"subset": "t > 5"}, ["restricted the rows with subset"], []),
+        ("y ~ x + I(g * w)", {}, ["leaves out the entities that cannot identify"], []),
+        (
+            "y ~ x + D.x",
+            {"estimator": "cce", "cce_lags": {"y": 0, "x": 3}},
+            ["added too: x up to lag 3.", "Raissi (2016)"],
+            ["Chudik and Pesaran"],
+        ),
         (LEAST_SQUARES, {"time_effects": True}, ["Period effects were removed"], []),
         ("y ~ x - 1", {}, [], ["own mean"]),
         ("y ~ x | instruments(z, lags=1)", {"estimator": "pooled"}, ["(GMM)", "again"], []),
@@ -94,15 +106,24 @@ def test_the_share_of_the_factors_is_that_of_an_svd(panel):
         (IV, "x", "causal effect only if the instruments are valid"),
         (IV, "w", "treats w as exogenous, so this is an association"),
         (IV, "m", "treats m as exogenous"),
-        (IV, "w", "See .long_run() for the total"),
+        (IV, "w", "See .long_run() for each"),
         ("y ~ w", "w", "When w is one unit higher, y is on average"),
-        ("y ~ x + w", "w", "lower."),
+        (IV, "w", "apart from the latent factors that the fit allowed for"),
+        (IV, "m", "unrelated to whatever the model leaves out. How far"),
+        ("y ~ x", "x", "unrelated to whatever the model leaves out. How far"),
+        ("y ~ L.y + x", "L.y", "It measures persistence"),
+        ("y ~ L.y + x", "L.y", "not the effect of an outside cause"),
+        ("D.p ~ L.p + x", "L.p", "It is the speed of adjustment"),
+        ("y ~ x + D.x + LD.x", "x", "this coefficient is the long-run relation with x"),
+        ("y ~ I(x > 0)", None, "is 1 and not 0"),
+        ("y ~ poly(x, 2)", None, "cannot be read alone"),
+        ("y ~ x + w", "w", "lower, other things being equal."),
         ("y ~ x", "Intercept", "when every regressor is zero"),
         ("y ~ x + L.x", "x", "also in L.x, so this coefficient is only a part"),
-        ("y ~ x + I(x**2)", "x", "also in I(x**2)"),
-        ("y ~ x * w", "x", "also in x:w"),
+        ("y ~ x + I(x**2)", "x", "cannot change without changing I(x**2) too"),
+        ("y ~ x * w", "x", "cannot change without changing x:w too"),
         ("y ~ x * w", "x:w", "relation between y and x changes with w"),
-        ("y ~ kind", "kind[T.b]", "in this category and not in a"),
+        ("y ~ kind", "kind[T.b]", "with the base level, a."),
         ("log(p) ~ log(q)", None, "When q is 1% higher, p is on average about"),
         ("log(p) - log(q) ~ log(q)", None, "When log(q) is one unit higher"),
     ],
@@ -116,6 +137,13 @@ def test_a_pooled_long_run_is_read_as_one():
     text = explained(ECM, estimator="pmg")
     assert "It is a long-run coefficient" in text
     assert "only a part" not in text
+
+
+def test_the_speed_of_adjustment_is_read_as_a_share():
+    states = dc.datasets.munnell().set_index(["STATE", "YR"])
+    res = dc.fit("D.log(GSP) ~ L.log(GSP) + log(EMP) + D.log(EMP)", states, estimator="pmg")
+    share = f"{-res.params['L.log(GSP)']:.0%}"
+    assert f"closes about {share} of any gap between log(GSP)" in flat(res.explain("L.log(GSP)"))
 
 
 def test_a_spatial_model_points_to_its_impacts(panel):
@@ -148,7 +176,7 @@ def test_it_is_text_that_shows_as_it_prints(simulated):
 @pytest.mark.parametrize("term", ["nothing", ["VLT"]])
 def test_a_bad_term_is_refused(simulated, wide, term):
     for result in (simulated, wide):
-        with pytest.raises(dc.DcpanelError, match=r"no term|one term"):
+        with pytest.raises(dc.DcpanelError, match=r"no term|one term|not a selected proxy"):
             result.explain(term)
 
 
@@ -163,6 +191,16 @@ def test_stage_2_explains_each_selector(simulated, method):
     stated = numbers_after(f"The mean exposure to {proxy} is", text)[0]
     assert stated == pytest.approx(wide.params[proxy], 5e-3)
     assert "This is an association" in text
+
+
+def test_stage_2_states_the_options_that_were_used(simulated):
+    proxies = dc.datasets.simulated_proxies()
+    wide = simulated.economy_wide(proxies, aggregate="median", se="HAC", forced="attention_9")
+    text = flat(wide.explain())
+    assert "by taking the median within each period" in text
+    assert 'You set se="HAC"' in text
+    assert "attention_9 tracks none of the components closely" in text
+    assert "market terms" not in text.split("How far to trust")[0]
 
 
 def test_stage_2_does_not_read_no_selection_as_no_exposure(simulated):

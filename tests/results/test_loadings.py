@@ -72,7 +72,7 @@ def test_the_picture_shows_the_instrument_split_by_its_loadings(missing):
     res = dc.fit(IV, make_panel(missing=missing), **KEYS)
     series, periods = net_of_market(res, 5, "z")
     drawn = {k: v[np.isfinite(v)] for k, v in lines(res.entity(5).plot_defactoring("z")).items()}
-    assert_allclose(drawn["instrument"], series, atol=1e-10)
+    assert_allclose(drawn["before defactoring"], series, atol=1e-10)
     common = res.factors.loc[periods] @ res.loadings.loc[5, "z"]
     assert_allclose(drawn["common part"], common, atol=1e-10)
     assert_allclose(drawn["what is left"], series - common, atol=1e-10)
@@ -91,7 +91,7 @@ def test_what_is_left_is_the_instrument_that_the_estimator_used(panel):
 def test_a_lag_can_be_drawn_on_given_axes(panel):
     res, ax = dc.fit(IV, panel, **KEYS), pyplot.gca()
     assert res.entity(0).plot_defactoring("L2.w", ax) is ax
-    assert_allclose(lines(ax)["instrument"], net_of_market(res, 0, "L2.w")[0], atol=1e-10)
+    assert_allclose(lines(ax)["before defactoring"], net_of_market(res, 0, "L2.w")[0], atol=1e-10)
 
 
 @pytest.mark.parametrize(

@@ -92,6 +92,7 @@ def test_predict_unseen_entities_categories_and_periods(panel):
     with pytest.warns(dc.DcpanelWarning, match="no time effect for 41"):
         found = fit("y ~ x", panel, time_effects=True).predict(new.assign(t=[39, 40, 41]))
     assert list(found.isna()) == [False, False, True]
-    for change in ({"x": ["a", "b", "c"]}, {"kind": [1.5, 2, 3]}):
-        with pytest.raises(dc.DcpanelError, match="kind of values"):
-            res.predict(new.assign(**change))
+    with pytest.raises(dc.DcpanelError, match="x was numeric in the fit"):
+        res.predict(new.assign(x=["a", "b", "c"]))
+    with pytest.raises(dc.DcpanelError, match="different type of value.*kind"):
+        res.predict(new.assign(kind=[1.5, 2, 3]))

@@ -55,7 +55,8 @@ def test_mtb_is_a_loop_of_statsmodels_regressions(options, cov_type, cov_kwds):
         )
         assert step.proxy == t.abs().idxmax()
         assert_allclose([step.statistic, step.critical], [t[step.proxy], stats.norm.isf(level / 2)])
-        chosen += [step.proxy] * bool(abs(step.statistic) > step.critical)
+        if abs(step.statistic) > step.critical:
+            chosen.append(step.proxy)
     assert selection.selected == chosen
     assert len(chosen) >= 2
 
