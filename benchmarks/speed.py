@@ -86,6 +86,11 @@ def best(work, runs=5, seconds=1.0):
     return min(times)
 
 
+def best_in_turns(works, rounds=5):
+    """Taking turns gives all of the `works` the same spells of a busy machine."""
+    return np.min([[best(work, 1, 0) for work in works] for _ in range(rounds)], axis=0)
+
+
 def peak_memory(work):
     tracemalloc.start()
     work()
@@ -219,12 +224,9 @@ def unbalanced():
     for preset in ("paper", "robust"):
         for name, work in (("fit", fit), ("first table", first_table)):
             runs = [functools.partial(work, each, preset=preset) for each in (staggered, balanced)]
-            yield (
-                f"2,000 x 500, {preset}, {name}: staggered / balanced",
-                *(best(run, runs=3) for run in runs),
-            )
+            yield f"2,000 x 500, {preset}, {name}: staggered / balanced", *best_in_turns(runs)
     runs = [functools.partial(fit, frame) for frame in (make_panel(2000, 500, True), balanced)]
-    yield "2,000 x 500, fit: with gaps / balanced", *(best(run, runs=3) for run in runs)
+    yield "2,000 x 500, fit: with gaps / balanced", *best_in_turns(runs)
     frame = staggered_panel(8000, 500)
     seconds = best(functools.partial(first_table, frame, preset="robust"), runs=1)
     yield "8,000 x 500, staggered, robust: first table / million rows", seconds, len(frame) / 1e6
