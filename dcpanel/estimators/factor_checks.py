@@ -13,7 +13,7 @@ from dcpanel.engine.components import PrincipalComponents
 from dcpanel.engine.design import Columns, Design
 from dcpanel.engine.factors import CHECKED_BEYOND, FactorRule
 from dcpanel.engine.linalg import norms, reciprocal
-from dcpanel.errors import DcpanelError
+from dcpanel.errors import DcpanelError, EstimationError
 from dcpanel.estimators.checks import ROBUST
 from dcpanel.estimators.trial import Trial, moves
 from dcpanel.findings import Finding, advising
@@ -47,6 +47,8 @@ def more_factors(trial: Trial, with_averages: str | None) -> Iterator[Check]:
             check = _in_the_instruments(trial)
         else:
             check = _in_the_regressors(trial, with_averages)
+    except EstimationError:  # its message would seem to be about the user's own fit
+        check = Check.untested(_NAME, "The model cannot be estimated with more factors removed.")
     except DcpanelError as error:
         check = Check.untested(_NAME, str(error))
     yield replace(check, name=_LEFT_OVER) if has_averages else check

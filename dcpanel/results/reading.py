@@ -9,13 +9,17 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from dcpanel.arrays import FloatArray
+from dcpanel.errors import DcpanelError
 from dcpanel.formula.spec import Shifted
 from dcpanel.panel.lags import LagStructure
 from dcpanel.panel.problem import INTERCEPT, Problem
+from dcpanel.results.dynamics import Dynamics
 from dcpanel.results.explanation import change, figure, precision, sentences, spread
 from dcpanel.results.solution import Solution
 from dcpanel.wording import in_words
 
+_TREATMENT = "[T."  # how formulaic marks a dummy that compares with a base level
 _PLAIN_LOG = re.compile(r"(?:np\.)?log\(([^()]+)\)")
 
 
@@ -42,11 +46,7 @@ class Reading:
         if term not in self.solution.common:
             by_entity = spread(exposures.frame(exposures.averaged)[term])
         if term == INTERCEPT:
-            meaning = (
-                f"The intercept is {figure(self.row.estimate)}. It is the {self._outcome} that the "
-                "model predicts for the average entity when every regressor is zero."
-            )
-            return [sentences(meaning, precision(self.row), by_entity)]
+            return [sentences(self._of_the_intercept(), precision(self.row), by_entity)]
         value = f"The coefficient on {term} is {figure(self.row.estimate)}."
         return [
             sentences(value, self._meaning(), precision(self.row), by_entity),
@@ -56,39 +56,67 @@ class Reading:
     # What the number says
 
     def _meaning(self) -> str:
-        term, problem = self.term, self._problem
-        if term in self._structure.outcome_lags:
-            return self._of_the_outcomes_past()
-        if term in self._structure.feedback:
-            return (
-                f"It measures how closely {self._outcome} follows that of an entity's neighbours."
-            )
-        variables = [variable.label for variable in problem.terms[term].variables]
-        if len(variables) > 1:
-            return (
-                f"This is an interaction, so it says how the relation between {self._outcome} and "
-                f"{variables[0]} changes with {in_words(variables[1:])}."
-            )
+        term = self.term
+        if len(self._problem.terms[term].variables) > 1:
+            return self._of_an_interaction()
         if self._moving_with_it:
             return (
                 f"It cannot be read alone, because {term} cannot change without changing "
                 f"{in_words(self._moving_with_it)} too. Use .lincom() to combine them."
             )
+        if term in self._structure.outcome_lags:
+            return self._of_the_outcomes_past()
+        if term in self._structure.feedback:
+            return f"It measures how closely {self._outcome} follows that of the neighbours."
         if term in self.solution.long_run:
             return (
                 f"It is a long-run coefficient. If {term} stays one unit higher for good, "
                 f"{self._level} ends up {change(self.row.estimate)}, other things being equal."
             )
-        return self._of_a_slope()
+        return self._of_a_category() if self._is_a_category else self._of_a_slope()
+
+    def _of_the_intercept(self) -> str:
+        text = (
+            f"The intercept is {figure(self.row.estimate)}. It is the {self._outcome} that the "
+            "model predicts for the average entity when every regressor is zero"
+        )
+        if self._problem.design.outcome.period_effects is not None:
+            return f"{text}, apart from what all entities share in each period."
+        return f"{text}."
+
+    def _of_an_interaction(self) -> str:
+        problem = self._problem
+        variables = [variable.label for variable in problem.terms[self.term].variables]
+        parts = self.solution.estimands[self.term].parts
+        with_own_slope = [label for label in variables if label in problem.slopes]
+        # A category with no base level has a column for each level, and so a slope for each.
+        if not with_own_slope or any(part.column and part.base is None for part in parts):
+            return (
+                "This is an interaction, so it is the slope on the product of its parts. Where "
+                "one part is the dummy of a category, it applies within that category only."
+            )
+        others = [label for label in variables if label != with_own_slope[0]]
+        return (
+            f"This is an interaction, so it says how the relation between {self._outcome} and "
+            f"{with_own_slope[0]} changes with {in_words(others)}."
+        )
+
+    def _of_a_category(self) -> str:
+        (part,) = self.solution.estimands[self.term].parts
+        if part.base is None:
+            return (
+                "This category has no base level, so the coefficient is that category's intercept."
+            )
+        if not part.column.startswith(_TREATMENT):
+            return "It compares the levels of a category, in the way that your contrast defines."
+        return (
+            f"It compares the category in its name with the base level, {part.base}. In that "
+            f"category, {self._outcome} is on average {change(self.row.estimate)}{self._others}."
+        )
 
     def _of_a_slope(self) -> str:
         term, outcome, value = self.term, self._outcome, self.row.estimate
-        others = ", other things being equal" if len(self._problem.slopes) > 1 else ""
-        if self._base is not None:
-            return (
-                f"It compares the category in its name with the base level, {self._base}. In that "
-                f"category, {outcome} is on average {change(value)}{others}."
-            )
+        others = self._others
         if self._is_a_dummy:
             return f"When {term} is 1 and not 0, {outcome} is on average {change(value)}{others}."
         log_of_outcome, log_of_term = _PLAIN_LOG.fullmatch(outcome), _PLAIN_LOG.fullmatch(term)
@@ -101,18 +129,19 @@ class Reading:
 
     def _of_the_outcomes_past(self) -> str:
         structure = self._structure
+        if structure.outcome_lags[self.term].lag <= structure.outcome.lag:
+            return "It is built from the outcome's present or future, so it cannot be exogenous."
         levels = [
             name
             for name, form in structure.outcome_lags.items()
             if form.differences < structure.outcome.differences
         ]
-        if levels != [self.term]:
+        if self.term not in levels:
             return f"It measures persistence: how far {self._outcome} carries over from its past."
-        if not -1 <= self.row.estimate < 0:
-            return (
-                "It is the speed of adjustment. It would lie between -1 and 0 if "
-                f"{self._level} returned steadily to its long run."
-            )
+        if len(levels) > 1:
+            return f"The coefficients on {in_words(levels)} add up to the speed of adjustment."
+        if structure.feedback or not (self._has_a_long_run and -1 <= self.row.estimate < 0):
+            return f"It measures how the change in {self._level} responds to its own past level."
         return (
             f"It is the speed of adjustment. Each period closes about {-self.row.estimate:.0%} of "
             f"any gap between {self._level} and its long run."
@@ -124,6 +153,8 @@ class Reading:
         term, structure = self.term, self._structure
         if term in (*self._problem.supplied, *self.solution.long_run):
             return ""
+        if (structure.feedback or structure.outcome_lags) and not self._has_a_long_run:
+            return sentences(self._other_lags(), "This fit has no stable long run to report.")
         if structure.feedback:
             return sentences(
                 self._other_lags(), "Changes spread between neighbours, which .impacts() adds up."
@@ -134,13 +165,12 @@ class Reading:
                 "The outcome depends on its own past, so a change carries over into later periods. "
                 "See .long_run() for each variable's total.",
             )
-        if self._relatives and [term] in (family.members for family in structure.long_run()):
-            changes = [name for name in self._relatives if name not in self._moving_with_it]
-            if changes and not self._moving_with_it:
-                return (
-                    f"The model also has {in_words(changes)}, but changes die out. So this "
-                    f"coefficient is the long-run relation with {term}."
-                )
+        is_the_whole_long_run = [term] in (family.members for family in structure.long_run())
+        if is_the_whole_long_run and self._relatives and not self._moving_with_it:
+            return (
+                f"The model also has {in_words(self._relatives)}, but changes die out. So this "
+                f"coefficient is the long-run relation with {term}."
+            )
         return self._other_lags()
 
     def _other_lags(self) -> str:
@@ -166,15 +196,21 @@ class Reading:
                 f"{term} was instrumented. Its coefficient is a causal effect only if the "
                 f"instruments are valid. They must move {term}, and be unrelated to {omitted}."
             )
-        if term in self._structure.outcome_lags:
-            return (
-                "This describes the dynamics, and is not the effect of an outside cause. A "
-                "slow-moving influence that the model leaves out would look like persistence too."
-            )
         if term in self._structure.feedback:
             return (
                 "This is an association, and does not show a spillover. Neighbours affect each "
                 "other in both directions, and may share shocks."
+            )
+        structure = self._structure
+        if any(form.columns <= structure.outcome.columns for form in structure.forms[term]):
+            return (
+                f"{term} is built from a variable that is also in the outcome, so its coefficient "
+                "is not the effect of an outside cause."
+            )
+        if self._is_a_trend:
+            return (
+                f"{term} moves in one direction throughout, so its coefficient describes a trend "
+                "and not a cause."
             )
         return (
             f"The estimator treats {term} as exogenous, so this is an association. It is a causal "
@@ -209,19 +245,43 @@ class Reading:
         return self.term in (*self._structure.outcome_lags, *self._structure.feedback)
 
     @property
-    def _base(self) -> str | None:
-        """The base level, if the term is the dummy of one category."""
-        (part, *others) = self.solution.estimands[self.term].parts
-        return None if others else part.base
+    def _others(self) -> str:
+        return ", other things being equal" if len(self._problem.slopes) > 1 else ""
+
+    @cached_property
+    def _has_a_long_run(self) -> bool:
+        params = pd.Series(self.solution.params, self._problem.typed_order)
+        try:
+            return Dynamics(self._problem, self.solution.long_run).largest_root(params) < 1
+        except DcpanelError:  # as with a lead of the outcome
+            return False
+
+    @property
+    def _is_a_category(self) -> bool:
+        """Whether the term is one of the columns that code a single categorical variable."""
+        part, *others = self.solution.estimands[self.term].parts
+        if others:
+            return False
+        return part.base is not None or (bool(part.column) and self._is_a_dummy)
+
+    @property
+    def _is_a_trend(self) -> bool:
+        if self.term not in self._problem.market_names:
+            return False
+        changes = np.diff(self._values)
+        return bool((changes > 0).all() or (changes < 0).all())
 
     @property
     def _is_a_dummy(self) -> bool:
+        return bool(np.isin(self._values, (0, 1)).all())
+
+    @property
+    def _values(self) -> FloatArray:
+        """The term in each row of the sample, or in each period if it is a market term."""
         problem, design = self._problem, self._problem.design
         if self.term in problem.own_names:
-            values = design.own.read()[:, problem.own_names.index(self.term)][design.observed]
-        else:
-            values = design.market.read()[0, problem.market_names.index(self.term)]
-        return bool(np.isin(values, (0, 1)).all())
+            return design.own.read()[:, problem.own_names.index(self.term)][design.observed]
+        return design.market.read()[0, problem.market_names.index(self.term)]
 
     @cached_property
     def _relatives(self) -> list[str]:
@@ -229,7 +289,7 @@ class Reading:
         terms, forms = self._problem.terms, self._structure.forms
         columns = {name: set().union(*(form.columns for form in forms[name])) for name in forms}
         found = [name for name in forms if name != self.term and columns[name] & columns[self.term]]
-        if self._base is not None:  # a row is in only one of a variable's categories
+        if self._is_a_category:  # a row is in only one of a variable's categories
             return [name for name in found if terms[name] != terms[self.term]]
         return found
 
