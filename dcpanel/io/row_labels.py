@@ -120,7 +120,7 @@ def indicator_names(
     """
     if not columns:
         return pd.Series("", labels.index)
-    texts = labels.astype(object).fillna("").astype(str)
+    texts = labels.astype(object).astype(str).where(labels.notna(), "")
     names = texts[columns[0]]
     for column in columns[1:]:
         is_needed = texts[column].groupby(names).transform("nunique") > 1

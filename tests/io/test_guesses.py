@@ -133,7 +133,8 @@ def test_years_by_months_or_quarters_are_one_series():
     months = pd.date_range("2020", periods=24, freq="MS", unit="us")
     grid = pd.DataFrame(np.arange(24.0).reshape(2, 12), columns=months[:12].strftime("%b"))
     long = dc.to_long(grid.assign(Year=[2020, 2021]))
-    assert long.to_dict("list") == {"date": list(months), "value": list(range(24))}
+    columns = {name: column.tolist() for name, column in long.items()}
+    assert columns == {"date": list(months), "value": list(range(24))}
     quarters = pd.DataFrame({"state": list("AABB"), "year": [2020, 2021] * 2})
     quarters[["Q1", "Q2", "Q3", "Q4"]] = np.arange(16.0).reshape(4, 4)
     with pytest.warns(dc.DcpanelWarning, match="not months or quarters are left out: Annual"):
