@@ -38,7 +38,8 @@ class PrincipalComponents:
         `gram` (T, T) holds the periods' cross-products, if they are known already. The series are
         then seldom needed, and may be a function that makes them.
         """
-        self._series, self._by_series = series, False
+        self._series = series
+        self._by_series = False
         if gram is None:
             matrix = self._matrix
             self._by_series = matrix.shape[0] < matrix.shape[1]  # take the smaller side
@@ -52,7 +53,8 @@ class PrincipalComponents:
         _, singular, vectors = np.linalg.svd(self._matrix, full_matrices=False)
         values = singular[singular > 1e-13 * singular[0]] ** 2
         self.shares = values[:count] / values.sum()
-        self._vectors, self._by_series = lambda wanted: vectors[:wanted], False
+        self._vectors = lambda wanted: vectors[:wanted]
+        self._by_series = False  # these vectors run over the periods already
 
     def leading(self, count: int) -> FloatArray:
         """Up to `count` orthonormal components, (count, T)."""

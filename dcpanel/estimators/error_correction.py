@@ -31,9 +31,7 @@ def lagged_level(problem: Problem) -> str:
     dynamics = Dynamics(problem)
     if dynamics.feedback:
         raise DcpanelError('Pooled Mean Group has no spatial feedback. Use estimator="mg".')
-    structure = dynamics.structure
-    order = structure.outcome.differences
-    levels = [name for name, form in structure.outcome_lags.items() if form.differences < order]
+    levels = dynamics.structure.lagged_levels()
     if len(levels) != 1:
         raise DcpanelError(_NEEDS_THE_FORM)
     return levels[0]

@@ -21,7 +21,7 @@ from dcpanel.estimators.identification import check_identification, without_abso
 from dcpanel.findings import Notes
 from dcpanel.panel.problem import Problem
 from dcpanel.progress import Progress
-from dcpanel.results.explanation import Step, two_way_errors
+from dcpanel.results.explanation import DISPERSION, Step, two_way_errors
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.solution import Solution, SummaryText
 
@@ -110,8 +110,7 @@ class PooledCCE(WithAverages):
             "would lie from their mean. So they hold even if the true slopes differ."
         )
         if solution.two_way and solution.varying:
-            usual = "how much the entities' coefficients differ"
-            yield two_way_errors(usual, subject="The market terms' standard errors")
+            yield two_way_errors(DISPERSION, subject="The market terms' standard errors")
 
 
 def _on_market(design: Design, series: FloatArray) -> Design:

@@ -62,6 +62,11 @@ class LagStructure:
     def estimands(self) -> dict[str, Estimand]:
         return estimands_of(self._problem)
 
+    def lagged_levels(self) -> list[str]:
+        """The outcome's lags that are less differenced than it is, as `L.y` is beside `D.y`."""
+        order = self.outcome.differences
+        return [name for name, form in self.outcome_lags.items() if form.differences < order]
+
     def long_run(self) -> list[Family]:
         """A lasting rise in a variable acts through its least differenced terms alone."""
         families = []

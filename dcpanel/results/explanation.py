@@ -16,6 +16,8 @@ from dcpanel.report.text import WIDTH, wrap
 from dcpanel.results.checks import Verdict
 from dcpanel.wording import counted, in_words, significant
 
+# What a Mean Group standard error rests on.
+DISPERSION = "how much the entities' coefficients differ"
 _INDENT = " " * 3
 
 
@@ -66,9 +68,8 @@ def two_way_errors(usual: str, subject: str = "The standard errors") -> Step:
 
 
 def mean_group_errors(two_way: bool) -> Step:
-    usual = "how much the entities' coefficients differ"
     if two_way:
-        return two_way_errors(usual)
+        return two_way_errors(DISPERSION)
     return Step(
         "Each standard error is the standard deviation of the entities' coefficients, divided by "
         "the square root of their number. This assumes that their estimation errors are "

@@ -131,11 +131,7 @@ class Reading:
         structure = self._structure
         if structure.outcome_lags[self.term].lag <= structure.outcome.lag:
             return "It is built from the outcome's present or future, so it cannot be exogenous."
-        levels = [
-            name
-            for name, form in structure.outcome_lags.items()
-            if form.differences < structure.outcome.differences
-        ]
+        levels = structure.lagged_levels()
         if self.term not in levels:
             return f"It measures persistence: how far {self._outcome} carries over from its past."
         if len(levels) > 1:
@@ -196,12 +192,12 @@ class Reading:
                 f"{term} was instrumented. Its coefficient is a causal effect only if the "
                 f"instruments are valid. They must move {term}, and be unrelated to {omitted}."
             )
-        if term in self._structure.feedback:
+        structure = self._structure
+        if term in structure.feedback:
             return (
                 "This is an association, and does not show a spillover. Neighbours affect each "
                 "other in both directions, and may share shocks."
             )
-        structure = self._structure
         if any(form.columns <= structure.outcome.columns for form in structure.forms[term]):
             return (
                 f"{term} is built from a variable that is also in the outcome, so its coefficient "

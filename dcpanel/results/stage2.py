@@ -80,11 +80,9 @@ class EconomyWideResults(EntityEstimates, Selection):
             )
             for proxy, rows in self.near_duplicates(TWINS).groupby("proxy", sort=False)
         ]
-        if forced := self.candidates.columns[list(self._evidence.forced)].tolist():
-            findings = [
-                *findings,
-                Finding(f"Forced in by you, and not by a test: {listing(forced)}."),
-            ]
+        if self._forced:
+            forced = Finding(f"Forced in by you, and not by a test: {listing(self._forced)}.")
+            findings = [*findings, forced]
         title, findings = "Economy-wide risk (Stage 2)", [*findings, *twins]
         settings = {
             "Outcome": "residual",
@@ -107,7 +105,7 @@ class EconomyWideResults(EntityEstimates, Selection):
         words = Stage2Words(
             selection=self,
             selector=self._selector,
-            forced=self.candidates.columns[list(self._evidence.forced)].tolist(),
+            forced=self._forced,
             n_entities=self.n_entities,
             aggregation=None if self._aggregation == NOT_AGGREGATED else self._aggregation,
             nets_market_terms=self._net_of_market and has_market_terms,
@@ -129,6 +127,10 @@ class EconomyWideResults(EntityEstimates, Selection):
         notes = dict.fromkeys([*self._findings, *self._cautions()])
         trust = how_far_to_trust(self._verdict, notes)
         return explanation(words.subject(), list(words.steps()), findings, trust)
+
+    @property
+    def _forced(self) -> list[str]:
+        return list(self.candidates.columns[list(self._evidence.forced)])
 
     @cached_property
     def _verdict(self) -> Verdict:  # type: ignore[override]
