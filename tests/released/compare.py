@@ -43,12 +43,13 @@ def recorded(release, kind):
 def examples():
     """The examples of every release, from today's code."""
     with quietly():
-        return record.RELEASES["ca8bae2"][0]()
+        return record.RELEASES["b715299"][0]()
 
 
 def assert_as_released(result, release, name, corrected=CORRECTED):
+    numbers = recorded(release, "numbers")[name]
     with quietly():
-        found = record.observe(result)
-    for probe, expected in recorded(release, "numbers")[name].items():
+        found = record.observe(result, numbers)
+    for probe, expected in numbers.items():
         same = corrected.get((release, name), {}).get(probe, slice(None))
         assert_allclose(found[probe][same], expected[same], rtol=1e-6, atol=1e-12, err_msg=probe)

@@ -71,9 +71,13 @@ def first_results():
     }
 
 
+def few_rows():
+    """For the results whose saved files are kept."""
+    return panel().query("week < '2020-12' and asset < 'G'")
+
+
 def second_results():
-    """On few rows, because their saved files are kept."""
-    data = panel().query("week < '2020-12' and asset < 'G'")
+    data = few_rows()
     size = data.asset.nunique()
     ring = (np.roll(np.eye(size), 1, 1) + np.roll(np.eye(size), -1, 1)) / 2
     robust, dynamic = fit(IV, data, preset="robust"), fit(ECM, data)
@@ -101,6 +105,37 @@ def second_results():
     }
 
 
+def third_results():
+    data, keys = few_rows(), {"entity": "asset", "time": "week"}
+    proxies = dc.datasets.simulated_proxies()
+    robust, dynamic = fit(IV, data, preset="robust"), fit(ECM, data)
+    paper, pmg = fit(IV, data), fit(ECM, data, estimator="pmg", long_run_terms="VLT")
+    amg = fit("r ~ VLT + ILQ", data, estimator="amg", common_process="subtract")
+    cce = fit("r ~ L.r + VLT", data, estimator="cce", cce_lags={"r": 2}, jackknife=True)
+    return {
+        "fe": fit("100 * r ~ VLT + green + C(size)", data, estimator="fe", time_effects=True),
+        "robust fe": fit(STATIC, data, estimator="fe", preset="robust"),
+        "robust ccep": fit(STATIC, data, estimator="ccep", preset="robust"),
+        "robust with gaps": fit(IV, data.drop(index=data.index[5:70:9]), preset="robust"),
+        "stated long run": pmg,
+        "lags by variable": cce,
+        "combined": robust.economy_wide(proxies, forced="sentiment_2"),
+        "failed stage 2": paper.economy_wide(proxies),
+        "failed groups": paper.mean_group("green"),
+        "failed long run": paper.long_run(),
+        "robust entity": robust.entity("BRELIX"),
+        "cointegration": dc.cointegration_test("r ~ VLT", data, **keys, draws=19),
+        "granger": dc.granger_test("r ~ VLT", data, **keys, draws=19),
+        "variable tests": dc.variable_tests(data, ["VLT"], **keys),
+        "described": dc.describe_panel(data, ["D.VLT"], **keys, as_table=True),
+        "long-run hausman": dc.hausman(dynamic, pmg),
+        "long-run table": dc.compare({"mg": dynamic, "pmg": pmg}, horizon="long"),
+        "entity table": robust.entity_table(),
+        "process table": amg.process_table(),
+        "explanation": robust.explain(),
+    }
+
+
 # Each release's examples, and those whose names and arguments are recorded.
 RELEASES = {
     "90170e6": (
@@ -118,9 +153,17 @@ RELEASES = {
             "rolling",
         ],
     ),
+    "b715299": (
+        lambda: {**third_results(), **second_results(), **first_results()},
+        [
+            *("mg", "pooled", "pmg", "stage 2", "groups", "lincom", "entity", "selection"),
+            *("study", "table", "test", "entity tests", "long run by entity", "sensitivity"),
+            *("rolling", "fe", "cointegration", "hausman"),
+        ],
+    ),
 }
 
-PROBES = {
+EARLY_PROBES = {
     "params": lambda r: r.params,
     "std_errors": lambda r: r.std_errors,
     "entity_params": lambda r: r.entity_params,
@@ -155,14 +198,24 @@ PROBES = {
     "impacts": lambda r: r.impacts().tidy(),
     "short impacts": lambda r: r.impacts("short").tidy(),
 }
+# The first two releases cannot run the rest.
+PROBES = {
+    **EARLY_PROBES,
+    "loadings": lambda r: r.loadings,
+    "explained": lambda r: r.explained,
+    "zero_test": lambda r: [(test := r.zero_test(r.params.index[0])).stat, test.pval],
+    "model_frame": lambda r: r.model_frame(),
+    "weighted cd": lambda r: r.cd_test(kind="weighted").stat,
+    "failed checks": lambda r: (~r.check().tidy().passed).sum(),
+}
 
 
-def observe(result):
-    """Up to 20 evenly spaced values of each probe that applies to `result`."""
+def observe(result, probes):
+    """Up to 20 evenly spaced values of each of the `probes` that applies to `result`."""
     seen = {}
-    for name, probe in PROBES.items():
+    for name in probes:
         try:
-            values = np.asarray(probe(result), dtype=float).ravel()
+            values = np.asarray(PROBES[name](result), dtype=float).ravel()
         except (AttributeError, dc.DcpanelError):
             continue
         seen[name] = [float(f"{v:.10g}") for v in values[:: max(1, -(-len(values) // 20))]]
@@ -215,7 +268,8 @@ if __name__ == "__main__":
     (results, kinds), folder = RELEASES[sys.argv[1]], Path(sys.argv[2])
     examples = results()
     pd.to_pickle({name: pickle.dumps(each) for name, each in examples.items()}, folder / "fresh")
-    write(folder / "numbers.json", {name: observe(each) for name, each in examples.items()})
+    probes = EARLY_PROBES if sys.argv[1] in ("90170e6", "ca8bae2") else PROBES
+    write(folder / "numbers.json", {n: observe(each, probes) for n, each in examples.items()})
     # Once used, a result holds cached values too.
     pd.to_pickle({name: pickle.dumps(each) for name, each in examples.items()}, folder / "used")
     for name, each in examples.items():

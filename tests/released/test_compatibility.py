@@ -18,8 +18,7 @@ import dcpanel as dc
 from dcpanel.simulation import runner
 
 EXAMPLES = [(release, name) for release in record.RELEASES for name in recorded(release, "numbers")]
-SAVED = [name for release, name in EXAMPLES if release == "ca8bae2"]
-FROZEN = [name for name in SAVED if (FOLDER / "ca8bae2" / record.file_of(name)).exists()]
+FROZEN = [(r, name) for r, name in EXAMPLES if (FOLDER / r / record.file_of(name)).exists()]
 
 pytestmark = pytest.mark.filterwarnings("ignore::dcpanel.DcpanelWarning")
 
@@ -45,7 +44,8 @@ def written_by(tmp_path_factory):
 
 def test_the_pickles_come_from_the_releases_own_code(written_by):
     assert b"MeanGroupResults" in pd.read_pickle(written_by("90170e6") / "fresh")["mg"]
-    assert b"dcpanel.fitted" in pd.read_pickle(written_by("ca8bae2") / "fresh")["mg"]
+    assert b"_estimation" in pd.read_pickle(written_by("ca8bae2") / "fresh")["mg"]
+    assert b"dcpanel.fitted" in pd.read_pickle(written_by("b715299") / "fresh")["mg"]
 
 
 @pytest.mark.parametrize("release", record.RELEASES)
@@ -84,17 +84,19 @@ def test_its_pickles_open_whole(written_by, release, name, state):
         assert owner != name or hasattr(result, attribute)
 
 
-@pytest.mark.parametrize("name", FROZEN)
-def test_its_frozen_files_open_whole(name, tmp_path):
-    result = dc.load(FOLDER / "ca8bae2" / record.file_of(name))
-    assert_as_released(result, "ca8bae2", name, corrected=RECOMPUTED)
+@pytest.mark.parametrize(("release", "name"), FROZEN)
+def test_its_frozen_files_open_whole(release, name, tmp_path):
+    result = dc.load(FOLDER / release / record.file_of(name))
+    assert_as_released(result, release, name, corrected=RECOMPUTED)
     assert str(dc.load(result.save(tmp_path / "again"))) == str(result)
 
 
-def test_whatever_it_saves_opens_whole(written_by):
-    paths = {name: written_by("ca8bae2") / record.file_of(name) for name in SAVED}
-    for name in (name for name in SAVED if hasattr(examples()[name], "save")):
-        assert_as_released(dc.load(paths[name]), "ca8bae2", name, corrected=RECOMPUTED)
+@pytest.mark.parametrize("release", ["ca8bae2", "b715299"])
+def test_whatever_it_saves_opens_whole(written_by, release):
+    for name in recorded(release, "numbers"):
+        if hasattr(examples()[name], "save"):
+            result = dc.load(written_by(release) / record.file_of(name))
+            assert_as_released(result, release, name, corrected=RECOMPUTED)
 
 
 def test_its_checkpoint_resumes_without_a_draw(tmp_path, monkeypatch):
