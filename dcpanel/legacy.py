@@ -8,14 +8,36 @@ from types import ModuleType, SimpleNamespace
 from typing import Any
 
 from dcpanel.dates.steps import Step
+from dcpanel.engine.diagnostics import InstrumentTests
+from dcpanel.engine.factors import FactorRule, Factors
 from dcpanel.engine.group_means import Average
+from dcpanel.engine.instruments import Defactoring
 from dcpanel.findings import Finding
 from dcpanel.fitted import FitResults
 from dcpanel.migration import upgraded_fit
+from dcpanel.panel.attributes import Attributes
+from dcpanel.panel.calendar import Calendar
+from dcpanel.panel.estimands import Estimand, Part
+from dcpanel.panel.layout import Grid
 from dcpanel.panel.learned import Learned
 from dcpanel.panel.scope import Remembered
+from dcpanel.panel.subset import RowsByKey
+from dcpanel.panel.weights import Weights
+from dcpanel.results.checks import Check, Verdict
+from dcpanel.results.effects import EntityLongRun
+from dcpanel.results.entity import EntityResults
+from dcpanel.results.explanation import Explanation
 from dcpanel.results.exposures import Exposures
+from dcpanel.results.grouping import Group
+from dcpanel.results.groups import GroupEstimates
+from dcpanel.results.hausman import HausmanTest
+from dcpanel.results.hypothesis import BootstrapTest, EntityTests, HypothesisTest
+from dcpanel.results.refits import Refit
+from dcpanel.results.rolling import Rolling
+from dcpanel.results.selection import Selection
+from dcpanel.results.sensitivity import Sensitivity
 from dcpanel.results.solution import Solution, SummaryText
+from dcpanel.results.stage2 import EconomyWideResults
 
 
 class _StageOne(FitResults):
@@ -55,6 +77,7 @@ class _StageOne(FitResults):
 
 
 OLD_PATHS = {
+    # Formats 1 and 2
     "dcpanel.engine.averages.Average": Average,
     "dcpanel.panel.evaluate.Learned": Learned,
     "dcpanel.panel.functions.Remembered": Remembered,
@@ -65,6 +88,43 @@ OLD_PATHS = {
     "dcpanel.results.estimators.MeanGroupResults": _StageOne,
     "dcpanel.results.estimators.PooledResults": _StageOne,
     "dcpanel.results.groups.Exposures": Exposures,
+    # Up to format 3
+    "dcpanel.dates.steps.Step": Step,
+    "dcpanel.engine.diagnostics.InstrumentTests": InstrumentTests,
+    "dcpanel.engine.factors.FactorRule": FactorRule,
+    "dcpanel.engine.factors.Factors": Factors,
+    "dcpanel.engine.group_means.Average": Average,
+    "dcpanel.engine.instruments.Defactoring": Defactoring,
+    "dcpanel.findings.Finding": Finding,
+    "dcpanel.fitted.FitResults": FitResults,
+    "dcpanel.panel.attributes.Attributes": Attributes,
+    "dcpanel.panel.calendar.Calendar": Calendar,
+    "dcpanel.panel.estimands.Estimand": Estimand,
+    "dcpanel.panel.estimands.Part": Part,
+    "dcpanel.panel.layout.Grid": Grid,
+    "dcpanel.panel.learned.Learned": Learned,
+    "dcpanel.panel.scope.Remembered": Remembered,
+    "dcpanel.panel.subset.RowsByKey": RowsByKey,
+    "dcpanel.panel.weights.Weights": Weights,
+    "dcpanel.results.checks.Check": Check,
+    "dcpanel.results.checks.Verdict": Verdict,
+    "dcpanel.results.effects.EntityLongRun": EntityLongRun,
+    "dcpanel.results.entity.EntityResults": EntityResults,
+    "dcpanel.results.explanation.Explanation": Explanation,
+    "dcpanel.results.exposures.Exposures": Exposures,
+    "dcpanel.results.grouping.Group": Group,
+    "dcpanel.results.groups.GroupEstimates": GroupEstimates,
+    "dcpanel.results.hausman.HausmanTest": HausmanTest,
+    "dcpanel.results.hypothesis.BootstrapTest": BootstrapTest,
+    "dcpanel.results.hypothesis.EntityTests": EntityTests,
+    "dcpanel.results.hypothesis.HypothesisTest": HypothesisTest,
+    "dcpanel.results.refits.Refit": Refit,
+    "dcpanel.results.rolling.Rolling": Rolling,
+    "dcpanel.results.selection.Selection": Selection,
+    "dcpanel.results.sensitivity.Sensitivity": Sensitivity,
+    "dcpanel.results.solution.Solution": Solution,
+    "dcpanel.results.solution.SummaryText": SummaryText,
+    "dcpanel.results.stage2.EconomyWideResults": EconomyWideResults,
 }
 
 
