@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import FloatArray
 from dcpanel.simulation.designs import autoregress
+from dcpanel.support.arrays import FloatArray
 
 SEED = 2020
 ASSETS, WEEKS, BURN_IN = 40, 156, 26

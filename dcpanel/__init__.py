@@ -2,14 +2,14 @@
 
 from dcpanel import datasets
 from dcpanel.errors import DcpanelError, DcpanelWarning
+from dcpanel.io.prices.align import align_factors, align_market, average_by_period
+from dcpanel.io.prices.daily import suspect_ticks
+from dcpanel.io.prices.measures import weekly_measures
 from dcpanel.io.reader import read_table
 from dcpanel.io.reshape import to_long
 from dcpanel.legacy import restore_old_paths as _restore_old_paths
 from dcpanel.model import fit
 from dcpanel.pretests import cd_test, cips_test, variable_tests
-from dcpanel.prices.align import align_factors, align_market, average_by_period
-from dcpanel.prices.daily import suspect_ticks
-from dcpanel.prices.measures import weekly_measures
 from dcpanel.relations import cointegration_test, granger_test
 from dcpanel.results.base import load
 from dcpanel.results.compare import compare, plot_coefficients

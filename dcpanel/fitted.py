@@ -17,13 +17,11 @@ from dcpanel.estimators.base import PRESETS, Estimator
 from dcpanel.estimators.checks import with_one_preset
 from dcpanel.estimators.registry import make_estimator
 from dcpanel.estimators.trial import Trial
-from dcpanel.findings import Finding, Notes, serious
 from dcpanel.io.frames import as_frame, snapshot
 from dcpanel.migration import matches_its_formula, upgraded_fit
 from dcpanel.panel.scope import caller_scope, frozen
 from dcpanel.panel.subset import RowsByKey
 from dcpanel.panel.windows import Windows
-from dcpanel.progress import Progress, one_job
 from dcpanel.recipe import Recipe
 from dcpanel.refitting import roll, vary
 from dcpanel.report.page import write_page
@@ -42,7 +40,9 @@ from dcpanel.results.stage1 import PanelResults
 from dcpanel.results.stage2 import EconomyWideResults
 from dcpanel.stage2.economy_wide import economy_wide
 from dcpanel.storage.kinds import stored
-from dcpanel.validation import check_choice
+from dcpanel.support.findings import Finding, Notes, serious
+from dcpanel.support.progress import Progress, one_job
+from dcpanel.support.validation import check_choice
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,12 @@ from dataclasses import replace
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
-from dcpanel.dates.steps import Step
 from dcpanel.engine.diagnostics import InstrumentTests
 from dcpanel.engine.factors import FactorRule, Factors
 from dcpanel.engine.group_means import Average
 from dcpanel.engine.instruments import Defactoring
-from dcpanel.findings import Finding
 from dcpanel.fitted import FitResults
+from dcpanel.io.dates.steps import Step
 from dcpanel.migration import upgraded_fit
 from dcpanel.panel.attributes import Attributes
 from dcpanel.panel.calendar import Calendar
@@ -38,6 +37,7 @@ from dcpanel.results.selection import Selection
 from dcpanel.results.sensitivity import Sensitivity
 from dcpanel.results.solution import Solution, SummaryText
 from dcpanel.results.stage2 import EconomyWideResults
+from dcpanel.support.findings import Finding
 
 
 class _StageOne(FitResults):

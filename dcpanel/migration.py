@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from dcpanel.findings import Finding, caution
 from dcpanel.formula.parser import parse_formula
 from dcpanel.formula.source import Span
 from dcpanel.formula.terms import read_sum
 from dcpanel.panel.problem import Problem
 from dcpanel.panel.subset import RowsByKey
+from dcpanel.support.findings import Finding, caution
 
 
 def upgraded_fit(fields: dict[str, Any]) -> dict[str, Any]:

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-from dcpanel.findings import Notes
 from dcpanel.fitted import FitResults, run
 from dcpanel.io.frames import as_frame
 from dcpanel.panel.scope import caller_scope
 from dcpanel.recipe import Recipe
+from dcpanel.support.findings import Notes
 
 
 def fit(

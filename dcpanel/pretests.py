@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine import unit_root
 from dcpanel.engine.dependence import moving
 from dcpanel.errors import DcpanelError
@@ -21,8 +20,9 @@ from dcpanel.panel.variables import TRENDS, Variables, refuse_model_options
 from dcpanel.report.table import Table, frame_table
 from dcpanel.results import hypothesis
 from dcpanel.results.hypothesis import HypothesisTest
-from dcpanel.validation import check_choice, check_count
-from dcpanel.wording import counted, listed, listing
+from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.validation import check_choice, check_count
+from dcpanel.support.wording import counted, listed, listing
 
 _NAME_OR_CALL = re.compile(r"[\w.]+(\([^()]*\))?")  # a label that needs no brackets after D.
 _COLUMNS = {

@@ -8,9 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from dcpanel.arrays import BoolArray
 from dcpanel.estimators.registry import ESTIMATORS, all_options, is_default, make_estimator, owners
-from dcpanel.findings import Notes
 from dcpanel.formula.parser import SET_OPTIONS, parse_formula
 from dcpanel.formula.update import updated_formula
 from dcpanel.panel.layout import Panel
@@ -18,9 +16,11 @@ from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.scope import scope_of_refit, words_in
 from dcpanel.panel.subset import place_subset
 from dcpanel.panel.weights import read_weights
-from dcpanel.progress import Progress
 from dcpanel.results.solution import Solution
-from dcpanel.validation import check_choice, check_names
+from dcpanel.support.arrays import BoolArray
+from dcpanel.support.findings import Notes
+from dcpanel.support.progress import Progress
+from dcpanel.support.validation import check_choice, check_names
 
 _ARGUMENTS = ("formula", "estimator", "entity", "time", "freq", "subset", "spatial_weights")
 

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import BoolArray
 from dcpanel.errors import DcpanelError, gathering
-from dcpanel.findings import Finding, Notes, caution
 from dcpanel.panel.layout import Panel
 from dcpanel.panel.windows import Windows
-from dcpanel.progress import Progress, one_job
 from dcpanel.recipe import Recipe, check_changes
 from dcpanel.results.refits import Refit
 from dcpanel.results.solution import Solution
 from dcpanel.storage.plain import is_plain
-from dcpanel.validation import check_jobs
+from dcpanel.support.arrays import BoolArray
+from dcpanel.support.findings import Finding, Notes, caution
+from dcpanel.support.progress import Progress, one_job
+from dcpanel.support.validation import check_jobs
 
 _Job = Callable[[Notes, Progress], Solution]
 

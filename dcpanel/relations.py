@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine import cointegration, granger
 from dcpanel.engine.lag_regressions import Regression
 from dcpanel.errors import DataError, DcpanelError
@@ -17,8 +16,9 @@ from dcpanel.io.frames import as_frame
 from dcpanel.panel.scope import caller_scope
 from dcpanel.panel.variables import TRENDS, Variables, refuse_model_options
 from dcpanel.results.hypothesis import BootstrapTest
-from dcpanel.validation import check_choice, check_count
-from dcpanel.wording import counted, listing
+from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.validation import check_choice, check_count
+from dcpanel.support.wording import counted, listing
 
 _CRITERIA = "aic", "bic"
 _FEWEST_DRAWS = 19  # with fewer, no p-value can be as low as 0.05

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from dcpanel.estimators.registry import all_options
-from dcpanel.findings import Finding, as_python
 from dcpanel.formula.parser import SET_OPTIONS
 from dcpanel.formula.update import KEEP_TERMS
+from dcpanel.support.findings import Finding, as_python
 
 FIT_FLAGS = ("entity", "time", "estimator", "subset", "freq", "spatial_weights", *all_options())
 STAGE2_FLAGS = ("candidates", "method", "aggregate", "net_of_market")

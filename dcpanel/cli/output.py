@@ -11,14 +11,14 @@ from typing import Any
 import pandas as pd
 
 from dcpanel.cli.advice import for_the_command_line, in_flags
-from dcpanel.files import replace_file
-from dcpanel.findings import Finding
 from dcpanel.fitted import FitResults
 from dcpanel.report.page import Section, write_page
 from dcpanel.report.table import Table, reworded
 from dcpanel.results.hypothesis import Statement
 from dcpanel.results.sections import fit_sections, verdict
 from dcpanel.results.stage2 import EconomyWideResults
+from dcpanel.support.files import replace_file
+from dcpanel.support.findings import Finding
 
 _TEXTS = {".tex": "latex", ".md": "markdown", ".txt": "text"}
 _FILES = {".csv": Table.to_csv, ".xlsx": Table.to_excel, ".docx": Table.to_docx}

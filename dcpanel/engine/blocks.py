@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from dcpanel.arrays import BoolArray, FloatArray, IntArray
+from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 
 _BLOCK_CELLS = 64_000
 _FEWEST_ENTITIES = 4  # in a very long panel, or the work on the common series would dominate

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine.lag_regressions import Regression, changes, lags_of, repeated, wild_bootstrap
+from dcpanel.support.arrays import BoolArray, FloatArray
 
 STATISTICS = "Gt", "Ga", "Pt", "Pa"
 FEWEST_SPARE = 5  # degrees of freedom, below which one entity's t ratio can decide the mean

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
-from dcpanel.arrays import FloatArray
 from dcpanel.engine.parallel import one_blas_thread
+from dcpanel.support.arrays import FloatArray
 
 FEWEST_SHARES = 8  # a plot of the eigenvalues shows this many
 _SMALL = 12  # up to this size a full decomposition is as quick

@@ -7,12 +7,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcpanel.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.engine.blocks import blocks_of
 from dcpanel.engine.factors import FactorRule, extract_factors
 from dcpanel.engine.linalg import cross, least_squares_weights, norms, orthonormalize, reciprocal
 from dcpanel.errors import EstimationError
-from dcpanel.progress import Progress
+from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
+from dcpanel.support.progress import Progress
 
 _PAIR_BLOCK = 500
 _ROUNDING = 1e-12

@@ -8,12 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from dcpanel.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.engine.blocks import EVERYTHING, Array, Block, blocks_of, by_entity
 from dcpanel.engine.factors import FactorRule
 from dcpanel.engine.linalg import cross, norms
 from dcpanel.errors import DataError
 from dcpanel.storage.kinds import stored
+from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 
 # glibc returns freed memory to the system until it has seen one large block freed, so free one
 # now. Fetching memory again for every temporary array would take a fifth of a fit's time.

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcpanel.arrays import FloatArray, IntArray
 from dcpanel.engine.design import Design
 from dcpanel.engine.first_stage import FirstStage, for_each_block
 from dcpanel.engine.instruments import Defactoring, InstrumentBasis, regressions
@@ -20,7 +19,8 @@ from dcpanel.engine.linalg import (
     reciprocal,
     whiten,
 )
-from dcpanel.progress import Progress
+from dcpanel.support.arrays import FloatArray, IntArray
+from dcpanel.support.progress import Progress
 
 _EXACT_FIT = 1e-12  # the residuals' share of the outcome's sum of squares
 

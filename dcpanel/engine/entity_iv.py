@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine.blocks import on_all_periods
 from dcpanel.engine.design import Design
 from dcpanel.engine.first_stage import FirstStage, Weights, for_each_block
@@ -23,7 +22,8 @@ from dcpanel.engine.linalg import (
     reciprocal,
 )
 from dcpanel.engine.two_way import low_frequencies
-from dcpanel.progress import Progress
+from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.progress import Progress
 
 _NEGLIGIBLE = 1e-6  # a smaller part in a relation among regressors is rounding
 

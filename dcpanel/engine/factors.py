@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine.components import FEWEST_SHARES, PrincipalComponents
 from dcpanel.engine.gaps import FilledSeries
 from dcpanel.engine.linalg import RANK_TOLERANCE, cross, norms, reciprocal
 from dcpanel.errors import EstimationError, warn
 from dcpanel.storage.kinds import stored
-from dcpanel.wording import counted
+from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.wording import counted
 
 AS_MANY_AS_FIT = "most"
 _DEFAULT_MAX_FACTORS = 4

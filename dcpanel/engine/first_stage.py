@@ -6,13 +6,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from dcpanel.arrays import FloatArray, IntArray
 from dcpanel.engine.blocks import Block
 from dcpanel.engine.design import Design
 from dcpanel.engine.instruments import Defactoring, InstrumentBasis, regressions
 from dcpanel.engine.linalg import cross, products, project_out, stack, whiten
 from dcpanel.engine.parallel import Result, for_each
-from dcpanel.progress import Progress
+from dcpanel.support.arrays import FloatArray, IntArray
+from dcpanel.support.progress import Progress
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcpanel.arrays import FloatArray
 from dcpanel.engine.first_stage import FirstStage, Weights
 from dcpanel.engine.linalg import cross, kept, orthonormalize, project_out, stack, whiten
+from dcpanel.support.arrays import FloatArray
 
 
 def fuller_weights(stage: FirstStage) -> Weights:

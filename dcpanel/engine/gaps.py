@@ -7,11 +7,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine.blocks import blocks_of
 from dcpanel.engine.components import PrincipalComponents
 from dcpanel.engine.linalg import combine, cross
-from dcpanel.progress import Progress
+from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.progress import Progress
 
 _ITERATIONS = 1000
 _TOLERANCE = 1e-8

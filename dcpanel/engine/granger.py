@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine.lag_regressions import Regression, lags_of, repeated, wild_bootstrap
+from dcpanel.support.arrays import BoolArray, FloatArray
 
 STATISTICS = "W-bar", "Z-bar", "Z-tilde"
 FEWEST_SPARE = 5  # degrees of freedom, below which a Wald statistic has no variance

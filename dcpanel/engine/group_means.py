@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from dcpanel.arrays import FloatArray
 from dcpanel.engine.two_way import shared_covariance
 from dcpanel.storage.kinds import stored
+from dcpanel.support.arrays import FloatArray
 
 _MOST_STEPS = 1000
 _OUTLIER_LEVEL = 1e-4

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from dcpanel.arrays import FloatArray, IntArray
 from dcpanel.engine.blocks import EVERYTHING, Block
 from dcpanel.engine.design import Centered, Columns, Design, InstrumentArrays
 from dcpanel.engine.factors import (
@@ -21,8 +20,9 @@ from dcpanel.engine.factors import (
 )
 from dcpanel.engine.linalg import combine, cross, kept, orthonormalize, project_out, stack, whiten
 from dcpanel.engine.parallel import for_each
-from dcpanel.progress import Progress
 from dcpanel.storage.kinds import stored
+from dcpanel.support.arrays import FloatArray, IntArray
+from dcpanel.support.progress import Progress
 
 _LARGEST_MAGNIFICATION = 30  # by the whitening, beyond which instruments are nearly collinear
 _LONGEST_CALENDAR = 1.2  # times the sample's periods, beyond which shared cross-products do not pay

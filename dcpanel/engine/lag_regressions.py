@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
-from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine.linalg import cross, kept, norms, whiten
-from dcpanel.progress import Progress
+from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.progress import Progress
 
 _CELLS_AT_ONCE = 30_000
 _EXACT_FIT = 1e-9

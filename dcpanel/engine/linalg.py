@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcpanel.arrays import BoolArray, FloatArray
+from dcpanel.support.arrays import BoolArray, FloatArray
 
 # A series is redundant if the ones before it leave less than this share of its length.
 RANK_TOLERANCE = 1e-7

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcpanel.arrays import FloatArray
 from dcpanel.engine.blocks import Block
 from dcpanel.engine.design import Columns, Design
 from dcpanel.engine.instruments import Defactoring, net_of_market, regressions
 from dcpanel.engine.linalg import cross, least_squares_weights
+from dcpanel.support.arrays import FloatArray
 
 
 def loadings_on(design: Design, variables: Columns, factors: FloatArray) -> FloatArray:

@@ -14,7 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from typing import Any, TypeVar
 
-from dcpanel.progress import Progress, in_background
+from dcpanel.support.progress import Progress, in_background
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

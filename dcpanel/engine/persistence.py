@@ -11,9 +11,9 @@ import itertools
 
 import numpy as np
 
-from dcpanel.arrays import FloatArray
 from dcpanel.engine.design import Design
 from dcpanel.engine.linalg import least_squares_weights, norms, orthonormalize, reciprocal
+from dcpanel.support.arrays import FloatArray
 
 _PERSISTENT = 0.6  # a market term's autocorrelation
 _ODDS = 3  # by which the data must favour a peaked spectrum over a flat one

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors import FactorRule, Factors, extract_factors
 from dcpanel.engine.instruments import Defactoring, factor_basis, regressions
@@ -23,7 +22,8 @@ from dcpanel.engine.linalg import (
 from dcpanel.engine.persistence import for_persistence
 from dcpanel.engine.two_way import low_frequencies, shared_covariance
 from dcpanel.errors import EstimationError
-from dcpanel.progress import Progress
+from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.progress import Progress
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine.design import Design
 from dcpanel.engine.instruments import Defactoring, regressions
 from dcpanel.engine.linalg import (
@@ -19,7 +18,8 @@ from dcpanel.engine.linalg import (
     stack,
     triangular_factor,
 )
-from dcpanel.progress import Progress
+from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.progress import Progress
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcpanel.arrays import FloatArray, IntArray
 from dcpanel.engine.linalg import (
     end_to_end,
     least_squares_weights,
@@ -17,6 +16,7 @@ from dcpanel.engine.linalg import (
     project_out,
     reciprocal,
 )
+from dcpanel.support.arrays import FloatArray, IntArray
 
 _MOST_STEPS = 2000
 _MOST_HALVINGS = 30

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dcpanel.arrays import FloatArray
 from dcpanel.errors import EstimationError
+from dcpanel.support.arrays import FloatArray
 
 _MOST_DENSE = 1500
 _COLUMNS_AT_ONCE = 250

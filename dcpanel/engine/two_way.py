@@ -12,9 +12,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from dcpanel.arrays import FloatArray, IntArray
 from dcpanel.engine.blocks import Block, on_all_periods
 from dcpanel.engine.linalg import cross, end_to_end, least_squares_weights, norms, reciprocal
+from dcpanel.support.arrays import FloatArray, IntArray
 
 _FEW_COSINES = 64  # up to here a product with them is quicker than the fast transform
 _WILD = 7  # times the median entity's scores

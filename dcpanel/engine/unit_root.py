@@ -7,8 +7,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from dcpanel.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.engine.linalg import cross, norms, orthonormalize, project_out, stack
+from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 
 DRAWS = 1000
 _MOST_ENTITIES = 400  # more would narrow the null distribution by under 3%

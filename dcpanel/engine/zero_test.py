@@ -12,7 +12,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcpanel.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.engine.blocks import Block, consecutive_blocks
 from dcpanel.engine.components import principal_components
 from dcpanel.engine.design import Design
@@ -30,7 +29,8 @@ from dcpanel.engine.linalg import (
     stack,
 )
 from dcpanel.engine.two_way import cosine_count
-from dcpanel.progress import Progress
+from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
+from dcpanel.support.progress import Progress
 
 _DRAWS = 1000  # the data themselves are the first
 _MOST_COSINES = 50  # with these a t ratio is all but normal

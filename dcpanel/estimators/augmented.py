@@ -9,7 +9,6 @@ from typing import ClassVar
 import numpy as np
 
 from dcpanel import sources
-from dcpanel.arrays import FloatArray
 from dcpanel.engine.design import Columns
 from dcpanel.engine.linalg import end_to_end, least_squares_weights, norms, stack
 from dcpanel.errors import DataError
@@ -22,7 +21,8 @@ from dcpanel.panel.naming import column_term
 from dcpanel.panel.problem import Problem
 from dcpanel.results.explanation import Step
 from dcpanel.results.solution import Solution, SummaryText
-from dcpanel.wording import listing
+from dcpanel.support.arrays import FloatArray
+from dcpanel.support.wording import listing
 
 PROCESS = "common process"
 

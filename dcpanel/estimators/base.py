@@ -16,17 +16,17 @@ from dcpanel.estimators.factor_checks import more_factors
 from dcpanel.estimators.identification import check_factors, check_feedback
 from dcpanel.estimators.short_panel import short_panel_bias
 from dcpanel.estimators.trial import Trial
-from dcpanel.findings import Notes
 from dcpanel.formula.spec import InstrumentSet, ModelFormula, Term
 from dcpanel.panel.forms import sets_holding
 from dcpanel.panel.inspection import check_model, common_regressors, report_calendar
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
-from dcpanel.progress import Progress
 from dcpanel.results.checks import Check
 from dcpanel.results.explanation import Step
 from dcpanel.results.solution import Solution, SummaryText
-from dcpanel.wording import listing
+from dcpanel.support.findings import Notes
+from dcpanel.support.progress import Progress
+from dcpanel.support.wording import listing
 
 # What each preset changes, where the estimator has the option and the user has not set it.
 PRESETS: dict[str, dict[str, Any]] = {"paper": {}, "robust": {"iv": "fuller", "vcov": "two_way"}}

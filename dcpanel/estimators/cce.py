@@ -26,7 +26,7 @@ from dcpanel.panel.problem import Problem
 from dcpanel.results.explanation import Step, sentences
 from dcpanel.results.solution import Solution, SummaryText
 from dcpanel.results.summaries import at_lags
-from dcpanel.wording import in_words, listing
+from dcpanel.support.wording import in_words, listing
 
 NO_TIME_EFFECTS = (
     "They remove the averages that CCE relies on, and CCE allows for time effects already."

@@ -13,7 +13,6 @@ from scipy import special
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.identification import single_series
 from dcpanel.estimators.trial import Trial
-from dcpanel.findings import Finding, advising
 from dcpanel.results import diagnostics
 from dcpanel.results.checks import (
     LARGE_CD,
@@ -25,7 +24,8 @@ from dcpanel.results.checks import (
 )
 from dcpanel.results.dynamics import Dynamics
 from dcpanel.results.solution import Solution
-from dcpanel.wording import counted
+from dcpanel.support.findings import Finding, advising
+from dcpanel.support.wording import counted
 
 ROBUST = {"preset": "robust"}
 

@@ -6,17 +6,17 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine.linalg import norms, reciprocal
 from dcpanel.errors import DcpanelError
-from dcpanel.findings import Notes
 from dcpanel.formula.spec import Term
 from dcpanel.panel.forms import is_lag_of
 from dcpanel.panel.lags import LagStructure
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
 from dcpanel.results.dynamics import Dynamics
-from dcpanel.wording import listing, suggestion
+from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.findings import Notes
+from dcpanel.support.wording import listing, suggestion
 
 _NEEDS_THE_FORM = (
     "Pooled Mean Group needs an error-correction formula: the outcome's change on its lagged "

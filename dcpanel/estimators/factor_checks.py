@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from dcpanel.arrays import FloatArray
 from dcpanel.engine.components import PrincipalComponents
 from dcpanel.engine.design import Columns, Design
 from dcpanel.engine.factors import CHECKED_BEYOND, FactorRule
@@ -16,14 +15,15 @@ from dcpanel.engine.linalg import norms, reciprocal
 from dcpanel.errors import DcpanelError, EstimationError
 from dcpanel.estimators.checks import ROBUST
 from dcpanel.estimators.trial import Trial, moves
-from dcpanel.findings import Finding, advising
 from dcpanel.formula.update import sets_with_options
 from dcpanel.panel.cce_averages import default_lags
 from dcpanel.panel.common import is_common
 from dcpanel.panel.lags import LagStructure
 from dcpanel.results.checks import Check, as_one_row
 from dcpanel.results.solution import Solution
-from dcpanel.wording import counted, significant
+from dcpanel.support.arrays import FloatArray
+from dcpanel.support.findings import Finding, advising
+from dcpanel.support.wording import counted, significant
 
 _NAME, _LEFT_OVER = "more factors", "factors left over"
 # A move counts beyond so many of the estimate's standard errors, and so many of its own. The

@@ -9,12 +9,12 @@ from typing import ClassVar
 from dcpanel.engine.instruments import Defactoring
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.pooled import Pooled, clustered_errors
-from dcpanel.findings import Notes
 from dcpanel.formula.spec import ModelFormula
 from dcpanel.panel.problem import Problem
-from dcpanel.progress import Progress
 from dcpanel.results.explanation import Step
 from dcpanel.results.solution import Solution, SummaryText
+from dcpanel.support.findings import Notes
+from dcpanel.support.progress import Progress
 
 
 @dataclass(frozen=True)

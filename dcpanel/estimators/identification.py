@@ -7,14 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcpanel.arrays import BoolArray
 from dcpanel.engine.instruments import Defactoring
 from dcpanel.errors import EstimationError
-from dcpanel.findings import Finding, Notes, caution
 from dcpanel.panel.forms import form_of
 from dcpanel.panel.lags import LagStructure
 from dcpanel.panel.problem import Problem
-from dcpanel.wording import counted, listing, show
+from dcpanel.support.arrays import BoolArray
+from dcpanel.support.findings import Finding, Notes, caution
+from dcpanel.support.wording import counted, listing, show
 
 # A factor is one series when that series has this share of its squared loadings.
 _ONE_SERIES = 0.8

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine.design import Design, InstrumentArrays
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.trial import Trial
@@ -15,7 +14,8 @@ from dcpanel.formula.spec import Column, Term
 from dcpanel.formula.update import sets_with_log
 from dcpanel.panel.forms import is_lag_of
 from dcpanel.panel.problem import Problem
-from dcpanel.wording import show
+from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.wording import show
 
 # In a wild variable, this share of the cells holds nine tenths of the variance.
 _FEW_CELLS = 0.01

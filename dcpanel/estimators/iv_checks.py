@@ -8,15 +8,15 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from dcpanel.arrays import FloatArray
 from dcpanel.engine.diagnostics import instrument_tests
 from dcpanel.engine.pooled import pooled_conditional_f
 from dcpanel.estimators.instrument_trials import excluded_instruments
 from dcpanel.estimators.trial import Trial, moves
-from dcpanel.findings import Finding, advising, curable
 from dcpanel.results.checks import Check, as_one_row
 from dcpanel.results.solution import Solution
-from dcpanel.wording import counted
+from dcpanel.support.arrays import FloatArray
+from dcpanel.support.findings import Finding, advising, curable
+from dcpanel.support.wording import counted
 
 _STRENGTH, _VALIDITY, _NUMBER = "identification", "overidentification", "number of instruments"
 FULLER = {"iv": "fuller", "vcov": "mean_group"}

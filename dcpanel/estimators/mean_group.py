@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from dcpanel import sources
-from dcpanel.arrays import FloatArray
 from dcpanel.engine.design import Design
 from dcpanel.engine.entity_iv import EntityFits, Variant, fit_variants
 from dcpanel.engine.instruments import Defactoring
@@ -21,17 +20,18 @@ from dcpanel.estimators.base import Estimator, option
 from dcpanel.estimators.identification import check_identification, check_instruments
 from dcpanel.estimators.short_panel import jackknife_weights
 from dcpanel.estimators.trial import Trial
-from dcpanel.findings import Notes
 from dcpanel.formula.spec import ModelFormula
 from dcpanel.panel.lags import LagStructure
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
-from dcpanel.progress import Progress
 from dcpanel.results.checks import TWO_WAY, Check
 from dcpanel.results.explanation import Step, mean_group_errors
 from dcpanel.results.exposures import collect_exposures
 from dcpanel.results.solution import Solution, SummaryText
-from dcpanel.wording import counted, listing
+from dcpanel.support.arrays import FloatArray
+from dcpanel.support.findings import Notes
+from dcpanel.support.progress import Progress
+from dcpanel.support.wording import counted, listing
 
 
 @dataclass(frozen=True)

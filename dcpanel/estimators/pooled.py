@@ -20,17 +20,17 @@ from dcpanel.estimators.identification import (
     check_instruments,
     without_absorbed,
 )
-from dcpanel.findings import Notes, curable
 from dcpanel.formula.spec import Term
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
-from dcpanel.progress import Progress
 from dcpanel.results.checks import TWO_WAY
 from dcpanel.results.explanation import Step, two_way_errors
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.hypothesis import HypothesisTest
 from dcpanel.results.solution import HANSEN, Solution, SummaryText
-from dcpanel.wording import counted, significant
+from dcpanel.support.findings import Notes, curable
+from dcpanel.support.progress import Progress
+from dcpanel.support.wording import counted, significant
 
 
 @dataclass(frozen=True)

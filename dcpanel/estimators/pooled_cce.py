@@ -8,7 +8,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from dcpanel.arrays import FloatArray
 from dcpanel.engine.design import Columns, Design
 from dcpanel.engine.entity_iv import fit_entities
 from dcpanel.engine.instruments import Defactoring
@@ -18,12 +17,13 @@ from dcpanel.engine.two_way import shared_covariance
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.cce import NO_TIME_EFFECTS, WithAverages
 from dcpanel.estimators.identification import check_identification, without_absorbed
-from dcpanel.findings import Notes
 from dcpanel.panel.problem import Problem
-from dcpanel.progress import Progress
 from dcpanel.results.explanation import DISPERSION, Step, two_way_errors
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.solution import Solution, SummaryText
+from dcpanel.support.arrays import FloatArray
+from dcpanel.support.findings import Notes
+from dcpanel.support.progress import Progress
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dcpanel import sources
-from dcpanel.arrays import FloatArray
 from dcpanel.engine.design import Columns, Design
 from dcpanel.engine.entity_iv import fit_entities
 from dcpanel.engine.instruments import Defactoring
@@ -20,15 +19,16 @@ from dcpanel.errors import EstimationError
 from dcpanel.estimators.base import Estimator, option
 from dcpanel.estimators.error_correction import inferred_long_run, lagged_level, stated_long_run
 from dcpanel.estimators.identification import check_identification
-from dcpanel.findings import Notes
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.naming import named_terms
 from dcpanel.panel.problem import Problem
-from dcpanel.progress import Progress
 from dcpanel.results.explanation import Step
 from dcpanel.results.exposures import collect_exposures
 from dcpanel.results.solution import Solution, SummaryText
-from dcpanel.wording import in_words, listing, show, significant
+from dcpanel.support.arrays import FloatArray
+from dcpanel.support.findings import Notes
+from dcpanel.support.progress import Progress
+from dcpanel.support.wording import in_words, listing, show, significant
 
 _EXACT = 1e-9  # of the outcome's change, left unexplained
 _SUSPECTS = 3

@@ -16,7 +16,7 @@ from dcpanel.estimators.mean_group import MeanGroup
 from dcpanel.estimators.pooled import Pooled
 from dcpanel.estimators.pooled_cce import PooledCCE
 from dcpanel.estimators.pooled_mean_group import PooledMeanGroup
-from dcpanel.validation import check_choice, check_count, check_names
+from dcpanel.support.validation import check_choice, check_count, check_names
 
 ESTIMATORS: dict[str, type[Estimator]] = {
     "mg": MeanGroup,

@@ -8,19 +8,19 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine.design import Design
 from dcpanel.engine.entity_iv import fit_entities
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.trial import Trial
-from dcpanel.findings import Finding, advising
 from dcpanel.panel.lags import LagStructure
 from dcpanel.panel.problem import Problem
-from dcpanel.progress import Progress
 from dcpanel.results.checks import Check
 from dcpanel.results.dynamics import Dynamics
 from dcpanel.results.solution import Solution
-from dcpanel.wording import significant
+from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.findings import Finding, advising
+from dcpanel.support.progress import Progress
+from dcpanel.support.wording import significant
 
 _Remedy = dict[str, object] | str
 

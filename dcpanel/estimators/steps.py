@@ -10,7 +10,7 @@ from dcpanel.panel.lags import LagStructure
 from dcpanel.panel.problem import Problem
 from dcpanel.results.explanation import Step, sentences
 from dcpanel.results.solution import Solution
-from dcpanel.wording import counted, in_words
+from dcpanel.support.wording import counted, in_words
 
 LATENT_FACTOR = "A latent factor is an unobserved series that moves many entities at once."
 

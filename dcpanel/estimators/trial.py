@@ -13,9 +13,9 @@ from dcpanel.engine.design import Design
 from dcpanel.engine.factors import FactorRule
 from dcpanel.engine.instruments import Defactoring, defactor
 from dcpanel.panel.problem import Problem
-from dcpanel.progress import Progress
 from dcpanel.results.solution import Solution
-from dcpanel.wording import significant
+from dcpanel.support.progress import Progress
+from dcpanel.support.wording import significant
 
 
 class Method(Protocol):

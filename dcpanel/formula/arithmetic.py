@@ -9,10 +9,10 @@ import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from dcpanel.findings import Finding
 from dcpanel.formula.formulaic_api import in_typed_order
 from dcpanel.formula.source import Span
 from dcpanel.formula.spec import Variable
+from dcpanel.support.findings import Finding
 
 # The kinds of finding for a minus that removes nothing.
 IDLE_MINUS = "idle minus"

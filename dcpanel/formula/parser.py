@@ -9,14 +9,14 @@ from typing import Any
 
 from dcpanel.engine.factors import FactorRule
 from dcpanel.errors import DcpanelError, FormulaError
-from dcpanel.findings import Finding, Notes
 from dcpanel.formula.dialects import refuse_dialects
 from dcpanel.formula.source import Span
 from dcpanel.formula.spec import InstrumentSet, ModelFormula, Term, shift
 from dcpanel.formula.terms import read_sum
 from dcpanel.formula.variables import read_expression
-from dcpanel.validation import check_choice, check_count
-from dcpanel.wording import suggestion
+from dcpanel.support.findings import Finding, Notes
+from dcpanel.support.validation import check_choice, check_count
+from dcpanel.support.wording import suggestion
 
 _KEYWORD = re.compile(r"(\w+)\s*=(?!=)")
 _RULE_OPTIONS = ("factors", "max_factors", "min_factors", "criterion", "standardize")

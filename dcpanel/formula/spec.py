@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from dcpanel.engine.factors import FactorRule
-from dcpanel.findings import Finding
 from dcpanel.formula.source import Span
 from dcpanel.storage.kinds import stored
+from dcpanel.support.findings import Finding
 
 
 @stored("data column")

@@ -13,11 +13,11 @@ from dataclasses import dataclass
 from functools import partial
 from operator import add, mul
 
-from dcpanel.findings import Finding
 from dcpanel.formula.arithmetic import IDLE_INTERCEPT, POWERS, Token, misreadings, products
 from dcpanel.formula.source import Span
 from dcpanel.formula.spec import Term, Variable
 from dcpanel.formula.variables import MAX_TERMS, read_variables, variable_end
+from dcpanel.support.findings import Finding
 
 _OPERATOR = re.compile(r"\*\*|%in%|[-+*/:^]")
 _NUMBER = re.compile(r"\d+\.?\d*|\.\d+")

@@ -15,7 +15,7 @@ from dcpanel.formula.parser import parse_formula
 from dcpanel.formula.source import Span
 from dcpanel.formula.spec import ModelFormula
 from dcpanel.formula.variables import variable_end
-from dcpanel.wording import suggestion
+from dcpanel.support.wording import suggestion
 
 _DOT = re.compile(r"(?<![\w.`)\]])\.(?![\w.`({])")
 KEEP_TERMS = ". ~ . | "

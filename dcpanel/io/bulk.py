@@ -16,7 +16,6 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DataError
-from dcpanel.findings import Notes
 from dcpanel.io.cells import text_rows
 from dcpanel.io.columns import (
     ID_NAME,
@@ -32,6 +31,7 @@ from dcpanel.io.headers import has_periods
 from dcpanel.io.numbers import is_plain_number
 from dcpanel.io.pieces import Scan, Stretch, count_lines, parse_columns, scan_bytes
 from dcpanel.io.structure import Body, Where, find_table
+from dcpanel.support.findings import Notes
 
 HEAD_LINES, TAIL_LINES = 300, 100
 _SIXTEEN_DIGITS = 1e15  # a float may not hold a whole number of this size exactly

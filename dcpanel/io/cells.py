@@ -13,12 +13,12 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from dcpanel.dates.parse import looks_like_date
 from dcpanel.errors import DataError
-from dcpanel.findings import Notes
+from dcpanel.io.dates.parse import looks_like_date
 from dcpanel.io.numbers import looks_like_number, split_flag
-from dcpanel.validation import check_names
-from dcpanel.wording import listing
+from dcpanel.support.findings import Notes
+from dcpanel.support.validation import check_names
+from dcpanel.support.wording import listing
 
 Cell = str | float
 

@@ -7,11 +7,11 @@ import re
 import numpy as np
 import pandas as pd
 
-from dcpanel.dates.parse import MONTH_NUMBERS, date_code, decode_dates, names_a_time
-from dcpanel.findings import Notes
 from dcpanel.io.columns import DATE_PARTS, ID_NAME, Conventions, stands_apart
+from dcpanel.io.dates.parse import MONTH_NUMBERS, date_code, decode_dates, names_a_time
 from dcpanel.io.structure import TOTAL
-from dcpanel.wording import listing
+from dcpanel.support.findings import Notes
+from dcpanel.support.wording import listing
 
 # 1975 to 2064 as spreadsheets count days. Stata's count for any real date is smaller.
 _SERIAL_DAYS = 27_400, 60_000

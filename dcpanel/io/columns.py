@@ -10,15 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import FloatArray
-from dcpanel.dates.labels import is_period
-from dcpanel.dates.parse import looks_like_date, parse_dates, split_years
 from dcpanel.errors import DataError
-from dcpanel.findings import Notes
 from dcpanel.io.cells import Cell, as_text
+from dcpanel.io.dates.labels import is_period
+from dcpanel.io.dates.parse import looks_like_date, parse_dates, split_years
 from dcpanel.io.numbers import MISSING, looks_like_number, parse_number, split_flag
 from dcpanel.io.structure import Body
-from dcpanel.wording import counted, listing
+from dcpanel.support.arrays import FloatArray
+from dcpanel.support.findings import Notes
+from dcpanel.support.wording import counted, listing
 
 ID_NAME = re.compile(
     r"(?i)(.*[_ ])?(id|code|iso\w*|country|ticker|symbol|asset|entity|cusip|sedol|isin|gvkey"

@@ -9,7 +9,7 @@ from functools import partial
 from typing import BinaryIO
 
 from dcpanel.errors import DataError
-from dcpanel.findings import Notes
+from dcpanel.support.findings import Notes
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

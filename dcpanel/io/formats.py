@@ -16,7 +16,7 @@ from typing import IO
 from dcpanel.errors import DataError
 from dcpanel.io import limits
 from dcpanel.io.encodings import NOT_TEXT
-from dcpanel.wording import listing
+from dcpanel.support.wording import listing
 
 _ZIP = b"PK\x03\x04"
 _TAR_MARK = slice(257, 262)  # where a tar archive says "ustar"

@@ -7,12 +7,12 @@ from typing import Any
 
 import pandas as pd
 
-from dcpanel.dates.parse import local_times, looks_like_date, parse_dates
 from dcpanel.errors import DataError, warn
-from dcpanel.findings import Notes
+from dcpanel.io.dates.parse import local_times, looks_like_date, parse_dates
 from dcpanel.io.fred import AS_LEVELS, UNUSED_CODES, apply_codes
 from dcpanel.io.reader import read_table
-from dcpanel.wording import listing
+from dcpanel.support.findings import Notes
+from dcpanel.support.wording import listing
 
 
 def as_frame(data: Any, role: str) -> pd.DataFrame:

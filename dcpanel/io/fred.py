@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DataError
-from dcpanel.findings import Finding, Notes
-from dcpanel.wording import listing
+from dcpanel.support.findings import Finding, Notes
+from dcpanel.support.wording import listing
 
 # The keys in a frame's attrs for the codes that were not applied, and for those that were.
 UNUSED_CODES, APPLIED_CODES = "transformation codes", "applied codes"

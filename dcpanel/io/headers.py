@@ -5,13 +5,13 @@ from __future__ import annotations
 import itertools
 import re
 
-from dcpanel.dates.labels import is_period
-from dcpanel.dates.parse import looks_like_date
 from dcpanel.errors import DataError
-from dcpanel.findings import Notes
 from dcpanel.io.cells import Cell, Row, as_text, is_value
+from dcpanel.io.dates.labels import is_period
+from dcpanel.io.dates.parse import looks_like_date
 from dcpanel.io.numbers import MISSING
-from dcpanel.wording import listing
+from dcpanel.support.findings import Notes
+from dcpanel.support.wording import listing
 
 KEYWORD = re.compile(r"(?i)(sources?|notes?|quelle|downloaded|retrieved|copyright)\b|[\w ]+:$")
 SEARCHED = 100  # rows that are looked at to tell what a table is like

@@ -15,7 +15,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dcpanel.progress import Progress
+from dcpanel.support.progress import Progress
 
 _BYTES_AT_ONCE = 1 << 20
 _THREADS = min(os.cpu_count() or 1, 4)  # the parser and numpy release the interpreter's lock

@@ -10,7 +10,6 @@ from pathlib import Path
 import pandas as pd
 
 from dcpanel.errors import DataError, DcpanelError
-from dcpanel.findings import Notes
 from dcpanel.io import limits
 from dcpanel.io.bulk import read_in_bulk
 from dcpanel.io.cells import counts_from_1904, sheet_rows, text_rows
@@ -21,8 +20,9 @@ from dcpanel.io.formats import format_of, size_limit, unpacked
 from dcpanel.io.fred import APPLIED_CODES, UNUSED_CODES, apply_codes
 from dcpanel.io.structure import Body, Where, find_table
 from dcpanel.io.typed import read_typed
-from dcpanel.validation import check_choice, check_names
-from dcpanel.wording import listed, listing, suggestion
+from dcpanel.support.findings import Notes
+from dcpanel.support.validation import check_choice, check_names
+from dcpanel.support.wording import listed, listing, suggestion
 
 
 def read_table(

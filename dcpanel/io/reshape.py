@@ -9,14 +9,14 @@ from typing import Any
 
 import pandas as pd
 
-from dcpanel.dates.labels import YEAR, periods_of, unflagged
-from dcpanel.dates.parse import MONTH_NUMBERS
 from dcpanel.errors import DataError
-from dcpanel.findings import Notes
+from dcpanel.io.dates.labels import YEAR, periods_of, unflagged
+from dcpanel.io.dates.parse import MONTH_NUMBERS
 from dcpanel.io.frames import as_frame, holds_dates
 from dcpanel.io.row_labels import entity_and_indicator, follows, group_numbers, indicator_names
-from dcpanel.validation import check_names
-from dcpanel.wording import listing
+from dcpanel.support.findings import Notes
+from dcpanel.support.validation import check_names
+from dcpanel.support.wording import listing
 
 _WITH_YEAR = re.compile(rf"([^\W\d]\D*?)[_ .]?({YEAR})")  # gdp_2013
 _YEAR_NAME = re.compile(r"(?i)f?year|yr")

@@ -9,8 +9,8 @@ from collections.abc import Hashable, Sequence
 import pandas as pd
 
 from dcpanel.errors import DataError
-from dcpanel.findings import Notes
-from dcpanel.wording import listing
+from dcpanel.support.findings import Notes
+from dcpanel.support.wording import listing
 
 _ENTITY = re.compile(
     r"(?i).*(countr|count[yi]|area|geo|region|state\b|province|city|location|econom(y|ies)|partner"

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from dcpanel.errors import DataError
-from dcpanel.findings import Notes
 from dcpanel.io import headers
 from dcpanel.io.cells import Cell, Row, as_text, is_value
 from dcpanel.io.declarations import declared_missing
 from dcpanel.io.headers import KEYWORD, SEARCHED
 from dcpanel.io.numbers import MISSING
-from dcpanel.wording import counted, listing
+from dcpanel.support.findings import Notes
+from dcpanel.support.wording import counted, listing
 
 TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum|summe")
 _MOST_EXTRA_HEADERS = 5

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from dcpanel.dates.parse import looks_like_date, parse_dates, split_years
 from dcpanel.errors import DataError, require
-from dcpanel.findings import Notes
 from dcpanel.io import limits
 from dcpanel.io.cells import as_text
 from dcpanel.io.columns import Conventions, visible
-from dcpanel.wording import listing
+from dcpanel.io.dates.parse import looks_like_date, parse_dates, split_years
+from dcpanel.support.findings import Notes
+from dcpanel.support.wording import listing
 
 _SHARED_LABEL = "{!r} keeps its numeric codes, because two of them have the same value label."
 

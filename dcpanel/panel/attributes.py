@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import BoolArray
 from dcpanel.errors import DataError, warn
 from dcpanel.panel.layout import Panel
 from dcpanel.panel.scope import pickles
 from dcpanel.storage.kinds import stored
 from dcpanel.storage.plain import is_plain
-from dcpanel.wording import listing, show, suggestion
+from dcpanel.support.arrays import BoolArray
+from dcpanel.support.wording import listing, show, suggestion
 
 
 @stored("entity attributes")

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import IntArray
 from dcpanel.formula.formulaic_api import unwrap
 from dcpanel.panel.functions import Categories
+from dcpanel.support.arrays import IntArray
 
 _SAMPLED = 2000  # rows in the trial on a random sample
 _EXTREME = 20  # rows in each trial on the last, the smallest or the largest values

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import BoolArray, IntArray
-from dcpanel.dates.parse import date_code, decode_dates, local_times, parse_dates, split_years
-from dcpanel.dates.steps import Step, infer_step, read_freq
 from dcpanel.errors import DataError
+from dcpanel.io.dates.parse import date_code, decode_dates, local_times, parse_dates, split_years
+from dcpanel.io.dates.steps import Step, infer_step, read_freq
 from dcpanel.storage.kinds import stored
-from dcpanel.wording import counted, listing, show
+from dcpanel.support.arrays import BoolArray, IntArray
+from dcpanel.support.wording import counted, listing, show
 
 _DAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 _FEWEST_WEEKS = 3  # an entity seen for fewer weeks may lack a weekday by chance

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.formula.spec import Term
 from dcpanel.panel.common import cross_sectional_mean
 from dcpanel.panel.forms import Form, form_of
 from dcpanel.panel.model_data import ModelData
+from dcpanel.support.arrays import BoolArray, FloatArray
 
 
 @dataclass(frozen=True)

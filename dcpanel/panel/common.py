@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.errors import DataError
 from dcpanel.panel.encode import Encoded
 from dcpanel.panel.layout import Grid
-from dcpanel.wording import show
+from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.wording import show
 
 # Copies of one series differ by rounding when they were computed or merged separately.
 _ROUNDING = 1e-9

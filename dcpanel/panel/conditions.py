@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.dates.parse import date_span, local_times
 from dcpanel.errors import DataError
+from dcpanel.io.dates.parse import date_span, local_times
 from dcpanel.panel.layout import Panel
 
 _PIECE = re.compile(r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|[&|]""")

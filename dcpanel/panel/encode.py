@@ -10,14 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.errors import DataError
 from dcpanel.formula.formulaic_api import in_typed_order
 from dcpanel.formula.spec import Term, Variable
-from dcpanel.memory import require_memory
 from dcpanel.panel.evaluate import Evaluator
 from dcpanel.panel.values import Labels, Numbers, Shares, Values, all_finite
-from dcpanel.wording import counted, listing
+from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.memory import require_memory
+from dcpanel.support.wording import counted, listing
 
 _MAX_LEVELS = 1000
 # Memory per value, with the working copies: three floats for a coded column, two for a share.

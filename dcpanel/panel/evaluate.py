@@ -14,9 +14,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.errors import DataError, DcpanelError
-from dcpanel.findings import Notes
 from dcpanel.formula.formulaic_api import evaluate
 from dcpanel.formula.spec import Call, Column, Name, Shifted, Term, Variable
 from dcpanel.panel.behaviour import Reach, fingerprint, reach
@@ -36,7 +34,9 @@ from dcpanel.panel.values import (
     refuse_disguised_numbers,
 )
 from dcpanel.panel.weights import Neighbours, Weights
-from dcpanel.wording import counted
+from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
+from dcpanel.support.findings import Notes
+from dcpanel.support.wording import counted
 
 _ON_OTHER_ROWS = "depends on other rows, so its values in these data would differ from the fit's"
 _REMEMBERED = (

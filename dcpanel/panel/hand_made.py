@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine.linalg import reciprocal
 from dcpanel.panel.problem import Problem
+from dcpanel.support.arrays import BoolArray, FloatArray
 
 _LONGEST_HAND_LAG = 13
 _ENTITIES_COMPARED = 5

@@ -9,7 +9,7 @@ from dcpanel.formula.dialects import FUNCTION_HINTS
 from dcpanel.formula.source import Span
 from dcpanel.formula.spec import Column, Name
 from dcpanel.panel.functions import FUNCTIONS
-from dcpanel.wording import suggestion
+from dcpanel.support.wording import suggestion
 
 
 def unknown_name(name: str, where: Column | Name, columns: Collection[str]) -> FormulaError:

@@ -10,7 +10,7 @@ from dcpanel.errors import DataError, EstimationError
 from dcpanel.formula.spec import Term
 from dcpanel.panel.common import is_common
 from dcpanel.panel.model_data import ModelData
-from dcpanel.wording import counted, listing
+from dcpanel.support.wording import counted, listing
 
 
 def check_model(data: ModelData) -> None:

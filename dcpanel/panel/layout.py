@@ -9,12 +9,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.errors import DataError, DuplicateRows
 from dcpanel.io.reshape import looks_wide
 from dcpanel.panel.calendar import Calendar, build_calendar
 from dcpanel.storage.kinds import stored
-from dcpanel.wording import counted, listing, show, suggestion
+from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
+from dcpanel.support.wording import counted, listing, show, suggestion
 
 # A grid this large and this empty means that the entities do not share their times.
 _SPARSE_CELLS = 3_000_000

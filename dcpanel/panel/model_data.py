@@ -10,11 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.engine.design import Columns, Design, InstrumentArrays
 from dcpanel.engine.factors import FactorRule
 from dcpanel.errors import DataError
-from dcpanel.findings import Notes
 from dcpanel.formula.spec import ModelFormula, Term
 from dcpanel.panel.attributes import Attributes
 from dcpanel.panel.common import market_series
@@ -25,7 +23,9 @@ from dcpanel.panel.problem import INTERCEPT, Problem, lagged
 from dcpanel.panel.sample import complete_rows
 from dcpanel.panel.values import Numbers
 from dcpanel.panel.weights import Weights
-from dcpanel.wording import listing
+from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
+from dcpanel.support.findings import Notes
+from dcpanel.support.wording import listing
 
 _EXCLUDED = pd.Index(["periods", "reason"])
 

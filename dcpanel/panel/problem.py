@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.engine.design import Design
 from dcpanel.formula.spec import ModelFormula, Term
 from dcpanel.panel.attributes import Attributes
@@ -18,8 +17,9 @@ from dcpanel.panel.forms import sets_holding
 from dcpanel.panel.layout import Grid
 from dcpanel.panel.learned import Learned
 from dcpanel.storage.kinds import stored
-from dcpanel.validation import check_names
-from dcpanel.wording import listed
+from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
+from dcpanel.support.validation import check_names
+from dcpanel.support.wording import listed
 
 INTERCEPT = "Intercept"
 

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.dates.parse import date_code, decode_dates, names_a_time
-from dcpanel.dates.steps import Step
 from dcpanel.errors import DataError
-from dcpanel.findings import Notes
 from dcpanel.formula.parser import parse_terms
 from dcpanel.formula.spec import Term
+from dcpanel.io.dates.parse import date_code, decode_dates, names_a_time
+from dcpanel.io.dates.steps import Step
 from dcpanel.io.frames import holds_dates
 from dcpanel.panel.calendar import Calendar
 from dcpanel.panel.encode import encode
 from dcpanel.panel.evaluate import Evaluator
 from dcpanel.panel.layout import Panel, column_of
 from dcpanel.panel.naming import column_term
-from dcpanel.wording import counted, listed, listing, show
+from dcpanel.support.findings import Notes
+from dcpanel.support.wording import counted, listed, listing, show
 
 _DAYS_IN_A_YEAR = 365.0
 _DATE_ROUNDING = 0.006  # a date written as a fraction of a year may be rounded to two decimals

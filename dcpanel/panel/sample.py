@@ -7,12 +7,12 @@ from functools import reduce
 
 import numpy as np
 
-from dcpanel.arrays import BoolArray
 from dcpanel.errors import DataError, EstimationError
 from dcpanel.formula.spec import ModelFormula, Term
-from dcpanel.memory import require_memory
 from dcpanel.panel.evaluate import Evaluator
-from dcpanel.wording import counted, listing
+from dcpanel.support.arrays import BoolArray
+from dcpanel.support.memory import require_memory
+from dcpanel.support.wording import counted, listing
 
 
 class Sample:

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import BoolArray
 from dcpanel.errors import DataError, DuplicateRows
-from dcpanel.findings import Notes
 from dcpanel.panel.conditions import evaluate_condition
 from dcpanel.panel.layout import Panel
 from dcpanel.storage.kinds import stored
-from dcpanel.wording import counted
+from dcpanel.support.arrays import BoolArray
+from dcpanel.support.findings import Notes
+from dcpanel.support.wording import counted
 
 DUPLICATES_SET_ASIDE = (
     "The data have duplicate rows, so the rows outside the subset are set aside first, "

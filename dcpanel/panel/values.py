@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.errors import DataError
-from dcpanel.findings import Notes
 from dcpanel.formula.formulaic_api import unwrap
 from dcpanel.panel.functions import Categories
 from dcpanel.panel.layout import Grid
-from dcpanel.wording import counted
+from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
+from dcpanel.support.findings import Notes
+from dcpanel.support.wording import counted
 
 _NUMBER_LIKE = r"\s*[-+$(<]?\s*[\d.,]*\d[\d.,' ]*(?:[eE][-+]?\d+)?[%)]?\s*"
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")

@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import FloatArray
 from dcpanel.errors import DataError, DcpanelError, warn
-from dcpanel.findings import Notes
 from dcpanel.formula.source import Span
 from dcpanel.formula.spec import Shifted, Variable
 from dcpanel.formula.variables import read_expression
@@ -19,6 +17,8 @@ from dcpanel.panel.naming import column_term
 from dcpanel.panel.subset import DUPLICATES_SET_ASIDE, place_subset
 from dcpanel.panel.values import Numbers
 from dcpanel.panel.weights import read_weights
+from dcpanel.support.arrays import FloatArray
+from dcpanel.support.findings import Notes
 
 TRENDS = {"none": 0, "drift": 1, "trend": 2}  # the number of deterministic terms
 

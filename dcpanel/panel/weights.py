@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dcpanel.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.engine.linalg import reciprocal
 from dcpanel.errors import DataError, gathering
-from dcpanel.findings import Notes
 from dcpanel.io.cells import as_text
 from dcpanel.io.frames import as_frame
 from dcpanel.io.reader import read_table
 from dcpanel.storage.kinds import stored
-from dcpanel.wording import listing
+from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
+from dcpanel.support.findings import Notes
+from dcpanel.support.wording import listing
 
 _ROUNDING = 1e-12  # a scale this close to 1 means that no neighbour is missing
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import IntArray
 from dcpanel.errors import DcpanelError
 from dcpanel.panel.problem import Problem
-from dcpanel.validation import check_count
+from dcpanel.support.arrays import IntArray
+from dcpanel.support.validation import check_count
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from math import isnan, nan
 
 from dcpanel.errors import DcpanelError
-from dcpanel.validation import check_choice, check_count
-from dcpanel.wording import listed, significant
+from dcpanel.support.validation import check_choice, check_count
+from dcpanel.support.wording import listed, significant
 
 _STAR_LEVELS = (0.1, 0.05, 0.01)
 _MARK_LEVEL = 0.05

@@ -16,7 +16,7 @@ from dcpanel.errors import warn
 from dcpanel.report.cells import MARK, Printed
 from dcpanel.report.latex_text import ems, escaped, unprintable, with_math
 from dcpanel.report.sheet import Sheet, blocks, panels
-from dcpanel.wording import listing
+from dcpanel.support.wording import listing
 
 # The article class at \footnotesize.
 _PAGE_WIDTH = 40  # ems

@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from dcpanel.files import replace_file
-from dcpanel.findings import Finding
 from dcpanel.report.table import Table, with_advice_as_html
+from dcpanel.support.files import replace_file
+from dcpanel.support.findings import Finding
 
 _PICTURE_DPI = 130
 _CSS_PIXELS_PER_INCH = 96

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import FloatArray
 from dcpanel.errors import DcpanelError, require
 from dcpanel.panel.problem import INTERCEPT
-from dcpanel.validation import check_names
-from dcpanel.wording import counted, listed, listing, show
+from dcpanel.support.arrays import FloatArray
+from dcpanel.support.validation import check_names
+from dcpanel.support.wording import counted, listed, listing, show
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,9 +12,9 @@ from typing import Any
 import pandas as pd
 
 from dcpanel.errors import require
-from dcpanel.files import replace_file
 from dcpanel.report.cells import ERRORS_LEGEND, Printed
 from dcpanel.report.sheet import Sheet
+from dcpanel.support.files import replace_file
 
 
 def inert(value: Any) -> Any:

@@ -11,8 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.files import replace_file
-from dcpanel.findings import Finding
 from dcpanel.report import markup, spreadsheet, text
 from dcpanel.report.cells import (
     ERRORS_LEGEND,
@@ -27,8 +25,10 @@ from dcpanel.report.cells import (
 from dcpanel.report.latex import latex
 from dcpanel.report.sheet import Sheet, with_shared_rows
 from dcpanel.report.word import write_docx
-from dcpanel.validation import check_names
-from dcpanel.wording import listed, renamed, show
+from dcpanel.support.files import replace_file
+from dcpanel.support.findings import Finding
+from dcpanel.support.validation import check_names
+from dcpanel.support.wording import listed, renamed, show
 
 FilePath = str | os.PathLike[str]
 # These options apply to a table itself, and not to the tables that follow it in `more`.

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from dcpanel.errors import require
-from dcpanel.files import replace_file
 from dcpanel.report.cells import Printed
 from dcpanel.report.sheet import Sheet, panels
+from dcpanel.support.files import replace_file
 
 # In points.
 _LINE = 468

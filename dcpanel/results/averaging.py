@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DcpanelError, warn
-from dcpanel.findings import Notes
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.report import plots
 from dcpanel.report.table import Table
@@ -21,13 +20,14 @@ from dcpanel.results.frames import entity_table
 from dcpanel.results.grouping import read_groups, read_weights
 from dcpanel.results.groups import GroupEstimates
 from dcpanel.results.hypothesis import HypothesisTest
-from dcpanel.validation import check_between, check_choice, check_names
-from dcpanel.wording import listing
+from dcpanel.support.findings import Notes
+from dcpanel.support.validation import check_between, check_choice, check_names
+from dcpanel.support.wording import listing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from dcpanel.arrays import FloatArray
+    from dcpanel.support.arrays import FloatArray
 
 _AVERAGES = {"mean": "mean", "median": "median", "trimmed": "trimmed mean", "robust": "robust mean"}
 _PER_SD = "per standard deviation"

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from dcpanel.errors import DcpanelError
-from dcpanel.findings import Finding, caution, serious
 from dcpanel.report.table import Table, Tabular
 from dcpanel.results.brief import in_brief
 from dcpanel.results.checks import Verdict
 from dcpanel.storage import archive
+from dcpanel.support.findings import Finding, caution, serious
 
 # When a result's attributes change, raise this and `archive.VERSION`, and migrate the old ones.
 PICKLE_FORMAT = 3

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from dcpanel.findings import Finding
 from dcpanel.report.text import note_lines
-from dcpanel.wording import counted, listing
+from dcpanel.support.findings import Finding
+from dcpanel.support.wording import counted, listing
 
 _MOST_LINES = 6
 

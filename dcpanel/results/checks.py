@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import FloatArray
 from dcpanel.engine.two_way import chance_widening
-from dcpanel.findings import Finding, curable
 from dcpanel.report.table import Table
 from dcpanel.storage.kinds import stored
-from dcpanel.wording import listing
+from dcpanel.support.arrays import FloatArray
+from dcpanel.support.findings import Finding, curable
+from dcpanel.support.wording import listing
 
 PASSED, FAILED, NOT_TESTED = "passed", "failed", "not tested"
 DOMINANCE, SHARED_ERRORS, MEAN_EXPOSURE = "dominance", "shared errors", "mean exposure"

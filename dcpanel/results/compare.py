@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from dcpanel.errors import DcpanelError
-from dcpanel.findings import Finding, serious
 from dcpanel.panel.estimands import intercept_last, shared_labels
 from dcpanel.report import plots
 from dcpanel.report.cells import Heading
@@ -23,7 +22,8 @@ from dcpanel.results.groups import GroupEstimates
 from dcpanel.results.horizons import BLOCKS, Rows, by_horizon
 from dcpanel.results.hypothesis import HypothesisTest
 from dcpanel.results.provenance import two_horizons
-from dcpanel.validation import check_choice
+from dcpanel.support.findings import Finding, serious
+from dcpanel.support.validation import check_choice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,7 +14,7 @@ from dcpanel.panel.layout import column_of, key_column
 from dcpanel.panel.scope import caller_scope
 from dcpanel.panel.variables import Variables, refuse_model_options
 from dcpanel.report.table import frame_table
-from dcpanel.wording import listed
+from dcpanel.support.wording import listed
 
 _PLACE = "place within entity"
 

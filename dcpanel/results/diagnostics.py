@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from dcpanel.arrays import FloatArray
 from dcpanel.engine import diagnostics
 from dcpanel.engine.instruments import Defactoring
 from dcpanel.engine.zero_test import t_ratios
 from dcpanel.errors import DcpanelError, warn
-from dcpanel.findings import Finding
 from dcpanel.panel.problem import Problem
 from dcpanel.results import hypothesis
 from dcpanel.results.dynamics import Dynamics
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.hypothesis import EntityTests, HypothesisTest, check_cd_options
 from dcpanel.results.solution import Solution
-from dcpanel.wording import listing
+from dcpanel.support.arrays import FloatArray
+from dcpanel.support.findings import Finding
+from dcpanel.support.wording import listing
 
 _CD_BIAS = (
     "Removing factors or time effects pushes CD below zero even when the errors are "

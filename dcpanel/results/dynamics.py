@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 from numpy.polynomial import polynomial
 
-from dcpanel.arrays import FloatArray
 from dcpanel.engine import spatial
 from dcpanel.errors import DcpanelError
-from dcpanel.findings import Notes
 from dcpanel.panel.estimands import Estimand
 from dcpanel.panel.forms import Form
 from dcpanel.panel.lags import Family, LagStructure
 from dcpanel.panel.problem import Problem
-from dcpanel.wording import listing
+from dcpanel.support.arrays import FloatArray
+from dcpanel.support.findings import Notes
+from dcpanel.support.wording import listing
 
 _OPERATORS = "Write lags and differences with operators on the whole term: L.y, D.log(x)."
 

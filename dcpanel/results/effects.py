@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DcpanelError
-from dcpanel.findings import Finding, Notes
 from dcpanel.results.averaging import EntityEstimates
 from dcpanel.results.checks import DOMINANCE, Check, Verdict
 from dcpanel.results.dynamics import Dynamics, Effect
@@ -18,7 +17,8 @@ from dcpanel.results.impacts import total_long_run
 from dcpanel.results.provenance import Provenance
 from dcpanel.results.solution import Solution
 from dcpanel.storage.kinds import stored
-from dcpanel.wording import counted, listing, significant
+from dcpanel.support.findings import Finding, Notes
+from dcpanel.support.wording import counted, listing, significant
 
 _CLEAR_OF_ZERO = 3  # standard errors
 

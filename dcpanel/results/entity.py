@@ -14,14 +14,14 @@ from dcpanel.engine.instruments import Defactoring
 from dcpanel.engine.linalg import kept, project_out, whiten
 from dcpanel.engine.loadings import before_and_after
 from dcpanel.errors import DcpanelError
-from dcpanel.findings import Finding
 from dcpanel.panel.problem import Problem
 from dcpanel.report import plots
 from dcpanel.results.estimates import Estimates
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.provenance import Provenance
 from dcpanel.storage.kinds import stored
-from dcpanel.wording import listing, show
+from dcpanel.support.findings import Finding
+from dcpanel.support.wording import listing, show
 
 if TYPE_CHECKING:
     from linearmodels.iv.results import OLSResults

@@ -12,11 +12,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from dcpanel.arrays import FloatArray
 from dcpanel.engine.linalg import reciprocal
 from dcpanel.engine.two_way import joint_inflation
 from dcpanel.errors import DcpanelError
-from dcpanel.findings import Finding
 from dcpanel.panel.estimands import Estimand
 from dcpanel.report.cells import Cell
 from dcpanel.report.layouts import coefficient_table
@@ -27,8 +25,10 @@ from dcpanel.results.hypothesis import HypothesisTest
 from dcpanel.results.provenance import Provenance
 from dcpanel.results.restrictions import read_restrictions
 from dcpanel.storage.kinds import stored
-from dcpanel.validation import check_between
-from dcpanel.wording import listed, listing
+from dcpanel.support.arrays import FloatArray
+from dcpanel.support.findings import Finding
+from dcpanel.support.validation import check_between
+from dcpanel.support.wording import listed, listing
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from dcpanel import sources
-from dcpanel.findings import Finding
 from dcpanel.report.cells import one_line
 from dcpanel.report.text import WIDTH, wrap
 from dcpanel.results.checks import Verdict
-from dcpanel.wording import counted, in_words, significant
+from dcpanel.support.findings import Finding
+from dcpanel.support.wording import counted, in_words, significant
 
 # What a Mean Group standard error rests on.
 DISPERSION = "how much the entities' coefficients differ"

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from dcpanel.findings import Finding
 from dcpanel.report.cells import Cell
 from dcpanel.report.table import Table, frame_table
-from dcpanel.wording import counted, listing, show, significant
+from dcpanel.support.findings import Finding
+from dcpanel.support.wording import counted, listing, show, significant
 
 LEVEL = 0.05
 _AT_EACH_END = 3

@@ -7,16 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import FloatArray, IntArray
 from dcpanel.engine.entity_iv import EntityFits
 from dcpanel.engine.group_means import average, dominant_entities
-from dcpanel.findings import Finding
 from dcpanel.panel.attributes import Attributes
 from dcpanel.panel.problem import INTERCEPT, Problem
 from dcpanel.results.checks import DOMINANCE, Check
 from dcpanel.results.estimates import term_index
 from dcpanel.storage.kinds import stored
-from dcpanel.wording import significant
+from dcpanel.support.arrays import FloatArray, IntArray
+from dcpanel.support.findings import Finding
+from dcpanel.support.wording import significant
 
 # An outlier inflates the Mean Group standard error too, so it never moves a mean by more than one.
 _MATTERS = 0.8

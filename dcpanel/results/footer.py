@@ -8,8 +8,8 @@ from dcpanel.errors import DcpanelError
 from dcpanel.report.cells import Cell, Number
 from dcpanel.results.estimates import Estimates, context_of, provenance_of, statistics
 from dcpanel.results.hypothesis import BootstrapTest, HypothesisTest
-from dcpanel.validation import check_names
-from dcpanel.wording import listed
+from dcpanel.support.validation import check_names
+from dcpanel.support.wording import listed
 
 # What holds for a fit that does not state a setting.
 _UNSTATED = {"Average": "mean", "Preset": "paper", "Jackknife": "none"}

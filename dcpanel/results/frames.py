@@ -9,12 +9,12 @@ import pandas as pd
 from scipy import special
 
 from dcpanel.errors import DcpanelError
-from dcpanel.findings import Finding
 from dcpanel.panel.problem import Problem
 from dcpanel.report.cells import Cell, Number, Style
 from dcpanel.report.table import Table, frame_table
 from dcpanel.results.exposures import Exposures
-from dcpanel.wording import show
+from dcpanel.support.findings import Finding
+from dcpanel.support.wording import show
 
 
 def model_frame(problem: Problem) -> pd.DataFrame:

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.errors import DataError
-from dcpanel.findings import Notes
 from dcpanel.panel.attributes import Attributes
 from dcpanel.storage.kinds import stored
-from dcpanel.wording import counted, listing, show
+from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.findings import Notes
+from dcpanel.support.wording import counted, listing, show
 
 ALL = "All"
 

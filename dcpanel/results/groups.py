@@ -11,10 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine.group_means import Average, average
 from dcpanel.errors import DcpanelError
-from dcpanel.findings import Finding, Notes, serious
 from dcpanel.report import plots
 from dcpanel.report.cells import Cell, Number
 from dcpanel.report.layouts import side_by_side
@@ -26,8 +24,10 @@ from dcpanel.results.exposures import Exposures
 from dcpanel.results.grouping import ALL, Group
 from dcpanel.results.provenance import Provenance
 from dcpanel.storage.kinds import stored
-from dcpanel.validation import check_names
-from dcpanel.wording import listing
+from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.findings import Finding, Notes, serious
+from dcpanel.support.validation import check_names
+from dcpanel.support.wording import listing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -16,7 +16,7 @@ from dcpanel.results.estimates import Estimates, context_of, long_run_terms, pro
 from dcpanel.results.hypothesis import HypothesisTest
 from dcpanel.results.provenance import RowsUsed
 from dcpanel.results.stage1 import PanelResults
-from dcpanel.wording import listing
+from dcpanel.support.wording import listing
 
 _NEGLIGIBLE = 1e-8  # a difference of variances, as a share of the first fit's
 

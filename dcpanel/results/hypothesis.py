@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from dcpanel.arrays import FloatArray
 from dcpanel.engine.dependence import cd_statistic, corrected_cd, weighted_cd
 from dcpanel.engine.zero_test import TRatios
 from dcpanel.errors import DcpanelError
-from dcpanel.findings import Finding
 from dcpanel.report.cells import Cell, Number
 from dcpanel.report.table import Table, Tabular, frame_table
 from dcpanel.storage.kinds import stored
-from dcpanel.validation import check_choice, check_count
-from dcpanel.wording import counted
+from dcpanel.support.arrays import FloatArray
+from dcpanel.support.findings import Finding
+from dcpanel.support.validation import check_choice, check_count
+from dcpanel.support.wording import counted
 
 
 @stored("test")

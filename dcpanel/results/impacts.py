@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import FloatArray
 from dcpanel.engine.spatial import direct_multipliers, total_multipliers
 from dcpanel.errors import DcpanelError
 from dcpanel.panel.lags import Family
 from dcpanel.results.dynamics import Dynamics, Effect
+from dcpanel.support.arrays import FloatArray
 
 _STEP = 1e-5
 

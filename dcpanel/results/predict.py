@@ -9,11 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dcpanel.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.engine.blocks import Block
 from dcpanel.engine.spatial import solver
 from dcpanel.errors import DataError, DcpanelError
-from dcpanel.findings import Notes
 from dcpanel.panel.encode import encode
 from dcpanel.panel.evaluate import Evaluator
 from dcpanel.panel.lags import LagStructure
@@ -21,7 +19,9 @@ from dcpanel.panel.layout import Panel
 from dcpanel.panel.problem import INTERCEPT, Problem
 from dcpanel.panel.weights import Neighbours
 from dcpanel.results.solution import Solution
-from dcpanel.wording import counted, listing
+from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
+from dcpanel.support.findings import Notes
+from dcpanel.support.wording import counted, listing
 
 _SAME = 1e-7
 

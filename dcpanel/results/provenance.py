@@ -8,13 +8,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import BoolArray, FloatArray
-from dcpanel.findings import Finding
 from dcpanel.panel.estimands import Estimand, Part
 from dcpanel.panel.forms import form_of
 from dcpanel.panel.problem import Problem
 from dcpanel.storage.kinds import stored
-from dcpanel.wording import listing
+from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.findings import Finding
+from dcpanel.support.wording import listing
 
 
 @stored("rows used")

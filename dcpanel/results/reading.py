@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import FloatArray
 from dcpanel.errors import DcpanelError
 from dcpanel.formula.spec import Shifted
 from dcpanel.panel.lags import LagStructure
@@ -17,7 +16,8 @@ from dcpanel.panel.problem import INTERCEPT, Problem
 from dcpanel.results.dynamics import Dynamics
 from dcpanel.results.explanation import change, figure, precision, sentences, spread
 from dcpanel.results.solution import Solution
-from dcpanel.wording import in_words
+from dcpanel.support.arrays import FloatArray
+from dcpanel.support.wording import in_words
 
 _TREATMENT = "[T."  # how formulaic marks a dummy that compares with a base level
 _PLAIN_LOG = re.compile(r"(?:np\.)?log\(([^()]+)\)")

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DcpanelError
-from dcpanel.findings import Finding, Notes, caution, serious
 from dcpanel.panel.estimands import Estimand, shared_labels
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.report.cells import Cell, Number
@@ -19,7 +18,8 @@ from dcpanel.results.estimates import Estimates
 from dcpanel.results.provenance import other_bases
 from dcpanel.results.solution import Solution
 from dcpanel.storage.kinds import stored
-from dcpanel.wording import listing
+from dcpanel.support.findings import Finding, Notes, caution, serious
+from dcpanel.support.wording import listing
 
 
 @stored("refit")

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import FloatArray
 from dcpanel.errors import DcpanelError
-from dcpanel.findings import Notes
 from dcpanel.panel.problem import Problem
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.grouping import read_groups
+from dcpanel.support.arrays import FloatArray
+from dcpanel.support.findings import Notes
 
 
 def response_shares(

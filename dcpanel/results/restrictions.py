@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from dcpanel.arrays import FloatArray
 from dcpanel.errors import DcpanelError
-from dcpanel.wording import listed, listing
+from dcpanel.support.arrays import FloatArray
+from dcpanel.support.wording import listed, listing
 
 
 def read_restrictions(

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from dcpanel.errors import EstimationError
-from dcpanel.findings import Finding
 from dcpanel.panel.windows import Windows
 from dcpanel.report import plots
 from dcpanel.report.cells import Style
@@ -17,7 +16,8 @@ from dcpanel.results import refits
 from dcpanel.results.base import Result
 from dcpanel.results.refits import Refit
 from dcpanel.storage.kinds import stored
-from dcpanel.wording import counted, listing, show
+from dcpanel.support.findings import Finding
+from dcpanel.support.wording import counted, listing, show
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

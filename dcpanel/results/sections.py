@@ -15,7 +15,7 @@ from dcpanel.results.estimates import context_of
 from dcpanel.results.hypothesis import Statement
 from dcpanel.results.stage1 import PanelResults
 from dcpanel.results.stage2 import EconomyWideResults
-from dcpanel.wording import listing, show
+from dcpanel.support.wording import listing, show
 
 _MOST_EXPOSURE_PLOTS = 4
 

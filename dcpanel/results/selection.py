@@ -10,9 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import FloatArray
 from dcpanel.errors import DataError
-from dcpanel.findings import Finding
 from dcpanel.report import plots
 from dcpanel.report.table import Table, frame_table
 from dcpanel.results.base import Result
@@ -21,8 +19,10 @@ from dcpanel.selection.components import fit_from, shown_components
 from dcpanel.selection.methods import selection_frequencies
 from dcpanel.selection.shapley import MOST_EXACT, shapley_shares
 from dcpanel.storage.kinds import stored
-from dcpanel.validation import check_between, check_count, check_names
-from dcpanel.wording import listed, suggestion
+from dcpanel.support.arrays import FloatArray
+from dcpanel.support.findings import Finding
+from dcpanel.support.validation import check_between, check_count, check_names
+from dcpanel.support.wording import listed, suggestion
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,15 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import BoolArray, FloatArray
-from dcpanel.findings import Finding
-from dcpanel.progress import Progress
 from dcpanel.results.checks import Check
 from dcpanel.selection.base import Evidence, Fixed, Selector, net_of, unit_series
 from dcpanel.selection.combined import Combined
 from dcpanel.selection.components import fit_from
 from dcpanel.selection.joint import Joint
-from dcpanel.wording import counted, listing, show
+from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.findings import Finding
+from dcpanel.support.progress import Progress
+from dcpanel.support.wording import counted, listing, show
 
 TWINS = 0.9  # candidates that correlate so much stand in for each other
 _FEW_PERIODS, _RESAMPLING, _TRENDS = "few periods", "resampling", "trends"

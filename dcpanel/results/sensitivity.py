@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from dcpanel.findings import Finding
 from dcpanel.report import plots
 from dcpanel.report.cells import Style
 from dcpanel.report.table import Table
@@ -15,7 +14,8 @@ from dcpanel.results import refits
 from dcpanel.results.base import Result
 from dcpanel.results.refits import Refit
 from dcpanel.storage.kinds import stored
-from dcpanel.wording import show
+from dcpanel.support.findings import Finding
+from dcpanel.support.wording import show
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

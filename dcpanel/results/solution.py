@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from dcpanel.arrays import FloatArray
 from dcpanel.engine.dependence import moving
 from dcpanel.engine.diagnostics import InstrumentTests, instrument_tests
 from dcpanel.engine.factors import FactorRule, Factors, extract_factors
@@ -20,6 +19,7 @@ from dcpanel.panel.problem import Problem
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.hypothesis import HypothesisTest, cd_test
 from dcpanel.storage.kinds import stored
+from dcpanel.support.arrays import FloatArray
 
 HANSEN = "Hansen's J", "the overidentifying restrictions are valid"
 

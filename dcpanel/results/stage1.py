@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DataError, DcpanelError
-from dcpanel.findings import Finding, Notes
 from dcpanel.io.frames import as_frame
 from dcpanel.panel.problem import Problem
 from dcpanel.panel.scope import caller_scope
@@ -33,8 +32,9 @@ from dcpanel.results.predict import NewData
 from dcpanel.results.provenance import Provenance, RowsUsed
 from dcpanel.results.response import response_shares
 from dcpanel.results.solution import HANSEN, Solution, SummaryText
-from dcpanel.validation import check_choice, check_names
-from dcpanel.wording import listing, show
+from dcpanel.support.findings import Finding, Notes
+from dcpanel.support.validation import check_choice, check_names
+from dcpanel.support.wording import listing, show
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,7 +6,7 @@ from dcpanel.formula.spec import Shifted
 from dcpanel.panel.problem import Problem
 from dcpanel.results.explanation import sentences
 from dcpanel.results.solution import Solution
-from dcpanel.wording import counted, in_words, show
+from dcpanel.support.wording import counted, in_words, show
 
 
 def subject(solution: Solution, has_subset: bool) -> list[str]:

@@ -9,15 +9,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine.design import Design
 from dcpanel.engine.instruments import defactor
 from dcpanel.engine.linalg import stack
 from dcpanel.engine.zero_test import TRatios, t_ratios
 from dcpanel.errors import DcpanelError
-from dcpanel.findings import Finding, caution, curable
 from dcpanel.panel.problem import INTERCEPT
-from dcpanel.progress import Progress
 from dcpanel.report.cells import Cell, Number
 from dcpanel.report.layouts import coefficient_table
 from dcpanel.report.table import Table
@@ -32,7 +29,10 @@ from dcpanel.results.selection_checks import TWINS, SelectionChecks
 from dcpanel.results.stage2_words import Stage2Words
 from dcpanel.selection.base import Fixed, unit_series
 from dcpanel.storage.kinds import stored
-from dcpanel.wording import listing, show
+from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.findings import Finding, caution, curable
+from dcpanel.support.progress import Progress
+from dcpanel.support.wording import listing, show
 
 NOT_AGGREGATED = "none"
 

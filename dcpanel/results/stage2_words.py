@@ -8,7 +8,6 @@ from dataclasses import dataclass, fields
 import pandas as pd
 
 from dcpanel import sources
-from dcpanel.findings import as_python
 from dcpanel.results.explanation import (
     Step,
     change,
@@ -21,7 +20,8 @@ from dcpanel.results.explanation import (
 from dcpanel.results.exposed import LEVEL, Exposed
 from dcpanel.results.selection import Selection
 from dcpanel.selection.base import Selector
-from dcpanel.wording import counted, in_words, show
+from dcpanel.support.findings import as_python
+from dcpanel.support.wording import counted, in_words, show
 
 _CLOSELY = 0.1  # of a component's variance
 

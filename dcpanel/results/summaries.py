@@ -10,7 +10,7 @@ from dcpanel.engine.pooled import pooled_conditional_f
 from dcpanel.report.cells import Cell, Number
 from dcpanel.results import diagnostics
 from dcpanel.results.solution import Solution, SummaryText
-from dcpanel.wording import counted, listing, show
+from dcpanel.support.wording import counted, listing, show
 
 _LISTED = 40
 

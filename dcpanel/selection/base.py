@@ -7,10 +7,10 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from dcpanel.arrays import FloatArray, IntArray
 from dcpanel.engine.factors import FactorRule, extract_factors
 from dcpanel.engine.linalg import norms, orthonormalize, project_out, reciprocal
 from dcpanel.storage.kinds import stored
+from dcpanel.support.arrays import FloatArray, IntArray
 
 _MOSTLY = 0.5  # of a series' variance
 

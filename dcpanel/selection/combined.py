@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from dcpanel.arrays import FloatArray, IntArray
 from dcpanel.engine.components import principal_components
 from dcpanel.engine.linalg import (
     cross,
@@ -28,6 +27,7 @@ from dcpanel.selection.base import Choice, Evidence, Unaggregated, net_of, perio
 from dcpanel.selection.joint import Joint, JointTest, components_tested
 from dcpanel.selection.stepwise import FStatistics, stepwise
 from dcpanel.storage.kinds import stored
+from dcpanel.support.arrays import FloatArray, IntArray
 
 # Each test's part of alpha. The parts sum to less than one, because both tests are approximate.
 _LEADING_PART = 0.6

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcpanel.arrays import FloatArray
 from dcpanel.engine.components import principal_components
 from dcpanel.engine.linalg import RANK_TOLERANCE, norms, orthonormalize, project_out
 from dcpanel.selection.base import Evidence, Selector, unit_series
 from dcpanel.selection.joint import Joint, components_tested
+from dcpanel.support.arrays import FloatArray
 
 
 def shown_components(selector: Selector, evidence: Evidence) -> FloatArray:

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcpanel import sources as works
-from dcpanel.arrays import BoolArray, FloatArray
 from dcpanel.engine.linalg import RANK_TOLERANCE, norms, orthonormalize, project_out
 from dcpanel.errors import EstimationError, require
 from dcpanel.selection.base import Choice, Evidence, Move, Selector, unit_series
 from dcpanel.storage.kinds import stored
-from dcpanel.validation import check_between, check_choice, check_count
+from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.validation import check_between, check_choice, check_count
 
 # Penalties run from the one that selects nothing down to this share of it, as in glmnet.
 _SMALLEST = 0.01

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from dcpanel.arrays import FloatArray
-from dcpanel.progress import Progress
 from dcpanel.selection.base import Evidence, Fixed, Selector
 from dcpanel.selection.combined import Combined
 from dcpanel.selection.joint import Joint
 from dcpanel.selection.lasso import EntityLasso, PooledLasso
 from dcpanel.selection.mtb import MTB
-from dcpanel.validation import check_choice, check_names
+from dcpanel.support.arrays import FloatArray
+from dcpanel.support.progress import Progress
+from dcpanel.support.validation import check_choice, check_names
 
 SELECTORS: dict[str, type[Selector]] = {
     "mtb": MTB,

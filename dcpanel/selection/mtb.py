@@ -8,11 +8,11 @@ import numpy as np
 from scipy import special
 
 from dcpanel import sources as works
-from dcpanel.arrays import FloatArray
 from dcpanel.engine.linalg import RANK_TOLERANCE, reciprocal
 from dcpanel.selection.base import Choice, Evidence, Move, Selector, unit_series
 from dcpanel.storage.kinds import stored
-from dcpanel.validation import check_between, check_choice, check_count
+from dcpanel.support.arrays import FloatArray
+from dcpanel.support.validation import check_between, check_choice, check_count
 
 _EXACT_FIT = 1 - 1e-11  # an R-squared
 

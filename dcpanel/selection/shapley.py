@@ -6,9 +6,9 @@ from math import comb
 
 import numpy as np
 
-from dcpanel.arrays import FloatArray, IntArray
 from dcpanel.engine.linalg import triangular_factor
 from dcpanel.selection.base import unit_series
+from dcpanel.support.arrays import FloatArray, IntArray
 
 MOST_EXACT = 15
 _ORDERINGS = 4000

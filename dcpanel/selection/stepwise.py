@@ -8,8 +8,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import special
 
-from dcpanel.arrays import FloatArray
 from dcpanel.selection.base import Choice, Evidence, Move
+from dcpanel.support.arrays import FloatArray
 
 
 class FStatistics(NamedTuple):

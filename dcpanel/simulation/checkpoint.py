@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dcpanel.errors import DataError
-from dcpanel.files import locked, replace_file
+from dcpanel.support.files import locked, replace_file
 
 FORMAT = "dcpanel-montecarlo"
 VERSION = 1

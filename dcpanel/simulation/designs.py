@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import FloatArray
+from dcpanel.support.arrays import FloatArray
 
 STAGE1_FORMULA = "r ~ L.r + x + z1 + market(m1 + m2) | instruments(z1, z2, lags=2)"
 STAGE1_SLOPES = {"L.r": 0.3, "x": 1.0, "z1": 0.5, "m1": 0.8, "m2": -0.4}

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DcpanelError, gathering
-from dcpanel.progress import Progress
 from dcpanel.results.montecarlo import MonteCarloResults
 from dcpanel.simulation.checkpoint import Checkpoint
 from dcpanel.simulation.studies import STUDIES, Cell, Measures, Study
-from dcpanel.validation import check_between, check_choice, check_count, check_jobs
+from dcpanel.support.progress import Progress
+from dcpanel.support.validation import check_between, check_choice, check_count, check_jobs
 
 _DRAWS_PER_TASK = 10
 _SMALLEST = {"T": 12, "N": 8, "n": 1, "r": 1, "lags": 1, "uneven": 0, "heavy": 0}

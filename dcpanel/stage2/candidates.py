@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import FloatArray
 from dcpanel.errors import DataError, EstimationError
-from dcpanel.findings import Notes
 from dcpanel.selection.base import Evidence, Selector, leading_components, unit_series
 from dcpanel.stage2.ragged import FEWEST_PERIODS, offers, periods_to_keep
-from dcpanel.wording import counted, listing, show, suggestion
+from dcpanel.support.arrays import FloatArray
+from dcpanel.support.findings import Notes
+from dcpanel.support.wording import counted, listing, show, suggestion
 
 
 @dataclass(frozen=True)

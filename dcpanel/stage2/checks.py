@@ -8,9 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import FloatArray
 from dcpanel.engine.dependence import cd_statistic
-from dcpanel.findings import Finding, curable
 from dcpanel.panel.problem import Problem
 from dcpanel.results.checks import (
     MEAN_EXPOSURE,
@@ -21,7 +19,9 @@ from dcpanel.results.checks import (
 )
 from dcpanel.results.exposures import Exposures
 from dcpanel.stage2.ragged import offers
-from dcpanel.wording import listing
+from dcpanel.support.arrays import FloatArray
+from dcpanel.support.findings import Finding, curable
+from dcpanel.support.wording import listing
 
 _ABSORBED = 0.25
 _SLIGHT = 0.1  # chance alone absorbs about one period's share per market term

@@ -9,17 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import FloatArray
 from dcpanel.engine.design import Design
 from dcpanel.engine.entity_iv import fit_entities
 from dcpanel.engine.instruments import defactor
 from dcpanel.errors import DataError, EstimationError
-from dcpanel.findings import Notes
 from dcpanel.io.frames import read_proxies
 from dcpanel.io.fred import check_transformed, explain_codes
 from dcpanel.panel.problem import INTERCEPT, Problem
 from dcpanel.panel.proxies import align_proxies
-from dcpanel.progress import Progress
 from dcpanel.results.checks import Verdict
 from dcpanel.results.exposures import Exposures, collect_exposures
 from dcpanel.results.selection import Chosen
@@ -34,8 +31,11 @@ from dcpanel.stage2.checks import absorption, first_stage, lost_candidates, lost
 from dcpanel.stage2.netting import Overlap
 from dcpanel.stage2.ragged import periods_to_keep
 from dcpanel.stage2.select import choose
-from dcpanel.validation import check_choice
-from dcpanel.wording import counted, listing, significant
+from dcpanel.support.arrays import FloatArray
+from dcpanel.support.findings import Notes
+from dcpanel.support.progress import Progress
+from dcpanel.support.validation import check_choice
+from dcpanel.support.wording import counted, listing, significant
 
 
 def economy_wide(

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.engine.linalg import (
     RANK_TOLERANCE,
     least_squares_weights,
@@ -21,6 +20,7 @@ from dcpanel.engine.linalg import (
     stack,
 )
 from dcpanel.engine.two_way import cosines
+from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 
 
 @dataclass(frozen=True)

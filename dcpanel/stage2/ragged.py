@@ -7,9 +7,9 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import BoolArray
-from dcpanel.findings import Notes
-from dcpanel.wording import counted, listing, show
+from dcpanel.support.arrays import BoolArray
+from dcpanel.support.findings import Notes
+from dcpanel.support.wording import counted, listing, show
 
 FEWEST_PERIODS = 5
 _FEW_PERIODS, _MANY_CANDIDATES = 0.05, 0.1  # shares of all

@@ -7,16 +7,16 @@ from typing import Any
 
 import pandas as pd
 
-from dcpanel.arrays import FloatArray
 from dcpanel.engine.linalg import kept, whiten
 from dcpanel.errors import EstimationError
-from dcpanel.findings import Notes
 from dcpanel.results.selection import Chosen, Selection
 from dcpanel.selection.base import Selector, unit_series
 from dcpanel.selection.components import fit_from
 from dcpanel.selection.methods import make_selector
 from dcpanel.stage2.candidates import Screened, align_frames, common_components, screen
-from dcpanel.wording import counted, listing
+from dcpanel.support.arrays import FloatArray
+from dcpanel.support.findings import Notes
+from dcpanel.support.wording import counted, listing
 
 
 def select_proxies(

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from dcpanel.errors import DataError, DcpanelError
-from dcpanel.files import replacing
 from dcpanel.storage.plain import Encoder, NotPlain, decode
+from dcpanel.support.files import replacing
 
 FORMAT = "dcpanel-result"
 VERSION = 2

@@ -7,7 +7,7 @@ import dcpanel as dc
 from dcpanel.cli import main
 from dcpanel.cli.advice import for_the_command_line, in_flags
 from dcpanel.cli.parser import make_parser
-from dcpanel.findings import curable
+from dcpanel.support.findings import curable
 
 
 def test_every_flag_has_help_and_a_default():

@@ -11,7 +11,7 @@ from helpers import ECM, dynamic, error_correcting, fit, flat, long, make_panel,
 import dcpanel as dc
 from dcpanel.report.text import note_lines
 from dcpanel.simulation.designs import TRUST_FORMULA, planted_design, trust_design
-from dcpanel.wording import significant
+from dcpanel.support.wording import significant
 
 FIVE, ONE = (TRUST_FORMULA.format(lags=lags) for lags in (5, 1))
 

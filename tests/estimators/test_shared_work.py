@@ -12,11 +12,11 @@ from helpers import IV, fit, flat, ignoring_warnings, make_panel
 from numpy.testing import assert_allclose
 
 import dcpanel as dc
-from dcpanel import progress
 from dcpanel.engine import blocks, dependence, parallel, two_way
 from dcpanel.engine.factors import FactorRule, extend_factors, extract_factors
 from dcpanel.estimators import iv_checks
-from dcpanel.wording import significant
+from dcpanel.support import progress
+from dcpanel.support.wording import significant
 
 pytestmark = ignoring_warnings
 

@@ -8,9 +8,9 @@ import time
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from dcpanel import progress
 from dcpanel.engine import parallel
-from dcpanel.progress import Progress
+from dcpanel.support import progress
+from dcpanel.support.progress import Progress
 
 
 @pytest.fixture

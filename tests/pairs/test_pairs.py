@@ -20,7 +20,7 @@ from pairs.truth import ESTIMATORS, EXPOSURE, FEATURES, NOISE, RHO, Case
 
 import dcpanel as dc
 from dcpanel.estimators import registry
-from dcpanel.wording import significant
+from dcpanel.support.wording import significant
 
 matplotlib.use("Agg")
 from matplotlib import pyplot

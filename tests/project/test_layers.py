@@ -10,11 +10,9 @@ from dcpanel.estimators.registry import ESTIMATORS
 
 # Each row may import only its own parts and the rows above it. docs/architecture.md explains them.
 LAYERS = [
-    "arrays errors files findings memory progress sources storage validation wording",
-    "dates",
+    "errors sources storage support",
     "engine formula selection",
     "io",
-    "prices",
     "panel",
     "report",
     "results",

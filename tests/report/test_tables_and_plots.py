@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import dcpanel as dc
 from dcpanel.report import page
-from dcpanel.wording import significant
+from dcpanel.support.wording import significant
 
 matplotlib.use("Agg")
 from matplotlib import pyplot

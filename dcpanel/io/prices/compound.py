@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from dcpanel.dates.steps import LONGEST_HOLIDAY, Step
 from dcpanel.errors import DataError
-from dcpanel.findings import Notes
-from dcpanel.wording import listing
+from dcpanel.io.dates.steps import LONGEST_HOLIDAY, Step
+from dcpanel.support.findings import Notes
+from dcpanel.support.wording import listing
 
 _SURELY_PERCENT = 0.25  # no factor moves by a quarter on one day in ten
 _RECENT_DAYS = 300  # enough to show on which weekdays a market opens now

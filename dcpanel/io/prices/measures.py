@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.dates.steps import WEEKDAYS
 from dcpanel.errors import DataError
-from dcpanel.findings import Notes
-from dcpanel.prices.daily import adjust, daily_prices, matched_assets, suspects_among
-from dcpanel.prices.periods import period_ends
-from dcpanel.prices.volatility import ESTIMATORS, Bars
-from dcpanel.validation import check_choice, check_count
-from dcpanel.wording import counted, listing, show
+from dcpanel.io.dates.steps import WEEKDAYS
+from dcpanel.io.prices.daily import adjust, daily_prices, matched_assets, suspects_among
+from dcpanel.io.prices.periods import period_ends
+from dcpanel.io.prices.volatility import ESTIMATORS, Bars
+from dcpanel.support.findings import Notes
+from dcpanel.support.validation import check_choice, check_count
+from dcpanel.support.wording import counted, listing, show
 
 _FREQUENCIES = ("M", *(f"W-{day}" for day in WEEKDAYS))
 _QUOTES = ["open", "high", "low", "close"]

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import IntArray
 from dcpanel.errors import DataError
+from dcpanel.support.arrays import IntArray
 
 _MONTHS = "january february march april may june july august september october november december"
 MONTH_NUMBERS = {

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dcpanel.arrays import IntArray
 from dcpanel.errors import DataError, DcpanelError
 from dcpanel.storage.kinds import stored
-from dcpanel.wording import counted, show
+from dcpanel.support.arrays import IntArray
+from dcpanel.support.wording import counted, show
 
 WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
 _ALIASES = {

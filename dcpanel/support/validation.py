@@ -6,7 +6,7 @@ import numbers
 from collections.abc import Collection, Iterable
 
 from dcpanel.errors import DataError, DcpanelError
-from dcpanel.wording import suggestion
+from dcpanel.support.wording import suggestion
 
 
 def check_names(names: Iterable[object], known: Collection[object], complaint: str) -> None:

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from dcpanel.dates.parse import date_code, decode_dates, frequency_of, parse_dates, split_years
 from dcpanel.errors import DataError
+from dcpanel.io.dates.parse import date_code, decode_dates, frequency_of, parse_dates, split_years
 
 YEAR = r"1\d{3}|2[01]\d\d"
 # A forecast, an estimate or a footnote. The World Bank writes 2013 [YR2013].

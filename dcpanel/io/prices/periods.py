@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.dates.parse import date_code
-from dcpanel.dates.steps import infer_step
 from dcpanel.errors import DataError
+from dcpanel.io.dates.parse import date_code
+from dcpanel.io.dates.steps import infer_step
 from dcpanel.io.frames import as_frame, dated
 
 _MARGIN = pd.Timedelta(days=70)  # so that the first day has a whole period before its own

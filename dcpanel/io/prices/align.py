@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.dates.parse import date_code, decode_dates
-from dcpanel.dates.steps import Step, infer_step
 from dcpanel.errors import DataError
-from dcpanel.findings import Notes
+from dcpanel.io.dates.parse import date_code, decode_dates
+from dcpanel.io.dates.steps import Step, infer_step
 from dcpanel.io.frames import as_days, as_frame, dated
-from dcpanel.prices.compound import compounded
-from dcpanel.prices.periods import coded_week_ends, has_coded_weeks
-from dcpanel.validation import check_choice, check_names
-from dcpanel.wording import counted, listed, listing, show
+from dcpanel.io.prices.compound import compounded
+from dcpanel.io.prices.periods import coded_week_ends, has_coded_weeks
+from dcpanel.support.findings import Notes
+from dcpanel.support.validation import check_choice, check_names
+from dcpanel.support.wording import counted, listed, listing, show
 
 _DAY = pd.Timedelta(days=1)
 _STALE = 6 * _DAY  # an older quote counts as missing

@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DataError
-from dcpanel.findings import Notes
 from dcpanel.io.frames import as_frame, dated
-from dcpanel.validation import check_names
-from dcpanel.wording import counted, listing, show
+from dcpanel.support.findings import Notes
+from dcpanel.support.validation import check_names
+from dcpanel.support.wording import counted, listing, show
 
 _ALIASES = {
     "asset": ("asset", "ticker", "symbol", "coin", "id", "entity"),
