@@ -26,7 +26,7 @@ from statsmodels.regression.linear_model import OLS
 from tabulate import tabulate
 
 import dcpanel as dc
-from dcpanel.engine import unit_root
+from dcpanel.engine.statistics import unit_root
 from dcpanel.selection.base import Evidence, leading_components
 from dcpanel.selection.mtb import MTB
 from dcpanel.simulation.designs import selection_design

@@ -7,10 +7,10 @@ from dataclasses import replace
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
-from dcpanel.engine.diagnostics import InstrumentTests
-from dcpanel.engine.factors import FactorRule, Factors
-from dcpanel.engine.group_means import Average
-from dcpanel.engine.instruments import Defactoring
+from dcpanel.engine.covariance.group_means import Average
+from dcpanel.engine.factors.defactoring import Defactoring
+from dcpanel.engine.factors.extraction import FactorRule, Factors
+from dcpanel.engine.statistics.diagnostics import InstrumentTests
 from dcpanel.fitted import FitResults
 from dcpanel.io.dates.steps import Step
 from dcpanel.migration import upgraded_fit

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.engine import unit_root
-from dcpanel.engine.dependence import moving
+from dcpanel.engine.statistics import unit_root
+from dcpanel.engine.statistics.dependence import moving
 from dcpanel.errors import DcpanelError
 from dcpanel.formula.spec import Variable, shift
 from dcpanel.io.frames import as_frame

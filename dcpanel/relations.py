@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.engine import cointegration, granger
-from dcpanel.engine.lag_regressions import Regression
+from dcpanel.engine.statistics import cointegration, granger
+from dcpanel.engine.statistics.lag_regressions import Regression
 from dcpanel.errors import DataError, DcpanelError
 from dcpanel.formula.parser import parse_formula
 from dcpanel.io.frames import as_frame

@@ -16,7 +16,7 @@ from helpers import (
 from numpy.testing import assert_allclose
 
 import dcpanel as dc
-from dcpanel.engine import unit_root
+from dcpanel.engine.statistics import unit_root
 
 
 @pytest.mark.parametrize(("rho", "low", "high"), [(1.0, 0.015, 0.1), (0.7, 0.9, 1.0)])

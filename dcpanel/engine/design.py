@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from dcpanel.engine.blocks import EVERYTHING, Array, Block, blocks_of, by_entity
-from dcpanel.engine.factors import FactorRule
+from dcpanel.engine.factors.extraction import FactorRule
 from dcpanel.engine.linalg import cross, norms
 from dcpanel.errors import DataError
 from dcpanel.storage.kinds import stored

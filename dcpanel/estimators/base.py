@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dcpanel.engine.factors import FactorRule
-from dcpanel.engine.instruments import Defactoring, defactor
+from dcpanel.engine.factors.defactoring import Defactoring, defactor
+from dcpanel.engine.factors.extraction import FactorRule
 from dcpanel.errors import DataError, DcpanelError
 from dcpanel.estimators import checks, iv_checks, steps
 from dcpanel.estimators.factor_checks import more_factors

@@ -11,7 +11,7 @@ import numpy as np
 
 from dcpanel import sources
 from dcpanel.engine.design import Columns
-from dcpanel.engine.factors import FactorRule
+from dcpanel.engine.factors.extraction import FactorRule
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators import steps
 from dcpanel.estimators.base import Estimator, option

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from dcpanel.engine.components import PrincipalComponents
 from dcpanel.engine.design import Columns, Design
-from dcpanel.engine.factors import CHECKED_BEYOND, FactorRule
+from dcpanel.engine.factors.components import PrincipalComponents
+from dcpanel.engine.factors.extraction import CHECKED_BEYOND, FactorRule
 from dcpanel.engine.linalg import norms, reciprocal
 from dcpanel.errors import DcpanelError, EstimationError
 from dcpanel.estimators.checks import ROBUST

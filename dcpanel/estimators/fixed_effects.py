@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from dcpanel.engine.instruments import Defactoring
+from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.pooled import Pooled, clustered_errors
 from dcpanel.formula.spec import ModelFormula

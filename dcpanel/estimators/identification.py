@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcpanel.engine.instruments import Defactoring
+from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.errors import EstimationError
 from dcpanel.panel.forms import form_of
 from dcpanel.panel.lags import LagStructure

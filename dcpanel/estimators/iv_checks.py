@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from dcpanel.engine.diagnostics import instrument_tests
-from dcpanel.engine.pooled import pooled_conditional_f
+from dcpanel.engine.fits.pooled import pooled_conditional_f
+from dcpanel.engine.statistics.diagnostics import instrument_tests
 from dcpanel.estimators.instrument_trials import excluded_instruments
 from dcpanel.estimators.trial import Trial, moves
 from dcpanel.results.checks import Check, as_one_row

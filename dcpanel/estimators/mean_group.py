@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from dcpanel import sources
+from dcpanel.engine.covariance.persistence import for_persistence
+from dcpanel.engine.covariance.two_way import capped, for_leverage
 from dcpanel.engine.design import Design
-from dcpanel.engine.entity_iv import EntityFits, Variant, fit_variants
-from dcpanel.engine.instruments import Defactoring
-from dcpanel.engine.persistence import for_persistence
-from dcpanel.engine.two_way import capped, for_leverage
+from dcpanel.engine.factors.defactoring import Defactoring
+from dcpanel.engine.fits.entity_iv import EntityFits, Variant, fit_variants
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators import iv_checks
 from dcpanel.estimators.base import Estimator, option

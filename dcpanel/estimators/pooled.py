@@ -10,9 +10,9 @@ import numpy as np
 from scipy import special
 
 from dcpanel import sources
-from dcpanel.engine.factors import FactorRule
-from dcpanel.engine.instruments import Defactoring
-from dcpanel.engine.pooled import fit_pooled
+from dcpanel.engine.factors.defactoring import Defactoring
+from dcpanel.engine.factors.extraction import FactorRule
+from dcpanel.engine.fits.pooled import fit_pooled
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.base import Estimator, option
 from dcpanel.estimators.identification import (

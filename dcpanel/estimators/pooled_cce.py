@@ -8,12 +8,12 @@ from typing import ClassVar
 
 import numpy as np
 
+from dcpanel.engine.covariance.persistence import for_persistence
+from dcpanel.engine.covariance.two_way import shared_covariance
 from dcpanel.engine.design import Columns, Design
-from dcpanel.engine.entity_iv import fit_entities
-from dcpanel.engine.instruments import Defactoring
-from dcpanel.engine.persistence import for_persistence
-from dcpanel.engine.pooled_cce import fit_pooled_cce
-from dcpanel.engine.two_way import shared_covariance
+from dcpanel.engine.factors.defactoring import Defactoring
+from dcpanel.engine.fits.entity_iv import fit_entities
+from dcpanel.engine.fits.pooled_cce import fit_pooled_cce
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.cce import NO_TIME_EFFECTS, WithAverages
 from dcpanel.estimators.identification import check_identification, without_absorbed

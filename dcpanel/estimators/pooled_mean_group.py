@@ -10,11 +10,11 @@ import numpy as np
 
 from dcpanel import sources
 from dcpanel.engine.design import Columns, Design
-from dcpanel.engine.entity_iv import fit_entities
-from dcpanel.engine.instruments import Defactoring
+from dcpanel.engine.factors.defactoring import Defactoring
+from dcpanel.engine.fits.entity_iv import fit_entities
+from dcpanel.engine.fits.pooled_cce import reduced
+from dcpanel.engine.fits.pooled_mean_group import LongRun, likelihood_peaks, unexplained_shares
 from dcpanel.engine.linalg import end_to_end, kept, stack, whiten
-from dcpanel.engine.pooled_cce import reduced
-from dcpanel.engine.pooled_mean_group import LongRun, likelihood_peaks, unexplained_shares
 from dcpanel.errors import EstimationError
 from dcpanel.estimators.base import Estimator, option
 from dcpanel.estimators.error_correction import inferred_long_run, lagged_level, stated_long_run

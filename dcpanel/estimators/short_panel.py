@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.engine.design import Design
-from dcpanel.engine.entity_iv import fit_entities
+from dcpanel.engine.fits.entity_iv import fit_entities
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.trial import Trial
 from dcpanel.panel.lags import LagStructure

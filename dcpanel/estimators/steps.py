@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from dcpanel import sources
-from dcpanel.engine.factors import FactorRule, Factors
+from dcpanel.engine.factors.extraction import FactorRule, Factors
 from dcpanel.panel.lags import LagStructure
 from dcpanel.panel.problem import Problem
 from dcpanel.results.explanation import Step, sentences

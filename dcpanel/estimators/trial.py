@@ -10,8 +10,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from dcpanel.engine.design import Design
-from dcpanel.engine.factors import FactorRule
-from dcpanel.engine.instruments import Defactoring, defactor
+from dcpanel.engine.factors.defactoring import Defactoring, defactor
+from dcpanel.engine.factors.extraction import FactorRule
 from dcpanel.panel.problem import Problem
 from dcpanel.results.solution import Solution
 from dcpanel.support.progress import Progress

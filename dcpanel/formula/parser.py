@@ -7,7 +7,7 @@ import re
 from functools import lru_cache
 from typing import Any
 
-from dcpanel.engine.factors import FactorRule
+from dcpanel.engine.factors.extraction import FactorRule
 from dcpanel.errors import DcpanelError, FormulaError
 from dcpanel.formula.dialects import refuse_dialects
 from dcpanel.formula.source import Span

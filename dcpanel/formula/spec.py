@@ -8,7 +8,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from dcpanel.engine.factors import FactorRule
+from dcpanel.engine.factors.extraction import FactorRule
 from dcpanel.formula.source import Span
 from dcpanel.storage.kinds import stored
 from dcpanel.support.findings import Finding

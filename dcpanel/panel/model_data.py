@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.engine.design import Columns, Design, InstrumentArrays
-from dcpanel.engine.factors import FactorRule
+from dcpanel.engine.factors.extraction import FactorRule
 from dcpanel.errors import DataError
 from dcpanel.formula.spec import ModelFormula, Term
 from dcpanel.panel.attributes import Attributes

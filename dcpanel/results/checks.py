@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from dcpanel.engine.two_way import chance_widening
+from dcpanel.engine.covariance.two_way import chance_widening
 from dcpanel.report.table import Table
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import FloatArray

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from dcpanel.engine import diagnostics
-from dcpanel.engine.instruments import Defactoring
-from dcpanel.engine.zero_test import t_ratios
+from dcpanel.engine.factors.defactoring import Defactoring
+from dcpanel.engine.statistics import diagnostics
+from dcpanel.engine.statistics.zero_test import t_ratios
 from dcpanel.errors import DcpanelError, warn
 from dcpanel.panel.problem import Problem
 from dcpanel.results import hypothesis

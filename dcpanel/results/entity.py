@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.engine.blocks import Block
-from dcpanel.engine.first_stage import FirstStage
-from dcpanel.engine.fuller import k_less_one
-from dcpanel.engine.instruments import Defactoring
+from dcpanel.engine.factors.defactoring import Defactoring
+from dcpanel.engine.factors.loadings import before_and_after
+from dcpanel.engine.fits.first_stage import FirstStage
+from dcpanel.engine.fits.fuller import k_less_one
 from dcpanel.engine.linalg import kept, project_out, whiten
-from dcpanel.engine.loadings import before_and_after
 from dcpanel.errors import DcpanelError
 from dcpanel.panel.problem import Problem
 from dcpanel.report import plots

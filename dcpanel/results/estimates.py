@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from dcpanel.engine.covariance.two_way import joint_inflation
 from dcpanel.engine.linalg import reciprocal
-from dcpanel.engine.two_way import joint_inflation
 from dcpanel.errors import DcpanelError
 from dcpanel.panel.estimands import Estimand
 from dcpanel.report.cells import Cell

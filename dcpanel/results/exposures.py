@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from dcpanel.engine.entity_iv import EntityFits
-from dcpanel.engine.group_means import average, dominant_entities
+from dcpanel.engine.covariance.group_means import average, dominant_entities
+from dcpanel.engine.fits.entity_iv import EntityFits
 from dcpanel.panel.attributes import Attributes
 from dcpanel.panel.problem import INTERCEPT, Problem
 from dcpanel.results.checks import DOMINANCE, Check

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from dcpanel.engine.factors import Factors
-from dcpanel.engine.instruments import Defactoring
-from dcpanel.engine.loadings import loadings_on
+from dcpanel.engine.factors.defactoring import Defactoring
+from dcpanel.engine.factors.extraction import Factors
+from dcpanel.engine.factors.loadings import loadings_on
 from dcpanel.panel.problem import Problem
 
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.engine.group_means import Average, average
+from dcpanel.engine.covariance.group_means import Average, average
 from dcpanel.errors import DcpanelError
 from dcpanel.report import plots
 from dcpanel.report.cells import Cell, Number

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from dcpanel.engine.dependence import cd_statistic, corrected_cd, weighted_cd
-from dcpanel.engine.zero_test import TRatios
+from dcpanel.engine.statistics.dependence import cd_statistic, corrected_cd, weighted_cd
+from dcpanel.engine.statistics.zero_test import TRatios
 from dcpanel.errors import DcpanelError
 from dcpanel.report.cells import Cell, Number
 from dcpanel.report.table import Table, Tabular, frame_table

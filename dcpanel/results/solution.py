@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from dcpanel.engine.dependence import moving
-from dcpanel.engine.diagnostics import InstrumentTests, instrument_tests
-from dcpanel.engine.factors import FactorRule, Factors, extract_factors
-from dcpanel.engine.instruments import Defactoring, factor_basis, regressions
+from dcpanel.engine.factors.defactoring import Defactoring, factor_basis, regressions
+from dcpanel.engine.factors.extraction import FactorRule, Factors, extract_factors
 from dcpanel.engine.linalg import project_out
+from dcpanel.engine.statistics.dependence import moving
+from dcpanel.engine.statistics.diagnostics import InstrumentTests, instrument_tests
 from dcpanel.panel.estimands import PART_OF_LONG_RUN, Estimand
 from dcpanel.panel.lags import LagStructure
 from dcpanel.panel.problem import Problem

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.engine.design import Design
-from dcpanel.engine.instruments import defactor
+from dcpanel.engine.factors.defactoring import defactor
 from dcpanel.engine.linalg import stack
-from dcpanel.engine.zero_test import TRatios, t_ratios
+from dcpanel.engine.statistics.zero_test import TRatios, t_ratios
 from dcpanel.errors import DcpanelError
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.report.cells import Cell, Number

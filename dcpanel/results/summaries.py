@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from dcpanel.engine.pooled import pooled_conditional_f
+from dcpanel.engine.fits.pooled import pooled_conditional_f
 from dcpanel.report.cells import Cell, Number
 from dcpanel.results import diagnostics
 from dcpanel.results.solution import Solution, SummaryText

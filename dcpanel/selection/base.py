@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from dcpanel.engine.factors import FactorRule, extract_factors
+from dcpanel.engine.factors.extraction import FactorRule, extract_factors
 from dcpanel.engine.linalg import norms, orthonormalize, project_out, reciprocal
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import FloatArray, IntArray

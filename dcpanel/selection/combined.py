@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from dcpanel.engine.components import principal_components
+from dcpanel.engine.factors.components import principal_components
 from dcpanel.engine.linalg import (
     cross,
     norms,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcpanel.engine.components import principal_components
+from dcpanel.engine.factors.components import principal_components
 from dcpanel.engine.linalg import RANK_TOLERANCE, norms, orthonormalize, project_out
 from dcpanel.selection.base import Evidence, Selector, unit_series
 from dcpanel.selection.joint import Joint, components_tested

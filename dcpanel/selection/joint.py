@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcpanel.engine.components import principal_components
+from dcpanel.engine.factors.components import principal_components
 from dcpanel.engine.linalg import cross, norms, orthonormalize, stack
 from dcpanel.selection.base import Choice, Evidence, Selector, unit_series
 from dcpanel.selection.stepwise import FStatistics, stepwise

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from dcpanel.engine.dependence import cd_statistic
+from dcpanel.engine.statistics.dependence import cd_statistic
 from dcpanel.panel.problem import Problem
 from dcpanel.results.checks import (
     MEAN_EXPOSURE,

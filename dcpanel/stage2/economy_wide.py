@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.engine.design import Design
-from dcpanel.engine.entity_iv import fit_entities
-from dcpanel.engine.instruments import defactor
+from dcpanel.engine.factors.defactoring import defactor
+from dcpanel.engine.fits.entity_iv import fit_entities
 from dcpanel.errors import DataError, EstimationError
 from dcpanel.io.frames import read_proxies
 from dcpanel.io.fred import check_transformed, explain_codes

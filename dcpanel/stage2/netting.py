@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from dcpanel.engine.covariance.two_way import cosines
 from dcpanel.engine.linalg import (
     RANK_TOLERANCE,
     least_squares_weights,
@@ -19,7 +20,6 @@ from dcpanel.engine.linalg import (
     project_out,
     stack,
 )
-from dcpanel.engine.two_way import cosines
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 
 

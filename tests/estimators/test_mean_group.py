@@ -11,8 +11,8 @@ from linearmodels.iv import IV2SLS
 from numpy.testing import assert_allclose
 
 import dcpanel as dc
-from dcpanel.engine import instruments
-from dcpanel.engine.components import PrincipalComponents
+from dcpanel.engine.factors import defactoring as instruments
+from dcpanel.engine.factors.components import PrincipalComponents
 from dcpanel.simulation.designs import STAGE1_FORMULA, STAGE1_SLOPES, stage1_design
 
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import dcpanel as dc
-from dcpanel.engine import pooled_mean_group
+from dcpanel.engine.fits import pooled_mean_group
 
 
 def test_pmg_says_when_it_does_not_converge(monkeypatch):

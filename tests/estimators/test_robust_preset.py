@@ -10,7 +10,7 @@ from linearmodels.iv import IVLIML
 from numpy.testing import assert_allclose
 
 import dcpanel as dc
-from dcpanel.engine.two_way import capped, for_leverage
+from dcpanel.engine.covariance.two_way import capped, for_leverage
 from dcpanel.simulation.designs import planted_design
 
 

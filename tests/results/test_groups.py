@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import dcpanel as dc
-from dcpanel.engine.group_means import average, dominant_entities
+from dcpanel.engine.covariance.group_means import average, dominant_entities
 from dcpanel.simulation.designs import STAGE1_FORMULA, stage1_design
 
 

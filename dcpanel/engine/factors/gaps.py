@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from dcpanel.engine.blocks import blocks_of
-from dcpanel.engine.components import PrincipalComponents
+from dcpanel.engine.factors.components import PrincipalComponents
 from dcpanel.engine.linalg import combine, cross
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.progress import Progress

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcpanel.engine.first_stage import FirstStage, Weights
+from dcpanel.engine.fits.first_stage import FirstStage, Weights
 from dcpanel.engine.linalg import cross, kept, orthonormalize, project_out, stack, whiten
 from dcpanel.support.arrays import FloatArray
 

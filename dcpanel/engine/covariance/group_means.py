@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from dcpanel.engine.two_way import shared_covariance
+from dcpanel.engine.covariance.two_way import shared_covariance
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import FloatArray
 

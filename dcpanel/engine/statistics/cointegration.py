@@ -9,7 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcpanel.engine.lag_regressions import Regression, changes, lags_of, repeated, wild_bootstrap
+from dcpanel.engine.statistics.lag_regressions import (
+    Regression,
+    changes,
+    lags_of,
+    repeated,
+    wild_bootstrap,
+)
 from dcpanel.support.arrays import BoolArray, FloatArray
 
 STATISTICS = "Gt", "Ga", "Pt", "Pa"

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcpanel.engine.lag_regressions import Regression, lags_of, repeated, wild_bootstrap
+from dcpanel.engine.statistics.lag_regressions import Regression, lags_of, repeated, wild_bootstrap
 from dcpanel.support.arrays import BoolArray, FloatArray
 
 STATISTICS = "W-bar", "Z-bar", "Z-tilde"

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from dcpanel.engine.blocks import blocks_of
-from dcpanel.engine.factors import FactorRule, extract_factors
+from dcpanel.engine.factors.extraction import FactorRule, extract_factors
 from dcpanel.engine.linalg import cross, least_squares_weights, norms, orthonormalize, reciprocal
 from dcpanel.errors import EstimationError
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray

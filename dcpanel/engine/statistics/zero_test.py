@@ -13,11 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcpanel.engine.blocks import Block, consecutive_blocks
-from dcpanel.engine.components import principal_components
+from dcpanel.engine.covariance.two_way import cosine_count
 from dcpanel.engine.design import Design
-from dcpanel.engine.first_stage import FirstStage
-from dcpanel.engine.fuller import fuller_weights
-from dcpanel.engine.instruments import Defactoring
+from dcpanel.engine.factors.components import principal_components
+from dcpanel.engine.factors.defactoring import Defactoring
+from dcpanel.engine.fits.first_stage import FirstStage
+from dcpanel.engine.fits.fuller import fuller_weights
 from dcpanel.engine.linalg import (
     combine,
     cross,
@@ -28,7 +29,6 @@ from dcpanel.engine.linalg import (
     reciprocal,
     stack,
 )
-from dcpanel.engine.two_way import cosine_count
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.progress import Progress
 

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcpanel.engine.covariance.persistence import for_persistence
+from dcpanel.engine.covariance.two_way import low_frequencies, shared_covariance
 from dcpanel.engine.design import Design
-from dcpanel.engine.factors import FactorRule, Factors, extract_factors
-from dcpanel.engine.instruments import Defactoring, factor_basis, regressions
+from dcpanel.engine.factors.defactoring import Defactoring, factor_basis, regressions
+from dcpanel.engine.factors.extraction import FactorRule, Factors, extract_factors
 from dcpanel.engine.linalg import (
     cross,
     kept,
@@ -19,8 +21,6 @@ from dcpanel.engine.linalg import (
     triangular_factor,
     whiten,
 )
-from dcpanel.engine.persistence import for_persistence
-from dcpanel.engine.two_way import low_frequencies, shared_covariance
 from dcpanel.errors import EstimationError
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.progress import Progress

@@ -11,7 +11,7 @@ import numpy as np
 
 from dcpanel.engine.blocks import EVERYTHING, Block
 from dcpanel.engine.design import Centered, Columns, Design, InstrumentArrays
-from dcpanel.engine.factors import (
+from dcpanel.engine.factors.extraction import (
     FactorRule,
     Factors,
     extend_factors,

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcpanel.engine.design import Design
-from dcpanel.engine.first_stage import FirstStage, for_each_block
-from dcpanel.engine.instruments import Defactoring, InstrumentBasis, regressions
+from dcpanel.engine.factors.defactoring import Defactoring, InstrumentBasis, regressions
+from dcpanel.engine.fits.first_stage import FirstStage, for_each_block
 from dcpanel.engine.linalg import (
     RANK_TOLERANCE,
     cross,

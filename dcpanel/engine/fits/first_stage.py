@@ -8,7 +8,7 @@ from functools import cached_property
 
 from dcpanel.engine.blocks import Block
 from dcpanel.engine.design import Design
-from dcpanel.engine.instruments import Defactoring, InstrumentBasis, regressions
+from dcpanel.engine.factors.defactoring import Defactoring, InstrumentBasis, regressions
 from dcpanel.engine.linalg import cross, products, project_out, stack, whiten
 from dcpanel.engine.parallel import Result, for_each
 from dcpanel.support.arrays import FloatArray, IntArray

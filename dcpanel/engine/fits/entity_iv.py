@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from dcpanel.engine.blocks import on_all_periods
+from dcpanel.engine.covariance.two_way import low_frequencies
 from dcpanel.engine.design import Design
-from dcpanel.engine.first_stage import FirstStage, Weights, for_each_block
-from dcpanel.engine.fuller import fuller_weights
-from dcpanel.engine.instruments import Defactoring, Regressions
+from dcpanel.engine.factors.defactoring import Defactoring, Regressions
+from dcpanel.engine.fits.first_stage import FirstStage, Weights, for_each_block
+from dcpanel.engine.fits.fuller import fuller_weights
 from dcpanel.engine.linalg import (
     cross,
     least_squares_weights,
@@ -21,7 +22,6 @@ from dcpanel.engine.linalg import (
     project_out,
     reciprocal,
 )
-from dcpanel.engine.two_way import low_frequencies
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.progress import Progress
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcpanel.engine.design import Design
-from dcpanel.engine.instruments import Defactoring, regressions
+from dcpanel.engine.factors.defactoring import Defactoring, regressions
 from dcpanel.engine.linalg import (
     cross,
     end_to_end,

@@ -6,7 +6,7 @@ import numpy as np
 
 from dcpanel.engine.blocks import Block
 from dcpanel.engine.design import Columns, Design
-from dcpanel.engine.instruments import Defactoring, net_of_market, regressions
+from dcpanel.engine.factors.defactoring import Defactoring, net_of_market, regressions
 from dcpanel.engine.linalg import cross, least_squares_weights
 from dcpanel.support.arrays import FloatArray
 

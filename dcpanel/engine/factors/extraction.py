@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcpanel.engine.components import FEWEST_SHARES, PrincipalComponents
-from dcpanel.engine.gaps import FilledSeries
+from dcpanel.engine.factors.components import FEWEST_SHARES, PrincipalComponents
+from dcpanel.engine.factors.gaps import FilledSeries
 from dcpanel.engine.linalg import RANK_TOLERANCE, cross, norms, reciprocal
 from dcpanel.errors import EstimationError, warn
 from dcpanel.storage.kinds import stored

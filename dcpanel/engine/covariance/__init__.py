@@ -1,0 +1,1 @@
+"""Standard errors of means and pooled slopes, with the errors that entities share."""

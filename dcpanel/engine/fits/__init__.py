@@ -1,0 +1,1 @@
+"""Coefficients: by entity or pooled, by IV, least squares or likelihood."""
