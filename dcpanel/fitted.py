@@ -19,8 +19,8 @@ from dcpanel.estimators.registry import make_estimator
 from dcpanel.estimators.trial import Trial
 from dcpanel.io.frames import as_frame, snapshot
 from dcpanel.migration import matches_its_formula, upgraded_fit
-from dcpanel.panel.scope import caller_scope, frozen
-from dcpanel.panel.subset import RowsByKey
+from dcpanel.panel.grid.subset import RowsByKey
+from dcpanel.panel.terms.scope import caller_scope, frozen
 from dcpanel.panel.windows import Windows
 from dcpanel.recipe import Recipe
 from dcpanel.refitting import roll, vary

@@ -14,14 +14,14 @@ from dcpanel.engine.statistics.diagnostics import InstrumentTests
 from dcpanel.fitted import FitResults
 from dcpanel.io.dates.steps import Step
 from dcpanel.migration import upgraded_fit
-from dcpanel.panel.attributes import Attributes
-from dcpanel.panel.calendar import Calendar
-from dcpanel.panel.estimands import Estimand, Part
-from dcpanel.panel.layout import Grid
-from dcpanel.panel.learned import Learned
-from dcpanel.panel.scope import Remembered
-from dcpanel.panel.subset import RowsByKey
-from dcpanel.panel.weights import Weights
+from dcpanel.panel.grid.attributes import Attributes
+from dcpanel.panel.grid.calendar import Calendar
+from dcpanel.panel.grid.layout import Grid
+from dcpanel.panel.grid.spatial_weights import Weights
+from dcpanel.panel.grid.subset import RowsByKey
+from dcpanel.panel.meaning.estimands import Estimand, Part
+from dcpanel.panel.terms.learned import Learned
+from dcpanel.panel.terms.scope import Remembered
 from dcpanel.results.checks import Check, Verdict
 from dcpanel.results.effects import EntityLongRun
 from dcpanel.results.entity import EntityResults

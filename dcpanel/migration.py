@@ -8,8 +8,8 @@ from typing import Any
 from dcpanel.formula.parser import parse_formula
 from dcpanel.formula.source import Span
 from dcpanel.formula.terms import read_sum
+from dcpanel.panel.grid.subset import RowsByKey
 from dcpanel.panel.problem import Problem
-from dcpanel.panel.subset import RowsByKey
 from dcpanel.support.findings import Finding, caution
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from dcpanel.fitted import FitResults, run
 from dcpanel.io.frames import as_frame
-from dcpanel.panel.scope import caller_scope
+from dcpanel.panel.terms.scope import caller_scope
 from dcpanel.recipe import Recipe
 from dcpanel.support.findings import Notes
 

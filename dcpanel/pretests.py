@@ -15,7 +15,7 @@ from dcpanel.engine.statistics.dependence import moving
 from dcpanel.errors import DcpanelError
 from dcpanel.formula.spec import Variable, shift
 from dcpanel.io.frames import as_frame
-from dcpanel.panel.scope import caller_scope
+from dcpanel.panel.terms.scope import caller_scope
 from dcpanel.panel.variables import TRENDS, Variables, refuse_model_options
 from dcpanel.report.table import Table, frame_table
 from dcpanel.results import hypothesis

@@ -11,11 +11,11 @@ import pandas as pd
 from dcpanel.estimators.registry import ESTIMATORS, all_options, is_default, make_estimator, owners
 from dcpanel.formula.parser import SET_OPTIONS, parse_formula
 from dcpanel.formula.update import updated_formula
-from dcpanel.panel.layout import Panel
+from dcpanel.panel.grid.layout import Panel
+from dcpanel.panel.grid.spatial_weights import read_weights
+from dcpanel.panel.grid.subset import place_subset
 from dcpanel.panel.model_data import ModelData
-from dcpanel.panel.scope import scope_of_refit, words_in
-from dcpanel.panel.subset import place_subset
-from dcpanel.panel.weights import read_weights
+from dcpanel.panel.terms.scope import scope_of_refit, words_in
 from dcpanel.results.solution import Solution
 from dcpanel.support.arrays import BoolArray
 from dcpanel.support.findings import Notes

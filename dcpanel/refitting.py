@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DcpanelError, gathering
-from dcpanel.panel.layout import Panel
+from dcpanel.panel.grid.layout import Panel
 from dcpanel.panel.windows import Windows
 from dcpanel.recipe import Recipe, check_changes
 from dcpanel.results.refits import Refit

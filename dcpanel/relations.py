@@ -13,7 +13,7 @@ from dcpanel.engine.statistics.lag_regressions import Regression
 from dcpanel.errors import DataError, DcpanelError
 from dcpanel.formula.parser import parse_formula
 from dcpanel.io.frames import as_frame
-from dcpanel.panel.scope import caller_scope
+from dcpanel.panel.terms.scope import caller_scope
 from dcpanel.panel.variables import TRENDS, Variables, refuse_model_options
 from dcpanel.results.hypothesis import BootstrapTest
 from dcpanel.support.arrays import BoolArray, FloatArray

@@ -17,8 +17,8 @@ from dcpanel.estimators.base import option
 from dcpanel.estimators.mean_group import MeanGroup
 from dcpanel.panel.inspection import common_regressors
 from dcpanel.panel.model_data import ModelData
-from dcpanel.panel.naming import column_term
 from dcpanel.panel.problem import Problem
+from dcpanel.panel.terms.naming import column_term
 from dcpanel.results.explanation import Step
 from dcpanel.results.solution import Solution, SummaryText
 from dcpanel.support.arrays import FloatArray

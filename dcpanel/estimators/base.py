@@ -17,8 +17,8 @@ from dcpanel.estimators.identification import check_factors, check_feedback
 from dcpanel.estimators.short_panel import short_panel_bias
 from dcpanel.estimators.trial import Trial
 from dcpanel.formula.spec import InstrumentSet, ModelFormula, Term
-from dcpanel.panel.forms import sets_holding
 from dcpanel.panel.inspection import check_model, common_regressors, report_calendar
+from dcpanel.panel.meaning.canonical import sets_holding
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
 from dcpanel.results.checks import Check

@@ -18,11 +18,11 @@ from dcpanel.estimators.base import Estimator, option
 from dcpanel.estimators.mean_group import MeanGroup
 from dcpanel.formula.spec import Term
 from dcpanel.panel.cce_averages import Averaged, averages, default_lags, variables_of
-from dcpanel.panel.forms import form_of
-from dcpanel.panel.lags import LagStructure
+from dcpanel.panel.meaning.canonical import form_of
+from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.model_data import ModelData
-from dcpanel.panel.naming import named_terms
 from dcpanel.panel.problem import Problem
+from dcpanel.panel.terms.naming import named_terms
 from dcpanel.results.explanation import Step, sentences
 from dcpanel.results.solution import Solution, SummaryText
 from dcpanel.results.summaries import at_lags

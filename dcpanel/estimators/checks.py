@@ -13,6 +13,7 @@ from scipy import special
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.identification import single_series
 from dcpanel.estimators.trial import Trial
+from dcpanel.panel.meaning.dynamics import Dynamics
 from dcpanel.results import diagnostics
 from dcpanel.results.checks import (
     LARGE_CD,
@@ -22,7 +23,6 @@ from dcpanel.results.checks import (
     allows_for_shared_errors,
     shared_errors_check,
 )
-from dcpanel.results.dynamics import Dynamics
 from dcpanel.results.solution import Solution
 from dcpanel.support.findings import Finding, advising
 from dcpanel.support.wording import counted

@@ -18,7 +18,7 @@ from dcpanel.estimators.trial import Trial, moves
 from dcpanel.formula.update import sets_with_options
 from dcpanel.panel.cce_averages import default_lags
 from dcpanel.panel.common import is_common
-from dcpanel.panel.lags import LagStructure
+from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.results.checks import Check, as_one_row
 from dcpanel.results.solution import Solution
 from dcpanel.support.arrays import FloatArray

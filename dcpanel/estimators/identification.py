@@ -9,8 +9,8 @@ import numpy as np
 
 from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.errors import EstimationError
-from dcpanel.panel.forms import form_of
-from dcpanel.panel.lags import LagStructure
+from dcpanel.panel.meaning.canonical import form_of
+from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.problem import Problem
 from dcpanel.support.arrays import BoolArray
 from dcpanel.support.findings import Finding, Notes, caution

@@ -12,7 +12,7 @@ from dcpanel.errors import DcpanelError
 from dcpanel.estimators.trial import Trial
 from dcpanel.formula.spec import Column, Term
 from dcpanel.formula.update import sets_with_log
-from dcpanel.panel.forms import is_lag_of
+from dcpanel.panel.meaning.canonical import is_lag_of
 from dcpanel.panel.problem import Problem
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.wording import show

@@ -21,7 +21,7 @@ from dcpanel.estimators.identification import check_identification, check_instru
 from dcpanel.estimators.short_panel import jackknife_weights
 from dcpanel.estimators.trial import Trial
 from dcpanel.formula.spec import ModelFormula
-from dcpanel.panel.lags import LagStructure
+from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
 from dcpanel.results.checks import TWO_WAY, Check

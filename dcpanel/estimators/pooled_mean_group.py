@@ -17,11 +17,11 @@ from dcpanel.engine.fits.pooled_mean_group import LongRun, likelihood_peaks, une
 from dcpanel.engine.linalg import end_to_end, kept, stack, whiten
 from dcpanel.errors import EstimationError
 from dcpanel.estimators.base import Estimator, option
-from dcpanel.estimators.error_correction import inferred_long_run, lagged_level, stated_long_run
 from dcpanel.estimators.identification import check_identification
+from dcpanel.panel.meaning.error_correction import inferred_long_run, lagged_level, stated_long_run
 from dcpanel.panel.model_data import ModelData
-from dcpanel.panel.naming import named_terms
 from dcpanel.panel.problem import Problem
+from dcpanel.panel.terms.naming import named_terms
 from dcpanel.results.explanation import Step
 from dcpanel.results.exposures import collect_exposures
 from dcpanel.results.solution import Solution, SummaryText

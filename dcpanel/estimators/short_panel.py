@@ -12,10 +12,10 @@ from dcpanel.engine.design import Design
 from dcpanel.engine.fits.entity_iv import fit_entities
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.trial import Trial
-from dcpanel.panel.lags import LagStructure
+from dcpanel.panel.meaning.dynamics import Dynamics
+from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.problem import Problem
 from dcpanel.results.checks import Check
-from dcpanel.results.dynamics import Dynamics
 from dcpanel.results.solution import Solution
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.findings import Finding, advising

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from dcpanel import sources
 from dcpanel.engine.factors.extraction import FactorRule, Factors
-from dcpanel.panel.lags import LagStructure
+from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.problem import Problem
 from dcpanel.results.explanation import Step, sentences
 from dcpanel.results.solution import Solution

@@ -9,7 +9,7 @@ import numpy as np
 
 from dcpanel.formula.spec import Term
 from dcpanel.panel.common import cross_sectional_mean
-from dcpanel.panel.forms import Form, form_of
+from dcpanel.panel.meaning.canonical import Form, form_of
 from dcpanel.panel.model_data import ModelData
 from dcpanel.support.arrays import BoolArray, FloatArray
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from dcpanel.errors import DataError
-from dcpanel.panel.encode import Encoded
-from dcpanel.panel.layout import Grid
+from dcpanel.panel.grid.layout import Grid
+from dcpanel.panel.terms.encode import Encoded
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.wording import show
 

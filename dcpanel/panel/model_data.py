@@ -14,15 +14,15 @@ from dcpanel.engine.design import Columns, Design, InstrumentArrays
 from dcpanel.engine.factors.extraction import FactorRule
 from dcpanel.errors import DataError
 from dcpanel.formula.spec import ModelFormula, Term
-from dcpanel.panel.attributes import Attributes
 from dcpanel.panel.common import market_series
-from dcpanel.panel.encode import Encoded, encode
-from dcpanel.panel.evaluate import Evaluator
-from dcpanel.panel.layout import Grid, Panel
+from dcpanel.panel.grid.attributes import Attributes
+from dcpanel.panel.grid.layout import Grid, Panel
+from dcpanel.panel.grid.spatial_weights import Weights
 from dcpanel.panel.problem import INTERCEPT, Problem, lagged
 from dcpanel.panel.sample import complete_rows
-from dcpanel.panel.values import Numbers
-from dcpanel.panel.weights import Weights
+from dcpanel.panel.terms.encode import Encoded, encode
+from dcpanel.panel.terms.evaluate import Evaluator
+from dcpanel.panel.terms.values import Numbers
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.findings import Notes
 from dcpanel.support.wording import listing

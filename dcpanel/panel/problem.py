@@ -12,10 +12,10 @@ import pandas as pd
 
 from dcpanel.engine.design import Design
 from dcpanel.formula.spec import ModelFormula, Term
-from dcpanel.panel.attributes import Attributes
-from dcpanel.panel.forms import sets_holding
-from dcpanel.panel.layout import Grid
-from dcpanel.panel.learned import Learned
+from dcpanel.panel.grid.attributes import Attributes
+from dcpanel.panel.grid.layout import Grid
+from dcpanel.panel.meaning.canonical import sets_holding
+from dcpanel.panel.terms.learned import Learned
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.validation import check_names

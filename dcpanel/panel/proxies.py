@@ -14,11 +14,11 @@ from dcpanel.formula.spec import Term
 from dcpanel.io.dates.parse import date_code, decode_dates, names_a_time
 from dcpanel.io.dates.steps import Step
 from dcpanel.io.frames import holds_dates
-from dcpanel.panel.calendar import Calendar
-from dcpanel.panel.encode import encode
-from dcpanel.panel.evaluate import Evaluator
-from dcpanel.panel.layout import Panel, column_of
-from dcpanel.panel.naming import column_term
+from dcpanel.panel.grid.calendar import Calendar
+from dcpanel.panel.grid.layout import Panel, column_of
+from dcpanel.panel.terms.encode import encode
+from dcpanel.panel.terms.evaluate import Evaluator
+from dcpanel.panel.terms.naming import column_term
 from dcpanel.support.findings import Notes
 from dcpanel.support.wording import counted, listed, listing, show
 

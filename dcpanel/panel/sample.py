@@ -9,7 +9,7 @@ import numpy as np
 
 from dcpanel.errors import DataError, EstimationError
 from dcpanel.formula.spec import ModelFormula, Term
-from dcpanel.panel.evaluate import Evaluator
+from dcpanel.panel.terms.evaluate import Evaluator
 from dcpanel.support.arrays import BoolArray
 from dcpanel.support.memory import require_memory
 from dcpanel.support.wording import counted, listing

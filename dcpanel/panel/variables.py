@@ -12,11 +12,11 @@ from dcpanel.errors import DataError, DcpanelError, warn
 from dcpanel.formula.source import Span
 from dcpanel.formula.spec import Shifted, Variable
 from dcpanel.formula.variables import read_expression
-from dcpanel.panel.evaluate import Evaluator
-from dcpanel.panel.naming import column_term
-from dcpanel.panel.subset import DUPLICATES_SET_ASIDE, place_subset
-from dcpanel.panel.values import Numbers
-from dcpanel.panel.weights import read_weights
+from dcpanel.panel.grid.spatial_weights import read_weights
+from dcpanel.panel.grid.subset import DUPLICATES_SET_ASIDE, place_subset
+from dcpanel.panel.terms.evaluate import Evaluator
+from dcpanel.panel.terms.naming import column_term
+from dcpanel.panel.terms.values import Numbers
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Notes
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from dcpanel.errors import DcpanelError
-from dcpanel.panel.estimands import intercept_last, shared_labels
+from dcpanel.panel.meaning.estimands import intercept_last, shared_labels
 from dcpanel.report import plots
 from dcpanel.report.cells import Heading
 from dcpanel.report.layouts import side_by_side

@@ -13,9 +13,9 @@ from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.engine.statistics import diagnostics
 from dcpanel.engine.statistics.zero_test import t_ratios
 from dcpanel.errors import DcpanelError, warn
+from dcpanel.panel.meaning.dynamics import Dynamics
 from dcpanel.panel.problem import Problem
 from dcpanel.results import hypothesis
-from dcpanel.results.dynamics import Dynamics
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.hypothesis import EntityTests, HypothesisTest, check_cd_options
 from dcpanel.results.solution import Solution

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DcpanelError
+from dcpanel.panel.meaning.dynamics import Dynamics, Effect
 from dcpanel.results.averaging import EntityEstimates
 from dcpanel.results.checks import DOMINANCE, Check, Verdict
-from dcpanel.results.dynamics import Dynamics, Effect
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.impacts import total_long_run
 from dcpanel.results.provenance import Provenance

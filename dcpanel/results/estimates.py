@@ -15,7 +15,7 @@ from scipy import special
 from dcpanel.engine.covariance.two_way import joint_inflation
 from dcpanel.engine.linalg import reciprocal
 from dcpanel.errors import DcpanelError
-from dcpanel.panel.estimands import Estimand
+from dcpanel.panel.meaning.estimands import Estimand
 from dcpanel.report.cells import Cell
 from dcpanel.report.layouts import coefficient_table
 from dcpanel.report.table import Table

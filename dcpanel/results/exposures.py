@@ -9,7 +9,7 @@ import pandas as pd
 
 from dcpanel.engine.covariance.group_means import average, dominant_entities
 from dcpanel.engine.fits.entity_iv import EntityFits
-from dcpanel.panel.attributes import Attributes
+from dcpanel.panel.grid.attributes import Attributes
 from dcpanel.panel.problem import INTERCEPT, Problem
 from dcpanel.results.checks import DOMINANCE, Check
 from dcpanel.results.estimates import term_index

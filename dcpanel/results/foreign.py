@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DcpanelError
-from dcpanel.panel.estimands import ONE_PERIOD, Estimand
+from dcpanel.panel.meaning.estimands import ONE_PERIOD, Estimand
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.report.cells import Cell, Number
 from dcpanel.results.estimates import Estimates

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DataError
-from dcpanel.panel.attributes import Attributes
+from dcpanel.panel.grid.attributes import Attributes
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.findings import Notes

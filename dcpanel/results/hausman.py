@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from dcpanel.errors import DcpanelError, warn
-from dcpanel.panel.estimands import shared_labels
+from dcpanel.panel.meaning.estimands import shared_labels
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.report.table import frame_table
 from dcpanel.results.estimates import Estimates, context_of, long_run_terms, provenance_of

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DcpanelError
-from dcpanel.panel.estimands import Estimand
+from dcpanel.panel.meaning.dynamics import Dynamics
+from dcpanel.panel.meaning.estimands import Estimand
 from dcpanel.panel.problem import Problem
-from dcpanel.results.dynamics import Dynamics
 from dcpanel.results.estimates import Estimates, provenance_of
 from dcpanel.results.stage1 import PanelResults, problem_of
 

@@ -10,8 +10,8 @@ import pandas as pd
 
 from dcpanel.engine.spatial import direct_multipliers, total_multipliers
 from dcpanel.errors import DcpanelError
-from dcpanel.panel.lags import Family
-from dcpanel.results.dynamics import Dynamics, Effect
+from dcpanel.panel.meaning.dynamics import Dynamics, Effect
+from dcpanel.panel.meaning.lags import Family
 from dcpanel.support.arrays import FloatArray
 
 _STEP = 1e-5

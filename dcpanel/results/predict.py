@@ -12,12 +12,12 @@ from scipy import sparse
 from dcpanel.engine.blocks import Block
 from dcpanel.engine.spatial import solver
 from dcpanel.errors import DataError, DcpanelError
-from dcpanel.panel.encode import encode
-from dcpanel.panel.evaluate import Evaluator
-from dcpanel.panel.lags import LagStructure
-from dcpanel.panel.layout import Panel
+from dcpanel.panel.grid.layout import Panel
+from dcpanel.panel.grid.spatial_weights import Neighbours
+from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.problem import INTERCEPT, Problem
-from dcpanel.panel.weights import Neighbours
+from dcpanel.panel.terms.encode import encode
+from dcpanel.panel.terms.evaluate import Evaluator
 from dcpanel.results.solution import Solution
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.findings import Notes

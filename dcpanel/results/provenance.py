@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from dcpanel.panel.estimands import Estimand, Part
-from dcpanel.panel.forms import form_of
+from dcpanel.panel.meaning.canonical import form_of
+from dcpanel.panel.meaning.estimands import Estimand, Part
 from dcpanel.panel.problem import Problem
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, FloatArray

@@ -11,9 +11,9 @@ import pandas as pd
 
 from dcpanel.errors import DcpanelError
 from dcpanel.formula.spec import Shifted
-from dcpanel.panel.lags import LagStructure
+from dcpanel.panel.meaning.dynamics import Dynamics
+from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.problem import INTERCEPT, Problem
-from dcpanel.results.dynamics import Dynamics
 from dcpanel.results.explanation import change, figure, precision, sentences, spread
 from dcpanel.results.solution import Solution
 from dcpanel.support.arrays import FloatArray

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DcpanelError
-from dcpanel.panel.estimands import Estimand, shared_labels
+from dcpanel.panel.meaning.estimands import Estimand, shared_labels
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.report.cells import Cell, Number
 from dcpanel.results.effects import long_run_effects

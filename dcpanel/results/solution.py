@@ -13,8 +13,8 @@ from dcpanel.engine.factors.extraction import FactorRule, Factors, extract_facto
 from dcpanel.engine.linalg import project_out
 from dcpanel.engine.statistics.dependence import moving
 from dcpanel.engine.statistics.diagnostics import InstrumentTests, instrument_tests
-from dcpanel.panel.estimands import PART_OF_LONG_RUN, Estimand
-from dcpanel.panel.lags import LagStructure
+from dcpanel.panel.meaning.estimands import PART_OF_LONG_RUN, Estimand
+from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.problem import Problem
 from dcpanel.results.exposures import Exposures
 from dcpanel.results.hypothesis import HypothesisTest, cd_test

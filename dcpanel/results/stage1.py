@@ -12,8 +12,9 @@ import pandas as pd
 
 from dcpanel.errors import DataError, DcpanelError
 from dcpanel.io.frames import as_frame
+from dcpanel.panel.meaning.dynamics import Dynamics, Effect
 from dcpanel.panel.problem import Problem
-from dcpanel.panel.scope import caller_scope
+from dcpanel.panel.terms.scope import caller_scope
 from dcpanel.report import plots
 from dcpanel.report.cells import Cell, Number
 from dcpanel.report.layouts import coefficient_table
@@ -21,7 +22,6 @@ from dcpanel.report.table import Table
 from dcpanel.results import diagnostics, effects, frames, summaries
 from dcpanel.results.averaging import EntityEstimates
 from dcpanel.results.checks import Check
-from dcpanel.results.dynamics import Dynamics, Effect
 from dcpanel.results.entity import EntityResults
 from dcpanel.results.estimates import Context, Estimates
 from dcpanel.results.exposures import Exposures

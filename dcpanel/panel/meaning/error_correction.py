@@ -9,11 +9,11 @@ import numpy as np
 from dcpanel.engine.linalg import norms, reciprocal
 from dcpanel.errors import DcpanelError
 from dcpanel.formula.spec import Term
-from dcpanel.panel.forms import is_lag_of
-from dcpanel.panel.lags import LagStructure
+from dcpanel.panel.meaning.canonical import is_lag_of
+from dcpanel.panel.meaning.dynamics import Dynamics
+from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
-from dcpanel.results.dynamics import Dynamics
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.findings import Notes
 from dcpanel.support.wording import listing, suggestion

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DataError, warn
-from dcpanel.panel.layout import Panel
-from dcpanel.panel.scope import pickles
+from dcpanel.panel.grid.layout import Panel
+from dcpanel.panel.terms.scope import pickles
 from dcpanel.storage.kinds import stored
 from dcpanel.storage.plain import is_plain
 from dcpanel.support.arrays import BoolArray

@@ -12,8 +12,8 @@ import pandas as pd
 
 from dcpanel.errors import DataError
 from dcpanel.formula.formulaic_api import unwrap
-from dcpanel.panel.functions import Categories
-from dcpanel.panel.layout import Grid
+from dcpanel.panel.grid.layout import Grid
+from dcpanel.panel.terms.functions import Categories
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.findings import Notes
 from dcpanel.support.wording import counted

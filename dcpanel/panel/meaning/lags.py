@@ -8,9 +8,9 @@ from functools import cached_property
 from typing import Any
 
 from dcpanel.formula.spec import Term
-from dcpanel.panel.estimands import Estimand, columns_in, estimands_of
-from dcpanel.panel.forms import Form, form_of
-from dcpanel.panel.hand_made import hand_made
+from dcpanel.panel.meaning.canonical import Form, form_of
+from dcpanel.panel.meaning.disguised_lags import hand_made
+from dcpanel.panel.meaning.estimands import Estimand, columns_in, estimands_of
 from dcpanel.panel.problem import Problem
 
 

@@ -9,9 +9,9 @@ from functools import cache
 import pandas as pd
 
 from dcpanel.formula.spec import Variable
-from dcpanel.panel.forms import Form, form_of
-from dcpanel.panel.learned import Learned
+from dcpanel.panel.meaning.canonical import Form, form_of
 from dcpanel.panel.problem import INTERCEPT, Problem
+from dcpanel.panel.terms.learned import Learned
 from dcpanel.storage.kinds import stored
 
 ONE_PERIOD = "one period"

@@ -12,9 +12,9 @@ from numpy.polynomial import polynomial
 
 from dcpanel.engine import spatial
 from dcpanel.errors import DcpanelError
-from dcpanel.panel.estimands import Estimand
-from dcpanel.panel.forms import Form
-from dcpanel.panel.lags import Family, LagStructure
+from dcpanel.panel.meaning.canonical import Form
+from dcpanel.panel.meaning.estimands import Estimand
+from dcpanel.panel.meaning.lags import Family, LagStructure
 from dcpanel.panel.problem import Problem
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Notes

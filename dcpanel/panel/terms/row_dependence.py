@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.formula.formulaic_api import unwrap
-from dcpanel.panel.functions import Categories
+from dcpanel.panel.terms.functions import Categories
 from dcpanel.support.arrays import IntArray
 
 _SAMPLED = 2000  # rows in the trial on a random sample

@@ -10,7 +10,7 @@ import pandas as pd
 from dcpanel.formula.parser import parse_terms
 from dcpanel.formula.source import Span
 from dcpanel.formula.spec import Column, Term
-from dcpanel.panel.evaluate import Evaluator
+from dcpanel.panel.terms.evaluate import Evaluator
 
 
 def column_term(name: Hashable) -> Term:

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DataError, DuplicateRows
-from dcpanel.panel.conditions import evaluate_condition
-from dcpanel.panel.layout import Panel
+from dcpanel.panel.grid.conditions import evaluate_condition
+from dcpanel.panel.grid.layout import Panel
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray
 from dcpanel.support.findings import Notes

@@ -8,7 +8,7 @@ from dcpanel.errors import FormulaError
 from dcpanel.formula.dialects import FUNCTION_HINTS
 from dcpanel.formula.source import Span
 from dcpanel.formula.spec import Column, Name
-from dcpanel.panel.functions import FUNCTIONS
+from dcpanel.panel.terms.functions import FUNCTIONS
 from dcpanel.support.wording import suggestion
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from dcpanel.errors import DataError, DuplicateRows
 from dcpanel.io.reshape import looks_wide
-from dcpanel.panel.calendar import Calendar, build_calendar
+from dcpanel.panel.grid.calendar import Calendar, build_calendar
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.wording import counted, listing, show, suggestion

@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from dcpanel.formula.spec import Call, Variable
-from dcpanel.panel.scope import Remembered
-from dcpanel.panel.weights import Weights
+from dcpanel.panel.grid.spatial_weights import Weights
+from dcpanel.panel.terms.scope import Remembered
 from dcpanel.storage.kinds import stored
 from dcpanel.storage.plain import is_plain
 

@@ -13,8 +13,8 @@ import pandas as pd
 from dcpanel.errors import DataError
 from dcpanel.formula.formulaic_api import in_typed_order
 from dcpanel.formula.spec import Term, Variable
-from dcpanel.panel.evaluate import Evaluator
-from dcpanel.panel.values import Labels, Numbers, Shares, Values, all_finite
+from dcpanel.panel.terms.evaluate import Evaluator
+from dcpanel.panel.terms.values import Labels, Numbers, Shares, Values, all_finite
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.memory import require_memory
 from dcpanel.support.wording import counted, listing

@@ -17,13 +17,14 @@ import pandas as pd
 from dcpanel.errors import DataError, DcpanelError
 from dcpanel.formula.formulaic_api import evaluate
 from dcpanel.formula.spec import Call, Column, Name, Shifted, Term, Variable
-from dcpanel.panel.behaviour import Reach, fingerprint, reach
-from dcpanel.panel.functions import FUNCTIONS, Arithmetic
-from dcpanel.panel.hints import unknown_name
-from dcpanel.panel.layout import Panel
-from dcpanel.panel.learned import Learned
-from dcpanel.panel.scope import frozen
-from dcpanel.panel.values import (
+from dcpanel.panel.grid.layout import Panel
+from dcpanel.panel.grid.spatial_weights import Neighbours, Weights
+from dcpanel.panel.terms.functions import FUNCTIONS, Arithmetic
+from dcpanel.panel.terms.hints import unknown_name
+from dcpanel.panel.terms.learned import Learned
+from dcpanel.panel.terms.row_dependence import Reach, fingerprint, reach
+from dcpanel.panel.terms.scope import frozen
+from dcpanel.panel.terms.values import (
     Converter,
     Labels,
     Numbers,
@@ -33,7 +34,6 @@ from dcpanel.panel.values import (
     as_years,
     refuse_disguised_numbers,
 )
-from dcpanel.panel.weights import Neighbours, Weights
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.findings import Notes
 from dcpanel.support.wording import counted

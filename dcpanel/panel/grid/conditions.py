@@ -16,7 +16,7 @@ import pandas as pd
 
 from dcpanel.errors import DataError
 from dcpanel.io.dates.parse import date_span, local_times
-from dcpanel.panel.layout import Panel
+from dcpanel.panel.grid.layout import Panel
 
 _PIECE = re.compile(r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|[&|]""")
 _METHODS: dict[str, list[ast.cmpop]] = {"between": [ast.GtE(), ast.LtE()], "isin": [ast.In()]}

@@ -1,0 +1,1 @@
+"""A formula's terms, evaluated on the grid."""
