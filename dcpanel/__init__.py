@@ -7,14 +7,14 @@ from dcpanel.io.prices.daily import suspect_ticks
 from dcpanel.io.prices.measures import weekly_measures
 from dcpanel.io.reader import read_table
 from dcpanel.io.reshape import to_long
-from dcpanel.legacy import restore_old_paths as _restore_old_paths
+from dcpanel.migrations.old_paths import restore_old_paths as _restore_old_paths
 from dcpanel.model import fit
-from dcpanel.pretests import cd_test, cips_test, variable_tests
-from dcpanel.relations import cointegration_test, granger_test
+from dcpanel.pretests.describe import describe_panel
+from dcpanel.pretests.relations import cointegration_test, granger_test
+from dcpanel.pretests.variables import cd_test, cips_test, variable_tests
 from dcpanel.results.base import load
-from dcpanel.results.compare import compare, plot_coefficients
-from dcpanel.results.describe import describe_panel
-from dcpanel.results.hausman import hausman
+from dcpanel.results.comparison.compare import compare, plot_coefficients
+from dcpanel.results.comparison.hausman import hausman
 from dcpanel.simulation.runner import monte_carlo
 from dcpanel.stage2.select import select_proxies
 

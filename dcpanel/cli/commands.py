@@ -21,11 +21,11 @@ from dcpanel.cli.output import Page, advised, show, write
 from dcpanel.cli.parser import parse
 from dcpanel.cli.replication import Replication
 from dcpanel.datasets import GROUPINGS
+from dcpanel.inference.hypothesis import Statement
 from dcpanel.report.spreadsheet import inert_frame
 from dcpanel.report.table import Table
 from dcpanel.report.text import WIDTH
-from dcpanel.results.hypothesis import Statement
-from dcpanel.results.sections import diagnostics, entity_tables
+from dcpanel.results.report_page import diagnostics, entity_tables
 from dcpanel.support.files import replace_file
 
 

@@ -11,12 +11,12 @@ from typing import Any
 import pandas as pd
 
 from dcpanel.cli.advice import for_the_command_line, in_flags
-from dcpanel.fitted import FitResults
+from dcpanel.fitting.fitted import FitResults
+from dcpanel.inference.hypothesis import Statement
 from dcpanel.report.page import Section, write_page
 from dcpanel.report.table import Table, reworded
-from dcpanel.results.hypothesis import Statement
-from dcpanel.results.sections import fit_sections, verdict
-from dcpanel.results.stage2 import EconomyWideResults
+from dcpanel.results.report_page import fit_sections, verdict
+from dcpanel.results.stage2.results import EconomyWideResults
 from dcpanel.support.files import replace_file
 from dcpanel.support.findings import Finding
 

@@ -12,19 +12,19 @@ import pandas as pd
 
 from dcpanel.datasets import GROUPINGS, crypto_assets, data_file
 from dcpanel.errors import DataError
-from dcpanel.fitted import FitResults
+from dcpanel.fitting.fitted import FitResults
 from dcpanel.io.prices.align import align_factors, align_market
 from dcpanel.io.prices.measures import weekly_measures
 from dcpanel.io.reader import read_table
 from dcpanel.model import fit
+from dcpanel.pretests.describe import describe_panel
 from dcpanel.report.cells import Number
 from dcpanel.report.layouts import side_by_side
 from dcpanel.report.table import Table, frame_table
 from dcpanel.results.base import footnotes
-from dcpanel.results.compare import shared_cautions
-from dcpanel.results.describe import describe_panel
+from dcpanel.results.comparison.compare import shared_cautions
 from dcpanel.results.estimates import Estimates
-from dcpanel.results.groups import GroupEstimates
+from dcpanel.results.groups.results import GroupEstimates
 from dcpanel.support.wording import listing
 
 FORMULA = (

@@ -1,1 +1,1 @@
-"""One file per estimator. `table.py` names them."""
+"""One file for each estimator. `registry.py` names them."""

@@ -8,19 +8,18 @@ from typing import ClassVar
 
 import numpy as np
 
-from dcpanel import sources
 from dcpanel.engine.design import Columns
 from dcpanel.engine.linalg import end_to_end, least_squares_weights, norms, stack
 from dcpanel.errors import DataError
-from dcpanel.estimators import steps
 from dcpanel.estimators.base import option
 from dcpanel.estimators.mean_group import MeanGroup
+from dcpanel.explain import sources, steps
+from dcpanel.explain.layout import Step
+from dcpanel.inference.solution import Solution, SummaryText
 from dcpanel.panel.inspection import common_regressors
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
 from dcpanel.panel.terms.naming import column_term
-from dcpanel.results.explanation import Step
-from dcpanel.results.solution import Solution, SummaryText
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.wording import listing
 

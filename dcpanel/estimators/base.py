@@ -8,22 +8,24 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from dcpanel.checks import errors as checks
+from dcpanel.checks import instruments as iv_checks
+from dcpanel.checks.factors import more_factors
+from dcpanel.checks.identification import check_factors, check_feedback
+from dcpanel.checks.short_panel import short_panel_bias
+from dcpanel.checks.trial import Trial
+from dcpanel.checks.verdict import Check
 from dcpanel.engine.factors.defactoring import Defactoring, defactor
 from dcpanel.engine.factors.extraction import FactorRule
 from dcpanel.errors import DataError, DcpanelError
-from dcpanel.estimators import checks, iv_checks, steps
-from dcpanel.estimators.factor_checks import more_factors
-from dcpanel.estimators.identification import check_factors, check_feedback
-from dcpanel.estimators.short_panel import short_panel_bias
-from dcpanel.estimators.trial import Trial
+from dcpanel.explain import steps
+from dcpanel.explain.layout import Step
 from dcpanel.formula.spec import InstrumentSet, ModelFormula, Term
+from dcpanel.inference.solution import Solution, SummaryText
 from dcpanel.panel.inspection import check_model, common_regressors, report_calendar
 from dcpanel.panel.meaning.canonical import sets_holding
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
-from dcpanel.results.checks import Check
-from dcpanel.results.explanation import Step
-from dcpanel.results.solution import Solution, SummaryText
 from dcpanel.support.findings import Notes
 from dcpanel.support.progress import Progress
 from dcpanel.support.wording import listing

@@ -9,23 +9,22 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dcpanel import sources
 from dcpanel.engine.design import Columns
 from dcpanel.engine.factors.extraction import FactorRule
 from dcpanel.errors import DcpanelError
-from dcpanel.estimators import steps
 from dcpanel.estimators.base import Estimator, option
 from dcpanel.estimators.mean_group import MeanGroup
+from dcpanel.explain import sources, steps
+from dcpanel.explain.layout import Step, sentences
 from dcpanel.formula.spec import Term
+from dcpanel.inference.solution import Solution, SummaryText
 from dcpanel.panel.cce_averages import Averaged, averages, default_lags, variables_of
 from dcpanel.panel.meaning.canonical import form_of
 from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
 from dcpanel.panel.terms.naming import named_terms
-from dcpanel.results.explanation import Step, sentences
-from dcpanel.results.solution import Solution, SummaryText
-from dcpanel.results.summaries import at_lags
+from dcpanel.results.stage1.summary import at_lags
 from dcpanel.support.wording import in_words, listing
 
 NO_TIME_EFFECTS = (

@@ -9,10 +9,10 @@ from typing import ClassVar
 from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.pooled import Pooled, clustered_errors
+from dcpanel.explain.layout import Step
 from dcpanel.formula.spec import ModelFormula
+from dcpanel.inference.solution import Solution, SummaryText
 from dcpanel.panel.problem import Problem
-from dcpanel.results.explanation import Step
-from dcpanel.results.solution import Solution, SummaryText
 from dcpanel.support.findings import Notes
 from dcpanel.support.progress import Progress
 

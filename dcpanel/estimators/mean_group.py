@@ -8,26 +8,26 @@ from typing import Any
 
 import numpy as np
 
-from dcpanel import sources
+from dcpanel.checks import instruments as iv_checks
+from dcpanel.checks.identification import check_identification, check_instruments
+from dcpanel.checks.short_panel import jackknife_weights
+from dcpanel.checks.trial import Trial
+from dcpanel.checks.verdict import TWO_WAY, Check
 from dcpanel.engine.covariance.persistence import for_persistence
 from dcpanel.engine.covariance.two_way import capped, for_leverage
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.engine.fits.entity_iv import EntityFits, Variant, fit_variants
 from dcpanel.errors import DcpanelError
-from dcpanel.estimators import iv_checks
 from dcpanel.estimators.base import Estimator, option
-from dcpanel.estimators.identification import check_identification, check_instruments
-from dcpanel.estimators.short_panel import jackknife_weights
-from dcpanel.estimators.trial import Trial
+from dcpanel.explain import sources
+from dcpanel.explain.layout import Step, mean_group_errors
 from dcpanel.formula.spec import ModelFormula
+from dcpanel.inference.exposures import collect_exposures
+from dcpanel.inference.solution import Solution, SummaryText
 from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
-from dcpanel.results.checks import TWO_WAY, Check
-from dcpanel.results.explanation import Step, mean_group_errors
-from dcpanel.results.exposures import collect_exposures
-from dcpanel.results.solution import Solution, SummaryText
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Notes
 from dcpanel.support.progress import Progress

@@ -9,25 +9,25 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from dcpanel import sources
+from dcpanel.checks.identification import (
+    check_identification,
+    check_instruments,
+    without_absorbed,
+)
+from dcpanel.checks.verdict import TWO_WAY
 from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.engine.factors.extraction import FactorRule
 from dcpanel.engine.fits.pooled import fit_pooled
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.base import Estimator, option
-from dcpanel.estimators.identification import (
-    check_identification,
-    check_instruments,
-    without_absorbed,
-)
+from dcpanel.explain import sources
+from dcpanel.explain.layout import Step, two_way_errors
 from dcpanel.formula.spec import Term
+from dcpanel.inference.exposures import Exposures
+from dcpanel.inference.hypothesis import HypothesisTest
+from dcpanel.inference.solution import HANSEN, Solution, SummaryText
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
-from dcpanel.results.checks import TWO_WAY
-from dcpanel.results.explanation import Step, two_way_errors
-from dcpanel.results.exposures import Exposures
-from dcpanel.results.hypothesis import HypothesisTest
-from dcpanel.results.solution import HANSEN, Solution, SummaryText
 from dcpanel.support.findings import Notes, curable
 from dcpanel.support.progress import Progress
 from dcpanel.support.wording import counted, significant

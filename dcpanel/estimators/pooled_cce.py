@@ -8,6 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from dcpanel.checks.identification import check_identification, without_absorbed
 from dcpanel.engine.covariance.persistence import for_persistence
 from dcpanel.engine.covariance.two_way import shared_covariance
 from dcpanel.engine.design import Columns, Design
@@ -16,11 +17,10 @@ from dcpanel.engine.fits.entity_iv import fit_entities
 from dcpanel.engine.fits.pooled_cce import fit_pooled_cce
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.cce import NO_TIME_EFFECTS, WithAverages
-from dcpanel.estimators.identification import check_identification, without_absorbed
+from dcpanel.explain.layout import DISPERSION, Step, two_way_errors
+from dcpanel.inference.exposures import Exposures
+from dcpanel.inference.solution import Solution, SummaryText
 from dcpanel.panel.problem import Problem
-from dcpanel.results.explanation import DISPERSION, Step, two_way_errors
-from dcpanel.results.exposures import Exposures
-from dcpanel.results.solution import Solution, SummaryText
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Notes
 from dcpanel.support.progress import Progress

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dcpanel import sources
+from dcpanel.checks.identification import check_identification
 from dcpanel.engine.design import Columns, Design
 from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.engine.fits.entity_iv import fit_entities
@@ -17,14 +17,14 @@ from dcpanel.engine.fits.pooled_mean_group import LongRun, likelihood_peaks, une
 from dcpanel.engine.linalg import end_to_end, kept, stack, whiten
 from dcpanel.errors import EstimationError
 from dcpanel.estimators.base import Estimator, option
-from dcpanel.estimators.identification import check_identification
+from dcpanel.explain import sources
+from dcpanel.explain.layout import Step
+from dcpanel.inference.exposures import collect_exposures
+from dcpanel.inference.solution import Solution, SummaryText
 from dcpanel.panel.meaning.error_correction import inferred_long_run, lagged_level, stated_long_run
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
 from dcpanel.panel.terms.naming import named_terms
-from dcpanel.results.explanation import Step
-from dcpanel.results.exposures import collect_exposures
-from dcpanel.results.solution import Solution, SummaryText
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Notes
 from dcpanel.support.progress import Progress

@@ -8,10 +8,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from dcpanel.checks.verdict import Verdict
 from dcpanel.errors import DcpanelError
 from dcpanel.report.table import Table, Tabular
-from dcpanel.results.brief import in_brief
-from dcpanel.results.checks import Verdict
+from dcpanel.results.cautions import in_brief
 from dcpanel.storage import archive
 from dcpanel.support.findings import Finding, caution, serious
 

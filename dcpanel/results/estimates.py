@@ -12,18 +12,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from dcpanel.checks.verdict import Check, Verdict
 from dcpanel.engine.covariance.two_way import joint_inflation
 from dcpanel.engine.linalg import reciprocal
 from dcpanel.errors import DcpanelError
+from dcpanel.inference.hypothesis import HypothesisTest
+from dcpanel.inference.restrictions import read_restrictions
 from dcpanel.panel.meaning.estimands import Estimand
 from dcpanel.report.cells import Cell
 from dcpanel.report.layouts import coefficient_table
 from dcpanel.report.table import Table
 from dcpanel.results.base import Checked
-from dcpanel.results.checks import Check, Verdict
-from dcpanel.results.hypothesis import HypothesisTest
 from dcpanel.results.provenance import Provenance
-from dcpanel.results.restrictions import read_restrictions
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Finding

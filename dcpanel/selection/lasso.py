@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcpanel import sources as works
 from dcpanel.engine.linalg import RANK_TOLERANCE, norms, orthonormalize, project_out
 from dcpanel.errors import EstimationError, require
+from dcpanel.explain import sources as works
 from dcpanel.selection.base import Choice, Evidence, Move, Selector, unit_series
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, FloatArray

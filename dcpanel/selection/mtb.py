@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from dcpanel import sources as works
 from dcpanel.engine.linalg import RANK_TOLERANCE, reciprocal
+from dcpanel.explain import sources as works
 from dcpanel.selection.base import Choice, Evidence, Move, Selector, unit_series
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import FloatArray

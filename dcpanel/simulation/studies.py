@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.fitted import FitResults
+from dcpanel.fitting.fitted import FitResults
 from dcpanel.model import fit
 from dcpanel.selection.base import Evidence, leading_components
 from dcpanel.selection.methods import make_selector

@@ -9,25 +9,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dcpanel.checks.stage2 import absorption, first_stage, lost_candidates, lost_mean, shared_errors
+from dcpanel.checks.verdict import Verdict
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import defactor
 from dcpanel.engine.fits.entity_iv import fit_entities
 from dcpanel.errors import DataError, EstimationError
+from dcpanel.inference.exposures import Exposures, collect_exposures
+from dcpanel.inference.solution import Solution
 from dcpanel.io.frames import read_proxies
 from dcpanel.io.fred import check_transformed, explain_codes
 from dcpanel.panel.problem import INTERCEPT, Problem
 from dcpanel.panel.proxies import align_proxies
-from dcpanel.results.checks import Verdict
-from dcpanel.results.exposures import Exposures, collect_exposures
-from dcpanel.results.selection import Chosen
-from dcpanel.results.solution import Solution
-from dcpanel.results.stage2 import NOT_AGGREGATED, EconomyWideResults, has_enough_periods
+from dcpanel.results.stage2.results import NOT_AGGREGATED, EconomyWideResults, has_enough_periods
+from dcpanel.results.stage2.selection import Chosen
 from dcpanel.selection.base import Unaggregated
 from dcpanel.selection.combined import Combined, detectable_exposure
 from dcpanel.selection.joint import Joint
 from dcpanel.selection.methods import make_selector
 from dcpanel.stage2.candidates import Screened, common_components, forced_names, screen
-from dcpanel.stage2.checks import absorption, first_stage, lost_candidates, lost_mean, shared_errors
 from dcpanel.stage2.netting import Overlap
 from dcpanel.stage2.ragged import periods_to_keep
 from dcpanel.stage2.select import choose

@@ -9,7 +9,7 @@ import pandas as pd
 
 from dcpanel.engine.linalg import kept, whiten
 from dcpanel.errors import EstimationError
-from dcpanel.results.selection import Chosen, Selection
+from dcpanel.results.stage2.selection import Chosen, Selection
 from dcpanel.selection.base import Selector, unit_series
 from dcpanel.selection.components import fit_from
 from dcpanel.selection.methods import make_selector

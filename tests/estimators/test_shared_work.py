@@ -12,11 +12,11 @@ from helpers import IV, fit, flat, ignoring_warnings, make_panel
 from numpy.testing import assert_allclose
 
 import dcpanel as dc
+from dcpanel.checks import instruments as iv_checks
 from dcpanel.engine import blocks, parallel
 from dcpanel.engine.covariance import two_way
 from dcpanel.engine.factors.extraction import FactorRule, extend_factors, extract_factors
 from dcpanel.engine.statistics import dependence
-from dcpanel.estimators import iv_checks
 from dcpanel.support import progress
 from dcpanel.support.wording import significant
 

@@ -8,8 +8,8 @@ from helpers import ECM, IV, KEYS, ROOT, flat, ignoring_warnings, make_panel
 from released.compare import FOLDER
 
 import dcpanel as dc
-from dcpanel import sources
 from dcpanel.estimators.registry import ESTIMATORS
+from dcpanel.explain import sources
 from dcpanel.selection.methods import SELECTORS
 
 pytestmark = ignoring_warnings

@@ -1,0 +1,235 @@
+"""Has the fit removed enough factors? Too few bias the estimates, and too many cost little."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dcpanel.checks.errors import ROBUST
+from dcpanel.checks.trial import Trial, moves
+from dcpanel.checks.verdict import Check, as_one_row
+from dcpanel.engine.design import Columns, Design
+from dcpanel.engine.factors.components import PrincipalComponents
+from dcpanel.engine.factors.extraction import CHECKED_BEYOND, FactorRule
+from dcpanel.engine.linalg import norms, reciprocal
+from dcpanel.errors import DcpanelError, EstimationError
+from dcpanel.formula.update import sets_with_options
+from dcpanel.inference.solution import Solution
+from dcpanel.panel.cce_averages import default_lags
+from dcpanel.panel.common import is_common
+from dcpanel.panel.meaning.lags import LagStructure
+from dcpanel.support.arrays import FloatArray
+from dcpanel.support.findings import Finding, advising
+from dcpanel.support.wording import counted, significant
+
+_NAME, _LEFT_OVER = "more factors", "factors left over"
+# A move counts beyond so many of the estimate's standard errors, and so many of its own. The
+# step to four factors is the likeliest to matter; the others mostly add noise.
+_LIKELY_MOVE, _OTHER_MOVE = (0.6, 1.5), (0.8, 2.5)
+_MOVE_TO_CCE = (0.6, 2.0)
+_PRESETS_FACTORS, _MOST_FACTORS = 4, 8
+_FEWEST_FOR_CCE = 10
+_ROUNDS = 4
+
+
+def more_factors(trial: Trial, with_averages: str | None) -> Iterator[Check]:
+    """`with_averages` names the estimator that is this one with cross-sectional averages."""
+    if not set(trial.problem.own_names) & set(trial.problem.slopes):
+        return
+    has_averages = trial.design.averages is not None
+    try:
+        if has_averages:
+            check = _beyond_the_averages(trial)
+        elif trial.design.sets:
+            check = _in_the_instruments(trial)
+        else:
+            check = _in_the_regressors(trial, with_averages)
+    except EstimationError:  # its message would seem to be about the user's own fit
+        check = Check.untested(_NAME, "The model cannot be estimated with more factors removed.")
+    except DcpanelError as error:
+        check = Check.untested(_NAME, str(error))
+    yield replace(check, name=_LEFT_OVER) if has_averages else check
+
+
+def _compared(trial: Trial, other: Trial, change: str, limits: tuple[float, float]) -> Check:
+    own = [name for name in trial.problem.own_names if name in trial.problem.slopes]
+    rows = []
+    for move in moves(trial.solution, other.solution, own):
+        ratio = move.ratio(*limits)
+        fact = f"{change}, {move}."
+        if ratio <= 1 < move.size / limits[0]:
+            noise = significant(abs(move.after - move.before) / move.clarity, 2)
+            fact += f" That could be noise, as the move has a standard error of {noise}."
+        rows.append(Check(_NAME, ratio, Finding(fact, term=move.term)))
+    if not rows:
+        raise DcpanelError("No slope has a standard error to measure a move by.")
+    return as_one_row(rows)
+
+
+def _with_remedy(check: Check, remedy: str | dict[str, Any]) -> Check:
+    in_preset = isinstance(remedy, dict) and ROBUST.items() <= remedy.items()
+    return replace(check, finding=advising(check.finding, remedy), in_preset=in_preset)
+
+
+# With instruments: take more factors out of them
+
+
+def _in_the_instruments(trial: Trial) -> Check:
+    check, count, other = _one_step(trial)
+    if not check.failed:
+        return check
+    # The advice is the first count from which a further step no longer moves the estimates.
+    while count <= _MOST_FACTORS:
+        try:
+            advised = other.with_options(**ROBUST)
+        except DcpanelError:
+            break
+        try:
+            further, next_count, other = _one_step(advised)
+        except DcpanelError:  # no room for more, so this is as far as the data go
+            return _with_remedy(check, _update_for(trial, count))
+        if not further.failed:
+            return _with_remedy(check, _update_for(trial, count))
+        count = next_count
+    remedy = "The estimates keep moving as factors are added. Report them for several numbers."
+    return _with_remedy(check, remedy)
+
+
+def _one_step(trial: Trial) -> tuple[Check, int, Trial]:
+    """The check against a fit with more factors, their number, and that fit."""
+    design, now = trial.design, trial.solution.defactoring.most
+    count = _PRESETS_FACTORS if now < _PRESETS_FACTORS else now + CHECKED_BEYOND
+    count = min(count, int(design.counts.min()) - design.n_instruments - design.intercept - 1)
+    # In a short panel, further factors take so much of the instruments' strength that they bias.
+    is_crowded = count > max(
+        _PRESETS_FACTORS, (np.median(design.counts) - design.n_instruments) / 4
+    )
+    if count <= now or is_crowded:
+        raise DcpanelError("The entities are too short for more factors.")
+    other = trial.with_rules(_rules_for(trial, count), vcov="mean_group")
+    if other.solution.common and trial.solution.two_way:  # Hausman's noise needs like errors
+        other = other.with_options(vcov="two_way")
+    limits = _LIKELY_MOVE if count == _PRESETS_FACTORS else _OTHER_MOVE
+    return _compared(trial, other, f"With {counted(count, 'factor')}", limits), count, other
+
+
+def _defactored_sets(trial: Trial) -> list[bool]:
+    """A set without factors keeps none, if others have them: it holds dummies or the like."""
+    has_any = trial.solution.defactoring.most > 0
+    return [each.rule.most > 0 or not has_any for each in trial.design.sets]
+
+
+def _rules_for(trial: Trial, count: int) -> list[FactorRule]:
+    rule = FactorRule(max_factors=count, standardize="entity").greedy(count)
+    pairs = zip(trial.design.sets, _defactored_sets(trial), strict=True)
+    return [rule if is_defactored else each.rule for each, is_defactored in pairs]
+
+
+def _update_for(trial: Trial, count: int) -> dict[str, Any]:
+    """The arguments that make a fit with `_rules_for` that count, under the preset."""
+    formula, chosen = trial.problem.formula, _defactored_sets(trial)
+    stated = {
+        name for s, f in zip(formula.instruments, chosen, strict=True) if f for name in s.stated
+    }
+    options: dict[str, Any] = {}
+    if "criterion" in stated:  # the preset leaves the count to a criterion that is stated
+        options["factors"] = count
+    elif count != _PRESETS_FACTORS or stated & {"factors", "max_factors"}:
+        options["max_factors"] = count
+    if "standardize" in stated:
+        options["standardize"] = "entity"
+    if options and not all(chosen):
+        options = {"formula": sets_with_options(formula, options, chosen)}
+    return options if trial.method.preset == "robust" and options else {**options, **ROBUST}
+
+
+# Least squares: add the cross-sectional averages
+
+
+def _in_the_regressors(trial: Trial, with_averages: str | None) -> Check:
+    design = trial.design.with_period_effects()
+    if len(design.counts) < _FEWEST_FOR_CCE:
+        raise DcpanelError(f"Cross-sectional averages need {_FEWEST_FOR_CCE} entities.")
+    if not (trial.solution.dependence() or _beyond_noise(_components(trial.solution), design)):
+        return Check(_NAME, 0, Finding("The residuals show no common factor."))
+    own = design.own.read()
+    varies = [not is_common(own[:, k], design.observed) for k in range(design.own.count)]
+    means = np.vstack([_mean(design, design.outcome.read()), _mean(design, own[:, varies])])
+    members = design.counts > len(means) + design.n_instruments + 2 * design.intercept + 2
+    if members.mean() < 0.8:
+        raise DcpanelError("The entities are too short for cross-sectional averages.")
+    problem = replace(trial.problem, design=replace(design, averages=Columns.common(means)))
+    other = trial.on(problem.among(members))
+    check = _compared(trial, other, "Net of common factors", _MOVE_TO_CCE)
+    if with_averages is None:
+        return _with_remedy(check, 'Use estimator="cce", then long_run(by_entity=True).')
+    if not all(varies):
+        remedy = f'Move the common terms into market(), and use estimator="{with_averages}".'
+        return _with_remedy(check, remedy)
+    return _with_remedy(check, {"estimator": with_averages, **_lags_that_fit(trial)})
+
+
+def _mean(design: Design, series: FloatArray) -> FloatArray:
+    total = np.einsum("nkt,nt->kt", series, design.observed)
+    return total * reciprocal(design.observed.sum(axis=0))
+
+
+def _lags_that_fit(trial: Trial) -> dict[str, Any]:
+    """Dynamic CCE lags its averages by default, for which most entities must be long enough."""
+    design, halves = trial.design, 2 if trial.solution.jackknifed else 1
+    periods, structure = float(np.quantile(design.counts, 0.2)), LagStructure(trial.problem)
+    own = set(trial.problem.own_names)
+    variables = 1 + sum(bool(own & set(family.members)) for family in structure.long_run())
+    default = default_lags(design.observed.shape[1]) if structure.outcome_lags else 0
+
+    def fit_in(lags: int) -> bool:
+        needed = design.n_instruments + 2 + variables * (max(lags, 1) + 1)
+        return periods - lags >= halves * needed
+
+    lags = next((lags for lags in range(default, 0, -1) if fit_in(lags)), 0)
+    options = {} if lags == default else {"cce_lags": lags}
+    return options if fit_in(lags) else {**options, "jackknife": False}
+
+
+# CCE: add the factors that the averages leave in the residuals
+
+
+def _beyond_the_averages(trial: Trial) -> Check:
+    design = trial.design
+    assert design.averages is not None
+    if len(design.counts) < _FEWEST_FOR_CCE:
+        raise DcpanelError(f"Finding a factor in the residuals needs {_FEWEST_FOR_CCE} entities.")
+    components = _components(trial.solution)
+    if not (count := _beyond_noise(components, design)):
+        return Check(_NAME, 0, Finding("The averages leave no common factor in the residuals."))
+    plain = trial.with_options(jackknife=False) if trial.solution.jackknifed else trial
+    # Biased slopes hide part of the factor, so slopes and factor are found in turn (Bai 2009).
+    for _ in range(_ROUNDS):
+        averages = Columns.common(np.vstack([design.averages.read()[0], components.leading(count)]))
+        other = plain.on_design(replace(design, averages=averages), vcov="mean_group")
+        components = _components(replace(trial.solution, resids=other.solution.resids))
+    change = "The averages leave a common factor in the errors. Net of it"
+    if trial.solution.jackknifed:
+        change += ", and before the jackknife"
+    remedy = "If another of your variables follows that factor, add it to cce_averages."
+    return _with_remedy(_compared(plain, other, change, _LIKELY_MOVE), remedy)
+
+
+# Factors in the residuals
+
+
+def _components(solution: Solution) -> PrincipalComponents:
+    """Of the residuals net of any averages, each entity's with unit variance."""
+    resids, counts = np.nan_to_num(solution.unexplained), solution.problem.design.counts
+    standardized = resids * (reciprocal(norms(resids)) * np.sqrt(counts))[:, None]
+    return PrincipalComponents(standardized, _PRESETS_FACTORS)
+
+
+def _beyond_noise(components: PrincipalComponents, design: Design) -> int:
+    """How many exceed the largest eigenvalue that pure noise has (Marchenko and Pastur)."""
+    used = design.n_instruments + design.intercept + design.n_averages
+    by_chance = (len(design.counts) ** -0.5 + max(design.counts.mean() - used, 1) ** -0.5) ** 2
+    return int((components.shares[:_PRESETS_FACTORS] > by_chance).sum())

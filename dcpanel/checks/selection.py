@@ -1,0 +1,154 @@
+"""Whether a selection of proxies can be trusted. docs/checks.md has the limits."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.checks.verdict import Check
+from dcpanel.selection.base import Evidence, Fixed, Selector, net_of, unit_series
+from dcpanel.selection.combined import Combined
+from dcpanel.selection.components import fit_from
+from dcpanel.selection.joint import Joint
+from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.findings import Finding
+from dcpanel.support.progress import Progress
+from dcpanel.support.wording import counted, listing, show
+
+TWINS = 0.9  # candidates that correlate so much stand in for each other
+_FEW_PERIODS, _RESAMPLING, _TRENDS = "few periods", "resampling", "trends"
+_SHORT = 20
+_RESAMPLES, _MOST_MISSES = 10, 3
+_ONE_PERIOD = 0.8  # its share of a proxy's variance
+_TRENDING = 0.8  # the share of a proxy's variance that a quadratic trend explains
+
+
+@dataclass(frozen=True)
+class SelectionChecks:
+    selector: Selector
+    evidence: Evidence
+    candidates: pd.DataFrame
+    chosen: list[int]
+    explained: FloatArray  # (chosen, T): the component that each explains most
+
+    def __iter__(self) -> Iterator[Check]:
+        yield from self._one_event()
+        yield from self._trends()
+        if not self._free:
+            return
+        yield from self._few_periods()
+        yield from self._resampling()
+        if not isinstance(self.selector, Joint):  # which would only confirm itself
+            yield from self._confirmation()
+
+    @property
+    def _free(self) -> list[int]:
+        """The chosen proxies that the user did not name."""
+        if isinstance(self.selector, Fixed):
+            return []
+        return [k for k in self.chosen if k not in self.evidence.forced]
+
+    @property
+    def _as_given(self) -> FloatArray:
+        return (self.evidence.unaggregated or self.evidence).candidates
+
+    def _one_event(self) -> Iterator[Check]:
+        """No standard error holds for a proxy such as a dummy for one month."""
+        for k in self.chosen:
+            squares, name = unit_series(self._as_given[k]) ** 2, self.candidates.columns[k]
+            if len(squares) >= _SHORT and squares.max() > _ONE_PERIOD:
+                period = show(self.candidates.index[squares.argmax()])
+                fact = f"One period, {period}, has {squares.max():.0%} of the variance of {name}."
+                remedy = (
+                    "Its exposures describe that event, and their standard errors are too small."
+                )
+                yield Check(_FEW_PERIODS, squares.max() / _ONE_PERIOD, Finding(fact, remedy, name))
+
+    def _few_periods(self) -> Iterator[Check]:
+        periods = self.candidates.index
+        if len(periods) < _SHORT:
+            fact = f"The selection rests on only {counted(len(periods), 'period')}."
+            remedy = 'Use longer or more frequent proxies, or name them with method="fixed".'
+            yield Check(_FEW_PERIODS, _SHORT / len(periods), Finding(fact, remedy))
+            return
+        for k in self._free:
+            proxy, component = self._pair(k)
+            correlation = proxy @ component
+            sign = np.sign(correlation)
+            strongest = np.argsort(-sign * proxy * component)[: max(2, len(periods) // 100)]
+            rest = unit_series(np.delete([proxy, component], strongest, axis=1))
+            before, after = sign * correlation, sign * rest[0] @ rest[1]
+            name = self.candidates.columns[k]
+            fact = (
+                f"Without {listing(periods[np.sort(strongest)], 3)}, the correlation of {name} "
+                f"with its component goes from {before:.2f} to {after:.2f}."
+            )
+            remedy = "It may mark one event and not a lasting exposure. See .plot_component()."
+            yield Check(_FEW_PERIODS, 2 * (1 - after / before), Finding(fact, remedy, name))
+
+    def _trends(self) -> Iterator[Check]:
+        """Any two trends correlate, and no test here allows for that. Their changes need not."""
+        as_given, time = self._as_given, np.linspace(-1, 1, len(self.candidates))
+        for k in self.chosen:
+            trend = fit_from(np.array([time, time**2]), as_given[k])
+            if trend.var() < _TRENDING * as_given[k].var():
+                continue
+            pair, name = self._pair(k), self.candidates.columns[k]
+            # Netting has left a trace of the market terms in the changes of both.
+            changes = net_of(np.diff(self.evidence.slow_market()), np.diff(pair))
+            correlation = np.sign(pair[0] @ pair[1]) * changes[0] @ changes[1]
+            fact = (
+                f"{name} is mostly a trend. Its changes correlate {correlation:.2f} with those of "
+                "its component."
+            )
+            remedy = "Any other trend might fit as well. Use changes or growth rates as candidates."
+            needed = 2 / np.sqrt(len(time))
+            yield Check(_TRENDS, 2 - correlation / needed, Finding(fact, remedy, name))
+
+    def _resampling(self) -> Iterator[Check]:
+        """A jackknife. The bootstrap repeats periods, which flatters noise and takes far longer."""
+        if self.selector.is_slow:
+            yield Check.untested(
+                _RESAMPLING, "This selector is too slow to rerun. See .bootstrap()."
+            )
+            return
+        if len(self.candidates) < _SHORT:  # which has failed already
+            return
+        periods = np.arange(len(self.candidates))
+        choices = [
+            self.selector(self.evidence.at(np.delete(periods, part))).chosen
+            for part in Progress().over(np.array_split(periods, _RESAMPLES), "resamples")
+        ]
+        for k in self._free:
+            name, twins = self.candidates.columns[k], self._twins(k)
+            times = sum(bool(twins[chosen].any()) for chosen in choices)
+            fact = (
+                f"With each tenth of the periods left out in turn, {name} or a near-duplicate is "
+                f"chosen {counted(times, 'time')} in {_RESAMPLES}."
+            )
+            finding = Finding(fact, "Report it as tentative. .bootstrap() shows its rivals.", name)
+            yield Check(_RESAMPLING, (_RESAMPLES - times) / _MOST_MISSES, finding)
+
+    def _confirmation(self) -> Iterator[Check]:
+        confirmed = Combined()(self.evidence).chosen
+        picks = listing(self.candidates.columns[confirmed]) or "nothing"
+        for k in self._free:
+            name, agrees = self.candidates.columns[k], self._twins(k)[confirmed].any()
+            verb = "confirms" if agrees else "does not confirm"
+            fact = f"The combined selector {verb} {name}: it picks {picks}."
+            finding = Finding(fact, 'Set method="combined" in economy_wide().', name)
+            yield Check("selection", 0 if agrees else 3, finding)
+
+    def _pair(self, k: int) -> FloatArray:
+        """Proxy `k` and its component, net of the other proxies and of unit length."""
+        others = self.evidence.candidates[[j for j in self.chosen if j != k]]
+        pair = self.evidence.candidates[k], self.explained[self.chosen.index(k)]
+        return net_of(others, np.array(pair))
+
+    def _twins(self, k: int) -> BoolArray:
+        """Which candidates are number `k` or stand in for it."""
+        unit = unit_series(self.evidence.candidates)
+        return np.abs(unit @ unit[k]) >= TWINS

@@ -1,0 +1,153 @@
+"""The bias of least squares beside a lagged outcome, which more entities do not remove."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.checks.trial import Trial
+from dcpanel.checks.verdict import Check
+from dcpanel.engine.design import Design
+from dcpanel.engine.fits.entity_iv import fit_entities
+from dcpanel.errors import DcpanelError
+from dcpanel.inference.solution import Solution
+from dcpanel.panel.meaning.dynamics import Dynamics
+from dcpanel.panel.meaning.lags import LagStructure
+from dcpanel.panel.problem import Problem
+from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.findings import Finding, advising
+from dcpanel.support.progress import Progress
+from dcpanel.support.wording import significant
+
+_Remedy = dict[str, object] | str
+
+_NAME = "short-panel bias"
+_LIMIT, _CLEARLY = 0.8, 2.5  # in the estimate's standard errors, and in the bias's own
+_MOST_KEPT = 0.8  # of the entities, for the jackknife to be worth advising
+
+# With K averages the bias goes as 1 / (T - cK), not 1 / T. This c was found by simulation.
+_PERIODS_PER_AVERAGE = 2 / 3
+
+
+def jackknife_weights(problem: Problem) -> FloatArray:
+    """How much (N,) of the half-panel correction to apply.
+
+    All of it removes a bias of b / T. The averages of dynamic CCE use up periods, which more than
+    doubles the bias in each half, so the whole correction would overshoot.
+    """
+    design = problem.design
+    if design.averages is None or not LagStructure(problem).outcome_lags:
+        return np.ones(len(design.counts))
+    lost = _PERIODS_PER_AVERAGE * (design.n_averages + design.intercept)
+    return 1 - lost / (design.counts / 2)
+
+
+def short_panel_bias(trial: Trial, remedy: _Remedy) -> Iterator[Check]:
+    """The `remedy` is the arguments of `update` that give a jackknifed fit, or else words."""
+    lags = list(LagStructure(trial.problem).outcome_lags)
+    if trial.design.sets or not lags:
+        return
+    if trial.solution.breaks:
+        reason = "The model has a break, so the jackknife leaves an unknown part of the bias."
+        yield Check.untested(_NAME, reason)
+    elif trial.solution.jackknifed:
+        yield Check(_NAME, 0, Finding("The jackknife corrects this bias."))
+    else:
+        yield _measured(trial, lags[0], remedy)
+
+
+def _measured(trial: Trial, term: str, remedy: _Remedy) -> Check:
+    solution, design = trial.solution, trial.design
+    long_enough = _long_enough(design, design.n_averages)
+    is_too_short = long_enough.mean() < _MOST_KEPT
+    if is_too_short:
+        remedy = _with_fewer_averages(trial.problem, remedy)
+    try:
+        estimate = _of_a_common_slope if solution.common else _of_a_mean
+        bias, noise = estimate(trial, term, long_enough)
+    except DcpanelError:
+        bias = noise = np.nan
+    if np.isnan(bias) and is_too_short:
+        fact = f"With {np.median(design.counts):.0f} periods, least squares is biased for {term}."
+        return Check(_NAME, 2, advising(Finding(fact, term=term), _if_feasible(trial, remedy)))
+    error = solution.std_errors[solution.problem.typed_order.index(term)]
+    if np.isnan(bias) or not error > 0:
+        return Check.untested(_NAME, "The model cannot be fitted on each half of the periods.")
+
+    size = abs(bias) / error
+    ratio = size / _LIMIT if abs(bias) > _CLEARLY * noise else min(size / _LIMIT, 1.0)
+    if _has_a_unit_root(solution, term, bias):
+        remedy = (
+            "Once that bias is removed, the outcome has a unit root. Put D. on both sides to "
+            "model changes."
+        )
+    elif ratio > 1:
+        remedy = _if_feasible(trial, remedy)
+    fact = (
+        f"The jackknife puts the bias of {term} at {significant(bias, 2)} "
+        f"({size:.1f} standard errors)."
+    )
+    return Check(_NAME, ratio, advising(Finding(fact, term=term), remedy))
+
+
+def _if_feasible(trial: Trial, remedy: _Remedy) -> _Remedy:
+    """Pooled slopes can rest on differences between entities, as that of `x:group` does."""
+    if not trial.solution.common:
+        return remedy
+    fits = fit_entities(trial.design, trial.solution.defactoring, Progress())
+    if fits.identified[:, : len(trial.problem.terms)].any(axis=0).all():
+        return remedy
+    return "The jackknife needs each entity's own slopes, which this model lacks."
+
+
+def _has_a_unit_root(solution: Solution, term: str, bias: float) -> bool:
+    """Once the `bias` is taken off. The jackknife would then give an explosive model."""
+    params = pd.Series(solution.params, solution.problem.typed_order, copy=True)
+    params[term] -= bias
+    try:
+        return Dynamics(solution.problem).largest_root(params) >= 1
+    except DcpanelError:
+        return False
+
+
+def _long_enough(design: Design, averages: int) -> BoolArray:
+    """The entities with a residual to spare in each half."""
+    return design.counts >= 2 * (design.n_instruments + design.intercept + averages + 1)
+
+
+def _with_fewer_averages(problem: Problem, remedy: _Remedy) -> _Remedy:
+    """Fewer lags of CCE's averages may leave room for the jackknife."""
+    forms = (form for each in LagStructure(problem).forms.values() for form in each)
+    fewest = max(1, *(form.lag + form.differences for form in forms))  # the model's own lags stay
+    for lags in range(max(problem.averaged.values(), default=0) - 1, fewest - 1, -1):
+        fits = _long_enough(problem.design, len(problem.averaged) * (lags + 1))
+        if fits.mean() >= _MOST_KEPT and isinstance(remedy, dict):
+            return {**remedy, "cce_lags": lags}
+    return "Too many entities are too short for the jackknife. Use fewer terms, or instruments."
+
+
+def _of_a_mean(trial: Trial, term: str, long_enough: BoolArray) -> tuple[float, float]:
+    """The bias and its standard error, from each entity's own halves."""
+    problem, solution = trial.problem, trial.solution
+    weights, place = jackknife_weights(problem), problem.names.index(term)
+    fits = fit_entities(trial.design, solution.defactoring, Progress(), jackknife=weights)
+    plain = solution.exposures.params[:, problem.typed_order.index(term)]
+    gaps = pd.Series(plain - fits.params[:, place])[long_enough & ~fits.uncorrected[:, place]]
+    return (gaps.mean(), gaps.sem()) if gaps.count() > 1 else (np.nan, np.nan)
+
+
+def _of_a_common_slope(trial: Trial, term: str, long_enough: BoolArray) -> tuple[float, float]:
+    """The bias from this estimator's own fits to the halves. How noisy it is, is not known."""
+    # Entities' own short runs need as many periods as in a Mean Group fit; one slope needs few.
+    is_shared = term in trial.solution.common and trial.design.averages is None
+    members = trial.design.counts >= 4 if is_shared else long_enough
+    if members.sum() < 2:
+        return np.nan, np.nan
+    problem = trial.problem.among(members)
+    designs = [problem.design, *problem.design.halves]
+    fits = (trial.on(replace(problem, design=each), vcov="mean_group").solution for each in designs)
+    whole, *halves = (fit.params[fit.problem.typed_order.index(term)] for fit in fits)
+    return float((np.mean(halves) - whole) * np.median(jackknife_weights(problem))), 0.0

@@ -1,0 +1,1 @@
+"""One fit from its arguments to its result, and refits with something changed."""

@@ -1,0 +1,339 @@
+"""What `fit` returns: Stage 1's results, with everything that estimates again."""
+
+from __future__ import annotations
+
+import copy
+import os
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dcpanel.checks.errors import with_one_preset
+from dcpanel.checks.trial import Trial
+from dcpanel.checks.verdict import Verdict
+from dcpanel.errors import DcpanelError
+from dcpanel.estimators.base import PRESETS, Estimator
+from dcpanel.estimators.registry import make_estimator
+from dcpanel.explain import stage1 as stage1_words
+from dcpanel.explain.coefficient import Reading, typical_term
+from dcpanel.explain.layout import doubt, explanation, how_far_to_trust
+from dcpanel.fitting.recipe import Recipe
+from dcpanel.fitting.refitting import roll, vary
+from dcpanel.inference.solution import Solution
+from dcpanel.io.frames import as_frame, snapshot
+from dcpanel.migrations.fits import matches_its_formula, upgraded_fit
+from dcpanel.panel.grid.subset import RowsByKey
+from dcpanel.panel.terms.scope import caller_scope, frozen
+from dcpanel.panel.windows import Windows
+from dcpanel.report.page import write_page
+from dcpanel.results.base import Result, with_present_names
+from dcpanel.results.provenance import other_bases
+from dcpanel.results.refits.refit import Refit
+from dcpanel.results.refits.rolling import Rolling
+from dcpanel.results.refits.sensitivity import Sensitivity
+from dcpanel.results.report_page import fit_sections, verdict
+from dcpanel.results.stage1.results import PanelResults
+from dcpanel.results.stage2.results import EconomyWideResults
+from dcpanel.stage2.economy_wide import economy_wide
+from dcpanel.storage.kinds import stored
+from dcpanel.support.findings import Finding, Notes, serious
+from dcpanel.support.progress import Progress, one_job
+from dcpanel.support.validation import check_choice
+
+
+@dataclass(frozen=True)
+class _Given:
+    """What a fit keeps in memory alone."""
+
+    frame: pd.DataFrame
+    choose: Callable[..., Any] | None  # the subset, if it was a function
+
+
+@stored("stage 1")
+class FitResults(PanelResults):
+    """What `fit` returns, for every estimator.
+
+    Examples
+    --------
+    >>> panel = dc.datasets.simulated_panel()
+    >>> res = dc.fit(dc.datasets.SIMULATED_FORMULA, panel, entity="asset", time="week")
+    >>> res.nobs, res.n_entities, res.n_instruments
+    (6040, 40, 32)
+    >>> res.entity_params.shape
+    (40, 14)
+    """
+
+    _unsaved = ("_given",)
+    _given: _Given | None = None
+    _keys: dict[str, Any]  # entity, time, freq and subset
+
+    def __init__(
+        self,
+        solution: Solution,
+        estimator: str,
+        options: Mapping[str, Any],
+        findings: Iterable[Finding],
+    ) -> None:
+        self.estimator, self._options = estimator, copy.deepcopy(dict(options))
+        summary_text = self._method.summary_text(solution)
+        if self._method.preset != "paper":
+            summary_text = replace(
+                summary_text, settings={"Preset": self._method.preset, **summary_text.settings}
+            )
+        super().__init__(solution, summary_text, findings)
+
+    def explain(self, term: str | None = None) -> str:
+        """Say in plain words what was estimated and how, with this fit's own numbers.
+
+        The text goes through the steps of the method, reads the coefficient on `term` (by default
+        the first regressor that is not a lag of the outcome), reports the checks, and lists the
+        works to cite. A methods section can start from it.
+
+        Examples
+        --------
+        >>> res = dc.fit("log(GSP) ~ log(EMP)", dc.datasets.munnell(), entity="STATE", time="YR")
+        >>> print(res.explain())
+        What was estimated
+        ------------------
+        The model relates log(GSP) to log(EMP)...
+        """
+        solution, verdict = self._solution, self._verdict
+        term = typical_term(solution) if term is None else self._one_term(term)
+        allows_for_factors = self._method.allows_for_factors(solution)
+        reading = Reading(solution, term, self.tidy().loc[term], allows_for_factors)
+        return explanation(
+            subject=stage1_words.subject(solution, has_subset=self._keys["subset"] is not None),
+            steps=list(self._method.explained(solution)),
+            findings={"How to read a coefficient": [doubt(verdict), *reading.paragraphs()]},
+            trust=how_far_to_trust(verdict, serious(self._findings)),
+        )
+
+    def update(self, formula: str | None = None, *, data: Any = None, **options: Any) -> FitResults:
+        """Refit with something changed, on the data as they were at this fit.
+
+        Parameters
+        ----------
+        formula
+            A new one, in which a dot stands for what was there: `". ~ . + VLM - ILQ"`. The
+            instruments stay unless it has a `|` or no dot. `| 0` removes them. Constants
+            in the text that you type are read as they are now, and the others as they were.
+        data
+            Other data. A result that was loaded or unpickled needs them.
+        **options
+            Any option of `fit`, or of `instruments()` such as `lags=1` for every set. An
+            option that a new estimator lacks is left out, with a note.
+
+        Examples
+        --------
+        >>> res = dc.fit("log(GSP) ~ log(EMP)", dc.datasets.munnell(), entity="STATE", time="YR")
+        >>> res.update(". ~ . + UNEMP", estimator="cce").formula
+        'log(GSP) ~ log(EMP) + UNEMP'
+        """
+        recipe, frame = self._recipe(data, caller_scope())
+        notes = Notes()
+        changed = recipe.changed({"formula": formula, **options}, notes)
+        results = run(changed, frame, notes, self._solution)
+        if self._given and results._given and data is None and "subset" not in options:
+            results._given = self._given
+        return results
+
+    def sensitivity(
+        self, *, data: Any = None, n_jobs: int | None = None, **axes: Any
+    ) -> Sensitivity:
+        """Refit once for each value of each option, changing one option at a time.
+
+        A refit that fails says why in its row. The refits do not run `check()`.
+
+        Parameters
+        ----------
+        **axes
+            Whatever `update` takes, each with a list of values: `lags=[1, 3]`,
+            `factors=range(5)`, `formula=[". ~ . + VLM"]`. A dict gives the values names.
+        data
+            As for `update`.
+        n_jobs
+            The number of processes, or -1 for all cores. They take a second or two to start.
+        """
+        recipe, frame = self._recipe(data, caller_scope())
+        baseline, cautions = self._baseline(data, recipe, frame)
+        # Beside a fit that estimates the long run, the others show the one that they imply.
+        with_long_run = bool(baseline.long_run) or "estimator" in axes
+        rows = vary(recipe, frame, axes, n_jobs, with_long_run)
+        return Sensitivity(Refit.of(baseline, (), with_long_run), rows, cautions)
+
+    def rolling(
+        self, window: int, step: int = 1, *, data: Any = None, n_jobs: int | None = None
+    ) -> Rolling:
+        """Refit on each stretch of `window` periods, moving `step` periods at a time.
+
+        A period that the sample lacks counts towards a window's length. A window is a `subset`,
+        so its lags come from the periods before it. `data` and `n_jobs` are as for `sensitivity`.
+        The result's `params` are window ends by terms; see its `plot()`.
+        """
+        recipe, frame = self._recipe(data, caller_scope())
+        baseline, cautions = self._baseline(data, recipe, frame)
+        windows = Windows.of(baseline.problem, window, step)
+        refits = roll(recipe, frame, windows, n_jobs)
+        return Rolling(Refit.of(baseline, ()), windows, refits, cautions)
+
+    def economy_wide(
+        self,
+        proxies: Any,
+        *,
+        candidates: str | Sequence[Hashable] | None = None,
+        method: str | None = None,
+        aggregate: str = "mean",
+        time: Hashable | None = None,
+        net_of_market: bool | None = None,
+        preset: str | None = None,
+        vcov: str | None = None,
+        **options: Any,
+    ) -> EconomyWideResults:
+        """Stage 2: find the proxies behind the residuals' common component.
+
+        Parameters
+        ----------
+        proxies
+            A frame or file with dates or periods as its index or in a column. The file of
+            FRED-MD is transformed by its own codes, unless `candidates` transforms its series.
+        candidates
+            Column names, or a formula such as `"log(gepu) + D.umcsent"`. All numeric
+            columns by default.
+        method
+            "mtb" (multiple testing boosting), "combined", "joint", "pooled_lasso",
+            "entity_lasso", or "fixed" to use all the candidates. By default "mtb", or
+            "combined" under the robust preset.
+        aggregate
+            "mean" or "median": how periods of the panel become periods of the proxies.
+        time
+            The column of dates, if there are several.
+        net_of_market
+            Take the market terms out of the candidates, as Stage 1 took them out of the
+            residuals. Otherwise the exposures to slow series are too small. By default only
+            under the robust preset.
+        preset, vcov
+            As in `fit`, and by default those of this fit. They change Stage 2 alone.
+        **options
+            `forced`, and the options of the method: see `select_proxies`.
+        """
+        preset = self._method.preset if preset is None else preset
+        check_choice("preset", preset, PRESETS)
+        robust = preset == "robust"
+        if vcov is None:
+            vcov = self._options.get("vcov", "two_way" if robust else "mean_group")
+        check_choice("vcov", vcov, ("mean_group", "two_way"))
+        if method is None:
+            method = "combined" if robust else "mtb"
+        return economy_wide(
+            self._solution,
+            self._verdict,
+            proxies,
+            candidates=candidates,
+            method=method,
+            aggregate=aggregate,
+            time=time,
+            net_of_market=robust if net_of_market is None else net_of_market,
+            two_way=vcov == "two_way",
+            options=options,
+            scope=caller_scope(),
+        )
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        by: Any = None,
+        wide: EconomyWideResults | None = None,
+    ) -> Path:
+        """Write one self-contained HTML page to `path`: the verdict, tables, plots and tests.
+
+        `by` adds the groups of `mean_group`, and `wide` the results of `economy_wide`.
+        """
+        checks = [self.check()]
+        if wide is not None:
+            checks.append(wide.check())
+        return write_page(path, self.formula, fit_sections(self, by, wide, checks), verdict(checks))
+
+    def _recipe(self, data: Any, scope: Mapping[str, Any]) -> tuple[Recipe, pd.DataFrame]:
+        given, learned, keys = self._given, self._problem.learned, dict(self._keys)
+        if data is not None:
+            frame = as_frame(data, "data")
+            if given is not None and given.choose is not None:
+                keys["subset"] = given.choose
+        elif given is None:
+            raise DcpanelError("Saved results do not hold the data. To refit, pass data=.")
+        else:
+            frame = given.frame
+        recipe = Recipe(
+            self.formula,
+            self.estimator,
+            self._options,
+            **keys,
+            spatial_weights=learned.weights,
+            scope=scope,
+            remembered=learned.names,
+        )
+        return recipe, frame
+
+    def _baseline(
+        self, data: Any, recipe: Recipe, frame: pd.DataFrame
+    ) -> tuple[Solution, list[Finding]]:
+        """What refits are set beside, and its cautions. On other `data` that is not this fit."""
+        if data is None:
+            return self._solution, self._cautions()
+        notes = Notes()
+        return run(recipe.changed({}, notes), frame, notes)._baseline(None, recipe, frame)
+
+    @classmethod
+    def __from_stored__(cls, **fields: Any) -> Result:
+        """The code that `predict` would run must be the formula that the result shows."""
+        fields = upgraded_fit(with_present_names(fields))
+        if not matches_its_formula(fields["_solution"].problem, fields["formula"]):
+            raise ValueError("its terms are not those of its formula")
+        return super().__from_stored__(**fields)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        vars(self).update(upgraded_fit(vars(self)))
+
+    @cached_property
+    def _method(self) -> Estimator:
+        return make_estimator(self.estimator, self._options)
+
+    @cached_property
+    def _verdict(self) -> Verdict:  # type: ignore[override]
+        overruled = None
+        if self._method.preset == "paper":
+            robust = PRESETS["robust"].items()
+            overruled = {n: v for n, v in robust if self._options.get(n, v) != v}
+        with one_job():
+            checks = list(self._method.checks(Trial.of(self._method, self._solution)))
+        checks = with_one_preset(checks, overruled)
+        assumed = "instruments" if self._problem.design.sets else "regressors"
+        caveat = f"No test can show that the {assumed} are exogenous. You must argue that yourself."
+        return Verdict.of("Stage 1", checks, caveat)
+
+
+def run(
+    recipe: Recipe, frame: pd.DataFrame, notes: Notes, earlier: Solution | None = None
+) -> FitResults:
+    """Fit the `recipe`. If it changes an `earlier` fit, say where a name has a new meaning."""
+    with one_job():
+        panel, rows = recipe.place(frame, notes)
+        solution = recipe.estimate(panel, rows, notes, Progress())
+    if earlier is not None and earlier.problem.learned.levels:
+        notes.extend(other_bases(solution.estimands, earlier.estimands))
+    results = FitResults(solution, recipe.estimator, recipe.options, notes)
+    subset = recipe.subset
+    if rows is not None and not isinstance(subset, str):
+        subset, frame = RowsByKey.of(panel, rows), panel.frame  # which has no duplicates
+    step = None if recipe.freq is None else panel.grid.calendar.step
+    results._keys = {"entity": recipe.entity, "time": recipe.time, "freq": step, "subset": subset}
+    results._given = _Given(
+        snapshot(frame), frozen(recipe.subset) if callable(recipe.subset) else None
+    )
+    return results

@@ -1,0 +1,133 @@
+"""Many refits of one model: one option at a time, or on moving windows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.errors import DcpanelError, gathering
+from dcpanel.fitting.recipe import Recipe, check_changes
+from dcpanel.inference.solution import Solution
+from dcpanel.panel.grid.layout import Panel
+from dcpanel.panel.windows import Windows
+from dcpanel.results.refits.refit import Refit
+from dcpanel.storage.plain import is_plain
+from dcpanel.support.arrays import BoolArray
+from dcpanel.support.findings import Finding, Notes, caution
+from dcpanel.support.progress import Progress, one_job
+from dcpanel.support.validation import check_jobs
+
+_Job = Callable[[Notes, Progress], Solution]
+
+
+def vary(
+    recipe: Recipe,
+    frame: pd.DataFrame,
+    axes: Mapping[str, Any],
+    n_jobs: int | None,
+    with_long_run: bool,
+) -> list[tuple[str, Any, Refit]]:
+    """The option, its value and the refit, for each value of each of the `axes`."""
+    if not axes:
+        raise DcpanelError("Name an option and its values, as in sensitivity(lags=[1, 3]).")
+    check_changes(axes)
+    rows = [
+        (option, *pair) for option, values in axes.items() for pair in _labelled(option, values)
+    ]
+    jobs = [_job(recipe, frame, {option: value}) for option, _, value in rows]
+    refits = _run(jobs, n_jobs, "sensitivity", with_long_run)
+    return [(option, label, refit) for (option, label, _), refit in zip(rows, refits, strict=True)]
+
+
+def roll(recipe: Recipe, frame: pd.DataFrame, windows: Windows, n_jobs: int | None) -> list[Refit]:
+    """The refit on each of the `windows`."""
+    recipe = recipe.changed({}, Notes(quiet=True))
+    panel, rows = recipe.place(frame, Notes(quiet=True))
+    places = windows.times.get_indexer(panel.grid.calendar.labels)
+    period = panel.gather(np.broadcast_to(places, panel.grid.shape))
+    period = period if rows is None else np.where(rows, period, -1)
+    spans = zip(windows.firsts, windows.lasts, strict=True)
+    jobs = [partial(_on_window, recipe, panel, period, first, last) for first, last in spans]
+    return _run(jobs, n_jobs, "windows")
+
+
+def _labelled(option: str, values: Any) -> list[tuple[Any, Any]]:
+    """Each value with what stands for it in the table: itself, its key in a dict, or a number."""
+    if isinstance(values, Mapping):
+        return [(str(label), value) for label, value in values.items()]
+    is_mask = option == "subset" and isinstance(values, pd.Series | np.ndarray)
+    if is_mask or isinstance(values, str | pd.DataFrame) or not isinstance(values, Iterable):
+        values = [values]
+    labelled = [(_label(value, number), value) for number, value in enumerate(values, start=1)]
+    if not labelled:
+        raise DcpanelError(f"{option} has no value to try. List at least one.")
+    return labelled
+
+
+def _label(value: Any, number: int) -> Any:
+    if pd.api.types.is_scalar(value) and is_plain(value):
+        return value
+    if isinstance(value, list | tuple) and all(isinstance(name, str) for name in value):
+        return ", ".join(value)
+    return f"no. {number}"
+
+
+def _job(recipe: Recipe, frame: pd.DataFrame, changes: dict[str, Any]) -> _Job | Refit:
+    """A bad option is found here, so that the caller's scope need not travel to a worker."""
+    notes = Notes(quiet=True)
+    try:
+        return partial(_on_frame, recipe.changed(changes, notes), frame, notes)
+    except DcpanelError as error:
+        return Refit.failed(error)
+
+
+def _on_frame(
+    recipe: Recipe, frame: pd.DataFrame, earlier: Notes, notes: Notes, progress: Progress
+) -> Solution:
+    for finding in earlier:
+        notes.caution(finding.fact)
+    return recipe.estimate(*recipe.place(frame, notes), notes, progress)
+
+
+def _on_window(
+    recipe: Recipe,
+    panel: Panel,
+    period: np.ndarray,
+    first: int,
+    last: int,
+    notes: Notes,
+    progress: Progress,
+) -> Solution:
+    rows: BoolArray = (first <= period) & (period <= last)
+    return recipe.estimate(panel, rows, notes, progress)
+
+
+def _run(
+    jobs: Sequence[_Job | Refit], n_jobs: int | None, label: str, with_long_run: bool = False
+) -> list[Refit]:
+    check_jobs(n_jobs)
+    attempt = partial(_attempt, with_long_run=with_long_run)
+    finished: Iterable[Refit] = map(attempt, jobs)
+    if n_jobs not in (None, 1):
+        from joblib import Parallel, delayed
+
+        finished = Parallel(n_jobs, return_as="generator")(delayed(attempt)(job) for job in jobs)
+    return list(Progress(patience=1).over(finished, label, len(jobs)))
+
+
+def _attempt(job: _Job | Refit, with_long_run: bool) -> Refit:
+    if isinstance(job, Refit):
+        return job
+    notes = Notes(quiet=True)
+    try:
+        with gathering() as warned, one_job(patience=math.inf):  # one bar serves all the refits
+            solution = job(notes, Progress())
+    except (DcpanelError, np.linalg.LinAlgError) as error:
+        return Refit.failed(error)
+    notes.extend(each if isinstance(each, Finding) else caution(str(each)) for each in warned)
+    return Refit.of(solution, notes, with_long_run)

@@ -1,0 +1,1 @@
+"""The numbers that an estimator hands over, and the tests that are read off them."""

@@ -1,0 +1,138 @@
+"""Each entity's coefficients, as both stages hold them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.checks.verdict import DOMINANCE, Check
+from dcpanel.engine.covariance.group_means import average, dominant_entities
+from dcpanel.engine.fits.entity_iv import EntityFits
+from dcpanel.panel.grid.attributes import Attributes
+from dcpanel.panel.problem import INTERCEPT, Problem
+from dcpanel.results.estimates import term_index
+from dcpanel.storage.kinds import stored
+from dcpanel.support.arrays import FloatArray, IntArray
+from dcpanel.support.findings import Finding
+from dcpanel.support.wording import significant
+
+# An outlier inflates the Mean Group standard error too, so it never moves a mean by more than one.
+_MATTERS = 0.8
+
+
+@stored("exposures")
+@dataclass(frozen=True)
+class Exposures:
+    """Each entity's coefficients (N, K), and what averaging them needs."""
+
+    terms: list[str]
+    attributes: Attributes
+    params: FloatArray  # NaN where not identified
+    averaged: FloatArray  # the same, or with unidentified="zero" its zeros
+    cov: FloatArray  # (N, K, K)
+    scores: FloatArray  # (N, K, B)
+    deviations: FloatArray  # standard deviation of each entity's own regressor
+    counts: IntArray  # (N,) periods
+
+    @classmethod
+    def shared(
+        cls, problem: Problem, params: FloatArray, cov: FloatArray, own: dict[int, FloatArray]
+    ) -> Exposures:
+        """Every entity has `params`, except at the positions in `own`, which have no errors."""
+        counts = problem.design.counts
+        by_entity, cov = np.tile(params, (len(counts), 1)), cov.copy()
+        for position, values in own.items():
+            by_entity[:, position] = values
+            cov[position] = cov[:, position] = np.nan
+        return cls(
+            terms=problem.typed_order,
+            attributes=problem.attributes,
+            params=by_entity,
+            averaged=by_entity,
+            cov=np.broadcast_to(cov, (len(counts), *cov.shape)),
+            scores=np.zeros((*by_entity.shape, 0)),
+            deviations=np.full(by_entity.shape, np.nan),
+            counts=counts,
+        )
+
+    @property
+    def frequencies(self) -> int:
+        """How many frequencies two-way errors rest on; 0 if the errors are not two-way."""
+        return self.scores.shape[2]
+
+    @property
+    def two_way(self) -> bool:
+        return self.frequencies > 0
+
+    def frame(self, values: FloatArray) -> pd.DataFrame:
+        columns = term_index(self.terms)
+        return pd.DataFrame(values, index=self.attributes.entities, columns=columns, copy=True)
+
+    def without(self, names: list[str]) -> Exposures:
+        if not names:
+            return self
+        take = [k for k, term in enumerate(self.terms) if term not in names]
+        parts = {
+            n: getattr(self, n)[:, take] for n in ("params", "averaged", "scores", "deviations")
+        }
+        return replace(
+            self, terms=[self.terms[k] for k in take], cov=self.cov[:, take][:, :, take], **parts
+        )
+
+    def mean(self) -> tuple[FloatArray, FloatArray]:
+        """The Mean Group estimate and its covariance."""
+        mean = average(self.averaged, np.ones(len(self.counts)))
+        return mean.estimate, mean.cov(self.scores)
+
+    def dominance(self, where: str = "") -> list[Check]:
+        """A row for each slope with an outlier, which fails if it moves the mean far.
+
+        `where` names the group, as in " in green".
+        """
+        found, rows = dominant_entities(self.averaged), []
+        outliers = {k: entity for k, entity in found.items() if self.terms[k] != INTERCEPT}
+        means, cov = self.mean() if outliers else (np.zeros(0), np.zeros((0, 0)))
+        for k, entity in outliers.items():
+            term, name = self.terms[k], self.attributes.name_of(entity)
+            without = float(np.nanmean(np.delete(self.averaged[:, k], entity)))
+            size = abs(means[k] - without) / np.sqrt(cov[k, k])
+            figures = (
+                f"(its own is {significant(self.averaged[entity, k], 3)}; without it the mean is "
+                f"{significant(without, 3)})"
+            )
+            if size > _MATTERS:
+                fact = f"{name} dominates the mean of {term}{where} {figures}."
+            else:
+                fact = f"{name} is an outlier in {term}{where} {figures}, but moves the mean by "
+                fact += f"only {size:.2f} standard errors."
+            advice = 'See .influence() and mean_group(average="median").'
+            rows.append(Check(DOMINANCE, size / _MATTERS, Finding(fact, advice, term)))
+        return rows or [Check(DOMINANCE, 0, Finding("No entity's slope is an outlier."))]
+
+
+def collect_exposures(
+    fits: EntityFits,
+    names: list[str],
+    order: list[str],
+    attributes: Attributes,
+    counts: IntArray,
+    unidentified: str = "omit",
+) -> Exposures:
+    """`fits`, whose coefficients are `names`, rearranged into the user's `order`."""
+    take = [names.index(name) for name in order]
+    identified, raw = fits.identified[:, take], fits.params[:, take]
+    params = np.where(identified, raw, np.nan)
+    both = identified[:, :, None] & identified[:, None, :]
+    lengths = np.c_[fits.scale, np.zeros(len(counts))][:, take]
+    return Exposures(
+        terms=order,
+        attributes=attributes,
+        params=params,
+        averaged=np.where(fits.omitted[:, take], 0.0, raw) if unidentified == "zero" else params,
+        cov=np.where(both, fits.cov[:, take][:, :, take], np.nan),
+        scores=fits.scores[:, take],
+        deviations=lengths / np.sqrt(counts - 1)[:, None],
+        counts=counts,
+    )

@@ -1,0 +1,167 @@
+"""What an estimator hands over: Stage 1's numbers, and its words for the summary."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dcpanel.engine.factors.defactoring import Defactoring, factor_basis, regressions
+from dcpanel.engine.factors.extraction import FactorRule, Factors, extract_factors
+from dcpanel.engine.linalg import project_out
+from dcpanel.engine.statistics.dependence import moving
+from dcpanel.engine.statistics.diagnostics import InstrumentTests, instrument_tests
+from dcpanel.inference.exposures import Exposures
+from dcpanel.inference.hypothesis import HypothesisTest, cd_test
+from dcpanel.panel.meaning.estimands import PART_OF_LONG_RUN, Estimand
+from dcpanel.panel.meaning.lags import LagStructure
+from dcpanel.panel.problem import Problem
+from dcpanel.storage.kinds import stored
+from dcpanel.support.arrays import FloatArray
+
+HANSEN = "Hansen's J", "the overidentifying restrictions are valid"
+
+
+@stored("stage 1 account")
+@dataclass(frozen=True)
+class SummaryText:
+    """What the summary says about the method, in the estimator's own words."""
+
+    method: str
+    errors: str  # the kind of standard error
+    settings: dict[str, str] = field(default_factory=dict)  # for the header's left column
+    figures: dict[str, str] = field(default_factory=dict)  # and for its right one
+    remarks: list[str] = field(default_factory=list)  # below the table
+
+    @classmethod
+    def __from_stored__(cls, **fields: Any) -> SummaryText:
+        if "title" in fields:  # as it was stored before `method`
+            fields["method"] = fields.pop("title").removesuffix(" estimation")
+        return cls(**fields)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(self.__from_stored__(**state)))
+
+
+@stored("stage 1 numbers")
+@dataclass(frozen=True)
+class Solution:
+    """Coefficients are in the order typed."""
+
+    problem: Problem
+    defactoring: Defactoring
+    params: FloatArray  # (K,)
+    cov: FloatArray  # (K, K)
+    exposures: Exposures
+    coefficients: FloatArray  # (N, K), with zeros for omitted terms: what predicts
+    resids: FloatArray  # (N, T), zero outside the sample
+    means: FloatArray  # (N, slopes): each regressor's mean, in the engine's order
+    n_instruments: int = 0
+    frequencies: int = 0  # that a two-way covariance rests on
+    fuller: bool = False
+    jackknifed: bool = False
+    long_run: list[str] = field(default_factory=list)  # terms whose coefficient is that effect
+    # (N, K, K) for `coefficients`, where that is not the covariance in `exposures`.
+    coefficient_cov: FloatArray | None = None
+    common: list[str] = field(default_factory=list)  # the slopes that all entities share
+    fitted_factors: Factors | None = None  # of the errors, if the estimator removed any
+    j_stat: HypothesisTest | None = None
+    statistics: dict[str, float] = field(default_factory=dict)  # attributes of the results
+    breaks: tuple[str, ...] = ()  # the terms that one half of the jackknife cannot estimate
+
+    @property
+    def two_way(self) -> bool:
+        return self.frequencies > 0
+
+    @property
+    def varying(self) -> list[str]:
+        """The slopes that each entity has its own of."""
+        return [name for name in self.problem.slopes if name not in self.common]
+
+    @cached_property
+    def estimands(self) -> dict[str, Estimand]:
+        """What each of `params` measures."""
+        structure = LagStructure(self.problem)
+        estimands = dict(structure.estimands)
+        if not self.long_run:
+            return estimands
+        whole = [family.members for family in structure.long_run()]
+        for name in self.long_run:
+            if [name] in whole and estimands[name] == estimands[name].without_neighbours():
+                estimands[name] = estimands[name].in_the_long_run()
+            else:  # such as x beside W.x
+                estimands[name] = replace(estimands[name], horizon=PART_OF_LONG_RUN)
+            estimands[name] = replace(estimands[name], is_pooled=True)
+        return estimands
+
+    @property
+    def std_errors(self) -> FloatArray:
+        return np.sqrt(np.maximum(np.diag(self.cov), 0))
+
+    @cached_property
+    def error_factors(self) -> Factors:
+        if self.fitted_factors is not None:
+            return self.fitted_factors
+        resids = np.nan_to_num(self.resids)[:, None]
+        factors = extract_factors(resids, self.problem.design.gaps, FactorRule(min_factors=0))
+        return factors.warn_unless_settled()
+
+    @property
+    def defactored(self) -> FloatArray:
+        """The residuals without `error_factors`, or without the averages that stand for them."""
+        design, parts = self.problem.design, []
+        for block in design.blocks():
+            if design.averages is None:
+                basis = factor_basis(design, self.error_factors, block)
+            else:
+                basis = regressions(design, self.defactoring, block).factors
+            parts.append(project_out(basis, self.resids[block][:, None])[:, 0])
+        return design.by_cell(parts)
+
+    @property
+    def unexplained(self) -> FloatArray:
+        """The residuals, NaN where missing. CCE's averages count as regressors here."""
+        return self.with_gaps(
+            self.resids if self.problem.design.averages is None else self.defactored
+        )
+
+    @cached_property
+    def instrument_tests(self) -> InstrumentTests:
+        problem = self.problem
+        positions = [problem.names.index(term) for term in problem.instrumented]
+        return instrument_tests(problem.design, self.defactoring, positions, self.resids)
+
+    @cached_property
+    def cd(self) -> HypothesisTest:
+        return self.cd_of(self.unexplained)
+
+    @property
+    def removes_factors(self) -> bool:
+        """Whether `unexplained` is net of something estimated across entities."""
+        return self.problem.design.averages is not None or self.problem.lacks_period_means
+
+    @cached_property
+    def valid_cd(self) -> HypothesisTest:
+        """A test of `unexplained` that holds its size, which plain CD then does not."""
+        return self.cd_of(self.unexplained, "weighted") if self.removes_factors else self.cd
+
+    def cd_of(
+        self, resids: FloatArray, kind: str = "plain", factors: int | None = None
+    ) -> HypothesisTest:
+        """An entity that the model fits exactly has only rounding for residuals, and stays out."""
+        design = self.problem.design
+        sizes = np.abs(design.outcome.read()[:, 0]).max(axis=1, where=design.observed, initial=0)
+        fits_inexactly = moving(resids, 100 * sizes)  # a regression loses a few digits
+        used = len(self.varying) + design.intercept + design.n_averages
+        return cd_test(resids[fits_inexactly], kind, factors, used)
+
+    def dependence(self) -> str | None:
+        """A sentence that says so, if the residuals move together."""
+        if self.cd.stat > 0 and self.cd.pval < 0.05:
+            return f"Residuals correlate across entities (CD = {self.cd.stat:.1f})."
+        return None
+
+    def with_gaps(self, values: FloatArray) -> FloatArray:
+        return np.where(self.problem.design.observed, values, np.nan)

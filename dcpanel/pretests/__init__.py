@@ -1,0 +1,1 @@
+"""What comes before a model: summary statistics, and tests of variables and their relations."""

@@ -1,0 +1,242 @@
+"""Tests of single variables, before a model: cross-sectional dependence and unit roots."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.engine.statistics import unit_root
+from dcpanel.engine.statistics.dependence import moving
+from dcpanel.errors import DcpanelError
+from dcpanel.formula.spec import Variable, shift
+from dcpanel.inference import hypothesis
+from dcpanel.inference.hypothesis import HypothesisTest
+from dcpanel.io.frames import as_frame
+from dcpanel.panel.terms.scope import caller_scope
+from dcpanel.panel.variables import TRENDS, Variables, refuse_model_options
+from dcpanel.report.table import Table, frame_table
+from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.validation import check_choice, check_count
+from dcpanel.support.wording import counted, listed, listing
+
+_NAME_OR_CALL = re.compile(r"[\w.]+(\([^()]*\))?")  # a label that needs no brackets after D.
+_COLUMNS = {
+    "CD": "statistic",
+    "CD p-value": "probability",
+    "CIPS": "statistic",
+    "CIPS p-value": "probability",
+    "N": "count",
+}
+_TERMS_IN_WORDS = {
+    "none": "no constant",
+    "drift": "a constant",
+    "trend": "a constant, and a trend in the levels",
+}
+
+
+def cd_test(
+    data: Any,
+    variable: str,
+    *,
+    entity: Hashable | None = None,
+    time: Hashable | None = None,
+    freq: str | float | None = None,
+    subset: Any = None,
+    spatial_weights: Any = None,
+    kind: str = "plain",
+    factors: int | None = None,
+    **refused: Any,
+) -> HypothesisTest:
+    """Pesaran's test of cross-sectional dependence (CD) in one variable.
+
+    `variable` is a column's name, or an expression such as `"D.log(y)"` or `"ret - RF"`. `data`,
+    `entity`, `time`, `freq`, `subset` and `spatial_weights` are as for `fit`, whose other
+    arguments are refused. A small `pval` says that the entities move together, so a model needs
+    factors. An entity whose value never changes is left out, with a warning.
+
+    `kind="weighted"` is for a variable from which factors were already removed. `kind="star"`
+    first removes `factors` common factors, by default as many as the eigenvalue ratio finds, and
+    tests what is left.
+
+    Examples
+    --------
+    >>> test = dc.cd_test(dc.datasets.munnell(), "D.log(GSP)", entity="STATE", time="YR")
+    >>> test.pval < 0.01
+    True
+    """
+    refuse_model_options("cd_test", refused)
+    hypothesis.check_cd_options(kind, factors)
+    frame = as_frame(data, "data")
+    source = Variables(frame, entity, time, freq, subset, spatial_weights, caller_scope())
+    source.warn_of_duplicates()
+    return _cd(source, source.read(variable), kind, factors)
+
+
+def _cd(source: Variables, tested: Variable, kind: str, factors: int | None) -> HypothesisTest:
+    values = np.where(source.chosen, source.values(tested), np.nan)
+    source.report_gaps()
+    moves = moving(values, source.sizes(tested))
+    still = source.grid.entities[source.chosen.any(axis=1) & ~moves]
+    if len(still) and moves.sum() > 1:
+        source.notes.warn(
+            f"Left out {counted(len(still), 'entity')} in which {tested.label} is missing or "
+            f"never changes: {listing(still)}."
+        )
+    test = hypothesis.cd_test(values[moves], kind, factors)
+    return replace(test, null=f"{tested.label} is uncorrelated across entities")
+
+
+def cips_test(
+    data: Any,
+    variable: str,
+    *,
+    entity: Hashable | None = None,
+    time: Hashable | None = None,
+    lags: int = 1,
+    deterministic: str = "drift",
+    freq: str | float | None = None,
+    subset: Any = None,
+    spatial_weights: Any = None,
+    **refused: Any,
+) -> HypothesisTest:
+    """Pesaran's (2007) panel unit root test (CIPS), which allows for one common factor.
+
+    `stat` is the mean of the entities' t ratios, from Dickey-Fuller regressions with `lags`
+    lagged changes and the cross-sectional averages. `deterministic` is "none", "drift" or
+    "trend". The t ratio of an entity with few periods is clipped at Pesaran's limits. A small
+    `pval` says that some entities are stationary. It comes from 1,000 simulated panels of this
+    shape with unit roots, drawn with a fixed seed. `data`, `variable`, `entity`, `time`, `freq`,
+    `subset` and `spatial_weights` are as for `cd_test`, and other arguments are refused.
+
+    Examples
+    --------
+    >>> test = dc.cips_test(dc.datasets.munnell(), "log(GSP)", entity="STATE", time="YR")
+    >>> test.pval > 0.1
+    True
+    """
+    refuse_model_options("cips_test", refused)
+    check_count("lags", lags)
+    check_choice("deterministic", deterministic, TRENDS)
+    frame = as_frame(data, "data")
+    source = Variables(frame, entity, time, freq, subset, spatial_weights, caller_scope())
+    source.warn_of_duplicates()
+    test, _ = _cips(source, source.read(variable), lags, TRENDS[deterministic])
+    return test
+
+
+def _cips(
+    source: Variables, tested: Variable, lags: int, trends: int
+) -> tuple[HypothesisTest, int]:
+    """The test, and the number of entities in it."""
+    values = source.values(tested)
+    source.evaluator.check_reach(f"lags={lags}", lags + 1)
+    source.report_gaps()
+    needed = unit_root.coefficients(lags, trends) + 1
+    ratios, observed = _t_ratios(source, values, source.sizes(tested), lags, trends, needed)
+
+    null = f"{tested.label} has a unit root in every entity"
+    test = HypothesisTest("Pesaran's CIPS", null, symbol="t")
+    used = np.isfinite(ratios)
+    if used.sum() < 2:
+        reason = (
+            f"It needs two entities that vary over {needed + lags + 1} periods, and do not move "
+            "exactly together."
+        )
+        return replace(test, reason=reason), 0
+    left_out = source.grid.entities[source.chosen.any(axis=1) & ~used]
+    if len(left_out):
+        source.notes.warn(
+            f"Left out {counted(len(left_out), 'entity')} in which {tested.label} is constant or "
+            f"has fewer than {needed} usable periods: {listing(left_out)}.",
+            "Fewer lags would keep more.",
+        )
+    stat, pval = unit_root.cips(ratios[used], observed[used].sum(axis=1), int(lags), trends)
+    return replace(test, stat=stat, pval=pval), int(used.sum())
+
+
+def _t_ratios(
+    source: Variables, values: FloatArray, sizes: FloatArray, lags: int, trends: int, needed: int
+) -> tuple[FloatArray, BoolArray]:
+    """Each entity's Dickey-Fuller t ratio (N,), and the cells (N, T) of its regression.
+
+    The ratio is NaN for an entity that is constant or has fewer than `needed` usable periods.
+    """
+    grid = source.grid
+    level = grid.shift(values, 1, np.nan)
+    changes = [grid.shift(values - level, lag, np.nan) for lag in range(1, lags + 1)]
+    series = np.stack([*changes, level, values - level], axis=1)
+    observed = np.isfinite(series.sum(axis=1)) & source.chosen
+    observed &= observed.sum(axis=1, keepdims=True) >= needed
+    observed &= moving(np.where(observed, level, np.nan), sizes)[:, None]
+    periods = observed.any(axis=0)
+    if not periods.any():
+        return np.full(len(values), np.nan), observed
+    read = observed | grid.shift(observed, -1, False)  # each row also reads the period before
+    common = grid.shift(unit_root.chained_mean(np.where(read, values, np.nan)), 1, np.nan)
+    ratios = unit_root.cadf(
+        np.where(observed[:, None], series, 0.0)[..., periods],
+        observed[:, periods],
+        common[periods],
+        unit_root.trend_terms(grid.calendar.ticks[periods].astype(float), trends),
+    )
+    return ratios, observed
+
+
+def variable_tests(
+    data: Any,
+    variables: str | Sequence[str],
+    *,
+    entity: Hashable | None = None,
+    time: Hashable | None = None,
+    lags: int = 1,
+    deterministic: str = "drift",
+    freq: str | float | None = None,
+    subset: Any = None,
+    spatial_weights: Any = None,
+    **refused: Any,
+) -> Table:
+    """One table of `cd_test` and `cips_test` for each of the `variables`, and for its changes.
+
+    `data`, `entity`, `time`, `lags`, `deterministic`, `freq`, `subset` and `spatial_weights` are
+    as for `cips_test`, and other arguments are refused. A trend in a level is a constant in its
+    changes, so the changes are tested without a trend.
+
+    Examples
+    --------
+    >>> table = dc.variable_tests(dc.datasets.munnell(), ["UNEMP"], entity="STATE", time="YR")
+    >>> table.tidy().index.tolist()
+    ['UNEMP', 'D.UNEMP']
+    """
+    refuse_model_options("variable_tests", refused)
+    check_count("lags", lags)
+    check_choice("deterministic", deterministic, TRENDS)
+    frame = as_frame(data, "data")
+    source = Variables(frame, entity, time, freq, subset, spatial_weights, caller_scope())
+    names = listed(variables)
+    if not names:
+        raise DcpanelError("variable_tests needs a variable. Give a list of names.")
+    trends = TRENDS[deterministic]
+    rows = {}
+    reasons = []
+    for level in map(source.read, names):
+        change = shift(level, 0, 1, 0, "D.", level.span)
+        for tested, terms in ((level, trends), (change, min(trends, 1))):
+            cd = _cd(source, tested, "plain", None)
+            cips, entities = _cips(source, tested, lags, terms)
+            is_sum = tested is change and not _NAME_OR_CALL.fullmatch(level.label)
+            label = f"D.({level.label})" if is_sum else tested.label
+            rows[label] = cd.stat, cd.pval, cips.stat, cips.pval, entities
+            reasons += [f"{tested.label}: {test.reason}" for test in (cd, cips) if test.reason]
+    legend = (
+        "CD is Pesaran's test of no cross-sectional dependence. CIPS is his test of a unit root in "
+        f"every entity, with {counted(lags, 'lag')} and {_TERMS_IN_WORDS[deterministic]}. "
+        "N is the number of entities in CIPS."
+    )
+    table = pd.DataFrame.from_dict(rows, "index", columns=list(_COLUMNS)).rename_axis("variable")
+    notes = [legend, *reasons, *source.notes]
+    return frame_table("Cross-sectional dependence and unit roots", table, _COLUMNS, notes=notes)

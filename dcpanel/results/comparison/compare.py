@@ -1,0 +1,181 @@
+"""Several fits in one table."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from dcpanel.errors import DcpanelError
+from dcpanel.inference.hypothesis import HypothesisTest
+from dcpanel.panel.meaning.estimands import intercept_last, shared_labels
+from dcpanel.report import plots
+from dcpanel.report.cells import Heading
+from dcpanel.report.layouts import side_by_side
+from dcpanel.report.table import Table
+from dcpanel.results.cautions import in_brief
+from dcpanel.results.comparison.footer import footer_of
+from dcpanel.results.comparison.foreign import ForeignEstimates, is_foreign
+from dcpanel.results.comparison.horizons import BLOCKS, Rows, by_horizon
+from dcpanel.results.estimates import Estimates, context_of, long_run_terms, provenance_of
+from dcpanel.results.groups.results import GroupEstimates
+from dcpanel.results.provenance import two_horizons
+from dcpanel.support.findings import Finding, serious
+from dcpanel.support.validation import check_choice
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Fits = Mapping[str, Any]
+
+
+def compare(
+    fits: Fits,
+    title: str = "Estimates compared",
+    *,
+    horizon: str | None = None,
+    footer: Sequence[str] | None = None,
+    tests: Mapping[str, HypothesisTest | Sequence[HypothesisTest]] | None = None,
+    **options: Any,
+) -> Table:
+    """Set fits side by side, each under its name, as a `Table` with its `title` and `options`.
+
+    Coefficients share a row only if they measure the same thing: a long-run effect, or a category
+    with another base level, has its own.
+
+    Parameters
+    ----------
+    fits
+        A dict of results from `fit`, `economy_wide`, `long_run` or `mean_group`, whose groups each
+        get a column. Results of linearmodels and statsmodels may stand among them.
+    horizon
+        "long" gives the error-correction table, with the long run, the speed of adjustment and
+        the short run in blocks.
+    footer
+        The rows below the estimates, such as `["N", "NT", "CD"]`. By default they are the sizes,
+        the settings that differ, the tests and the fit. A footnote has the settings that all share.
+    tests
+        More rows for the footer: a test, or a list of tests, under the name of each fit that has
+        any, as in `{"PMG": dc.hausman(mg, pmg)}`.
+
+    Examples
+    --------
+    >>> states = dc.datasets.munnell().set_index(["STATE", "YR"])
+    >>> fits = {e: dc.fit("log(GSP) ~ log(EMP)", states, estimator=e) for e in ("mg", "cce")}
+    >>> dc.compare(fits, digits=2).tidy().model.unique().tolist()
+    ['mg', 'cce']
+    """
+    check_choice("horizon", horizon, (None, "long"))
+    named = _named(fits)
+    rows, legend = footer_of(named, footer, tests or {})
+    if horizon is None:
+        columns, terms = _aligned({name: Rows.of(fit) for name, fit in named.items()})
+        found = shared_cautions(named)
+        if all(
+            e.is_long_run for fit in named.values() for e in provenance_of(fit).estimands.values()
+        ):
+            legend += " The estimates are long-run effects."
+    else:
+        split = {name: by_horizon(name, fit) for name, fit in named.items()}
+        columns, terms = _in_blocks({name: blocks for name, (_, blocks) in split.items()})
+        found = shared_cautions({name: effects for name, (effects, _) in split.items()})
+        if any(context_of(fit).varying and not long_run_terms(fit) for fit in named.values()):
+            legend += (
+                " Where slopes differ, long-run effects come from the mean coefficients, unless "
+                "the column says otherwise."
+            )
+    cautions = [finding for finding in found if not finding.serious]
+    cautions += in_brief(serious(found), "See each fit's .check().")
+    notes = [legend.strip(), *cautions] if legend else cautions
+    table = side_by_side(title, columns, terms, "model", footer=rows, notes=notes)
+    return table.styled(**options)
+
+
+def plot_coefficients(
+    fits: Fits, terms: str | Sequence[str] | None = None, axes: Sequence[Axes] | None = None
+) -> list[Axes]:
+    """Each fit's estimates with 95% intervals, one panel per term, each on its own scale.
+
+    `fits` is what `compare` takes, and `terms` are all the slopes by default. It draws on
+    `axes`, or on a new figure, and returns them.
+
+    Examples
+    --------
+    >>> states = dc.datasets.munnell().set_index(["STATE", "YR"])
+    >>> fits = {e: dc.fit("log(GSP) ~ log(EMP)", states, estimator=e) for e in ("mg", "cce")}
+    >>> dc.plot_coefficients(fits)[0].get_title(loc="left")
+    'log(EMP)'
+    """
+    named = _named(fits)
+    columns, known = _aligned({name: Rows.of(fit) for name, fit in named.items()})
+    params, errors = (
+        pd.DataFrame({name: tidy[part] for name, tidy in columns.items()}).reindex(known)
+        for part in ("estimate", "std_error")
+    )
+    shown = params.loc[plots.chosen_terms(terms, params.index)]
+    return plots.plot_groups(shown, errors, list(range(len(columns))), axes)
+
+
+def shared_cautions(fits: Mapping[str, Estimates]) -> list[Finding]:
+    """What a fit warned of still holds beside others. Say it once, with the fits it concerns."""
+    concerned: dict[Finding, list[str]] = {}
+    for name, fit in fits.items():
+        for note in (*context_of(fit).cautions, *two_horizons(provenance_of(fit).estimands)):
+            concerned.setdefault(note, []).append(name)
+    cautions = []
+    for note, names in concerned.items():
+        if note.fact and len(names) < len(fits):
+            note = replace(note, fact=f"{', '.join(names)}: {note.fact}")
+        cautions.append(note)
+    return cautions
+
+
+def _named(fits: Fits) -> dict[str, Estimates]:
+    if not (isinstance(fits, Mapping) and fits):
+        raise DcpanelError('compare takes a dict of results: dc.compare({"baseline": res, ...}).')
+    for name, fit in fits.items():
+        if not (isinstance(fit, Estimates | GroupEstimates) or is_foreign(fit)):
+            raise DcpanelError(
+                f"compare takes a dict of results, and {name!r} is a {type(fit).__name__}. A model "
+                "needs its .fit() first, and a test goes in tests=."
+            )
+
+    def columns() -> Iterator[tuple[str, Estimates]]:
+        for name, fit in fits.items():
+            if not isinstance(fit, GroupEstimates):
+                yield str(name), fit if isinstance(fit, Estimates) else ForeignEstimates(fit)
+                continue
+            groups = fit.params.columns
+            for group in groups:
+                yield f"{name}: {group}" if len(groups) > 1 else str(name), fit[group]
+
+    found = list(columns())
+    if len(named := dict(found)) < len(found):
+        raise DcpanelError("Two of the fits' names print alike. Rename one.")
+    return named
+
+
+def _aligned(parts: Mapping[str, Rows]) -> tuple[dict[str, pd.DataFrame], list[str]]:
+    """Each fit's tidy frame, with one label for one quantity, and all those labels."""
+    labels = shared_labels([part.estimands for part in parts.values()])
+    columns = {
+        name: part.tidy.rename(index=own)
+        for (name, part), own in zip(parts.items(), labels, strict=True)
+    }
+    return columns, intercept_last(labels)
+
+
+def _in_blocks(fits: Mapping[str, dict[str, Rows]]) -> tuple[dict[str, pd.DataFrame], list[str]]:
+    """As `_aligned`, block by block, with each block's heading among the labels."""
+    frames: dict[str, list[pd.DataFrame]] = {name: [] for name in fits}
+    terms: list[str] = []
+    for block in BLOCKS:
+        columns, labels = _aligned({n: parts[block] for n, parts in fits.items() if block in parts})
+        apart = {label: f"{label} ({block.lower()})" for label in labels if label in terms}
+        if labels:
+            terms += [Heading(block), *(apart.get(label, label) for label in labels)]
+        for name, tidy in columns.items():
+            frames[name].append(tidy.rename(index=apart).assign(block=block))
+    return {name: pd.concat(parts) for name, parts in frames.items()}, terms

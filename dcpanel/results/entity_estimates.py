@@ -1,0 +1,200 @@
+"""What both stages offer once every entity has its own coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.checks.verdict import DOMINANCE
+from dcpanel.errors import DcpanelError, warn
+from dcpanel.inference.exposures import Exposures
+from dcpanel.inference.hypothesis import HypothesisTest
+from dcpanel.panel.problem import INTERCEPT
+from dcpanel.report import plots
+from dcpanel.report.table import Table
+from dcpanel.results.cautions import in_brief
+from dcpanel.results.estimates import Estimates
+from dcpanel.results.groups.membership import read_groups, read_weights
+from dcpanel.results.groups.results import GroupEstimates
+from dcpanel.results.stage1.model_frame import entity_table
+from dcpanel.support.findings import Notes
+from dcpanel.support.validation import check_between, check_choice, check_names
+from dcpanel.support.wording import listing
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from dcpanel.support.arrays import FloatArray
+
+_AVERAGES = {"mean": "mean", "median": "median", "trimmed": "trimmed mean", "robust": "robust mean"}
+_PER_SD = "per standard deviation"
+
+
+class EntityEstimates(Estimates):
+    """Estimates that summarize one set of coefficients per entity."""
+
+    _exposures: Exposures
+    _subject = "exposures"
+
+    @property
+    def entity_params(self) -> pd.DataFrame:
+        """Entities by terms; NaN where an entity's data cannot identify a coefficient."""
+        return self._exposures.frame(self._exposures.params)
+
+    @property
+    def entity_std_errors(self) -> pd.DataFrame:
+        """Heteroskedasticity-robust standard errors of `entity_params`."""
+        return self._exposures.frame(np.sqrt(self._exposures.cov.diagonal(0, 1, 2)))
+
+    def entity_table(self, **options: Any) -> Table:
+        """Each entity's coefficients over their standard errors, with the `options` of `Table`."""
+        return entity_table(self._varying_exposures(), in_brief(self._cautions())).styled(**options)
+
+    def mean_group(
+        self,
+        by: Any = None,
+        *,
+        average: str = "mean",
+        trim: float = 0.1,
+        weights: Any = None,
+        per_sd: bool = False,
+        tails: int = 2,
+    ) -> GroupEstimates:
+        """Average the entities' coefficients, overall and by group.
+
+        Parameters
+        ----------
+        by
+            Column names, or a Series, dict or frame keyed by entity.
+        average
+            "mean", "median", "robust" (Stata's rreg), or "trimmed", which cuts the share `trim`
+            from each end.
+        weights
+            For a weighted mean: a column's name, or a Series or dict keyed by entity.
+        per_sd
+            Measure each effect per standard deviation of the entity's own regressor.
+        tails
+            1 gives the one-tailed p-values and stars of the source paper.
+        """
+        check_choice("average", average, _AVERAGES)
+        check_choice("tails", tails, (1, 2))
+        check_between("trim", trim, -1e-12, 0.5)
+        exposures = self._varying_exposures()
+        # Who dominates depends on the group and the average, so the groups find that anew.
+        notes = Notes(finding for finding in self._cautions() if finding.check != DOMINANCE)
+        how, provenance = _AVERAGES[average], self._provenance
+        importance: FloatArray = np.ones(len(exposures.counts))
+        if weights is not None:
+            if average != "mean":
+                raise DcpanelError(f"weights go with average='mean', not {average!r}. Drop one.")
+            importance = read_weights(weights, exposures.attributes)
+            how = "weighted mean"
+        title = f"{'Mean Group' if how == 'mean' else how.capitalize()} {self._subject}"
+        if per_sd:
+            exposures = _per_deviation(exposures)
+            how, title = f"{how} {_PER_SD}", f"{title} {_PER_SD}"
+            slopes = provenance.estimands_for(exposures.terms).items()
+            provenance = provenance.measuring({n: replace(e, measure=_PER_SD) for n, e in slopes})
+        if exposures.two_way:
+            notes.add("Standard errors are two-way.")
+        if average == "trimmed":
+            notes.add(f"For each term, {100 * trim:g}% of the entities are cut from each end.")
+        groups = read_groups(by, exposures.attributes, notes)
+        settings = {**self._settings, "Average": how}
+        return GroupEstimates(
+            exposures,
+            groups,
+            importance,
+            average,
+            trim,
+            title=title,
+            notes=notes,
+            tails=tails,
+            settings=settings,
+            provenance=provenance,
+            verdict=self._verdict.in_groups() if len(groups) > 1 else self._verdict,
+        )
+
+    def influence(self) -> pd.DataFrame:
+        """How far each entity moves each mean: the mean with it minus the mean without it."""
+        exposures = self._varying_exposures()
+        params = exposures.frame(exposures.averaged)
+        return (params - params.mean()) / (params.count() - 1)
+
+    def zero_test(self, term: str) -> HypothesisTest:
+        """Test that the coefficient on `term` is zero in every entity.
+
+        A mean can be zero because positive and negative coefficients cancel. This test sums the
+        entities' squared t ratios, so they do not. On Stage 1's "Intercept" it is the joint test
+        of alphas.
+
+        Its `pval` comes from a seeded bootstrap, and is at least 0.001. It allows for dependent
+        entities, autocorrelated errors, and more entities than periods.
+
+        Examples
+        --------
+        >>> data = dc.datasets.french()
+        >>> capm = dc.fit("excess ~ market(MktRF)", data, entity="portfolio", time="month")
+        >>> capm.zero_test("Intercept").pval
+        0.002
+        """
+        test = self._zero_test(self._one_term(term))
+        if failed := [check.name for check in self._verdict.biases() if not test.reason]:
+            warn(f"This test may mislead, as these checks failed: {listing(failed)}. See .check().")
+        return test
+
+    def plot_exposures(self, term: str, by: Any = None, ax: Axes | None = None) -> Axes:
+        """Each entity's coefficient on `term` with its 95% interval, and the group means.
+
+        The groups are those of the first of `by`. It draws on `ax`, or on a new figure.
+        """
+        means, exposures = self.mean_group(by), self._varying_exposures()
+        check_names([term], exposures.terms, "There is no term")
+        everyone, *groups = read_groups(by, exposures.attributes, Notes(quiet=True))
+        # With several groupings, only the first can be drawn without repeating entities.
+        shown = [group for group in groups if group.family == 0] or [everyone]
+        params = self.entity_params[term]
+        parts = {g.label: (params[g.members], means[g.label].tidy().loc[term]) for g in shown}
+        errors = self.entity_std_errors[term]
+        return plots.plot_exposures(term, parts, errors, self._is_exposed(term), ax)
+
+    def _one_term(self, term: str) -> str:
+        """The name that a user gave, checked and without any backticks."""
+        if not isinstance(term, str):
+            raise DcpanelError(f"Give the name of one term, not {term!r}.")
+        if term not in self._exposures.terms:
+            term = term.strip("`")
+        check_names([term], self._exposures.terms, "There is no term")
+        return term
+
+    def _is_exposed(self, term: str) -> pd.Series | None:
+        """By entity, whether its coefficient is clearly not zero, if that is worked out."""
+        return None
+
+    def _zero_test(self, term: str) -> HypothesisTest:
+        raise DcpanelError(
+            "These estimates are derived from a fit. Call zero_test() on the fit's own terms."
+        )
+
+    def _varying_exposures(self) -> Exposures:
+        return self._exposures
+
+    def __maketables_stat__(self, key: str) -> float | None:
+        return {"N": self.nobs, "n_entities": self.n_entities}.get(key)
+
+
+def _per_deviation(exposures: Exposures) -> Exposures:
+    if np.isnan(exposures.deviations).all():
+        raise DcpanelError("per_sd=True is for the slopes of a Mean Group fit. Drop it.")
+    if INTERCEPT not in exposures.terms:
+        raise DcpanelError("per_sd=True needs entity intercepts. Remove - 1 from the formula.")
+    deviations = exposures.deviations[:, :-1]
+    return replace(
+        exposures,
+        terms=exposures.terms[:-1],
+        averaged=exposures.averaged[:, :-1] * deviations,
+        scores=exposures.scores[:, :-1] * deviations[..., None],
+    )

@@ -1,0 +1,1 @@
+"""Averages of the entities' coefficients by group."""

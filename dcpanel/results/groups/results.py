@@ -1,0 +1,230 @@
+"""Group estimates side by side, and the tests of their differences."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.checks.verdict import DOMINANCE, Check, Verdict
+from dcpanel.engine.covariance.group_means import Average, average
+from dcpanel.errors import DcpanelError
+from dcpanel.inference.exposures import Exposures
+from dcpanel.report import plots
+from dcpanel.report.cells import Cell, Number
+from dcpanel.report.layouts import side_by_side
+from dcpanel.report.table import Table
+from dcpanel.results.base import Checked
+from dcpanel.results.estimates import Estimates
+from dcpanel.results.groups.membership import ALL, Group
+from dcpanel.results.provenance import Provenance
+from dcpanel.storage.kinds import stored
+from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.findings import Finding, Notes, serious
+from dcpanel.support.validation import check_names
+from dcpanel.support.wording import listing
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Beyond this many groups, pairs are too many to read; each is compared with the rest only.
+_MOST_PAIRED = 12
+_FEWEST = 5  # with fewer entities, a normal 95% interval covers under 88%
+
+
+@stored("group estimates")
+class GroupEstimates(Checked):
+    """Averages of entity coefficients by group. `params` and `std_errors` are terms by groups.
+
+    Index it by a group's name for that group's `Estimates`.
+
+    Examples
+    --------
+    >>> res = dc.fit("r ~ VLT", dc.datasets.simulated_panel(), entity="asset", time="week")
+    >>> groups = res.mean_group(by="green")
+    >>> list(groups.params.columns)
+    ['All', 'green', 'non-green']
+    >>> groups.differences.index[0]
+    ('green - non-green', 'VLT')
+    """
+
+    def __init__(
+        self,
+        exposures: Exposures,
+        groups: list[Group],
+        importance: FloatArray,
+        how: str,
+        trim: float,
+        *,
+        title: str,
+        notes: Notes,
+        tails: int,
+        settings: Mapping[str, str],
+        provenance: Provenance,
+        verdict: Verdict,
+    ) -> None:
+        self._exposures, self._groups = exposures, {group.label: group for group in groups}
+        self._importance, self._how, self._trim = importance, how, trim
+        self._title, self._tails = title, tails
+        self._averages = {group.label: self._average(group.members) for group in groups}
+        counted = {label: group.members & (importance > 0) for label, group in self._groups.items()}
+        self.n_entities = pd.Series({label: int(m.sum()) for label, m in counted.items()})
+        self.nobs = pd.Series(
+            {label: int(exposures.counts[m].sum()) for label, m in counted.items()}
+        )
+        if lonely := [label for label, size in self.n_entities.items() if size < 2]:
+            notes.warn(
+                f"A group needs two entities for a standard error, and {listing(lonely)} has "
+                "fewer.",
+                "Merge it with another group, or see .entity_std_errors.",
+            )
+        own = {label: self._own_checks(label, members) for label, members in counted.items()}
+        self._verdict = verdict.for_("the groups", [c for checks in own.values() for c in checks])
+        self._set_findings([*notes, *self._verdict.failures()])
+        self._estimates = {}
+        for label, mean in self._averages.items():
+            of_group = verdict.for_(f"the group {label}", own[label])
+            self._estimates[label] = Estimates(
+                exposures.terms,
+                mean.estimate,
+                mean.cov(exposures.scores),
+                f"{title}: {label}",
+                [*serious(notes), *of_group.failures()],
+                exposures.frequencies,
+                settings,
+                provenance.among(counted[label]),
+                of_group,
+            )
+        for label, estimates in self._estimates.items():
+            estimates.n_entities, estimates.nobs = self.n_entities[label], self.nobs[label]
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The averages, as terms by groups."""
+        return self._by_group("params")
+
+    @property
+    def std_errors(self) -> pd.DataFrame:
+        """The standard errors of `params`."""
+        return self._by_group("std_errors")
+
+    @property
+    def tstats(self) -> pd.DataFrame:
+        """Each average over its standard error."""
+        return self._by_group("tstats")
+
+    @property
+    def pvalues(self) -> pd.DataFrame:
+        """For the null that an average is zero, with the `tails` given to `mean_group`."""
+        return self._by_group("pvalues") * self._tails / 2
+
+    @cached_property
+    def differences(self) -> pd.DataFrame:
+        """Tests of the differences within each grouping, indexed by (comparison, term)."""
+        tests = {}
+        for family in self._families():
+            if len(family) <= _MOST_PAIRED:
+                for first, second in itertools.combinations(family, 2):
+                    gap = self._averages[first] - self._averages[second]
+                    tests[f"{first} - {second}"] = self._infer(gap).tidy()
+            if len(family) > 2:
+                tests |= {f"{label} - rest": self._against_rest[label] for label in family}
+        frame = pd.concat(tests or {"": self["All"].tidy()[:0]}, names=["comparison", "term"])
+        return frame.assign(pvalue=frame.pvalue * self._tails / 2)
+
+    def differences_table(self, **options: Any) -> Table:
+        """`differences` as a `Table` with its `options`: one column for each comparison."""
+        tests = self.differences.assign(pvalue=self.differences.pvalue * 2 / self._tails)
+        if tests.empty:
+            raise DcpanelError("There are no groups to compare. Give by= to mean_group().")
+        columns = {name: tests.loc[name] for name in tests.index.unique("comparison")}
+        title, terms = f"{self._title}: differences between groups", self._exposures.terms
+        table = side_by_side(title, columns, terms, "comparison", notes=self._footnotes())
+        return replace(table, frame=self.differences.reset_index()).styled(
+            **{"tails": self._tails, **options}
+        )
+
+    def tidy(self) -> pd.DataFrame:
+        """One row per group and term. `difference_pvalue` tests the group against the rest."""
+        frame = self._table().tidy()
+        frame[frame.columns.intersection(["pvalue", "difference_pvalue"])] *= self._tails / 2
+        return frame
+
+    def plot(self, terms: list[str] | None = None, axes: list[Axes] | None = None) -> list[Axes]:
+        """The groups' estimates and 95% intervals, one panel per term, each on its own scale.
+
+        `terms` are all the slopes by default. It draws on `axes`, or on a new figure.
+        """
+        terms = plots.chosen_terms(terms, self.params.index)
+        families = [group.family for group in self._groups.values()]
+        return plots.plot_groups(self.params.loc[terms], self.std_errors, families, axes)
+
+    def __getitem__(self, label: str) -> Estimates:
+        check_names([label], self._estimates, "There is no group")
+        return self._estimates[label]
+
+    @cached_property
+    def _against_rest(self) -> dict[str, pd.DataFrame]:
+        tests = {}
+        for family in self._families():
+            everyone = np.logical_or.reduce([self._groups[label].members for label in family])
+            for label in family:
+                rest = self._average(everyone & ~self._groups[label].members)
+                tests[label] = self._infer(self._averages[label] - rest).tidy()
+        return tests
+
+    def _families(self) -> list[list[str]]:
+        runs = itertools.groupby(self._groups.values(), lambda group: group.family)
+        families = [[group.label for group in run] for _, run in runs]
+        return [family for family in families if len(family) > 1]
+
+    def _average(self, members: BoolArray) -> Average:
+        return average(self._exposures.averaged, self._importance * members, self._how, self._trim)
+
+    def _own_checks(self, label: str, members: BoolArray) -> list[Check]:
+        """Who dominates a mean depends on the group, and on the kind of average."""
+        size, checks = int(members.sum()), []
+        if label != ALL and size > 1:  # a group of one has no standard error, and a warning
+            fact = f"The group {label} has {size} entities"
+            fact += ", so its intervals are too short." if size < _FEWEST else "."
+            finding = Finding(fact, "Merge it with another group, or see .entity_params.")
+            checks.append(Check("group size", (_FEWEST - 0.5) / size, finding))
+        if self._how != "mean":
+            return [*checks, Check(DOMINANCE, 0, Finding("This average resists outliers."))]
+        if (self._importance != 1).any():
+            return [*checks, Check.untested(DOMINANCE, "The weights decide who counts most.")]
+        own = np.where(members[:, None], self._exposures.averaged, np.nan)
+        where = "" if label == ALL else f" in {label}"
+        return [*checks, *replace(self._exposures, averaged=own).dominance(where)]
+
+    def _infer(self, mean: Average) -> Estimates:
+        exposures = self._exposures
+        return Estimates(exposures.terms, mean.estimate, mean.cov(exposures.scores))
+
+    def _by_group(self, attribute: str) -> pd.DataFrame:
+        columns = {label: getattr(each, attribute) for label, each in self._estimates.items()}
+        return pd.DataFrame(columns).rename_axis(columns="group")
+
+    def _table(self) -> Table:
+        columns = {label: estimates.tidy() for label, estimates in self._estimates.items()}
+        for label, test in self._against_rest.items():
+            columns[label]["difference_pvalue"] = test.pvalue
+        footer: list[list[Cell]] = [
+            [name, *(Number(size, "count") for size in sizes)]
+            for name, sizes in (("N", self.n_entities), ("NT", self.nobs))
+        ]
+        table = side_by_side(
+            self._title,
+            columns,
+            self._exposures.terms,
+            "group",
+            footer=footer,
+            notes=self._footnotes(),
+            families=[group.family for group in self._groups.values()],
+        )
+        return table.styled(tails=self._tails)

@@ -1,0 +1,1 @@
+"""The results of many refits: `sensitivity` and `rolling`."""

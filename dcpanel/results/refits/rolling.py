@@ -1,0 +1,92 @@
+"""Estimates on moving windows of periods."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from dcpanel.errors import EstimationError
+from dcpanel.panel.windows import Windows
+from dcpanel.report import plots
+from dcpanel.report.cells import Style
+from dcpanel.report.table import Table
+from dcpanel.results.base import Result
+from dcpanel.results.refits import refit as refits
+from dcpanel.results.refits.refit import Refit
+from dcpanel.storage.kinds import stored
+from dcpanel.support.findings import Finding
+from dcpanel.support.wording import counted, listing, show
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@stored("rolling")
+class Rolling(Result):
+    """`params` and `std_errors` are window ends by terms, NaN where a refit failed.
+
+    Neighbouring windows share most of their rows, so chance alone gives smooth swings.
+
+    Examples
+    --------
+    >>> res = dc.fit("log(GSP) ~ log(EMP)", dc.datasets.munnell(), entity="STATE", time="YR")
+    >>> res.rolling(11, step=3).params.index.tolist()
+    [1980, 1983, 1986]
+    """
+
+    def __init__(
+        self, baseline: Refit, windows: Windows, found: list[Refit], cautions: list[Finding]
+    ) -> None:
+        if all(refit.error for refit in found):
+            raise EstimationError(
+                f"No window of {windows.length} periods can be fitted. {found[0].error}"
+            )
+        (baseline, *found), on_horizons = refits.lined_up([baseline, *found])
+        self._baseline, self._refits, self._window = baseline, found, windows.length
+        terms, ends = refits.all_terms([baseline, *found]), windows.ends
+        self.params = refits.wide(found, "params", ends, terms)
+        self.std_errors = refits.wide(found, "std_errors", ends, terms)
+        self.nobs = pd.Series([refit.nobs for refit in found], ends, name="nobs")
+        notes = refits.gathered([show(end) for end in ends], found, [*on_horizons, *cautions])
+        if len(incomplete := windows.incomplete):
+            notes.warn(
+                f"The sample lacks some periods, so there are fewer than {windows.length} in "
+                f"{counted(len(incomplete), 'window')} (ending {listing(incomplete, 3)}).",
+                'To count only the periods that the data have, fit with freq="observed".',
+            )
+        notes.add("Only the fit to all periods has been checked.")
+        if windows.left_over:
+            notes.add(f"No window reaches the last {counted(windows.left_over, 'period')}.")
+        self._set_findings(notes)
+
+    def tidy(self) -> pd.DataFrame:
+        """One row per window and term: `end`, `term`, `estimate`, `std_error` and more.
+
+        A window that failed has NaN, and its reason in `error`.
+        """
+        return refits.long(self._refits, pd.DataFrame({"end": self.params.index}), self._baseline)
+
+    def plot(
+        self, terms: str | Sequence[str] | None = None, axes: Sequence[Axes] | None = None
+    ) -> list[Axes]:
+        """The path of each of `terms` (all slopes) with its 95% band, beside the whole sample's.
+
+        It draws on `axes`, or on a new figure, and returns them.
+        """
+        shown = self.params[plots.chosen_terms(terms, self.params.columns)]
+        whole = pd.Series(self._baseline.params, self._baseline.terms)
+        return plots.plot_rolling(shown, self.std_errors, whole, axes)
+
+    def _table(self) -> Table:
+        terms, pairs = list(self.params.columns), zip(self.params.index, self._refits, strict=True)
+        return Table(
+            f"Estimates on moving windows of {self._window} periods",
+            ["Window's end", *terms, "N", "NT"],
+            [row for end, refit in pairs for row in refits.table_rows(show(end), refit, terms)],
+            self.tidy(),
+            notes=self._footnotes(),
+            style=Style(digits=3, stars=True),
+            terms_across=2,
+        )

@@ -1,0 +1,146 @@
+"""Effects that follow from Stage 1's coefficients: the long run, and spatial impacts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.checks.verdict import DOMINANCE, Check, Verdict
+from dcpanel.errors import DcpanelError
+from dcpanel.inference.exposures import Exposures
+from dcpanel.inference.impacts import total_long_run
+from dcpanel.inference.solution import Solution
+from dcpanel.panel.meaning.dynamics import Dynamics, Effect
+from dcpanel.results.entity_estimates import EntityEstimates
+from dcpanel.results.provenance import Provenance
+from dcpanel.storage.kinds import stored
+from dcpanel.support.findings import Finding, Notes
+from dcpanel.support.wording import counted, listing, significant
+
+_CLEAR_OF_ZERO = 3  # standard errors
+
+
+@stored("long run by entity")
+class EntityLongRun(EntityEstimates):
+    """Each entity's own long-run effects, and their mean."""
+
+    _subject = "long-run effects"
+
+    def __init__(
+        self,
+        exposures: Exposures,
+        findings: Iterable[Finding],
+        settings: Mapping[str, str],
+        provenance: Provenance,
+        verdict: Verdict,
+    ) -> None:
+        """The `findings` and the `verdict` are the fit's. Who dominates is found anew."""
+        super().__init__(
+            exposures.terms,
+            *exposures.mean(),
+            "Mean of the entities' long-run effects",
+            [finding for finding in findings if finding.check != DOMINANCE],
+            exposures.frequencies,
+            {**settings, "Long run": "each entity's own"},
+            provenance,
+            verdict.for_("the long-run effects", exposures.dominance()),
+        )
+        self._exposures = exposures
+        self.nobs, self.n_entities = int(exposures.counts.sum()), len(exposures.counts)
+
+
+def adjustment(solution: Solution) -> list[Check]:
+    """A long-run effect is a ratio, and the delta method fails if its divisor may be zero."""
+    dynamics, names = Dynamics(solution.problem), solution.problem.typed_order
+    if not dynamics.lags:
+        return []
+    speed, variance = dynamics.speed(
+        pd.Series(solution.params, names), pd.DataFrame(solution.cov, names, names)
+    )
+    error = np.sqrt(variance)
+    name = "speed of adjustment"
+    if not error > 0:
+        return [Check.untested(name, "The speed of adjustment has no standard error.")]
+    fact = (
+        f"The effects divide by the speed of adjustment, {significant(speed, 2)}, which is "
+        f"{abs(speed) / error:.1f} standard errors from zero."
+    )
+    remedy = "No option fixes that. Report the coefficients, and not their ratio."
+    return [Check(name, _CLEAR_OF_ZERO * error / max(speed, 1e-9 * error), Finding(fact, remedy))]
+
+
+def long_run_effects(solution: Solution, params: pd.Series, notes: Notes) -> dict[str, Effect]:
+    dynamics = Dynamics(solution.problem, solution.long_run)
+    _report(dynamics, notes)
+    if dynamics.feedback:
+        return total_long_run(dynamics, params)
+    if dynamics.lags and dynamics.largest_root(params) >= 1:
+        notes.warn("The average dynamics are not stable, so there is no long run.")
+    return dynamics.long_run()
+
+
+def long_run_by_entity(
+    solution: Solution,
+    notes: Notes,
+    settings: Mapping[str, str],
+    provenance: Provenance,
+    verdict: Verdict,
+) -> EntityLongRun:
+    dynamics, exposures = Dynamics(solution.problem), solution.exposures
+    if solution.common or dynamics.feedback:
+        cause = (
+            "feeds back between entities" if dynamics.feedback else "is the same for all entities"
+        )
+        raise DcpanelError(f"In this model the long run {cause}. Drop by_entity=True.")
+    _report(dynamics, notes)
+    params = exposures.frame(exposures.averaged)
+    effects = dynamics.long_run(params.index)
+    roots = [np.abs(np.roots(own)).max(initial=0) for own in dynamics.own(params.fillna(0))]
+    if len(unstable := params.index[np.array(roots) >= 1]):
+        notes.warn(
+            f"The dynamics of {counted(len(unstable), 'entity')} are not stable "
+            f"({listing(unstable)}), so they have no long run. The mean still includes the "
+            "ratios of their coefficients.",
+            'See mean_group(average="robust").',
+        )
+
+    def at(coefficients: pd.DataFrame) -> np.ndarray:
+        return np.column_stack([effect.at(coefficients) for effect in effects.values()])
+
+    values, steps = at(params), 1e-6 * params.abs().replace(0, 1)
+    slopes = []
+    for name in params.columns:  # central differences, for all entities at once
+        move = (steps * (params.columns == name)).fillna(0)
+        width = 2 * move[name].replace(0, 1).to_numpy()
+        slopes.append((at(params + move) - at(params - move)) / width[:, None])
+    gradient = np.stack(slopes, axis=2)  # (N, effects, K)
+    by_entity = replace(
+        exposures,
+        terms=list(effects),
+        params=at(exposures.frame(exposures.params)),
+        averaged=values,
+        cov=gradient @ np.nan_to_num(exposures.cov) @ gradient.swapaxes(1, 2),
+        scores=gradient @ np.nan_to_num(exposures.scores),
+        deviations=np.full(values.shape, np.nan),
+    )
+    estimands = {name: effect.estimand for name, effect in effects.items()}
+    return EntityLongRun(by_entity, notes, settings, provenance.measuring(estimands), verdict)
+
+
+def _report(dynamics: Dynamics, notes: Notes) -> None:
+    dynamics.report(notes)
+    structure = dynamics.structure
+    if dynamics.feedback or any(max(family.by_order) for family in structure.long_run()):
+        notes.add(
+            "These are total impacts: each variable rises in an entity and in its neighbours.",
+            "See .impacts().",
+        )
+    if dynamics.feedback:
+        return
+    if apart := structure.spatial_interactions():
+        notes.warn(f"The other effects leave out what passes through {listing(apart)}.")
+    if not dynamics.lags:
+        notes.caution("No lag of the outcome is a regressor, so these are sums of coefficients.")

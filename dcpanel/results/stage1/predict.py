@@ -1,0 +1,217 @@
+"""Predictions on new data, and their standard errors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from dcpanel.engine.blocks import Block
+from dcpanel.engine.spatial import solver
+from dcpanel.errors import DataError, DcpanelError
+from dcpanel.inference.solution import Solution
+from dcpanel.panel.grid.layout import Panel
+from dcpanel.panel.grid.spatial_weights import Neighbours
+from dcpanel.panel.meaning.lags import LagStructure
+from dcpanel.panel.problem import INTERCEPT, Problem
+from dcpanel.panel.terms.encode import encode
+from dcpanel.panel.terms.evaluate import Evaluator
+from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
+from dcpanel.support.findings import Notes
+from dcpanel.support.wording import counted, listing
+
+_SAME = 1e-7
+
+
+class NewData:
+    """A frame's regressors, built exactly as the fit built its own."""
+
+    def __init__(
+        self, solution: Solution, frame: pd.DataFrame, scope: Mapping[str, Any], solve: bool
+    ) -> None:
+        self._solution, problem = solution, solution.problem
+        fitted, formula, notes = problem.grid, problem.formula, Notes()
+        keys = [fitted.entities.name, fitted.calendar.labels.name]
+        if frame.index.nlevels == 2 and not set(keys) <= {*frame.columns, *frame.index.names}:
+            keys = [None, None]
+        panel = self._panel = Panel.of(frame, keys[0], keys[1], like=fitted.calendar)
+        evaluator = self._evaluator = Evaluator(panel, notes, scope, problem.learned)
+        self._feedback = _simultaneous(problem) if solve else {}
+        solved = [problem.terms[name] for name in self._feedback]
+        terms = tuple(term for term in formula.regressors if term not in solved)
+        encoded = encode(terms, evaluator, panel.exists, formula.intercept)
+        columns = {column.name: column.values for column in encoded}
+        columns |= {
+            name: np.zeros(panel.grid.shape) for name in (*self._feedback, *problem.supplied)
+        }
+        if changed := set(columns) ^ set(problem.terms):
+            raise DataError(
+                "The new data have a different type of value from the fit's data, for "
+                f"{listing(sorted(changed))}. Keep numbers as numbers and categories as categories."
+            )
+
+        self._positions = fitted.entities.get_indexer(panel.grid.entities)
+        if len(unseen := panel.grid.entities[self._positions < 0]):
+            notes.warn(
+                f"The fit has no coefficients for {counted(len(unseen), 'entity')} "
+                f"({listing(unseen)}). They are predicted with the average coefficients."
+            )
+        raw = dict(columns)
+        self._offset = _apply_period_values(problem, panel, columns, notes)
+        raw |= {name: columns[name] for name in problem.supplied}
+        self._unknown = _beyond_own_data(solution, self._positions, raw)
+        self._unknown |= _absorbed_moves(solution, self._positions, columns)
+        cells = np.flatnonzero(self._unknown)
+        if cells.size:
+            notes.warn(
+                f"Predicted as NaN, for lack of a coefficient that the entity's data did not "
+                f"identify: {counted(cells.size, 'row')} (first: {panel.grid.describe(cells[0])}).",
+                "See .entity_params.",
+            )
+        columns[INTERCEPT] = columns.get(INTERCEPT, np.ones(panel.grid.shape))
+        self._regressors = np.stack([columns[name] for name in problem.typed_order], axis=1)
+
+    def predictions(self) -> pd.Series:
+        """An entity that the fit did not see gets the average coefficients."""
+        return self._by_row(self._predicted(), "prediction")
+
+    def residuals(self) -> pd.Series:
+        formula, exists = self._solution.problem.formula, self._panel.exists
+        (outcome,) = encode((formula.outcome,), self._evaluator, exists, formula.intercept)
+        return self._by_row(outcome.values - self._predicted(), "residual")
+
+    def std_errors(self) -> pd.Series:
+        solution, regressors = self._solution, self._regressors
+        if self._feedback or solution.long_run:
+            raise DcpanelError(
+                "These predictions are not linear in the coefficients, so they have no standard "
+                "errors here. For effects with theirs, see long_run() and impacts()."
+            )
+        by_entity = solution.exposures.cov
+        if solution.common:
+            by_entity = np.broadcast_to(solution.cov, by_entity.shape)
+        elif solution.coefficient_cov is not None:
+            by_entity = solution.coefficient_cov
+        cov = np.concatenate([by_entity, solution.cov[None]])[self._positions]
+        variances = np.einsum("nkt,nkt->nt", cov @ regressors, regressors)
+        return self._by_row(np.sqrt(np.maximum(variances, 0)), "std_error")
+
+    def _predicted(self) -> FloatArray:
+        solution, names = self._solution, self._solution.problem.typed_order
+        average = np.nanmean(solution.coefficients, 0) if solution.long_run else solution.params
+        params = np.vstack([solution.coefficients, average])[self._positions]
+        values = self._offset + np.einsum("nk,nkt->nt", params, self._regressors)
+        if not self._feedback:
+            return values
+        values = np.where(self._panel.exists & ~self._unknown, values, np.nan)
+        strengths = {order: params[:, names.index(name)] for name, order in self._feedback.items()}
+        return _with_feedback(values, self._evaluator.neighbours, strengths)
+
+    def _by_row(self, values: FloatArray, name: str) -> pd.Series:
+        values = self._panel.gather(np.where(self._unknown, np.nan, values))
+        return pd.Series(values, index=self._panel.frame.index, name=name)
+
+
+def _beyond_own_data(
+    solution: Solution, positions: IntArray, columns: dict[str, FloatArray]
+) -> BoolArray:
+    """The cells whose regressors are no combination of those in their entity's sample."""
+    problem, design = solution.problem, solution.problem.design
+    unknown = np.zeros(next(iter(columns.values())).shape, bool)
+    incomplete = np.append(np.isnan(solution.exposures.params).any(axis=1), False)
+    for row in np.flatnonzero(incomplete[positions]):
+        block, seen = slice(positions[row], positions[row] + 1), design.observed[positions[row]]
+        sample = np.vstack([design.own.read(Block(block))[0], design.market.read()[0]])[:, seen]
+        new = np.array([columns[name][row] for name in problem.terms])
+        level = sample.mean(axis=1, keepdims=True) * design.intercept
+        unit = np.abs(sample).max(axis=1, keepdims=True)
+        unit = np.where(
+            unit > 0, unit, np.fmax.reduce(np.abs(new), axis=1, initial=1e-300)[:, None]
+        )
+        directions, lengths, _ = np.linalg.svd((sample - level) / unit, full_matrices=False)
+        moved, new = directions[:, lengths > _SAME], (new - level) / unit
+        unknown[row] = (np.abs(new - moved @ (moved.T @ new)) > 100 * _SAME).any(axis=0)
+    return unknown
+
+
+def _absorbed_moves(
+    solution: Solution, positions: IntArray, columns: dict[str, FloatArray]
+) -> BoolArray:
+    """The cells in which a term that the effects absorbed has left its value."""
+    problem = solution.problem
+    moved = np.zeros(next(iter(columns.values())).shape, bool)
+    for k, name in enumerate(problem.terms):
+        if name not in problem.typed_order:
+            level = np.append(solution.means[:, k], np.nan)[positions, None]
+            moved |= np.abs(columns[name] - level) > _SAME * (1 + np.abs(level))
+    return moved
+
+
+def _apply_period_values(
+    problem: Problem, panel: Panel, columns: dict[str, FloatArray], notes: Notes
+) -> FloatArray:
+    """Put what the fit estimated per period into `columns`, and return the outcome's part."""
+    design = problem.design
+    outcome, own = design.outcome.period_effects, design.own.period_effects
+    if outcome is None and not problem.supplied:
+        return np.zeros(len(panel.grid.calendar))
+    known = problem.grid.calendar.times[problem.periods].get_indexer(panel.grid.calendar.times)
+    predictable = np.isfinite(list(columns.values())).all(axis=0).any(axis=0)
+    if len(lost := panel.grid.calendar.labels[predictable & (known < 0)]):
+        notes.warn(
+            f"The fit has no time effect for {listing(lost)}. Those periods are predicted as NaN."
+        )
+
+    def on_new_periods(series: FloatArray) -> FloatArray:
+        return np.where(known >= 0, series[known], np.nan)
+
+    for name in problem.supplied:
+        columns[name] += on_new_periods(design.market.read()[0, problem.market_names.index(name)])
+    if own is not None:
+        for name, effects in zip(problem.own_names, own, strict=True):
+            columns[name] = columns[name] - on_new_periods(effects)
+    return np.zeros(len(known)) if outcome is None else on_new_periods(outcome[0])
+
+
+def _simultaneous(problem: Problem) -> dict[str, int]:
+    """The terms that are the neighbours' present outcome, with their spatial orders."""
+    if problem.learned.weights is None:
+        return {}
+    structure = LagStructure(problem)
+    outcome = structure.outcome
+    present = {name: form for name, form in structure.feedback.items() if form.lag <= outcome.lag}
+    unclear = [doubt.term for doubt in structure.doubts() if doubt.is_spatial]
+    unclear += [
+        n
+        for n, f in present.items()
+        if (f.lag, f.differences) != (outcome.lag, outcome.differences)
+    ]
+    if unclear:
+        label = problem.formula.outcome.label
+        raise DcpanelError(f"The feedback through {unclear[0]} cannot be solved. Write W.{label}.")
+    return {name: form.spatial - outcome.spatial for name, form in present.items()}
+
+
+def _with_feedback(
+    values: FloatArray, neighbours: Neighbours, strengths: dict[int, FloatArray]
+) -> FloatArray:
+    """Solve y = values + strength W y in each period, among the entities that have a value."""
+    patterns, periods = np.unique(np.isfinite(values), axis=1, return_inverse=True)
+    solved = np.full(values.shape, np.nan)
+    for k, present in enumerate(patterns.T):
+        while True:  # an entity whose neighbours are all missing has no value either
+            scales = neighbours.scales(present[:, None])[:, 0]
+            if not np.isnan(scales[present]).any():
+                break
+            present = present & ~np.isnan(scales)
+        if present.any():
+            weights = sparse.diags(scales[present]) @ neighbours.matrix[present][:, present]
+            feedback = sum(
+                sparse.diags(psi[present]) @ weights**order for order, psi in strengths.items()
+            )
+            cells = np.ix_(present, periods.ravel() == k)
+            solved[cells] = solver(feedback)(values[cells])
+    return solved

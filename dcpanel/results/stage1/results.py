@@ -1,0 +1,352 @@
+"""The results of Stage 1."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.checks.verdict import Check
+from dcpanel.errors import DataError, DcpanelError
+from dcpanel.inference import diagnostics
+from dcpanel.inference.exposures import Exposures
+from dcpanel.inference.hypothesis import EntityTests, HypothesisTest
+from dcpanel.inference.impacts import impact_effects
+from dcpanel.inference.solution import HANSEN, Solution, SummaryText
+from dcpanel.io.frames import as_frame
+from dcpanel.panel.meaning.dynamics import Dynamics, Effect
+from dcpanel.panel.problem import Problem
+from dcpanel.panel.terms.scope import caller_scope
+from dcpanel.report import plots
+from dcpanel.report.cells import Cell, Number
+from dcpanel.report.layouts import coefficient_table
+from dcpanel.report.table import Table
+from dcpanel.results.entity_estimates import EntityEstimates
+from dcpanel.results.estimates import Context, Estimates
+from dcpanel.results.provenance import Provenance, RowsUsed
+from dcpanel.results.stage1 import long_run as effects
+from dcpanel.results.stage1 import model_frame as frames
+from dcpanel.results.stage1 import summary as summaries
+from dcpanel.results.stage1.entity import EntityResults
+from dcpanel.results.stage1.factors import factor_frame, instrument_factors, instrument_loadings
+from dcpanel.results.stage1.predict import NewData
+from dcpanel.results.stage1.response import response_shares
+from dcpanel.support.findings import Finding, Notes
+from dcpanel.support.validation import check_choice, check_names
+from dcpanel.support.wording import listing, show
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class PanelResults(EntityEstimates):
+    """Stage 1's numbers, and all that can be read off them without estimating again."""
+
+    _subject = "estimates"
+
+    def __init__(
+        self, solution: Solution, summary_text: SummaryText, findings: Iterable[Finding]
+    ) -> None:
+        problem, params, cov = solution.problem, solution.params, solution.cov
+        title = f"{summary_text.method} estimation"
+        super().__init__(problem.typed_order, params, cov, title, findings, solution.frequencies)
+        self._solution, self._summary_text = solution, summary_text
+        self.formula = problem.formula.text
+        self.nobs = int(problem.design.counts.sum())
+        self.n_entities = len(problem.grid.entities)
+        self.n_instruments = solution.n_instruments
+        self.excluded = problem.excluded
+        self.j_stat = solution.j_stat or HypothesisTest(
+            *HANSEN, reason="It needs estimator='pooled'. To test each entity, see .overid_test()."
+        )
+        vars(self).update(solution.statistics)
+
+    @cached_property
+    def resids(self) -> pd.Series:
+        """Residuals with the latent factors left in, indexed by (entity, time)."""
+        return self._problem.as_series(self._solution.resids, "residual")
+
+    @cached_property
+    def defactored_resids(self) -> pd.Series:
+        """Residuals without `error_factors`, or for CCE without the averages."""
+        return self._problem.as_series(self._solution.defactored, "defactored residual")
+
+    @cached_property
+    def fitted_values(self) -> pd.Series:
+        """The outcome minus `resids`."""
+        outcome = self._problem.design.outcome.read()[:, 0]
+        return self._problem.as_series(outcome - self._solution.resids, "fitted")
+
+    @property
+    def rmse(self) -> float:
+        """The root mean square of `resids`; for the CCE estimators, of `defactored_resids`."""
+        return float(np.sqrt(np.nanmean(self._solution.unexplained**2)))
+
+    @property
+    def rsquared(self) -> float:
+        """The share of the outcome's variance within entities that the model explains.
+
+        With instruments it can be negative.
+        """
+        design = self._problem.design
+        total = sum(
+            np.sum(design.center(design.outcome, block).scale ** 2) for block in design.blocks()
+        )
+        return float(1 - self.rmse**2 * self.nobs / total) if total else np.nan
+
+    @property
+    def factors(self) -> pd.DataFrame:
+        """The instruments' factors at lag 0: periods by factors, with unit mean square.
+
+        If several sets are defactored twice, these are the joint factors of that second step. A
+        fit that estimates none from instruments, such as fixed effects or CCE, has no columns.
+        """
+        return instrument_factors(self._problem, self._solution.defactoring)
+
+    @property
+    def loadings(self) -> pd.DataFrame:
+        """How strongly each instrument moves with `factors`, as (entity, variable) by factors.
+
+        They come from two regressions on the entity's own rows, as in the fit. The first takes
+        the mean and the market terms out of the instrument. The second regresses what is left on
+        the factors, with no constant. The loadings are in the instrument's own units, so
+        `factors` times a row of them is the part that those factors explain.
+        """
+        return instrument_loadings(self._problem, self._solution.defactoring)
+
+    @property
+    def error_factors(self) -> pd.DataFrame:
+        """The factors of the residuals: periods by factors, with unit mean square."""
+        return factor_frame(self._problem, [self._solution.error_factors], "H")
+
+    def model_frame(self) -> pd.DataFrame:
+        """The rows used, by (entity, time), with the outcome, each term and each instrument.
+
+        Lags and dummies are built, and nothing is demeaned or defactored. So the frame is ready
+        for linearmodels or statsmodels, whose results `compare` takes too.
+        """
+        return frames.model_frame(self._problem)
+
+    def process_table(self, **options: Any) -> Table:
+        """The common process of Augmented Mean Group, as a `Table` with these `options`."""
+        return frames.process_table(self._problem).styled(**options)
+
+    def entity(self, label: Hashable) -> EntityResults:
+        """The estimates of the entity `label`. Their `to_linearmodels()` gives its regression."""
+        entities = self._problem.grid.entities
+        if not isinstance(label, Hashable):
+            raise DataError(f"Give one entity's label, not a {type(label).__name__}.")
+        if label in self.excluded.index:
+            raise DataError(f"{show(label)} was left out ({self.excluded.reason[label]}).")
+        check_names([label], entities, "There is no entity")
+        if self._solution.common:
+            raise DcpanelError(
+                "Some slopes here are the same for every entity, so no entity has a regression of "
+                "its own. See .entity_params and .loadings, or refit with estimator='mg'."
+            )
+        exposures = self._exposures
+        return EntityResults(
+            self._problem,
+            self._solution.defactoring,
+            exposures,
+            entities.get_loc(label),
+            self._solution.fuller,
+            self._solution.jackknifed,
+            self._provenance,
+        )
+
+    def cd_test(
+        self, *, defactored: bool = False, kind: str = "plain", factors: int | None = None
+    ) -> HypothesisTest:
+        """Test the residuals for cross-sectional dependence (CD).
+
+        Parameters
+        ----------
+        defactored
+            Test `defactored_resids` in place of `resids`. After CCE it always does.
+        kind
+            "plain" is Pesaran's CD, and a large positive `stat` shows dependence. Once factors or
+            time effects are removed it rejects even if nothing is wrong. "weighted" (Juodis and
+            Reese) does not. Nor does "star" (Pesaran and Xie), which removes the factors itself.
+        factors
+            How many factors "star" removes. By default as many as CCE averages variables, or
+            else as the eigenvalue ratio finds.
+        """
+        return diagnostics.residual_cd(self._solution, defactored, kind, factors)
+
+    def slope_test(self, terms: str | Sequence[str] | None = None) -> HypothesisTest:
+        """Test that `terms` (by default those outside `market()`) have one slope for all.
+
+        A small `pval` speaks against pooling them.
+        """
+        return diagnostics.slope_test(self._problem, self._solution.defactoring, terms)
+
+    def first_stage(self) -> EntityTests:
+        """The conditional F statistic of each instrumented term in each entity.
+
+        Below 10, 2SLS is biased. Fuller's estimator copes with far less; see `check()`.
+        """
+        return diagnostics.first_stage(self._solution)
+
+    def overid_test(self) -> EntityTests:
+        """Each entity's test of its overidentifying restrictions.
+
+        With valid instruments, about one entity in 20 rejects at 5%.
+        """
+        return diagnostics.overid_test(self._solution)
+
+    def stability(self) -> EntityTests:
+        """Each entity's largest autoregressive root, tested against being explosive.
+
+        A `modulus` of 1 or more means that shocks never die out, so there is no long run.
+        """
+        return diagnostics.stability(self._problem, self._exposures)
+
+    def long_run(self, by_entity: bool = False) -> Estimates:
+        """Each variable's summed coefficients over one minus those of the outcome's lags.
+
+        By default this is at the average coefficients, with delta-method errors. `by_entity`
+        takes each entity's own ratio and averages those (CS-ARDL, after CCE); that result has
+        `entity_params` and `mean_group`. In a spatial model these are the total impacts.
+        """
+        check_choice("by_entity", by_entity, (False, True))
+        notes = Notes(self._cautions())
+        if by_entity:
+            return effects.long_run_by_entity(
+                self._solution, notes, self._settings, self._provenance, self._verdict
+            )
+        found = effects.long_run_effects(self._solution, self.params, notes)
+        return self._estimate(found, "Long-run effects", notes, effects.adjustment(self._solution))
+
+    def impacts(self, horizon: str = "long") -> Estimates:
+        """The effects of a unit rise in each variable, with the feedback between neighbours.
+
+        `direct: x` is the mean effect on the entity's own outcome, `indirect: x` that on all
+        the others', and `total: x` their sum. `horizon` is "long" or "short", which leaves out
+        the time lags. They are at the average coefficients, with delta-method errors.
+        """
+        check_choice("horizon", horizon, ("long", "short"))
+        dynamics, notes = Dynamics(self._problem, self._solution.long_run), Notes(self._cautions())
+        dynamics.report(notes)
+        found = impact_effects(dynamics, self.params, horizon)
+        return self._estimate(found, f"{horizon.capitalize()}-run impacts", notes)
+
+    def predict(self, data: Any = None, *, residuals: bool = False) -> pd.Series:
+        """Predict the outcome, without the latent factors, for each row of `data`.
+
+        The result has the index of `data`, so `data["u"] = res.predict(data, residuals=True)`
+        puts the outcome less its prediction into the frame. Without `data`, these are the
+        `fitted_values` or the `resids`.
+
+        A row is NaN if it lacks a regressor or a lag, has a category that the fit did not see,
+        or needs a coefficient that its entity did not identify. An entity that the fit did not
+        see gets the average coefficients, with a warning. In a spatial model all entities'
+        outcomes are solved for together, while residuals use the neighbours' actual outcomes.
+        """
+        if data is None:
+            return (self.resids if residuals else self.fitted_values).copy()
+        new = NewData(self._solution, as_frame(data, "data"), caller_scope(), not residuals)
+        return new.residuals() if residuals else new.predictions()
+
+    def predict_std_errors(self, data: Any) -> pd.Series:
+        """Standard errors of `predict(data)`, from the covariance of the coefficients used.
+
+        A pooled fit uses that of `params` for every entity. Time effects count as known.
+        """
+        return NewData(self._solution, as_frame(data, "data"), caller_scope(), True).std_errors()
+
+    def response_shares(
+        self, terms: Sequence[str], by: Any = None, rise: float = 0.1
+    ) -> pd.DataFrame:
+        """Split the response to a `rise` in each of `terms` from its group mean.
+
+        This is the experiment in footnote 12 of the source paper. Returns groups by columns:
+        each term's absolute effect, then the shares `idiosyncratic` and `market`.
+        """
+        return response_shares(
+            self._problem, self._exposures, self._solution.means, terms, by, rise
+        )
+
+    def plot_eigenvalues(self, ax: Axes | None = None) -> Axes:
+        """The leading eigenvalues of each instrument set and of the residuals, with the counts.
+
+        Factors stand above the line of the rest. It draws on `ax`, or on a new figure.
+        """
+        sets = zip(self._solution.defactoring.by_set, self._problem.source_names, strict=True)
+        spectra = {f"instruments: {listing(names, 3)}": lags[0] for lags, names in sets}
+        spectra["residuals"] = self._solution.error_factors
+        if not len(spectra["residuals"].shares):  # a pooled fit that was told to take none
+            spectra["residuals"] = replace(self._solution, fitted_factors=None).error_factors
+        return plots.plot_eigenvalues({n: (f.shares, f.count) for n, f in spectra.items()}, ax)
+
+    @cached_property
+    def _settings(self) -> dict[str, str]:  # type: ignore[override]
+        return summaries.settings(self._solution, self._summary_text)
+
+    @cached_property
+    def _provenance(self) -> Provenance:  # type: ignore[override]
+        return Provenance(self._solution.estimands, RowsUsed.of(self._problem))
+
+    def _estimate(
+        self, found: dict[str, Effect], title: str, notes: Notes, checks: Sequence[Check] = ()
+    ) -> Estimates:
+        functions = {name: effect.at for name, effect in found.items()}
+        estimands = {name: effect.estimand for name, effect in found.items()}
+        return self._delta_method(functions, title, notes, estimands, checks)
+
+    @property
+    def _problem(self) -> Problem:
+        return self._solution.problem
+
+    @property
+    def _exposures(self) -> Exposures:  # type: ignore[override]
+        return self._solution.exposures
+
+    def _zero_test(self, term: str) -> HypothesisTest:
+        if term in self._solution.common:  # it is every entity's coefficient
+            stat, null = float(self.tstats[term]), f"the pooled coefficient on {term} is zero"
+            return HypothesisTest("Zero test", null, stat, None, float(self.pvalues[term]))
+        return diagnostics.zero_test(self._solution, term)
+
+    def _varying_exposures(self) -> Exposures:
+        if not self._solution.varying:
+            raise DcpanelError(
+                "Pooled slopes are the same for every entity. For entity or group slopes, refit "
+                "with estimator='mg'; for one group's pooled slopes, use subset."
+            )
+        return self._exposures.without(self._solution.common)
+
+    def _context(self) -> Context:
+        solution = self._solution
+        tests = [solution.valid_cd, solution.j_stat] if solution.j_stat else [solution.valid_cd]
+        varying = [name for name in self.params.index if name in solution.varying]
+        return Context(self._cautions(), varying, tests, dict(self._settings))
+
+    def _statistics(self) -> dict[str, Cell]:
+        fit = {"R-squared": Number(self.rsquared, decimals=3), "RMSE": Number(self.rmse)}
+        return {**summaries.test_figures(self._solution), **fit}
+
+    def _table(self, level: float = 0.95) -> Table:
+        facts = summaries.header(self._solution, self._summary_text)
+        cd = [repr(self._solution.valid_cd)] if self._problem.design.averages else []
+        method = [*self._summary_text.remarks, *cd, *summaries.model_lines(self._solution)]
+        return coefficient_table(
+            self._title,
+            self._problem.formula.outcome.label,
+            self.tidy(level),
+            level,
+            facts=list(facts.items()),
+            notes=[*method, *self._footnotes()],
+        )
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._problem.formula.outcome.label
+
+
+def problem_of(results: PanelResults) -> Problem:
+    return results._problem

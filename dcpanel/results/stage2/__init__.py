@@ -1,0 +1,1 @@
+"""The results of Stage 2, and of a selection alone."""

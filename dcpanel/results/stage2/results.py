@@ -1,0 +1,250 @@
+"""The results of Stage 2."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.checks.selection import TWINS, SelectionChecks
+from dcpanel.checks.verdict import MEAN_EXPOSURE, SHARED_ERRORS, TWO_WAY, Check, Verdict
+from dcpanel.engine.design import Design
+from dcpanel.engine.factors.defactoring import defactor
+from dcpanel.engine.linalg import stack
+from dcpanel.engine.statistics.zero_test import TRatios, t_ratios
+from dcpanel.errors import DcpanelError
+from dcpanel.explain.layout import doubt, explanation, how_far_to_trust
+from dcpanel.explain.stage2 import Stage2Words
+from dcpanel.inference.exposures import Exposures
+from dcpanel.inference.hypothesis import HypothesisTest, zero_test
+from dcpanel.inference.proxy_findings import (
+    LEVEL,
+    Exposed,
+    found_table,
+    hidden_by_the_mean,
+    shares_table,
+)
+from dcpanel.panel.problem import INTERCEPT
+from dcpanel.report.cells import Cell, Number
+from dcpanel.report.layouts import coefficient_table
+from dcpanel.report.table import Table
+from dcpanel.results.entity_estimates import EntityEstimates
+from dcpanel.results.stage2.selection import Chosen, Selection
+from dcpanel.selection.base import Fixed, unit_series
+from dcpanel.storage.kinds import stored
+from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.findings import Finding, caution, curable
+from dcpanel.support.progress import Progress
+from dcpanel.support.wording import listing, show
+
+NOT_AGGREGATED = "none"
+
+
+@stored("stage 2")
+class EconomyWideResults(EntityEstimates, Selection):
+    """The selection of proxies, and each entity's exposures to those selected.
+
+    Examples
+    --------
+    >>> panel = dc.datasets.simulated_panel()
+    >>> res = dc.fit(dc.datasets.SIMULATED_FORMULA, panel, entity="asset", time="week")
+    >>> wide = res.economy_wide(dc.datasets.simulated_proxies(), preset="robust")
+    >>> bool(abs(wide.shapley.sum() - wide.rsquared) < 1e-12)
+    True
+    """
+
+    _subject = "exposures to economy-wide risk"
+    # Pickles of format 1 have neither.
+    _net_of_market = False
+    _checked: list[Check] | None = None
+    # (N, K, periods), if gaps make the proxies net of the market terms differ across entities.
+    _own_proxies: FloatArray | None = None
+
+    def __init__(
+        self,
+        chosen: Chosen,
+        exposures: Exposures,
+        excluded: pd.DataFrame,
+        aggregation: str,
+        net_of_market: bool,
+        checks: list[Check],
+        findings: Iterable[Finding],
+        own_proxies: FloatArray | None = None,
+    ) -> None:
+        Selection.__init__(self, chosen, findings)
+        self._exposures, self._aggregation, self.excluded = exposures, aggregation, excluded
+        self._net_of_market, self._checked = net_of_market, checks
+        self._own_proxies = own_proxies
+        self.nobs, self.n_entities = int(exposures.counts.sum()), len(exposures.counts)
+        twins = [
+            Finding(
+                f"{proxy} stands in for {listing(rows.stands_in_for)}, with which it has a "
+                f"correlation of {TWINS} or more."
+            )
+            for proxy, rows in self.near_duplicates(TWINS).groupby("proxy", sort=False)
+        ]
+        if self._forced:
+            forced = Finding(f"Forced in by you, and not by a test: {listing(self._forced)}.")
+            findings = [*findings, forced]
+        title, findings = "Economy-wide risk (Stage 2)", [*findings, *twins]
+        settings = {
+            "Outcome": "residual",
+            "Selection": self._selector.description,
+            "Proxies": "net of market terms" if net_of_market else "as given",
+            "Std. errors": "two-way" if exposures.two_way else "Mean Group",
+        }
+        super().__init__(
+            exposures.terms, *exposures.mean(), title, findings, exposures.frequencies, settings
+        )
+
+    def explain(self, term: str | None = None) -> str:
+        """Say in plain words what Stage 2 did and found, with this result's own numbers.
+
+        The text goes through the steps, reads the exposure to the proxy `term` (by default the
+        first that was selected), reports the checks, and lists the works to cite.
+        """
+        by_period = self._evidence.unaggregated  # which older results lack
+        has_market_terms = by_period is None or len(by_period.market) > 0
+        words = Stage2Words(
+            selection=self,
+            selector=self._selector,
+            forced=self._forced,
+            n_entities=self.n_entities,
+            aggregation=None if self._aggregation == NOT_AGGREGATED else self._aggregation,
+            nets_market_terms=self._net_of_market and has_market_terms,
+            two_way=self._two_way,
+            has_mean=all(failure.check != MEAN_EXPOSURE for failure in self._verdict.failures()),
+        )
+        found = {proxy: self._exposed(proxy) for proxy in self.selected}
+        if term is not None and not (isinstance(term, str) and term in found):
+            raise DcpanelError(
+                f"{term!r} is not a selected proxy, so it has no exposure to read. Stage 2 "
+                f"selected {listing(self.selected, 20) or 'nothing'}."
+            )
+        findings = {"What it found": [doubt(self._verdict), *words.outcome(list(found.values()))]}
+        if found:
+            proxy = self.selected[0] if term is None else term
+            findings["How to read an exposure"] = words.reading(
+                found[proxy], self.tidy().loc[proxy]
+            )
+        notes = dict.fromkeys([*self._findings, *self._cautions()])
+        trust = how_far_to_trust(self._verdict, notes)
+        return explanation(words.subject(), list(words.steps()), findings, trust)
+
+    @property
+    def _forced(self) -> list[str]:
+        return list(self.candidates.columns[list(self._evidence.forced)])
+
+    @cached_property
+    def _verdict(self) -> Verdict:  # type: ignore[override]
+        checks = list(self._checked or ())
+        if self._checked is None and self.selected and not self._two_way:
+            fact = "Standard errors ignore errors shared across entities."
+            checks.append(Check(SHARED_ERRORS, 2, curable(fact, TWO_WAY)))
+        mainly = self._components[self._explained.to_numpy().argmax(axis=1)]
+        checks += SelectionChecks(
+            self._selector, self._evidence, self.candidates, self._chosen, mainly
+        )
+        caveat = "No test can show that a proxy is a cause, or that none is missing from the list."
+        return Verdict.of(
+            "Stage 2", [*map(_about_stage_one, checks), *self._exposures.dominance()], caveat
+        )
+
+    @cached_property
+    def _known_ratios(self) -> dict[str, TRatios]:
+        return {}
+
+    def _t_ratios(self, term: str) -> TRatios:
+        if term not in self._known_ratios:
+            resids, proxies = self._evidence.resids, self._own_proxies
+            if proxies is None:
+                proxies = self._evidence.candidates[None, self._chosen]
+            members = has_enough_periods(resids, len(self._chosen))
+            # As regressors, these tell the test which slow movements the residuals lack.
+            regressors = stack(proxies, self._evidence.slow_market()[None])
+            design = Design.of_least_squares(resids[members], regressors)
+            identified = self.entity_params[term].notna().to_numpy()
+            position = self.selected.index(term)
+            self._known_ratios[term] = t_ratios(
+                design, defactor(design, Progress()), position, identified, fuller=False
+            )
+        return self._known_ratios[term]
+
+    def _zero_test(self, term: str) -> HypothesisTest:
+        if term == INTERCEPT:
+            raise DcpanelError(
+                "Stage 1 has taken each entity's mean out of the residuals, so this intercept is "
+                'not an alpha. Call zero_test("Intercept") on the results of fit().'
+            )
+        return zero_test(self._t_ratios(term), term)
+
+    def _is_exposed(self, term: str) -> pd.Series | None:
+        return None if term == INTERCEPT else self._clearly_exposed(term)
+
+    def _clearly_exposed(self, term: str) -> pd.Series:
+        pvalues = self._t_ratios(term).adjusted_pvalues()
+        return pd.Series(pvalues <= LEVEL, self._exposures.attributes.entities)
+
+    def _exposed(self, proxy: str) -> Exposed:
+        shares, exposures = self._explained.loc[proxy], self.entity_params[proxy]
+        pvalue = self._zero_test(proxy).pval
+        resids = self._evidence.centered_resids()
+        component = unit_series(self._components[shares.argmax()])
+        share = float(np.sum((resids @ component) ** 2) / np.sum(resids**2))
+        return Exposed(proxy, shares, share, exposures, self._clearly_exposed(proxy), pvalue)
+
+    def _cautions(self) -> list[Finding]:
+        found = super()._cautions()
+        if self.selected and not isinstance(self._selector, Fixed):
+            fact = "Standard errors and tests ignore that the proxies were chosen from the data."
+            found.append(caution(fact))
+        return found
+
+    def _statistics(self) -> dict[str, Cell]:
+        return {"R-squared of component": Number(self.rsquared, decimals=3)}
+
+    def _table(self, level: float = 0.95) -> Table:
+        periods = self.component.index
+        facts = [
+            ("Selection", self._selector.description),
+            ("Periods", f"{show(periods[0])} to {show(periods[-1])}"),
+            ("Aggregation", self._aggregation),
+            ("Proxies", "net of market terms" if self._net_of_market else "as given"),
+            ("Std. errors", "two-way" if self._two_way else "Mean Group"),
+            ("Number of groups", f"{self.n_entities:,}"),
+            ("Number of periods", f"{len(periods):,}"),
+            ("Proxies selected", f"{len(self.selected)} of {self.candidates.shape[1]}"),
+            ("Component's share", f"{self.variance_share:.3f}"),
+            ("R-squared of component", f"{self.rsquared:.3f}"),
+        ]
+        found = [self._exposed(proxy) for proxy in self.selected]
+        more = []
+        if found:
+            shares = shares_table(self._explained, self._best_explained == 1, self.shapley_exact)
+            more += [found_table(found), shares]
+        if len(self.path):
+            more.append(self._path_table())
+        notes = [*hidden_by_the_mean(found, self.pvalues), *self._footnotes()]
+        parts = {"facts": facts, "notes": notes, "more": more}
+        return coefficient_table(self._title, "residual", self.tidy(level), level, **parts)
+
+    __maketables_depvar__ = "residual"
+
+
+def has_enough_periods(resids: FloatArray, proxies: int) -> BoolArray:
+    """Which entities of `resids` (N, periods) have a period to spare beyond their coefficients."""
+    return np.isfinite(resids).sum(axis=1) >= proxies + 2
+
+
+def _about_stage_one(check: Check) -> Check:
+    """An `update` is for the fit that this came from, which its remedy should say."""
+    if check.name == SHARED_ERRORS:  # which Stage 2 can mend alone
+        remedy = 'Set vcov="two_way" in economy_wide().'
+        return replace(check, finding=replace(check.finding, remedy=remedy))
+    if not check.finding.update:
+        return check
+    remedy = f"{check.finding.remedy} Then run economy_wide() again."
+    return replace(check, finding=replace(check.finding, remedy=remedy))
