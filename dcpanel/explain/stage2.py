@@ -17,7 +17,7 @@ from dcpanel.explain.layout import (
     sentences,
     spread,
 )
-from dcpanel.inference.proxy_findings import LEVEL, Exposed
+from dcpanel.inference.proxy_findings import LEVEL, ProxyFinding
 from dcpanel.results.stage2.selection import Selection
 from dcpanel.selection.base import Selector
 from dcpanel.support.findings import as_python
@@ -99,7 +99,7 @@ class Stage2Words:
         ]
         return f"You set {in_words(changed)}, which changes the usual rule." if changed else ""
 
-    def outcome(self, found: list[Exposed]) -> list[str]:
+    def outcome(self, found: list[ProxyFinding]) -> list[str]:
         """Paragraphs on the proxies that were `found`."""
         if not found:
             return [
@@ -119,7 +119,7 @@ class Stage2Words:
             )
         return [overall, *map(_finding, found)]
 
-    def reading(self, found: Exposed, row: pd.Series) -> list[str]:
+    def reading(self, found: ProxyFinding, row: pd.Series) -> list[str]:
         """Paragraphs on the mean exposure to one proxy, whose `row` is from `tidy()`."""
         proxy, held = found.proxy, []
         if not self.has_mean:
@@ -156,7 +156,7 @@ class Stage2Words:
         return [sentences(meaning, precision(row), spread(found.exposures)), both_tests, causality]
 
 
-def _finding(found: Exposed) -> str:
+def _finding(found: ProxyFinding) -> str:
     explains = (
         f"{found.proxy} mainly tracks component {found.shares.idxmax()}, and accounts for "
         f"{found.shares.max():.0%} of it."

@@ -13,7 +13,7 @@ from dcpanel.formula.parser import SET_OPTIONS, parse_formula
 from dcpanel.formula.update import updated_formula
 from dcpanel.inference.solution import Solution
 from dcpanel.panel.grid.layout import Panel
-from dcpanel.panel.grid.spatial_weights import read_weights
+from dcpanel.panel.grid.spatial_weights import read_spatial_weights
 from dcpanel.panel.grid.subset import place_subset
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.terms.scope import scope_of_refit, words_in
@@ -59,7 +59,7 @@ class Recipe:
         formula = parse_formula(self.formula, weights is not None)
         method = make_estimator(self.estimator, self.options)
         if weights is not None:
-            weights = read_weights(weights, panel.grid.entities, notes)
+            weights = read_spatial_weights(weights, panel.grid.entities, notes)
         evaluated = ModelData(formula, panel, rows, notes, self.scope, weights)
         problem, defactoring = method.prepare(evaluated, progress)
         del evaluated  # its arrays are as large as the data

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,6 @@ from dcpanel.engine.covariance.group_means import average, dominant_entities
 from dcpanel.engine.fits.entity_iv import EntityFits
 from dcpanel.panel.grid.attributes import Attributes
 from dcpanel.panel.problem import INTERCEPT, Problem
-from dcpanel.results.estimates import term_index
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import FloatArray, IntArray
 from dcpanel.support.findings import Finding
@@ -136,3 +137,13 @@ def collect_exposures(
         deviations=lengths / np.sqrt(counts - 1)[:, None],
         counts=counts,
     )
+
+
+def term_index(names: Sequence[str]) -> pd.Index:
+    return _index(tuple(names)).view()
+
+
+# pandas takes as long to make an index of text as numpy to solve a small panel.
+@lru_cache(maxsize=32, typed=True)
+def _index(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(list(names), name="term")

@@ -21,7 +21,7 @@ _LEGEND = (
 
 
 @dataclass(frozen=True)
-class Exposed:
+class ProxyFinding:
     """The evidence on one proxy. The two Series are by entity."""
 
     proxy: str
@@ -77,7 +77,7 @@ class Exposed:
         )
 
 
-def found_table(found: Sequence[Exposed]) -> Table:
+def found_table(found: Sequence[ProxyFinding]) -> Table:
     rows: list[list[Cell]] = [
         [each.proxy, f"Mainly component {each.shares.idxmax()}", each.sentences()] for each in found
     ]
@@ -90,7 +90,7 @@ def found_table(found: Sequence[Exposed]) -> Table:
     )
 
 
-def hidden_by_the_mean(found: Sequence[Exposed], mean_pvalues: pd.Series) -> list[Finding]:
+def hidden_by_the_mean(found: Sequence[ProxyFinding], mean_pvalues: pd.Series) -> list[Finding]:
     """A note for the table of means, in which such a proxy looks idle."""
     hidden = [e.proxy for e in found if e.zero_pvalue <= LEVEL < mean_pvalues[e.proxy]]
     if not hidden:

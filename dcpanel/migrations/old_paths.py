@@ -17,12 +17,12 @@ from dcpanel.fitting.fitted import FitResults
 from dcpanel.inference.exposures import Exposures
 from dcpanel.inference.hypothesis import BootstrapTest, EntityTests, HypothesisTest
 from dcpanel.inference.solution import Solution, SummaryText
-from dcpanel.io.dates.steps import Step
+from dcpanel.io.dates.steps import TimeStep
 from dcpanel.migrations.fits import upgraded_fit
 from dcpanel.panel.grid.attributes import Attributes
 from dcpanel.panel.grid.calendar import Calendar
 from dcpanel.panel.grid.layout import Grid
-from dcpanel.panel.grid.spatial_weights import Weights
+from dcpanel.panel.grid.spatial_weights import SpatialWeights
 from dcpanel.panel.grid.subset import RowsByKey
 from dcpanel.panel.meaning.estimands import Estimand, Part
 from dcpanel.panel.terms.learned import Learned
@@ -82,14 +82,14 @@ OLD_PATHS = {
     "dcpanel.panel.evaluate.Learned": Learned,
     "dcpanel.panel.functions.Remembered": Remembered,
     "dcpanel.panel.problem.Options": SimpleNamespace,
-    "dcpanel.panel.steps.Step": Step,
+    "dcpanel.panel.steps.Step": TimeStep,
     "dcpanel.results.estimation.Account": SummaryText,
     "dcpanel.results.estimation.Estimation": Solution,
     "dcpanel.results.estimators.MeanGroupResults": _StageOne,
     "dcpanel.results.estimators.PooledResults": _StageOne,
     "dcpanel.results.groups.Exposures": Exposures,
     # Up to format 3
-    "dcpanel.dates.steps.Step": Step,
+    "dcpanel.dates.steps.Step": TimeStep,
     "dcpanel.engine.diagnostics.InstrumentTests": InstrumentTests,
     "dcpanel.engine.factors.FactorRule": FactorRule,
     "dcpanel.engine.factors.Factors": Factors,
@@ -105,7 +105,7 @@ OLD_PATHS = {
     "dcpanel.panel.learned.Learned": Learned,
     "dcpanel.panel.scope.Remembered": Remembered,
     "dcpanel.panel.subset.RowsByKey": RowsByKey,
-    "dcpanel.panel.weights.Weights": Weights,
+    "dcpanel.panel.weights.Weights": SpatialWeights,
     "dcpanel.results.checks.Check": Check,
     "dcpanel.results.checks.Verdict": Verdict,
     "dcpanel.results.effects.EntityLongRun": EntityLongRun,

@@ -17,7 +17,7 @@ from dcpanel.formula.spec import ModelFormula, Term
 from dcpanel.panel.common import market_series
 from dcpanel.panel.grid.attributes import Attributes
 from dcpanel.panel.grid.layout import Grid, Panel
-from dcpanel.panel.grid.spatial_weights import Weights
+from dcpanel.panel.grid.spatial_weights import SpatialWeights
 from dcpanel.panel.problem import INTERCEPT, Problem, lagged
 from dcpanel.panel.sample import complete_rows
 from dcpanel.panel.terms.encode import Encoded, encode
@@ -40,7 +40,7 @@ class ModelData:
         rows: BoolArray | None,
         notes: Notes,
         scope: Mapping[str, Any],
-        weights: Weights | None = None,
+        weights: SpatialWeights | None = None,
     ) -> None:
         """`rows` says which of the frame's rows may be estimated on; None for all."""
         self.formula, self.panel, self.notes = formula, panel, notes

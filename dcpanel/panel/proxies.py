@@ -12,7 +12,7 @@ from dcpanel.errors import DataError
 from dcpanel.formula.parser import parse_terms
 from dcpanel.formula.spec import Term
 from dcpanel.io.dates.parse import date_code, decode_dates, names_a_time
-from dcpanel.io.dates.steps import Step
+from dcpanel.io.dates.steps import TimeStep
 from dcpanel.io.frames import holds_dates
 from dcpanel.panel.grid.calendar import Calendar
 from dcpanel.panel.grid.layout import Panel, column_of
@@ -156,7 +156,7 @@ def _common_keys(panel: Calendar, proxies: Calendar, times: pd.Index) -> tuple[p
     _check_frequency(panel, proxies, _step_in_days(panel), _step_in_days(proxies))
     if isinstance(times, pd.PeriodIndex):
         return panel_dates.to_period(times.freq), proxy_dates.to_period(times.freq)
-    step = proxies.step if _is_dated(proxies) else Step("month", 12)
+    step = proxies.step if _is_dated(proxies) else TimeStep("month", 12)
     panel_keys, proxy_keys = step.periods_of(panel_dates), step.periods_of(proxy_dates)
     if panel_keys is None:
         raise DataError(

@@ -12,7 +12,7 @@ from dcpanel.errors import DataError, DcpanelError, warn
 from dcpanel.formula.source import Span
 from dcpanel.formula.spec import Shifted, Variable
 from dcpanel.formula.variables import read_expression
-from dcpanel.panel.grid.spatial_weights import read_weights
+from dcpanel.panel.grid.spatial_weights import read_spatial_weights
 from dcpanel.panel.grid.subset import DUPLICATES_SET_ASIDE, place_subset
 from dcpanel.panel.terms.evaluate import Evaluator
 from dcpanel.panel.terms.naming import column_term
@@ -45,7 +45,7 @@ class Variables:
         self.chosen = panel.exists if rows is None else panel.spread(rows, False)
         weights = None
         if spatial_weights is not None:
-            weights = read_weights(spatial_weights, self.grid.entities, self.notes)
+            weights = read_spatial_weights(spatial_weights, self.grid.entities, self.notes)
         self.evaluator = Evaluator(panel, self.notes, scope, weights=weights)
 
     def read(self, given: Any) -> Variable:

@@ -16,10 +16,10 @@ from dcpanel.panel.problem import INTERCEPT
 from dcpanel.report import plots
 from dcpanel.report.table import Table
 from dcpanel.results.cautions import in_brief
+from dcpanel.results.entity_table import entity_table
 from dcpanel.results.estimates import Estimates
-from dcpanel.results.groups.membership import read_groups, read_weights
+from dcpanel.results.groups.membership import read_entity_weights, read_groups
 from dcpanel.results.groups.results import GroupEstimates
-from dcpanel.results.stage1.model_frame import entity_table
 from dcpanel.support.findings import Notes
 from dcpanel.support.validation import check_between, check_choice, check_names
 from dcpanel.support.wording import listing
@@ -90,7 +90,7 @@ class EntityEstimates(Estimates):
         if weights is not None:
             if average != "mean":
                 raise DcpanelError(f"weights go with average='mean', not {average!r}. Drop one.")
-            importance = read_weights(weights, exposures.attributes)
+            importance = read_entity_weights(weights, exposures.attributes)
             how = "weighted mean"
         title = f"{'Mean Group' if how == 'mean' else how.capitalize()} {self._subject}"
         if per_sd:

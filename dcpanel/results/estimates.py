@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
 from types import MappingProxyType
 from typing import Any
 
@@ -16,6 +15,7 @@ from dcpanel.checks.verdict import Check, Verdict
 from dcpanel.engine.covariance.two_way import joint_inflation
 from dcpanel.engine.linalg import reciprocal
 from dcpanel.errors import DcpanelError
+from dcpanel.inference.exposures import term_index
 from dcpanel.inference.hypothesis import HypothesisTest
 from dcpanel.inference.restrictions import read_restrictions
 from dcpanel.panel.meaning.estimands import Estimand
@@ -254,16 +254,6 @@ class Estimates(Checked):
     def __maketables_coef_table__(self) -> pd.DataFrame:
         names = {"estimate": "b", "std_error": "se", "z": "t", "pvalue": "p"}
         return self.tidy().rename(columns=names)[list(names.values())].rename_axis("Coefficient")
-
-
-def term_index(names: Sequence[str]) -> pd.Index:
-    return _index(tuple(names)).view()
-
-
-# pandas takes as long to make an index of text as numpy to solve a small panel.
-@lru_cache(maxsize=32, typed=True)
-def _index(names: tuple[str, ...]) -> pd.Index:
-    return pd.Index(list(names), name="term")
 
 
 def context_of(estimates: Estimates) -> Context:

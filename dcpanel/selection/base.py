@@ -77,7 +77,7 @@ class Evidence:
         return np.nan_to_num(self.resids) - observed * means[:, None]
 
 
-class Move(NamedTuple):
+class PathEntry(NamedTuple):
     """One step of a selection. `action` is "forced", "added", "stopped" or "dropped"."""
 
     proxy: int
@@ -94,12 +94,12 @@ class Choice:
     """The chosen candidates in order of entry, and the path to them."""
 
     chosen: list[int] = field(default_factory=list)
-    path: list[Move] = field(default_factory=list)
+    path: list[PathEntry] = field(default_factory=list)
     ran_out: bool = False  # whether the periods ran out before the stopping rule was met
 
     @classmethod
     def starting_with(cls, forced: tuple[int, ...]) -> Choice:
-        return cls(list(forced), [Move(proxy, "forced") for proxy in forced])
+        return cls(list(forced), [PathEntry(proxy, "forced") for proxy in forced])
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ from dcpanel.engine.linalg import (
     triangular_factor,
     whiten,
 )
+from dcpanel.engine.spectra import ar1_precisions, cosine_transform
 from dcpanel.selection.base import Choice, Evidence, Unaggregated, net_of, period_sums, unit_series
 from dcpanel.selection.joint import Joint, JointTest, components_tested
 from dcpanel.selection.stepwise import FStatistics, stepwise
@@ -242,20 +243,17 @@ def _by_frequency(series: FloatArray, steps: FloatArray, rows: IntArray) -> Floa
     are nearly uncorrelated. A few more numbers hold what varies within the periods. Inner products
     stay as they were.
     """
-    from scipy.fft import dct
-
     sizes = np.bincount(rows)
     sums = period_sums(np.vstack([series, steps]), rows)
     within = triangular_factor((series - (sums[: len(series)] / sizes)[:, rows]).T).T
-    between = dct(sums / np.sqrt(sizes), norm="ortho")
+    between = cosine_transform(sums / np.sqrt(sizes))
     return np.c_[between, np.pad(within, ((0, len(steps)), (0, 0)))]
 
 
 def _spectra(periods: int, length: int, ratios: Sequence[float]) -> FloatArray:
     """(G, length): white noise, alone and with AR(1) series over the proxies' `periods`."""
-    cosines = np.cos(np.pi * np.arange(periods) / periods)
     spectra = [np.ones(periods)]
     for rho in [0, *np.exp(-1 / np.geomspace(1, periods, _MEMORIES))]:
-        shape = (1 - rho**2) / (1 + rho**2 - 2 * rho * cosines)
+        shape = (1 - rho**2) / ar1_precisions(rho, periods)
         spectra += [1 + ratio * shape for ratio in ratios]
     return np.pad(spectra, ((0, 0), (0, length - periods)), constant_values=1)

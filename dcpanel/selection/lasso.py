@@ -10,7 +10,7 @@ import numpy as np
 from dcpanel.engine.linalg import RANK_TOLERANCE, norms, orthonormalize, project_out
 from dcpanel.errors import EstimationError, require
 from dcpanel.explain import sources as works
-from dcpanel.selection.base import Choice, Evidence, Move, Selector, unit_series
+from dcpanel.selection.base import Choice, Evidence, PathEntry, Selector, unit_series
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.validation import check_between, check_choice, check_count
@@ -84,7 +84,7 @@ class _Lasso(Selector):
         for proxy in np.argsort(-np.abs(scores), kind="stable"):
             if scores[proxy] != 0 and abs(scores[proxy]) >= needed:
                 choice.chosen.append(int(proxy))
-                choice.path.append(Move(int(proxy), "added", scores[proxy], needed or np.nan))
+                choice.path.append(PathEntry(int(proxy), "added", scores[proxy], needed or np.nan))
         return choice
 
 

@@ -9,7 +9,7 @@ from scipy import special
 
 from dcpanel.engine.linalg import RANK_TOLERANCE, reciprocal
 from dcpanel.explain import sources as works
-from dcpanel.selection.base import Choice, Evidence, Move, Selector, unit_series
+from dcpanel.selection.base import Choice, Evidence, PathEntry, Selector, unit_series
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.validation import check_between, check_choice, check_count
@@ -65,14 +65,14 @@ class MTB(Selector):
 
     def _boost(
         self, target: FloatArray, candidates: FloatArray, forced: tuple[int, ...]
-    ) -> tuple[list[Move], bool]:
+    ) -> tuple[list[PathEntry], bool]:
         """The steps of the selection for one `target`, and whether the periods ran out."""
         count, periods = candidates.shape
         # Row 0 is the target. All rows are kept net of the intercept and the chosen proxies,
         # so every candidate's multiple regression is a simple one (Frisch-Waugh-Lovell).
         series = np.vstack([target, candidates])
         leverage = np.full(periods, 1 / periods)
-        moves: list[Move] = []
+        moves: list[PathEntry] = []
         for taken in range(count):
             squares = np.einsum("nt,nt->n", series, series)
             squares[squares < RANK_TOLERANCE**2] = 0.0
@@ -90,7 +90,7 @@ class MTB(Selector):
                 critical = -special.ndtri(level / 2)
                 pvalue = 2 * special.ndtr(-abs(statistic))
                 action = "added" if abs(statistic) > critical else "stopped"
-                moves.append(Move(best, action, statistic, critical, pvalue))
+                moves.append(PathEntry(best, action, statistic, critical, pvalue))
                 if action == "stopped":
                     break
             direction = series[best + 1] * reciprocal(np.sqrt(squares[best + 1]))

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import special
 
-from dcpanel.selection.base import Choice, Evidence, Move
+from dcpanel.selection.base import Choice, Evidence, PathEntry
 from dcpanel.support.arrays import FloatArray
 
 
@@ -28,7 +28,7 @@ class Test(Protocol):
 
 class _Outcome(NamedTuple):
     over_level: float  # the p-value over the test's level, so that tests can be compared
-    move: Move
+    move: PathEntry
 
 
 def stepwise(evidence: Evidence, tests: Sequence[Test]) -> Choice:
@@ -73,6 +73,6 @@ def _strongest(
         critical = special.fdtri(*freedoms, 1 - test.level)
         pvalue = special.fdtrc(*freedoms, statistic)
         name = test.name if len(tests) > 1 else None
-        move = Move(proxy, "", statistic, critical, pvalue, test=name)
+        move = PathEntry(proxy, "", statistic, critical, pvalue, test=name)
         outcomes.append(_Outcome(pvalue / test.level, move))
     return min(outcomes, key=lambda outcome: outcome.over_level)

@@ -13,6 +13,7 @@ import numpy as np
 
 from dcpanel.engine.design import Design
 from dcpanel.engine.linalg import least_squares_weights, norms, orthonormalize, reciprocal
+from dcpanel.engine.spectra import cosine_transform
 from dcpanel.support.arrays import FloatArray
 
 _PERSISTENT = 0.6  # a market term's autocorrelation
@@ -52,9 +53,7 @@ def _variances(market: FloatArray, errors: FloatArray, cosines: int) -> FloatArr
     its heights and shapes, the variances are averaged by their restricted likelihoods, which allow
     for what the regression took out.
     """
-    from scipy.fft import dct
-
-    terms, errors = (dct(each, norm="ortho")[..., 1:] for each in (market, errors))
+    terms, errors = (cosine_transform(each)[..., 1:] for each in (market, errors))
     weights = least_squares_weights(terms[None])[0]
     low = min(len(errors) // 3 + len(terms), len(errors))
     basis = orthonormalize(terms[None, :, :low])[0]

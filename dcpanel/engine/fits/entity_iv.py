@@ -12,7 +12,7 @@ from dcpanel.engine.blocks import on_all_periods
 from dcpanel.engine.covariance.two_way import low_frequencies
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import Defactoring, Regressions
-from dcpanel.engine.fits.first_stage import FirstStage, Weights, for_each_block
+from dcpanel.engine.fits.first_stage import FirstStage, SlopeWeights, for_each_block
 from dcpanel.engine.fits.fuller import fuller_weights
 from dcpanel.engine.linalg import (
     cross,
@@ -144,7 +144,7 @@ def _identification_with_period_effects(stage: FirstStage) -> tuple[BoolArray, B
 
 
 def _errors(
-    stage: FirstStage, weights: Weights, resids: FloatArray, variant: Variant
+    stage: FirstStage, weights: SlopeWeights, resids: FloatArray, variant: Variant
 ) -> tuple[FloatArray, FloatArray]:
     """Each entity's own covariance (n, K, K), and its two-way scores (n, K, B)."""
     design, block, market = stage.design, stage.block, stage.problems.market

@@ -16,7 +16,7 @@ from dcpanel.support.progress import Progress
 
 
 @dataclass(frozen=True)
-class Weights:
+class SlopeWeights:
     """What turns an outcome into the slopes (n, K)."""
 
     inside: FloatArray  # (n, K, L), on its coordinates in the instruments' basis
@@ -55,17 +55,17 @@ class FirstStage:
         return self.problems.spare_periods(self.design, self.block) - self.basis.kept.sum(axis=1)
 
     @cached_property
-    def two_stage(self) -> Weights:
+    def two_stage(self) -> SlopeWeights:
         """The weights of 2SLS. They are zero for a redundant regressor."""
-        return Weights(self.whitening.swapaxes(1, 2) @ (self.whitening @ self.fitted))
+        return SlopeWeights(self.whitening.swapaxes(1, 2) @ (self.whitening @ self.fitted))
 
-    def slopes(self, weights: Weights) -> FloatArray:
+    def slopes(self, weights: SlopeWeights) -> FloatArray:
         slopes = cross(weights.inside, self.inside[:, -1:])
         if weights.outside is not None:
             slopes += weights.outside @ self.outside_products[:, :-1, -1:]
         return slopes[..., 0]
 
-    def by_period(self, weights: Weights) -> FloatArray:
+    def by_period(self, weights: SlopeWeights) -> FloatArray:
         """(n, K, T): period t adds its weight times its error to the estimation error."""
         series = self.basis.series(weights.inside)
         if weights.outside is not None:

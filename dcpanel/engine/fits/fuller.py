@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcpanel.engine.fits.first_stage import FirstStage, Weights
+from dcpanel.engine.fits.first_stage import FirstStage, SlopeWeights
 from dcpanel.engine.linalg import cross, kept, orthonormalize, project_out, stack, whiten
 from dcpanel.support.arrays import FloatArray
 
 
-def fuller_weights(stage: FirstStage) -> Weights:
+def fuller_weights(stage: FirstStage) -> SlopeWeights:
     """With V the first-stage residuals, the slopes are (H'C)^-1 H'r for H = fit - (k - 1) V.
 
     Market terms have no V, which keeps the algebra small.
@@ -20,7 +20,7 @@ def fuller_weights(stage: FirstStage) -> Weights:
     pull = of_own * k_less_one(stage)[:, None, None]
     moments = np.eye(transform.shape[1]) - cross(pull @ squares, of_own)
     solver = transform.swapaxes(1, 2) @ np.linalg.inv(moments)
-    return Weights(solver @ (transform @ stage.fitted), -solver @ pull)
+    return SlopeWeights(solver @ (transform @ stage.fitted), -solver @ pull)
 
 
 def k_less_one(stage: FirstStage) -> FloatArray:

@@ -29,6 +29,7 @@ from dcpanel.engine.linalg import (
     reciprocal,
     stack,
 )
+from dcpanel.engine.spectra import ar1_precisions, cosine_transform
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.progress import Progress
 
@@ -200,9 +201,7 @@ def _autocorrelations(series: FloatArray, freedom: FloatArray) -> FloatArray:
     A regression takes slow movements out of its residuals, so their plain autocorrelation is low.
     Too low a value makes the test reject too often, so each is taken a standard error higher.
     """
-    rho = _AUTOCORRELATIONS[:, None]
-    periods = series.shape[1]
-    precisions = 1 + rho**2 - 2 * rho * np.cos(np.pi * np.arange(periods) / periods)
+    precisions = ar1_precisions(_AUTOCORRELATIONS[:, None], series.shape[1])
     squares = np.maximum(_power(series) @ precisions.T, np.finfo(float).tiny)
     deviances = freedom.sum() * np.log(squares) - np.log(precisions) @ freedom
     is_plausible = deviances <= deviances.min(axis=1, keepdims=True) + _DEVIANCE
@@ -210,9 +209,7 @@ def _autocorrelations(series: FloatArray, freedom: FloatArray) -> FloatArray:
 
 
 def _power(series: FloatArray) -> FloatArray:
-    from scipy.fft import dct
-
-    return dct(series, norm="ortho") ** 2
+    return cosine_transform(series) ** 2
 
 
 def _share_at_least(draws: FloatArray, value: FloatArray | float) -> FloatArray:

@@ -36,7 +36,7 @@ _ROUNDING_SLACK = 0.15
 
 @stored("step")
 @dataclass(frozen=True)
-class Step:
+class TimeStep:
     """`size` times a `unit`. Weeks end on weekday `week_end`; `open_days` is a numpy weekmask."""
 
     unit: str
@@ -130,59 +130,61 @@ class Step:
         return np.busday_count(days[0], days, weekmask=self.open_days)
 
 
-def read_freq(freq: object) -> Step:
+def read_freq(freq: object) -> TimeStep:
     """The step that a user's `freq` names."""
     if isinstance(freq, numbers.Real) and not isinstance(freq, bool) and 0 < float(freq) < np.inf:
-        return Step("number", float(freq))
+        return TimeStep("number", float(freq))
     if freq == "observed":
-        return Step("observed")
+        return TimeStep("observed")
     text = getattr(freq, "freqstr", str(freq)).upper()
     match = re.fullmatch(r"(?P<count>[1-9]\d*)?(?P<alias>[A-Z]+)(?:-(?P<end>\w+))?", text)
     if match and match["alias"] in _ALIASES and match["end"] in (None, "DEC", "JAN", *WEEKDAYS):
         unit, size = _ALIASES[match["alias"]]
         week_end = WEEKDAYS.index(match["end"]) if match["end"] in WEEKDAYS else 6
-        return Step(unit, size * int(match["count"] or 1), week_end)
+        return TimeStep(unit, size * int(match["count"] or 1), week_end)
     raise DcpanelError(
         f"freq={freq!r} is not known. Give a positive number for numeric times; 'D', 'B', 'W', "
         "'W-FRI', 'M', 'Q', 'Y', 'h' or a multiple such as '2W' for dates; or 'observed'."
     )
 
 
-def infer_step(times: pd.Index) -> Step:
+def infer_step(times: pd.Index) -> TimeStep:
     """The longest step that reaches all of the ascending, distinct `times`."""
     if not isinstance(times, pd.DatetimeIndex):
         gaps = np.diff(times.to_numpy())
         if (gaps == np.round(gaps)).all():
-            return Step("number", int(np.gcd.reduce(gaps.astype(int))) or 1)
-        return Step("number", float(np.median(gaps[gaps < 1.5 * gaps.min()])))
+            return TimeStep("number", int(np.gcd.reduce(gaps.astype(int))) or 1)
+        return TimeStep("number", float(np.median(gaps[gaps < 1.5 * gaps.min()])))
 
     days = _local_days(times)
     gaps = np.diff(days).astype(int)
     if gaps.size == 0:
-        return Step("day")
+        return TimeStep("day")
     if gaps.min() == 0:
-        seconds = np.diff(Step("second")._units(times))
-        return Step("second", int(np.gcd.reduce(np.round(seconds).astype(int))) or seconds.min())
+        seconds = np.diff(TimeStep("second")._units(times))
+        return TimeStep(
+            "second", int(np.gcd.reduce(np.round(seconds).astype(int))) or seconds.min()
+        )
 
     common = int(np.gcd.reduce(gaps))
     months = np.diff(days.astype("datetime64[M]")).astype(int)
     same_day_of_month = times.day.nunique() == 1 or times.is_month_end.all()
     if months.min() > 0 and gaps.min() >= 20 and (same_day_of_month or common < gaps.min()):
-        return Step("month", int(np.gcd.reduce(months)))
+        return TimeStep("month", int(np.gcd.reduce(months)))
     weekdays = np.bincount(times.day_of_week, minlength=7)
     if common % 7 == 0:
-        return Step("week", common // 7, int(weekdays.argmax()))
+        return TimeStep("week", common // 7, int(weekdays.argmax()))
     ends_week = (times.day_of_year % 7 == 0) | times.is_year_end
     if ((times.day_of_year - 1) % 7 == 0).all() or (ends_week.all() and gaps.min() >= 7):
-        return Step("week52")
+        return TimeStep("week52")
     if 6 <= np.median(gaps) <= 8:
         # Weekly, with some dates moved by a holiday: center the week on the usual day.
-        weekly = Step("week", 1, (int(weekdays.argmax()) + 3) % 7)
+        weekly = TimeStep("week", 1, (int(weekdays.argmax()) + 3) % 7)
         if np.diff(weekly._units(times)).min() > 0:
             return weekly
     if np.median(gaps) == 1 and gaps.sum() >= 7 and weekdays[:4].all() and not weekdays.all():
-        return Step("trading day", open_days="".join("1" if n else "0" for n in weekdays))
-    return Step("day", common)
+        return TimeStep("trading day", open_days="".join("1" if n else "0" for n in weekdays))
+    return TimeStep("day", common)
 
 
 def _local_days(times: pd.DatetimeIndex) -> np.ndarray:

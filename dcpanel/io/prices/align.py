@@ -10,7 +10,7 @@ import pandas as pd
 
 from dcpanel.errors import DataError
 from dcpanel.io.dates.parse import date_code, decode_dates
-from dcpanel.io.dates.steps import Step, infer_step
+from dcpanel.io.dates.steps import TimeStep, infer_step
 from dcpanel.io.frames import as_days, as_frame, dated
 from dcpanel.io.prices.compound import compounded
 from dcpanel.io.prices.periods import coded_week_ends, has_coded_weeks
@@ -96,7 +96,7 @@ def align_factors(
     labels, days = _distinct(dates)
     notes = Notes()
     series, own = _factor_periods(frame, notes)
-    assumed = own if own.days >= 7 else Step("week")  # for a single date, which shows no step
+    assumed = own if own.days >= 7 else TimeStep("week")  # for a single date, which shows no step
     step = infer_step(days) if len(days) > 1 else assumed
     if step.days > 1.5 * own.days and own.days == 7:
         raise DataError(
@@ -161,7 +161,7 @@ def average_by_period(*sources: Any, freq: str = "M") -> pd.DataFrame:
 
 def _periods_before(days: pd.DatetimeIndex) -> pd.DatetimeIndex:
     """The last day of the period before each of `days`."""
-    step = infer_step(days) if len(days) > 1 else Step("week")
+    step = infer_step(days) if len(days) > 1 else TimeStep("week")
     if step.unit == "month":
         before = days - pd.DateOffset(months=int(step.size))
         if days.is_month_end.all():
@@ -178,19 +178,19 @@ def _periods_before(days: pd.DatetimeIndex) -> pd.DatetimeIndex:
     return before.where(near < 0, days[near])
 
 
-def _factor_periods(frame: pd.DataFrame, notes: Notes) -> tuple[pd.DataFrame, Step]:
+def _factor_periods(frame: pd.DataFrame, notes: Notes) -> tuple[pd.DataFrame, TimeStep]:
     """The factors indexed by date, and their step. A coded week is dated by its last day."""
     codes = frame.iloc[:, 0].to_numpy()
     if has_coded_weeks(frame):
         frame = frame.iloc[:, 1:].set_axis(coded_week_ends(codes))
-        return _numeric(frame, "factors", notes), Step("week52")
+        return _numeric(frame, "factors", notes), TimeStep("week52")
     code = date_code(codes) if codes.dtype.kind == "i" else None
     if code:
         frame = frame.iloc[:, 1:].set_axis(decode_dates(codes, code))
     series = _numeric(frame, "factors", notes)
     gaps = np.diff(series.index) / _DAY
     is_weekly = len(series) < 2 or 6 <= np.median(gaps) <= 8
-    return series, Step("week") if is_weekly else infer_step(series.index)
+    return series, TimeStep("week") if is_weekly else infer_step(series.index)
 
 
 def _containing_weeks(series: pd.DataFrame, days: pd.DatetimeIndex, notes: Notes) -> pd.DataFrame:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DataError
-from dcpanel.io.dates.steps import LONGEST_HOLIDAY, Step
+from dcpanel.io.dates.steps import LONGEST_HOLIDAY, TimeStep
 from dcpanel.support.findings import Notes
 from dcpanel.support.wording import listing
 
@@ -16,10 +16,10 @@ _RECENT_DAYS = 300  # enough to show on which weekdays a market opens now
 
 def compounded(
     series: pd.DataFrame,
-    own: Step,
+    own: TimeStep,
     days: pd.DatetimeIndex,
     before: pd.DatetimeIndex | None,
-    step: Step,
+    step: TimeStep,
     percent: bool | None,
     log: bool,
     notes: Notes,

@@ -9,7 +9,7 @@ import pandas as pd
 
 from dcpanel.errors import DataError
 from dcpanel.io.dates.parse import date_code, decode_dates, local_times, parse_dates, split_years
-from dcpanel.io.dates.steps import Step, infer_step, read_freq
+from dcpanel.io.dates.steps import TimeStep, infer_step, read_freq
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, IntArray
 from dcpanel.support.wording import counted, listing, show
@@ -26,7 +26,7 @@ class Calendar:
     labels: pd.Index  # as the user wrote them
     times: pd.Index  # as numbers or dates
     ticks: IntArray
-    step: Step
+    step: TimeStep
     code: str | None = None  # "yyyymm" and the like, if the labels are dates coded as numbers
 
     def __len__(self) -> int:
@@ -96,10 +96,10 @@ def build_calendar(
 
     `like` is the calendar of a fitted model, whose step new data must follow.
     """
-    step: Step | None
+    step: TimeStep | None
     if like:
         step = like.step
-    elif isinstance(freq, Step | None):
+    elif isinstance(freq, TimeStep | None):
         step = freq
     else:
         step = read_freq(freq)
@@ -191,7 +191,7 @@ def _as_times(labels: pd.Index) -> pd.Index:
     )
 
 
-def _code_of(times: pd.Index, step: Step | None) -> str | None:
+def _code_of(times: pd.Index, step: TimeStep | None) -> str | None:
     """The code in which these integers are dates, unless `freq` says that they are numbers."""
     if step is not None and step.unit in ("number", "observed"):
         return None

@@ -25,7 +25,7 @@ _ROUNDING = 1e-12  # a scale this close to 1 means that no neighbour is missing
 
 @stored("spatial weights")
 @dataclass(frozen=True)
-class Weights:
+class SpatialWeights:
     """A square matrix in compressed rows, with the labels of its rows and columns."""
 
     entities: pd.Index
@@ -67,9 +67,9 @@ class Neighbours:
         return np.where((self.totals == 0) | (np.abs(scales - 1) < _ROUNDING), 1.0, scales)
 
 
-def read_weights(given: Any, entities: pd.Index, notes: Notes) -> Weights:
+def read_spatial_weights(given: Any, entities: pd.Index, notes: Notes) -> SpatialWeights:
     """`given` is a labelled frame or file, a libpysal object, or a bare dense or sparse matrix."""
-    if isinstance(given, Weights):
+    if isinstance(given, SpatialWeights):
         given, rows, columns = given.matrix, given.entities, given.entities
     else:
         given, rows, columns = _matrix_and_labels(given)
@@ -100,7 +100,7 @@ def read_weights(given: Any, entities: pd.Index, notes: Notes) -> Weights:
     islands = entities[np.diff(matrix.indptr) == 0]
     if len(islands):
         notes.add(f"Spatial lags are 0 for entities without a neighbour: {listing(islands)}.")
-    return Weights(entities, matrix.data, matrix.indices, matrix.indptr)
+    return SpatialWeights(entities, matrix.data, matrix.indices, matrix.indptr)
 
 
 def _matrix_and_labels(given: Any) -> tuple[Any, Any, Any]:

@@ -18,7 +18,7 @@ from dcpanel.errors import DataError, DcpanelError
 from dcpanel.formula.formulaic_api import evaluate
 from dcpanel.formula.spec import Call, Column, Name, Shifted, Term, Variable
 from dcpanel.panel.grid.layout import Panel
-from dcpanel.panel.grid.spatial_weights import Neighbours, Weights
+from dcpanel.panel.grid.spatial_weights import Neighbours, SpatialWeights
 from dcpanel.panel.terms.functions import FUNCTIONS, Arithmetic
 from dcpanel.panel.terms.hints import unknown_name
 from dcpanel.panel.terms.learned import Learned
@@ -56,7 +56,7 @@ class Evaluator:
         notes: Notes,
         scope: Mapping[str, Any],
         learned: Learned | None = None,
-        weights: Weights | None = None,
+        weights: SpatialWeights | None = None,
     ) -> None:
         self.panel = panel
         self.grid = panel.grid

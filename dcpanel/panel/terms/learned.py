@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from dcpanel.formula.spec import Call, Variable
-from dcpanel.panel.grid.spatial_weights import Weights
+from dcpanel.panel.grid.spatial_weights import SpatialWeights
 from dcpanel.panel.terms.scope import Remembered
 from dcpanel.storage.kinds import stored
 from dcpanel.storage.plain import is_plain
@@ -25,7 +25,7 @@ class Learned:
     columns: list[str] = field(default_factory=list)  # that the formula read
     # For each call whose value depends on other rows, a fingerprint of the rows that it had.
     across_rows: dict[Call, str] = field(default_factory=dict)
-    weights: Weights | None = None
+    weights: SpatialWeights | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(vars(Learned(**state)))  # older pickles lack the later fields

@@ -50,7 +50,7 @@ def read_groups(by: Any, attributes: Attributes, notes: Notes) -> list[Group]:
     return groups
 
 
-def read_weights(weights: Any, attributes: Attributes) -> FloatArray:
+def read_entity_weights(weights: Any, attributes: Attributes) -> FloatArray:
     values, *others = _per_entity(weights, attributes, "weights")
     numbers = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
     bad = ~(np.isfinite(numbers) & (numbers >= 0))

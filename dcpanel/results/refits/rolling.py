@@ -13,8 +13,15 @@ from dcpanel.report import plots
 from dcpanel.report.cells import Style
 from dcpanel.report.table import Table
 from dcpanel.results.base import Result
-from dcpanel.results.refits import refit as refits
-from dcpanel.results.refits.refit import Refit
+from dcpanel.results.refits.refit import (
+    Refit,
+    all_terms,
+    gathered,
+    lined_up,
+    long,
+    table_rows,
+    wide,
+)
 from dcpanel.storage.kinds import stored
 from dcpanel.support.findings import Finding
 from dcpanel.support.wording import counted, listing, show
@@ -43,13 +50,13 @@ class Rolling(Result):
             raise EstimationError(
                 f"No window of {windows.length} periods can be fitted. {found[0].error}"
             )
-        (baseline, *found), on_horizons = refits.lined_up([baseline, *found])
+        (baseline, *found), on_horizons = lined_up([baseline, *found])
         self._baseline, self._refits, self._window = baseline, found, windows.length
-        terms, ends = refits.all_terms([baseline, *found]), windows.ends
-        self.params = refits.wide(found, "params", ends, terms)
-        self.std_errors = refits.wide(found, "std_errors", ends, terms)
+        terms, ends = all_terms([baseline, *found]), windows.ends
+        self.params = wide(found, "params", ends, terms)
+        self.std_errors = wide(found, "std_errors", ends, terms)
         self.nobs = pd.Series([refit.nobs for refit in found], ends, name="nobs")
-        notes = refits.gathered([show(end) for end in ends], found, [*on_horizons, *cautions])
+        notes = gathered([show(end) for end in ends], found, [*on_horizons, *cautions])
         if len(incomplete := windows.incomplete):
             notes.warn(
                 f"The sample lacks some periods, so there are fewer than {windows.length} in "
@@ -66,7 +73,7 @@ class Rolling(Result):
 
         A window that failed has NaN, and its reason in `error`.
         """
-        return refits.long(self._refits, pd.DataFrame({"end": self.params.index}), self._baseline)
+        return long(self._refits, pd.DataFrame({"end": self.params.index}), self._baseline)
 
     def plot(
         self, terms: str | Sequence[str] | None = None, axes: Sequence[Axes] | None = None
@@ -84,7 +91,7 @@ class Rolling(Result):
         return Table(
             f"Estimates on moving windows of {self._window} periods",
             ["Window's end", *terms, "N", "NT"],
-            [row for end, refit in pairs for row in refits.table_rows(show(end), refit, terms)],
+            [row for end, refit in pairs for row in table_rows(show(end), refit, terms)],
             self.tidy(),
             notes=self._footnotes(),
             style=Style(digits=3, stars=True),

@@ -11,8 +11,15 @@ from dcpanel.report import plots
 from dcpanel.report.cells import Style
 from dcpanel.report.table import Table
 from dcpanel.results.base import Result
-from dcpanel.results.refits import refit as refits
-from dcpanel.results.refits.refit import Refit
+from dcpanel.results.refits.refit import (
+    Refit,
+    all_terms,
+    gathered,
+    lined_up,
+    long,
+    table_rows,
+    wide,
+)
 from dcpanel.storage.kinds import stored
 from dcpanel.support.findings import Finding
 from dcpanel.support.wording import show
@@ -38,8 +45,8 @@ class Sensitivity(Result):
         self, baseline: Refit, rows: Sequence[tuple[str, Any, Refit]], cautions: list[Finding]
     ) -> None:
         self._options, self._values, found = map(list, zip(*rows, strict=True))
-        (self._baseline, *self._refits), on_horizons = refits.lined_up([baseline, *found])
-        notes = refits.gathered(self._labels[1:], self._refits, [*on_horizons, *cautions])
+        (self._baseline, *self._refits), on_horizons = lined_up([baseline, *found])
+        notes = gathered(self._labels[1:], self._refits, [*on_horizons, *cautions])
         notes.add(
             "Only the baseline has been checked.", "For another row, see update(...).check()."
         )
@@ -53,7 +60,7 @@ class Sensitivity(Result):
         keys = pd.DataFrame(
             {"option": self._options, "value": pd.Series(self._values, dtype=object)}
         )
-        return refits.long(self._refits, keys, self._baseline)
+        return long(self._refits, keys, self._baseline)
 
     def plot(
         self, terms: str | Sequence[str] | None = None, axes: Sequence[Axes] | None = None
@@ -63,8 +70,8 @@ class Sensitivity(Result):
         The baseline is black and dashed. It draws on `axes`, or on a new figure.
         """
         every, labels = [self._baseline, *self._refits], pd.Index(self._labels)
-        known = refits.all_terms(every)
-        params, errors = (refits.wide(every, p, labels, known).T for p in ("params", "std_errors"))
+        known = all_terms(every)
+        params, errors = (wide(every, p, labels, known).T for p in ("params", "std_errors"))
         shown = params.loc[plots.chosen_terms(terms, params.index)]
         families = [-1, *pd.factorize(pd.Series(self._options))[0]]
         panels = plots.plot_groups(shown, errors, families, axes)
@@ -82,11 +89,11 @@ class Sensitivity(Result):
 
     def _table(self) -> Table:
         every = [self._baseline, *self._refits]
-        terms, pairs = refits.all_terms(every), zip(self._labels, every, strict=True)
+        terms, pairs = all_terms(every), zip(self._labels, every, strict=True)
         return Table(
             "Sensitivity to one change at a time",
             ["", *terms, "N", "NT"],
-            [row for label, refit in pairs for row in refits.table_rows(label, refit, terms)],
+            [row for label, refit in pairs for row in table_rows(label, refit, terms)],
             self.tidy(),
             notes=self._footnotes(),
             style=Style(digits=3, stars=True),

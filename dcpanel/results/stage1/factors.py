@@ -1,4 +1,4 @@
-"""A fit's factors and loadings, as labelled frames."""
+"""A fit's factors and loadings, or the common process that stands for them, with their labels."""
 
 from __future__ import annotations
 
@@ -10,7 +10,9 @@ import pandas as pd
 from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.engine.factors.extraction import Factors
 from dcpanel.engine.factors.loadings import loadings_on
+from dcpanel.errors import DcpanelError
 from dcpanel.panel.problem import Problem
+from dcpanel.report.table import Table, frame_table
 
 
 def factor_frame(problem: Problem, parts: Sequence[Factors], letter: str) -> pd.DataFrame:
@@ -50,3 +52,21 @@ def instrument_loadings(problem: Problem, defactoring: Defactoring) -> pd.DataFr
         return pd.DataFrame(index=index, columns=factors.columns, dtype=float)
     rows = np.stack(list(by_variable.values()), axis=1).reshape(len(index), len(vectors))
     return pd.DataFrame(rows, index, factors.columns)
+
+
+def process_table(problem: Problem) -> Table:
+    design = problem.design
+    if problem.supplied:
+        process = design.market.read()[0, -1]
+    elif design.outcome.period_effects is not None and not problem.time_effects:
+        process = design.outcome.period_effects[0]
+    else:
+        raise DcpanelError('Only estimator="amg" has a common process. Refit with that.')
+    frame = pd.DataFrame(
+        {"process": process, "entities": design.observed.sum(axis=0)}, problem.times
+    )
+    return frame_table(
+        "The common process",
+        frame,
+        notes=["Only its changes are estimated, so its level is arbitrary."],
+    )

@@ -28,11 +28,16 @@ from dcpanel.report.table import Table
 from dcpanel.results.entity_estimates import EntityEstimates
 from dcpanel.results.estimates import Context, Estimates
 from dcpanel.results.provenance import Provenance, RowsUsed
-from dcpanel.results.stage1 import long_run as effects
-from dcpanel.results.stage1 import model_frame as frames
-from dcpanel.results.stage1 import summary as summaries
+from dcpanel.results.stage1 import summary
 from dcpanel.results.stage1.entity import EntityResults
-from dcpanel.results.stage1.factors import factor_frame, instrument_factors, instrument_loadings
+from dcpanel.results.stage1.factors import (
+    factor_frame,
+    instrument_factors,
+    instrument_loadings,
+    process_table,
+)
+from dcpanel.results.stage1.long_run import adjustment, long_run_by_entity, long_run_effects
+from dcpanel.results.stage1.model_frame import model_frame
 from dcpanel.results.stage1.predict import NewData
 from dcpanel.results.stage1.response import response_shares
 from dcpanel.support.findings import Finding, Notes
@@ -129,11 +134,11 @@ class PanelResults(EntityEstimates):
         Lags and dummies are built, and nothing is demeaned or defactored. So the frame is ready
         for linearmodels or statsmodels, whose results `compare` takes too.
         """
-        return frames.model_frame(self._problem)
+        return model_frame(self._problem)
 
     def process_table(self, **options: Any) -> Table:
         """The common process of Augmented Mean Group, as a `Table` with these `options`."""
-        return frames.process_table(self._problem).styled(**options)
+        return process_table(self._problem).styled(**options)
 
     def entity(self, label: Hashable) -> EntityResults:
         """The estimates of the entity `label`. Their `to_linearmodels()` gives its regression."""
@@ -216,11 +221,11 @@ class PanelResults(EntityEstimates):
         check_choice("by_entity", by_entity, (False, True))
         notes = Notes(self._cautions())
         if by_entity:
-            return effects.long_run_by_entity(
+            return long_run_by_entity(
                 self._solution, notes, self._settings, self._provenance, self._verdict
             )
-        found = effects.long_run_effects(self._solution, self.params, notes)
-        return self._estimate(found, "Long-run effects", notes, effects.adjustment(self._solution))
+        found = long_run_effects(self._solution, self.params, notes)
+        return self._estimate(found, "Long-run effects", notes, adjustment(self._solution))
 
     def impacts(self, horizon: str = "long") -> Estimates:
         """The effects of a unit rise in each variable, with the feedback between neighbours.
@@ -285,7 +290,7 @@ class PanelResults(EntityEstimates):
 
     @cached_property
     def _settings(self) -> dict[str, str]:  # type: ignore[override]
-        return summaries.settings(self._solution, self._summary_text)
+        return summary.settings(self._solution, self._summary_text)
 
     @cached_property
     def _provenance(self) -> Provenance:  # type: ignore[override]
@@ -328,12 +333,12 @@ class PanelResults(EntityEstimates):
 
     def _statistics(self) -> dict[str, Cell]:
         fit = {"R-squared": Number(self.rsquared, decimals=3), "RMSE": Number(self.rmse)}
-        return {**summaries.test_figures(self._solution), **fit}
+        return {**summary.test_figures(self._solution), **fit}
 
     def _table(self, level: float = 0.95) -> Table:
-        facts = summaries.header(self._solution, self._summary_text)
+        facts = summary.header(self._solution, self._summary_text)
         cd = [repr(self._solution.valid_cd)] if self._problem.design.averages else []
-        method = [*self._summary_text.remarks, *cd, *summaries.model_lines(self._solution)]
+        method = [*self._summary_text.remarks, *cd, *summary.model_lines(self._solution)]
         return coefficient_table(
             self._title,
             self._problem.formula.outcome.label,

@@ -22,7 +22,7 @@ from dcpanel.inference.exposures import Exposures
 from dcpanel.inference.hypothesis import HypothesisTest, zero_test
 from dcpanel.inference.proxy_findings import (
     LEVEL,
-    Exposed,
+    ProxyFinding,
     found_table,
     hidden_by_the_mean,
     shares_table,
@@ -188,13 +188,13 @@ class EconomyWideResults(EntityEstimates, Selection):
         pvalues = self._t_ratios(term).adjusted_pvalues()
         return pd.Series(pvalues <= LEVEL, self._exposures.attributes.entities)
 
-    def _exposed(self, proxy: str) -> Exposed:
+    def _exposed(self, proxy: str) -> ProxyFinding:
         shares, exposures = self._explained.loc[proxy], self.entity_params[proxy]
         pvalue = self._zero_test(proxy).pval
         resids = self._evidence.centered_resids()
         component = unit_series(self._components[shares.argmax()])
         share = float(np.sum((resids @ component) ** 2) / np.sum(resids**2))
-        return Exposed(proxy, shares, share, exposures, self._clearly_exposed(proxy), pvalue)
+        return ProxyFinding(proxy, shares, share, exposures, self._clearly_exposed(proxy), pvalue)
 
     def _cautions(self) -> list[Finding]:
         found = super()._cautions()

@@ -14,7 +14,7 @@ from dcpanel.errors import DataError
 from dcpanel.report import plots
 from dcpanel.report.table import Table, frame_table
 from dcpanel.results.base import Result
-from dcpanel.selection.base import Choice, Evidence, Move, Selector, unit_series
+from dcpanel.selection.base import Choice, Evidence, PathEntry, Selector, unit_series
 from dcpanel.selection.components import fit_from, shown_components
 from dcpanel.selection.methods import selection_frequencies
 from dcpanel.selection.shapley import MOST_EXACT, shapley_shares
@@ -67,7 +67,7 @@ class Selection(Result):
         names, choice = list(self.candidates.columns), chosen.choice
         self._chosen = choice.chosen
         self.selected = chosen.selected
-        path = pd.DataFrame(choice.path, columns=list(Move._fields))
+        path = pd.DataFrame(choice.path, columns=list(PathEntry._fields))
         path["proxy"] = [names[move.proxy] for move in choice.path]
         path = path.drop(columns=[n for n in ("component", "test") if path[n].isna().all()])
         self.path = path.set_axis(pd.RangeIndex(1, len(path) + 1, name="step"))
