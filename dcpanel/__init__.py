@@ -1,13 +1,13 @@
 """Formula-driven panel econometrics with latent common factors."""
 
 from dcpanel import datasets
+from dcpanel import migrations as _migrations  # noqa: F401
 from dcpanel.errors import DcpanelError, DcpanelWarning
 from dcpanel.io.prices.align import align_factors, align_market, average_by_period
 from dcpanel.io.prices.daily import suspect_ticks
 from dcpanel.io.prices.measures import weekly_measures
 from dcpanel.io.reader import read_table
 from dcpanel.io.reshape import to_long
-from dcpanel.migrations.old_paths import restore_old_paths as _restore_old_paths
 from dcpanel.model import fit
 from dcpanel.pretests.describe import describe_panel
 from dcpanel.pretests.relations import cointegration_test, granger_test
@@ -45,5 +45,3 @@ __all__ = [
     "variable_tests",
     "weekly_measures",
 ]
-
-_restore_old_paths()

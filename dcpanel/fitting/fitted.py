@@ -23,14 +23,14 @@ from dcpanel.explain.coefficient import Reading, typical_term
 from dcpanel.explain.layout import doubt, explanation, how_far_to_trust
 from dcpanel.fitting.recipe import Recipe
 from dcpanel.fitting.refitting import roll, vary
+from dcpanel.fitting.stored_formula import matches_its_formula
 from dcpanel.inference.solution import Solution
 from dcpanel.io.frames import as_frame, snapshot
-from dcpanel.migrations.fits import matches_its_formula, upgraded_fit
 from dcpanel.panel.grid.subset import RowsByKey
 from dcpanel.panel.terms.scope import caller_scope, frozen
 from dcpanel.panel.windows import Windows
 from dcpanel.report.page import write_page
-from dcpanel.results.base import Result, with_present_names
+from dcpanel.results.base import Result
 from dcpanel.results.provenance import other_bases
 from dcpanel.results.refits.refit import Refit
 from dcpanel.results.refits.rolling import Rolling
@@ -291,14 +291,9 @@ class FitResults(PanelResults):
     @classmethod
     def __from_stored__(cls, **fields: Any) -> Result:
         """The code that `predict` would run must be the formula that the result shows."""
-        fields = upgraded_fit(with_present_names(fields))
         if not matches_its_formula(fields["_solution"].problem, fields["formula"]):
             raise ValueError("its terms are not those of its formula")
         return super().__from_stored__(**fields)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        vars(self).update(upgraded_fit(vars(self)))
 
     @cached_property
     def _method(self) -> Estimator:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -34,15 +33,6 @@ class SummaryText:
     settings: dict[str, str] = field(default_factory=dict)  # for the header's left column
     figures: dict[str, str] = field(default_factory=dict)  # and for its right one
     remarks: list[str] = field(default_factory=list)  # below the table
-
-    @classmethod
-    def __from_stored__(cls, **fields: Any) -> SummaryText:
-        if "title" in fields:  # as it was stored before `method`
-            fields["method"] = fields.pop("title").removesuffix(" estimation")
-        return cls(**fields)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(vars(self.__from_stored__(**state)))
 
 
 @stored("stage 1 numbers")

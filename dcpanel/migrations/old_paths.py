@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import sys
-from dataclasses import replace
 from types import ModuleType, SimpleNamespace
-from typing import Any
 
 from dcpanel.checks.verdict import Check, Verdict
 from dcpanel.engine.covariance.group_means import Average
@@ -18,7 +16,7 @@ from dcpanel.inference.exposures import Exposures
 from dcpanel.inference.hypothesis import BootstrapTest, EntityTests, HypothesisTest
 from dcpanel.inference.solution import Solution, SummaryText
 from dcpanel.io.dates.steps import TimeStep
-from dcpanel.migrations.fits import upgraded_fit
+from dcpanel.migrations.first_fits import FirstFit
 from dcpanel.panel.grid.attributes import Attributes
 from dcpanel.panel.grid.calendar import Calendar
 from dcpanel.panel.grid.layout import Grid
@@ -39,43 +37,6 @@ from dcpanel.results.stage2.results import EconomyWideResults
 from dcpanel.results.stage2.selection import Selection
 from dcpanel.support.findings import Finding
 
-
-class _StageOne(FitResults):
-    """Becomes a `FitResults` as it is unpickled."""
-
-    def __setstate__(self, old: dict[str, Any]) -> None:
-        self.__class__ = FitResults  # type: ignore[assignment]
-        problem, is_pooled = old["_problem"], "rho" in old
-        options = dict(vars(problem.options))
-        if (averages := problem.design.averages) is not None:
-            names = [problem.formula.outcome.label, *problem.own_names]
-            problem = replace(
-                problem, averaged=dict.fromkeys(names, averages.count // len(names) - 1)
-            )
-        solution = Solution(
-            problem=problem,
-            defactoring=old["_defactoring"],
-            params=old["params"].to_numpy(),
-            cov=old["cov"].to_numpy(),
-            exposures=old["_exposures"],
-            coefficients=old["_coefficients"],
-            resids=old["_resids"],
-            means=old["_means"],
-            n_instruments=old["n_instruments"],
-            frequencies=old["_frequencies"],
-            common=list(problem.terms) if is_pooled else [],
-            fitted_factors=old["_error_factors"] if is_pooled else None,
-            j_stat=old["j_stat"] if is_pooled else None,
-            statistics={name: old[name] for name in ("sigma_f", "sigma_e", "rho") if is_pooled},
-        )
-        findings = [Finding(note, serious=note in old["_warned"]) for note in old["notes"]]
-        FitResults.__init__(self, solution, options.pop("estimator"), options, findings)
-        vars(self).update(upgraded_fit(vars(self)))
-        for name, value in old.items():  # whatever the user attached
-            if not name.startswith("_") and not hasattr(FitResults, name):
-                vars(self).setdefault(name, value)
-
-
 OLD_PATHS = {
     # Formats 1 and 2
     "dcpanel.engine.averages.Average": Average,
@@ -85,8 +46,8 @@ OLD_PATHS = {
     "dcpanel.panel.steps.Step": TimeStep,
     "dcpanel.results.estimation.Account": SummaryText,
     "dcpanel.results.estimation.Estimation": Solution,
-    "dcpanel.results.estimators.MeanGroupResults": _StageOne,
-    "dcpanel.results.estimators.PooledResults": _StageOne,
+    "dcpanel.results.estimators.MeanGroupResults": FirstFit,
+    "dcpanel.results.estimators.PooledResults": FirstFit,
     "dcpanel.results.groups.Exposures": Exposures,
     # Up to format 3
     "dcpanel.dates.steps.Step": TimeStep,
@@ -128,7 +89,10 @@ OLD_PATHS = {
 }
 
 
-def restore_old_paths() -> None:
+def _restore() -> None:
     for path, cls in OLD_PATHS.items():
         module, _, name = path.rpartition(".")
         setattr(sys.modules.setdefault(module, ModuleType(module)), name, cls)
+
+
+_restore()

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -45,10 +44,6 @@ class Problem:
     averaged: dict[str, int] = field(default_factory=dict)  # CCE's variables, and their last lags
     supplied: list[str] = field(default_factory=list)  # market terms that the estimator made
     long_run: tuple[str, ...] = ()  # the terms whose long run PMG pools
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Older pickles lack the later fields.
-        vars(self).update({"averaged": {}, "supplied": [], **state})
 
     @property
     def names(self) -> list[str]:

@@ -13,13 +13,11 @@ from dcpanel.errors import DcpanelError
 from dcpanel.report.table import Table, Tabular
 from dcpanel.results.cautions import in_brief
 from dcpanel.storage import archive
-from dcpanel.support.findings import Finding, caution, serious
+from dcpanel.storage.kinds import upgraded
+from dcpanel.support.findings import Finding, serious
 
-# When a result's attributes change, raise this and `archive.VERSION`, and migrate the old ones.
+# When a result's attributes change, raise this and `archive.VERSION`, and add to `migrations`.
 PICKLE_FORMAT = 3
-
-# Attributes as earlier formats named them.
-_RENAMED = {"_estimation": "_solution", "_account": "_summary_text"}
 
 
 class Result(Tabular):
@@ -70,19 +68,16 @@ class Result(Tabular):
         if any(callable(getattr(cls, name, None)) for name in fields):
             raise ValueError("a field has the name of a method")
         result = cls.__new__(cls)
-        vars(result).update(with_present_names(fields))
+        vars(result).update(fields)
         return result
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__stored_fields__(), "_format": PICKLE_FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        version = state.pop("_format", 1)
-        if version > PICKLE_FORMAT:
+        if state.pop("_format", 1) > PICKLE_FORMAT:
             raise DcpanelError("These results were saved by a later dcpanel. Upgrade to open them.")
-        if version == 1:
-            state["_findings"] = [caution(text) for text in state.pop("_warned", ())]
-        vars(self).update(with_present_names(state))
+        vars(self).update(upgraded(type(self), state))
 
 
 class Checked(Result):
@@ -108,10 +103,6 @@ class Checked(Result):
 
     def _may_be_cut(self, finding: Finding) -> bool:
         return finding.serious
-
-
-def with_present_names(fields: dict[str, Any]) -> dict[str, Any]:
-    return {_RENAMED.get(name, name): value for name, value in fields.items()}
 
 
 def footnotes(result: Result) -> list[Finding | str]:

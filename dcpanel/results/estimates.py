@@ -57,7 +57,7 @@ class Estimates(Checked):
 
     nobs: int
     n_entities: int
-    _settings: Mapping[str, str] = MappingProxyType({})  # pickles of format 1 have none
+    _settings: Mapping[str, str] = MappingProxyType({})
     _provenance: Provenance = Provenance()
 
     def __init__(

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.storage.kinds import CLASSES, KINDS
+from dcpanel.storage.kinds import CLASSES, KINDS, upgraded
 
 _MASKED = (
     "boolean",
@@ -86,7 +86,7 @@ def _fields(record: Any) -> dict[str, Any]:
 
 
 def _record(cls: Any, fields: dict[str, Any]) -> Any:
-    return getattr(cls, "__from_stored__", cls)(**fields)
+    return getattr(cls, "__from_stored__", cls)(**upgraded(cls, fields))
 
 
 def _take_apart(value: Any) -> tuple[Any, ...]:

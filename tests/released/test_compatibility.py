@@ -45,7 +45,7 @@ def written_by(tmp_path_factory):
 def test_the_pickles_come_from_the_releases_own_code(written_by):
     assert b"MeanGroupResults" in pd.read_pickle(written_by("90170e6") / "fresh")["mg"]
     assert b"_estimation" in pd.read_pickle(written_by("ca8bae2") / "fresh")["mg"]
-    assert b"dcpanel.fitting.fitted" in pd.read_pickle(written_by("b715299") / "fresh")["mg"]
+    assert b"dcpanel.fitted" in pd.read_pickle(written_by("b715299") / "fresh")["mg"]
 
 
 @pytest.mark.parametrize("release", record.RELEASES)

@@ -27,9 +27,6 @@ class Learned:
     across_rows: dict[Call, str] = field(default_factory=dict)
     weights: SpatialWeights | None = None
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(vars(Learned(**state)))  # older pickles lack the later fields
-
     def __stored_fields__(self) -> dict[str, Any]:
         """A saved file holds the user's constants, but no function."""
         constants = {name: value for name, value in self.names.items() if is_plain(value)}

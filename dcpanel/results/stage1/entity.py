@@ -41,8 +41,6 @@ class EntityResults(Estimates):
     True
     """
 
-    _fuller = _jackknifed = False  # pickles of format 1 lack these
-
     def __init__(
         self,
         problem: Problem,

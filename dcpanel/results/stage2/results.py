@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.checks.selection import TWINS, SelectionChecks
-from dcpanel.checks.verdict import MEAN_EXPOSURE, SHARED_ERRORS, TWO_WAY, Check, Verdict
+from dcpanel.checks.verdict import MEAN_EXPOSURE, SHARED_ERRORS, Check, Verdict
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import defactor
 from dcpanel.engine.linalg import stack
@@ -36,7 +36,7 @@ from dcpanel.results.stage2.selection import Chosen, Selection
 from dcpanel.selection.base import Fixed, unit_series
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, FloatArray
-from dcpanel.support.findings import Finding, caution, curable
+from dcpanel.support.findings import Finding, caution
 from dcpanel.support.progress import Progress
 from dcpanel.support.wording import listing, show
 
@@ -57,11 +57,6 @@ class EconomyWideResults(EntityEstimates, Selection):
     """
 
     _subject = "exposures to economy-wide risk"
-    # Pickles of format 1 have neither.
-    _net_of_market = False
-    _checked: list[Check] | None = None
-    # (N, K, periods), if gaps make the proxies net of the market terms differ across entities.
-    _own_proxies: FloatArray | None = None
 
     def __init__(
         self,
@@ -77,6 +72,7 @@ class EconomyWideResults(EntityEstimates, Selection):
         Selection.__init__(self, chosen, findings)
         self._exposures, self._aggregation, self.excluded = exposures, aggregation, excluded
         self._net_of_market, self._checked = net_of_market, checks
+        # (N, K, periods), if gaps make the proxies net of the market terms differ across entities.
         self._own_proxies = own_proxies
         self.nobs, self.n_entities = int(exposures.counts.sum()), len(exposures.counts)
         twins = [
@@ -140,10 +136,7 @@ class EconomyWideResults(EntityEstimates, Selection):
 
     @cached_property
     def _verdict(self) -> Verdict:  # type: ignore[override]
-        checks = list(self._checked or ())
-        if self._checked is None and self.selected and not self._two_way:
-            fact = "Standard errors ignore errors shared across entities."
-            checks.append(Check(SHARED_ERRORS, 2, curable(fact, TWO_WAY)))
+        checks = list(self._checked)
         mainly = self._components[self._explained.to_numpy().argmax(axis=1)]
         checks += SelectionChecks(
             self._selector, self._evidence, self.candidates, self._chosen, mainly
