@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dcpanel.checks.errors import ROBUST
+from dcpanel.checks import limits
+from dcpanel.checks.remedies import ROBUST
 from dcpanel.checks.trial import Trial, moves
 from dcpanel.checks.verdict import Check, as_one_row
 from dcpanel.engine.design import Columns, Design
@@ -21,18 +22,14 @@ from dcpanel.inference.solution import Solution
 from dcpanel.panel.cce_averages import default_lags
 from dcpanel.panel.common import is_common
 from dcpanel.panel.meaning.lags import LagStructure
+from dcpanel.presets import SAFER
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Finding, advising
 from dcpanel.support.wording import counted, significant
 
 _NAME, _LEFT_OVER = "more factors", "factors left over"
-# A move counts beyond so many of the estimate's standard errors, and so many of its own. The
-# step to four factors is the likeliest to matter; the others mostly add noise.
-_LIKELY_MOVE, _OTHER_MOVE = (0.6, 1.5), (0.8, 2.5)
-_MOVE_TO_CCE = (0.6, 2.0)
-_PRESETS_FACTORS, _MOST_FACTORS = 4, 8
-_FEWEST_FOR_CCE = 10
-_ROUNDS = 4
+_PRESETS_FACTORS = FactorRule().most
+_ROUNDS = 4  # of finding slopes and factor in turn, which is enough to show a move
 
 
 def more_factors(trial: Trial, with_averages: str | None) -> Iterator[Check]:
@@ -54,16 +51,16 @@ def more_factors(trial: Trial, with_averages: str | None) -> Iterator[Check]:
     yield replace(check, name=_LEFT_OVER) if has_averages else check
 
 
-def _compared(trial: Trial, other: Trial, change: str, limits: tuple[float, float]) -> Check:
+def _compared(trial: Trial, other: Trial, change: str, limit: limits.MoveLimit) -> Check:
     own = [name for name in trial.problem.own_names if name in trial.problem.slopes]
     rows = []
     for move in moves(trial.solution, other.solution, own):
-        ratio = move.ratio(*limits)
+        ratio = move.ratio(limit)
         fact = f"{change}, {move}."
-        if ratio <= 1 < move.size / limits[0]:
+        if ratio <= 1 < move.size / limit.size:
             noise = significant(abs(move.after - move.before) / move.clarity, 2)
             fact += f" That could be noise, as the move has a standard error of {noise}."
-        rows.append(Check(_NAME, ratio, Finding(fact, term=move.term)))
+        rows.append(Check.measured(_NAME, ratio, Finding(fact, term=move.term)))
     if not rows:
         raise DcpanelError("No slope has a standard error to measure a move by.")
     return as_one_row(rows)
@@ -82,7 +79,7 @@ def _in_the_instruments(trial: Trial) -> Check:
     if not check.failed:
         return check
     # The advice is the first count from which a further step no longer moves the estimates.
-    while count <= _MOST_FACTORS:
+    while count <= limits.MOST_FACTORS:
         try:
             advised = other.with_options(**ROBUST)
         except DcpanelError:
@@ -112,8 +109,8 @@ def _one_step(trial: Trial) -> tuple[Check, int, Trial]:
     other = trial.with_rules(_rules_for(trial, count), vcov="mean_group")
     if other.solution.common and trial.solution.two_way:  # Hausman's noise needs like errors
         other = other.with_options(vcov="two_way")
-    limits = _LIKELY_MOVE if count == _PRESETS_FACTORS else _OTHER_MOVE
-    return _compared(trial, other, f"With {counted(count, 'factor')}", limits), count, other
+    limit = limits.LIKELY_MOVE if count == _PRESETS_FACTORS else limits.OTHER_MOVE
+    return _compared(trial, other, f"With {counted(count, 'factor')}", limit), count, other
 
 
 def _defactored_sets(trial: Trial) -> list[bool]:
@@ -143,7 +140,7 @@ def _update_for(trial: Trial, count: int) -> dict[str, Any]:
         options["standardize"] = "entity"
     if options and not all(chosen):
         options = {"formula": sets_with_options(formula, options, chosen)}
-    return options if trial.method.preset == "robust" and options else {**options, **ROBUST}
+    return options if trial.method.preset == SAFER and options else {**options, **ROBUST}
 
 
 # Least squares: add the cross-sectional averages
@@ -151,19 +148,19 @@ def _update_for(trial: Trial, count: int) -> dict[str, Any]:
 
 def _in_the_regressors(trial: Trial, with_averages: str | None) -> Check:
     design = trial.design.with_period_effects()
-    if len(design.counts) < _FEWEST_FOR_CCE:
-        raise DcpanelError(f"Cross-sectional averages need {_FEWEST_FOR_CCE} entities.")
+    if len(design.counts) < limits.FEWEST_FOR_CCE:
+        raise DcpanelError(f"Cross-sectional averages need {limits.FEWEST_FOR_CCE} entities.")
     if not (trial.solution.dependence() or _beyond_noise(_components(trial.solution), design)):
-        return Check(_NAME, 0, Finding("The residuals show no common factor."))
+        return Check.passing(_NAME, "The residuals show no common factor.")
     own = design.own.read()
     varies = [not is_common(own[:, k], design.observed) for k in range(design.own.count)]
     means = np.vstack([_mean(design, design.outcome.read()), _mean(design, own[:, varies])])
     members = design.counts > len(means) + design.n_instruments + 2 * design.intercept + 2
-    if members.mean() < 0.8:
+    if members.mean() < limits.MOST_KEPT:
         raise DcpanelError("The entities are too short for cross-sectional averages.")
     problem = replace(trial.problem, design=replace(design, averages=Columns.common(means)))
     other = trial.on(problem.among(members))
-    check = _compared(trial, other, "Net of common factors", _MOVE_TO_CCE)
+    check = _compared(trial, other, "Net of common factors", limits.MOVE_TO_CCE)
     if with_averages is None:
         return _with_remedy(check, 'Use estimator="cce", then long_run(by_entity=True).')
     if not all(varies):
@@ -200,11 +197,13 @@ def _lags_that_fit(trial: Trial) -> dict[str, Any]:
 def _beyond_the_averages(trial: Trial) -> Check:
     design = trial.design
     assert design.averages is not None
-    if len(design.counts) < _FEWEST_FOR_CCE:
-        raise DcpanelError(f"Finding a factor in the residuals needs {_FEWEST_FOR_CCE} entities.")
+    if len(design.counts) < limits.FEWEST_FOR_CCE:
+        raise DcpanelError(
+            f"Finding a factor in the residuals needs {limits.FEWEST_FOR_CCE} entities."
+        )
     components = _components(trial.solution)
     if not (count := _beyond_noise(components, design)):
-        return Check(_NAME, 0, Finding("The averages leave no common factor in the residuals."))
+        return Check.passing(_NAME, "The averages leave no common factor in the residuals.")
     plain = trial.with_options(jackknife=False) if trial.solution.jackknifed else trial
     # Biased slopes hide part of the factor, so slopes and factor are found in turn (Bai 2009).
     for _ in range(_ROUNDS):
@@ -215,7 +214,7 @@ def _beyond_the_averages(trial: Trial) -> Check:
     if trial.solution.jackknifed:
         change += ", and before the jackknife"
     remedy = "If another of your variables follows that factor, add it to cce_averages."
-    return _with_remedy(_compared(plain, other, change, _LIKELY_MOVE), remedy)
+    return _with_remedy(_compared(plain, other, change, limits.LIKELY_MOVE), remedy)
 
 
 # Factors in the residuals

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dcpanel.checks import limits
 from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.errors import EstimationError
 from dcpanel.panel.meaning.canonical import form_of
@@ -15,10 +16,6 @@ from dcpanel.panel.problem import Problem
 from dcpanel.support.arrays import BoolArray
 from dcpanel.support.findings import Finding, Notes, caution
 from dcpanel.support.wording import counted, listing, show
-
-# A factor is one series when that series has this share of its squared loadings.
-_ONE_SERIES = 0.8
-_LARGE_FACTOR = 0.3  # its share of the instruments' variance
 
 
 def check_factors(problem: Problem, defactoring: Defactoring, notes: Notes) -> None:
@@ -42,7 +39,7 @@ def single_series(problem: Problem, defactoring: Defactoring) -> Iterator[Findin
             entity, variable = np.unravel_index(squares.argmax(), squares.shape)
             share = squares.max() / squares.sum()
             # A spare factor in a small panel is often one series, and does no harm.
-            if share > _ONE_SERIES and factors.shares[k] > _LARGE_FACTOR:
+            if share > limits.ONE_SERIES and factors.shares[k] > limits.LARGE_FACTOR:
                 name = names[variable]
                 yield caution(
                     f"A factor of the instruments is really one series: {name} of "

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcpanel.checks import limits
 from dcpanel.checks.trial import Trial
 from dcpanel.engine.design import Design, InstrumentArrays
 from dcpanel.errors import DcpanelError
@@ -16,9 +17,6 @@ from dcpanel.panel.meaning.canonical import is_lag_of
 from dcpanel.panel.problem import Problem
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.wording import show
-
-# In a wild variable, this share of the cells holds nine tenths of the variance.
-_FEW_CELLS = 0.01
 
 
 @dataclass(frozen=True)
@@ -41,7 +39,10 @@ class Instrument:
         middle = np.nanmedian(np.where(design.observed, values, np.nan), axis=1, keepdims=True)
         squares = (values - middle) ** 2 * design.observed
         ordered = np.sort(squares[design.observed])
-        if not ordered[-int(np.ceil(_FEW_CELLS * len(ordered))) :].sum() > 0.9 * ordered.sum():
+        if (
+            not ordered[-int(np.ceil(limits.FEW_CELLS * len(ordered))) :].sum()
+            > 0.9 * ordered.sum()
+        ):
             return None
         return show(self.trial.problem.grid.entities[squares.sum(axis=1).argmax()])
 

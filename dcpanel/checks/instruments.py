@@ -1,4 +1,4 @@
-"""The checks of instruments. docs/checks.md has the limits."""
+"""Are the instruments strong enough, valid, and few enough?"""
 
 from __future__ import annotations
 
@@ -8,9 +8,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from dcpanel.checks import limits
 from dcpanel.checks.instrument_trials import excluded_instruments
 from dcpanel.checks.trial import Trial, moves
-from dcpanel.checks.verdict import Check, as_one_row
+from dcpanel.checks.verdict import FAILED, PASSED, Check, as_one_row
 from dcpanel.engine.fits.pooled import pooled_conditional_f
 from dcpanel.engine.statistics.diagnostics import instrument_tests
 from dcpanel.inference.solution import Solution
@@ -20,19 +21,9 @@ from dcpanel.support.wording import counted
 
 _STRENGTH, _VALIDITY, _NUMBER = "identification", "overidentification", "number of instruments"
 FULLER = {"iv": "fuller", "vcov": "mean_group"}
-_BIAS = 0.5  # in standard errors
-_REJECTING = 0.2
-_INSTRUMENTS = 0.5  # per period, or per entity if the slopes are pooled
-_POOLED_F = 10.0
-_NEARLY_WEAK, _HOPELESS = 0.5, 1.7  # the strength needed, over the strength found
-_CLEARLY_STRONGER = 1.5
-# In a sample of 300, these are 3.5 standard errors from the median and from `_REJECTING`.
-_SAMPLE, _BELOW_THE_MEDIAN, _FEW_REJECTING = 300, 0.4, 0.12
-_HARMLESS = 0.9  # standard errors between 2SLS and Fuller's estimator
 
 
 def instruments(trial: Trial) -> Iterator[Check]:
-    """Are they strong enough, valid, and few enough?"""
     strength, validity = _passed_in_a_sample(trial)
     strength = strength or _identification(trial)
     is_weak = strength is not None and strength.failed
@@ -41,14 +32,14 @@ def instruments(trial: Trial) -> Iterator[Check]:
     validity = validity or _validity(trial.solution)
     if validity.failed:
         yield _with_suspect(validity, trial)
-    elif is_weak and validity.tested:
+    elif is_weak and validity.passed:
         yield Check.untested(_VALIDITY, "The test has no power while a term is not identified.")
     else:
         yield validity
     yield _number(trial.solution)
 
 
-def bias(trial: Trial) -> Iterator[Check]:
+def bias_of_2sls(trial: Trial) -> Iterator[Check]:
     """Every entity's 2SLS leans the same way, so the mean keeps the bias and loses the variance."""
     solution, problem = trial.solution, trial.problem
     if solution.fuller or not problem.instrumented:
@@ -57,13 +48,13 @@ def bias(trial: Trial) -> Iterator[Check]:
     found = list(moves(solution, fuller, problem.slopes))
     # The other terms only inherit the bias, so they are named only if it shows nowhere else.
     own = [move for move in found if move.term in problem.instrumented]
-    named = own if any(move.size > _BIAS for move in own) else found
+    named = own if any(move.size > limits.BIAS for move in own) else found
     for move in named:
-        ratio, fact = move.ratio(_BIAS), f"With Fuller's estimator, {move}."
+        ratio, fact = move.size / limits.BIAS, f"With Fuller's estimator, {move}."
         if ratio > 1:
             fact = f"2SLS is biased. {fact}"
         finding = curable(fact, {"iv": "fuller"}, move.term)
-        yield Check("bias of 2SLS", ratio, finding, in_preset=True)
+        yield Check.measured("bias of 2SLS", ratio, finding, in_preset=True)
 
 
 def _passed_in_a_sample(trial: Trial) -> tuple[Check | None, Check | None]:
@@ -72,9 +63,9 @@ def _passed_in_a_sample(trial: Trial) -> tuple[Check | None, Check | None]:
     Anything but a clear pass is None, and is then worked out on all the entities.
     """
     solution, problem, entities = trial.solution, trial.problem, len(trial.design.counts)
-    if solution.common or entities < 2 * _SAMPLE:
+    if solution.common or entities < 2 * limits.SAMPLE:
         return None, None
-    members = np.random.default_rng(0).permutation(entities) < _SAMPLE
+    members = np.random.default_rng(0).permutation(entities) < limits.SAMPLE
     positions = [problem.names.index(term) for term in problem.instrumented]
     tests = instrument_tests(
         problem.design.among(members),
@@ -82,33 +73,33 @@ def _passed_in_a_sample(trial: Trial) -> tuple[Check | None, Check | None]:
         positions,
         solution.resids[members],
     )
-    among = f"In a random sample of {_SAMPLE} of the {entities:,} entities"
+    among = f"In a random sample of {limits.SAMPLE} of the {entities:,} entities"
     strength = validity = None
     if positions and np.isfinite(tests.f_stats).all():
-        limits = _least_f(entities, np.median(tests.excess, axis=0))
-        lows, medians = np.quantile(tests.f_stats, [_BELOW_THE_MEDIAN, 0.5], axis=0)
+        needed = _least_f(entities, np.median(tests.excess, axis=0))
+        lows, medians = np.quantile(tests.f_stats, [limits.BELOW_THE_MEDIAN, 0.5], axis=0)
         wild = (each.wildest_entity() for each in excluded_instruments(trial))
-        is_strong = (limits - 1 < _NEARLY_WEAK * (lows - 1)).all()
-        if is_strong or ((limits < lows).all() and not any(wild)):
-            ratios = (limits - 1) / (medians - 1)
+        is_strong = (needed - 1 < limits.NEARLY_WEAK * (lows - 1)).all()
+        if is_strong or ((needed < lows).all() and not any(wild)):
+            ratios = (needed - 1) / (medians - 1)
             term, median = problem.instrumented[ratios.argmax()], medians[ratios.argmax()]
             fact = f"{among}, the median first-stage F of {term} is {median:.2f}."
-            strength = Check(_STRENGTH, ratios.max(), Finding(fact, term=term))
+            strength = Check.measured(_STRENGTH, ratios.max(), Finding(fact, term=term))
     if np.isfinite(tests.score_stats).all():
         share = np.mean(special.chdtrc(tests.restrictions, tests.score_stats) < 0.05)
-        if share < _FEW_REJECTING:
+        if share < limits.FEW_REJECTING:
             fact = (
                 f"{among}, the instruments are rejected in {share:.0%}, against 5% by chance. "
-                f"The check allows up to {_REJECTING:.0%}."
+                f"The check allows up to {limits.REJECTING:.0%}."
             )
-            validity = Check(_VALIDITY, share / _REJECTING, Finding(fact))
+            validity = Check.measured(_VALIDITY, share / limits.REJECTING, Finding(fact))
     return strength, validity
 
 
 def _identification(trial: Trial) -> Check | None:
     """None if no term is instrumented."""
     weakest = _strength(trial.solution)
-    if weakest is None or weakest.ratio < _NEARLY_WEAK:
+    if weakest is None or weakest.ratio < limits.NEARLY_WEAK:
         return weakest
     if in_logs := _better_in_logs(weakest, trial):
         return in_logs
@@ -147,9 +138,9 @@ def _where_it_matters(trial: Trial) -> Iterator[Check]:
     gaps = {m.term: m.size for m in moves(solution, other.solution, trial.problem.instrumented)}
     for row in _entities_strength(solution):
         term = row.finding.term or ""
-        if row.failed and row.ratio < _HOPELESS and gaps.get(term, np.inf) < _HARMLESS:
+        if row.failed and row.ratio < limits.HOPELESS and gaps.get(term, np.inf) < limits.HARMLESS:
             fact = f"{row.finding.fact} But 2SLS and Fuller's estimator agree on it."
-            row = Check(_STRENGTH, 1.0, Finding(fact, term=term))
+            row = replace(row, status=PASSED, finding=Finding(fact, term=term))
         yield row
 
 
@@ -157,22 +148,23 @@ def _least_f(entities: int, df: FloatArray) -> FloatArray:
     """Fuller's estimator holds while df (F - 1) is large against about the root of df.
 
     What bias it keeps falls exponentially in that ratio, and the standard error with root N.
+    The constants were fitted by simulation.
     """
     return 1 + max(2.1, 0.66 * np.log(entities) - 0.6) * np.sqrt(df + 5) / np.maximum(df, 1)
 
 
 def _entities_strength(solution: Solution) -> Iterator[Check]:
     tests = solution.instrument_tests
-    limits = _least_f(len(tests.f_stats), np.median(tests.excess, axis=0))
+    needed = _least_f(len(tests.f_stats), np.median(tests.excess, axis=0))
     for term, stats, limit in zip(
-        solution.problem.instrumented, tests.f_stats.T, limits, strict=True
+        solution.problem.instrumented, tests.f_stats.T, needed, strict=True
     ):
         if np.isnan(stats).all():
             continue
         median = np.nanmedian(stats)
         only = "only " if median < limit else ""
         finding = Finding(f"The median first-stage F of {term} is {only}{median:.2f}.", term=term)
-        yield Check(_STRENGTH, (limit - 1) / max(median - 1, 0.02), finding)
+        yield Check.measured(_STRENGTH, (limit - 1) / max(median - 1, 0.02), finding)
 
 
 def _pooled_strength(solution: Solution) -> Iterator[Check]:
@@ -181,7 +173,9 @@ def _pooled_strength(solution: Solution) -> Iterator[Check]:
     for term in problem.instrumented:
         if not np.isnan(statistic := statistics[problem.names.index(term)]):
             fact = f"The pooled first-stage F of {term} is {statistic:,.1f}."
-            yield Check(_STRENGTH, _POOLED_F / max(statistic, 0.1), Finding(fact, term=term))
+            yield Check.measured(
+                _STRENGTH, limits.POOLED_F / max(statistic, 0.1), Finding(fact, term=term)
+            )
 
 
 def _better_in_logs(check: Check, trial: Trial) -> Check | None:
@@ -194,12 +188,12 @@ def _better_in_logs(check: Check, trial: Trial) -> Check | None:
         wild = f"A few huge values, above all in {entity}, make up most of {name}'s variance."
         logged = instrument.in_logs()
         after = _strength(logged.solution) if logged else None
-        if after and after.tested and after.ratio < min(1, check.ratio / _CLEARLY_STRONGER):
+        if after and after.passed and after.ratio < check.ratio / limits.CLEARLY_STRONGER:
             cause = wild if entity else f"The log of {name} is a stronger instrument."
             finding = curable(
                 f"{check.finding.fact} {cause}", {"formula": instrument.formula_in_logs()}, term
             )
-            return Check(_STRENGTH, max(check.ratio, 1.01), finding)
+            return replace(check, status=FAILED, finding=finding)
         if entity and check.failed and found is None:
             remedy = f"Check {name} for bad values. If it has none, add a stronger instrument."
             found = replace(check, finding=Finding(f"{check.finding.fact} {wild}", remedy, term))
@@ -219,10 +213,10 @@ def _validity(solution: Solution) -> Check:
         f"against {0.05 * tested:.1f} by chance."
     )
     by_chance = special.bdtrik(0.999, tested, 0.05) + 1
-    limit = max(_REJECTING * tested, by_chance)
+    limit = max(limits.REJECTING * tested, by_chance)
     if rejected <= limit:
         fact += f" The check allows up to {int(limit)}."
-    return Check(_VALIDITY, rejected / limit, Finding(fact))
+    return Check.measured(_VALIDITY, rejected / limit, Finding(fact))
 
 
 def _hansen(solution: Solution) -> Check:
@@ -235,7 +229,7 @@ def _hansen(solution: Solution) -> Check:
             _VALIDITY, "Hansen's J is not valid with market terms and shared errors."
         )
     fact = f"Hansen's J is {test.stat:.1f} on {test.df} df (p = {test.pval:.3f})."
-    return Check(_VALIDITY, test.stat / special.chdtri(test.df, 0.01), Finding(fact))
+    return Check.measured(_VALIDITY, test.stat / special.chdtri(test.df, 0.01), Finding(fact))
 
 
 def _with_suspect(check: Check, trial: Trial) -> Check:
@@ -248,7 +242,7 @@ def _with_suspect(check: Check, trial: Trial) -> Check:
         if (other := instrument.dropped()) is None:
             continue
         validity = _validity(other.solution)
-        if validity.tested and not validity.failed:
+        if validity.passed:
             strength = _strength(other.solution)
             if strength is None or not strength.failed:
                 suspects.append(instrument.name)
@@ -270,7 +264,7 @@ def _number(solution: Solution) -> Check:
         used = design.intercept + solution.defactoring.second.count + design.n_averages
         room, unit = np.median(design.counts) - used, "usable periods per entity"
     fact = f"The fit has {counted(solution.n_instruments, 'instrument')} and {room:,.0f} {unit}."
-    ratio = solution.n_instruments / room / _INSTRUMENTS
+    ratio = solution.n_instruments / room / limits.INSTRUMENTS
     variables = sum(each.lags[0].count for each in design.sets)
     common = design.market.count + design.market_lags.count
     # A regressor that is exogenous through the lags must stay so.
@@ -278,6 +272,11 @@ def _number(solution: Solution) -> Check:
     held_now = {name for names in solution.problem.set_names for name in names}
     for lags in range(min(each.lags for each in sets) - 1, -1, -1):
         count = common + variables * (lags + 1)
-        if exogenous <= held_now and len(solution.problem.terms) <= count <= _INSTRUMENTS * room:
-            return Check(_NUMBER, ratio, curable(fact, {"lags": lags}))
-    return Check(_NUMBER, ratio, Finding(fact, "Use fewer instruments, or fewer market terms."))
+        if (
+            exogenous <= held_now
+            and len(solution.problem.terms) <= count <= limits.INSTRUMENTS * room
+        ):
+            return Check.measured(_NUMBER, ratio, curable(fact, {"lags": lags}))
+    return Check.measured(
+        _NUMBER, ratio, Finding(fact, "Use fewer instruments, or fewer market terms.")
+    )

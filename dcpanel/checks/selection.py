@@ -1,4 +1,4 @@
-"""Whether a selection of proxies can be trusted. docs/checks.md has the limits."""
+"""Whether a selection of proxies can be trusted."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from dcpanel.checks import limits
 from dcpanel.checks.verdict import Check
 from dcpanel.selection.base import Evidence, Fixed, Selector, net_of, unit_series
 from dcpanel.selection.combined import Combined
@@ -18,12 +19,7 @@ from dcpanel.support.findings import Finding
 from dcpanel.support.progress import Progress
 from dcpanel.support.wording import counted, listing, show
 
-TWINS = 0.9  # candidates that correlate so much stand in for each other
 _FEW_PERIODS, _RESAMPLING, _TRENDS = "few periods", "resampling", "trends"
-_SHORT = 20
-_RESAMPLES, _MOST_MISSES = 10, 3
-_ONE_PERIOD = 0.8  # its share of a proxy's variance
-_TRENDING = 0.8  # the share of a proxy's variance that a quadratic trend explains
 
 
 @dataclass(frozen=True)
@@ -59,20 +55,24 @@ class SelectionChecks:
         """No standard error holds for a proxy such as a dummy for one month."""
         for k in self.chosen:
             squares, name = unit_series(self._as_given[k]) ** 2, self.candidates.columns[k]
-            if len(squares) >= _SHORT and squares.max() > _ONE_PERIOD:
+            if len(squares) >= limits.FEWEST_PERIODS and squares.max() > limits.MOSTLY:
                 period = show(self.candidates.index[squares.argmax()])
                 fact = f"One period, {period}, has {squares.max():.0%} of the variance of {name}."
                 remedy = (
                     "Its exposures describe that event, and their standard errors are too small."
                 )
-                yield Check(_FEW_PERIODS, squares.max() / _ONE_PERIOD, Finding(fact, remedy, name))
+                yield Check.measured(
+                    _FEW_PERIODS, squares.max() / limits.MOSTLY, Finding(fact, remedy, name)
+                )
 
     def _few_periods(self) -> Iterator[Check]:
         periods = self.candidates.index
-        if len(periods) < _SHORT:
+        if len(periods) < limits.FEWEST_PERIODS:
             fact = f"The selection rests on only {counted(len(periods), 'period')}."
             remedy = 'Use longer or more frequent proxies, or name them with method="fixed".'
-            yield Check(_FEW_PERIODS, _SHORT / len(periods), Finding(fact, remedy))
+            yield Check.measured(
+                _FEW_PERIODS, limits.FEWEST_PERIODS / len(periods), Finding(fact, remedy)
+            )
             return
         for k in self._free:
             proxy, component = self._pair(k)
@@ -87,14 +87,16 @@ class SelectionChecks:
                 f"with its component goes from {before:.2f} to {after:.2f}."
             )
             remedy = "It may mark one event and not a lasting exposure. See .plot_component()."
-            yield Check(_FEW_PERIODS, 2 * (1 - after / before), Finding(fact, remedy, name))
+            yield Check.measured(
+                _FEW_PERIODS, 2 * (1 - after / before), Finding(fact, remedy, name)
+            )
 
     def _trends(self) -> Iterator[Check]:
         """Any two trends correlate, and no test here allows for that. Their changes need not."""
         as_given, time = self._as_given, np.linspace(-1, 1, len(self.candidates))
         for k in self.chosen:
             trend = fit_from(np.array([time, time**2]), as_given[k])
-            if trend.var() < _TRENDING * as_given[k].var():
+            if trend.var() < limits.MOSTLY * as_given[k].var():
                 continue
             pair, name = self._pair(k), self.candidates.columns[k]
             # Netting has left a trace of the market terms in the changes of both.
@@ -106,7 +108,7 @@ class SelectionChecks:
             )
             remedy = "Any other trend might fit as well. Use changes or growth rates as candidates."
             needed = 2 / np.sqrt(len(time))
-            yield Check(_TRENDS, 2 - correlation / needed, Finding(fact, remedy, name))
+            yield Check.measured(_TRENDS, 2 - correlation / needed, Finding(fact, remedy, name))
 
     def _resampling(self) -> Iterator[Check]:
         """A jackknife. The bootstrap repeats periods, which flatters noise and takes far longer."""
@@ -115,22 +117,24 @@ class SelectionChecks:
                 _RESAMPLING, "This selector is too slow to rerun. See .bootstrap()."
             )
             return
-        if len(self.candidates) < _SHORT:  # which has failed already
+        if len(self.candidates) < limits.FEWEST_PERIODS:  # which has failed already
             return
         periods = np.arange(len(self.candidates))
         choices = [
             self.selector(self.evidence.at(np.delete(periods, part))).chosen
-            for part in Progress().over(np.array_split(periods, _RESAMPLES), "resamples")
+            for part in Progress().over(np.array_split(periods, limits.RESAMPLES), "resamples")
         ]
         for k in self._free:
             name, twins = self.candidates.columns[k], self._twins(k)
             times = sum(bool(twins[chosen].any()) for chosen in choices)
             fact = (
                 f"With each tenth of the periods left out in turn, {name} or a near-duplicate is "
-                f"chosen {counted(times, 'time')} in {_RESAMPLES}."
+                f"chosen {counted(times, 'time')} in {limits.RESAMPLES}."
             )
             finding = Finding(fact, "Report it as tentative. .bootstrap() shows its rivals.", name)
-            yield Check(_RESAMPLING, (_RESAMPLES - times) / _MOST_MISSES, finding)
+            yield Check.measured(
+                _RESAMPLING, (limits.RESAMPLES - times) / limits.MOST_MISSES, finding
+            )
 
     def _confirmation(self) -> Iterator[Check]:
         confirmed = Combined()(self.evidence).chosen
@@ -139,8 +143,11 @@ class SelectionChecks:
             name, agrees = self.candidates.columns[k], self._twins(k)[confirmed].any()
             verb = "confirms" if agrees else "does not confirm"
             fact = f"The combined selector {verb} {name}: it picks {picks}."
-            finding = Finding(fact, 'Set method="combined" in economy_wide().', name)
-            yield Check("selection", 0 if agrees else 3, finding)
+            if agrees:
+                yield Check.passing("selection", fact, name)
+            else:
+                remedy = 'Set method="combined" in economy_wide().'
+                yield Check.failing("selection", Finding(fact, remedy, name))
 
     def _pair(self, k: int) -> FloatArray:
         """Proxy `k` and its component, net of the other proxies and of unit length."""
@@ -151,4 +158,4 @@ class SelectionChecks:
     def _twins(self, k: int) -> BoolArray:
         """Which candidates are number `k` or stand in for it."""
         unit = unit_series(self.evidence.candidates)
-        return np.abs(unit @ unit[k]) >= TWINS
+        return np.abs(unit @ unit[k]) >= limits.TWINS

@@ -8,16 +8,18 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from dcpanel.checks import limits
 from dcpanel.checks.trial import Trial
 from dcpanel.checks.verdict import Check
 from dcpanel.engine.design import Design
 from dcpanel.engine.fits.entity_iv import fit_entities
 from dcpanel.errors import DcpanelError
+from dcpanel.inference.jackknife import jackknife_weights
 from dcpanel.inference.solution import Solution
 from dcpanel.panel.meaning.dynamics import Dynamics
 from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.problem import Problem
-from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.arrays import BoolArray
 from dcpanel.support.findings import Finding, advising
 from dcpanel.support.progress import Progress
 from dcpanel.support.wording import significant
@@ -25,24 +27,6 @@ from dcpanel.support.wording import significant
 _Remedy = dict[str, object] | str
 
 _NAME = "short-panel bias"
-_LIMIT, _CLEARLY = 0.8, 2.5  # in the estimate's standard errors, and in the bias's own
-_MOST_KEPT = 0.8  # of the entities, for the jackknife to be worth advising
-
-# With K averages the bias goes as 1 / (T - cK), not 1 / T. This c was found by simulation.
-_PERIODS_PER_AVERAGE = 2 / 3
-
-
-def jackknife_weights(problem: Problem) -> FloatArray:
-    """How much (N,) of the half-panel correction to apply.
-
-    All of it removes a bias of b / T. The averages of dynamic CCE use up periods, which more than
-    doubles the bias in each half, so the whole correction would overshoot.
-    """
-    design = problem.design
-    if design.averages is None or not LagStructure(problem).outcome_lags:
-        return np.ones(len(design.counts))
-    lost = _PERIODS_PER_AVERAGE * (design.n_averages + design.intercept)
-    return 1 - lost / (design.counts / 2)
 
 
 def short_panel_bias(trial: Trial, remedy: _Remedy) -> Iterator[Check]:
@@ -54,7 +38,7 @@ def short_panel_bias(trial: Trial, remedy: _Remedy) -> Iterator[Check]:
         reason = "The model has a break, so the jackknife leaves an unknown part of the bias."
         yield Check.untested(_NAME, reason)
     elif trial.solution.jackknifed:
-        yield Check(_NAME, 0, Finding("The jackknife corrects this bias."))
+        yield Check.passing(_NAME, "The jackknife corrects this bias.")
     else:
         yield _measured(trial, lags[0], remedy)
 
@@ -62,7 +46,7 @@ def short_panel_bias(trial: Trial, remedy: _Remedy) -> Iterator[Check]:
 def _measured(trial: Trial, term: str, remedy: _Remedy) -> Check:
     solution, design = trial.solution, trial.design
     long_enough = _long_enough(design, design.n_averages)
-    is_too_short = long_enough.mean() < _MOST_KEPT
+    is_too_short = long_enough.mean() < limits.MOST_KEPT
     if is_too_short:
         remedy = _with_fewer_averages(trial.problem, remedy)
     try:
@@ -72,13 +56,15 @@ def _measured(trial: Trial, term: str, remedy: _Remedy) -> Check:
         bias = noise = np.nan
     if np.isnan(bias) and is_too_short:
         fact = f"With {np.median(design.counts):.0f} periods, least squares is biased for {term}."
-        return Check(_NAME, 2, advising(Finding(fact, term=term), _if_feasible(trial, remedy)))
+        return Check.failing(_NAME, advising(Finding(fact, term=term), _if_feasible(trial, remedy)))
     error = solution.std_errors[solution.problem.typed_order.index(term)]
     if np.isnan(bias) or not error > 0:
         return Check.untested(_NAME, "The model cannot be fitted on each half of the periods.")
 
     size = abs(bias) / error
-    ratio = size / _LIMIT if abs(bias) > _CLEARLY * noise else min(size / _LIMIT, 1.0)
+    ratio = size / limits.OTHER_MOVE.size
+    if abs(bias) <= limits.OTHER_MOVE.clarity * noise:
+        ratio = min(ratio, 1.0)
     if _has_a_unit_root(solution, term, bias):
         remedy = (
             "Once that bias is removed, the outcome has a unit root. Put D. on both sides to "
@@ -90,7 +76,7 @@ def _measured(trial: Trial, term: str, remedy: _Remedy) -> Check:
         f"The jackknife puts the bias of {term} at {significant(bias, 2)} "
         f"({size:.1f} standard errors)."
     )
-    return Check(_NAME, ratio, advising(Finding(fact, term=term), remedy))
+    return Check.measured(_NAME, ratio, advising(Finding(fact, term=term), remedy))
 
 
 def _if_feasible(trial: Trial, remedy: _Remedy) -> _Remedy:
@@ -124,7 +110,7 @@ def _with_fewer_averages(problem: Problem, remedy: _Remedy) -> _Remedy:
     fewest = max(1, *(form.lag + form.differences for form in forms))  # the model's own lags stay
     for lags in range(max(problem.averaged.values(), default=0) - 1, fewest - 1, -1):
         fits = _long_enough(problem.design, len(problem.averaged) * (lags + 1))
-        if fits.mean() >= _MOST_KEPT and isinstance(remedy, dict):
+        if fits.mean() >= limits.MOST_KEPT and isinstance(remedy, dict):
             return {**remedy, "cce_lags": lags}
     return "Too many entities are too short for the jackknife. Use fewer terms, or instruments."
 

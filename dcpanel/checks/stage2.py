@@ -1,4 +1,4 @@
-"""The checks of Stage 2 that need Stage 1. docs/checks.md has the limits."""
+"""The checks of Stage 2 that need Stage 1."""
 
 from __future__ import annotations
 
@@ -8,24 +8,20 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from dcpanel.checks import limits
+from dcpanel.checks.shared_errors import allows_for_shared_errors, shared_errors_check
 from dcpanel.checks.verdict import (
     MEAN_EXPOSURE,
     Check,
     Verdict,
-    allows_for_shared_errors,
-    shared_errors_check,
 )
 from dcpanel.engine.statistics.dependence import cd_statistic
 from dcpanel.inference.exposures import Exposures
 from dcpanel.panel.problem import Problem
-from dcpanel.stage2.ragged import offers
+from dcpanel.panel.ragged import offers
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Finding, curable
 from dcpanel.support.wording import listing
-
-_ABSORBED = 0.25
-_SLIGHT = 0.1  # chance alone absorbs about one period's share per market term
-_BIAS = 0.8  # in standard errors
 
 
 def absorption(
@@ -37,13 +33,11 @@ def absorption(
 
     def row(ratio: float, fact: str, term: str | None = None) -> Check:
         if is_net:
-            return Check(
-                "absorption",
-                0,
-                Finding(f"{fact} Netting the proxies corrects for that.", term=term),
+            return Check.passing(
+                "absorption", f"{fact} Netting the proxies corrects for that.", term
             )
         finding = Finding(fact, "Set net_of_market=True in economy_wide().", term)
-        return Check("absorption", ratio, finding)
+        return Check.measured("absorption", ratio, finding)
 
     params, cov = exposures.mean()
     selected = exposures.terms[:-1]  # the last term is the intercept
@@ -51,12 +45,14 @@ def absorption(
         share = absorbed[proxy]
         with np.errstate(divide="ignore", invalid="ignore"):
             bias = share / (1 - share) * abs(params[k]) / np.sqrt(cov[k, k])
-        ratio = np.fmax(share / _ABSORBED, min(share / _SLIGHT, bias / _BIAS))
+        ratio = np.fmax(
+            share / limits.ABSORBED, min(share / limits.SLIGHTLY_ABSORBED, bias / limits.LARGE_BIAS)
+        )
         fact = f"The market terms absorb {share:.0%} of any exposure to {proxy}."
         yield row(ratio, fact, proxy)
     if len(absorbed) > len(selected):
         fact = f"The market terms absorb {absorbed.median():.0%} of the median candidate."
-        yield row(absorbed.median() / _ABSORBED, fact)
+        yield row(absorbed.median() / limits.ABSORBED, fact)
 
 
 def shared_errors(exposures: Exposures, two_way: Exposures, resids: FloatArray) -> Iterator[Check]:
@@ -76,7 +72,7 @@ def lost_candidates(candidates: pd.DataFrame) -> Iterator[Check]:
     if lost:
         fact = f"{lost} of the {count} candidates have gaps, and took no part."
         remedy = offers(candidates) or "Fill their gaps, or name the candidates that you mean."
-        yield Check("candidates", 2 * lost / count, Finding(fact, remedy))
+        yield Check.measured("candidates", 2 * lost / count, Finding(fact, remedy))
 
 
 def lost_mean(problem: Problem, resids: FloatArray) -> Iterator[Check]:
@@ -96,15 +92,15 @@ def lost_mean(problem: Problem, resids: FloatArray) -> Iterator[Check]:
         finding = curable(fact, {"time_effects": False})
     else:
         finding = Finding(fact, f'Fit estimator="mg" or "cce", without the {cause}.')
-    yield Check(MEAN_EXPOSURE, 100, replace(finding, serious=True))
+    yield Check.failing(MEAN_EXPOSURE, replace(finding, serious=True))
 
 
 def first_stage(verdict: Verdict) -> Check:
     """Biased slopes leave a part of the regressors in the residuals that Stage 2 explains."""
     failed = verdict.biases()
     if not failed:
-        return Check("Stage 1", 0, Finding("The fit failed no check that affects its residuals."))
+        return Check.passing("Stage 1", "The fit failed no check that affects its residuals.")
     fact = f"The residuals may be wrong, as Stage 1 failed: {listing(c.name for c in failed)}."
     if updates := [check.finding.update for check in failed if check.finding.update]:
-        return Check("Stage 1", 50, curable(fact, dict(updates[0])))
-    return Check("Stage 1", 50, Finding(fact, "See the fit's .check()."))
+        return Check.failing("Stage 1", curable(fact, dict(updates[0])))
+    return Check.failing("Stage 1", Finding(fact, "See the fit's .check()."))

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from dcpanel.checks.limits import MoveLimit
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import Defactoring, defactor
 from dcpanel.engine.factors.extraction import FactorRule
@@ -110,13 +111,11 @@ class Move:
     size: float  # in the first fit's standard errors
     clarity: float  # in the standard errors of the move itself
 
-    def ratio(self, limit: float, clearly: float = 0.0) -> float:
-        """Two sound estimators differ by chance too, so a move must also be `clearly` no noise."""
-        if self.clarity > clearly:
-            return self.size / limit
-        if not clearly:
-            return 0.0
-        return min(self.size / limit, self.clarity / clearly)
+    def ratio(self, limit: MoveLimit) -> float:
+        """Above 1 if the move is both large and clearly no noise."""
+        if self.clarity > limit.clarity:
+            return self.size / limit.size
+        return min(self.size / limit.size, self.clarity / limit.clarity)
 
     def __str__(self) -> str:
         return (

@@ -6,51 +6,56 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
 import pandas as pd
 
-from dcpanel.engine.covariance.two_way import chance_widening
 from dcpanel.report.table import Table
 from dcpanel.storage.kinds import stored
-from dcpanel.support.arrays import FloatArray
-from dcpanel.support.findings import Finding, curable
+from dcpanel.support.findings import Finding
 from dcpanel.support.wording import listing
 
 PASSED, FAILED, NOT_TESTED = "passed", "failed", "not tested"
 DOMINANCE, SHARED_ERRORS, MEAN_EXPOSURE = "dominance", "shared errors", "mean exposure"
-LARGE_CD = 4.0
-TWO_WAY = {"vcov": "two_way"}
-# A 95% interval that is too short by these factors covers 92% and 88%.
-_SOME_WIDENING, _WIDENING = 1.1, 1.25
 _SHOWN_AS = {PASSED: "ok", FAILED: "FAILED", NOT_TESTED: "not tested"}
 
 
 @stored("check")
 @dataclass(frozen=True)
 class Check:
-    """One row. `ratio` is its figure over the figure's limit, so it fails above 1."""
+    """One row."""
 
     name: str
-    ratio: float
+    status: str
     finding: Finding
+    ratio: float = 0.0  # its figure over the figure's limit, by which the rows are ordered
     in_preset: bool = False  # whether preset="robust" has the remedy
-    tested: bool = True
     fails_in_groups: bool = False  # whether group means fail it even if the overall mean does not
+
+    @classmethod
+    def measured(cls, name: str, ratio: float, finding: Finding, in_preset: bool = False) -> Check:
+        """For a figure that is `ratio` times its limit."""
+        return cls(name, FAILED if ratio > 1 else PASSED, finding, ratio, in_preset)
+
+    @classmethod
+    def passing(cls, name: str, fact: str, term: str | None = None) -> Check:
+        return cls(name, PASSED, Finding(fact, term=term))
+
+    @classmethod
+    def failing(cls, name: str, finding: Finding, in_preset: bool = False) -> Check:
+        """For a fault that is no matter of degree. It comes before those that are."""
+        return cls(name, FAILED, finding, math.inf, in_preset)
 
     @classmethod
     def untested(cls, name: str, reason: str) -> Check:
         """For a check that could not run, or has no power here."""
-        return cls(name, 0, Finding(reason), tested=False)
+        return cls(name, NOT_TESTED, Finding(reason))
 
     @property
     def failed(self) -> bool:
-        return self.ratio > 1
+        return self.status == FAILED
 
     @property
-    def status(self) -> str:
-        if self.failed:
-            return FAILED
-        return PASSED if self.tested else NOT_TESTED
+    def passed(self) -> bool:
+        return self.status == PASSED
 
 
 @stored("verdict")
@@ -83,7 +88,7 @@ class Verdict:
 
         def failed(check: Check) -> Check:
             fact = f"{check.finding.fact} For a single group they can be far larger."
-            return replace(check, ratio=1.01, finding=replace(check.finding, fact=fact))
+            return replace(check, status=FAILED, finding=replace(check.finding, fact=fact))
 
         checks = [failed(c) if c.fails_in_groups and not c.failed else c for c in self.checks]
         return Verdict.of(self.subject, checks, self.caveat)
@@ -148,33 +153,6 @@ def as_one_row(checks: Sequence[Check]) -> Check:
         return worst
     fact = f"{worst.finding.fact} Likewise for {listing(terms, 3)}."
     return replace(worst, finding=replace(worst.finding, fact=fact, other_terms=tuple(terms)))
-
-
-def shared_errors_check(
-    terms: Sequence[str], plain: FloatArray, two_way: FloatArray, cd: float, frequencies: int
-) -> Check:
-    """From the two kinds of variance of the `terms`, and the residuals' CD statistic."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        widenings = np.sqrt(np.maximum(two_way, 0) / np.maximum(plain, 0))
-    if np.isnan(widenings).all():
-        return Check.untested(SHARED_ERRORS, "There is no standard error to compare.")
-    widest = int(np.nanargmax(widenings))
-    fact = f"Two-way errors are up to {widenings[widest]:.2f} times as large ({terms[widest]})."
-    if cd > 1.96:
-        fact = f"Residuals correlate across entities (CD = {cd:.1f}). {fact}"
-        limit = _SOME_WIDENING if cd > LARGE_CD else _WIDENING
-    else:  # two-way errors rest on few frequencies, and are often larger by chance alone
-        limit = max(chance_widening(frequencies), _WIDENING)
-    # The entities of a group can share an error that cancels in the overall mean.
-    finding, ratio = curable(fact, TWO_WAY), widenings[widest] / limit
-    return Check(SHARED_ERRORS, ratio, finding, in_preset=True, fails_in_groups=bool(cd > LARGE_CD))
-
-
-def allows_for_shared_errors() -> Check:
-    """The row of a result whose standard errors are two-way already."""
-    return Check(
-        SHARED_ERRORS, 0, Finding("The standard errors are two-way, so they allow for them.")
-    )
 
 
 def _rank(check: Check) -> tuple[int, float]:

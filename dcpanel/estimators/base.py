@@ -8,10 +8,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dcpanel.checks import errors as checks
-from dcpanel.checks import instruments as iv_checks
+from dcpanel.checks.dominance import dominance
+from dcpanel.checks.dynamics import stability
 from dcpanel.checks.factors import more_factors
 from dcpanel.checks.identification import check_factors, check_feedback
+from dcpanel.checks.instruments import instruments
+from dcpanel.checks.shared_errors import independence, shared_errors
 from dcpanel.checks.short_panel import short_panel_bias
 from dcpanel.checks.trial import Trial
 from dcpanel.checks.verdict import Check
@@ -26,12 +28,10 @@ from dcpanel.panel.inspection import check_model, common_regressors, report_cale
 from dcpanel.panel.meaning.canonical import sets_holding
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
+from dcpanel.presets import DEFAULT, PRESETS
 from dcpanel.support.findings import Notes
 from dcpanel.support.progress import Progress
 from dcpanel.support.wording import listing
-
-# What each preset changes, where the estimator has the option and the user has not set it.
-PRESETS: dict[str, dict[str, Any]] = {"paper": {}, "robust": {"iv": "fuller", "vcov": "two_way"}}
 
 
 def option(default: Any, help: str, takes: tuple[Any, ...] | type) -> Any:
@@ -56,7 +56,7 @@ class Estimator:
     with_jackknife: ClassVar[dict[str, Any] | str] = {"jackknife": True}
 
     preset: str = option(
-        "paper", "robust changes the defaults to the safer choices", tuple(PRESETS)
+        DEFAULT, "robust changes the defaults to the safer choices", tuple(PRESETS)
     )
     vcov: str = option(
         "mean_group", "two_way allows for errors that entities share", ("mean_group", "two_way")
@@ -108,19 +108,19 @@ class Estimator:
         """Whether the numbers can be trusted. These are slow, so they run when first shown."""
         solution = trial.solution
         if solution.problem.design.sets:
-            yield from iv_checks.instruments(trial)
+            yield from instruments(trial)
         if "vcov" in self.refuses:
-            yield checks.independence(solution)
+            yield independence(solution)
         else:
-            yield from checks.shared_errors(trial)
+            yield from shared_errors(trial)
         yield from more_factors(trial, self.with_averages)
-        yield from checks.dominance(solution)
-        yield from checks.dynamics(solution)
+        yield from dominance(solution)
+        yield from stability(solution)
         yield from short_panel_bias(trial, self.with_jackknife)
 
     def with_options(self, **options: Any) -> Estimator:
         """With those of `options` that it has. A preset among them brings its own."""
-        options = {**PRESETS[options.get("preset", "paper")], **options}
+        options = {**PRESETS[options.get("preset", DEFAULT)].options, **options}
         known = {each.name for each in fields(self)} - set(self.refuses)
         return replace(self, **{name: value for name, value in options.items() if name in known})
 
@@ -141,12 +141,12 @@ class Estimator:
 
     def factor_rules(self, data: ModelData) -> list[FactorRule]:
         """How each instrument set gets its factors."""
-        if self.preset == "paper":
+        if not PRESETS[self.preset].cautious_factors:
             return [each.rule for each in data.formula.instruments]
         # An entity too short for the factors of the typical one is left out, and reported.
         counts = data.sample.cells.sum(axis=1)
         room = int(np.median(counts[counts > 0])) - sum(self.periods_used(data, 0).values()) - 1
-        return [_robust_rule(each, room) for each in data.formula.instruments]
+        return [_cautious_rule(each, room) for each in data.formula.instruments]
 
     def periods_used(self, data: ModelData, factors: int) -> dict[str, int]:
         """What takes up an entity's periods. An entity needs one more than these."""
@@ -205,9 +205,9 @@ class Estimator:
             data.notes.add(f"{fact}.", "It could move into market().", term.label)
 
 
-def _robust_rule(instruments: InstrumentSet, room: int) -> FactorRule:
-    rule = instruments.rule
-    if "standardize" not in instruments.stated and rule.most:
+def _cautious_rule(typed: InstrumentSet, room: int) -> FactorRule:
+    rule = typed.rule
+    if "standardize" not in typed.stated and rule.most:
         rule = replace(rule, standardize="entity")
-    counted_by_user = instruments.stated & {"factors", "criterion"}
+    counted_by_user = typed.stated & {"factors", "criterion"}
     return rule if counted_by_user else rule.greedy(room)

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from dcpanel.checks import instruments as iv_checks
 from dcpanel.checks.identification import check_identification, check_instruments
-from dcpanel.checks.short_panel import jackknife_weights
+from dcpanel.checks.instruments import FULLER, bias_of_2sls
+from dcpanel.checks.remedies import TWO_WAY
 from dcpanel.checks.trial import Trial
-from dcpanel.checks.verdict import TWO_WAY, Check
+from dcpanel.checks.verdict import Check
 from dcpanel.engine.covariance.persistence import for_persistence
 from dcpanel.engine.covariance.two_way import capped, for_leverage
 from dcpanel.engine.design import Design
@@ -24,10 +24,12 @@ from dcpanel.explain import sources
 from dcpanel.explain.layout import Step, mean_group_errors
 from dcpanel.formula.spec import ModelFormula
 from dcpanel.inference.exposures import collect_exposures
+from dcpanel.inference.jackknife import jackknife_weights
 from dcpanel.inference.solution import Solution, SummaryText
 from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
+from dcpanel.presets import PRESETS
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Notes
 from dcpanel.support.progress import Progress
@@ -49,7 +51,8 @@ class MeanGroup(Estimator):
                 "jackknife=True is for least squares; with weak instruments it fails. Remove it, "
                 'and use iv="fuller".'
             )
-        if self.iv == "fuller" and self.preset == "paper" and not formula.instruments:
+        is_from_preset = "iv" in PRESETS[self.preset].options
+        if self.iv == "fuller" and not is_from_preset and not formula.instruments:
             raise DcpanelError(
                 "iv='fuller' needs instruments. Add | instruments(...), or remove it."
             )
@@ -166,8 +169,8 @@ class MeanGroup(Estimator):
     def checks(self, trial: Trial) -> Iterator[Check]:
         if trial.design.sets:
             if trial.problem.instrumented and not (trial.solution.fuller or trial.solution.two_way):
-                trial.prepare(iv_checks.FULLER, TWO_WAY)
-            yield from iv_checks.bias(trial)
+                trial.prepare(FULLER, TWO_WAY)
+            yield from bias_of_2sls(trial)
         yield from super().checks(trial)
 
 

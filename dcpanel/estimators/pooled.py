@@ -14,7 +14,7 @@ from dcpanel.checks.identification import (
     check_instruments,
     without_absorbed,
 )
-from dcpanel.checks.verdict import TWO_WAY
+from dcpanel.checks.remedies import TWO_WAY
 from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.engine.factors.extraction import FactorRule
 from dcpanel.engine.fits.pooled import fit_pooled

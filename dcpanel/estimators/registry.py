@@ -9,13 +9,14 @@ from typing import Any
 
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.augmented import AugmentedMeanGroup
-from dcpanel.estimators.base import PRESETS, Estimator
+from dcpanel.estimators.base import Estimator
 from dcpanel.estimators.cce import CCE
 from dcpanel.estimators.fixed_effects import FixedEffects
 from dcpanel.estimators.mean_group import MeanGroup
 from dcpanel.estimators.pooled import Pooled
 from dcpanel.estimators.pooled_cce import PooledCCE
 from dcpanel.estimators.pooled_mean_group import PooledMeanGroup
+from dcpanel.presets import DEFAULT, preset_named
 from dcpanel.support.validation import check_choice, check_count, check_names
 
 ESTIMATORS: dict[str, type[Estimator]] = {
@@ -54,9 +55,8 @@ def make_estimator(name: str, options: Mapping[str, Any]) -> Estimator:
     check_choice("estimator", name, ESTIMATORS)
     known, kind = all_options(), ESTIMATORS[name]
     check_names(options, known, "fit has no option")
-    preset = options.get("preset", "paper")
-    check_choice("preset", preset, PRESETS)
-    chosen = {option: value for option, value in PRESETS[preset].items() if name in owners(option)}
+    preset = preset_named(options.get("preset", DEFAULT))
+    chosen = {option: value for option, value in preset.options.items() if name in owners(option)}
     for option, value in options.items():
         _check_value(option, value)
         if name in owners(option):

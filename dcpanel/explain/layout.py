@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dcpanel.checks.verdict import Verdict
+from dcpanel.checks.verdict import NOT_TESTED, Verdict
 from dcpanel.explain import sources
 from dcpanel.report.cells import one_line
 from dcpanel.report.text import WIDTH, wrap
@@ -124,7 +124,7 @@ def doubt(verdict: Verdict) -> str:
 def how_far_to_trust(verdict: Verdict, warnings: Iterable[Finding]) -> list[str]:
     """Paragraphs on the checks, with each failure and warning in full."""
     failed = [check for check in verdict.checks if check.failed]
-    untested = [check for check in verdict.checks if not check.tested]
+    untested = [check for check in verdict.checks if check.status == NOT_TESTED]
     passed = len(verdict.checks) - len(failed) - len(untested)
     count = f"Of {counted(len(verdict.checks), 'check')}, {passed or 'none'} passed"
     count += f" and {len(failed) or 'none'} failed."

@@ -17,8 +17,8 @@ from dcpanel.explain.layout import (
     sentences,
     spread,
 )
+from dcpanel.explain.selectors import STEPS
 from dcpanel.inference.proxy_findings import LEVEL, ProxyFinding
-from dcpanel.results.stage2.selection import Selection
 from dcpanel.selection.base import Selector
 from dcpanel.support.findings import as_python
 from dcpanel.support.wording import counted, in_words, show
@@ -28,7 +28,11 @@ _CLOSELY = 0.1  # of a component's variance
 
 @dataclass(frozen=True)
 class Stage2Words:
-    selection: Selection
+    selected: list[str]
+    candidates: pd.DataFrame
+    n_dropped: int
+    variance_share: float  # of the leading component
+    rsquared: float
     selector: Selector
     forced: list[str]
     n_entities: int
@@ -38,10 +42,10 @@ class Stage2Words:
     has_mean: bool  # false if Stage 1 took out what all entities share
 
     def subject(self) -> list[str]:
-        periods, count = self.selection.component.index, self.selection.candidates.shape[1]
+        periods, count = self.candidates.index, self.candidates.shape[1]
         dropped = ""
-        if len(self.selection.dropped):
-            left_out = counted(len(self.selection.dropped), "further candidate")
+        if self.n_dropped:
+            left_out = counted(self.n_dropped, "further candidate")
             dropped = f"It leaves out {left_out}; .dropped says why."
         purpose = (
             "Stage 1 left a residual for each entity and period. Where the residuals of many "
@@ -59,7 +63,7 @@ class Stage2Words:
         yield Step(
             "The leading principal component of the residuals was computed. It is the one series "
             "that best summarizes how they move together, and it explains "
-            f"{self.selection.variance_share:.0%} of their variance.",
+            f"{self.variance_share:.0%} of their variance.",
             (sources.PAPER,),
         )
         if self.aggregation:
@@ -73,10 +77,9 @@ class Stage2Words:
                 "the residuals, so only the rest of a candidate can still show there."
             )
         forced = f"You forced in {in_words(self.forced)}." if self.forced else ""
-        yield Step(
-            sentences(self.selector.explanation, self._options(), forced), self.selector.sources
-        )
-        if not self.selection.selected:
+        step = STEPS[type(self.selector)]
+        yield Step(sentences(step.text, self._options(), forced), step.sources)
+        if not self.selected:
             return
         yield Step(
             "The component was regressed on the proxies. Its R-squared was divided among them as "
@@ -109,8 +112,8 @@ class Stage2Words:
             ]
         overall = (
             f"The result has {counted(len(found), 'proxy')}: "
-            f"{in_words(self.selection.selected, 20)}. The R-squared of the leading component is "
-            f"then {self.selection.rsquared:.2f}."
+            f"{in_words(self.selected, 20)}. The R-squared of the leading component is "
+            f"then {self.rsquared:.2f}."
         )
         if any(each.shares.idxmax() > 1 for each in found):
             overall += (
@@ -128,7 +131,7 @@ class Stage2Words:
                 "all entities share in each period. Only the differences between entities' "
                 "exposures have a meaning. See .entity_params and .mean_group(by=...)."
             ]
-        if len(self.selection.selected) > 1:
+        if len(self.selected) > 1:
             held.append("the other proxies")
         if self.nets_market_terms:
             held.append("the market terms")

@@ -12,15 +12,15 @@ from typing import Any
 
 import pandas as pd
 
-from dcpanel.checks.errors import with_one_preset
+from dcpanel.checks.remedies import with_one_preset
 from dcpanel.checks.trial import Trial
 from dcpanel.checks.verdict import Verdict
 from dcpanel.errors import DcpanelError
-from dcpanel.estimators.base import PRESETS, Estimator
+from dcpanel.estimators.base import Estimator
 from dcpanel.estimators.registry import make_estimator
-from dcpanel.explain import stage1 as stage1_words
 from dcpanel.explain.coefficient import Reading, typical_term
 from dcpanel.explain.layout import doubt, explanation, how_far_to_trust
+from dcpanel.explain.stage1 import subject
 from dcpanel.fitting.recipe import Recipe
 from dcpanel.fitting.refitting import roll, vary
 from dcpanel.fitting.stored_formula import matches_its_formula
@@ -29,6 +29,7 @@ from dcpanel.io.frames import as_frame, snapshot
 from dcpanel.panel.grid.subset import RowsByKey
 from dcpanel.panel.terms.scope import caller_scope, frozen
 from dcpanel.panel.windows import Windows
+from dcpanel.presets import DEFAULT, preset_named
 from dcpanel.report.page import write_page
 from dcpanel.results.base import Result
 from dcpanel.results.provenance import other_bases
@@ -80,7 +81,7 @@ class FitResults(PanelResults):
     ) -> None:
         self.estimator, self._options = estimator, copy.deepcopy(dict(options))
         summary_text = self._method.summary_text(solution)
-        if self._method.preset != "paper":
+        if self._method.preset != DEFAULT:
             summary_text = replace(
                 summary_text, settings={"Preset": self._method.preset, **summary_text.settings}
             )
@@ -106,7 +107,7 @@ class FitResults(PanelResults):
         allows_for_factors = self._method.allows_for_factors(solution)
         reading = Reading(solution, term, self.tidy().loc[term], allows_for_factors)
         return explanation(
-            subject=stage1_words.subject(solution, has_subset=self._keys["subset"] is not None),
+            subject=subject(solution, has_subset=self._keys["subset"] is not None),
             steps=list(self._method.explained(solution)),
             findings={"How to read a coefficient": [doubt(verdict), *reading.paragraphs()]},
             trust=how_far_to_trust(verdict, serious(self._findings)),
@@ -220,23 +221,19 @@ class FitResults(PanelResults):
         **options
             `forced`, and the options of the method: see `select_proxies`.
         """
-        preset = self._method.preset if preset is None else preset
-        check_choice("preset", preset, PRESETS)
-        robust = preset == "robust"
+        defaults = preset_named(self._method.preset if preset is None else preset)
         if vcov is None:
-            vcov = self._options.get("vcov", "two_way" if robust else "mean_group")
+            vcov = {**defaults.options, **self._options}.get("vcov", "mean_group")
         check_choice("vcov", vcov, ("mean_group", "two_way"))
-        if method is None:
-            method = "combined" if robust else "mtb"
         return economy_wide(
             self._solution,
             self._verdict,
             proxies,
             candidates=candidates,
-            method=method,
+            method=defaults.method if method is None else method,
             aggregate=aggregate,
             time=time,
-            net_of_market=robust if net_of_market is None else net_of_market,
+            net_of_market=defaults.net_of_market if net_of_market is None else net_of_market,
             two_way=vcov == "two_way",
             options=options,
             scope=caller_scope(),
@@ -301,13 +298,9 @@ class FitResults(PanelResults):
 
     @cached_property
     def _verdict(self) -> Verdict:  # type: ignore[override]
-        overruled = None
-        if self._method.preset == "paper":
-            robust = PRESETS["robust"].items()
-            overruled = {n: v for n, v in robust if self._options.get(n, v) != v}
         with one_job():
             checks = list(self._method.checks(Trial.of(self._method, self._solution)))
-        checks = with_one_preset(checks, overruled)
+        checks = with_one_preset(checks, self._options)
         assumed = "instruments" if self._problem.design.sets else "regressors"
         caveat = f"No test can show that the {assumed} are exogenous. You must argue that yourself."
         return Verdict.of("Stage 1", checks, caveat)

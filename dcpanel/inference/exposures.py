@@ -9,18 +9,12 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
-from dcpanel.checks.verdict import DOMINANCE, Check
-from dcpanel.engine.covariance.group_means import average, dominant_entities
+from dcpanel.engine.covariance.group_means import average
 from dcpanel.engine.fits.entity_iv import EntityFits
 from dcpanel.panel.grid.attributes import Attributes
-from dcpanel.panel.problem import INTERCEPT, Problem
+from dcpanel.panel.problem import Problem
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import FloatArray, IntArray
-from dcpanel.support.findings import Finding
-from dcpanel.support.wording import significant
-
-# An outlier inflates the Mean Group standard error too, so it never moves a mean by more than one.
-_MATTERS = 0.8
 
 
 @stored("exposures")
@@ -86,31 +80,6 @@ class Exposures:
         """The Mean Group estimate and its covariance."""
         mean = average(self.averaged, np.ones(len(self.counts)))
         return mean.estimate, mean.cov(self.scores)
-
-    def dominance(self, where: str = "") -> list[Check]:
-        """A row for each slope with an outlier, which fails if it moves the mean far.
-
-        `where` names the group, as in " in green".
-        """
-        found, rows = dominant_entities(self.averaged), []
-        outliers = {k: entity for k, entity in found.items() if self.terms[k] != INTERCEPT}
-        means, cov = self.mean() if outliers else (np.zeros(0), np.zeros((0, 0)))
-        for k, entity in outliers.items():
-            term, name = self.terms[k], self.attributes.name_of(entity)
-            without = float(np.nanmean(np.delete(self.averaged[:, k], entity)))
-            size = abs(means[k] - without) / np.sqrt(cov[k, k])
-            figures = (
-                f"(its own is {significant(self.averaged[entity, k], 3)}; without it the mean is "
-                f"{significant(without, 3)})"
-            )
-            if size > _MATTERS:
-                fact = f"{name} dominates the mean of {term}{where} {figures}."
-            else:
-                fact = f"{name} is an outlier in {term}{where} {figures}, but moves the mean by "
-                fact += f"only {size:.2f} standard errors."
-            advice = 'See .influence() and mean_group(average="median").'
-            rows.append(Check(DOMINANCE, size / _MATTERS, Finding(fact, advice, term)))
-        return rows or [Check(DOMINANCE, 0, Finding("No entity's slope is an outlier."))]
 
 
 def collect_exposures(

@@ -9,7 +9,8 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from dcpanel.checks.verdict import SHARED_ERRORS, TWO_WAY, Check
+from dcpanel.checks.remedies import TWO_WAY
+from dcpanel.checks.verdict import FAILED, NOT_TESTED, PASSED, SHARED_ERRORS, Check
 from dcpanel.fitting.fitted import FitResults
 from dcpanel.fitting.stored_formula import dropped_its_arithmetic
 from dcpanel.inference.solution import SummaryText
@@ -29,6 +30,15 @@ def _any_result(fields: Fields) -> Fields:
     if "_findings" not in fields:  # the first pickles kept their warnings as text
         fields["_findings"] = [caution(text) for text in fields.pop("_warned", ())]
     return {_RENAMED.get(name, name): value for name, value in fields.items()}
+
+
+@upgrades(Check)
+def _check(fields: Fields) -> Fields:
+    if "status" not in fields:  # the ratio was also the verdict
+        fields["status"] = PASSED if fields.pop("tested", True) else NOT_TESTED
+        if fields["ratio"] > 1:
+            fields["status"] = FAILED
+    return fields
 
 
 @upgrades(SummaryText)
@@ -81,5 +91,5 @@ def _stage_2(fields: Fields) -> Fields:
         fields["_checked"] = []
         if fields["selected"] and not fields["_exposures"].two_way:
             finding = curable("Standard errors ignore errors shared across entities.", TWO_WAY)
-            fields["_checked"].append(Check(SHARED_ERRORS, 2, finding))
+            fields["_checked"].append(Check.failing(SHARED_ERRORS, finding))
     return {"_net_of_market": False, "_own_proxies": None, **fields}

@@ -17,7 +17,7 @@ from dcpanel.storage.kinds import upgraded
 from dcpanel.support.findings import Finding, serious
 
 # When a result's attributes change, raise this and `archive.VERSION`, and add to `migrations`.
-PICKLE_FORMAT = 3
+PICKLE_FORMAT = 4
 
 
 class Result(Tabular):

@@ -108,8 +108,6 @@ class Selector:
 
     description: ClassVar[str]
     legend: ClassVar[str]
-    explanation: ClassVar[str]  # what it does, for explain()
-    sources: ClassVar[tuple[str, ...]] = ()  # the works to cite for it
     is_slow: ClassVar[bool] = False  # too slow for a check to run it on resamples
 
     @property
@@ -126,7 +124,6 @@ class Selector:
 class Fixed(Selector):
     description = "none (fixed list)"
     legend = "All candidates are used."
-    explanation = "No selection was made. Every candidate was used as a proxy."
 
     def __call__(self, evidence: Evidence) -> Choice:
         return Choice(list(range(len(evidence.candidates))))

@@ -51,12 +51,6 @@ class Combined(Joint):
         "Each step tests each candidate on the leading component, and on several components "
         "jointly. It takes the strongest result, if that exceeds its critical value."
     )
-    explanation = (
-        "Proxies were selected one at a time by dcpanel's combined tests. A candidate enters if "
-        "it is related to the leading component, or to the first few components together. Both "
-        "tests allow for series that move slowly, which often agree by chance. Their thresholds "
-        "are stricter the more candidates there are."
-    )
 
     def __call__(self, evidence: Evidence) -> Choice:
         level = self.alpha / len(evidence.candidates)

@@ -22,11 +22,6 @@ _AUTOCORRELATIONS = np.array([0.0, 0.2, 0.4, 0.6, 0.75, 0.9, 0.97])
 class Joint(Selector):
     description = "joint F test"
     legend = "Each step takes the largest F statistic, if it exceeds the critical value."
-    explanation = (
-        "Proxies were selected one at a time by dcpanel's joint test. It asks whether a candidate "
-        "is related to the residuals' first few components together. It allows for series that "
-        "move slowly, and its threshold is stricter the more candidates there are."
-    )
 
     alpha: float = 0.05
     components: int = 6

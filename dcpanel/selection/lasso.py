@@ -9,7 +9,6 @@ import numpy as np
 
 from dcpanel.engine.linalg import RANK_TOLERANCE, norms, orthonormalize, project_out
 from dcpanel.errors import EstimationError, require
-from dcpanel.explain import sources as works
 from dcpanel.selection.base import Choice, Evidence, PathEntry, Selector, unit_series
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, FloatArray
@@ -93,12 +92,6 @@ class _Lasso(Selector):
 class PooledLasso(_Lasso):
     description = "pooled Lasso"
     legend = "The statistic is the standardized Lasso coefficient."
-    explanation = (
-        "Proxies were selected by one Lasso regression of all entities' residuals on the "
-        "candidates. The Lasso sets small coefficients to zero, with a penalty that was chosen by "
-        "cross-validation. The other candidates were kept."
-    )
-    sources = (works.LASSO,)
 
     def __call__(self, evidence: Evidence) -> Choice:
         # All entities share the regressors, so the pooled objective is that of their mean.
@@ -113,12 +106,6 @@ class PooledLasso(_Lasso):
 class EntityLasso(_Lasso):
     description = "entity Lasso"
     legend = "The statistic is the share of entities whose own Lasso keeps the proxy."
-    explanation = (
-        "Each entity's residuals were regressed on the candidates by the Lasso, which sets small "
-        "coefficients to zero, with a penalty that was chosen by cross-validation. By default, a "
-        "candidate is selected if a quarter of the entities keep it."
-    )
-    sources = (works.LASSO,)
 
     share: float = 0.25
 

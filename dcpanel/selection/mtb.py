@@ -8,7 +8,6 @@ import numpy as np
 from scipy import special
 
 from dcpanel.engine.linalg import RANK_TOLERANCE, reciprocal
-from dcpanel.explain import sources as works
 from dcpanel.selection.base import Choice, Evidence, PathEntry, Selector, unit_series
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import FloatArray
@@ -22,12 +21,6 @@ _EXACT_FIT = 1 - 1e-11  # an R-squared
 class MTB(Selector):
     description = "MTB"
     legend = "Each step takes the largest absolute t statistic, if it exceeds the critical value."
-    explanation = (
-        "Proxies were selected by multiple testing boosting (MTB). It adds one candidate at a "
-        "time, the one with the largest t statistic in a regression of the component. It stops "
-        "when none passes a threshold, which is stricter the more candidates there are."
-    )
-    sources = (works.MTB,)
 
     alpha: float = 0.05
     c: float = 1.0

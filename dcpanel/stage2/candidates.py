@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DataError, EstimationError
+from dcpanel.panel.ragged import FEWEST_PERIODS, offers, periods_to_keep
 from dcpanel.selection.base import Evidence, Selector, leading_components, unit_series
-from dcpanel.stage2.ragged import FEWEST_PERIODS, offers, periods_to_keep
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Notes
 from dcpanel.support.wording import counted, listing, show, suggestion

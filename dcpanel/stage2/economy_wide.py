@@ -21,15 +21,16 @@ from dcpanel.io.frames import read_proxies
 from dcpanel.io.fred import check_transformed, explain_codes
 from dcpanel.panel.problem import INTERCEPT, Problem
 from dcpanel.panel.proxies import align_proxies
+from dcpanel.panel.ragged import periods_to_keep
 from dcpanel.results.stage2.results import NOT_AGGREGATED, EconomyWideResults, has_enough_periods
 from dcpanel.results.stage2.selection import Chosen
 from dcpanel.selection.base import Unaggregated
 from dcpanel.selection.combined import Combined, detectable_exposure
 from dcpanel.selection.joint import Joint
 from dcpanel.selection.methods import make_selector
-from dcpanel.stage2.candidates import Screened, common_components, forced_names, screen
+from dcpanel.stage2.candidates import forced_names, screen
+from dcpanel.stage2.market_terms import AsGiven, NetOfMarket
 from dcpanel.stage2.netting import Overlap
-from dcpanel.stage2.ragged import periods_to_keep
 from dcpanel.stage2.select import choose
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Notes
@@ -69,18 +70,11 @@ def economy_wide(
     market = problem.design.market.read()[0][:, covered]
     overlap = Overlap(rows[covered] - kept.start, market, aggregate)
 
-    if net_of_market:
-        observed = np.isfinite(resids[:, covered])
-        resids = overlap.net(resids[:, None, covered], observed)[:, 0]
-        components, share = common_components(resids, selector)
-    else:
-        components, share = common_components(resids, selector)
-        resids, components = resids[:, covered], components[:, covered]
+    treatment = (NetOfMarket if net_of_market else AsGiven)(overlap, resids, covered)
+    resids, components, share = treatment.residuals(selector)
     aggregated = overlap.aggregated(resids), overlap.aggregated(components)
     raw = screen(*aggregated, share, table, forced, notes)
-    net = overlap.net_proxies(raw.evidence.candidates)[0]
-    absorbed = _absorbed(raw, net)
-    screened = _netted(raw, net, notes) if net_of_market else raw
+    screened = treatment.candidates(raw, notes)
     as_given = raw.candidates[screened.candidates.columns].to_numpy(float).T
     unaggregated = Unaggregated(components[0], market, overlap.rows, as_given)
     evidence = replace(screened.evidence, unaggregated=unaggregated)
@@ -90,21 +84,19 @@ def economy_wide(
     explain_codes(proxies, chosen.selected, notes)
     if not chosen.selected:
         _report_no_selection(chosen, notes)
-    regressors = chosen.evidence.candidates[None, chosen.choice.chosen]
-    if net_of_market and not observed.all():
-        selected = raw.candidates[chosen.selected].to_numpy(float).T
-        regressors = np.nan_to_num(overlap.net_proxies(selected, observed))
-    exposures, excluded, left = _fit_exposures(solution.problem, chosen, regressors, notes)
-    if net_of_market:
-        shrinkage = overlap.shrinkage(chosen.evidence.candidates[chosen.choice.chosen])
-        exposures = replace(exposures, scores=exposures.scores / shrinkage[:, None])
+    proxy_values = chosen.evidence.candidates[chosen.choice.chosen]
+    regressors = treatment.regressors(
+        proxy_values, raw.candidates[chosen.selected].to_numpy(float).T
+    )
+    exposures, excluded, left = _fit_exposures(problem, chosen, regressors, notes)
+    exposures = replace(exposures, scores=treatment.scores(exposures.scores, proxy_values))
     with_scores = exposures
     if not two_way:
         exposures = replace(exposures, scores=exposures.scores[..., :0])
     checks += [
         first_stage(verdict),
         *lost_candidates(table),
-        *absorption(absorbed, exposures, net_of_market, bool(problem.market_names)),
+        *absorption(treatment.absorbed(raw), exposures, net_of_market, bool(problem.market_names)),
         *shared_errors(exposures, with_scores, left),
     ]
     is_aggregated = len(table) < covered.sum()
@@ -133,23 +125,6 @@ def _report_no_selection(chosen: Chosen, notes: Notes) -> None:
         )
     else:
         notes.add(fact)
-
-
-def _absorbed(raw: Screened, net: FloatArray) -> pd.Series:
-    """The share of an exposure to each candidate that Stage 1 credits to the market terms."""
-    centered = raw.evidence.candidates - raw.evidence.candidates.mean(axis=1, keepdims=True)
-    surviving = (centered * net).sum(axis=1) / (centered**2).sum(axis=1)
-    return pd.Series(np.clip(1 - surviving, 0, 1), raw.candidates.columns)
-
-
-def _netted(raw: Screened, net: FloatArray, notes: Notes) -> Screened:
-    evidence, names = raw.evidence, raw.candidates.columns
-    table = pd.DataFrame(net.T, raw.candidates.index, names)
-    forced, constant = names[list(evidence.forced)], "spanned by the market terms"
-    again = screen(
-        evidence.resids, evidence.components, raw.variance_share, table, forced, notes, constant
-    )
-    return replace(again, dropped=pd.concat([raw.dropped, again.dropped]))
 
 
 def _fit_exposures(

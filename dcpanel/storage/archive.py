@@ -16,7 +16,7 @@ from dcpanel.storage.plain import Encoder, NotPlain, decode
 from dcpanel.support.files import replacing
 
 FORMAT = "dcpanel-result"
-VERSION = 2
+VERSION = 3
 _CONTENTS = "result.json"
 _MOST_INFLATION = 200  # `write` does not compress; this allows for a file that was zipped again
 

@@ -12,7 +12,7 @@ from helpers import IV, fit, flat, ignoring_warnings, make_panel
 from numpy.testing import assert_allclose
 
 import dcpanel as dc
-from dcpanel.checks import instruments as iv_checks
+from dcpanel.checks import limits
 from dcpanel.engine import blocks, parallel
 from dcpanel.engine.covariance import two_way
 from dcpanel.engine.factors.extraction import FactorRule, extend_factors, extract_factors
@@ -150,7 +150,7 @@ def test_a_sample_gives_the_verdict_of_all_entities(fault, monkeypatch):
     if fault == "invalid":
         data["y"] += 3 * data.groupby("id").z.shift()
     sampled = fit(formula, data).check().tidy().set_index("check")
-    monkeypatch.setattr(iv_checks, "_SAMPLE", 1000)
+    monkeypatch.setattr(limits, "SAMPLE", 1000)
     whole = fit(formula, data).check().tidy().set_index("check")
     assert sampled.status.to_dict() == whole.status.to_dict()
     from_sample = set(sampled.index[sampled.finding.str.contains("sample of 300 of the 700")])

@@ -10,6 +10,7 @@ from released.compare import FOLDER
 import dcpanel as dc
 from dcpanel.estimators.registry import ESTIMATORS
 from dcpanel.explain import sources
+from dcpanel.explain.selectors import STEPS
 from dcpanel.selection.methods import SELECTORS
 
 pytestmark = ignoring_warnings
@@ -208,7 +209,7 @@ def test_stage_2_explains_each_selector(simulated, method):
     names = ["uncertainty_3", "sentiment_2", "attention_9"]
     wide = simulated.economy_wide(dc.datasets.simulated_proxies()[names], method=method)
     text, proxy = flat(wide.explain()), wide.selected[0]
-    assert SELECTORS[method].explanation in text
+    assert STEPS[SELECTORS[method]].text in text
     assert "3 candidates and 40 entities over 35 periods" in text
     assert f"{wide.variance_share:.0%} of their variance" in text
     stated = numbers_after(f"The mean exposure to {proxy} is", text)[0]

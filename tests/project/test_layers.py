@@ -1,6 +1,7 @@
 """Imports run one way, type hints included, and private attributes stay private."""
 
 import ast
+import configparser
 import graphlib
 
 import pytest
@@ -10,17 +11,18 @@ from dcpanel.estimators.registry import ESTIMATORS
 
 # Each row may import only its own parts and the rows above it. docs/architecture.md explains them.
 LAYERS = [
-    "errors sources storage support",
+    "errors presets storage support",
     "engine formula selection",
     "io",
     "panel",
     "report",
+    "inference",
+    "checks",
+    "explain",
     "results",
-    "estimators pretests relations stage2",
-    "recipe",
-    "migration refitting",
-    "fitted",
-    "model legacy datasets",
+    "estimators pretests stage2",
+    "fitting",
+    "model migrations datasets",
     "simulation",
     "__init__",
     "cli __main__",
@@ -38,7 +40,7 @@ def imports(module):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             for alias in node.names:
                 package, *parts = (prefix + alias.name).split(".")
-                options = (parts, parts[:-1], [*parts[:-1], "__init__"])
+                options = (parts, [*parts, "__init__"], parts[:-1], [*parts[:-1], "__init__"])
                 if package == "dcpanel":
                     yield next(name for name in map(".".join, options) if name in TREES)
 
@@ -54,6 +56,27 @@ def test_no_module_imports_a_later_layer():
 def test_imports_form_no_circle():
     order = graphlib.TopologicalSorter({module: set(imports(module)) for module in TREES})
     assert len(list(order.static_order())) == len(TREES)
+
+
+def folders(top):
+    return {path.parent.relative_to(ROOT / top) for path in (ROOT / top).rglob("*.py")}
+
+
+def test_every_folder_can_be_taken_in_at_a_glance():
+    sizes = {each: len(list((ROOT / "dcpanel" / each).glob("*.py"))) for each in folders("dcpanel")}
+    assert {folder: size for folder, size in sizes.items() if size > 20} == {}
+
+
+def test_the_tests_folders_mirror_the_package():
+    others = {folder.parts[0] for folder in folders("tests") - folders("dcpanel")}
+    assert others == {"pairs", "project", "published", "released"}
+
+
+def test_the_installed_package_has_every_folder():
+    setup = configparser.ConfigParser()
+    setup.read(ROOT / "setup.cfg")
+    packages = {".".join(("dcpanel", *folder.parts)) for folder in folders("dcpanel")}
+    assert packages <= set(setup["options"]["packages"].split())
 
 
 def test_no_module_reads_anothers_private_attributes():

@@ -141,9 +141,9 @@ def test_a_failed_save_leaves_the_old_file(simulated, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", ["selection", "study", "groups"])
 def test_every_results_pickle_has_a_version(name):
-    assert examples()[name].__getstate__()["_format"] == 3
+    assert examples()[name].__getstate__()["_format"] == 4
     with pytest.raises(dc.DcpanelError, match="later dcpanel"):
-        examples()[name].__setstate__({"_format": 4})
+        examples()[name].__setstate__({"_format": 5})
 
 
 def test_no_flipped_bit_loads_as_another_result(panel, tmp_path):

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.checks.verdict import DOMINANCE, Check, Verdict
+from dcpanel.checks.dominance import group_checks
+from dcpanel.checks.verdict import Verdict
 from dcpanel.engine.covariance.group_means import Average, average
 from dcpanel.errors import DcpanelError
 from dcpanel.inference.exposures import Exposures
@@ -25,7 +26,7 @@ from dcpanel.results.groups.membership import ALL, Group
 from dcpanel.results.provenance import Provenance
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, FloatArray
-from dcpanel.support.findings import Finding, Notes, serious
+from dcpanel.support.findings import Notes, serious
 from dcpanel.support.validation import check_names
 from dcpanel.support.wording import listing
 
@@ -34,7 +35,6 @@ if TYPE_CHECKING:
 
 # Beyond this many groups, pairs are too many to read; each is compared with the rest only.
 _MOST_PAIRED = 12
-_FEWEST = 5  # with fewer entities, a normal 95% interval covers under 88%
 
 
 @stored("group estimates")
@@ -83,7 +83,12 @@ class GroupEstimates(Checked):
                 "fewer.",
                 "Merge it with another group, or see .entity_std_errors.",
             )
-        own = {label: self._own_checks(label, members) for label, members in counted.items()}
+        own = {
+            label: group_checks(
+                exposures, None if label == ALL else label, members, importance, how
+            )
+            for label, members in counted.items()
+        }
         self._verdict = verdict.for_("the groups", [c for checks in own.values() for c in checks])
         self._set_findings([*notes, *self._verdict.failures()])
         self._estimates = {}
@@ -185,22 +190,6 @@ class GroupEstimates(Checked):
 
     def _average(self, members: BoolArray) -> Average:
         return average(self._exposures.averaged, self._importance * members, self._how, self._trim)
-
-    def _own_checks(self, label: str, members: BoolArray) -> list[Check]:
-        """Who dominates a mean depends on the group, and on the kind of average."""
-        size, checks = int(members.sum()), []
-        if label != ALL and size > 1:  # a group of one has no standard error, and a warning
-            fact = f"The group {label} has {size} entities"
-            fact += ", so its intervals are too short." if size < _FEWEST else "."
-            finding = Finding(fact, "Merge it with another group, or see .entity_params.")
-            checks.append(Check("group size", (_FEWEST - 0.5) / size, finding))
-        if self._how != "mean":
-            return [*checks, Check(DOMINANCE, 0, Finding("This average resists outliers."))]
-        if (self._importance != 1).any():
-            return [*checks, Check.untested(DOMINANCE, "The weights decide who counts most.")]
-        own = np.where(members[:, None], self._exposures.averaged, np.nan)
-        where = "" if label == ALL else f" in {label}"
-        return [*checks, *replace(self._exposures, averaged=own).dominance(where)]
 
     def _infer(self, mean: Average) -> Estimates:
         exposures = self._exposures

@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from dcpanel.checks.verdict import DOMINANCE, Check, Verdict
+from dcpanel.checks.dominance import outliers
+from dcpanel.checks.verdict import DOMINANCE, Verdict
 from dcpanel.errors import DcpanelError
 from dcpanel.inference.exposures import Exposures
 from dcpanel.inference.impacts import total_long_run
@@ -18,9 +19,7 @@ from dcpanel.results.entity_estimates import EntityEstimates
 from dcpanel.results.provenance import Provenance
 from dcpanel.storage.kinds import stored
 from dcpanel.support.findings import Finding, Notes
-from dcpanel.support.wording import counted, listing, significant
-
-_CLEAR_OF_ZERO = 3  # standard errors
+from dcpanel.support.wording import counted, listing
 
 
 @stored("long run by entity")
@@ -46,30 +45,10 @@ class EntityLongRun(EntityEstimates):
             exposures.frequencies,
             {**settings, "Long run": "each entity's own"},
             provenance,
-            verdict.for_("the long-run effects", exposures.dominance()),
+            verdict.for_("the long-run effects", outliers(exposures)),
         )
         self._exposures = exposures
         self.nobs, self.n_entities = int(exposures.counts.sum()), len(exposures.counts)
-
-
-def adjustment(solution: Solution) -> list[Check]:
-    """A long-run effect is a ratio, and the delta method fails if its divisor may be zero."""
-    dynamics, names = Dynamics(solution.problem), solution.problem.typed_order
-    if not dynamics.lags:
-        return []
-    speed, variance = dynamics.speed(
-        pd.Series(solution.params, names), pd.DataFrame(solution.cov, names, names)
-    )
-    error = np.sqrt(variance)
-    name = "speed of adjustment"
-    if not error > 0:
-        return [Check.untested(name, "The speed of adjustment has no standard error.")]
-    fact = (
-        f"The effects divide by the speed of adjustment, {significant(speed, 2)}, which is "
-        f"{abs(speed) / error:.1f} standard errors from zero."
-    )
-    remedy = "No option fixes that. Report the coefficients, and not their ratio."
-    return [Check(name, _CLEAR_OF_ZERO * error / max(speed, 1e-9 * error), Finding(fact, remedy))]
 
 
 def long_run_effects(solution: Solution, params: pd.Series, notes: Notes) -> dict[str, Effect]:

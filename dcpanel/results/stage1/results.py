@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from dcpanel.checks.dynamics import adjustment
 from dcpanel.checks.verdict import Check
 from dcpanel.errors import DataError, DcpanelError
 from dcpanel.inference import diagnostics
@@ -36,7 +37,7 @@ from dcpanel.results.stage1.factors import (
     instrument_loadings,
     process_table,
 )
-from dcpanel.results.stage1.long_run import adjustment, long_run_by_entity, long_run_effects
+from dcpanel.results.stage1.long_run import long_run_by_entity, long_run_effects
 from dcpanel.results.stage1.model_frame import model_frame
 from dcpanel.results.stage1.predict import NewData
 from dcpanel.results.stage1.response import response_shares

@@ -9,7 +9,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from dcpanel.checks.selection import TWINS, SelectionChecks
+from dcpanel.checks.dominance import outliers
+from dcpanel.checks.limits import TWINS
+from dcpanel.checks.selection import SelectionChecks
 from dcpanel.checks.verdict import MEAN_EXPOSURE, SHARED_ERRORS, Check, Verdict
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import defactor
@@ -105,7 +107,11 @@ class EconomyWideResults(EntityEstimates, Selection):
         by_period = self._evidence.unaggregated  # which older results lack
         has_market_terms = by_period is None or len(by_period.market) > 0
         words = Stage2Words(
-            selection=self,
+            selected=self.selected,
+            candidates=self.candidates,
+            n_dropped=len(self.dropped),
+            variance_share=self.variance_share,
+            rsquared=self.rsquared,
             selector=self._selector,
             forced=self._forced,
             n_entities=self.n_entities,
@@ -143,7 +149,7 @@ class EconomyWideResults(EntityEstimates, Selection):
         )
         caveat = "No test can show that a proxy is a cause, or that none is missing from the list."
         return Verdict.of(
-            "Stage 2", [*map(_about_stage_one, checks), *self._exposures.dominance()], caveat
+            "Stage 2", [*map(_about_stage_one, checks), *outliers(self._exposures)], caveat
         )
 
     @cached_property

@@ -1,0 +1,78 @@
+"""Does one entity, or one series, decide what should rest on all of them?"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from dcpanel.checks import limits
+from dcpanel.checks.identification import single_series
+from dcpanel.checks.verdict import DOMINANCE, Check
+from dcpanel.engine.covariance.group_means import dominant_entities
+from dcpanel.inference.exposures import Exposures
+from dcpanel.inference.solution import Solution
+from dcpanel.panel.problem import INTERCEPT
+from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.findings import Finding, advising
+from dcpanel.support.wording import significant
+
+
+def dominance(solution: Solution) -> Iterator[Check]:
+    problem = solution.problem
+    is_stated = any("standardize" in each.stated for each in problem.formula.instruments)
+    is_untried = all(each.rule.standardize != "entity" for each in problem.design.sets)
+    for finding in single_series(problem, solution.defactoring):
+        cured = advising(finding, {"standardize": "entity"}) if is_untried else finding
+        yield Check.failing("dominant series", cured, in_preset=is_untried and not is_stated)
+    if solution.varying:
+        yield from outliers(solution.exposures)
+
+
+def outliers(exposures: Exposures, where: str = "") -> list[Check]:
+    """A row for each slope with an outlier, which fails if it moves the mean far.
+
+    `where` names the group, as in " in green". An outlier inflates the Mean Group standard error
+    too, so it never moves a mean by more than one.
+    """
+    found, rows = dominant_entities(exposures.averaged), []
+    slopes = {k: entity for k, entity in found.items() if exposures.terms[k] != INTERCEPT}
+    means, cov = exposures.mean() if slopes else (np.zeros(0), np.zeros((0, 0)))
+    for k, entity in slopes.items():
+        term, name = exposures.terms[k], exposures.attributes.name_of(entity)
+        without = float(np.nanmean(np.delete(exposures.averaged[:, k], entity)))
+        size = abs(means[k] - without) / np.sqrt(cov[k, k])
+        figures = (
+            f"(its own is {significant(exposures.averaged[entity, k], 3)}; without it the mean is "
+            f"{significant(without, 3)})"
+        )
+        if size > limits.LARGE_BIAS:
+            fact = f"{name} dominates the mean of {term}{where} {figures}."
+        else:
+            fact = f"{name} is an outlier in {term}{where} {figures}, but moves the mean by "
+            fact += f"only {size:.2f} standard errors."
+        advice = 'See .influence() and mean_group(average="median").'
+        rows.append(
+            Check.measured(DOMINANCE, size / limits.LARGE_BIAS, Finding(fact, advice, term))
+        )
+    return rows or [Check.passing(DOMINANCE, "No entity's slope is an outlier.")]
+
+
+def group_checks(
+    exposures: Exposures, label: str | None, members: BoolArray, weights: FloatArray, how: str
+) -> list[Check]:
+    """Who dominates depends on the group, and on `how` it is averaged. All have no `label`."""
+    size, checks = int(members.sum()), []
+    if label is not None and size > 1:  # a group of one has no standard error, and a warning
+        fact = f"The group {label} has {size} entities"
+        fact += ", so its intervals are too short." if size < limits.FEWEST_IN_A_GROUP else "."
+        finding = Finding(fact, "Merge it with another group, or see .entity_params.")
+        checks.append(Check.measured("group size", limits.FEWEST_IN_A_GROUP / size, finding))
+    if how != "mean":
+        return [*checks, Check.passing(DOMINANCE, "This average resists outliers.")]
+    if (weights != 1).any():
+        return [*checks, Check.untested(DOMINANCE, "The weights decide who counts most.")]
+    own = np.where(members[:, None], exposures.averaged, np.nan)
+    where = "" if label is None else f" in {label}"
+    return [*checks, *outliers(replace(exposures, averaged=own), where)]

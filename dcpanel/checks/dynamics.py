@@ -1,0 +1,65 @@
+"""Do shocks die out, and fast enough for the long run to be well defined?"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from dcpanel.checks import limits
+from dcpanel.checks.verdict import Check
+from dcpanel.errors import DcpanelError
+from dcpanel.inference import diagnostics
+from dcpanel.inference.solution import Solution
+from dcpanel.panel.meaning.dynamics import Dynamics
+from dcpanel.support.findings import Finding
+from dcpanel.support.wording import counted, significant
+
+
+def stability(solution: Solution) -> Iterator[Check]:
+    name, problem = "stable dynamics", solution.problem
+    try:
+        model = Dynamics(problem)
+        if not (model.lags or model.feedback):
+            return
+        root = model.largest_root(pd.Series(solution.params, problem.typed_order))
+    except DcpanelError as error:
+        yield Check.untested(name, str(error))
+        return
+    fact, ratio = f"The average dynamics have a largest root of {root:.3f}", root + 1e-9
+    if solution.varying and not model.feedback:
+        moduli, errors = diagnostics.entity_roots(model, solution.exposures)
+        explosive = int(np.sum(moduli - 1 > special.ndtri(0.99) * errors))
+        tested = int(np.isfinite(moduli).sum())
+        fact += f"; {explosive} of {counted(tested, 'entity')} are clearly explosive"
+        ratio = max(ratio, explosive / (1 + limits.EXPLOSIVE * tested))
+    remedy = "Put D. on both sides to model changes, or drop the entities that .stability() names."
+    if solution.jackknifed:
+        remedy = f"The jackknife can overshoot near a unit root. {remedy}"
+    yield Check.measured(name, ratio, Finding(f"{fact}.", remedy))
+
+
+def adjustment(solution: Solution) -> list[Check]:
+    """A long-run effect is a ratio, and the delta method fails if its divisor may be zero."""
+    dynamics, names = Dynamics(solution.problem), solution.problem.typed_order
+    if not dynamics.lags:
+        return []
+    speed, variance = dynamics.speed(
+        pd.Series(solution.params, names), pd.DataFrame(solution.cov, names, names)
+    )
+    error = np.sqrt(variance)
+    name = "speed of adjustment"
+    if not error > 0:
+        return [Check.untested(name, "The speed of adjustment has no standard error.")]
+    fact = (
+        f"The effects divide by the speed of adjustment, {significant(speed, 2)}, which is "
+        f"{abs(speed) / error:.1f} standard errors from zero."
+    )
+    remedy = "No option fixes that. Report the coefficients, and not their ratio."
+    return [
+        Check.measured(
+            name, limits.CLEAR_OF_ZERO * error / max(speed, 1e-9 * error), Finding(fact, remedy)
+        )
+    ]

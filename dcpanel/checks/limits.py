@@ -1,0 +1,72 @@
+"""Every limit of `check()`, and where it came from. docs/checks.md explains them to users.
+
+"By simulation" means that the limit was chosen on the designs of benchmarks/stress_designs.py, so
+that sound fits seldom fail and unsound ones seldom pass. benchmarks/verdicts.py measures both.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+# A bias, in standard errors
+
+BIAS = 0.5  # a 95% interval then covers 92%
+LARGE_BIAS = 0.8  # it then covers 87%; for a bias that is itself measured with much noise
+
+
+class MoveLimit(NamedTuple):
+    """How far an estimate may be from that of another fit. A failure exceeds both."""
+
+    size: float  # in the estimate's standard errors
+    clarity: float  # in those of the move itself, since two sound estimators differ by chance
+
+
+# By simulation. The step to four factors is the likeliest to matter; later ones mostly add noise.
+LIKELY_MOVE = MoveLimit(0.6, 1.5)
+MOVE_TO_CCE = MoveLimit(0.6, 2.0)
+OTHER_MOVE = MoveLimit(LARGE_BIAS, 2.5)
+
+# Standard errors
+
+SOME_WIDENING = 1.1  # a 95% interval that is too short by this factor covers 92%
+WIDENING = 1.25  # and by this one, 88%
+LARGE_CD = 4.0  # a standard normal exceeds it once in 30,000 draws
+FEWEST_IN_A_GROUP = 5  # with fewer entities, a normal 95% interval covers under 88%
+
+# Instruments
+
+POOLED_F = 10.0  # Staiger and Stock's (1997) rule of thumb
+INSTRUMENTS = 0.5  # per period, or per entity if the slopes are pooled; by simulation
+REJECTING = 0.2  # of the entities; four times the level, as their tests are not independent
+# The strength needed, over the strength found, by simulation. Between these two, a second look
+# decides: at an instrument's log below 1, and at Fuller's estimator above it.
+NEARLY_WEAK, HOPELESS = 0.5, 1.7
+HARMLESS = 0.9  # standard errors between 2SLS and Fuller's estimator; by simulation
+CLEARLY_STRONGER = 1.5  # times, for an instrument's log to be advised; by judgement
+FEW_CELLS = 0.01  # of a wild instrument hold nine tenths of its variance; a normal one needs 44%
+# In a sample of so many entities, the other two are 3.5 sampling errors from 0.5 and REJECTING.
+SAMPLE, BELOW_THE_MEDIAN, FEW_REJECTING = 300, 0.4, 0.12
+
+# Factors
+
+MOST_FACTORS = 8  # to advise; twice what the robust preset takes
+FEWEST_FOR_CCE = 10  # entities; with fewer, each is over a tenth of its own average
+# By judgement, a factor is one series when that has this share of its squared loadings, and it
+# matters when it has this share of the instruments' variance.
+ONE_SERIES, LARGE_FACTOR = 0.8, 0.3
+
+# Dynamics
+
+CLEAR_OF_ZERO = 3.0  # standard errors; nearer to zero, a divisor makes a ratio far from normal
+EXPLOSIVE = 0.1  # of the entities; ten times the level of each one's test
+MOST_KEPT = 0.8  # of the entities, for a remedy that drops the rest to be advised; by judgement
+
+# Stage 2
+
+ABSORBED = 0.25  # of an exposure; by judgement, too much to leave unsaid however noisy it is
+SLIGHTLY_ABSORBED = 0.1  # chance alone absorbs about one period's share for each market term
+TWINS = 0.9  # by judgement, candidates that correlate so much stand in for each other
+FEWEST_PERIODS = 20  # by judgement; with fewer, only a correlation above 0.44 is significant
+RESAMPLES, MOST_MISSES = 10, 3  # by simulation, in benchmarks/stage2.py
+# By judgement, a proxy is one event, or a trend, when that has this share of its variance.
+MOSTLY = 0.8
