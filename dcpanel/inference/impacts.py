@@ -14,7 +14,7 @@ from dcpanel.panel.meaning.dynamics import Dynamics, Effect
 from dcpanel.panel.meaning.lags import Family
 from dcpanel.support.arrays import FloatArray
 
-_STEP = 1e-5
+_STEP = 1e-5  # of a central difference: about the cube root of the rounding error
 
 # From coefficients to what a unit of x, W.x, W2.x and so on adds to an impact.
 Multipliers = Callable[[pd.Series], FloatArray]

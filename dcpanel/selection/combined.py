@@ -30,6 +30,7 @@ from dcpanel.selection.stepwise import FStatistics, stepwise
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import FloatArray, IntArray
 
+# These constants were chosen by simulation, on the designs of benchmarks/stage2.py.
 # Each test's part of alpha. The parts sum to less than one, because both tests are approximate.
 _LEADING_PART = 0.6
 _JOINT_PART = 0.3

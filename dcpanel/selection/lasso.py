@@ -15,8 +15,8 @@ from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.validation import check_between, check_choice, check_count
 
 # Penalties run from the one that selects nothing down to this share of it, as in glmnet.
-_SMALLEST = 0.01
-_PENALTIES = 30
+_SMALLEST = 0.01  # penalty, over the largest; glmnet's default with more candidates than periods
+_PENALTIES = 30  # each is then about 15% below the one before
 _FEWEST_PERIODS = 4
 _STEPS = 1_000_000  # with more candidates than periods, the smallest penalties converge slowly
 

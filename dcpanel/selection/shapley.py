@@ -10,8 +10,8 @@ from dcpanel.engine.linalg import triangular_factor
 from dcpanel.selection.base import unit_series
 from dcpanel.support.arrays import FloatArray, IntArray
 
-MOST_EXACT = 15
-_ORDERINGS = 4000
+MOST_EXACT = 15  # proxies; the exact shares need a fit for each of their 32,768 subsets
+_ORDERINGS = 4000  # drawn at random beyond that
 
 
 def shapley_shares(

@@ -108,7 +108,7 @@ def test_the_fill_is_where_plain_em_settles(from_a_lag, monkeypatch):
 
 def test_factors_of_residuals_that_do_not_settle_are_warned_of(staggered, monkeypatch):
     res, proxies = fit("y ~ x", staggered), staggered.groupby("t")[["w"]].mean()
-    monkeypatch.setattr(dc.engine.gaps, "_ITERATIONS", 2)
+    monkeypatch.setattr(dc.engine.factors.gaps, "_ITERATIONS", 2)
     for ask in (
         lambda: res.error_factors,
         lambda: res.cd_test(kind="star"),

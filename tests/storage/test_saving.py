@@ -90,7 +90,7 @@ def test_the_file_is_plain_and_names_no_class(simulated, wide, tmp_path):
         with zipfile.ZipFile(result.save(tmp_path / "a")) as file:
             text = file.read("result.json").decode()
             arrays = [np.load(file.open(name)) for name in file.namelist() if name.endswith(".npy")]
-        assert json.loads(text)["version"] == 2
+        assert json.loads(text)["version"] == 3
         assert arrays
         assert not re.search(r"dcpanel\.|pandas|pyarrow|Results|Problem|Design|Exposures", text)
 
@@ -118,7 +118,7 @@ def test_bad_files_are_refused(simulated, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 2', '"version": 3', "later dcpanel"),
+        ('"version": 3', '"version": 4', "later dcpanel"),
         ('"calendar": {"labels', '"os.system": {"labels', "damaged"),
         ('"text": "log"', '"text": "exit"', "not those of its formula"),
     ],

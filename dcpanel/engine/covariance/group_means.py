@@ -12,8 +12,8 @@ from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import FloatArray
 
 _MOST_STEPS = 1000
-_OUTLIER_LEVEL = 1e-4
-_BIWEIGHT_LIMIT = 4.685  # in standard deviations; a larger error gets no weight
+_OUTLIER_LEVEL = 1e-4  # so strict, because entities' coefficients have heavier tails than normal
+_BIWEIGHT_LIMIT = 4.685  # standard deviations, as in Stata's rreg; beyond it the weight is zero
 _NORMAL_SPREAD = 0.6745  # the median absolute deviation of a standard normal variable
 
 

@@ -16,6 +16,7 @@ from dcpanel.engine.linalg import least_squares_weights, norms, orthonormalize, 
 from dcpanel.engine.spectra import cosine_transform
 from dcpanel.support.arrays import FloatArray
 
+# These were chosen on the designs with a persistent market term in benchmarks/stress_designs.py.
 _PERSISTENT = 0.6  # a market term's autocorrelation
 _ODDS = 3  # by which the data must favour a peaked spectrum over a flat one
 _HEIGHTS = (1, 4, 16, 64, 256, 1024, 4096, 16384)  # of the peak, over the flat part

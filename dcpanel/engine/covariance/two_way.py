@@ -17,7 +17,7 @@ from dcpanel.engine.linalg import cross, end_to_end, least_squares_weights, norm
 from dcpanel.support.arrays import FloatArray, IntArray
 
 _FEW_COSINES = 64  # up to here a product with them is quicker than the fast transform
-_WILD = 7  # times the median entity's scores
+_WILD = 7  # times the median entity's scores; chosen on the twin in benchmarks/verdicts.py
 _MOST_LEVERAGE = 0.9  # the correction would be infinite at 1
 
 

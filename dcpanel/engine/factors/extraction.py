@@ -16,7 +16,7 @@ from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.wording import counted
 
 AS_MANY_AS_FIT = "most"
-_DEFAULT_MAX_FACTORS = 4
+_DEFAULT_MAX_FACTORS = 4  # as in xtivdfreg
 _STANDING_OUT = 3  # a factor stands out if its eigenvalue is this many times the next one
 CHECKED_BEYOND = 2  # a check refits with this many more factors
 

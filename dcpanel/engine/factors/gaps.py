@@ -13,10 +13,10 @@ from dcpanel.engine.linalg import combine, cross
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.progress import Progress
 
-_ITERATIONS = 1000
-_TOLERANCE = 1e-8
-_DAMPING = 0.05
-_SPARE_FACTOR_STEPS = 10
+_ITERATIONS = 1000  # a fill that has not settled by then is warned of
+_TOLERANCE = 1e-8  # far below any printed digit
+_DAMPING = 0.05  # shortens the steps in thinly observed periods; the solution is the same
+_SPARE_FACTOR_STEPS = 10  # these factors are only counted, so they need not settle
 _RIDGE = 1e-12  # keeps the loadings defined where an entity has too few periods for them
 
 

@@ -1,4 +1,4 @@
-"""Common slopes: the two-stage IV estimator of Norkute, Sarafidis, Yamagata and Cui (2021)."""
+"""Common slopes: the two-stage IV estimator of Norkutė, Sarafidis, Yamagata and Cui (2021)."""
 
 from __future__ import annotations
 

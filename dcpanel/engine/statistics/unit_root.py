@@ -10,10 +10,10 @@ import numpy as np
 from dcpanel.engine.linalg import cross, norms, orthonormalize, project_out, stack
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 
-DRAWS = 1000
+DRAWS = 1000  # a p-value near 0.05 then has a standard error of 0.007
 _MOST_ENTITIES = 400  # more would narrow the null distribution by under 3%
-_WALKS = 4000
-_BURN_IN = 50
+_WALKS = 4000  # random walks to simulate at most, which bounds the time
+_BURN_IN = 50  # periods, as in Pesaran's (2007) tables
 _EXACT_FIT = 1e-9
 # With fewer spare periods than this, a t ratio has such heavy tails that one can decide the mean.
 _FEW_SPARE = 10

@@ -35,11 +35,11 @@ from dcpanel.support.progress import Progress
 
 _DRAWS = 1000  # the data themselves are the first
 _MOST_COSINES = 50  # with these a t ratio is all but normal
-_FACTORS = 3
+_FACTORS = 3  # of the residuals get their own autoregression; tried in benchmarks/stage2.py
 _AUTOCORRELATIONS = np.linspace(-0.9, 0.96, 63)
 _DEVIANCE = 1.0  # one standard error from the best fit
 _EXACT_FIT = 1e-9
-# The blocks of periods that each get one sign.
+# The blocks of periods that each get one sign. benchmarks/stage2.py measures the size with these.
 _USUAL_BLOCKS = 40
 _MOST_BLOCKS = 200
 _BLOCKS_PER_ENTITY = 20  # that even the shortest entity should span
