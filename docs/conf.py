@@ -7,7 +7,7 @@ extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-ma
 html_theme = "furo"
 html_title = "dcpanel"
 root_doc = "README"
-include_patterns = ["README.md", "docs/*.md", "*/README.md", "vignettes/*.ipynb"]
+include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "*/README.md", "vignettes/*.ipynb"]
 exclude_patterns = [".*", "build", "tests", "vignettes/instructors"]
 
 default_role = "code"
@@ -21,8 +21,8 @@ SECTIONS = {
     "Learn": "docs/ideas vignettes/README docs/summary docs/method",
     "How to": """docs/formulas docs/data docs/estimators docs/checks docs/inference
         docs/robustness docs/selection docs/tables docs/stata""",
-    "Reference": """docs/reference docs/api data/README docs/replication docs/performance
-        docs/architecture docs/bibliography""",
+    "Reference": """docs/reference docs/api data/README docs/upgrading docs/replication
+        docs/performance docs/architecture CONTRIBUTING docs/bibliography""",
 }
 
 

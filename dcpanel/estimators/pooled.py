@@ -1,4 +1,4 @@
-"""Pooled slopes: the two-stage defactored IV of Norkute, Sarafidis, Yamagata and Cui (2021)."""
+"""Pooled slopes: the two-stage defactored IV of Norkutė, Sarafidis, Yamagata and Cui (2021)."""
 
 from __future__ import annotations
 

@@ -5,7 +5,7 @@ PAPER = (
     "and idiosyncratic risk across crypto assets: a divide-and-conquer approach. arXiv 2506.21100."
 )
 DEFACTORED_IV = (
-    "Norkute, Sarafidis, Yamagata and Cui (2021). Instrumental variable estimation of dynamic "
+    "Norkutė, Sarafidis, Yamagata and Cui (2021). Instrumental variable estimation of dynamic "
     "linear panel data models with defactored regressors and a multifactor error structure. "
     "Journal of Econometrics."
 )
@@ -37,8 +37,8 @@ DISTRIBUTED_LAG_CCE = (
     "data models with cross-sectionally correlated errors. Advances in Econometrics."
 )
 AMG = (
-    "Bond and Eberhardt (2009). Cross-section dependence in nonstationary panel models: a novel "
-    "estimator. Working paper.",
+    "Eberhardt and Bond (2009). Cross-section dependence in nonstationary panel models: a novel "
+    "estimator. MPRA Paper 17870.",
     "Eberhardt and Teal (2010). Productivity analysis in global manufacturing production. "
     "Working paper.",
 )
@@ -59,8 +59,8 @@ TWO_WAY = (
     "Journal of Business and Economic Statistics.",
 )
 MTB = (
-    "Kapetanios, Sarafidis and Ventouri (2025). Model selection in large dimensional linear "
-    "regression using sequential multiple testing. Working paper."
+    "Kapetanios, Sarafidis and Ventouri (2026). Model selection in high-dimensional linear "
+    "regression using boosting with multiple testing. arXiv 2602.19705."
 )
 LASSO = (
     "Tibshirani (1996). Regression shrinkage and selection via the lasso. "

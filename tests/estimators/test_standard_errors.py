@@ -75,7 +75,7 @@ def test_fe(data):
 
 
 def test_pooled(data):
-    """Norkute, Sarafidis, Yamagata and Cui (2021), here with a factor in the errors alone."""
+    """Norkutė, Sarafidis, Yamagata and Cui (2021), here with a factor in the errors alone."""
     formula = "y ~ x | instruments(z, w, factors=0)"
     res = fit(formula, data, estimator="pooled", error_factors=1)
     within = data[["y", "x", "z", "w"]] - data.groupby("id")[["y", "x", "z", "w"]].transform("mean")

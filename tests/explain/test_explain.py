@@ -58,7 +58,7 @@ def test_every_estimator_explains_itself_with_its_own_numbers(estimator, missing
 @pytest.mark.parametrize(
     ("formula", "options", "said", "unsaid"),
     [
-        (IV, {}, ["(2SLS)", "defactoring", "Ahn and", "Norkute"], ["Fuller (1977)", "Thompson"]),
+        (IV, {}, ["(2SLS)", "defactoring", "Ahn and", "Norkutė"], ["Fuller (1977)", "Thompson"]),
         (IV, {"preset": "robust"}, ["Fuller (1977)", "4 factors", "Thompson"], ["Ahn and"]),
         (IV.replace("=2", "=2, factors=2"), {}, ["fixed that number"], ["Ahn and"]),
         (IV.replace("=2", "=2, factors=0"), {}, ["No latent factors were"], ["defactoring"]),

@@ -21,7 +21,7 @@ from dcpanel.storage.kinds import CLASSES
 matplotlib.use("Agg")
 from matplotlib import pyplot
 
-PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("[dv]*/**/README.md")]
+PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("[dv]*/**/README.md")]
 NOTEBOOKS = sorted(ROOT.glob("vignettes/**/*.ipynb"))
 
 

@@ -11,7 +11,7 @@ FOLDER = ROOT / "tests" / "released"
 
 NONE = slice(0)
 
-# The values that still stand, where a release had some wrong. docs/reference.md says why.
+# The values that still stand, where a release had some wrong. docs/upgrading.md says why.
 # A stored result keeps its estimates, so only what it computes on request can change.
 RECOMPUTED = {
     # In a resample with few distinct periods, rounding errors picked MTB's last proxy.
