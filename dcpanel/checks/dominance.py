@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from dcpanel.checks import limits
+from dcpanel.checks.carriers import few_entities
 from dcpanel.checks.identification import single_series
 from dcpanel.checks.verdict import DOMINANCE, Check
 from dcpanel.engine.covariance.group_means import dominant_entities
@@ -17,6 +18,8 @@ from dcpanel.panel.problem import INTERCEPT
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.findings import Finding, advising
 from dcpanel.support.wording import significant
+
+_GROUP_SIZE = "group size"
 
 
 def dominance(solution: Solution) -> Iterator[Check]:
@@ -63,16 +66,14 @@ def group_checks(
     exposures: Exposures, label: str | None, members: BoolArray, weights: FloatArray, how: str
 ) -> list[Check]:
     """Who dominates depends on the group, and on `how` it is averaged. All have no `label`."""
-    size, checks = int(members.sum()), []
-    if label is not None and size > 1:  # a group of one has no standard error, and a warning
-        fact = f"The group {label} has {size} entities"
-        fact += ", so its intervals are too short." if size < limits.FEWEST_IN_A_GROUP else "."
-        finding = Finding(fact, "Merge it with another group, or see .entity_params.")
-        checks.append(Check.measured("group size", limits.FEWEST_IN_A_GROUP / size, finding))
+    own = replace(exposures, averaged=np.where(members[:, None], exposures.averaged, np.nan))
+    where, checks = "" if label is None else f" in {label}", []
+    if label is not None and members.sum() > 1:  # a group of one has a warning, and no error
+        rows = few_entities(own, is_corrected=own.two_way, name=_GROUP_SIZE, where=where)
+        enough = Check.passing(_GROUP_SIZE, f"The group {label} has {members.sum()} entities.")
+        checks = list(rows) or [enough]
     if how != "mean":
         return [*checks, Check.passing(DOMINANCE, "This average resists outliers.")]
     if (weights != 1).any():
         return [*checks, Check.untested(DOMINANCE, "The weights decide who counts most.")]
-    own = np.where(members[:, None], exposures.averaged, np.nan)
-    where = "" if label is None else f" in {label}"
-    return [*checks, *outliers(replace(exposures, averaged=own), where)]
+    return [*checks, *outliers(own, where)]

@@ -31,7 +31,8 @@ OTHER_MOVE = MoveLimit(LARGE_BIAS, 2.5)
 SOME_WIDENING = 1.1  # a 95% interval that is too short by this factor covers 92%
 WIDENING = 1.25  # and by this one, 88%
 LARGE_CD = 4.0  # a standard normal exceeds it once in 30,000 draws
-FEWEST_IN_A_GROUP = 5  # with fewer entities, a normal 95% interval covers under 88%
+ONE_ENTITY = 1.5  # a count of the entities that carry a coefficient; it rounds to one below this
+FEWEST_FREQUENCIES = 3  # with two, as in eight periods, two-way errors are twice the true ones
 
 # Instruments
 
@@ -68,5 +69,4 @@ SLIGHTLY_ABSORBED = 0.1  # chance alone absorbs about one period's share for eac
 TWINS = 0.9  # by judgement, candidates that correlate so much stand in for each other
 FEWEST_PERIODS = 20  # by judgement; with fewer, only a correlation above 0.44 is significant
 RESAMPLES, MOST_MISSES = 10, 3  # by simulation, in benchmarks/stage2.py
-# By judgement, a proxy is one event, or a trend, when that has this share of its variance.
-MOSTLY = 0.8
+TRENDING = 0.8  # by judgement, a proxy is a trend when that has this share of its variance

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.checks import limits
-from dcpanel.checks.verdict import Check
+from dcpanel.checks.verdict import FEW_PERIODS, Check
 from dcpanel.selection.base import Evidence, Fixed, Selector, net_of, unit_series
 from dcpanel.selection.combined import Combined
 from dcpanel.selection.components import fit_from
@@ -17,9 +17,9 @@ from dcpanel.selection.joint import Joint
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.findings import Finding
 from dcpanel.support.progress import Progress
-from dcpanel.support.wording import counted, listing, show
+from dcpanel.support.wording import counted, listing
 
-_FEW_PERIODS, _RESAMPLING, _TRENDS = "few periods", "resampling", "trends"
+_RESAMPLING, _TRENDS = "resampling", "trends"
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,6 @@ class SelectionChecks:
     explained: FloatArray  # (chosen, T): the component that each explains most
 
     def __iter__(self) -> Iterator[Check]:
-        yield from self._one_event()
         yield from self._trends()
         if not self._free:
             return
@@ -51,27 +50,13 @@ class SelectionChecks:
     def _as_given(self) -> FloatArray:
         return (self.evidence.unaggregated or self.evidence).candidates
 
-    def _one_event(self) -> Iterator[Check]:
-        """No standard error holds for a proxy such as a dummy for one month."""
-        for k in self.chosen:
-            squares, name = unit_series(self._as_given[k]) ** 2, self.candidates.columns[k]
-            if len(squares) >= limits.FEWEST_PERIODS and squares.max() > limits.MOSTLY:
-                period = show(self.candidates.index[squares.argmax()])
-                fact = f"One period, {period}, has {squares.max():.0%} of the variance of {name}."
-                remedy = (
-                    "Its exposures describe that event, and their standard errors are too small."
-                )
-                yield Check.measured(
-                    _FEW_PERIODS, squares.max() / limits.MOSTLY, Finding(fact, remedy, name)
-                )
-
     def _few_periods(self) -> Iterator[Check]:
         periods = self.candidates.index
         if len(periods) < limits.FEWEST_PERIODS:
             fact = f"The selection rests on only {counted(len(periods), 'period')}."
             remedy = 'Use longer or more frequent proxies, or name them with method="fixed".'
             yield Check.measured(
-                _FEW_PERIODS, limits.FEWEST_PERIODS / len(periods), Finding(fact, remedy)
+                FEW_PERIODS, limits.FEWEST_PERIODS / len(periods), Finding(fact, remedy)
             )
             return
         for k in self._free:
@@ -87,16 +72,14 @@ class SelectionChecks:
                 f"with its component goes from {before:.2f} to {after:.2f}."
             )
             remedy = "It may mark one event and not a lasting exposure. See .plot_component()."
-            yield Check.measured(
-                _FEW_PERIODS, 2 * (1 - after / before), Finding(fact, remedy, name)
-            )
+            yield Check.measured(FEW_PERIODS, 2 * (1 - after / before), Finding(fact, remedy, name))
 
     def _trends(self) -> Iterator[Check]:
         """Any two trends correlate, and no test here allows for that. Their changes need not."""
         as_given, time = self._as_given, np.linspace(-1, 1, len(self.candidates))
         for k in self.chosen:
             trend = fit_from(np.array([time, time**2]), as_given[k])
-            if trend.var() < limits.MOSTLY * as_given[k].var():
+            if trend.var() < limits.TRENDING * as_given[k].var():
                 continue
             pair, name = self._pair(k), self.candidates.columns[k]
             # Netting has left a trace of the market terms in the changes of both.

@@ -6,35 +6,58 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from dcpanel.checks import limits
+from dcpanel.checks.carriers import can_advise_two_way, few_entities, few_periods
 from dcpanel.checks.remedies import TWO_WAY
 from dcpanel.checks.trial import Trial
 from dcpanel.checks.verdict import SHARED_ERRORS, Check
+from dcpanel.engine.covariance.few_entities import Clusters
 from dcpanel.engine.covariance.two_way import chance_widening
+from dcpanel.inference.exposures import Exposures
 from dcpanel.inference.solution import Solution
 from dcpanel.support.arrays import FloatArray
-from dcpanel.support.findings import Finding, curable
+from dcpanel.support.findings import Finding, advising, curable
 
 
-def shared_errors(trial: Trial) -> Iterator[Check]:
-    solution, problem = trial.solution, trial.problem
+def standard_errors(trial: Trial) -> Iterator[Check]:
+    """The rows on shared errors, few periods and few entities."""
+    solution = trial.solution
     if solution.two_way:
         yield allows_for_shared_errors()
+        yield from few_periods(solution.few_periods)
+        if solution.clusters or not solution.common:  # which the fits of earlier releases lack
+            yield from few_entities(solution.exposures, solution.clusters, is_corrected=True)
         return
-    slopes, cd = problem.slopes, solution.cd.stat
-    if problem.design.averages is not None:
-        # The averages take the shared error out of every slope but those on the market terms.
-        if problem.market_names:
-            slopes = problem.market_names
-            cd = solution.cd_of(solution.with_gaps(solution.resids)).stat
-        else:
-            slopes, cd = solution.varying, 0.0
+    other = trial.with_options(**TWO_WAY).solution
+    yield from few_entities(solution.exposures, other.clusters, is_corrected=False)
+    slopes, cd = _exposed_to_shared_errors(solution)
     if slopes:
-        other = trial.with_options(**TWO_WAY).solution
-        positions = [problem.typed_order.index(name) for name in slopes]
-        plain, two_way = solution.cov.diagonal()[positions], other.cov.diagonal()[positions]
-        yield shared_errors_check(slopes, plain, two_way, cd, other.frequencies)
+        widened = widenings(solution.cov, other.cov, other.exposures, other.clusters)[slopes]
+        is_weighted = solution.problem.lacks_period_means
+        check = shared_errors(widened, cd, other.frequencies, other.few_periods, is_weighted)
+        periods = trial.design.observed.shape[1]
+        yield check if can_advise_two_way(periods) else _in_a_short_panel(check, solution)
+
+
+def _exposed_to_shared_errors(solution: Solution) -> tuple[list[str], float]:
+    """Those slopes, and the CD statistic of the errors that reach them."""
+    problem = solution.problem
+    if problem.design.averages is None:
+        return problem.slopes, solution.valid_cd.stat
+    # The averages take the shared error out of every slope but those on the market terms.
+    if problem.market_names:
+        return problem.market_names, solution.cd_of(solution.with_gaps(solution.resids)).stat
+    return solution.varying, 0.0
+
+
+def _in_a_short_panel(check: Check, solution: Solution) -> Check:
+    problem = solution.problem
+    remedy = f"Two-way errors need more than {problem.design.observed.shape[1]} periods."
+    if not (problem.market_names or solution.removes_factors):
+        remedy += " time_effects=True removes the part that is the same for all entities."
+    return replace(check, finding=advising(check.finding, remedy), in_preset=False)
 
 
 def independence(solution: Solution) -> Check:
@@ -54,24 +77,42 @@ def independence(solution: Solution) -> Check:
     return Check.measured(SHARED_ERRORS, abs(test.stat) / limits.LARGE_CD, Finding(fact, remedy))
 
 
-def shared_errors_check(
-    terms: Sequence[str], plain: FloatArray, two_way: FloatArray, cd: float, frequencies: int
-) -> Check:
-    """From the two kinds of variance of the `terms`, and the residuals' CD statistic."""
+def widenings(
+    plain: FloatArray, two_way: FloatArray, exposures: Exposures, pooled: Clusters | None = None
+) -> pd.Series:
+    """By term, what shared errors alone do. Two-way errors allow for few entities as well."""
+    clusters = pooled or Clusters.of_a_mean(np.isfinite(exposures.averaged).astype(float))
+    before, after = clusters.widened(plain).diagonal(), two_way.diagonal()
     with np.errstate(divide="ignore", invalid="ignore"):
-        widenings = np.sqrt(np.maximum(two_way, 0) / np.maximum(plain, 0))
-    if np.isnan(widenings).all():
+        return pd.Series(np.sqrt(np.maximum(after, 0) / np.maximum(before, 0)), exposures.terms)
+
+
+def shared_errors(
+    widened: pd.Series, cd: float, frequencies: int, few: Sequence[str], is_weighted: bool = False
+) -> Check:
+    """From the `widenings`, the residuals' CD, and the terms that `few` periods carry."""
+    if widened.isna().all():
         return Check.untested(SHARED_ERRORS, "There is no standard error to compare.")
-    widest = int(np.nanargmax(widenings))
-    fact = f"Two-way errors are up to {widenings[widest]:.2f} times as large ({terms[widest]})."
-    if cd > 1.96:
-        fact = f"Residuals correlate across entities (CD = {cd:.1f}). {fact}"
-        limit = limits.SOME_WIDENING if cd > limits.LARGE_CD else limits.WIDENING
-    else:  # two-way errors rest on few frequencies, and are often larger by chance alone
-        limit = max(chance_widening(frequencies), limits.WIDENING)
+    term, widening = str(widened.idxmax()), widened.max()
+    # Two-way errors rest on few frequencies, and are often larger by chance alone.
+    limit = max(chance_widening(frequencies), limits.WIDENING)
+    if cd > limits.LARGE_CD:
+        limit = limits.SOME_WIDENING
+    elif cd > 1.96 and frequencies >= limits.FEWEST_FREQUENCIES:
+        limit = limits.WIDENING
+
+    if widening > limit:
+        fact = f"Two-way errors are up to {widening:.2f} times as large ({term})."
+        fact += " Few periods carry that term." if term in few else ""
+        if cd > 1.96:
+            figure = f"{'weighted CD' if is_weighted else 'CD'} = {cd:.1f}"
+            fact = f"Residuals correlate across entities ({figure}). {fact}"
+    elif widening > limits.WIDENING:
+        fact = "Two-way errors are larger, but by no more than chance allows in these periods."
+    else:
+        fact = f"Two-way errors would be at most {max(widening - 1, 0):.0%} larger."
+    check = Check.measured(SHARED_ERRORS, widening / limit, curable(fact, TWO_WAY), in_preset=True)
     # The entities of a group can share an error that cancels in the overall mean.
-    finding, ratio = curable(fact, TWO_WAY), widenings[widest] / limit
-    check = Check.measured(SHARED_ERRORS, ratio, finding, in_preset=True)
     return replace(check, fails_in_groups=bool(cd > limits.LARGE_CD))
 
 

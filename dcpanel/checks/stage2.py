@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.checks import limits
-from dcpanel.checks.shared_errors import allows_for_shared_errors, shared_errors_check
+from dcpanel.checks.carriers import few_entities, few_periods
+from dcpanel.checks.shared_errors import allows_for_shared_errors, shared_errors, widenings
 from dcpanel.checks.verdict import (
     MEAN_EXPOSURE,
     Check,
@@ -55,14 +56,17 @@ def absorption(
         yield row(absorbed.median() / limits.ABSORBED, fact)
 
 
-def shared_errors(exposures: Exposures, two_way: Exposures, resids: FloatArray) -> Iterator[Check]:
+def standard_errors(
+    exposures: Exposures, two_way: Exposures, resids: FloatArray
+) -> Iterator[Check]:
     """`resids` (N, periods) are what the selected proxies leave."""
+    yield from few_entities(exposures, is_corrected=exposures.two_way)
     if exposures.two_way:
         yield allows_for_shared_errors()
+        yield from few_periods(exposures.few_periods)
     elif len(exposures.terms) > 1:
-        slopes, cd = exposures.terms[:-1], cd_statistic(resids)
-        plain, wider = (each.mean()[1].diagonal()[:-1] for each in (exposures, two_way))
-        yield shared_errors_check(slopes, plain, wider, cd, two_way.frequencies)
+        widened = widenings(exposures.mean()[1], two_way.mean()[1], two_way).iloc[:-1]
+        yield shared_errors(widened, cd_statistic(resids), two_way.frequencies, two_way.few_periods)
 
 
 def lost_candidates(candidates: pd.DataFrame) -> Iterator[Check]:

@@ -15,6 +15,7 @@ from dcpanel.support.wording import listing
 
 PASSED, FAILED, NOT_TESTED = "passed", "failed", "not tested"
 DOMINANCE, SHARED_ERRORS, MEAN_EXPOSURE = "dominance", "shared errors", "mean exposure"
+FEW_PERIODS, FEW_ENTITIES = "few periods", "few entities"
 _SHOWN_AS = {PASSED: "ok", FAILED: "FAILED", NOT_TESTED: "not tested"}
 
 
@@ -87,7 +88,10 @@ class Verdict:
         """With the checks failed that matter only once entities are split into groups."""
 
         def failed(check: Check) -> Check:
-            fact = f"{check.finding.fact} For a single group they can be far larger."
+            fact = (
+                "Residuals correlate across entities. That cancels in the overall mean, but a "
+                "group's standard errors can be far too small."
+            )
             return replace(check, status=FAILED, finding=replace(check.finding, fact=fact))
 
         checks = [failed(c) if c.fails_in_groups and not c.failed else c for c in self.checks]
@@ -95,7 +99,8 @@ class Verdict:
 
     def biases(self) -> list[Check]:
         """The failed checks that put each entity's own estimates and residuals in doubt."""
-        return [c for c in self.checks if c.failed and c.name not in (SHARED_ERRORS, DOMINANCE)]
+        of_the_mean = (SHARED_ERRORS, DOMINANCE, FEW_ENTITIES)
+        return [c for c in self.checks if c.failed and c.name not in of_the_mean]
 
     def failures(self) -> list[Finding]:
         """One caution for each failed check, worst first."""

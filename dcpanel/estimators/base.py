@@ -8,12 +8,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from dcpanel.checks.carriers import few_entities
 from dcpanel.checks.dominance import dominance
 from dcpanel.checks.dynamics import stability
 from dcpanel.checks.factors import more_factors
 from dcpanel.checks.identification import check_factors, check_feedback
 from dcpanel.checks.instruments import instruments
-from dcpanel.checks.shared_errors import independence, shared_errors
+from dcpanel.checks.shared_errors import independence, standard_errors
 from dcpanel.checks.short_panel import short_panel_bias
 from dcpanel.checks.trial import Trial
 from dcpanel.checks.verdict import Check
@@ -111,8 +112,9 @@ class Estimator:
             yield from instruments(trial)
         if "vcov" in self.refuses:
             yield independence(solution)
+            yield from few_entities(solution.exposures, is_corrected=False, has_option=False)
         else:
-            yield from shared_errors(trial)
+            yield from standard_errors(trial)
         yield from more_factors(trial, self.with_averages)
         yield from dominance(solution)
         yield from stability(solution)

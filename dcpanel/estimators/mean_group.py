@@ -17,7 +17,7 @@ from dcpanel.engine.covariance.persistence import for_persistence
 from dcpanel.engine.covariance.two_way import capped, for_leverage
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import Defactoring
-from dcpanel.engine.fits.entity_iv import EntityFits, Variant, fit_variants
+from dcpanel.engine.fits.entity_iv import EntityFits, Variant, borrowed_scores, fit_variants
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.base import Estimator, option
 from dcpanel.explain import sources
@@ -105,6 +105,7 @@ class MeanGroup(Estimator):
             problem.attributes,
             design.counts,
             self.unidentified,
+            borrowed_scores(design, defactoring, fits, fuller),
         )
         params, cov = exposures.mean()
         pinned_down = np.isfinite(fits.resids[:, :1])
@@ -123,6 +124,7 @@ class MeanGroup(Estimator):
             fuller=fuller,
             jackknifed=self.jackknife,
             breaks=breaks,
+            few_periods=exposures.few_periods,
             coefficient_cov=None if fits.identified.all() else fits.cov[:, take][:, :, take],
         )
 

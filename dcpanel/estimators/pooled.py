@@ -91,12 +91,19 @@ class Pooled(Estimator):
             resids=fit.resids,
             means=fit.means,
             n_instruments=n_instruments,
-            frequencies=fit.frequencies,
             common=problem.slopes,
             fitted_factors=fit.error_factors,
             j_stat=_hansen(fit.j_stat, n_instruments - len(problem.slopes)),
         )
-        if problem.market_names and not solution.two_way and (fact := solution.dependence()):
+        if errors := fit.two_way:
+            few_periods = tuple(problem.names[k] for k in take if errors.few_periods[k])
+            solution = replace(
+                solution,
+                frequencies=errors.frequencies,
+                few_periods=few_periods,
+                clusters=errors.clusters[take],
+            )
+        elif problem.market_names and (fact := solution.dependence()):
             fact += (
                 " With market terms, pooled standard errors can then be several times too small."
             )

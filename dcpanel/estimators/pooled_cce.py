@@ -9,11 +9,12 @@ from typing import ClassVar
 import numpy as np
 
 from dcpanel.checks.identification import check_identification, without_absorbed
+from dcpanel.engine.covariance.few_entities import Clusters
+from dcpanel.engine.covariance.few_periods import two_way_covariance
 from dcpanel.engine.covariance.persistence import for_persistence
-from dcpanel.engine.covariance.two_way import shared_covariance
 from dcpanel.engine.design import Columns, Design
 from dcpanel.engine.factors.defactoring import Defactoring
-from dcpanel.engine.fits.entity_iv import fit_entities
+from dcpanel.engine.fits.entity_iv import borrowed_scores, fit_entities
 from dcpanel.engine.fits.pooled_cce import fit_pooled_cce
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.cce import NO_TIME_EFFECTS, WithAverages
@@ -69,10 +70,16 @@ class PooledCCE(WithAverages):
 
         cov = influence.T @ influence
         scores: FloatArray = np.zeros((entities, len(cov), 0))
+        clusters = borrowed = None
         if two_way:
+            squares = np.hstack([common.squares, fits.mean_weights**2])
+            clusters = Clusters.of_pooled(squares, influence, time_effects=False)
+            cov = clusters.widened(cov)
             # The averages take the shared error out of the slopes, but not out of the means.
             scores = for_persistence(fits.scores, fits.mean_weights, on_market, fits.resids)
-            cov[count:, count:] += shared_covariance(scores, fits.mean_weights, cov[count:, count:])
+            borrowed = borrowed_scores(on_market, defactoring, fits)
+            of_means = cov[count:, count:]
+            of_means[:] = two_way_covariance(of_means, fits.mean_weights, scores, borrowed)
             scores = np.pad(scores, ((0, 0), (count, 0), (0, 0)))
 
         take = problem.typed_positions
@@ -81,14 +88,21 @@ class PooledCCE(WithAverages):
         levels = design.by_entity(
             [design.center(design.own, block).means for block in design.blocks()]
         )
+        exposures = replace(
+            Exposures.shared(problem, params, cov, varying),
+            scores=scores[:, take],
+            borrowed=borrowed.mapped(np.eye(identified.shape[1])[None, take, count:])
+            if borrowed
+            else None,
+        )
         return Solution(
             problem=problem,
             defactoring=defactoring.light(),
             params=params,
             cov=cov,
-            exposures=replace(
-                Exposures.shared(problem, params, cov, varying), scores=scores[:, take]
-            ),
+            exposures=exposures,
+            few_periods=exposures.few_periods,
+            clusters=clusters[take] if clusters else None,
             frequencies=scores.shape[2],
             coefficients=np.hstack([np.tile(common.slopes, (entities, 1)), fits.params])[:, take],
             resids=fits.resids,

@@ -9,7 +9,8 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
-from dcpanel.engine.covariance.group_means import average
+from dcpanel.engine.covariance.few_periods import Borrowed
+from dcpanel.engine.covariance.group_means import Average, average
 from dcpanel.engine.fits.entity_iv import EntityFits
 from dcpanel.panel.grid.attributes import Attributes
 from dcpanel.panel.problem import Problem
@@ -30,6 +31,7 @@ class Exposures:
     scores: FloatArray  # (N, K, B)
     deviations: FloatArray  # standard deviation of each entity's own regressor
     counts: IntArray  # (N,) periods
+    borrowed: Borrowed | None = None  # beside two-way `scores`, for terms with few periods
 
     @classmethod
     def shared(
@@ -72,14 +74,26 @@ class Exposures:
         parts = {
             n: getattr(self, n)[:, take] for n in ("params", "averaged", "scores", "deviations")
         }
-        return replace(
-            self, terms=[self.terms[k] for k in take], cov=self.cov[:, take][:, :, take], **parts
-        )
+        terms, cov = [self.terms[k] for k in take], self.cov[:, take][:, :, take]
+        borrowed = self.borrowed_for(np.eye(len(self.terms))[None, take])
+        return replace(self, terms=terms, cov=cov, borrowed=borrowed, **parts)
 
     def mean(self) -> tuple[FloatArray, FloatArray]:
         """The Mean Group estimate and its covariance."""
         mean = average(self.averaged, np.ones(len(self.counts)))
-        return mean.estimate, mean.cov(self.scores)
+        return mean.estimate, self.cov_of(mean)
+
+    def cov_of(self, mean: Average) -> FloatArray:
+        return mean.cov(self.scores, self.borrowed)
+
+    @property
+    def few_periods(self) -> tuple[str, ...]:
+        """The terms whose two-way errors borrow from other periods."""
+        return tuple(self.terms[k] for k in self.borrowed.places) if self.borrowed else ()
+
+    def borrowed_for(self, gradient: FloatArray) -> Borrowed | None:
+        """`borrowed`, for quantities with this `gradient` (N or 1, E, K) in the coefficients."""
+        return self.borrowed.mapped(gradient) if self.borrowed else None
 
 
 def collect_exposures(
@@ -89,6 +103,7 @@ def collect_exposures(
     attributes: Attributes,
     counts: IntArray,
     unidentified: str = "omit",
+    borrowed: Borrowed | None = None,
 ) -> Exposures:
     """`fits`, whose coefficients are `names`, rearranged into the user's `order`."""
     take = [names.index(name) for name in order]
@@ -105,6 +120,7 @@ def collect_exposures(
         scores=fits.scores[:, take],
         deviations=lengths / np.sqrt(counts - 1)[:, None],
         counts=counts,
+        borrowed=borrowed.mapped(np.eye(len(names))[None, take]) if borrowed else None,
     )
 
 

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from dcpanel.engine.covariance.few_entities import Clusters
 from dcpanel.engine.factors.defactoring import Defactoring, factor_basis, regressions
 from dcpanel.engine.factors.extraction import FactorRule, Factors, extract_factors
 from dcpanel.engine.linalg import project_out
@@ -60,6 +61,8 @@ class Solution:
     j_stat: HypothesisTest | None = None
     statistics: dict[str, float] = field(default_factory=dict)  # attributes of the results
     breaks: tuple[str, ...] = ()  # the terms that one half of the jackknife cannot estimate
+    few_periods: tuple[str, ...] = ()  # the terms whose two-way errors borrow from other periods
+    clusters: Clusters | None = None  # of two-way errors, if any slopes are `common`
 
     @property
     def two_way(self) -> bool:

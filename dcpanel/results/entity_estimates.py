@@ -197,4 +197,5 @@ def _per_deviation(exposures: Exposures) -> Exposures:
         terms=exposures.terms[:-1],
         averaged=exposures.averaged[:, :-1] * deviations,
         scores=exposures.scores[:, :-1] * deviations[..., None],
+        borrowed=exposures.borrowed_for(np.eye(len(exposures.terms))[:-1] * deviations[..., None]),
     )

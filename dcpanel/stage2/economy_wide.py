@@ -9,11 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.checks.stage2 import absorption, first_stage, lost_candidates, lost_mean, shared_errors
+from dcpanel.checks.stage2 import (
+    absorption,
+    first_stage,
+    lost_candidates,
+    lost_mean,
+    standard_errors,
+)
 from dcpanel.checks.verdict import Verdict
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import defactor
-from dcpanel.engine.fits.entity_iv import fit_entities
+from dcpanel.engine.fits.entity_iv import Variant, borrowed_scores, fit_variants
 from dcpanel.errors import DataError, EstimationError
 from dcpanel.inference.exposures import Exposures, collect_exposures
 from dcpanel.inference.solution import Solution
@@ -88,16 +94,14 @@ def economy_wide(
     regressors = treatment.regressors(
         proxy_values, raw.candidates[chosen.selected].to_numpy(float).T
     )
-    exposures, excluded, left = _fit_exposures(problem, chosen, regressors, notes)
-    exposures = replace(exposures, scores=treatment.scores(exposures.scores, proxy_values))
-    with_scores = exposures
-    if not two_way:
-        exposures = replace(exposures, scores=exposures.scores[..., :0])
+    plain, with_scores, excluded, left = _fit_exposures(problem, chosen, regressors, notes)
+    with_scores = treatment.corrected(with_scores, proxy_values)
+    exposures = with_scores if two_way else plain
     checks += [
         first_stage(verdict),
         *lost_candidates(table),
         *absorption(treatment.absorbed(raw), exposures, net_of_market, bool(problem.market_names)),
-        *shared_errors(exposures, with_scores, left),
+        *standard_errors(exposures, with_scores, left),
     ]
     is_aggregated = len(table) < covered.sum()
     aggregation = f"{aggregate} within each period" if is_aggregated else NOT_AGGREGATED
@@ -129,10 +133,11 @@ def _report_no_selection(chosen: Chosen, notes: Notes) -> None:
 
 def _fit_exposures(
     problem: Problem, chosen: Chosen, proxies: FloatArray, notes: Notes
-) -> tuple[Exposures, pd.DataFrame, FloatArray]:
+) -> tuple[Exposures, Exposures, pd.DataFrame, FloatArray]:
     """Least squares per entity on `proxies` (N or 1, K, periods), by Stage 1's engine.
 
-    Returns the exposures, the entities left out, and the residuals.
+    Returns the exposures with plain and with two-way errors, the entities left out, and the
+    residuals.
     """
     resids = chosen.evidence.resids
     counts, needed = np.isfinite(resids).sum(axis=1), proxies.shape[1] + 2
@@ -153,7 +158,8 @@ def _fit_exposures(
         resids[members], proxies if len(proxies) == 1 else proxies[members]
     )
     progress = Progress()
-    fits = fit_entities(design, defactor(design, progress), progress, two_way=True)
+    defactoring = defactor(design, progress)
+    plain, fits = fit_variants(design, defactoring, progress, [Variant(), Variant(two_way=True)])
     # Residuals and netted proxies may both average zero. Rounding must not pass for an intercept.
     fits.params[np.abs(fits.params[:, -1]) < 1e-12 * np.nanstd(resids[members], axis=1), -1] = 0.0
     partly = ~fits.identified.all(axis=1)
@@ -163,8 +169,13 @@ def _fit_exposures(
             f"{listing(entities[members][partly])}. Those exposures stay out of the means."
         )
     names, attributes = [*chosen.selected, INTERCEPT], problem.attributes.among(members)
+    borrowed = borrowed_scores(design, defactoring, fits)
+    two_way = collect_exposures(fits, names, names, attributes, design.counts, borrowed=borrowed)
     return (
-        collect_exposures(fits, names, names, attributes, design.counts),
+        collect_exposures(
+            replace(plain, params=fits.params), names, names, attributes, design.counts
+        ),
+        two_way,
         excluded,
         np.where(design.observed, fits.resids, np.nan),
     )

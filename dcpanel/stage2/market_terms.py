@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from dcpanel.inference.exposures import Exposures
 from dcpanel.selection.base import Selector
 from dcpanel.stage2.candidates import Screened, common_components, screen
 from dcpanel.stage2.netting import Overlap
@@ -34,9 +35,9 @@ class AsGiven:
         """(N or 1, K, periods), from the selected `proxies` and the same as they were given."""
         return proxies[None]
 
-    def scores(self, scores: FloatArray, proxies: FloatArray) -> FloatArray:
-        """The exposures' two-way scores, corrected for this treatment."""
-        return scores
+    def corrected(self, exposures: Exposures, proxies: FloatArray) -> Exposures:
+        """`exposures` with two-way errors that allow for this treatment."""
+        return exposures
 
     def absorbed(self, raw: Screened) -> pd.Series:
         """The share of an exposure to each candidate that Stage 1 credits to the market terms."""
@@ -73,5 +74,9 @@ class NetOfMarket(AsGiven):
             return proxies[None]
         return np.nan_to_num(self.overlap.net_proxies(raw, self._observed))
 
-    def scores(self, scores: FloatArray, proxies: FloatArray) -> FloatArray:
-        return scores / self.overlap.shrinkage(proxies)[:, None]
+    def corrected(self, exposures: Exposures, proxies: FloatArray) -> Exposures:
+        shrinkage = self.overlap.shrinkage(proxies)
+        # An entity's own variance may be a borrowed one, which netting does not shorten.
+        own = np.where(np.isin(exposures.terms, exposures.few_periods), 1.0, shrinkage)
+        scores, cov = exposures.scores / shrinkage[:, None], exposures.cov / np.outer(own, own)
+        return replace(exposures, scores=scores, cov=cov)

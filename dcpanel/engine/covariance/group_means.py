@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from dcpanel.engine.covariance.two_way import shared_covariance
+from dcpanel.engine.covariance.few_entities import Clusters
+from dcpanel.engine.covariance.few_periods import Borrowed, two_way_covariance
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import FloatArray
 
@@ -25,19 +26,21 @@ class Average:
     estimate: FloatArray  # (K,)
     between: FloatArray  # (K, K): the covariance if entities were independent
     weights: FloatArray  # (N, K): how the estimate moves with each entity's coefficient
+    for_few: FloatArray | float = 0.0  # (K, K): what two-way errors add if the entities are few
 
     def __sub__(self, other: Average) -> Average:
         return Average(
             self.estimate - other.estimate,
             self.between + other.between,
             self.weights - other.weights,
+            self.for_few + other.for_few,
         )
 
-    def cov(self, scores: FloatArray) -> FloatArray:
+    def cov(self, scores: FloatArray, borrowed: Borrowed | None) -> FloatArray:
         """The covariance; two-way if there are `scores` (N, K, B)."""
         if scores.shape[2] == 0:
             return self.between
-        return self.between + shared_covariance(scores, self.weights, self.between)
+        return two_way_covariance(self.between + self.for_few, self.weights, scores, borrowed)
 
 
 def average(
@@ -71,7 +74,8 @@ def average(
         estimate[k], weights[rows, k], deviations[rows, k] = part
     between = deviations.T @ deviations
     between[counts < 2] = between[:, counts < 2] = np.nan
-    return Average(estimate, between, weights)
+    for_few = Clusters.of_a_mean(weights).widened(between) - between
+    return Average(estimate, between, weights, for_few)
 
 
 def dominant_entities(params: FloatArray) -> dict[int, int]:

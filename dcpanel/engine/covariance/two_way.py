@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from dcpanel.engine.blocks import Block, on_all_periods
@@ -21,18 +22,25 @@ _WILD = 7  # times the median entity's scores; chosen on the twin in benchmarks/
 _MOST_LEVERAGE = 0.9  # the correction would be infinite at 1
 
 
-def low_frequencies(contributions: FloatArray, block: Block, periods: int) -> FloatArray:
-    """Scores (n, K, B) whose cross-products estimate the variance of the sums over `periods`."""
-    count = int(cosine_count(periods))
-    if count <= _FEW_COSINES:
-        sums = cross(contributions, _waves(np.arange(1, count + 1), periods, block.periods)[None])
-    else:
-        from scipy.fft import dct
+def low_frequencies(contributions: FloatArray, block: Block, periods: int, used: int) -> FloatArray:
+    """Scores (n, K, B) whose cross-products estimate the variance of the sums over `periods`.
 
-        sums = dct(on_all_periods(contributions, block, periods))[..., 1 : count + 1] / 2
+    The residuals in the `contributions` have `used` so many periods for coefficients.
+    """
     # The estimate has only B degrees of freedom, so it is widened until a normal 95% interval
     # equals the Student interval.
-    return sums * (_lengthening(contributions.shape[1], periods) * _student(count))
+    scale = _lengthening(used, periods) * student(cosine_count(periods))
+    return cosine_sums(contributions, block, periods) * scale
+
+
+def cosine_sums(series: FloatArray, block: Block, periods: int) -> FloatArray:
+    """The products (n, K, B) of a block's `series` with the slowest cosines."""
+    count = int(cosine_count(periods))
+    if count <= _FEW_COSINES:
+        return cross(series, _waves(np.arange(1, count + 1), periods, block.periods)[None])
+    from scipy.fft import dct
+
+    return np.asarray(dct(on_all_periods(series, block, periods))[..., 1 : count + 1] / 2)
 
 
 def cosines(terms: int, periods: int) -> Iterator[FloatArray]:
@@ -84,7 +92,7 @@ def for_leverage(market: FloatArray) -> FloatArray:
 
 def chance_widening(frequencies: int) -> float:
     """How far a two-way error exceeds the true one in 1 of 500 panels of independent entities."""
-    return float(_student(frequencies) * np.sqrt(special.chdtri(frequencies, 0.002) / frequencies))
+    return float(student(frequencies) * np.sqrt(special.chdtri(frequencies, 0.002) / frequencies))
 
 
 def joint_inflation(restrictions: int, frequencies: int) -> float:
@@ -104,19 +112,27 @@ def joint_inflation(restrictions: int, frequencies: int) -> float:
 def shared_covariance(scores: FloatArray, weights: FloatArray, cov: FloatArray) -> FloatArray:
     """What to add to `cov`, the Mean Group covariance of the sum of `weights` * coefficients.
 
-    `scores` is (N, K, B) and `weights` (N, K). The entities' own variances are taken out
-    because `cov` has them already.
+    `scores` is (N, K, B) and `weights` (N, K).
     """
+    return positive_part(between_entities(scores, weights), cov)
+
+
+def between_entities(scores: FloatArray, weights: FloatArray) -> FloatArray:
+    """The covariance of the weighted sum, less the entities' own variances."""
     weighted = np.nan_to_num(scores) * weights[..., None]
     total = weighted.sum(axis=0)
     own = end_to_end(weighted)
-    shared = total @ total.T - own @ own.T
+    return total @ total.T - own @ own.T
+
+
+def positive_part(addition: FloatArray, cov: FloatArray) -> FloatArray:
+    """An `addition` to `cov`, without its negative eigenvalues."""
     # Clip in units of the standard errors, or the terms' units would matter.
-    unit = np.sqrt(np.nan_to_num(np.diag(cov)) + np.abs(np.diag(shared)))
-    values, vectors = np.linalg.eigh(shared * np.outer(reciprocal(unit), reciprocal(unit)))
+    unit = np.sqrt(np.nan_to_num(np.diag(cov)) + np.abs(np.diag(addition)))
+    values, vectors = np.linalg.eigh(addition * np.outer(reciprocal(unit), reciprocal(unit)))
     return (vectors * np.maximum(values, 0)) @ vectors.T * np.outer(unit, unit)
 
 
-def _student(frequencies: int) -> float:
+def student(freedom: ArrayLike) -> FloatArray:
     """How much wider Student's 95% interval is than the normal one."""
-    return float(special.stdtrit(frequencies, 0.975) / special.ndtri(0.975))
+    return np.asarray(special.stdtrit(freedom, 0.975) / special.ndtri(0.975))

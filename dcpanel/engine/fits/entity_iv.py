@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from dcpanel.engine.blocks import on_all_periods
-from dcpanel.engine.covariance.two_way import low_frequencies
+from dcpanel.engine.blocks import EVERYTHING, on_all_periods
+from dcpanel.engine.covariance.few_periods import Borrowed, borrow, profile, rest_on_few
+from dcpanel.engine.covariance.two_way import capped
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import Defactoring, Regressions
+from dcpanel.engine.fits.entity_errors import EntityErrors
 from dcpanel.engine.fits.first_stage import FirstStage, SlopeWeights, for_each_block
 from dcpanel.engine.fits.fuller import fuller_weights
 from dcpanel.engine.linalg import (
     cross,
     least_squares_weights,
     norms,
-    products,
-    project_out,
     reciprocal,
 )
 from dcpanel.support.arrays import BoolArray, FloatArray
@@ -45,6 +45,7 @@ class EntityFits:
     scale: FloatArray  # (N, slopes): its length once centered
     instruments_kept: BoolArray  # (N, L): common instruments, then own ones
     scores: FloatArray  # (N, K, B) for the two-way covariance; B = 0 unless asked for
+    profile: FloatArray  # (N, K, B): where on the calendar each coefficient has its weight
     uncorrected: BoolArray  # (N, slopes): those that one half of the jackknife cannot estimate
 
     @property
@@ -66,7 +67,7 @@ class Variant:
 def fit_entities(
     design: Design, defactoring: Defactoring, progress: Progress, **variant: Any
 ) -> EntityFits:
-    """Each entity's 2SLS or Fuller coefficients, and their heteroskedasticity-robust covariance.
+    """Each entity's 2SLS or Fuller coefficients, and their covariance.
 
     The keywords are the fields of `Variant`.
     """
@@ -103,7 +104,7 @@ def _fit_block(stage: FirstStage, variant: Variant) -> EntityFits:
         params, uncorrected = _jackknifed(stage, params, variant.jackknife)
     resids = problems.residuals(params)
     resids[~pinned_down] = np.nan
-    cov, scores = _errors(stage, weights, resids, variant)
+    cov, scores, by_period = _errors(stage, weights, resids, variant)
     resids = on_all_periods(resids[:, 0], block, design.observed.shape[1])
     resids[~pinned_down] = np.nan
     omitted = ~two_stage.any(axis=2)
@@ -125,6 +126,7 @@ def _fit_block(stage: FirstStage, variant: Variant) -> EntityFits:
         scale=scale,
         instruments_kept=np.broadcast_to(basis.kept, (len(params), basis.kept.shape[1])) != 0,
         scores=scores,
+        profile=by_period,
         uncorrected=uncorrected,
     )
 
@@ -145,41 +147,41 @@ def _identification_with_period_effects(stage: FirstStage) -> tuple[BoolArray, B
 
 def _errors(
     stage: FirstStage, weights: SlopeWeights, resids: FloatArray, variant: Variant
-) -> tuple[FloatArray, FloatArray]:
-    """Each entity's own covariance (n, K, K), and its two-way scores (n, K, B)."""
-    design, block, market = stage.design, stage.block, stage.problems.market
-    size, slopes = stage.means.shape
-    count = slopes + design.intercept
-    cov, scores = np.full((size, count, count), np.nan), np.zeros((size, count, 0))
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Each entity's own covariance (n, K, K), and its two-way scores and profile (n, K, B)."""
+    size, count = len(resids), stage.means.shape[1] + stage.design.intercept
+    unknown, none = np.full((size, count, count), np.nan), np.zeros((size, count, 0))
     if not (variant.own_errors or variant.two_way):
-        return cov, scores
-    period_weights = stage.by_period(weights)
-
-    def contributions(errors: FloatArray, in_market: FloatArray | None = None) -> FloatArray:
-        parts = np.empty((size, count, errors.shape[2]))
-        moves = np.multiply(period_weights, errors, out=parts[:, :slopes])
-        if in_market is not None:
-            moves[:, design.own.count :] += in_market
-        if design.intercept:
-            periods = design.counts[block.entities, None, None]
-            parts[:, -1:] = resids / periods - stage.means[:, None] @ moves
-        return parts
-
-    net = project_out(stage.problems.factors, resids)
-    if variant.own_errors:
-        cov = products(contributions(net))
+        return unknown, none, none
+    errors = EntityErrors(stage, weights, resids)
     if not variant.two_way:
-        return cov, scores
-    # The factors are extracted net of the market terms, so their chance correlation with
-    # those terms stays in the estimation error. The two-way scores must keep it too.
-    if design.averages is None:
-        shared = contributions(resids)
-    else:
-        # CCE's averages reach the estimates in no other way. They often trend, and would then
-        # swamp the scores of the own slopes with movements that cancel in the sum.
-        to_market = least_squares_weights(market.values, market.scale)
-        shared = contributions(net, to_market * (resids - net))
-    return cov, low_frequencies(shared, block, design.observed.shape[1])
+        return errors.plain_cov(), none, none
+    cov = errors.two_way_cov() if variant.own_errors else unknown
+    return cov, errors.scores(), errors.profile
+
+
+def borrowed_scores(
+    design: Design, defactoring: Defactoring, fits: EntityFits, fuller: bool = False
+) -> Borrowed | None:
+    """For the means that rest on few periods, if `fits` are two-way and there are any."""
+    if not fits.scores.size:
+        return None
+    weights, periods = fits.mean_weights, design.observed.shape[1]
+    rows = weights.T @ (design.observed / design.counts[:, None])
+    of_weights = (fits.profile * weights[..., None]).sum(axis=0)
+    places = np.flatnonzero(rest_on_few(of_weights, profile(rows[None], EVERYTHING, periods)[0]))
+    if not len(places):
+        return None
+
+    def slid(stage: FirstStage) -> FloatArray:
+        slope_weights = fuller_weights(stage) if fuller else stage.two_stage
+        return EntityErrors(stage, slope_weights, fits.resids[stage.block][:, None]).slid(places)
+
+    scores = design.by_entity(for_each_block(slid, design, defactoring, Progress()))
+    scores *= fits.identified[:, places, None]
+    if fuller:
+        scores = capped(scores, np.where(fits.identified, fits.params, np.nan)[:, places])
+    return borrow(places, scores, design.observed)
 
 
 def _jackknifed(

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcpanel.engine.covariance.persistence import for_persistence
-from dcpanel.engine.covariance.two_way import low_frequencies, shared_covariance
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import Defactoring, factor_basis, regressions
 from dcpanel.engine.factors.extraction import FactorRule, Factors, extract_factors
+from dcpanel.engine.fits.pooled_errors import CellWeights, TwoWay, two_way_errors
 from dcpanel.engine.linalg import (
     cross,
     kept,
@@ -40,7 +39,7 @@ class PooledFit:
     error_factors: Factors
     instruments_kept: BoolArray  # (L,)
     j_stat: float  # NaN if its weighting matrix is singular
-    frequencies: int  # how many a two-way covariance rests on; 0 if it is clustered
+    two_way: TwoWay | None
 
 
 def fit_pooled(
@@ -79,25 +78,24 @@ def fit_pooled(
         params = np.r_[slopes, intercepts.mean()]
         identified = np.r_[identified, True]
     resids = _residuals(design, slopes)
-    cov = influence.T @ influence
-    frequencies = 0
+    errors = None
     if two_way:
         removed = no_factors if first_stage else error_factors
-        scores = _scores(design, defactoring, removed, weights @ to_basis[active], resids, means)
-        cov = _two_way_covariance(design, cov, scores, resids)
-        frequencies = scores.shape[2]
+        to_slopes, levels = weights @ to_basis[active], means[:, :-1].mean(axis=0)
+        cells = CellWeights(design, defactoring, removed, to_slopes, levels)
+        errors = two_way_errors(cells, resids, influence)
     return PooledFit(
         params=params,
         identified=identified,
         absorbed=scale == 0,
-        cov=cov,
+        cov=errors.cov if errors else influence.T @ influence,
         intercepts=intercepts,
         means=means[:, :-1],
         resids=resids,
         error_factors=error_factors,
         instruments_kept=active,
         j_stat=j_stat,
-        frequencies=frequencies,
+        two_way=errors,
     )
 
 
@@ -182,41 +180,6 @@ def _residuals(design: Design, slopes: FloatArray) -> FloatArray:
         for block in design.blocks()
     ]
     return design.by_cell(parts)
-
-
-def _two_way_covariance(
-    design: Design, clustered: FloatArray, scores: FloatArray, resids: FloatArray
-) -> FloatArray:
-    """The `clustered` covariance, plus what the errors that entities share add to it."""
-    each_once = np.ones(scores.shape[:2])
-    scores = for_persistence(scores, each_once, design, resids)
-    return clustered + shared_covariance(scores, each_once, clustered)
-
-
-def _scores(
-    design: Design,
-    defactoring: Defactoring,
-    removed: Factors,
-    weights: FloatArray,
-    resids: FloatArray,
-    means: FloatArray,
-) -> FloatArray:
-    """Two-way scores (N, K, B). `weights` (K, L) maps the instruments' moments to the slopes.
-
-    The residuals keep their factors, for the reason given in `entity_iv`.
-    """
-    parts = []
-    for block in Progress().over(design.blocks(), "two-way errors"):
-        instruments = regressions(design, defactoring, block).instruments.values
-        errors = resids[block][:, None]
-        slopes: FloatArray = (
-            project_out(factor_basis(design, removed, block), weights @ instruments) * errors
-        )
-        if design.intercept:
-            own = errors / (design.counts[block.entities, None, None] * len(resids))
-            slopes = stack(slopes, own - means[None, :, :-1].mean(axis=1, keepdims=True) @ slopes)
-        parts.append(low_frequencies(slopes, block, resids.shape[1]))
-    return design.by_entity(parts)
 
 
 def _solve(

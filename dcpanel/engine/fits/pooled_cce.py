@@ -28,6 +28,7 @@ class CommonSlopes:
     influence: FloatArray  # (N, Kx), whose cross-products are their covariance
     identified: BoolArray  # (Kx,)
     absorbed: BoolArray  # (Kx,): by the entity effects
+    squares: FloatArray  # (N, Kx): each entity's sum of squared weights
 
 
 def reduced(design: Design, defactoring: Defactoring) -> tuple[FloatArray, FloatArray]:
@@ -58,4 +59,6 @@ def fit_pooled_cce(design: Design, defactoring: Defactoring) -> CommonSlopes:
     # X'X (b_i - mean), written so that an entity need not identify its own b_i.
     scores = cross(x, y - (mean @ x)[:, None])[..., 0]
     influence = scores @ (weights @ weights.T) * np.sqrt(entities / (entities - 1))
-    return CommonSlopes(weights @ y.ravel(), influence, norms(weights) > 0, pooled_scale == 0)
+    squares = norms(weights.reshape(len(weights), entities, -1)).T ** 2
+    slopes = weights @ y.ravel()
+    return CommonSlopes(slopes, influence, norms(weights) > 0, pooled_scale == 0, squares)

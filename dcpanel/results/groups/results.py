@@ -97,7 +97,7 @@ class GroupEstimates(Checked):
             self._estimates[label] = Estimates(
                 exposures.terms,
                 mean.estimate,
-                mean.cov(exposures.scores),
+                exposures.cov_of(mean),
                 f"{title}: {label}",
                 [*serious(notes), *of_group.failures()],
                 exposures.frequencies,
@@ -193,7 +193,7 @@ class GroupEstimates(Checked):
 
     def _infer(self, mean: Average) -> Estimates:
         exposures = self._exposures
-        return Estimates(exposures.terms, mean.estimate, mean.cov(exposures.scores))
+        return Estimates(exposures.terms, mean.estimate, exposures.cov_of(mean))
 
     def _by_group(self, attribute: str) -> pd.DataFrame:
         columns = {label: getattr(each, attribute) for label, each in self._estimates.items()}

@@ -103,6 +103,7 @@ def long_run_by_entity(
         averaged=values,
         cov=gradient @ np.nan_to_num(exposures.cov) @ gradient.swapaxes(1, 2),
         scores=gradient @ np.nan_to_num(exposures.scores),
+        borrowed=exposures.borrowed_for(gradient),
         deviations=np.full(values.shape, np.nan),
     )
     estimands = {name: effect.estimand for name, effect in effects.items()}

@@ -1,0 +1,73 @@
+"""Do enough entities, and enough periods, carry each coefficient for its standard error to hold?"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from dcpanel.checks import limits
+from dcpanel.checks.remedies import TWO_WAY
+from dcpanel.checks.verdict import FEW_ENTITIES, FEW_PERIODS, Check
+from dcpanel.engine.covariance.few_entities import Clusters
+from dcpanel.engine.covariance.two_way import cosine_count
+from dcpanel.inference.exposures import Exposures
+from dcpanel.panel.problem import INTERCEPT
+from dcpanel.support.findings import Finding, advising
+from dcpanel.support.wording import listing
+
+
+def can_advise_two_way(periods: int) -> bool:
+    """Two-way errors need periods, as clustered ones need entities."""
+    return bool(cosine_count(periods) >= limits.FEWEST_FREQUENCIES)
+
+
+def few_periods(terms: Sequence[str]) -> Iterator[Check]:
+    """For two-way errors, of which those of `terms` borrow from other periods."""
+    if slopes := [term for term in terms if term != INTERCEPT]:
+        fact = (
+            f"Few periods carry {listing(slopes, 3)}, so the standard error allows at least for "
+            "the noise of the other periods. It is still too small if these few were noisier."
+        )
+        yield Check.passing(FEW_PERIODS, fact, slopes[0])
+
+
+def few_entities(
+    exposures: Exposures,
+    pooled: Clusters | None = None,
+    *,
+    is_corrected: bool,
+    has_option: bool = True,
+    name: str = FEW_ENTITIES,
+    where: str = "",
+) -> Iterator[Check]:
+    """A row for each slope that few entities carry. Unless they are `pooled`, these are means.
+
+    `has_option` says whether the estimator takes `vcov`, and `where` names a group.
+    """
+    clusters = pooled or Clusters.of_a_mean(np.isfinite(exposures.averaged).astype(float))
+    can_advise = has_option and can_advise_two_way(int(exposures.counts.max()))
+    for k, term in enumerate(exposures.terms):
+        count, widening = clusters.count[k], clusters.widening[k]
+        if term == INTERCEPT or widening == 1 or not count:
+            continue
+        if count < limits.ONE_ENTITY:
+            entity = exposures.attributes.name_of(int(clusters.heaviest[k]))
+            fact = (
+                f"The estimate of {term}{where} rests on {entity} nearly alone, so no standard "
+                "error that compares entities is valid."
+            )
+            remedy = "No option fixes that. Report it as the case of that one entity."
+            yield Check.failing(name, Finding(fact, remedy, term))
+            continue
+        fact = f"The estimate of {term}{where} rests on about {count:.0f} entities"
+        if is_corrected:
+            yield Check.passing(name, f"{fact}, which its standard error allows for.", term)
+            continue
+        ratio = widening / limits.WIDENING
+        if ratio > 1:
+            fact += f", so its interval should be {widening:.1f} times as wide."
+        else:
+            fact += f", which is enough. The correction for that is only {widening - 1:.0%}."
+        cure = TWO_WAY if can_advise else "Multiply its standard error by that."
+        yield Check.measured(name, ratio, advising(Finding(fact, term=term), cure), can_advise)

@@ -1,0 +1,105 @@
+"""Two-way errors of pooled slopes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcpanel.engine.blocks import EVERYTHING, Block
+from dcpanel.engine.covariance.few_entities import Clusters
+from dcpanel.engine.covariance.few_periods import (
+    Borrowed,
+    borrow,
+    profile,
+    rest_on_few,
+    slid_scores,
+    two_way_covariance,
+)
+from dcpanel.engine.covariance.persistence import for_persistence
+from dcpanel.engine.covariance.two_way import low_frequencies
+from dcpanel.engine.design import Design
+from dcpanel.engine.factors.defactoring import Defactoring, factor_basis, regressions
+from dcpanel.engine.factors.extraction import Factors
+from dcpanel.engine.linalg import project_out, stack
+from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.progress import Progress
+
+
+@dataclass(frozen=True)
+class CellWeights:
+    """Each cell's weight in pooled coefficients. It is as large as the data, so it is not kept."""
+
+    design: Design
+    defactoring: Defactoring
+    removed: Factors  # from the instruments, by the second stage
+    to_slopes: FloatArray  # (slopes, L), from the instruments' moments
+    means: FloatArray  # (slopes,): of the regressors
+
+    def of(self, block: Block) -> FloatArray:
+        """(n, K, T), with the mean intercept last if there is one."""
+        design = self.design
+        instruments = regressions(design, self.defactoring, block).instruments.values
+        weights = project_out(
+            factor_basis(design, self.removed, block), self.to_slopes @ instruments
+        )
+        if not design.intercept:
+            return weights
+        even = design.observed[block] / (design.counts[block.entities, None] * len(design.counts))
+        return stack(weights, even[:, None] - self.means[None, None] @ weights)
+
+    def __iter__(self) -> Iterator[tuple[Block, FloatArray]]:
+        for block in Progress().over(self.design.blocks(), "two-way errors"):
+            yield block, self.of(block)
+
+
+@dataclass(frozen=True)
+class TwoWay:
+    cov: FloatArray  # (K, K)
+    frequencies: int
+    clusters: Clusters
+    few_periods: BoolArray  # (K,)
+
+
+def two_way_errors(weights: CellWeights, resids: FloatArray, influence: FloatArray) -> TwoWay:
+    """`resids` (N, T) keep their factors, and `influence` (N, K) gives the clustered errors."""
+    design, periods, used = weights.design, resids.shape[1], _periods_used(weights)
+    scores, by_entity, by_period = [], [], np.zeros((influence.shape[1], periods))
+    for block, of_block in weights:
+        scores.append(low_frequencies(of_block * resids[block][:, None], block, periods, used))
+        squares = of_block**2
+        by_entity.append(squares.sum(axis=2))
+        by_period[:, block.periods] += squares.sum(axis=0)
+    has_time_effects = design.own.period_effects is not None
+    clusters = Clusters.of_pooled(design.by_entity(by_entity), influence, has_time_effects)
+    rows = design.observed.sum(axis=0)[None, None].astype(float)
+    few = rest_on_few(*(profile(each, EVERYTHING, periods)[0] for each in (by_period[None], rows)))
+
+    each_once = np.ones(influence.shape)
+    widened = for_persistence(design.by_entity(scores), each_once, design, resids)
+    clustered = clusters.widened(influence.T @ influence)
+    cov = two_way_covariance(clustered, each_once, widened, _borrowed(weights, resids, few))
+    return TwoWay(cov, widened.shape[2], clusters, few)
+
+
+def _borrowed(weights: CellWeights, resids: FloatArray, few: BoolArray) -> Borrowed | None:
+    if not few.any():
+        return None
+    design, periods, used = weights.design, resids.shape[1], _periods_used(weights)
+    parts = []
+    for block, of_block in weights:
+        errors, lengths = resids[block][:, None], design.counts[block.entities, None]
+        parts.append(slid_scores(of_block[:, few], errors, block, periods, lengths, used))
+    return borrow(np.flatnonzero(few), design.by_entity(parts), design.observed)
+
+
+def _periods_used(weights: CellWeights) -> int:
+    """How many of the shared error's periods the coefficients take up.
+
+    A slope on a regressor that differs across entities takes up one only as far as that regressor
+    is shared. Counting it is cautious in a long panel, and would swamp a short one.
+    """
+    design, is_estimated = weights.design, weights.to_slopes.any(axis=1)
+    own, market = (int(part.sum()) for part in np.split(is_estimated, [design.own.count]))
+    return design.intercept + market + min(own, design.observed.shape[1] // 10)
