@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import dcpanel as dc
 
@@ -121,6 +122,12 @@ def ols(y, *regressors):
     data = np.column_stack([y, *regressors, np.ones(len(y))]).astype(float)
     data = data[np.isfinite(data).all(axis=1)]
     return np.linalg.lstsq(data[:, 1:], data[:, 0], rcond=None)[0]
+
+
+def assert_size(pvalues, level):
+    """The count of rejections is in the range that an exact test's is in 999 times in 1,000."""
+    low, high = stats.binom.interval(0.999, len(pvalues), level)
+    assert low <= np.sum(np.less_equal(pvalues, level)) <= high
 
 
 def flat(text):

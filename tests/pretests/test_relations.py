@@ -89,6 +89,11 @@ def test_a_criterion_finds_the_true_lags(criterion):
     )
 
 
+@pytest.mark.parametrize(("test", "design"), [(TESTS[0], levels), (TESTS[1], leading)])
+def test_the_data_count_as_one_draw_so_that_no_pvalue_is_zero(test, design):
+    assert_allclose(test("y ~ x", design(0, 1), **KEYS, draws=19).tidy().pval, 1 / 20)
+
+
 @pytest.mark.parametrize("test", TESTS)
 def test_the_seed_fixes_the_result_and_units_do_not_matter(test):
     data = levels(0, 0.02)
