@@ -10,6 +10,7 @@ import stress_designs as designs
 from helpers import IV, KEYS, fit, long, make_panel
 from linearmodels.iv import IV2SLS
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import dcpanel as dc
 
@@ -64,7 +65,8 @@ def test_slope_homogeneity_is_pesaran_and_yamagatas_for_least_squares(panel):
     weighted = np.linalg.solve(sum(weights), sum(map(np.matmul, weights, own)))
     s = sum((b - weighted) @ w @ (b - weighted) for b, w in zip(own, weights, strict=True))
     expected = np.sqrt(12) * (s / 12 - 2) / np.sqrt(2 * 2 * (40 - 2 - 1) / (40 + 1))
-    assert fit("y ~ x + w", panel).slope_test().stat == pytest.approx(expected)
+    found = fit("y ~ x + w", panel).slope_test()
+    assert (found.stat, found.pval) == pytest.approx((expected, stats.norm.sf(expected)))
 
 
 def test_conditional_f_size_and_power():
