@@ -7,6 +7,7 @@ from helpers import (
     dynamic,
     fit,
     flat,
+    lag,
     make_panel,
     ols,
 )
@@ -35,6 +36,22 @@ def test_the_jackknife_by_hand():
     )
     found = fit("y ~ x", data, jackknife=True).entity_params.x[2]
     assert found == pytest.approx(2 * whole - (first + second) / 2)
+
+
+def test_in_dynamic_cce_each_entity_gets_the_share_of_the_correction_that_its_length_allows():
+    data = dynamic(np.random.default_rng(0), 8, 60, loading=1.0).query("t <= 60 - 3 * id")
+    data = data.assign(ly=lag(data, "y"))
+    res = fit("y ~ L.y + x", data, estimator="cce", cce_lags=0, jackknife=True)
+    data = data.dropna()
+    means = data.groupby("t")[["y", "ly", "x"]].mean()
+    for label, one in data.groupby("id"):
+        whole, first, second = (
+            ols(p.y, p.ly, p.x, means.loc[p.t])[:2]
+            for p in (one, one[: len(one) // 2], one[len(one) // 2 :])
+        )
+        share = 1 - 4 * (3 + 1) / (3 * len(one))  # three averages and the intercept
+        expected = whole + share * (whole - (first + second) / 2)
+        assert_allclose(res.entity_params.loc[label, ["L.y", "x"]], expected)
 
 
 def test_it_does_not_overshoot_in_dynamic_cce():

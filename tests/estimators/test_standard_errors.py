@@ -74,6 +74,18 @@ def test_fe(data):
     assert_allclose(fit("y ~ x + w", data, estimator="fe").cov.iloc[:2, :2], scores.T @ scores)
 
 
+def test_the_intercept_of_fe_allows_for_the_error_in_the_slopes(data):
+    """It is the mean of the entities' intercepts, so a slope's error enters times the mean x."""
+    data = data.assign(x=data.x + 5)
+    means = data.groupby("id")[["y", "x"]].mean()
+    y, x = (data[name] - data.id.map(means[name]) for name in "yx")
+    slope = x @ y / (x @ x)
+    of_slope = (x * (y - slope * x)).groupby(data.id).sum() / (x @ x)
+    own = means.y - slope * means.x
+    scores = np.c_[of_slope, (own - own.mean()) / len(own) - means.x.mean() * of_slope]
+    assert_allclose(fit("y ~ x", data, estimator="fe").cov, scores.T @ scores)
+
+
 def test_pooled(data):
     """Norkute, Sarafidis, Yamagata and Cui (2021), here with a factor in the errors alone."""
     formula = "y ~ x | instruments(z, w, factors=0)"
