@@ -1,6 +1,7 @@
 import contextlib
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -133,6 +134,13 @@ def assert_size(pvalues, level):
 def flat(text):
     """Text with its line breaks undone."""
     return " ".join(str(text).split())
+
+
+def without_pixels():
+    """A page's plots are built but not rendered, which is slow and which tests/report covers."""
+    from matplotlib import pyplot  # which reads the real method as it is imported
+
+    return mock.patch.object(pyplot.Figure, "savefig")
 
 
 @contextlib.contextmanager

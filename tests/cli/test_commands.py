@@ -4,7 +4,7 @@ import sys
 
 import pandas as pd
 import pytest
-from helpers import IV, ROOT, fit, flat
+from helpers import IV, ROOT, fit, flat, without_pixels
 
 import dcpanel as dc
 from dcpanel.cli import main
@@ -19,7 +19,8 @@ def file(panel, tmp_path):
 
 
 def test_demo(capsys, tmp_path):
-    assert main(["demo", "--out", str(tmp_path / "demo.html")]) == 0
+    with without_pixels():
+        assert main(["demo", "--out", str(tmp_path / "demo.html")]) == 0
     output = capsys.readouterr().out
     assert output.startswith("Simulated data")
     assert f"VLT | {dc.datasets.simulated_truth().VLT.mean():.3f}" in flat(output)

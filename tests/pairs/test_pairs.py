@@ -14,7 +14,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import flat, ignoring_warnings
+from helpers import flat, ignoring_warnings, without_pixels
 from numpy.testing import assert_allclose
 from pairs.truth import ESTIMATORS, EXPOSURE, FEATURES, NOISE, RHO, Case
 
@@ -45,7 +45,7 @@ ALONE = [Case(frozenset({name})) for name in (*ESTIMATORS, *FEATURES)]
 PAIRS = [
     Case(frozenset(pair))
     for pair in itertools.combinations([*ESTIMATORS[1:], *FEATURES], 2)
-    if pair[1] in FEATURES
+    if pair[1] in FEATURES and pair != ("pmg", "error correction")  # which is "pmg" alone
 ]
 
 
@@ -245,9 +245,11 @@ def refits(case, res):
 
 @covers("save")
 def storing(case, res, tmp_path):
-    for again in (dc.load(res.save(tmp_path / "a")), pickle.loads(pickle.dumps(res))):
-        close(again.long_run().params, case.long_run, 3)
-        assert_allclose(again.update(data=case.data).tidy(), res.tidy())
+    # What either round trip loses is missing after both.
+    again = pickle.loads(pickle.dumps(res))
+    again = dc.load(again.save(tmp_path / "a"))
+    close(again.long_run().params, case.long_run, 3)
+    assert_allclose(again.update(data=case.data).tidy(), res.tidy())
 
 
 @covers("summary", "to_latex", "to_html", "to_markdown", "to_docx", "report", slow=True)
@@ -260,7 +262,8 @@ def tables(case, res, tmp_path):
     assert printed in [
         cell.text for cell in docx.Document(tmp_path / "a.docx").tables[0].column_cells(1)
     ]
-    assert significant(res.params.x, 5) in res.report(tmp_path / "a.html").read_text()
+    with without_pixels():
+        assert significant(res.params.x, 5) in res.report(tmp_path / "a.html").read_text()
     shown = dc.compare({"fit": res, "long": res.long_run()}).tidy()
     close(shown.query("model == 'fit'").set_index("term").estimate, case.params)
     close(shown.query("model == 'long' and term.str.startswith('x')").estimate, case.long_run.x, 3)
@@ -306,9 +309,9 @@ RUNS = [
 
 
 @pytest.mark.parametrize(("case", "method"), RUNS)
-def test_the_truth_is_recovered(case, method, tmp_path):
+def test_the_truth_is_recovered(case, method, request):
     if "tmp_path" in inspect.signature(method).parameters:
-        method = functools.partial(method, tmp_path=tmp_path)
+        method = functools.partial(method, tmp_path=request.getfixturevalue("tmp_path"))
     method(case, case.res)
 
 
