@@ -31,15 +31,20 @@ CASES = {name: ("D.y ~ L.y + x + D.w + market(m)", {"estimator": name}) for name
 }
 
 
-@pytest.fixture(params=[0, 0.05], ids=["balanced", "unbalanced"])
+@pytest.fixture(scope="module", params=[0, 0.05], ids=["balanced", "unbalanced"])
 def panel(request):
     return make_panel(entities=30, periods=60, seed=1, missing=request.param)
 
 
-@pytest.fixture(params=CASES)
+@pytest.fixture(scope="module", params=CASES)
 def estimate(request):
     formula, options = CASES[request.param]
     return lambda frame, **more: fit(formula, frame, **options, **more)
+
+
+@pytest.fixture(scope="module")
+def expected(estimate, panel):
+    return estimate(panel)
 
 
 def assert_same(found, expected, factor=1):
@@ -47,15 +52,14 @@ def assert_same(found, expected, factor=1):
     assert_allclose(found.std_errors * factor, expected.std_errors, rtol=1e-6)
 
 
-def test_row_and_column_order(estimate, panel):
+def test_row_and_column_order(estimate, panel, expected):
     shuffled = estimate(panel.sample(frac=1, random_state=0).iloc[:, ::-1])
-    assert_same(shuffled, estimate(panel))
-    assert_allclose(shuffled.resids, estimate(panel).resids)
+    assert_same(shuffled, expected)
+    assert_allclose(shuffled.resids, expected.resids)
 
 
-def test_entity_labels_and_time_origin(estimate, panel):
+def test_entity_labels_and_time_origin(estimate, panel, expected):
     holes = np.random.default_rng(0).permutation(1000)[:30]
-    expected = estimate(panel)
     for labels in (holes, np.array([f"firm {k}" for k in holes])):
         found = estimate(panel.assign(id=labels[panel.id], t=3 * panel.t - 50))
         assert_same(found, expected)
@@ -64,13 +68,14 @@ def test_entity_labels_and_time_origin(estimate, panel):
 
 @pytest.mark.parametrize("name", ["x", "m"])
 @pytest.mark.parametrize("scale", [1e-12, 1e14])
-def test_a_regressors_scale_changes_only_its_own_coefficient(estimate, panel, name, scale):
-    expected = estimate(panel)
+def test_a_regressors_scale_changes_only_its_own_coefficient(
+    estimate, panel, expected, name, scale
+):
     found = estimate(panel.assign(**{name: panel[name] * scale}))
     assert_same(found, expected, np.where(expected.params.index == name, scale, 1))
 
 
-def test_entity_levels_change_only_the_intercepts(estimate, panel, request):
+def test_entity_levels_change_only_the_intercepts(estimate, panel, expected, request):
     if (
         "cce" in request.node.name or "demeaned" in request.node.name
     ) and "unbalanced" in request.node.name:
@@ -78,7 +83,7 @@ def test_entity_levels_change_only_the_intercepts(estimate, panel, request):
     else:
         shift = 100 * panel.id
     found = estimate(panel.assign(x=panel.x + shift, z=panel.z - shift))
-    assert_allclose(found.params[:-1], estimate(panel).params[:-1], rtol=1e-6)
+    assert_allclose(found.params[:-1], expected.params[:-1], rtol=1e-6)
 
 
 def test_missing_values_equal_missing_rows(estimate, panel):
@@ -96,8 +101,7 @@ def test_rows_that_are_neither_used_nor_lags_change_nothing(estimate, panel):
         assert_same(estimate(spoiled, subset=~gone), estimate(panel[~(gone | short)[panel.index]]))
 
 
-def test_the_size_of_the_blocks(estimate, panel, monkeypatch):
-    expected = estimate(panel)
+def test_the_size_of_the_blocks(estimate, panel, expected, monkeypatch):
     monkeypatch.setattr(dc.engine.blocks, "_BLOCK_CELLS", 400)
     assert_same(estimate(panel), expected)
 

@@ -29,13 +29,16 @@ def pmg(formula, data, **options):
 def concentrated(data, long_run, short_run):
     """Where the likelihood peaks, by scipy and one regression per entity."""
     data = data.assign(dy=data.groupby("id").y.diff(), dx=data.groupby("id").x.diff()).dropna()
+    entities = [
+        [own[names].to_numpy() for names in ("y", "dy", long_run, short_run)]
+        for _, own in data.groupby("id")
+    ]
 
     def loss(theta):
         total = 0.0
-        for _, own in data.groupby("id"):
-            gap = own.y - own.dy - own[long_run] @ theta
-            regressors = np.column_stack([gap, own[short_run], np.ones(len(own))])
-            total += len(own) / 2 * np.log(np.linalg.lstsq(regressors, own.dy, rcond=None)[1][0])
+        for y, dy, levels, others in entities:
+            regressors = np.column_stack([y - dy - levels @ theta, others, np.ones(len(y))])
+            total += len(y) / 2 * np.log(np.linalg.lstsq(regressors, dy, rcond=None)[1][0])
         return total
 
     start = np.r_[2.0, np.zeros(len(long_run) - 1)]

@@ -37,6 +37,7 @@ def iv_panel(
 
 
 FORMULA = "y ~ x1 + x2 | instruments(z1, z2, z3, z4, factors=1)"
+EXOGENOUS = "y ~ z1 + z2 | instruments(z1, z2, factors=1)"
 
 
 def rejection_rate(test, draws, formula=FORMULA, **design):
@@ -44,14 +45,22 @@ def rejection_rate(test, draws, formula=FORMULA, **design):
     return np.mean([test(res).pval < 0.05 for res in results])
 
 
-def test_cd_size_and_power():
-    assert 0.01 <= rejection_rate(lambda res: res.cd_test(), 200) <= 0.1
+def test_the_sizes_of_cd_and_of_slope_homogeneity():
+    pvalues = []
+    for seed in range(200):
+        panel = iv_panel(seed, 20, 100)
+        res, exogenous = fit(FORMULA, panel), fit(EXOGENOUS, panel)
+        pvalues.append([res.cd_test().pval, res.slope_test().pval, exogenous.slope_test().pval])
+    for rate in np.mean(np.less(pvalues, 0.05), axis=0):
+        assert 0.01 <= rate <= 0.1
+
+
+def test_the_power_of_cd():
     assert rejection_rate(lambda res: res.cd_test(), 20, shared=0.3) == 1
 
 
-@pytest.mark.parametrize("formula", [FORMULA, "y ~ z1 + z2 | instruments(z1, z2, factors=1)"])
-def test_slope_homogeneity_size_and_power(formula):
-    assert 0.01 <= rejection_rate(lambda res: res.slope_test(), 200, formula) <= 0.1
+@pytest.mark.parametrize("formula", [FORMULA, EXOGENOUS])
+def test_the_power_of_slope_homogeneity(formula):
     assert rejection_rate(lambda res: res.slope_test(), 20, formula, spread=0.5) >= 0.9
 
 

@@ -51,13 +51,10 @@ def leading(seed, effect, order=1, **shape):
 
 
 @pytest.mark.parametrize(("test", "design"), [(TESTS[0], levels), (TESTS[1], leading)])
-def test_size_and_power_under_a_common_factor(test, design):
-    def rejections(strength, draws):
-        found = (test("y ~ x", design(k, strength), **KEYS, draws=39) for k in range(draws))
-        return np.mean([each.pval <= 0.05 for each in found])
-
-    assert rejections(0, 80) <= 0.1
-    assert rejections(0.4, 10) >= 0.9
+def test_power_under_a_common_factor(test, design):
+    """tests/engine/statistics has their sizes."""
+    found = (test("y ~ x", design(seed, 0.4), **KEYS, draws=39) for seed in range(10))
+    assert np.mean([each.pval <= 0.05 for each in found]) >= 0.9
 
 
 def test_with_gaps_and_a_subset_they_are_means_of_statsmodels_tests():

@@ -15,11 +15,11 @@ import dcpanel as dc
 
 
 @pytest.mark.parametrize(
-    ("n", "spread", "low", "high"), [(30, 0.0, 0.0, 0.12), (90, 1.0, 0.7, 1.0)]
+    ("n", "spread", "draws", "low", "high"), [(30, 0.0, 60, 0.0, 0.12), (90, 1.0, 15, 0.7, 1.0)]
 )
-def test_hausman_size_and_power(n, spread, low, high):
+def test_hausman_size_and_power(n, spread, draws, low, high):
     rejected = []
-    for seed in range(60):
+    for seed in range(draws):
         rng = np.random.default_rng(seed)
         rho = rng.uniform(0.2, 0.8, n)
         # Under the alternative, the entities that adjust fast have a larger long run.

@@ -136,11 +136,10 @@ def test_two_way_intervals_cover_where_the_papers_do_not(loading):
     covered = {"mean_group": [], "two_way": []}
     for seed in range(80):
         panel = stage1_design(np.random.default_rng(seed), 60, 150, loading).panel
-        for vcov, hits in covered.items():
-            res = dc.fit(STAGE1_FORMULA, panel, entity="id", time="week", vcov=vcov)
-            hits.extend(
-                abs(res.params[["m1", "m2"]] - [0.8, -0.4]) < 1.96 * res.std_errors[["m1", "m2"]]
-            )
+        res = dc.fit(STAGE1_FORMULA, panel, entity="id", time="week", vcov="two_way")
+        misses = abs(res.params[["m1", "m2"]] - [0.8, -0.4])
+        covered["two_way"].extend(misses < 1.96 * res.std_errors[misses.index])
+        covered["mean_group"].extend(misses < 1.96 * res.entity_params[misses.index].sem())
     assert 0.88 <= np.mean(covered["two_way"]) <= 0.99
     assert (np.mean(covered["mean_group"]) < 0.7) == (loading == 1)
 
