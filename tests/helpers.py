@@ -1,10 +1,12 @@
 import contextlib
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import dcpanel as dc
 
@@ -123,9 +125,22 @@ def ols(y, *regressors):
     return np.linalg.lstsq(data[:, 1:], data[:, 0], rcond=None)[0]
 
 
+def assert_size(pvalues, level):
+    """The count of rejections is in the range that an exact test's is in 999 times in 1,000."""
+    low, high = stats.binom.interval(0.999, len(pvalues), level)
+    assert low <= np.sum(np.less_equal(pvalues, level)) <= high
+
+
 def flat(text):
     """Text with its line breaks undone."""
     return " ".join(str(text).split())
+
+
+def without_pixels():
+    """A page's plots are built but not rendered, which is slow and which tests/report covers."""
+    from matplotlib import pyplot  # which reads the real method as it is imported
+
+    return mock.patch.object(pyplot.Figure, "savefig")
 
 
 @contextlib.contextmanager
