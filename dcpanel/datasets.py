@@ -26,8 +26,15 @@ SIMULATED_FORMULA = (
 
 
 def simulated_panel() -> pd.DataFrame:
-    """40 simulated assets by 156 weeks, with the source paper's columns.
+    """Load 40 simulated assets by 156 weeks, with the source paper's columns.
 
+    Returns
+    -------
+    DataFrame
+        It has one row for each `asset` and `week`.
+
+    Examples
+    --------
     >>> dc.datasets.simulated_panel().shape
     (6240, 19)
     """
@@ -35,8 +42,15 @@ def simulated_panel() -> pd.DataFrame:
 
 
 def simulated_proxies() -> pd.DataFrame:
-    """35 simulated monthly indicators, of which three drive the panel's latent risk.
+    """Load 35 simulated indicators, of which three drive the panel's latent risk.
 
+    Returns
+    -------
+    DataFrame
+        It has one row for each month.
+
+    Examples
+    --------
     >>> dc.datasets.simulated_proxies().shape
     (36, 35)
     """
@@ -45,8 +59,15 @@ def simulated_proxies() -> pd.DataFrame:
 
 
 def simulated_truth() -> pd.DataFrame:
-    """Each simulated asset's true coefficients, on the regressors and on the three proxies.
+    """Load the simulated assets' true coefficients, on the regressors and on the three proxies.
 
+    Returns
+    -------
+    DataFrame
+        It has one row for each asset.
+
+    Examples
+    --------
     >>> list(dc.datasets.simulated_truth().columns[-4:])
     ['uncertainty_3', 'sentiment_2', 'attention_1', 'Intercept']
     """
@@ -54,8 +75,15 @@ def simulated_truth() -> pd.DataFrame:
 
 
 def crypto_assets() -> pd.DataFrame:
-    """The source paper's 40 assets and their groups (Aslanidis et al., Table A1).
+    """Load the source paper's 40 assets and their groups (Aslanidis et al., Table A1).
 
+    Returns
+    -------
+    DataFrame
+        It has one row for each asset.
+
+    Examples
+    --------
     >>> int(dc.datasets.crypto_assets().green.sum())
     15
     """
@@ -63,8 +91,15 @@ def crypto_assets() -> pd.DataFrame:
 
 
 def munnell() -> pd.DataFrame:
-    """Output and capital of 48 US states, 1970 to 1986 (Munnell 1990), from linearmodels.
+    """Load output and capital of 48 US states, 1970 to 1986 (Munnell 1990), from linearmodels.
 
+    Returns
+    -------
+    DataFrame
+        It has one row for each `STATE` and year `YR`.
+
+    Examples
+    --------
     >>> dc.datasets.munnell().STATE.nunique()
     48
     """
@@ -74,11 +109,16 @@ def munnell() -> pd.DataFrame:
 
 
 def french() -> pd.DataFrame:
-    """Monthly returns of 30 US portfolios (Kenneth French's library), from linearmodels.
+    """Load monthly returns of 30 US portfolios (Kenneth French's library), from linearmodels.
 
-    One row per `portfolio` and `month`, with the return `ret`, the `excess` return, the kind
-    of `sort`, and the factors `MktRF`, `SMB`, `HML`, `Mom` and `RF`.
+    Returns
+    -------
+    DataFrame
+        It has one row for each `portfolio` and `month`, with the return `ret`, the `excess` return,
+        the kind of `sort`, and the factors `MktRF`, `SMB`, `HML`, `Mom` and `RF`.
 
+    Examples
+    --------
     >>> dc.datasets.french().portfolio.nunique()
     30
     """
@@ -93,8 +133,15 @@ def french() -> pd.DataFrame:
 
 
 def macrodata() -> pd.DataFrame:
-    """Quarterly US macroeconomic series, 1959 to 2009, as statsmodels collected them.
+    """Load US macroeconomic series, 1959 to 2009, as statsmodels collected them.
 
+    Returns
+    -------
+    DataFrame
+        It has one row for each quarter.
+
+    Examples
+    --------
     >>> str(dc.datasets.macrodata().index[0])
     '1959Q1'
     """

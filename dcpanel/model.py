@@ -55,7 +55,8 @@ def fit(
         `max_factors` allows, and Stage 2's to `method="combined"` and `net_of_market=True`.
         Whatever you state wins.
     iv
-        "2sls" (the default), or "fuller", which has far less bias from many instruments.
+        For "mg" and "cce": "2sls" (the default), or "fuller", which has far less bias from many
+        instruments.
     vcov
         "mean_group" (the default; for pooled slopes, clustered by entity), or "two_way" to
         allow for errors that the entities share.
@@ -79,7 +80,7 @@ def fit(
     cce_averages
         CCE only: the variables to average, if not the outcome and the regressors.
     jackknife
-        Least squares only: remove the short-panel bias with the half-panel jackknife.
+        For "mg" and "cce" without instruments: remove the short-panel bias by comparing halves.
     spatial_weights
         Makes `W.x` the neighbours' weighted `x`: a labelled frame or file, an array, a sparse
         matrix or a libpysal object.
@@ -92,6 +93,21 @@ def fit(
     -------
     FitResults
         Print it for the table, then read its `check()`.
+
+    References
+    ----------
+    - "mg": Pesaran and Smith (1995), Journal of Econometrics.
+    - "mg" with instruments: Aslanidis, Bariviera, Kapetanios and Sarafidis (2025), arXiv
+      2506.21100.
+    - "pooled": Norkutė, Sarafidis, Yamagata and Cui (2021), Journal of Econometrics.
+    - "fe": Mundlak (1961), Journal of Farm Economics.
+    - "cce" and "ccep": Pesaran (2006), Econometrica.
+    - "cce" with the outcome's lag: Chudik and Pesaran (2015), Journal of Econometrics.
+    - "amg": Eberhardt and Bond (2009), MPRA Paper 17870. Also Eberhardt and Teal (2010), working
+      paper.
+    - "pmg": Pesaran, Shin and Smith (1999), Journal of the American Statistical Association.
+    - `iv="fuller"`: Fuller (1977), Econometrica.
+    - `jackknife`: Dhaene and Jochmans (2015), Review of Economic Studies.
 
     Examples
     --------

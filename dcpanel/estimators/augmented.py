@@ -28,6 +28,14 @@ PROCESS = "common process"
 
 @dataclass(frozen=True)
 class AugmentedMeanGroup(MeanGroup):
+    """Mean Group, with one estimated common process that stands in for the latent factors.
+
+    References
+    ----------
+    - Eberhardt and Bond (2009), MPRA Paper 17870.
+    - Eberhardt and Teal (2010), working paper.
+    """
+
     description = "Augmented Mean Group"
     takes_instruments = False
     with_jackknife = 'This estimator has no correction. estimator="cce" takes jackknife=True.'

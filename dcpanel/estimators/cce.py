@@ -140,6 +140,14 @@ class WithAverages(Estimator):
 
 @dataclass(frozen=True)
 class CCE(WithAverages, MeanGroup):
+    """Mean Group, with cross-sectional averages that stand in for the latent factors.
+
+    References
+    ----------
+    - Pesaran (2006), Econometrica.
+    - Chudik and Pesaran (2015), Journal of Econometrics.
+    """
+
     description = "common correlated effects, Mean Group"
     double_defactor = False
     refuses: ClassVar[dict[str, str]] = {"time_effects": NO_TIME_EFFECTS}

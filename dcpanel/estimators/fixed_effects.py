@@ -19,6 +19,13 @@ from dcpanel.support.progress import Progress
 
 @dataclass(frozen=True)
 class FixedEffects(Pooled):
+    """Fit common slopes by least squares, with an intercept for each entity and no factors.
+
+    References
+    ----------
+    - Mundlak (1961), Journal of Farm Economics.
+    """
+
     description = "fixed effects"
     takes_instruments = False
     refuses: ClassVar[dict[str, str]] = {

@@ -38,6 +38,15 @@ from dcpanel.support.wording import counted, listing
 
 @dataclass(frozen=True)
 class MeanGroup(Estimator):
+    """Fit each entity's own regression, with any instruments defactored, and average the slopes.
+
+    References
+    ----------
+    - Pesaran and Smith (1995), Journal of Econometrics.
+    - Norkutė, Sarafidis, Yamagata and Cui (2021), Journal of Econometrics.
+    - Aslanidis, Bariviera, Kapetanios and Sarafidis (2025), arXiv 2506.21100.
+    """
+
     description = "each entity's own slopes"
     double_defactor = True
 

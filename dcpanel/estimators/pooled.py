@@ -35,6 +35,13 @@ from dcpanel.support.wording import counted, significant
 
 @dataclass(frozen=True)
 class Pooled(Estimator):
+    """Fit one set of slopes for all entities, with any instruments defactored.
+
+    References
+    ----------
+    - Norkutė, Sarafidis, Yamagata and Cui (2021), Journal of Econometrics.
+    """
+
     description = "common slopes"
     with_averages = "ccep"
     with_jackknife: ClassVar = {"estimator": "mg", "jackknife": True}

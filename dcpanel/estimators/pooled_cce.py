@@ -28,7 +28,14 @@ from dcpanel.support.progress import Progress
 
 @dataclass(frozen=True)
 class PooledCCE(WithAverages):
-    """The market terms and the intercept stay each entity's own, and are reported as means."""
+    """Fit common slopes, with cross-sectional averages that stand in for the latent factors.
+
+    The market terms and the intercept stay each entity's own, and are reported as means.
+
+    References
+    ----------
+    - Pesaran (2006), Econometrica.
+    """
 
     description = "common correlated effects, pooled"
     takes_instruments = False

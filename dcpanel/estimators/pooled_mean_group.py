@@ -38,7 +38,14 @@ _DOMINANT = 0.9  # of the information about the long run
 
 @dataclass(frozen=True)
 class PooledMeanGroup(Estimator):
-    """A term in levels is reported by its long-run coefficient; every other, by its mean."""
+    """Fit one long run for all entities, and each entity's own short run.
+
+    A term in levels is reported by its long-run coefficient; every other, by its mean.
+
+    References
+    ----------
+    - Pesaran, Shin and Smith (1999), Journal of the American Statistical Association.
+    """
 
     description = "Pooled Mean Group"
     takes_instruments = False

@@ -43,11 +43,12 @@ def read_table(
     """Read a table, as people save and download them, into a clean frame.
 
     It reads text, workbooks, Stata, Parquet, Feather, SPSS, SAS and R files, compressed or not.
-    The options are needed only where an error or a warning asks for them. Routine steps, such as
-    skipping a title or converting dates, are listed in the frame's `attrs["notes"]`.
+    The options are needed only where an error or a warning asks for them.
 
     Parameters
     ----------
+    path
+        The file to read.
     sheet
         A workbook's sheet, an archive's file or an R file's frame, by name or position from 0.
     header
@@ -65,6 +66,11 @@ def read_table(
         Columns to keep as text.
     transform
         Apply the transformation codes of a FRED-MD file.
+
+    Returns
+    -------
+    DataFrame
+        Its `attrs["notes"]` list the routine steps, such as skipping a title or converting dates.
 
     Examples
     --------

@@ -52,6 +52,11 @@ def to_long(
         and the unit. A label that describes neither the entity nor the indicator, such as a
         footnote, is left out, and the result's `attrs["notes"]` say so.
 
+    Returns
+    -------
+    DataFrame
+        It has columns for the entity, the period and the values. A single series has no entity.
+
     Examples
     --------
     >>> import pandas as pd

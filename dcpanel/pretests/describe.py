@@ -31,12 +31,27 @@ def describe_panel(
     spatial_weights: Any = None,
     **refused: Any,
 ) -> Any:
-    """Mean, `overall`, `within` and `between` standard deviations, range and count by variable.
+    """Summarize each variable overall, within entities and between them.
 
-    `variables` are columns, or expressions such as `"D.log(y)"`; by default all numeric columns
-    but the keys. `data`, `entity`, `time`, `freq`, `subset` and `spatial_weights` are as for `fit`,
-    whose other arguments are refused. Only operators need `time`. It returns a frame or, with
-    `as_table`, a `Table` for a paper.
+    Parameters
+    ----------
+    data
+        As for `fit`.
+    variables
+        Columns, or expressions such as `"D.log(y)"`. By default all numeric columns but the keys.
+    entity
+        As for `fit`.
+    as_table
+        Return a `Table` for a paper in place of a frame.
+    time, freq, subset, spatial_weights
+        As for `fit`. Only operators such as `L.` and `D.` need `time`.
+    **refused
+        Any other argument raises an error.
+
+    Returns
+    -------
+    DataFrame or Table
+        Each variable has its mean, its three standard deviations, its range and its count.
 
     Examples
     --------

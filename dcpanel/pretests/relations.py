@@ -40,10 +40,9 @@ def cointegration_test(
     subset: Any = None,
     **refused: Any,
 ) -> BootstrapTest:
-    """Westerlund's (2007) test of whether variables in levels have a long-run relation.
+    """Test whether variables in levels have a long-run relation.
 
-    It asks whether the outcome returns to that relation after moving away from it. `tidy()` has
-    Westerlund's four statistics, Gt, Ga, Pt and Pa, and `stat` and `pval` are those of Gt. A small
+    The test asks whether the outcome returns to that relation after moving away from it. A small
     `pval` says that at least some entities are cointegrated. It comes from a bootstrap that allows
     for common factors.
 
@@ -51,21 +50,34 @@ def cointegration_test(
     ----------
     formula
         The variables in levels, such as `"y ~ x + w"`.
-    data, entity, time, freq, subset
-        As for `fit`, whose other arguments are refused.
+    data, entity, time
+        As for `fit`.
     lags
-        The number of lagged changes of each variable. With "aic" or "bic", Akaike's or the
-        Bayesian information criterion chooses one number for the whole panel.
+        The number of lagged changes of each variable. With "aic" or "bic", Akaike's or the Bayesian
+        information criterion chooses one number for the whole panel.
     leads
-        The number of future changes of each regressor. They allow for regressors that react to
-        the outcome.
+        The number of future changes of each regressor. They allow for regressors that react to the
+        outcome.
     deterministic
         "none", "drift" (a constant) or "trend".
     window
-        The Bartlett window of the long-run variances; by default 4 (T / 100)^(2/9), where T is
-        the median number of periods.
+        The Bartlett window of the long-run variances; by default 4 (T / 100)^(2/9), where T is the
+        median number of periods.
     draws, seed
         The bootstrap's number of draws, and its random seed.
+    freq, subset
+        As for `fit`.
+    **refused
+        Any other argument raises an error.
+
+    Returns
+    -------
+    BootstrapTest
+        Its `stat` and `pval` are those of Gt, and its `tidy()` also has Ga, Pt and Pa.
+
+    References
+    ----------
+    - Westerlund (2007), Oxford Bulletin of Economics and Statistics.
 
     Examples
     --------
@@ -127,14 +139,34 @@ def granger_test(
     subset: Any = None,
     **refused: Any,
 ) -> BootstrapTest:
-    """Dumitrescu and Hurlin's (2012) test of whether the past of x helps to predict y.
+    """Test whether the past of x helps to predict y.
 
-    The `formula` is `"y ~ x"`, and both variables should be stationary. `stat` is the Z-tilde
-    statistic, and `tidy()` also has W-bar and Z-bar. A small `pval` says that x leads y in at least
-    some entities, which need not mean that x causes y. The p-value comes from a bootstrap that
-    allows for dependent entities, and that `draws` and `seed` control. `lags` is a number, or "aic"
-    or "bic" to let that information criterion choose one number for the whole panel.
-    `data`, `entity`, `time`, `freq` and `subset` are as for `fit`. Other arguments are refused.
+    A small `pval` says that x leads y in at least some entities, which need not mean that x causes
+    y. It comes from a bootstrap that allows for dependent entities.
+
+    Parameters
+    ----------
+    formula
+        Two stationary variables, as in `"y ~ x"`.
+    data, entity, time
+        As for `fit`.
+    lags
+        The number of lags, or "aic" or "bic" to let that criterion choose one for the whole panel.
+    draws, seed
+        The bootstrap's number of draws, and its random seed.
+    freq, subset
+        As for `fit`.
+    **refused
+        Any other argument raises an error.
+
+    Returns
+    -------
+    BootstrapTest
+        Its `stat` and `pval` are those of Z-tilde, and its `tidy()` also has W-bar and Z-bar.
+
+    References
+    ----------
+    - Dumitrescu and Hurlin (2012), Economic Modelling.
 
     Examples
     --------

@@ -52,16 +52,34 @@ def cd_test(
     factors: int | None = None,
     **refused: Any,
 ) -> HypothesisTest:
-    """Pesaran's test of cross-sectional dependence (CD) in one variable.
+    """Test one variable for cross-sectional dependence (CD).
 
-    `variable` is a column's name, or an expression such as `"D.log(y)"` or `"ret - RF"`. `data`,
-    `entity`, `time`, `freq`, `subset` and `spatial_weights` are as for `fit`, whose other
-    arguments are refused. A small `pval` says that the entities move together, so a model needs
-    factors. An entity whose value never changes is left out, with a warning.
+    An entity whose value never changes is left out, with a warning.
 
-    `kind="weighted"` is for a variable from which factors were already removed. `kind="star"`
-    first removes `factors` common factors, by default as many as the eigenvalue ratio finds, and
-    tests what is left.
+    Parameters
+    ----------
+    data, variable
+        The panel, as for `fit`, and a column's name or an expression such as `"D.log(y)"`.
+    entity, time, freq, subset, spatial_weights
+        As for `fit`.
+    kind
+        "plain" is Pesaran's CD. "weighted" is for a variable from which factors were already
+        removed. "star" first removes common factors, and tests what is left.
+    factors
+        How many factors "star" removes. By default as many as the eigenvalue ratio finds.
+    **refused
+        Any other argument raises an error.
+
+    Returns
+    -------
+    HypothesisTest
+        A small `pval` says that the entities move together, so a model needs factors.
+
+    References
+    ----------
+    - "plain": Pesaran (2021), Empirical Economics.
+    - "weighted": Juodis and Reese (2022), Journal of Business and Economic Statistics.
+    - "star": Pesaran and Xie (2021), arXiv 2109.00408.
 
     Examples
     --------
@@ -104,14 +122,36 @@ def cips_test(
     spatial_weights: Any = None,
     **refused: Any,
 ) -> HypothesisTest:
-    """Pesaran's (2007) panel unit root test (CIPS), which allows for one common factor.
+    """Test one variable for a unit root in every entity (CIPS), allowing for one common factor.
 
-    `stat` is the mean of the entities' t ratios, from Dickey-Fuller regressions with `lags`
-    lagged changes and the cross-sectional averages. `deterministic` is "none", "drift" or
-    "trend". The t ratio of an entity with few periods is clipped at Pesaran's limits. A small
-    `pval` says that some entities are stationary. It comes from 1,000 simulated panels of this
-    shape with unit roots, drawn with a fixed seed. `data`, `variable`, `entity`, `time`, `freq`,
-    `subset` and `spatial_weights` are as for `cd_test`, and other arguments are refused.
+    The statistic is the mean of the entities' t ratios, from Dickey-Fuller regressions with
+    cross-sectional averages. The t ratio of an entity with few periods is clipped at Pesaran's
+    limits. The p-value comes from 1,000 simulated panels of this shape with unit roots, drawn with
+    a fixed seed.
+
+    Parameters
+    ----------
+    data, variable
+        The panel, as for `fit`, and a column's name or an expression such as `"D.log(y)"`.
+    entity, time
+        As for `fit`.
+    lags
+        The number of lagged changes in each regression.
+    deterministic
+        "none", "drift" (a constant) or "trend".
+    freq, subset, spatial_weights
+        As for `fit`.
+    **refused
+        Any other argument raises an error.
+
+    Returns
+    -------
+    HypothesisTest
+        A small `pval` says that some entities are stationary.
+
+    References
+    ----------
+    - Pesaran (2007), Journal of Applied Econometrics.
 
     Examples
     --------
@@ -200,11 +240,27 @@ def variable_tests(
     spatial_weights: Any = None,
     **refused: Any,
 ) -> Table:
-    """One table of `cd_test` and `cips_test` for each of the `variables`, and for its changes.
+    """Run `cd_test` and `cips_test` on several variables, and on their changes.
 
-    `data`, `entity`, `time`, `lags`, `deterministic`, `freq`, `subset` and `spatial_weights` are
-    as for `cips_test`, and other arguments are refused. A trend in a level is a constant in its
-    changes, so the changes are tested without a trend.
+    Parameters
+    ----------
+    data, variables
+        The panel, as for `fit`, and one or more column names or expressions.
+    entity, time, lags, deterministic, freq, subset, spatial_weights
+        As for `cips_test`. A trend in a level is a constant in its changes, so the changes are
+        tested without a trend.
+    **refused
+        Any other argument raises an error.
+
+    Returns
+    -------
+    Table
+        Each variable has one row for its level and one for its change.
+
+    References
+    ----------
+    - CD: Pesaran (2021), Empirical Economics.
+    - CIPS: Pesaran (2007), Journal of Applied Econometrics.
 
     Examples
     --------

@@ -45,13 +45,20 @@ def monte_carlo(
         What to compare. These are selectors, by default "mtb" and "joint". For "stage1" and
         "pooled" they are values of `vcov`, for "trust" they are presets, and for "planted" they
         are "raw" and "net". All methods see the same draws.
+    draws, seed
+        The number of simulated samples in each cell of the grid, and the random seed.
     grid
         Other values for some of the design's axes, such as `{"T": [50], "n": [25, 50]}`.
     n_jobs
-        The number of workers, as in joblib. Inside `joblib.parallel_config(backend="dask")`
-        the draws run on the cluster.
+        The number of workers, as in joblib, and by default one. Inside
+        `joblib.parallel_config(backend="dask")` the draws run on the cluster.
     checkpoint
         A file that keeps each finished cell, so that the same call resumes the run.
+
+    Returns
+    -------
+    MonteCarloResults
+        It holds the means over the draws, for each cell and method.
 
     Examples
     --------

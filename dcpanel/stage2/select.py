@@ -34,13 +34,25 @@ def select_proxies(
     resids, candidates
         Periods by entities, and periods by candidates, with one index. Rows are in time order.
     method
-        "mtb", with the options `alpha=0.05`, `c=1`, `delta=1.5`, `se="HC1"` ("classical",
-        "HC3", or "HAC" with `hac_lags`) and `components=1` (a number or "auto");
-        "combined" or "joint", with `alpha=0.05` and `components=6`;
-        "pooled_lasso", with `folds=10`, `rule="1se"` (or "min") and `seed=0`;
-        "entity_lasso", with those and `share=0.25`; or "fixed", which takes all candidates.
+        "mtb" (multiple testing boosting), "combined", "joint", "pooled_lasso", "entity_lasso", or
+        "fixed", which takes all candidates.
     forced
         Proxies that are in the model whatever the data say.
+    **options
+        "mtb" takes `alpha=0.05`, `c=1`, `delta=1.5`, `se="HC1"` ("classical", "HC3", or "HAC" with
+        `hac_lags`) and `components=1` (a number or "auto"). "combined" and "joint" take
+        `alpha=0.05` and `components=6`. Both lassos take `folds=10`, `rule="1se"` (or "min") and
+        `seed=0`, and "entity_lasso" also takes `share=0.25`.
+
+    Returns
+    -------
+    Selection
+        Its `selected` lists the chosen proxies, and its `path` shows each step.
+
+    References
+    ----------
+    - "mtb": Kapetanios, Sarafidis and Ventouri (2026), arXiv 2602.19705.
+    - The lassos: Tibshirani (1996), Journal of the Royal Statistical Society, Series B.
 
     Examples
     --------

@@ -27,10 +27,19 @@ _THIN = 0.6  # a period with less than this share of the usual observations is p
 def align_market(daily: Any, dates: Any, *, returns: str | Sequence[str] = ()) -> pd.DataFrame:
     """Take each daily series' last quote on or before each of `dates`, and never a later one.
 
-    The series are levels, such as prices. For daily returns, use `align_factors`.
-    The columns named in `returns` become log differences from the period before. A quote
-    that is a week old or more counts as missing. Join the result with
-    `panel.join(aligned, on="week")`.
+    Parameters
+    ----------
+    daily
+        A frame, Series or file of levels, such as prices. For daily returns, use `align_factors`.
+    dates
+        The panel's dates. A quote that is a week old or more on such a date counts as missing.
+    returns
+        The columns to turn into log differences from the period before. By default there are none.
+
+    Returns
+    -------
+    DataFrame
+        It has one row for each distinct date. Join it with `panel.join(aligned, on="week")`.
 
     Examples
     --------
@@ -65,7 +74,7 @@ def align_market(daily: Any, dates: Any, *, returns: str | Sequence[str] = ()) -
 def align_factors(
     factors: Any, dates: Any, *, percent: bool | None = None, log: bool = False
 ) -> pd.DataFrame:
-    """Put factor returns on a panel's periods. Join the result with `panel.join(..., on="week")`.
+    """Put factor returns on a panel's periods.
 
     Daily returns are compounded to the panel's weeks or months, and monthly ones to its
     quarters or years, in their own units. A period that the file does not cover is missing.
@@ -82,6 +91,11 @@ def align_factors(
         Whether 1.5 means 1.5%. Compounding needs this if the size of the values leaves it unclear.
     log
         Whether the factors are log returns, which add up. Published factors are simple returns.
+
+    Returns
+    -------
+    DataFrame
+        It has one row for each distinct date. Join it with `panel.join(aligned, on="week")`.
 
     Examples
     --------
@@ -117,10 +131,22 @@ def align_factors(
 
 
 def average_by_period(*sources: Any, freq: str = "M") -> pd.DataFrame:
-    """Average daily, weekly or monthly series within months ("M"), quarters ("Q") or years ("Y").
+    """Average daily, weekly or monthly series within longer periods, and join them.
 
-    Each of `sources` is a frame, Series or file. They are joined on periods of `freq`, ready for
-    `economy_wide`. A period that a source covers only in part is averaged as it is, and noted.
+    A period that a source covers only in part is averaged as it is. You get a warning if it has
+    under 60% of the usual number of values.
+
+    Parameters
+    ----------
+    *sources
+        Frames, Series or files with dates.
+    freq
+        "M" for months, "Q" for quarters or "Y" for years.
+
+    Returns
+    -------
+    DataFrame
+        It has one row for each period, ready for `economy_wide`.
 
     Examples
     --------

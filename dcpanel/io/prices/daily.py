@@ -93,8 +93,15 @@ def adjust(days: pd.DataFrame, wanted: bool, notes: Notes) -> pd.DataFrame:
 def suspect_ticks(prices: Any) -> pd.DataFrame:
     """List the daily values that look wrong. Nothing is changed.
 
-    `prices` is anything that `weekly_measures` takes. Returns one row per suspect value, with
-    its `asset`, `date`, `field`, `value` and `reason`.
+    Parameters
+    ----------
+    prices
+        Daily prices, in any form that `weekly_measures` takes.
+
+    Returns
+    -------
+    DataFrame
+        Each row is a suspect value, with its `asset`, `date`, `field`, `value` and `reason`.
 
     Examples
     --------

@@ -60,6 +60,11 @@ def weekly_measures(
     columns
         The column for a field whose name is not recognised, such as `{"volume": "Volume USDT"}`.
 
+    Returns
+    -------
+    DataFrame
+        It has one row for each `asset` and `week`, or `month`.
+
     Examples
     --------
     >>> import pandas as pd

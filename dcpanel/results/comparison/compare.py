@@ -40,7 +40,7 @@ def compare(
     tests: Mapping[str, HypothesisTest | Sequence[HypothesisTest]] | None = None,
     **options: Any,
 ) -> Table:
-    """Set fits side by side, each under its name, as a `Table` with its `title` and `options`.
+    """Set fits side by side, each under its name.
 
     Coefficients share a row only if they measure the same thing: a long-run effect, or a category
     with another base level, has its own.
@@ -50,15 +50,24 @@ def compare(
     fits
         A dict of results from `fit`, `economy_wide`, `long_run` or `mean_group`, whose groups each
         get a column. Results of linearmodels and statsmodels may stand among them.
+    title
+        The table's heading.
     horizon
         "long" gives the error-correction table, with the long run, the speed of adjustment and
-        the short run in blocks.
+        the short run in blocks. By default it shows the coefficients as they were fitted.
     footer
         The rows below the estimates, such as `["N", "NT", "CD"]`. By default they are the sizes,
         the settings that differ, the tests and the fit. A footnote has the settings that all share.
     tests
         More rows for the footer: a test, or a list of tests, under the name of each fit that has
         any, as in `{"PMG": dc.hausman(mg, pmg)}`.
+    **options
+        Any option of `Table`, such as `digits=3`.
+
+    Returns
+    -------
+    Table
+        It has one column for each fit.
 
     Examples
     --------
@@ -96,10 +105,21 @@ def compare(
 def plot_coefficients(
     fits: Fits, terms: str | Sequence[str] | None = None, axes: Sequence[Axes] | None = None
 ) -> list[Axes]:
-    """Each fit's estimates with 95% intervals, one panel per term, each on its own scale.
+    """Draw several fits' estimates with their 95% intervals.
 
-    `fits` is what `compare` takes, and `terms` are all the slopes by default. It draws on
-    `axes`, or on a new figure, and returns them.
+    Parameters
+    ----------
+    fits
+        A dict of results, as for `compare`.
+    terms
+        The terms to draw. By default they are all but the intercept.
+    axes
+        The matplotlib axes to draw on, one for each panel. By default it makes a new figure.
+
+    Returns
+    -------
+    list of Axes
+        There is one panel for each term, on its own scale.
 
     Examples
     --------

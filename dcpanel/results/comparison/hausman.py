@@ -23,13 +23,25 @@ _NEGLIGIBLE = 1e-8  # a difference of variances, as a share of the first fit's
 
 @dataclass(frozen=True, repr=False)
 class HausmanTest(HypothesisTest):
-    """A test that prints the estimates that it compared."""
+    """A test that prints the estimates that it compared.
+
+    Attributes
+    ----------
+    name, null, stat, df, pval, reason, symbol
+        As in `HypothesisTest`.
+    """
 
     _compared: pd.DataFrame = field(default_factory=pd.DataFrame, compare=False)
     _title: str = ""
 
     def tidy(self) -> pd.DataFrame:
-        """By term: both estimates, their difference, and the standard error of each fit."""
+        """Give the estimates that were compared.
+
+        Returns
+        -------
+        DataFrame
+            Each term has both estimates, their standard errors and their difference.
+        """
         return self._compared.copy()
 
     def __repr__(self) -> str:
@@ -42,12 +54,25 @@ class HausmanTest(HypothesisTest):
 def hausman(consistent: Estimates, efficient: Estimates) -> HausmanTest:
     """Test whether two estimators agree on the slopes that they share.
 
-    `consistent` holds either way, and `efficient` is more precise but holds only under the
-    null. So a small `pval` speaks against `efficient`. Both must explain the same outcome on the
-    same rows. If either holds long-run effects, as Pooled Mean Group does, the test is on those.
-    A Mean Group fit then supplies the mean of its entities' long runs.
+    Both must explain the same outcome on the same rows. If either holds long-run effects, as Pooled
+    Mean Group does, the test is on those. A Mean Group fit then supplies the mean of its entities'
+    long runs.
 
-    The result prints the estimates that it compared, and `tidy()` has them as a frame.
+    Parameters
+    ----------
+    consistent
+        The fit that holds whether or not the null is true.
+    efficient
+        The fit that is more precise, but holds only under the null.
+
+    Returns
+    -------
+    HausmanTest
+        A small `pval` speaks against `efficient`. Its `tidy()` has the estimates compared.
+
+    References
+    ----------
+    - Hausman (1978), Econometrica.
 
     Examples
     --------
