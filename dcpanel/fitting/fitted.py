@@ -58,6 +58,32 @@ class _Given:
 class FitResults(PanelResults):
     """What `fit` returns, for every estimator.
 
+    Attributes
+    ----------
+    params, cov
+        The estimates by term, and their covariance matrix.
+    formula, estimator
+        The formula's text, and the estimator's name, such as "mg".
+    nobs, n_entities, n_instruments
+        The numbers of rows, entities and instruments used. Least squares has no instruments.
+    excluded
+        A frame of the entities that were left out, with their `periods` and the `reason`.
+    j_stat
+        For "pooled" with instruments, the J test of their validity (Hansen 1982, Econometrica).
+    sigma_f, sigma_e, rho
+        For "pooled" only: the root mean squares of the residuals' common and own parts, and the
+        common part's share of their variance.
+    loglik
+        For "pmg" only: the log likelihood.
+    notes
+        The list of remarks and warnings that came up.
+
+    See Also
+    --------
+    check : Say whether the numbers can be trusted.
+    mean_group : Average the entities' coefficients by group.
+    economy_wide : Go on to Stage 2.
+
     Examples
     --------
     >>> panel = dc.datasets.simulated_panel()
@@ -90,9 +116,17 @@ class FitResults(PanelResults):
     def explain(self, term: str | None = None) -> str:
         """Say in plain words what was estimated and how, with this fit's own numbers.
 
-        The text goes through the steps of the method, reads the coefficient on `term` (by default
-        the first regressor that is not a lag of the outcome), reports the checks, and lists the
-        works to cite. A methods section can start from it.
+        Parameters
+        ----------
+        term
+            The coefficient to interpret. By default it is the first regressor that is not a lag of
+            the outcome.
+
+        Returns
+        -------
+        str
+            The text has the method's steps, the checks and the works to cite. A methods section can
+            start from it.
 
         Examples
         --------
@@ -128,6 +162,11 @@ class FitResults(PanelResults):
             Any option of `fit`, or of `instruments()` such as `lags=1` for every set. An
             option that a new estimator lacks is left out, with a note.
 
+        Returns
+        -------
+        FitResults
+            The new fit. This one stays as it is.
+
         Examples
         --------
         >>> res = dc.fit("log(GSP) ~ log(EMP)", dc.datasets.munnell(), entity="STATE", time="YR")
@@ -147,17 +186,21 @@ class FitResults(PanelResults):
     ) -> Sensitivity:
         """Refit once for each value of each option, changing one option at a time.
 
-        A refit that fails says why in its row. The refits do not run `check()`.
-
         Parameters
         ----------
-        **axes
-            Whatever `update` takes, each with a list of values: `lags=[1, 3]`,
-            `factors=range(5)`, `formula=[". ~ . + VLM"]`. A dict gives the values names.
         data
             As for `update`.
         n_jobs
-            The number of processes, or -1 for all cores. They take a second or two to start.
+            The number of processes, or -1 for all cores. By default there is one, since more take a
+            second or two to start.
+        **axes
+            Whatever `update` takes, each with a list of values: `lags=[1, 3]`, `factors=range(5)`,
+            `formula=[". ~ . + VLM"]`. A dict gives the values names.
+
+        Returns
+        -------
+        Sensitivity
+            A refit that fails says why in its row. The refits do not run `check()`.
         """
         recipe, frame = self._recipe(data, caller_scope())
         baseline, cautions = self._baseline(data, recipe, frame)
@@ -169,11 +212,23 @@ class FitResults(PanelResults):
     def rolling(
         self, window: int, step: int = 1, *, data: Any = None, n_jobs: int | None = None
     ) -> Rolling:
-        """Refit on each stretch of `window` periods, moving `step` periods at a time.
+        """Refit on moving windows of periods.
 
-        A period that the sample lacks counts towards a window's length. A window is a `subset`,
-        so its lags come from the periods before it. `data` and `n_jobs` are as for `sensitivity`.
-        The result's `params` are window ends by terms; see its `plot()`.
+        A window is a `subset`, so its lags come from the periods before it.
+
+        Parameters
+        ----------
+        window
+            The number of periods in each window. A period that the sample lacks counts too.
+        step
+            The number of periods from one window to the next.
+        data, n_jobs
+            As for `sensitivity`.
+
+        Returns
+        -------
+        Rolling
+            Its `params` are window ends by terms, and its `plot()` draws them.
         """
         recipe, frame = self._recipe(data, caller_scope())
         baseline, cautions = self._baseline(data, recipe, frame)
@@ -220,6 +275,16 @@ class FitResults(PanelResults):
             As in `fit`, and by default those of this fit. They change Stage 2 alone.
         **options
             `forced`, and the options of the method: see `select_proxies`.
+
+        Returns
+        -------
+        EconomyWideResults
+            It holds the selected proxies, and each entity's exposures to them.
+
+        References
+        ----------
+        - Aslanidis, Bariviera, Kapetanios and Sarafidis (2025), arXiv 2506.21100.
+        - "mtb": Kapetanios, Sarafidis and Ventouri (2026), arXiv 2602.19705.
         """
         defaults = preset_named(self._method.preset if preset is None else preset)
         if vcov is None:
@@ -246,9 +311,20 @@ class FitResults(PanelResults):
         by: Any = None,
         wide: EconomyWideResults | None = None,
     ) -> Path:
-        """Write one self-contained HTML page to `path`: the verdict, tables, plots and tests.
+        """Write one self-contained HTML page with the verdict, tables, plots and tests.
 
-        `by` adds the groups of `mean_group`, and `wide` the results of `economy_wide`.
+        Parameters
+        ----------
+        path
+            The file to write.
+        by, wide
+            Groups as for `mean_group`, and the results of `economy_wide`, if the page is to have
+            them.
+
+        Returns
+        -------
+        Path
+            The file that was written.
         """
         checks = [self.check()]
         if wide is not None:

@@ -26,9 +26,19 @@ from dcpanel.support.wording import counted
 @stored("test")
 @dataclass(frozen=True, repr=False)
 class HypothesisTest:
-    """A test's `stat`, `df`, `pval` and `null` hypothesis. `df` is None unless it is chi-squared.
+    """The outcome of one test. It prints as a sentence.
 
-    If the test cannot be computed, `stat` and `pval` are NaN and `reason` says why.
+    Attributes
+    ----------
+    name, null
+        The test's name and its null hypothesis, in words.
+    stat, pval
+        The statistic and its p-value. A small p-value speaks against the null.
+    df, symbol
+        The degrees of freedom of a chi-squared statistic. Any other statistic has None for `df`,
+        and prints under the name `symbol`.
+    reason
+        None, or why the test cannot be computed. Then `stat` and `pval` are NaN.
 
     Examples
     --------
@@ -51,7 +61,17 @@ class HypothesisTest:
 
 @dataclass(frozen=True, repr=False)
 class BootstrapTest(Tabular, HypothesisTest):
-    """A test with several statistics, of which `stat` and `pval` are the main one's."""
+    """A test with several statistics, of which `stat` and `pval` are the main one's.
+
+    Attributes
+    ----------
+    name, null, stat, df, pval, reason, symbol
+        As in `HypothesisTest`.
+
+    See Also
+    --------
+    tidy : Get all the statistics.
+    """
 
     _statistics: pd.DataFrame = field(default_factory=pd.DataFrame, compare=False)
     _facts: Mapping[str, str] = field(default_factory=dict, compare=False)
@@ -71,7 +91,13 @@ class BootstrapTest(Tabular, HypothesisTest):
         return cls(name, null, stat, None, pval, None, main, statistics, facts, tuple(notes))
 
     def tidy(self) -> pd.DataFrame:
-        """`stat` and `pval`, with one row for each statistic."""
+        """Give all the test's statistics.
+
+        Returns
+        -------
+        DataFrame
+            Each row has one statistic's `stat` and `pval`.
+        """
         return self._statistics.copy()
 
     def _table(self) -> Table:
@@ -109,10 +135,25 @@ class Statement:
 
 @dataclass(frozen=True, repr=False)
 class EntityTests(Tabular):
-    """One test per entity: `stat`, `df` and `pval` by entity, and a panel `overview`.
+    """One test for each entity.
 
-    They are frames of entities by terms where each term has its own test. `reason` says why
-    any of them are NaN.
+    Attributes
+    ----------
+    name, null
+        The test's name and its null hypothesis, in words.
+    stat, df, pval
+        Series by entity, or frames of entities by terms where each term has its own test. `df` is
+        None in the test of stability.
+    overview
+        A frame that sums up the tests over the panel.
+    reason
+        None, or why some of the tests are NaN.
+    modulus
+        In the test of stability, the size of each entity's largest root.
+
+    See Also
+    --------
+    tidy : Get all the tests as one frame.
     """
 
     name: str
@@ -126,7 +167,13 @@ class EntityTests(Tabular):
     _finding: Finding | None = None  # `reason`, with its remedy apart
 
     def tidy(self) -> pd.DataFrame:
-        """`stat`, `df` and `pval`, with one row for each test."""
+        """Give all the tests as one frame.
+
+        Returns
+        -------
+        DataFrame
+            Each row has one test's `stat`, `df` and `pval`.
+        """
         parts = {"stat": self.stat, "df": self.df, "pval": self.pval}
         if isinstance(self.stat, pd.DataFrame):
             parts = {name: part.stack(future_stack=True) for name, part in parts.items()}

@@ -59,6 +59,19 @@ class Table:
     cautions
         False leaves out the failed checks and the warnings. They still hold, so read them first.
 
+    Attributes
+    ----------
+    title, facts, header, rows, footer, notes
+        The printed parts, from top to bottom.
+    frame, more
+        The numbers behind `tidy()`, and the further tables that print after this one.
+    style, families, prose, terms_across
+        The options in force, and the layout of the columns. Change the options with `styled`.
+
+    See Also
+    --------
+    to_latex, to_docx, to_excel : Export the table.
+
     Examples
     --------
     >>> res = dc.fit("log(GSP) ~ UNEMP", dc.datasets.munnell(), entity="STATE", time="YR")
@@ -86,7 +99,18 @@ class Table:
         object.__setattr__(self, "notes", [str(note) for note in self.notes])
 
     def styled(self, **options: Any) -> Table:
-        """The same table with other `options`."""
+        """Change the table's options.
+
+        Parameters
+        ----------
+        **options
+            Any option of `Table`, such as `digits=3`.
+
+        Returns
+        -------
+        Table
+            A new table. This one stays as it is.
+        """
         check_names(options, [option.name for option in fields(Style)], "Tables have no option")
         if "digits" in options:
             options.setdefault("decimals", None)
@@ -97,7 +121,13 @@ class Table:
         return table
 
     def tidy(self) -> pd.DataFrame:
-        """The table's numbers, unrounded, as a frame."""
+        """Give the table's numbers, unrounded.
+
+        Returns
+        -------
+        DataFrame
+            It leaves out the terms that `keep` and `drop` hide.
+        """
         hidden = set(self._terms) - set(self._shown())
         terms = self.frame.get("term", self.frame.index)
         if not hidden:
@@ -105,34 +135,105 @@ class Table:
         return self.frame[~np.asarray(terms.isin(hidden))].copy()
 
     def to_text(self, **options: Any) -> str:
-        """Plain text, at most 80 columns wide, with the table's `options`."""
+        """Give the table as plain text.
+
+        Parameters
+        ----------
+        **options
+            Any option of `Table`, such as `digits=3`.
+
+        Returns
+        -------
+        str
+            The text is at most 80 columns wide.
+        """
         return "\n\n".join(map(text.render, self._sheets(options)))
 
     def to_latex(self, path: FilePath | None = None, **options: Any) -> str:
-        """A LaTeX `table` that fits an article's page and needs only the booktabs package.
+        """Export the table to LaTeX.
 
-        It is also written to `path`, if given. `options` are the table's.
+        Parameters
+        ----------
+        path
+            A file to write the text to as well. By default none is written.
+        **options
+            Any option of `Table`, such as `digits=3`.
+
+        Returns
+        -------
+        str
+            A `table` that fits an article's page and needs only the booktabs package.
         """
         return _kept("\n\n".join(map(latex, self._exported(options))), path)
 
     def to_html(self, path: FilePath | None = None, **options: Any) -> str:
-        """An HTML fragment, also written to `path` if given. `options` are the table's."""
+        """Export the table to HTML.
+
+        Parameters
+        ----------
+        path
+            A file to write the text to as well. By default none is written.
+        **options
+            Any option of `Table`, such as `digits=3`.
+
+        Returns
+        -------
+        str
+            A fragment to put in a page.
+        """
         return _kept("\n".join(map(markup.html, self._exported(options))), path)
 
     def to_markdown(self, path: FilePath | None = None, **options: Any) -> str:
-        """A Markdown pipe table, also written to `path` if given. `options` are the table's."""
+        """Export the table to Markdown.
+
+        Parameters
+        ----------
+        path
+            A file to write the text to as well. By default none is written.
+        **options
+            Any option of `Table`, such as `digits=3`.
+
+        Returns
+        -------
+        str
+            A pipe table with its notes.
+        """
         return _kept("\n\n".join(map(markup.markdown, self._exported(options))), path)
 
     def to_csv(self, path: FilePath, **options: Any) -> None:
-        """Write a CSV file to `path`, with the table's `options`. No label acts as a formula."""
+        """Write the table to a CSV file, with numbers unrounded. No label acts as a formula.
+
+        Parameters
+        ----------
+        path
+            The file to write.
+        **options
+            Any option of `Table`, such as `digits=3`.
+        """
         spreadsheet.write_csv(list(self._exported(options)), path)
 
     def to_excel(self, path: FilePath, **options: Any) -> None:
-        """Write a workbook to `path`, with the table's `options` but with numbers unrounded."""
+        """Write the table to a workbook, with numbers unrounded. This needs openpyxl.
+
+        Parameters
+        ----------
+        path
+            The file to write.
+        **options
+            Any option of `Table`, such as `digits=3`.
+        """
         spreadsheet.write_excel(list(self._exported(options)), path)
 
     def to_docx(self, path: FilePath, **options: Any) -> None:
-        """Write a Word document to `path`, with the table's `options`."""
+        """Write the table to a Word document. This needs python-docx.
+
+        Parameters
+        ----------
+        path
+            The file to write.
+        **options
+            Any option of `Table`, such as `digits=3`.
+        """
         write_docx(list(self._exported(options)), path)
 
     def __repr__(self) -> str:
@@ -280,23 +381,81 @@ class Tabular:
     """Gives anything with a `summary()` the printing and the exports of that table."""
 
     def summary(self, **options: Any) -> Table:
-        """The results as a `Table`, which explains the `options`."""
+        """Make a table of the results.
+
+        Parameters
+        ----------
+        **options
+            Any option of `Table`, such as `digits=3`.
+
+        Returns
+        -------
+        Table
+            You can print it or export it.
+        """
         return self._table().styled(**options)
 
     def to_latex(self, path: FilePath | None = None, **options: Any) -> str:
-        """`summary(**options)` as LaTeX, also written to `path` if given."""
+        """Export `summary()` to LaTeX.
+
+        Parameters
+        ----------
+        path
+            A file to write the text to as well. By default none is written.
+        **options
+            Any option of `Table`, such as `digits=3`.
+
+        Returns
+        -------
+        str
+            A `table` that fits an article's page and needs only the booktabs package.
+        """
         return self.summary(**options).to_latex(path)
 
     def to_html(self, path: FilePath | None = None, **options: Any) -> str:
-        """`summary(**options)` as HTML, also written to `path` if given."""
+        """Export `summary()` to HTML.
+
+        Parameters
+        ----------
+        path
+            A file to write the text to as well. By default none is written.
+        **options
+            Any option of `Table`, such as `digits=3`.
+
+        Returns
+        -------
+        str
+            A fragment to put in a page.
+        """
         return self.summary(**options).to_html(path)
 
     def to_markdown(self, path: FilePath | None = None, **options: Any) -> str:
-        """`summary(**options)` as Markdown, also written to `path` if given."""
+        """Export `summary()` to Markdown.
+
+        Parameters
+        ----------
+        path
+            A file to write the text to as well. By default none is written.
+        **options
+            Any option of `Table`, such as `digits=3`.
+
+        Returns
+        -------
+        str
+            A pipe table with its notes.
+        """
         return self.summary(**options).to_markdown(path)
 
     def to_docx(self, path: FilePath, **options: Any) -> None:
-        """Write `summary(**options)` to `path` as a Word document."""
+        """Write `summary()` to a Word document. This needs python-docx.
+
+        Parameters
+        ----------
+        path
+            The file to write.
+        **options
+            Any option of `Table`, such as `digits=3`.
+        """
         self.summary(**options).to_docx(path)
 
     def _table(self) -> Table:

@@ -28,10 +28,19 @@ class Result(Tabular):
     _unsaved: tuple[str, ...] = ()
 
     def save(self, path: str | os.PathLike[str]) -> Path:
-        """Write the result to the file `path`, which `dc.load` opens under any later version.
+        """Write the result to a file, which `dc.load` opens under any later version.
 
-        An existing file is replaced only by a complete new one. The file holds the model's
-        variables, so treat it as you treat the data.
+        The file holds the model's variables, so treat it as you treat the data.
+
+        Parameters
+        ----------
+        path
+            The file to write. An existing one is replaced only by a complete new one.
+
+        Returns
+        -------
+        Path
+            The file that was written.
         """
         return archive.write(self, path)
 
@@ -86,14 +95,22 @@ class Checked(Result):
     _verdict: Verdict = Verdict()
 
     def check(self, **options: Any) -> Table:
-        """Can these numbers be trusted? One row for each check, the failed ones first.
-
-        A check has `passed`, has `failed`, or is `not tested`, as the `status` column of `tidy()`
-        says. Its other columns are `check`, `term`, `finding`, `remedy`, `passed` (false only for
-        a failure) and `update`. That is a dict of arguments for the fit's `update`, or None if the
-        remedy needs your judgement. `options` are those of `Table`.
+        """Say whether these numbers can be trusted.
 
         The checks refit the model a few times, when they or a table are first asked for.
+
+        Parameters
+        ----------
+        **options
+            Any option of `Table`, such as `digits=3`.
+
+        Returns
+        -------
+        Table
+            It has one row for each check, the failed ones first. In its `tidy()`, `status` is
+            "passed", "failed" or "not tested". The other columns are `check`, `term`, `finding`,
+            `remedy`, `passed` (false only for a failure) and `update`. That is a dict of arguments
+            for the fit's `update`, or None if the remedy needs your judgement.
         """
         warnings = [finding for finding in serious(self._findings) if not finding.check]
         return self._verdict.table(warnings).styled(**options)
@@ -110,10 +127,20 @@ def footnotes(result: Result) -> list[Finding | str]:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Open the result that `save` wrote to the file `path`.
+    """Open a result that `save` wrote.
 
-    Nothing in the file is run. But `predict` and refits run the result's formula, so read
-    its `formula` first if the file is from a stranger.
+    Nothing in the file is run. But `predict` and refits run the result's formula, so read its
+    `formula` first if the file is from a stranger.
+
+    Parameters
+    ----------
+    path
+        The saved file.
+
+    Returns
+    -------
+    Result
+        It is of the class that was saved, such as `FitResults`.
 
     Examples
     --------

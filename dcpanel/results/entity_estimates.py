@@ -50,7 +50,18 @@ class EntityEstimates(Estimates):
         return self._exposures.frame(np.sqrt(self._exposures.cov.diagonal(0, 1, 2)))
 
     def entity_table(self, **options: Any) -> Table:
-        """Each entity's coefficients over their standard errors, with the `options` of `Table`."""
+        """Make a table of each entity's own coefficients.
+
+        Parameters
+        ----------
+        **options
+            Any option of `Table`, such as `digits=3`.
+
+        Returns
+        -------
+        Table
+            Each coefficient stands over its standard error.
+        """
         return entity_table(self._varying_exposures(), in_brief(self._cautions())).styled(**options)
 
     def mean_group(
@@ -68,16 +79,23 @@ class EntityEstimates(Estimates):
         Parameters
         ----------
         by
-            Column names, or a Series, dict or frame keyed by entity.
+            Column names, or a Series, dict or frame keyed by entity. Without it, the only group
+            is `All`.
         average
-            "mean", "median", "robust" (Stata's rreg), or "trimmed", which cuts the share `trim`
-            from each end.
+            "mean", "median", "robust" (Stata's rreg), or "trimmed".
+        trim
+            The share of the entities that "trimmed" cuts from each end.
         weights
             For a weighted mean: a column's name, or a Series or dict keyed by entity.
         per_sd
             Measure each effect per standard deviation of the entity's own regressor.
         tails
             1 gives the one-tailed p-values and stars of the source paper.
+
+        Returns
+        -------
+        GroupEstimates
+            It holds each group's averages, and the tests of their `differences`.
         """
         check_choice("average", average, _AVERAGES)
         check_choice("tails", tails, (1, 2))
@@ -119,20 +137,38 @@ class EntityEstimates(Estimates):
         )
 
     def influence(self) -> pd.DataFrame:
-        """How far each entity moves each mean: the mean with it minus the mean without it."""
+        """Measure how far each entity moves each mean.
+
+        Returns
+        -------
+        DataFrame
+            By entity and term, it has the mean with that entity minus the mean without it.
+        """
         exposures = self._varying_exposures()
         params = exposures.frame(exposures.averaged)
         return (params - params.mean()) / (params.count() - 1)
 
     def zero_test(self, term: str) -> HypothesisTest:
-        """Test that the coefficient on `term` is zero in every entity.
+        """Test that a coefficient is zero in every entity.
 
         A mean can be zero because positive and negative coefficients cancel. This test sums the
-        entities' squared t ratios, so they do not. On Stage 1's "Intercept" it is the joint test
-        of alphas.
+        entities' squared t ratios, so they do not. Its `pval` comes from a seeded bootstrap, and is
+        at least 0.001. It allows for dependent entities, autocorrelated errors, and more entities
+        than periods. A pooled coefficient just gets its usual z test.
 
-        Its `pval` comes from a seeded bootstrap, and is at least 0.001. It allows for dependent
-        entities, autocorrelated errors, and more entities than periods.
+        Parameters
+        ----------
+        term
+            The coefficient's name. On Stage 1's "Intercept" this is the joint test of alphas.
+
+        Returns
+        -------
+        HypothesisTest
+            A small `pval` says that at least one entity's coefficient is not zero.
+
+        References
+        ----------
+        - For the classical test of alphas: Gibbons, Ross and Shanken (1989), Econometrica.
 
         Examples
         --------
@@ -147,9 +183,21 @@ class EntityEstimates(Estimates):
         return test
 
     def plot_exposures(self, term: str, by: Any = None, ax: Axes | None = None) -> Axes:
-        """Each entity's coefficient on `term` with its 95% interval, and the group means.
+        """Draw each entity's coefficient with its 95% interval, and the group means.
 
-        The groups are those of the first of `by`. It draws on `ax`, or on a new figure.
+        Parameters
+        ----------
+        term
+            The coefficient's name.
+        by
+            Groups, as for `mean_group`. Of several groupings, only the first is drawn.
+        ax
+            The matplotlib axes to draw on. By default it makes a new figure.
+
+        Returns
+        -------
+        Axes
+            The axes that hold the plot.
         """
         means, exposures = self.mean_group(by), self._varying_exposures()
         check_names([term], exposures.terms, "There is no term")

@@ -43,7 +43,21 @@ class Context:
 
 @stored("estimates")
 class Estimates(Checked):
-    """Coefficients `params` with their covariance `cov`. Inference is normal and two-sided.
+    """Coefficients with their covariance. Inference is normal and two-sided.
+
+    Attributes
+    ----------
+    params, cov
+        The estimates by term, and their covariance matrix.
+    nobs, n_entities
+        For one group of `mean_group` only: its numbers of rows and entities.
+    notes
+        The list of remarks and warnings that came up.
+
+    See Also
+    --------
+    summary : Make the coefficient table.
+    wald_test : Test restrictions on the coefficients.
 
     Examples
     --------
@@ -102,11 +116,33 @@ class Estimates(Checked):
         return self.tidy().pvalue
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """The `lower` and `upper` ends of each term's confidence interval at `level`."""
+        """Give each term's confidence interval.
+
+        Parameters
+        ----------
+        level
+            The confidence level of the intervals, between 0 and 1.
+
+        Returns
+        -------
+        DataFrame
+            Each term has its `lower` and `upper` end.
+        """
         return self.tidy(level)[["lower", "upper"]]
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """One row per term: estimate, std_error, z, pvalue, and lower and upper at `level`."""
+        """Give the estimates and their precision as one frame.
+
+        Parameters
+        ----------
+        level
+            The confidence level of the intervals, between 0 and 1.
+
+        Returns
+        -------
+        DataFrame
+            Each term has its `estimate`, `std_error`, `z`, `pvalue`, `lower` and `upper`.
+        """
         check_between("level", level, 0, 1)
         params, errors = self.params.to_numpy(), self.std_errors.to_numpy()
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -122,13 +158,38 @@ class Estimates(Checked):
         return pd.DataFrame({**columns, **ends}, self.params.index, copy=True)
 
     def summary(self, level: float = 0.95, **options: Any) -> Table:
-        """The coefficient table, with intervals at `level` and the options of `Table`."""
+        """Make the coefficient table.
+
+        Parameters
+        ----------
+        level
+            The confidence level of the intervals, between 0 and 1.
+        **options
+            Any option of `Table`, such as `digits=3`.
+
+        Returns
+        -------
+        Table
+            You can print it or export it.
+        """
         return self._table(level).styled(**options)
 
     def wald_test(self, hypotheses: str | Sequence[str]) -> HypothesisTest:
-        """Test linear `hypotheses` jointly, such as `"CMKT = 1, VLT = ILQ"`.
+        """Test linear restrictions on the coefficients jointly.
 
-        A small `pval` rejects them.
+        Parameters
+        ----------
+        hypotheses
+            Equations in the terms' names, as a list or as one text such as `"CMKT = 1, VLT = ILQ"`.
+
+        Returns
+        -------
+        HypothesisTest
+            A small `pval` rejects the restrictions.
+
+        References
+        ----------
+        - Wald (1943), Transactions of the American Mathematical Society.
         """
         _, weights, constants = read_restrictions(hypotheses, list(self.params.index))
         name, null = "Wald test", ", ".join(listed(hypotheses))
@@ -159,7 +220,18 @@ class Estimates(Checked):
         return HypothesisTest(name, null, stat, df, float(special.chdtrc(df, stat)))
 
     def lincom(self, combinations: str | Sequence[str]) -> Estimates:
-        """Estimate linear `combinations`, such as `"VLT - ILQ"`, with their standard errors."""
+        """Estimate linear combinations of the coefficients.
+
+        Parameters
+        ----------
+        combinations
+            An expression in the terms' names, such as `"VLT - ILQ"`, or a list of them.
+
+        Returns
+        -------
+        Estimates
+            It has one coefficient for each combination, with its standard error.
+        """
         names, weights, constants = read_restrictions(combinations, list(self.params.index))
         values, cov = self._combine(weights)
         horizons = np.array([each.horizon for each in provenance_of(self).estimands.values()])
@@ -171,9 +243,18 @@ class Estimates(Checked):
         return self._derived(names, values - constants, cov, title, self._cautions(), estimands)
 
     def nlcom(self, functions: dict[str, Callable[[pd.Series], float]]) -> Estimates:
-        """Estimate smooth functions of `params` by the delta method.
+        """Estimate smooth functions of the coefficients.
 
-        For example `res.nlcom({"ratio": lambda b: b["VLT"] / b["CMKT"]})`.
+        Parameters
+        ----------
+        functions
+            A dict of names and functions of `params`, such as
+            `{"ratio": lambda b: b["VLT"] / b["CMKT"]}`.
+
+        Returns
+        -------
+        Estimates
+            It has one coefficient for each function, with its standard error by the delta method.
         """
         title = "Nonlinear combinations (delta method)"
         return self._delta_method(functions, title, self._cautions(), {})

@@ -21,6 +21,15 @@ if TYPE_CHECKING:
 class MonteCarloResults(Result):
     """Means over the draws, for each cell and method.
 
+    Attributes
+    ----------
+    draws, seed
+        The number of draws in each cell, and the random seed.
+
+    See Also
+    --------
+    tidy : Get the means as a frame.
+
     Examples
     --------
     >>> study = dc.monte_carlo(draws=10, grid={"r": 2, "phi": 1, "T": 50})
@@ -35,11 +44,23 @@ class MonteCarloResults(Result):
         self.draws, self.seed = draws, seed
 
     def tidy(self) -> pd.DataFrame:
-        """One row per cell and method (and term, for Stage 1), with every measure."""
+        """Give the mean of every measure as one frame.
+
+        Returns
+        -------
+        DataFrame
+            It has one row for each cell and method, and for each term in a study of Stage 1.
+        """
         return self._means.copy()
 
     def mcc_summary(self) -> pd.DataFrame:
-        """MCC across the cells, by number of factors and method: the paper's Tables A3 and A4."""
+        """Summarize the Matthews correlation (MCC) across cells: the paper's Tables A3 and A4.
+
+        Returns
+        -------
+        DataFrame
+            It has one row for each number of factors and method.
+        """
         means = self._with_mcc()
         ranks = means.groupby(self._axes).MCC.rank(ascending=False, method="min")
         cells = means.assign(good=means.MCC > 0.8, place=ranks, won=ranks == 1)
@@ -56,9 +77,19 @@ class MonteCarloResults(Result):
         return pd.DataFrame(columns)
 
     def plot(self, axes: list[Axes] | None = None) -> list[Axes]:
-        """Each method's MCC by sample size, one panel per design: the paper's Figure C.1.
+        """Draw each method's MCC by sample size: the paper's Figure C.1.
 
-        The Matthews correlation (MCC) is 1 for a perfect choice. It draws on `axes` if given.
+        The Matthews correlation (MCC) is 1 for a perfect choice. Only "paper" and "noisy" have it.
+
+        Parameters
+        ----------
+        axes
+            The matplotlib axes to draw on, one for each panel. By default it makes a new figure.
+
+        Returns
+        -------
+        list of Axes
+            There is one panel for each design.
         """
         return plot_mcc(self._with_mcc(), [a for a in self._axes if a not in ("T", "n")], axes)
 

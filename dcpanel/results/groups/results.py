@@ -43,6 +43,17 @@ class GroupEstimates(Checked):
 
     Index it by a group's name for that group's `Estimates`.
 
+    Attributes
+    ----------
+    n_entities, nobs
+        The numbers of entities and rows, by group.
+    notes
+        The list of remarks and warnings that came up.
+
+    See Also
+    --------
+    differences_table : Test whether the groups differ.
+
     Examples
     --------
     >>> res = dc.fit("r ~ VLT", dc.datasets.simulated_panel(), entity="asset", time="week")
@@ -143,7 +154,18 @@ class GroupEstimates(Checked):
         return frame.assign(pvalue=frame.pvalue * self._tails / 2)
 
     def differences_table(self, **options: Any) -> Table:
-        """`differences` as a `Table` with its `options`: one column for each comparison."""
+        """Make a table of the `differences` between the groups.
+
+        Parameters
+        ----------
+        **options
+            Any option of `Table`, such as `digits=3`.
+
+        Returns
+        -------
+        Table
+            It has one column for each comparison.
+        """
         tests = self.differences.assign(pvalue=self.differences.pvalue * 2 / self._tails)
         if tests.empty:
             raise DcpanelError("There are no groups to compare. Give by= to mean_group().")
@@ -155,15 +177,32 @@ class GroupEstimates(Checked):
         )
 
     def tidy(self) -> pd.DataFrame:
-        """One row per group and term. `difference_pvalue` tests the group against the rest."""
+        """Give the averages and their precision as one frame.
+
+        Returns
+        -------
+        DataFrame
+            It has one row for each group and term. Where there are groups to compare,
+            `difference_pvalue` tests the group against the rest.
+        """
         frame = self._table().tidy()
         frame[frame.columns.intersection(["pvalue", "difference_pvalue"])] *= self._tails / 2
         return frame
 
     def plot(self, terms: list[str] | None = None, axes: list[Axes] | None = None) -> list[Axes]:
-        """The groups' estimates and 95% intervals, one panel per term, each on its own scale.
+        """Draw the groups' estimates with their 95% intervals.
 
-        `terms` are all the slopes by default. It draws on `axes`, or on a new figure.
+        Parameters
+        ----------
+        terms
+            The terms to draw. By default they are all but the intercept.
+        axes
+            The matplotlib axes to draw on, one for each panel. By default it makes a new figure.
+
+        Returns
+        -------
+        list of Axes
+            There is one panel for each term, on its own scale.
         """
         terms = plots.chosen_terms(terms, self.params.index)
         families = [group.family for group in self._groups.values()]

@@ -32,9 +32,22 @@ if TYPE_CHECKING:
 
 @stored("rolling")
 class Rolling(Result):
-    """`params` and `std_errors` are window ends by terms, NaN where a refit failed.
+    """Estimates on moving windows of periods.
 
     Neighbouring windows share most of their rows, so chance alone gives smooth swings.
+
+    Attributes
+    ----------
+    params, std_errors
+        Frames of window ends by terms, with NaN where a refit failed.
+    nobs
+        The number of rows in each window.
+    notes
+        The list of remarks and warnings that came up.
+
+    See Also
+    --------
+    plot : Draw each coefficient's path.
 
     Examples
     --------
@@ -69,18 +82,32 @@ class Rolling(Result):
         self._set_findings(notes)
 
     def tidy(self) -> pd.DataFrame:
-        """One row per window and term: `end`, `term`, `estimate`, `std_error` and more.
+        """Give one row for each window and term.
 
-        A window that failed has NaN, and its reason in `error`.
+        Returns
+        -------
+        DataFrame
+            It has `end`, `term`, `nobs` and the columns of a fit's `tidy()`. A window that failed
+            has NaN, and its reason in `error`.
         """
         return long(self._refits, pd.DataFrame({"end": self.params.index}), self._baseline)
 
     def plot(
         self, terms: str | Sequence[str] | None = None, axes: Sequence[Axes] | None = None
     ) -> list[Axes]:
-        """The path of each of `terms` (all slopes) with its 95% band, beside the whole sample's.
+        """Draw each coefficient's path with its 95% band, beside the whole sample's estimate.
 
-        It draws on `axes`, or on a new figure, and returns them.
+        Parameters
+        ----------
+        terms
+            The terms to draw. By default they are all but the intercept.
+        axes
+            The matplotlib axes to draw on, one for each panel. By default it makes a new figure.
+
+        Returns
+        -------
+        list of Axes
+            There is one panel for each term.
         """
         shown = self.params[plots.chosen_terms(terms, self.params.columns)]
         whole = pd.Series(self._baseline.params, self._baseline.terms)

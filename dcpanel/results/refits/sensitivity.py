@@ -34,6 +34,15 @@ _BASELINE = "baseline"
 class Sensitivity(Result):
     """One row per refit, below the baseline. A sound finding keeps its sign and size in all.
 
+    Attributes
+    ----------
+    notes
+        The list of remarks and warnings that came up.
+
+    See Also
+    --------
+    plot : Draw the refits beside the baseline.
+
     Examples
     --------
     >>> res = dc.fit("log(GSP) ~ log(EMP)", dc.datasets.munnell(), entity="STATE", time="YR")
@@ -53,9 +62,13 @@ class Sensitivity(Result):
         self._set_findings(notes)
 
     def tidy(self) -> pd.DataFrame:
-        """One row per refit and term: `option`, `value`, `term`, `estimate`, `std_error` and more.
+        """Give one row for each refit and term.
 
-        A refit that failed has NaN, and its reason in `error`.
+        Returns
+        -------
+        DataFrame
+            It has `option`, `value`, `term`, `nobs` and the columns of a fit's `tidy()`. A refit
+            that failed has NaN, and its reason in `error`.
         """
         keys = pd.DataFrame(
             {"option": self._options, "value": pd.Series(self._values, dtype=object)}
@@ -65,9 +78,19 @@ class Sensitivity(Result):
     def plot(
         self, terms: str | Sequence[str] | None = None, axes: Sequence[Axes] | None = None
     ) -> list[Axes]:
-        """Each refit's estimate and 95% interval, one panel for each of `terms` (all slopes).
+        """Draw each refit's estimate and 95% interval, with the baseline black and dashed.
 
-        The baseline is black and dashed. It draws on `axes`, or on a new figure.
+        Parameters
+        ----------
+        terms
+            The terms to draw. By default they are all but the intercept.
+        axes
+            The matplotlib axes to draw on, one for each panel. By default it makes a new figure.
+
+        Returns
+        -------
+        list of Axes
+            There is one panel for each term.
         """
         every, labels = [self._baseline, *self._refits], pd.Index(self._labels)
         known = all_terms(every)

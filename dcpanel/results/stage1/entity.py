@@ -32,6 +32,19 @@ if TYPE_CHECKING:
 class EntityResults(Estimates):
     """One entity's coefficients with their robust covariance.
 
+    Attributes
+    ----------
+    params, cov
+        The estimates by term, and their covariance matrix.
+    nobs
+        The number of this entity's periods that the fit used.
+    notes
+        The list of remarks and warnings that came up.
+
+    See Also
+    --------
+    plot_defactoring : See what was taken out of an instrument.
+
     Examples
     --------
     >>> panel = dc.datasets.simulated_panel()
@@ -63,12 +76,23 @@ class EntityResults(Estimates):
         super().__init__(exposures.terms, params, cov, title, notes, provenance=own)
 
     def plot_defactoring(self, variable: str, ax: Axes | None = None) -> Axes:
-        """Draw this entity's instrument `variable`, its common part, and what is left of it.
+        """Draw one of this entity's instruments, its common part, and what is left of it.
 
-        The instrument is shown net of its mean, the market terms and any period effects. The
-        common part is all that defactoring took out, and what is left is the series that the
-        estimator used. `variable` may be a lag, such as "L2.VLM". It draws on `ax`, or on a new
-        figure.
+        The instrument is shown net of its mean, the market terms and any period effects. The common
+        part is all that defactoring took out, and what is left is the series that the estimator
+        used.
+
+        Parameters
+        ----------
+        variable
+            The instrument's name. It may be a lag, such as "L2.VLM".
+        ax
+            The matplotlib axes to draw on. By default it makes a new figure.
+
+        Returns
+        -------
+        Axes
+            The axes that hold the plot.
         """
         problem = self._problem
         if not problem.design.sets:
@@ -97,10 +121,14 @@ class EntityResults(Estimates):
         return plots.plot_defactoring(series.iloc[first : last + 1], title, ax)
 
     def to_linearmodels(self) -> OLSResults:
-        """The demeaned, defactored regression as a linearmodels `IV2SLS` result.
+        """Run the demeaned, defactored regression in linearmodels.
 
-        It has the same slopes and standard errors, and no intercept. After `iv="fuller"` it is
-        an `IVLIML` result, whose sandwich uses the first-stage fit and so differs a little.
+        Returns
+        -------
+        OLSResults
+            This `IV2SLS` result has the same slopes and standard errors, and no intercept. After
+            `iv="fuller"` it is an `IVLIML` result, whose sandwich uses the first-stage fit and so
+            differs a little.
         """
         if self._jackknifed:
             raise DcpanelError("The jackknife combines three regressions. Refit without it.")

@@ -24,7 +24,21 @@ from dcpanel.support.wording import counted, listing
 
 @stored("long run by entity")
 class EntityLongRun(EntityEstimates):
-    """Each entity's own long-run effects, and their mean."""
+    """Each entity's own long-run effects, and their mean.
+
+    Attributes
+    ----------
+    params, cov
+        The mean effects by variable, and their covariance matrix.
+    nobs, n_entities
+        The numbers of rows and entities used.
+    notes
+        The list of remarks and warnings that came up.
+
+    See Also
+    --------
+    mean_group : Take a median or a robust mean, since ratios have outliers.
+    """
 
     _subject = "long-run effects"
 

@@ -130,19 +130,46 @@ class PanelResults(EntityEstimates):
         return factor_frame(self._problem, [self._solution.error_factors], "H")
 
     def model_frame(self) -> pd.DataFrame:
-        """The rows used, by (entity, time), with the outcome, each term and each instrument.
+        """Give the rows that the fit used, ready for linearmodels or statsmodels.
 
-        Lags and dummies are built, and nothing is demeaned or defactored. So the frame is ready
-        for linearmodels or statsmodels, whose results `compare` takes too.
+        Lags and dummies are built, and nothing is demeaned or defactored. `compare` takes the
+        results of those packages too.
+
+        Returns
+        -------
+        DataFrame
+            By (entity, time), it has the outcome, each term and each instrument.
         """
         return model_frame(self._problem)
 
     def process_table(self, **options: Any) -> Table:
-        """The common process of Augmented Mean Group, as a `Table` with these `options`."""
+        """Show the common process that `estimator="amg"` estimated.
+
+        Parameters
+        ----------
+        **options
+            Any option of `Table`, such as `digits=3`.
+
+        Returns
+        -------
+        Table
+            It has the process in each period.
+        """
         return process_table(self._problem).styled(**options)
 
     def entity(self, label: Hashable) -> EntityResults:
-        """The estimates of the entity `label`. Their `to_linearmodels()` gives its regression."""
+        """Give one entity's own estimates. A fit with pooled slopes has none.
+
+        Parameters
+        ----------
+        label
+            The entity, as the data name it.
+
+        Returns
+        -------
+        EntityResults
+            Its `to_linearmodels()` gives the entity's regression.
+        """
         entities = self._problem.grid.entities
         if not isinstance(label, Hashable):
             raise DataError(f"Give one entity's label, not a {type(label).__name__}.")
@@ -173,51 +200,114 @@ class PanelResults(EntityEstimates):
         Parameters
         ----------
         defactored
-            Test `defactored_resids` in place of `resids`. After CCE it always does.
+            Test `defactored_resids` in place of `resids`. After CCE it always does. "star" never
+            does.
         kind
             "plain" is Pesaran's CD, and a large positive `stat` shows dependence. Once factors or
-            time effects are removed it rejects even if nothing is wrong. "weighted" (Juodis and
-            Reese) does not. Nor does "star" (Pesaran and Xie), which removes the factors itself.
+            time effects are removed it rejects even if nothing is wrong. "weighted" does not. Nor
+            does "star", which removes the factors itself.
         factors
             How many factors "star" removes. By default as many as CCE averages variables, or
             else as the eigenvalue ratio finds.
+
+        Returns
+        -------
+        HypothesisTest
+            Its null is that the errors are uncorrelated across entities.
+
+        References
+        ----------
+        - "plain": Pesaran (2021), Empirical Economics.
+        - "weighted": Juodis and Reese (2022), Journal of Business and Economic Statistics.
+        - "star": Pesaran and Xie (2021), arXiv 2109.00408.
         """
         return diagnostics.residual_cd(self._solution, defactored, kind, factors)
 
     def slope_test(self, terms: str | Sequence[str] | None = None) -> HypothesisTest:
-        """Test that `terms` (by default those outside `market()`) have one slope for all.
+        """Test that all entities have the same slopes.
 
-        A small `pval` speaks against pooling them.
+        Parameters
+        ----------
+        terms
+            The terms to test. By default they are those outside `market()`, or all if none is.
+
+        Returns
+        -------
+        HypothesisTest
+            A small `pval` speaks against pooling the slopes.
+
+        References
+        ----------
+        - Pesaran and Yamagata (2008), Journal of Econometrics.
         """
         return diagnostics.slope_test(self._problem, self._solution.defactoring, terms)
 
     def first_stage(self) -> EntityTests:
-        """The conditional F statistic of each instrumented term in each entity.
+        """Test the strength of the instruments, for each instrumented term in each entity.
 
-        Below 10, 2SLS is biased. Fuller's estimator copes with far less; see `check()`.
+        Returns
+        -------
+        EntityTests
+            Its `stat` is the conditional F. Below 10, 2SLS is biased. Fuller's estimator copes with
+            far less; see `check()`.
+
+        References
+        ----------
+        - Sanderson and Windmeijer (2016), Journal of Econometrics.
         """
         return diagnostics.first_stage(self._solution)
 
     def overid_test(self) -> EntityTests:
-        """Each entity's test of its overidentifying restrictions.
+        """Test each entity's overidentifying restrictions, by a robust score test.
 
-        With valid instruments, about one entity in 20 rejects at 5%.
+        Returns
+        -------
+        EntityTests
+            With valid instruments, about one entity in 20 rejects at 5%.
+
+        References
+        ----------
+        - Wooldridge (1995), in Advances in Econometrics and Quantitative Economics.
         """
         return diagnostics.overid_test(self._solution)
 
     def stability(self) -> EntityTests:
-        """Each entity's largest autoregressive root, tested against being explosive.
+        """Test whether each entity's largest autoregressive root is explosive.
 
-        A `modulus` of 1 or more means that shocks never die out, so there is no long run.
+        Returns
+        -------
+        EntityTests
+            A small `pval` says that it is. A `modulus` of 1 or more means that shocks never die
+            out, so there is no long run.
         """
         return diagnostics.stability(self._problem, self._exposures)
 
     def long_run(self, by_entity: bool = False) -> Estimates:
-        """Each variable's summed coefficients over one minus those of the outcome's lags.
+        """Estimate the long-run effect of each variable.
 
-        By default this is at the average coefficients, with delta-method errors. `by_entity`
-        takes each entity's own ratio and averages those (CS-ARDL, after CCE); that result has
-        `entity_params` and `mean_group`. In a spatial model these are the total impacts.
+        That is its summed coefficients over one minus those of the outcome's lags. In a spatial
+        model it is the total impact.
+
+        Parameters
+        ----------
+        by_entity
+            Average each entity's own ratio, which after CCE is CS-ARDL. By default the ratio is
+            taken at the average coefficients, with delta-method errors.
+
+        Returns
+        -------
+        Estimates
+            With `by_entity` it also has `entity_params` and `mean_group`.
+
+        References
+        ----------
+        - CS-ARDL: Chudik, Mohaddes, Pesaran and Raissi (2016), Advances in Econometrics.
+
+        Examples
+        --------
+        >>> states = dc.datasets.munnell().set_index(["STATE", "YR"])
+        >>> dc.fit("log(GSP) ~ L.log(GSP) + log(EMP)", states).long_run().params.index.tolist()
+        ['log(EMP)']
         """
         check_choice("by_entity", by_entity, (False, True))
         notes = Notes(self._cautions())
@@ -229,11 +319,24 @@ class PanelResults(EntityEstimates):
         return self._estimate(found, "Long-run effects", notes, adjustment(self._solution))
 
     def impacts(self, horizon: str = "long") -> Estimates:
-        """The effects of a unit rise in each variable, with the feedback between neighbours.
+        """Estimate the effects of a unit rise in each variable, with neighbours' feedback.
 
-        `direct: x` is the mean effect on the entity's own outcome, `indirect: x` that on all
-        the others', and `total: x` their sum. `horizon` is "long" or "short", which leaves out
-        the time lags. They are at the average coefficients, with delta-method errors.
+        They are at the average coefficients, with delta-method errors.
+
+        Parameters
+        ----------
+        horizon
+            "long", or "short" to leave out the time lags.
+
+        Returns
+        -------
+        Estimates
+            Its `direct: x` is the mean effect on the entity's own outcome, `indirect: x` that on
+            all the others', and `total: x` their sum.
+
+        References
+        ----------
+        - Kripfganz and Sarafidis (2025), Journal of Statistical Software.
         """
         check_choice("horizon", horizon, ("long", "short"))
         dynamics, notes = Dynamics(self._problem, self._solution.long_run), Notes(self._cautions())
@@ -242,16 +345,24 @@ class PanelResults(EntityEstimates):
         return self._estimate(found, f"{horizon.capitalize()}-run impacts", notes)
 
     def predict(self, data: Any = None, *, residuals: bool = False) -> pd.Series:
-        """Predict the outcome, without the latent factors, for each row of `data`.
+        """Predict the outcome, without the latent factors.
 
-        The result has the index of `data`, so `data["u"] = res.predict(data, residuals=True)`
-        puts the outcome less its prediction into the frame. Without `data`, these are the
-        `fitted_values` or the `resids`.
+        A row is NaN if it lacks a regressor or a lag, has a category that the fit did not see, or
+        needs a coefficient that its entity did not identify. An entity that the fit did not see
+        gets the average coefficients, with a warning. In a spatial model all entities' outcomes are
+        solved for together, while residuals use the neighbours' actual outcomes.
 
-        A row is NaN if it lacks a regressor or a lag, has a category that the fit did not see,
-        or needs a coefficient that its entity did not identify. An entity that the fit did not
-        see gets the average coefficients, with a warning. In a spatial model all entities'
-        outcomes are solved for together, while residuals use the neighbours' actual outcomes.
+        Parameters
+        ----------
+        data
+            The rows to predict. Without it, you get the `fitted_values` or the `resids`.
+        residuals
+            Give the outcome less its prediction.
+
+        Returns
+        -------
+        Series
+            It has the index of `data`, so `data["fitted"] = res.predict(data)` works.
         """
         if data is None:
             return (self.resids if residuals else self.fitted_values).copy()
@@ -259,28 +370,60 @@ class PanelResults(EntityEstimates):
         return new.residuals() if residuals else new.predictions()
 
     def predict_std_errors(self, data: Any) -> pd.Series:
-        """Standard errors of `predict(data)`, from the covariance of the coefficients used.
+        """Give the standard errors of `predict`, from the covariance of the coefficients used.
 
         A pooled fit uses that of `params` for every entity. Time effects count as known.
+
+        Parameters
+        ----------
+        data
+            The rows to predict.
+
+        Returns
+        -------
+        Series
+            It has the index of `data`.
         """
         return NewData(self._solution, as_frame(data, "data"), caller_scope(), True).std_errors()
 
     def response_shares(
         self, terms: Sequence[str], by: Any = None, rise: float = 0.1
     ) -> pd.DataFrame:
-        """Split the response to a `rise` in each of `terms` from its group mean.
+        """Split the response to a rise in some terms, as in the source paper's footnote 12.
 
-        This is the experiment in footnote 12 of the source paper. Returns groups by columns:
-        each term's absolute effect, then the shares `idiosyncratic` and `market`.
+        Parameters
+        ----------
+        terms
+            The terms that rise.
+        by
+            Groups, as for `mean_group`.
+        rise
+            The size of each rise, as a share of the term's mean in the group.
+
+        Returns
+        -------
+        DataFrame
+            Each group has each term's absolute effect, then the shares `idiosyncratic` and
+            `market`.
         """
         return response_shares(
             self._problem, self._exposures, self._solution.means, terms, by, rise
         )
 
     def plot_eigenvalues(self, ax: Axes | None = None) -> Axes:
-        """The leading eigenvalues of each instrument set and of the residuals, with the counts.
+        """Draw the leading eigenvalues of each instrument set and of the residuals.
 
-        Factors stand above the line of the rest. It draws on `ax`, or on a new figure.
+        Factors stand above the line of the rest. The plot also gives the number of factors.
+
+        Parameters
+        ----------
+        ax
+            The matplotlib axes to draw on. By default it makes a new figure.
+
+        Returns
+        -------
+        Axes
+            The axes that hold the plot.
         """
         sets = zip(self._solution.defactoring.by_set, self._problem.source_names, strict=True)
         spectra = {f"instruments: {listing(names, 3)}": lags[0] for lags, names in sets}

@@ -49,6 +49,28 @@ NOT_AGGREGATED = "none"
 class EconomyWideResults(EntityEstimates, Selection):
     """The selection of proxies, and each entity's exposures to those selected.
 
+    Attributes
+    ----------
+    params, cov
+        The mean exposures by proxy, and their covariance matrix.
+    selected, path
+        The list of chosen proxies in order of entry, and a frame of the selection's steps.
+    candidates, dropped
+        A frame of the candidates that took part, and a Series that says why each other did not.
+    component, variance_share
+        The residuals' leading component by period, and its share of their variance.
+    fitted_component, rsquared
+        The fitted values and R-squared of the component's regression on the selected proxies.
+    nobs, n_entities, excluded
+        The numbers of rows and entities used, and a frame of the entities left out.
+    notes
+        The list of remarks and warnings that came up.
+
+    See Also
+    --------
+    zero_test : Test whether any entity is exposed to a proxy.
+    bootstrap : See how stable the selection is.
+
     Examples
     --------
     >>> panel = dc.datasets.simulated_panel()
@@ -101,8 +123,15 @@ class EconomyWideResults(EntityEstimates, Selection):
     def explain(self, term: str | None = None) -> str:
         """Say in plain words what Stage 2 did and found, with this result's own numbers.
 
-        The text goes through the steps, reads the exposure to the proxy `term` (by default the
-        first that was selected), reports the checks, and lists the works to cite.
+        Parameters
+        ----------
+        term
+            The proxy whose exposure to interpret. By default it is the first that was selected.
+
+        Returns
+        -------
+        str
+            The text has the method's steps, the checks and the works to cite.
         """
         by_period = self._evidence.unaggregated  # which older results lack
         has_market_terms = by_period is None or len(by_period.market) > 0

@@ -52,13 +52,20 @@ class Selection(Result):
 
     Attributes
     ----------
-    selected : list of the chosen proxies, in order of entry
-    path : frame with one row per step of the selection
-    candidates : frame of the candidates that took part
-    dropped : Series that says why each other candidate did not
-    component : the leading component on the candidates' periods
-    variance_share : its share of the residuals' variance
-    rsquared, fitted_component : from its regression on the selected proxies
+    selected, path
+        The list of chosen proxies in order of entry, and a frame of the selection's steps.
+    candidates, dropped
+        A frame of the candidates that took part, and a Series that says why each other did not.
+    component, variance_share
+        The residuals' leading component by period, and its share of their variance.
+    fitted_component, rsquared
+        The fitted values and R-squared of the component's regression on the selected proxies.
+    notes
+        The list of remarks and warnings that came up.
+
+    See Also
+    --------
+    bootstrap : See how stable the selection is.
     """
 
     def __init__(self, chosen: Chosen, findings: Iterable[Finding]) -> None:
@@ -101,10 +108,18 @@ class Selection(Result):
         return len(self.selected) <= MOST_EXACT
 
     def shapley_owen(self, groups: Mapping[str, Sequence[Hashable]]) -> pd.Series:
-        """Shares of `rsquared` when each group of proxies enters as a block.
+        """Share out `rsquared` when each group of proxies enters as a block.
 
-        Indexed by (group, proxy); `.groupby("group").sum()` gives the groups' own shares. A
-        selected proxy in no group forms its own, and candidates not selected are passed over.
+        Parameters
+        ----------
+        groups
+            A dict of group names and lists of candidates. A selected proxy in no group forms its
+            own, and candidates not selected are passed over.
+
+        Returns
+        -------
+        Series
+            It is indexed by (group, proxy), so `.groupby("group").sum()` gives the groups' shares.
         """
         owner: dict[Hashable, Hashable] = {}
         known = [*self.candidates.columns, *self.dropped.index]
@@ -123,7 +138,18 @@ class Selection(Result):
         return self._shares(blocks).set_axis(index).iloc[[k for block in blocks for k in block]]
 
     def near_duplicates(self, threshold: float = 0.9) -> pd.DataFrame:
-        """The candidates that each selected proxy stands in for: correlated `threshold` or more."""
+        """List the other candidates that each selected proxy stands in for.
+
+        Parameters
+        ----------
+        threshold
+            The smallest absolute correlation that counts.
+
+        Returns
+        -------
+        DataFrame
+            Each row has a `proxy`, the candidate that it `stands_in_for`, and their `correlation`.
+        """
         check_between("threshold", threshold, 0, 1)
         unit, names = unit_series(self._evidence.candidates), self.candidates.columns
         rows = [
@@ -137,11 +163,22 @@ class Selection(Result):
     def bootstrap(
         self, draws: int = 500, *, block: int | None = None, seed: int = 0
     ) -> pd.DataFrame:
-        """Each candidate's selection frequency when the periods are resampled in blocks.
+        """Select again on periods that are resampled in blocks, with Stage 1 held fixed.
 
-        `block` is by default the cube root of the number of periods. Stage 1 is held fixed.
-        `draws` samples are made from `seed`. The frequencies rank the candidates, but they
-        are not probabilities.
+        Parameters
+        ----------
+        draws
+            The number of samples.
+        block
+            The number of periods in a block. By default it is the cube root of all the periods.
+        seed
+            The random seed.
+
+        Returns
+        -------
+        DataFrame
+            Each candidate has its selection `frequency`, and whether it was in fact `selected`. The
+            frequencies rank the candidates, but they are not probabilities.
         """
         periods = len(self.candidates)
         block = round(periods ** (1 / 3)) if block is None else block
@@ -155,10 +192,20 @@ class Selection(Result):
         return table.sort_values("frequency", ascending=False, kind="stable")
 
     def plot_component(self, ax: Axes | None = None, *, component: int | None = None) -> Axes:
-        """A component against its fit from the selected proxies, on `ax` if given.
+        """Draw a component against its fit from the selected proxies.
 
-        `component` is a column of `explained`. By default it is the leading one, unless the
-        proxies explain another more than twice as well.
+        Parameters
+        ----------
+        ax
+            The matplotlib axes to draw on. By default it makes a new figure.
+        component
+            A column of `explained`. By default it is the leading one, unless the proxies explain
+            another more than twice as well.
+
+        Returns
+        -------
+        Axes
+            The axes that hold the plot.
         """
         rsquared = self._explained.sum()
         number = self._best_explained if component is None else component
@@ -169,13 +216,34 @@ class Selection(Result):
         return plots.plot_component(series, fitted, number, rsquared, self.selected, ax)
 
     def plot_path(self, ax: Axes | None = None) -> Axes:
-        """Each step's statistic against its critical value, on `ax` if given."""
+        """Draw each step's statistic against its critical value.
+
+        Parameters
+        ----------
+        ax
+            The matplotlib axes to draw on. By default it makes a new figure.
+
+        Returns
+        -------
+        Axes
+            The axes that hold the plot.
+        """
         return plots.plot_path(self.path, ax)
 
     def plot_shapley(self, ax: Axes | None = None) -> Axes:
-        """Each proxy's part of `rsquared` as a bar, on `ax` if given.
+        """Draw each proxy's part of `rsquared` as a bar.
 
         If a proxy mainly explains a later component, the shares of that one are shown too.
+
+        Parameters
+        ----------
+        ax
+            The matplotlib axes to draw on. By default it makes a new figure.
+
+        Returns
+        -------
+        Axes
+            The axes that hold the plot.
         """
         shown = sorted({1, *self._explained.idxmax(axis=1)}) if self.selected else [1]
         return plots.plot_shapley(self._explained[shown], self.shapley_exact, ax)
