@@ -14,9 +14,6 @@ from statsmodels.datasets import macrodata
 import dcpanel as dc
 from dcpanel.cli import main
 from dcpanel.estimators.registry import ESTIMATORS
-from dcpanel.report.table import Table
-from dcpanel.results.base import Result
-from dcpanel.storage.kinds import CLASSES
 
 matplotlib.use("Agg")
 from matplotlib import pyplot
@@ -131,17 +128,6 @@ def test_the_reference_names_everything_public(simulated, wide):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
-
-
-def test_help_gives_every_public_methods_arguments():
-    kinds = [kind for kind in CLASSES.values() if issubclass(kind, Result)]
-    members = [
-        m for k in (*kinds, Table) for n, m in inspect.getmembers(k) if not n.startswith("_")
-    ]
-    for function in filter(inspect.isfunction, (*members, *(getattr(dc, n) for n in dc.__all__))):
-        text = inspect.getdoc(function)
-        assert text, function
-        assert [n for n in inspect.signature(function).parameters if n not in f"self {text}"] == []
 
 
 def test_the_citation_has_the_present_version():

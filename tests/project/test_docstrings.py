@@ -1,0 +1,97 @@
+"""`help()` describes every public call and every kind of result, in numpydoc's format."""
+
+import dataclasses
+import inspect
+from functools import cached_property
+
+import pytest
+from helpers import ECM, IV, KEYS, make_panel, quietly
+from numpydoc.docscrape import NumpyDocString
+from numpydoc.validate import validate
+
+import dcpanel as dc
+from dcpanel.estimators.registry import ESTIMATORS
+from dcpanel.inference.hypothesis import BootstrapTest, EntityTests, HypothesisTest
+from dcpanel.report.cells import Style
+from dcpanel.report.table import Table
+from dcpanel.results.base import Result
+from dcpanel.results.comparison.hausman import HausmanTest
+from dcpanel.storage.kinds import CLASSES
+
+IGNORED = {
+    "PR04",  # a parameter's type is in its annotation, and is not repeated
+    "ES01",  # one line is often the whole description
+    "SA01",  # See Also is only for a natural next step
+    "EX01",  # Examples are only where they help
+}
+# Users never construct a result, so the arguments of its constructor are not described.
+IGNORED_IN_RESULTS = {"PR01"}
+# Table's Parameters are the options that its methods take. A test below checks them.
+IGNORED_IN_TABLE = {"PR02"}
+
+KINDS = [kind for kind in CLASSES.values() if issubclass(kind, Result)]
+KINDS += [HypothesisTest, BootstrapTest, HausmanTest, EntityTests, Table]
+MEMBERS = [m for kind in KINDS for name, m in inspect.getmembers(kind) if not name.startswith("_")]
+EXPORTED = [getattr(module, name) for module in (dc, dc.datasets) for name in module.__all__]
+PUBLIC = {
+    f"{each.__module__}.{each.__qualname__}": each
+    for each in (*EXPORTED, *KINDS, *MEMBERS)
+    if inspect.isfunction(each) or inspect.isclass(each)
+}
+
+
+def section(documented, title):
+    return NumpyDocString(inspect.cleandoc(documented.__doc__))[title]
+
+
+def names_under(documented, title):
+    return {name for entry in section(documented, title) for name in entry.name.split(", ")}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_numpydoc_accepts_the_docstring(name):
+    ignored = IGNORED | (IGNORED_IN_RESULTS if PUBLIC[name] in KINDS else set())
+    ignored |= IGNORED_IN_TABLE if PUBLIC[name] is Table else set()
+    assert [error for error in validate(name)["errors"] if error[0] not in ignored] == []
+
+
+def test_every_property_describes_itself():
+    properties = [each for each in MEMBERS if isinstance(each, property | cached_property)]
+    assert [each for each in properties if not each.__doc__] == []
+
+
+def test_a_table_describes_its_options():
+    assert names_under(Table, "Parameters") == {option.name for option in dataclasses.fields(Style)}
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_an_estimator_has_its_references(name):
+    assert section(ESTIMATORS[name], "References")
+    assert f'"{name}"' in " ".join(section(dc.fit, "References"))
+
+
+@pytest.fixture(scope="module")
+def results(wide):
+    """Every kind of result, in each form that has attributes of its own."""
+    panel = make_panel()
+    with quietly():
+        fits = {name: dc.fit(ECM, panel, **KEYS, estimator=name) for name in ESTIMATORS}
+        res = dc.fit(IV, panel, **KEYS)
+        return [
+            *fits.values(),
+            *(res, res.entity(0), res.long_run(), res.long_run(by_entity=True), res.summary()),
+            *(res.mean_group(), res.mean_group()["All"], res.rolling(30, 10)),
+            *(res.sensitivity(lags=[1]), res.cd_test(), res.stability()),
+            wide,
+            dc.select_proxies(wide.candidates.iloc[:, :10], wide.candidates.iloc[:, 10:]),
+            dc.hausman(fits["mg"], fits["pmg"]),
+            dc.granger_test("y ~ x", panel, **KEYS, draws=19),
+            dc.monte_carlo(draws=1, grid={"r": 2, "phi": 1, "T": 25, "n": 25}),
+        ]
+
+
+@pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name__)
+def test_a_result_lists_its_attributes(kind, results):
+    held = {name for result in results if type(result) is kind for name in vars(result)}
+    plain = {name for name in held if not isinstance(getattr(kind, name, None), cached_property)}
+    assert names_under(kind, "Attributes") == {name for name in plain if not name.startswith("_")}
