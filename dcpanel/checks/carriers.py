@@ -10,8 +10,10 @@ from dcpanel.checks import limits
 from dcpanel.checks.remedies import TWO_WAY
 from dcpanel.checks.verdict import FEW_ENTITIES, FEW_PERIODS, Check
 from dcpanel.engine.covariance.few_entities import Clusters
+from dcpanel.engine.covariance.persistence import beyond_correction
 from dcpanel.engine.covariance.two_way import cosine_count
 from dcpanel.inference.exposures import Exposures
+from dcpanel.inference.solution import Solution
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.support.findings import Finding, advising
 from dcpanel.support.wording import listing
@@ -30,6 +32,22 @@ def few_periods(terms: Sequence[str]) -> Iterator[Check]:
             "the noise of the other periods. It is still too small if these few were noisier."
         )
         yield Check.passing(FEW_PERIODS, fact, slopes[0])
+
+
+def slow_terms(solution: Solution) -> Iterator[Check]:
+    """A slow series has few independent periods, and a short panel has no others to borrow."""
+    problem = solution.problem
+    is_slow = beyond_correction(problem.design, solution.resids)
+    terms = [name for name, slow in zip(problem.market_names, is_slow, strict=True) if slow]
+    terms = [name for name in terms if name in problem.slopes and name not in problem.supplied]
+    if terms and solution.cd_of(solution.with_gaps(solution.resids)).stat > limits.LARGE_CD:
+        fact = (
+            f"In {len(problem.periods)} periods, a series as slow as {listing(terms, 3)} cannot be "
+            "told from the slow error that the entities share. Its standard error may be far too "
+            "small, even if it is two-way."
+        )
+        remedy = "No option fixes that. You need more periods, or a model in changes."
+        yield Check.failing(FEW_PERIODS, Finding(fact, remedy, terms[0]))
 
 
 def few_entities(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.checks import limits
-from dcpanel.checks.carriers import can_advise_two_way, few_entities, few_periods
+from dcpanel.checks.carriers import can_advise_two_way, few_entities, few_periods, slow_terms
 from dcpanel.checks.remedies import TWO_WAY
 from dcpanel.checks.trial import Trial
 from dcpanel.checks.verdict import SHARED_ERRORS, Check
@@ -24,6 +24,7 @@ from dcpanel.support.findings import Finding, advising, curable
 def standard_errors(trial: Trial) -> Iterator[Check]:
     """The rows on shared errors, few periods and few entities."""
     solution = trial.solution
+    yield from slow_terms(solution)
     if solution.two_way:
         yield allows_for_shared_errors()
         yield from few_periods(solution.few_periods)

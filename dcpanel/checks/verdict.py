@@ -99,7 +99,7 @@ class Verdict:
 
     def biases(self) -> list[Check]:
         """The failed checks that put each entity's own estimates and residuals in doubt."""
-        of_the_mean = (SHARED_ERRORS, DOMINANCE, FEW_ENTITIES)
+        of_the_mean = (SHARED_ERRORS, DOMINANCE, FEW_ENTITIES, FEW_PERIODS)
         return [c for c in self.checks if c.failed and c.name not in of_the_mean]
 
     def failures(self) -> list[Finding]:

@@ -20,7 +20,8 @@ from dcpanel.engine.covariance.two_way import (
     shared_covariance,
     student,
 )
-from dcpanel.engine.linalg import reciprocal
+from dcpanel.engine.design import Design
+from dcpanel.engine.linalg import norms, reciprocal, stack
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 
@@ -98,8 +99,52 @@ def slid_scores(
     return sums * (np.sqrt(unbiased / periods) * student(places - 1))[..., None]
 
 
-def borrow(places: IntArray, scores: FloatArray, observed: BoolArray) -> Borrowed:
-    """From all entities' `slid_scores`. A shared error shows only in those that are observed."""
-    has_term = scores.any(axis=2)
-    present = has_term.T.astype(float) @ observed * reciprocal(has_term.sum(axis=0))[:, None]
-    return Borrowed(places, scores * reciprocal(np.sqrt((present**2).mean(axis=1)))[:, None])
+class Slider:
+    """Makes the `Borrowed` scores of the coefficients at `places`, a block of entities at a time.
+
+    A term that changes another's slope in a window has a second source of noise, because real
+    slopes drift. So its window is also slid over the other term's contributions, and the larger
+    of the two variances counts.
+    """
+
+    def __init__(self, design: Design, places: IntArray, used: int) -> None:
+        self._design, self._places, self._used = design, places, used
+        columns = [*design.own.read().swapaxes(0, 1), *design.market.read().swapaxes(0, 1)]
+        self._windows = {}  # by position in `places`: the other term, and the window (N, T)
+        for position, place in enumerate(places[places < len(columns)]):
+            window = (columns[place] != 0) & design.observed
+            for other in set(range(len(columns))) - set(places):
+                here, there = (
+                    np.broadcast_to(columns[k], window.shape)[window] for k in (place, other)
+                )
+                if len(here) and np.array_equal(here, there) and np.ptp(here) > 0:
+                    self._windows[position] = other, window
+
+    def scores(self, block: Block, weights: FloatArray, errors: FloatArray) -> FloatArray:
+        """From the block's `weights` and the `errors` that each meets, both (n, K, T)."""
+        observed, lengths = self._design.observed[block], self._design.counts[block.entities, None]
+        sliding, slid_over = [weights[:, self._places]], [errors[:, self._places]]
+        for other, window in self._windows.values():
+            inside, outside = window[block], observed & ~window[block]
+            sizes = [part.sum(axis=1, keepdims=True) for part in (inside, outside)]
+            contrast = inside * reciprocal(sizes[0]) - outside * reciprocal(sizes[1])
+            sliding.append((contrast * (sizes[0] > 0))[:, None])
+            slid_over.append((weights[:, other] * errors[:, other] * sizes[1])[:, None])
+        periods = self._design.observed.shape[1]
+        return slid_scores(stack(*sliding), stack(*slid_over), block, periods, lengths, self._used)
+
+    def borrowed(self, scores: FloatArray, is_pooled: bool) -> Borrowed:
+        """From all entities' `scores`, which are zero where an entity lacks the term."""
+        has_term = scores.any(axis=2)
+        entities = has_term.sum(axis=0)
+        # A shared error shows only in the entities that are observed.
+        present = has_term.T.astype(float) @ self._design.observed * reciprocal(entities)[:, None]
+        scores = scores * reciprocal(np.sqrt((present**2).mean(axis=1)))[:, None]
+        plain, drifting = np.split(scores, [len(self._places)], axis=1)
+        for k, position in enumerate(self._windows):
+            drift = drifting[:, k]
+            if is_pooled:  # the other term's weights are spread over all the entities
+                drift = drift * len(drift) / max(entities[len(self._places) + k], 1)
+            if norms(drift.sum(axis=0)) > norms(plain[:, position].sum(axis=0)):
+                plain[:, position] = drift
+        return Borrowed(self._places, plain)

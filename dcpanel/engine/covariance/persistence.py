@@ -14,7 +14,7 @@ import numpy as np
 from dcpanel.engine.design import Design
 from dcpanel.engine.linalg import least_squares_weights, norms, orthonormalize, reciprocal
 from dcpanel.engine.spectra import cosine_transform
-from dcpanel.support.arrays import FloatArray
+from dcpanel.support.arrays import BoolArray, FloatArray
 
 # These were chosen on the designs with a persistent market term in benchmarks/stress_designs.py.
 _PERSISTENT = 0.6  # a market term's autocorrelation
@@ -36,13 +36,24 @@ def for_persistence(
     is_persistent = _autocorrelation(market) > _PERSISTENT
     if not is_persistent.any():
         return scores
-    shared_error = np.nansum(resids, axis=0) * reciprocal(design.observed.sum(axis=0))
-    variances = _variances(market, shared_error, scores.shape[2])
+    variances = _variances(market, _shared_error(design, resids), scores.shape[2])
     places = design.own.count + np.arange(len(market))
     found = norms((np.nan_to_num(scores) * weights[..., None]).sum(axis=0))[places]
     widening = np.ones(scores.shape[1])
     widening[places] = np.maximum(np.sqrt(variances) * reciprocal(found) * is_persistent, 1)
     return scores * widening[:, None]
+
+
+def beyond_correction(design: Design, resids: FloatArray) -> BoolArray:
+    """The persistent market terms, if the shared error persists and is too short to be modelled."""
+    market = design.market.read()[0]
+    is_too_short = (market.shape[1] - 1) // 3 < _FEWEST_SPARE
+    error_persists = _autocorrelation(_shared_error(design, resids)) > 0
+    return (_autocorrelation(market) > _PERSISTENT) & is_too_short & error_persists
+
+
+def _shared_error(design: Design, resids: FloatArray) -> FloatArray:
+    return np.nansum(resids, axis=0) * reciprocal(design.observed.sum(axis=0))
 
 
 def _variances(market: FloatArray, errors: FloatArray, cosines: int) -> FloatArray:

@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from dcpanel.engine.covariance.few_periods import profile, rest_on_few, slid_scores
+from dcpanel.engine.covariance.few_periods import Slider, profile, rest_on_few, slid_scores
 from dcpanel.engine.covariance.two_way import low_frequencies
 from dcpanel.engine.fits.first_stage import FirstStage, SlopeWeights
 from dcpanel.engine.linalg import least_squares_weights, norms, products, project_out, stack
-from dcpanel.support.arrays import FloatArray, IntArray
+from dcpanel.support.arrays import FloatArray
 
 
 class EntityErrors:
@@ -33,10 +33,15 @@ class EntityErrors:
     def two_way_cov(self) -> FloatArray:
         """(n, K, K), which also allows for the factors, autocorrelation, and few periods."""
         cov = products(self._own_scores)
-        entities, terms = np.nonzero(rest_on_few(self.profile, self._profile_of_rows))
+        entities, terms = few = np.nonzero(rest_on_few(self.profile, self._profile_of_rows))
         if len(entities):
-            slid = self._slid(entities, terms)
-            borrowed = norms(slid) ** 2 * self._periods / self._lengths[entities]
+            weights, errors, lengths = (
+                self._weights[few],
+                self._errors_met[few],
+                self._lengths[entities],
+            )
+            slid = slid_scores(weights, errors, self._block, self._periods, lengths, self._count)
+            borrowed = norms(slid) ** 2 * self._periods / lengths
             cov[entities, terms, terms] = np.maximum(cov[entities, terms, terms], borrowed)
         return cov
 
@@ -48,9 +53,8 @@ class EntityErrors:
             return self._own_scores
         return self._low_frequencies(self._contributions(self._resids))
 
-    def slid(self, places: IntArray) -> FloatArray:
-        """The slid scores (n, k, T) of the coefficients at `places`."""
-        return self._slid(np.arange(len(self._lengths))[:, None], places[None])
+    def slid(self, slider: Slider) -> FloatArray:
+        return slider.scores(self._block, self._weights, self._errors_met)
 
     @cached_property
     def profile(self) -> FloatArray:
@@ -80,13 +84,11 @@ class EntityErrors:
         in_market = to_market * (self._resids - self._net)
         return self._low_frequencies(self._contributions(self._net, in_market))
 
-    def _slid(self, entities: IntArray, terms: IntArray) -> FloatArray:
-        is_own = (terms < self._design.own.count)[..., None]
-        errors = np.where(is_own, self._net[entities, 0], self._resids[entities, 0])
-        weights, lengths = self._weights[entities, terms], self._lengths[entities]
-        return slid_scores(
-            weights, np.nan_to_num(errors), self._block, self._periods, lengths, self._count
-        )
+    @cached_property
+    def _errors_met(self) -> FloatArray:
+        """(n, K, T): the factors do not reach the own slopes."""
+        is_own = np.arange(self._count)[:, None] < self._design.own.count
+        return np.nan_to_num(np.where(is_own, self._net, self._resids))
 
     def _low_frequencies(self, contributions: FloatArray) -> FloatArray:
         return low_frequencies(contributions, self._block, self._periods, self._count)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dcpanel.engine.blocks import EVERYTHING, on_all_periods
-from dcpanel.engine.covariance.few_periods import Borrowed, borrow, profile, rest_on_few
+from dcpanel.engine.covariance.few_periods import Borrowed, Slider, profile, rest_on_few
 from dcpanel.engine.covariance.two_way import capped
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import Defactoring, Regressions
@@ -173,15 +173,18 @@ def borrowed_scores(
     if not len(places):
         return None
 
+    slider = Slider(design, places, weights.shape[1])
+
     def slid(stage: FirstStage) -> FloatArray:
         slope_weights = fuller_weights(stage) if fuller else stage.two_stage
-        return EntityErrors(stage, slope_weights, fits.resids[stage.block][:, None]).slid(places)
+        return EntityErrors(stage, slope_weights, fits.resids[stage.block][:, None]).slid(slider)
 
     scores = design.by_entity(for_each_block(slid, design, defactoring, Progress()))
-    scores *= fits.identified[:, places, None]
-    if fuller:
-        scores = capped(scores, np.where(fits.identified, fits.params, np.nan)[:, places])
-    return borrow(places, scores, design.observed)
+    borrowed = slider.borrowed(scores, is_pooled=False)
+    if not fuller:
+        return borrowed
+    known = np.where(fits.identified, fits.params, np.nan)[:, places]
+    return replace(borrowed, scores=capped(borrowed.scores, known))
 
 
 def _jackknifed(

@@ -11,10 +11,9 @@ from dcpanel.engine.blocks import EVERYTHING, Block
 from dcpanel.engine.covariance.few_entities import Clusters
 from dcpanel.engine.covariance.few_periods import (
     Borrowed,
-    borrow,
+    Slider,
     profile,
     rest_on_few,
-    slid_scores,
     two_way_covariance,
 )
 from dcpanel.engine.covariance.persistence import for_persistence
@@ -86,12 +85,12 @@ def two_way_errors(weights: CellWeights, resids: FloatArray, influence: FloatArr
 def _borrowed(weights: CellWeights, resids: FloatArray, few: BoolArray) -> Borrowed | None:
     if not few.any():
         return None
-    design, periods, used = weights.design, resids.shape[1], _periods_used(weights)
+    slider = Slider(weights.design, np.flatnonzero(few), _periods_used(weights))
     parts = []
     for block, of_block in weights:
-        errors, lengths = resids[block][:, None], design.counts[block.entities, None]
-        parts.append(slid_scores(of_block[:, few], errors, block, periods, lengths, used))
-    return borrow(np.flatnonzero(few), design.by_entity(parts), design.observed)
+        errors = np.broadcast_to(resids[block][:, None], of_block.shape)
+        parts.append(slider.scores(block, of_block, errors))
+    return slider.borrowed(weights.design.by_entity(parts), is_pooled=True)
 
 
 def _periods_used(weights: CellWeights) -> int:

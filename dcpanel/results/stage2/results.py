@@ -12,7 +12,7 @@ import pandas as pd
 from dcpanel.checks.dominance import outliers
 from dcpanel.checks.limits import TWINS
 from dcpanel.checks.selection import SelectionChecks
-from dcpanel.checks.verdict import MEAN_EXPOSURE, SHARED_ERRORS, Check, Verdict
+from dcpanel.checks.verdict import FEW_ENTITIES, MEAN_EXPOSURE, SHARED_ERRORS, Check, Verdict
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import defactor
 from dcpanel.engine.linalg import stack
@@ -269,7 +269,9 @@ def has_enough_periods(resids: FloatArray, proxies: int) -> BoolArray:
 
 def _about_stage_one(check: Check) -> Check:
     """An `update` is for the fit that this came from, which its remedy should say."""
-    if check.name == SHARED_ERRORS:  # which Stage 2 can mend alone
+    if (
+        check.name in (SHARED_ERRORS, FEW_ENTITIES) and check.finding.update
+    ):  # Stage 2 can mend these alone
         remedy = 'Set vcov="two_way" in economy_wide().'
         return replace(check, finding=replace(check.finding, remedy=remedy))
     if not check.finding.update:
