@@ -2,6 +2,7 @@
 
 Each design maps a random generator to a `Draw`. Under `preset="robust"`, those in `SOUND` should
 pass every check. In those in `HARD`, an interval should cover or else a check should fail.
+In those in `CURABLE`, it should also cover once the check's remedy is applied.
 """
 
 from dataclasses import dataclass, field
@@ -133,6 +134,54 @@ def persistent_market(rng, rho=0.97):
     return Draw(draw.formula.replace("m2)", "m2 + slow)"), data, {**draw.truth, "slow": 1.0})
 
 
+def plain_noise(rng, n=30, t=20, treated=None, **options):
+    """Nothing is shared and nothing matters. If some are `treated`, x is a law in those."""
+    y, x, w, z = rng.normal(size=(4, n, t + BURN_IN))
+    if treated:
+        x = 1.0 * np.outer(np.arange(n) < treated, np.arange(t + BURN_IN) >= BURN_IN + t // 2)
+    options = {"estimator": "fe", **options}
+    return Draw("y ~ x + w + z", frame(y=y, x=x, w=w, z=z), dict.fromkeys("xwz", 0.0), options)
+
+
+def event(rng, length=4, gaps=0.0, **options):
+    """The instrumented model, with a dummy for an event that did nothing."""
+    draw = instrumented(rng)
+    start = rng.integers(10, 150 - length)
+    data = draw.data.assign(e=draw.data.t.between(start, start + length - 1).astype(float))
+    data = data[rng.random(len(data)) >= gaps]
+    return Draw(draw.formula.replace("m2)", "m2 + e)"), data, {"e": 0.0}, options)
+
+
+def predictive(rng, n=100, t=80, rho=0.95, correlation=-0.8, common=0.0, **options):
+    """A persistent predictor whose shocks move with the outcome's, as a dividend yield's do."""
+    own, shared = rng.normal(size=(2, n, t + BURN_IN)), rng.normal(size=(2, 1, t + BURN_IN))
+    errors, other = np.sqrt(1 - common) * own + np.sqrt(common) * shared
+    x = with_own_lag(correlation * errors + np.sqrt(1 - correlation**2) * other, rho)
+    y = 0.1 * np.roll(x, 1, axis=1) + errors + rng.normal(size=(n, 1))
+    return Draw("y ~ L.x", frame(y=y, x=x), {"L.x": 0.1}, options)
+
+
+def sectors(rng, n=150, t=100, size=5, weight=0.7, in_error=0.7, spread=0.0, **options):
+    """Each sector's own factor is in the instrument and the error, beside one that all share."""
+    sector, length = np.arange(n) // size, t + BURN_IN
+    local = ar(rng.normal(size=(sector.max() + 1, length)), 0.5)[sector]
+    local *= rng.normal(1, spread, (n, 1))
+    common, shocks = ar(rng.normal(size=length), 0.5), rng.normal(size=(n, length))
+    z = rng.normal(1, 0.5, (n, 1)) * common + weight * local + rng.normal(size=shocks.shape)
+    x = z + 0.5 * shocks + 0.5 * rng.normal(size=shocks.shape)
+    y = rng.normal(1, 0.2, (n, 1)) * x + rng.normal(1, 0.5, (n, 1)) * common + in_error * local
+    data = frame(y=y + shocks, x=x, z=z, sector=sector[:, None])
+    return Draw("y ~ x | instruments(z, lags=1)", data, {"x": 1.0}, options)
+
+
+def unequal_slopes(rng, n=60, t=50, link=1.0, **options):
+    """With a `link`, the slopes are larger where the regressor varies more."""
+    size, other = rng.normal(size=(2, n, 1))
+    x = np.exp(0.4 * size) * rng.normal(size=(n, t + BURN_IN))
+    y = (1 + 0.3 * (link * size + np.sqrt(1 - link**2) * other)) * x + rng.normal(size=x.shape)
+    return Draw("y ~ x", frame(y=y, x=x), {"x": 1.0}, {"estimator": "fe", **options})
+
+
 SOUND = {
     "the base design": instrumented,
     "seven factors": partial(instrumented, factors=7),
@@ -148,6 +197,16 @@ SOUND = {
     "CCE": partial(exogenous, estimator="cce"),
     "pooled CCE with a market term": partial(exogenous, n=100, rho=0.0, estimator="ccep"),
     "PMG, independent entities": partial(error_correcting, loading=0.0),
+    "FE, 300 entities over 5 periods": partial(plain_noise, n=300, t=5),
+    "the same with the paper's defaults": partial(plain_noise, n=300, t=5, preset="paper"),
+    "FE, 3 entities": partial(plain_noise, n=3),
+    "FE, a law in 2 of 30 entities": partial(plain_noise, treated=2, time_effects=True),
+    "FE, a law in 5 of 30 entities": partial(plain_noise, treated=5, time_effects=True),
+    "an event of 1 period": partial(event, length=1),
+    "an event of 12 periods, 5% gaps": partial(event, length=12, gaps=0.05),
+    "a persistent predictor without feedback": partial(predictive, correlation=0.0),
+    "sector factors in the instruments alone": partial(sectors, in_error=0.0),
+    "FE, slopes that differ at random": partial(unequal_slopes, link=0.0),
 }
 HARD = {
     "AR(0.97) market term and factor": persistent_market,
@@ -168,4 +227,22 @@ HARD = {
     "least squares, unit-root x and factors": partial(exogenous, t=40, factors=2, rho=1),
     "Stage 2 after period effects": partial(second_stage, time_effects=True),
     "Stage 2 after AMG": partial(second_stage, estimator="amg", common_process="subtract"),
+    "FE, a law in 1 of 30 entities": partial(plain_noise, treated=1, time_effects=True),
+    "the same in 3, with the paper's defaults": partial(
+        plain_noise, treated=3, time_effects=True, preset="paper"
+    ),
+}
+# Here the remedy that the check gives is applied too.
+CURABLE = {
+    "a predictive regression": predictive,
+    "the same by FE": partial(predictive, estimator="fe"),
+    "the same with a common shock": partial(predictive, common=0.3),
+    "the same by FE, with a common shock": partial(predictive, common=0.3, estimator="fe"),
+    "the same by FE, AR(0.7), T = 20": partial(predictive, n=300, t=20, rho=0.7, estimator="fe"),
+    "30 sectors of 5": sectors,
+    "the same with uneven loadings": partial(sectors, spread=0.3),
+    "20 sectors of 3, weaker": partial(sectors, n=60, size=3, weight=0.5, in_error=0.5),
+    "30 sectors of 5, pooled": partial(sectors, estimator="pooled"),
+    "FE, slopes that rise with the variance": unequal_slopes,
+    "the same, pooled": partial(unequal_slopes, estimator="pooled"),
 }

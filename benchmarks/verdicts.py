@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from stress_designs import HARD, SOUND
+from stress_designs import CURABLE, HARD, SOUND
 
 import dcpanel as dc
 
@@ -23,29 +23,35 @@ PAPER = f"{REGRESSORS} | instruments(VLM, VLT, lags=5)"
 KEYS = {"entity": "asset", "time": "week"}
 
 
-def verdict(design, seed):
-    """For each term whether its interval covers, and the checks that failed."""
+def covers(res, truth):
+    rows, truth = res.tidy().loc[list(truth)], pd.Series(truth)
+    return (rows.lower <= truth) & (truth <= rows.upper)
+
+
+def verdict(design, seed, cure=False):
+    """Whether each term's interval covers, the checks that failed, and the first after the cure."""
     warnings.simplefilter("ignore", dc.DcpanelWarning)
     draw = design(np.random.default_rng(seed))
-    res = draw.fit()
+    res = cured = draw.fit()
     if draw.proxies is not None:
-        res = res.economy_wide(draw.proxies, method="fixed")
-    rows, truth = res.tidy().loc[list(draw.truth)], pd.Series(draw.truth)
-    covers = (rows.lower <= truth) & (truth <= rows.upper)
-    return covers, list(res.check().tidy().query("not passed").check.unique())
+        res = cured = res.economy_wide(draw.proxies, method="fixed")
+    failed = res.check().tidy().query("not passed")
+    if cure and failed["update"].notna().any():
+        cured = res.update(**failed["update"].dropna().iloc[0])
+    return covers(res, draw.truth), list(failed.check.unique()), covers(cured, draw.truth)
 
 
-def measure(design, draws):
-    covers, failed = zip(
-        *Parallel(-1)(delayed(verdict)(design, s) for s in range(draws)), strict=True
-    )
-    covers, flagged = pd.DataFrame(covers).reset_index(drop=True), np.array(list(map(bool, failed)))
+def measure(design, draws, cure):
+    found = Parallel(-1)(delayed(verdict)(design, seed, cure) for seed in range(draws))
+    before, failed, after = zip(*found, strict=True)
+    before, flagged = pd.DataFrame(before).reset_index(drop=True), np.array(list(map(bool, failed)))
     commonest = pd.Series([name for names in failed for name in names]).value_counts()
     return {
-        "coverage": covers.mean().min(),
-        "silent misses": (~covers).mul(~flagged, axis=0).mean().max(),
+        "coverage": before.mean().min(),
+        "silent misses": (~before).mul(~flagged, axis=0).mean().max(),
         "any failure": flagged.mean(),
         "mostly": commonest.index[0] if len(commonest) else "",
+        **({"coverage after the remedy": pd.DataFrame(after).mean().min()} if cure else {}),
     }
 
 
@@ -91,8 +97,11 @@ def show(table):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dc.DcpanelWarning)
     draws, wanted = int(sys.argv[1]) if sys.argv[1:] else 400, " ".join(sys.argv[2:])
-    for designs in (SOUND, HARD):
-        rows = {name: measure(each, draws) for name, each in designs.items() if wanted in name}
+    for designs in (SOUND, HARD, CURABLE):
+        cure = designs is CURABLE
+        rows = {
+            name: measure(each, draws, cure) for name, each in designs.items() if wanted in name
+        }
         if rows:
             show(pd.DataFrame(rows).T)
     if (folder := os.environ.get("DCPANEL_REFERENCE_DATA")) and wanted in "twin":

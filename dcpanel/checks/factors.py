@@ -34,7 +34,7 @@ _ROUNDS = 4  # of finding slopes and factor in turn, which is enough to show a m
 
 def more_factors(trial: Trial, with_averages: str | None) -> Iterator[Check]:
     """`with_averages` names the estimator that is this one with cross-sectional averages."""
-    if not set(trial.problem.own_names) & set(trial.problem.slopes):
+    if not at_risk(trial):
         return
     has_averages = trial.design.averages is not None
     try:
@@ -51,10 +51,19 @@ def more_factors(trial: Trial, with_averages: str | None) -> Iterator[Check]:
     yield replace(check, name=_LEFT_OVER) if has_averages else check
 
 
+def at_risk(trial: Trial) -> list[str]:
+    """The slopes whose regressors differ across entities. Others would go out with the factors."""
+    problem, own = trial.problem, trial.design.own.read()
+    return [
+        name
+        for k, name in enumerate(problem.own_names)
+        if name in problem.slopes and not is_common(own[:, k], trial.design.observed)
+    ]
+
+
 def _compared(trial: Trial, other: Trial, change: str, limit: limits.MoveLimit) -> Check:
-    own = [name for name in trial.problem.own_names if name in trial.problem.slopes]
     rows = []
-    for move in moves(trial.solution, other.solution, own):
+    for move in moves(trial.solution, other.solution, at_risk(trial)):
         ratio = move.ratio(limit)
         fact = f"{change}, {move}."
         if ratio <= 1 < move.size / limit.size:

@@ -15,7 +15,7 @@ from dcpanel.formula.spec import Column, Term
 from dcpanel.formula.update import sets_with_log
 from dcpanel.panel.meaning.canonical import is_lag_of
 from dcpanel.panel.problem import Problem
-from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.arrays import FloatArray
 from dcpanel.support.wording import show
 
 
@@ -50,8 +50,9 @@ class Instrument:
         """None unless the variable is a plain column that is positive wherever it is read."""
         arrays = self._arrays
         values = arrays.lags[0].values[:, self.place]
+        read = self.trial.design.cells_read(arrays.lags)
         is_plain = isinstance(self.term.variables[0], Column) and len(self.term.variables) == 1
-        if arrays.sources or not is_plain or not (values[self._cells_read()] > 0).all():
+        if arrays.sources or not is_plain or not (values[read] > 0).all():
             return None
 
         def logged(columns: FloatArray) -> FloatArray:
@@ -83,12 +84,6 @@ class Instrument:
     @property
     def _arrays(self) -> InstrumentArrays:
         return self.trial.design.sets[self.in_set]
-
-    def _cells_read(self) -> BoolArray:
-        read = np.zeros(self._arrays.lags[0].values[:, 0].shape, bool)
-        for lag in self._arrays.lags:
-            read[:, lag.periods] |= self.trial.design.observed
-        return read
 
     def _changed(self, change: Callable[[FloatArray], FloatArray]) -> Design:
         design = self.trial.design.with_period_effects()

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 BIAS = 0.5  # a 95% interval then covers 92%
 LARGE_BIAS = 0.8  # it then covers 87%; for a bias that is itself measured with much noise
+CLEAR_OF_ZERO = 3.0  # chance goes so far once in 370 draws
 
 
 class MoveLimit(NamedTuple):
@@ -56,9 +57,16 @@ FEWEST_FOR_CCE = 10  # entities; with fewer, each is over a tenth of its own ave
 # matters when it has this share of the instruments' variance.
 ONE_SERIES, LARGE_FACTOR = 0.8, 0.3
 
+PAIRS = 200  # to look at for sector factors; 40 were enough in the weakest design that we tried
+WORTH_A_REFIT = 2.0  # the t statistic of those pairs; one sound fit in twenty then pays for it
+CURED = 0.75  # of a move, for a column to be named as the sectors; by judgement
+
+# Pooled slopes
+
+MATERIAL = 0.05  # of a slope; by judgement, a smaller difference changes no conclusion
+
 # Dynamics
 
-CLEAR_OF_ZERO = 3.0  # standard errors; nearer to zero, a divisor makes a ratio far from normal
 EXPLOSIVE = 0.1  # of the entities; ten times the level of each one's test
 MOST_KEPT = 0.8  # of the entities, for a remedy that drops the rest to be advised; by judgement
 

@@ -1,4 +1,4 @@
-"""The bias of least squares beside a lagged outcome, which more entities do not remove."""
+"""The bias of least squares where regressors respond to past errors. More entities do not help."""
 
 from __future__ import annotations
 
@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.checks import limits
-from dcpanel.checks.trial import Trial
-from dcpanel.checks.verdict import Check
+from dcpanel.checks.trial import Move, Trial
+from dcpanel.checks.verdict import Check, as_one_row
 from dcpanel.engine.design import Design
 from dcpanel.engine.fits.entity_iv import fit_entities
+from dcpanel.engine.statistics.feedback import feedback_bias
 from dcpanel.errors import DcpanelError
 from dcpanel.inference.jackknife import jackknife_weights
 from dcpanel.inference.solution import Solution
@@ -27,28 +28,75 @@ from dcpanel.support.wording import significant
 _Remedy = dict[str, object] | str
 
 _NAME = "short-panel bias"
+_CORRECTED = Check.passing(_NAME, "The jackknife corrects this bias.")
 
 
 def short_panel_bias(trial: Trial, remedy: _Remedy) -> Iterator[Check]:
     """The `remedy` is the arguments of `update` that give a jackknifed fit, or else words."""
     lags = list(LagStructure(trial.problem).outcome_lags)
-    if trial.design.sets or not lags:
+    if trial.design.sets or not (lags or trial.design.intercept):
         return
-    if trial.solution.breaks:
+    if trial.solution.breaks and lags:
         reason = "The model has a break, so the jackknife leaves an unknown part of the bias."
         yield Check.untested(_NAME, reason)
+    elif not lags:
+        yield from _from_feedback(trial, remedy)
     elif trial.solution.jackknifed:
-        yield Check.passing(_NAME, "The jackknife corrects this bias.")
+        yield _CORRECTED
     else:
         yield _measured(trial, lags[0], remedy)
+
+
+def _from_feedback(trial: Trial, remedy: _Remedy) -> Iterator[Check]:
+    """Without a lag of the outcome, a regressor that responds to past errors has the same bias."""
+    problem, solution = trial.problem, trial.solution
+    resids, is_pooled = np.nan_to_num(solution.unexplained), bool(solution.common)
+    biases, noises = feedback_bias(trial.design, solution.defactoring, resids, is_pooled)
+    rows = []
+    for term, bias, noise in zip(problem.terms, biases, noises, strict=True):
+        error = solution.std_errors[problem.typed_order.index(term)]
+        if not error > 0 or term in problem.supplied:
+            continue
+        clarity = abs(bias) / noise if noise > 0 else 0.0
+        ratio = Move(term, 0.0, bias, abs(bias) / error, clarity).ratio(limits.OTHER_MOVE)
+        finding = Finding("No regressor responds to past errors by enough to bias its slope.")
+        if ratio > 1:
+            fact = (
+                f"{term} responds to past errors, which biases its slope by about "
+                f"{significant(bias, 2)} ({abs(bias) / error:.1f} standard errors)."
+            )
+            finding = Finding(fact, term=term)
+        rows.append(Check.measured(_NAME, ratio, finding))
+    if rows:
+        yield _with_a_cure(as_one_row(rows), trial, remedy)
+
+
+def _with_a_cure(check: Check, trial: Trial, remedy: _Remedy) -> Check:
+    """Where the shocks are shared, the jackknife adds noise that no standard error here sees."""
+    solution = trial.solution
+    is_shared = check.failed and solution.valid_cd.stat > limits.LARGE_CD
+    if solution.jackknifed and not is_shared:
+        return _CORRECTED
+    if not check.failed:
+        return check
+    can_remove = not (trial.problem.market_names or solution.removes_factors)
+    if solution.jackknifed:
+        fact = (
+            f"The jackknife corrects the bias of {check.finding.term}. But with errors that "
+            "entities share, it adds noise that the standard error misses."
+        )
+        remedy = {"time_effects": True} if can_remove else "Treat the interval as too short."
+        return replace(check, finding=advising(replace(check.finding, fact=fact), remedy))
+    remedy = _if_feasible(trial, remedy)
+    if is_shared and can_remove and isinstance(remedy, dict):
+        remedy = {**remedy, "time_effects": True}
+    return replace(check, finding=advising(check.finding, remedy))
 
 
 def _measured(trial: Trial, term: str, remedy: _Remedy) -> Check:
     solution, design = trial.solution, trial.design
     long_enough = _long_enough(design, design.n_averages)
     is_too_short = long_enough.mean() < limits.MOST_KEPT
-    if is_too_short:
-        remedy = _with_fewer_averages(trial.problem, remedy)
     try:
         estimate = _of_a_common_slope if solution.common else _of_a_mean
         bias, noise = estimate(trial, term, long_enough)
@@ -80,13 +128,24 @@ def _measured(trial: Trial, term: str, remedy: _Remedy) -> Check:
 
 
 def _if_feasible(trial: Trial, remedy: _Remedy) -> _Remedy:
-    """Pooled slopes can rest on differences between entities, as that of `x:group` does."""
-    if not trial.solution.common:
+    """A pooled jackknife is tried. One of the entities' own slopes needs long entities."""
+    if isinstance(remedy, str):
         return remedy
-    fits = fit_entities(trial.design, trial.solution.defactoring, Progress())
-    if fits.identified[:, : len(trial.problem.terms)].any(axis=0).all():
-        return remedy
-    return "The jackknife needs each entity's own slopes, which this model lacks."
+    if trial.solution.common and "estimator" not in remedy:
+        members = trial.design.counts >= 2 * (2 + trial.solution.defactoring.most)
+        try:
+            if members.mean() >= limits.MOST_KEPT:
+                trial.on(trial.problem.among(members), vcov="mean_group", jackknife=True)
+                return remedy
+        except DcpanelError:
+            remedy = {"estimator": "mg", **remedy}
+    if _long_enough(trial.design, trial.design.n_averages).mean() < limits.MOST_KEPT:
+        return _with_fewer_averages(trial.problem, remedy)
+    if trial.solution.common:  # such slopes can rest on differences between entities, as in x:group
+        fits = fit_entities(trial.design, trial.solution.defactoring, Progress())
+        if not fits.identified[:, : len(trial.problem.terms)].any(axis=0).all():
+            return "The jackknife needs each entity's own slopes, which this model lacks."
+    return remedy
 
 
 def _has_a_unit_root(solution: Solution, term: str, bias: float) -> bool:

@@ -45,7 +45,10 @@ class Trial:
     @classmethod
     def of(cls, method: Method, solution: Solution) -> Trial:
         """With the instruments net of the market terms at hand, since every check needs them."""
-        if not solution.problem.design.sets:
+        problem = solution.problem
+        if len(problem.slopes) < len(problem.terms):  # absorbed terms would count as using periods
+            return cls(method, solution).on(problem.without_absorbed())
+        if not problem.design.sets:
             return cls(method, solution)
         defactoring = solution.defactoring.with_partialled(solution.problem.design, Progress())
         return cls(method, replace(solution, defactoring=defactoring))
@@ -78,6 +81,11 @@ class Trial:
 
     def on_design(self, design: Design, **options: Any) -> Trial:
         return self.on(replace(self.problem, design=design), **options)
+
+    def with_instruments(self, design: Design, defactoring: Defactoring) -> Trial:
+        """Other instruments, whose factors are known."""
+        method = self.method.with_options(vcov="mean_group")
+        return self._fitted(replace(self.problem, design=design), defactoring, [method])[0]
 
     def with_rules(self, rules: Sequence[FactorRule], **options: Any) -> Trial:
         """The same arrays, with other `rules` for the factors of the instrument sets."""

@@ -15,7 +15,7 @@ from dcpanel.support.wording import listing
 
 PASSED, FAILED, NOT_TESTED = "passed", "failed", "not tested"
 DOMINANCE, SHARED_ERRORS, MEAN_EXPOSURE = "dominance", "shared errors", "mean exposure"
-FEW_PERIODS, FEW_ENTITIES = "few periods", "few entities"
+FEW_PERIODS, FEW_ENTITIES, POOLING = "few periods", "few entities", "pooling"
 _SHOWN_AS = {PASSED: "ok", FAILED: "FAILED", NOT_TESTED: "not tested"}
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from dcpanel.engine.blocks import EVERYTHING, Array, Block, blocks_of, by_entity
 from dcpanel.engine.factors.extraction import FactorRule
-from dcpanel.engine.linalg import cross, norms
+from dcpanel.engine.linalg import cross, norms, reciprocal
 from dcpanel.errors import DataError
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
@@ -138,9 +138,50 @@ class Design:
 
         return replace(self._with_own(own), observed=self.observed[members])
 
+    def cells_read(self, lags: Sequence[Columns]) -> BoolArray:
+        """The cells (N, calendar) in which the sample reads a variable at these `lags`."""
+        read = np.zeros((len(self.observed), lags[0].values.shape[2]), bool)
+        for lag in lags:
+            read[:, lag.periods] |= self.observed
+        return read
+
+    def within(self, groups: Sequence[IntArray | None]) -> Design:
+        """With each group's period means taken out of the instruments.
+
+        `groups` has, for each instrument set, the entities' group numbers or None.
+        """
+
+        def demeaned(lags: tuple[Columns, ...], codes: IntArray | None) -> tuple[Columns, ...]:
+            if codes is None or not lags:
+                return lags
+            read = self.cells_read(lags)[:, None]
+            sums = np.zeros((codes.max() + 1, *lags[0].values.shape[1:]))
+            counts = np.zeros((len(sums), 1, read.shape[2]))
+            np.add.at(sums, codes, lags[0].values * read)
+            np.add.at(counts, codes, read)
+            values = lags[0].values - (sums * reciprocal(counts))[codes]
+            values[np.abs(values) <= _FLAT * np.abs(lags[0].values)] = 0.0
+            return tuple(replace(lag, values=values) for lag in lags)
+
+        sets = tuple(
+            replace(each, lags=demeaned(each.lags, codes), sources=demeaned(each.sources, codes))
+            for each, codes in zip(self.sets, groups, strict=True)
+        )
+        return replace(self, sets=sets)
+
     def with_period_effects(self) -> Design:
         """The design before `without_period_effects`."""
         return self._with_own(lambda columns: replace(columns, period_effects=None))
+
+    def without_regressors(self, gone: BoolArray) -> Design:
+        """`gone` runs over the own regressors, and then the market terms."""
+
+        def rest(columns: Columns, keep: BoolArray) -> Columns:
+            effects = None if columns.period_effects is None else columns.period_effects[keep]
+            return Columns(columns.values[:, keep], columns.periods, effects)
+
+        own, market = np.split(~gone, [self.own.count])
+        return replace(self, own=rest(self.own, own), market=rest(self.market, market))
 
     def _with_own(self, change: Callable[[Columns], Columns]) -> Design:
         """With the `change` made to every variable that differs across entities."""

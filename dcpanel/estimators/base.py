@@ -14,6 +14,8 @@ from dcpanel.checks.dynamics import stability
 from dcpanel.checks.factors import more_factors
 from dcpanel.checks.identification import check_factors, check_feedback
 from dcpanel.checks.instruments import instruments
+from dcpanel.checks.pooling import pooling
+from dcpanel.checks.sectors import sector_factors
 from dcpanel.checks.shared_errors import independence, standard_errors
 from dcpanel.checks.short_panel import short_panel_bias
 from dcpanel.checks.trial import Trial
@@ -55,6 +57,8 @@ class Estimator:
     # What the checks advise: this estimator with cross-sectional averages, and with a jackknife.
     with_averages: ClassVar[str | None] = "cce"
     with_jackknife: ClassVar[dict[str, Any] | str] = {"jackknife": True}
+    with_own_slopes: ClassVar[str | None] = None  # if it pools them
+    checks_sectors: ClassVar[bool] = True  # whether it can be refitted with instruments for that
 
     preset: str = option(
         DEFAULT, "robust changes the defaults to the safer choices", tuple(PRESETS)
@@ -115,10 +119,17 @@ class Estimator:
             yield from few_entities(solution.exposures, is_corrected=False, has_option=False)
         else:
             yield from standard_errors(trial)
-        yield from more_factors(trial, self.with_averages)
+        factors = list(more_factors(trial, self.with_averages))
+        yield from factors
+        if self.checks_sectors:
+            yield from sector_factors(trial, any(check.failed for check in factors))
         yield from dominance(solution)
         yield from stability(solution)
-        yield from short_panel_bias(trial, self.with_jackknife)
+        biases = list(short_panel_bias(trial, self.with_jackknife))
+        yield from biases
+        # That bias differs between pooled slopes and the entities' own, even if all are equal.
+        if self.with_own_slopes and not any(check.failed for check in biases):
+            yield from pooling(trial, self.with_own_slopes)
 
     def with_options(self, **options: Any) -> Estimator:
         """With those of `options` that it has. A preset among them brings its own."""
@@ -205,6 +216,11 @@ class Estimator:
             )
         if not data.sets:
             data.notes.add(f"{fact}.", "It could move into market().", term.label)
+
+
+def jackknife_setting(is_used: bool) -> dict[str, str]:
+    """For the summary's header."""
+    return {"Jackknife": "half-panel"} if is_used else {}
 
 
 def _cautious_rule(typed: InstrumentSet, room: int) -> FactorRule:

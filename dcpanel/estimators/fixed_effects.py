@@ -8,7 +8,9 @@ from typing import ClassVar
 
 from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.errors import DcpanelError
+from dcpanel.estimators.base import jackknife_setting
 from dcpanel.estimators.pooled import Pooled, clustered_errors
+from dcpanel.explain import steps
 from dcpanel.explain.layout import Step
 from dcpanel.formula.spec import ModelFormula
 from dcpanel.inference.solution import Solution, SummaryText
@@ -48,13 +50,14 @@ class FixedEffects(Pooled):
         return replace(solution, fitted_factors=None, j_stat=None, statistics={})
 
     def summary_text(self, solution: Solution) -> SummaryText:
-        return SummaryText(
-            "Fixed effects", "two-way" if solution.two_way else "clustered by entity"
-        )
+        errors = "two-way" if solution.two_way else "clustered by entity"
+        return SummaryText("Fixed effects", errors, jackknife_setting(self.jackknife))
 
     def estimation_steps(self, solution: Solution) -> Iterator[Step]:
         yield Step(
             "One set of slopes was estimated from all entities' rows, by least squares. With an "
             "intercept for each entity, this is the fixed-effects estimator."
         )
+        if solution.jackknifed:
+            yield steps.jackknife(solution)
         yield clustered_errors(solution.two_way)

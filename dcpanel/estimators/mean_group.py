@@ -19,8 +19,8 @@ from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.engine.fits.entity_iv import EntityFits, Variant, borrowed_scores, fit_variants
 from dcpanel.errors import DcpanelError
-from dcpanel.estimators.base import Estimator, option
-from dcpanel.explain import sources
+from dcpanel.estimators.base import Estimator, jackknife_setting, option
+from dcpanel.explain import sources, steps
 from dcpanel.explain.layout import Step, mean_group_errors
 from dcpanel.formula.spec import ModelFormula
 from dcpanel.inference.exposures import collect_exposures
@@ -141,7 +141,7 @@ class MeanGroup(Estimator):
         method = "Defactored IV" if solution.problem.design.sets else "Least-squares"
         errors = "two-way" if solution.two_way else "Mean Group"
         settings = {"IV": "Fuller"} if solution.fuller else {}
-        settings |= {"Jackknife": "half-panel"} if self.jackknife else {}
+        settings |= jackknife_setting(self.jackknife)
         return SummaryText(f"{method} Mean Group", errors, settings)
 
     def estimation_steps(self, solution: Solution) -> Iterator[Step]:
@@ -157,17 +157,7 @@ class MeanGroup(Estimator):
         else:
             yield Step(f"{each}, by least squares.")
         if solution.jackknifed:
-            text = (
-                "It was estimated again on each half of the entity's periods. The bias from a "
-                "short sample is larger in the halves, so the difference shows how much to take "
-                "off. This is the half-panel jackknife."
-            )
-            if (jackknife_weights(solution.problem) < 1).any():
-                text += (
-                    " The averages use up many of each half's periods, so the correction was "
-                    "scaled down, by a rule that is dcpanel's own."
-                )
-            yield Step(text, (sources.JACKKNIFE,))
+            yield steps.jackknife(solution)
         entities = counted(len(solution.problem.design.counts), "entity")
         text = (
             f"The coefficients of the {entities} were averaged. This is the Mean Group estimator."

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -19,10 +18,10 @@ from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.engine.factors.extraction import FactorRule
 from dcpanel.engine.fits.pooled import fit_pooled
 from dcpanel.errors import DcpanelError
-from dcpanel.estimators.base import Estimator, option
-from dcpanel.explain import sources
+from dcpanel.estimators.base import Estimator, jackknife_setting, option
+from dcpanel.explain import sources, steps
 from dcpanel.explain.layout import Step, two_way_errors
-from dcpanel.formula.spec import Term
+from dcpanel.formula.spec import ModelFormula, Term
 from dcpanel.inference.exposures import Exposures
 from dcpanel.inference.hypothesis import HypothesisTest
 from dcpanel.inference.solution import HANSEN, Solution, SummaryText
@@ -44,10 +43,21 @@ class Pooled(Estimator):
 
     description = "common slopes"
     with_averages = "ccep"
-    with_jackknife: ClassVar = {"estimator": "mg", "jackknife": True}
+    with_own_slopes = "mg"
 
     first_stage: bool = option(False, "stop at the first stage", (False, True))
     error_factors: int | None = option(None, "the number of factors in the errors", int)
+    jackknife: bool = option(False, "remove the short-panel bias of least squares", (False, True))
+
+    def check_formula(self, formula: ModelFormula) -> None:
+        super().check_formula(formula)
+        if self.jackknife and formula.instruments:
+            raise DcpanelError(
+                "jackknife=True is for least squares; with weak instruments it fails. Remove it."
+            )
+
+    def make_room(self, data: ModelData, uses: dict[str, int]) -> bool:
+        return data.sample.require_periods(uses, halves=self.jackknife)
 
     def periods_used(self, data: ModelData, factors: int) -> dict[str, int]:
         market = len(data.market) if data.sets else 0
@@ -71,6 +81,7 @@ class Pooled(Estimator):
             error_rule=rule,
             first_stage=self.first_stage,
             two_way=self.vcov == "two_way",
+            jackknife=self.jackknife,
         )
         problem = without_absorbed(problem, fit.absorbed, notes)
         check_identification(problem, fit.identified[None], notes)
@@ -99,6 +110,7 @@ class Pooled(Estimator):
             means=fit.means,
             n_instruments=n_instruments,
             common=problem.slopes,
+            jackknifed=self.jackknife,
             fitted_factors=fit.error_factors,
             j_stat=_hansen(fit.j_stat, n_instruments - len(problem.slopes)),
         )
@@ -123,7 +135,10 @@ class Pooled(Estimator):
         return SummaryText(
             f"Pooled {method}",
             "two-way" if solution.two_way else "clustered by entity",
-            settings={"Stage": "first" if self.first_stage else "second"},
+            settings={
+                "Stage": "first" if self.first_stage else "second",
+                **jackknife_setting(self.jackknife),
+            },
             figures={"Factors in errors": str(solution.error_factors.count)},
             remarks=[f"{', '.join(parts)} (variance share of factors)", repr(solution.j_stat)],
         )
@@ -155,6 +170,8 @@ class Pooled(Estimator):
                 "The final slopes come from the generalized method of moments (GMM), which gives "
                 "more weight to the more precise instruments."
             )
+        if solution.jackknifed:
+            yield steps.jackknife(solution)
         yield clustered_errors(solution.two_way)
 
     def _removed_from_errors(self, solution: Solution) -> int:

@@ -40,6 +40,8 @@ class PooledCCE(WithAverages):
 
     description = "common correlated effects, pooled"
     takes_instruments = False
+    with_own_slopes = "cce"
+    checks_sectors = False
     with_jackknife: ClassVar = {"estimator": "cce", "jackknife": True}
     refuses: ClassVar[dict[str, str]] = {
         "time_effects": NO_TIME_EFFECTS,

@@ -49,6 +49,7 @@ class PooledMeanGroup(Estimator):
 
     description = "Pooled Mean Group"
     takes_instruments = False
+    checks_sectors = False
     with_averages = None
     with_jackknife = 'This estimator has no correction. estimator="mg" takes jackknife=True.'
     refuses: ClassVar[dict[str, str]] = {

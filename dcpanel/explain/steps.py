@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dcpanel.engine.factors.extraction import FactorRule, Factors
 from dcpanel.explain import sources
 from dcpanel.explain.layout import Step, sentences
+from dcpanel.inference.jackknife import jackknife_weights
 from dcpanel.inference.solution import Solution
 from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.problem import Problem
@@ -146,3 +147,17 @@ def _found(names: list[str], rule: FactorRule, by_lag: tuple[Factors, ...]) -> s
         f"From {series} the fit took {counted(count, 'factor')}{at_each_lag}, which explained "
         f"about {share:.0%} of the variance. {number}"
     )
+
+
+def jackknife(solution: Solution) -> Step:
+    text = (
+        "It was estimated again on each half of each entity's periods. The bias from a short "
+        "sample is larger in the halves, so the difference shows how much to take off. This is "
+        "the half-panel jackknife."
+    )
+    if (jackknife_weights(solution.problem) < 1).any():
+        text += (
+            " The averages use up many of each half's periods, so the correction was scaled down, "
+            "by a rule that is dcpanel's own."
+        )
+    return Step(text, (sources.JACKKNIFE,))

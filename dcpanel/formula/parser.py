@@ -20,7 +20,7 @@ from dcpanel.support.wording import suggestion
 
 _KEYWORD = re.compile(r"(\w+)\s*=(?!=)")
 _RULE_OPTIONS = ("factors", "max_factors", "min_factors", "criterion", "standardize")
-SET_OPTIONS = ("lags", "spatial_lags", *_RULE_OPTIONS, "factors_from", "double_defactor")
+SET_OPTIONS = ("lags", "spatial_lags", *_RULE_OPTIONS, "factors_from", "double_defactor", "within")
 _MOST_SPATIAL_LAGS = 10
 _CHOICES: dict[str, tuple[object, ...]] = {
     "standardize": (None, "period", "entity"),
@@ -126,6 +126,7 @@ def _instrument_set(span: Span, findings: list[Finding]) -> InstrumentSet:
         factors_from=options.get("factors_from", terms if neighbours else ()),
         double_defactor=options.get("double_defactor"),
         stated=frozenset(options),
+        within=options.get("within"),
     )
 
 
@@ -188,12 +189,18 @@ def _option(name: str, span: Span, findings: list[Finding]) -> object:
     if name == "factors_from":
         items = (span.inside("[") or span.inside("(") or span).split(",")
         return tuple(term for item in items for term in _plain_terms(item, findings))
+    if name == "within" and span.text != "None" and span.text.isidentifier():
+        return span.text  # a column's name needs no quotes elsewhere in a formula
     try:
         value = ast.literal_eval(span.text)
     except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError) as error:
         raise span.error(
             f"{name} takes a literal value: a number, None, True, False or text in quotes."
         ) from error
+    if name == "within":
+        if not isinstance(value, str | None):
+            raise span.error('within takes the name of one column, as in within="sector".')
+        return value
     try:
         if name in _CHOICES:
             check_choice(name, value, _CHOICES[name])

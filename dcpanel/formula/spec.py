@@ -90,6 +90,7 @@ class InstrumentSet:
     factors_from: tuple[Term, ...]
     double_defactor: bool | None
     stated: frozenset[str] = field(default=frozenset(), compare=False)  # the options typed
+    within: str | None = None  # the column of the groups whose period means are taken out
 
 
 @stored("formula")

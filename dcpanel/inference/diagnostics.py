@@ -45,7 +45,7 @@ def residual_cd(
             )
         count = factors or len(problem.averaged) or None
         return solution.cd_of(solution.with_gaps(solution.resids), kind, count)
-    if kind == "plain" and (defactored or problem.time_effects):
+    if kind == "plain" and (defactored or solution.removes_factors):
         warn(_CD_BIAS)
     if defactored:
         return solution.cd_of(solution.with_gaps(solution.defactored), kind)

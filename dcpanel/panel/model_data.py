@@ -20,6 +20,7 @@ from dcpanel.panel.grid.layout import Grid, Panel
 from dcpanel.panel.grid.spatial_weights import SpatialWeights
 from dcpanel.panel.problem import INTERCEPT, Problem, lagged
 from dcpanel.panel.sample import complete_rows
+from dcpanel.panel.sectors import sector_codes
 from dcpanel.panel.terms.encode import Encoded, encode
 from dcpanel.panel.terms.evaluate import Evaluator
 from dcpanel.panel.terms.values import Numbers
@@ -131,7 +132,14 @@ class ModelData:
             sets=sets,
             intercept=formula.intercept,
         )
-        return self._named(design, members, periods, list(market_lags))
+        problem = self._named(design, members, periods, list(market_lags))
+        if all(each.within is None for each in formula.instruments):
+            return problem
+        groups = [
+            None if each.within is None else sector_codes(problem.attributes, each.within)
+            for each in formula.instruments
+        ]
+        return replace(problem, design=design.within(groups))
 
     def _named(
         self, design: Design, members: BoolArray, periods: IntArray, market_lag_names: list[str]

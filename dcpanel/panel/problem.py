@@ -107,6 +107,12 @@ class Problem:
         attributes = self.attributes.among(members)
         return replace(self, design=self.design.among(members), grid=grid, attributes=attributes)
 
+    def without_absorbed(self) -> Problem:
+        """As if the terms that the effects absorb had not been typed."""
+        gone = np.array([name not in self.typed_order for name in self.terms], bool)
+        terms = {name: term for name, term in self.terms.items() if name in self.typed_order}
+        return replace(self, design=self.design.without_regressors(gone), terms=terms)
+
     def read_slopes(self, names: str | Sequence[str]) -> list[str]:
         """One or more slopes' names as a user gave them, checked and without repeats."""
         names = list(dict.fromkeys(listed(names)))

@@ -10,6 +10,7 @@ from dcpanel.support.findings import Finding
 from dcpanel.support.wording import counted, listing
 
 _MOST_LINES = 6
+_FAILED = "FAILED CHECK:"
 
 
 def in_brief(cautions: Sequence[Finding], pointer: str = "See .check().") -> list[Finding]:
@@ -18,7 +19,7 @@ def in_brief(cautions: Sequence[Finding], pointer: str = "See .check().") -> lis
     The first warning comes first, as it may change what the numbers mean. Next in line are the
     worst failure that has a cure, and that cure, then the other facts, and last the other remedies.
     """
-    cautions = _each_remedy_once(cautions)
+    cautions = [_marked(finding) for finding in _each_remedy_once(cautions)]
     if _length(cautions) <= _MOST_LINES:
         return cautions
     warnings = [finding for finding in cautions if not finding.check]
@@ -42,6 +43,13 @@ def in_brief(cautions: Sequence[Finding], pointer: str = "See .check().") -> lis
         if (finding in shown or not with_remedy) and _length(written(more)) <= _MOST_LINES:
             shown = more
     return written(shown)
+
+
+def _marked(finding: Finding) -> Finding:
+    """A failed check must not read like the notes around it."""
+    if not finding.check or finding.fact.startswith(_FAILED):
+        return finding
+    return replace(finding, fact=f"{_FAILED} {finding.fact}")
 
 
 def _each_remedy_once(cautions: Sequence[Finding]) -> list[Finding]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -50,6 +50,7 @@ def fit_pooled(
     error_rule: FactorRule,
     first_stage: bool,
     two_way: bool = False,
+    jackknife: bool = False,
 ) -> PooledFit:
     """Pooled 2SLS, then (unless `first_stage`) GMM with the errors' factors projected out."""
     to_basis, scale, means = _pooled_basis(design, defactoring, progress)
@@ -67,23 +68,26 @@ def fit_pooled(
         products, at_first_stage, (slopes, weights), scale, first_stage
     )
 
+    removed = no_factors if first_stage else error_factors
+    levels = means[:, :-1].mean(axis=0)
+    cells = CellWeights(design, defactoring, removed, weights @ to_basis[active], levels)
+    if jackknife:
+        slopes, cells = _jackknifed(slopes, cells)
+    resids, intercepts = _residuals(design, slopes), means @ np.r_[-slopes, 1.0]
+    if jackknife:  # its own weights give its errors (Chudik, Pesaran and Yang 2018)
+        parts = [cross(of_block, resids[block][:, None])[..., 0] for block, of_block in cells]
+        influence = final = design.by_entity(parts)[:, : len(slopes)]
+    else:
+        # As in Stata, the intercept's part rests on the final residuals, the slopes' on the first.
+        influence = at_first_stage @ weights.T
+        final = (np.r_[-slopes, 1.0] @ products) @ weights.T
     params = slopes
-    influence = at_first_stage @ weights.T
-    intercepts = means @ np.r_[-slopes, 1.0]
     if design.intercept:
         own_part = (intercepts - intercepts.mean()) / len(intercepts)
-        # As in Stata, this part rests on the final residuals, and the slopes' on the first.
-        final = (np.r_[-slopes, 1.0] @ products) @ weights.T
-        influence = np.c_[influence, own_part - final @ means[:, :-1].mean(axis=0)]
+        influence = np.c_[influence, own_part - final @ levels]
         params = np.r_[slopes, intercepts.mean()]
         identified = np.r_[identified, True]
-    resids = _residuals(design, slopes)
-    errors = None
-    if two_way:
-        removed = no_factors if first_stage else error_factors
-        to_slopes, levels = weights @ to_basis[active], means[:, :-1].mean(axis=0)
-        cells = CellWeights(design, defactoring, removed, to_slopes, levels)
-        errors = two_way_errors(cells, resids, influence)
+    errors = two_way_errors(cells, resids, influence) if two_way else None
     return PooledFit(
         params=params,
         identified=identified,
@@ -118,6 +122,25 @@ def pooled_conditional_f(design: Design, defactoring: Defactoring) -> FloatArray
     spare = design.counts.sum() - intercepts - instruments
     with np.errstate(divide="ignore", invalid="ignore"):
         return explained / excess / (np.maximum(total - explained, 0) / spare)
+
+
+def _jackknifed(slopes: FloatArray, cells: CellWeights) -> tuple[FloatArray, CellWeights]:
+    """Least squares' slopes without a bias of b / T, which is twice as large in each half."""
+    estimates, halves = [], []
+    for half in cells.design.halves:
+        to_basis, scale, _ = _pooled_basis(half, cells.defactoring, Progress())
+        to_basis = to_basis[kept(to_basis)]
+        moments = _moments(half, cells.defactoring, to_basis, cells.removed, Progress())
+        of_half, weights = _solve(moments.sum(axis=0), np.eye(len(to_basis)), scale)
+        if (cells.to_slopes.any(axis=1) & ~weights.any(axis=1)).any():
+            raise EstimationError(
+                "The jackknife of pooled slopes needs every term to vary in both halves of the "
+                "periods. Replace period dummies with time_effects=True. For a break or an event, "
+                'use estimator="mg".'
+            )
+        estimates.append(of_half)
+        halves.append(replace(cells, design=half, to_slopes=weights @ to_basis))
+    return 2 * slopes - np.mean(estimates, axis=0), replace(cells, halves=tuple(halves))
 
 
 def _reweighted(

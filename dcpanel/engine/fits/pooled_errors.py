@@ -35,18 +35,22 @@ class CellWeights:
     removed: Factors  # from the instruments, by the second stage
     to_slopes: FloatArray  # (slopes, L), from the instruments' moments
     means: FloatArray  # (slopes,): of the regressors
+    halves: tuple[CellWeights, ...] = ()  # if the slopes are jackknifed
 
     def of(self, block: Block) -> FloatArray:
         """(n, K, T), with the mean intercept last if there is one."""
-        design = self.design
-        instruments = regressions(design, self.defactoring, block).instruments.values
-        weights = project_out(
-            factor_basis(design, self.removed, block), self.to_slopes @ instruments
-        )
+        design, weights = self.design, self._of_slopes(block)
+        if self.halves:
+            weights = 2 * weights - sum(half._of_slopes(block) for half in self.halves) / 2
         if not design.intercept:
             return weights
         even = design.observed[block] / (design.counts[block.entities, None] * len(design.counts))
         return stack(weights, even[:, None] - self.means[None, None] @ weights)
+
+    def _of_slopes(self, block: Block) -> FloatArray:
+        instruments = regressions(self.design, self.defactoring, block).instruments.values
+        basis = factor_basis(self.design, self.removed, block)
+        return project_out(basis, self.to_slopes @ instruments)
 
     def __iter__(self) -> Iterator[tuple[Block, FloatArray]]:
         for block in Progress().over(self.design.blocks(), "two-way errors"):

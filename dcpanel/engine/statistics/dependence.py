@@ -62,7 +62,14 @@ def weighted_cd(series: FloatArray, used: int = 0) -> float:
     if size < 2:
         return np.nan
     positive = min(round((size + np.sqrt(size)) / 2), size - 1)
-    signs = np.random.default_rng(0).permutation(np.where(np.arange(size) < positive, 1, -1))
+    generator = np.random.default_rng(0)
+    signs = generator.permutation(np.where(np.arange(size) < positive, 1, -1))
+    # The signs are dealt out in an order that the series decide, so that labels and units do not.
+    values = np.nan_to_num(series - np.nanmean(series, axis=1, keepdims=True))
+    values = values[:, np.isfinite(series).any(axis=0)]
+    series = series[
+        np.argsort(np.abs(values @ generator.normal(size=values.shape[1])) / norms(values))
+    ]
     periods = np.isfinite(series).sum() / size
     return cd_statistic(series * signs[:, None]) * float(np.sqrt(max(1 - used / periods, 0)))
 

@@ -1,0 +1,67 @@
+"""Is a pooled slope the entities' mean slope? It favours those whose regressor varies more."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from dcpanel.checks import limits
+from dcpanel.checks.trial import Move, Trial
+from dcpanel.checks.verdict import POOLING, Check
+from dcpanel.engine.design import Columns
+from dcpanel.engine.fits.entity_iv import EntityFits, fit_entities
+from dcpanel.inference.jackknife import jackknife_weights
+from dcpanel.support.findings import Finding, curable
+from dcpanel.support.progress import Progress
+from dcpanel.support.wording import significant
+
+
+def pooling(trial: Trial, mean_group: str) -> Iterator[Check]:
+    """`mean_group` names the estimator that is this one with each entity's own slopes."""
+    problem, solution, design = trial.problem, trial.solution, trial.design
+    terms = [name for name in solution.common if name in problem.own_names]
+    if not terms:
+        return
+    used = design.n_instruments + design.intercept + design.n_averages + solution.defactoring.most
+    is_long = design.counts > (used + 1) * (2 if solution.jackknifed else 1)
+    if is_long.mean() < limits.MOST_KEPT:
+        yield Check.untested(POOLING, "The entities are too short to have slopes of their own.")
+        return
+    fits = _own_slopes(trial)
+    for term in terms:
+        k, place = problem.names.index(term), problem.typed_order.index(term)
+        members, error = is_long & fits.identified[:, k], solution.std_errors[place]
+        if members.sum() < 2 or not error > 0:
+            continue
+        slopes, variation = fits.params[members, k], fits.scale[members, k] ** 2
+        pooled, mean = solution.params[place], slopes.mean()
+        # Each entity's part in the gap that its weight explains.
+        parts = (variation / variation.sum() - 1 / len(slopes)) * (slopes - mean)
+        gap = min(abs(pooled - mean), max(parts.sum() * np.sign(pooled - mean), 0))
+        noise = np.sqrt(len(parts)) * parts.std(ddof=1)
+        move = Move(term, pooled, mean, gap / error, gap / noise if noise > 0 else 0.0)
+        ratio = min(move.ratio(limits.OTHER_MOVE), gap / (limits.MATERIAL * abs(pooled) or 1))
+        if ratio <= 1:
+            fact = "Pooling does not clearly move a slope from the mean of the entities' own."
+            yield Check.measured(POOLING, ratio, Finding(fact))
+            continue
+        fact = (
+            f"The pooled slope of {term} is {significant(pooled, 3)}, but the entities' own "
+            f"average {significant(mean, 3)}. They are {'higher' if pooled > mean else 'lower'} "
+            f"where {term} varies more, and pooling gives those entities more weight."
+        )
+        yield Check.measured(POOLING, ratio, curable(fact, {"estimator": mean_group}, term))
+
+
+def _own_slopes(trial: Trial) -> EntityFits:
+    """With the same factors removed and the same bias corrected, so that only pooling differs."""
+    solution, design = trial.solution, trial.design
+    factors = solution.fitted_factors
+    if factors is not None and factors.count and not design.sets:
+        design = replace(design, averages=Columns.common(factors.vectors))
+    shares = jackknife_weights(trial.problem) if solution.jackknifed else None
+    options = {"fuller": bool(design.sets), "jackknife": shares, "own_errors": False}
+    with np.errstate(divide="ignore", invalid="ignore"):  # in entities that are too short
+        return fit_entities(design, solution.defactoring, Progress(), **options)

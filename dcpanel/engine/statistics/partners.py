@@ -1,0 +1,59 @@
+"""Pair each entity with the one that is most like it, to find factors that only a few share."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dcpanel.engine.blocks import consecutive_blocks, on_all_periods
+from dcpanel.engine.design import Columns, Design, InstrumentArrays
+from dcpanel.engine.factors.defactoring import Defactoring, regressions
+from dcpanel.engine.factors.extraction import FactorRule, Factors
+from dcpanel.engine.linalg import RANK_TOLERANCE, norms, orthonormalize, project_out, reciprocal
+from dcpanel.support.arrays import FloatArray, IntArray
+
+
+def unit_instruments(design: Design, defactoring: Defactoring) -> FloatArray:
+    """Each entity's own defactored instruments (N, L, T), of unit length."""
+    parts = []
+    for block in design.blocks():
+        instruments = regressions(design, defactoring, block).own_instruments
+        values, lengths = instruments.values, norms(instruments.values)
+        lengths[lengths < RANK_TOLERANCE * instruments.scale] = 0.0
+        unit = values * reciprocal(lengths)[..., None]
+        parts.append(on_all_periods(unit, block, design.observed.shape[1]))
+    return design.by_entity(parts)
+
+
+def partners_of(entities: IntArray, unit: FloatArray) -> IntArray:
+    """For each of `entities`, the other whose series in `unit` correlate most with its own."""
+    flat, found = unit.reshape(len(unit), -1), []
+    for block in consecutive_blocks(len(entities), len(unit) // 16 + 1):
+        own = entities[block.entities]
+        likeness = flat[own] @ flat.T
+        likeness[np.arange(len(own)), own] = -np.inf
+        found.append(likeness.argmax(axis=1))
+    return np.concatenate(found)
+
+
+def excess_correlation(resids: FloatArray, entities: IntArray, partners: IntArray) -> float:
+    """A t statistic for whether the pairs' `resids` (N, T) correlate more than any two do."""
+    unit: FloatArray = resids * reciprocal(norms(resids))[:, None]
+    # What all entities share would only add noise to the comparison.
+    unit = project_out(orthonormalize(unit.mean(axis=0)[None, None])[0], unit)
+    unit *= reciprocal(norms(unit))[:, None]
+    usual = (np.sum(unit.sum(axis=0) ** 2) - np.sum(unit**2)) / (len(unit) * (len(unit) - 1))
+    first, second = np.unique(np.sort([entities, partners], axis=0), axis=1)
+    excess = (unit[first] * unit[second]).sum(axis=1) - usual
+    return float(excess.mean() * reciprocal(excess.std(ddof=1)) * np.sqrt(len(excess)))
+
+
+def with_instruments(
+    design: Design, defactoring: Defactoring, values: FloatArray
+) -> tuple[Design, Defactoring]:
+    """With `values` (N, L, T) for the own instruments. They are defactored already."""
+    columns = Columns(values, slice(None))
+    instruments = InstrumentArrays((columns,), (), FactorRule(factors=0), double_defactor=False)
+    none = Factors.none(design.observed.shape[1])
+    return replace(design, sets=(instruments,)), Defactoring(((none,),), defactoring.second)
