@@ -161,7 +161,7 @@ def predictive(rng, n=100, t=80, rho=0.95, correlation=-0.8, common=0.0, **optio
     return Draw("y ~ L.x", frame(y=y, x=x), {"L.x": 0.1}, options)
 
 
-def sectors(rng, n=150, t=100, size=5, weight=0.7, in_error=0.7, spread=0.0, **options):
+def sectors(rng, n=150, t=100, size=5, weight=0.7, in_error=0.7, spread=0.0, named=True, **options):
     """Each sector's own factor is in the instrument and the error, beside one that all share."""
     sector, length = np.arange(n) // size, t + BURN_IN
     local = ar(rng.normal(size=(sector.max() + 1, length)), 0.5)[sector]
@@ -170,7 +170,7 @@ def sectors(rng, n=150, t=100, size=5, weight=0.7, in_error=0.7, spread=0.0, **o
     z = rng.normal(1, 0.5, (n, 1)) * common + weight * local + rng.normal(size=shocks.shape)
     x = z + 0.5 * shocks + 0.5 * rng.normal(size=shocks.shape)
     y = rng.normal(1, 0.2, (n, 1)) * x + rng.normal(1, 0.5, (n, 1)) * common + in_error * local
-    data = frame(y=y + shocks, x=x, z=z, sector=sector[:, None])
+    data = frame(y=y + shocks, x=x, z=z, sector=named * sector[:, None])
     return Draw("y ~ x | instruments(z, lags=1)", data, {"x": 1.0}, options)
 
 
@@ -242,6 +242,10 @@ CURABLE = {
     "30 sectors of 5": sectors,
     "the same with uneven loadings": partial(sectors, spread=0.3),
     "20 sectors of 3, weaker": partial(sectors, n=60, size=3, weight=0.5, in_error=0.5),
+    "30 sectors of 5, not named in the data": partial(sectors, named=False),
+    "20 sectors of 3, weaker, not named": partial(
+        sectors, n=60, size=3, weight=0.5, in_error=0.5, named=False
+    ),
     "30 sectors of 5, pooled": partial(sectors, estimator="pooled"),
     "FE, slopes that rise with the variance": unequal_slopes,
     "the same, pooled": partial(unequal_slopes, estimator="pooled"),

@@ -36,8 +36,9 @@ def verdict(design, seed, cure=False):
     if draw.proxies is not None:
         res = cured = res.economy_wide(draw.proxies, method="fixed")
     failed = res.check().tidy().query("not passed")
-    if cure and failed["update"].notna().any():
-        cured = res.update(**failed["update"].dropna().iloc[0])
+    for _ in range(3 if cure else 0):  # one remedy at a time, as the manual advises
+        for update in cured.check().tidy()["update"].dropna()[:1]:
+            cured = cured.update(**update)
     return covers(res, draw.truth), list(failed.check.unique()), covers(cured, draw.truth)
 
 

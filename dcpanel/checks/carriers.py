@@ -88,4 +88,6 @@ def few_entities(
         else:
             fact += f", which is enough. The correction for that is only {widening - 1:.0%}."
         cure = TWO_WAY if can_advise else "Multiply its standard error by that."
-        yield Check.measured(name, ratio, advising(Finding(fact, term=term), cure), can_advise)
+        # The preset changes the weights of pooled slopes too, so it is not known to cure those.
+        in_preset = can_advise and pooled is None
+        yield Check.measured(name, ratio, advising(Finding(fact, term=term), cure), in_preset)

@@ -57,9 +57,7 @@ FEWEST_FOR_CCE = 10  # entities; with fewer, each is over a tenth of its own ave
 # matters when it has this share of the instruments' variance.
 ONE_SERIES, LARGE_FACTOR = 0.8, 0.3
 
-PAIRS = 200  # to look at for sector factors; 40 were enough in the weakest design that we tried
-WORTH_A_REFIT = 2.0  # the t statistic of those pairs; one sound fit in twenty then pays for it
-CURED = 0.75  # of a move, for a column to be named as the sectors; by judgement
+PAIRS = 200  # to look at for sector factors; more would cost time that grows with N squared
 
 # Pooled slopes
 

@@ -30,6 +30,9 @@ def pooling(trial: Trial, mean_group: str) -> Iterator[Check]:
         yield Check.untested(POOLING, "The entities are too short to have slopes of their own.")
         return
     fits = _own_slopes(trial)
+    if not fits.identified[:, : len(problem.terms)].any(axis=0).all():
+        yield Check.untested(POOLING, "Some slopes rest on differences between the entities.")
+        return
     for term in terms:
         k, place = problem.names.index(term), problem.typed_order.index(term)
         members, error = is_long & fits.identified[:, k], solution.std_errors[place]

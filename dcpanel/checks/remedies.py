@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from dcpanel.checks.verdict import Check
+from dcpanel.panel.problem import Problem
 from dcpanel.presets import PRESETS, SAFER
 from dcpanel.support.findings import advising
 
@@ -30,3 +31,20 @@ def with_one_preset(checks: Sequence[Check], stated: Mapping[str, Any]) -> list[
     overruled = {name: value for name, value in options.items() if stated.get(name, value) != value}
     update = {**(with_more[0] if with_more else ROBUST), **overruled}
     return [replace(c, finding=advising(c.finding, update)) if c in curing else c for c in checks]
+
+
+def without_absorbed_terms(checks: Sequence[Check], problem: Problem) -> list[Check]:
+    """A pooled fit drops the terms that its effects absorb. Another estimator may refuse them."""
+    kept = {problem.terms[name] for name in problem.slopes}
+    labels = dict.fromkeys(term.label for term in problem.terms.values() if term not in kept)
+    if not labels:
+        return list(checks)
+    formula = ". ~ . - " + " - ".join(labels)
+
+    def mended(check: Check) -> Check:
+        update = dict(check.finding.update)
+        if "estimator" not in update:
+            return check
+        return replace(check, finding=advising(check.finding, {"formula": formula, **update}))
+
+    return list(map(mended, checks))

@@ -11,8 +11,6 @@ from dcpanel.checks import limits
 from dcpanel.checks.factors import at_risk
 from dcpanel.checks.trial import Move, Trial, moves
 from dcpanel.checks.verdict import Check
-from dcpanel.engine.design import Design
-from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.engine.statistics.partners import (
     excess_correlation,
     partners_of,
@@ -28,9 +26,11 @@ _NAME = "sector factors"
 
 
 def sector_factors(trial: Trial, has_large_factors: bool) -> Iterator[Check]:
-    """If entities with like instruments have like errors, each is compared with its partner.
+    """Each entity's partner is the one whose instruments are most like its own.
 
-    Large factors make such pairs too. If the fit has left any, only named sectors are reported.
+    If partners tend to agree in a column of the data, the fit is tried within its groups. If they
+    have like errors, it is tried on their differences. Large factors that the fit has left make
+    such pairs too, so then it takes both signs.
     """
     solution, size = trial.solution, len(trial.design.counts)
     if not at_risk(trial) or size < limits.FEWEST_FOR_CCE:
@@ -38,63 +38,68 @@ def sector_factors(trial: Trial, has_large_factors: bool) -> Iterator[Check]:
     alike = f"Entities with like {'instruments' if trial.design.sets else 'regressors'}"
     unit = unit_instruments(trial.design, solution.defactoring)
     some = np.arange(0, size, math.ceil(size / limits.PAIRS))
-    resids = np.nan_to_num(solution.unexplained)
-    if abs(excess_correlation(resids, some, partners_of(some, unit))) < limits.WORTH_A_REFIT:
-        yield Check.passing(_NAME, f"{alike} do not have like errors.")
-        return
+    partners = partners_of(some, unit)
+    likeness = excess_correlation(np.nan_to_num(solution.unexplained), some, partners)
+    have_like_errors = abs(likeness) > limits.OTHER_MOVE.clarity
 
-    partners = partners_of(np.arange(size), unit)
-    differences = (unit - unit[partners]) * unit.any(axis=2, keepdims=True)
-    found = _moves(trial, *with_instruments(trial.design, solution.defactoring, differences))
-    if not found:
-        yield Check.untested(_NAME, "The model cannot be estimated on differences between pairs.")
-        return
-    move = max(found.values(), key=lambda each: each.ratio(limits.OTHER_MOVE))
-    ratio = move.ratio(limits.OTHER_MOVE)
-    if ratio <= 1:
-        yield Check.passing(_NAME, f"{alike} have like errors, but that moves no slope clearly.")
-        return
-    column = _column_of_sectors(trial, unit, partners, move)
+    column = _column_of_sectors(trial, some, partners)
+    if column is not None and (have_like_errors or not has_large_factors):
+        move = _largest_move(trial, unit, sector_codes(trial.problem.attributes, column))
+        if move and move.ratio(limits.OTHER_MOVE) > 1:
+            fact = f"Entities with the same {column} share a factor. Net of it, {move}."
+            # It comes first, because more factors would chase the sectors in vain.
+            finding = advising(Finding(fact, term=move.term), _remedy(trial, column))
+            yield Check.failing(_NAME, finding)
+            return
+    if has_large_factors:
+        yield Check.untested(_NAME, "Small factors cannot be seen while large ones are left.")
+    elif have_like_errors:
+        yield _between_partners(trial, unit, alike)
+    else:
+        yield Check.passing(_NAME, f"{alike} do not have clearly like errors.")
+
+
+def _between_partners(trial: Trial, unit: FloatArray, alike: str) -> Check:
+    partners = partners_of(np.arange(len(unit)), unit)
+    move = _largest_move(trial, (unit - unit[partners]) * unit.any(axis=2, keepdims=True))
+    if move is None:
+        return Check.untested(_NAME, "The model cannot be estimated on differences between pairs.")
+    if (ratio := move.ratio(limits.OTHER_MOVE)) <= 1:
+        return Check.passing(_NAME, f"{alike} have like errors, but that moves no slope clearly.")
     fact = f"{alike} have like errors. Net of what such pairs share, {move}."
-    finding = advising(Finding(fact, term=move.term), _remedy(trial, column))
-    if column is not None:  # it comes first, because more factors would chase the sectors in vain
-        yield Check.failing(_NAME, finding)
-    elif not has_large_factors:
-        yield Check.measured(_NAME, ratio, finding)
+    finding = advising(Finding(fact, term=move.term), _remedy(trial, None))
+    return Check.measured(_NAME, ratio, finding)
 
 
-def _moves(trial: Trial, design: Design, defactoring: Defactoring) -> dict[str, Move]:
+def _largest_move(trial: Trial, values: FloatArray, groups: IntArray | None = None) -> Move | None:
+    """With `values` for the own instruments, less the period means of any `groups`."""
+    design, defactoring = with_instruments(trial.design, trial.solution.defactoring, values)
     try:
-        other = trial.with_instruments(design, defactoring)
+        other = trial.with_instruments(design.within([groups]), defactoring)
     except DcpanelError:
-        return {}
-    return {move.term: move for move in moves(trial.solution, other.solution, at_risk(trial))}
+        return None
+    found = moves(trial.solution, other.solution, at_risk(trial))
+    return max(found, key=lambda move: move.ratio(limits.OTHER_MOVE), default=None)
 
 
-def _column_of_sectors(
-    trial: Trial, unit: FloatArray, partners: IntArray, move: Move
-) -> str | None:
-    """The column in which partners agree most, if taking out its means makes the same `move`."""
-    attributes, agreement, groups = trial.problem.attributes, {}, {}
+def _column_of_sectors(trial: Trial, entities: IntArray, partners: IntArray) -> str | None:
+    """The column in which `entities` most clearly agree with their `partners`, if there is one."""
+    attributes, clarities = trial.problem.attributes, {}
     used = {each.within for each in trial.problem.formula.instruments}
+    first, second = np.unique(np.sort([entities, partners], axis=0), axis=1)
     for name in attributes.constant:
-        if not isinstance(name, str) or name in used:
+        if not isinstance(name, str) or name in used or name == attributes.entities.name:
             continue
         try:
-            groups[name] = codes = sector_codes(attributes, name)
+            codes = sector_codes(attributes, name)
         except DcpanelError:
             continue
-        by_chance = np.sum((np.bincount(codes) / len(codes)) ** 2)
+        by_chance = np.mean(np.bincount(codes)[codes] - 1) / (len(codes) - 1)
         if by_chance < 1:
-            agreement[name] = (np.mean(codes == codes[partners]) - by_chance) / (1 - by_chance)
-    if not agreement:
-        return None
-    column = max(agreement, key=agreement.__getitem__)
-    design, defactoring = with_instruments(trial.design, trial.solution.defactoring, unit)
-    within = _moves(trial, design.within([groups[column]]), defactoring).get(move.term)
-    if within and (within.after - move.before) / (move.after - move.before) > limits.CURED:
-        return column
-    return None
+            excess = np.mean(codes[first] == codes[second]) - by_chance
+            clarities[name] = excess * np.sqrt(len(first) / (by_chance * (1 - by_chance)))
+    clear = [name for name, clarity in clarities.items() if clarity > limits.CLEAR_OF_ZERO]
+    return max(clear, key=clarities.__getitem__, default=None)
 
 
 def _remedy(trial: Trial, column: str | None) -> dict[str, str] | str:

@@ -10,6 +10,7 @@ from dcpanel.estimators.registry import all_options
 from dcpanel.formula.parser import SET_OPTIONS
 from dcpanel.formula.update import KEEP_TERMS
 from dcpanel.support.findings import Finding, as_python
+from dcpanel.support.wording import listing
 
 FIT_FLAGS = ("entity", "time", "estimator", "subset", "freq", "spatial_weights", *all_options())
 STAGE2_FLAGS = ("candidates", "method", "aggregate", "net_of_market")
@@ -79,7 +80,9 @@ def for_the_command_line(finding: Finding) -> Finding:
         return replace(finding, remedy=in_flags(finding.remedy))
     flags, steps = [], []
     for name, value in finding.update:
-        if name == "formula":
+        if name == "formula" and not value.startswith(KEEP_TERMS):
+            steps.append(f"take {listing(value.split(' - ')[1:], 20)} out of the formula")
+        elif name == "formula":
             steps.append(f"end the formula with | {value.removeprefix(KEEP_TERMS)}")
         elif name in SET_OPTIONS:
             steps.append(f"write {name}={as_python(value)} in instruments()")

@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from dcpanel.checks.remedies import with_one_preset
+from dcpanel.checks.remedies import with_one_preset, without_absorbed_terms
 from dcpanel.checks.trial import Trial
 from dcpanel.checks.verdict import Verdict
 from dcpanel.errors import DcpanelError
@@ -376,7 +376,7 @@ class FitResults(PanelResults):
     def _verdict(self) -> Verdict:  # type: ignore[override]
         with one_job():
             checks = list(self._method.checks(Trial.of(self._method, self._solution)))
-        checks = with_one_preset(checks, self._options)
+        checks = with_one_preset(without_absorbed_terms(checks, self._problem), self._options)
         assumed = "instruments" if self._problem.design.sets else "regressors"
         caveat = f"No test can show that the {assumed} are exogenous. You must argue that yourself."
         return Verdict.of("Stage 1", checks, caveat)

@@ -10,7 +10,7 @@ from dcpanel.support.findings import Finding
 from dcpanel.support.wording import counted, listing
 
 _MOST_LINES = 6
-_FAILED = "FAILED CHECK:"
+_FAILED = "FAILED:"
 
 
 def in_brief(cautions: Sequence[Finding], pointer: str = "See .check().") -> list[Finding]:

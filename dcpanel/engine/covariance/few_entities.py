@@ -16,9 +16,9 @@ from dcpanel.engine.linalg import reciprocal
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import FloatArray, IntArray
 
-# Entities are few if a normal 95% interval covers under 92.5%, which it does with fewer degrees
+# Entities are few if a normal 95% interval covers under 92%, which it does with fewer degrees
 # of freedom than these.
-_MANY = 13
+_MANY = 10
 _MOST_LEVERAGE = 0.99  # the correction would be infinite at 1
 
 

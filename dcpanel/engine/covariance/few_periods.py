@@ -25,9 +25,8 @@ from dcpanel.engine.linalg import norms, reciprocal, stack
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 
-# Periods are few if they are under this share of the sample's. The cosines then have under half
-# of the degrees of freedom that they are taken to have.
-_FEW = 0.5
+# Periods are few if they are under a third of the sample's. Chance alone often makes them a half.
+_FEW = 1 / 3
 
 
 @stored("borrowed scores")
@@ -72,7 +71,10 @@ def rest_on_few(of_weights: FloatArray, of_rows: FloatArray) -> BoolArray:
     def share_of_calendar(cosines: FloatArray) -> FloatArray:
         return 1 / (1 + 2 * (cosines**2).sum(axis=-1))  # by Parseval's identity
 
-    return share_of_calendar(of_weights) < _FEW * share_of_calendar(of_rows)
+    # With B cosines, the residuals hide (1 / share - 1) / B of the variance. In a very short panel
+    # that is over half before the share is small.
+    hides_half = 1 / (1 + of_weights.shape[-1] / 2)
+    return share_of_calendar(of_weights) < max(_FEW, hides_half) * share_of_calendar(of_rows)
 
 
 def slid_scores(

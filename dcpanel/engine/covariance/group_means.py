@@ -144,17 +144,16 @@ def _median(values: FloatArray) -> _Part:
     return estimate, weights, signs * np.sqrt(variance / max(np.abs(signs).sum(), 1))
 
 
-def _robust_mean(values: FloatArray) -> _Part:
-    """Stata's rreg on a constant: Huber weights, then biweights, after dropping gross outliers."""
-    size = len(values)
-    cooks = (values - values.mean()) ** 2 * size / (size - 1) ** 2
-    kept = cooks <= values.var(ddof=1)
-    x = values[kept]
+def _robust_mean(x: FloatArray) -> _Part:
+    """Stata's rreg on a constant: Huber weights, then biweights.
+
+    Its first step, which drops values whose Cook's distance exceeds 1, can drop none here.
+    """
     weights = np.ones(len(x))
     estimate = x.mean()
     spread = np.median(np.abs(x - np.median(x)))
     if spread == 0 or len(x) < 3:  # there is no scale to judge an outlier by
-        return _median(values)
+        return _median(x)
     for biweights, tolerance in ((False, 0.05), (True, 0.01)):
         for _ in range(_MOST_STEPS):
             before = weights
@@ -171,7 +170,5 @@ def _robust_mean(values: FloatArray) -> _Part:
     slope = slopes.mean()
     scores = weights * (x - estimate)
     correction = (1 + (1 - slope) / (slope * (len(x) - 1))) / slope
-    influence, deviations = np.zeros(size), np.zeros(size)
-    influence[kept] = slopes / slopes.sum()
-    deviations[kept] = correction * (scores - scores.mean()) / np.sqrt(len(x) * (len(x) - 1))
-    return float(estimate), influence, deviations
+    deviations = correction * (scores - scores.mean()) / np.sqrt(len(x) * (len(x) - 1))
+    return float(estimate), slopes / slopes.sum(), deviations
