@@ -59,7 +59,7 @@ def fit(
         instruments.
     vcov
         "mean_group" (the default; for pooled slopes, clustered by entity), or "two_way" to
-        allow for errors that the entities share.
+        allow for errors that the entities share, and for terms that few periods or entities carry.
     subset
         The rows to estimate on: a condition as text, a mask, or a function of the frame.
         Lags still come from all rows.
@@ -80,7 +80,8 @@ def fit(
     cce_averages
         CCE only: the variables to average, if not the outcome and the regressors.
     jackknife
-        For "mg" and "cce" without instruments: remove the short-panel bias by comparing halves.
+        For "mg", "cce", "fe" and "pooled" without instruments: remove the short-panel bias by
+        comparing halves.
     spatial_weights
         Makes `W.x` the neighbours' weighted `x`: a labelled frame or file, an array, a sparse
         matrix or a libpysal object.

@@ -10,7 +10,7 @@ import numpy as np
 from dcpanel.checks import limits
 from dcpanel.checks.carriers import few_entities
 from dcpanel.checks.identification import single_series
-from dcpanel.checks.verdict import DOMINANCE, Check
+from dcpanel.checks.verdict import DOMINANCE, FAILED, Check
 from dcpanel.engine.covariance.group_means import dominant_entities
 from dcpanel.inference.exposures import Exposures
 from dcpanel.inference.solution import Solution
@@ -28,7 +28,9 @@ def dominance(solution: Solution) -> Iterator[Check]:
     is_untried = all(each.rule.standardize != "entity" for each in problem.design.sets)
     for finding in single_series(problem, solution.defactoring):
         cured = advising(finding, {"standardize": "entity"}) if is_untried else finding
-        yield Check.failing("dominant series", cured, in_preset=is_untried and not is_stated)
+        # The fit has warned of it already, so it need not come before the other failures.
+        in_preset = is_untried and not is_stated
+        yield Check("dominant series", FAILED, cured, in_preset=in_preset)
     if solution.varying:
         yield from outliers(solution.exposures)
 
@@ -47,7 +49,7 @@ def outliers(exposures: Exposures, where: str = "") -> list[Check]:
         without = float(np.nanmean(np.delete(exposures.averaged[:, k], entity)))
         size = abs(means[k] - without) / np.sqrt(cov[k, k])
         figures = (
-            f"(its own is {significant(exposures.averaged[entity, k], 3)}; without it the mean is "
+            f"(its own is {significant(exposures.averaged[entity, k], 3)}; the rest give "
             f"{significant(without, 3)})"
         )
         if size > limits.LARGE_BIAS:
@@ -69,7 +71,7 @@ def group_checks(
     own = replace(exposures, averaged=np.where(members[:, None], exposures.averaged, np.nan))
     where, checks = "" if label is None else f" in {label}", []
     if label is not None and members.sum() > 1:  # a group of one has a warning, and no error
-        rows = few_entities(own, is_corrected=own.two_way, name=_GROUP_SIZE, where=where)
+        rows = few_entities(own, is_corrected=own.is_corrected, name=_GROUP_SIZE, where=where)
         enough = Check.passing(_GROUP_SIZE, f"The group {label} has {members.sum()} entities.")
         checks = list(rows) or [enough]
     if how != "mean":

@@ -157,8 +157,8 @@ def _update_for(trial: Trial, count: int) -> dict[str, Any]:
 
 def _in_the_regressors(trial: Trial, with_averages: str | None) -> Check:
     design = trial.design.with_period_effects()
-    if len(design.counts) < limits.FEWEST_FOR_CCE:
-        raise DcpanelError(f"Cross-sectional averages need {limits.FEWEST_FOR_CCE} entities.")
+    if len(design.counts) < limits.FEWEST_ENTITIES:
+        raise DcpanelError(f"Cross-sectional averages need {limits.FEWEST_ENTITIES} entities.")
     if not (trial.solution.dependence() or _beyond_noise(_components(trial.solution), design)):
         return Check.passing(_NAME, "The residuals show no common factor.")
     own = design.own.read()
@@ -206,9 +206,9 @@ def _lags_that_fit(trial: Trial) -> dict[str, Any]:
 def _beyond_the_averages(trial: Trial) -> Check:
     design = trial.design
     assert design.averages is not None
-    if len(design.counts) < limits.FEWEST_FOR_CCE:
+    if len(design.counts) < limits.FEWEST_ENTITIES:
         raise DcpanelError(
-            f"Finding a factor in the residuals needs {limits.FEWEST_FOR_CCE} entities."
+            f"Finding a factor in the residuals needs {limits.FEWEST_ENTITIES} entities."
         )
     components = _components(trial.solution)
     if not (count := _beyond_noise(components, design)):

@@ -50,7 +50,10 @@ def bias_of_2sls(trial: Trial) -> Iterator[Check]:
     own = [move for move in found if move.term in problem.instrumented]
     named = own if any(move.size > limits.BIAS for move in own) else found
     for move in named:
-        ratio, fact = move.size / limits.BIAS, f"With Fuller's estimator, {move}."
+        ratio, fact = (
+            move.size / limits.BIAS,
+            f"Fuller's estimator moves {move.term} {move.extent}.",
+        )
         if ratio > 1:
             fact = f"2SLS is biased. {fact}"
         finding = curable(fact, {"iv": "fuller"}, move.term)
@@ -209,8 +212,8 @@ def _validity(solution: Solution) -> Check:
         return Check.untested(_VALIDITY, "No instrument is left over to test the others with.")
     rejected, tested = int((pvals < 0.05).sum()), len(pvals)
     fact = (
-        f"The instruments are rejected in {rejected} of {counted(tested, 'entity')}, "
-        f"against {0.05 * tested:.1f} by chance."
+        f"The instruments are rejected in {rejected} of {counted(tested, 'entity')} "
+        f"({0.05 * tested:.1f} by chance)."
     )
     by_chance = special.bdtrik(0.999, tested, 0.05) + 1
     limit = max(limits.REJECTING * tested, by_chance)

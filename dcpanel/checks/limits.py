@@ -52,7 +52,7 @@ SAMPLE, BELOW_THE_MEDIAN, FEW_REJECTING = 300, 0.4, 0.12
 # Factors
 
 MOST_FACTORS = 8  # to advise; twice what the robust preset takes
-FEWEST_FOR_CCE = 10  # entities; with fewer, each is over a tenth of its own average
+FEWEST_ENTITIES = 10  # to compare with each other; with fewer, each is much of their average
 # By judgement, a factor is one series when that has this share of its squared loadings, and it
 # matters when it has this share of the instruments' variance.
 ONE_SERIES, LARGE_FACTOR = 0.8, 0.3

@@ -13,6 +13,7 @@ from dcpanel.checks.verdict import POOLING, Check
 from dcpanel.engine.design import Columns
 from dcpanel.engine.fits.entity_iv import EntityFits, fit_entities
 from dcpanel.inference.jackknife import jackknife_weights
+from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Finding, curable
 from dcpanel.support.progress import Progress
 from dcpanel.support.wording import significant
@@ -36,14 +37,12 @@ def pooling(trial: Trial, mean_group: str) -> Iterator[Check]:
     for term in terms:
         k, place = problem.names.index(term), problem.typed_order.index(term)
         members, error = is_long & fits.identified[:, k], solution.std_errors[place]
-        if members.sum() < 2 or not error > 0:
+        if members.sum() < limits.FEWEST_ENTITIES or not error > 0:
             continue
         slopes, variation = fits.params[members, k], fits.scale[members, k] ** 2
         pooled, mean = solution.params[place], slopes.mean()
-        # Each entity's part in the gap that its weight explains.
-        parts = (variation / variation.sum() - 1 / len(slopes)) * (slopes - mean)
-        gap = min(abs(pooled - mean), max(parts.sum() * np.sign(pooled - mean), 0))
-        noise = np.sqrt(len(parts)) * parts.std(ddof=1)
+        explained, noise = _gap_from_weights(slopes, variation)
+        gap = min(abs(pooled - mean), max(explained * np.sign(pooled - mean), 0))
         move = Move(term, pooled, mean, gap / error, gap / noise if noise > 0 else 0.0)
         ratio = min(move.ratio(limits.OTHER_MOVE), gap / (limits.MATERIAL * abs(pooled) or 1))
         if ratio <= 1:
@@ -56,6 +55,12 @@ def pooling(trial: Trial, mean_group: str) -> Iterator[Check]:
             f"where {term} varies more, and pooling gives those entities more weight."
         )
         yield Check.measured(POOLING, ratio, curable(fact, {"estimator": mean_group}, term))
+
+
+def _gap_from_weights(slopes: FloatArray, variation: FloatArray) -> tuple[float, float]:
+    """The weighted mean less the plain one, and its spread if the weights were shuffled."""
+    extra = variation / variation.sum() - 1 / len(slopes)
+    return float(extra @ slopes), float(np.linalg.norm(extra) * slopes.std(ddof=1))
 
 
 def _own_slopes(trial: Trial) -> EntityFits:

@@ -33,7 +33,7 @@ def sector_factors(trial: Trial, has_large_factors: bool) -> Iterator[Check]:
     such pairs too, so then it takes both signs.
     """
     solution, size = trial.solution, len(trial.design.counts)
-    if not at_risk(trial) or size < limits.FEWEST_FOR_CCE:
+    if not at_risk(trial) or size < limits.FEWEST_ENTITIES:
         return
     alike = f"Entities with like {'instruments' if trial.design.sets else 'regressors'}"
     unit = unit_instruments(trial.design, solution.defactoring)
@@ -43,16 +43,18 @@ def sector_factors(trial: Trial, has_large_factors: bool) -> Iterator[Check]:
     have_like_errors = abs(likeness) > limits.OTHER_MOVE.clarity
 
     column = _column_of_sectors(trial, some, partners)
+    move = None
     if column is not None and (have_like_errors or not has_large_factors):
-        move = _largest_move(trial, unit, sector_codes(trial.problem.attributes, column))
-        if move and move.ratio(limits.OTHER_MOVE) > 1:
-            fact = f"Entities with the same {column} share a factor. Net of it, {move}."
-            # It comes first, because more factors would chase the sectors in vain.
-            finding = advising(Finding(fact, term=move.term), _remedy(trial, column))
-            yield Check.failing(_NAME, finding)
-            return
+        move = _move_within(trial, unit, sector_codes(trial.problem.attributes, column))
+    if move is not None:  # it comes first, because more factors would chase the sectors in vain
+        fact = f"Entities with the same {column} share a factor. Net of it, {move}."
+        yield Check.failing(_NAME, advising(Finding(fact, term=move.term), _remedy(trial, column)))
+        return
     if has_large_factors:
-        yield Check.untested(_NAME, "Small factors cannot be seen while large ones are left.")
+        reason = "Small factors cannot be told from the large ones that are left."
+        if have_like_errors:
+            reason += f" {_remedy(trial, None)}"
+        yield Check.untested(_NAME, reason)
     elif have_like_errors:
         yield _between_partners(trial, unit, alike)
     else:
@@ -61,7 +63,7 @@ def sector_factors(trial: Trial, has_large_factors: bool) -> Iterator[Check]:
 
 def _between_partners(trial: Trial, unit: FloatArray, alike: str) -> Check:
     partners = partners_of(np.arange(len(unit)), unit)
-    move = _largest_move(trial, (unit - unit[partners]) * unit.any(axis=2, keepdims=True))
+    move = _largest(_moves(trial, (unit - unit[partners]) * unit.any(axis=2, keepdims=True)))
     if move is None:
         return Check.untested(_NAME, "The model cannot be estimated on differences between pairs.")
     if (ratio := move.ratio(limits.OTHER_MOVE)) <= 1:
@@ -71,15 +73,27 @@ def _between_partners(trial: Trial, unit: FloatArray, alike: str) -> Check:
     return Check.measured(_NAME, ratio, finding)
 
 
-def _largest_move(trial: Trial, values: FloatArray, groups: IntArray | None = None) -> Move | None:
+def _move_within(trial: Trial, unit: FloatArray, groups: IntArray) -> Move | None:
+    """A clear move from taking out the `groups`' means, unless the overall mean makes half."""
+    move = _largest(_moves(trial, unit, groups))
+    if move is None or move.ratio(limits.OTHER_MOVE) <= 1:
+        return None
+    overall = _moves(trial, unit, np.zeros_like(groups)).get(move.term)
+    return move if overall and overall.size < move.size / 2 else None
+
+
+def _moves(trial: Trial, values: FloatArray, groups: IntArray | None = None) -> dict[str, Move]:
     """With `values` for the own instruments, less the period means of any `groups`."""
     design, defactoring = with_instruments(trial.design, trial.solution.defactoring, values)
     try:
         other = trial.with_instruments(design.within([groups]), defactoring)
     except DcpanelError:
-        return None
-    found = moves(trial.solution, other.solution, at_risk(trial))
-    return max(found, key=lambda move: move.ratio(limits.OTHER_MOVE), default=None)
+        return {}
+    return {move.term: move for move in moves(trial.solution, other.solution, at_risk(trial))}
+
+
+def _largest(found: dict[str, Move]) -> Move | None:
+    return max(found.values(), key=lambda move: move.ratio(limits.OTHER_MOVE), default=None)
 
 
 def _column_of_sectors(trial: Trial, entities: IntArray, partners: IntArray) -> str | None:

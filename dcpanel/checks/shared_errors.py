@@ -28,7 +28,7 @@ def standard_errors(trial: Trial) -> Iterator[Check]:
     if solution.two_way:
         yield allows_for_shared_errors()
         yield from few_periods(solution.few_periods)
-        if solution.clusters or not solution.common:  # which the fits of earlier releases lack
+        if solution.clusters or solution.exposures.is_corrected:  # else an earlier release made it
             yield from few_entities(solution.exposures, solution.clusters, is_corrected=True)
         return
     other = trial.with_options(**TWO_WAY).solution

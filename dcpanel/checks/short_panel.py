@@ -139,12 +139,12 @@ def _if_feasible(trial: Trial, remedy: _Remedy) -> _Remedy:
                 return remedy
         except DcpanelError:
             remedy = {"estimator": "mg", **remedy}
-    if _long_enough(trial.design, trial.design.n_averages).mean() < limits.MOST_KEPT:
-        return _with_fewer_averages(trial.problem, remedy)
     if trial.solution.common:  # such slopes can rest on differences between entities, as in x:group
         fits = fit_entities(trial.design, trial.solution.defactoring, Progress())
         if not fits.identified[:, : len(trial.problem.terms)].any(axis=0).all():
             return "The jackknife needs each entity's own slopes, which this model lacks."
+    if _long_enough(trial.design, trial.design.n_averages).mean() < limits.MOST_KEPT:
+        return _with_fewer_averages(trial.problem, remedy)
     return remedy
 
 

@@ -60,7 +60,7 @@ def standard_errors(
     exposures: Exposures, two_way: Exposures, resids: FloatArray
 ) -> Iterator[Check]:
     """`resids` (N, periods) are what the selected proxies leave."""
-    yield from few_entities(exposures, is_corrected=exposures.two_way)
+    yield from few_entities(exposures, is_corrected=exposures.is_corrected)
     if exposures.two_way:
         yield allows_for_shared_errors()
         yield from few_periods(exposures.few_periods)

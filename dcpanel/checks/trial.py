@@ -125,11 +125,15 @@ class Move:
             return self.size / limit.size
         return min(self.size / limit.size, self.clarity / limit.clarity)
 
-    def __str__(self) -> str:
+    @property
+    def extent(self) -> str:
         return (
-            f"{self.term} moves from {significant(self.before, 3)} to "
-            f"{significant(self.after, 3)} ({self.size:.1f} standard errors)"
+            f"from {significant(self.before, 3)} to {significant(self.after, 3)} "
+            f"({self.size:.1f} standard errors)"
         )
+
+    def __str__(self) -> str:
+        return f"{self.term} moves {self.extent}"
 
 
 def moves(solution: Solution, other: Solution, terms: Sequence[str]) -> Iterator[Move]:

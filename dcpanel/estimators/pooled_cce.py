@@ -100,6 +100,7 @@ class PooledCCE(WithAverages):
         exposures = replace(
             Exposures.shared(problem, params, cov, varying),
             scores=scores[:, take],
+            is_corrected=two_way,
             borrowed=borrowed.mapped(np.eye(identified.shape[1])[None, take, count:])
             if borrowed
             else None,

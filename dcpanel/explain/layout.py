@@ -62,7 +62,8 @@ def two_way_errors(usual: str, subject: str = "The standard errors") -> Step:
     return Step(
         f"{subject} are two-way. One part is the usual one, from {usual}. The other part "
         "is for shocks that hit many entities in the same period. Such a shock moves all their "
-        "estimates together, so adding entities does not average it out.",
+        "estimates together, so adding entities does not average it out. If a coefficient rests on "
+        "few periods or few entities, its standard error is widened, and .check() says so.",
         sources.TWO_WAY,
     )
 

@@ -45,6 +45,12 @@ def instruments(solution: Solution) -> Iterator[Step]:
     sets = zip(problem.set_names, formula.instruments, strict=True)
     first, *others = (in_words(names) + _lags(each.lags) for names, each in sets)
     used = [f"The instruments come from {first}.", *(f"More come from {text}." for text in others)]
+    for names, each in zip(problem.set_names, formula.instruments, strict=True):
+        if each.within is not None:
+            used.append(
+                f"From {in_words(names)}, each period's mean over the entities with the same "
+                f"{each.within} was taken out first."
+            )
     if problem.market_names:
         lags = " and their lags" if problem.market_lag_names else ""
         used.append(f"The market terms{lags} are instruments too.")

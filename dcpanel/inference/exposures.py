@@ -16,6 +16,7 @@ from dcpanel.panel.grid.attributes import Attributes
 from dcpanel.panel.problem import Problem
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import FloatArray, IntArray
+from dcpanel.support.findings import Finding
 
 
 @stored("exposures")
@@ -32,6 +33,8 @@ class Exposures:
     deviations: FloatArray  # standard deviation of each entity's own regressor
     counts: IntArray  # (N,) periods
     borrowed: Borrowed | None = None  # beside two-way `scores`, for terms with few periods
+    # Whether two-way errors allow for few entities, and reach `cov`. Before 0.4.0 they did not.
+    is_corrected: bool = False
 
     @classmethod
     def shared(
@@ -84,12 +87,24 @@ class Exposures:
         return mean.estimate, self.cov_of(mean)
 
     def cov_of(self, mean: Average) -> FloatArray:
+        mean = mean if self.is_corrected else replace(mean, for_few=0.0)
         return mean.cov(self.scores, self.borrowed)
 
     @property
     def few_periods(self) -> tuple[str, ...]:
         """The terms whose two-way errors borrow from other periods."""
         return tuple(self.terms[k] for k in self.borrowed.places) if self.borrowed else ()
+
+    @property
+    def own_errors(self) -> Finding:
+        """What a reader must know of the entities' own standard errors."""
+        if self.is_corrected:
+            return Finding("The standard errors allow for latent factors and autocorrelation.")
+        return Finding(
+            "The standard errors are robust to heteroskedasticity alone. Unlike two-way errors, "
+            "they ignore autocorrelation, and with strong latent factors those of market terms "
+            "are far too small."
+        )
 
     def borrowed_for(self, gradient: FloatArray) -> Borrowed | None:
         """`borrowed`, for quantities with this `gradient` (N or 1, E, K) in the coefficients."""
@@ -121,6 +136,7 @@ def collect_exposures(
         deviations=lengths / np.sqrt(counts - 1)[:, None],
         counts=counts,
         borrowed=borrowed.mapped(np.eye(len(names))[None, take]) if borrowed else None,
+        is_corrected=bool(fits.scores.size),
     )
 
 

@@ -46,7 +46,12 @@ class EntityEstimates(Estimates):
 
     @property
     def entity_std_errors(self) -> pd.DataFrame:
-        """Heteroskedasticity-robust standard errors of `entity_params`."""
+        """The standard errors of `entity_params`.
+
+        By default they are the paper's, which are robust to heteroskedasticity alone. With strong
+        latent factors, those of market terms are then far too small. With `vcov="two_way"` they
+        allow for the factors and for autocorrelation.
+        """
         return self._exposures.frame(np.sqrt(self._exposures.cov.diagonal(0, 1, 2)))
 
     def entity_table(self, **options: Any) -> Table:

@@ -33,7 +33,7 @@ def entity_table(exposures: Exposures, cautions: Sequence[Finding]) -> Table:
         [str(entities.name), *exposures.terms, "Periods"],
         rows,
         frame.reset_index(allow_duplicates=True),
-        notes=["The standard errors are robust to heteroskedasticity.", *cautions],
+        notes=[exposures.own_errors, *cautions],
         style=Style(digits=3, stars=True),
         terms_across=1,
     )

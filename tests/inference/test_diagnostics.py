@@ -178,7 +178,9 @@ def test_after_cce_the_weighted_and_corrected_cd_hold_their_size(rows):
     for seed in range(100):
         draw = designs.exogenous(np.random.default_rng(seed), n=50, t=50)
         res = fit("y ~ x + market(m)", draw.data.query(rows), estimator="cce")
-        rejected.append([res.cd_test(kind=k).pval < 0.05 for k in ("plain", "weighted", "star")])
+        with pytest.warns(dc.DcpanelWarning, match="pushes CD below zero"):
+            tests = [res.cd_test(kind=kind) for kind in ("plain", "weighted", "star")]
+        rejected.append([test.pval < 0.05 for test in tests])
     plain, weighted, star = np.mean(rejected, axis=0)
     assert plain > 0.9
     assert weighted < 0.11

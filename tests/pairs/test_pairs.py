@@ -37,7 +37,7 @@ REFUSED = [
     ({"two-way"}, {"pmg"}, "independent entities"),
     ({"instruments"}, {"fe", "ccep", "amg", "pmg"}, "is least squares"),
     ({"jackknife"}, {"instruments"}, "is for least squares"),
-    ({"jackknife"}, {"pooled", "fe", "ccep", "amg", "pmg"}, "does not apply"),
+    ({"jackknife"}, {"ccep", "amg", "pmg"}, "does not apply"),
     ({"feedback"}, {"pmg"}, "no spatial feedback"),
 ]
 

@@ -33,6 +33,24 @@ CORRECTED = {
     ("ca8bae2", "jackknife"): dict.fromkeys(record.PROBES.keys() - {"sizes", "slope_test"}, NONE),
 }
 
+# Since 0.4.0, in any release's examples of these names.
+_OWN_ERRORS = ["entity_std_errors", "predict_std_errors", "stability"]
+WIDENED = {
+    # Each entity's own two-way errors allow for the factors, and a small group's for its size.
+    "robust": [*_OWN_ERRORS, "mean_group"],
+    "robust with gaps": [*_OWN_ERRORS, "mean_group"],
+    "robust stage 2": ["entity_std_errors", "mean_group"],
+    "combined": ["entity_std_errors", "mean_group"],
+    "two-way with gaps": _OWN_ERRORS,
+    "stage 2, joint": ["entity_std_errors"],
+    "robust entity": ["std_errors", "tidy"],
+    "entity table": ["tidy"],
+    "robust ccep": ["mean_group"],
+    "robust means": ["std_errors", "differences", "tidy", "failed checks"],
+    # The interval of a group of six is a third too short, which now fails a check.
+    "groups": ["failed checks"],
+}
+
 
 @functools.cache
 def recorded(release, kind):
@@ -50,6 +68,10 @@ def assert_as_released(result, release, name, corrected=CORRECTED):
     numbers = recorded(release, "numbers")[name]
     with quietly():
         found = record.observe(result, numbers)
+    # CDw depended on the entities' labels, and is computed on request.
+    changed = ["weighted cd", *(WIDENED.get(name, []) if corrected is CORRECTED else [])]
     for probe, expected in numbers.items():
+        if probe in changed:
+            continue
         same = corrected.get((release, name), {}).get(probe, slice(None))
         assert_allclose(found[probe][same], expected[same], rtol=1e-6, atol=1e-12, err_msg=probe)

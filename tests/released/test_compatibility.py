@@ -120,9 +120,11 @@ def test_a_saved_file_refits_on_the_data():
         348,
     )
     assert_allclose(saved.entity_params, again.entity_params, 1e-8)
-    assert_allclose(
-        saved.mean_group("green").std_errors, again.mean_group("green").std_errors, 1e-8
-    )
+    groups = saved.mean_group("green"), again.mean_group("green")
+    assert_allclose(groups[0].params, groups[1].params, 1e-8)
+    assert_allclose(groups[0].std_errors.All, groups[1].std_errors.All, 1e-8)
+    # The saved fit keeps its errors. A new one allows for how small these groups are.
+    assert (groups[0].std_errors.green < groups[1].std_errors.green).all()
 
 
 OLD_ARITHMETIC = """

@@ -164,7 +164,8 @@ def _standard(
     if needed not in names:
         raise DataError(
             f"{default_asset}: there is no column {needed!r} among "
-            f"{listing(frame.columns, 12)}. Name it with columns=."
+            f"{listing(frame.columns, 12)}. Rename the one that holds it, or name it with "
+            "columns= in weekly_measures()."
         )
     table = pd.DataFrame({"asset": default_asset, "date": frame.index})
     for field, name in names.items():

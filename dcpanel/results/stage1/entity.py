@@ -68,12 +68,11 @@ class EntityResults(Estimates):
         self._fuller, self._jackknifed = fuller, jackknifed
         self.nobs = int(exposures.counts[position])
         title = f"{problem.formula.outcome.label} for {show(problem.grid.entities[position])}"
-        notes = [
-            Finding(f"{self.nobs:,} periods. Standard errors are robust to heteroskedasticity.")
-        ]
+        notes = [Finding(f"{self.nobs:,} periods."), exposures.own_errors]
+        frequencies = exposures.frequencies if exposures.is_corrected else 0
         params, cov = exposures.params[position], exposures.cov[position]
         own = provenance.among(np.arange(len(exposures.counts)) == position)
-        super().__init__(exposures.terms, params, cov, title, notes, provenance=own)
+        super().__init__(exposures.terms, params, cov, title, notes, frequencies, provenance=own)
 
     def plot_defactoring(self, variable: str, ax: Axes | None = None) -> Axes:
         """Draw one of this entity's instruments, its common part, and what is left of it.
@@ -126,9 +125,9 @@ class EntityResults(Estimates):
         Returns
         -------
         OLSResults
-            This `IV2SLS` result has the same slopes and standard errors, and no intercept. After
-            `iv="fuller"` it is an `IVLIML` result, whose sandwich uses the first-stage fit and so
-            differs a little.
+            This `IV2SLS` result has the same slopes, and no intercept. Its standard errors are the
+            paper's, and never two-way. After `iv="fuller"` it is an `IVLIML` result, whose
+            sandwich uses the first-stage fit and so differs a little.
         """
         if self._jackknifed:
             raise DcpanelError("The jackknife combines three regressions. Refit without it.")

@@ -94,7 +94,8 @@ def model_lines(solution: Solution) -> Iterator[str]:
             details += f" from {listing(term.label for term in each.factors_from)}"
         if standardize := problem.design.sets[k].rule.standardize:
             details += f", standardized by {standardize}"
-        yield f"Instruments: {at_lags(problem.set_names[k], each.lags)}; {details}"
+        within = "" if each.within is None else f", within {each.within}"
+        yield f"Instruments: {at_lags(problem.set_names[k], each.lags)}{within}; {details}"
     for lags in sorted(set(formula.market_lags.values())):
         names = [n for n in problem.market_names if formula.market_lags[problem.terms[n]] == lags]
         yield f"Market instruments: {at_lags(names, lags)}"
