@@ -95,7 +95,7 @@ def test_journal_options(panel, tmp_path):
 
 def test_footnotes_use_the_labels(crypto):
     text = flat(crypto.summary(labels={"ILQ": "illiquidity", "GMKT": "gold", "L.r": "lag"}))
-    assert "illiquidity moves from" in text
+    assert "moves illiquidity from" in text
     assert "as large (gold)" in text
     assert "Likewise for lag." in text
 
