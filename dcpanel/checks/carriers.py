@@ -10,12 +10,12 @@ from dcpanel.checks import limits
 from dcpanel.checks.remedies import TWO_WAY
 from dcpanel.checks.verdict import FEW_ENTITIES, FEW_PERIODS, Check
 from dcpanel.engine.covariance.few_entities import Clusters
-from dcpanel.engine.covariance.persistence import beyond_correction
+from dcpanel.engine.covariance.persistence import beyond_correction, slow_beside_errors
 from dcpanel.engine.covariance.two_way import cosine_count
 from dcpanel.inference.exposures import Exposures
 from dcpanel.inference.solution import Solution
 from dcpanel.panel.problem import INTERCEPT
-from dcpanel.support.findings import Finding, advising
+from dcpanel.support.findings import Finding, advising, caution
 from dcpanel.support.wording import listing
 
 
@@ -50,6 +50,20 @@ def slow_terms(solution: Solution) -> Iterator[Check]:
         yield Check.failing(FEW_PERIODS, Finding(fact, remedy, terms[0]))
 
 
+def slow_in_entities(solution: Solution) -> list[Finding]:
+    """A caution for the entities' own two-way errors, where regressor and error are both slow."""
+    problem = solution.problem
+    is_slow = slow_beside_errors(problem.design, solution.resids)
+    terms = [name for name, slow in zip(problem.terms, is_slow, strict=True) if slow]
+    if not (terms := [name for name in terms if name in solution.varying]):
+        return []
+    fact = (
+        f"An entity's own standard error for {listing(terms, 3)} may be far too small, because its "
+        "errors move as slowly as that regressor does."
+    )
+    return [caution(fact, "Rely on means over entities, or fit the model in changes.", terms[0])]
+
+
 def few_entities(
     exposures: Exposures,
     pooled: Clusters | None = None,
@@ -75,7 +89,7 @@ def few_entities(
                 f"The estimate of {term}{where} rests on {entity} nearly alone, so no standard "
                 "error that compares entities is valid."
             )
-            remedy = "No option fixes that. Report it as the case of that one entity."
+            remedy = "No option fixes that. Report the estimate without a standard error."
             yield Check.failing(name, Finding(fact, remedy, term))
             continue
         fact = f"The estimate of {term}{where} rests on about {count:.0f} entities"

@@ -11,7 +11,7 @@ import numpy as np
 from dcpanel.checks import limits
 from dcpanel.checks.remedies import ROBUST
 from dcpanel.checks.trial import Trial, moves
-from dcpanel.checks.verdict import Check, as_one_row
+from dcpanel.checks.verdict import NOT_TESTED, Check, as_one_row
 from dcpanel.engine.design import Columns, Design
 from dcpanel.engine.factors.components import PrincipalComponents
 from dcpanel.engine.factors.extraction import CHECKED_BEYOND, FactorRule
@@ -20,10 +20,10 @@ from dcpanel.errors import DcpanelError, EstimationError
 from dcpanel.formula.update import sets_with_options
 from dcpanel.inference.solution import Solution
 from dcpanel.panel.cce_averages import default_lags
-from dcpanel.panel.common import is_common
+from dcpanel.panel.common import follows_its_average, is_common
 from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.presets import SAFER
-from dcpanel.support.arrays import FloatArray
+from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.findings import Finding, advising
 from dcpanel.support.wording import counted, significant
 
@@ -69,7 +69,10 @@ def _compared(trial: Trial, other: Trial, change: str, limit: limits.MoveLimit) 
         if ratio <= 1 < move.size / limit.size:
             noise = significant(abs(move.after - move.before) / move.clarity, 2)
             fact += f" That could be noise, as the move has a standard error of {noise}."
-        rows.append(Check.measured(_NAME, ratio, Finding(fact, term=move.term)))
+        row = Check.measured(_NAME, ratio, Finding(fact, term=move.term))
+        if row.passed and move.size > limits.CLEAR_OF_ZERO * max(move.clarity, 1):
+            row = replace(row, status=NOT_TESTED)  # the comparison is too noisy to show anything
+        rows.append(row)
     if not rows:
         raise DcpanelError("No slope has a standard error to measure a move by.")
     return as_one_row(rows)
@@ -163,19 +166,42 @@ def _in_the_regressors(trial: Trial, with_averages: str | None) -> Check:
         return Check.passing(_NAME, "The residuals show no common factor.")
     own = design.own.read()
     varies = [not is_common(own[:, k], design.observed) for k in range(design.own.count)]
-    means = np.vstack([_mean(design, design.outcome.read()), _mean(design, own[:, varies])])
+    # The average of a law's dummy is no sign of a factor, and would take the law's effect with it.
+    is_law = [_is_like_a_law(own[:, k], design.observed) for k in range(design.own.count)]
+    averaged = own[:, np.array(varies) & ~np.array(is_law)]
+    means = np.vstack([_mean(design, design.outcome.read()), _mean(design, averaged)])
     members = design.counts > len(means) + design.n_instruments + 2 * design.intercept + 2
     if members.mean() < limits.MOST_KEPT:
         raise DcpanelError("The entities are too short for cross-sectional averages.")
     problem = replace(trial.problem, design=replace(design, averages=Columns.common(means)))
     other = trial.on(problem.among(members))
     check = _compared(trial, other, "Net of common factors", limits.MOVE_TO_CCE)
+    laws = [name for name, law in zip(problem.own_names, is_law, strict=True) if law]
+    can_add_effects = all(varies) and not problem.market_names
+    if check.finding.term in laws and can_add_effects and not trial.problem.lacks_period_means:
+        return _with_remedy(check, {"time_effects": True})
     if with_averages is None:
         return _with_remedy(check, 'Use estimator="cce", then long_run(by_entity=True).')
     if not all(varies):
         remedy = f'Move the common terms into market(), and use estimator="{with_averages}".'
         return _with_remedy(check, remedy)
-    return _with_remedy(check, {"estimator": with_averages, **_lags_that_fit(trial)})
+    update = {"estimator": with_averages, **_lags_that_fit(trial)}
+    if laws:
+        terms = (
+            term.label
+            for name, term in problem.terms.items()
+            if name in problem.own_names and name not in laws
+        )
+        update["cce_averages"] = " + ".join(dict.fromkeys([problem.formula.outcome.label, *terms]))
+    if trial.solution.jackknifed:  # which pooled CCE lacks
+        update["estimator"] = "cce"
+    return _with_remedy(check, update)
+
+
+def _is_like_a_law(values: FloatArray, cells: BoolArray) -> bool:
+    present = values[cells]
+    is_dummy = ((present == present.min()) | (present == present.max())).all()
+    return bool(is_dummy) or follows_its_average(values, cells)
 
 
 def _mean(design: Design, series: FloatArray) -> FloatArray:

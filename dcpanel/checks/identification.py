@@ -10,6 +10,7 @@ import numpy as np
 from dcpanel.checks import limits
 from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.errors import EstimationError
+from dcpanel.panel.common import follows_its_average
 from dcpanel.panel.meaning.canonical import form_of
 from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.problem import Problem
@@ -86,6 +87,21 @@ def check_identification(
         if problem.time_effects:
             causes.append("the time effects absorb it")
         remedy = "Remove the term"
+        own = problem.design.own.read()
+        laws = [
+            name
+            for k, name in enumerate(problem.own_names)
+            if name in nowhere
+            and name in problem.averaged
+            and follows_its_average(own[:, k], problem.design.observed)
+        ]
+        if laws:
+            others = " + ".join(name for name in problem.averaged if name not in laws)
+            raise EstimationError(
+                f"CCE cannot tell {listing(laws)} from its own cross-sectional average, as all "
+                "entities that have it follow one series. Leave it out of the averages with "
+                f'cce_averages="{others}".'
+            )
         if problem.formula.instruments:
             causes.append("the instruments are too few once collinear ones are dropped")
             remedy += ", or add instruments"

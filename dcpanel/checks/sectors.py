@@ -125,6 +125,7 @@ def _remedy(trial: Trial, column: str | None) -> dict[str, str] | str:
     else:
         addition = f"| instruments({', '.join(at_risk(trial))}, {addition})"
         addition += ' and set estimator="pooled"' if trial.solution.common else ""
+        addition += ", without the jackknife" if trial.solution.jackknifed else ""
     if column is not None:
         return f"Add {addition}."
     finer = "finer " if any(each.within for each in trial.problem.formula.instruments) else ""

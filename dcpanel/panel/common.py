@@ -59,3 +59,14 @@ def _range_by_period(values: FloatArray) -> tuple[FloatArray, FloatArray, BoolAr
     # A wild value in a row that is not used must not make real differences look like rounding.
     size = np.fmax.reduce(np.minimum(np.abs(low), np.abs(high)), initial=0.0)
     return low, high, high - low > _ROUNDING * size
+
+
+def follows_its_average(values: FloatArray, cells: BoolArray) -> bool:
+    """Whether each entity's `values` are a multiple of one series, as a law of one date is."""
+    busiest = np.abs(values * cells).sum(axis=1).argmax()
+    shared = cells & cells[busiest]
+    series, others = values[busiest] * shared, values * shared
+    squares = (series**2).sum(axis=1)
+    multiples = (series * others).sum(axis=1) / np.where(squares > 0, squares, 1)
+    rest = others - multiples[:, None] * series
+    return bool(np.abs(rest).max() <= _ROUNDING * np.abs(others).max())

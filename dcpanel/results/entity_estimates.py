@@ -20,7 +20,7 @@ from dcpanel.results.entity_table import entity_table
 from dcpanel.results.estimates import Estimates
 from dcpanel.results.groups.membership import read_entity_weights, read_groups
 from dcpanel.results.groups.results import GroupEstimates
-from dcpanel.support.findings import Notes
+from dcpanel.support.findings import Finding, Notes
 from dcpanel.support.validation import check_between, check_choice, check_names
 from dcpanel.support.wording import listing
 
@@ -52,6 +52,8 @@ class EntityEstimates(Estimates):
         latent factors, those of market terms are then far too small. With `vcov="two_way"` they
         allow for the factors and for autocorrelation.
         """
+        for finding in self._entity_cautions:
+            warn(finding)
         return self._exposures.frame(np.sqrt(self._exposures.cov.diagonal(0, 1, 2)))
 
     def entity_table(self, **options: Any) -> Table:
@@ -67,7 +69,8 @@ class EntityEstimates(Estimates):
         Table
             Each coefficient stands over its standard error.
         """
-        return entity_table(self._varying_exposures(), in_brief(self._cautions())).styled(**options)
+        cautions = in_brief([*self._entity_cautions, *self._cautions()])
+        return entity_table(self._varying_exposures(), cautions).styled(**options)
 
     def mean_group(
         self,
@@ -213,6 +216,11 @@ class EntityEstimates(Estimates):
         parts = {g.label: (params[g.members], means[g.label].tidy().loc[term]) for g in shown}
         errors = self.entity_std_errors[term]
         return plots.plot_exposures(term, parts, errors, self._is_exposed(term), ax)
+
+    @property
+    def _entity_cautions(self) -> list[Finding]:
+        """What holds of the entities' own standard errors alone."""
+        return []
 
     def _one_term(self, term: str) -> str:
         """The name that a user gave, checked and without any backticks."""

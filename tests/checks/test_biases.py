@@ -150,3 +150,44 @@ def test_a_passing_row_on_shared_errors_does_not_read_like_a_failure():
         res = designs.plain_noise(np.random.default_rng(seed), n=100, t=8).fit(preset="paper")
         found = row(res, "shared errors")
         assert ("times as large" in found.finding) == (not found.passed)
+
+
+def with_a_law(seed, late=0):
+    """All outcomes drift upwards. Half of the entities pass a law on one date, to no effect."""
+    rng = np.random.default_rng(seed)
+    drift = rng.normal(1, 0.1, (30, 1)) * (0.15 + 0.1 * rng.normal(size=30)).cumsum()
+    starts = np.where(np.arange(30) < 15, 12, 99)[:, None]
+    starts[0] += late
+    noise = designs.ar(rng.normal(size=(30, 30)), 0.9)
+    return long(y=drift + noise, law=1.0 * (np.arange(30) >= starts), x=rng.normal(size=(30, 30)))
+
+
+@pytest.mark.parametrize("late", [0, 1])
+@pytest.mark.parametrize("estimator", ["fe", "mg"])
+def test_a_law_of_one_date_is_sent_to_time_effects(estimator, late):
+    res = fit("y ~ law + x", with_a_law(0, late), estimator=estimator, preset="robust")
+    assert res.pvalues.law < 0.05
+    assert row(res, "more factors")["update"] == {"time_effects": True}
+
+
+@pytest.mark.parametrize("estimator", ["cce", "ccep"])
+def test_cce_says_how_to_fit_a_law_of_one_date(estimator):
+    with pytest.raises(dc.DcpanelError, match=r'cce_averages="y \+ x"'):
+        fit("y ~ law + x", with_a_law(0), estimator=estimator)
+    res = fit("y ~ law + x", with_a_law(0), estimator=estimator, cce_averages="y + x")
+    assert np.isfinite(res.params.law)
+
+
+def test_an_entitys_interval_for_a_lasting_law_has_a_caution():
+    res = fit("y ~ law + x", with_a_law(0), time_effects=True, preset="robust")
+    assert "for law may be far too small" in flat(res.entity(1))
+    with pytest.warns(dc.DcpanelWarning, match="may be far too small"):
+        assert res.entity_std_errors.shape == (30, 3)
+    assert "may be far too small" not in flat(res.update("D.y ~ D.law + x").entity(1))
+
+
+def test_the_robust_mean_of_values_in_clumps_is_their_median():
+    slopes = np.array([0, 1e-4, 2e-4, 5, 9])[:, None]
+    x = np.random.default_rng(0).normal(size=(5, 20))
+    means = fit("y ~ x", long(y=slopes * x, x=x)).mean_group(average="robust")
+    assert means.params.All.x == pytest.approx(2e-4, abs=1e-4)

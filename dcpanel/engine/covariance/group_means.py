@@ -163,11 +163,15 @@ def _robust_mean(x: FloatArray) -> _Part:
                 weights = (1 - squares) ** 2
             else:
                 weights = 2 * spread / np.maximum(abs(errors), 2 * spread)
+            if not weights.any():  # the values lie in clumps, far from their own centre
+                return _median(x)
             estimate = weights @ x / weights.sum()
             if np.abs(weights - before).max() < tolerance:
                 break
     slopes = (1 - squares) * (1 - 5 * squares)
     slope = slopes.mean()
+    if slope <= 0:
+        return _median(x)
     scores = weights * (x - estimate)
     correction = (1 + (1 - slope) / (slope * (len(x) - 1))) / slope
     deviations = correction * (scores - scores.mean()) / np.sqrt(len(x) * (len(x) - 1))

@@ -11,8 +11,9 @@ import itertools
 
 import numpy as np
 
+from dcpanel.engine.covariance.two_way import cosine_count
 from dcpanel.engine.design import Design
-from dcpanel.engine.linalg import least_squares_weights, norms, orthonormalize, reciprocal
+from dcpanel.engine.linalg import least_squares_weights, norms, orthonormalize, reciprocal, stack
 from dcpanel.engine.spectra import cosine_transform
 from dcpanel.support.arrays import BoolArray, FloatArray
 
@@ -50,6 +51,25 @@ def beyond_correction(design: Design, resids: FloatArray) -> BoolArray:
     is_too_short = (market.shape[1] - 1) // 3 < _FEWEST_SPARE
     error_persists = _autocorrelation(_shared_error(design, resids)) > 0
     return (_autocorrelation(market) > _PERSISTENT) & is_too_short & error_persists
+
+
+def slow_beside_errors(design: Design, resids: FloatArray) -> BoolArray:
+    """The persistent regressors, if the typical entity's errors are too slow for the cosines.
+
+    They are if their spectrum falls to half its height within the frequencies that those use.
+    """
+    parts = []
+    for block in design.blocks():
+        series = stack(*(design.center(each, block).values for each in (design.own, design.market)))
+        size = len(design.counts[block.entities])
+        parts.append(np.broadcast_to(_autocorrelation(series), (size, series.shape[1])))
+    of_terms = np.ma.median(np.ma.masked_equal(design.by_entity(parts), 0), axis=0)
+    is_slow = np.asarray(np.ma.filled(of_terms, 0) > _PERSISTENT)
+    # Kendall's (1954) bias, and that of a trend for each slow regressor, which acts like one.
+    rho = float(np.median(_autocorrelation(np.nan_to_num(resids))))
+    rho = min(rho + (1 + 3 * rho + is_slow.sum() * (1 + rho)) / design.counts.mean(), 1)
+    fastest = np.pi * cosine_count(resids.shape[1]) / resids.shape[1]
+    return is_slow & (rho > 0 and 2 * (1 - rho) ** 2 < 1 + rho**2 - 2 * rho * np.cos(fastest))
 
 
 def _shared_error(design: Design, resids: FloatArray) -> FloatArray:

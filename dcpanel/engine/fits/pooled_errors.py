@@ -68,6 +68,8 @@ class TwoWay:
 def two_way_errors(weights: CellWeights, resids: FloatArray, influence: FloatArray) -> TwoWay:
     """`resids` (N, T) keep their factors, and `influence` (N, K) gives the clustered errors."""
     design, periods, used = weights.design, resids.shape[1], _periods_used(weights)
+    if design.averages is not None:  # the factors that they stand for do not reach the slopes
+        resids = _net_of_averages(weights, resids)
     scores, by_entity, by_period = [], [], np.zeros((influence.shape[1], periods))
     for block, of_block in weights:
         scores.append(low_frequencies(of_block * resids[block][:, None], block, periods, used))
@@ -84,6 +86,14 @@ def two_way_errors(weights: CellWeights, resids: FloatArray, influence: FloatArr
     clustered = clusters.widened(influence.T @ influence)
     cov = two_way_covariance(clustered, each_once, widened, _borrowed(weights, resids, few))
     return TwoWay(cov, widened.shape[2], clusters, few)
+
+
+def _net_of_averages(weights: CellWeights, resids: FloatArray) -> FloatArray:
+    design, parts = weights.design, []
+    for block in design.blocks():
+        averages = regressions(design, weights.defactoring, block).factors
+        parts.append(project_out(averages, resids[block][:, None])[:, 0])
+    return design.by_cell(parts)
 
 
 def _borrowed(weights: CellWeights, resids: FloatArray, few: BoolArray) -> Borrowed | None:

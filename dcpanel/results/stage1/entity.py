@@ -63,12 +63,13 @@ class EntityResults(Estimates):
         fuller: bool,
         jackknifed: bool,
         provenance: Provenance,
+        cautions: list[Finding],
     ) -> None:
         self._problem, self._defactoring, self._position = problem, defactoring, position
         self._fuller, self._jackknifed = fuller, jackknifed
         self.nobs = int(exposures.counts[position])
         title = f"{problem.formula.outcome.label} for {show(problem.grid.entities[position])}"
-        notes = [Finding(f"{self.nobs:,} periods."), exposures.own_errors]
+        notes = [Finding(f"{self.nobs:,} periods."), exposures.own_errors, *cautions]
         frequencies = exposures.frequencies if exposures.is_corrected else 0
         params, cov = exposures.params[position], exposures.cov[position]
         own = provenance.among(np.arange(len(exposures.counts)) == position)

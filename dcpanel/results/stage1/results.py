@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from dcpanel.checks.carriers import slow_in_entities
 from dcpanel.checks.dynamics import adjustment
 from dcpanel.checks.verdict import Check
 from dcpanel.errors import DataError, DcpanelError
@@ -190,6 +191,7 @@ class PanelResults(EntityEstimates):
             self._solution.fuller,
             self._solution.jackknifed,
             self._provenance,
+            self._entity_cautions,
         )
 
     def cd_test(
@@ -439,6 +441,11 @@ class PanelResults(EntityEstimates):
     @cached_property
     def _provenance(self) -> Provenance:  # type: ignore[override]
         return Provenance(self._solution.estimands, RowsUsed.of(self._problem))
+
+    @cached_property
+    def _entity_cautions(self) -> list[Finding]:
+        """The paper's own errors say anyway that they ignore autocorrelation."""
+        return slow_in_entities(self._solution) if self._exposures.is_corrected else []
 
     def _estimate(
         self, found: dict[str, Effect], title: str, notes: Notes, checks: Sequence[Check] = ()
