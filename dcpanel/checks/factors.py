@@ -15,7 +15,8 @@ from dcpanel.checks.verdict import NOT_TESTED, Check, as_one_row
 from dcpanel.engine.design import Columns, Design
 from dcpanel.engine.factors.components import PrincipalComponents
 from dcpanel.engine.factors.extraction import CHECKED_BEYOND, FactorRule
-from dcpanel.engine.linalg import norms, reciprocal
+from dcpanel.engine.factors.residuals import beyond_noise, residual_components
+from dcpanel.engine.linalg import reciprocal
 from dcpanel.errors import DcpanelError, EstimationError
 from dcpanel.formula.update import sets_with_options
 from dcpanel.inference.solution import Solution
@@ -162,7 +163,7 @@ def _in_the_regressors(trial: Trial, with_averages: str | None) -> Check:
     design = trial.design.with_period_effects()
     if len(design.counts) < limits.FEWEST_ENTITIES:
         raise DcpanelError(f"Cross-sectional averages need {limits.FEWEST_ENTITIES} entities.")
-    if not (trial.solution.dependence() or _beyond_noise(_components(trial.solution), design)):
+    if not (trial.solution.dependence() or beyond_noise(_components(trial.solution), design)):
         return Check.passing(_NAME, "The residuals show no common factor.")
     own = design.own.read()
     varies = [not is_common(own[:, k], design.observed) for k in range(design.own.count)]
@@ -237,7 +238,7 @@ def _beyond_the_averages(trial: Trial) -> Check:
             f"Finding a factor in the residuals needs {limits.FEWEST_ENTITIES} entities."
         )
     components = _components(trial.solution)
-    if not (count := _beyond_noise(components, design)):
+    if not (count := beyond_noise(components, design)):
         return Check.passing(_NAME, "The averages leave no common factor in the residuals.")
     plain = trial.with_options(jackknife=False) if trial.solution.jackknifed else trial
     # Biased slopes hide part of the factor, so slopes and factor are found in turn (Bai 2009).
@@ -257,13 +258,4 @@ def _beyond_the_averages(trial: Trial) -> Check:
 
 def _components(solution: Solution) -> PrincipalComponents:
     """Of the residuals net of any averages, each entity's with unit variance."""
-    resids, counts = np.nan_to_num(solution.unexplained), solution.problem.design.counts
-    standardized = resids * (reciprocal(norms(resids)) * np.sqrt(counts))[:, None]
-    return PrincipalComponents(standardized, _PRESETS_FACTORS)
-
-
-def _beyond_noise(components: PrincipalComponents, design: Design) -> int:
-    """How many exceed the largest eigenvalue that pure noise has (Marchenko and Pastur)."""
-    used = design.n_instruments + design.intercept + design.n_averages
-    by_chance = (len(design.counts) ** -0.5 + max(design.counts.mean() - used, 1) ** -0.5) ** 2
-    return int((components.shares[:_PRESETS_FACTORS] > by_chance).sum())
+    return residual_components(np.nan_to_num(solution.unexplained), solution.problem.design)

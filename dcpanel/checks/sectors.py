@@ -18,6 +18,7 @@ from dcpanel.engine.statistics.partners import (
     with_instruments,
 )
 from dcpanel.errors import DcpanelError
+from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.sectors import sector_codes
 from dcpanel.support.arrays import FloatArray, IntArray
 from dcpanel.support.findings import Finding, advising
@@ -38,7 +39,10 @@ def sector_factors(trial: Trial, has_large_factors: bool) -> Iterator[Check]:
     alike = f"Entities with like {'instruments' if trial.design.sets else 'regressors'}"
     unit = unit_instruments(trial.design, solution.defactoring)
     some = np.arange(0, size, math.ceil(size / limits.PAIRS))
-    partners = partners_of(some, unit)
+    traits = unit[:, _apart_from_the_outcome(trial, unit.shape[1])]
+    if not traits.size:
+        return
+    partners = partners_of(some, traits)
     likeness = excess_correlation(np.nan_to_num(solution.unexplained), some, partners)
     have_like_errors = abs(likeness) > limits.OTHER_MOVE.clarity
 
@@ -56,13 +60,18 @@ def sector_factors(trial: Trial, has_large_factors: bool) -> Iterator[Check]:
             reason += f" {_remedy(trial, None)}"
         yield Check.untested(_NAME, reason)
     elif have_like_errors:
-        yield _between_partners(trial, unit, alike)
+        yield _between_partners(trial, unit, partners_of(np.arange(size), traits), alike)
     else:
         yield Check.passing(_NAME, f"{alike} do not have clearly like errors.")
 
 
-def _between_partners(trial: Trial, unit: FloatArray, alike: str) -> Check:
-    partners = partners_of(np.arange(len(unit)), unit)
+def _apart_from_the_outcome(trial: Trial, count: int) -> list[int]:
+    """The instruments to pair by. Entities with like past outcomes have like errors anyway."""
+    names, lags = trial.problem.instrument_names[-count:], LagStructure(trial.problem).outcome_lags
+    return [k for k, name in enumerate(names) if name not in lags]
+
+
+def _between_partners(trial: Trial, unit: FloatArray, partners: IntArray, alike: str) -> Check:
     move = _largest(_moves(trial, (unit - unit[partners]) * unit.any(axis=2, keepdims=True)))
     if move is None:
         return Check.untested(_NAME, "The model cannot be estimated on differences between pairs.")

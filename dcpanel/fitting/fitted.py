@@ -21,6 +21,7 @@ from dcpanel.estimators.registry import make_estimator
 from dcpanel.explain.coefficient import Reading, typical_term
 from dcpanel.explain.layout import doubt, explanation, how_far_to_trust
 from dcpanel.explain.stage1 import subject
+from dcpanel.fitting.backtesting import backtest
 from dcpanel.fitting.recipe import Recipe
 from dcpanel.fitting.refitting import roll, vary
 from dcpanel.fitting.stored_formula import matches_its_formula
@@ -33,10 +34,12 @@ from dcpanel.presets import DEFAULT, preset_named
 from dcpanel.report.page import write_page
 from dcpanel.results.base import Result
 from dcpanel.results.provenance import other_bases
+from dcpanel.results.refits.backtest import Backtest
 from dcpanel.results.refits.refit import Refit
 from dcpanel.results.refits.rolling import Rolling
 from dcpanel.results.refits.sensitivity import Sensitivity
 from dcpanel.results.report_page import fit_sections, verdict
+from dcpanel.results.shrunk.shrinking import noise_note
 from dcpanel.results.stage1.results import PanelResults
 from dcpanel.results.stage2.results import EconomyWideResults
 from dcpanel.stage2.economy_wide import economy_wide
@@ -140,10 +143,11 @@ class FitResults(PanelResults):
         term = typical_term(solution) if term is None else self._one_term(term)
         allows_for_factors = self._method.allows_for_factors(solution)
         reading = Reading(solution, term, self.tidy().loc[term], allows_for_factors)
+        noise = [str(noise_note([term]))] if term in self._noisy_terms else []
         return explanation(
             subject=subject(solution, has_subset=self._keys["subset"] is not None),
             steps=list(self._method.explained(solution)),
-            findings={"How to read a coefficient": [doubt(verdict), *reading.paragraphs()]},
+            findings={"How to read a coefficient": [doubt(verdict), *reading.paragraphs(), *noise]},
             trust=how_far_to_trust(verdict, serious(self._findings)),
         )
 
@@ -210,7 +214,13 @@ class FitResults(PanelResults):
         return Sensitivity(Refit.of(baseline, (), with_long_run), rows, cautions)
 
     def rolling(
-        self, window: int, step: int = 1, *, data: Any = None, n_jobs: int | None = None
+        self,
+        window: int,
+        step: int = 1,
+        *,
+        expanding: bool = False,
+        data: Any = None,
+        n_jobs: int | None = None,
     ) -> Rolling:
         """Refit on moving windows of periods.
 
@@ -222,6 +232,8 @@ class FitResults(PanelResults):
             The number of periods in each window. A period that the sample lacks counts too.
         step
             The number of periods from one window to the next.
+        expanding
+            Start every window at the first period. `window` is then the length of the first.
         data, n_jobs
             As for `sensitivity`.
 
@@ -232,9 +244,49 @@ class FitResults(PanelResults):
         """
         recipe, frame = self._recipe(data, caller_scope())
         baseline, cautions = self._baseline(data, recipe, frame)
-        windows = Windows.of(baseline.problem, window, step)
+        windows = Windows.of(baseline.problem, window, step, expanding)
         refits = roll(recipe, frame, windows, n_jobs)
         return Rolling(Refit.of(baseline, ()), windows, refits, cautions)
+
+    def backtest(
+        self,
+        start: int,
+        step: int = 1,
+        *,
+        window: int | None = None,
+        by: Any = None,
+        data: Any = None,
+        n_jobs: int | None = None,
+    ) -> Backtest:
+        """Judge the own, shrunk and mean slopes on periods that the fit has not seen.
+
+        It fits on the first `start` periods, predicts the next `step`, adds those, and goes on.
+        Nothing of the test periods reaches a fit. But the predictions use their regressors, so
+        they are forecasts only if every regressor is lagged.
+
+        Parameters
+        ----------
+        start
+            The number of the sample's periods in the first fit.
+        step
+            The number of periods that each fit predicts.
+        window
+            Fit on only so many of the latest periods. By default each fit has all earlier ones.
+        by
+            As for `shrink`. A characteristic must not be computed from the test periods.
+        data, n_jobs
+            As for `sensitivity`.
+
+        Returns
+        -------
+        Backtest
+            Its `rsquared` compares the three, and its `plot()` draws them over time.
+        """
+        recipe, frame = self._recipe(data, caller_scope())
+        whole = self._solution if data is None else self._baseline(data, recipe, frame)[0]
+        return backtest(
+            recipe, frame, whole, start=start, step=step, window=window, by=by, n_jobs=n_jobs
+        )
 
     def economy_wide(
         self,

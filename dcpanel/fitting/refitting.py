@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from dcpanel.support.findings import Finding, Notes, caution
 from dcpanel.support.progress import Progress, one_job
 from dcpanel.support.validation import check_jobs
 
+Done = TypeVar("Done")
 _Job = Callable[[Notes, Progress], Solution]
 
 
@@ -110,13 +111,19 @@ def _on_window(
 def _run(
     jobs: Sequence[_Job | Refit], n_jobs: int | None, label: str, with_long_run: bool = False
 ) -> list[Refit]:
+    return in_turn(partial(_attempt, with_long_run=with_long_run), jobs, n_jobs, label)
+
+
+def in_turn(
+    work: Callable[[Any], Done], jobs: Sequence[Any], n_jobs: int | None, label: str
+) -> list[Done]:
+    """The results of `work` on each of the `jobs`, under one progress bar."""
     check_jobs(n_jobs)
-    attempt = partial(_attempt, with_long_run=with_long_run)
-    finished: Iterable[Refit] = map(attempt, jobs)
+    finished: Iterable[Done] = map(work, jobs)
     if n_jobs not in (None, 1):
         from joblib import Parallel, delayed
 
-        finished = Parallel(n_jobs, return_as="generator")(delayed(attempt)(job) for job in jobs)
+        finished = Parallel(n_jobs, return_as="generator")(delayed(work)(job) for job in jobs)
     return list(Progress(patience=1).over(finished, label, len(jobs)))
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from dcpanel.errors import DcpanelError
 from dcpanel.panel.problem import Problem
 from dcpanel.support.arrays import IntArray
-from dcpanel.support.validation import check_count
+from dcpanel.support.validation import check_choice, check_count
 
 
 @dataclass(frozen=True)
@@ -21,9 +21,11 @@ class Windows:
     times: pd.Index  # the sample's periods
     firsts: IntArray  # each window's first place in `times`
     lasts: IntArray
+    expanding: bool  # if so, all start at the first period, and `length` is that of the first
 
     @classmethod
-    def of(cls, problem: Problem, window: int, step: int) -> Windows:
+    def of(cls, problem: Problem, window: int, step: int, expanding: bool) -> Windows:
+        check_choice("expanding", expanding, (False, True))
         check_count("window", window, minimum=2)
         check_count("step", step, minimum=1)
         ticks = problem.grid.calendar.ticks[problem.periods]
@@ -41,7 +43,7 @@ class Windows:
         # A window that would end in a gap ends at the last period before it.
         lasts = np.flatnonzero(next_end < np.append(ticks[1:], ticks[-1] + 1))
         firsts = ticks.searchsorted(ticks[lasts] - window + 1)
-        return cls(window, problem.times, firsts, lasts)
+        return cls(window, problem.times, firsts * (not expanding), lasts, expanding)
 
     @property
     def ends(self) -> pd.Index:

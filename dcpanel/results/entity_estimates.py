@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,14 +13,20 @@ from dcpanel.checks.verdict import DOMINANCE
 from dcpanel.errors import DcpanelError, warn
 from dcpanel.inference.exposures import Exposures
 from dcpanel.inference.hypothesis import HypothesisTest
+from dcpanel.inference.own_slopes import OwnSlopes
+from dcpanel.inference.solution import Solution
 from dcpanel.panel.problem import INTERCEPT
-from dcpanel.report import plots
+from dcpanel.panel.terms.scope import caller_scope
+from dcpanel.report import entity_plots
 from dcpanel.report.table import Table
 from dcpanel.results.cautions import in_brief
 from dcpanel.results.entity_table import entity_table
 from dcpanel.results.estimates import Estimates
 from dcpanel.results.groups.membership import read_entity_weights, read_groups
 from dcpanel.results.groups.results import GroupEstimates
+from dcpanel.results.shrunk.characteristics import read_characteristics
+from dcpanel.results.shrunk.results import Shrunk
+from dcpanel.results.shrunk.shrinking import noisy_terms
 from dcpanel.support.findings import Finding, Notes
 from dcpanel.support.validation import check_between, check_choice, check_names
 from dcpanel.support.wording import listing
@@ -144,6 +151,36 @@ class EntityEstimates(Estimates):
             verdict=self._verdict.in_groups() if len(groups) > 1 else self._verdict,
         )
 
+    def shrink(self, by: Any = None) -> Shrunk:
+        """Give each entity's best estimate, which also learns from the other entities.
+
+        An entity's own estimates are often mostly noise. Each is pulled towards the others as far
+        as it is noisy, which predicts much better.
+
+        Parameters
+        ----------
+        by
+            The characteristics whose prediction each entity is pulled towards. Give the right
+            side of a formula in columns that never change within an entity, such as
+            `"stable + log(size)"`. Or give a Series or frame that is keyed by entity, or a list of
+            any of these. By default all entities are pulled towards one mean.
+
+        Returns
+        -------
+        Shrunk
+            Its `entity_params` are the estimates, and printing it shows how much they differ.
+
+        Examples
+        --------
+        >>> data = dc.datasets.french().query("month >= '2012'")
+        >>> res = dc.fit("excess ~ market(MktRF)", data, entity="portfolio", time="month")
+        >>> res.shrink(by="sort").entity_params.shape
+        (30, 2)
+        """
+        slopes, exposures, notes = self._own_slopes, self._exposures, Notes()
+        characteristics = read_characteristics(by, exposures.attributes, caller_scope(), notes)
+        return Shrunk(slopes, exposures, characteristics, notes, self._biases, self._of_stage_1())
+
     def influence(self) -> pd.DataFrame:
         """Measure how far each entity moves each mean.
 
@@ -215,12 +252,36 @@ class EntityEstimates(Estimates):
         params = self.entity_params[term]
         parts = {g.label: (params[g.members], means[g.label].tidy().loc[term]) for g in shown}
         errors = self.entity_std_errors[term]
-        return plots.plot_exposures(term, parts, errors, self._is_exposed(term), ax)
+        return entity_plots.plot_exposures(
+            term, parts, errors, self._is_exposed(term), term in self._noisy_terms, ax
+        )
 
     @property
     def _entity_cautions(self) -> list[Finding]:
         """What holds of the entities' own standard errors alone."""
         return []
+
+    @cached_property
+    def _own_slopes(self) -> OwnSlopes:
+        raise DcpanelError("These estimates are derived from a fit. Call shrink() on the fit.")
+
+    @cached_property
+    def _noisy_terms(self) -> list[str]:
+        try:
+            slopes = self._own_slopes
+        except DcpanelError:
+            return []
+        noisy = noisy_terms(slopes)
+        return [term for term in self._exposures.terms if term in noisy]
+
+    def _of_stage_1(self) -> Solution | None:
+        return None
+
+    def _biases(self) -> list[Finding]:
+        """The cautions that hold of each entity's estimates, and not only of their mean."""
+        failed = {check.name for check in self._verdict.biases()}
+        cautions = (each for each in self._cautions() if each.check in failed or not each.check)
+        return [*cautions, *self._entity_cautions]
 
     def _one_term(self, term: str) -> str:
         """The name that a user gave, checked and without any backticks."""

@@ -143,19 +143,9 @@ class Estimates(Checked):
         DataFrame
             Each term has its `estimate`, `std_error`, `z`, `pvalue`, `lower` and `upper`.
         """
-        check_between("level", level, 0, 1)
-        params, errors = self.params.to_numpy(), self.std_errors.to_numpy()
-        with np.errstate(divide="ignore", invalid="ignore"):
-            z = params / errors
-        margin = special.ndtri(0.5 + level / 2) * errors
-        columns = {
-            "estimate": params,
-            "std_error": errors,
-            "z": z,
-            "pvalue": 2 * special.ndtr(-np.abs(z)),
-        }
-        ends = {"lower": params - margin, "upper": params + margin}
-        return pd.DataFrame({**columns, **ends}, self.params.index, copy=True)
+        return tidy_frame(
+            self.params.to_numpy(), self.std_errors.to_numpy(), self.params.index, level
+        )
 
     def summary(self, level: float = 0.95, **options: Any) -> Table:
         """Make the coefficient table.
@@ -335,6 +325,23 @@ class Estimates(Checked):
     def __maketables_coef_table__(self) -> pd.DataFrame:
         names = {"estimate": "b", "std_error": "se", "z": "t", "pvalue": "p"}
         return self.tidy().rename(columns=names)[list(names.values())].rename_axis("Coefficient")
+
+
+def tidy_frame(
+    params: FloatArray, errors: FloatArray, index: pd.Index, level: float
+) -> pd.DataFrame:
+    check_between("level", level, 0, 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        z = params / errors
+    margin = special.ndtri(0.5 + level / 2) * errors
+    columns = {
+        "estimate": params,
+        "std_error": errors,
+        "z": z,
+        "pvalue": 2 * special.ndtr(-np.abs(z)),
+    }
+    ends = {"lower": params - margin, "upper": params + margin}
+    return pd.DataFrame({**columns, **ends}, index, copy=True)
 
 
 def context_of(estimates: Estimates) -> Context:

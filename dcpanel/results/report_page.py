@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from dcpanel.errors import DcpanelError
 from dcpanel.inference.hypothesis import Statement
 from dcpanel.report.page import Picture, Section
 from dcpanel.report.table import Table, frame_table
@@ -35,7 +37,12 @@ def fit_sections(
     tests = [str(part) if isinstance(part, Statement) else part for part in diagnostics(res)]
     picture = Picture("Eigenvalues and the number of factors", res.plot_eigenvalues)
     sections = {"Stage 1": _stage1(res, by), "Diagnostics": [*checks, *tests, picture]}
-    return sections if wide is None else {**sections, "Stage 2": _stage2(wide, by)}
+    if wide is not None:
+        sections["Stage 2"] = _stage2(wide, by)
+    # These plots have a row for each entity, so they come last.
+    if by_entity := _by_entity(res, by, wide):
+        sections["Each entity"] = by_entity
+    return sections
 
 
 def diagnostics(res: PanelResults) -> list[Table | Statement]:
@@ -58,9 +65,8 @@ def entity_tables(stage: EntityEstimates) -> list[Table]:
 
 def _stage1(res: PanelResults, by: Any) -> Section:
     context = context_of(res)
-    plots = _exposure_plots(res, context.varying, by)
     groups = _groups(res, by) if context.varying else []
-    return [*context.cautions, res.summary(), *groups, *plots]
+    return [*context.cautions, res.summary(), *groups]
 
 
 def _stage2(wide: EconomyWideResults, by: Any) -> Section:
@@ -70,15 +76,35 @@ def _stage2(wide: EconomyWideResults, by: Any) -> Section:
         parts.append(Picture("The selection path", wide.plot_path))
     if wide.selected:
         parts.append(Picture("Shapley shares", wide.plot_shapley))
-        parts += [*_exposure_plots(wide, wide.selected, by), *_groups(wide, by)]
+        parts += _groups(wide, by)
     return parts
 
 
-def _exposure_plots(stage: EntityEstimates, terms: Sequence[str], by: Any) -> list[Picture]:
-    return [
-        Picture(f"Each entity's coefficient on {term}", partial(stage.plot_exposures, term, by))
+def _by_entity(res: PanelResults, by: Any, wide: EconomyWideResults | None) -> Section:
+    parts = _exposures(res, context_of(res).varying, by)
+    with contextlib.suppress(DcpanelError):  # there are pooled slopes, or too few entities
+        shrunk = res.shrink()
+        shares = shrunk.variance_shares([] if by is None else by, wide)
+        kinds = dict.fromkeys(shares.columns, "probability")
+        parts = [
+            frame_table("Shares of the outcome's variance", shares, kinds),
+            Picture("Each entity's shares", partial(shrunk.plot_variance_shares, wide=wide)),
+            *parts,
+        ]
+    return parts if wide is None else [*parts, *_exposures(wide, wide.selected, by)]
+
+
+def _exposures(stage: EntityEstimates, terms: Sequence[str], by: Any) -> list[Table | Picture]:
+    """The shrunk ones where they can be had, and else the entities' own."""
+    tables, plot = [], stage.plot_exposures
+    with contextlib.suppress(DcpanelError):
+        shrunk = stage.shrink()
+        tables, plot = [shrunk.summary(cautions=False)], shrunk.plot_exposures
+    pictures = [
+        Picture(f"Each entity's coefficient on {term}", partial(plot, term, by))
         for term in terms[:_MOST_EXPOSURE_PLOTS]
     ]
+    return [*tables, *pictures]
 
 
 def _groups(stage: EntityEstimates, by: Any) -> Section:

@@ -108,7 +108,15 @@ def economy_wide(
     members = has_enough_periods(evidence.resids, len(chosen.selected))
     own_proxies = regressors[members] if len(regressors) > 1 else None
     return EconomyWideResults(
-        chosen, exposures, excluded, aggregation, net_of_market, checks, notes, own_proxies
+        chosen,
+        exposures,
+        excluded,
+        aggregation,
+        net_of_market,
+        checks,
+        notes,
+        own_proxies,
+        problem.times[covered],
     )
 
 

@@ -107,6 +107,34 @@ def combinations(case, res):
     assert res.wald_test(f"x = {truth.x}").stat == pytest.approx(distance**2)
 
 
+def is_all_pooled(case):
+    return len(common_terms(case)) == len(case.params)
+
+
+@covers("shrink")
+def shrinking(case, res):
+    if is_all_pooled(case):
+        return refused(res.shrink, "same slopes")
+    shrunk = res.shrink()
+    close(shrunk.entity_params.mean(), case.params, 2)
+    assert (shrunk.heterogeneity.true_sd.filter(case.params.index) < TOLERANCE).all()
+    close(shrunk.variance_shares().sum(axis=1), 1)
+    return close(shrunk.predict(), res.predict(), 10)
+
+
+@covers("backtest")
+def backtesting(case, res):
+    start = res.resids.index.get_level_values(1).nunique() - 2
+    if is_all_pooled(case):
+        refused(lambda: res.backtest(start, 2), "only pooled slopes")
+    elif case.features & {"time effects", "amg"}:
+        refused(lambda: res.backtest(start, 2), "for each period")
+    elif {"feedback", "error correction"} <= case.features:
+        refused(lambda: res.backtest(start, 2), "cannot be solved")
+    else:
+        assert res.backtest(start, 2).rsquared.min() > 0.99
+
+
 @covers("long_run")
 def long_run(case, res):
     close(res.long_run().params, case.long_run, 3)

@@ -29,7 +29,7 @@ class Group:
 
 def read_groups(by: Any, attributes: Attributes, notes: Notes) -> list[Group]:
     """`All`, then each grouping's groups in turn."""
-    groupings = [s for item in _items(by) for s in _per_entity(item, attributes, "group")]
+    groupings = [s for item in by_items(by) for s in per_entity(item, attributes, "group")]
     named = []
     for family, values in enumerate(groupings):
         if values.isna().any():
@@ -51,7 +51,7 @@ def read_groups(by: Any, attributes: Attributes, notes: Notes) -> list[Group]:
 
 
 def read_entity_weights(weights: Any, attributes: Attributes) -> FloatArray:
-    values, *others = _per_entity(weights, attributes, "weights")
+    values, *others = per_entity(weights, attributes, "weights")
     numbers = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
     bad = ~(np.isfinite(numbers) & (numbers >= 0))
     if others or bad.any() or not numbers.any():
@@ -63,17 +63,17 @@ def read_entity_weights(weights: Any, attributes: Attributes) -> FloatArray:
     return numbers
 
 
-def _items(by: Any) -> list[Any]:
+def by_items(by: Any) -> list[Any]:
     if by is None:
         return []
     return list(by) if isinstance(by, list | tuple | pd.Index) else [by]
 
 
-def _per_entity(item: Any, attributes: Attributes, default: str) -> list[pd.Series]:
+def per_entity(item: Any, attributes: Attributes, default: str) -> list[pd.Series]:
     entities = attributes.entities
     if isinstance(item, pd.DataFrame):
         frame = item.set_index(entities.name) if entities.name in item.columns else item
-        return [s for _, column in frame.items() for s in _per_entity(column, attributes, default)]
+        return [s for _, column in frame.items() for s in per_entity(column, attributes, default)]
     if isinstance(item, np.ndarray | set):
         raise DataError("Give column names, or a Series, dict or frame keyed by entity.")
     if not isinstance(item, pd.Series | Mapping):

@@ -56,6 +56,8 @@ class Rolling(Result):
     [1980, 1983, 1986]
     """
 
+    _expanding = False
+
     def __init__(
         self, baseline: Refit, windows: Windows, found: list[Refit], cautions: list[Finding]
     ) -> None:
@@ -65,6 +67,7 @@ class Rolling(Result):
             )
         (baseline, *found), on_horizons = lined_up([baseline, *found])
         self._baseline, self._refits, self._window = baseline, found, windows.length
+        self._expanding = windows.expanding
         terms, ends = all_terms([baseline, *found]), windows.ends
         self.params = wide(found, "params", ends, terms)
         self.std_errors = wide(found, "std_errors", ends, terms)
@@ -115,8 +118,11 @@ class Rolling(Result):
 
     def _table(self) -> Table:
         terms, pairs = list(self.params.columns), zip(self.params.index, self._refits, strict=True)
+        title = f"Estimates on moving windows of {self._window} periods"
+        if self._expanding:
+            title = f"Estimates on windows that expand from {self._window} periods"
         return Table(
-            f"Estimates on moving windows of {self._window} periods",
+            title,
             ["Window's end", *terms, "N", "NT"],
             [row for end, refit in pairs for row in table_rows(show(end), refit, terms)],
             self.tidy(),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from dcpanel.panel.terms.encode import encode
 from dcpanel.panel.terms.evaluate import Evaluator
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.findings import Notes
-from dcpanel.support.wording import counted, listing
+from dcpanel.support.wording import counted, listing, significant
 
 _SAME = 1e-7
 
@@ -73,15 +74,20 @@ class NewData:
             )
         columns[INTERCEPT] = columns.get(INTERCEPT, np.ones(panel.grid.shape))
         self._regressors = np.stack([columns[name] for name in problem.typed_order], axis=1)
+        if len(unseen) and not solution.long_run:
+            _warn_if_absurd(solution, self._regressors[self._positions < 0], notes)
 
     def predictions(self) -> pd.Series:
         """An entity that the fit did not see gets the average coefficients."""
-        return self._by_row(self._predicted(), "prediction")
+        return self._by_row(self.predicted(self._solution), "prediction")
 
     def residuals(self) -> pd.Series:
+        return self._by_row(self.outcome() - self.predicted(self._solution), "residual")
+
+    def outcome(self) -> FloatArray:
         formula, exists = self._solution.problem.formula, self._panel.exists
         (outcome,) = encode((formula.outcome,), self._evaluator, exists, formula.intercept)
-        return self._by_row(outcome.values - self._predicted(), "residual")
+        return outcome.values
 
     def std_errors(self) -> pd.Series:
         solution, regressors = self._solution, self._regressors
@@ -99,20 +105,28 @@ class NewData:
         variances = np.einsum("nkt,nkt->nt", cov @ regressors, regressors)
         return self._by_row(np.sqrt(np.maximum(variances, 0)), "std_error")
 
-    def _predicted(self) -> FloatArray:
-        solution, names = self._solution, self._solution.problem.typed_order
+    def predicted(self, solution: Solution) -> FloatArray:
+        """On the frame's grid. The `solution` is the fit's, or that with other coefficients."""
+        names = solution.problem.typed_order
         average = np.nanmean(solution.coefficients, 0) if solution.long_run else solution.params
         params = np.vstack([solution.coefficients, average])[self._positions]
         values = self._offset + np.einsum("nk,nkt->nt", params, self._regressors)
+        values = np.where(self._panel.exists & ~self._unknown, values, np.nan)
         if not self._feedback:
             return values
-        values = np.where(self._panel.exists & ~self._unknown, values, np.nan)
         strengths = {order: params[:, names.index(name)] for name, order in self._feedback.items()}
         return _with_feedback(values, self._evaluator.neighbours, strengths)
 
     def _by_row(self, values: FloatArray, name: str) -> pd.Series:
         values = self._panel.gather(np.where(self._unknown, np.nan, values))
         return pd.Series(values, index=self._panel.frame.index, name=name)
+
+
+def with_coefficients(solution: Solution, coefficients: FloatArray) -> Solution:
+    """A solution to predict with other `coefficients`, in the engine's order. None is missing."""
+    typed = coefficients[:, solution.problem.typed_positions]
+    exposures = replace(solution.exposures, params=typed)
+    return replace(solution, params=typed.mean(axis=0), coefficients=typed, exposures=exposures)
 
 
 def _beyond_own_data(
@@ -135,6 +149,27 @@ def _beyond_own_data(
         moved, new = directions[:, lengths > _SAME], (new - level) / unit
         unknown[row] = (np.abs(new - moved @ (moved.T @ new)) > 100 * _SAME).any(axis=0)
     return unknown
+
+
+def _warn_if_absurd(solution: Solution, regressors: FloatArray, notes: Notes) -> None:
+    """A mean slope suits no entity if its regressor's scale differs by orders of magnitude."""
+    design = solution.problem.design
+    outcome = design.outcome.read()[:, 0][design.observed]
+    present = np.ma.masked_invalid(regressors)
+    levels = np.ma.median(np.ma.masked_invalid(solution.means), axis=0)
+    for term, level in zip(solution.problem.terms, levels, strict=True):
+        if term not in solution.varying:
+            continue
+        k = solution.problem.typed_order.index(term)
+        move = float(np.ma.filled(np.ma.abs(solution.params[k] * (present[:, k] - level)).max(), 0))
+        if move > np.ptp(outcome):
+            notes.warn(
+                f"The mean slope on {term} makes no sense for a new entity. It moves the "
+                f"prediction by up to {significant(move, 2)}, while the outcome ranged from "
+                f"{significant(outcome.min(), 2)} to {significant(outcome.max(), 2)}.",
+                "Use .shrink().predict(), or a regressor whose scale is alike in all entities.",
+                term,
+            )
 
 
 def _absorbed_moves(

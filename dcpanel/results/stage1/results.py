@@ -18,6 +18,7 @@ from dcpanel.inference import diagnostics
 from dcpanel.inference.exposures import Exposures
 from dcpanel.inference.hypothesis import EntityTests, HypothesisTest
 from dcpanel.inference.impacts import impact_effects
+from dcpanel.inference.own_slopes import OwnSlopes
 from dcpanel.inference.solution import HANSEN, Solution, SummaryText
 from dcpanel.io.frames import as_frame
 from dcpanel.panel.meaning.dynamics import Dynamics, Effect
@@ -30,6 +31,7 @@ from dcpanel.report.table import Table
 from dcpanel.results.entity_estimates import EntityEstimates
 from dcpanel.results.estimates import Context, Estimates
 from dcpanel.results.provenance import Provenance, RowsUsed
+from dcpanel.results.shrunk.shrinking import noise_note
 from dcpanel.results.stage1 import summary
 from dcpanel.results.stage1.entity import EntityResults
 from dcpanel.results.stage1.factors import (
@@ -182,7 +184,7 @@ class PanelResults(EntityEstimates):
                 "Some slopes here are the same for every entity, so no entity has a regression of "
                 "its own. See .entity_params and .loadings, or refit with estimator='mg'."
             )
-        exposures = self._exposures
+        exposures, noisy = self._exposures, self._noisy_terms
         return EntityResults(
             self._problem,
             self._solution.defactoring,
@@ -191,7 +193,7 @@ class PanelResults(EntityEstimates):
             self._solution.fuller,
             self._solution.jackknifed,
             self._provenance,
-            self._entity_cautions,
+            [*self._entity_cautions, *([noise_note(noisy)] if noisy else [])],
         )
 
     def cd_test(
@@ -446,6 +448,18 @@ class PanelResults(EntityEstimates):
     def _entity_cautions(self) -> list[Finding]:
         """The paper's own errors say anyway that they ignore autocorrelation."""
         return slow_in_entities(self._solution) if self._exposures.is_corrected else []
+
+    @cached_property
+    def _own_slopes(self) -> OwnSlopes:
+        if not self._solution.varying:
+            raise DcpanelError(
+                "All entities have the same slopes in this fit, so there are none of their own to "
+                'shrink. Refit with estimator="mg" or "cce".'
+            )
+        return OwnSlopes.of_stage_1(self._solution)
+
+    def _of_stage_1(self) -> Solution:
+        return self._solution
 
     def _estimate(
         self, found: dict[str, Effect], title: str, notes: Notes, checks: Sequence[Check] = ()

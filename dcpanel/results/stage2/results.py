@@ -22,6 +22,7 @@ from dcpanel.explain.layout import doubt, explanation, how_far_to_trust
 from dcpanel.explain.stage2 import Stage2Words
 from dcpanel.inference.exposures import Exposures
 from dcpanel.inference.hypothesis import HypothesisTest, zero_test
+from dcpanel.inference.own_slopes import OwnSlopes
 from dcpanel.inference.proxy_findings import (
     LEVEL,
     ProxyFinding,
@@ -34,6 +35,7 @@ from dcpanel.report.cells import Cell, Number
 from dcpanel.report.layouts import coefficient_table
 from dcpanel.report.table import Table
 from dcpanel.results.entity_estimates import EntityEstimates
+from dcpanel.results.shrunk.shrinking import noise_note
 from dcpanel.results.stage2.selection import Chosen, Selection
 from dcpanel.selection.base import Fixed, unit_series
 from dcpanel.storage.kinds import stored
@@ -91,13 +93,14 @@ class EconomyWideResults(EntityEstimates, Selection):
         net_of_market: bool,
         checks: list[Check],
         findings: Iterable[Finding],
-        own_proxies: FloatArray | None = None,
+        own_proxies: FloatArray | None,
+        panel_times: pd.Index,
     ) -> None:
         Selection.__init__(self, chosen, findings)
         self._exposures, self._aggregation, self.excluded = exposures, aggregation, excluded
         self._net_of_market, self._checked = net_of_market, checks
         # (N, K, periods), if gaps make the proxies net of the market terms differ across entities.
-        self._own_proxies = own_proxies
+        self._own_proxies, self._panel_times = own_proxies, panel_times
         self.nobs, self.n_entities = int(exposures.counts.sum()), len(exposures.counts)
         twins = [
             Finding(
@@ -161,6 +164,8 @@ class EconomyWideResults(EntityEstimates, Selection):
             findings["How to read an exposure"] = words.reading(
                 found[proxy], self.tidy().loc[proxy]
             )
+            if proxy in self._noisy_terms:
+                findings["How to read an exposure"].append(str(noise_note([proxy])))
         notes = dict.fromkeys([*self._findings, *self._cautions()])
         trust = how_far_to_trust(self._verdict, notes)
         return explanation(words.subject(), list(words.steps()), findings, trust)
@@ -185,15 +190,25 @@ class EconomyWideResults(EntityEstimates, Selection):
     def _known_ratios(self) -> dict[str, TRatios]:
         return {}
 
+    @cached_property
+    def _own_slopes(self) -> OwnSlopes:
+        if not self.selected:
+            raise DcpanelError("Stage 2 selected no proxy, so there is no exposure to shrink.")
+        return OwnSlopes.of_least_squares(self.selected, self._design())
+
+    def _design(self, controls: FloatArray | None = None) -> Design:
+        """The entities' regressions on the proxies, and on any `controls` (K, periods)."""
+        resids, proxies = self._evidence.resids, self._own_proxies
+        if proxies is None:
+            proxies = self._evidence.candidates[None, self._chosen]
+        regressors = proxies if controls is None else stack(proxies, controls[None])
+        members = has_enough_periods(resids, len(self._chosen))
+        return Design.of_least_squares(resids[members], regressors)
+
     def _t_ratios(self, term: str) -> TRatios:
         if term not in self._known_ratios:
-            resids, proxies = self._evidence.resids, self._own_proxies
-            if proxies is None:
-                proxies = self._evidence.candidates[None, self._chosen]
-            members = has_enough_periods(resids, len(self._chosen))
             # As regressors, these tell the test which slow movements the residuals lack.
-            regressors = stack(proxies, self._evidence.slow_market()[None])
-            design = Design.of_least_squares(resids[members], regressors)
+            design = self._design(self._evidence.slow_market())
             identified = self.entity_params[term].notna().to_numpy()
             position = self.selected.index(term)
             self._known_ratios[term] = t_ratios(
@@ -269,9 +284,7 @@ def has_enough_periods(resids: FloatArray, proxies: int) -> BoolArray:
 
 def _about_stage_one(check: Check) -> Check:
     """An `update` is for the fit that this came from, which its remedy should say."""
-    if (
-        check.name in (SHARED_ERRORS, FEW_ENTITIES) and check.finding.update
-    ):  # Stage 2 can mend these alone
+    if check.name in (SHARED_ERRORS, FEW_ENTITIES) and check.finding.update:  # it can mend these
         remedy = 'Set vcov="two_way" in economy_wide().'
         return replace(check, finding=replace(check.finding, remedy=remedy))
     if not check.finding.update:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.errors import DataError
+from dcpanel.errors import DataError, DcpanelError
 from dcpanel.report import plots
 from dcpanel.report.table import Table, frame_table
 from dcpanel.results.base import Result
@@ -19,7 +19,7 @@ from dcpanel.selection.components import fit_from, shown_components
 from dcpanel.selection.methods import selection_frequencies
 from dcpanel.selection.shapley import MOST_EXACT, shapley_shares
 from dcpanel.storage.kinds import stored
-from dcpanel.support.arrays import FloatArray
+from dcpanel.support.arrays import FloatArray, IntArray
 from dcpanel.support.findings import Finding
 from dcpanel.support.validation import check_between, check_count, check_names
 from dcpanel.support.wording import listed, suggestion
@@ -67,6 +67,10 @@ class Selection(Result):
     --------
     bootstrap : See how stable the selection is.
     """
+
+    _evidence: Evidence
+    _chosen: list[int]
+    _panel_times: pd.Index | None = None  # the periods of the fit that the proxies cover
 
     def __init__(self, chosen: Chosen, findings: Iterable[Finding]) -> None:
         self._selector, self._evidence = chosen.selector, chosen.evidence
@@ -280,3 +284,17 @@ class Selection(Result):
     def _table(self) -> Table:
         table = self._path_table()
         return replace(table, notes=[*table.notes, *self._footnotes()])
+
+
+def proxies_by_period(wide: object, times: pd.Index) -> tuple[IntArray, FloatArray]:
+    """The places in a fit's `times` that Stage 2 covers, and its proxies (K, places) as given."""
+    if not isinstance(wide, Selection):
+        raise DcpanelError(f"wide takes the results of economy_wide(), not {type(wide).__name__}.")
+    by_period = wide._evidence.unaggregated
+    places = None if wide._panel_times is None else times.get_indexer(wide._panel_times)
+    if by_period is None or places is None or (places < 0).any():
+        raise DcpanelError(
+            "wide comes from another fit, or from an earlier version. Run economy_wide() on this "
+            "fit again."
+        )
+    return places, by_period.candidates[wide._chosen][:, by_period.rows]

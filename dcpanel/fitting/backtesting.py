@@ -1,0 +1,166 @@
+"""Fit on the past, predict the next periods, and go on."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dcpanel.errors import DcpanelError, EstimationError, gathering
+from dcpanel.fitting.recipe import Recipe
+from dcpanel.fitting.refitting import in_turn
+from dcpanel.inference.own_slopes import OwnSlopes
+from dcpanel.inference.solution import Solution
+from dcpanel.panel.grid.layout import Panel
+from dcpanel.panel.terms.scope import words_in
+from dcpanel.results.groups.membership import by_items
+from dcpanel.results.refits.backtest import Backtest
+from dcpanel.results.refits.refit import Refit, gathered
+from dcpanel.results.shrunk.characteristics import read_characteristics
+from dcpanel.results.shrunk.shrinking import shrunk
+from dcpanel.results.stage1.predict import NewData, with_coefficients
+from dcpanel.support.arrays import BoolArray, IntArray
+from dcpanel.support.findings import Finding, Notes, serious
+from dcpanel.support.progress import Progress, one_job
+from dcpanel.support.validation import check_count
+from dcpanel.support.wording import counted, show
+
+
+def backtest(
+    recipe: Recipe,
+    frame: pd.DataFrame,
+    whole: Solution,
+    *,
+    start: int,
+    step: int,
+    window: int | None,
+    by: Any,
+    n_jobs: int | None,
+) -> Backtest:
+    """`whole` is the fit on all periods. It says which rows there are to predict, and no more."""
+    problem = whole.problem
+    _refuse_what_cannot_run(whole, start, step, window)
+    texts = [item for item in by_items(by) if isinstance(item, str)]
+    scope = {word: recipe.scope[word] for word in words_in(texts) if word in recipe.scope}
+    read_characteristics(by, problem.attributes, scope, Notes(quiet=True))
+    recipe = recipe.changed({}, Notes(quiet=True))
+    panel, _ = recipe.place(frame, Notes(quiet=True))
+    recipe = replace(recipe, freq=panel.grid.calendar.step)  # which a short stretch might not show
+
+    places = panel.grid.calendar.labels.get_indexer(problem.times)
+    in_sample = np.zeros(panel.grid.shape, bool)
+    in_sample[np.ix_(panel.grid.entities.get_indexer(problem.grid.entities), places)] = (
+        problem.design.observed
+    )
+    rounds = []
+    for first in range(start, len(places), step):
+        opening = places[max(first - window, 0)] if window else 0
+        rounds.append(
+            _Round(recipe, panel, in_sample, opening, places[first : first + step], by, scope)
+        )
+    found, refits = zip(*in_turn(_Round.attempt, rounds, n_jobs, "backtest"), strict=True)
+    predictions = [each for each in found if each is not None and len(each)]
+    if not predictions:
+        raise EstimationError(
+            f"No training sample gives a prediction. {refits[-1].error or ''} If the samples are "
+            "too short, use a later start or a longer window."
+        )
+
+    table = pd.concat(predictions).sort_index()
+    labels = [f"Before {show(time)}" for time in problem.times[start::step]]
+    notes = gathered(labels, refits, [])
+    if lost := int(problem.design.observed[:, start:].sum()) - len(table):
+        notes.add(
+            f"Left out: {counted(lost, 'row')} that the training sample had no coefficient for."
+        )
+    notes.extend([Finding(_WHAT_IT_IS)])
+    training = f"the last {window:,} periods" if window else f"all earlier periods, from {start:,}"
+    return Backtest(
+        table, [("Trained on", training), ("Refitted every", counted(step, "period"))], notes
+    )
+
+
+_WHAT_IT_IS = (
+    "The predictions use the test periods' own regressors. So they are forecasts only if every "
+    "regressor is lagged."
+)
+
+
+def _refuse_what_cannot_run(whole: Solution, start: int, step: int, window: int | None) -> None:
+    check_count("start", start, minimum=2)
+    check_count("step", step, minimum=1)
+    if window is not None:
+        check_count("window", window, minimum=2)
+    if not whole.varying:
+        raise DcpanelError(
+            "A backtest compares the entities' own slopes with shrunk ones, and this fit has only "
+            'pooled slopes. Refit with estimator="mg" or "cce".'
+        )
+    if whole.problem.lacks_period_means:
+        raise DcpanelError(
+            "This fit estimates something for each period, which it cannot know of a later one. "
+            'Refit without time_effects, or with estimator="cce".'
+        )
+    periods = len(whole.problem.periods)
+    if start >= periods:
+        raise DcpanelError(
+            f"start={start} leaves none of the sample's {periods:,} periods to test. Lower it."
+        )
+
+
+@dataclass(frozen=True)
+class _Round:
+    """One fit, and its predictions. Periods are places on the `panel`'s calendar."""
+
+    recipe: Recipe
+    panel: Panel
+    in_sample: BoolArray  # on the panel's grid
+    opening: int  # the first period to fit on
+    tested: IntArray
+    by: Any
+    scope: Mapping[str, Any]
+
+    def attempt(self) -> tuple[pd.DataFrame | None, Refit]:
+        notes = Notes(quiet=True)
+        try:
+            with gathering(), one_job(patience=math.inf):  # one bar serves all the rounds
+                return self._predictions(self._fit(notes), notes), Refit(findings=serious(notes))
+        except (DcpanelError, np.linalg.LinAlgError) as error:
+            return None, Refit.failed(error)
+
+    def _fit(self, notes: Notes) -> Solution:
+        """The later rows leave the frame, since a subset would still let `scale` see them."""
+        panel, calendar = self.panel, self.panel.grid.calendar
+        period = panel.gather(np.broadcast_to(np.arange(len(calendar)), panel.grid.shape))
+        is_past = period < self.tested[0]
+        past, rows = self.recipe.place(panel.frame[is_past], notes)
+        if self.opening:
+            in_window = period[is_past] >= self.opening
+            rows = in_window if rows is None else rows & in_window
+        return self.recipe.estimate(past, rows, notes, Progress())
+
+    def _predictions(self, fit: Solution, notes: Notes) -> pd.DataFrame:
+        problem, panel, slopes = fit.problem, self.panel, OwnSlopes.of_stage_1(fit)
+        characteristics = read_characteristics(self.by, problem.attributes, self.scope, notes)
+        best = shrunk(slopes, characteristics, notes).params
+        mean = fit.params[[problem.typed_order.index(term) for term in slopes.terms]]
+        solutions = {
+            "own": fit,
+            "shrunk": with_coefficients(fit, slopes.coefficients(best)),
+            "mean": with_coefficients(fit, slopes.coefficients(mean)),
+        }
+        new = NewData(fit, panel.frame, self.recipe.scope, solve=True)
+        positions = problem.grid.entities.get_indexer(panel.grid.entities)
+        wanted = np.zeros(panel.grid.shape, bool)
+        wanted[:, self.tested] = self.in_sample[:, self.tested] & (positions >= 0)[:, None]
+        entities, periods = np.nonzero(wanted)
+        outcome = problem.design.outcome.read()[:, 0]
+        means = outcome.mean(axis=1, where=problem.design.observed)
+        columns = {"actual": new.outcome()[wanted], "training_mean": means[positions[entities]]}
+        columns |= {name: new.predicted(each)[wanted] for name, each in solutions.items()}
+        keys = [panel.grid.entities[entities], panel.grid.calendar.labels[periods]]
+        return pd.DataFrame(columns, pd.MultiIndex.from_arrays(keys)).dropna()

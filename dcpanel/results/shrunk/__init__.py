@@ -1,0 +1,1 @@
+"""Each entity's shrunk exposures, and what follows from them."""
