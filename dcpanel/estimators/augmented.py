@@ -8,9 +8,10 @@ from typing import ClassVar
 
 import numpy as np
 
+from dcpanel.engine.breaks.linear import Linear
 from dcpanel.engine.design import Columns
 from dcpanel.engine.linalg import end_to_end, least_squares_weights, norms, stack
-from dcpanel.errors import DataError
+from dcpanel.errors import DataError, DcpanelError
 from dcpanel.estimators.base import option
 from dcpanel.estimators.mean_group import MeanGroup
 from dcpanel.explain import sources, steps
@@ -75,6 +76,12 @@ class AugmentedMeanGroup(MeanGroup):
             terms={**problem.terms, PROCESS: column_term(PROCESS)},
             typed_order=[*problem.slopes, PROCESS, *problem.typed_order[len(problem.slopes) :]],
             supplied=[PROCESS],
+        )
+
+    def linear(self, solution: Solution) -> Linear:
+        raise DcpanelError(
+            "The common process was estimated with constant slopes, and would take up a part of "
+            'any change in them. Refit with estimator="cce" or "mg".'
         )
 
     def allows_for_factors(self, solution: Solution) -> bool:

@@ -20,6 +20,7 @@ from dcpanel.checks.shared_errors import independence, standard_errors
 from dcpanel.checks.short_panel import short_panel_bias
 from dcpanel.checks.trial import Trial
 from dcpanel.checks.verdict import Check
+from dcpanel.engine.breaks.linear import Linear
 from dcpanel.engine.factors.defactoring import Defactoring, defactor
 from dcpanel.engine.factors.extraction import FactorRule
 from dcpanel.errors import DataError, DcpanelError
@@ -58,6 +59,7 @@ class Estimator:
     with_averages: ClassVar[str | None] = "cce"
     with_jackknife: ClassVar[dict[str, Any] | str] = {"jackknife": True}
     with_own_slopes: ClassVar[str | None] = None  # if it pools them
+    dates_breaks_by_least_squares: ClassVar[bool] = False  # as Stata's xtbreak does
     checks_sectors: ClassVar[bool] = True  # whether it can be refitted with instruments for that
 
     preset: str = option(
@@ -108,6 +110,10 @@ class Estimator:
     ) -> list[Solution]:
         """Fits by `methods` of this class, for a check. They may lack the entities' own errors."""
         return [each.fit(problem, defactoring, Notes(quiet=True), Progress()) for each in methods]
+
+    def linear(self, solution: Solution) -> Linear:
+        """The fit as least squares, for `break_test`."""
+        raise NotImplementedError
 
     def checks(self, trial: Trial) -> Iterator[Check]:
         """Whether the numbers can be trusted. These are slow, so they run when first shown."""

@@ -30,6 +30,7 @@ class FixedEffects(Pooled):
 
     description = "fixed effects"
     takes_instruments = False
+    dates_breaks_by_least_squares = True
     refuses: ClassVar[dict[str, str]] = {
         "first_stage": "It has only one stage.",
         "error_factors": "It removes no factors.",

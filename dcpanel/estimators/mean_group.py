@@ -13,11 +13,16 @@ from dcpanel.checks.instruments import FULLER, bias_of_2sls
 from dcpanel.checks.remedies import TWO_WAY
 from dcpanel.checks.trial import Trial
 from dcpanel.checks.verdict import Check
+from dcpanel.engine.blocks import on_all_periods
+from dcpanel.engine.breaks.linear import Linear
 from dcpanel.engine.covariance.persistence import for_persistence
 from dcpanel.engine.covariance.two_way import capped, for_leverage
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.engine.fits.entity_iv import EntityFits, Variant, borrowed_scores, fit_variants
+from dcpanel.engine.fits.first_stage import FirstStage, for_each_block
+from dcpanel.engine.fits.fuller import fuller_weights
+from dcpanel.engine.linalg import least_squares_weights
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.base import Estimator, jackknife_setting, option
 from dcpanel.explain import sources, steps
@@ -166,6 +171,21 @@ class MeanGroup(Estimator):
             text += " Each mean leaves out the entities that cannot identify that coefficient."
         yield Step(text, (sources.MEAN_GROUP,))
         yield mean_group_errors(solution.two_way)
+
+    def linear(self, solution: Solution) -> Linear:
+        problem, design = solution.problem, solution.problem.design
+
+        def fitted(stage: FirstStage) -> FloatArray:
+            weights = stage.by_period(fuller_weights(stage) if solution.fuller else stage.two_stage)
+            own = least_squares_weights(weights)[:, : design.own.count]
+            return on_all_periods(own, stage.block, len(problem.periods))
+
+        own = design.by_entity(for_each_block(fitted, design, solution.defactoring, Progress()))
+        slopes = solution.coefficients[:, [problem.typed_order.index(n) for n in problem.terms]]
+        resids = np.nan_to_num(solution.unexplained)
+        return Linear(
+            own, design.market.read()[0], resids, np.nan_to_num(slopes), design.observed, False
+        )
 
     def checks(self, trial: Trial) -> Iterator[Check]:
         if trial.design.sets:

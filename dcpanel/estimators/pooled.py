@@ -14,9 +14,13 @@ from dcpanel.checks.identification import (
     without_absorbed,
 )
 from dcpanel.checks.remedies import TWO_WAY
+from dcpanel.engine.blocks import on_all_periods
+from dcpanel.engine.breaks.linear import Linear
+from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.engine.factors.extraction import FactorRule
-from dcpanel.engine.fits.pooled import fit_pooled
+from dcpanel.engine.fits.pooled import PooledFit, fit_pooled
+from dcpanel.engine.linalg import end_to_end, least_squares_weights
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.base import Estimator, jackknife_setting, option
 from dcpanel.explain import sources, steps
@@ -71,18 +75,7 @@ class Pooled(Estimator):
         self, problem: Problem, defactoring: Defactoring, notes: Notes, progress: Progress
     ) -> Solution:
         design = problem.design
-        rule = FactorRule.joint([each.rule for each in design.sets])
-        if self.error_factors is not None:
-            rule = rule.fixed(self.error_factors)
-        fit = fit_pooled(
-            design,
-            defactoring,
-            progress,
-            error_rule=rule,
-            first_stage=self.first_stage,
-            two_way=self.vcov == "two_way",
-            jackknife=self.jackknife,
-        )
+        fit = self._fit(design, defactoring, progress)
         problem = without_absorbed(problem, fit.absorbed, notes)
         check_identification(problem, fit.identified[None], notes)
         check_instruments(problem, fit.instruments_kept[None], notes)
@@ -128,6 +121,30 @@ class Pooled(Estimator):
             )
             notes.extend([replace(curable(fact, TWO_WAY), serious=True)])
         return replace(solution, statistics=_variance_parts(solution))
+
+    def _fit(self, design: Design, defactoring: Defactoring, progress: Progress) -> PooledFit:
+        rule = FactorRule.joint([each.rule for each in design.sets])
+        if self.error_factors is not None:
+            rule = rule.fixed(self.error_factors)
+        return fit_pooled(
+            design,
+            defactoring,
+            progress,
+            error_rule=rule,
+            first_stage=self.first_stage,
+            two_way=self.vcov == "two_way",
+            jackknife=self.jackknife,
+        )
+
+    def linear(self, solution: Solution) -> Linear:
+        design, plain = solution.problem.design, replace(self, vcov="mean_group", jackknife=False)
+        fit = plain._fit(design, solution.defactoring, Progress())
+        count, (entities, periods) = design.own.count + design.market.count, design.observed.shape
+        parts = [on_all_periods(each[:, :count], block, periods) for block, each in fit.weights]
+        fitted = least_squares_weights(end_to_end(design.by_entity(parts))[None])[0]
+        own = fitted.reshape(count, entities, periods).swapaxes(0, 1)[:, : design.own.count]
+        slopes = solution.slopes_in_engine_order()[None]
+        return Linear(own, design.market.read()[0], solution.resids, slopes, design.observed, True)
 
     def summary_text(self, solution: Solution) -> SummaryText:
         method = "defactored IV" if solution.problem.design.sets else "least-squares"

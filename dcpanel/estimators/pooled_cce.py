@@ -9,13 +9,16 @@ from typing import ClassVar
 import numpy as np
 
 from dcpanel.checks.identification import check_identification, without_absorbed
+from dcpanel.engine.blocks import on_all_periods
+from dcpanel.engine.breaks.linear import Linear
 from dcpanel.engine.covariance.few_entities import Clusters
 from dcpanel.engine.covariance.few_periods import two_way_covariance
 from dcpanel.engine.covariance.persistence import for_persistence
 from dcpanel.engine.design import Columns, Design
-from dcpanel.engine.factors.defactoring import Defactoring
+from dcpanel.engine.factors.defactoring import Defactoring, regressions
 from dcpanel.engine.fits.entity_iv import borrowed_scores, fit_entities
 from dcpanel.engine.fits.pooled_cce import fit_pooled_cce
+from dcpanel.engine.linalg import orthonormalize, project_out
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.cce import NO_TIME_EFFECTS, WithAverages
 from dcpanel.explain.layout import DISPERSION, Step, two_way_errors
@@ -119,6 +122,17 @@ class PooledCCE(WithAverages):
             means=np.hstack([levels, fits.means]),
             common=[name for name in problem.slopes if name in problem.own_names],
         )
+
+    def linear(self, solution: Solution) -> Linear:
+        design, parts = solution.problem.design, []
+        for block in design.blocks():
+            problems = regressions(design, solution.defactoring, block)
+            market = orthonormalize(problems.market.values, problems.market.scale)
+            own = project_out(market, problems.own_instruments.values)
+            parts.append(on_all_periods(own, block, design.observed.shape[1]))
+        slopes = solution.slopes_in_engine_order()[None, : design.own.count]
+        none, resids = design.market.read()[0, :0], np.nan_to_num(solution.unexplained)
+        return Linear(design.by_entity(parts), none, resids, slopes, design.observed, True)
 
     def summary_text(self, solution: Solution) -> SummaryText:
         errors = "nonparametric; two-way" if solution.two_way else "nonparametric"

@@ -9,13 +9,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dcpanel.checks.identification import check_identification
+from dcpanel.engine.breaks.linear import Linear
 from dcpanel.engine.design import Columns, Design
 from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.engine.fits.entity_iv import fit_entities
 from dcpanel.engine.fits.pooled_cce import reduced
 from dcpanel.engine.fits.pooled_mean_group import LongRun, likelihood_peaks, unexplained_shares
 from dcpanel.engine.linalg import end_to_end, kept, stack, whiten
-from dcpanel.errors import EstimationError
+from dcpanel.errors import DcpanelError, EstimationError
 from dcpanel.estimators.base import Estimator, option
 from dcpanel.explain import sources
 from dcpanel.explain.layout import Step
@@ -132,6 +133,12 @@ class PooledMeanGroup(Estimator):
             common=shared,
             long_run=shared,
             statistics={"loglik": fit.loglik},
+        )
+
+    def linear(self, solution: Solution) -> Linear:
+        raise DcpanelError(
+            "The long run is no linear function of the outcome, and its regressors may have unit "
+            'roots, so this test does not hold. Fit the model in changes with estimator="mg".'
         )
 
     def summary_text(self, solution: Solution) -> SummaryText:

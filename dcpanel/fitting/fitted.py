@@ -22,6 +22,7 @@ from dcpanel.explain.coefficient import Reading, typical_term
 from dcpanel.explain.layout import doubt, explanation, how_far_to_trust
 from dcpanel.explain.stage1 import subject
 from dcpanel.fitting.backtesting import backtest
+from dcpanel.fitting.break_testing import break_test
 from dcpanel.fitting.recipe import Recipe
 from dcpanel.fitting.refitting import roll, vary
 from dcpanel.fitting.stored_formula import matches_its_formula
@@ -35,6 +36,7 @@ from dcpanel.report.page import write_page
 from dcpanel.results.base import Result
 from dcpanel.results.provenance import other_bases
 from dcpanel.results.refits.backtest import Backtest
+from dcpanel.results.refits.breaks import BreakTest
 from dcpanel.results.refits.refit import Refit
 from dcpanel.results.refits.rolling import Rolling
 from dcpanel.results.refits.sensitivity import Sensitivity
@@ -287,6 +289,43 @@ class FitResults(PanelResults):
         return backtest(
             recipe, frame, whole, start=start, step=step, window=window, by=by, n_jobs=n_jobs
         )
+
+    def break_test(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        at: Any = None,
+        breaks: int = 1,
+        trim: float = 0.15,
+    ) -> BreakTest:
+        """Test whether the mean slopes changed, at a given date or at an unknown one.
+
+        It allows for errors that entities share, for autocorrelation, and for a change in
+        volatility. Entities that enter or leave do not count as a change.
+
+        Parameters
+        ----------
+        terms
+            The slopes that may change. By default all may.
+        at
+            The first period of the new regime, or a list of several. By default it searches.
+        breaks
+            The number of dates to search for.
+        trim
+            The smallest share of the periods that a regime may have in a search.
+
+        Returns
+        -------
+        BreakTest
+            It has `pval` and `dates`, prints the slopes before and after, and has a `plot()`.
+
+        References
+        ----------
+        - Andrews (1993), Econometrica. For a short regime, Andrews (2003), Econometrica.
+        - Bai and Perron (2003), Journal of Applied Econometrics.
+        """
+        with one_job():
+            return break_test(self._solution, self._method, self._biases, terms, at, breaks, trim)
 
     def economy_wide(
         self,

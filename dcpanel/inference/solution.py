@@ -140,6 +140,11 @@ class Solution:
         """A test of `unexplained` that holds its size, which plain CD then does not."""
         return self.cd_of(self.unexplained, "weighted") if self.removes_factors else self.cd
 
+    def slopes_in_engine_order(self) -> FloatArray:
+        """With zero for a term that the effects absorb."""
+        by_name = dict(zip(self.problem.typed_order, self.params, strict=True))
+        return np.array([by_name.get(name, 0.0) for name in self.problem.terms])
+
     def cd_of(
         self, resids: FloatArray, kind: str = "plain", factors: int | None = None
     ) -> HypothesisTest:

@@ -20,7 +20,7 @@ from dcpanel.report.axes import (
     several_panels,
     time_axis,
 )
-from dcpanel.support.arrays import FloatArray
+from dcpanel.support.arrays import FloatArray, IntArray
 from dcpanel.support.validation import check_names
 from dcpanel.support.wording import counted, listed, listing
 
@@ -76,6 +76,32 @@ def plot_rolling(
         ax.fill_between(times, values - margin, values + margin, color=COLORS[0], alpha=0.2, lw=0)
         ax.plot(times, values, ".-", color=COLORS[0], ms=3)
         finish(ax, term, "End of window (band: 95%; dashed: all periods)")
+    return panels
+
+
+def plot_breaks(
+    path: pd.DataFrame,
+    regimes: Sequence[pd.DataFrame],
+    edges: IntArray,
+    ranges: IntArray | None,
+    axes: Sequence[Axes] | None,
+) -> list[Axes]:
+    """`path` is periods by terms. `edges` and the dates' `ranges` are places among its periods."""
+    count = path.shape[1]
+    panels = several_panels(axes, count, 7 if count == 1 else 3.8, 2.8, 2 if count < 5 else 3)
+    label = "Line: nearby periods; bands: regimes (95%)"
+    for ax, term in zip(panels, path.columns, strict=True):
+        times = time_axis(ax, path.index)
+        ax.plot(times, path[term], color=GREY, lw=1)
+        for regime, first, stop in zip(regimes, edges, edges[1:], strict=False):
+            row, span = regime.loc[term], times[[first, min(stop, len(times) - 1)]]
+            ax.fill_between(span, row.lower, row.upper, color=COLORS[0], alpha=0.2, lw=0)
+            ax.plot(span, [row.estimate] * 2, color=COLORS[0], lw=2)
+        for date in edges[1:-1]:
+            ax.axvline(times[date], color=COLORS[1], ls="--", lw=1)
+        for earliest, latest in [] if ranges is None else ranges:
+            ax.axvspan(times[earliest], times[latest], color=COLORS[1], alpha=0.12, lw=0)
+        finish(ax, term, label if ranges is None else f"{label}\nShaded: the date's 95% range")
     return panels
 
 

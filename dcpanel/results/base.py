@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -120,6 +120,28 @@ class Checked(Result):
 
     def _may_be_cut(self, finding: Finding) -> bool:
         return finding.serious
+
+
+class Derived(Result):
+    """A result that shows its fit's cautions. The checks are slow, so it asks only when it must."""
+
+    _unsaved = ("_cautions_of_fit",)
+    _cautions_of_fit: Callable[[], list[Finding]] | None = None
+    _inherited: tuple[Finding, ...] = ()  # the same, once stored
+
+    def _cautions(self) -> list[Finding]:
+        return [*super()._cautions(), *self._of_the_fit()]
+
+    def _footnotes(self) -> list[Finding | str]:
+        known = {str(finding): finding for finding in self._findings}
+        own = (known.get(note, note) for note in self.notes)
+        return [*own, *in_brief(self._of_the_fit(), "See the fit's .check().")]
+
+    def _of_the_fit(self) -> Sequence[Finding]:
+        return self._cautions_of_fit() if self._cautions_of_fit else self._inherited
+
+    def __stored_fields__(self) -> dict[str, Any]:
+        return {**super().__stored_fields__(), "_inherited": tuple(self._of_the_fit())}
 
 
 def footnotes(result: Result) -> list[Finding | str]:

@@ -179,7 +179,9 @@ class EntityEstimates(Estimates):
         """
         slopes, exposures, notes = self._own_slopes, self._exposures, Notes()
         characteristics = read_characteristics(by, exposures.attributes, caller_scope(), notes)
-        return Shrunk(slopes, exposures, characteristics, notes, self._biases, self._of_stage_1())
+        return Shrunk(
+            slopes, exposures, characteristics, notes, self._doubts_of_entities, self._of_stage_1()
+        )
 
     def influence(self) -> pd.DataFrame:
         """Measure how far each entity moves each mean.
@@ -280,8 +282,10 @@ class EntityEstimates(Estimates):
     def _biases(self) -> list[Finding]:
         """The cautions that hold of each entity's estimates, and not only of their mean."""
         failed = {check.name for check in self._verdict.biases()}
-        cautions = (each for each in self._cautions() if each.check in failed or not each.check)
-        return [*cautions, *self._entity_cautions]
+        return [each for each in self._cautions() if each.check in failed or not each.check]
+
+    def _doubts_of_entities(self) -> list[Finding]:
+        return [*self._biases(), *self._entity_cautions]
 
     def _one_term(self, term: str) -> str:
         """The name that a user gave, checked and without any backticks."""

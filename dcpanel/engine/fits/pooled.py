@@ -40,6 +40,7 @@ class PooledFit:
     instruments_kept: BoolArray  # (L,)
     j_stat: float  # NaN if its weighting matrix is singular
     two_way: TwoWay | None
+    weights: CellWeights
 
 
 def fit_pooled(
@@ -100,6 +101,7 @@ def fit_pooled(
         instruments_kept=active,
         j_stat=j_stat,
         two_way=errors,
+        weights=cells,
     )
 
 

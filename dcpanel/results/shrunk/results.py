@@ -19,8 +19,7 @@ from dcpanel.panel.terms.scope import caller_scope
 from dcpanel.report import entity_plots
 from dcpanel.report.layouts import side_by_side
 from dcpanel.report.table import Table, frame_table
-from dcpanel.results.base import Result
-from dcpanel.results.cautions import in_brief
+from dcpanel.results.base import Derived
 from dcpanel.results.estimates import tidy_frame
 from dcpanel.results.groups.membership import read_groups
 from dcpanel.results.shrunk.shrinking import pulled_by_weak_instruments, shrunk
@@ -35,7 +34,7 @@ if TYPE_CHECKING:
 
 
 @stored("shrunk exposures")
-class Shrunk(Result):
+class Shrunk(Derived):
     """Each entity's best estimate: its own, pulled towards the others' as far as it is noisy.
 
     Attributes
@@ -64,10 +63,6 @@ class Shrunk(Result):
     >>> res.shrink().heterogeneity.columns.tolist()
     ['observed_sd', 'true_sd', 'reliability']
     """
-
-    _unsaved = ("_cautions_of_fit",)
-    _cautions_of_fit: Callable[[], list[Finding]] | None = None  # its checks are slow, so they wait
-    _inherited: tuple[Finding, ...] = ()
 
     def __init__(
         self,
@@ -271,15 +266,6 @@ class Shrunk(Result):
             )
         return self._solution
 
-    def _cautions(self) -> list[Finding]:
-        inherited = self._cautions_of_fit() if self._cautions_of_fit else self._inherited
-        return [*super()._cautions(), *inherited]
-
-    def __stored_fields__(self) -> dict[str, Any]:
-        own = super()._cautions()
-        inherited = tuple(finding for finding in self._cautions() if finding not in own)
-        return {**super().__stored_fields__(), "_inherited": inherited}
-
     def _table(self) -> Table:
         legend = (
             "true_sd is what is left of observed_sd without the sampling error, and 0 means too "
@@ -294,8 +280,7 @@ class Shrunk(Result):
                 self.heterogeneity.index,
             )
             more.append(side_by_side(title, columns, list(terms), "characteristic"))
-        own = [finding for finding in self._findings if not finding.serious]
-        notes = [legend, *own, *in_brief(self._cautions(), "See the fit's .check().")]
+        notes = [legend, *self._footnotes()]
         shown = self.heterogeneity.assign(mean=self.entity_params.mean())
         return frame_table(
             f"Shrunk exposures of {len(self.entity_params):,} entities",

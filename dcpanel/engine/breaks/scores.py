@@ -1,0 +1,91 @@
+"""Each period's contribution to the slopes, and how it would vary if they never changed.
+
+Without a break, the contributions of any stretch of periods sum to about zero. They are taken from
+each entity's residuals at its own slopes, so an entity that enters or leaves adds nothing to that
+sum. The bootstrap gives each block of periods one random sign for all entities, and fits the slopes
+again. That keeps errors that are shared, and changes in their variance.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcpanel.engine.blocks import Block, consecutive_blocks
+from dcpanel.engine.breaks.linear import Linear
+from dcpanel.engine.linalg import norms, project_out, reciprocal, stack, whiten
+from dcpanel.support.arrays import FloatArray, IntArray
+from dcpanel.support.progress import Progress
+
+_BLOCKS = 40  # as in the zero test; fewer if the contributions are persistent
+_FEWEST_BLOCKS = 12  # with fewer, the signs have too few patterns
+_MOST_LEVERAGE = 0.9
+_MOST_PERSISTENT = 0.9
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Of the C slopes that are tested, over T periods."""
+
+    observed: FloatArray  # (C, T)
+    by_sign: FloatArray  # (C, T, B): a draw is this times one sign for each block
+    information: FloatArray  # (C, T): each period's share of it
+
+
+def scores_of(model: Linear, tested: list[int]) -> Scores:
+    entities, periods = model.resids.shape
+    blocks = consecutive_blocks(entities, periods)
+    fits = [_Block(model, block, tested) for block in Progress().over(blocks, "entities")]
+    total = reciprocal(np.sum([fit.importance for fit in fits], axis=0))[:, None]
+    observed = np.sum([np.einsum("nkt,nt->kt", f.weights, f.resids) for f in fits], axis=0) * total
+    information = np.sum([fit.information for fit in fits], axis=0) * total
+
+    persistence = _persistence(observed)
+    length = _block_length(persistence.max(), periods)
+    starts = np.linspace(0, periods, periods // length, endpoint=False).astype(int)
+    by_sign = np.sum([fit.by_sign(starts) for fit in Progress().over(fits, "bootstrap")], axis=0)
+    # Blocks with independent signs lose the covariance of neighbours across their edges.
+    kept = 1 - 2 * persistence * (1 - persistence**length) / (length * (1 - persistence**2))
+    return Scores(observed, by_sign * (total / np.sqrt(kept)[:, None])[..., None], information)
+
+
+class _Block:
+    """Some entities' own regressions. The weights are scaled by each one's importance."""
+
+    def __init__(self, model: Linear, block: Block, tested: list[int]) -> None:
+        rows = model.observed[block][:, None].astype(float)
+        market = model.market - model.market.mean(axis=1, keepdims=True)
+        regressors = stack(rows, model.own[block.entities], market * rows)
+        transform = whiten(regressors)
+        self._basis = transform @ regressors
+        self.resids = project_out(self._basis, model.resids[block][:, None])[:, 0]
+        weights = transform.swapaxes(1, 2)[:, np.add(tested, 1)] @ self._basis
+        precision = reciprocal(norms(weights) ** 2)
+        # A pooled slope counts each entity by its precision, and a mean counts all alike.
+        importance = precision if model.is_pooled else 1.0 * (precision > 0)
+        self.importance = importance.sum(axis=0)
+        self.weights = weights * importance[..., None]
+        self.information = np.einsum("nkt,nk->kt", weights**2, importance * precision)
+
+    def by_sign(self, starts: IntArray) -> FloatArray:
+        leverage = np.minimum((self._basis**2).sum(axis=1), _MOST_LEVERAGE)
+        errors = self.resids / np.sqrt(1 - leverage)
+        periods = np.arange(errors.shape[1])
+        in_blocks = np.add.reduceat(self._basis * errors[:, None], starts, axis=2)
+        resids = -(self._basis.swapaxes(1, 2) @ in_blocks)  # (n, T, B)
+        resids[:, periods, np.searchsorted(starts, periods, side="right") - 1] += errors
+        by_period = np.ascontiguousarray(self.weights.transpose(2, 1, 0)) @ resids.swapaxes(0, 1)
+        return by_period.swapaxes(0, 1)
+
+
+def _persistence(scores: FloatArray) -> FloatArray:
+    """Each term's autocorrelation without Kendall's bias, if that is positive."""
+    found = (scores[:, 1:] * scores[:, :-1]).sum(axis=1) * reciprocal(norms(scores) ** 2)
+    return np.clip(found + (1 + 3 * found) / scores.shape[1], 0, _MOST_PERSISTENT)
+
+
+def _block_length(persistence: float, periods: int) -> int:
+    """Carlstein's (1986) rule, within the limits on the number of blocks."""
+    best = (2 * persistence / (1 - persistence**2)) ** (2 / 3) * periods ** (1 / 3)
+    return max(round(np.clip(best, periods / _BLOCKS, periods / _FEWEST_BLOCKS)), 1)

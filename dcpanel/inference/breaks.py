@@ -1,0 +1,66 @@
+"""The slopes in each regime, with the two-way errors of the changes between them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcpanel.engine.breaks.linear import Linear
+from dcpanel.engine.covariance.group_means import average
+from dcpanel.engine.covariance.persistence import for_persistence
+from dcpanel.engine.design import Design
+from dcpanel.engine.factors.defactoring import defactor
+from dcpanel.engine.factors.extraction import FactorRule
+from dcpanel.engine.fits.entity_iv import Variant, borrowed_scores, fit_variants
+from dcpanel.engine.fits.pooled import fit_pooled
+from dcpanel.support.arrays import FloatArray, IntArray
+from dcpanel.support.progress import Progress
+
+
+@dataclass(frozen=True)
+class Regimes:
+    """For C terms and R regimes. A term that some regime cannot estimate has NaN."""
+
+    slopes: FloatArray  # (C, R)
+    errors: FloatArray  # (C, R)
+    errors_of_changes: FloatArray  # (C, R - 1)
+
+
+def regimes(model: Linear, changing: list[int], dates: IntArray, new_levels: bool) -> Regimes:
+    """The slopes at the places `changing` may change at the `dates`. The others stay the same."""
+    count = model.own.shape[1]
+    own, market = [k for k in changing if k < count], [k for k in changing if k >= count]
+    steps, all_own = np.arange(len(dates)), count + len(own) * len(dates)
+    columns = {k: [k, *(count + j + len(own) * steps)] for j, k in enumerate(own)}
+    for j, k in enumerate(market):
+        columns[k] = [all_own + k - count, *(all_own + len(model.market) + j + len(market) * steps)]
+    places = np.array([columns[k] for k in changing])
+    # A slope and a change borrow different things from other periods, so there are two fits.
+    found = []
+    for as_changes in (False, True):
+        design = model.with_changes(changing, dates, new_levels, as_changes)
+        params, cov = _pooled(design) if model.is_pooled else _means(design, places)
+        found.append((params[places], np.sqrt(np.maximum(cov.diagonal(), 0))[places]))
+    (slopes, errors), (changes, errors_of_changes) = found
+    return Regimes(slopes, errors, np.where(np.isnan(changes), np.nan, errors_of_changes)[:, 1:])
+
+
+def _pooled(design: Design) -> tuple[FloatArray, FloatArray]:
+    defactoring, rule = defactor(design, Progress()), FactorRule(factors=0)
+    fit = fit_pooled(
+        design, defactoring, Progress(), error_rule=rule, first_stage=True, two_way=True
+    )
+    return np.where(fit.identified, fit.params, np.nan), fit.cov
+
+
+def _means(design: Design, places: IntArray) -> tuple[FloatArray, FloatArray]:
+    """Each term's means are over the same entities in every regime."""
+    defactoring, variant = defactor(design, Progress()), Variant(two_way=True, own_errors=False)
+    (fits,) = fit_variants(design, defactoring, Progress(), [variant])
+    identified = fits.identified.copy()
+    identified[:, places] = identified[:, places].all(axis=2, keepdims=True)
+    fits = replace(fits, identified=identified)
+    mean = average(np.where(identified, fits.params, np.nan), np.ones(len(identified)))
+    scores = for_persistence(fits.scores, fits.mean_weights, design, fits.resids)
+    return mean.estimate, mean.cov(scores, borrowed_scores(design, defactoring, fits))
