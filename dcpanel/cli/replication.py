@@ -108,6 +108,7 @@ class Replication:
         yield self._robust()
         yield from self._table3()
         yield self._table4()
+        yield self._split()
         yield self._experiment()
         yield self._volatilities()
         yield self._factor_weeks()
@@ -210,6 +211,12 @@ class Replication:
             f"In defi v2, {listing(_RECLASSIFIED)} count as non-defi."
         )
         return _beside_paper("Table 4: robustness", 4, fits, None, note)
+
+    def _split(self) -> Table:
+        """The paper compares its two samples by eye. This tests the difference."""
+        later = self.panel.week[self.panel.week > _END_OF_QE].min()
+        table = self.robust.break_test(at=later).summary()
+        return replace(table, title="Did the exposures change after QE? (robust preset)")
 
     def _experiment(self) -> Table:
         shares = self.main.response_shares(["VLT", "ILQ", "CVLT", "CSIZE"], by="green")

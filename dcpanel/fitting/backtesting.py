@@ -78,7 +78,11 @@ def backtest(
             f"Left out: {counted(lost, 'row')} that the training sample had no coefficient for."
         )
     notes.extend([Finding(_WHAT_IT_IS)])
-    training = f"the last {window:,} periods" if window else f"all earlier periods, from {start:,}"
+    training = (
+        f"the last {window:,} periods, at most"
+        if window
+        else f"all earlier periods, from {start:,}"
+    )
     return Backtest(
         table, [("Trained on", training), ("Refitted every", counted(step, "period"))], notes
     )

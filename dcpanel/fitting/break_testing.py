@@ -11,7 +11,8 @@ import pandas as pd
 
 from dcpanel.engine.blocks import EVERYTHING
 from dcpanel.engine.breaks import search
-from dcpanel.engine.breaks.linear import Linear
+from dcpanel.engine.breaks.linear import Linear, turbulence
+from dcpanel.engine.breaks.partition import by_least_squares
 from dcpanel.engine.breaks.scores import Scores, scores_of
 from dcpanel.engine.linalg import stack
 from dcpanel.errors import DcpanelError, EstimationError
@@ -45,7 +46,13 @@ def break_test(
     problem, notes = solution.problem, Notes()
     model, names = method.linear(solution), _tested_terms(solution, terms, notes)
     tested = [list(problem.terms).index(name) for name in names]
-    scores, periods = scores_of(model, tested), len(problem.times)
+    if at is None:
+        shortest = _shortest_regime(len(problem.times), breaks, trim)
+    else:
+        dates = _places(at, problem.times, notes)
+        if breaks not in (1, len(dates)):
+            raise DcpanelError("breaks is for a search. Remove it, or give that many dates in at.")
+    scores = scores_of(model, tested, breaks if at is None else len(dates))
     if not scores.information.any() or not scores.by_sign.any():
         raise EstimationError(
             "No entity has more periods than coefficients, so a change cannot be told from the "
@@ -53,19 +60,26 @@ def break_test(
         )
 
     ranges = ssr = None
+    short: dict[int, float] = {}
     if at is None:
-        shortest = _shortest_regime(periods, breaks, trim)
         found = search.search(scores, breaks, shortest)
         dates = found.dates
         if method.dates_breaks_by_least_squares and len(names) == len(problem.slopes):
             ssr, dates = _by_least_squares(solution, breaks, shortest)
         ranges = search.ranges(scores, dates, shortest)
     else:
-        dates = _places(at, problem.times, notes)
-        if breaks not in (1, len(dates)):
-            raise DcpanelError("breaks is for a search. Remove it, or give that many dates in at.")
-        found = _at_given_dates(scores, dates, notes)
+        short = _short_regimes(model, dates)
+        if short and len(dates) == 1:
+            found = search.in_a_short_regime(scores, int(dates[0]), max(short.values()))
+        else:
+            found = search.at_dates(scores, dates)
     estimates = _estimates(solution, model, names, dates, notes)
+    if short:
+        estimates = estimates.widened(short)
+        notes.add(
+            "A regime is short, so its shared noise is judged by that of the other periods, and by "
+            "how noisy the entities were. A shock to all of them can still pass for a change."
+        )
     path = _path(scores, solution.params[[problem.typed_order.index(name) for name in names]])
     return BreakTest(
         found,
@@ -121,7 +135,7 @@ def _by_least_squares(solution: Solution, breaks: int, shortest: int) -> tuple[f
         design.center(each, EVERYTHING).values
         for each in (design.own, design.market, design.outcome)
     )
-    return search.by_least_squares(stack(*parts), design.observed, breaks, shortest)
+    return by_least_squares(stack(*parts), design.observed, breaks, shortest)
 
 
 def _places(at: Any, times: pd.Index, notes: Notes) -> IntArray:
@@ -147,7 +161,8 @@ def _places(at: Any, times: pd.Index, notes: Notes) -> IntArray:
 
 def _place(date: Any, times: pd.Index) -> tuple[int, bool]:
     if isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
-        date = str(date) if isinstance(date, int | np.integer) else date  # a year
+        if isinstance(date, str | int | np.integer):  # such as a quarter, or a year
+            date = pd.Period(str(date))
         date = date.start_time if isinstance(date, pd.Period) else pd.Timestamp(date)
         if isinstance(times, pd.PeriodIndex):
             date = date.to_period(times.freq)
@@ -160,17 +175,12 @@ def _place(date: Any, times: pd.Index) -> tuple[int, bool]:
     return int((times < date).sum()), bool((times == date).any())
 
 
-def _at_given_dates(scores: Scores, dates: IntArray, notes: Notes) -> search.Found:
-    periods = scores.observed.shape[1]
-    if np.diff([0, *dates, periods]).min() >= _SHORT * periods:
-        return search.at_dates(scores, dates)
-    notes.add(
-        "A regime is short, so its noise is judged by that of the other periods. If it was "
-        "noisier than they were, the changes look more significant than they are."
-    )
-    if len(dates) > 1:
-        return search.at_dates(scores, dates)
-    return search.in_a_short_regime(scores, int(dates[0]))
+def _short_regimes(model: Linear, dates: IntArray) -> dict[int, float]:
+    """By its number, the `turbulence` of each regime that is short."""
+    periods = model.observed.shape[1]
+    regime = np.searchsorted(dates, np.arange(periods), side="right")
+    short = np.flatnonzero(np.bincount(regime) < _SHORT * periods)
+    return {int(k): turbulence(model, regime == k) for k in short}
 
 
 def _estimates(

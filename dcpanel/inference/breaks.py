@@ -9,6 +9,7 @@ import numpy as np
 from dcpanel.engine.breaks.linear import Linear
 from dcpanel.engine.covariance.group_means import average
 from dcpanel.engine.covariance.persistence import for_persistence
+from dcpanel.engine.covariance.two_way import for_leverage
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import defactor
 from dcpanel.engine.factors.extraction import FactorRule
@@ -25,6 +26,12 @@ class Regimes:
     slopes: FloatArray  # (C, R)
     errors: FloatArray  # (C, R)
     errors_of_changes: FloatArray  # (C, R - 1)
+
+    def widened(self, factors: dict[int, float]) -> Regimes:
+        """With the errors of some regimes, and of the changes at their ends, so much larger."""
+        by_regime = np.array([factors.get(k, 1.0) for k in range(self.slopes.shape[1])])
+        by_change = np.maximum(by_regime[:-1], by_regime[1:])
+        return Regimes(self.slopes, self.errors * by_regime, self.errors_of_changes * by_change)
 
 
 def regimes(model: Linear, changing: list[int], dates: IntArray, new_levels: bool) -> Regimes:
@@ -63,4 +70,7 @@ def _means(design: Design, places: IntArray) -> tuple[FloatArray, FloatArray]:
     fits = replace(fits, identified=identified)
     mean = average(np.where(identified, fits.params, np.nan), np.ones(len(identified)))
     scores = for_persistence(fits.scores, fits.mean_weights, design, fits.resids)
+    if design.market.count:
+        market = slice(design.own.count, -1)
+        scores[:, market] *= for_leverage(design.market.read()[0])[:, None]
     return mean.estimate, mean.cov(scores, borrowed_scores(design, defactoring, fits))

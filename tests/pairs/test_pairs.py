@@ -135,6 +135,15 @@ def backtesting(case, res):
         assert res.backtest(start, 2).rsquared.min() > 0.99
 
 
+@covers("break_test")
+def breaks(case, res):
+    if case.estimator in ("amg", "pmg"):
+        return refused(res.break_test, "Refit with|does not hold")
+    rows = res.break_test("x", at=30).tidy()
+    close(rows[["before", "after"]], case.params.x, 2)
+    return close(rows.estimate, 0, 2)
+
+
 @covers("long_run")
 def long_run(case, res):
     close(res.long_run().params, case.long_run, 3)

@@ -82,7 +82,9 @@ def test_the_course_does_not_lead_to_the_solutions():
     assert [page for page in for_students if "solutions.ipynb" in page.read_text("utf-8")] == []
 
 
-@pytest.mark.parametrize("page", ["checks", "exposures", "inference", "robustness", "tables"])
+@pytest.mark.parametrize(
+    "page", ["breaks", "checks", "exposures", "inference", "robustness", "tables"]
+)
 def test_a_pages_example_runs_without_a_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (example,) = blocks(ROOT / "docs" / f"{page}.md", "python")

@@ -82,7 +82,7 @@ def results(wide):
             *(res, res.entity(0), res.long_run(), res.long_run(by_entity=True), res.summary()),
             *(res.mean_group(), res.mean_group()["All"], res.rolling(30, 10)),
             *(res.sensitivity(lags=[1]), res.cd_test(), res.stability()),
-            *(res.shrink(), res.backtest(35, 5)),
+            *(res.shrink(), res.backtest(35, 5), res.break_test()),
             wide,
             dc.select_proxies(wide.candidates.iloc[:, :10], wide.candidates.iloc[:, 10:]),
             dc.hausman(fits["mg"], fits["pmg"]),

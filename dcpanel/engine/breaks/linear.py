@@ -9,7 +9,15 @@ import numpy as np
 
 from dcpanel.engine.blocks import EVERYTHING
 from dcpanel.engine.design import Columns, Design
-from dcpanel.engine.linalg import cross, least_squares_weights, reciprocal, stack
+from dcpanel.engine.linalg import (
+    cross,
+    least_squares_weights,
+    norms,
+    orthonormalize,
+    project_out,
+    reciprocal,
+    stack,
+)
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 
 
@@ -61,9 +69,10 @@ class Linear:
             [k for k in changing if k < count],
             [k - count for k in changing if k >= count],
         )
+        centered = self.market - self.market.mean(axis=1, keepdims=True)
         steps = periods >= starts[:, None]
         regimes = (steps.sum(axis=0) == np.arange(len(starts) + 1)[:, None]).astype(float)
-        later, first_own, first_market = steps, self.own.copy(), self.market.copy()
+        later, first_own, first_market = steps, self.own.copy(), centered.copy()
         if not as_changes:
             later = regimes[1:]
             first_own[:, own] *= regimes[0]
@@ -71,20 +80,51 @@ class Linear:
         design = self.design(
             self.outcome,
             stack(first_own, *(self.own[:, own] * each for each in later)),
-            np.vstack([first_market, *(self.market[market] * each for each in later)]),
+            np.vstack([first_market, *(centered[market] * each for each in later)]),
         )
+        if self.is_pooled:
+            return _for_pooling(design, regimes, new_levels)
         if not new_levels:
             return design
-        if not self.is_pooled:
-            return replace(
-                design, market=Columns.common(np.vstack([design.market.values[0], steps]))
-            )
-        present = self.observed[:, None] * regimes
+        return replace(design, market=Columns.common(np.vstack([design.market.values[0], steps])))
 
-        def within(series: FloatArray) -> Columns:
-            means = cross(series, present) * reciprocal(present.sum(axis=2))[:, None]
-            return Columns(series - means @ regimes, slice(None))
 
-        regressors = within(stack(design.own.values, design.market.values))
-        none = Columns.common(self.market[:0])
-        return replace(design, outcome=within(design.outcome.values), own=regressors, market=none)
+def _for_pooling(design: Design, regimes: FloatArray, new_levels: bool) -> Design:
+    """With any new levels taken out, and each entity's weight the same in all `regimes` (R, T).
+
+    Otherwise a late entrant with a large slope would raise the later regime's pooled slope.
+    """
+    present = design.observed[:, None] * regimes
+    lengths = present.sum(axis=2)
+    shares = (lengths - new_levels) / (lengths - new_levels).sum(axis=1, keepdims=True)
+    weights = np.sqrt(shares.mean(axis=0) * reciprocal(shares)) @ regimes
+    if not new_levels and np.allclose(weights, 1):
+        return design
+    groups = regimes if new_levels else regimes.sum(axis=0, keepdims=True)
+    members = design.observed[:, None] * groups
+
+    def weighted(series: FloatArray) -> Columns:
+        means = cross(series, members) * reciprocal(members.sum(axis=2))[:, None]
+        return Columns((series - means @ groups) * weights[:, None], slice(None))
+
+    regressors = weighted(stack(design.own.values, design.market.values))
+    none = Columns.common(design.market.values[0, :0])
+    return replace(design, outcome=weighted(design.outcome.values), own=regressors, market=none)
+
+
+def turbulence(model: Linear, inside: BoolArray) -> float:
+    """The entities' own noise in the periods `inside`, over that in the others; at least 1.
+
+    A few periods say little of an error that is shared, but there are many entities to show how
+    noisy they were. Each period has its own intercept and slopes here, so a break plays no part.
+    """
+    scale = reciprocal(norms(model.resids))[:, None]
+    own = model.own * reciprocal(norms(model.own))[..., None]
+    basis = orthonormalize(stack(1.0 * model.observed[:, None], own).transpose(2, 1, 0))
+    errors = (model.resids * scale * np.sqrt(model.observed.sum(axis=1, keepdims=True))).T
+    squares = norms(project_out(basis, errors[:, None]))[:, 0] ** 2
+    spare = model.observed.sum(axis=0) - basis.any(axis=2).sum(axis=1)
+    within, without = (
+        squares[part].sum() * reciprocal(spare[part].sum()) for part in (inside, ~inside)
+    )
+    return float(np.sqrt(max(within * reciprocal(without), 1)))

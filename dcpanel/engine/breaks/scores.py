@@ -14,6 +14,7 @@ import numpy as np
 
 from dcpanel.engine.blocks import Block, consecutive_blocks
 from dcpanel.engine.breaks.linear import Linear
+from dcpanel.engine.breaks.partition import Gains, best_partition, running_sums, within_regimes
 from dcpanel.engine.linalg import norms, project_out, reciprocal, stack, whiten
 from dcpanel.support.arrays import FloatArray, IntArray
 from dcpanel.support.progress import Progress
@@ -33,7 +34,8 @@ class Scores:
     information: FloatArray  # (C, T): each period's share of it
 
 
-def scores_of(model: Linear, tested: list[int]) -> Scores:
+def scores_of(model: Linear, tested: list[int], breaks: int) -> Scores:
+    """`breaks` is the number of changes that are looked for."""
     entities, periods = model.resids.shape
     blocks = consecutive_blocks(entities, periods)
     fits = [_Block(model, block, tested) for block in Progress().over(blocks, "entities")]
@@ -41,7 +43,7 @@ def scores_of(model: Linear, tested: list[int]) -> Scores:
     observed = np.sum([np.einsum("nkt,nt->kt", f.weights, f.resids) for f in fits], axis=0) * total
     information = np.sum([fit.information for fit in fits], axis=0) * total
 
-    persistence = _persistence(observed)
+    persistence = _persistence(observed, information, breaks)
     length = _block_length(persistence.max(), periods)
     starts = np.linspace(0, periods, periods // length, endpoint=False).astype(int)
     by_sign = np.sum([fit.by_sign(starts) for fit in Progress().over(fits, "bootstrap")], axis=0)
@@ -79,10 +81,18 @@ class _Block:
         return by_period.swapaxes(0, 1)
 
 
-def _persistence(scores: FloatArray) -> FloatArray:
-    """Each term's autocorrelation without Kendall's bias, if that is positive."""
-    found = (scores[:, 1:] * scores[:, :-1]).sum(axis=1) * reciprocal(norms(scores) ** 2)
-    return np.clip(found + (1 + 3 * found) / scores.shape[1], 0, _MOST_PERSISTENT)
+def _persistence(scores: FloatArray, information: FloatArray, breaks: int) -> FloatArray:
+    """Each term's autocorrelation, if that is positive.
+
+    A break would pass for persistence, and the larger it was, the less it would be found. So the
+    likeliest ones are taken out first, and each adds to Kendall's bias.
+    """
+    periods = scores.shape[1]
+    gains = Gains(information, norms(scores) ** 2, shortest=1).of(running_sums(scores))
+    noise = within_regimes(scores, information, best_partition(gains, breaks)[1])
+    found = (noise[:, 1:] * noise[:, :-1]).sum(axis=1) * reciprocal(norms(noise) ** 2)
+    bias = (1 + 3 * found + 2 * breaks * (1 + found)) / periods
+    return np.clip(found + bias, 0, _MOST_PERSISTENT)
 
 
 def _block_length(persistence: float, periods: int) -> int:

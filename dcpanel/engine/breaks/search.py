@@ -5,14 +5,20 @@ A date is the place of a regime's first period. The statistic adds up the terms'
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from dcpanel.engine.breaks.partition import (
+    Gains,
+    best_partition,
+    largest_totals,
+    running_sums,
+    within_regimes,
+)
 from dcpanel.engine.breaks.scores import Scores
-from dcpanel.engine.linalg import cross, norms, reciprocal
-from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
+from dcpanel.engine.linalg import norms, reciprocal
+from dcpanel.support.arrays import FloatArray, IntArray
 from dcpanel.support.progress import Progress
 
 DRAWS = 1000  # the data themselves are the first
@@ -35,17 +41,19 @@ def at_dates(scores: Scores, dates: IntArray) -> Found:
     return Found(stat, _pvalue(stat, draws), dates)
 
 
-def in_a_short_regime(scores: Scores, date: int) -> Found:
-    """Too few signs fall in it. So it is ranked among all stretches as long (Andrews 2003)."""
+def in_a_short_regime(scores: Scores, date: int, turbulence: float) -> Found:
+    """Too few signs fall in it. So it is ranked among all stretches as long (Andrews 2003).
+
+    Its errors are `turbulence` times as large as theirs.
+    """
     periods = scores.observed.shape[1]
     length = min(date, periods - date)
     first = 0 if date == length else date
-    sums = _sums(np.hstack([scores.observed, scores.observed[:, : length - 1]]))
+    sums = running_sums(np.hstack([scores.observed, scores.observed[:, : length - 1]]))
     stretches = sums[:, length:] - sums[:, :-length]
     stats = (stretches**2 * reciprocal((stretches**2).mean(axis=1))[:, None]).sum(axis=0)
-    # Stretches that overlap it would share its break.
-    is_apart = np.abs((np.arange(periods) - first + length) % periods - length) >= length
-    pvalue = (1 + (stats[is_apart] >= stats[first]).sum()) / (1 + is_apart.sum())
+    stats[first] /= turbulence**2
+    pvalue = np.mean(stats >= stats[first])
     return Found(float(stats[first]), float(pvalue), np.array([date]))
 
 
@@ -61,12 +69,13 @@ def search(scores: Scores, breaks: int, shortest: int) -> Found:
             stats.max(), _pvalue(stats.max(), draws), np.array([shortest + stats.argmax()])
         )
 
-    gains = _gains(scores, shortest)
-    stat, dates = best_partition(gains(_sums(scores.observed)[None])[0], breaks)
-    by_sign, size = _sums(scores.by_sign), max(_AT_ONCE // periods**2, 1)
+    gains = Gains(scores.information, _in_blocks(scores.observed, scores), shortest).of
+    stat, dates = best_partition(gains(running_sums(scores.observed)), breaks)
+    by_sign, size = running_sums(scores.by_sign), max(_AT_ONCE // periods**2, 1)
     parts = Progress().over(range(0, signs.shape[1], size), "draws")
     largest = [
-        _largest(gains(np.moveaxis(by_sign @ signs[:, k : k + size], 2, 0)), breaks) for k in parts
+        largest_totals(gains(np.moveaxis(by_sign @ signs[:, k : k + size], 2, 0)), breaks)
+        for k in parts
     ]
     return Found(stat, _pvalue(stat, np.concatenate(largest)), dates)
 
@@ -74,100 +83,30 @@ def search(scores: Scores, breaks: int, shortest: int) -> Found:
 def ranges(scores: Scores, dates: IntArray, shortest: int) -> IntArray:
     """The first and last (breaks, 2) of the dates that fit nearly as well, given the others."""
     periods = scores.observed.shape[1]
-    edges, found = [0, *dates, periods], []
+    edges, found = np.r_[0, dates, periods], []
+    # The noise is that around each regime's own slopes, or a large break would count as noise.
+    variances = _in_blocks(within_regimes(scores.observed, scores.information, dates), scores)
+    gains = Gains(scores.information, variances, shortest).of(running_sums(scores.observed))
     for before, date, after in zip(edges, edges[1:], edges[2:], strict=False):
         places = np.arange(before + shortest, after - shortest + 1)
-        if len(dates) == 1:
-            stats = (_t_ratios(scores)[0][:, places] ** 2).sum(axis=0)
-        else:
-            gains = _gains(scores, shortest)(_sums(scores.observed)[None])[0]
-            stats = gains[before, places] + gains[places, after]
+        stats = gains[before, places] + gains[places, after]
         near = [date, *places[stats >= stats.max() - _NEAR]]
         found.append((min(near), max(near)))
     return np.array(found)
 
 
-def best_partition(gains: FloatArray, breaks: int) -> tuple[float, IntArray]:
-    """The largest sum of `gains[start, stop]` over the regimes, and its dates.
-
-    This is the dynamic programming of Bai and Perron (2003).
-    """
-    best = gains[0]
-    choices: list[IntArray] = []
-    for _ in range(breaks):
-        totals = best[:, None] + gains
-        best, choices = totals.max(axis=0), [totals.argmax(axis=0), *choices]
-    dates = [len(gains) - 1]
-    for choice in choices:
-        dates.insert(0, choice[dates[0]])
-    return float(best[-1]), np.array(dates[:-1])
-
-
-def by_least_squares(
-    series: FloatArray, observed: BoolArray, breaks: int, shortest: int
-) -> tuple[float, IntArray]:
-    """The least sum of squares and its dates. Each regime has its own slopes and entity effects.
-
-    `series` (N, K + 1, T) has the regressors and then the outcome, with zeros in the gaps.
-    """
-    periods, by_period = observed.shape[1], np.ascontiguousarray(series.transpose(2, 1, 0))
-    moments, sums, counts = (
-        np.concatenate([np.zeros_like(each[:1]), each.cumsum(axis=0)])
-        for each in (cross(by_period, by_period), by_period, observed.T.astype(float))
-    )
-    unit = reciprocal(np.sqrt(moments[-1].diagonal()[:-1]))
-    gains = np.full((periods + 1, periods + 1), -np.inf)
-    for start in Progress().over([0, *range(shortest, periods - shortest + 1)], "dates"):
-        stops = np.arange(start + shortest, periods + 1)
-        stops = stops[-1:] if breaks == 1 and start else stops
-        totals = sums[stops] - sums[start]
-        means = totals * reciprocal(counts[stops] - counts[start])[:, None]
-        within = moments[stops] - moments[start] - cross(means, totals)
-        inverse = np.linalg.pinv(within[:, :-1, :-1] * np.outer(unit, unit), 1e-11, hermitian=True)
-        crossed = within[:, -1, :-1] * unit
-        gains[start, stops] = (
-            np.einsum("sk,skl,sl->s", crossed, inverse, crossed) - within[:, -1, -1]
-        )
-    total, dates = best_partition(gains, breaks)
-    return -total, dates
-
-
-def _sums(scores: FloatArray) -> FloatArray:
-    """Over the periods before each date, from 0 to T."""
-    return np.concatenate([np.zeros_like(scores[:, :1]), scores.cumsum(axis=1)], axis=1)
-
-
 def _t_ratios(scores: Scores) -> tuple[FloatArray, FloatArray]:
     """For a change at each date: those observed (C, T + 1), and each sign's part in a draw."""
-    by_sign = _sums(scores.by_sign)
+    by_sign = running_sums(scores.by_sign)
     errors = norms(by_sign)
     unit = reciprocal(np.where(errors > 1e-8 * errors.max(axis=1, keepdims=True), errors, 0))
-    return _sums(scores.observed) * unit, by_sign * unit[..., None]
+    return running_sums(scores.observed) * unit, by_sign * unit[..., None]
 
 
-def _gains(scores: Scores, shortest: int) -> Callable[[FloatArray], FloatArray]:
-    """From `_sums` (draws, C, T + 1) to the statistic of each regime [start, stop)."""
-    shares = _sums(scores.information).mean(axis=0)
-    spread = (norms(_sums(scores.by_sign)) ** 2).sum(axis=1) / (shares * (1 - shares)).sum()
-    unit, places = reciprocal(np.sqrt(spread))[:, None], np.arange(len(shares))
-    weights = reciprocal(np.maximum(shares - shares[:, None], 0))
-    barred = np.where(places - places[:, None] >= shortest, 0, -np.inf)
-
-    def gains(sums: FloatArray) -> FloatArray:
-        by_date = (sums * unit).swapaxes(1, 2)
-        squares = norms(by_date) ** 2
-        distances = squares[:, None] + squares[..., None] - 2 * by_date @ by_date.swapaxes(1, 2)
-        return distances * weights + barred
-
-    return gains
-
-
-def _largest(gains: FloatArray, breaks: int) -> FloatArray:
-    """The total of `best_partition`, for several draws at once."""
-    best = gains[:, 0]
-    for _ in range(breaks - 1):
-        best = (best[..., None] + gains).max(axis=1)
-    return (best + gains[..., -1]).max(axis=1)
+def _in_blocks(series: FloatArray, scores: Scores) -> FloatArray:
+    """The variance (C,) of the sum of each of the `series`, from stretches as long as a block."""
+    length, sums = series.shape[1] // scores.by_sign.shape[2], running_sums(series)
+    return norms(sums[:, length:] - sums[:, :-length]) ** 2 / length
 
 
 def _signs(scores: Scores) -> FloatArray:

@@ -7,7 +7,7 @@ import numpy as np
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.components import PrincipalComponents
 from dcpanel.engine.factors.extraction import FactorRule
-from dcpanel.engine.linalg import norms, reciprocal
+from dcpanel.engine.linalg import norms, orthonormalize, reciprocal
 from dcpanel.support.arrays import FloatArray
 
 _MOST = FactorRule().most
@@ -27,9 +27,19 @@ def beyond_noise(components: PrincipalComponents, design: Design) -> int:
 
 
 def clear_factors(resids: FloatArray, design: Design) -> FloatArray:
-    """Those (R, T) that are beyond noise, with unit length."""
-    if not resids.any():
+    """Those (R, T) that are beyond noise, orthonormal.
+
+    Slow series resemble each other by chance. So the factors are found in what the last period
+    leaves unexplained, and their loadings are then applied to the residuals themselves.
+    """
+    unit = resids * reciprocal(norms(resids))[:, None]
+    rho = np.sum(unit[:, 1:] * unit[:, :-1]) / max(unit.any(axis=1).sum(), 1)
+    rho = np.clip(rho + (1 + 3 * rho) / design.counts.mean(), 0, 1)  # Kendall's (1954) bias
+    shocks = (unit[:, 1:] - rho * unit[:, :-1]) * (design.observed[:, 1:] & design.observed[:, :-1])
+    if not shocks.any():
         return resids[:0]
-    components = residual_components(resids, design)
-    count = beyond_noise(components, design)
-    return components.leading(count) if count else resids[:0]
+    components = residual_components(shocks, design)
+    if not (count := beyond_noise(components, design)):
+        return resids[:0]
+    loadings = components.leading(count) @ shocks.T * reciprocal(norms(shocks) ** 2)
+    return orthonormalize((loadings @ unit)[None])[0]

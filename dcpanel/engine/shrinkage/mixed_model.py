@@ -52,7 +52,7 @@ def shrink(estimates: FloatArray, noise: Noise, characteristics: FloatArray) -> 
         if sizes @ last < 0:  # full steps can circle the solution
             share /= 2
         variances, last = variances + share * step, sizes
-    return _predict(model, population, settled)
+    return _predict(model, population, noise, settled)
 
 
 class _Model:
@@ -127,7 +127,7 @@ class _Population:
         return errors * (z + mills), errors**2 * (1 - mills * (z + mills))
 
 
-def _predict(model: _Model, population: _Population, settled: bool) -> Shrinkage:
+def _predict(model: _Model, population: _Population, noise: Noise, settled: bool) -> Shrinkage:
     variances, doubts = population.likely_variances()
     # An entity that has less of the shared error than its peers has no more noise for that.
     overlap = (model.shared * model.alike).sum(axis=2) * reciprocal((model.alike**2).sum(axis=2))
@@ -155,6 +155,11 @@ def _predict(model: _Model, population: _Population, settled: bool) -> Shrinkage
     freedom = np.maximum(model.known.sum(axis=0) - len(model.triangle), 1)
     between = ((to_typed @ population.cov) * to_typed).sum(axis=1).reshape(len(unit), -1)
     of_shocks = ((to_typed @ shared_in_centre) ** 2).sum(axis=1).reshape(between.shape)
+    if len(model.triangle) > 1:
+        on_estimates = (to_typed @ population.weights).reshape(-1, *model.known.shape) / unit
+        of_shocks = np.maximum(
+            of_shocks, noise.between_entities(on_estimates).reshape(between.shape)
+        )
     return Shrinkage(
         params=params * unit,
         cov=cov * np.outer(unit, unit),

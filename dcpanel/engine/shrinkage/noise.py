@@ -11,9 +11,12 @@ entities, then allows for heteroskedasticity and autocorrelation.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from dcpanel.engine.blocks import EVERYTHING, Block
 from dcpanel.engine.covariance.two_way import cosine_count, cosine_sums, student
@@ -45,6 +48,20 @@ class Noise:
     own: FloatArray  # (N, K, K): the covariance of that part
     shared: FloatArray  # (N, K, S)
     of_means: FloatArray  # (N,): the variance of each entity's mean error
+    # For each path, the weights (N, K, D) that entities have in common, and the errors (N, T).
+    in_common: Sequence[tuple[FloatArray, FloatArray]] = ()
+
+    def between_entities(self, weights: FloatArray) -> FloatArray:
+        """What correlated errors add to the variances of J sums, with these `weights` (J, N, K).
+
+        It needs no factors, so it also sees a weak one that happens to go with the weights.
+        """
+        variances = np.zeros(len(weights))
+        for along, errors in self.in_common:
+            on_errors = (weights.swapaxes(0, 1) @ along).transpose(1, 2, 0)  # (J, D, N)
+            own = on_errors**2 @ (errors**2).mean(axis=1)
+            variances += (((on_errors @ errors) ** 2).mean(axis=2) - own).sum(axis=1)
+        return variances
 
 
 @dataclass(frozen=True)
@@ -56,6 +73,16 @@ class _Path:
     removed: int = 0  # the number of factors that the errors lack
 
 
+class _Parts(NamedTuple):
+    """What one path adds, for all the entities."""
+
+    own: FloatArray  # (N, K, K)
+    scores: FloatArray  # (N, K, B): the cosine sums of that part
+    shared: FloatArray  # (N, K, S)
+    along: FloatArray  # (N, K, D)
+    errors: FloatArray  # (N, T)
+
+
 def noise_of(design: Design, defactoring: Defactoring, resids: FloatArray, fuller: bool) -> Noise:
     """`resids` (N, T) have the factors left in, and zeros in the gaps."""
     blocks, periods = design.blocks(), resids.shape[1]
@@ -65,16 +92,23 @@ def noise_of(design: Design, defactoring: Defactoring, resids: FloatArray, fulle
     used = design.own.count + design.market.count + design.intercept
     spare = np.maximum(design.counts - used, 1)
     parts = [_split(design, blocks, list(each), spare) for each in zip(*paths, strict=True)]
-    own, scores = (np.sum([part[k] for part in parts], axis=0) for k in (0, 1))
+    own = np.sum([part.own for part in parts], axis=0)
+    scores = np.sum([part.scores for part in parts], axis=0)
 
-    found = (scores**2).sum(axis=2) * 2 / cosine_count(periods) * (design.counts / spare)[:, None]
+    count = cosine_count(periods)
+    found = (scores**2).sum(axis=2) * 2 / count * (design.counts / spare)[:, None]
     assumed = own.diagonal(0, 1, 2)
-    ratios = (found * reciprocal(assumed)).sum(axis=0) * reciprocal((assumed > 0).sum(axis=0))
+    ratios = found * reciprocal(assumed)
+    typical = ratios.sum(axis=0) * reciprocal((assumed > 0).sum(axis=0))
     # A lower figure is not believed: the residuals hide the noise of a term that few periods carry.
-    widening = np.sqrt(np.maximum(ratios, 1))
-    shared = np.concatenate([part[2] for part in parts], axis=2)
+    # An entity's own ratio is believed only as far as it is beyond chance.
+    beyond_chance = ratios * count / special.chdtri(count, 0.05)
+    widening = np.sqrt(np.maximum(np.maximum(typical, 1), beyond_chance))
     return Noise(
-        own * np.outer(widening, widening), shared, norms(resids) ** 2 / spare / design.counts
+        own=own * widening[:, None] * widening[..., None],
+        shared=np.concatenate([part.shared for part in parts], axis=2),
+        of_means=norms(resids) ** 2 / spare / design.counts,
+        in_common=[(part.along, part.errors) for part in parts],
     )
 
 
@@ -94,16 +128,13 @@ def _paths(stage: FirstStage, resids: FloatArray, fuller: bool) -> list[_Path]:
     return [net, _Path(np.pad(to_market, ((0, 0), (stage.design.own.count, 0), (0, 0))), errors)]
 
 
-def _split(
-    design: Design, blocks: list[Block], paths: list[_Path], spare: FloatArray
-) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """For one path: the own covariances, their cosine sums (N, K, B), and the shared part."""
+def _split(design: Design, blocks: list[Block], paths: list[_Path], spare: FloatArray) -> _Parts:
     errors = design.by_cell([path.errors for path in paths])
     periods = errors.shape[1]
     variances = norms(errors) ** 2 / np.maximum(spare - paths[0].removed, 1)
     factors = clear_factors(errors, design) * np.sqrt(periods)
     directions = _common_directions(blocks, paths, periods)
-    own, scores, shared = [], [], []
+    own, scores, shared, alongs = [], [], [], []
     for block, path in zip(blocks, paths, strict=True):
         variance, in_block = variances[block.entities], factors[None, :, block.periods]
         to_loadings = least_squares_weights(design.on_sample(in_block, block))
@@ -112,6 +143,7 @@ def _split(
         loadings *= np.minimum(room, 1)[:, None]
         common = directions[None, :, block.periods]
         along = cross(path.weights, common)
+        alongs.append(np.broadcast_to(along, (len(variance), *along.shape[1:])))
         own.append(
             variance[:, None, None] * products(path.weights)
             - (norms(loadings) ** 2)[:, None, None] * products(along)
@@ -122,7 +154,8 @@ def _split(
         parts = loadings[:, None, :, None] * along[:, :, None]
         shared.append(parts.reshape(*parts.shape[:2], -1))
     sizes = _sizes_of_shocks(factors, directions)
-    return design.by_entity(own), design.by_entity(scores), design.by_entity(shared) * sizes
+    joined = [design.by_entity(each) for each in (own, scores, shared, alongs)]
+    return _Parts(joined[0], joined[1], joined[2] * sizes, joined[3], errors)
 
 
 def _common_directions(blocks: list[Block], paths: list[_Path], periods: int) -> FloatArray:

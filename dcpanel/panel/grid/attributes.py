@@ -77,7 +77,7 @@ class Attributes:
             raise DataError(
                 f"{name!r} changes within an entity (such as {show(self.changing[name])}), so it "
                 "cannot group or weight entities. Pass one value per entity instead, such as "
-                f"data.groupby({self.entities.name!r})[{name!r}].last()."
+                f"data.groupby({self.entities.name!r})[{name!r}].first()."
             )
         if name not in self.constant and str(name) in self.unsaved:
             raise DataError(

@@ -54,7 +54,7 @@ class BreakTest(Derived):
     >>> data = dc.datasets.french().query("month >= '1990'")
     >>> res = dc.fit("excess ~ market(MktRF)", data, entity="portfolio", time="month")
     >>> res.break_test(at="2008-09").tidy()[["before", "after"]].round(2).to_numpy().tolist()
-    [[0.94, 1.09]]
+    [[0.98, 1.14]]
     """
 
     def __init__(
@@ -80,8 +80,6 @@ class BreakTest(Derived):
             ends = {"earliest": times[ranges[:, 0]], "latest": times[ranges[:, 1]]}
             self.date_ranges = pd.DataFrame(ends, times[dates].rename("date"))
             findings.insert(0, caution(_AFTER_A_SEARCH if self.pval < _LEVEL else _NO_BREAK))
-        elif self._slopes.shape == (1, 2) and np.isfinite((row := self.tidy().iloc[0]).z):
-            self.stat, self.pval = float(row.z**2), float(row.pvalue)  # so that the two agree
         self._set_findings(findings)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:

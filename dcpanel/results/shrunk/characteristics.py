@@ -44,6 +44,11 @@ def read_characteristics(
             continue
         for values in per_entity(item, attributes, "characteristic"):
             name = str(values.name)
+            if any(term.label == name for term in terms):
+                raise DataError(
+                    f"Two characteristics are named {name!r}. Rename one, as in "
+                    'series.rename("growth").'
+                )
             columns[name] = values
             terms.append(Term((Column(name, Span.of("by")),)))
 

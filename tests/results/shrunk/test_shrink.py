@@ -233,3 +233,15 @@ def test_on_the_crypto_panel_shrunk_exposures_predict(crypto):
     found = crypto.update(preset="robust").backtest(73, 13).rsquared
     assert found.own == pytest.approx(-3.26, abs=0.005)
     assert found.shrunk > 0.35
+
+
+def test_slow_errors_are_no_common_factor():
+    rng = np.random.default_rng(0)
+    y, x = simulation.ar(rng.normal(size=(50, 40)), 0.8), rng.normal(size=(50, 40))
+    assert fit("y ~ x", long(y=y, x=x)).shrink().variance_shares().common.mean() < 0.1
+
+
+def test_two_characteristics_cannot_share_a_name(res):
+    size = panel()[0].groupby("id")["size"].first()
+    with pytest.raises(dc.DcpanelError, match="Two characteristics are named 'size'"):
+        res.shrink([size, np.log(size)])
