@@ -67,6 +67,10 @@ def break_test(
         if method.dates_breaks_by_least_squares and len(names) == len(problem.slopes):
             ssr, dates = _by_least_squares(solution, breaks, shortest)
         ranges = search.ranges(scores, dates, shortest)
+        if ranges.min() == shortest or ranges.max() == len(problem.times) - shortest:
+            notes.add(
+                "A range reaches the first or last date that was tried, so may go on beyond it."
+            )
     else:
         short = _short_regimes(model, dates)
         if short and len(dates) == 1:
@@ -148,8 +152,8 @@ def _places(at: Any, times: pd.Index, notes: Notes) -> IntArray:
             place, is_exact = 0, True
         if not 0 < place < len(times):
             raise DcpanelError(
-                f"at={date!r} must be the first period of a new regime. Give one from "
-                f"{show(times[1])} to {show(times[-1])}."
+                f"at={date!r} must be the first period of a new regime. Give one well inside "
+                f"the sample, which runs from {show(times[0])} to {show(times[-1])}."
             )
         if not is_exact:
             notes.add(f"The first period from {show(date)} on is {show(times[place])}.")

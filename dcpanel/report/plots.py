@@ -89,7 +89,7 @@ def plot_breaks(
     """`path` is periods by terms. `edges` and the dates' `ranges` are places among its periods."""
     count = path.shape[1]
     panels = several_panels(axes, count, 7 if count == 1 else 3.8, 2.8, 2 if count < 5 else 3)
-    label = "Line: nearby periods; bands: regimes (95%)"
+    label = "Grey: moving estimate; blue: regimes (95%)"
     for ax, term in zip(panels, path.columns, strict=True):
         times = time_axis(ax, path.index)
         ax.plot(times, path[term], color=GREY, lw=1)
@@ -101,7 +101,9 @@ def plot_breaks(
             ax.axvline(times[date], color=COLORS[1], ls="--", lw=1)
         for earliest, latest in [] if ranges is None else ranges:
             ax.axvspan(times[earliest], times[latest], color=COLORS[1], alpha=0.12, lw=0)
-        finish(ax, term, label if ranges is None else f"{label}\nShaded: the date's 95% range")
+        finish(
+            ax, term, label if ranges is None else f"{label}\nOrange: the date and its 95% range"
+        )
     return panels
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from dcpanel.engine.blocks import Block, consecutive_blocks
 from dcpanel.engine.breaks.linear import Linear
 from dcpanel.engine.breaks.partition import Gains, best_partition, running_sums, within_regimes
-from dcpanel.engine.linalg import norms, project_out, reciprocal, stack, whiten
+from dcpanel.engine.linalg import kept, norms, project_out, reciprocal, stack, whiten
 from dcpanel.support.arrays import FloatArray, IntArray
 from dcpanel.support.progress import Progress
 
@@ -32,6 +32,9 @@ class Scores:
     observed: FloatArray  # (C, T)
     by_sign: FloatArray  # (C, T, B): a draw is this times one sign for each block
     information: FloatArray  # (C, T): each period's share of it
+    # For each date (C, T + 1), the same as sums over the earlier periods, net of a shift in level.
+    sums: FloatArray
+    sums_by_sign: FloatArray
 
 
 def scores_of(model: Linear, tested: list[int], breaks: int) -> Scores:
@@ -40,20 +43,39 @@ def scores_of(model: Linear, tested: list[int], breaks: int) -> Scores:
     blocks = consecutive_blocks(entities, periods)
     fits = [_Block(model, block, tested) for block in Progress().over(blocks, "entities")]
     total = reciprocal(np.sum([fit.importance for fit in fits], axis=0))[:, None]
-    observed = np.sum([np.einsum("nkt,nt->kt", f.weights, f.resids) for f in fits], axis=0) * total
-    information = np.sum([fit.information for fit in fits], axis=0) * total
+    with_level = (
+        np.sum([np.einsum("nkt,nt->kt", f.weights, f.resids) for f in fits], axis=0) * total
+    )
+    observed = with_level[1:]
+    information = (np.sum([fit.information for fit in fits], axis=0) * total)[1:]
 
     persistence = _persistence(observed, information, breaks)
     length = _block_length(persistence.max(), periods)
     starts = np.linspace(0, periods, periods // length, endpoint=False).astype(int)
-    by_sign = np.sum([fit.by_sign(starts) for fit in Progress().over(fits, "bootstrap")], axis=0)
+    parts = [fit.responses(starts) for fit in Progress().over(fits, "bootstrap")]
+    by_sign, by_shift = np.sum(parts, axis=0) * total[..., None]
     # Blocks with independent signs lose the covariance of neighbours across their edges.
-    kept = 1 - 2 * persistence * (1 - persistence**length) / (length * (1 - persistence**2))
-    return Scores(observed, by_sign * (total / np.sqrt(kept)[:, None])[..., None], information)
+    seen = 1 - 2 * persistence * (1 - persistence**length) / (length * (1 - persistence**2))
+    widening = 1 / np.sqrt(seen)[:, None, None]
+
+    # A shift in the outcome's level would pass for a new slope on a regressor that shifts too.
+    is_earlier = np.clip(
+        (np.arange(periods + 1)[:, None] - starts) / np.diff([*starts, periods]), 0, 1
+    )
+    shifts = (running_sums(by_shift) * is_earlier).sum(axis=2)
+    leak = shifts[1:] * reciprocal(np.where(shifts[0] > 1e-6, shifts[0], 0))
+    sums, sums_by_sign = running_sums(with_level), running_sums(by_sign)
+    return Scores(
+        observed=observed,
+        by_sign=by_sign[1:] * widening,
+        information=information,
+        sums=sums[1:] - leak * sums[0],
+        sums_by_sign=(sums_by_sign[1:] - leak[..., None] * sums_by_sign[0]) * widening,
+    )
 
 
 class _Block:
-    """Some entities' own regressions. The weights are scaled by each one's importance."""
+    """Some entities' own regressions. The weights are the level's, and then the tested slopes'."""
 
     def __init__(self, model: Linear, block: Block, tested: list[int]) -> None:
         rows = model.observed[block][:, None].astype(float)
@@ -62,7 +84,11 @@ class _Block:
         transform = whiten(regressors)
         self._basis = transform @ regressors
         self.resids = project_out(self._basis, model.resids[block][:, None])[:, 0]
-        weights = transform.swapaxes(1, 2)[:, np.add(tested, 1)] @ self._basis
+        counts = rows.sum(axis=2, keepdims=True)
+        # With no period to spare, an entity's residuals are only rounding.
+        self._rows = rows[:, 0] * (counts[:, 0] > kept(transform).sum(axis=1, keepdims=True))
+        self.resids *= self._rows
+        weights = stack(rows / counts, transform.swapaxes(1, 2)[:, np.add(tested, 1)] @ self._basis)
         precision = reciprocal(norms(weights) ** 2)
         # A pooled slope counts each entity by its precision, and a mean counts all alike.
         importance = precision if model.is_pooled else 1.0 * (precision > 0)
@@ -70,9 +96,15 @@ class _Block:
         self.weights = weights * importance[..., None]
         self.information = np.einsum("nkt,nk->kt", weights**2, importance * precision)
 
-    def by_sign(self, starts: IntArray) -> FloatArray:
+    def responses(self, starts: IntArray) -> list[FloatArray]:
+        """The scores (C + 1, T, B) from each block's errors, and from a unit shift in it."""
         leverage = np.minimum((self._basis**2).sum(axis=1), _MOST_LEVERAGE)
-        errors = self.resids / np.sqrt(1 - leverage)
+        return [
+            self._refitted(each, starts)
+            for each in (self.resids / np.sqrt(1 - leverage), self._rows)
+        ]
+
+    def _refitted(self, errors: FloatArray, starts: IntArray) -> FloatArray:
         periods = np.arange(errors.shape[1])
         in_blocks = np.add.reduceat(self._basis * errors[:, None], starts, axis=2)
         resids = -(self._basis.swapaxes(1, 2) @ in_blocks)  # (n, T, B)

@@ -1,6 +1,6 @@
 """Test for breaks, at given dates or at the likeliest ones.
 
-A date is the place of a regime's first period. The statistic adds up the terms' squared t ratios.
+A date is the place of a regime's first period. The statistic adds up the squared scores.
 """
 
 from __future__ import annotations
@@ -97,10 +97,10 @@ def ranges(scores: Scores, dates: IntArray, shortest: int) -> IntArray:
 
 def _t_ratios(scores: Scores) -> tuple[FloatArray, FloatArray]:
     """For a change at each date: those observed (C, T + 1), and each sign's part in a draw."""
-    by_sign = running_sums(scores.by_sign)
+    by_sign = scores.sums_by_sign
     errors = norms(by_sign)
     unit = reciprocal(np.where(errors > 1e-8 * errors.max(axis=1, keepdims=True), errors, 0))
-    return running_sums(scores.observed) * unit, by_sign * unit[..., None]
+    return scores.sums * unit, by_sign * unit[..., None]
 
 
 def _in_blocks(series: FloatArray, scores: Scores) -> FloatArray:

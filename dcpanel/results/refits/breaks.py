@@ -34,8 +34,8 @@ class BreakTest(Derived):
     Attributes
     ----------
     stat, pval
-        The sum of the terms' squared t ratios, and its p-value if no slope ever changed. After a
-        search, the p-value allows for it.
+        The score statistic, and its p-value if no slope ever changed. After a search, the p-value
+        allows for it.
     dates
         The list of the new regimes' first periods.
     date_ranges
@@ -80,6 +80,8 @@ class BreakTest(Derived):
             ends = {"earliest": times[ranges[:, 0]], "latest": times[ranges[:, 1]]}
             self.date_ranges = pd.DataFrame(ends, times[dates].rename("date"))
             findings.insert(0, caution(_AFTER_A_SEARCH if self.pval < _LEVEL else _NO_BREAK))
+        elif self.pval > _LEVEL and self.tidy().pvalue.min() < _LEVEL / len(self.tidy()):
+            findings.insert(0, caution(_THEY_DISAGREE))
         self._set_findings(findings)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
@@ -150,7 +152,7 @@ class BreakTest(Derived):
             ]
         if self.ssr is not None:
             facts.append(("Sum of squares", f"{self.ssr:,.4g}"))
-        facts += [("Sum of squared t", f"{self.stat:,.2f}"), ("p of no change", f"{self.pval:.3f}")]
+        facts += [("Score statistic", f"{self.stat:,.2f}"), ("p of no change", f"{self.pval:.3f}")]
         notes = ["The standard errors are two-way.", *self._footnotes()]
         terms = list(self._path.columns)
         table = side_by_side(
@@ -164,6 +166,10 @@ _AFTER_A_SEARCH = (
     "Only the p-value of no change allows for the search."
 )
 _NO_BREAK = (
-    "The search found no clear change. These dates are only the likeliest, and the stars do not "
-    "allow for the search."
+    "The search found no clear change, but it can miss even a large one in a short regime or among "
+    "many terms. These dates are only the likeliest, and the stars do not allow for the search."
+)
+_THEY_DISAGREE = (
+    "A change has stars, but the test finds none. The stars are the less reliable, above all with "
+    "few periods, slow regressors or pooled slopes."
 )

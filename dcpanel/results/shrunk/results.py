@@ -262,7 +262,7 @@ class Shrunk(Derived):
         if self._solution is None:
             raise DcpanelError(
                 f"{method} needs the outcome and its regressors, which Stage 2 does not have. "
-                f"Call it on Stage 1's shrink(), as in res.shrink().variance_shares(wide=wide)."
+                "Call it on Stage 1's shrink(), as in res.shrink().variance_shares(wide=wide)."
             )
         return self._solution
 

@@ -166,3 +166,17 @@ def test_it_plots_exports_and_is_stored(tmp_path):
 def test_what_is_not_sound_is_refused(options, arguments, message):
     with pytest.raises(dc.DcpanelError, match=message):
         fit("y ~ x + market(m)", stepping(), **options).break_test(**arguments)
+
+
+def test_a_shift_in_level_is_no_change_of_slope():
+    rejected = 0
+    for seed in range(40):
+        data = stepping(seed, (1, 1))
+        data[["m", "y"]] += np.outer(data.t >= 50, [3, 3 + 4])
+        rejected += fit("y ~ x + market(m)", data).break_test("m", at=50).pval < 0.05
+    assert rejected <= stats.binom.ppf(0.999, 40, 0.05)
+
+
+def test_period_dummies_are_refused():
+    with pytest.raises(dc.DcpanelError, match="time_effects for period dummies"):
+        fit("y ~ x + C(t)", stepping(t=30), estimator="fe").break_test("x", at=15)
