@@ -44,7 +44,7 @@ def sector_factors(trial: Trial, has_large_factors: bool) -> Iterator[Check]:
         return
     partners = partners_of(some, traits)
     likeness = excess_correlation(np.nan_to_num(solution.unexplained), some, partners)
-    have_like_errors = abs(likeness) > limits.OTHER_MOVE.clarity
+    have_like_errors = abs(likeness) > limits.CLEAR_OF_ZERO
 
     column = _column_of_sectors(trial, some, partners)
     move = None

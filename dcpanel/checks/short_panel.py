@@ -88,7 +88,9 @@ def _with_a_cure(check: Check, trial: Trial, remedy: _Remedy) -> Check:
         remedy = {"time_effects": True} if can_remove else "Treat the interval as too short."
         return replace(check, finding=advising(replace(check.finding, fact=fact), remedy))
     remedy = _if_feasible(trial, remedy)
-    if is_shared and can_remove and isinstance(remedy, dict):
+    if is_shared and not can_remove:
+        remedy = "No option fixes that. With shared errors, the jackknife's interval is too short."
+    elif is_shared and isinstance(remedy, dict):
         remedy = {**remedy, "time_effects": True}
     return replace(check, finding=advising(check.finding, remedy))
 

@@ -199,11 +199,8 @@ def _estimates(
     groups = [tested]
     # Pooled own slopes learn from all entities at once, however few their periods are.
     costly = [k for k in tested if not model.is_pooled or k >= model.own.shape[1]]
-    if (
-        len(costly) > 1
-        and np.median(lengths[lengths > 0] if lengths.any() else 0)
-        < len(costly) + new_levels + _SPARE
-    ):
+    typical = np.median(lengths[lengths > 0]) if lengths.any() else 0
+    if len(costly) > 1 and typical < len(costly) + new_levels + _SPARE:
         groups = [[k] for k in tested]
         notes.add(
             "A regime is too short to estimate all the changes together. So each term's change "

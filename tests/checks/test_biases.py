@@ -191,3 +191,12 @@ def test_the_robust_mean_of_values_in_clumps_is_their_median():
     x = np.random.default_rng(0).normal(size=(5, 20))
     means = fit("y ~ x", long(y=slopes * x, x=x)).mean_group(average="robust")
     assert means.params.All.x == pytest.approx(2e-4, abs=1e-4)
+
+
+def test_a_predictor_in_market_is_not_sent_to_a_remedy_that_fails():
+    rng = np.random.default_rng(0)
+    shock = rng.normal(size=60)
+    m = designs.with_own_lag(-shock[None], 0.98)[0]
+    res = fit("y ~ market(L.m)", long(y=shock + 0.3 * rng.normal(size=(30, 60)), m=m))
+    found = row(res, "short-panel bias")
+    assert (found.status, found["update"]) == ("failed", None)

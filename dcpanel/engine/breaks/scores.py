@@ -32,6 +32,7 @@ class Scores:
     observed: FloatArray  # (C, T)
     by_sign: FloatArray  # (C, T, B): a draw is this times one sign for each block
     information: FloatArray  # (C, T): each period's share of it
+    presence: FloatArray  # (T,): each period's share of the entities
     # For each date (C, T + 1), the same as sums over the earlier periods, net of a shift in level.
     sums: FloatArray
     sums_by_sign: FloatArray
@@ -47,7 +48,8 @@ def scores_of(model: Linear, tested: list[int], breaks: int) -> Scores:
         np.sum([np.einsum("nkt,nt->kt", f.weights, f.resids) for f in fits], axis=0) * total
     )
     observed = with_level[1:]
-    information = (np.sum([fit.information for fit in fits], axis=0) * total)[1:]
+    shares = np.sum([fit.information for fit in fits], axis=0) * total
+    presence, information = shares[0], shares[1:]
 
     persistence = _persistence(observed, information, breaks)
     length = _block_length(persistence.max(), periods)
@@ -69,6 +71,7 @@ def scores_of(model: Linear, tested: list[int], breaks: int) -> Scores:
         observed=observed,
         by_sign=by_sign[1:] * widening,
         information=information,
+        presence=presence,
         sums=sums[1:] - leak * sums[0],
         sums_by_sign=(sums_by_sign[1:] - leak[..., None] * sums_by_sign[0]) * widening,
     )

@@ -49,7 +49,9 @@ def in_a_short_regime(scores: Scores, date: int, turbulence: float) -> Found:
     periods = scores.observed.shape[1]
     length = min(date, periods - date)
     first = 0 if date == length else date
-    sums = running_sums(np.hstack([scores.observed, scores.observed[:, : length - 1]]))
+    # A shared error adds more to the scores when more entities are present.
+    per_entity = scores.observed * reciprocal(scores.presence)
+    sums = running_sums(np.hstack([per_entity, per_entity[:, : length - 1]]))
     stretches = sums[:, length:] - sums[:, :-length]
     stats = (stretches**2 * reciprocal((stretches**2).mean(axis=1))[:, None]).sum(axis=0)
     stats[first] /= turbulence**2
