@@ -39,7 +39,8 @@ def sector_factors(trial: Trial, has_large_factors: bool) -> Iterator[Check]:
     alike = f"Entities with like {'instruments' if trial.design.sets else 'regressors'}"
     unit = unit_instruments(trial.design, solution.defactoring)
     some = np.arange(0, size, math.ceil(size / limits.PAIRS))
-    traits = unit[:, _apart_from_the_outcome(trial, unit.shape[1])]
+    columns = _apart_from_the_outcome(trial, unit.shape[1])
+    traits = unit if len(columns) == unit.shape[1] else unit[:, columns]  # it is too large to copy
     if not traits.size:
         return
     partners = partners_of(some, traits)
@@ -72,7 +73,10 @@ def _apart_from_the_outcome(trial: Trial, count: int) -> list[int]:
 
 
 def _between_partners(trial: Trial, unit: FloatArray, partners: IntArray, alike: str) -> Check:
-    move = _largest(_moves(trial, (unit - unit[partners]) * unit.any(axis=2, keepdims=True)))
+    differences = unit[partners]
+    np.subtract(unit, differences, out=differences)
+    differences *= unit.any(axis=2, keepdims=True)
+    move = _largest(_moves(trial, differences))
     if move is None:
         return Check.untested(_NAME, "The model cannot be estimated on differences between pairs.")
     if (ratio := move.ratio(limits.OTHER_MOVE)) <= 1:

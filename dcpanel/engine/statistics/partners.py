@@ -28,7 +28,8 @@ def unit_instruments(design: Design, defactoring: Defactoring) -> FloatArray:
 
 def partners_of(entities: IntArray, unit: FloatArray) -> IntArray:
     """For each of `entities`, the other whose series in `unit` correlate most with its own."""
-    flat, found = unit.reshape(len(unit), -1), []
+    # Single precision halves the time, and is ample for finding a largest correlation.
+    flat, found = unit.reshape(len(unit), -1).astype(np.float32), []
     for block in consecutive_blocks(len(entities), len(unit) // 16 + 1):
         own = entities[block.entities]
         likeness = flat[own] @ flat.T
