@@ -145,11 +145,12 @@ class FitResults(PanelResults):
         term = typical_term(solution) if term is None else self._one_term(term)
         allows_for_factors = self._method.allows_for_factors(solution)
         reading = Reading(solution, term, self.tidy().loc[term], allows_for_factors)
+        value, *rest = reading.paragraphs()
         noise = [str(noise_note([term]))] if term in self._noisy_terms else []
         return explanation(
             subject=subject(solution, has_subset=self._keys["subset"] is not None),
             steps=list(self._method.explained(solution)),
-            findings={"How to read a coefficient": [doubt(verdict), *reading.paragraphs(), *noise]},
+            findings={"How to read a coefficient": [doubt(verdict), value, *noise, *rest]},
             trust=how_far_to_trust(verdict, serious(self._findings)),
         )
 
