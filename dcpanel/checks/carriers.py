@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-import numpy as np
-
 from dcpanel.checks import limits
 from dcpanel.checks.remedies import TWO_WAY
 from dcpanel.checks.verdict import FEW_ENTITIES, FEW_PERIODS, Check
@@ -77,7 +75,7 @@ def few_entities(
 
     `has_option` says whether the estimator takes `vcov`, and `where` names a group.
     """
-    clusters = pooled or Clusters.of_a_mean(np.isfinite(exposures.averaged).astype(float))
+    clusters = pooled or exposures.clusters
     can_advise = has_option and can_advise_two_way(int(exposures.counts.max()))
     for k, term in enumerate(exposures.terms):
         count, widening = clusters.count[k], clusters.widening[k]

@@ -82,7 +82,7 @@ def widenings(
     plain: FloatArray, two_way: FloatArray, exposures: Exposures, pooled: Clusters | None = None
 ) -> pd.Series:
     """By term, what shared errors alone do. Two-way errors allow for few entities as well."""
-    clusters = pooled or Clusters.of_a_mean(np.isfinite(exposures.averaged).astype(float))
+    clusters = pooled or exposures.clusters
     before, after = clusters.widened(plain).diagonal(), two_way.diagonal()
     with np.errstate(divide="ignore", invalid="ignore"):
         return pd.Series(np.sqrt(np.maximum(after, 0) / np.maximum(before, 0)), exposures.terms)

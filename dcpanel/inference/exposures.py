@@ -9,6 +9,7 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
+from dcpanel.engine.covariance.few_entities import Clusters
 from dcpanel.engine.covariance.few_periods import Borrowed
 from dcpanel.engine.covariance.group_means import Average, average
 from dcpanel.engine.fits.entity_iv import EntityFits
@@ -65,6 +66,11 @@ class Exposures:
     @property
     def two_way(self) -> bool:
         return self.frequencies > 0
+
+    @property
+    def clusters(self) -> Clusters:
+        """How many entities carry each term's unweighted mean."""
+        return Clusters.of_a_mean(np.isfinite(self.averaged).astype(float))
 
     def frame(self, values: FloatArray) -> pd.DataFrame:
         columns = term_index(self.terms)
