@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from dcpanel.engine.blocks import EVERYTHING, Array, Block, blocks_of, by_entity
+from dcpanel.engine.effects import Absorber, Effects
 from dcpanel.engine.factors.extraction import FactorRule
-from dcpanel.engine.linalg import cross, norms, reciprocal
+from dcpanel.engine.linalg import cross, norms, reciprocal, stack
 from dcpanel.errors import DataError
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
@@ -64,6 +66,14 @@ class Centered:
         return Centered(self.values[block.series], self.means[entities], self.scale[entities])
 
 
+def join(*parts: Centered) -> Centered:
+    return Centered(
+        stack(*(part.values for part in parts)),
+        stack(*(part.means for part in parts)),
+        stack(*(part.scale for part in parts)),
+    )
+
+
 @stored("instrument values")
 @dataclass(frozen=True)
 class InstrumentArrays:
@@ -87,7 +97,9 @@ class Design:
     market_lags: Columns
     sets: tuple[InstrumentArrays, ...]
     intercept: bool
-    averages: Columns | None = None  # CCE's stand-ins for the factors
+    averages: Columns | None = None  # CCE's stand-ins for the factors, or the factors themselves
+    absorbed: Effects | None = None
+    clusters: IntArray | None = None  # (N, T), if they are not the entities
 
     @classmethod
     def of_least_squares(cls, outcomes: FloatArray, regressors: FloatArray) -> Design:
@@ -136,7 +148,12 @@ class Design:
         def own(columns: Columns) -> Columns:
             return replace(columns, values=columns.values[members])
 
-        return replace(self._with_own(own), observed=self.observed[members])
+        return replace(
+            self._with_own(own),
+            observed=self.observed[members],
+            absorbed=self.absorbed.among(members) if self.absorbed else None,
+            clusters=None if self.clusters is None else self.clusters[members],
+        )
 
     def cells_read(self, lags: Sequence[Columns]) -> BoolArray:
         """The cells (N, calendar) in which the sample reads a variable at these `lags`."""
@@ -172,6 +189,15 @@ class Design:
     def with_period_effects(self) -> Design:
         """The design before `without_period_effects`."""
         return self._with_own(lambda columns: replace(columns, period_effects=None))
+
+    def with_time_effects_of(self, effects: FloatArray, slopes: FloatArray) -> Design:
+        """For a fit whose period `effects` (T,) are not those of the within transformation.
+
+        Predictions add the outcome's period effects, and take off those of the own regressors.
+        """
+        assert self.own.period_effects is not None
+        effects = effects + slopes[: self.own.count] @ self.own.period_effects
+        return replace(self, outcome=replace(self.outcome, period_effects=effects[None]))
 
     def without_regressors(self, gone: BoolArray) -> Design:
         """`gone` runs over the own regressors, and then the market terms."""
@@ -218,12 +244,50 @@ class Design:
         return self.observed[block][:, None].astype(float)
 
     def center(self, columns: Columns, block: Block) -> Centered:
-        """`columns` for a block of entities, less period effects and entity means."""
+        """`columns` for a block of entities, less entity means and all other effects."""
+        if self.absorbed:
+            return self._absorb(columns)[block]
         is_common = columns is self.market or columns is self.market_lags
         if self.gaps is None and is_common and len(columns.values) == 1:
             market, market_lags = self._common
             return market_lags if columns is self.market_lags else market
         return self._center(columns, block)
+
+    def centered(self) -> tuple[Centered, Centered]:
+        """The regressors, own and then market, and the outcome, for all entities at once."""
+        outcome, own, market = (
+            self.center(each, EVERYTHING) for each in (self.outcome, self.own, self.market)
+        )
+        return join(own, market), outcome
+
+    @cached_property
+    def absorber(self) -> Absorber:
+        assert self.absorbed is not None
+        has_time_effects = self.own.period_effects is not None
+        return Absorber(
+            self.absorbed, self.observed, intercept=self.intercept, time_effects=has_time_effects
+        )
+
+    def _absorb(self, columns: Columns) -> Centered:
+        """Absorbed effects link the entities, so this is done once for all blocks."""
+        for known, centered in self._absorbed:
+            if known is columns:
+                return centered
+        centered = self._center(columns, EVERYTHING)
+        # Averages get a coefficient in each entity, which period effects cannot stand for.
+        net = self.absorber.net_of_own if columns is self.averages else self.absorber.net
+        values = net(centered.values)
+        means = np.broadcast_to(centered.means, values.shape[:2])
+        self._absorbed.append((columns, Centered(values, means, norms(values))))
+        return self._absorbed[-1][1]
+
+    @cached_property
+    def _absorbed(self) -> list[tuple[Columns, Centered]]:
+        return []
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached, which can be larger than the data."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
     def _common(self) -> list[Centered]:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dcpanel.engine.blocks import EVERYTHING, Block
-from dcpanel.engine.design import Centered, Columns, Design, InstrumentArrays
+from dcpanel.engine.design import Centered, Columns, Design, InstrumentArrays, join
 from dcpanel.engine.factors.extraction import (
     FactorRule,
     Factors,
@@ -131,14 +131,6 @@ class InstrumentBasis:
         return series
 
 
-def join(*parts: Centered) -> Centered:
-    return Centered(
-        stack(*(part.values for part in parts)),
-        stack(*(part.means for part in parts)),
-        stack(*(part.scale for part in parts)),
-    )
-
-
 def defactor(design: Design, progress: Progress, earlier: Defactoring | None = None) -> Defactoring:
     """Extract every factor that the instruments are to be cleaned of.
 
@@ -194,6 +186,15 @@ def regressions(design: Design, defactoring: Defactoring, block: Block) -> Regre
         common_instruments=_without(second, join(market, design.center(design.market_lags, block))),
         factors=second,
     )
+
+
+def net_of_averages(design: Design, defactoring: Defactoring, resids: FloatArray) -> FloatArray:
+    """`resids` (N, T) without what each entity's regression on the averages explains."""
+    parts = []
+    for block in design.blocks():
+        averages = regressions(design, defactoring, block).factors
+        parts.append(project_out(averages, resids[block][:, None])[:, 0])
+    return design.by_cell(parts)
 
 
 def factor_basis(design: Design, factors: Factors, block: Block) -> FloatArray:

@@ -7,9 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcpanel.engine.design import Design
-from dcpanel.engine.factors.defactoring import Defactoring, factor_basis, regressions
+from dcpanel.engine.factors.defactoring import (
+    Defactoring,
+    factor_basis,
+    net_of_averages,
+    regressions,
+)
 from dcpanel.engine.factors.extraction import FactorRule, Factors, extract_factors
-from dcpanel.engine.fits.pooled_errors import CellWeights, TwoWay, two_way_errors
+from dcpanel.engine.fits.pooled_errors import CellWeights, Errors, two_way_errors
 from dcpanel.engine.linalg import (
     cross,
     kept,
@@ -24,6 +29,11 @@ from dcpanel.errors import EstimationError
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.progress import Progress
 
+NEEDS_BOTH_HALVES = (
+    "The jackknife of pooled slopes needs every term to vary in both halves of the periods. "
+    'Replace period dummies with time_effects=True. For a break or an event, use estimator="mg".'
+)
+
 
 @dataclass(frozen=True)
 class PooledFit:
@@ -32,14 +42,13 @@ class PooledFit:
     params: FloatArray  # (K,)
     identified: BoolArray  # (K,)
     absorbed: BoolArray  # (slopes,): by the entity and period effects
-    cov: FloatArray  # (K, K), clustered by entity, or two-way
+    errors: Errors  # clustered by entity, or two-way
     intercepts: FloatArray  # (N,)
     means: FloatArray  # (N, slopes): each regressor's mean
     resids: FloatArray  # (N, T)
     error_factors: Factors
     instruments_kept: BoolArray  # (L,)
     j_stat: float  # NaN if its weighting matrix is singular
-    two_way: TwoWay | None
     weights: CellWeights
 
 
@@ -88,19 +97,23 @@ def fit_pooled(
         influence = np.c_[influence, own_part - final @ levels]
         params = np.r_[slopes, intercepts.mean()]
         identified = np.r_[identified, True]
-    errors = two_way_errors(cells, resids, influence) if two_way else None
+    if not two_way:
+        errors = Errors(influence.T @ influence)
+    elif design.averages is None:
+        errors = two_way_errors(cells, resids, influence)
+    else:  # the factors that the averages stand for do not reach the slopes
+        errors = two_way_errors(cells, net_of_averages(design, defactoring, resids), influence)
     return PooledFit(
         params=params,
         identified=identified,
         absorbed=scale == 0,
-        cov=errors.cov if errors else influence.T @ influence,
+        errors=errors,
         intercepts=intercepts,
         means=means[:, :-1],
         resids=resids,
         error_factors=error_factors,
         instruments_kept=active,
         j_stat=j_stat,
-        two_way=errors,
         weights=cells,
     )
 
@@ -135,11 +148,7 @@ def _jackknifed(slopes: FloatArray, cells: CellWeights) -> tuple[FloatArray, Cel
         moments = _moments(half, cells.defactoring, to_basis, cells.removed, Progress())
         of_half, weights = _solve(moments.sum(axis=0), np.eye(len(to_basis)), scale)
         if (cells.to_slopes.any(axis=1) & ~weights.any(axis=1)).any():
-            raise EstimationError(
-                "The jackknife of pooled slopes needs every term to vary in both halves of the "
-                "periods. Replace period dummies with time_effects=True. For a break or an event, "
-                'use estimator="mg".'
-            )
+            raise EstimationError(NEEDS_BOTH_HALVES)
         estimates.append(of_half)
         halves.append(replace(cells, design=half, to_slopes=weights @ to_basis))
     return 2 * slopes - np.mean(estimates, axis=0), replace(cells, halves=tuple(halves))

@@ -1,4 +1,4 @@
-"""Two-way errors of pooled slopes."""
+"""Standard errors of pooled slopes, from each cell's weight in them."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from dcpanel.engine.covariance.two_way import low_frequencies
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import Defactoring, factor_basis, regressions
 from dcpanel.engine.factors.extraction import Factors
-from dcpanel.engine.linalg import project_out, stack
+from dcpanel.engine.linalg import end_to_end, project_out, stack
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.progress import Progress
 
@@ -36,6 +36,10 @@ class CellWeights:
     to_slopes: FloatArray  # (slopes, L), from the instruments' moments
     means: FloatArray  # (slopes,): of the regressors
     halves: tuple[CellWeights, ...] = ()  # if the slopes are jackknifed
+
+    @property
+    def is_estimated(self) -> BoolArray:
+        return np.asarray(self.to_slopes.any(axis=1))
 
     def of(self, block: Block) -> FloatArray:
         """(n, K, T), with the mean intercept last if there is one."""
@@ -58,18 +62,53 @@ class CellWeights:
 
 
 @dataclass(frozen=True)
-class TwoWay:
+class KnownWeights:
+    """The same, for a fit that holds them for all cells at once."""
+
+    design: Design
+    values: FloatArray  # (N, K, T), with the intercept last if there is one
+    is_estimated: BoolArray  # (slopes,)
+
+    def __iter__(self) -> Iterator[tuple[Block, FloatArray]]:
+        for block in self.design.blocks():
+            yield block, self.values[block.series]
+
+
+Weights = CellWeights | KnownWeights
+
+
+@dataclass(frozen=True)
+class Errors:
     cov: FloatArray  # (K, K)
-    frequencies: int
-    clusters: Clusters
-    few_periods: BoolArray  # (K,)
+    clusters: Clusters | None = None
+    frequencies: int = 0  # that two-way errors rest on
+    few_periods: tuple[int, ...] = ()  # the coefficients whose two-way errors borrow from others
 
 
-def two_way_errors(weights: CellWeights, resids: FloatArray, influence: FloatArray) -> TwoWay:
-    """`resids` (N, T) keep their factors, and `influence` (N, K) gives the clustered errors."""
+def classical_errors(weights: KnownWeights, resids: FloatArray, freedom: int) -> Errors:
+    """For errors that are independent and have one variance."""
+    series = end_to_end(weights.values)
+    return Errors(np.sum(resids**2) / freedom * (series @ series.T))
+
+
+def clustered_errors(weights: KnownWeights, scores: FloatArray) -> Errors:
+    """By the design's `clusters`. `scores` (N, K, T) are each cell's part in the estimates."""
+    design = weights.design
+    assert design.clusters is not None
+    codes = np.unique(design.clusters[design.observed], return_inverse=True)[1]
+
+    def by_cluster(values: FloatArray) -> FloatArray:
+        sums = [np.bincount(codes, each[design.observed]) for each in values.swapaxes(0, 1)]
+        return np.transpose(sums)
+
+    influence, squares = by_cluster(scores), by_cluster(weights.values**2)
+    clusters = Clusters.of_pooled(squares, influence, design.own.period_effects is not None)
+    return Errors(influence.T @ influence, clusters)
+
+
+def two_way_errors(weights: Weights, resids: FloatArray, influence: FloatArray) -> Errors:
+    """`resids` are (N, T), and `influence` (N, K) gives the errors clustered by entity."""
     design, periods, used = weights.design, resids.shape[1], _periods_used(weights)
-    if design.averages is not None:  # the factors that they stand for do not reach the slopes
-        resids = _net_of_averages(weights, resids)
     scores, by_entity, by_period = [], [], np.zeros((influence.shape[1], periods))
     for block, of_block in weights:
         scores.append(low_frequencies(of_block * resids[block][:, None], block, periods, used))
@@ -85,18 +124,10 @@ def two_way_errors(weights: CellWeights, resids: FloatArray, influence: FloatArr
     widened = for_persistence(design.by_entity(scores), each_once, design, resids)
     clustered = clusters.widened(influence.T @ influence)
     cov = two_way_covariance(clustered, each_once, widened, _borrowed(weights, resids, few))
-    return TwoWay(cov, widened.shape[2], clusters, few)
+    return Errors(cov, clusters, widened.shape[2], tuple(np.flatnonzero(few).tolist()))
 
 
-def _net_of_averages(weights: CellWeights, resids: FloatArray) -> FloatArray:
-    design, parts = weights.design, []
-    for block in design.blocks():
-        averages = regressions(design, weights.defactoring, block).factors
-        parts.append(project_out(averages, resids[block][:, None])[:, 0])
-    return design.by_cell(parts)
-
-
-def _borrowed(weights: CellWeights, resids: FloatArray, few: BoolArray) -> Borrowed | None:
+def _borrowed(weights: Weights, resids: FloatArray, few: BoolArray) -> Borrowed | None:
     if not few.any():
         return None
     slider = Slider(weights.design, np.flatnonzero(few), _periods_used(weights))
@@ -107,12 +138,12 @@ def _borrowed(weights: CellWeights, resids: FloatArray, few: BoolArray) -> Borro
     return slider.borrowed(weights.design.by_entity(parts), is_pooled=True)
 
 
-def _periods_used(weights: CellWeights) -> int:
+def _periods_used(weights: Weights) -> int:
     """How many of the shared error's periods the coefficients take up.
 
     A slope on a regressor that differs across entities takes up one only as far as that regressor
     is shared. Counting it is cautious in a long panel, and would swamp a short one.
     """
-    design, is_estimated = weights.design, weights.to_slopes.any(axis=1)
+    design, is_estimated = weights.design, weights.is_estimated
     own, market = (int(part.sum()) for part in np.split(is_estimated, [design.own.count]))
     return design.intercept + market + min(own, design.observed.shape[1] // 10)

@@ -1,0 +1,143 @@
+"""Effects that are too many for dummies, such as sector by year, or each entity's own trend."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from dcpanel.engine.linalg import RANK_TOLERANCE, cross, kept, norms, project_out, stack, whiten
+from dcpanel.errors import EstimationError
+from dcpanel.storage.kinds import stored
+from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
+
+_MOST_LINKED = 5000  # dummies that must be solved for together; the time grows with their cube
+_ZERO = 1e-10  # an eigenvalue of the dummies' cross-products, over the largest group's rows
+
+
+@stored("absorbed effects")
+@dataclass(frozen=True)
+class Effects:
+    """What is absorbed beside the entities' intercepts."""
+
+    groups: IntArray  # (N, G, T): each cell's number in each of G sets of dummies
+    slopes: FloatArray  # (N, S, T): the series on which each entity has a coefficient of its own
+    with_market: bool = False  # whether the market terms are the last of those series
+
+    def among(self, members: BoolArray) -> Effects:
+        return replace(self, groups=self.groups[members], slopes=self.slopes[members])
+
+
+class Absorber:
+    """Least squares on the `effects`, without a column for each.
+
+    An entity's own intercept and slopes go out by projection. What that leaves of the dummies has
+    sparse cross-products, which fall apart into small systems, such as one for each sector.
+    """
+
+    def __init__(
+        self, effects: Effects, observed: BoolArray, *, intercept: bool, time_effects: bool
+    ) -> None:
+        self._weights = weights = observed[:, None].astype(float)
+        # Calendar years and their powers are nearly collinear until they are centered.
+        self._origin = cross(effects.slopes, weights) / weights.sum(axis=2, keepdims=True)
+        self._origin *= intercept
+        self._intercept = intercept
+        own = self._own_series(effects.slopes, slice(None)) * weights
+        self._to_basis = whiten(own)
+        self._basis = self._to_basis @ own
+
+        entity, period = np.nonzero(observed)
+        sets = [codes[observed] for codes in effects.groups.swapaxes(0, 1)]
+        if time_effects:
+            sets.append(period)
+        sets = _finest(sets, [entity] if intercept else [])
+        self._dummies = _as_dummies(sets, np.flatnonzero(observed), observed.size)
+        self._inverse, rank = self._invert()
+        self.count = int(kept(self._to_basis).sum()) + rank  # of coefficients that it stands for
+
+    def net(self, series: FloatArray) -> FloatArray:
+        """`series` (N or 1, K, T) without the effects. One that they explain becomes zero."""
+        series = series * self._weights
+        rest = self.net_of_own(series - self.of_groups(series))
+        before, after = (np.linalg.norm(norms(each), axis=0) for each in (series, rest))
+        rest[:, after <= RANK_TOLERANCE * before] = 0.0
+        return rest
+
+    def net_of_own(self, series: FloatArray) -> FloatArray:
+        """`series` without each entity's own intercept and slopes."""
+        return project_out(self._basis, series * self._weights)
+
+    def of_groups(self, series: FloatArray) -> FloatArray:
+        """The part (N, K, T) of the fit to `series` that is due to the dummies."""
+        entities, count, periods = series.shape
+        rest = self.net_of_own(series).swapaxes(1, 2).reshape(entities * periods, count)
+        fitted = self._dummies @ (self._inverse @ (self._dummies.T @ rest))
+        return np.asarray(fitted).reshape(entities, periods, count).swapaxes(1, 2)
+
+    def of_own(self, series: FloatArray, entities: IntArray, slopes: FloatArray) -> FloatArray:
+        """The other part of that fit, for some `entities` at new values (n, S, t) of `slopes`."""
+        coefficients = cross(series - self.of_groups(series), self._basis) @ self._to_basis
+        return coefficients[entities] @ self._own_series(slopes, entities)
+
+    def _own_series(self, slopes: FloatArray, entities: IntArray | slice) -> FloatArray:
+        constant = np.ones((1, int(self._intercept), slopes.shape[2]))
+        return stack(constant, slopes - self._origin[entities])
+
+    def _invert(self) -> tuple[sparse.spmatrix, int]:
+        """A generalized inverse of the dummies' cross-products, and their rank."""
+        from scipy.sparse.csgraph import connected_components
+
+        size = self._dummies.shape[1]
+        if size == 0:
+            return sparse.csr_matrix((0, 0)), 0
+        entities, count, periods = self._basis.shape
+        entity, series, period = np.nonzero(self._basis)
+        places = entity * count + series, entity * periods + period
+        shape = entities * count, entities * periods
+        on_own = sparse.csr_matrix((self._basis[entity, series, period], places), shape)
+        on_own = on_own @ self._dummies
+        squares = self._dummies.T @ self._dummies
+        gram, zero = (squares - on_own.T @ on_own).tocsr(), _ZERO * squares.max()
+
+        _, system = connected_components(abs(gram), directed=False)
+        order, sizes = np.argsort(system, kind="stable"), np.bincount(system)
+        if sizes.max() > _MOST_LINKED:
+            raise EstimationError(
+                f"These effects link {sizes.max():,} categories to each other, and at most "
+                f"{_MOST_LINKED:,} can be absorbed together. Use coarser categories, or "
+                "linearmodels' AbsorbingLS."
+            )
+        inverses, rank = [], 0
+        for members in np.split(order, np.cumsum(sizes)[:-1]):
+            values, vectors = np.linalg.eigh(gram[members][:, members].toarray())
+            vectors, values = vectors[:, values > zero], values[values > zero]
+            inverses.append((vectors / values) @ vectors.T)
+            rank += len(values)
+        back = np.argsort(order)
+        return sparse.block_diag(inverses, format="csr")[back][:, back], rank
+
+
+def _finest(sets: list[IntArray], removed: list[IntArray]) -> list[IntArray]:
+    """The `sets` of dummies, renumbered, without those that a finer or a `removed` one spans."""
+    sets = [np.unique(codes, return_inverse=True)[1] for codes in sets]
+    found: list[IntArray] = []
+    for codes in sorted(sets, key=np.max, reverse=True):
+        if not any(is_nested(finer, codes) for finer in (*removed, *found)):
+            found.append(codes)
+    return found
+
+
+def is_nested(fine: IntArray, coarse: IntArray) -> bool:
+    """Whether all rows with one `fine` number have one `coarse` number."""
+    label = np.zeros(fine.max() + 1, coarse.dtype)
+    label[fine] = coarse
+    return bool((label[fine] == coarse).all())
+
+
+def _as_dummies(sets: list[IntArray], cells: IntArray, size: int) -> sparse.spmatrix:
+    """A row for each of `size` cells, and a column for each number in each of the `sets`."""
+    ones = np.ones(len(cells))
+    parts = [sparse.csr_matrix((ones, (cells, codes)), (size, codes.max() + 1)) for codes in sets]
+    return sparse.hstack(parts, format="csr") if parts else sparse.csr_matrix((size, 0))

@@ -1,0 +1,212 @@
+"""Interactive fixed effects: the number of factors, the best minimum, and its bias."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcpanel.engine.design import Design
+from dcpanel.engine.factors.components import FEWEST_SHARES, PrincipalComponents
+from dcpanel.engine.factors.extraction import Factors
+from dcpanel.engine.factors.interactive import Interactive, Point
+from dcpanel.engine.fits.least_squares import (
+    LinearFit,
+    cell_weights,
+    count_of_effects,
+    with_mean_intercept,
+)
+from dcpanel.engine.linalg import end_to_end, orthonormalize
+from dcpanel.support.arrays import FloatArray
+from dcpanel.support.progress import Progress
+
+MOST_FACTORS = 8  # for the count, as in Bai and Ng (2002)
+# The correction's windows, in periods. benchmarks/interactive.py measures the coverage with the
+# first. The second is the one in R's PanelIFE's study of divorce laws.
+FEEDBACK, _AUTOCORRELATION = 4, 2
+_ROUGHLY = 1e-3  # of the residuals' length; to count the factors, a search may stop so early
+_EDGE = 5  # eigenvalues, as in Onatski (2010)
+_EXACT = 1e-20  # of the outcome's sum of squares; a fit that leaves less has only rounding left
+_CLOSE = 4  # error variances; a sum of squares that is higher by less cannot be rejected at 5%
+
+
+@dataclass(frozen=True)
+class InteractiveFit:
+    fit: LinearFit
+    factors: Factors
+    resids: FloatArray  # (N, T), with the factors left in
+    periods: FloatArray  # (T,): what to add to the outcome's period effects
+    corrections: FloatArray  # (3, K): the slopes with none, the usual one, and twice its windows
+    rival: FloatArray | None  # the slopes of another minimum that is nearly as low
+
+
+def fit_interactive(
+    design: Design, count: int | None, is_dynamic: bool, corrects: bool, progress: Progress
+) -> InteractiveFit:
+    """With `count` factors, or as many as stand out from the noise."""
+    x, y = design.centered()
+    has_time_effects = design.own.period_effects is not None
+    regressors = np.ascontiguousarray(x.values.swapaxes(0, 1))
+    model = Interactive(y.values[:, 0], regressors, design.gaps, _known(design), has_time_effects)
+    starts = []
+    if count is None:
+        count, start = _counted(model, min(MOST_FACTORS, room_for_factors(design) // 2))
+        starts.append(start)
+    (best, is_settled), *others = model.minima(count, [*starts, *model.starts(count)], progress)
+
+    scale = np.linalg.norm(x.scale, axis=0)[None]
+    net = model.net(model.x, best)
+    weights = cell_weights(net.swapaxes(0, 1), scale)
+    inverse = end_to_end(weights) @ end_to_end(weights).T
+    # With the outcome's lag as a regressor, the model holds only if errors are not autocorrelated.
+    feedback, lasting = (FEEDBACK, 0) if is_dynamic else (0, _AUTOCORRELATION)
+    biases = (
+        _from_feedback(model, best, net, k * feedback)
+        + _from_uneven_errors(model, best, k * lasting)
+        for k in (1, 2)
+    )
+    corrections = np.array([best.slopes, *(best.slopes + inverse @ bias for bias in biases)])
+    slopes = corrections[int(corrects)]
+
+    rows = int(design.counts.sum())
+    freedom = rows - len(slopes) - count_of_effects(design) - count * sum(design.observed.shape)
+    periods = best.periods - best.periods @ design.observed.sum(axis=0) / rows * design.intercept
+    rest = y.values[:, 0] - slopes @ x.values - design.on_sample(periods[None, None])[:, 0]
+    resids = rest - model.fitted_over_time(rest[None], model.known)[0]
+    if design.intercept:
+        intercepts = y.means[:, 0] - x.means @ slopes + rest.sum(axis=1) / design.counts
+        params, weights = (
+            np.r_[slopes, intercepts.mean()],
+            with_mean_intercept(weights, design, x.means),
+        )
+        fit = LinearFit(params, weights, best.resids, freedom, intercepts)
+    else:
+        fit = LinearFit(slopes, weights, best.resids, freedom)
+    limit = best.squares * (1 + _CLOSE / max(freedom, 1))
+    rival = next((each.slopes for each, is_a_minimum in others if is_a_minimum), None)
+    is_close = any(is_a_minimum and each.squares < limit for each, is_a_minimum in others)
+    factors = _principal_axes(model, best, resids, is_settled)
+    return InteractiveFit(fit, factors, resids, periods, corrections, rival if is_close else None)
+
+
+def room_for_factors(design: Design) -> int:
+    """The most that leave the fit a degree of freedom, and the typical entity a period."""
+    spare = design.counts.sum() - design.own.count - count_of_effects(design) - 1
+    in_an_entity = np.median(design.counts) - len(_known(design)) - 1
+    return max(int(min(spare / sum(design.observed.shape), in_an_entity)), 0)
+
+
+def _known(design: Design) -> FloatArray:
+    """The series (S, T), orthonormal, on which each entity has a coefficient beside the factors."""
+    periods = design.observed.shape[1]
+    series = np.zeros((0, periods))
+    if design.absorbed:
+        series = design.on_sample(design.absorbed.slopes).sum(axis=0) / design.observed.sum(axis=0)
+    if design.intercept:
+        series = np.vstack([np.ones(periods), series - series.mean(axis=1, keepdims=True)])
+    basis = orthonormalize(series[None])[0]
+    return basis[basis.any(axis=1)]
+
+
+def _counted(model: Interactive, most: int) -> tuple[int, FloatArray]:
+    """The number of factors, and slopes that are near those with that number.
+
+    It adds one at a time, for as long as the residuals show another. Counting them all at once
+    would take the pattern of the gaps for further factors.
+    """
+    slopes = model.starts(most)[0]
+    for count in range(most + 1):
+        point, _ = model.descend(slopes, count, [], _ROUGHLY)
+        if not _beyond_the_edge(point.resids, model.y, max(most - count, 1)):
+            break
+    return count, point.slopes
+
+
+def _beyond_the_edge(series: FloatArray, outcome: FloatArray, most: int) -> int:
+    """Onatski's (2010) count: the last eigenvalue that stands clear of the next.
+
+    Those of noise lie close together, even if it is autocorrelated. How close is read off the
+    five that follow the factors.
+    """
+    if np.vdot(series, series) <= _EXACT * np.vdot(outcome, outcome):
+        return 0
+    values = PrincipalComponents(series, most + _EDGE).shares
+    if len(values) <= most:  # the factors leave nothing over
+        return len(values)
+    count = most
+    for _ in range(most):
+        edge = values[count : count + _EDGE]
+        if len(edge) < 2:
+            break
+        slope = np.polyfit(np.arange(count, count + len(edge)) ** (2 / 3), edge, 1)[0]
+        is_clear = -np.diff(values[: most + 1]) >= 2 * abs(slope)
+        count = int(np.flatnonzero(np.r_[True, is_clear])[-1])
+    return count
+
+
+def _principal_axes(
+    model: Interactive, best: Point, resids: FloatArray, is_settled: bool
+) -> Factors:
+    """The factors in order of size, with signs that make the loadings mostly positive."""
+    loadings = _centered_loadings(model, best)
+    rotation = np.linalg.svd(loadings, full_matrices=False)[0].T
+    rotation *= np.where(((rotation @ loadings) ** 3).sum(axis=1) < 0, -1.0, 1.0)[:, None]
+    shares = PrincipalComponents(resids, FEWEST_SHARES).shares if resids.any() else np.zeros(0)
+    return Factors(rotation @ best.factors, (rotation @ loadings).T[:, None], shares, is_settled)
+
+
+def _centered_loadings(model: Interactive, point: Point) -> FloatArray:
+    """Time effects take what is the same in all entities' loadings."""
+    return point.loadings - model.time_effects * point.loadings.mean(axis=1, keepdims=True)
+
+
+# The bias (Bai 2009; Moon and Weidner 2017). Each part is to be multiplied by the inverse of the
+# cross-products of the `net` regressors, and added to the slopes.
+
+
+def _from_feedback(model: Interactive, point: Point, net: FloatArray, window: int) -> FloatArray:
+    """The part that is due to regressors that follow the errors of the last `window` periods.
+
+    It rests on the covariances of errors with later regressors. Removing the factors and effects
+    shrinks those by a quarter in 30 periods, in a known way, so that is undone first.
+    """
+    basis, resids = model.over_time(point), point.resids
+    periods = basis.shape[1]
+    lags = range(1, min(window, (periods - len(basis)) // 3) + 1)
+    if not lags:
+        return np.zeros(len(net))
+    rest = np.eye(periods) - basis.T @ basis
+    mixing = [[np.sum(rest[:-j, :-k] * rest[j:, k:]) for k in lags] for j in lags]
+    products = [np.einsum("knt,nt->k", net[..., lag:], resids[:, :-lag]) for lag in lags]
+    covariances = np.linalg.lstsq(mixing, products, rcond=None)[0]  # summed over the entities
+
+    observed = np.ones((1, periods), bool) if model.gaps is None else model.gaps
+    own = orthonormalize(basis * observed[:, None])
+    total = np.zeros(len(net))
+    for lag, covariance in zip(lags, covariances, strict=True):
+        projection = np.sum(own[..., :-lag] * own[..., lag:]) / len(own)
+        pairs = np.mean(observed[:, :-lag] & observed[:, lag:])
+        total += covariance * projection / pairs if pairs else 0
+    return total
+
+
+def _from_uneven_errors(model: Interactive, point: Point, window: int) -> FloatArray:
+    """The part that is due to unequal variances, and to autocorrelation within the `window`."""
+    if not len(point.factors):
+        return np.zeros(len(model.x))
+    resids = point.resids
+    pull = (
+        np.linalg.pinv(_centered_loadings(model, point)) @ point.factors
+    )  # (N, T); Moon and Weidner's G
+    if model.gaps is not None:  # each entity and period is estimated from only a share of the cells
+        pull = pull / np.outer(model.gaps.mean(axis=1), model.gaps.mean(axis=0))
+    of_loadings = model.x - model.fitted_across(model.x, model.across(point))
+    total = np.einsum("knt,nt->k", of_loadings, pull * np.sum(resids**2, axis=1, keepdims=True))
+
+    of_factors = model.x - model.fitted_over_time(model.x, model.over_time(point))
+    total += np.einsum("knt,nt->k", of_factors, pull * np.sum(resids**2, axis=0))
+    for lag in range(1, min(window + 1, resids.shape[1])):
+        shared = np.sum(resids[:, :-lag] * resids[:, lag:], axis=0)
+        total += np.einsum("knt,nt->k", of_factors[..., lag:], pull[:, :-lag] * shared)
+        total += np.einsum("knt,nt->k", of_factors[..., :-lag], pull[:, lag:] * shared)
+    return total
