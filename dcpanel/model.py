@@ -22,12 +22,14 @@ def fit(
     preset: str = "paper",
     iv: str | None = None,
     vcov: str | None = None,
+    cluster: str | None = None,
     subset: Any = None,
     time_effects: bool | str = False,
     unidentified: str = "omit",
     freq: str | float | None = None,
     first_stage: bool = False,
     error_factors: int | None = None,
+    bias_correction: bool = True,
     cce_lags: int | Mapping[str, int] | None = None,
     cce_averages: str | Sequence[str] | None = None,
     jackknife: bool = False,
@@ -46,9 +48,10 @@ def fit(
     entity, time
         The columns that identify a row. Not needed with an (entity, time) index.
     estimator
-        "mg" (each entity's own slopes), "pooled" (common slopes), "fe" (fixed effects), "cce" or
-        "ccep" (common correlated effects, with own or common slopes), "amg" (Augmented Mean
-        Group) or "pmg" (Pooled Mean Group, from an error-correction formula).
+        "mg" (each entity's own slopes), "pooled" (common slopes by defactored IV), "ols" (pooled
+        least squares), "re" (random effects), "fe" (fixed effects), "ife" (interactive fixed
+        effects), "cce" or "ccep" (common correlated effects, with own or common slopes), "amg"
+        (Augmented Mean Group) or "pmg" (Pooled Mean Group, from an error-correction formula).
     preset
         "paper" keeps the source paper's method. "robust" changes the defaults to
         `iv="fuller"`, `vcov="two_way"`, `standardize="entity"` and as many factors as
@@ -60,6 +63,9 @@ def fit(
     vcov
         "mean_group" (the default; for pooled slopes, clustered by entity), or "two_way" to
         allow for errors that the entities share, and for terms that few periods or entities carry.
+        "ols", "re", "fe" and "ife" also take "classical", for the textbook's errors.
+    cluster
+        For the same four: the column to cluster by, in place of the entity.
     subset
         The rows to estimate on: a condition as text, a mask, or a function of the frame.
         Lags still come from all rows.
@@ -72,7 +78,10 @@ def fit(
         The step between periods, if the inferred one is wrong: a number, a name such as
         "W" or "M", or "observed".
     first_stage, error_factors
-        Pooled only: stop at the first stage; fix the number of factors in the errors.
+        For "pooled": stop at the first stage. For that and "ife": fix the number of factors in
+        the errors.
+    bias_correction
+        For "ife": correct the bias that comes from estimating the factors in a finite panel.
     cce_lags
         CCE only: lags of the averages. By default none, or the cube root of the number of
         periods if the outcome's lag is a regressor. A dict such as `{"y": 0, "x": 3}` sets them
@@ -101,7 +110,10 @@ def fit(
     - "mg" with instruments: Aslanidis, Bariviera, Kapetanios and Sarafidis (2025), arXiv
       2506.21100.
     - "pooled": Norkutė, Sarafidis, Yamagata and Cui (2021), Journal of Econometrics.
+    - The test of entity effects after "ols": Breusch and Pagan (1980), Review of Economic Studies.
+    - "re": Swamy and Arora (1972), Econometrica.
     - "fe": Mundlak (1961), Journal of Farm Economics.
+    - "ife": Bai (2009), Econometrica. Its correction: Moon and Weidner (2017), Econometric Theory.
     - "cce" and "ccep": Pesaran (2006), Econometrica.
     - "cce" with the outcome's lag: Chudik and Pesaran (2015), Journal of Econometrics.
     - "amg": Eberhardt and Bond (2009), MPRA Paper 17870. Also Eberhardt and Teal (2010), working
@@ -123,6 +135,7 @@ def fit(
     options |= {"first_stage": first_stage, "error_factors": error_factors, "cce_lags": cce_lags}
     options |= {name: value for name, value in (("iv", iv), ("vcov", vcov)) if value is not None}
     options |= {"cce_averages": cce_averages, "jackknife": jackknife}
+    options |= {"cluster": cluster, "bias_correction": bias_correction}
     scope = caller_scope()
     recipe = Recipe(formula, estimator, options, entity, time, freq, subset, spatial_weights, scope)
     recipe.check()

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from dcpanel.checks import limits
-from dcpanel.checks.carriers import few_entities
+from dcpanel.checks.errors.carriers import few_entities
 from dcpanel.checks.identification import single_series
 from dcpanel.checks.verdict import DOMINANCE, FAILED, Check
 from dcpanel.engine.covariance.group_means import dominant_entities

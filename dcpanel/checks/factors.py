@@ -30,6 +30,7 @@ from dcpanel.support.wording import counted, significant
 
 _NAME, _LEFT_OVER = "more factors", "factors left over"
 _PRESETS_FACTORS = FactorRule().most
+_KEEP_MOVING = "The estimates keep moving as factors are added. Report them for several numbers."
 _ROUNDS = 4  # of finding slopes and factor in turn, which is enough to show a move
 
 
@@ -104,8 +105,7 @@ def _in_the_instruments(trial: Trial) -> Check:
         if not further.failed:
             return _with_remedy(check, _update_for(trial, count))
         count = next_count
-    remedy = "The estimates keep moving as factors are added. Report them for several numbers."
-    return _with_remedy(check, remedy)
+    return _with_remedy(check, _KEEP_MOVING)
 
 
 def _one_step(trial: Trial) -> tuple[Check, int, Trial]:
@@ -251,6 +251,38 @@ def _beyond_the_averages(trial: Trial) -> Check:
         change += ", and before the jackknife"
     remedy = "If another of your variables follows that factor, add it to cce_averages."
     return _with_remedy(_compared(plain, other, change, limits.LIKELY_MOVE), remedy)
+
+
+# Interactive effects: fit one or two more
+
+
+def one_more_factor(trial: Trial) -> Check:
+    """The advice is the first count from which a further step no longer moves the estimates."""
+    first = None
+    while (count := trial.solution.error_factors.count) <= limits.MOST_FACTORS:
+        try:
+            check, other = _with_more_in_the_errors(trial, count)
+        except DcpanelError:
+            if first is None:
+                return Check.untested(_NAME, "The model cannot be estimated with more factors.")
+            return _with_remedy(first, {"error_factors": count})
+        if not check.failed:
+            return _with_remedy(first, {"error_factors": count}) if first else check
+        first, trial = first or check, other
+    if first is None:
+        return Check.untested(_NAME, "The fit has more factors than the check tries.")
+    return _with_remedy(first, _KEEP_MOVING)
+
+
+def _with_more_in_the_errors(trial: Trial, count: int) -> tuple[Check, Trial]:
+    """Factors that are only noise move the slopes by chance, so these must stand out from it."""
+    design = trial.design
+    more = min(beyond_noise(_components(trial.solution), design), CHECKED_BEYOND)
+    if not more:
+        return Check.passing(_NAME, "The residuals show no further factor."), trial
+    other = trial.with_options(error_factors=count + more)
+    change = f"With {counted(count + more, 'factor')}"
+    return _compared(trial, other, change, limits.OTHER_MOVE), other
 
 
 # Factors in the residuals

@@ -16,7 +16,7 @@ from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.problem import Problem
 from dcpanel.support.arrays import BoolArray
 from dcpanel.support.findings import Finding, Notes, caution
-from dcpanel.support.wording import counted, listing, show
+from dcpanel.support.wording import counted, in_words, listing, show
 
 
 def check_factors(problem: Problem, defactoring: Defactoring, notes: Notes) -> None:
@@ -63,18 +63,27 @@ def check_feedback(problem: Problem, notes: Notes) -> None:
             )
 
 
-def without_absorbed(problem: Problem, absorbed: BoolArray, notes: Notes) -> Problem:
-    """`problem`, no longer reporting the common slopes that its effects absorb."""
-    names = [name for name, gone in zip(problem.terms, absorbed, strict=True) if gone]
+def without_absorbed(
+    problem: Problem, absorbed: BoolArray, notes: Notes, effects: str | None = None
+) -> Problem:
+    """`problem`, no longer reporting the common slopes that its `effects` absorb."""
+    pairs = zip(problem.terms, absorbed, strict=True)
+    names = [name for name, gone in pairs if gone and name in problem.typed_order]
     if not names or absorbed.all():
         return problem
-    effects = "entity and time effects" if problem.time_effects else "entity effects"
+    if effects is None:
+        kinds = ["entity"] + ["time"] * problem.time_effects + ["other"] * bool(problem.absorbed)
+        effects = f"{in_words(kinds)} effects"
     notes.add(f"Dropped, because the {effects} absorb it: {listing(names)}.")
     return replace(problem, typed_order=[name for name in problem.typed_order if name not in names])
 
 
 def check_identification(
-    problem: Problem, identified: BoolArray, notes: Notes, unidentified: str = "omit"
+    problem: Problem,
+    identified: BoolArray,
+    notes: Notes,
+    unidentified: str = "omit",
+    is_pooled: bool = False,
 ) -> None:
     """`identified` is entities by coefficients, in the engine's order."""
     if identified.all():
@@ -105,9 +114,10 @@ def check_identification(
         if problem.formula.instruments:
             causes.append("the instruments are too few once collinear ones are dropped")
             remedy += ", or add instruments"
+        by_group = "" if is_pooled else _by_group(problem, nowhere)
         raise EstimationError(
             f"The data cannot identify the coefficient on {listing(nowhere)}: "
-            f"{', or '.join(causes)}. {remedy}.{_by_group(problem, nowhere)}"
+            f"{', or '.join(causes)}. {remedy}.{by_group}"
         )
     cases = [
         f"{name} for {counted(np.sum(~known), 'entity')} ({listing(entities[~known])})"

@@ -13,6 +13,7 @@ from typing import NamedTuple
 BIAS = 0.5  # a 95% interval then covers 92%
 LARGE_BIAS = 0.8  # it then covers 87%; for a bias that is itself measured with much noise
 CLEAR_OF_ZERO = 3.0  # chance goes so far once in 370 draws
+CLEARLY_SIGNIFICANT = 0.01  # for a joint test, so that one sound fit in a hundred fails
 
 
 class MoveLimit(NamedTuple):

@@ -10,8 +10,10 @@ from dcpanel.checks.verdict import Check
 from dcpanel.panel.problem import Problem
 from dcpanel.presets import PRESETS, SAFER
 from dcpanel.support.findings import advising
+from dcpanel.support.wording import listing
 
 TWO_WAY = {"vcov": "two_way"}
+BY_ENTITY = {"vcov": "mean_group", "cluster": None}
 ROBUST = {"preset": SAFER}
 
 
@@ -36,8 +38,11 @@ def with_one_preset(checks: Sequence[Check], stated: Mapping[str, Any]) -> list[
 def without_absorbed_terms(checks: Sequence[Check], problem: Problem) -> list[Check]:
     """A pooled fit drops the terms that its effects absorb. Another estimator may refuse them."""
     kept = {problem.terms[name] for name in problem.slopes}
-    labels = dict.fromkeys(term.label for term in problem.terms.values() if term not in kept)
-    if not labels:
+    dropped = {term: None for name, term in problem.terms.items() if name not in problem.slopes}
+    labels = [term.label for term in dropped if term not in kept]
+    # Taking these out of the formula would change the model, so that is for the user to decide.
+    needed = [term.label for term in (*problem.absorbed, *dropped) if term.label not in labels]
+    if not (labels or needed):
         return list(checks)
     formula = ". ~ . - " + " - ".join(labels)
 
@@ -45,6 +50,10 @@ def without_absorbed_terms(checks: Sequence[Check], problem: Problem) -> list[Ch
         update = dict(check.finding.update)
         if "estimator" not in update:
             return check
+        if needed:
+            other = f'estimator="{update["estimator"]}"'
+            remedy = f"Compare with {other}, in a model without {listing(needed)}."
+            return replace(check, finding=advising(check.finding, remedy))
         return replace(check, finding=advising(check.finding, {"formula": formula, **update}))
 
     return list(map(mended, checks))

@@ -47,6 +47,30 @@ def short_panel_bias(trial: Trial, remedy: _Remedy) -> Iterator[Check]:
         yield _measured(trial, lags[0], remedy)
 
 
+def analytical_correction(trial: Trial, is_corrected: bool) -> Iterator[Check]:
+    """For interactive effects. The correction looks back a few periods, which may be too few."""
+    solution, rows = trial.solution, []
+    assert solution.corrections is not None
+    none, usual, longer = solution.corrections
+    words = "With the bias correction"
+    remedy: _Remedy = {"bias_correction": True}
+    if is_corrected:
+        words = "If the bias correction looks back twice as far"
+        remedy = "No option fixes that. You need more periods, or a model in changes."
+    pairs = zip(*((usual, longer) if is_corrected else (none, usual)), strict=True)
+    for term, (before, after), error in zip(
+        solution.common, pairs, solution.std_errors, strict=False
+    ):
+        if error > 0:
+            move = Move(term, before, after, abs(after - before) / error, np.inf)
+            finding = advising(Finding(f"{words}, {move}.", term=term), remedy)
+            rows.append(Check.measured(_NAME, move.ratio(limits.OTHER_MOVE), finding))
+    if rows:
+        yield as_one_row(rows)
+    if not LagStructure(trial.problem).outcome_lags:
+        yield from short_panel_bias(trial, 'Use estimator="cce" with jackknife=True.')
+
+
 def _from_feedback(trial: Trial, remedy: _Remedy) -> Iterator[Check]:
     """Without a lag of the outcome, a regressor that responds to past errors has the same bias."""
     problem, solution = trial.problem, trial.solution
@@ -112,9 +136,8 @@ def _measured(trial: Trial, term: str, remedy: _Remedy) -> Check:
         return Check.untested(_NAME, "The model cannot be fitted on each half of the periods.")
 
     size = abs(bias) / error
-    ratio = size / limits.OTHER_MOVE.size
-    if abs(bias) <= limits.OTHER_MOVE.clarity * noise:
-        ratio = min(ratio, 1.0)
+    clarity = abs(bias) / noise if noise > 0 else np.inf
+    ratio = Move(term, 0.0, bias, size, clarity).ratio(limits.OTHER_MOVE)
     if _has_a_unit_root(solution, term, bias):
         remedy = (
             "Once that bias is removed, the outcome has a unit root. Put D. on both sides to "

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.checks import limits
-from dcpanel.checks.carriers import few_entities, few_periods
-from dcpanel.checks.shared_errors import allows_for_shared_errors, shared_errors, widenings
+from dcpanel.checks.errors.carriers import few_entities, few_periods
+from dcpanel.checks.errors.shared_errors import allows_for_shared_errors, shared_errors, widenings
 from dcpanel.checks.verdict import (
     MEAN_EXPOSURE,
     Check,
@@ -82,7 +82,7 @@ def lost_candidates(candidates: pd.DataFrame) -> Iterator[Check]:
 def lost_mean(problem: Problem, resids: FloatArray) -> Iterator[Check]:
     """Whatever takes out each period's mean takes out the average exposure with it."""
     means = np.nan_to_num(resids).sum(axis=0) / problem.design.observed.sum(axis=0)
-    if problem.lacks_period_means:
+    if problem.lacks_period_means and not problem.has_period_dummies:
         cause = "period effects" if problem.time_effects else "common process"
     elif len(resids) > 1 and np.abs(means).max() < 1e-8 * np.nanmax(np.abs(resids)):
         cause = "period dummies"

@@ -16,6 +16,7 @@ from dcpanel.support.wording import listing
 PASSED, FAILED, NOT_TESTED = "passed", "failed", "not tested"
 DOMINANCE, SHARED_ERRORS, MEAN_EXPOSURE = "dominance", "shared errors", "mean exposure"
 FEW_PERIODS, FEW_ENTITIES, POOLING = "few periods", "few entities", "pooling"
+CLUSTERING, FEW_CLUSTERS = "clustering", "few clusters"
 _SHOWN_AS = {PASSED: "ok", FAILED: "FAILED", NOT_TESTED: "not tested"}
 
 
@@ -99,7 +100,14 @@ class Verdict:
 
     def biases(self) -> list[Check]:
         """The failed checks that put each entity's own estimates and residuals in doubt."""
-        of_the_mean = (SHARED_ERRORS, DOMINANCE, FEW_ENTITIES, FEW_PERIODS)
+        of_the_mean = (
+            SHARED_ERRORS,
+            DOMINANCE,
+            FEW_ENTITIES,
+            FEW_PERIODS,
+            CLUSTERING,
+            FEW_CLUSTERS,
+        )
         return [c for c in self.checks if c.failed and c.name not in of_the_mean]
 
     def failures(self) -> list[Finding]:

@@ -58,8 +58,8 @@ def in_flags(text: str, renamed: Mapping[str, str] | None = None) -> str:
         argument, double_quoted, single_quoted, literal, _placeholder = match.groups()
         name = renamed.get(argument, argument) if renamed else argument
         value = double_quoted or single_quoted or literal or ""
-        if value in ("True", "False") and name == "dayfirst":
-            return flag(name if value == "True" else "no_dayfirst")
+        if value in ("True", "False") and name in ("dayfirst", "bias_correction"):
+            return flag(name if value == "True" else f"no_{name}")
         if value == "False":
             return f"no {flag(name)}"
         if not re.fullmatch(r"[\w.+-]*", value):
@@ -80,13 +80,17 @@ def for_the_command_line(finding: Finding) -> Finding:
         return replace(finding, remedy=in_flags(finding.remedy))
     flags, steps = [], []
     for name, value in finding.update:
-        if name == "formula" and not value.startswith(KEEP_TERMS):
+        if name == "formula" and value.endswith("+ 1"):
+            steps.append("keep the intercept")
+        elif name == "formula" and not value.startswith(KEEP_TERMS):
             steps.append(f"take {listing(value.split(' - ')[1:], 20)} out of the formula")
         elif name == "formula":
             steps.append(f"end the formula with | {value.removeprefix(KEEP_TERMS)}")
         elif name in SET_OPTIONS:
             steps.append(f"write {name}={as_python(value)} in instruments()")
-        elif value is False:
+        elif name == "bias_correction":
+            steps.append("leave out --no-bias-correction")
+        elif value is False or value is None:
             steps.append(f"leave out {flag(name)}")
         elif value is True:
             flags.append(flag(name))

@@ -103,6 +103,10 @@ def _add_option(add: Callable[..., Any], name: str, option: Field[Any]) -> None:
     inferred = f"{help} (default: from the model)"
     if takes is list:
         add(flag(name), help=inferred, metavar="TERMS")
+    elif takes is str:
+        add(flag(name), help=f"{help} (default: none)", metavar="COLUMN")
+    elif takes == (True, False):
+        add(flag(name), help=f"{help} (default: on)", action=argparse.BooleanOptionalAction)
     elif takes is int:
         add(flag(name), help=inferred, metavar="N", type=int)
     elif takes is dict:

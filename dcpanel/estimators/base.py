@@ -8,15 +8,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dcpanel.checks.carriers import few_entities
 from dcpanel.checks.dominance import dominance
 from dcpanel.checks.dynamics import stability
+from dcpanel.checks.errors.carriers import few_entities
+from dcpanel.checks.errors.shared_errors import independence, standard_errors
 from dcpanel.checks.factors import more_factors
 from dcpanel.checks.identification import check_factors, check_feedback
 from dcpanel.checks.instruments import instruments
 from dcpanel.checks.pooling import pooling
 from dcpanel.checks.sectors import sector_factors
-from dcpanel.checks.shared_errors import independence, standard_errors
 from dcpanel.checks.short_panel import short_panel_bias
 from dcpanel.checks.trial import Trial
 from dcpanel.checks.verdict import Check
@@ -28,6 +28,7 @@ from dcpanel.explain import steps
 from dcpanel.explain.layout import Step
 from dcpanel.formula.spec import InstrumentSet, ModelFormula, Term
 from dcpanel.inference.solution import Solution, SummaryText
+from dcpanel.panel.absorbed import Shapes
 from dcpanel.panel.inspection import check_model, common_regressors, report_calendar
 from dcpanel.panel.meaning.canonical import sets_holding
 from dcpanel.panel.model_data import ModelData
@@ -42,7 +43,7 @@ def option(default: Any, help: str, takes: tuple[Any, ...] | type) -> Any:
     """A field that is an argument of `fit` and a flag of the command line.
 
     It `takes` one of a tuple of choices, `int` for a count, `dict` for a count that may differ by
-    variable, or `list` for terms.
+    variable, `list` for terms, or `str` for a column's name.
     """
     return field(default=default, metadata={"help": help, "takes": takes})
 
@@ -66,7 +67,9 @@ class Estimator:
         DEFAULT, "robust changes the defaults to the safer choices", tuple(PRESETS)
     )
     vcov: str = option(
-        "mean_group", "two_way allows for errors that entities share", ("mean_group", "two_way")
+        "mean_group",
+        "two_way allows for errors that entities share; classical is the textbook's",
+        ("mean_group", "two_way", "classical"),
     )
     time_effects: bool | str = option(
         False,
@@ -113,7 +116,11 @@ class Estimator:
 
     def linear(self, solution: Solution) -> Linear:
         """The fit as least squares, for `break_test`."""
-        raise NotImplementedError
+        fitted = "absorbed effects" if solution.problem.absorbed else self.description
+        raise DcpanelError(
+            f'break_test does not hold for a fit with {fitted}. Refit with estimator="fe" or '
+            '"ccep" and no absorbed term, or interact a regressor with a dummy for later periods.'
+        )
 
     def checks(self, trial: Trial) -> Iterator[Check]:
         """Whether the numbers can be trusted. These are slow, so they run when first shown."""
@@ -125,6 +132,11 @@ class Estimator:
             yield from few_entities(solution.exposures, is_corrected=False, has_option=False)
         else:
             yield from standard_errors(trial)
+        yield from self.checks_of_bias(trial)
+
+    def checks_of_bias(self, trial: Trial) -> Iterator[Check]:
+        """Those that are about the estimates, and not their standard errors."""
+        solution = trial.solution
         factors = list(more_factors(trial, self.with_averages))
         yield from factors
         if self.checks_sectors:
@@ -136,6 +148,11 @@ class Estimator:
         # That bias differs between pooled slopes and the entities' own, even if all are equal.
         if self.with_own_slopes and not any(check.failed for check in biases):
             yield from pooling(trial, self.with_own_slopes)
+
+    @classmethod
+    def takes(cls, option: str, value: object) -> bool:
+        """Whether an option that it has may have this value."""
+        return (option, value) != ("vcov", "classical")
 
     def with_options(self, **options: Any) -> Estimator:
         """With those of `options` that it has. A preset among them brings its own."""
@@ -157,6 +174,10 @@ class Estimator:
                 f"time_effects={self.time_effects!r} absorbs the market terms {names}. "
                 "Remove them from the formula, or turn the time effects off."
             )
+
+    def to_absorb(self, shapes: Shapes) -> tuple[Term, ...]:
+        """The terms that it treats as effects, without a coefficient for each level."""
+        return ()
 
     def factor_rules(self, data: ModelData) -> list[FactorRule]:
         """How each instrument set gets its factors."""

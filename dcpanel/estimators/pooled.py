@@ -13,7 +13,6 @@ from dcpanel.checks.identification import (
     check_instruments,
     without_absorbed,
 )
-from dcpanel.checks.remedies import TWO_WAY
 from dcpanel.engine.blocks import on_all_periods
 from dcpanel.engine.breaks.linear import Linear
 from dcpanel.engine.design import Design
@@ -23,15 +22,20 @@ from dcpanel.engine.fits.pooled import PooledFit, fit_pooled
 from dcpanel.engine.linalg import end_to_end, least_squares_weights
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.base import Estimator, jackknife_setting, option
+from dcpanel.estimators.least_squares import (
+    errors_step,
+    kind_of_errors,
+    pooled_solution,
+    warn_of_shared_errors,
+)
 from dcpanel.explain import sources, steps
-from dcpanel.explain.layout import Step, two_way_errors
+from dcpanel.explain.layout import Step
 from dcpanel.formula.spec import ModelFormula, Term
-from dcpanel.inference.exposures import Exposures
 from dcpanel.inference.hypothesis import HypothesisTest
 from dcpanel.inference.solution import HANSEN, Solution, SummaryText
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
-from dcpanel.support.findings import Notes, curable
+from dcpanel.support.findings import Notes
 from dcpanel.support.progress import Progress
 from dcpanel.support.wording import counted, significant
 
@@ -77,7 +81,7 @@ class Pooled(Estimator):
         design = problem.design
         fit = self._fit(design, defactoring, progress)
         problem = without_absorbed(problem, fit.absorbed, notes)
-        check_identification(problem, fit.identified[None], notes)
+        check_identification(problem, fit.identified[None], notes, is_pooled=True)
         check_instruments(problem, fit.instruments_kept[None], notes)
         if len(fit.intercepts) < 2:
             raise DcpanelError("Clustered errors need two entities. For one, use estimator='mg'.")
@@ -87,39 +91,26 @@ class Pooled(Estimator):
                 "Try fewer factors.",
             )
 
-        take = problem.typed_positions
-        params, cov = fit.params[take], fit.cov[np.ix_(take, take)]
-        own = {-1: fit.intercepts} if design.intercept else {}
-        exposures = Exposures.shared(problem, params, cov, own)
         n_instruments = int(fit.instruments_kept.sum()) if design.sets else 0
-        solution = Solution(
-            problem=problem,
-            defactoring=defactoring.light(),
-            params=params,
-            cov=cov,
-            exposures=exposures,
-            coefficients=exposures.params,
-            resids=fit.resids,
-            means=fit.means,
+        intercepts = fit.intercepts if design.intercept else None
+        solution = pooled_solution(
+            problem,
+            defactoring,
+            problem.names,
+            fit.params,
+            fit.errors,
+            fit.resids,
+            fit.means,
+            intercepts,
+        )
+        solution = replace(
+            solution,
             n_instruments=n_instruments,
-            common=problem.slopes,
             jackknifed=self.jackknife,
             fitted_factors=fit.error_factors,
             j_stat=_hansen(fit.j_stat, n_instruments - len(problem.slopes)),
         )
-        if errors := fit.two_way:
-            few_periods = tuple(problem.names[k] for k in take if errors.few_periods[k])
-            solution = replace(
-                solution,
-                frequencies=errors.frequencies,
-                few_periods=few_periods,
-                clusters=errors.clusters[take],
-            )
-        elif problem.market_names and (fact := solution.dependence()):
-            fact += (
-                " With market terms, pooled standard errors can then be several times too small."
-            )
-            notes.extend([replace(curable(fact, TWO_WAY), serious=True)])
+        warn_of_shared_errors(solution, notes)
         return replace(solution, statistics=_variance_parts(solution))
 
     def _fit(self, design: Design, defactoring: Defactoring, progress: Progress) -> PooledFit:
@@ -147,11 +138,10 @@ class Pooled(Estimator):
         return Linear(own, design.market.read()[0], solution.resids, slopes, design.observed, True)
 
     def summary_text(self, solution: Solution) -> SummaryText:
-        method = "defactored IV" if solution.problem.design.sets else "least-squares"
         parts = (f"{name} = {significant(value)}" for name, value in solution.statistics.items())
         return SummaryText(
-            f"Pooled {method}",
-            "two-way" if solution.two_way else "clustered by entity",
+            self._title(solution),
+            kind_of_errors(solution),
             settings={
                 "Stage": "first" if self.first_stage else "second",
                 **jackknife_setting(self.jackknife),
@@ -159,6 +149,14 @@ class Pooled(Estimator):
             figures={"Factors in errors": str(solution.error_factors.count)},
             remarks=[f"{', '.join(parts)} (variance share of factors)", repr(solution.j_stat)],
         )
+
+    def _title(self, solution: Solution) -> str:
+        """Without instruments the entities' intercepts make it fixed effects, so it says that."""
+        design = solution.problem.design
+        if design.sets:
+            return "Pooled defactored IV"
+        method = "Fixed effects" if design.intercept else "No-intercept least-squares"
+        return f"Defactored {method.lower()}" if self._removed_from_errors(solution) else method
 
     def allows_for_factors(self, solution: Solution) -> bool:
         return solution.defactoring.most > 0 or self._removed_from_errors(solution) > 0
@@ -189,22 +187,13 @@ class Pooled(Estimator):
             )
         if solution.jackknifed:
             yield steps.jackknife(solution)
-        yield clustered_errors(solution.two_way)
+        yield errors_step(solution)
 
     def _removed_from_errors(self, solution: Solution) -> int:
         """The number of the residuals' factors that the second stage takes out."""
         if self.first_stage or solution.fitted_factors is None:
             return 0
         return solution.fitted_factors.count
-
-
-def clustered_errors(two_way: bool) -> Step:
-    if two_way:
-        return two_way_errors("clustering by entity")
-    return Step(
-        "The standard errors are clustered by entity. They allow an entity's errors to be "
-        "correlated over time, but assume that different entities' errors are independent."
-    )
 
 
 def _variance_parts(solution: Solution) -> dict[str, float]:

@@ -68,7 +68,7 @@ class PooledCCE(WithAverages):
         on_market, two_way = _on_market(design, rest), self.vcov == "two_way"
         fits = fit_entities(on_market, defactoring, progress, two_way=two_way)
         identified = np.hstack([np.tile(common.identified, (entities, 1)), fits.identified])
-        check_identification(problem, identified, notes)
+        check_identification(problem, identified, notes, is_pooled=True)
 
         # The means also move with the slopes, as the regressors' own coefficients say.
         passes = [

@@ -12,7 +12,7 @@ import pandas as pd
 from dcpanel.errors import DcpanelError
 from dcpanel.explain.layout import change, figure, precision, sentences, spread
 from dcpanel.formula.spec import Shifted
-from dcpanel.inference.solution import Solution
+from dcpanel.inference.solution import FIXED, Solution
 from dcpanel.panel.meaning.dynamics import Dynamics
 from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.problem import INTERCEPT, Problem
@@ -43,7 +43,7 @@ class Reading:
     def paragraphs(self) -> list[str]:
         term, exposures = self.term, self.solution.exposures
         by_entity = ""
-        if term not in self.solution.common:
+        if term not in self.solution.common and self.solution.entity_effects == FIXED:
             by_entity = spread(exposures.frame(exposures.averaged)[term])
         if term == INTERCEPT:
             return [sentences(self._of_the_intercept(), precision(self.row), by_entity)]

@@ -46,6 +46,19 @@ PMG = (
     "Pesaran, Shin and Smith (1999). Pooled mean group estimation of dynamic heterogeneous "
     "panels. Journal of the American Statistical Association."
 )
+RANDOM_EFFECTS = (
+    "Swamy and Arora (1972). The exact finite sample properties of the estimators of coefficients "
+    "in the error components regression models. Econometrica."
+)
+EDGE = (
+    "Onatski (2010). Determining the number of factors from empirical distribution of eigenvalues. "
+    "Review of Economics and Statistics."
+)
+INTERACTIVE = "Bai (2009). Panel data models with interactive fixed effects. Econometrica."
+INTERACTIVE_BIAS = (
+    "Moon and Weidner (2017). Dynamic linear panel regression models with interactive fixed "
+    "effects. Econometric Theory."
+)
 SPATIAL = (
     "Kripfganz and Sarafidis (2025). Estimating spatial dynamic panel data models with unobserved "
     "common factors in Stata. Journal of Statistical Software."

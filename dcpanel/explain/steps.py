@@ -14,6 +14,10 @@ from dcpanel.panel.problem import Problem
 from dcpanel.support.wording import counted, in_words
 
 LATENT_FACTOR = "A latent factor is an unobserved series that moves many entities at once."
+PERIOD_EFFECTS = Step(
+    "Period effects were removed. That takes out any shock that moves all entities by the same "
+    "amount, but not one that moves some more than others."
+)
 
 
 def effects(problem: Problem) -> Iterator[Step]:
@@ -24,10 +28,10 @@ def effects(problem: Problem) -> Iterator[Step]:
             "intercept of its own. So only changes over time inform the slopes."
         )
     if problem.time_effects:
-        yield Step(
-            "Period effects were removed. That takes out any shock that moves all entities by the "
-            "same amount, but not one that moves some more than others."
-        )
+        yield PERIOD_EFFECTS
+    if problem.absorbed:
+        names = in_words(term.label for term in problem.absorbed)
+        yield Step(f"Whatever {names} can explain was removed too, as columns for it would.")
 
 
 def instruments(solution: Solution) -> Iterator[Step]:

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dcpanel.engine.blocks import EVERYTHING
 from dcpanel.engine.breaks import search
 from dcpanel.engine.breaks.linear import Linear, turbulence
 from dcpanel.engine.breaks.partition import by_least_squares
@@ -43,6 +42,7 @@ def break_test(
 ) -> BreakTest:
     check_count("breaks", breaks, minimum=1)
     check_between("trim", trim, 0, 0.5)
+    solution = replace(solution, problem=solution.problem.without_absorbed())
     problem, notes = solution.problem, Notes()
     model, names = method.linear(solution), _tested_terms(solution, terms, notes)
     tested = [list(problem.terms).index(name) for name in names]
@@ -135,11 +135,8 @@ def _shortest_regime(periods: int, breaks: int, trim: float) -> int:
 
 def _by_least_squares(solution: Solution, breaks: int, shortest: int) -> tuple[float, IntArray]:
     design = solution.problem.design
-    parts = (
-        design.center(each, EVERYTHING).values
-        for each in (design.own, design.market, design.outcome)
-    )
-    return by_least_squares(stack(*parts), design.observed, breaks, shortest)
+    x, y = design.centered()
+    return by_least_squares(stack(x.values, y.values), design.observed, breaks, shortest)
 
 
 def _places(at: Any, times: pd.Index, notes: Notes) -> IntArray:

@@ -76,8 +76,13 @@ class FitResults(PanelResults):
     j_stat
         For "pooled" with instruments, the J test of their validity (Hansen 1982, Econometrica).
     sigma_f, sigma_e, rho
-        For "pooled" only: the root mean squares of the residuals' common and own parts, and the
+        For "pooled": the root mean squares of the residuals' common and own parts, and the
         common part's share of their variance.
+    sigma_u, theta, corr_u_xb
+        For "ols", "re" and "fe": those that the summary prints, with `sigma_e` and `rho`. They are
+        defined as in Stata's xtreg.
+    rsquared_within, rsquared_between, rsquared_overall, rsquared_adjusted
+        Likewise.
     loglik
         For "pmg" only: the log likelihood.
     notes
@@ -381,6 +386,7 @@ class FitResults(PanelResults):
         defaults = preset_named(self._method.preset if preset is None else preset)
         if vcov is None:
             vcov = {**defaults.options, **self._options}.get("vcov", "mean_group")
+            vcov = "mean_group" if vcov == "classical" else vcov
         check_choice("vcov", vcov, ("mean_group", "two_way"))
         return economy_wide(
             self._solution,

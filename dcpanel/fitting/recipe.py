@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from dcpanel.estimators.habits import refuse_habits
 from dcpanel.estimators.registry import ESTIMATORS, all_options, is_default, make_estimator, owners
 from dcpanel.formula.parser import SET_OPTIONS, parse_formula
 from dcpanel.formula.update import updated_formula
@@ -60,7 +61,7 @@ class Recipe:
         method = make_estimator(self.estimator, self.options)
         if weights is not None:
             weights = read_spatial_weights(weights, panel.grid.entities, notes)
-        evaluated = ModelData(formula, panel, rows, notes, self.scope, weights)
+        evaluated = ModelData(formula, panel, rows, notes, self.scope, weights, method.to_absorb)
         problem, defactoring = method.prepare(evaluated, progress)
         del evaluated  # its arrays are as large as the data
         return method.fit(problem, defactoring, notes, progress)
@@ -78,7 +79,7 @@ class Recipe:
         check_choice("estimator", estimator, ESTIMATORS)
         options, known = {}, all_options()
         for name, value in self.options.items():
-            if estimator in owners(name):
+            if estimator in owners(name) and ESTIMATORS[estimator].takes(name, value):
                 options[name] = value
             elif name not in changes and not is_default(name, value):
                 notes.add(f"The setting {name} ({value}) is left out, as this estimator lacks it.")
@@ -95,4 +96,5 @@ class Recipe:
 
 
 def check_changes(names: Mapping[str, Any]) -> None:
+    refuse_habits(names)
     check_names(names, [*_ARGUMENTS, *all_options(), *SET_OPTIONS], "A fit has no option")

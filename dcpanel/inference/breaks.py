@@ -58,7 +58,7 @@ def _pooled(design: Design) -> tuple[FloatArray, FloatArray]:
     fit = fit_pooled(
         design, defactoring, Progress(), error_rule=rule, first_stage=True, two_way=True
     )
-    return np.where(fit.identified, fit.params, np.nan), fit.cov
+    return np.where(fit.identified, fit.params, np.nan), fit.errors.cov
 
 
 def _means(design: Design, places: IntArray) -> tuple[FloatArray, FloatArray]:

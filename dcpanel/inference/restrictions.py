@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from dcpanel.errors import DcpanelError
+from dcpanel.panel.meaning.estimands import Estimand
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.wording import listed, listing
 
@@ -31,6 +32,46 @@ def read_restrictions(
     if len(names) != len(weights):
         names = [f"({number + 1})" for number in range(len(weights))]
     return names, weights, parsed.constants[:, 0]
+
+
+def with_whole_terms(
+    hypotheses: str | Sequence[str], estimands: Mapping[str, Estimand]
+) -> tuple[str | Sequence[str], str]:
+    """The hypotheses with a term such as `C(g)` written out as its columns, and them in words."""
+    if not isinstance(hypotheses, str | Sequence) or not all(
+        isinstance(h, str) for h in hypotheses
+    ):
+        return hypotheses, ""  # which `read_restrictions` refuses
+    columns: dict[frozenset[str], list[str]] = {}
+    for name, estimand in estimands.items():
+        label = name
+        for part in estimand.parts:
+            label = label.replace(part.column, "", 1)
+        if label != name:
+            columns.setdefault(_variables(label), []).append(name)
+    equations, words = [], []
+    for piece in (piece for text in listed(hypotheses) for piece in _split(text, ",")):
+        label = re.sub(r"\s*=\s*0$", "", piece)
+        names = None if label in estimands else columns.get(_variables(label))
+        equations += names or [piece]
+        words.append(f"all coefficients of {label} are zero" if names else piece)
+    return equations, ", ".join(words)
+
+
+def _variables(label: str) -> frozenset[str]:
+    return frozenset(piece.replace(" ", "").replace("`", "") for piece in _split(label, ":"))
+
+
+def _split(text: str, separator: str) -> list[str]:
+    """At each `separator` that is outside brackets."""
+    pieces, depth = [""], 0
+    for character in text:
+        depth += (character in "([") - (character in ")]")
+        if character == separator and depth == 0:
+            pieces.append("")
+        else:
+            pieces[-1] += character
+    return [piece.strip() for piece in pieces]
 
 
 def _with_aliases(text: str, aliases: dict[str, str]) -> str:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from dcpanel.engine.covariance.few_entities import Clusters
-from dcpanel.engine.factors.defactoring import Defactoring, factor_basis, regressions
+from dcpanel.engine.factors.defactoring import Defactoring, factor_basis, net_of_averages
 from dcpanel.engine.factors.extraction import FactorRule, Factors, extract_factors
 from dcpanel.engine.linalg import project_out
 from dcpanel.engine.statistics.dependence import moving
@@ -22,6 +22,7 @@ from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import FloatArray
 
 HANSEN = "Hansen's J", "the overidentifying restrictions are valid"
+FIXED, RANDOM, NONE = "fixed", "random", "none"
 
 
 @stored("stage 1 account")
@@ -62,11 +63,21 @@ class Solution:
     statistics: dict[str, float] = field(default_factory=dict)  # attributes of the results
     breaks: tuple[str, ...] = ()  # the terms that one half of the jackknife cannot estimate
     few_periods: tuple[str, ...] = ()  # the terms whose two-way errors borrow from other periods
-    clusters: Clusters | None = None  # of two-way errors, if any slopes are `common`
+    clusters: Clusters | None = None  # of two-way or stated clusters, if any slopes are `common`
+    entity_effects: str = FIXED  # or RANDOM, or NONE
+    effects_test: HypothesisTest | None = None  # that the entities have one intercept
+    errors: dict[str, str] = field(default_factory=dict)  # `vcov` or `cluster`, if not the default
+    # Of interactive effects, (3, slopes): with no correction, the usual one and a longer one.
+    corrections: FloatArray | None = None
 
     @property
     def two_way(self) -> bool:
         return self.frequencies > 0
+
+    @property
+    def is_interactive(self) -> bool:
+        """Whether the factors were estimated with the slopes. They then count as regressors."""
+        return self.corrections is not None
 
     @property
     def varying(self) -> list[str]:
@@ -105,11 +116,10 @@ class Solution:
     def defactored(self) -> FloatArray:
         """The residuals without `error_factors`, or without the averages that stand for them."""
         design, parts = self.problem.design, []
+        if design.averages is not None:
+            return net_of_averages(design, self.defactoring, self.resids)
         for block in design.blocks():
-            if design.averages is None:
-                basis = factor_basis(design, self.error_factors, block)
-            else:
-                basis = regressions(design, self.defactoring, block).factors
+            basis = factor_basis(design, self.error_factors, block)
             parts.append(project_out(basis, self.resids[block][:, None])[:, 0])
         return design.by_cell(parts)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.engine.design import Columns, Design, InstrumentArrays
+from dcpanel.engine.effects import Effects
 from dcpanel.engine.factors.extraction import FactorRule
 from dcpanel.errors import DataError
 from dcpanel.formula.spec import ModelFormula, Term
+from dcpanel.panel.absorbed import Shapes, effects_of
 from dcpanel.panel.common import market_series
 from dcpanel.panel.grid.attributes import Attributes
 from dcpanel.panel.grid.layout import Grid, Panel
@@ -26,7 +28,7 @@ from dcpanel.panel.terms.evaluate import Evaluator
 from dcpanel.panel.terms.values import Numbers
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.findings import Notes
-from dcpanel.support.wording import listing
+from dcpanel.support.wording import counted, listing
 
 _EXCLUDED = pd.Index(["periods", "reason"])
 
@@ -42,8 +44,12 @@ class ModelData:
         notes: Notes,
         scope: Mapping[str, Any],
         weights: SpatialWeights | None = None,
+        to_absorb: Callable[[Shapes], tuple[Term, ...]] = lambda _: (),
     ) -> None:
-        """`rows` says which of the frame's rows may be estimated on; None for all."""
+        """`rows` says which of the frame's rows may be estimated on; None for all.
+
+        `to_absorb` picks the terms that get no columns.
+        """
         self.formula, self.panel, self.notes = formula, panel, notes
         notes.extend(formula.findings)
         self.evaluator = Evaluator(panel, notes, scope, weights=weights)
@@ -55,7 +61,14 @@ class ModelData:
                 f"The outcome {formula.outcome.label} must be one numeric column. Convert it."
             )
         (self.outcome,) = self.encode((formula.outcome,))
-        regressors = self.encode(formula.regressors)
+        absorbed = to_absorb(Shapes(formula, self.evaluator, self.sample.cells))
+        if len(absorbed) == len(formula.regressors):
+            raise DataError(
+                f"{listing(term.label for term in absorbed)} would be absorbed, which leaves no "
+                "slope to estimate. Add a regressor."
+            )
+        regressors = self.encode(tuple(t for t in formula.regressors if t not in absorbed))
+        self.effects = effects_of(absorbed, self.evaluator, self.sample.cells) if absorbed else None
         self.typed_order = [column.name for column in regressors]
         self.own = [column for column in regressors if column.term not in formula.market_lags]
         lags = max(formula.market_lags.values(), default=0) if formula.instruments else 0
@@ -132,14 +145,32 @@ class ModelData:
             sets=sets,
             intercept=formula.intercept,
         )
+        if self.effects:
+            whole = self.effects.among(members)
+            effects = Effects(whole.groups[..., periods], np.nan_to_num(whole.slopes[..., periods]))
+            design = replace(design, absorbed=effects)
         problem = self._named(design, members, periods, list(market_lags))
         if all(each.within is None for each in formula.instruments):
             return problem
-        groups = [
+        sectors = [
             None if each.within is None else sector_codes(problem.attributes, each.within)
             for each in formula.instruments
         ]
-        return replace(problem, design=design.within(groups))
+        return replace(problem, design=design.within(sectors))
+
+    def clusters(self, column: str) -> IntArray:
+        """The number of each cell's cluster, on the entities and periods of the present sample."""
+        cells, grid = self.sample.cells, self.panel.grid
+        codes = self.panel.spread(pd.factorize(self.panel.column(column))[0], -1)
+        if len(missing := np.flatnonzero(cells & (codes < 0))):
+            raise DataError(
+                f"{column} is missing in {counted(len(missing), 'row')} (first: "
+                f"{grid.describe(missing[0])}), and every row needs a cluster. Fill it in, or "
+                "leave those rows out with subset."
+            )
+        if np.ptp(codes[cells]) == 0:
+            raise DataError(f"{column} has one value in the sample. Cluster by another column.")
+        return codes[cells.any(axis=1)][:, cells.any(axis=0)]
 
     def _named(
         self, design: Design, members: BoolArray, periods: IntArray, market_lag_names: list[str]

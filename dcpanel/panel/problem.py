@@ -10,7 +10,10 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.engine.design import Design
+from dcpanel.engine.effects import is_nested
+from dcpanel.engine.linalg import kept, whiten
 from dcpanel.formula.spec import ModelFormula, Term
+from dcpanel.panel.common import is_common
 from dcpanel.panel.grid.attributes import Attributes
 from dcpanel.panel.grid.layout import Grid
 from dcpanel.panel.meaning.canonical import sets_holding
@@ -61,6 +64,13 @@ class Problem:
         return [name for name in self.typed_order if name in self.terms]
 
     @property
+    def absorbed(self) -> list[Term]:
+        """The terms that are effects without columns, such as `C(sector):C(year)`."""
+        if self.design.absorbed is None:
+            return []
+        return [term for term in self.formula.regressors if term not in self.terms.values()]
+
+    @property
     def own_names(self) -> list[str]:
         return list(self.terms)[: self.design.own.count]
 
@@ -90,10 +100,28 @@ class Problem:
     def time_effects(self) -> bool:
         return self.design.own.period_effects is not None
 
-    @property
+    @cached_property
     def lacks_period_means(self) -> bool:
-        """Whether time effects, or AMG's process, take out what all entities share in a period."""
-        return self.design.outcome.period_effects is not None or bool(self.supplied)
+        """Whether effects, dummies or AMG's process take out what entities share in a period."""
+        has_effects = self.design.outcome.period_effects is not None
+        return has_effects or bool(self.supplied) or self.has_period_dummies
+
+    @property
+    def has_period_dummies(self) -> bool:
+        """Whether terms of the formula can fit any series that all entities share."""
+        design = self.design
+        if design.absorbed:
+            periods = np.nonzero(design.observed)[1]
+            groups = (codes[design.observed] for codes in design.absorbed.groups.swapaxes(0, 1))
+            if any(is_nested(pd.factorize(codes)[0], periods) for codes in groups):
+                return True
+        if len(self.terms) < len(self.periods) - 1:
+            return False
+        own = design.on_sample(design.own.read())
+        shared = [is_common(own[:, k], design.observed) for k in range(design.own.count)]
+        means = own[:, shared].sum(axis=0) / design.observed.sum(axis=0)
+        series = np.vstack([np.ones(len(self.periods)), means, design.market.read()[0]])
+        return bool(kept(whiten(series[None])).sum() >= len(self.periods))
 
     @property
     def times(self) -> pd.Index:
@@ -110,6 +138,8 @@ class Problem:
     def without_absorbed(self) -> Problem:
         """As if the terms that the effects absorb had not been typed."""
         gone = np.array([name not in self.typed_order for name in self.terms], bool)
+        if not gone.any():
+            return self
         terms = {name: term for name, term in self.terms.items() if name in self.typed_order}
         return replace(self, design=self.design.without_regressors(gone), terms=terms)
 

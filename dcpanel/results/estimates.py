@@ -17,7 +17,7 @@ from dcpanel.engine.linalg import reciprocal
 from dcpanel.errors import DcpanelError
 from dcpanel.inference.exposures import term_index
 from dcpanel.inference.hypothesis import HypothesisTest
-from dcpanel.inference.restrictions import read_restrictions
+from dcpanel.inference.restrictions import read_restrictions, with_whole_terms
 from dcpanel.panel.meaning.estimands import Estimand
 from dcpanel.report.cells import Cell
 from dcpanel.report.layouts import coefficient_table
@@ -28,7 +28,7 @@ from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Finding
 from dcpanel.support.validation import check_between
-from dcpanel.support.wording import listed, listing
+from dcpanel.support.wording import listing
 
 
 @dataclass(frozen=True)
@@ -171,6 +171,7 @@ class Estimates(Checked):
         ----------
         hypotheses
             Equations in the terms' names, as a list or as one text such as `"CMKT = 1, VLT = ILQ"`.
+            A term with several coefficients, such as `"C(occupation)"`, says that all are zero.
 
         Returns
         -------
@@ -181,9 +182,10 @@ class Estimates(Checked):
         ----------
         - Wald (1943), Transactions of the American Mathematical Society.
         """
-        _, weights, constants = read_restrictions(hypotheses, list(self.params.index))
-        name, null = "Wald test", ", ".join(listed(hypotheses))
-        estimands = list(provenance_of(self).estimands.values())
+        by_name = provenance_of(self).estimands
+        equations, null = with_whole_terms(hypotheses, by_name)
+        _, weights, constants = read_restrictions(equations, list(self.params.index))
+        name, estimands = "Wald test", list(by_name.values())
         if all(estimands[k].is_long_run for k in np.nonzero(weights)[1]):
             name += " of the long run"
         distance, cov = self._combine(weights)

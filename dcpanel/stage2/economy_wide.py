@@ -22,7 +22,7 @@ from dcpanel.engine.factors.defactoring import defactor
 from dcpanel.engine.fits.entity_iv import Variant, borrowed_scores, fit_variants
 from dcpanel.errors import DataError, EstimationError
 from dcpanel.inference.exposures import Exposures, collect_exposures
-from dcpanel.inference.solution import Solution
+from dcpanel.inference.solution import FIXED, Solution
 from dcpanel.io.frames import read_proxies
 from dcpanel.io.fred import check_transformed, explain_codes
 from dcpanel.panel.problem import INTERCEPT, Problem
@@ -62,6 +62,7 @@ def economy_wide(
     """The keyword arguments are as users give them."""
     check_choice("aggregate", aggregate, ("mean", "median"))
     check_choice("net_of_market", net_of_market, (False, True))
+    _refuse_other_residuals(solution)
     forced = options.pop("forced", ())
     selector, notes = make_selector(method, options), Notes()
     proxies = read_proxies(proxies, candidates, notes)
@@ -118,6 +119,19 @@ def economy_wide(
         own_proxies,
         problem.times[covered],
     )
+
+
+def _refuse_other_residuals(solution: Solution) -> None:
+    if solution.entity_effects != FIXED:
+        raise EstimationError(
+            "These residuals hold the entities' lasting differences, which Stage 2 would take for "
+            'a common factor. Refit with estimator="fe" or "mg".'
+        )
+    if absorbed := [term.label for term in solution.problem.absorbed]:
+        raise EstimationError(
+            f"Absorbing {listing(absorbed)} took part of the common factors out of the residuals, "
+            "so the exposures would be too small. Refit without it, or with a trend in market()."
+        )
 
 
 def _report_no_selection(chosen: Chosen, notes: Notes) -> None:

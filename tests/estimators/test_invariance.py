@@ -27,6 +27,12 @@ CASES = {name: ("D.y ~ L.y + x + D.w + market(m)", {"estimator": name}) for name
     "pooled with instruments": (IV, {"estimator": "pooled"}),
     "pooled first stage": (IV, {"estimator": "pooled", "first_stage": True}),
     "pooled time effects": (NO_MARKET, {"estimator": "pooled", "time_effects": True}),
+    "absorbed": (
+        "y ~ L.y + x + C(g):C(t) + C(id):t",
+        {"estimator": "fe", "time_effects": True, "cluster": "kind"},
+    ),
+    "ols, time effects": (NO_MARKET.split("|")[0], {"estimator": "ols", "time_effects": True}),
+    "ife with trends": ("y ~ L.y + x + C(id):t", {"estimator": "ife", "time_effects": True}),
     "cce with instruments": (IV, {"estimator": "cce", "vcov": "two_way"}),
 }
 
@@ -76,7 +82,9 @@ def test_a_regressors_scale_changes_only_its_own_coefficient(
 
 
 def test_entity_levels_change_only_the_intercepts(estimate, panel, expected, request):
-    if (
+    if expected.estimator in ("ols", "re"):
+        shift = 100  # differences between the entities inform these slopes
+    elif (
         "cce" in request.node.name or "demeaned" in request.node.name
     ) and "unbalanced" in request.node.name:
         shift = 100  # the averages' membership changes by period, so only a common shift is free
@@ -111,7 +119,9 @@ def test_the_interface_is_complete_and_pickles(estimate, panel):
     rows = panel.set_index(["id", "t"])
     outcome = rows.y.groupby("id").diff() if res.formula.startswith("D.") else rows.y
     assert_allclose(res.resids + res.fitted_values, outcome[res.resids.index])
-    assert_allclose(res.resids.groupby("id").mean(), 0, atol=1e-9)
+    has_effects = res.estimator not in ("ols", "re")
+    if has_effects:
+        assert_allclose(res.resids.groupby("id").mean(), 0, atol=1e-9)
     assert (res.defactored_resids**2).sum() <= (res.resids**2).sum() * (1 + 1e-12)
     assert len(res.resids) == res.nobs
     assert max(map(len, str(res.summary()).splitlines())) <= 80
@@ -125,6 +135,8 @@ def test_the_interface_is_complete_and_pickles(estimate, panel):
         assert test.reason or np.isfinite(test.stat).all(axis=None)
     assert res.check().tidy().passed.any()
     assert np.isfinite(res.long_run().std_errors).all()
+    if not has_effects or "C(" in res.formula:  # Stage 2 refuses them
+        return
     with quietly():  # period effects leave only differences in exposure
         assert res.economy_wide(panel.groupby("t")[["w"]].mean(), method="fixed").n_entities == 30
 

@@ -30,7 +30,7 @@ def test_what_does_not_apply_is_refused_with_the_reason(panel, formula, options,
     [
         ({"time_effects": True}, "absorbs the market terms m"),
         ({"estimator": "MG"}, "Choose from"),
-        ({"vcov": "robust"}, "Choose from"),
+        ({"vcov": "sandwich"}, "Choose from"),
         ({"unidentified": None}, "Choose from"),
         ({"first_stage": True}, "estimator='pooled'"),
         ({"cce_lags": 1}, "estimator='cce'"),

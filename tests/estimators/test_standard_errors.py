@@ -121,7 +121,8 @@ def test_pmg(rows):
 
 
 def test_every_estimator_has_such_a_test():
-    assert [name for name in ESTIMATORS if f"test_{name}" not in globals()] == []
+    tested = {word for name in globals() if name.startswith("test_") for word in name.split("_")}
+    assert set(ESTIMATORS) <= tested
 
 
 def student(cosines):
@@ -172,3 +173,44 @@ def test_stage_twos_errors_allow_for_what_netting_takes_out():
         estimated, true = estimated + wide.cov.loc["g", "g"], true + wide.params["g"] ** 2
     # The entities' own parts are taken out, since their dispersion would normally supply them.
     assert estimated == pytest.approx(true * student(4) ** 2 * (1 - 1 / size), rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["ols", "re", "fe"])
+@pytest.mark.parametrize("time_effects", [False, True])
+@pytest.mark.parametrize("errors", [{}, {"vcov": "classical"}, {"cluster": "kind"}], ids=str)
+def test_ols_re_fe(data, name, time_effects, errors):
+    """Generalized least squares with the fit's own variances, or least squares on dummies."""
+    data = data.assign(y=data.y + data.id % 4 * 2).query("t <= 9")
+    res = fit("y ~ x + w", data, estimator=name, time_effects=time_effects, **errors)
+    entities, periods = (pd.get_dummies(data[key]).to_numpy(float) for key in ("id", "t"))
+    x = np.c_[data[["x", "w"]], entities if name == "fe" else data.one]
+    x, y = np.c_[x, periods[:, 1:]] if time_effects else x, data.y.to_numpy()
+    if name == "re":
+        assert res.sigma_u > 1
+        omega = np.eye(len(y)) + (res.sigma_u / res.sigma_e) ** 2 * entities @ entities.T
+        values, vectors = np.linalg.eigh(omega)
+        x, y = ((vectors / np.sqrt(values)) @ vectors.T @ each for each in (x, y))
+    resids = y - x @ pinv(x) @ y
+    if "vcov" in errors:
+        expected = resids @ resids / (len(y) - x.shape[1]) * inv(x.T @ x)
+    else:
+        sums = (pinv(x) * resids) @ pd.get_dummies(data[errors.get("cluster", "id")]).to_numpy()
+        expected = sums @ sums.T
+    assert_allclose(res.params[:2], (pinv(x) @ y)[:2])
+    assert_allclose(res.cov.iloc[:2, :2], expected[:2, :2])
+
+
+def test_ife(data):
+    """Bai (2009): the regressors are net of the factors and of the loadings."""
+    res = fit("y ~ x + w", data, estimator="ife", error_factors=1, bias_correction=False)
+    entities, periods = (pd.get_dummies(data[key]).to_numpy(float) for key in ("id", "t"))
+    factor, loading = periods @ res.factors.to_numpy(), entities @ res.loadings.to_numpy()
+    net = annihilator(np.c_[entities, entities * factor, periods * loading])
+    x, resids = net @ data[["x", "w"]].to_numpy(), res.defactored_resids.to_numpy()
+    assert_allclose(pinv(x) @ data.y, res.params[:2], rtol=1e-6)
+    present = periods @ periods.sum(axis=0)
+    sums = (pinv(x) * resids * np.sqrt(present / (present - 1))) @ entities
+    assert_allclose(res.cov.iloc[:2, :2], sums @ sums.T, rtol=1e-5)
+    variance = resids @ resids / (len(data) - 2 - 15 - (15 + 30))
+    classical = res.update(vcov="classical").cov.iloc[:2, :2]
+    assert_allclose(classical, variance * inv(x.T @ x), rtol=1e-5)

@@ -19,6 +19,9 @@ LEAST_SQUARES = "y ~ x + w"
 OWN_SOURCE = {
     "mg": "Pesaran and Smith (1995)",
     "pooled": "clustered by entity",
+    "ols": "ordinary least squares",
+    "re": "Swamy and Arora (1972)",
+    "ife": "Bai (2009)",
     "fe": "fixed-effects estimator",
     "cce": "Pesaran (2006)",
     "ccep": "Pesaran (2006)",

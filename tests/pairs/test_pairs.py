@@ -30,14 +30,18 @@ pytestmark = ignoring_warnings
 # The smallest effect in the model is 0.2, so a term that is lost or misread cannot pass.
 TOLERANCE = 0.02
 
+STATED = {"classical", "cluster"}  # which are tried with "fe" unless another estimator is named
+LEAST_SQUARES = {"ols", "re", "fe", "ife"}
 REFUSED = [
     ({"time effects"}, {"market"}, "absorbs the market terms"),
+    (STATED, {"mg", "pooled", "cce", "ccep", "amg", "pmg"}, "does not apply"),
+    ({"cluster"}, {"classical", "two-way"}, "two kinds of standard error"),
     ({"time effects"}, {"cce", "ccep"}, "remove the averages"),
     ({"time effects"}, {"amg"}, "takes their place"),
     ({"two-way"}, {"pmg"}, "independent entities"),
-    ({"instruments"}, {"fe", "ccep", "amg", "pmg"}, "is least squares"),
+    ({"instruments"}, {*LEAST_SQUARES, *STATED, "ccep", "amg", "pmg"}, "is least squares"),
     ({"jackknife"}, {"instruments"}, "is for least squares"),
-    ({"jackknife"}, {"ccep", "amg", "pmg"}, "does not apply"),
+    ({"jackknife"}, {"ols", "re", "ife", "ccep", "amg", "pmg"}, "does not apply"),
     ({"feedback"}, {"pmg"}, "no spatial feedback"),
 ]
 
@@ -45,7 +49,8 @@ ALONE = [Case(frozenset({name})) for name in (*ESTIMATORS, *FEATURES)]
 PAIRS = [
     Case(frozenset(pair))
     for pair in itertools.combinations([*ESTIMATORS[1:], *FEATURES], 2)
-    if pair[1] in FEATURES and pair != ("pmg", "error correction")  # which is "pmg" alone
+    if pair[1] in FEATURES
+    and pair not in (("pmg", "error correction"), ("two-way", "classical"))  # each is one feature
 ]
 
 
@@ -67,7 +72,8 @@ def refused(call, reason):
 
 def common_terms(case):
     """The slopes that all entities share by construction."""
-    own = {"pooled": [], "fe": [], "ccep": ["m"], "pmg": ["L.y", "D.x", "m"]}.get(case.estimator)
+    own = {"ccep": ["m"], "pmg": ["L.y", "D.x", "m"]}.get(case.estimator)
+    own = [] if case.estimator in ("pooled", *LEAST_SQUARES) else own
     return [] if own is None else list(case.params.index.difference(own))
 
 
@@ -92,7 +98,7 @@ def estimates(case, res):
     close(res.conf_int().upper, case.params, 2)
     # The errors are of the right order: the truth is neither many of them away, nor trivially near.
     assert 0.1 < ((rows.estimate - case.params) / rows.std_error).abs().max() < 4
-    if case.features & {"two-way", "preset"} and "pmg" not in case:
+    if case.features & {"two-way", "preset"} and not case.features & {"pmg", *STATED}:
         shared = case.exposed.res
         assert ((shared.params - case.params) / shared.std_errors).abs().max() < 4
 
@@ -137,7 +143,7 @@ def backtesting(case, res):
 
 @covers("break_test")
 def breaks(case, res):
-    if case.estimator in ("amg", "pmg"):
+    if case.estimator in ("ols", "re", "ife", "amg", "pmg"):
         return refused(res.break_test, "Refit with|does not hold")
     rows = res.break_test("x", at=30).tidy()
     close(rows[["before", "after"]], case.params.x, 2)
@@ -219,7 +225,7 @@ def diagnostics(case, res):
             "Not available" in test.reason for test in (res.first_stage(), res.overid_test())
         )
     assert res.cd_test().stat < 4
-    if not case.features & {"cce", "ccep", "amg", "time effects"}:  # which remove the factor
+    if not case.features & {"cce", "ccep", "ife", "amg", "time effects"}:  # which remove the factor
         assert case.exposed.res.cd_test().stat > 20
     assert res.slope_test("x").pval > 0.001
 
@@ -260,11 +266,14 @@ def error_correction_table(case, res):
 
 @covers("economy_wide")
 def stage_two(case, res):
+    if case.estimator in ("ols", "re"):
+        return refused(lambda: res.economy_wide(case.proxies), "lasting differences")
     wide = case.exposed.res.economy_wide(case.proxies, method="fixed", net_of_market=True)
     if case.features & {"amg", "time effects"}:
         assert "mean exposure is not identified" in flat(wide)
     else:
         close(wide.params[["g", "unrelated"]] / EXPOSURE, [1, 0], 12)
+    return None
 
 
 @covers("update", "sensitivity", "rolling", slow=True)
@@ -328,7 +337,8 @@ def plots(case, res):
 
 @covers(slow=True)
 def hausman(case, res):
-    other = res.update(estimator="pooled" if case.estimator == "mg" else "mg")
+    rival = {"mg": "pooled", "ols": "fe", "re": "fe"}.get(case.estimator, "mg")
+    other = res.update(estimator=rival)
     pair = (res, other) if case.estimator == "mg" else (other, res)
     compared = dc.hausman(*pair).tidy()
     truth = case.long_run if "pmg" in case else case.params

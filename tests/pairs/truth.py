@@ -19,13 +19,15 @@ RHO, BETA, BETA_LAG, GAMMA, PSI, DELTA = 0.5, 1.0, 0.4, 0.3, 0.2, 0.7
 KINDS = {"a": 0.0, "b": 0.6, "c": -0.8}
 NOISE = EXPOSURE = 0.01
 
-ESTIMATORS = ["mg", "pooled", "fe", "cce", "ccep", "amg", "pmg"]
+ESTIMATORS = ["mg", "pooled", "ols", "re", "fe", "ife", "cce", "ccep", "amg", "pmg"]
 OPTIONS = {
     "two-way": {"vcov": "two_way"},
     "preset": {"preset": "robust"},
     "time effects": {"time_effects": True},
     "subset": {"subset": f"t <= {LAST_SOUND} and id > 0"},
     "jackknife": {"jackknife": True},
+    "classical": {"vcov": "classical"},
+    "cluster": {"cluster": "pair"},
 }
 TERMS = ["spatial lag", "feedback", "category", "market", "error correction", "instruments"]
 FEATURES = [*OPTIONS, "gaps", *TERMS]
@@ -48,7 +50,8 @@ class Case:
 
     @property
     def estimator(self):
-        return next((name for name in ESTIMATORS if name in self), "mg")
+        usual = "fe" if self.features & {"classical", "cluster"} else "mg"
+        return next((name for name in ESTIMATORS if name in self), usual)
 
     @property
     def in_changes(self):
@@ -76,7 +79,10 @@ class Case:
         present = rng.random(shape) > (0.04 if "gaps" in self else 0)
         present[:, 0] = True
 
-        rest = rng.normal(size=(N, 1)) + BETA * x + BETA_LAG * np.roll(x, 1, axis=1)
+        levels = rng.normal(size=(N, 1))
+        if self.features & {"ols", "re"}:  # beside L.y, these hold only without entity effects
+            levels = 0.3
+        rest = levels + BETA * x + BETA_LAG * np.roll(x, 1, axis=1)
         loadings = np.linspace(0.5, 1.5, N)[:, None]
         rest += NOISE * rng.normal(size=shape) + self.exposure * loadings * g
         if "category" in self:
@@ -97,7 +103,7 @@ class Case:
             given = RHO * y[:, t - 1] + rest[:, t] + self.gamma * w @ x[:, t]
             y[:, t] = np.linalg.solve(np.eye(N) - self.psi * w, given)
         data = long(y=y, x=x, z=z, m=m + 2, kind=kind, idle=rng.normal(size=shape))
-        data = data.assign(half=data.id % 2)[present.ravel()]
+        data = data.assign(half=data.id % 2, pair=data.id // 2)[present.ravel()]
         return data, pd.DataFrame({"g": g, "unrelated": unrelated}, pd.RangeIndex(T, name="t"))
 
     @property
@@ -132,7 +138,9 @@ class Case:
         if "pmg" in self:
             params[params.index.difference(["L.y", "D.x", "m"])] /= 1 - RHO
         # AMG's process takes up a market term's mean effect, which the fit says.
-        return params.drop("m") if "amg" in self and "market" in self else params
+        # Interactive effects do not report it.
+        is_lost = "market" in self and self.estimator in ("amg", "ife")
+        return params.drop("m") if is_lost else params
 
     @property
     def long_run(self):

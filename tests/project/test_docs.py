@@ -94,7 +94,7 @@ def test_a_pages_example_runs_without_a_warning(page, tmp_path, monkeypatch):
 
 
 def test_the_recipe_for_linearmodels_runs(capsys):
-    (example,) = blocks(ROOT / "docs" / "estimators.md", "python")
+    example = "\n".join(blocks(ROOT / "docs" / "first-models.md", "python"))
     exec(example, {})
     assert "FamaMacBeth" in capsys.readouterr().out
 

@@ -221,3 +221,60 @@ def test_cd_star_is_that_of_the_csdm_vignette(peers):
     resids = res.defactored_resids.rename("e")
     resids /= resids.groupby("id").transform("std")
     assert_printed(dc.cd_test(resids, "e", kind="star", factors=4).stat, "-2.830")
+
+
+def test_plm_on_grunfeld(peers):
+    data, keys = pd.read_csv(peers / "plm_Grunfeld.csv"), {"entity": "firm", "time": "year"}
+    ols, re, fe = (
+        dc.fit("inv ~ value + capital", data, **keys, estimator=name, vcov="classical")
+        for name in ("ols", "re", "fe")
+    )
+    terms = "value", "capital", "Intercept"
+    assert_printed(
+        pairs(ols, *terms),
+        "0.11556216 0.0058357096 0.23067849 0.0254758015 -42.71436944 9.5116760314",
+    )
+    assert_printed(pairs(fe, *terms[:2]), "0.11012380 0.011856694 0.31006534 0.017354503")
+    assert_printed(
+        pairs(re, *terms), "0.10978115 0.010492664 0.30811298 0.017180469 -57.83441491 28.898935260"
+    )
+    assert_printed([re.sigma_u**2, re.sigma_e**2, re.theta], "7089.800 2784.458 0.86122")
+    assert_printed([fe.effects_test.stat, re.effects_test.stat], "49.1766 798.162")
+    assert_printed(dc.hausman(fe, re).stat, "2.33037")
+    with pytest.warns(dc.DcpanelWarning, match="so few clusters"):
+        assert_printed(dc.hausman(fe.update(vcov=None), re.update(vcov=None)).stat, "8.29984")
+
+
+def test_interactive_effects_on_cigarettes(peers):
+    """InteractiveFixedEffectModels.jl, and then R's phtt, which stops its search earlier."""
+    data = pd.read_csv(peers / "Cigar.csv").set_index(["State", "Year"])
+    res = dc.fit("Sales ~ Price", data, estimator="ife", error_factors=2, bias_correction=False)
+    fits = res, res.update("~ . - 1", time_effects=True), res.update(time_effects=True)
+    assert_printed([each.params.Price for each in fits], "-0.425389 -0.3744296 -0.524157")
+    changes = "D.log(Sales) ~ D.log(Price / CPI) + D.log(NDI / CPI) - 1"
+    res = res.update(changes, error_factors=5, vcov="classical")
+    assert_allclose(res.params, [-0.3140143, 0.159392], rtol=0, atol=1e-5)
+    assert_printed(res.std_errors, "0.0227 0.0358")
+
+
+@pytest.mark.parametrize(
+    ("factors", "printed"),
+    [
+        (1, "0.0470973 0.0471325 0.0482218"),
+        (2, "0.1605319 0.1599949 0.0544486"),
+        (3, "0.1170709 0.1014619 0.0533798"),
+    ],
+)
+def test_panel_ife_on_divorce_laws(peers, factors, printed):
+    data = pd.read_csv(peers / "divorce.csv").query("id_st not in (16, 33)")
+    data = data.assign(law=data.filter(like="dyn_uni").sum(axis=1), row=range(len(data)))
+    res = dc.fit(
+        "div_rate_rev02 ~ law + C(id_st):year + C(id_st):I(year**2)",
+        data.set_index(["id_st", "year"]),
+        estimator="ife",
+        error_factors=factors,
+        time_effects=True,
+        cluster="row",
+    )
+    plain = res.update(bias_correction=False)
+    assert_printed([plain.params.law, res.params.law, res.std_errors.law], printed)

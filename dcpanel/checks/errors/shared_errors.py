@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.checks import limits
-from dcpanel.checks.carriers import can_advise_two_way, few_entities, few_periods, slow_terms
+from dcpanel.checks.errors.carriers import can_advise_two_way, few_entities, few_periods, slow_terms
 from dcpanel.checks.remedies import TWO_WAY
 from dcpanel.checks.trial import Trial
 from dcpanel.checks.verdict import SHARED_ERRORS, Check
@@ -33,12 +33,17 @@ def standard_errors(trial: Trial) -> Iterator[Check]:
         return
     other = trial.with_options(**TWO_WAY).solution
     yield from few_entities(solution.exposures, other.clusters, is_corrected=False)
+    yield from against_two_way(solution, other)
+
+
+def against_two_way(solution: Solution, other: Solution) -> Iterator[Check]:
+    """The row on shared errors. `other` is the same fit with two-way errors."""
     slopes, cd = _exposed_to_shared_errors(solution)
     if slopes:
         widened = widenings(solution.cov, other.cov, other.exposures, other.clusters)[slopes]
         is_weighted = solution.problem.lacks_period_means
         check = shared_errors(widened, cd, other.frequencies, other.few_periods, is_weighted)
-        periods = trial.design.observed.shape[1]
+        periods = len(solution.problem.periods)
         yield check if can_advise_two_way(periods) else _in_a_short_panel(check, solution)
 
 

@@ -195,7 +195,9 @@ def _parts(problem: Problem) -> dict[str, list[Part]]:
     coded: dict[tuple[object, int], set[str]] = {}
     for name, term in problem.terms.items():
         for k, column in enumerate(columns[name]):
-            coded.setdefault((term, k), set()).add(column)
+            reported = coded.setdefault((term, k), set())
+            if name in problem.typed_order:  # a dummy that was dropped is a base level too
+                reported.add(column)
     parts: dict[str, list[Part]] = {name: [] for name in problem.terms}
     bases: dict[tuple[object, int], str | None] = {}
     for name, term in problem.terms.items():
@@ -220,6 +222,5 @@ def _uncoded(variable: Variable, learned: Learned) -> Form:
 
 def _base(levels: pd.Index, columns: set[str]) -> str | None:
     """The level that has no dummy. Other contrasts depend on all the levels."""
-    if all(f"[{level}]" in columns for level in levels):
-        return None
-    return ", ".join(str(level) for level in levels if f"[T.{level}]" not in columns)
+    lacking = [level for level in levels if not {f"[{level}]", f"[T.{level}]"} & columns]
+    return ", ".join(map(str, lacking)) if lacking else None

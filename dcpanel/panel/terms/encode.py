@@ -19,7 +19,7 @@ from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.memory import require_memory
 from dcpanel.support.wording import counted, listing
 
-_MAX_LEVELS = 1000
+MAX_LEVELS = 1000
 # Memory per value, with the working copies: three floats for a coded column, two for a share.
 _BYTES_PER_CODED_VALUE = 24
 _BYTES_PER_SHARE = 16
@@ -145,7 +145,7 @@ def _coded_shares(
     cells = sample & value.present
 
     def occurring() -> pd.Index:
-        if len(labels.levels) > _MAX_LEVELS:
+        if len(labels.levels) > MAX_LEVELS:
             return labels.levels
         return labels.levels[[value.of([k])[cells].any() for k in range(len(labels.levels))]]
 
@@ -187,10 +187,10 @@ def _levels(
         )
     if variable not in learned:
         used = learned[variable] = pd.Index(list(occurring()))
-        if not 1 < len(used) <= _MAX_LEVELS:
+        if not 1 < len(used) <= MAX_LEVELS:
             raise DataError(
                 f"{variable.label} has {counted(len(used), 'distinct value')} in the sample, and a "
-                f"categorical term needs 2 to {_MAX_LEVELS:,}. Remove or regroup it."
+                f"categorical term needs 2 to {MAX_LEVELS:,}. Remove or regroup it."
             )
     return learned[variable]
 

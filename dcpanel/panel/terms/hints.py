@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable
 
 from dcpanel.errors import FormulaError
-from dcpanel.formula.dialects import FUNCTION_HINTS
+from dcpanel.formula.dialects import COLUMN_HINTS, FUNCTION_HINTS
 from dcpanel.formula.source import Span
 from dcpanel.formula.spec import Column, Name
 from dcpanel.panel.terms.functions import FUNCTIONS
@@ -26,7 +26,7 @@ def unknown_name(name: str, where: Column | Name, columns: Collection[str]) -> F
     elif unquoted := _unquoted_names(where.span, columns):
         hint = f"A name with spaces or symbols goes in backticks: `{unquoted[0]}`."
     else:
-        hint = suggestion(name, columns)
+        hint = COLUMN_HINTS.get(name) or suggestion(name, columns)
     return where.span.error(f"The data have no column {name!r}. {hint}")
 
 

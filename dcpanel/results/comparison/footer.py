@@ -12,10 +12,16 @@ from dcpanel.support.validation import check_names
 from dcpanel.support.wording import listed
 
 # What holds for a fit that does not state a setting.
-_UNSTATED = {"Average": "mean", "Preset": "paper", "Jackknife": "none"}
+_UNSTATED = {"Average": "mean", "Preset": "paper", "Jackknife": "none", "Absorbed": "none"}
 _FIGURES = (
     *("N", "NT", "First-stage F", "J, share rejecting", "J", "J, p-value", "CD", "Weighted CD"),
-    *("R-squared", "R-squared, as reported", "RMSE", "R-squared of component"),
+    *(
+        "R-squared",
+        "R-squared, overall",
+        "R-squared, as reported",
+        "RMSE",
+        "R-squared of component",
+    ),
 )
 _LEGEND = {
     "First-stage F": (
@@ -23,6 +29,7 @@ _LEGEND = {
         "over the entities."
     ),
     "J, share rejecting": "The share rejecting counts the entities whose own J test rejects at 5%.",
+    "R-squared": "R-squared is within entities.",
     "CD": "CD is Pesaran's statistic for dependence between entities' residuals.",
     "Weighted CD": "Weighted CD (Juodis and Reese) is valid even after factors are removed.",
 }

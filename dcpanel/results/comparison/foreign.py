@@ -51,7 +51,13 @@ class ForeignEstimates(Estimates):
         else:
             settings["Outcome"] = _plain(str(model.endog_names))
             settings["Std. errors"] = str(getattr(result, "cov_type", ""))
-        provenance = Provenance(dict.fromkeys(names, Estimand(horizon=ONE_PERIOD)))
+        estimands = dict.fromkeys(names, Estimand(horizon=ONE_PERIOD))
+        if (
+            getattr(model, "entity_effects", False)
+            and result.entity_info["min"] < result.entity_info["max"]
+        ):
+            estimands[INTERCEPT] = Estimand(horizon=ONE_PERIOD, measure="weighted by rows")
+        provenance = Provenance(estimands)
         params, cov = np.asarray(result.params), np.asarray(cov)
         super().__init__(names, params, cov, settings=settings, provenance=provenance)
         self.nobs = int(result.nobs)

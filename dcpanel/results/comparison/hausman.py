@@ -10,12 +10,16 @@ from scipy import special
 
 from dcpanel.errors import DcpanelError, warn
 from dcpanel.inference.hypothesis import HypothesisTest
+from dcpanel.inference.mundlak import Mundlak
+from dcpanel.inference.solution import FIXED
 from dcpanel.panel.meaning.estimands import shared_labels
+from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.report.table import frame_table
+from dcpanel.results.comparison.foreign import is_foreign
 from dcpanel.results.estimates import Estimates, context_of, long_run_terms, provenance_of
 from dcpanel.results.provenance import RowsUsed
-from dcpanel.results.stage1.results import PanelResults
+from dcpanel.results.stage1.results import PanelResults, solution_of
 from dcpanel.support.wording import listing
 
 _NEGLIGIBLE = 1e-8  # a difference of variances, as a share of the first fit's
@@ -58,6 +62,9 @@ def hausman(consistent: Estimates, efficient: Estimates) -> HausmanTest:
     Mean Group does, the test is on those. A Mean Group fit then supplies the mean of its entities'
     long runs.
 
+    Fixed effects against random effects gets the classical test only if both fits have classical
+    standard errors. Otherwise it gets the regression form, with the fits' clustered errors.
+
     Parameters
     ----------
     consistent
@@ -73,6 +80,7 @@ def hausman(consistent: Estimates, efficient: Estimates) -> HausmanTest:
     References
     ----------
     - Hausman (1978), Econometrica.
+    - The regression form: Mundlak (1978), Econometrica; Arellano (1993), Journal of Econometrics.
 
     Examples
     --------
@@ -81,6 +89,11 @@ def hausman(consistent: Estimates, efficient: Estimates) -> HausmanTest:
     >>> dc.hausman(own, common).null
     'both estimate the same D.log(GSP)'
     """
+    if is_foreign(consistent) or is_foreign(efficient):
+        raise DcpanelError(
+            "hausman needs the data behind both fits, so it cannot take a result of linearmodels "
+            'or statsmodels. Fit both here, with estimator="fe" and estimator="re".'
+        )
     if not (isinstance(consistent, Estimates) and isinstance(efficient, Estimates)):
         raise DcpanelError(
             "hausman takes two results: dc.hausman(consistent, efficient). After mean_group(), "
@@ -93,10 +106,11 @@ def hausman(consistent: Estimates, efficient: Estimates) -> HausmanTest:
     rows = [provenance_of(fit).rows for fit in (consistent, efficient)]
     if rows[0] is not None and rows[1] is not None:
         _check_outcomes(rows[0], rows[1], is_long_run)
-    obstacle = _other_sample(consistent, efficient)
+    regression = _against_fixed_effects(consistent, efficient)
+    obstacle = None if regression else _other_sample(consistent, efficient)
     if is_long_run:
         consistent, efficient = _long_runs(consistent, efficient)
-    first, second = _shared_slopes(consistent, efficient)
+    first, second = _shared_slopes(consistent, efficient, regression and regression[0].terms)
 
     compared = pd.DataFrame(
         {
@@ -115,6 +129,8 @@ def hausman(consistent: Estimates, efficient: Estimates) -> HausmanTest:
     )
     if obstacle:
         return replace(test, reason=obstacle)
+    if regression and not regression[1]:
+        return _in_regression_form(test, regression[0])
 
     unit = compared.consistent_std_error.to_numpy()
     cov = consistent.cov.loc[first, first].to_numpy() - efficient.cov.loc[second, second].to_numpy()
@@ -127,6 +143,8 @@ def hausman(consistent: Estimates, efficient: Estimates) -> HausmanTest:
             if can_swap
             else "That happens with few entities. Judge the difference by the standard errors."
         )
+        if regression:
+            advice = 'Without vcov="classical", you get a form of the test that always exists.'
         return replace(test, reason=f"The second fit is not more precise than the first. {advice}")
     if reversed_.any():
         warn(
@@ -136,6 +154,53 @@ def hausman(consistent: Estimates, efficient: Estimates) -> HausmanTest:
     gap = compared.difference.to_numpy() / unit
     stat, df = float(np.sum((gap @ vectors[:, usable]) ** 2 / values[usable])), int(usable.sum())
     return replace(test, stat=stat, df=df, pval=float(special.chdtrc(df, stat)))
+
+
+def _against_fixed_effects(
+    consistent: Estimates, efficient: Estimates
+) -> tuple[Mundlak, bool] | None:
+    """For "ols" or "re": Mundlak's regression, and whether both fits have classical errors."""
+    if not (isinstance(consistent, PanelResults) and isinstance(efficient, PanelResults)):
+        return None
+    first, second = solution_of(consistent), solution_of(efficient)
+    if first.entity_effects != FIXED and second.entity_effects == FIXED:
+        raise DcpanelError("Fixed effects holds either way, so give it first: dc.hausman(fe, re).")
+    if second.entity_effects == FIXED:
+        return None
+    is_classical = [each.errors.get("vcov") == "classical" for each in (first, second)]
+    clusters = first.problem.design.clusters
+    if clusters is None or second.problem.design.clusters is not None:
+        clusters = second.problem.design.clusters
+    elif clusters.shape != second.problem.design.observed.shape:
+        raise DcpanelError("Give both fits the same cluster=.")
+    test = Mundlak.of(second, clusters, first.two_way or second.two_way)
+
+    slopes = pd.Series(first.params, first.problem.typed_order).reindex(test.terms)
+    gaps = np.abs(slopes - test.fixed) / efficient.std_errors[test.terms]
+    if first.entity_effects != FIXED or not (gaps < _NEGLIGIBLE**0.5).all():
+        raise DcpanelError(
+            "The first fit is not fixed effects on the second's rows and terms. Make it from the "
+            'second, as in dc.hausman(re.update(estimator="fe"), re).'
+        )
+    if LagStructure(second.problem).outcome_lags:
+        warn(
+            "With the outcome's lag as a regressor, fixed effects is biased too. So the test can "
+            "reject even if the entities have no effects."
+        )
+    return test, all(is_classical)
+
+
+def _in_regression_form(test: HausmanTest, regression: Mundlak) -> HausmanTest:
+    test, df = replace(test, name="Hausman test, regression form"), len(regression.terms)
+    if np.isnan(regression.stat):
+        return replace(test, reason=f"These standard errors cannot test {df} slopes at once.")
+    pval = float(special.chdtrc(df, regression.stat))
+    if pval < 0.05 <= regression.cautious_pval:
+        warn(
+            "With so few clusters this test rejects too often. Allowing for that, its p-value is "
+            f"{regression.cautious_pval:.2f}."
+        )
+    return replace(test, stat=regression.stat, df=df, pval=pval)
 
 
 def _pools_the_long_run(fit: Estimates) -> bool:
@@ -152,13 +217,15 @@ def _long_runs(consistent: Estimates, efficient: Estimates) -> tuple[Estimates, 
     return consistent, efficient
 
 
-def _shared_slopes(consistent: Estimates, efficient: Estimates) -> tuple[list[str], list[str]]:
+def _shared_slopes(
+    consistent: Estimates, efficient: Estimates, only: list[str] | None
+) -> tuple[list[str], list[str]]:
     """The names, in either fit, of the quantities that both estimate with a standard error."""
     ours, theirs = shared_labels([provenance_of(fit).estimands for fit in (consistent, efficient)])
     estimands = provenance_of(efficient).estimands
     # Pooled Mean Group gains precision only in what it pools.
     pooled = [name for name in theirs if estimands[name].is_pooled]
-    theirs = {name: theirs[name] for name in pooled or theirs}
+    theirs = {name: theirs[name] for name in (pooled or theirs) if only is None or name in only}
     by_label = {label: name for name, label in ours.items() if consistent.std_errors[name] > 0}
     second = [
         name

@@ -54,6 +54,14 @@ def instrument_loadings(problem: Problem, defactoring: Defactoring) -> pd.DataFr
     return pd.DataFrame(rows, index, factors.columns)
 
 
+def outcome_loadings(problem: Problem, factors: Factors) -> pd.DataFrame:
+    """The same for factors that were estimated with the slopes."""
+    entities, names = problem.grid.entities, factor_frame(problem, [factors], "F").columns
+    outcome = [problem.formula.outcome.label]
+    index = pd.MultiIndex.from_product([entities, outcome], names=[entities.name, "variable"])
+    return pd.DataFrame(factors.loadings[:, 0] / np.sqrt(len(problem.periods)), index, names)
+
+
 def process_table(problem: Problem) -> Table:
     design = problem.design
     if problem.supplied:

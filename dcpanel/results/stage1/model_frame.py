@@ -18,4 +18,9 @@ def model_frame(problem: Problem) -> pd.DataFrame:
     for name, values in zip(names, series, strict=True):
         if name not in columns:  # a regressor may be its own instrument
             columns[name] = np.broadcast_to(values, design.observed.shape)[design.observed]
-    return pd.DataFrame(columns, problem.as_series(np.zeros(design.observed.shape), "").index)
+    index = problem.as_series(np.zeros(design.observed.shape), "").index
+    times = index.levels[1]
+    if not (pd.api.types.is_numeric_dtype(times) or isinstance(times, pd.DatetimeIndex)):
+        # linearmodels takes only numbers and dates, and not a label such as 2001Q3.
+        index = index.set_levels(problem.grid.calendar.read(times).rename(times.name), level=1)
+    return pd.DataFrame(columns, index)

@@ -13,13 +13,14 @@ from scipy import sparse
 from dcpanel.engine.blocks import Block
 from dcpanel.engine.spatial import solver
 from dcpanel.errors import DataError, DcpanelError
-from dcpanel.inference.solution import Solution
+from dcpanel.inference.solution import FIXED, Solution
 from dcpanel.panel.grid.layout import Panel
 from dcpanel.panel.grid.spatial_weights import Neighbours
 from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.problem import INTERCEPT, Problem
 from dcpanel.panel.terms.encode import encode
 from dcpanel.panel.terms.evaluate import Evaluator
+from dcpanel.results.stage1.new_effects import NewEffects
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.findings import Notes
 from dcpanel.support.wording import counted, listing, significant
@@ -42,7 +43,9 @@ class NewData:
         evaluator = self._evaluator = Evaluator(panel, notes, scope, problem.learned)
         self._feedback = _simultaneous(problem) if solve else {}
         solved = [problem.terms[name] for name in self._feedback]
-        terms = tuple(term for term in formula.regressors if term not in solved)
+        terms = tuple(
+            term for term in formula.regressors if term not in (*solved, *problem.absorbed)
+        )
         encoded = encode(terms, evaluator, panel.exists, formula.intercept)
         columns = {column.name: column.values for column in encoded}
         columns |= {
@@ -55,7 +58,8 @@ class NewData:
             )
 
         self._positions = fitted.entities.get_indexer(panel.grid.entities)
-        if len(unseen := panel.grid.entities[self._positions < 0]):
+        unseen = panel.grid.entities[self._positions < 0]
+        if len(unseen) and solution.entity_effects == FIXED and not problem.design.absorbed:
             notes.warn(
                 f"The fit has no coefficients for {counted(len(unseen), 'entity')} "
                 f"({listing(unseen)}). They are predicted with the average coefficients."
@@ -64,7 +68,10 @@ class NewData:
         self._offset = _apply_period_values(problem, panel, columns, notes)
         raw |= {name: columns[name] for name in problem.supplied}
         self._unknown = _beyond_own_data(solution, self._positions, raw)
-        self._unknown |= _absorbed_moves(solution, self._positions, columns)
+        if problem.design.absorbed or len(problem.slopes) < len(problem.terms):
+            effects = NewEffects(solution, evaluator, self._positions, raw)
+            self._offset = self._offset + effects.of_the_outcome()
+            self._unknown |= effects.unknown(columns)
         cells = np.flatnonzero(self._unknown)
         if cells.size:
             notes.warn(
@@ -170,19 +177,6 @@ def _warn_if_absurd(solution: Solution, regressors: FloatArray, notes: Notes) ->
                 "Use .shrink().predict(), or a regressor whose scale is alike in all entities.",
                 term,
             )
-
-
-def _absorbed_moves(
-    solution: Solution, positions: IntArray, columns: dict[str, FloatArray]
-) -> BoolArray:
-    """The cells in which a term that the effects absorbed has left its value."""
-    problem = solution.problem
-    moved = np.zeros(next(iter(columns.values())).shape, bool)
-    for k, name in enumerate(problem.terms):
-        if name not in problem.typed_order:
-            level = np.append(solution.means[:, k], np.nan)[positions, None]
-            moved |= np.abs(columns[name] - level) > _SAME * (1 + np.abs(level))
-    return moved
 
 
 def _apply_period_values(

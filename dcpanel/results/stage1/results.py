@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.checks.carriers import slow_in_entities
 from dcpanel.checks.dynamics import adjustment
+from dcpanel.checks.errors.carriers import slow_in_entities
 from dcpanel.checks.verdict import Check
 from dcpanel.errors import DataError, DcpanelError
 from dcpanel.inference import diagnostics
@@ -19,7 +19,7 @@ from dcpanel.inference.exposures import Exposures
 from dcpanel.inference.hypothesis import EntityTests, HypothesisTest
 from dcpanel.inference.impacts import impact_effects
 from dcpanel.inference.own_slopes import OwnSlopes
-from dcpanel.inference.solution import HANSEN, Solution, SummaryText
+from dcpanel.inference.solution import FIXED, HANSEN, Solution, SummaryText
 from dcpanel.io.frames import as_frame
 from dcpanel.panel.meaning.dynamics import Dynamics, Effect
 from dcpanel.panel.problem import Problem
@@ -38,6 +38,7 @@ from dcpanel.results.stage1.factors import (
     factor_frame,
     instrument_factors,
     instrument_loadings,
+    outcome_loadings,
     process_table,
 )
 from dcpanel.results.stage1.long_run import long_run_by_entity, long_run_effects
@@ -74,6 +75,13 @@ class PanelResults(EntityEstimates):
         )
         vars(self).update(solution.statistics)
 
+    @property
+    def effects_test(self) -> HypothesisTest:
+        """For "fe", the F test of the entity effects. For "ols" and "re", Breusch and Pagan's."""
+        reason = 'It needs estimator="ols" or "re", or "fe" with no absorbed term or jackknife.'
+        missing = HypothesisTest("Test of the entity effects", "there are none", reason=reason)
+        return self._solution.effects_test or missing
+
     @cached_property
     def resids(self) -> pd.Series:
         """Residuals with the latent factors left in, indexed by (entity, time)."""
@@ -92,15 +100,17 @@ class PanelResults(EntityEstimates):
 
     @property
     def rmse(self) -> float:
-        """The root mean square of `resids`; for the CCE estimators, of `defactored_resids`."""
+        """The root mean square of `resids`; for CCE and "ife", of `defactored_resids`."""
         return float(np.sqrt(np.nanmean(self._solution.unexplained**2)))
 
     @property
     def rsquared(self) -> float:
         """The share of the outcome's variance within entities that the model explains.
 
-        With instruments it can be negative.
+        With instruments it can be negative. For "ols" and "re" it is the overall R-squared.
         """
+        if self._solution.entity_effects != FIXED:
+            return self._solution.statistics["rsquared_overall"]
         design = self._problem.design
         total = sum(
             np.sum(design.center(design.outcome, block).scale ** 2) for block in design.blocks()
@@ -112,8 +122,11 @@ class PanelResults(EntityEstimates):
         """The instruments' factors at lag 0: periods by factors, with unit mean square.
 
         If several sets are defactored twice, these are the joint factors of that second step. A
-        fit that estimates none from instruments, such as fixed effects or CCE, has no columns.
+        fit that estimates none from instruments, such as fixed effects or CCE, has no columns. For
+        "ife" they are the factors of the model, as are `error_factors`.
         """
+        if self._solution.is_interactive:
+            return factor_frame(self._problem, [self._solution.error_factors], "F")
         return instrument_factors(self._problem, self._solution.defactoring)
 
     @property
@@ -123,8 +136,11 @@ class PanelResults(EntityEstimates):
         They come from two regressions on the entity's own rows, as in the fit. The first takes
         the mean and the market terms out of the instrument. The second regresses what is left on
         the factors, with no constant. The loadings are in the instrument's own units, so
-        `factors` times a row of them is the part that those factors explain.
+        `factors` times a row of them is the part that those factors explain. For "ife" the one
+        variable is the outcome.
         """
+        if self._solution.is_interactive:
+            return outcome_loadings(self._problem, self._solution.error_factors)
         return instrument_loadings(self._problem, self._solution.defactoring)
 
     @property
@@ -497,7 +513,8 @@ class PanelResults(EntityEstimates):
         return Context(self._cautions(), varying, tests, dict(self._settings))
 
     def _statistics(self) -> dict[str, Cell]:
-        fit = {"R-squared": Number(self.rsquared, decimals=3), "RMSE": Number(self.rmse)}
+        kind = "R-squared" if self._solution.entity_effects == FIXED else "R-squared, overall"
+        fit = {kind: Number(self.rsquared, decimals=3), "RMSE": Number(self.rmse)}
         return {**summary.test_figures(self._solution), **fit}
 
     def _table(self, level: float = 0.95) -> Table:
@@ -520,3 +537,7 @@ class PanelResults(EntityEstimates):
 
 def problem_of(results: PanelResults) -> Problem:
     return results._problem
+
+
+def solution_of(results: PanelResults) -> Solution:
+    return results._of_stage_1()

@@ -18,10 +18,13 @@ _LISTED = 40
 def settings(solution: Solution, summary_text: SummaryText) -> dict[str, str]:
     """How the fit was made, for a table that sets it beside others."""
     facts, in_errors = header(solution, summary_text), solution.fitted_factors
+    absorbed = listing(term.label for term in solution.problem.absorbed)
+    in_errors = None if solution.is_interactive else in_errors
     return {
         "Outcome": solution.problem.formula.outcome.label,
         "Estimator": summary_text.method,
         **{name: facts[name] for name in ("Std. errors", "Effects", *summary_text.settings)},
+        **({"Absorbed": absorbed} if absorbed else {}),
         "Sample": facts["Sample"],
         "Factors": facts["Number of factors"],
         "Instruments": facts["Number of instruments"],
@@ -77,6 +80,8 @@ def header(solution: Solution, summary_text: SummaryText) -> dict[str, str]:
 
 def model_lines(solution: Solution) -> Iterator[str]:
     problem, formula = solution.problem, solution.problem.formula
+    if problem.absorbed:
+        yield f"Absorbed: {listing((term.label for term in problem.absorbed), _LISTED)}"
     if problem.learned.levels:
         bases = {name: base for e in solution.estimands.values() for name, base in e.bases.items()}
         if bases:
