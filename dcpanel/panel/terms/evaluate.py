@@ -205,6 +205,8 @@ class Evaluator:
                 result = compute()
             values = self._converter.from_result(result, call.label, present)
             if not _surely_by_row(call):
+                # The trials must not refit the user's scaler, or draw from their generator.
+                outside |= {name: frozen(outside[name]) for name in outside.keys() - FUNCTIONS}
                 self._judge(call, compute, result, list(series.values()), present)
             return values
         except DcpanelError:

@@ -5,6 +5,8 @@ A result keeps copies of them, so that later changes in the user's script do not
 
 from __future__ import annotations
 
+import enum
+import io
 import pickle
 import re
 import sys
@@ -34,15 +36,53 @@ def caller_scope() -> Mapping[str, Any]:
 
 
 def frozen(value: Any) -> Any:
-    """A deep copy. A function from a script is copied with the constants that it reads."""
+    """A deep copy. A script's function or class is copied with the constants that it reads."""
     if isinstance(value, str | int | float | ModuleType):
         return value
-    import cloudpickle
-
     try:
-        return pickle.loads(cloudpickle.dumps(value))
+        return _Unpickler(*_pickled(value)).load()
     except Exception:  # such as an open connection, which cannot be copied
         return value
+
+
+def _pickled(value: Any) -> tuple[io.BytesIO, list[Any]]:
+    """`value` as bytes, and the objects in it that must stay themselves."""
+    import cloudpickle
+
+    kept: list[Any] = []
+
+    class Pickler(cloudpickle.Pickler):
+        def persistent_id(self, part: Any) -> int | None:
+            """The data may hold an enumeration's members, which equal only themselves."""
+            if isinstance(part, enum.Enum | enum.EnumMeta):
+                kept.append(part)
+                return len(kept) - 1
+            return None
+
+        def reducer_override(self, part: Any) -> Any:
+            """cloudpickle tags a script's class, and on loading overwrites the class with that tag.
+
+            Without the tag, which is the last argument but one, it makes a new class.
+            """
+            reduced = super().reducer_override(part)
+            if isinstance(part, type) and reduced is not NotImplemented and len(reduced) > 2:
+                make, (*arguments, _tag, extra), *rest = reduced
+                return make, (*arguments, None, extra), *rest
+            return reduced
+
+    stream = io.BytesIO()
+    Pickler(stream).dump(value)
+    stream.seek(0)
+    return stream, kept
+
+
+class _Unpickler(pickle.Unpickler):
+    def __init__(self, stream: io.BytesIO, kept: list[Any]) -> None:
+        super().__init__(stream)
+        self._kept = kept
+
+    def persistent_load(self, place: int) -> Any:
+        return self._kept[place]
 
 
 def pickles(value: object) -> bool:
@@ -123,11 +163,9 @@ def _names(calls: Iterable[Call]) -> set[str]:
 
 
 def _same(remembered: Any, present: Any) -> bool:
-    import cloudpickle
-
     try:
         if remembered is present or np.array_equal(remembered, present):
             return True
-        return cloudpickle.dumps(remembered) == cloudpickle.dumps(frozen(present))
+        return _pickled(remembered)[0].read() == _pickled(frozen(present))[0].read()
     except Exception:
         return False
