@@ -14,8 +14,9 @@ from dcpanel.errors import DcpanelError
 from dcpanel.inference import diagnostics
 from dcpanel.inference.solution import Solution
 from dcpanel.panel.meaning.dynamics import Dynamics
+from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.support.findings import Finding
-from dcpanel.support.wording import counted, significant
+from dcpanel.support.wording import counted, listing, significant
 
 
 def stability(solution: Solution) -> Iterator[Check]:
@@ -35,10 +36,21 @@ def stability(solution: Solution) -> Iterator[Check]:
         tested = int(np.isfinite(moduli).sum())
         fact += f"; {explosive} of {counted(tested, 'entity')} are clearly explosive"
         ratio = max(ratio, explosive / (1 + limits.EXPLOSIVE * tested))
-    remedy = "Put D. on both sides to model changes, or drop the entities that .stability() names."
+    remedy = f"{for_a_unit_root(model.structure)} Or drop the entities that .stability() names."
     if solution.jackknifed:
         remedy = f"The jackknife can overshoot near a unit root. {remedy}"
     yield Check.measured(name, ratio, Finding(f"{fact}.", remedy))
+
+
+def for_a_unit_root(structure: LagStructure) -> str:
+    """The advice for an outcome that never returns to a level."""
+    if levels := structure.lagged_levels():
+        return (
+            f"Take {listing(levels)} and the other levels out of the model, and keep the changes."
+        )
+    if structure.is_in_changes:
+        return "Check the outcome for trends and bad values."
+    return "Put D. on both sides to model changes."
 
 
 def adjustment(solution: Solution) -> list[Check]:

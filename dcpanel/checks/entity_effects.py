@@ -20,7 +20,7 @@ def entity_effects(solution: Solution) -> Check:
     cure: dict[str, object] = {"estimator": "fe"}
     if not problem.formula.intercept:
         cure["formula"] = ". ~ . + 1"
-    if lags := list(LagStructure(problem).outcome_lags):
+    if lags := list(LagStructure(problem).past_of_outcome):
         return _with_a_lag(solution, lags[0], cure)
     test = Mundlak.of(solution)
     if not test.terms:

@@ -216,7 +216,7 @@ def _lags_that_fit(trial: Trial) -> dict[str, Any]:
     periods, structure = float(np.quantile(design.counts, 0.2)), LagStructure(trial.problem)
     own = set(trial.problem.own_names)
     variables = 1 + sum(bool(own & set(family.members)) for family in structure.long_run())
-    default = default_lags(design.observed.shape[1]) if structure.outcome_lags else 0
+    default = default_lags(design.observed.shape[1]) if structure.past_of_outcome else 0
 
     def fit_in(lags: int) -> bool:
         needed = design.n_instruments + 2 + variables * (max(lags, 1) + 1)

@@ -57,11 +57,7 @@ def without_redundant(
 
 def _kind(problem: Problem, name: str) -> tuple[int, int]:
     """What sort of regressor it is, and then how many variables it has."""
-    variables, design = problem.terms[name].variables, problem.design
+    variables = problem.terms[name].variables
     if any(variable in problem.learned.levels for variable in variables):
         return _CATEGORY, len(variables)
-    if name in problem.own_names:
-        values = design.own.read()[:, problem.own_names.index(name)][design.observed]
-    else:
-        values = design.market.read()[0, problem.market_names.index(name)]
-    return _DUMMY if np.isin(values, (0, 1)).all() else _NUMBER, len(variables)
+    return _DUMMY if np.isin(problem.values_of(name), (0, 1)).all() else _NUMBER, len(variables)

@@ -68,7 +68,10 @@ def sector_factors(trial: Trial, has_large_factors: bool) -> Iterator[Check]:
 
 def _apart_from_the_outcome(trial: Trial, count: int) -> list[int]:
     """The instruments to pair by. Entities with like past outcomes have like errors anyway."""
-    names, lags = trial.problem.instrument_names[-count:], LagStructure(trial.problem).outcome_lags
+    names, lags = (
+        trial.problem.instrument_names[-count:],
+        LagStructure(trial.problem).past_of_outcome,
+    )
     return [k for k, name in enumerate(names) if name not in lags]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.checks import limits
+from dcpanel.checks.dynamics import for_a_unit_root
 from dcpanel.checks.trial import Move, Trial
 from dcpanel.checks.verdict import Check, as_one_row
 from dcpanel.engine.design import Design
@@ -33,7 +34,7 @@ _CORRECTED = Check.passing(_NAME, "The jackknife corrects this bias.")
 
 def short_panel_bias(trial: Trial, remedy: _Remedy) -> Iterator[Check]:
     """The `remedy` is the arguments of `update` that give a jackknifed fit, or else words."""
-    lags = list(LagStructure(trial.problem).outcome_lags)
+    lags = list(LagStructure(trial.problem).past_of_outcome)
     if trial.design.sets or not (lags or trial.design.intercept):
         return
     if trial.solution.breaks and lags:
@@ -56,7 +57,7 @@ def analytical_correction(trial: Trial, is_corrected: bool) -> Iterator[Check]:
     remedy: _Remedy = {"bias_correction": True}
     if is_corrected:
         words = "If the bias correction looks back twice as far"
-        remedy = "No option fixes that. You need more periods, or a model in changes."
+        remedy = "No option fixes that. You need more periods."
     pairs = zip(*((usual, longer) if is_corrected else (none, usual)), strict=True)
     for term, (before, after), error in zip(
         solution.common, pairs, solution.std_errors, strict=False
@@ -67,7 +68,7 @@ def analytical_correction(trial: Trial, is_corrected: bool) -> Iterator[Check]:
             rows.append(Check.measured(_NAME, move.ratio(limits.OTHER_MOVE), finding))
     if rows:
         yield as_one_row(rows)
-    if not LagStructure(trial.problem).outcome_lags:
+    if not LagStructure(trial.problem).past_of_outcome:
         yield from short_panel_bias(trial, 'Use estimator="cce" with jackknife=True.')
 
 
@@ -139,10 +140,8 @@ def _measured(trial: Trial, term: str, remedy: _Remedy) -> Check:
     clarity = abs(bias) / noise if noise > 0 else np.inf
     ratio = Move(term, 0.0, bias, size, clarity).ratio(limits.OTHER_MOVE)
     if _has_a_unit_root(solution, term, bias):
-        remedy = (
-            "Once that bias is removed, the outcome has a unit root. Put D. on both sides to "
-            "model changes."
-        )
+        advice = for_a_unit_root(LagStructure(solution.problem))
+        remedy = f"Once that bias is removed, the model has a unit root. {advice}"
     elif ratio > 1:
         remedy = _if_feasible(trial, remedy)
     fact = (

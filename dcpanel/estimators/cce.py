@@ -82,7 +82,7 @@ class WithAverages(Estimator):
         lagged = [f"{name} up to lag {lags}" for name, lags in averaged.items() if lags]
         works = [sources.CCE]
         if lagged:
-            is_dynamic = bool(LagStructure(solution.problem).outcome_lags)
+            is_dynamic = bool(LagStructure(solution.problem).past_of_outcome)
             works.append(sources.DYNAMIC_CCE if is_dynamic else sources.DISTRIBUTED_LAG_CCE)
         yield Step(
             sentences(
@@ -104,20 +104,20 @@ class WithAverages(Estimator):
         if not (chosen := named_terms(self.cce_averages, data.evaluator)):
             raise DcpanelError('cce_averages names no variable. For none, use estimator="mg".')
         data.encode(chosen)  # so that their columns are known
-
-        def series(term: Term) -> set[str]:
-            return {form_of(variable, data.evaluator.learned).series for variable in term.variables}
-
-        wanted = list(map(series, chosen))
-        return tuple(dict.fromkeys([*chosen, *(term for term in model if series(term) in wanted)]))
+        wanted = [_series(term, data) for term in chosen]
+        return tuple(dict.fromkeys([*chosen, *(t for t in model if _series(t, data) in wanted)]))
 
     def _with_lags(self, variables: list[Averaged], lags: int, data: ModelData) -> list[Averaged]:
         """A variable that `cce_lags` names gets just those lags, whichever the model has of it."""
         by_name = self.cce_lags if isinstance(self.cce_lags, Mapping) else {}
         stated: dict[str, int] = {}
         for name, count in by_name.items():
-            named = variables_of(data, named_terms([name], data.evaluator))
-            matches = [v.name for v in variables if v.series in {each.series for each in named}]
+            matches = [
+                v.name for v in variables if v.name.replace(" ", "") == str(name).replace(" ", "")
+            ]
+            if not matches:
+                named = variables_of(data, named_terms([name], data.evaluator))
+                matches = [v.name for v in variables if v.series in {each.series for each in named}]
             if not matches or stated.keys() & matches:
                 raise DcpanelError(
                     f"cce_lags has {name!r}, which is not averaged or is named twice. Set cce_lags "
@@ -130,11 +130,8 @@ class WithAverages(Estimator):
         """Those of every variable that has none of its own."""
         if not isinstance(self.cce_lags, Mapping | None):
             return self.cce_lags
-        formula, learned = data.formula, data.evaluator.learned
-        outcome = form_of(formula.outcome.variables[0], learned).series
-        is_dynamic = any(
-            form_of(v, learned).series == outcome for t in formula.own for v in t.variables
-        )
+        outcome = _series(data.formula.outcome, data)
+        is_dynamic = any(outcome <= _series(term, data) for term in data.formula.own)
         return default_lags(int(data.sample.cells.any(axis=0).sum())) if is_dynamic else 0
 
 
@@ -155,3 +152,9 @@ class CCE(WithAverages, MeanGroup):
     def summary_text(self, solution: Solution) -> SummaryText:
         remarks = self.remarks(solution)
         return replace(super().summary_text(solution), method="CCE Mean Group", remarks=remarks)
+
+
+def _series(term: Term, data: ModelData) -> set[str]:
+    """The term's variables, whatever their lags and units."""
+    learned = data.evaluator.learned
+    return {form_of(variable, learned).unscaled()[1].series for variable in term.variables}

@@ -124,7 +124,7 @@ class InteractiveEffects(LeastSquares):
                 f"These {len(design.counts):,} entities and {len(problem.periods):,} periods have "
                 f"room for at most {counted(room, 'factor')}. Lower error_factors."
             )
-        is_dynamic = bool(LagStructure(problem).outcome_lags)
+        is_dynamic = bool(LagStructure(problem).past_of_outcome)
         found = fit_interactive(
             design, self.error_factors, is_dynamic, self.bias_correction, progress
         )
@@ -182,7 +182,7 @@ class InteractiveEffects(LeastSquares):
         yield one_more_factor(trial)
         yield from analytical_correction(trial, self.bias_correction)
         yield from stability(trial.solution)
-        if not LagStructure(trial.problem).outcome_lags:  # whose own slopes would be biased
+        if not LagStructure(trial.problem).past_of_outcome:  # whose own slopes would be biased
             yield from pooling(trial, "cce")
 
     def summary_text(self, solution: Solution) -> SummaryText:
@@ -221,7 +221,7 @@ class InteractiveEffects(LeastSquares):
         )
         if self.bias_correction:
             cause = "unequal variances and autocorrelation"
-            if LagStructure(solution.problem).outcome_lags:
+            if LagStructure(solution.problem).past_of_outcome:
                 cause = f"unequal variances, and from errors up to {FEEDBACK} periods earlier"
             yield Step(
                 f"The slopes were corrected for their bias from {cause}.",

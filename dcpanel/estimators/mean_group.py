@@ -103,7 +103,7 @@ class MeanGroup(Estimator):
         design, fuller = problem.design, self._variant(problem).fuller
         fits = replace(fits, scores=_steady_scores(fits, design, fuller))
         breaks = _report_uncorrected(problem, fits, notes)
-        if breaks and LagStructure(problem).outcome_lags:
+        if breaks and LagStructure(problem).past_of_outcome:
             notes.warn(
                 f"With a break such as {breaks[0]} in the model, the jackknife removes only part "
                 "of the bias."

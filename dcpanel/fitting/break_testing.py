@@ -191,7 +191,7 @@ def _estimates(
     tested = [list(problem.terms).index(name) for name in names]
     lengths = np.add.reduceat(model.observed.astype(int), [0, *dates], axis=1).min(axis=1)
     # New intercepts would give the outcome's lags another short-panel bias in each regime.
-    new_levels = bool(problem.design.sets or not LagStructure(problem).outcome_lags)
+    new_levels = bool(problem.design.sets or not LagStructure(problem).past_of_outcome)
     needed = 1 + new_levels
     groups = [tested]
     # Pooled own slopes learn from all entities at once, however few their periods are.

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import copy
-import os
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -17,7 +15,7 @@ from dcpanel.checks.trial import Trial
 from dcpanel.checks.verdict import Verdict
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.base import Estimator
-from dcpanel.estimators.registry import make_estimator
+from dcpanel.estimators.registry import is_default, make_estimator
 from dcpanel.explain.coefficient import Reading, typical_term
 from dcpanel.explain.layout import doubt, explanation, how_far_to_trust
 from dcpanel.explain.stage1 import subject
@@ -25,10 +23,10 @@ from dcpanel.fitting.backtesting import backtest
 from dcpanel.fitting.break_testing import break_test
 from dcpanel.fitting.recipe import Recipe
 from dcpanel.fitting.refitting import roll, vary
-from dcpanel.fitting.stored_formula import matches_its_formula
 from dcpanel.inference.solution import Solution
 from dcpanel.io.frames import as_frame, snapshot
 from dcpanel.panel.grid.subset import RowsByKey
+from dcpanel.panel.stored_formula import check_stored_formula
 from dcpanel.panel.terms.scope import caller_scope, frozen
 from dcpanel.panel.windows import Windows
 from dcpanel.presets import DEFAULT, preset_named
@@ -46,7 +44,8 @@ from dcpanel.results.stage1.results import PanelResults
 from dcpanel.results.stage2.results import EconomyWideResults
 from dcpanel.stage2.economy_wide import economy_wide
 from dcpanel.storage.kinds import stored
-from dcpanel.support.findings import Finding, Notes, serious
+from dcpanel.support.files import FilePath
+from dcpanel.support.findings import Finding, Notes, as_python, serious
 from dcpanel.support.progress import Progress, one_job
 from dcpanel.support.validation import check_choice
 
@@ -122,6 +121,20 @@ class FitResults(PanelResults):
                 summary_text, settings={"Preset": self._method.preset, **summary_text.settings}
             )
         super().__init__(solution, summary_text, findings)
+
+    @property
+    def call(self) -> str:
+        """The call that makes this fit. It has all the text that `predict` and refits can run."""
+        stated = {name: v for name, v in self._options.items() if not is_default(name, v)}
+        subset = self._keys["subset"]
+        arguments = {"entity": self._keys["entity"], "time": self._keys["time"]}
+        arguments |= {"estimator": self.estimator, **stated}
+        written = [f"{name}={as_python(v)}" for name, v in arguments.items() if v is not None]
+        if subset is not None:
+            written.append(f"subset={as_python(subset) if isinstance(subset, str) else '...'}")
+        unprinted = {"freq": self._keys["freq"], "spatial_weights": self._problem.learned.weights}
+        written += [f"{name}=..." for name, value in unprinted.items() if value is not None]
+        return f"dc.fit({as_python(self.formula)}, data, {', '.join(written)})"
 
     def explain(self, term: str | None = None) -> str:
         """Say in plain words what was estimated and how, with this fit's own numbers.
@@ -404,17 +417,17 @@ class FitResults(PanelResults):
 
     def report(
         self,
-        path: str | os.PathLike[str],
+        path: FilePath,
         *,
         by: Any = None,
         wide: EconomyWideResults | None = None,
-    ) -> Path:
+    ) -> Any:
         """Write one self-contained HTML page with the verdict, tables, plots and tests.
 
         Parameters
         ----------
         path
-            The file to write.
+            The file to write, or an open file or buffer.
         by, wide
             Groups as for `mean_group`, and the results of `economy_wide`, if the page is to have
             them.
@@ -422,10 +435,15 @@ class FitResults(PanelResults):
         Returns
         -------
         Path
-            The file that was written.
+            The file that was written, or the buffer.
         """
         checks = [self.check()]
         if wide is not None:
+            if (
+                not isinstance(wide, EconomyWideResults)
+                or not wide.entity_params.index.isin(self.entity_params.index).all()
+            ):
+                raise DcpanelError("wide takes the results of this fit's economy_wide().")
             checks.append(wide.check())
         return write_page(path, self.formula, fit_sections(self, by, wide, checks), verdict(checks))
 
@@ -462,8 +480,7 @@ class FitResults(PanelResults):
     @classmethod
     def __from_stored__(cls, **fields: Any) -> Result:
         """The code that `predict` would run must be the formula that the result shows."""
-        if not matches_its_formula(fields["_solution"].problem, fields["formula"]):
-            raise ValueError("its terms are not those of its formula")
+        check_stored_formula(fields["_solution"].problem, fields["formula"])
         return super().__from_stored__(**fields)
 
     @cached_property

@@ -21,6 +21,7 @@ from dcpanel.panel.meaning.dynamics import Dynamics
 from dcpanel.panel.problem import Problem
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Finding
+from dcpanel.support.validation import check_flag
 from dcpanel.support.wording import listing
 
 _CD_BIAS = (
@@ -35,6 +36,7 @@ _NO_INSTRUMENTS = Finding("The model is estimated by least squares, with no inst
 def residual_cd(
     solution: Solution, defactored: bool, kind: str, factors: int | None
 ) -> HypothesisTest:
+    check_flag("defactored", defactored)
     check_cd_options(kind, factors)
     problem = solution.problem
     if kind == "star":
@@ -43,6 +45,8 @@ def residual_cd(
                 'kind="star" needs residuals with the factors left in, and this fit has taken '
                 'out what each period shares. Use kind="weighted".'
             )
+        if defactored:
+            warn('kind="star" removes the factors itself, so defactored=True is not used.')
         count = factors or len(problem.averaged) or None
         return solution.cd_of(solution.with_gaps(solution.resids), kind, count)
     if kind == "plain" and (defactored or solution.removes_factors):
@@ -161,9 +165,10 @@ def stability(problem: Problem, exposures: Exposures) -> EntityTests:
 
 def entity_roots(dynamics: Dynamics, exposures: Exposures) -> tuple[FloatArray, FloatArray]:
     """The modulus of each entity's largest root, and its standard error."""
-    used, loadings = [exposures.terms.index(lag) for lag in dynamics.lags], dynamics.on_lags[:, 1:]
+    used, unit = [exposures.terms.index(lag) for lag in dynamics.lags], dynamics.outcome[0]
+    loadings = dynamics.on_lags[:, 1:] / unit
     return diagnostics.largest_roots(
-        -dynamics.own(exposures.frame(exposures.params))[:, 1:],
+        -dynamics.own(exposures.frame(exposures.params))[:, 1:] / unit,
         loadings.T @ exposures.cov[:, used][:, :, used] @ loadings,
     )
 

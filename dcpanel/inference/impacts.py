@@ -54,7 +54,7 @@ class _Process:
         if (root := dynamics.largest_root(params, over_time=is_long)) >= 1:
             raise DcpanelError(
                 f"The process is not stable (its largest root is {root:.3f}), so it has no "
-                f"{horizon}-run impacts. Check that the weights are normalized, or model changes."
+                f"{horizon}-run impacts. Check that the weights are normalized."
             )
         self._dynamics, self._params, self._weights = dynamics, params, dynamics.weights.matrix
         self._lags = slice(None if is_long else 1)

@@ -19,7 +19,7 @@ def jackknife_weights(problem: Problem) -> FloatArray:
     doubles the bias in each half, so the whole correction would overshoot.
     """
     design = problem.design
-    if design.averages is None or not LagStructure(problem).outcome_lags:
+    if design.averages is None or not LagStructure(problem).past_of_outcome:
         return np.ones(len(design.counts))
     lost = _PERIODS_PER_AVERAGE * (design.n_averages + design.intercept)
     return 1 - lost / (design.counts / 2)

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dcpanel.errors import DcpanelError
 from dcpanel.panel.meaning.estimands import Estimand
 from dcpanel.support.arrays import FloatArray
-from dcpanel.support.wording import listed, listing
+from dcpanel.support.wording import listed, listing, split_outside_brackets
 
 
 def read_restrictions(
@@ -50,7 +50,9 @@ def with_whole_terms(
         if label != name:
             columns.setdefault(_variables(label), []).append(name)
     equations, words = [], []
-    for piece in (piece for text in listed(hypotheses) for piece in _split(text, ",")):
+    for piece in (
+        piece for text in listed(hypotheses) for piece in split_outside_brackets(text, ",")
+    ):
         label = re.sub(r"\s*=\s*0$", "", piece)
         names = None if label in estimands else columns.get(_variables(label))
         equations += names or [piece]
@@ -59,19 +61,9 @@ def with_whole_terms(
 
 
 def _variables(label: str) -> frozenset[str]:
-    return frozenset(piece.replace(" ", "").replace("`", "") for piece in _split(label, ":"))
-
-
-def _split(text: str, separator: str) -> list[str]:
-    """At each `separator` that is outside brackets."""
-    pieces, depth = [""], 0
-    for character in text:
-        depth += (character in "([") - (character in ")]")
-        if character == separator and depth == 0:
-            pieces.append("")
-        else:
-            pieces[-1] += character
-    return [piece.strip() for piece in pieces]
+    return frozenset(
+        piece.replace(" ", "").replace("`", "") for piece in split_outside_brackets(label, ":")
+    )
 
 
 def _with_aliases(text: str, aliases: dict[str, str]) -> str:

@@ -12,10 +12,10 @@ from typing import Any
 from dcpanel.checks.remedies import TWO_WAY
 from dcpanel.checks.verdict import FAILED, NOT_TESTED, PASSED, SHARED_ERRORS, Check
 from dcpanel.fitting.fitted import FitResults
-from dcpanel.fitting.stored_formula import dropped_its_arithmetic
 from dcpanel.inference.solution import SummaryText
 from dcpanel.panel.grid.subset import RowsByKey
 from dcpanel.panel.problem import Problem
+from dcpanel.panel.stored_formula import dropped_its_arithmetic
 from dcpanel.results.base import Result
 from dcpanel.results.stage1.entity import EntityResults
 from dcpanel.results.stage2.results import EconomyWideResults

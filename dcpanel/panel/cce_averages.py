@@ -30,7 +30,7 @@ def variables_of(data: ModelData, terms: Sequence[Term]) -> list[Averaged]:
     others = []
     for column in data.encode(tuple(terms)):
         if column.name == column.term.variables[0].label:
-            form = form_of(column.term.variables[0], data.evaluator.learned)
+            form = form_of(column.term.variables[0], data.evaluator.learned).unscaled()[1]
             families.setdefault(form.series, []).append(form)
         else:  # an interaction or a dummy
             others.append(Averaged(column.name, column.name, {0: column.values}, 0))

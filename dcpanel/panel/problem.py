@@ -143,6 +143,12 @@ class Problem:
         terms = {name: term for name, term in self.terms.items() if name in self.typed_order}
         return replace(self, design=self.design.without_regressors(gone), terms=terms)
 
+    def values_of(self, name: str) -> FloatArray:
+        """A regressor in each row of the sample, or in each period if it is a market term."""
+        if name in self.own_names:
+            return self.design.own.read()[:, self.own_names.index(name)][self.design.observed]
+        return self.design.market.read()[0, self.market_names.index(name)]
+
     def read_slopes(self, names: str | Sequence[str]) -> list[str]:
         """One or more slopes' names as a user gave them, checked and without repeats."""
         names = list(dict.fromkeys(listed(names)))

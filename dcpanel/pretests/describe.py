@@ -14,6 +14,7 @@ from dcpanel.panel.grid.layout import column_of, key_column
 from dcpanel.panel.terms.scope import caller_scope
 from dcpanel.panel.variables import Variables, refuse_model_options
 from dcpanel.report.table import frame_table
+from dcpanel.support.validation import check_flag
 from dcpanel.support.wording import listed
 
 _PLACE = "place within entity"
@@ -61,6 +62,7 @@ def describe_panel(
     UNEMP      6.6     2.23    1.84     1.27  2.8  18.0  816
     """
     refuse_model_options("describe_panel", refused)
+    check_flag("as_table", as_table)
     frame = as_frame(data, "data")
     entities = key_column(frame, entity, "entity", 0)
     if entities.hasnans:
@@ -69,6 +71,8 @@ def describe_panel(
         numeric = frame.select_dtypes(["number", "bool"])
         variables = [name for name in numeric if name not in (entity, time)]
     names, known = listed(variables), [*frame.columns, *frame.index.names]
+    if time is not None:
+        key_column(frame, time, "time", 1)  # a misspelt one would be described as a variable
     if subset is None and all(name in known for name in names):
         columns = {name: _column(frame, name) for name in names}
     else:

@@ -210,6 +210,7 @@ def _check_counts(lags: int | str, fewest: int, draws: int, seed: int) -> None:
 def _read(formula: str, source: Variables) -> tuple[list[str], FloatArray, BoolArray]:
     """The variables' names, their values (N, K, T) on every period, and the subset's cells."""
     parsed = parse_formula(formula, False)
+    source.notes.extend(parsed.findings)
     terms = [parsed.outcome, *parsed.regressors]
     is_plain = parsed.intercept and not (parsed.instruments or parsed.market)
     if not is_plain or len(terms) < 2 or any(len(term.variables) > 1 for term in terms):

@@ -279,13 +279,17 @@ def variable_tests(
     trends = TRENDS[deterministic]
     rows = {}
     reasons = []
-    for level in map(source.read, names):
+    levels = [source.read(name) for name in names]
+    changes = {f"D.{level.label}" for level in levels}
+    for level in levels:
         change = shift(level, 0, 1, 0, "D.", level.span)
         for tested, terms in ((level, trends), (change, min(trends, 1))):
             cd = _cd(source, tested, "plain", None)
             cips, entities = _cips(source, tested, lags, terms)
             is_sum = tested is change and not _NAME_OR_CALL.fullmatch(level.label)
             label = f"D.({level.label})" if is_sum else tested.label
+            if trends > 1 and tested is level and label in changes:
+                label += ", with a trend"
             rows[label] = cd.stat, cd.pval, cips.stat, cips.pval, entities
             reasons += [f"{tested.label}: {test.reason}" for test in (cd, cips) if test.reason]
     legend = (

@@ -8,13 +8,14 @@ from dataclasses import dataclass, field
 from math import isnan, nan
 
 from dcpanel.errors import DcpanelError
-from dcpanel.support.validation import check_choice, check_count
+from dcpanel.support.validation import check_between, check_choice, check_count, check_flag
 from dcpanel.support.wording import listed, significant
 
 _STAR_LEVELS = (0.1, 0.05, 0.01)
 _MARK_LEVEL = 0.05
 P_VALUE = "P>|z|"
 ERRORS_LEGEND = "Standard errors in parentheses."
+ERRORS_BELOW = "Standard errors below the estimates."  # a spreadsheet has no parentheses
 MARK = "\N{DAGGER}"
 
 
@@ -63,7 +64,7 @@ class Style:
 
     digits: int = 5
     labels: Mapping[str, str] = field(default_factory=dict)
-    stars: bool = False
+    stars: bool | Sequence[float] = False
     tails: int = 2
     decimals: int | None = None
     math: Mapping[str, str] | None = None
@@ -85,9 +86,12 @@ class Style:
             value = getattr(self, option)
             if value is None:
                 continue
-            if not isinstance(value, Iterable):
+            if not isinstance(value, Iterable) or isinstance(value, Mapping):
                 raise DcpanelError(f"{option} must be a string or a list of strings.")
             object.__setattr__(self, option, listed(value))
+        _check_stars(self.stars)
+        if not isinstance(self.caption, str | None):
+            raise DcpanelError(f"caption is the title, as text, and not {self.caption!r}.")
         check_choice("cautions", self.cautions, (False, True))
         check_choice("tails", self.tails, (1, 2))
         if self.label is not None and not (
@@ -102,16 +106,30 @@ class Style:
     def sidedness(self) -> str:
         return "one-tailed" if self.tails == 1 else "two-tailed"
 
+    @property
+    def star_levels(self) -> list[float]:
+        """The level of one star, of two, and so on."""
+        if not isinstance(self.stars, Iterable):
+            return list(_STAR_LEVELS) if self.stars else []
+        return sorted(self.stars, reverse=True)
+
+    def label_of(self, name: str) -> str:
+        """A row such as `x (short run)` takes the label of `x`."""
+        term, separator, detail = name.partition(" (")
+        if name not in self.labels and term in self.labels:
+            return f"{self.labels[term]}{separator}{detail}"
+        return self.labels.get(name, name)
+
     def print(self, cell: Cell) -> Printed:
         if isinstance(cell, str):
             if cell == P_VALUE and self.tails == 1:
                 cell = "P 1-tail"
-            text = one_line(self.labels.get(cell, cell))
+            text = one_line(self.label_of(cell))
             math = self.math.get(cell) if self.math else None
             return Printed(text, math=math, is_heading=isinstance(cell, Heading))
         share = self.tails / 2
         value = cell.value * share if cell.kind == "normal p" else cell.value
-        stars = sum(cell.pvalue * share < level for level in _STAR_LEVELS) if self.stars else 0
+        stars = sum(cell.pvalue * share < level for level in self.star_levels)
         marked = bool(cell.difference_pvalue * share < _MARK_LEVEL)
         text = self._number(value, cell.kind, cell.decimals)
         return Printed(text, "*" * int(stars), marked, value)
@@ -132,6 +150,16 @@ class Style:
         else:
             text = significant(value, self.digits)
         return f"({text})" if kind == "error" else text
+
+
+def _check_stars(stars: object) -> None:
+    if not isinstance(stars, list | tuple):
+        check_flag("stars", stars, " Or give the levels, as in [0.05, 0.01, 0.001].")
+        return
+    for level in stars:
+        check_between("A level in stars", level, 0, 1)
+    if len(set(stars)) < len(stars):
+        raise DcpanelError("stars has one level twice. Give each once.")
 
 
 def one_line(text: object) -> str:

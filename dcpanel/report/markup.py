@@ -9,13 +9,15 @@ from html import escape
 from dcpanel.report.cells import Printed
 from dcpanel.report.sheet import Sheet, panels
 
-_BLUE = "#0072b2"
+_BLUE = "#2a85c7"  # which can be read on white and on a dark theme's black
 _ROOM = 125  # characters across a laptop's screen
 _PADDING = 2
 _WIDEST_TEXT = 14  # longer text wraps
-# Inline, so that a notebook shows the grid too.
-_FACTS = "columns: 19rem 3; column-gap: 2.5rem; max-width: 62rem; margin: .4rem 0 .8rem"
-_FACT = "display: grid; grid-template-columns: 11rem 1fr; break-inside: avoid"
+# Inline, so that a notebook shows the grid too. JupyterLab has its own widths for <dt> and <dd>,
+# and aligns every cell right, so neither is left to the page.
+_FACTS = "columns: 21rem 2; column-gap: 1.5rem; max-width: 52rem; margin: .4rem 0 .8rem"
+_FACT = "display: flex; justify-content: space-between; gap: 1rem; break-inside: avoid"
+_NOTE = "margin: .2rem 0; line-height: 1.3"
 
 
 def html(sheet: Sheet) -> str:
@@ -28,8 +30,7 @@ def html(sheet: Sheet) -> str:
         return f'<span style="color: {_BLUE}">{text}</span>' if printed.marked else text
 
     facts = "".join(
-        f'<div style="{_FACT}"><dt>{escape(name)}</dt>'
-        f'<dd style="margin: 0"><b>{escape(value)}</b></dd></div>'
+        f'<div style="{_FACT}"><span>{escape(name)}</span> <b>{escape(value)}</b></div>'
         for name, value in sheet.facts
     )
     widths = [_width(sheet, k) for k in range(len(sheet.header))]
@@ -40,9 +41,12 @@ def html(sheet: Sheet) -> str:
         # Jupyter would typeset the text between two dollar signs as mathematics.
         f'<div class="{classes} tex2jax_ignore mathjax_ignore">',
         f"<h4>{escape(sheet.title)}</h4>",
-        *([f'<dl style="{_FACTS}">{facts}</dl>'] if facts else []),
+        *([f'<div style="{_FACTS}">{facts}</div>'] if facts else []),
         *(f'<div style="overflow-x: auto">{table}</div>' for table in tables),
-        *(f'<p class="note"><small>{escape(note)}</small></p>' for note in sheet.notes),
+        *(
+            f'<p class="note" style="{_NOTE}"><small>{escape(note)}</small></p>'
+            for note in sheet.notes
+        ),
         "</div>",
     ]
     return "\n".join(lines)
@@ -77,9 +81,9 @@ def _tabulate(sheet: Sheet, cell: Callable[[Printed], str], form: object) -> str
 
 def _padded(table: str) -> str:
     """Pad the cells inline, since a page without a style sheet would let the columns touch."""
-    return re.sub(
-        r'<(t[dh])(?: style="([^"]*)")? *>', r'<\1 style="padding: .15em .6em; \2">', table
-    )
+    style = "padding: .15em .6em; vertical-align: top; "
+    table = re.sub(r"<(t[dh]) *>", r'<\1 style="text-align: left;">', table)
+    return re.sub(r'(<t[dh] style=")', rf"\1{style}", table)
 
 
 def _width(sheet: Sheet, column: int) -> float:

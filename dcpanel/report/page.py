@@ -5,17 +5,15 @@ from __future__ import annotations
 import base64
 import importlib.util
 import io
-import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dcpanel.report.table import Table, with_advice_as_html
-from dcpanel.support.files import replace_file
+from dcpanel.support.files import FilePath, replace_file
 from dcpanel.support.findings import Finding
 
 _PICTURE_DPI = 130
@@ -61,12 +59,12 @@ Section = Sequence[Table | Picture | Finding | str]
 
 
 def write_page(
-    path: str | os.PathLike[str],
+    path: FilePath,
     title: str,
     sections: Mapping[str, Section],
     verdict: Sequence[str] = (),
     warnings: Sequence[str] = (),
-) -> Path:
+) -> Any:
     """The page opens with `verdict`, `warnings`, and the findings among the `sections`."""
     parts = [part for section in sections.values() for part in section]
     cautions = [*(str(part) for part in parts if isinstance(part, Finding)), *warnings]
@@ -94,7 +92,7 @@ def write_page(
                 lines.append(f"<p>{escape(part)}</p>")
             elif isinstance(part, Picture) and can_plot:
                 lines.append(_image(part))
-    return replace_file(path, "\n".join([*lines, "</html>\n"]).encode())
+    return replace_file(path, "\n".join([*lines, "</html>\n"]))
 
 
 def _image(picture: Picture) -> str:

@@ -5,16 +5,15 @@ from __future__ import annotations
 import csv
 import io
 import math
-import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pandas as pd
 
 from dcpanel.errors import require
-from dcpanel.report.cells import ERRORS_LEGEND, Printed
+from dcpanel.report.cells import Printed
 from dcpanel.report.sheet import Sheet
-from dcpanel.support.files import replace_file
+from dcpanel.support.files import FilePath, replace_file
 
 
 def inert(value: Any) -> Any:
@@ -32,13 +31,13 @@ def inert_frame(frame: pd.DataFrame) -> pd.DataFrame:
     return safe.rename(columns=inert)
 
 
-def write_csv(sheets: list[Sheet], path: str | os.PathLike[str]) -> None:
+def write_csv(sheets: list[Sheet], path: FilePath) -> None:
     buffer = io.StringIO()
     csv.writer(buffer).writerows([inert(value) for value in row] for row in _rows(sheets))
-    replace_file(path, buffer.getvalue().encode("utf-8-sig"))  # Excel needs the byte order mark
+    replace_file(path, buffer.getvalue(), "utf-8-sig")  # Excel needs the byte order mark
 
 
-def write_excel(sheets: list[Sheet], path: str | os.PathLike[str]) -> None:
+def write_excel(sheets: list[Sheet], path: FilePath) -> None:
     workbook = require("openpyxl", "Writing a workbook").Workbook()
     for number, row in enumerate(_rows(sheets), start=1):
         for column, value in enumerate(row, start=1):
@@ -64,8 +63,7 @@ def _rows(sheets: list[Sheet]) -> Iterator[Sequence[str | float | None]]:
                 if has_stars:
                     values.append(cell.raised or None)
             yield values
-        for note in sheet.notes:  # a cell holds a bare number, with no parentheses
-            yield [note.replace(ERRORS_LEGEND, "Standard errors below the estimates.")]
+        yield from ([note] for note in sheet.notes)
         yield []
 
 

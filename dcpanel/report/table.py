@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
@@ -13,6 +12,7 @@ import pandas as pd
 
 from dcpanel.report import markup, spreadsheet, text
 from dcpanel.report.cells import (
+    ERRORS_BELOW,
     ERRORS_LEGEND,
     MARK,
     Cell,
@@ -25,12 +25,11 @@ from dcpanel.report.cells import (
 from dcpanel.report.latex import latex
 from dcpanel.report.sheet import Sheet, with_shared_rows
 from dcpanel.report.word import write_docx
-from dcpanel.support.files import replace_file
+from dcpanel.support.files import FilePath, replace_file
 from dcpanel.support.findings import Finding
 from dcpanel.support.validation import check_names
 from dcpanel.support.wording import listed, renamed, show
 
-FilePath = str | os.PathLike[str]
 # These options apply to a table itself, and not to the tables that follow it in `more`.
 _FOR_THE_FIRST = ("keep", "drop", "caption", "label", "notes")
 
@@ -47,7 +46,8 @@ class Table:
     digits, decimals
         The number of significant digits, or instead a fixed number of decimals.
     stars, tails
-        Whether to mark significance, and whether tests have 1 tail or 2.
+        Whether to mark significance, or the stars' levels, such as `[0.05, 0.01, 0.001]`. And
+        whether tests have 1 tail or 2.
     keep, drop
         The terms to show, in that order, or the terms to hide.
     labels
@@ -155,7 +155,7 @@ class Table:
         Parameters
         ----------
         path
-            A file to write the text to as well. By default none is written.
+            A file or buffer to write the text to as well. By default none is written.
         **options
             Any option of `Table`, such as `digits=3`.
 
@@ -172,7 +172,7 @@ class Table:
         Parameters
         ----------
         path
-            A file to write the text to as well. By default none is written.
+            A file or buffer to write the text to as well. By default none is written.
         **options
             Any option of `Table`, such as `digits=3`.
 
@@ -189,7 +189,7 @@ class Table:
         Parameters
         ----------
         path
-            A file to write the text to as well. By default none is written.
+            A file or buffer to write the text to as well. By default none is written.
         **options
             Any option of `Table`, such as `digits=3`.
 
@@ -206,11 +206,11 @@ class Table:
         Parameters
         ----------
         path
-            The file to write.
+            The file to write, or an open file or buffer.
         **options
             Any option of `Table`, such as `digits=3`.
         """
-        spreadsheet.write_csv(list(self._exported(options)), path)
+        spreadsheet.write_csv(list(self._exported(options, ERRORS_BELOW)), path)
 
     def to_excel(self, path: FilePath, **options: Any) -> None:
         """Write the table to a workbook, with numbers unrounded. This needs openpyxl.
@@ -218,11 +218,11 @@ class Table:
         Parameters
         ----------
         path
-            The file to write.
+            The file to write, or an open file or buffer.
         **options
             Any option of `Table`, such as `digits=3`.
         """
-        spreadsheet.write_excel(list(self._exported(options)), path)
+        spreadsheet.write_excel(list(self._exported(options, ERRORS_BELOW)), path)
 
     def to_docx(self, path: FilePath, **options: Any) -> None:
         """Write the table to a Word document. This needs python-docx.
@@ -230,7 +230,7 @@ class Table:
         Parameters
         ----------
         path
-            The file to write.
+            The file to write, or an open file or buffer.
         **options
             Any option of `Table`, such as `digits=3`.
         """
@@ -284,16 +284,26 @@ class Table:
         blocks = (self.rows[a:b] for a, b in itertools.pairwise([*starts, len(self.rows)]))
         return replace(table, rows=[row for block in blocks for row in _in_order(block, shown)])
 
-    def _exported(self, options: dict[str, Any]) -> Iterator[Sheet]:
-        return self._sheets(options, lambda finding: finding.fact)
+    def _exported(self, options: dict[str, Any], errors: str = ERRORS_LEGEND) -> Iterator[Sheet]:
+        return self._sheets(options, lambda finding: finding.fact, errors)
 
     def _sheets(
-        self, options: dict[str, Any], word: Callable[[Finding], str] = str
+        self,
+        options: dict[str, Any],
+        word: Callable[[Finding], str] = str,
+        errors: str = ERRORS_LEGEND,
     ) -> Iterator[Sheet]:
-        """This table and those in `more`, printed. `word` gives the text of a finding."""
+        """This table and those in `more`, printed.
+
+        `word` gives the text of a finding, and `errors` says where the standard errors are.
+        """
         table = self.styled(**options)._trimmed()
         style = table.style
-        notes = [*listed(style.notes or ()), *table._legend(), *self._worded_notes(table, word)]
+        notes = [
+            *listed(style.notes or ()),
+            *table._legend(errors),
+            *self._worded_notes(table, word),
+        ]
 
         def printed(rows: Sequence[Sequence[Cell]]) -> list[list[Printed]]:
             return [[style.print(cell) for cell in row] for row in rows]
@@ -313,7 +323,7 @@ class Table:
             sheet = with_shared_rows(sheet)
         yield sheet
         for more in table.more:
-            yield from more._sheets({}, word)
+            yield from more._sheets({}, word, errors)
 
     def _worded_notes(self, shown: Table, word: Callable[[Finding], str]) -> list[str]:
         """The distinct notes of `shown`, which is this table styled and trimmed.
@@ -331,13 +341,14 @@ class Table:
             worded |= {str(finding): "" for finding in self._findings if finding.serious}
         return list(dict.fromkeys(worded.get(str(note), str(note)) for note in shown.notes))
 
-    def _legend(self) -> Iterator[str]:
+    def _legend(self, errors: str) -> Iterator[str]:
         numbers = [cell for row in self.rows for cell in row if isinstance(cell, Number)]
         parts = []
         if any(cell.kind == "error" for cell in numbers):
-            parts.append(ERRORS_LEGEND)
-        if self.style.stars and any(pd.notna(cell.pvalue) for cell in numbers):
-            parts.append(f"Significance ({self.style.sidedness}): * 10%, ** 5%, *** 1%.")
+            parts.append(errors)
+        levels = [f"{'*' * k} {100 * p:g}%" for k, p in enumerate(self.style.star_levels, 1)]
+        if levels and any(pd.notna(cell.pvalue) for cell in numbers):
+            parts.append(f"Significance ({self.style.sidedness}): {', '.join(levels)}.")
         if any(pd.notna(cell.difference_pvalue) for cell in numbers):
             parts.append(f"{MARK} The group differs from the rest at 5% ({self.style.sidedness}).")
         if parts:
@@ -373,7 +384,7 @@ def reworded(table: Table, word: Callable[[Finding], Finding]) -> Table:
 def _kept(source: str, path: FilePath | None) -> str:
     """`source`, after writing it to `path` if there is one."""
     if path is not None:
-        replace_file(path, f"{source}\n".encode())
+        replace_file(path, f"{source}\n")
     return source
 
 
@@ -401,7 +412,7 @@ class Tabular:
         Parameters
         ----------
         path
-            A file to write the text to as well. By default none is written.
+            A file or buffer to write the text to as well. By default none is written.
         **options
             Any option of `Table`, such as `digits=3`.
 
@@ -418,7 +429,7 @@ class Tabular:
         Parameters
         ----------
         path
-            A file to write the text to as well. By default none is written.
+            A file or buffer to write the text to as well. By default none is written.
         **options
             Any option of `Table`, such as `digits=3`.
 
@@ -435,7 +446,7 @@ class Tabular:
         Parameters
         ----------
         path
-            A file to write the text to as well. By default none is written.
+            A file or buffer to write the text to as well. By default none is written.
         **options
             Any option of `Table`, such as `digits=3`.
 
@@ -452,7 +463,7 @@ class Tabular:
         Parameters
         ----------
         path
-            The file to write.
+            The file to write, or an open file or buffer.
         **options
             Any option of `Table`, such as `digits=3`.
         """

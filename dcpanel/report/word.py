@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import os
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 from dcpanel.errors import require
 from dcpanel.report.cells import Printed
 from dcpanel.report.sheet import Sheet, panels
-from dcpanel.support.files import replace_file
+from dcpanel.support.files import FilePath, replace_file
 
 # In points.
 _LINE = 468
@@ -30,7 +29,7 @@ _LONGEST_TEXT = 13  # the same for text in the other columns
 _STAR = 0.6
 
 
-def write_docx(sheets: Sequence[Sheet], path: str | os.PathLike[str]) -> None:
+def write_docx(sheets: Sequence[Sheet], path: FilePath) -> None:
     docx = require("docx", "Writing a Word file")
     document = _new_document(docx)
     points = docx.shared.Pt

@@ -151,8 +151,9 @@ def footnotes(result: Result) -> list[Finding | str]:
 def load(path: str | os.PathLike[str]) -> Any:
     """Open a result that `save` wrote.
 
-    Nothing in the file is run. But `predict` and refits run the result's formula, so read its
-    `formula` first if the file is from a stranger.
+    Nothing in the file is run. But `predict` runs the result's formula as Python, and a refit
+    also runs the text of `subset`, `cce_averages`, `cce_lags` and `long_run_terms`. So if the file
+    is from a stranger, first print the result's `call`, which has all of that text.
 
     Parameters
     ----------

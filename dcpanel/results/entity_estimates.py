@@ -28,7 +28,7 @@ from dcpanel.results.shrunk.characteristics import read_characteristics
 from dcpanel.results.shrunk.results import Shrunk
 from dcpanel.results.shrunk.shrinking import noisy_terms
 from dcpanel.support.findings import Finding, Notes
-from dcpanel.support.validation import check_between, check_choice, check_names
+from dcpanel.support.validation import check_between, check_choice, check_flag, check_names
 from dcpanel.support.wording import listing
 
 if TYPE_CHECKING:
@@ -126,6 +126,7 @@ class EntityEstimates(Estimates):
             importance = read_entity_weights(weights, exposures.attributes)
             how = "weighted mean"
         title = f"{'Mean Group' if how == 'mean' else how.capitalize()} {self._subject}"
+        check_flag("per_sd", per_sd)
         if per_sd:
             exposures = _per_deviation(exposures)
             how, title = f"{how} {_PER_SD}", f"{title} {_PER_SD}"

@@ -16,7 +16,13 @@ from dcpanel.results.montecarlo import MonteCarloResults
 from dcpanel.simulation.checkpoint import Checkpoint
 from dcpanel.simulation.studies import STUDIES, Cell, Measures, Study
 from dcpanel.support.progress import Progress
-from dcpanel.support.validation import check_between, check_choice, check_count, check_jobs
+from dcpanel.support.validation import (
+    check_between,
+    check_choice,
+    check_count,
+    check_dict,
+    check_jobs,
+)
 
 _DRAWS_PER_TASK = 10
 _SMALLEST = {"T": 12, "N": 8, "n": 1, "r": 1, "lags": 1, "uneven": 0, "heavy": 0}
@@ -141,6 +147,7 @@ def _average(measures: list[Measures]) -> Measures:
 
 
 def _read_grid(grid: dict[str, Any], study: Study) -> dict[str, list[Any]]:
+    check_dict("grid", grid, '{"T": [25, 50]}')
     axes = {}
     for axis, given in grid.items():
         check_choice("grid axis", axis, study.axes)

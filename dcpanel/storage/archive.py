@@ -13,7 +13,7 @@ import numpy as np
 
 from dcpanel.errors import DataError, DcpanelError
 from dcpanel.storage.plain import Encoder, NotPlain, decode
-from dcpanel.support.files import replacing
+from dcpanel.support.files import as_path, replacing
 
 FORMAT = "dcpanel-result"
 VERSION = 3
@@ -39,7 +39,7 @@ def write(result: object, path: str | os.PathLike[str]) -> Path:
 
 
 def read(path: str | os.PathLike[str], expected: type) -> Any:
-    file = Path(path).expanduser()
+    file = as_path(path)
     if not file.is_file():
         raise DataError(f"There is no file {path}. Name one that save() wrote.")
     try:

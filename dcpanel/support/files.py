@@ -3,28 +3,50 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import os
 import shutil
 import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
+from typing import IO, Any
 
 from dcpanel.errors import DcpanelError
 
+FilePath = str | os.PathLike[str] | IO[Any]  # where an export goes
 _ABANDONED = 30  # seconds after which a lock is taken to be that of a killed process
 
 
-def replace_file(path: str | os.PathLike[str], content: bytes) -> Path:
-    with replacing(path) as (draft, target):
-        draft.write_bytes(content)
-    return target
+def replace_file(path: FilePath, content: str | bytes, encoding: str = "utf-8") -> Any:
+    """Returns the file's path. An open file or buffer is written to, and returned still open."""
+    data = content.encode(encoding) if isinstance(content, str) else content
+    if isinstance(path, str | os.PathLike) or not hasattr(path, "write"):
+        with replacing(as_path(path)) as (draft, target):
+            draft.write_bytes(data)
+        return target
+    stream: IO[Any] = path
+    mode = getattr(stream, "mode", "b")
+    is_text = isinstance(stream, io.TextIOBase) or (isinstance(mode, str) and "b" not in mode)
+    if is_text and isinstance(content, bytes):
+        raise DcpanelError('This format is not text. Give a BytesIO, or a file opened with "wb".')
+    try:
+        stream.write(content if is_text else data)
+    except (OSError, ValueError) as error:
+        raise DcpanelError(f"Cannot write to that file: {error}. Open it for writing.") from error
+    return stream
+
+
+def as_path(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise DcpanelError(f"Give the path of a file, and not a {type(path).__name__}.")
+    return Path(path).expanduser()
 
 
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[tuple[Path, Path]]:
     """Yield a draft beside `path`, and the target that it replaces if the block succeeds."""
-    target = Path(path).expanduser().resolve()
+    target = as_path(path).resolve()
     draft = target.parent / f".{uuid.uuid4().hex}.tmp"
     try:
         if target.exists() and not target.is_file():

@@ -51,7 +51,7 @@ def advising(finding: Finding, remedy: str | Mapping[str, Any]) -> Finding:
 
 def as_python(value: object) -> str:
     """With double quotes where it can, as the manual writes them."""
-    is_plain_text = isinstance(value, str) and not {'"', "\\"} & set(value)
+    is_plain_text = isinstance(value, str) and value.isprintable() and not {'"', "\\"} & set(value)
     return f'"{value}"' if is_plain_text else repr(value)
 
 

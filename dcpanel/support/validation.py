@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
+
+import numpy as np
 
 from dcpanel.errors import DataError, DcpanelError
 from dcpanel.support.wording import suggestion
@@ -22,6 +24,19 @@ def check_choice(option: str, value: object, choices: Collection[object]) -> Non
         raise DcpanelError(f"{option}={value!r} is not known. Choose from: {allowed}.")
 
 
+def check_flag(option: str, value: object, advice: str = "") -> None:
+    """Text such as "no" would count as true."""
+    if not (
+        value is None or (isinstance(value, bool | np.bool_ | numbers.Integral) and value in (0, 1))
+    ):
+        raise DcpanelError(f"{option} must be True or False, not {value!r}.{advice}")
+
+
+def check_dict(option: str, value: object, example: str) -> None:
+    if not isinstance(value, Mapping):
+        raise DcpanelError(f"{option} takes a dict, such as {example}, and not {value!r}.")
+
+
 def check_count(option: str, value: object, minimum: int = 0) -> None:
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not whole or value < minimum:  # type: ignore[operator]
@@ -29,10 +44,13 @@ def check_count(option: str, value: object, minimum: int = 0) -> None:
 
 
 def check_between(option: str, value: object, low: float, high: float) -> None:
-    if not (isinstance(value, numbers.Real) and low < float(value) < high):
+    if isinstance(value, bool) or not (
+        isinstance(value, numbers.Real) and low < float(value) < high
+    ):
         raise DcpanelError(f"{option} must lie between {low} and {high}, not {value!r}.")
 
 
 def check_jobs(n_jobs: object) -> None:
-    if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
+    is_whole = isinstance(n_jobs, numbers.Integral) and not isinstance(n_jobs, bool)
+    if n_jobs is not None and (not is_whole or n_jobs == 0):
         raise DcpanelError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")

@@ -39,7 +39,7 @@ def in_words(items: Iterable[object], limit: int = 12) -> str:
 
 def listed(names: str | Iterable[Any]) -> list[Any]:
     """An argument that is one name or several, as a list."""
-    return [names] if isinstance(names, str) else list(names)
+    return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
 
 
 def counted(number: float, noun: str) -> str:
@@ -79,3 +79,15 @@ def _whole(names: Iterable[str]) -> str:
     """A pattern for any of `names` that is not part of a longer term, such as `L.x` or `log(x)`."""
     either = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     return rf"(?<![\w.(:'])(?:{either})(?![\w(]|[.:]\w)|(?<= \()(?:{either})(?=\))"
+
+
+def split_outside_brackets(text: str, separator: str) -> list[str]:
+    """`a:f(b:c)` has two pieces at the separator `:`."""
+    pieces, depth = [""], 0
+    for character in text:
+        depth += (character in "([") - (character in ")]")
+        if character == separator and depth == 0:
+            pieces.append("")
+        else:
+            pieces[-1] += character
+    return [piece.strip() for piece in pieces]

@@ -115,29 +115,26 @@ def test_the_share_of_the_factors_is_that_of_an_svd(panel):
         (IV, "w", "apart from the latent factors that the fit allowed for"),
         (IV, "m", "unrelated to whatever the model leaves out. How far"),
         ("y ~ x", "x", "unrelated to whatever the model leaves out. How far"),
-        ("y ~ L.y + x", "L.y", "It measures persistence"),
+        ("y ~ L.y + x", "L.y", "follows its own values"),
         ("y ~ L.y + x", "L.y", "not the effect of an outside cause"),
-        ("D.y ~ L.y + L2.y + x", "L.y", "L.y and L2.y add up to the speed of adjustment"),
-        ("D.y ~ L.y + L.y:w", "L.y", "cannot be read alone"),
-        ("y ~ F.y + x", "F.y", "present or future, so it cannot be exogenous"),
+        ("D.y ~ L.y + L2.y + x", "L.y", "follows its own values"),
         ("y ~ F.y + x", "x", "no stable long run"),
         ("100 * D.log(p) ~ L.log(p)", None, "not the effect of an outside cause"),
         ("y ~ I(L.y > 0)", None, "not the effect of an outside cause"),
-        ("y ~ C(kind, contr.helmert)", None, "in the way that your contrast defines"),
-        ("y ~ C(kind, contr.sum)", None, "in the way that your contrast defines"),
-        ("y ~ kind - 1", None, "that category's intercept"),
-        ("y ~ kind + kind:x", "kind[a]:x", "applies within that category only"),
-        ("y ~ kind * x", "kind[T.b]:x", "between y and x changes with kind"),
-        ("y ~ x + market(t)", "t", "describes a trend and not a cause"),
-        ("y ~ x + D.x + LD.x", "x", "this coefficient is the long-run relation with x"),
+        ("y ~ C(kind, contr.helmert)", None, "one of several columns"),
+        ("y ~ kind - 1", None, "one of several columns"),
+        ("y ~ poly(x, 2)", None, "one of several columns"),
+        ("y ~ kind * x", "kind[T.b]:x", "slope on a product"),
+        ("y ~ kind * x", "x", "slope of x where kind is at its base level"),
+        ("y ~ x * w", "x", "slope of x where w is 0"),
+        ("y ~ x * C(kind, contr.sum)", "x", "cannot be read alone"),
+        ("y ~ x + x:L.x", "x", "cannot be read alone"),
+        ("y ~ x + D.x + LD.x", "x", "cannot be read alone"),
+        ("y ~ x + I(x**2)", "x", "the same data are in I(x**2)"),
+        ("y ~ I(x / p) + I(w / p)", "I(x / p)", "When I(x / p) is one unit higher"),
         ("y ~ I(x > 0)", None, "is 1 and not 0"),
-        ("y ~ poly(x, 2)", None, "cannot be read alone"),
         ("y ~ x + w", "w", "lower, other things being equal."),
-        ("y ~ x", "Intercept", "when every regressor is zero"),
-        ("y ~ x + L.x", "x", "also in L.x, so this coefficient is only a part"),
-        ("y ~ x + I(x**2)", "x", "cannot change without changing I(x**2) too"),
-        ("y ~ x * w", "x", "cannot change without changing x:w too"),
-        ("y ~ x * w", "x:w", "relation between y and x changes with w"),
+        ("y ~ x", "Intercept", "only sets the level"),
         ("y ~ kind", "kind[T.b]", "with the base level, a."),
         ("log(p) ~ log(q)", None, "When q is 1% higher, p is on average about"),
         ("log(p) - log(q) ~ log(q)", None, "When log(q) is one unit higher"),
@@ -158,7 +155,7 @@ def test_the_speed_of_adjustment_is_read_as_a_share():
     states = dc.datasets.munnell().set_index(["STATE", "YR"])
     res = dc.fit("D.log(GSP) ~ L.log(GSP) + log(EMP) + D.log(EMP)", states, estimator="pmg")
     share = f"{-res.params['L.log(GSP)']:.0%}"
-    assert f"closes about {share} of any gap between log(GSP)" in flat(res.explain("L.log(GSP)"))
+    assert f"closes about {share} of any gap" in flat(res.explain("L.log(GSP)"))
 
 
 def test_no_gap_is_said_to_close_in_an_explosive_model(panel):
@@ -166,11 +163,6 @@ def test_no_gap_is_said_to_close_in_an_explosive_model(panel):
     text = explained("D.y ~ L.y + x", growing, "L.y")
     assert "no stable long run" in text
     assert "closes" not in text
-
-
-def test_the_intercept_is_net_of_what_was_subtracted():
-    text = explained("y ~ x", term="Intercept", estimator="amg", common_process="subtract")
-    assert "apart from what all entities share" in text
 
 
 def test_a_spatial_model_points_to_its_impacts(panel):

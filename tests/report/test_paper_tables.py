@@ -151,7 +151,7 @@ def test_the_page_opens_with_the_verdict(crypto, tmp_path):
     page = crypto.report(tmp_path / "a.html").read_text("utf-8")
     failed = crypto.check().tidy().query("not passed").finding.iloc[0]
     assert page.index("Verdict") < page.index(failed[:25]) < page.index("<table")
-    assert "<dt>Number of obs</dt>" in page
+    assert "<span>Number of obs</span>" in page
 
 
 @needs_latex

@@ -12,6 +12,7 @@ from dcpanel.engine.covariance.persistence import beyond_correction, slow_beside
 from dcpanel.engine.covariance.two_way import cosine_count
 from dcpanel.inference.exposures import Exposures
 from dcpanel.inference.solution import Solution
+from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.support.findings import Finding, advising, caution
 from dcpanel.support.wording import listing
@@ -44,7 +45,7 @@ def slow_terms(solution: Solution) -> Iterator[Check]:
             "told from the slow error that the entities share. Its standard error may be far too "
             "small, even if it is two-way."
         )
-        remedy = "No option fixes that. You need more periods, or a model in changes."
+        remedy = f"No option fixes that. You need more periods{_or_changes(solution)}."
         yield Check.failing(FEW_PERIODS, Finding(fact, remedy, terms[0]))
 
 
@@ -59,7 +60,11 @@ def slow_in_entities(solution: Solution) -> list[Finding]:
         f"An entity's own standard error for {listing(terms, 3)} may be far too small, because its "
         "errors move as slowly as that regressor does."
     )
-    return [caution(fact, "Rely on means over entities, or fit the model in changes.", terms[0])]
+    return [caution(fact, f"Rely on means over entities{_or_changes(solution)}.", terms[0])]
+
+
+def _or_changes(solution: Solution) -> str:
+    return "" if LagStructure(solution.problem).is_in_changes else ", or fit the model in changes"
 
 
 def few_entities(

@@ -35,6 +35,15 @@ class Form:
     hides_neighbours: bool = False  # as in log(W.y)
     inner_differences: int = 0  # as in winsorize(D.x)
     categories: Variable | None = None  # g, if the series is C(g, ...)
+    multiple: tuple[float, Form] | None = None  # 100 and D.y, if the series is I(100 * D.y)
+
+    def unscaled(self) -> tuple[float, Form]:
+        """This as a number times another form. Changing its units leaves it the same variable."""
+        if self.multiple is None:
+            return 1.0, self
+        number, inner = self.multiple
+        more, form = _under(inner, self.lag, self.differences, self.spatial).unscaled()
+        return number * more, form
 
     @property
     def series(self) -> str:
@@ -72,11 +81,16 @@ def form_of(variable: Variable, learned: Learned) -> Form:
     if isinstance(variable, Call):
         return _form_of_call(variable, learned)
     inner = form_of(variable.operand, learned)
+    return _under(inner, variable.lag, variable.differences, variable.spatial)
+
+
+def _under(form: Form, lag: int, differences: int, spatial: int) -> Form:
+    """`form` under further operators."""
     return replace(
-        inner,
-        lag=inner.lag + variable.lag,
-        differences=inner.differences + variable.differences,
-        spatial=inner.spatial + variable.spatial,
+        form,
+        lag=form.lag + lag,
+        differences=form.differences + differences,
+        spatial=form.spatial + spatial,
     )
 
 
@@ -101,26 +115,54 @@ def _form_of_call(call: Call, learned: Learned) -> Form:
     slots = iter(range(len(inputs)))
     code = " ".join(part if isinstance(part, str) else f"_{next(slots)}_" for part in parts)
     tree = _WithoutIdentity().visit(ast.parse(code.strip(), mode="eval").body)
+    form = _form_of_tree(tree, inputs, _lagless(call, lag, learned))
+    return replace(form, lag=form.lag + lag)
+
+
+def _form_of_tree(tree: ast.expr, inputs: list[Form], base: Variable) -> Form:
+    """The `tree` of the call `base`, in which `_0_` stands for the first of the `inputs`."""
     if isinstance(tree, ast.Name) and inputs:
-        return replace(inputs[0], lag=inputs[0].lag + lag)
+        return inputs[0]
+    if change := _as_a_change(tree, inputs):
+        return change
     names = [f"<{form.series} {form.lag} {form.differences}>" for form in inputs]
-    series = re.sub(r"\b_(\d+)_\b", lambda slot: names[int(slot[1])], ast.unparse(tree))
-    reads = frozenset(read for form in inputs for read in form.reach)
-    spatial = any(form.spatial or form.hides_neighbours for form in inputs)
-    inner = max((form.differences + form.inner_differences for form in inputs), default=0)
-    base = _lagless(call, lag, learned)
-    is_coding = isinstance(tree, ast.Call) and ast.unparse(tree).startswith(("C(_0_)", "C(_0_,"))
-    categories = inputs[0].at(inputs[0].lag, inputs[0].differences) if is_coding else None
+    code = ast.unparse(tree)
+    is_coding = isinstance(tree, ast.Call) and code.startswith(("C(_0_)", "C(_0_,"))
+    number, rest = _as_a_multiple(tree)
     return Form(
-        source=series,
+        source=re.sub(r"\b_(\d+)_\b", lambda slot: names[int(slot[1])], code),
         base=base,
-        lag=lag,
+        lag=0,
         differences=0,
-        reads=reads,
-        hides_neighbours=spatial,
-        inner_differences=inner,
-        categories=categories,
+        reads=frozenset(read for form in inputs for read in form.reach),
+        hides_neighbours=any(form.spatial or form.hides_neighbours for form in inputs),
+        inner_differences=max((f.differences + f.inner_differences for f in inputs), default=0),
+        categories=inputs[0].at(inputs[0].lag, inputs[0].differences) if is_coding else None,
+        multiple=None if rest is tree else (number, _form_of_tree(rest, inputs, base)),
     )
+
+
+def _as_a_change(tree: ast.expr, inputs: list[Form]) -> Form | None:
+    """`D.y`, if the tree is `y - L.y`."""
+    if ast.unparse(tree) != "_0_ - _1_":
+        return None
+    now, before = inputs
+    is_one_series = (now.series, now.differences) == (before.series, before.differences)
+    return _under(now, 0, 1, 0) if is_one_series and before.lag == now.lag + 1 else None
+
+
+def _as_a_multiple(tree: ast.expr) -> tuple[float, ast.expr]:
+    """100 and `x`, for `100 * x`. Any other tree is 1 times itself."""
+    match tree:
+        case ast.UnaryOp(ast.USub(), rest):
+            return -1.0, rest
+        case ast.BinOp(ast.Constant(int(n) | float(n)), ast.Mult(), rest) if n:
+            return n, rest
+        case ast.BinOp(rest, ast.Mult(), ast.Constant(int(n) | float(n))) if n:
+            return n, rest
+        case ast.BinOp(rest, ast.Div(), ast.Constant(int(n) | float(n))) if n:
+            return 1 / n, rest
+    return 1.0, tree
 
 
 def _shared_lag(lags: list[int]) -> int:

@@ -34,7 +34,7 @@ class Effect:
 class Dynamics:
     """The outcome's polynomial in the lag operator, and that of its neighbours' outcome.
 
-    With `D.y ~ L.y + LD.y` they are those of y, the least differenced form.
+    With `100 * D.y ~ L.y + LD.y` they are those of y, the least differenced form, in its units.
     """
 
     def __init__(self, problem: Problem, long_run_terms: Collection[str] = ()) -> None:
@@ -61,11 +61,15 @@ class Dynamics:
             before = form.lag - outcome.lag
             return np.pad(weights, (before, order + 1 - before - len(weights)))
 
+        units = [structure.unit, *(structure.units[name] for name in (*own, *near))]
+        unit = units[[form.differences for form in forms].index(lowest)]
+
         def loadings(terms: dict[str, Form]) -> FloatArray:
-            return np.reshape([expand(form) for form in terms.values()], (len(terms), order + 1))
+            rows = [expand(form) * structure.units[name] / unit for name, form in terms.items()]
+            return np.reshape(rows, (len(terms), order + 1))
 
         self.lags, self.feedback = list(own), list(near)
-        self.outcome = expand(outcome)
+        self.outcome = expand(outcome) * structure.unit / unit
         self.on_lags, self.on_feedback = loadings(own), loadings(near)
 
     def own(self, params: Any) -> FloatArray:
@@ -74,9 +78,9 @@ class Dynamics:
 
     def speed(self, params: pd.Series, cov: pd.DataFrame) -> tuple[float, float]:
         """The speed of adjustment to the long run, and its variance."""
-        gradient = self.on_lags.sum(axis=1)
+        gradient = self.on_lags.sum(axis=1) / self.outcome[0]
         variance = gradient @ cov.loc[self.lags, self.lags].to_numpy() @ gradient
-        return self.own(params).sum(), variance
+        return self.own(params).sum() / self.outcome[0], variance
 
     def neighbours(self, params: Any) -> FloatArray:
         """Those on the neighbours' outcome, which stays on the right."""
@@ -99,6 +103,9 @@ class Dynamics:
                 f"{listing(mixed[0].members)} are measured from different base levels, so they "
                 'do not add up. Give them one base that all have, as in C(g, contr.treatment("b")).'
             )
+        if self.outcome[0] != 1:
+            level = self.structure.lagged_levels()[0]
+            notes.caution(f"The effects are in the units of {level}, and not of the outcome.")
         for doubt in self._doubts:
             notes.warn(f"{doubt.fact}, so its effect is not that of one variable.", _OPERATORS)
 

@@ -97,9 +97,7 @@ def estimands_of(problem: Problem) -> dict[str, Estimand]:
             pairs = zip(term.variables, coded, strict=True)
             based = {variable: part.base for variable, part in pairs if part.base is not None}
             if variables <= term.key <= variables | set(based):
-                found |= {
-                    _uncoded(v, problem.learned).base.label: base for v, base in based.items()
-                }
+                found |= {uncoded(v, problem.learned).base.label: base for v, base in based.items()}
         return found
 
     return {
@@ -206,12 +204,12 @@ def _parts(problem: Problem) -> dict[str, list[Part]]:
                 bases[term, k] = _base(learned.levels[variable], coded[term, k])
             form = form_of(variable, learned)
             orders = form.lag, form.differences, form.spatial
-            source = _uncoded(variable, learned).source
+            source = uncoded(variable, learned).source
             parts[name].append(Part(source, column, *orders, bases.get((term, k))))
     return parts
 
 
-def _uncoded(variable: Variable, learned: Learned) -> Form:
+def uncoded(variable: Variable, learned: Learned) -> Form:
     """`C(g)` is `g`: a column's suffix and its base level say how it was coded."""
     form = form_of(variable, learned)
     if form.categories is None:

@@ -42,21 +42,36 @@ class LagStructure:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self.outcome = form_of(problem.formula.outcome.variables[0], problem.learned)
         self.forms = {name: self._forms(problem.terms[name]) for name in problem.slopes}
-        self.outcome_lags = {
-            name: forms[0]
-            for name, forms in self.forms.items()
-            if len(forms) == 1 and forms[0].series == self.outcome.series
-        }
-        # The neighbours' outcome, at any lag.
-        self.feedback = {
-            name: forms[0]
-            for name, forms in self.forms.items()
-            if len(forms) == 1
-            and forms[0].source == self.outcome.source
-            and name not in self.outcome_lags
-        }
+        # 100 * D.y is the change in y, so the outcome and its lags are taken without their units.
+        self.unit, self.outcome = self._forms(problem.formula.outcome)[0].unscaled()
+        self.units: dict[str, float] = {}
+        self.outcome_lags: dict[str, Form] = {}
+        self.feedback: dict[str, Form] = {}  # the neighbours' outcome, at any lag
+        for name, forms in self.forms.items():
+            self.units[name], form = forms[0].unscaled()
+            if len(forms) > 1 or form.source != self.outcome.source:
+                continue
+            if form.series == self.outcome.series:
+                self.outcome_lags[name] = form
+            elif self.units[name] == self.unit:
+                self.feedback[name] = form
+
+    @cached_property
+    def past_of_outcome(self) -> list[str]:
+        """The terms that make the model dynamic, even if `outcome_lags` cannot tell how.
+
+        Whatever asks only whether the model is dynamic must ask this.
+        """
+        if self.outcome_lags:
+            return list(self.outcome_lags)
+        hidden = (d.term for d in self.doubts() if d.of_outcome and not d.is_spatial)
+        return [name for name in dict.fromkeys(hidden) if name in self.forms]
+
+    @property
+    def is_in_changes(self) -> bool:
+        """Whether the outcome is a change, so that differencing is no advice to give."""
+        return self.outcome.differences + self.outcome.inner_differences > 0
 
     @cached_property
     def estimands(self) -> dict[str, Estimand]:
@@ -196,11 +211,14 @@ class LagStructure:
     def _made_by_hand(self) -> Iterator[Doubt]:
         label = self._problem.formula.outcome.label
         family = {name: {form.series for form in forms} for name, forms in self.forms.items()}
-        family[label] = {self.outcome.series}
+        family |= {name: {self.outcome.series} for name in (label, *self.outcome_lags)}
         found: dict[frozenset[str], Doubt] = {}
         for made, relation, source in hand_made(self._problem):
             if made in family and source in family and family[made] != family[source]:
                 of_outcome = family[label] in (family[made], family[source])
                 fact = f"{made} is {relation} of {source} under another name"
-                found.setdefault(frozenset((made, source)), Doubt(made, fact, of_outcome))
+                found.setdefault(
+                    frozenset((made, source)),
+                    Doubt(source if made == label else made, fact, of_outcome),
+                )
         return iter(found.values())

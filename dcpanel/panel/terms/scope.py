@@ -5,7 +5,6 @@ A result keeps copies of them, so that later changes in the user's script do not
 
 from __future__ import annotations
 
-import enum
 import io
 import pickle
 import re
@@ -40,25 +39,15 @@ def frozen(value: Any) -> Any:
     if isinstance(value, str | int | float | ModuleType):
         return value
     try:
-        return _Unpickler(*_pickled(value)).load()
+        return pickle.loads(_pickled(value))
     except Exception:  # such as an open connection, which cannot be copied
         return value
 
 
-def _pickled(value: Any) -> tuple[io.BytesIO, list[Any]]:
-    """`value` as bytes, and the objects in it that must stay themselves."""
+def _pickled(value: Any) -> bytes:
     import cloudpickle
 
-    kept: list[Any] = []
-
     class Pickler(cloudpickle.Pickler):
-        def persistent_id(self, part: Any) -> int | None:
-            """The data may hold an enumeration's members, which equal only themselves."""
-            if isinstance(part, enum.Enum | enum.EnumMeta):
-                kept.append(part)
-                return len(kept) - 1
-            return None
-
         def reducer_override(self, part: Any) -> Any:
             """cloudpickle tags a script's class, and on loading overwrites the class with that tag.
 
@@ -72,17 +61,7 @@ def _pickled(value: Any) -> tuple[io.BytesIO, list[Any]]:
 
     stream = io.BytesIO()
     Pickler(stream).dump(value)
-    stream.seek(0)
-    return stream, kept
-
-
-class _Unpickler(pickle.Unpickler):
-    def __init__(self, stream: io.BytesIO, kept: list[Any]) -> None:
-        super().__init__(stream)
-        self._kept = kept
-
-    def persistent_load(self, place: int) -> Any:
-        return self._kept[place]
+    return stream.getvalue()
 
 
 def pickles(value: object) -> bool:
@@ -166,6 +145,6 @@ def _same(remembered: Any, present: Any) -> bool:
     try:
         if remembered is present or np.array_equal(remembered, present):
             return True
-        return _pickled(remembered)[0].read() == _pickled(frozen(present))[0].read()
+        return _pickled(remembered) == _pickled(frozen(present))
     except Exception:
         return False

@@ -77,6 +77,10 @@ def compare(
     ['mg', 'cce']
     """
     check_choice("horizon", horizon, (None, "long"))
+    if not isinstance(title, str):  # as in compare(fits, ["a", "b"]), for the columns' names
+        raise DcpanelError(
+            "title is the table's heading, as text. The dict's keys name the columns."
+        )
     named = _named(fits)
     rows, legend = footer_of(named, footer, tests or {})
     if horizon is None:
@@ -162,10 +166,12 @@ def _named(fits: Fits) -> dict[str, Estimates]:
                 "needs its .fit() first, and a test goes in tests=."
             )
 
+    ours = [provenance_of(fit).estimands for fit in fits.values() if isinstance(fit, Estimates)]
+
     def columns() -> Iterator[tuple[str, Estimates]]:
         for name, fit in fits.items():
             if not isinstance(fit, GroupEstimates):
-                yield str(name), fit if isinstance(fit, Estimates) else ForeignEstimates(fit)
+                yield str(name), fit if isinstance(fit, Estimates) else ForeignEstimates(fit, ours)
                 continue
             groups = fit.params.columns
             for group in groups:

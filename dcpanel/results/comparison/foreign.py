@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from dcpanel.errors import DcpanelError
 from dcpanel.panel.meaning.estimands import ONE_PERIOD, Estimand
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.report.cells import Cell, Number
+from dcpanel.results.comparison.foreign_terms import foreign_estimands
 from dcpanel.results.estimates import Estimates
 from dcpanel.results.provenance import Provenance
 
@@ -25,7 +27,8 @@ def is_foreign(result: object) -> bool:
 class ForeignEstimates(Estimates):
     """They keep their own p-values and intervals, which may be Student's."""
 
-    def __init__(self, result: Any) -> None:
+    def __init__(self, result: Any, ours: Sequence[Mapping[str, Estimand]]) -> None:
+        """`ours` are the estimands of the fits that it stands beside."""
         if np.ndim(result.params) != 1:
             raise DcpanelError("That result has several equations. Give one at a time.")
         self._result, model = result, result.model
@@ -45,13 +48,11 @@ class ForeignEstimates(Estimates):
             settings["Std. errors"] = errors[1] if errors else ""
             if hasattr(result, "entity_info"):
                 self.n_entities = int(result.entity_info["total"])
-            if hasattr(model, "entity_effects"):
-                effects = [n for n in ("entity", "time") if getattr(model, f"{n}_effects")]
-                settings["Effects"] = ", ".join(effects) or "none"
+            settings["Effects"] = _effects(result)
         else:
             settings["Outcome"] = _plain(str(model.endog_names))
             settings["Std. errors"] = str(getattr(result, "cov_type", ""))
-        estimands = dict.fromkeys(names, Estimand(horizon=ONE_PERIOD))
+        estimands = foreign_estimands(names, None if is_linearmodels else _sample(model), ours)
         if (
             getattr(model, "entity_effects", False)
             and result.entity_info["min"] < result.entity_info["max"]
@@ -72,6 +73,23 @@ class ForeignEstimates(Estimates):
         """Their R-squared is defined in other ways than ours, so it has a row of its own."""
         value = getattr(self._result, "rsquared", None)
         return {} if value is None else {"R-squared, as reported": Number(value, decimals=3)}
+
+
+def _effects(result: Any) -> str:
+    """Of a result of linearmodels. It is empty where that cannot be told."""
+    kind = type(result.model).__name__
+    if kind == "PanelOLS":
+        kinds = (name.split()[0].lower() for name in result.included_effects)  # "Other Effect (g)"
+        return ", ".join(dict.fromkeys(kinds)) or "none"
+    return {"RandomEffects": "random entity", "AbsorbingLS": "other"}.get(kind, "")
+
+
+def _sample(model: Any) -> pd.DataFrame | None:
+    """The rows that statsmodels used, if it was given a formula."""
+    frame = getattr(model.data, "frame", None)
+    if not isinstance(frame, pd.DataFrame):
+        return None
+    return frame[frame.index.isin(model.data.row_labels)]
 
 
 def _plain(name: str) -> str:

@@ -182,7 +182,7 @@ def _against_fixed_effects(
             "The first fit is not fixed effects on the second's rows and terms. Make it from the "
             'second, as in dc.hausman(re.update(estimator="fe"), re).'
         )
-    if LagStructure(second.problem).outcome_lags:
+    if LagStructure(second.problem).past_of_outcome:
         warn(
             "With the outcome's lag as a regressor, fixed effects is biased too. So the test can "
             "reject even if the entities have no effects."

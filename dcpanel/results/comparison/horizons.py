@@ -76,6 +76,8 @@ def _short_run(fit: PanelResults, problem: Problem, dynamics: Dynamics) -> Rows:
             is_in_levels and not estimands[family.members[0]].is_long_run
         ):
             continue
+        if problem.long_run and not set(family.members) & set(problem.long_run):
+            continue  # Pooled Mean Group was told that this belongs to the short run
         used |= set(family.members)
         # The coefficient on D.x means one thing beside x, and another beside L.x.
         beside = f"beside {' and '.join(family.members)}"

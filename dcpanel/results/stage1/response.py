@@ -14,6 +14,7 @@ from dcpanel.panel.problem import Problem
 from dcpanel.results.groups.membership import read_groups
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Notes
+from dcpanel.support.validation import check_between
 
 
 def response_shares(
@@ -26,6 +27,7 @@ def response_shares(
 ) -> pd.DataFrame:
     """`means` (N, slopes) are each entity's regressor means, in the engine's order."""
     terms = problem.read_slopes(terms)
+    check_between("rise", rise, -np.inf, np.inf)
     if not problem.formula.intercept:
         raise DcpanelError("response_shares needs entity intercepts. Remove - 1 from the formula.")
     slopes = exposures.frame(exposures.averaged)[terms]

@@ -46,7 +46,7 @@ from dcpanel.results.stage1.model_frame import model_frame
 from dcpanel.results.stage1.predict import NewData
 from dcpanel.results.stage1.response import response_shares
 from dcpanel.support.findings import Finding, Notes
-from dcpanel.support.validation import check_choice, check_names
+from dcpanel.support.validation import check_choice, check_flag, check_names
 from dcpanel.support.wording import listing, show
 
 if TYPE_CHECKING:
@@ -384,6 +384,7 @@ class PanelResults(EntityEstimates):
         Series
             It has the index of `data`, so `data["fitted"] = res.predict(data)` works.
         """
+        check_flag("residuals", residuals)
         if data is None:
             return (self.resids if residuals else self.fitted_values).copy()
         new = NewData(self._solution, as_frame(data, "data"), caller_scope(), not residuals)

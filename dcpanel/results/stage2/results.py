@@ -33,7 +33,7 @@ from dcpanel.inference.proxy_findings import (
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.report.cells import Cell, Number
 from dcpanel.report.layouts import coefficient_table
-from dcpanel.report.table import Table
+from dcpanel.report.table import Table, with_advice_as_html
 from dcpanel.results.entity_estimates import EntityEstimates
 from dcpanel.results.shrunk.shrinking import noise_note
 from dcpanel.results.stage2.selection import Chosen, Selection
@@ -273,6 +273,21 @@ class EconomyWideResults(EntityEstimates, Selection):
         notes = [*hidden_by_the_mean(found, self.pvalues), *self._footnotes()]
         parts = {"facts": facts, "notes": notes, "more": more}
         return coefficient_table(self._title, "residual", self.tidy(level), level, **parts)
+
+    def __repr__(self) -> str:
+        return self._in_short().to_text()
+
+    def _repr_html_(self) -> str:
+        return with_advice_as_html(self._in_short())
+
+    def _in_short(self) -> Table:
+        """What prints by itself: the exposures, and who has them."""
+        table = self.summary()
+        if not self.selected:
+            return table
+        found = table.more[0]
+        pointer = "See .summary() for the Shapley shares and the steps of the selection."
+        return replace(table, more=[replace(found, notes=[*found.notes, pointer])])
 
     __maketables_depvar__ = "residual"
 

@@ -21,7 +21,7 @@ from dcpanel.selection.shapley import MOST_EXACT, shapley_shares
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import FloatArray, IntArray
 from dcpanel.support.findings import Finding
-from dcpanel.support.validation import check_between, check_count, check_names
+from dcpanel.support.validation import check_between, check_count, check_dict, check_names
 from dcpanel.support.wording import listed, suggestion
 
 if TYPE_CHECKING:
@@ -125,6 +125,7 @@ class Selection(Result):
         Series
             It is indexed by (group, proxy), so `.groupby("group").sum()` gives the groups' shares.
         """
+        check_dict("groups", groups, '{"prices": ["cpi", "oil"]}')
         owner: dict[Hashable, Hashable] = {}
         known = [*self.candidates.columns, *self.dropped.index]
         for group, members in groups.items():

@@ -10,12 +10,13 @@ from dcpanel.formula.terms import read_sum
 from dcpanel.panel.problem import Problem
 
 
-def matches_its_formula(problem: Problem, text: str) -> bool:
-    """Whether the stored terms are those that `text` shows, as any release read it."""
+def check_stored_formula(problem: Problem, text: str) -> None:
+    """The stored terms must be those that `text` shows, as any release read it."""
     parsed = parse_formula(text, problem.learned.weights is not None)
     if dropped_its_arithmetic(problem, text):
         parsed = replace(parsed, outcome=problem.formula.outcome)
-    return parsed == problem.formula
+    if parsed != problem.formula:
+        raise ValueError("its terms are not those of its formula")
 
 
 def dropped_its_arithmetic(problem: Problem, text: str) -> bool:
