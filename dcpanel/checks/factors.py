@@ -163,7 +163,10 @@ def _in_the_regressors(trial: Trial, with_averages: str | None) -> Check:
     design = trial.design.with_period_effects()
     if len(design.counts) < limits.FEWEST_ENTITIES:
         raise DcpanelError(f"Cross-sectional averages need {limits.FEWEST_ENTITIES} entities.")
-    if not (trial.solution.dependence() or beyond_noise(_components(trial.solution), design)):
+    solution = trial.solution
+    if not (
+        solution.dependence() or beyond_noise(_components(solution), design, not solution.varying)
+    ):
         return Check.passing(_NAME, "The residuals show no common factor.")
     own = design.own.read()
     varies = [not is_common(own[:, k], design.observed) for k in range(design.own.count)]
@@ -277,7 +280,7 @@ def one_more_factor(trial: Trial) -> Check:
 def _with_more_in_the_errors(trial: Trial, count: int) -> tuple[Check, Trial]:
     """Factors that are only noise move the slopes by chance, so these must stand out from it."""
     design = trial.design
-    more = min(beyond_noise(_components(trial.solution), design), CHECKED_BEYOND)
+    more = min(beyond_noise(_components(trial.solution), design, True), CHECKED_BEYOND)
     if not more:
         return Check.passing(_NAME, "The residuals show no further factor."), trial
     other = trial.with_options(error_factors=count + more)

@@ -64,17 +64,17 @@ def check_feedback(problem: Problem, notes: Notes) -> None:
 
 
 def without_absorbed(
-    problem: Problem, absorbed: BoolArray, notes: Notes, effects: str | None = None
+    problem: Problem, absorbed: BoolArray, notes: Notes, reason: str | None = None
 ) -> Problem:
-    """`problem`, no longer reporting the common slopes that its `effects` absorb."""
+    """`problem`, no longer reporting the common slopes that its effects absorb."""
     pairs = zip(problem.terms, absorbed, strict=True)
     names = [name for name, gone in pairs if gone and name in problem.typed_order]
     if not names or absorbed.all():
         return problem
-    if effects is None:
+    if reason is None:
         kinds = ["entity"] + ["time"] * problem.time_effects + ["other"] * bool(problem.absorbed)
-        effects = f"{in_words(kinds)} effects"
-    notes.add(f"Dropped, because the {effects} absorb it: {listing(names)}.")
+        reason = f"the {in_words(kinds)} effects absorb it"
+    notes.add(f"Dropped, because {reason}: {listing(names)}.")
     return replace(problem, typed_order=[name for name in problem.typed_order if name not in names])
 
 

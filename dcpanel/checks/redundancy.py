@@ -18,16 +18,16 @@ _NEGLIGIBLE = 1e-6  # of a dropped regressor, for another to count as a part of 
 
 
 def without_redundant(
-    problem: Problem, regressors: FloatArray, notes: Notes, effects: str | None = None
+    problem: Problem, regressors: FloatArray, notes: Notes, reason: str | None = None
 ) -> Problem:
-    """`problem`, reporting only what `regressors` (N, K, T), net of the `effects`, identify.
+    """`problem`, reporting only what `regressors` (N, K, T), net of the effects, identify.
 
     A category's dummies are kept first. If one of them went in place of a regressor such as age
     beside the years, that regressor would get a coefficient that only mirrors the dropped dummy.
     """
     names, series = list(problem.terms), end_to_end(regressors)
     varies = np.asarray(series.any(axis=1))
-    problem = without_absorbed(problem, ~varies, notes, effects)
+    problem = without_absorbed(problem, ~varies, notes, reason)
     identified = kept(whiten(series[None]))[0]
     if (identified == varies).all() and varies.any():
         return problem

@@ -29,7 +29,12 @@ from dcpanel.explain.layout import Step
 from dcpanel.formula.spec import InstrumentSet, ModelFormula, Term
 from dcpanel.inference.solution import Solution, SummaryText
 from dcpanel.panel.absorbed import Shapes
-from dcpanel.panel.inspection import check_model, common_regressors, report_calendar
+from dcpanel.panel.inspection import (
+    check_model,
+    common_regressors,
+    refuse_partly_common,
+    report_calendar,
+)
 from dcpanel.panel.meaning.canonical import sets_holding
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
@@ -232,6 +237,8 @@ class Estimator:
 
     def check_common(self, term: Term, data: ModelData) -> None:
         fact = f"{term.label} is the same for all entities in each period"
+        if self.removes_common(term, data):
+            refuse_partly_common(term, data)
         if self.time_effects:
             raise DataError(
                 f"{fact}, so time_effects={self.time_effects!r} absorbs it. Remove one of the two."

@@ -39,13 +39,20 @@ from dcpanel.explain.layout import Step
 from dcpanel.formula.spec import ModelFormula, Term
 from dcpanel.inference.solution import Solution, SummaryText
 from dcpanel.panel.absorbed import Shapes
+from dcpanel.panel.inspection import refuse_partly_common
 from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
 from dcpanel.support.arrays import FloatArray
-from dcpanel.support.findings import Notes
+from dcpanel.support.findings import Notes, caution
 from dcpanel.support.progress import Progress
 from dcpanel.support.wording import counted, listing, significant
+
+_UNSETTLED = caution(
+    "The search for the slopes and factors did not converge, so the estimates depend on where it "
+    "stopped.",
+    "Lower error_factors, or use a subset with fewer gaps.",
+)
 
 
 @dataclass(frozen=True)
@@ -80,6 +87,7 @@ class InteractiveEffects(LeastSquares):
         return tuple(term for term in shapes.formula.own if shapes.is_trend(term))
 
     def check_common(self, term: Term, data: ModelData) -> None:
+        refuse_partly_common(term, data)
         raise DataError(
             f"{term.label} is the same for all entities in each period, so it cannot be told from "
             f"a latent factor. Write market({term.label}), or for period dummies time_effects=True."
@@ -179,6 +187,8 @@ class InteractiveEffects(LeastSquares):
         )
 
     def checks_of_bias(self, trial: Trial) -> Iterator[Check]:
+        if not trial.solution.error_factors.converged:
+            yield Check.failing("convergence", _UNSETTLED)
         yield one_more_factor(trial)
         yield from analytical_correction(trial, self.bias_correction)
         yield from stability(trial.solution)
@@ -213,16 +223,21 @@ class InteractiveEffects(LeastSquares):
         )
 
     def estimation_steps(self, solution: Solution) -> Iterator[Step]:
-        yield Step(
-            "One set of slopes, the factors and each entity's loadings on them were chosen "
-            "together, to make the sum of squared residuals smallest. That sum can have several "
-            "minima, so the search began from several points.",
-            (sources.INTERACTIVE,),
-        )
-        if self.bias_correction:
+        is_dynamic = bool(LagStructure(solution.problem).past_of_outcome)
+        has_factors = solution.error_factors.count > 0
+        if not has_factors:
+            yield Step("One set of slopes was estimated from all entities' rows, by least squares.")
+        else:
+            yield Step(
+                "One set of slopes, the factors and each entity's loadings on them were chosen "
+                "together, to make the sum of squared residuals smallest. That sum can have "
+                "several minima, so the search began from several points.",
+                (sources.INTERACTIVE,),
+            )
+        if self.bias_correction and (has_factors or is_dynamic):
             cause = "unequal variances and autocorrelation"
-            if LagStructure(solution.problem).past_of_outcome:
-                cause = f"unequal variances, and from errors up to {FEEDBACK} periods earlier"
+            if is_dynamic:
+                cause = f"regressors that follow the errors of the last {FEEDBACK} periods"
             yield Step(
                 f"The slopes were corrected for their bias from {cause}.",
                 (sources.INTERACTIVE_BIAS,),
@@ -232,11 +247,7 @@ class InteractiveEffects(LeastSquares):
 
 def _warn_of_the_search(solution: Solution, rival: FloatArray | None, notes: Notes) -> None:
     if not solution.error_factors.converged:
-        notes.warn(
-            "The search for the slopes and factors did not converge, so the estimates depend on "
-            "where it stopped.",
-            "Lower error_factors, or use a subset with fewer gaps.",
-        )
+        notes.extend([_UNSETTLED])
     elif rival is not None and solution.corrections is not None:
         gaps = np.abs(rival - solution.corrections[0]) / solution.std_errors[: len(rival)]
         if gaps.max() > 2:

@@ -62,8 +62,8 @@ class PooledLeastSquares(LeastSquares):
     ) -> Solution:
         regressors = least_squares.levels(problem.design)[0]
         means = regressors.sum(axis=2) / problem.design.counts[:, None]
-        effects = "intercept and time effects" if problem.time_effects else "intercept's effects"
-        problem = without_redundant(problem, _varying(regressors, problem.design), notes, effects)
+        reason = "the time effects absorb it" if problem.time_effects else "it never varies"
+        problem = without_redundant(problem, _varying(regressors, problem.design), notes, reason)
         estimated = self.estimated(problem)
         design, count = estimated.design, len(estimated.names)
         x, y = with_intercepts(design)

@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from dcpanel.engine.covariance.few_entities import cautious_pvalue
 from dcpanel.engine.covariance.two_way import joint_inflation
 from dcpanel.engine.design import Columns
 from dcpanel.engine.fits.random_effects import QuasiDemeaned, with_intercepts
 from dcpanel.inference.solution import Solution
+from dcpanel.panel.common import is_common
 from dcpanel.support.arrays import FloatArray, IntArray
 
 
@@ -30,8 +32,11 @@ class Mundlak:
         """With errors that are `two_way`, or clustered by `clusters` (N, T) or else by entity."""
         problem = solution.problem.without_absorbed()
         design, names = problem.design, list(problem.terms)
+        # What all entities share has different means only through gaps, so it says nothing.
+        own = design.own.read()
+        differs = [not is_common(own[:, k], design.observed) for k in range(design.own.count)]
         variables = QuasiDemeaned.of(design, *with_intercepts(design), solution.statistics)
-        fit, tested, fixed = variables.mundlak(len(names))
+        fit, tested, fixed = variables.mundlak(np.flatnonzero(differs))
         terms, count = [names[k] for k in tested], len(tested)
 
         if clusters is None:
@@ -53,7 +58,7 @@ class Mundlak:
             is_possible = count < errors.frequencies
             stat = stat / joint_inflation(count, errors.frequencies) if is_possible else np.nan
             return cls(terms, fixed, stat, float(special.chdtrc(count, stat)))
-        hotelling = special.fdtrc(count, groups - count, stat * (groups - count) / groups / count)
+        hotelling = cautious_pvalue(stat, count, errors.clusters.count.min())
         widened = special.chdtrc(count, _wald(fit.params, errors.clusters.widened(errors.cov)))
         return cls(terms, fixed, stat, float(max(hotelling, widened)))
 

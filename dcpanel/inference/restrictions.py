@@ -36,12 +36,12 @@ def read_restrictions(
 
 def with_whole_terms(
     hypotheses: str | Sequence[str], estimands: Mapping[str, Estimand]
-) -> tuple[str | Sequence[str], str]:
+) -> tuple[list[str], str]:
     """The hypotheses with a term such as `C(g)` written out as its columns, and them in words."""
     if not isinstance(hypotheses, str | Sequence) or not all(
         isinstance(h, str) for h in hypotheses
     ):
-        return hypotheses, ""  # which `read_restrictions` refuses
+        raise DcpanelError(f"Cannot read {hypotheses!r}. Write equations as text, such as 'x = 0'.")
     columns: dict[frozenset[str], list[str]] = {}
     for name, estimand in estimands.items():
         label = name
@@ -56,7 +56,8 @@ def with_whole_terms(
         label = re.sub(r"\s*=\s*0$", "", piece)
         names = None if label in estimands else columns.get(_variables(label))
         equations += names or [piece]
-        words.append(f"all coefficients of {label} are zero" if names else piece)
+        equation = piece if "=" in piece else f"{piece} = 0"
+        words.append(f"all coefficients of {label} are zero" if names else equation)
     return equations, ", ".join(words)
 
 

@@ -63,7 +63,7 @@ class Solution:
     statistics: dict[str, float] = field(default_factory=dict)  # attributes of the results
     breaks: tuple[str, ...] = ()  # the terms that one half of the jackknife cannot estimate
     few_periods: tuple[str, ...] = ()  # the terms whose two-way errors borrow from other periods
-    clusters: Clusters | None = None  # of two-way or stated clusters, if any slopes are `common`
+    clusters: Clusters | None = None  # behind pooled slopes' errors, where that is known
     entity_effects: str = FIXED  # or RANDOM, or NONE
     effects_test: HypothesisTest | None = None  # that the entities have one intercept
     errors: dict[str, str] = field(default_factory=dict)  # `vcov` or `cluster`, if not the default

@@ -40,6 +40,16 @@ def common_regressors(data: ModelData) -> list[Term]:
     return [column.term for column in data.own if is_common(column.values, data.sample.cells)]
 
 
+def refuse_partly_common(term: Term, data: ModelData) -> None:
+    """A term such as `C(sector):C(year)` holds the years' dummies, but cannot go in `market()`."""
+    columns = (column for column in data.own if column.term == term)
+    if not all(is_common(column.values, data.sample.cells) for column in columns):
+        raise DataError(
+            f"Some columns of {term.label} are the same for all entities in each period, so they "
+            'cannot be told from latent factors. Remove the term, or use estimator="fe".'
+        )
+
+
 def report_calendar(data: ModelData) -> None:
     if not data.evaluator.uses_calendar:
         return

@@ -144,7 +144,7 @@ class Style:
         elif kind in ("probability", "normal p"):
             text = f"{value:.3f}"
         elif kind == "statistic":
-            text = f"{value:.2f}" if abs(value) < 1e4 else f"{value:.0e}"
+            text = f"{value:.2f}" if abs(value) < 1e4 else significant(value, 3)
         elif self.decimals is not None:
             text = f"{value:.{self.decimals}f}"
         else:

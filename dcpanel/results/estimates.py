@@ -12,9 +12,10 @@ import pandas as pd
 from scipy import special
 
 from dcpanel.checks.verdict import Check, Verdict
+from dcpanel.engine.covariance.few_entities import cautious_pvalue
 from dcpanel.engine.covariance.two_way import joint_inflation
 from dcpanel.engine.linalg import reciprocal
-from dcpanel.errors import DcpanelError
+from dcpanel.errors import DcpanelError, warn
 from dcpanel.inference.exposures import term_index
 from dcpanel.inference.hypothesis import HypothesisTest
 from dcpanel.inference.restrictions import read_restrictions, with_whole_terms
@@ -184,6 +185,8 @@ class Estimates(Checked):
         """
         by_name = provenance_of(self).estimands
         equations, null = with_whole_terms(hypotheses, by_name)
+        if absorbed := set(equations) & set(self._settings.get("Absorbed", "").split(", ")) - {""}:
+            raise DcpanelError(f"{min(absorbed)} was absorbed, so it has no coefficients to test.")
         _, weights, constants = read_restrictions(equations, list(self.params.index))
         name, estimands = "Wald test", list(by_name.values())
         if all(estimands[k].is_long_run for k in np.nonzero(weights)[1]):
@@ -199,7 +202,9 @@ class Estimates(Checked):
         # A restriction that repeats others is harmless; one that contradicts them is not.
         rest = distance - scaled @ inverse @ distance
         if df == 0 or np.abs(rest).max() > 1e-6 * max(np.abs(distance).max(), 1):
-            reason = "The restrictions contradict each other, or outnumber the entities."
+            reason = (
+                "The restrictions contradict each other, or outnumber the entities or clusters."
+            )
             return HypothesisTest(name, null, reason=reason)
         stat = float(distance @ inverse @ distance)
         if self._two_way:
@@ -209,7 +214,10 @@ class Estimates(Checked):
                 )
                 return HypothesisTest(name, null, reason=reason)
             stat /= joint_inflation(df, self._frequencies)
-        return HypothesisTest(name, null, stat, df, float(special.chdtrc(df, stat)))
+        pval = float(special.chdtrc(df, stat))
+        if df > 1 and pval < 0.05 and not self._two_way:
+            warn_of_few_clusters(cautious_pvalue(stat, df, self._carriers(weights.any(axis=0))))
+        return HypothesisTest(name, null, stat, df, pval)
 
     def lincom(self, combinations: str | Sequence[str]) -> Estimates:
         """Estimate linear combinations of the coefficients.
@@ -254,6 +262,13 @@ class Estimates(Checked):
     @property
     def _two_way(self) -> bool:
         return self._frequencies > 0
+
+    def _carriers(self, terms: Any) -> float:
+        """How many entities or clusters the covariance of the `terms` (a mask) rests on."""
+        rows = self._provenance.rows
+        if self._settings.get("Std. errors") == "classical":
+            return np.inf
+        return getattr(self, "n_entities", np.inf if rows is None else len(rows.entities))
 
     def _delta_method(
         self,
@@ -327,6 +342,15 @@ class Estimates(Checked):
     def __maketables_coef_table__(self) -> pd.DataFrame:
         names = {"estimate": "b", "std_error": "se", "z": "t", "pvalue": "p"}
         return self.tidy().rename(columns=names)[list(names.values())].rename_axis("Coefficient")
+
+
+def warn_of_few_clusters(cautious: float) -> None:
+    """For a joint test that has rejected. `cautious` is its p-value if the clusters are few."""
+    if cautious >= 0.05:
+        warn(
+            "With so few clusters for its restrictions, this test rejects too often. Allowing for "
+            f"that, its p-value is {cautious:.2f}."
+        )
 
 
 def tidy_frame(

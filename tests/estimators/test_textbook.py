@@ -205,6 +205,7 @@ def test_an_event_study_keeps_its_coefficients_and_names_its_base():
     assert "Measured from: t = 4" in str(res)
 
 
+@ignoring_warnings
 def test_a_whole_term_is_tested(panel):
     res = fit("y ~ x * C(kind)", panel, estimator="fe")
     for term, written in [
@@ -232,3 +233,41 @@ def test_text_quarters_go_into_linearmodels():
     theirs = PanelOLS(frame.y, frame[["L.x"]], entity_effects=True).fit()
     assert theirs.params["L.x"] == pytest.approx(res.params["L.x"])
     assert frame.index.unique("t")[0] == pd.Timestamp("2000-04-01")
+
+
+def test_a_joint_test_warns_if_its_clusters_are_too_few():
+    data = plain(entities=40, periods=30).assign(treated=lambda d: (d.id < 12) * 1)
+    res = fit("w ~ treated:C(t)", data, estimator="fe", time_effects=True)
+    with pytest.warns(dc.DcpanelWarning, match="rejects too often"):
+        assert res.wald_test("treated:C(t)").pval < 0.05
+    assert res.update(vcov="classical").wald_test("treated:C(t)").pval > 0.05
+
+
+def test_hausman_does_not_depend_on_how_the_years_are_spelled():
+    data = with_effects(0, periods=12).sample(frac=0.7, random_state=0)
+    fits = (
+        fit("y ~ x + C(t)", data, estimator="re"),
+        fit("y ~ x", data, estimator="re", time_effects=True),
+    )
+    first, second = (dc.hausman(each.update(estimator="fe"), each) for each in fits)
+    assert (first.df, first.stat) == (1, pytest.approx(second.stat))
+
+
+def test_many_dummies_do_not_hide_a_factor():
+    data = make_panel(40, 20).assign(y=lambda d: d.y + 5 * np.sin(d.id) * np.cos(d.t))
+    checks = fit("y ~ g:C(t)", data, estimator="fe", time_effects=True).check()
+    assert "no common factor" not in flat(checks)
+
+
+def test_whatever_lacks_an_absorbed_term_says_so(panel):
+    res = fit("y ~ x + C(g):C(t)", panel, estimator="fe")
+    with pytest.warns(dc.DcpanelWarning, match="no columns for C"):
+        res.model_frame()
+    for call, reason in [
+        (lambda: res.wald_test("C(g):C(t)"), "was absorbed"),
+        (lambda: res.update(estimator="ife"), "Some columns of"),
+        (lambda: res.update(estimator="ccep"), "Some columns of"),
+        (res.break_test, "absorbed effects"),
+    ]:
+        with pytest.raises(dc.DcpanelError, match=reason):
+            call()

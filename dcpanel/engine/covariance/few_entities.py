@@ -10,6 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from dcpanel.engine.covariance.two_way import student
 from dcpanel.engine.linalg import reciprocal
@@ -62,3 +63,13 @@ class Clusters:
 
     def widened(self, cov: FloatArray) -> FloatArray:
         return cov * np.outer(self.widening, self.widening)
+
+
+def cautious_pvalue(stat: float, restrictions: int, clusters: float) -> float:
+    """That of a Wald statistic by Hotelling's law, since its covariance rests on few `clusters`."""
+    if np.isinf(clusters):
+        return float(special.chdtrc(restrictions, stat))
+    spare = clusters - restrictions
+    if spare < 1:
+        return 1.0
+    return float(special.fdtrc(restrictions, spare, stat * spare / clusters / restrictions))

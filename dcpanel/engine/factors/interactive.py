@@ -48,10 +48,12 @@ class Interactive:
         """Where each of the `starts` leads with `count` factors, and if it settled; best first."""
         found: list[tuple[Point, bool]] = []
         for slopes in progress.over(starts, "starts"):
-            point, is_settled = self.descend(slopes, count, [each for each, _ in found])
-            if all(point is not each for each, _ in found):
+            known = [each for each, _ in found]
+            point, is_settled = self.descend(self.at(slopes, count), known, is_rough=True)
+            if all(point is not each for each in known):
                 found.append((point, is_settled))
-        return sorted(found, key=lambda each: each[0].squares)
+        (best, _), *others = sorted(found, key=lambda each: each[0].squares)
+        return [self.descend(best, [], is_rough=False), *others]
 
     def starts(self, count: int) -> list[FloatArray]:
         """Least squares, the same net of the regressors' factors, and one point on either side."""
@@ -61,13 +63,11 @@ class Interactive:
         net = self.x - _fitted(self.x, of_regressors, self.gaps)
         return [self._slopes(net, self.y), plain, 0 * plain, 2 * plain]
 
-    def descend(
-        self, slopes: FloatArray, count: int, known: list[Point], tolerance: float = _TOLERANCE
-    ) -> tuple[Point, bool]:
+    def descend(self, point: Point, known: list[Point], *, is_rough: bool) -> tuple[Point, bool]:
         """Step downhill until nothing moves, or one of the `known` minima is reached."""
-        point = self._at(slopes, count)
+        tolerance, steps = (_NEAR / 10, ITERATIONS // 10) if is_rough else (_TOLERANCE, ITERATIONS)
         rounding = 1e-13 * np.linalg.norm(self.y)
-        for _ in range(ITERATIONS):
+        for _ in range(steps):
             last, point = point, self._step(point) if self.gaps is None else self._sweep(point)
             length = np.sqrt(point.squares)
             for other in known:
@@ -110,7 +110,7 @@ class Interactive:
             return basis.T @ (basis @ series)
         return _fitted(series.swapaxes(1, 2), basis, self.gaps.T).swapaxes(1, 2)
 
-    def _at(self, slopes: FloatArray, count: int) -> Point:
+    def at(self, slopes: FloatArray, count: int) -> Point:
         """With the best factors if the panel is balanced, and otherwise with a first guess."""
         rest = self.y - np.tensordot(slopes, self.x, 1)
         factors = principal_components(rest, count) if count and rest.any() else rest[:0]
@@ -122,11 +122,11 @@ class Interactive:
     def _step(self, point: Point) -> Point:
         """Gauss and Newton's step if it helps, since it needs few. Bai's step always helps."""
         count = len(point.factors)
-        bold = self._at(point.slopes + self._slopes(self.net(self.x, point), point.resids), count)
+        bold = self.at(point.slopes + self._slopes(self.net(self.x, point), point.resids), count)
         if bold.squares <= point.squares * (1 + 1e-12):
             return bold
         net = self.x - _fitted(self.x, point.factors, None)
-        return self._at(point.slopes + self._slopes(net, point.resids), count)
+        return self.at(point.slopes + self._slopes(net, point.resids), count)
 
     def _sweep(self, point: Point) -> Point:
         """With gaps: the best slopes and loadings given the factors, and then the reverse."""

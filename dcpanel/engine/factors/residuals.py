@@ -19,9 +19,10 @@ def residual_components(resids: FloatArray, design: Design) -> PrincipalComponen
     return PrincipalComponents(standardized, _MOST)
 
 
-def beyond_noise(components: PrincipalComponents, design: Design) -> int:
+def beyond_noise(components: PrincipalComponents, design: Design, is_pooled: bool = False) -> int:
     """How many exceed the largest eigenvalue that pure noise has (Marchenko and Pastur)."""
-    used = design.n_instruments + design.intercept + design.n_averages
+    slopes = 0 if is_pooled else design.n_instruments  # pooled ones use up no entity's periods
+    used = slopes + design.intercept + design.n_averages
     by_chance = (len(design.counts) ** -0.5 + max(design.counts.mean() - used, 1) ** -0.5) ** 2
     return int((components.shares[:_MOST] > by_chance).sum())
 

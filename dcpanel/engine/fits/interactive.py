@@ -24,7 +24,6 @@ MOST_FACTORS = 8  # for the count, as in Bai and Ng (2002)
 # The correction's windows, in periods. benchmarks/interactive.py measures the coverage with the
 # first. The second is the one in R's PanelIFE's study of divorce laws.
 FEEDBACK, _AUTOCORRELATION = 4, 2
-_ROUGHLY = 1e-3  # of the residuals' length; to count the factors, a search may stop so early
 _EDGE = 5  # eigenvalues, as in Onatski (2010)
 _EXACT = 1e-20  # of the outcome's sum of squares; a fit that leaves less has only rounding left
 _CLOSE = 4  # error variances; a sum of squares that is higher by less cannot be rejected at 5%
@@ -116,7 +115,7 @@ def _counted(model: Interactive, most: int) -> tuple[int, FloatArray]:
     """
     slopes = model.starts(most)[0]
     for count in range(most + 1):
-        point, _ = model.descend(slopes, count, [], _ROUGHLY)
+        point, _ = model.descend(model.at(slopes, count), [], is_rough=True)
         if not _beyond_the_edge(point.resids, model.y, max(most - count, 1)):
             break
     return count, point.slopes

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcpanel.engine.covariance.few_entities import Clusters
 from dcpanel.engine.design import Centered, Design
 from dcpanel.engine.fits.pooled import NEEDS_BOTH_HALVES
 from dcpanel.engine.fits.pooled_errors import (
@@ -15,7 +16,7 @@ from dcpanel.engine.fits.pooled_errors import (
     clustered_errors,
     two_way_errors,
 )
-from dcpanel.engine.linalg import cross, end_to_end, least_squares_weights, stack
+from dcpanel.engine.linalg import cross, end_to_end, least_squares_weights, norms, stack
 from dcpanel.errors import EstimationError
 from dcpanel.support.arrays import FloatArray
 
@@ -49,7 +50,10 @@ class LinearFit:
         influence = scores.sum(axis=2)
         if vcov == "two_way":
             return two_way_errors(weights, self.resids, influence)
-        return Errors(influence.T @ influence)
+        squares, has_time_effects = norms(self.weights) ** 2, design.own.period_effects is not None
+        return Errors(
+            influence.T @ influence, Clusters.of_pooled(squares, influence, has_time_effects)
+        )
 
 
 def cell_weights(regressors: FloatArray, scale: FloatArray | None = None) -> FloatArray:

@@ -63,10 +63,10 @@ class QuasiDemeaned:
         resids = self.y[:, 0] - params @ self.x
         return LinearFit(params[:count], cell_weights(self.x)[:, :count], resids, freedom)
 
-    def mundlak(self, slopes: int) -> tuple[LinearFit, IntArray, FloatArray]:
+    def mundlak(self, slopes: IntArray) -> tuple[LinearFit, IntArray, FloatArray]:
         """Mundlak's (1978) regression, which also has the regressors less their entity means.
 
-        Returns the fit of those added columns that test one of the first `slopes` against fixed
+        Returns the fit of those added columns that test one of the `slopes` against fixed
         effects, which slopes those are, and their fixed-effects estimates. A slope is not tested
         if fixed effects mixes it up with another, as it does with age and the years' dummies.
         """
@@ -76,7 +76,7 @@ class QuasiDemeaned:
         is_known = to_fixed.any(axis=(0, 2))
         mixed = np.abs(end_to_end(to_fixed) @ end_to_end(within[:, ~is_known]).T)
         is_pure = is_known & (mixed * lengths[:, None] < _NEGLIGIBLE * lengths[~is_known]).all(1)
-        is_tested = is_pure & (np.arange(count) < slopes)
+        is_tested = is_pure & np.isin(np.arange(count), slopes)
 
         order = np.argsort(is_tested, kind="stable")
         x = stack(self.x, within[:, order])

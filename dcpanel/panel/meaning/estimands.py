@@ -221,4 +221,4 @@ def uncoded(variable: Variable, learned: Learned) -> Form:
 def _base(levels: pd.Index, columns: set[str]) -> str | None:
     """The level that has no dummy. Other contrasts depend on all the levels."""
     lacking = [level for level in levels if not {f"[{level}]", f"[T.{level}]"} & columns]
-    return ", ".join(map(str, lacking)) if lacking else None
+    return ", ".join(map(str, lacking)) if lacking and columns else None

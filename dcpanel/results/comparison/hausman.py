@@ -17,7 +17,13 @@ from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.report.table import frame_table
 from dcpanel.results.comparison.foreign import is_foreign
-from dcpanel.results.estimates import Estimates, context_of, long_run_terms, provenance_of
+from dcpanel.results.estimates import (
+    Estimates,
+    context_of,
+    long_run_terms,
+    provenance_of,
+    warn_of_few_clusters,
+)
 from dcpanel.results.provenance import RowsUsed
 from dcpanel.results.stage1.results import PanelResults, solution_of
 from dcpanel.support.wording import listing
@@ -195,11 +201,8 @@ def _in_regression_form(test: HausmanTest, regression: Mundlak) -> HausmanTest:
     if np.isnan(regression.stat):
         return replace(test, reason=f"These standard errors cannot test {df} slopes at once.")
     pval = float(special.chdtrc(df, regression.stat))
-    if pval < 0.05 <= regression.cautious_pval:
-        warn(
-            "With so few clusters this test rejects too often. Allowing for that, its p-value is "
-            f"{regression.cautious_pval:.2f}."
-        )
+    if pval < 0.05:
+        warn_of_few_clusters(regression.cautious_pval)
     return replace(test, stat=regression.stat, df=df, pval=pval)
 
 

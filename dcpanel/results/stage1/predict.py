@@ -73,7 +73,12 @@ class NewData:
             self._offset = self._offset + effects.of_the_outcome()
             self._unknown |= effects.unknown(columns)
         cells = np.flatnonzero(self._unknown)
-        if cells.size:
+        if cells.size and problem.design.absorbed:
+            notes.warn(
+                "Predicted as NaN, because the fit's sample does not give their absorbed effects: "
+                f"{counted(cells.size, 'row')} (first: {panel.grid.describe(cells[0])})."
+            )
+        elif cells.size:
             notes.warn(
                 f"Predicted as NaN, for lack of a coefficient that the entity's data did not "
                 f"identify: {counted(cells.size, 'row')} (first: {panel.grid.describe(cells[0])}).",

@@ -13,7 +13,7 @@ import pandas as pd
 from dcpanel.checks.dynamics import adjustment
 from dcpanel.checks.errors.carriers import slow_in_entities
 from dcpanel.checks.verdict import Check
-from dcpanel.errors import DataError, DcpanelError
+from dcpanel.errors import DataError, DcpanelError, warn
 from dcpanel.inference import diagnostics
 from dcpanel.inference.exposures import Exposures
 from dcpanel.inference.hypothesis import EntityTests, HypothesisTest
@@ -157,8 +157,13 @@ class PanelResults(EntityEstimates):
         Returns
         -------
         DataFrame
-            By (entity, time), it has the outcome, each term and each instrument.
+            By (entity, time), it has the outcome, each instrument, and each term that was not
+            absorbed.
         """
+        if absorbed := [term.label for term in self._problem.absorbed]:
+            warn(
+                f"The frame has no columns for {listing(absorbed)}. Add those to your other model."
+            )
         return model_frame(self._problem)
 
     def process_table(self, **options: Any) -> Table:
@@ -474,6 +479,10 @@ class PanelResults(EntityEstimates):
                 'shrink. Refit with estimator="mg" or "cce".'
             )
         return OwnSlopes.of_stage_1(self._solution)
+
+    def _carriers(self, terms: Any) -> float:
+        clusters = self._solution.clusters
+        return super()._carriers(terms) if clusters is None else float(clusters.count[terms].min())
 
     def _of_stage_1(self) -> Solution:
         return self._solution
