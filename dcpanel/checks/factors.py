@@ -267,7 +267,8 @@ def one_more_factor(trial: Trial) -> Check:
             check, other = _with_more_in_the_errors(trial, count)
         except DcpanelError:
             if first is None:
-                return Check.untested(_NAME, "The model cannot be estimated with more factors.")
+                reason = "The residuals show a further factor, but a fit with it fails."
+                return Check.untested(_NAME, reason)
             return _with_remedy(first, {"error_factors": count})
         if not check.failed:
             return _with_remedy(first, {"error_factors": count}) if first else check
@@ -284,6 +285,8 @@ def _with_more_in_the_errors(trial: Trial, count: int) -> tuple[Check, Trial]:
     if not more:
         return Check.passing(_NAME, "The residuals show no further factor."), trial
     other = trial.with_options(error_factors=count + more)
+    if not other.solution.error_factors.converged:
+        raise DcpanelError("With more factors the search does not converge.")
     change = f"With {counted(count + more, 'factor')}"
     return _compared(trial, other, change, limits.OTHER_MOVE), other
 

@@ -189,6 +189,7 @@ class InteractiveEffects(LeastSquares):
     def checks_of_bias(self, trial: Trial) -> Iterator[Check]:
         if not trial.solution.error_factors.converged:
             yield Check.failing("convergence", _UNSETTLED)
+            return  # the other checks would compare estimates that are still moving
         yield one_more_factor(trial)
         yield from analytical_correction(trial, self.bias_correction)
         yield from stability(trial.solution)

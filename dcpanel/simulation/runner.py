@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import os
+import threading
 import zlib
 from collections.abc import Sequence
 from typing import Any
@@ -130,8 +132,10 @@ def _run(design: str, cell: Cell, method: str, seed: int, draws: range) -> list[
     from threadpoolctl import threadpool_limits
 
     stream = zlib.crc32(json.dumps([design, cell], sort_keys=True).encode())
-    # The number of BLAS threads changes the last digits, and joblib sets it from n_jobs.
-    with threadpool_limits(1), gathering():
+    # The number of BLAS threads changes the last digits, and joblib sets it from n_jobs. The
+    # limit may hold for the whole process, so threads that overlap must leave it alone.
+    is_alone = threading.current_thread() is threading.main_thread()
+    with threadpool_limits(1) if is_alone else contextlib.nullcontext(), gathering():
         generators = (np.random.default_rng([seed, stream, draw]) for draw in draws)
         return [STUDIES[design].draw(rng, cell, method) for rng in generators]
 

@@ -35,7 +35,8 @@ def test_fit_prints_what_the_library_gives(capsys, panel, file, tmp_path):
     res = fit(IV, panel, vcov="two_way", subset="t > 4")
     wide, output = res.economy_wide(proxies, method="fixed"), capsys.readouterr().out
     assert all(
-        str(part) in output for part in (res, res.mean_group("g"), wide, wide.mean_group("g"))
+        str(part) in output
+        for part in (res, res.mean_group("g"), wide.summary(), wide.mean_group("g"))
     )
 
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import dcpanel as dc
 from dcpanel.checks import limits
-from dcpanel.engine import blocks, parallel
+from dcpanel.engine import blocks
 from dcpanel.engine.covariance import two_way
 from dcpanel.engine.factors.extraction import FactorRule, extend_factors, extract_factors
 from dcpanel.engine.statistics import dependence
@@ -69,19 +69,6 @@ def test_short_blocks_give_what_one_whole_block_gives(staggered, formula, option
     for found, value in zip(numbers(in_blocks), expected, strict=True):
         assert_allclose(found, value, rtol=1e-6, atol=1e-9)
     assert str(in_blocks.check()) == verdict
-
-
-def test_threads_give_what_one_thread_gives(staggered, monkeypatch):
-    monkeypatch.setattr(blocks, "_BLOCK_CELLS", 300)
-    formula, fits = IV.replace("lags=2", "lags=4"), []
-    for threads in (1, 3):
-        monkeypatch.setattr(parallel, "_threads", lambda count=threads: count)
-        res = fit(formula, staggered, preset="robust")
-        fits.append((res.entity_params, str(res), str(res.check())))
-    assert_allclose(fits[0][0], fits[1][0], rtol=1e-12)
-    assert fits[0][1:] == fits[1][1:]
-    with pytest.raises(dc.DcpanelError, match="too large to square"):
-        fit(formula, staggered.assign(z=1e200 * staggered.z))
 
 
 def with_factors(observed, strengths):

@@ -1,69 +1,44 @@
-"""Work on several threads stops when it is abandoned, and leaves BLAS as it found it."""
+"""Fits leave BLAS and its limits to the user."""
 
-import io
-import sys
 import threading
-import time
+from concurrent.futures import ThreadPoolExecutor
 
-import pytest
+import joblib
+from helpers import fit, ignoring_warnings, make_panel
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from dcpanel.engine import parallel
-from dcpanel.support import progress
-from dcpanel.support.progress import Progress
+import dcpanel as dc
 
-
-@pytest.fixture
-def two_threads(monkeypatch):
-    monkeypatch.setattr(parallel, "_threads", lambda: 2)
+pytestmark = ignoring_warnings
 
 
 def blas_threads():
-    return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+    return [each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"]
 
 
-def test_overlapping_fits_leave_blas_as_it_was():
+def large_fit(_=None):
+    return str(fit("y ~ x | instruments(z, lags=1)", make_panel(120, 120)))
+
+
+def test_a_fit_starts_no_thread(monkeypatch):
+    started = []
+    monkeypatch.setattr(dc.engine.blocks, "_BLOCK_CELLS", 4000)
+    monkeypatch.setattr(threading.Thread, "start", started.append)
+    assert large_fit()
+    assert started == []
+
+
+def test_work_in_the_users_threads_leaves_the_limits_in_force():
+    large_fit()  # which loads every BLAS
     with threadpool_limits(2, "blas"):
         before = blas_threads()
-        first, second = parallel.one_blas_thread(), parallel.one_blas_thread()
-        first.__enter__()
-        second.__enter__()
-        first.__exit__(None, None, None)
-        assert blas_threads() <= {1}
-        second.__exit__(None, None, None)
+        with ThreadPoolExecutor(2) as pool, joblib.parallel_config(backend="threading"):
+            list(pool.map(large_fit, range(2)))
+            dc.monte_carlo(
+                draws=60, n_jobs=3, methods="mtb", grid={"n": 25, "T": 25, "r": 2, "phi": 1}
+            )
         assert blas_threads() == before
-
-
-@pytest.mark.parametrize("error", [KeyboardInterrupt, ValueError])
-def test_an_interruption_stops_the_pieces_that_still_run(two_threads, error):
-    started, steps = threading.Event(), []
-
-    def work(piece):
-        if piece == 0:
-            started.wait()
-            raise error
-        for step in Progress().over(range(5000), "steps"):
-            started.set()
-            steps.append(step)
-            time.sleep(0.001)
-
-    with pytest.raises(error):
-        parallel.for_each(work, [0, 1], Progress(), "pieces")
-    assert 0 < len(steps) < 5000
-
-
-def test_one_bar_serves_all_threads_and_shows_before_a_piece_ends(two_threads, monkeypatch):
-    terminal = io.StringIO()
-    terminal.isatty = lambda: True
-    monkeypatch.setattr(sys, "stderr", terminal)
-    monkeypatch.setattr(progress, "_TICK", 0.01)
-
-    def work(piece):
-        for _ in Progress(patience=0).over(range(2000), "inner"):
-            if "outer" in terminal.getvalue():
-                return piece
-            time.sleep(0.005)
-        return None
-
-    assert parallel.for_each(work, [1, 2], Progress(patience=0.05), "outer") == [1, 2]
-    assert "inner" not in terminal.getvalue()
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(large_fit).result()
+        with threadpool_limits(1):
+            assert set(blas_threads()) <= {1}

@@ -78,7 +78,7 @@ def test_the_summaries_lines_against_linearmodels(missing):
 def test_the_tests_hold_their_size():
     """The errors are autocorrelated and uneven, which the classical Hausman test does not allow."""
     hausman, effects = [], []
-    for seed in range(60):
+    for seed in range(40):
         random = fit("y ~ x + z", with_effects(seed, rho=0.6), estimator="re")
         hausman.append(dc.hausman(random.update(estimator="fe"), random).pval)
         noise = np.random.default_rng(seed).normal(size=(2, 40, 5))

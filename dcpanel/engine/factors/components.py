@@ -1,20 +1,19 @@
-"""Principal components. Only the leading ones are computed, which halves the time or better."""
+"""Principal components. Where it saves time, only the leading ones are computed."""
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import lapack
 
-from dcpanel.engine.parallel import one_blas_thread
 from dcpanel.support.arrays import FloatArray
 
 FEWEST_SHARES = 8  # a plot of the eigenvalues shows this many
 _SMALL = 12  # up to this size a full decomposition is as quick
-_MEDIUM = 100  # from this size on, scipy's BLAS would start threads
-_HUGE = 2000  # from this size on, threads gain more than they cost
+# scipy's wheels bundle a second BLAS. From the first size on it starts threads, which then idle and
+# slow numpy's several times. Only from the second does its quicker search make up for that.
+_MEDIUM, _HUGE = 100, 2000
 _TRUSTED = 1e-9  # eigenvalues of cross-products, relative to the first, that keep their digits
 
 Vectors = Callable[[int], FloatArray]  # so many leading eigenvectors, as rows
@@ -78,7 +77,7 @@ def principal_components(series: FloatArray, count: int) -> FloatArray:
 def _leading_eigenpairs(gram: FloatArray, count: int) -> tuple[FloatArray, Vectors]:
     """The `count` largest eigenvalues of a symmetric matrix, and the way to their vectors."""
     size, unit = len(gram), gram.diagonal().max()
-    if size <= _SMALL or unit == 0:
+    if size <= _SMALL or _MEDIUM <= size < _HUGE or unit == 0:
         return _in_full(gram, count)
     if size < _MEDIUM:
         values, vectors = _by_tridiagonal(gram / unit, count)
@@ -95,11 +94,9 @@ def _in_full(gram: FloatArray, count: int) -> tuple[FloatArray, Vectors]:
 def _by_search(gram: FloatArray, count: int) -> tuple[FloatArray, Vectors]:
     """LAPACK's search for a few eigenvalues takes half the time of finding them all."""
     size = len(gram)
-    # scipy's wheels bundle a second BLAS. Its idle threads would slow numpy's several times.
-    with one_blas_thread() if size < _HUGE else contextlib.nullcontext():
-        values, vectors, found, _, failed = lapack.dsyevr(
-            gram, range="I", il=size - count + 1, iu=size, lower=1
-        )
+    values, vectors, found, _, failed = lapack.dsyevr(
+        gram, range="I", il=size - count + 1, iu=size, lower=1
+    )
     if failed or found != count:
         return _in_full(gram, count)
     return values[:count][::-1], lambda wanted: vectors.T[::-1][:wanted]

@@ -19,7 +19,6 @@ from dcpanel.engine.factors.extraction import (
     standardized,
 )
 from dcpanel.engine.linalg import combine, cross, kept, orthonormalize, project_out, stack, whiten
-from dcpanel.engine.parallel import for_each
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import FloatArray, IntArray
 from dcpanel.support.progress import Progress
@@ -240,12 +239,10 @@ def _factors_of_set(
         return extract_factors(series, design.gaps, rule, gram_at(lag), earlier)
 
     def at_each(lags: range, start: Factors | None) -> list[Factors]:
-        def at(lag: int) -> Factors:
-            return extract(lag, each.rule, None if start is None else (start, lag))
-
-        if len(design.blocks()) > 1:  # threads pay only in a large panel
-            return for_each(at, lags, progress, "factors")
-        return [at(lag) for lag in progress.over(lags, "factors")]
+        return [
+            extract(lag, each.rule, None if start is None else (start, lag))
+            for lag in progress.over(lags, "factors")
+        ]
 
     if design.gaps is None:
         chosen = at_each(range(len(sources)), None)
@@ -313,14 +310,11 @@ def _partial_all(design: Design, lags: Sequence[Columns], progress: Progress) ->
     entities, periods = design.observed.shape
     shape = (entities, lags[0].count)
     whole = [Centered(np.zeros((*shape, periods)), np.empty(shape), np.empty(shape)) for _ in lags]
-
-    def partial(block: Block) -> None:
+    for block in progress.over(design.blocks(), "instruments"):
         basis = _market_basis(design, block)
         for target, lag in zip(whole, lags, strict=True):
             part = design.center(lag, block)
             target.values[block.series] = project_out(basis, part.values)
             target.means[block.entities] = part.means
             target.scale[block.entities] = part.scale
-
-    for_each(partial, design.blocks(), progress, "instruments")
     return whole

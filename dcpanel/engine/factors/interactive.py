@@ -11,7 +11,7 @@ from dcpanel.engine.linalg import least_squares_weights, orthonormalize
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.progress import Progress
 
-ITERATIONS = 2000  # a search that has not settled by then is warned of
+ITERATIONS = 1000  # a search that has not settled by then is warned of
 _TOLERANCE = 1e-9  # of the residuals' length; far below any printed digit
 _NEAR = 1e-3  # of the same; from so near a known minimum, a search can only end there
 _RIDGE = 1e-12  # keeps the loadings defined where an entity has too few periods for them

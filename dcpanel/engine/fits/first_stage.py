@@ -5,14 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 from dcpanel.engine.blocks import Block
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import Defactoring, InstrumentBasis, regressions
 from dcpanel.engine.linalg import cross, products, project_out, stack, whiten
-from dcpanel.engine.parallel import Result, for_each
 from dcpanel.support.arrays import FloatArray, IntArray
 from dcpanel.support.progress import Progress
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,4 @@ def for_each_block(
             # The first stage gets a copy, or a reference cycle would keep both in memory.
             defactoring.first_stages.append(FirstStage(design, replace(defactoring), blocks[0]))
         return [work(defactoring.first_stages[0])]
-    return for_each(
-        lambda b: work(FirstStage(design, defactoring, b)), blocks, progress, "entities"
-    )
+    return [work(FirstStage(design, defactoring, b)) for b in progress.over(blocks, "entities")]

@@ -20,7 +20,7 @@ def test_a_lag_inside_a_call_is_a_lag():
 
 @pytest.mark.parametrize(
     "formula",
-    ["y ~ I(L.y - L2.y) + x", "I(y - L.y) ~ L.y + x", "y ~ L.y + L.y:w + x", "y ~ scale(L.y) + x"],
+    ["y ~ I(L.y + L2.y) + x", "I(y - L2.y) ~ L.y + x", "y ~ L.y + L.y:w + x", "y ~ scale(L.y) + x"],
 )
 def test_dynamics_that_cannot_be_read_are_refused(panel, formula):
     res = fit(formula, panel)
