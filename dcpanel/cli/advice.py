@@ -18,6 +18,7 @@ FILE_FLAGS = (
     "sheet",
     "block",
     "header",
+    "rows",
     "names",
     "encoding",
     "delimiter",
@@ -32,6 +33,7 @@ _OTHER_FLAGS = ("average", "by", "transform", "indicator")
 _VALUE = r"""(?:"([^"]*)"|'([^']*)'|(True|False|-?\d+(?:\.\d+)?)|(\.\.\.|\[[^]]*\]))?"""
 # Calls that advice mentions, and what stands for each on the command line.
 _CALLS = {
+    r"rows=\((\w+), (\w+)\)": r"--rows \1 \2",
     r"dc\.to_long\(data\)": "dcpanel to-long FILE",
     r"dc\.read_table\(path, ([^)]*)\)": r"\1",
     r"\.check\(\)": "--check",

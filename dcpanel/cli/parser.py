@@ -187,6 +187,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--sheet", "a workbook's sheet or an archive's file", metavar="NAME")
     add("--block", "one of several tables, by title or from 0", "the first", type=_count_or_text)
     add("--header", "the line of column names, from 1", type=int, metavar="LINE")
+    add("--rows", "the first and last line of the data", type=int, nargs=2, metavar="LINE")
     add("--names", "for a file without a header", "the header's", nargs="+", metavar="COLUMN")
     add("--encoding", "such as cp1250")
     add("--delimiter", "such as ';'")

@@ -33,6 +33,7 @@ from dcpanel.panel.inspection import (
     check_model,
     common_regressors,
     refuse_partly_common,
+    report_aggregates,
     report_calendar,
 )
 from dcpanel.panel.meaning.canonical import sets_holding
@@ -230,6 +231,7 @@ class Estimator:
             if not self.make_room(data, self.periods_used(data, defactoring.most)):
                 break
         report_calendar(data)
+        report_aggregates(data)
         data.sample.report()
         check_factors(problem, defactoring, data.notes)
         check_feedback(problem, data.notes)

@@ -2,11 +2,12 @@
 
 Whatever that parser might pass over in silence is checked on the whole file with array
 operations. A column that fails a check is read as text and converted as on the slow path. A file
-whose lines are not regular is left to the slow path altogether.
+with several tables, or with many odd lines, is left to the slow path altogether.
 """
 
 from __future__ import annotations
 
+import codecs
 import itertools
 import os
 from dataclasses import replace
@@ -42,16 +43,13 @@ def read_in_bulk(
 ) -> tuple[pd.DataFrame, Body] | None:
     """The frame and its layout, or None if the file is short or needs the slow path."""
     found = Notes(quiet=True)
-    try:
-        if (layout := _layout(file, where, given.delimiter, found)) is None:
-            return None
-    except DataError:  # the ends alone can mislead
+    if (layout := _layout(file, where, given.delimiter, found)) is None:
         return None
-    body, stretch = layout
+    body, stretch, scan = layout
     given = replace(given, delimiter=stretch.delimiter, declared=body.missing)
     sample = raw_columns(replace(body, rows=body.rows[::3]), given)  # only a guess at each form
     try:
-        frame = _read_columns(stretch, body, sample, given, found)
+        frame = _read_columns(stretch, scan, body, sample, given, found)
     except (pd.errors.ParserError, pd.errors.EmptyDataError):
         return None
     if frame is None:
@@ -62,7 +60,7 @@ def read_in_bulk(
 
 def _layout(
     file: BinaryIO, where: Where, delimiter: str | None, notes: Notes
-) -> tuple[Body, Stretch] | None:
+) -> tuple[Body, Stretch, Scan] | None:
     size = file.seek(0, os.SEEK_END)
     total = count_lines(file, size)
     if total < 2 * (HEAD_LINES + TAIL_LINES):
@@ -78,10 +76,13 @@ def _layout(
     tail_line = total - len(tail) + 1
     rows, delimiter = text_rows(b"".join(head), delimiter)
     rows += text_rows(b"".join(tail), delimiter, tail_line)[0]
-    body = find_table(rows, where, notes)
+    try:
+        body = find_table(rows, where, Notes(quiet=True))
+    except DataError:  # the ends alone can mislead
+        return None
     first, last = body.rows[0].line, body.rows[-1].line
-    widths = {len(row.cells) for row in rows if first <= row.line <= last}
-    is_regular = body.is_plain and len(widths) == 1 and min(widths) > body.positions[-1]
+    width = next(len(row.cells) for row in rows if row.line == first)
+    is_regular = body.is_plain and width > body.positions[-1]
     # Under a nameless first column, a later header of years would pass for data here.
     may_hide_header = body.names[0] == "Unnamed: 0" and has_periods(list(body.names))
     spans_middle = first <= HEAD_LINES and last >= tail_line
@@ -89,11 +90,28 @@ def _layout(
         return None
     start = sum(map(len, head[: first - 1]))
     end = size - sum(map(len, tail[last - tail_line + 1 :]))
-    return body, Stretch(file, start, end, first, last - first + 1, widths.pop(), delimiter)
+    stretch = Stretch(file, start, end, first, last - first + 1, width, delimiter)
+    header = head[min(body.header_line, first) - 1].strip().removeprefix(codecs.BOM_UTF8)
+    if (scan := scan_bytes(stretch, header)) is None or len(scan.odd) > total / TAIL_LINES:
+        return None
+
+    # The odd lines, such as the header of a joined export, are judged as on the slow path.
+    near = (row for line, part in scan.odd for row in text_rows(part, delimiter, line)[0])
+    by_line = {row.line: row for row in sorted([*near, *rows], key=lambda r: (r.line, r.after_gap))}
+    body = find_table(list(by_line.values()), where, notes)
+    if not body.is_plain or (body.rows[0].line, body.rows[-1].line) != (first, last):
+        return None
+    skipped = by_line.keys() - {row.line for row in body.rows}
+    return body, replace(stretch, skipped=[k - first for k in skipped if first < k < last]), scan
 
 
 def _read_columns(
-    stretch: Stretch, body: Body, sample: list[RawColumn], given: Conventions, notes: Notes
+    stretch: Stretch,
+    scan: Scan,
+    body: Body,
+    sample: list[RawColumn],
+    given: Conventions,
+    notes: Notes,
 ) -> pd.DataFrame | None:
     marks = settled_marks(sample)
     stated = _stated_marks(given, marks)
@@ -103,11 +121,9 @@ def _read_columns(
         for position, column in zip(body.positions, sample, strict=True)
         if _holds_plain_numbers(column, mark)
     }
-    if (scan := scan_bytes(stretch)) is None:
-        return None
     ids = [k for k, column in plain.items() if ID_NAME.fullmatch(column.name)]
     stretch = replace(stretch, ids=ids)
-    gaps = {k: ["", "NA", *itertools.compress(c.cells, c.is_gap)] for k, c in plain.items()}
+    gaps = {k: ["", "NA", *column.gaps] for k, column in plain.items()}
     columns = parse_columns(stretch, list(range(stretch.width)), gaps, mark)
     mark_is_known = len(stated) == 1 or not scan.has_points
     doubtful = [k for k in plain if _needs_text(columns[k], scan.has_padded, mark_is_known)]
@@ -118,7 +134,9 @@ def _read_columns(
 
     rows = _filled_rows(columns)
     empty_rows = stretch.lines - len(rows)
-    if not _is_one_table(stretch, body, scan, empty_rows, failed):
+    # After a blank line, words among the numbers or a row of years could be another header.
+    may_go_on = scan.blank_lines and (failed or has_periods(list(body.names)))
+    if may_go_on or empty_rows != scan.blank_lines + len(stretch.skipped):
         return None
     if any((columns[k] != "").any() for k in texts if k not in body.positions):
         return None  # a column that is empty at both ends of the file has cells in between
@@ -133,7 +151,10 @@ def _read_columns(
             return None  # the header may come again
     if stated and not given.decimal and settled_marks(raw) - stated:
         return None  # a late cell has another decimal mark, which bears on every column
-    converted = convert_all(raw, marks | settled_marks(raw), notes)
+    seen = {mark for column in plain.values() for mark in column.gaps}
+    if scan.has_na and not any("NA" in column.cells for column in raw):
+        seen.add("NA")
+    converted = convert_all(raw, marks | settled_marks(raw), notes, seen)
     for name in list(numbers):
         converted[name] = as_numbers(numbers.pop(name), name, mark, given, notes)
     return pd.DataFrame({name: converted[name] for name in body.names}, copy=False)
@@ -152,18 +173,6 @@ def _holds_plain_numbers(column: RawColumn, mark: str) -> bool:
     if not column.readings or column.flags:
         return False
     return all(is_plain_number(word, mark) for word in column.words)
-
-
-def _is_one_table(
-    stretch: Stretch, body: Body, scan: Scan, empty_rows: int, has_stray_text: bool
-) -> bool:
-    """Whether every line between the two ends is blank or is a row of this table."""
-    if scan.delimiters != (stretch.width - 1) * (stretch.lines - scan.blank_lines):
-        return False  # some line is short, such as the title of another table
-    if empty_rows != scan.blank_lines:
-        return False
-    # After a blank line, words among the numbers or a row of years could be another header.
-    return not (empty_rows and (has_stray_text or has_periods(list(body.names))))
 
 
 def _needs_text(values: np.ndarray | None, has_padded: int, mark_is_known: bool) -> bool:

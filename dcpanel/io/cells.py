@@ -187,3 +187,8 @@ def _tidiness(text: str, delimiter: str) -> float:
     uncut = sum(";" in str(cell) or "\t" in str(cell) for cell in cells)
     # Roughly the number of good rows: any cell scores a little, and a number or a date in full.
     return (values - uncut + 0.2 * len(cells)) / min(width, _SAMPLE_COLUMNS)
+
+
+def quoted(rows: Iterable[Row]) -> str:
+    """Some lines with their numbers, to end an error message."""
+    return "".join(f"\n{r.line:>6}: {' | '.join(map(as_text, r.cells))[:70]}" for r in rows)

@@ -9,10 +9,11 @@ import pandas as pd
 
 from dcpanel.io.columns import DATE_PARTS, ID_NAME, Conventions, stands_apart
 from dcpanel.io.dates.parse import MONTH_NUMBERS, date_code, decode_dates, names_a_time
-from dcpanel.io.structure import TOTAL
+from dcpanel.io.pattern import TOTAL
 from dcpanel.support.findings import Notes
-from dcpanel.support.wording import listing
+from dcpanel.support.wording import counted, in_words, listing
 
+PARTS = "date parts"  # the key in a frame's attrs for the columns that `date` was made from
 # 1975 to 2064 as spreadsheets count days. Stata's count for any real date is smaller.
 _SERIAL_DAYS = 27_400, 60_000
 _DAYS_TO_1904 = 1462
@@ -131,17 +132,20 @@ def _decoded(column: pd.Series, notes: Notes, from_1904: bool) -> pd.Series | No
     """A numeric column as dates, if its values are dates in some code."""
     name = str(column.name)
     places, distinct = pd.factorize(column)
+    scale = 100 if len(np.unique(np.round(distinct % 1, 2))) > 2 else 1  # 1871.1 is October
+    distinct = np.round(distinct * scale, 6)
     if distinct.empty or (distinct != np.round(distinct)).any() or abs(distinct).max() >= 1e8:
         return None
     numbers = distinct.to_numpy("int64")
     code = date_code(numbers)
     weekly = "w" in name.lower()  # 202003 under "yyww" is a week
-    if code == "yyyymmdd" or (code == "yyyymm" and not weekly):
-        notes.add(f"{name!r} is read as dates coded {code}.")
-        return pd.Series(decode_dates(numbers, code).array.take(places, allow_fill=True))
+    if (code, scale) == ("yyyymmdd", 1) or (code == "yyyymm" and not weekly):
+        notes.add(f"{name!r} is read as dates coded {code if scale == 1 else 'yyyy.mm'}.")
+        return pd.Series(decode_dates(numbers, str(code)).array.take(places, allow_fill=True))
     shift = _DAYS_TO_1904 if from_1904 else 0
     days = column + shift
-    if names_a_time(name) and "date" in name.lower() and days.dropna().between(*_SERIAL_DAYS).all():
+    is_named = names_a_time(name) and "date" in name.lower()
+    if scale == 1 and is_named and days.dropna().between(*_SERIAL_DAYS).all():
         example = _SERIAL_DAY_OF_2020 - shift
         notes.warn(
             f"{name!r} is read as spreadsheet day numbers, in which {example} is 2020-01-01."
@@ -185,41 +189,37 @@ def _from_epoch(column: pd.Series, notes: Notes) -> pd.Series | None:
 
 
 def _join_date_parts(frame: pd.DataFrame, given: Conventions, notes: Notes) -> pd.DataFrame:
-    parts = {
-        str(n).lower(): n
-        for n in frame.columns
-        if str(n).lower() in DATE_PARTS and n not in given.text
-    }
-    if "month" in parts:
-        parts.pop("quarter", None)
-    if "year" not in parts or not {"month", "quarter"} & set(parts) or "date" in frame:
+    """Add a column `date`. Its parts stay, since a year beside a month can be the time itself."""
+    names = (name for name in frame.columns if name not in given.text)
+    parts = {str(name).lower(): name for name in names if str(name).lower() in DATE_PARTS}
+    within = next((part for part in ("month", "quarter", "period") if part in parts), None)
+    if "year" not in parts or within is None or "date" in frame:
         return frame
-    numbers = {
-        part: frame[name].map({v: _part_number(v) for v in frame[name].unique()})
-        for part, name in parts.items()
-    }
-    month = numbers["month"] if "month" in numbers else 3 * numbers["quarter"] - 2
-    day = numbers.get("day", 1)
-    coded = (numbers["year"] * 10_000 + month * 100 + day).where(month.between(1, 12))
-    places, distinct = pd.factorize(coded.fillna(0).to_numpy("int64"))
+    months = frame[parts[within]].map({v: _month(v, within) for v in frame[parts[within]].unique()})
+    year = pd.to_numeric(frame[parts["year"]], errors="coerce")
+    day = pd.to_numeric(frame[parts["day"]], errors="coerce") if "day" in parts else 1
+    places, distinct = pd.factorize(
+        (year * 10_000 + months * 100 + day).fillna(0).to_numpy("int64")
+    )
     dates = decode_dates(distinct, "yyyymmdd")[places]
-    if dates.hasnans:
-        bad = frame.loc[dates.isna(), list(parts.values())].iloc[0].to_dict()
-        notes.warn(
-            f"The parts of the date are not joined, because {bad} is not a date. Correct that row."
-        )
+    if dates.isna().mean() > 0.5:
         return frame
-    position = min(frame.columns.get_loc(name) for name in parts.values())
-    frame = frame.drop(columns=list(parts.values()))
-    frame.insert(position, "date", dates)
-    notes.add(f"The columns {' and '.join(parts.values())} are joined as 'date'.")
+    if dates.hasnans:
+        notes.warn(
+            f"{counted(dates.isna().sum(), 'row')} name no month or quarter, and have no date: "
+            f"{parts[within]} is {listing(frame[parts[within]][dates.isna()].unique())} there.",
+            'To leave them out, use .dropna(subset="date").',
+        )
+    frame.insert(min(map(frame.columns.get_loc, parts.values())), "date", dates)
+    frame.attrs[PARTS] = list(parts.values())
+    notes.add(f"The column 'date' is made from {in_words(parts.values())}.")
     return frame
 
 
-def _part_number(value: object) -> float:
-    """The number in a cell such as 3, Q3, M03 or March. NaN if there is none."""
+def _month(value: object, column: str) -> float:
+    """The first month of a cell such as March, M03 or Q1. A bare 3 goes by the `column`'s name."""
     text = str(value).lower().removesuffix(".0")
-    if text in MONTH_NUMBERS:
-        return float(MONTH_NUMBERS[text])
-    digits = text.lstrip("qm")
-    return float(digits) if digits.isdigit() else np.nan
+    match = re.fullmatch(r"([mq]?)(\d\d?)", text)
+    if not match or (unit := match[1] or column[0]) not in "mq":
+        return MONTH_NUMBERS.get(text, np.nan)
+    return int(match[2]) if unit == "m" else 3 * int(match[2]) - 2

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Sequence
@@ -24,12 +25,12 @@ ID_NAME = re.compile(
     r"(?i)(.*[_ ])?(id|code|iso\w*|country|ticker|symbol|asset|entity|cusip|sedol|isin|gvkey"
     r"|permno|fips|zip|region|nace|isic)"
 )
-DATE_PARTS = ("year", "quarter", "month", "day")
+DATE_PARTS = ("year", "quarter", "month", "period", "day")
 _CENSORED = re.compile(r"[<>]=?\s?[\d.,]+")
-_DIGITS_AND_E = re.compile(r"\d{2,}E\d+")
+# No program writes a number as 007, 12345E10 or 1234567B, and a float holds only 15 digits.
+_CODE = re.compile(r"0\d+|\d{16,}|\d{2,}E\d+|\d{6,}[A-Z]")
 _INVISIBLE = {0xA0: " ", 0x202F: " ", 0x2009: " ", 0x200B: None, 0xFEFF: None, 0xAD: None}
 _SAMPLE = 200
-_EXACT_DIGITS = 15  # a float holds every whole number of this length exactly
 # Where a column mixes numbers and words, the share of numbers that brings a warning or an error.
 _WARN_AT_SHARE = 0.4
 _REFUSE_AT_SHARE = 0.75
@@ -114,6 +115,7 @@ class RawColumn:
         ]
         self.cells = cells
         self.is_gap = np.array(gaps, bool)
+        self.gaps = {as_text(cell) for cell in itertools.compress(cells, gaps)}
         self.strays: list[str] = []  # the words that are not numbers under either decimal mark
         self.filled = [cell for cell, gap in zip(cells, gaps, strict=True) if not gap]
         self.words = [cell for cell in self.filled if isinstance(cell, str)]
@@ -192,9 +194,9 @@ class RawColumn:
         coded = ID_NAME.fullmatch(self.name) or any(map(str.isupper, self.words))
         kept = {"NA", "NAN", "NAT", "NONE"} if coded else {"None", "none"}
         kept -= set(self.given.missing)
+        self.gaps -= kept
         texts = [
-            np.nan if gap and cell not in kept else visible(as_text(cell))
-            for cell, gap in zip(self.cells, self.is_gap.tolist(), strict=True)
+            np.nan if text in self.gaps else visible(text) for text in map(as_text, self.cells)
         ]
         return pd.Series(pd.Series(texts).array.take(self.codes), copy=False)
 
@@ -206,18 +208,13 @@ class RawColumn:
         """Whether turning the cells into numbers would lose something: 007, 3M, 20 digits."""
         if self.name in self.given.text:
             return True
-        if self.name.lower() in DATE_PARTS:
+        if self.name.lower() in set(DATE_PARTS) - {"period"}:
             return False
         if ID_NAME.fullmatch(self.name) and not (self.filled and all(map(str.isdigit, self.words))):
             return bool(self.words) or not self.filled
-        digits = filter(str.isdigit, self.words)
-        padded = any(
-            (word[0] == "0" and len(word) > 1) or len(word) > _EXACT_DIGITS for word in digits
-        )
-        # No program writes a power of ten as in the CUSIP 12345E10.
-        padded = padded or any(_DIGITS_AND_E.fullmatch(w) for w in self.words if "E" in w)
+        codes = sum(_CODE.fullmatch(word) is not None for word in self.words)
         tenors = bool(self.words) and all(re.fullmatch(r"\d+[A-Z]", word) for word in self.words)
-        return tenors or (padded and all(map(str.isalnum, self.words)))
+        return tenors or codes > sum(not word.isalnum() for word in self.words)
 
     def _spread(self, values: Sequence[float] | pd.api.extensions.ExtensionArray) -> pd.Series:
         """One value for each of `filled`, as one for each row."""
@@ -246,12 +243,15 @@ def settled_marks(columns: Sequence[RawColumn]) -> set[str]:
 
 
 def convert_all(
-    columns: Sequence[RawColumn], marks: set[str], notes: Notes
+    columns: Sequence[RawColumn], marks: set[str], notes: Notes, gaps: Collection[str] = ()
 ) -> dict[str, pd.Series]:
+    """`gaps` are the marks for a missing value that other columns of the file have."""
     spoiled = [c for c in columns if c.strays and c.numeric_share >= _REFUSE_AT_SHARE]
     if spoiled:
         raise DataError(" ".join(_on_strays(spoiled)))
     converted = {column.name: column.convert(marks, notes) for column in columns}
+    if gaps := sorted({*gaps, *(mark for column in columns for mark in column.gaps)} - {""}):
+        notes.add(f"These marks are read as missing: {listing(map(repr, gaps), _MOST_LISTED)}.")
     if flagged := [column for column in columns if column.flags]:
         flags = listing(sorted({flag for column in flagged for flag in column.flags}))
         names = listing(column.name for column in flagged)
@@ -315,5 +315,6 @@ def _on_strays(columns: Sequence[RawColumn]) -> tuple[str, str]:
     return (
         f"{columns[0].where(words[0])} is not a number, though others in the column are.{others}",
         f"Pass missing={words[: 1 + _MOST_LISTED]!r} to read such cells as missing, "
-        f"or text={names!r} to keep them as text.",
+        f"or text={names!r} to keep them as text. "
+        "If those lines are not data, set rows=(first, last).",
     )

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import os
+import re
 from typing import Any
 
 import pandas as pd
 
 from dcpanel.errors import DataError, warn
+from dcpanel.io.codes import PARTS
 from dcpanel.io.dates.parse import local_times, looks_like_date, parse_dates
 from dcpanel.io.fred import AS_LEVELS, UNUSED_CODES, apply_codes
 from dcpanel.io.reader import read_table
@@ -73,9 +75,9 @@ def _read(path: str | os.PathLike[str]) -> pd.DataFrame:
     except DataError as error:
         if not os.path.isfile(path):
             raise
-        raise DataError(
-            f"{error} Options for reading go to dc.read_table. Call it first, and pass its result."
-        ) from None
+        advice = "Options for reading go to dc.read_table. Call it first, and pass its result."
+        message, *lines = str(error).split("\n")
+        raise DataError("\n".join([f"{message} {advice}", *lines])) from None
 
 
 def snapshot(frame: pd.DataFrame) -> pd.DataFrame:
@@ -106,13 +108,45 @@ def as_days(values: Any, name: object) -> pd.DatetimeIndex:
 
 
 def dated(data: Any, role: str, *, first_of_several: bool = False) -> pd.DataFrame:
-    """`data` with its one column or index level of dates as the index."""
+    """`data` with its dates as the index."""
     frame = as_frame(data, role)
     if frame.index.nlevels > 1 or holds_dates(frame.index):
         frame = frame.reset_index(allow_duplicates=True)
+    frame = with_one_date(frame)
     found = [name for name, column in frame.items() if holds_dates(column)]
     found = [name for name in found if str(name).lower() == "date"] or found
     if not found or (len(found) > 1 and not first_of_several):
         have = f"several ({listing(found)})" if found else "none"
         raise DataError(f"{role} must have one column or index of dates, but it has {have}.")
     return frame.drop(columns=found[0]).set_axis(as_days(frame[found[0]], found[0]).rename("date"))
+
+
+def with_one_date(frame: pd.DataFrame) -> pd.DataFrame:
+    """Without the parts of its date, and with series that have their own dates joined on those."""
+    if "date" in frame.columns.to_flat_index() and PARTS in frame.attrs:
+        frame = frame.drop(columns=frame.attrs[PARTS], errors="ignore")
+    kinds = "".join(
+        "d" if holds_dates(c) else "w" if c.dtype.kind == "O" else "n" for _, c in frame.items()
+    )
+    if not re.fullmatch(r"(dn+){2,}", kinds):
+        return frame
+    parts = [
+        frame.iloc[:, slice(*run.span())].dropna(how="all") for run in re.finditer("dn+", kinds)
+    ]
+    series = [
+        part.iloc[:, 1:].set_axis(as_days(part.iloc[:, 0], part.columns[0])) for part in parts
+    ]
+    if any(each.index.has_duplicates for each in series):
+        return frame
+    return pd.concat(series, axis=1, sort=True).rename_axis("date").reset_index()
+
+
+def on_repeats(frame: pd.DataFrame, keys: list[Any]) -> str:
+    """What to do about the rows of `frame` that have the same `keys`, without losing data."""
+    rows = frame[frame.duplicated(keys, keep=False)].head(1000).astype(str)
+    differing = [
+        n for n in rows.columns if rows.duplicated([*keys, n]).sum() < rows.duplicated(keys).sum()
+    ]
+    if labels := [name for name in differing if frame[name].dtype.kind != "f"] or differing:
+        return f"They differ in {listing(labels)}, so dropping some would lose data."
+    return "They are exact copies, which drop_duplicates() removes."

@@ -4,61 +4,71 @@ from __future__ import annotations
 
 import itertools
 import re
+from collections import Counter
 
 from dcpanel.errors import DataError
-from dcpanel.io.cells import Cell, Row, as_text, is_value
+from dcpanel.io.cells import Cell, Row, as_text, is_value, quoted
 from dcpanel.io.dates.labels import is_period
-from dcpanel.io.dates.parse import looks_like_date
-from dcpanel.io.numbers import MISSING
+from dcpanel.io.dates.parse import looks_like_date, names_a_time
+from dcpanel.io.pattern import REMARK, SEARCHED, Pattern
 from dcpanel.support.findings import Notes
-from dcpanel.support.wording import listing
 
-KEYWORD = re.compile(r"(?i)(sources?|notes?|quelle|downloaded|retrieved|copyright)\b|[\w ]+:$")
-SEARCHED = 100  # rows that are looked at to tell what a table is like
+_SHORTEST_RIVAL = 5  # rows
 _MOST_LEVELS = 4  # rows of a header that names tickers and fields
-_PRICE_FIELD = re.compile(r"(?i).*(open|close|price|px_|volume).*")
+_PRICE_FIELD = re.compile(r"(?i)open|high|low|close|price|px_|volume")
 
 
-def line_position(rows: list[Row], line: int) -> int:
-    for position, row in enumerate(rows):
-        if row.line == line:
-            return position
-    raise DataError(f"header={line!r} names a line that is empty or absent. Lines count from 1.")
-
-
-def find_header(rows: list[Row]) -> int:
-    """The first row as wide as the data, unless it is a remark or a title set apart."""
-    top = rows[:SEARCHED]
-    data = [row for row in top if any(map(is_value, row.cells))] or top
-    extents = sorted(row.extent for row in data)
-    width = extents[len(extents) // 2]
-    wide = [position for position, row in enumerate(top) if _fills(row, width)] or [0]
-    position = wide[0]
-    for later in wide[1:]:
-        row, below = rows[position], rows[later]
-        first = str(row.cells[0])
-        is_title = (
-            below.line - row.line > later - position  # an empty line sets it apart
-            or (first.startswith("#") or (":" in first and KEYWORD.match(first)))
-            or below.extent > row.extent
-            or any(map(is_value, row.cells))
-        )
-        if not is_title or any(map(is_value, below.cells)):
-            break
-        position = later
-    if not is_names(rows[position].cells):
-        row = rows[position]
+def find_header(rows: list[Row], pattern: Pattern) -> int:
+    """The position of the header: what stands just above the first run of data."""
+    top = rows[: 2 * SEARCHED]
+    fitting = [pattern.fits(row) for row in top]
+    found, start = [], 0
+    for k in (k for k, fits in enumerate(fitting) if fits):
+        length = len(list(itertools.takewhile(bool, fitting[k:])))
+        if (header := among(top[start:k], pattern)) is not None:
+            found.append((top.index(header), length))
+        elif length > 2 and not (found or is_names(top[k].cells)):
+            break  # these are data, and have no header
+        start = k + 1 if header is not None or not is_names(top[k].cells) else start
+    if not found and not any(fitting) and (header := among(top, pattern)) is not None:
+        return top.index(header)
+    if not found and len(top) == 1 and is_names(top[0].cells):
+        return 0
+    if not found:
+        first = fitting.index(True) if any(fitting) else 0
         raise DataError(
-            f"Line {row.line} ({listing(row.cells, 3)}) looks like data, and no line above it "
-            "names every column. Give the names with names=, or set header= and delimiter=."
+            f"Line {top[first].line} looks like data, and no line above it names every column. "
+            "Give the names with names=, or say where the table is with header= or "
+            f"rows=(first, last). If the cells are cut wrongly, set delimiter=."
+            f"{quoted(top[max(first - 2, 0) : first + 2])}"
         )
-    return position
+    # A lone row above a long table, such as the date of the download, is not a table of its own.
+    longest = max(length for _, length in found)
+    return next(place for place, length in found if length > 1 or longest < _SHORTEST_RIVAL)
 
 
-def _fills(row: Row, width: int) -> bool:
-    """Whether `row` reaches `width` and, unless the table is narrow, fills over half of it."""
-    filled = sum(cell != "" for cell in row.cells)
-    return row.extent >= width and filled > (width / 2 if width > 2 else 0)
+def among(above: list[Row], pattern: Pattern) -> Row | None:
+    """Of the rows `above` the data, the nearest group's fullest one. Of equals, the first."""
+    names: list[Row] = []
+    for row in reversed(above):
+        is_words = is_names(row.cells) or (pattern.is_dated and _has_only_codes(row))
+        if is_words and pattern.is_filled_by(row):
+            names.insert(0, row)
+        if names and row.after_gap:
+            break
+
+    def rank(row: Row) -> tuple[bool, int, bool]:
+        first = str(row.cells[0])
+        is_remark = first.startswith("#") or (":" in first and bool(REMARK.match(first)))
+        return not is_remark, sum(cell != "" for cell in row.cells[1:]), names_a_time(first)
+
+    return max(names, key=rank, default=None)
+
+
+def _has_only_codes(row: Row) -> bool:
+    """Above dates, a row without a date is no data, so 7203 in it is a stock's code."""
+    values = [as_text(cell) for cell in row.cells if cell != "" and is_value(cell)]
+    return not is_value(row.cells[0]) and all(len(v) > 3 and v.isdigit() for v in values)
 
 
 def is_names(cells: list[Cell]) -> bool:
@@ -81,16 +91,19 @@ def has_periods(cells: list[Cell]) -> bool:
     return len(set(periods)) == len(periods)
 
 
-def is_units(row: Row, below: list[Row]) -> bool:
-    """Whether a row under the header has words, and only words, where the data have values."""
-    if any(map(is_value, row.cells)):
-        return False
-    if row.cells[0] != "" and any(other.cells[0] == row.cells[0] for other in below):
-        return False  # its first cell is an entity that has more rows
-    data = below[0].cells if below else []
-    columns = [k for k, cell in enumerate(data) if cell != "" and is_value(cell)]
-    words = [row.cells[k] for k in columns if k < len(row.cells)]
-    return row.cells[0] == "" or any(str(word).lower() not in MISSING for word in words)
+def with_rows_above(head: Row, above: list[Row]) -> Row:
+    """The header, in which a name that recurs takes on the words or the period above it."""
+    counts, cells = Counter(head.cells), list(head.cells)
+    recurring = [k for k, cell in enumerate(cells) if cell != "" and counts[cell] > 1]
+    for distance, row in enumerate(reversed(above), 1):
+        if row.line != head.line - distance or len({cells[k] for k in recurring}) == len(recurring):
+            break
+        # A merged cell holds its text only in its first column.
+        words = _filled_forward(row, len(cells)) if distance == 1 else row.cells + [""] * len(cells)
+        for k in recurring:
+            pair = [as_text(words[k]), as_text(cells[k])]
+            cells[k] = " ".join(pair[::-1] if is_period(pair[0]) else pair).strip()
+    return Row(head.line, cells)
 
 
 def column_names(cells: list[Cell], notes: Notes) -> list[str]:
@@ -120,7 +133,8 @@ def unstack(rows: list[Row]) -> list[Row] | None:
         return None
     tickers, fields = levels
     place = {pair: k + 1 for k, pair in enumerate(zip(tickers, fields, strict=True))}
-    if len(place) < len(tickers) or "" in tickers or "" in fields:
+    is_dates = [looks_like_date(str(cell)) for cell in rows[first].cells[1:]]
+    if any(is_dates) or len(place) < len(tickers) or "" in tickers or "" in fields:
         return None
     date = band[-1].cells[0] if band[-1].cells[0] not in ("", "Price", "Ticker") else "Date"
     fields = list(dict.fromkeys(fields))
@@ -149,7 +163,11 @@ def _header_band(above_data: list[Row]) -> list[Row]:
 def _tickers_and_fields(band: list[Row]) -> tuple[list[Cell], list[Cell]] | None:
     """The ticker and the field of each column after the dates, if the header has both."""
     width = max((row.extent for row in band), default=0)
-    levels = [(row.cells[0], _filled_forward(row, width)) for row in band if row.extent > 1]
+    levels = [
+        (row.cells[0], _filled_forward(row._replace(cells=["", *row.cells[1:]]), width)[1:])
+        for row in band
+        if row.extent > 1
+    ]
     labelled = dict(levels)
     if {"Price", "Ticker"} <= set(labelled):
         return labelled["Ticker"], labelled["Price"]
@@ -160,13 +178,18 @@ def _tickers_and_fields(band: list[Row]) -> tuple[list[Cell], list[Cell]] | None
     must_repeat = levels[:1] if top_corner == bottom_corner == "" else levels
     if not all(len(set(cells)) < len(cells) for _, cells in must_repeat):
         return None
-    if any(_PRICE_FIELD.fullmatch(str(cell)) for cell in top):
+    if _share_of_fields(top) > max(_share_of_fields(bottom), 0.5):
         return bottom, top
     return top, bottom
 
 
+def _share_of_fields(cells: list[Cell]) -> float:
+    """One ticker may be called OPEN, but most of a row of fields are prices or volumes."""
+    return sum(bool(_PRICE_FIELD.search(str(cell))) for cell in set(cells)) / len(set(cells))
+
+
 def _filled_forward(row: Row, width: int) -> list[Cell]:
-    cells = (row.cells + [""] * width)[1:width]
+    cells = (row.cells + [""] * width)[:width]
     for k in range(1, len(cells)):
         cells[k] = cells[k] or cells[k - 1]
     return cells

@@ -27,7 +27,7 @@ def _grammar(decimal: str, group: str) -> re.Pattern[str]:
     return re.compile(
         rf"(?P<open>\()?{_CURRENCY}(?P<sign>[{_MINUS}+])?{_CURRENCY}(?=[{decimal}]?\d)"
         rf"(?P<whole>{whole})(?:[{decimal}](?P<fraction>\d*))?(?:[eE](?P<power>[-+]?\d{{1,3}}))?"
-        rf"(?:\s?(?P<unit>[{''.join(_POWERS)}$€£]))?(?(open)\)|(?P<behind>-)?)"
+        rf"(?:(?<=\d)\s?(?P<unit>[{''.join(_POWERS)}$€£]))?(?(open)\)|(?P<behind>-)?)"
     )
 
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import io
 import math
+import operator
 import os
 import re
 from collections import deque
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, BinaryIO, NamedTuple
@@ -22,6 +24,8 @@ _THREADS = min(os.cpu_count() or 1, 4)  # the parser and numpy release the inter
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 _PREFIXES = {b"+": re.compile(rb"\+(?<![eE\d]\+)\d"), b"x": re.compile(rb"x(?<=0x)")}
+_NA = re.compile(rb"NA(?<![\w.(<#]NA)(?![\w.])")
+_AROUND = 6  # lines, which reach past the titles of another table
 
 _Gaps = dict[int, list[Any]]  # for each column of numbers, the words that mark a gap
 _Words = tuple[list[str], np.ndarray]  # the distinct cells, and which one each row has
@@ -39,6 +43,7 @@ class Stretch:
     width: int
     delimiter: str
     ids: Collection[int] = ()  # columns that are numbers only if every cell is digits
+    skipped: Sequence[int] = ()  # the rows, from 0, that are read as if they were empty
 
     @property
     def piece(self) -> int:
@@ -165,18 +170,22 @@ def _by_arrow(
 class Scan(NamedTuple):
     """Counts over some lines."""
 
-    delimiters: int  # outside quotes
     blank_lines: int
     has_padded: int  # a cell such as 007 or 12345E10
     has_points: int  # a full stop anywhere
+    has_na: int  # a cell NA
+    odd: list[tuple[int, bytes]]  # a few lines around each odd one, with the number of the first
 
 
-def scan_bytes(stretch: Stretch) -> Scan | None:
-    """None if a cell spans lines, or holds a byte that pandas takes for an end."""
+def scan_bytes(stretch: Stretch, header: bytes) -> Scan | None:
+    """A line is odd if it has another number of cells, or ends with the `header`.
+
+    It gives None if a cell spans lines, or holds a byte that pandas takes for an end.
+    """
     delimiter = ord(stretch.delimiter)
     ends_cell = np.isin(np.arange(256), [delimiter, *b'\r\n" '])
 
-    def scan(piece: bytes, _: slice) -> Scan | None:
+    def scan(piece: bytes, rows: slice) -> Scan | None:
         codes = np.frombuffer(b"".join([b"\n", piece, b"\n\n"]), np.uint8)
         outside = codes == delimiter
         # A cell can start after a delimiter, or after a line break, a space or a quote.
@@ -188,17 +197,25 @@ def scan_bytes(stretch: Stretch) -> Scan | None:
             outside &= ~quoted
         if b"\0" in piece:
             return None
-        breaks = np.flatnonzero(codes[:-2] == ord("\n"))
+        breaks = np.flatnonzero(codes == ord("\n"))[: rows.stop - rows.start + 1]
         blank = np.diff(breaks) <= 1 + (codes[breaks[1:] - 1] == ord("\r"))
+        delimiters = np.diff(np.flatnonzero(outside).searchsorted(breaks))
+        is_odd = ~blank & (delimiters != stretch.width - 1)
+        headers = [match.end() for match in re.finditer(re.escape(header), piece)]
+        is_odd[breaks.searchsorted(headers) - 1] = True
+        odd = []
+        for k in np.flatnonzero(is_odd).tolist():
+            a, b = max(k - _AROUND, 0), min(k + _AROUND, len(blank))
+            odd.append((stretch.first_line + rows.start + a, piece[breaks[a] : breaks[b]]))
         padded = _count_leading_zeros(codes, starts, ends_cell)
         if b"E" in piece:
             padded += _count_e_between_digits(codes)
-        return Scan(int(np.count_nonzero(outside)), int(blank.sum()), padded, b"." in piece)
+        return Scan(int(blank.sum()), padded, b"." in piece, bool(_NA.search(piece)), odd)
 
     scans = list(_over_pieces(scan, stretch))
     if None in scans:
         return None
-    return Scan(*(sum(counts) for counts in zip(*scans, strict=True)))
+    return Scan(*(functools.reduce(operator.add, parts) for parts in zip(*scans, strict=True)))
 
 
 def _count_leading_zeros(codes: np.ndarray, starts: np.ndarray, ends_cell: np.ndarray) -> int:
@@ -232,6 +249,10 @@ def _over_pieces(work: Callable[[bytes, slice], Any], stretch: Stretch) -> Itera
             count = _count_lines(piece)
             if not piece.endswith(b"\n"):
                 count += 1
+            if skipped := {k - done for k in stretch.skipped if done <= k < done + count}:
+                lines = enumerate(piece.split(b"\n"))
+                empty = stretch.delimiter.encode() * (stretch.width - 1)
+                piece = b"\n".join(empty if k in skipped else line for k, line in lines)
             waiting.append(pool.submit(work, piece, slice(done, done + count)))
             done += count
             if len(waiting) > _THREADS:

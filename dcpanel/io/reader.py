@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from numbers import Integral
 from pathlib import Path
 
 import pandas as pd
@@ -20,6 +21,7 @@ from dcpanel.io.formats import format_of, size_limit, unpacked
 from dcpanel.io.fred import APPLIED_CODES, UNUSED_CODES, apply_codes
 from dcpanel.io.structure import Body, Where, find_table
 from dcpanel.io.typed import read_typed
+from dcpanel.support.files import as_path
 from dcpanel.support.findings import Notes
 from dcpanel.support.validation import check_choice, check_names
 from dcpanel.support.wording import listed, listing, suggestion
@@ -30,6 +32,7 @@ def read_table(
     *,
     sheet: str | int | None = None,
     header: int | None = None,
+    rows: tuple[int, int] | None = None,
     names: Sequence[str] | None = None,
     block: int | str | None = None,
     encoding: str | None = None,
@@ -53,6 +56,8 @@ def read_table(
         A workbook's sheet, an archive's file or an R file's frame, by name or position from 0.
     header
         The line with the column names, counting from 1.
+    rows
+        The first and the last line of the data, counted in the same way.
     names
         Column names, for a file without them.
     block
@@ -89,7 +94,9 @@ def read_table(
     file = _existing_file(path)
     if isinstance(names, str):
         raise DataError("names= takes a list, with one name for each column.")
-    where = Where(header, None if names is None else list(map(str, names)), block)
+    where = Where(
+        header, None if names is None else list(map(str, listed(names))), block, _lines(rows)
+    )
     given = Conventions(delimiter, decimal, dayfirst, missing, text)
     notes = Notes()
     kind = "text"
@@ -106,6 +113,8 @@ def read_table(
                     notes.add(
                         f"The file says that these values mean missing: {listing(body.missing)}."
                     )
+            elif rows is not None:
+                raise DataError(f"A {kind} file has no lines. Remove rows, and slice the frame.")
             else:
                 frame = read_typed(table, kind, sheet, given, notes)
             check_names(text, frame.columns, "In text=, there is no column")
@@ -118,6 +127,8 @@ def read_table(
         raise DataError(f"{file.name}: {error}") from None
     except Warning:  # the user's filter has turned a warning into an error
         raise
+    except MemoryError:
+        raise DataError(f"There is not enough free memory to read {file.name}. Split it.") from None
     except Exception as error:  # each library has its own errors for a damaged file
         raise DataError(
             f"{file.name} cannot be read as {kind} ({type(error).__name__}: {error}). If it is "
@@ -127,7 +138,7 @@ def read_table(
         notes.add(
             "FRED-MD's transformation codes were not applied.", "Set transform=True to apply them."
         )
-    frame.attrs = {"notes": [str(note) for note in notes if not note.serious]}
+    frame.attrs["notes"] = [str(note) for note in notes if not note.serious]
     if dayfirst is not None:  # for `to_long`, which reads the column names
         frame.attrs["dayfirst"] = dayfirst
     if codes:
@@ -135,8 +146,17 @@ def read_table(
     return frame
 
 
+def _lines(rows: object) -> tuple[int, int] | None:
+    match rows:
+        case None:
+            return None
+        case (Integral() as first, Integral() as last) if 1 <= int(first) <= int(last):
+            return int(first), int(last)
+    raise DataError(f"rows takes the first and the last line, such as (5, 120), not {rows!r}.")
+
+
 def _existing_file(path: str | os.PathLike[str]) -> Path:
-    file = Path(path).expanduser()
+    file = as_path(path)
     if not file.is_file():
         nearby = [other.name for other in file.parent.glob("*") if other.is_file()]
         hint = suggestion(file.name, nearby) if nearby and not file.is_dir() else "Name a file."

@@ -12,7 +12,7 @@ import pandas as pd
 from dcpanel.errors import DataError
 from dcpanel.io.dates.labels import YEAR, periods_of, unflagged
 from dcpanel.io.dates.parse import MONTH_NUMBERS
-from dcpanel.io.frames import as_frame, holds_dates
+from dcpanel.io.frames import as_frame, holds_dates, on_repeats, with_one_date
 from dcpanel.io.row_labels import entity_and_indicator, follows, group_numbers, indicator_names
 from dcpanel.support.findings import Notes
 from dcpanel.support.validation import check_names
@@ -72,7 +72,7 @@ def to_long(
     if frame.columns.has_duplicates:
         twice = frame.columns[frame.columns.duplicated()][0]
         raise DataError(f"Two columns are named {twice!r}. Rename one.")
-    notes = Notes()
+    frame, notes = with_one_date(frame), Notes()
     stated = [] if indicator is None else _as_list(indicator)
     names_columns = not isinstance(entity, str | None) or entity in frame
     chosen = _as_list(entity) if names_columns else []
@@ -109,6 +109,10 @@ def looks_wide(frame: pd.DataFrame) -> bool:
 def _periods_across(frame: pd.DataFrame) -> dict[Hashable, tuple[str, Any]]:
     """For each column named by a period, its variable ("" if it names none) and that period."""
     names = {str(name): name for name in frame.columns}
+    first, codes = frame.iloc[:, 0], [name for name in names if re.fullmatch(r"\d{4}", name)]
+    has_dates_down = holds_dates(first) and first.is_unique
+    if codes and (has_dates_down or not all(re.fullmatch(YEAR, code) for code in codes)):
+        return {}  # so 2002 is a stock's code, as 7203 is
     periods = periods_of(list(names), frame.attrs.get("dayfirst"))
     if len(periods) > 1:
         return {names[label]: ("", period) for label, period in periods.items()}
@@ -146,7 +150,8 @@ def _months_across(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame | None:
     if frame.duplicated([*keys, years[0]]).any():
         keys = [name for name, column in others.items() if column.dtype.kind != "f"]
     if frame.duplicated([*keys, years[0]]).any():
-        raise DataError(f"Two rows have the same {listing([*keys, years[0]])}. Keep one of them.")
+        advice = on_repeats(frame, [*keys, years[0]])
+        raise DataError(f"Two rows have the same {listing([*keys, years[0]])}. {advice}")
     if left_out := [name for name in others if name not in keys]:
         notes.warn(f"Columns that are not months or quarters are left out: {listing(left_out)}.")
     # The level of zeros leaves an index to unstack on where there are no keys.
@@ -208,7 +213,10 @@ def _from_periods_across(
         periods = {name: period for name, period in periods.items() if name not in flags}
     _check_numbers(frame[list(periods)])
     if repeated := _sharing_a_period(periods):
-        raise DataError(f"The columns {listing(repeated)} repeat a period. Keep one of each.")
+        raise DataError(
+            f"The columns {listing(repeated)} repeat a period. If they hold different variables, "
+            "name every column as in gdp2020 and forecast2020."
+        )
     labels = frame.drop(columns=list(periods)).reset_index(drop=True)
     if labels.shape[1] == 0:
         labels = pd.DataFrame({"index": frame.index})

@@ -31,7 +31,7 @@ def entity_and_indicator(
     varying = [name for name, column in labels.items() if column.nunique(dropna=False) > 1]
     if not _tell_apart(labels, varying):
         example = listing(labels[labels.duplicated()].iloc[0])
-        raise DataError(f"Two rows have the labels {example}. Keep one of them.")
+        raise DataError(f"Two rows have the labels {example}. Add a column that tells them apart.")
     free = [n for n in varying if n not in (*entity, *stated) and not _FOOTNOTE.fullmatch(str(n))]
     named, units, others = _sort_by_name(free)
     likely = [name for name in others if _ENTITY.fullmatch(str(name))]

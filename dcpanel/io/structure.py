@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
+import bisect
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 from dcpanel.errors import DataError
 from dcpanel.io import headers
-from dcpanel.io.cells import Cell, Row, as_text, is_value
+from dcpanel.io.cells import Cell, Row, as_text, is_value, quoted
 from dcpanel.io.declarations import declared_missing
-from dcpanel.io.headers import KEYWORD, SEARCHED
-from dcpanel.io.numbers import MISSING
+from dcpanel.io.pattern import SEARCHED, Pattern, is_gap
 from dcpanel.support.findings import Notes
 from dcpanel.support.wording import counted, listing
 
-TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum|summe")
-_MOST_EXTRA_HEADERS = 5
 _MOST_TITLES = 4  # lines above the header of a later table
-_LONGEST_LEGEND = 30  # lines
 _LONGEST_NAME = 60  # characters; a longer cell is prose
 
 
@@ -30,16 +28,18 @@ class Where:
     header: int | None = None
     names: Sequence[str] | None = None
     block: int | str | None = None
+    rows: tuple[int, int] | None = None
 
 
 @dataclass(frozen=True)
 class Body:
     names: list[str]
+    header_line: int
     rows: list[Row]
     positions: list[int]  # of the columns among the file's
     codes: dict[str, int]  # FRED-MD's transformation codes, if the file has them
     missing: list[str]  # the values that the file says mark a gap
-    is_plain: bool  # whether `rows` are all the file's lines from the first to the last
+    is_plain: bool  # whether `rows` are lines of the file, which has no other table
 
 
 def find_table(rows: list[Row], where: Where, notes: Notes) -> Body:
@@ -47,40 +47,63 @@ def find_table(rows: list[Row], where: Where, notes: Notes) -> Body:
         raise DataError("The file is empty. Check that the download finished.")
     long = headers.unstack(rows) if where == Where() else None
     above, head, body = _split_at_header(long or rows, where, notes)
-    titles = [row.cells for row in above if row.extent < head.extent]  # joined exports repeat them
-    has_pages = any(row.cells in titles for row in body)
-    if has_pages:
-        body = [row for row in body if row.cells not in titles]
-    blocks = _blocks(above, head, body)
-    title, head, body = blocks[_choose_block(blocks, where.block, notes)]
-    end = _end_of_data(body)
-    body, foot = body[:end], body[end:]
-    repeated = [row for row in body if row.cells == head.cells]
+    outside, blocks = list(above), [(above, head, body)]
+    if where.rows is None:
+        # Joined exports repeat their titles and their header.
+        titles = [row.cells for row in above if row.extent < head.extent]
+        blocks = _blocks(above, head, [row for row in body if row.cells not in titles])
+        title, head, body = blocks[_choose_block(blocks, where.block, notes)]
+        outside += [] if title is above else title
+        above = title
+    outside += [row for row in body if row.cells == head.cells]
     body = [row for row in body if row.cells != head.cells]
-    own_title = [] if title is above else title
-    skipped = [*above, *own_title, *foot, *repeated]
-    missing = declared_missing(skipped)
-
     codes: list[Cell] = []
     while body and re.fullmatch(r"(?i)transform:?|factors", str(body[0].cells[0])):
         if str(body[0].cells[0]).lower() != "factors":
             codes = body[0].cells
-        skipped.append(body.pop(0))
-    for row in _extra_headers(body):
-        notes.warn(f"Line {row.line} ({listing(row.cells)}) is skipped as a row of units or codes.")
-        body.pop(0)
+        outside.append(body.pop(0))
     if not body:
         raise DataError(f"The file has no data below line {head.line}. Check it, or set header=.")
-    if skipped:
-        lines = listing(f"line {row.line} ({str(row.cells[0])[:30]!r})" for row in skipped)
-        notes.add(f"Skipped {counted(len(skipped), 'line')} outside the table: {lines}.")
 
-    _check_widths(head, body, notes)
-    padded, used = _rectangle([head, *body])
+    start, end = _edges(body, where.rows)
+    if start and where.rows is None:
+        lines = listing(row.line for row in body[:start])
+        notes.warn(
+            f"Skipped as a row of units or codes: line {lines} ({listing(body[0].cells, 3)}).",
+            f"If the data begin there, set rows=({body[0].line}, {body[end - 1].line}).",
+        )
+    if outside := sorted([*outside, *body[:start], *body[end:]], key=lambda row: row.line):
+        lines = listing(f"line {row.line} ({str(row.cells[0])[:30]!r})" for row in outside)
+        notes.add(f"Skipped {counted(len(outside), 'line')} outside the table: {lines}.")
+    _check_widths(head, body[start:end], notes)
+    padded, used = _rectangle([headers.with_rows_above(head, above), *body[start:end]])
     names = headers.column_names(padded[0].cells, notes)
     fred = _codes_by_name(names, [codes[k] for k in used if k < len(codes)])
-    is_plain = not (long or repeated or has_pages) and len(blocks) == 1
-    return Body(names, padded[1:], used, fred, missing, is_plain)
+    is_plain = not long and len(blocks) == 1
+    return Body(names, head.line, padded[1:], used, fred, declared_missing(outside), is_plain)
+
+
+def _edges(body: list[Row], stated: tuple[int, int] | None) -> tuple[int, int]:
+    """Where the run of data begins and ends. An odd row inside it stays, and so is not lost."""
+    if stated is not None:
+        inside = [k for k, row in enumerate(body) if stated[0] <= row.line <= stated[1]]
+        if not inside:
+            raise DataError(f"rows={stated} holds no line of data. Lines count from 1.")
+        return inside[0], inside[-1] + 1
+    pattern, end = Pattern(body), len(body)
+    repeated = Counter(row.cells[0] for row in body[:SEARCHED] if row.cells[0] != "")
+    fitting = (k for k, r in enumerate(body) if pattern.fits(r) or repeated[r.cells[0]] > 1)
+    start = next(fitting, 0)
+    while end > start + 1:
+        upwards = range(end - 1, max(end - SEARCHED, start), -1)
+        gap = next((k for k in upwards if body[k].after_gap), end)
+        if end - gap > 1 and 2 * sum(map(pattern.fits, body[gap:end])) < end - gap:
+            end = gap  # a legend or footnotes, set apart by an empty line
+        elif not (pattern.fits(body[end - 1]) or pattern.may_fit(body[end - 1])):
+            end -= 1
+        else:
+            break
+    return start, end
 
 
 def _rectangle(rows: list[Row]) -> tuple[list[Row], list[int]]:
@@ -104,10 +127,23 @@ _Block = tuple[list[Row], Row, list[Row]]
 
 
 def _split_at_header(rows: list[Row], where: Where, notes: Notes) -> _Block:
+    lines = [row.line for row in rows]
     if where.header is not None:
-        start = headers.line_position(rows, where.header)
+        if where.header not in lines:
+            raise DataError(f"header={where.header} names no line with text. Lines count from 1.")
+        start = lines.index(where.header)
+    elif where.rows is not None:
+        first = min(bisect.bisect_left(lines, where.rows[0]), len(rows) - 1)
+        inside = [row for row in rows[first:][:SEARCHED] if row.line <= where.rows[1]] or rows
+        header = None if where.names else headers.among(rows[:first], Pattern(inside))
+        if header is None and where.names is None:
+            raise DataError(
+                f"No line above line {where.rows[0]} names every column. Set header= or names=."
+                + quoted(rows[max(first - 3, 0) : first + 1])
+            )
+        start = first if header is None else rows.index(header)
     elif where.names is None:
-        start = headers.find_header(rows)
+        start = headers.find_header(rows, Pattern(rows))
     else:
         start = next((k for k, row in enumerate(rows) if row.extent > len(where.names) / 2), 0)
     if where.names is None:
@@ -148,10 +184,13 @@ def _blocks(above: list[Row], head: Row, body: list[Row]) -> list[_Block]:
 
 
 def _names_columns(row: Row, below: Row) -> bool:
-    """Whether `row` has words where the row `below` has values, other than words for a gap."""
-    has_words = any(str(cell).lower() not in MISSING for cell in row.cells[1:])
-    has_names = has_words and headers.is_names(row.cells)
-    return has_names and _is_wide(row) and headers.is_units(row, [below])
+    """Whether `row` has only words, and has them where the row `below` has values."""
+    if any(map(is_value, row.cells)) or not _is_wide(row) or row.cells[0] == below.cells[0] != "":
+        return False
+    pairs = zip(row.cells, below.cells, strict=False)
+    return any(not is_gap(name) and is_value(value) for name, value in pairs) and not all(
+        map(is_gap, row.cells[1:])
+    )
 
 
 def _has_other_periods(row: Row, head: Row) -> bool:
@@ -195,65 +234,14 @@ def _choose_block(blocks: list[_Block], wanted: int | str | None, notes: Notes) 
     return found[0]
 
 
-def _end_of_data(body: list[Row]) -> int:
-    """Where the notes, totals and legends at the foot begin."""
-    end = len(body)
-    while end > 1:
-        top = body[: min(end - 1, SEARCHED)]
-        upwards = range(end - 1, max(end - _LONGEST_LEGEND, 0), -1)
-        gap = next((k for k in upwards if body[k].after_gap), end)
-        if gap < end and _is_legend(body[gap:end], body[: min(gap, SEARCHED)]):
-            end = gap
-        elif _is_remark(body[end - 1], top):
-            end -= 1
-        else:
-            break
-    return end
-
-
-def _value_columns(rows: list[Row]) -> set[int]:
-    return {k for row in rows for k, cell in enumerate(row.cells) if cell != "" and is_value(cell)}
-
-
-def _is_legend(rows: list[Row], above: list[Row]) -> bool:
-    """Whether rows set apart at the foot explain signs: short, without values, and with words."""
-    known = {row.cells[0] for row in above}
-    if not _value_columns(above) or any(row.extent > 2 or row.cells[0] in known for row in rows):
-        return False
-    has_words = any(" " in str(cell) for row in rows for cell in row.cells)
-    return has_words and len(rows) > 1 and not any(any(map(is_value, row.cells)) for row in rows)
-
-
-def _is_remark(row: Row, above: list[Row]) -> bool:
-    """Whether a row at the foot is a note or a total, rather than data with values missing."""
-    filled = [str(cell) for cell in row.cells if cell != ""]
-    if any(other.cells[0] == filled[0] for other in above):
-        return False
-    dated = is_value(above[0].cells[0])
-    incomplete = len(filled) < above[0].extent
-    if TOTAL.fullmatch(filled[0]):
-        return dated or (incomplete and "" in row.cells[:2])  # or else it could be a firm
-    if values := sum(is_value(cell) or cell.lower() in MISSING for cell in filled):
-        return values == 1 and (dated or incomplete) and bool(KEYWORD.match(filled[0]))
-    first_value = min(_value_columns(above), default=None)
-    # A row with all its labels and none of its values is still data.
-    has_every_label = len(filled) > 1 and len(filled) == first_value == row.extent
-    return first_value is not None and not has_every_label and (dated or " " in filled[0])
-
-
-def _extra_headers(body: list[Row]) -> list[Row]:
-    top = body[: _MOST_EXTRA_HEADERS + 1]
-    count = next((k for k, row in enumerate(top) if any(map(is_value, row.cells))), 0)
-    extra = all(headers.is_units(row, body[count : count + SEARCHED]) for row in top[:count])
-    return top[:count] if extra else []
-
-
 def _check_widths(head: Row, body: list[Row], notes: Notes) -> None:
     for row in body:
         if len(row.cells) > len(head.cells) and row.extent > len(head.cells):
             raise DataError(
                 f"Line {row.line} has {row.extent} cells, but the header has {len(head.cells)}. "
-                "Put quotes around a value that holds the delimiter, or set delimiter= or header=."
+                "Put quotes around a value that holds the delimiter. Or set delimiter= or header=, "
+                f"or if the data end above it, rows=({body[0].line}, {row.line - 1})."
+                + quoted([head, row])
             )
     if short := [row.line for row in body if len(row.cells) < head.extent]:
         notes.warn(

@@ -108,6 +108,9 @@ def test_random_frames_in_random_forms_read_back_equal(seed, tmp_path):
         encoding = pick.choice(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
         path = tmp_path / "table.csv"
         path.write_bytes(text.getvalue().encode(encoding))
+    if form == "columns":
+        frame.insert(1, "Year", frame.date.dt.year)
+        frame.insert(2, "Month", frame.date.dt.month)
     with quietly():
         assert_same(dc.read_table(path), frame)
 

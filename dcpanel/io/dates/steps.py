@@ -15,6 +15,8 @@ from dcpanel.support.arrays import IntArray
 from dcpanel.support.wording import counted, show
 
 WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
+_MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"]
+_LATE_IN_THE_MONTH = 25  # the last trading day of a month is never earlier
 _ALIASES = {
     **dict.fromkeys(("Y", "YE", "YS", "A"), ("month", 12)),
     **dict.fromkeys(("Q", "QE", "QS"), ("month", 3)),
@@ -70,8 +72,15 @@ class TimeStep:
             return f"W-{WEEKDAYS[self.week_end]}"
         return "D" if self.unit in ("day", "weekday", "trading day") and self.size == 1 else None
 
-    def periods_of(self, dates: pd.DatetimeIndex) -> pd.Index | None:
-        """The calendar period that holds each date; its first day if pandas has no such periods."""
+    def periods_of(self, dates: pd.DatetimeIndex, labels: pd.DatetimeIndex) -> pd.Index | None:
+        """The period that holds each date; its first day if pandas has no such periods.
+
+        The periods are those that `labels` name. A week ends on its label. A month, quarter or
+        year is the calendar's, unless its label is at the end of a month, as a fiscal year's is.
+        """
+        if self.alias in ("Q", "Y") and (labels.day >= _LATE_IN_THE_MONTH).all():
+            month = labels[0].month if self.alias == "Y" else 12 - -labels[0].month % 3
+            return dates.to_period(f"{self.alias}-{_MONTHS[month - 1]}")
         if self.alias:
             return dates.to_period(self.alias)
         if self.unit == "week52":

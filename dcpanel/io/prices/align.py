@@ -11,28 +11,28 @@ import pandas as pd
 from dcpanel.errors import DataError
 from dcpanel.io.dates.parse import date_code, decode_dates
 from dcpanel.io.dates.steps import TimeStep, infer_step
-from dcpanel.io.frames import as_days, as_frame, dated
+from dcpanel.io.frames import as_frame, dated, on_repeats
 from dcpanel.io.prices.compound import compounded
-from dcpanel.io.prices.periods import coded_week_ends, has_coded_weeks
+from dcpanel.io.prices.periods import DAY, Spans, coded_week_ends, has_coded_weeks
 from dcpanel.support.findings import Notes
 from dcpanel.support.validation import check_choice, check_names
 from dcpanel.support.wording import counted, listed, listing, show
 
-_DAY = pd.Timedelta(days=1)
-_STALE = 6 * _DAY  # an older quote counts as missing
+_STALE = 6 * DAY  # an older quote counts as missing
 _DAYS_BEFORE_WEEK_52 = 51 * 7
 _THIN = 0.6  # a period with less than this share of the usual observations is partial
 
 
 def align_market(daily: Any, dates: Any, *, returns: str | Sequence[str] = ()) -> pd.DataFrame:
-    """Take each daily series' last quote on or before each of `dates`, and never a later one.
+    """Take each daily series' last quote in each of a panel's periods, and never a later one.
 
     Parameters
     ----------
     daily
         A frame, Series or file of levels, such as prices. For daily returns, use `align_factors`.
     dates
-        The panel's dates. A quote that is a week old or more on such a date counts as missing.
+        The panel's dates. A week is labelled by its last day, and a month by any of its days. A
+        quote that is a week old or more at the period's end counts as missing.
     returns
         The columns to turn into log differences from the period before. By default there are none.
 
@@ -50,7 +50,9 @@ def align_market(daily: Any, dates: Any, *, returns: str | Sequence[str] = ()) -
     """
     notes = Notes()
     series = _numeric(daily, "daily", notes)
-    labels, days = _distinct(dates)
+    spans = Spans.of(dates)
+    if len(series) > 1 and (own := Spans.of(series.index)).step.unit == "month":
+        series.index = own.last  # a month's value is known only at its end
     returns = listed(returns)
     check_names(returns, series.columns, "In returns=, there is no column")
 
@@ -58,16 +60,17 @@ def align_market(daily: Any, dates: Any, *, returns: str | Sequence[str] = ()) -
         columns = {
             n: s.dropna().reindex(at, method="ffill", tolerance=_STALE) for n, s in series.items()
         }
-        return pd.DataFrame(columns).set_axis(labels)
+        return pd.DataFrame(columns).set_axis(spans.labels)
 
-    if len(series) > 1 and len(days) > 1 and infer_step(series.index).days < infer_step(days).days:
+    if len(series) > 1 and len(spans.last) > 1 and infer_step(series.index).days < spans.step.days:
         _warn_of_returns(series, notes)
-    aligned = quotes(days)
+    aligned = quotes(spans.last)
     if returns:
-        now, then = aligned[returns], quotes(_periods_before(days))[returns]
+        now, then = aligned[returns], quotes(spans.first - DAY)[returns]
         aligned[returns] = np.log(now.where(now > 0) / then.where(then > 0))
     if gaps := [f"{n} ({s.isna().sum()})" for n, s in aligned.items() if s.hasnans]:
         notes.warn(f"Periods without a recent valid quote are missing: {listing(gaps)}.")
+    aligned.attrs = {"notes": [spans.note(), *(str(note) for note in notes if not note.serious)]}
     return aligned
 
 
@@ -107,27 +110,25 @@ def align_factors(
     check_choice("percent", percent, (None, False, True))
     check_choice("log", log, (False, True))
     frame = as_frame(factors, "factors")
-    labels, days = _distinct(dates)
     notes = Notes()
-    series, own = _factor_periods(frame, notes)
-    assumed = own if own.days >= 7 else TimeStep("week")  # for a single date, which shows no step
-    step = infer_step(days) if len(days) > 1 else assumed
+    series, own = _factor_periods(frame, Spans.of(dates).step, notes)
+    spans = Spans.of(dates, own if own.days >= 7 else None)
+    step = spans.step
     if step.days > 1.5 * own.days and own.days == 7:
         raise DataError(
             f"Weekly factors do not add up to periods of {step}. Use daily or monthly ones."
         )
     if own.days == 7:
-        aligned = _containing_weeks(series, days, notes)
+        aligned = _containing_weeks(series, spans.last, notes)
     elif own.days > 1.5 * step.days:
         raise DataError(
             f"The factors have a step of {own}, which is longer than the panel's step of {step}. "
             "Use factors of a higher frequency."
         )
     else:
-        before = _periods_before(days) if step.unit != "month" and step.days > 1 else None
-        aligned = compounded(series, own, days, before, step, percent, log, notes)
-    aligned.attrs = {"notes": [str(note) for note in notes if not note.serious]}
-    return aligned.set_axis(labels)
+        aligned = compounded(series, own, spans, percent, log, notes)
+    aligned.attrs = {"notes": [spans.note(), *(str(note) for note in notes if not note.serious)]}
+    return aligned.set_axis(spans.labels)
 
 
 def average_by_period(*sources: Any, freq: str = "M") -> pd.DataFrame:
@@ -163,7 +164,7 @@ def average_by_period(*sources: Any, freq: str = "M") -> pd.DataFrame:
         series = _numeric(source, "Each source", notes)
         periods = series.index.to_period(freq)
         step = infer_step(series.index)
-        length = (periods[0].end_time - periods[0].start_time) / _DAY
+        length = (periods[0].end_time - periods[0].start_time) / DAY
         if step.days > 1.2 * length:
             raise DataError(
                 f"{listing(series.columns, 3)} has a step of {step}, longer than freq={freq!r}. "
@@ -185,43 +186,27 @@ def average_by_period(*sources: Any, freq: str = "M") -> pd.DataFrame:
     return joined.rename_axis({"M": "month", "Q": "quarter", "Y": "year"}[freq])
 
 
-def _periods_before(days: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    """The last day of the period before each of `days`."""
-    step = infer_step(days) if len(days) > 1 else TimeStep("week")
-    if step.unit == "month":
-        before = days - pd.DateOffset(months=int(step.size))
-        if days.is_month_end.all():
-            before += pd.offsets.MonthEnd(0)
-    else:
-        before = days - step.days * _DAY
-        if step.unit == "week52":  # the last week of a year takes its spare days
-            before = before.where(
-                ~days.is_year_end,
-                days - pd.to_timedelta(days.day_of_year - _DAYS_BEFORE_WEEK_52, "D"),
-            )
-    # Where the panel has that period, its own date counts: holidays move dates.
-    near = days.get_indexer(before, method="nearest", tolerance=min(3, step.days // 2) * _DAY)
-    return before.where(near < 0, days[near])
-
-
-def _factor_periods(frame: pd.DataFrame, notes: Notes) -> tuple[pd.DataFrame, TimeStep]:
+def _factor_periods(
+    frame: pd.DataFrame, panel: TimeStep, notes: Notes
+) -> tuple[pd.DataFrame, TimeStep]:
     """The factors indexed by date, and their step. A coded week is dated by its last day."""
     codes = frame.iloc[:, 0].to_numpy()
-    if has_coded_weeks(frame):
+    # The codes 202001 to 202012 could be either, so they are what the panel's periods are.
+    if has_coded_weeks(frame) and not (panel.unit == "month" and date_code(codes) == "yyyymm"):
         frame = frame.iloc[:, 1:].set_axis(coded_week_ends(codes))
         return _numeric(frame, "factors", notes), TimeStep("week52")
     code = date_code(codes) if codes.dtype.kind == "i" else None
     if code:
         frame = frame.iloc[:, 1:].set_axis(decode_dates(codes, code))
     series = _numeric(frame, "factors", notes)
-    gaps = np.diff(series.index) / _DAY
+    gaps = np.diff(series.index) / DAY
     is_weekly = len(series) < 2 or 6 <= np.median(gaps) <= 8
     return series, TimeStep("week") if is_weekly else infer_step(series.index)
 
 
 def _containing_weeks(series: pd.DataFrame, days: pd.DatetimeIndex, notes: Notes) -> pd.DataFrame:
     ends = series.index
-    lengths = np.minimum(np.r_[7, np.diff(ends) / _DAY], 8)
+    lengths = np.minimum(np.r_[7, np.diff(ends) / DAY], 8)
     if ((ends.day_of_year % 7 == 0) | ends.is_year_end).all():
         lengths = np.where(ends.is_year_end, ends.day_of_year - _DAYS_BEFORE_WEEK_52, 7)
     row = np.minimum(ends.searchsorted(days), len(series) - 1)
@@ -257,18 +242,10 @@ def _looks_like_returns(series: pd.Series) -> bool:
     return bool((values < 0).any() and values.diff().var() >= values.var())
 
 
-def _distinct(dates: Any) -> tuple[pd.Index, pd.DatetimeIndex]:
-    """The distinct `dates` in time order: as given, and as days."""
-    labels = pd.Index(dates).unique()
-    days = as_days(labels, labels.name or "dates")
-    return labels[days.argsort()], days.sort_values()
-
-
 def _numeric(data: Any, role: str, notes: Notes) -> pd.DataFrame:
     frame = dated(data, role).sort_index()
     if frame.index.has_duplicates:
-        example = show(frame.index[frame.index.duplicated()][0])
-        raise DataError(f"{role} must have one row per date, but {example} has several. Keep one.")
+        frame = _unstacked(frame.reset_index(), role, notes)
     numbers = frame.select_dtypes("number").astype(float)
     if numbers.empty:
         raise DataError(f"{role} must have a numeric column. Load the file with dc.read_table.")
@@ -276,3 +253,20 @@ def _numeric(data: Any, role: str, notes: Notes) -> pd.DataFrame:
     if len(text):
         notes.warn(f"Columns that are not numeric are left out: {listing(text)}.")
     return numbers.where(np.isfinite(numbers))
+
+
+def _unstacked(rows: pd.DataFrame, role: str, notes: Notes) -> pd.DataFrame:
+    """Series that are stacked under a column of names, with a column for each."""
+    words = [name for name, column in rows.items() if column.dtype.kind == "O"]
+    key = next((name for name in words if not rows.duplicated(["date", name]).any()), None)
+    values = list(rows.select_dtypes("float")) or list(rows.select_dtypes("number"))
+    if key is None or not values:
+        example = show(rows.date[rows.date.duplicated()].iloc[0])
+        raise DataError(
+            f"{role} must have one row per date, but {example} has several. "
+            f"{on_repeats(rows, ['date'])} If they are times of day, first take each day's last "
+            'level, with .resample("D").last(). If they are several series, use .pivot().'
+        )
+    notes.add(f"The series are stacked by {key!r}. Each one's {listing(values)} is now a column.")
+    wide = rows.pivot(index="date", columns=key, values=values)
+    return wide.set_axis([n if len(values) == 1 else f"{n} {v}" for v, n in wide.columns], axis=1)

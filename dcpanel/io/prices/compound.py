@@ -7,6 +7,7 @@ import pandas as pd
 
 from dcpanel.errors import DataError
 from dcpanel.io.dates.steps import LONGEST_HOLIDAY, TimeStep
+from dcpanel.io.prices.periods import Spans
 from dcpanel.support.findings import Notes
 from dcpanel.support.wording import listing
 
@@ -17,26 +18,13 @@ _RECENT_DAYS = 300  # enough to show on which weekdays a market opens now
 def compounded(
     series: pd.DataFrame,
     own: TimeStep,
-    days: pd.DatetimeIndex,
-    before: pd.DatetimeIndex | None,
-    step: TimeStep,
+    spans: Spans,
     percent: bool | None,
     log: bool,
     notes: Notes,
 ) -> pd.DataFrame:
-    """Compound `series`, whose step is `own`, over each period of `step` that `days` label.
-
-    A period runs from the day after `before` to its label. If `before` is None, the periods are
-    the calendar's days, months, quarters or years.
-    """
-    if before is None:
-        periods = days.to_period(step.alias or "M")
-        # A step that pandas has no period for, such as half a year, is counted in months.
-        earlier_months = int(step.size) - 1 if step.alias is None else 0
-        first = (periods - earlier_months).start_time
-        last = periods.end_time.normalize()
-    else:
-        first, last = before + pd.Timedelta(days=1), days
+    """Compound `series`, whose step is `own`, over each of the `spans`."""
+    days, first, last, step = spans.labels, spans.first, spans.last, spans.step
     start, stop = series.index.searchsorted(first), series.index.searchsorted(last, side="right")
     if own.unit == "month":
         covered = stop - start == step.size // own.size

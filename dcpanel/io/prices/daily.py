@@ -60,8 +60,9 @@ def daily_prices(
         fact = f"Duplicate rows for {counted(again.sum(), '(asset, date) pair')}: {examples}."
         if not frame.duplicated(["asset", "date", needed])[again].all():
             raise DataError(
-                f"{fact} Keep one row per asset and day. If there are several assets, name their "
-                "column asset or ticker."
+                f"{fact} If there are several assets, name their column asset or ticker. If these "
+                'are bars within a day, join them first with .resample("D").agg(), taking the '
+                "first open, the highest high, the lowest low, the last close and the total volume."
             )
         notes.warn(f"{fact} They agree on the {needed}, and the first of each is used.")
     return frame[~again].sort_values(["asset", "date"], ignore_index=True)
