@@ -54,6 +54,10 @@ def cases(folder):
             frame.to_csv(file, index=False, sep=";", decimal=",", date_format="%d.%m.%Y")
         size = f"{clean.stat().st_size / 1e6:.0f} MB"
         yield f"{size}, clean", clean, ""
+        joined = folder / "joined.csv"
+        frame.iloc[: len(frame) // 2].to_csv(joined, index=False)
+        frame.iloc[len(frame) // 2 :].to_csv(joined, index=False, mode="a")
+        yield f"{size}, with the header repeated", joined, f"skiprows=[{len(frame) // 2 + 1}]"
         yield (
             f"{size}, title, semicolons, commas, day first",
             local,

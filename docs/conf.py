@@ -18,7 +18,7 @@ autodoc_typehints = "none"
 napoleon_use_rtype = False
 
 SECTIONS = {
-    "Learn": "docs/ideas vignettes/README docs/summary docs/method",
+    "Learn": "docs/first-models docs/ideas vignettes/README docs/summary docs/method",
     "How to": """docs/formulas docs/data docs/estimators docs/checks docs/inference
         docs/exposures docs/breaks docs/robustness docs/selection docs/tables docs/stata""",
     "Reference": """docs/reference docs/api data/README docs/upgrading docs/replication

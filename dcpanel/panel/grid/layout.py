@@ -216,6 +216,6 @@ def _place(cells: IntArray, grid: Grid) -> IntArray | None:
         pair = "period" if grid.entities.name is None else "(entity, time) pair"
         raise DuplicateRows(
             f"Duplicate rows for {counted(len(repeated), pair)} at a step of "
-            f"{grid.calendar.description}, such as {examples}. Drop or average the duplicates."
+            f"{grid.calendar.description}, such as {examples}."
         )
     return rows.reshape(grid.shape)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DataError, DuplicateRows
+from dcpanel.io.frames import on_repeats
 from dcpanel.panel.grid.conditions import evaluate_condition
 from dcpanel.panel.grid.layout import Panel
 from dcpanel.storage.kinds import stored
@@ -67,12 +68,24 @@ def place_subset(
         if isinstance(subset, RowsByKey):
             raise
         if subset is None:
-            raise DataError(f"{error} If a column tells them apart, use it in subset=.") from None
+            raise DataError(f"{error} {_on_duplicates(frame, entity, time)}") from None
         rows = chosen_rows(Panel.of(frame, entity, time, freq, placed=False), subset)
         notes.add(DUPLICATES_SET_ASIDE)
         panel = Panel.of(frame[rows], entity, time, freq)
         return panel, np.ones(len(panel.frame), bool)
     return panel, chosen_rows(panel, subset)
+
+
+def _on_duplicates(frame: pd.DataFrame, entity: Hashable | None, time: Hashable | None) -> str:
+    keys = [name for name in (entity, time) if name is not None]
+    if time is None or any(name not in frame.columns for name in keys):
+        return "If a column tells them apart, use it in subset=."
+    if not frame.duplicated(keys).any():
+        return "Their times differ. Set a finer freq, or average the rows of each period."
+    advice = on_repeats(frame, keys)
+    if frame[frame.duplicated(keys, keep=False)].astype(str).duplicated(keep=False).all():
+        return advice
+    return f"{advice} Make such a column part of the entity or the time, or use it in subset=."
 
 
 def chosen_rows(panel: Panel, subset: Any) -> BoolArray | None:
