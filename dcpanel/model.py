@@ -10,6 +10,7 @@ from dcpanel.fitting.recipe import Recipe
 from dcpanel.io.frames import as_frame
 from dcpanel.panel.terms.scope import caller_scope
 from dcpanel.support.findings import Notes
+from dcpanel.support.wording import listed
 
 
 def fit(
@@ -134,6 +135,8 @@ def fit(
     options |= {"preset": preset, "time_effects": time_effects, "unidentified": unidentified}
     options |= {"first_stage": first_stage, "error_factors": error_factors, "cce_lags": cce_lags}
     options |= {name: value for name, value in (("iv", iv), ("vcov", vcov)) if value is not None}
+    if cce_averages is not None and not isinstance(cce_averages, str | tuple):
+        cce_averages = listed(cce_averages)  # an iterator could be neither saved nor used again
     options |= {"cce_averages": cce_averages, "jackknife": jackknife}
     options |= {"cluster": cluster, "bias_correction": bias_correction}
     scope = caller_scope()

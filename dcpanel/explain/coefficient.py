@@ -106,7 +106,9 @@ class Reading:
     def _of_the_outcome_itself(self) -> str:
         is_the_level = [self._term] == self._structure.lagged_levels()
         dynamics = self._dynamics if is_the_level and not self._structure.feedback else None
-        if dynamics is not None and 0 < (speed := self._speed(dynamics)) <= 1:
+        # An older level closes a gap that has changed since.
+        is_last = dynamics is not None and len(dynamics.outcome) - len(dynamics.lags) <= 1
+        if dynamics is not None and is_last and 0 < (speed := self._speed(dynamics)) <= 1:
             return (
                 f"It gives the speed of adjustment. Each period closes about {speed:.0%} of any "
                 "gap between the level and its long run."

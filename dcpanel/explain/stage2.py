@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 
@@ -24,6 +25,8 @@ from dcpanel.support.findings import as_python
 from dcpanel.support.wording import counted, in_words, show
 
 _CLOSELY = 0.1  # of a component's variance
+
+_SERIES_NAME = re.compile(r"\b[^\W\d]\w*\b(?![(.])")  # and not a function or an operator
 
 
 @dataclass(frozen=True)
@@ -122,6 +125,15 @@ class Stage2Words:
             )
         return [overall, *map(_finding, found)]
 
+    def _has_relatives(self, proxy: str) -> bool:
+        """Whether a name in `proxy` is in another too, as in x beside I(x**2) or x:z."""
+
+        def names(text: str) -> set[str]:
+            is_formula = "(" in text or ":" in text
+            return set(_SERIES_NAME.findall(text)) if is_formula else {text}
+
+        return any(names(proxy) & names(other) for other in self.selected if other != proxy)
+
     def reading(self, found: ProxyFinding, row: pd.Series) -> list[str]:
         """Paragraphs on the mean exposure to one proxy, whose `row` is from `tidy()`."""
         proxy, held = found.proxy, []
@@ -141,6 +153,11 @@ class Stage2Words:
             f"higher{others}, the outcome is on average {change(row.estimate)} than Stage 1 "
             "predicts, in each period of the panel."
         )
+        if self._has_relatives(proxy):
+            meaning = (
+                f"The mean exposure to {proxy} is {figure(row.estimate)}. Another proxy is made "
+                "from the same series, so read their exposures together."
+            )
         causality = (
             f"This is an association. {proxy} may merely move with the true source of risk, or "
             "respond to the outcome itself."

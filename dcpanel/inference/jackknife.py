@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from dcpanel.engine.linalg import kept, norms, whiten
 from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.problem import Problem
 from dcpanel.support.arrays import FloatArray
@@ -21,5 +22,10 @@ def jackknife_weights(problem: Problem) -> FloatArray:
     design = problem.design
     if design.averages is None or not LagStructure(problem).past_of_outcome:
         return np.ones(len(design.counts))
-    lost = _PERIODS_PER_AVERAGE * (design.n_averages + design.intercept)
+    # An average that is a sum of others, as that of a change written out can be, uses no period.
+    averages = design.averages.read()[0]
+    distinct = kept(
+        whiten((averages - averages.mean(axis=1, keepdims=True))[None], norms(averages)[None])
+    )
+    lost = _PERIODS_PER_AVERAGE * (distinct.sum() + design.intercept)
     return 1 - lost / (design.counts / 2)

@@ -94,7 +94,7 @@ class Solution:
         whole = [family.members for family in structure.long_run()]
         for name in self.long_run:
             if [name] in whole and estimands[name] == estimands[name].without_neighbours():
-                estimands[name] = estimands[name].in_the_long_run()
+                estimands[name] = structure.in_the_long_run(estimands[name])
             else:  # such as x beside W.x
                 estimands[name] = replace(estimands[name], horizon=PART_OF_LONG_RUN)
             estimands[name] = replace(estimands[name], is_pooled=True)

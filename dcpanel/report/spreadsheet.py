@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from dcpanel.errors import require
+from dcpanel.errors import DcpanelError, require
 from dcpanel.report.cells import Printed
 from dcpanel.report.sheet import Sheet
 from dcpanel.support.files import FilePath, replace_file
@@ -38,15 +38,24 @@ def write_csv(sheets: list[Sheet], path: FilePath) -> None:
 
 
 def write_excel(sheets: list[Sheet], path: FilePath) -> None:
+    if isinstance(path, pd.ExcelWriter):
+        if path.engine != "openpyxl":
+            raise DcpanelError('Make the ExcelWriter with engine="openpyxl".')
+        _fill(path.book.create_sheet("Table"), sheets)  # openpyxl numbers a name that is taken
+        return
     workbook = require("openpyxl", "Writing a workbook").Workbook()
-    for number, row in enumerate(_rows(sheets), start=1):
-        for column, value in enumerate(row, start=1):
-            cell = workbook.active.cell(number, column, value)
-            if isinstance(value, str):
-                cell.data_type = "s"
+    _fill(workbook.active, sheets)
     buffer = io.BytesIO()
     workbook.save(buffer)
     replace_file(path, buffer.getvalue())
+
+
+def _fill(worksheet: Any, sheets: list[Sheet]) -> None:
+    for number, row in enumerate(_rows(sheets), start=1):
+        for column, value in enumerate(row, start=1):
+            cell = worksheet.cell(number, column, value)
+            if isinstance(value, str):
+                cell.data_type = "s"
 
 
 def _rows(sheets: list[Sheet]) -> Iterator[Sequence[str | float | None]]:

@@ -218,7 +218,7 @@ class Table:
         Parameters
         ----------
         path
-            The file to write, or an open file or buffer.
+            The file to write, or an open file or buffer. A `pandas.ExcelWriter` gets a new sheet.
         **options
             Any option of `Table`, such as `digits=3`.
         """

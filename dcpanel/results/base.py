@@ -6,7 +6,9 @@ import os
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
+
+import pandas as pd
 
 from dcpanel.checks.verdict import Verdict
 from dcpanel.errors import DcpanelError
@@ -18,6 +20,24 @@ from dcpanel.support.findings import Finding, serious
 
 # When a result's attributes change, raise this and `archive.VERSION`, and add to `migrations`.
 PICKLE_FORMAT = 4
+
+_Data = TypeVar("_Data", pd.Series, pd.DataFrame)
+
+
+class Copied(Generic[_Data]):
+    """An attribute that is handed out as a copy, so that `b = res.params; b *= 100` is harmless."""
+
+    def __init__(self, doc: str) -> None:
+        self.__doc__ = doc
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, result: object, owner: type | None = None) -> _Data:
+        return self if result is None else vars(result)[self._name].copy()  # type: ignore[return-value]
+
+    def __set__(self, result: object, value: _Data) -> None:
+        vars(result)[self._name] = value
 
 
 class Result(Tabular):

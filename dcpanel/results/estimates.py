@@ -23,7 +23,7 @@ from dcpanel.panel.meaning.estimands import Estimand
 from dcpanel.report.cells import Cell
 from dcpanel.report.layouts import coefficient_table
 from dcpanel.report.table import Table
-from dcpanel.results.base import Checked
+from dcpanel.results.base import Checked, Copied
 from dcpanel.results.provenance import Provenance
 from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import FloatArray
@@ -70,6 +70,8 @@ class Estimates(Checked):
     1
     """
 
+    params: Copied[pd.Series] = Copied("By term: the estimates.")
+    cov: Copied[pd.DataFrame] = Copied("Terms by terms: the covariance of the estimates.")
     nobs: int
     n_entities: int
     _settings: Mapping[str, str] = MappingProxyType({})

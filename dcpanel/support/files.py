@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import contextlib
 import io
 import os
@@ -12,14 +13,19 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
+import pandas as pd
+
 from dcpanel.errors import DcpanelError
 
 FilePath = str | os.PathLike[str] | IO[Any]  # where an export goes
+_TEXT_STREAMS = (io.TextIOBase, codecs.StreamWriter, codecs.StreamReaderWriter)
 _ABANDONED = 30  # seconds after which a lock is taken to be that of a killed process
 
 
 def replace_file(path: FilePath, content: str | bytes, encoding: str = "utf-8") -> Any:
     """Returns the file's path. An open file or buffer is written to, and returned still open."""
+    if isinstance(path, pd.ExcelWriter):  # it passes for a path, and its workbook would be replaced
+        raise DcpanelError("Only to_excel can write to an ExcelWriter. Give a path.")
     data = content.encode(encoding) if isinstance(content, str) else content
     if isinstance(path, str | os.PathLike) or not hasattr(path, "write"):
         with replacing(as_path(path)) as (draft, target):
@@ -27,7 +33,7 @@ def replace_file(path: FilePath, content: str | bytes, encoding: str = "utf-8") 
         return target
     stream: IO[Any] = path
     mode = getattr(stream, "mode", "b")
-    is_text = isinstance(stream, io.TextIOBase) or (isinstance(mode, str) and "b" not in mode)
+    is_text = isinstance(stream, _TEXT_STREAMS) or (isinstance(mode, str) and "b" not in mode)
     if is_text and isinstance(content, bytes):
         raise DcpanelError('This format is not text. Give a BytesIO, or a file opened with "wb".')
     try:

@@ -50,7 +50,9 @@ def advising(finding: Finding, remedy: str | Mapping[str, Any]) -> Finding:
 
 
 def as_python(value: object) -> str:
-    """With double quotes where it can, as the manual writes them."""
+    """With double quotes where it can, as the manual writes them. Nothing is left out."""
+    if hasattr(value, "tolist"):  # numpy and pandas shorten what they print
+        value = value.tolist()
     is_plain_text = isinstance(value, str) and value.isprintable() and not {'"', "\\"} & set(value)
     return f'"{value}"' if is_plain_text else repr(value)
 

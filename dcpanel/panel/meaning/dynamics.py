@@ -61,8 +61,7 @@ class Dynamics:
             before = form.lag - outcome.lag
             return np.pad(weights, (before, order + 1 - before - len(weights)))
 
-        units = [structure.unit, *(structure.units[name] for name in (*own, *near))]
-        unit = units[[form.differences for form in forms].index(lowest)]
+        unit = structure.level_unit
 
         def loadings(terms: dict[str, Form]) -> FloatArray:
             rows = [expand(form) * structure.units[name] / unit for name, form in terms.items()]

@@ -77,6 +77,17 @@ class LagStructure:
     def estimands(self) -> dict[str, Estimand]:
         return estimands_of(self._problem)
 
+    @property
+    def level_unit(self) -> float:
+        """The scale of the outcome's level: 1 in `100*D.y ~ L.y`, and 100 in `100*D.y ~ x`."""
+        lowest = min(self.lagged_levels(), key=lambda n: self.forms[n][0].differences, default=None)
+        return self.unit if lowest is None else self.units[lowest]
+
+    def in_the_long_run(self, estimand: Estimand) -> Estimand:
+        """A long run is in the units of the level, which need not be the outcome's."""
+        scale = "" if self.level_unit == self.unit else f"times {self.level_unit / self.unit:g}"
+        return replace(estimand.in_the_long_run(), measure=scale)
+
     def lagged_levels(self) -> list[str]:
         """The outcome's lags that are less differenced than it is, as `L.y` is beside `D.y`."""
         order = self.outcome.differences
@@ -158,7 +169,7 @@ class LagStructure:
         if len(self.forms[head]) > 1:
             head = min(named_for, key=lambda name: sum(form.lag for form in self.forms[name]))
         estimand = self.estimands[head].without_neighbours()
-        estimand = estimand.in_the_long_run() if is_long else estimand.family()
+        estimand = self.in_the_long_run(estimand) if is_long else estimand.family()
         return Family(self._label(head), estimand, by_order)
 
     def _label(self, name: str) -> str:

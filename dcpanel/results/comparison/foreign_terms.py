@@ -83,4 +83,4 @@ def _base(
     for estimands in ours:
         if _dummies([list(each.parts) for each in estimands.values()]).get(variable) == levels:
             return next((e.bases[label] for e in estimands.values() if label in e.bases), "unknown")
-    return f"none of {', '.join(sorted(levels))}"
+    return f"other than {', '.join(sorted(levels))}"

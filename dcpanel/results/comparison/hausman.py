@@ -238,7 +238,8 @@ def _shared_slopes(
     if not second:
         raise DcpanelError(
             "The fits share no slope with a standard error, over the same horizon and from the "
-            "same base level. Use one formula for both, and give the fits themselves."
+            "same base level, in the same units. Use one formula for both, and give the fits "
+            "themselves."
         )
     return [by_label[theirs[name]] for name in second], second
 
