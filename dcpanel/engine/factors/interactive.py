@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -155,8 +156,11 @@ class Interactive:
         return slopes, np.tensordot(combined, coefficients, 1), np.tensordot(combined, net, 1)
 
     def _slopes(self, x: FloatArray, y: FloatArray) -> FloatArray:
-        scale = np.linalg.norm(self.x, axis=(1, 2))
-        return least_squares_weights(x.reshape(1, len(x), -1), scale[None])[0] @ y.ravel()
+        return least_squares_weights(x.reshape(1, len(x), -1), self._scale[None])[0] @ y.ravel()
+
+    @cached_property
+    def _scale(self) -> FloatArray:
+        return np.linalg.norm(self.x, axis=(1, 2))
 
 
 def _coefficients(series: FloatArray, basis: FloatArray, observed: BoolArray) -> FloatArray:
