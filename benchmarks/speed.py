@@ -5,7 +5,9 @@ Each time is the best of several runs, and starts from a DataFrame.
 
 import argparse
 import compileall
+import contextlib
 import functools
+import io
 import os
 import platform
 import shutil
@@ -194,6 +196,59 @@ def against_plm():
         yield f"500 x 200, {name}: plm / here", seconds, best(ours)
 
 
+def survey(people, gaps=0.3, waves=20):
+    """People in 50 sectors, with a share of the rows missing at random."""
+    rng = np.random.default_rng(0)
+    frame = pd.MultiIndex.from_product([range(people), range(waves)], names=["asset", "week"])
+    frame = frame.to_frame(index=False)
+    effects = rng.normal(size=people)[frame.asset]
+    a, b, c, noise = effects + rng.normal(size=(4, len(frame)))
+    frame = frame.assign(a=a, b=b, c=c, r=a - b + 0.5 * c + noise, sector=frame.asset % 50)
+    return frame[rng.random(len(frame)) >= gaps]
+
+
+def median_in_turns(works, rounds=5):
+    return np.median([[best(work, 1, 0) for work in works] for _ in range(rounds)], axis=0)
+
+
+def against_pyfixest():
+    """Fixed effects on 50,000 people over 20 waves. These times are medians."""
+    import pyfixest
+
+    def ours(frame, terms, options):
+        formula = f"r ~ a + b + c{terms}"
+        return dc.fit(formula, frame, entity="asset", time="week", estimator="fe", **options)
+
+    def table(*model):
+        return str(ours(*model).summary())
+
+    def theirs(frame, effects):
+        res = pyfixest.feols(f"r ~ a + b + c | {effects}", frame, vcov={"CRV1": "asset"})
+        with contextlib.redirect_stdout(io.StringIO()):
+            res.summary()
+        return res
+
+    models = {
+        "one-way": ("", {}, "asset"),
+        "two-way": ("", {"time_effects": True}, "asset + week"),
+        "sector by wave": (" + C(sector):C(week)", {}, "asset + sector^week"),
+    }
+    for shape, frame in (("with gaps", survey(50_000)), ("balanced", survey(50_000, 0))):
+        for name, (terms, options, effects) in models.items():
+            model = frame, terms, options
+            slopes = theirs(frame, effects).coef()
+            np.testing.assert_allclose(ours(*model).params[slopes.index], slopes, rtol=1e-6)
+            works = [functools.partial(work, *model) for work in (ours, table)]
+            fitted, shown, rival = median_in_turns(
+                [*works, functools.partial(theirs, frame, effects)]
+            )
+            yield f"Survey {shape}, {name}: first table / pyfixest", shown, rival
+            yield "The same: first table / fit", shown, fitted
+    works = [functools.partial(table, survey(people), "", {}) for people in (50_000, 5000)]
+    yield "Survey with gaps, 50,000 / 5,000 people: first table", *median_in_turns(works)
+    yield "The same: peak MB", *(peak_memory(work) / 1e6 for work in works)
+
+
 def large():
     frame = make_panel(10_000, 1_000)
     size, work = frame.memory_usage(deep=True).sum(), functools.partial(fit, frame)
@@ -317,6 +372,7 @@ CASES = {
     for f in (
         against_loop,
         against_plm,
+        against_pyfixest,
         against_statsmodels,
         large,
         scaling,

@@ -10,6 +10,7 @@ from scipy import special
 
 from dcpanel.checks import limits
 from dcpanel.checks.instrument_trials import excluded_instruments
+from dcpanel.checks.sampling import sample_of
 from dcpanel.checks.trial import Trial, moves
 from dcpanel.checks.verdict import FAILED, PASSED, Check, as_one_row
 from dcpanel.engine.fits.pooled import pooled_conditional_f
@@ -66,17 +67,15 @@ def _passed_in_a_sample(trial: Trial) -> tuple[Check | None, Check | None]:
     Anything but a clear pass is None, and is then worked out on all the entities.
     """
     solution, problem, entities = trial.solution, trial.problem, len(trial.design.counts)
-    if solution.common or entities < 2 * limits.SAMPLE:
+    if solution.common or (sample := sample_of(trial.design)) is None:
         return None, None
-    members = np.random.default_rng(0).permutation(entities) < limits.SAMPLE
     positions = [problem.names.index(term) for term in problem.instrumented]
     tests = instrument_tests(
-        problem.design.among(members),
+        problem.design.among(sample.members),
         solution.defactoring.light(),
         positions,
-        solution.resids[members],
+        solution.resids[sample.members],
     )
-    among = f"In a random sample of {limits.SAMPLE} of the {entities:,} entities"
     strength = validity = None
     if positions and np.isfinite(tests.f_stats).all():
         needed = _least_f(entities, np.median(tests.excess, axis=0))
@@ -86,13 +85,13 @@ def _passed_in_a_sample(trial: Trial) -> tuple[Check | None, Check | None]:
         if is_strong or ((needed < lows).all() and not any(wild)):
             ratios = (needed - 1) / (medians - 1)
             term, median = problem.instrumented[ratios.argmax()], medians[ratios.argmax()]
-            fact = f"{among}, the median first-stage F of {term} is {median:.2f}."
+            fact = f"{sample}, the median first-stage F of {term} is {median:.2f}."
             strength = Check.measured(_STRENGTH, ratios.max(), Finding(fact, term=term))
     if np.isfinite(tests.score_stats).all():
         share = np.mean(special.chdtrc(tests.restrictions, tests.score_stats) < 0.05)
         if share < limits.FEW_REJECTING:
             fact = (
-                f"{among}, the instruments are rejected in {share:.0%}, against 5% by chance. "
+                f"{sample}, the instruments are rejected in {share:.0%}, against 5% by chance. "
                 f"The check allows up to {limits.REJECTING:.0%}."
             )
             validity = Check.measured(_VALIDITY, share / limits.REJECTING, Finding(fact))

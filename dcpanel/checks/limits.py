@@ -63,6 +63,7 @@ PAIRS = 200  # to look at for sector factors; more would cost time that grows wi
 # Pooled slopes
 
 MATERIAL = 0.05  # of a slope; by judgement, a smaller difference changes no conclusion
+ROWS_FOR_SLOPES = 30_000  # in a sample; a smaller one is seldom precise enough to show that
 
 # Dynamics
 

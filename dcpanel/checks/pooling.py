@@ -8,12 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from dcpanel.checks import limits
+from dcpanel.checks.sampling import sample_of
 from dcpanel.checks.trial import Move, Trial
 from dcpanel.checks.verdict import POOLING, Check
 from dcpanel.engine.design import Columns
 from dcpanel.engine.fits.entity_iv import EntityFits, fit_entities
 from dcpanel.inference.jackknife import jackknife_weights
-from dcpanel.support.arrays import FloatArray
+from dcpanel.panel.problem import Problem
+from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.findings import Finding, curable
 from dcpanel.support.progress import Progress
 from dcpanel.support.wording import significant
@@ -30,7 +32,10 @@ def pooling(trial: Trial, mean_group: str) -> Iterator[Check]:
     if is_long.mean() < limits.MOST_KEPT:
         yield Check.untested(POOLING, "The entities are too short to have slopes of their own.")
         return
-    fits = _own_slopes(trial)
+    if passed := _passed_in_a_sample(trial, terms, is_long):
+        yield passed
+        return
+    fits = _own_slopes(trial, problem)
     if not fits.identified[:, : len(problem.terms)].any(axis=0).all():
         yield Check.untested(POOLING, "Some slopes rest on differences between the entities.")
         return
@@ -57,19 +62,41 @@ def pooling(trial: Trial, mean_group: str) -> Iterator[Check]:
         yield Check.measured(POOLING, ratio, curable(fact, {"estimator": mean_group}, term))
 
 
+def _passed_in_a_sample(trial: Trial, terms: list[str], is_long: BoolArray) -> Check | None:
+    """If the weights clearly change every slope by too little to matter."""
+    if (sample := sample_of(trial.design, limits.ROWS_FOR_SLOPES)) is None:
+        return None
+    problem = trial.problem
+    fits = _own_slopes(trial, problem.among(sample.members))
+    members = is_long[sample.members] & fits.identified[:, : len(problem.terms)].all(axis=1)
+    if members.mean() < limits.MOST_KEPT:
+        return None
+    for term in terms:
+        k, pooled = (
+            problem.names.index(term),
+            trial.solution.params[problem.typed_order.index(term)],
+        )
+        gap, noise = _gap_from_weights(fits.params[members, k], fits.scale[members, k] ** 2)
+        if not abs(gap) + limits.CLEAR_OF_ZERO * noise < limits.MATERIAL * abs(pooled):
+            return None
+    fact = f"{sample}, pooling moves no slope by {limits.MATERIAL:.0%} of its size."
+    return Check.passing(POOLING, fact)
+
+
 def _gap_from_weights(slopes: FloatArray, variation: FloatArray) -> tuple[float, float]:
     """The weighted mean less the plain one, and its spread if the weights were shuffled."""
     extra = variation / variation.sum() - 1 / len(slopes)
     return float(extra @ slopes), float(np.linalg.norm(extra) * slopes.std(ddof=1))
 
 
-def _own_slopes(trial: Trial) -> EntityFits:
+def _own_slopes(trial: Trial, problem: Problem) -> EntityFits:
     """With the same factors removed and the same bias corrected, so that only pooling differs."""
-    solution, design = trial.solution, trial.design
+    solution, design = trial.solution, problem.design
+    defactoring = solution.defactoring if problem is trial.problem else solution.defactoring.light()
     factors = solution.fitted_factors
     if factors is not None and factors.count and not design.sets:
         design = replace(design, averages=Columns.common(factors.vectors))
-    shares = jackknife_weights(trial.problem) if solution.jackknifed else None
+    shares = jackknife_weights(problem) if solution.jackknifed else None
     options = {"fuller": bool(design.sets), "jackknife": shares, "own_errors": False}
     with np.errstate(divide="ignore", invalid="ignore"):  # in entities that are too short
-        return fit_entities(design, solution.defactoring, Progress(), **options)
+        return fit_entities(design, defactoring, Progress(), **options)

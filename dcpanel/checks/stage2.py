@@ -16,8 +16,8 @@ from dcpanel.checks.verdict import (
     Check,
     Verdict,
 )
-from dcpanel.engine.statistics.dependence import cd_statistic
 from dcpanel.inference.exposures import Exposures
+from dcpanel.inference.hypothesis import cd_test
 from dcpanel.panel.problem import Problem
 from dcpanel.panel.ragged import offers
 from dcpanel.support.arrays import FloatArray
@@ -66,7 +66,8 @@ def standard_errors(
         yield from few_periods(exposures.few_periods)
     elif len(exposures.terms) > 1:
         widened = widenings(exposures.mean()[1], two_way.mean()[1], two_way).iloc[:-1]
-        yield shared_errors(widened, cd_statistic(resids), two_way.frequencies, two_way.few_periods)
+        cd = cd_test(resids, exact=False)
+        yield shared_errors(widened, cd, two_way.frequencies, two_way.few_periods)
 
 
 def lost_candidates(candidates: pd.DataFrame) -> Iterator[Check]:

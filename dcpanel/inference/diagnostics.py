@@ -48,12 +48,12 @@ def residual_cd(
         if defactored:
             warn('kind="star" removes the factors itself, so defactored=True is not used.')
         count = factors or len(problem.averaged) or None
-        return solution.cd_of(solution.with_gaps(solution.resids), kind, count)
+        return solution.cd_of(solution.with_gaps(solution.resids), kind, count, exact=True)
     if kind == "plain" and (defactored or solution.removes_factors):
         warn(_CD_BIAS)
     if defactored:
-        return solution.cd_of(solution.with_gaps(solution.defactored), kind)
-    return solution.cd if kind == "plain" else solution.cd_of(solution.unexplained, kind)
+        return solution.cd_of(solution.with_gaps(solution.defactored), kind, exact=True)
+    return solution.cd_of(solution.unexplained, kind, exact=True)
 
 
 def slope_test(problem: Problem, defactoring: Defactoring, terms: Any) -> HypothesisTest:

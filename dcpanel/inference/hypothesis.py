@@ -11,7 +11,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from dcpanel.engine.statistics.dependence import cd_statistic, corrected_cd, weighted_cd
+from dcpanel.engine.statistics.dependence import (
+    approximate_cd,
+    cd_statistic,
+    corrected_cd,
+    has_many_pairs,
+    weighted_cd,
+)
 from dcpanel.engine.statistics.zero_test import TRatios
 from dcpanel.errors import DcpanelError
 from dcpanel.report.cells import Cell, Number
@@ -21,6 +27,8 @@ from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Finding
 from dcpanel.support.validation import check_choice, check_count
 from dcpanel.support.wording import counted
+
+APPROXIMATE = " (approx.)"  # ends the name of a test that was not computed exactly
 
 
 @stored("test")
@@ -195,14 +203,19 @@ def check_cd_options(kind: str, factors: int | None) -> None:
 
 
 def cd_test(
-    series: FloatArray, kind: str = "plain", factors: int | None = None, used: int = 0
+    series: FloatArray,
+    kind: str = "plain",
+    factors: int | None = None,
+    used: int = 0,
+    exact: bool = True,
 ) -> HypothesisTest:
     """`used` is the number of coefficients per entity, if `series` are residuals."""
     null = "the errors are uncorrelated across entities"
+    approximate = not exact and has_many_pairs(series)
     if kind == "plain":
-        name, stat = "Pesaran's CD", cd_statistic(series)
+        name, stat = "Pesaran's CD", (approximate_cd if approximate else cd_statistic)(series)
     elif kind == "weighted":
-        name, stat = "Weighted CD (Juodis and Reese)", weighted_cd(series, used)
+        name, stat = "Weighted CD (Juodis and Reese)", weighted_cd(series, used, approximate)
     else:
         name, stat = "CD* (Pesaran and Xie)", cd_statistic(series)
         if not np.isnan(stat):
@@ -211,10 +224,17 @@ def cd_test(
             except DcpanelError as error:
                 return HypothesisTest(name, null, reason=str(error))
             name += f" after {counted(count, 'factor')}"
+    name += APPROXIMATE if approximate else ""
     if np.isnan(stat):
         reason = "No two entities share three periods over which both vary."
         return HypothesisTest(name, null, reason=reason)
     return HypothesisTest(name, null, stat, None, float(2 * special.ndtr(-abs(stat))))
+
+
+def cd_label(test: HypothesisTest) -> str:
+    """Its short name, as it stands in a sentence."""
+    label = "weighted CD" if test.name.startswith("Weighted") else "CD"
+    return label + APPROXIMATE if test.name.endswith(APPROXIMATE) else label
 
 
 def zero_test(ratios: TRatios, term: str) -> HypothesisTest:

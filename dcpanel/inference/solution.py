@@ -14,7 +14,7 @@ from dcpanel.engine.linalg import project_out
 from dcpanel.engine.statistics.dependence import moving
 from dcpanel.engine.statistics.diagnostics import InstrumentTests, instrument_tests
 from dcpanel.inference.exposures import Exposures
-from dcpanel.inference.hypothesis import HypothesisTest, cd_test
+from dcpanel.inference.hypothesis import HypothesisTest, cd_label, cd_test
 from dcpanel.panel.meaning.estimands import PART_OF_LONG_RUN, Estimand
 from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.problem import Problem
@@ -156,19 +156,25 @@ class Solution:
         return np.array([by_name.get(name, 0.0) for name in self.problem.terms])
 
     def cd_of(
-        self, resids: FloatArray, kind: str = "plain", factors: int | None = None
+        self,
+        resids: FloatArray,
+        kind: str = "plain",
+        factors: int | None = None,
+        exact: bool = False,
     ) -> HypothesisTest:
         """An entity that the model fits exactly has only rounding for residuals, and stays out."""
         design = self.problem.design
         sizes = np.abs(design.outcome.read()[:, 0]).max(axis=1, where=design.observed, initial=0)
         fits_inexactly = moving(resids, 100 * sizes)  # a regression loses a few digits
         used = len(self.varying) + design.intercept + design.n_averages
-        return cd_test(resids[fits_inexactly], kind, factors, used)
+        return cd_test(resids[fits_inexactly], kind, factors, used, exact)
 
     def dependence(self) -> str | None:
         """A sentence that says so, if the residuals move together."""
         if self.cd.stat > 0 and self.cd.pval < 0.05:
-            return f"Residuals correlate across entities (CD = {self.cd.stat:.1f})."
+            return (
+                f"Residuals correlate across entities ({cd_label(self.cd)} = {self.cd.stat:.1f})."
+            )
         return None
 
     def with_gaps(self, values: FloatArray) -> FloatArray:

@@ -16,6 +16,7 @@ from dcpanel.checks.verdict import SHARED_ERRORS, Check
 from dcpanel.engine.covariance.few_entities import Clusters
 from dcpanel.engine.covariance.two_way import chance_widening
 from dcpanel.inference.exposures import Exposures
+from dcpanel.inference.hypothesis import HypothesisTest, cd_label
 from dcpanel.inference.solution import Solution
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Finding, advising, curable
@@ -41,21 +42,20 @@ def against_two_way(solution: Solution, other: Solution) -> Iterator[Check]:
     slopes, cd = _exposed_to_shared_errors(solution)
     if slopes:
         widened = widenings(solution.cov, other.cov, other.exposures, other.clusters)[slopes]
-        is_weighted = solution.problem.lacks_period_means
-        check = shared_errors(widened, cd, other.frequencies, other.few_periods, is_weighted)
+        check = shared_errors(widened, cd, other.frequencies, other.few_periods)
         periods = len(solution.problem.periods)
         yield check if can_advise_two_way(periods) else _in_a_short_panel(check, solution)
 
 
-def _exposed_to_shared_errors(solution: Solution) -> tuple[list[str], float]:
+def _exposed_to_shared_errors(solution: Solution) -> tuple[list[str], HypothesisTest | None]:
     """Those slopes, and the CD statistic of the errors that reach them."""
     problem = solution.problem
     if problem.design.averages is None:
-        return problem.slopes, solution.valid_cd.stat
+        return problem.slopes, solution.valid_cd
     # The averages take the shared error out of every slope but those on the market terms.
     if problem.market_names:
-        return problem.market_names, solution.cd_of(solution.with_gaps(solution.resids)).stat
-    return solution.varying, 0.0
+        return problem.market_names, solution.cd_of(solution.with_gaps(solution.resids))
+    return solution.varying, None
 
 
 def _in_a_short_panel(check: Check, solution: Solution) -> Check:
@@ -75,7 +75,7 @@ def independence(solution: Solution) -> Check:
         return Check.untested(
             SHARED_ERRORS, "After time effects, the test for shared errors has little power."
         )
-    figure = f"{'weighted CD' if solution.removes_factors else 'CD'} = {test.stat:.1f}"
+    figure = f"{cd_label(test)} = {test.stat:.1f}"
     fact = f"The standard errors take entities to be independent, and {figure}."
     if abs(test.stat) > limits.LARGE_CD:
         fact = f"Residuals correlate across entities ({figure}), which the standard errors ignore."
@@ -94,11 +94,12 @@ def widenings(
 
 
 def shared_errors(
-    widened: pd.Series, cd: float, frequencies: int, few: Sequence[str], is_weighted: bool = False
+    widened: pd.Series, test: HypothesisTest | None, frequencies: int, few: Sequence[str]
 ) -> Check:
     """From the `widenings`, the residuals' CD, and the terms that `few` periods carry."""
     if widened.isna().all():
         return Check.untested(SHARED_ERRORS, "There is no standard error to compare.")
+    cd = 0.0 if test is None else test.stat
     term, widening = str(widened.idxmax()), widened.max()
     # Two-way errors rest on few frequencies, and are often larger by chance alone.
     limit = max(chance_widening(frequencies), limits.WIDENING)
@@ -110,8 +111,8 @@ def shared_errors(
     if widening > limit:
         fact = f"Two-way errors are up to {widening:.2f} times as large ({term})."
         fact += " Few periods carry that term." if term in few else ""
-        if cd > 1.96:
-            figure = f"{'weighted CD' if is_weighted else 'CD'} = {cd:.1f}"
+        if test is not None and cd > 1.96:
+            figure = f"{cd_label(test)} = {cd:.1f}"
             fact = f"Residuals correlate across entities ({figure}). {fact}"
     elif widening > limits.WIDENING:
         fact = "Two-way errors are larger, but by no more than chance allows in these periods."

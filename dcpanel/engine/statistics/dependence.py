@@ -15,6 +15,7 @@ from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.progress import Progress
 
 _PAIR_BLOCK = 500
+_MOST_PAIRS = 1_000_000  # to visit one by one for a summary, which takes about as long as a fit
 _ROUNDING = 1e-12
 _FEWEST_COMMON = 3  # periods that a pair must share; over two, any correlation is 1 or -1
 
@@ -50,7 +51,30 @@ def cd_statistic(series: FloatArray) -> float:
     return float(total / np.sqrt(pairs)) if pairs else np.nan
 
 
-def weighted_cd(series: FloatArray, used: int = 0) -> float:
+def has_many_pairs(series: FloatArray) -> bool:
+    """Whether so many entities have periods of their own that `cd_statistic` is slow."""
+    if len(series) ** 2 <= _MOST_PAIRS:
+        return False
+    unlike = len(series) - _patterns(np.isfinite(series))[2].max()
+    return bool(unlike * len(series) > _MOST_PAIRS)
+
+
+def approximate_cd(series: FloatArray) -> float:
+    """CD in time that grows with the cells. It equals CD in a balanced panel.
+
+    Each series is standardized once over its own periods, and not anew for each partner. The
+    products of all pairs in a period then follow from that period's sum.
+    """
+    values, observed = _centered(series)
+    counts = observed.sum(axis=1)
+    scale = (counts >= _FEWEST_COMMON) * np.sqrt(counts) * reciprocal(norms(values))
+    present = (scale > 0).astype(float) @ observed
+    products = np.sum((scale @ values) ** 2) - present.sum()
+    pairs = np.sum(present * (present - 1))
+    return float(products / np.sqrt(2 * pairs)) if pairs else np.nan
+
+
+def weighted_cd(series: FloatArray, used: int = 0, approximate: bool = False) -> float:
     """Juodis and Reese's (2022) CDw: CD after giving each entity a random sign.
 
     Removing factors gives all pairs a small negative correlation. That cancels exactly if the
@@ -71,7 +95,8 @@ def weighted_cd(series: FloatArray, used: int = 0) -> float:
         np.argsort(np.abs(values @ generator.normal(size=values.shape[1])) / norms(values))
     ]
     periods = np.isfinite(series).sum() / size
-    return cd_statistic(series * signs[:, None]) * float(np.sqrt(max(1 - used / periods, 0)))
+    statistic = approximate_cd if approximate else cd_statistic
+    return statistic(series * signs[:, None]) * float(np.sqrt(max(1 - used / periods, 0)))
 
 
 def corrected_cd(series: FloatArray, factors: int | None) -> tuple[float, int]:

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 from dcpanel.errors import DcpanelError
-from dcpanel.inference.hypothesis import BootstrapTest, HypothesisTest
+from dcpanel.inference.hypothesis import APPROXIMATE, BootstrapTest, HypothesisTest
 from dcpanel.report.cells import Cell, Number
 from dcpanel.results.estimates import Estimates, context_of, provenance_of, statistics
 from dcpanel.support.validation import check_names
-from dcpanel.support.wording import listed
+from dcpanel.support.wording import in_words, listed
 
 # What holds for a fit that does not state a setting.
 _UNSTATED = {"Average": "mean", "Preset": "paper", "Jackknife": "none", "Absorbed": "none"}
@@ -54,6 +54,11 @@ def footer_of(
         for name, values in settings.items()
         if name not in (*differing, *shown) and values[0] not in ("", "0")
     ]
+    for label in shown:
+        if rough := [
+            n for n, each in zip(fits, figures, strict=True) if label + APPROXIMATE in each
+        ]:
+            shared.append(f"{label} is approximate in {in_words(rough)}.")
     # Without these, the columns would seem to hold the same quantity.
     shared += [
         f"{name}: {_by_column(fits, settings[name])}."

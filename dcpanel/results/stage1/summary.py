@@ -8,6 +8,7 @@ import numpy as np
 
 from dcpanel.engine.fits.pooled import pooled_conditional_f
 from dcpanel.inference import diagnostics
+from dcpanel.inference.hypothesis import APPROXIMATE
 from dcpanel.inference.solution import Solution, SummaryText
 from dcpanel.report.cells import Cell, Number
 from dcpanel.support.wording import counted, listing, show
@@ -49,6 +50,8 @@ def test_figures(solution: Solution) -> dict[str, Cell]:
     if (j := solution.j_stat) is not None and not j.reason:
         figures |= {"J": Number(j.stat, "statistic"), "J, p-value": Number(j.pval, "probability")}
     cd = "Weighted CD" if solution.removes_factors else "CD"
+    if solution.valid_cd.name.endswith(APPROXIMATE):
+        figures[cd + APPROXIMATE] = Number(solution.valid_cd.stat, "statistic")  # for the footnote
     return {**figures, cd: Number(solution.valid_cd.stat, "statistic")}
 
 
