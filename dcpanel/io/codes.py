@@ -38,7 +38,8 @@ def with_dates(
             continue
         dates = None
         if column.dtype.kind in "if":
-            is_time = names_a_time(name) or (position == 0 and _leads_as_time(frame))
+            is_time = names_a_time(name) or _begins_as_time(name)
+            is_time = is_time or (position == 0 and _leads_as_time(frame))
             if is_time:
                 dates = _decoded(column, notes, from_1904)
             if dates is None and not had_dates and (is_time or _is_named_like_an_epoch(name)):
@@ -114,6 +115,11 @@ def split_key(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     return pd.concat([parts.set_axis(names, axis=1), frame.iloc[:, 1:]], axis=1)
 
 
+def _begins_as_time(name: object) -> bool:
+    """As date2 and month_b do, where each series has its own column of dates."""
+    return names_a_time(re.split(r"[\W\d_]", str(name))[0])
+
+
 def _leads_as_time(frame: pd.DataFrame) -> bool:
     """Whether the first column holds the times, whatever its name. Ids can look like months."""
     name, column = str(frame.columns[0]), frame.iloc[:, 0]
@@ -144,7 +150,7 @@ def _decoded(column: pd.Series, notes: Notes, from_1904: bool) -> pd.Series | No
         return pd.Series(decode_dates(numbers, str(code)).array.take(places, allow_fill=True))
     shift = _DAYS_TO_1904 if from_1904 else 0
     days = column + shift
-    is_named = names_a_time(name) and "date" in name.lower()
+    is_named = (names_a_time(name) or _begins_as_time(name)) and "date" in name.lower()
     if scale == 1 and is_named and days.dropna().between(*_SERIAL_DAYS).all():
         example = _SERIAL_DAY_OF_2020 - shift
         notes.warn(

@@ -159,7 +159,9 @@ class RawColumn:
                 "numbers. Bounds are read as missing."
             )
         if any(word.endswith("%") for word in self.words):
-            notes.add(f"Percentages in {self.name!r} are read as fractions: 5% is 0.05.")
+            is_mixed = any(not w.endswith("%") and values.get(w) for w in self.words)
+            report = notes.warn if is_mixed else notes.add
+            report(f"Percentages in {self.name!r} are read as fractions: 5% is 0.05, and 5 is 5.")
         numbers = [values.get(c, np.nan) if isinstance(c, str) else c for c in self.filled]
         return as_numbers(self._spread(numbers).to_numpy(float), self.name, mark, self.given, notes)
 

@@ -10,11 +10,13 @@ import pandas as pd
 
 from dcpanel.errors import DataError, warn
 from dcpanel.io.codes import PARTS
-from dcpanel.io.dates.parse import local_times, looks_like_date, parse_dates
+from dcpanel.io.dates.parse import local_times, looks_like_date, parse_dates, split_years
 from dcpanel.io.fred import AS_LEVELS, UNUSED_CODES, apply_codes
 from dcpanel.io.reader import read_table
 from dcpanel.support.findings import Notes
 from dcpanel.support.wording import listing
+
+_YEARS = range(1700, 2200)
 
 
 def as_frame(data: Any, role: str) -> pd.DataFrame:
@@ -95,13 +97,22 @@ def holds_dates(values: pd.Index | pd.Series) -> bool:
 def as_days(values: Any, name: object) -> pd.DatetimeIndex:
     """Dates in any form as local calendar days. A period gives its last day."""
     index = pd.Index(values)
-    if index.hasnans or not holds_dates(index):
+    if index.hasnans:
         raise DataError(
             f"{name!r} must hold a date in every row. Fill in or drop the rows that lack one."
         )
+    if not holds_dates(index) and pd.to_numeric(index, errors="coerce").isin(_YEARS).all():
+        index = pd.PeriodIndex(index.astype(int).astype(str), freq="Y")
+    is_text = pd.api.types.infer_dtype(index) == "string"
+    if not holds_dates(index) or (is_text and split_years(index.unique()) is not None):
+        raise DataError(
+            f"{name!r} must hold a date or a calendar year in every row, but has "
+            f"{listing(index[:1])}. Make dates with pd.to_datetime and its format=, such as "
+            '"%Y%m". For fiscal years, give their last days.'
+        )
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp(how="end")
-    elif pd.api.types.infer_dtype(index) == "string":
+    elif is_text:
         codes, texts = pd.factorize(index.str.strip())
         index = parse_dates(texts, name)[codes]
     return local_times(index).tz_localize(None).normalize().as_unit("us")
@@ -114,6 +125,7 @@ def dated(data: Any, role: str, *, first_of_several: bool = False) -> pd.DataFra
         frame = frame.reset_index(allow_duplicates=True)
     frame = with_one_date(frame)
     found = [name for name, column in frame.items() if holds_dates(column)]
+    found = found or [name for name, column in frame.items() if _kind(column) == "y"]
     found = [name for name in found if str(name).lower() == "date"] or found
     if not found or (len(found) > 1 and not first_of_several):
         have = f"several ({listing(found)})" if found else "none"
@@ -125,20 +137,31 @@ def with_one_date(frame: pd.DataFrame) -> pd.DataFrame:
     """Without the parts of its date, and with series that have their own dates joined on those."""
     if "date" in frame.columns.to_flat_index() and PARTS in frame.attrs:
         frame = frame.drop(columns=frame.attrs[PARTS], errors="ignore")
-    kinds = "".join(
-        "d" if holds_dates(c) else "w" if c.dtype.kind == "O" else "n" for _, c in frame.items()
-    )
-    if not re.fullmatch(r"(dn+){2,}", kinds):
+    kinds = "".join(_kind(column) for _, column in frame.items())
+    layout = next((f for f in ("dn+", "n+d", "yn+") if re.fullmatch(f"({f}){{2,}}", kinds)), None)
+    if layout is None:
         return frame
-    parts = [
-        frame.iloc[:, slice(*run.span())].dropna(how="all") for run in re.finditer("dn+", kinds)
-    ]
-    series = [
-        part.iloc[:, 1:].set_axis(as_days(part.iloc[:, 0], part.columns[0])) for part in parts
-    ]
+    series = []
+    for run in re.finditer(layout, kinds):
+        part = frame.iloc[:, slice(*run.span())].dropna(how="all")
+        times = part.pop(part.columns[-1 if layout == "n+d" else 0])
+        series.append(part.set_axis(as_days(times, times.name)))
     if any(each.index.has_duplicates for each in series):
         return frame
-    return pd.concat(series, axis=1, sort=True).rename_axis("date").reset_index()
+    joined = pd.concat(series, axis=1, sort=True).rename_axis("date")
+    return (
+        joined.set_axis(joined.index.year.rename("year")) if "y" in kinds else joined
+    ).reset_index()
+
+
+def _kind(column: pd.Series) -> str:
+    """The first letter of dates, years, words or numbers."""
+    if holds_dates(column):
+        return "d"
+    if column.dtype.kind not in "if":
+        return "w"
+    is_named = str(column.name).lower().startswith("year")
+    return "y" if is_named and column.dropna().isin(_YEARS).all() else "n"
 
 
 def on_repeats(frame: pd.DataFrame, keys: list[Any]) -> str:

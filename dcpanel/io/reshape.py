@@ -110,7 +110,9 @@ def _periods_across(frame: pd.DataFrame) -> dict[Hashable, tuple[str, Any]]:
     """For each column named by a period, its variable ("" if it names none) and that period."""
     names = {str(name): name for name in frame.columns}
     first, codes = frame.iloc[:, 0], [name for name in names if re.fullmatch(r"\d{4}", name)]
-    has_dates_down = holds_dates(first) and first.is_unique
+    has_dates_down = first.is_unique and (
+        holds_dates(first) or _YEAR_NAME.fullmatch(str(first.name))
+    )
     if codes and (has_dates_down or not all(re.fullmatch(YEAR, code) for code in codes)):
         return {}  # so 2002 is a stock's code, as 7203 is
     periods = periods_of(list(names), frame.attrs.get("dayfirst"))

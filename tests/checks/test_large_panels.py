@@ -48,11 +48,13 @@ def test_the_summary_says_so_and_the_test_stays_exact():
     with pytest.warns(dc.DcpanelWarning, match=r"CD \(approx.\) = "):
         dc.fit("y ~ x + market(m)", frame.assign(y=frame.y + wave % 2, m=wave), estimator="fe")
     wide = res.resids.unstack().T
-    common = wide.notna().astype(float).T @ wide.notna()
+    common = wide.notna().astype(float).T @ wide.notna().astype(float)
     pairs = (np.sqrt(common) * wide.corr(min_periods=3)).to_numpy()[np.triu_indices(len(common), 1)]
     exact = np.nansum(pairs) / np.sqrt(np.isfinite(pairs).sum())
     assert res.cd_test().stat == pytest.approx(exact)
-    assert "approx" not in str(dc.compare([dc.fit("y ~ x", survey(1200, gaps=0), estimator="fe")]))
+    assert "approx" not in str(
+        dc.compare({"fe": dc.fit("y ~ x", survey(1200, gaps=0), estimator="fe")})
+    )
 
 
 @pytest.mark.parametrize(("spread", "status"), [(0, "passed"), (1, "failed")])

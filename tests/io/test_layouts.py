@@ -325,3 +325,50 @@ def test_aggregates_among_countries(entities, named):
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(len(index), 2)), index, ["y", "x"])
     notes = [note for note in dc.fit("y ~ x", frame, estimator="fe").notes if "aggregates" in note]
     assert [named in note for note in notes] == ([True] if named else [])
+
+
+@pytest.mark.parametrize(
+    ("header", "form", "order"),
+    [
+        ("date,a,date2,b", "%Y%m%d", [0, 1, 2, 3]),
+        ("date,a,date,b", "%Y%m%d", [0, 1, 2, 3]),
+        ("month_a,a,month_b,b", "%Y%m", [0, 1, 2, 3]),
+        ("a,date,b,date", "%Y-%m-%d", [1, 0, 3, 2]),
+    ],
+)
+def test_each_series_keeps_its_own_dates_however_they_are_written(write, header, form, order):
+    ends = pd.date_range("2020-01-31", periods=5, freq="ME")
+    rows = [[f"{ends[k]:{form}}", f"{k}.5", f"{ends[k + 1]:{form}}", f"{k}0.5"] for k in range(4)]
+    path = write("\n".join([header, *(",".join(row[k] for k in order) for row in rows)]))
+    for found in (dc.align_market(path, ends), dc.average_by_period(path)):
+        np.testing.assert_equal(found.b.to_numpy(), [np.nan, 0.5, 10.5, 20.5, 30.5])
+        assert list(found) == ["a", "b"]
+
+
+def test_each_series_keeps_its_own_years(write):
+    long = dc.to_long(write("year,a,year_b,b\n2000,1,2002,10\n2001,2,2003,20\n2002,3,2004,30\n"))
+    assert long.dropna().query("entity == 'b'").year.tolist() == [2002, 2003, 2004]
+
+
+@pytest.mark.parametrize("years", [[2019, 2020], [2019.0, 2020.0], ["2019", "2020"]])
+def test_a_panel_of_years_is_aligned(years):
+    days = pd.date_range("2019-01-01", "2020-12-31")
+    daily = pd.DataFrame({"date": days, "level": np.arange(1.0, len(days) + 1)})
+    assert dc.align_market(daily, years).level.to_dict() == dict(
+        zip(years, [365, 731], strict=True)
+    )
+
+
+def test_fiscal_years_are_not_aligned_as_months():
+    with pytest.raises(dc.DcpanelError, match="For fiscal years"):
+        dc.align_market(quarters_and_days()[1], ["2001-02", "2002-03", "2003-04"])
+
+
+def test_codes_that_look_like_years_beside_a_column_of_years(write):
+    long = dc.to_long(write("year,2010,2020,2030\n2001,1.1,2,3\n2002,4.1,5,6\n2003,7.1,8,9\n"))
+    assert long.set_index(["entity", "year"]).value["2020", 2002] == 5
+
+
+def test_percentages_among_plain_numbers_are_warned_of(write):
+    with pytest.warns(dc.DcpanelWarning, match="5% is 0.05, and 5 is 5"):
+        dc.read_table(write("id,rate\na,5%\nb,4.5\nc,3\n"))
