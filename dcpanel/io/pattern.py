@@ -36,6 +36,8 @@ class Pattern:
     def fits(self, row: Row) -> bool:
         """Whether `row` is data: it has a value where the others do, or all their labels."""
         first = as_text(row.cells[0])
+        if first == "" and all(map(is_gap, row.cells)):
+            return False  # such as dashes in place of units
         cells = [
             row.cells[k] for k in self.values - {0} if k < len(row.cells) and row.cells[k] != ""
         ]

@@ -372,3 +372,12 @@ def test_codes_that_look_like_years_beside_a_column_of_years(write):
 def test_percentages_among_plain_numbers_are_warned_of(write):
     with pytest.warns(dc.DcpanelWarning, match="5% is 0.05, and 5 is 5"):
         dc.read_table(write("id,rate\na,5%\nb,4.5\nc,3\n"))
+
+
+@pytest.mark.parametrize(
+    ("key", "first", "second"), [("id", "p", "q"), ("t", "2020-01", "2020-02")]
+)
+def test_a_row_of_dashes_under_the_header_is_not_data(write, key, first, second):
+    with pytest.warns(dc.DcpanelWarning, match="row of units"):
+        frame = dc.read_table(write(f"{key},a,b\n,-,-\n{first},1,2\n{second},3,4\n"))
+    assert frame.a.tolist() == [1, 3]
