@@ -72,10 +72,8 @@ def _passed_in_a_sample(trial: Trial, terms: list[str], is_long: BoolArray) -> C
     if members.mean() < limits.MOST_KEPT:
         return None
     for term in terms:
-        k, pooled = (
-            problem.names.index(term),
-            trial.solution.params[problem.typed_order.index(term)],
-        )
+        k = problem.names.index(term)
+        pooled = trial.solution.params[problem.typed_order.index(term)]
         gap, noise = _gap_from_weights(fits.params[members, k], fits.scale[members, k] ** 2)
         if not abs(gap) + limits.CLEAR_OF_ZERO * noise < limits.MATERIAL * abs(pooled):
             return None

@@ -1,7 +1,6 @@
 """A first look at some of a large panel's entities. Anything but a clear pass goes on to all.
 
-It suits a check whose limit does not shrink as entities are added. A sample cannot settle whether
-an estimate moves by part of its standard error, since the sample's own error is larger than that.
+It suits a check whose limit stays fixed as entities are added. A limit in standard errors shrinks.
 """
 
 from __future__ import annotations

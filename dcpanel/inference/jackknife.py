@@ -24,8 +24,7 @@ def jackknife_weights(problem: Problem) -> FloatArray:
         return np.ones(len(design.counts))
     # An average that is a sum of others, as that of a change written out can be, uses no period.
     averages = design.averages.read()[0]
-    distinct = kept(
-        whiten((averages - averages.mean(axis=1, keepdims=True))[None], norms(averages)[None])
-    )
-    lost = _PERIODS_PER_AVERAGE * (distinct.sum() + design.intercept)
+    centered = averages - averages.mean(axis=1, keepdims=True)
+    distinct = kept(whiten(centered[None], norms(averages)[None])).sum()
+    lost = _PERIODS_PER_AVERAGE * (distinct + design.intercept)
     return 1 - lost / (design.counts / 2)

@@ -138,6 +138,7 @@ def with_one_date(frame: pd.DataFrame) -> pd.DataFrame:
     if "date" in frame.columns.to_flat_index() and PARTS in frame.attrs:
         frame = frame.drop(columns=frame.attrs[PARTS], errors="ignore")
     kinds = "".join(_kind(column) for _, column in frame.items())
+    # Each series has its dates before its numbers, its dates after them, or its years before them.
     layout = next((f for f in ("dn+", "n+d", "yn+") if re.fullmatch(f"({f}){{2,}}", kinds)), None)
     if layout is None:
         return frame
@@ -149,9 +150,9 @@ def with_one_date(frame: pd.DataFrame) -> pd.DataFrame:
     if any(each.index.has_duplicates for each in series):
         return frame
     joined = pd.concat(series, axis=1, sort=True).rename_axis("date")
-    return (
-        joined.set_axis(joined.index.year.rename("year")) if "y" in kinds else joined
-    ).reset_index()
+    if layout == "yn+":
+        joined.index = joined.index.year.rename("year")
+    return joined.reset_index()
 
 
 def _kind(column: pd.Series) -> str:

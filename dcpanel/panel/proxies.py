@@ -157,9 +157,8 @@ def _common_keys(panel: Calendar, proxies: Calendar, times: pd.Index) -> tuple[p
     if isinstance(times, pd.PeriodIndex):
         return panel_dates.to_period(times.freq), proxy_dates.to_period(times.freq)
     step = proxies.step if _is_dated(proxies) else TimeStep("month", 12)
-    panel_keys, proxy_keys = (
-        step.periods_of(each, proxy_dates) for each in (panel_dates, proxy_dates)
-    )
+    panel_keys = step.periods_of(panel_dates, proxy_dates)
+    proxy_keys = step.periods_of(proxy_dates, proxy_dates)
     if panel_keys is None:
         raise DataError(
             f"The proxies' dates are {step} apart. They must be daily, weekly, monthly, "
