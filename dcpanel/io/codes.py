@@ -38,9 +38,8 @@ def with_dates(
             continue
         dates = None
         if column.dtype.kind in "if":
-            is_time = names_a_time(name) or _begins_as_time(name)
-            is_time = is_time or (position == 0 and _leads_as_time(frame))
-            if is_time:
+            is_time = names_a_time(name) or (position == 0 and _leads_as_time(frame))
+            if is_time or _begins_as_time(name):
                 dates = _decoded(column, notes, from_1904)
             if dates is None and not had_dates and (is_time or _is_named_like_an_epoch(name)):
                 dates = _from_epoch(column, notes)

@@ -125,7 +125,8 @@ def dated(data: Any, role: str, *, first_of_several: bool = False) -> pd.DataFra
         frame = frame.reset_index(allow_duplicates=True)
     frame = with_one_date(frame)
     found = [name for name, column in frame.items() if holds_dates(column)]
-    found = found or [name for name, column in frame.items() if _kind(column) == "y"]
+    if not found:  # a year that recurs is only a part of the date
+        found = [name for name, each in frame.items() if _kind(each) == "y" and each.is_unique]
     found = [name for name in found if str(name).lower() == "date"] or found
     if not found or (len(found) > 1 and not first_of_several):
         have = f"several ({listing(found)})" if found else "none"

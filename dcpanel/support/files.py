@@ -24,8 +24,6 @@ _ABANDONED = 30  # seconds after which a lock is taken to be that of a killed pr
 
 def replace_file(path: FilePath, content: str | bytes, encoding: str = "utf-8") -> Any:
     """Returns the file's path. An open file or buffer is written to, and returned still open."""
-    if isinstance(path, pd.ExcelWriter):  # it passes for a path, and its workbook would be replaced
-        raise DcpanelError("Only to_excel can write to an ExcelWriter. Give a path.")
     data = content.encode(encoding) if isinstance(content, str) else content
     if isinstance(path, str | os.PathLike) or not hasattr(path, "write"):
         with replacing(as_path(path)) as (draft, target):
@@ -44,6 +42,8 @@ def replace_file(path: FilePath, content: str | bytes, encoding: str = "utf-8") 
 
 
 def as_path(path: object) -> Path:
+    if isinstance(path, pd.ExcelWriter):  # it passes for a path, and its workbook would be replaced
+        raise DcpanelError("Only to_excel can write to an ExcelWriter. Give a path.")
     if not isinstance(path, str | os.PathLike):
         raise DcpanelError(f"Give the path of a file, and not a {type(path).__name__}.")
     return Path(path).expanduser()

@@ -381,3 +381,14 @@ def test_a_row_of_dashes_under_the_header_is_not_data(write, key, first, second)
     with pytest.warns(dc.DcpanelWarning, match="row of units"):
         frame = dc.read_table(write(f"{key},a,b\n,-,-\n{first},1,2\n{second},3,4\n"))
     assert frame.a.tolist() == [1, 3]
+
+
+def test_large_round_amounts_are_not_seconds_since_1970(write):
+    frame = dc.read_table(write("id,month_sales\na,600000000\nb,900000000\nc,1200000000\n"))
+    assert frame.month_sales.tolist() == [6e8, 9e8, 12e8]
+
+
+def test_months_beside_a_year_are_not_taken_for_stacked_series():
+    frame = pd.DataFrame({"year": [2019, 2019, 2020, 2020], "month": ["Jan", "Feb"] * 2, "x": 1.5})
+    with pytest.raises(dc.DcpanelError, match="one column or index of dates"):
+        dc.average_by_period(frame, freq="Y")

@@ -90,3 +90,10 @@ def test_a_proxy_is_not_held_apart_from_its_square(states):
     )
     assert "read their exposures together" in " ".join(wide.explain("g").split())
     assert "one unit higher" in " ".join(wide.explain("h").split())
+
+
+def test_saving_does_not_replace_the_workbook_of_a_writer(states, tmp_path):
+    with pd.ExcelWriter(tmp_path / "book.xlsx") as writer:
+        states.head().to_excel(writer)
+        with pytest.raises(dc.DcpanelError, match="Only to_excel"):
+            dc.fit("y ~ x", states).save(writer)
