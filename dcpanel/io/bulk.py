@@ -11,7 +11,7 @@ import codecs
 import itertools
 import os
 from dataclasses import replace
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -47,9 +47,8 @@ def read_in_bulk(
         return None
     body, stretch, scan = layout
     given = replace(given, delimiter=stretch.delimiter, declared=body.missing)
-    sample = raw_columns(replace(body, rows=body.rows[::3]), given)  # only a guess at each form
     try:
-        frame = _read_columns(stretch, scan, body, sample, given, found)
+        frame = _read_columns(stretch, scan, body, given, found)
     except (pd.errors.ParserError, pd.errors.EmptyDataError):
         return None
     if frame is None:
@@ -106,43 +105,37 @@ def _layout(
 
 
 def _read_columns(
-    stretch: Stretch,
-    scan: Scan,
-    body: Body,
-    sample: list[RawColumn],
-    given: Conventions,
-    notes: Notes,
+    stretch: Stretch, scan: Scan, body: Body, given: Conventions, notes: Notes
 ) -> pd.DataFrame | None:
+    sample = raw_columns(replace(body, rows=body.rows[::3]), given)  # only a guess at each form
     marks = settled_marks(sample)
-    stated = _stated_marks(given, marks)
+    implied = {"."} if given.delimiter == "," else set()
+    stated = {given.decimal} if given.decimal else marks or implied
     mark = min(stated) if len(stated) == 1 else "."
     plain = {
         position: column
         for position, column in zip(body.positions, sample, strict=True)
         if _holds_plain_numbers(column, mark)
     }
-    ids = [k for k, column in plain.items() if ID_NAME.fullmatch(column.name)]
-    stretch = replace(stretch, ids=ids)
-    gaps = {k: ["", "NA", *column.gaps] for k, column in plain.items()}
-    columns = parse_columns(stretch, list(range(stretch.width)), gaps, mark)
+    gaps = {word for column in plain.values() for word in column.gaps}
+    texts = [k for k in range(stretch.width) if k not in plain]
+    columns = parse_columns(stretch, texts, list(plain), gaps, mark)
     mark_is_known = len(stated) == 1 or not scan.has_points
     doubtful = [k for k in plain if _needs_text(columns[k], scan.has_padded, mark_is_known)]
     failed = any(columns[k] is None for k in plain)
     if doubtful:
-        columns |= parse_columns(stretch, doubtful, {}, mark)
-    texts = [k for k, values in columns.items() if isinstance(values, pd.Categorical)]
+        columns |= parse_columns(stretch, doubtful, [], set(), mark)
+        texts += doubtful
 
-    rows = _filled_rows(columns)
-    empty_rows = stretch.lines - len(rows)
     # After a blank line, words among the numbers or a row of years could be another header.
-    may_go_on = scan.blank_lines and (failed or has_periods(list(body.names)))
-    if may_go_on or empty_rows != scan.blank_lines + len(stretch.skipped):
+    if scan.blank and (failed or has_periods(list(body.names))):
         return None
     if any((columns[k] != "").any() for k in texts if k not in body.positions):
         return None  # a column that is empty at both ends of the file has cells in between
+    rows = np.delete(np.arange(stretch.lines), [*scan.blank, *stretch.skipped])
     raw, numbers = [], {}
     for name, k in zip(body.names, body.positions, strict=True):
-        values = columns.pop(k)[rows if empty_rows else slice(None)]
+        values = columns.pop(k)[rows if len(rows) < stretch.lines else slice(None)]
         if k not in texts:
             numbers[name] = values
             continue
@@ -151,26 +144,14 @@ def _read_columns(
             return None  # the header may come again
     if stated and not given.decimal and settled_marks(raw) - stated:
         return None  # a late cell has another decimal mark, which bears on every column
-    seen = {mark for column in plain.values() for mark in column.gaps}
-    if scan.has_na and not any("NA" in column.cells for column in raw):
-        seen.add("NA")
-    converted = convert_all(raw, marks | settled_marks(raw), notes, seen)
+    converted = convert_all(raw, marks | settled_marks(raw), notes, gaps)
     for name in list(numbers):
         converted[name] = as_numbers(numbers.pop(name), name, mark, given, notes)
     return pd.DataFrame({name: converted[name] for name in body.names}, copy=False)
 
 
-def _stated_marks(given: Conventions, settled: set[str]) -> set[str]:
-    """The decimal marks that the user gave, or else that the sample or the delimiter implies."""
-    if given.decimal:
-        return {given.decimal}
-    if settled:
-        return settled
-    return {"."} if given.delimiter == "," else set()
-
-
 def _holds_plain_numbers(column: RawColumn, mark: str) -> bool:
-    if not column.readings or column.flags:
+    if not column.readings or column.flags or ID_NAME.fullmatch(column.name):
         return False
     return all(is_plain_number(word, mark) for word in column.words)
 
@@ -180,17 +161,4 @@ def _needs_text(values: np.ndarray | None, has_padded: int, mark_is_known: bool)
     if values is None or not mark_is_known:
         return True
     may_be_labels = has_padded or np.fmax.reduce(np.abs(values)) >= _SIXTEEN_DIGITS
-    if not may_be_labels:
-        return False
-    has_fractions = (np.round(values) != values)[~np.isnan(values)].any()
-    return not has_fractions
-
-
-def _filled_rows(columns: dict[int, Any]) -> np.ndarray:
-    """The rows in which some cell holds something. Numbers are quicker, so they go first."""
-    size = len(columns[0])
-    empty = np.arange(size)
-    for values in sorted(columns.values(), key=lambda values: values.dtype != float):
-        cells = values if len(empty) == size else values[empty]
-        empty = empty[np.isnan(cells) if cells.dtype == float else cells == ""]
-    return np.delete(np.arange(size), empty) if empty.size else np.arange(size)
+    return bool(may_be_labels) and not (np.floor(values) < values).any()  # labels have no fractions

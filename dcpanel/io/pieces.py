@@ -9,7 +9,7 @@ import operator
 import os
 import re
 from collections import deque
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, BinaryIO, NamedTuple
@@ -17,18 +17,14 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 import pandas as pd
 
+from dcpanel.io.pattern import is_gap
 from dcpanel.support.progress import Progress
 
 _BYTES_AT_ONCE = 1 << 20
 _THREADS = min(os.cpu_count() or 1, 4)  # the parser and numpy release the interpreter's lock
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
-_PREFIXES = {b"+": re.compile(rb"\+(?<![eE\d]\+)\d"), b"x": re.compile(rb"x(?<=0x)")}
-_NA = re.compile(rb"NA(?<![\w.(<#]NA)(?![\w.])")
 _AROUND = 6  # lines, which reach past the titles of another table
-
-_Gaps = dict[int, list[Any]]  # for each column of numbers, the words that mark a gap
-_Words = tuple[list[str], np.ndarray]  # the distinct cells, and which one each row has
 
 
 @dataclass(frozen=True)
@@ -42,7 +38,6 @@ class Stretch:
     lines: int
     width: int
     delimiter: str
-    ids: Collection[int] = ()  # columns that are numbers only if every cell is digits
     skipped: Sequence[int] = ()  # the rows, from 0, that are read as if they were empty
 
     @property
@@ -51,129 +46,64 @@ class Stretch:
         return _BYTES_AT_ONCE * min(1 + self.width // 50, 16)
 
 
-def parse_columns(stretch: Stretch, wanted: list[int], gaps: _Gaps, mark: str) -> dict[int, Any]:
-    """The `wanted` columns: numbers (or None if they are not) for those in `gaps`, else text."""
-    numbers = {k: np.empty(stretch.lines) for k in wanted if k in gaps}
-    codes = {k: np.empty(stretch.lines, np.int32) for k in wanted if k not in gaps}
+def parse_columns(
+    stretch: Stretch, texts: list[int], numeric: list[int], gaps: set[str], mark: str
+) -> dict[int, Any]:
+    """Columns of text, and of numbers or else None. Further marks for a gap are added to `gaps`."""
+    numbers = {k: np.empty(stretch.lines) for k in numeric}
     not_numbers: set[int] = set()
 
-    def parse(piece: bytes, rows: slice) -> tuple[slice, dict[int, _Words]]:
-        count = rows.stop - rows.start
-        request = piece, count, stretch, wanted, gaps, mark
-        found = _by_arrow(*request) or _by_pandas(*request)
-        for k, column in numbers.items():
-            if k in stretch.ids:
-                is_numeric = _are_digits(found[k], piece)
-            else:
-                is_numeric = found[k].dtype.kind in "if"
-            if is_numeric:
-                column[rows] = found[k]
+    def read(piece: bytes) -> pd.DataFrame:
+        return pd.read_csv(
+            io.BytesIO(piece),
+            sep=stretch.delimiter,
+            decimal=mark,
+            header=None,
+            names=range(stretch.width),
+            usecols=None if numeric else texts,
+            dtype=dict.fromkeys(texts, object),  # as "category", newer pandas would turn 007 into 7
+            na_values=dict.fromkeys(numeric, ("", *gaps)),
+            keep_default_na=False,
+            skipinitialspace=b" " in piece,
+            skip_blank_lines=False,
+            low_memory=False,
+            **_EXACT,
+        )
+
+    def parse(piece: bytes, rows: slice) -> tuple[slice, dict[int, Any]]:
+        frame = read(piece)
+        words = (word for k in numeric if frame[k].dtype.kind == "O" for word in frame[k].unique())
+        if marks := set(filter(is_gap, words)):
+            gaps.update(marks)
+            frame = read(piece)
+        is_aligned = isinstance(frame.index, pd.RangeIndex) and len(frame) == rows.stop - rows.start
+        coded = {k: pd.factorize(frame[k].to_numpy()) for k in texts}
+        if not is_aligned or any(codes.min() < 0 for codes, _ in coded.values()):
+            raise pd.errors.ParserError("the lines are not rows")
+        for k in numeric:
+            if frame[k].dtype.kind in "if":
+                numbers[k][rows] = frame[k]
             else:
                 not_numbers.add(k)
-        return rows, {k: found[k] for k in codes}
+        return rows, coded
 
-    words: dict[int, dict[str, int]] = {k: {} for k in codes}
-    pieces = math.ceil((stretch.end - stretch.start) / stretch.piece)
-    for rows, texts in Progress().over(_over_pieces(parse, stretch), "reading", pieces):
-        for k, known in words.items():
-            found, positions = texts[k]
-            places = np.array([known.setdefault(word, len(known)) for word in found], np.int32)
-            codes[k][rows] = places[positions]
-    columns: dict[int, Any] = {k: None if k in not_numbers else v for k, v in numbers.items()}
-    for k, known in words.items():
-        columns[k] = pd.Categorical.from_codes(codes[k], pd.Index(list(known), dtype=object))
-    return columns
-
-
-def _are_digits(ids: np.ndarray, piece: bytes) -> bool:
-    """The parsers also take -7, +7 and 0x7 for whole numbers."""
-    has_prefix = any(mark in piece and pattern.search(piece) for mark, pattern in _PREFIXES.items())
-    return ids.dtype.kind == "i" and ids.min() >= 0 and not has_prefix
-
-
-def _by_pandas(
-    piece: bytes, count: int, stretch: Stretch, wanted: list[int], gaps: _Gaps, mark: str
-) -> dict[int, Any]:
-    frame = pd.read_csv(
-        io.BytesIO(piece),
-        sep=stretch.delimiter,
-        decimal=mark,
-        header=None,
-        names=range(stretch.width),
-        usecols=wanted if len(wanted) < stretch.width else None,
-        dtype={k: object for k in wanted if k not in gaps},
-        na_values=gaps,
-        keep_default_na=False,
-        skipinitialspace=b" " in piece,
-        skip_blank_lines=False,
-        low_memory=False,
-        **_EXACT,
-    )
-    if not isinstance(frame.index, pd.RangeIndex) or len(frame) != count:
-        raise pd.errors.ParserError("the lines are not rows")
-
-    def words(values: pd.Series) -> _Words:
-        positions, distinct = pd.factorize(values.to_numpy())
-        if positions.min() < 0:  # a missing cell has position -1, so it reads the last word
-            return [*distinct, ""], positions
-        return list(distinct), positions
-
-    return {k: values.to_numpy() if k in gaps else words(values) for k, values in frame.items()}
-
-
-def _by_arrow(
-    piece: bytes, count: int, stretch: Stretch, wanted: list[int], gaps: _Gaps, mark: str
-) -> dict[int, Any] | None:
-    """Twice as fast, where pyarrow is installed. None leaves any irregular piece to pandas."""
-    try:
-        import pyarrow
-        from pyarrow import csv
-    except ImportError:
-        return None
-    if b'"' in piece and b' "' in piece:
-        return None
-    text = pyarrow.dictionary(pyarrow.int32(), pyarrow.string())
-    types = {str(k): pyarrow.float64() if k in gaps else text for k in wanted}
-    types |= {str(k): pyarrow.int64() for k in stretch.ids if k in gaps and k in wanted}
-    try:
-        table = csv.read_csv(
-            pyarrow.py_buffer(piece),
-            csv.ReadOptions(
-                use_threads=False,
-                block_size=len(piece) + 1,
-                column_names=[str(k) for k in range(stretch.width)],
-            ),
-            csv.ParseOptions(delimiter=stretch.delimiter),
-            csv.ConvertOptions(
-                column_types=types,
-                include_columns=list(types),
-                null_values=list({word for words in gaps.values() for word in words}),
-                decimal_point=mark,
-            ),
-            pyarrow.system_memory_pool(),
-        )
-    except pyarrow.ArrowInvalid:
-        return None
-    if len(table) != count:
-        return None
-    found: dict[int, Any] = {}
-    for k, column in zip(wanted, table.combine_chunks().columns, strict=True):
-        if k not in gaps:
-            found[k] = column.chunk(0).dictionary.to_pylist(), column.chunk(0).indices.to_numpy()
-            continue
-        found[k] = column.to_numpy()
-        if np.isnan(found[k]).sum() > column.null_count:  # pyarrow read "-nan" as a number
-            return None
-    return found
+    codes = {k: np.empty(stretch.lines, np.int32) for k in texts}
+    known: dict[int, dict[str, int]] = {k: {} for k in texts}
+    count = math.ceil((stretch.end - stretch.start) / stretch.piece)
+    for rows, coded in Progress().over(_over_pieces(parse, stretch), "reading", count):
+        for k, (positions, words) in coded.items():
+            places = [known[k].setdefault(word, len(known[k])) for word in words]
+            codes[k][rows] = np.take(places, positions)
+    joined = {k: pd.Categorical.from_codes(codes[k], list(known[k])) for k in texts}
+    return joined | numbers | dict.fromkeys(not_numbers)
 
 
 class Scan(NamedTuple):
-    """Counts over some lines."""
+    """What some lines hold. The parts of a file add up field by field."""
 
-    blank_lines: int
+    blank: list[int]  # the rows, from 0, whose cells are all empty
     has_padded: int  # a cell such as 007 or 12345E10
     has_points: int  # a full stop anywhere
-    has_na: int  # a cell NA
     odd: list[tuple[int, bytes]]  # a few lines around each odd one, with the number of the first
 
 
@@ -198,7 +128,8 @@ def scan_bytes(stretch: Stretch, header: bytes) -> Scan | None:
         if b"\0" in piece:
             return None
         breaks = np.flatnonzero(codes == ord("\n"))[: rows.stop - rows.start + 1]
-        blank = np.diff(breaks) <= 1 + (codes[breaks[1:] - 1] == ord("\r"))
+        is_content = (codes > ord('"')) & ~outside
+        blank = ~np.logical_or.reduceat(is_content, breaks[:-1])
         delimiters = np.diff(np.flatnonzero(outside).searchsorted(breaks))
         is_odd = ~blank & (delimiters != stretch.width - 1)
         headers = [match.end() for match in re.finditer(re.escape(header), piece)]
@@ -207,10 +138,10 @@ def scan_bytes(stretch: Stretch, header: bytes) -> Scan | None:
         for k in np.flatnonzero(is_odd).tolist():
             a, b = max(k - _AROUND, 0), min(k + _AROUND, len(blank))
             odd.append((stretch.first_line + rows.start + a, piece[breaks[a] : breaks[b]]))
-        padded = _count_leading_zeros(codes, starts, ends_cell)
-        if b"E" in piece:
-            padded += _count_e_between_digits(codes)
-        return Scan(int(blank.sum()), padded, b"." in piece, bool(_NA.search(piece)), odd)
+        letters = np.flatnonzero(codes == ord("E"))
+        padded = (_is_digit(codes[letters - 1]) & _is_digit(codes[letters + 1])).sum()
+        padded += _count_leading_zeros(codes, starts, ends_cell)
+        return Scan((rows.start + np.flatnonzero(blank)).tolist(), padded, b"." in piece, odd)
 
     scans = list(_over_pieces(scan, stretch))
     if None in scans:
@@ -227,11 +158,6 @@ def _count_leading_zeros(codes: np.ndarray, starts: np.ndarray, ends_cell: np.nd
     return places.size
 
 
-def _count_e_between_digits(codes: np.ndarray) -> int:
-    letters = np.flatnonzero(codes == ord("E"))
-    return int((_is_digit(codes[letters - 1]) & _is_digit(codes[letters + 1])).sum())
-
-
 def _count_lines(piece: bytes) -> int:
     return int(np.count_nonzero(np.frombuffer(piece, np.uint8) == ord("\n")))
 
@@ -244,14 +170,11 @@ def _over_pieces(work: Callable[[bytes, slice], Any], stretch: Stretch) -> Itera
     """`work` on each piece of the table and its rows, in order, with few pieces in memory."""
     with ThreadPoolExecutor(_THREADS) as pool:
         waiting: deque[Future[Any]] = deque()
-        done = 0
+        done, empty = 0, stretch.delimiter.encode() * (stretch.width - 1)
         for piece in _chunks(stretch.file, stretch.start, stretch.end, stretch.piece):
-            count = _count_lines(piece)
-            if not piece.endswith(b"\n"):
-                count += 1
+            count = _count_lines(piece) + (not piece.endswith(b"\n"))
             if skipped := {k - done for k in stretch.skipped if done <= k < done + count}:
                 lines = enumerate(piece.split(b"\n"))
-                empty = stretch.delimiter.encode() * (stretch.width - 1)
                 piece = b"\n".join(empty if k in skipped else line for k, line in lines)
             waiting.append(pool.submit(work, piece, slice(done, done + count)))
             done += count

@@ -63,15 +63,11 @@ def both_paths(monkeypatch):
 
         fast = outcome(path, recording)
         slow = outcome(path, lambda *_: None)
-        with monkeypatch.context() as patch:
-            patch.setattr(pieces, "_by_arrow", lambda *_: None)
-            without_arrow = outcome(path, bulk.read_in_bulk)
-        for each in (fast, without_arrow):
-            if isinstance(slow, str):
-                assert each == slow
-            else:
-                assert_frame_equal(each, slow, check_exact=True)
-                assert each.attrs == slow.attrs
+        if isinstance(slow, str):
+            assert fast == slow
+        else:
+            assert_frame_equal(fast, slow, check_exact=True)
+            assert fast.attrs == slow.attrs
         return slow, taken != [None]
 
     return read
@@ -452,3 +448,16 @@ def test_industries_on_the_french_factors(reference, monkeypatch):
 
 def test_two_spellings_of_an_accent_are_one_entity(read):
     assert read("city,x\nZ\u00fcrich,1\nZu\u0308rich,2\n").city.nunique() == 1
+
+
+@pytest.mark.parametrize("odd", ["F1,..,2", "F1,N/A,2", ",,", '"","",""', "", "F1,NA,NA"])
+def test_a_late_gap_or_empty_row_keeps_the_fast_path(odd, tmp_path, both_paths, monkeypatch):
+    lines = [f"F{k % 7},{k}.25,{k}" for k in range(400)]
+    lines.insert(200, odd)
+    (tmp_path / "long.csv").write_text("\n".join(["firm,x,n", *lines]))
+    passes = []
+    parse = bulk.parse_columns
+    monkeypatch.setattr(bulk, "parse_columns", lambda *a: passes.append(a) or parse(*a))
+    frame, is_fast = both_paths(tmp_path / "long.csv")
+    assert is_fast and len(passes) == 1
+    assert frame.x.count() == 400
