@@ -36,15 +36,13 @@ def with_dates(
     for position, (name, column) in enumerate(frame.items()):
         if name in given.text:
             continue
-        dates = None
-        if column.dtype.kind in "if":
-            is_time = names_a_time(name) or (position == 0 and _leads_as_time(frame))
-            if is_time or _begins_as_time(name):
-                dates = _decoded(column, notes, from_1904)
-            if dates is None and not had_dates and (is_time or _is_named_like_an_epoch(name)):
-                dates = _from_epoch(column, notes)
-        elif not had_dates and _is_long_epoch(column):
-            dates = _from_epoch(column, notes)
+        is_number, dates = column.dtype.kind in "if", None
+        is_time = names_a_time(name) or (is_number and position == 0 and _leads_as_time(frame))
+        if is_number and (is_time or _begins_as_time(name)):
+            dates = _decoded(column, notes, from_1904)
+        is_named = names_a_time(name) or bool(_EPOCH_NAME.fullmatch(str(name)))
+        if dates is None and not had_dates and (is_time or is_named):
+            dates = _from_epoch(column, is_named, notes)
         if dates is not None:
             frame[name] = dates
     has_dates = any(dtype.kind == "M" for dtype in frame.dtypes)
@@ -78,11 +76,8 @@ def warn_of_gap_codes(frame: pd.DataFrame, notes: Notes) -> None:
 def without_total(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     """Leave out a row named Total if it sums the others. It could be a firm of that name."""
     first = frame.iloc[:, 0]
-    if first.dtype.kind != "O":
-        return frame
-    labels = pd.Series(first.unique()).astype(str)
-    names = labels[labels.str.fullmatch(TOTAL.pattern, case=False)].tolist()
-    if not names:
+    labels = first.unique() if first.dtype.kind == "O" else []
+    if not (names := [label for label in labels if TOTAL.fullmatch(str(label))]):
         return frame
     is_total = first.isin(names)
     numbers = frame.select_dtypes("number")
@@ -104,11 +99,7 @@ def split_key(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame:
         return frame
     names = name.partition("\\")[0].split(",")
     parts = column.str.split(",", expand=True)
-    if (
-        parts.shape[1] != len(names)
-        or parts.isna().any(axis=None)
-        or frame.columns.isin(names).any()
-    ):
+    if (parts.count(axis=1) != len(names)).any() or frame.columns.isin(names).any():
         return frame
     notes.add(f"The column {name!r} is split into {listing(names, 12)}.")
     return pd.concat([parts.set_axis(names, axis=1), frame.iloc[:, 1:]], axis=1)
@@ -159,28 +150,14 @@ def _decoded(column: pd.Series, notes: Notes, from_1904: bool) -> pd.Series | No
     return None
 
 
-def _is_named_like_an_epoch(name: object) -> bool:
-    return names_a_time(name) or bool(_EPOCH_NAME.fullmatch(str(name)))
-
-
-def _is_long_epoch(column: pd.Series) -> bool:
-    """Microseconds have so many digits that they are read as text, like a long id."""
-    if column.dtype.kind != "O" or not _is_named_like_an_epoch(column.name):
-        return False
-    # The first few cells rule out most columns, which spares a pass over all of them.
-    return all(
-        part.str.fullmatch(r"\d{9,19}").all() for part in (column[:9].dropna(), column.dropna())
-    )
-
-
-def _from_epoch(column: pd.Series, notes: Notes) -> pd.Series | None:
+def _from_epoch(column: pd.Series, is_named: bool, notes: Notes) -> pd.Series | None:
     """Each value has its own unit, since Binance's files went from ms to us in mid-series."""
-    numbers = pd.to_numeric(column.dropna())
+    # Microseconds have so many digits that they were read as text, like a long id.
+    numbers = pd.to_numeric(column.dropna(), errors="coerce")
     units = {
         unit: (numbers / 1000**k).between(*_EPOCH_SECONDS) for k, unit in enumerate(_EPOCH_UNITS)
     }
     units = {unit: fits for unit, fits in units.items() if fits.any()}
-    is_named = _is_named_like_an_epoch(column.name)
     if not units or sum(fits.sum() for fits in units.values()) < len(numbers):
         return None
     dates = pd.concat(
@@ -200,19 +177,26 @@ def _join_date_parts(frame: pd.DataFrame, given: Conventions, notes: Notes) -> p
     within = next((part for part in ("month", "quarter", "period") if part in parts), None)
     if "year" not in parts or within is None or "date" in frame:
         return frame
-    months = frame[parts[within]].map({v: _month(v, within) for v in frame[parts[within]].unique()})
+    labels = frame[parts[within]]
+    months = labels.map({label: _month(label, within) for label in labels.unique()})
     year = pd.to_numeric(frame[parts["year"]], errors="coerce")
     day = pd.to_numeric(frame[parts["day"]], errors="coerce") if "day" in parts else 1
-    places, distinct = pd.factorize(
-        (year * 10_000 + months * 100 + day).fillna(0).to_numpy("int64")
-    )
+    coded = year * 10_000 + months * 100 + day
+    places, distinct = pd.factorize(coded.fillna(0).to_numpy("int64"))
     dates = decode_dates(distinct, "yyyymmdd")[places]
     if dates.isna().mean() > 0.5:
+        return frame
+    turns = (months.diff() * year.diff())[year.diff().abs() == 1]  # from December to January, -11
+    if turns.isin([1, 3]).mean() > 0.5 and (year.diff() == 0).mean() > 0.5:
+        notes.warn(
+            f"{parts['year']!r} does not turn in January, so it is a fiscal year. No date is made.",
+            "To make one, give each row its calendar year, and use pd.to_datetime.",
+        )
         return frame
     if dates.hasnans:
         notes.warn(
             f"{counted(dates.isna().sum(), 'row')} name no month or quarter, and have no date: "
-            f"{parts[within]} is {listing(frame[parts[within]][dates.isna()].unique())} there.",
+            f"{parts[within]} is {listing(labels[dates.isna()].unique())} there.",
             'To leave them out, use .dropna(subset="date").',
         )
     frame.insert(min(map(frame.columns.get_loc, parts.values())), "date", dates)

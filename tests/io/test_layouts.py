@@ -392,3 +392,33 @@ def test_months_beside_a_year_are_not_taken_for_stacked_series():
     frame = pd.DataFrame({"year": [2019, 2019, 2020, 2020], "month": ["Jan", "Feb"] * 2, "x": 1.5})
     with pytest.raises(dc.DcpanelError, match="one column or index of dates"):
         dc.average_by_period(frame, freq="Y")
+
+
+@pytest.mark.parametrize("spans", [("2000-04", "2005-09"), ("2016-18", "2018-20")])
+def test_spans_of_several_years_are_not_months(write, spans):
+    rows = "".join(f"{name},{span},1.5\n" for name in "AB" for span in spans)
+    assert dc.read_table(write("country,period,x\n" + rows)).period.tolist() == [*spans, *spans]
+    wide = write(f"country,{','.join(spans)}\nA,1.5,2.5\n")
+    assert dc.to_long(wide).year.tolist() == [int(span[:4]) for span in spans]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("first_month", [1, 4, 10])
+def test_a_year_that_does_not_turn_in_january_gives_no_date(write, first_month, order):
+    rows = [f"{2020 + k // 12},{(first_month + k - 1) % 12 + 1},{k}.5\n" for k in range(36)]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        frame = dc.read_table(write("year,month,x\n" + "".join(rows[::order])))
+    is_fiscal = first_month != 1
+    assert ("date" in frame) != is_fiscal
+    assert ["fiscal year" in str(each.message) for each in caught] == [True] * is_fiscal
+
+
+def test_a_quarterly_series_beside_a_monthly_one_is_known_at_the_end_of_its_quarter():
+    months = pd.date_range("2020-01-01", periods=12, freq="MS")
+    series = pd.DataFrame(
+        {"cpi": np.arange(12.0), "gdp": pd.Series([1.0, 2, 3, 4], months[::3]).reindex(months)},
+        months,
+    )
+    aligned = dc.align_market(series, months[::3])
+    assert aligned.to_dict("list") == {"cpi": [2, 5, 8, 11], "gdp": [1, 2, 3, 4]}

@@ -6,7 +6,6 @@ A month, quarter, half-year or week becomes the date on which it starts.
 from __future__ import annotations
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -47,16 +46,7 @@ _FORMS = [
     )
 ]
 
-# The first of these parts that a form has decides how long its period is.
-_LENGTHS: dict[str, Any] = {
-    "day": {"days": 1},
-    "first": {"days": 1},
-    "week": {"weeks": 1},
-    "iso_week": {"weeks": 1},
-    "month": {"months": 1},
-    "quarter": {"months": 3},
-    "half": {"months": 6},
-}
+# The first of these parts that a form has decides what kind of period it names.
 _FREQUENCIES = {
     "day": "days",
     "first": "days",
@@ -66,6 +56,7 @@ _FREQUENCIES = {
     "quarter": "quarters",
     "half": "half-years",
 }
+_MONTHS_IN = {"months": 1, "quarters": 3, "half-years": 6, "years": 12}
 # The longest gap between dates over the shortest: below _EVEN is regular, above _UNEVEN is not.
 _EVEN = 1.5
 _UNEVEN = 10
@@ -122,19 +113,17 @@ def date_span(literal: object, name: str) -> tuple[pd.Timestamp, pd.Timestamp]:
     text = str(literal).strip()
     if text.isdigit() and len(text) in (4, 6, 8):
         text = "-".join(filter(None, (text[:4], text[4:6], text[6:])))
-    if re.fullmatch(_YEAR, text):
-        first = pd.Timestamp(int(text), 1, 1)
-        parts = {}
+    kind = frequency_of(text) or "years"
+    first = parse_dates(pd.Index([f"{text}-01" if re.fullmatch(_YEAR, text) else text]), name)[0]
+    if kind == "days" and ":" in text:
+        return first, first
+    if kind in _MONTHS_IN:
+        after = first + pd.DateOffset(months=_MONTHS_IN[kind])
+    elif re.search(r"(?i)\dw52", text):  # Stata's last week takes the year's spare days
+        after = first + pd.offsets.YearBegin()
     else:
-        first = parse_dates(pd.Index([text]), name)[0]
-        match = _match_form(text)
-        if match is None or match.groupdict().get("clock"):
-            return first, first
-        parts = match.groupdict()
-    if "week" in parts and int(parts["week"]) == 52:
-        return first, first + pd.offsets.YearBegin() - pd.Timedelta(microseconds=1)
-    length = next((each for part, each in _LENGTHS.items() if part in parts), {"years": 1})
-    return first, first + pd.DateOffset(**length) - pd.Timedelta(microseconds=1)
+        after = first + pd.Timedelta(days=7 if kind == "weeks" else 1)
+    return first, after - pd.Timedelta(microseconds=1)
 
 
 def local_times(values: pd.Index) -> pd.DatetimeIndex:
@@ -154,12 +143,14 @@ def local_times(values: pd.Index) -> pd.DatetimeIndex:
 
 
 def split_years(texts: pd.Index) -> pd.Index | None:
-    """The first years of labels such as 1970/71 or 1970-1971, if all `texts` are such."""
+    """The first years of spans such as 1970/71 or 2000-04, if all `texts` are equally long ones."""
     matches = [re.fullmatch(rf"{_YEAR}[-/](\d\d)?(\d\d)", text) for text in texts]
-    years = [int(m[1]) for m in matches if m and (int(m[1]) + 1) % 100 == int(m[3])]
-    # One label such as 2001-02 is a month.
-    is_clear = len(years) > 1 or not all(1 <= (year + 1) % 100 <= 12 for year in years)
-    return pd.Index(years) if len(years) == len(texts) and is_clear else None
+    spans = [(int(m[1]), int(m[3])) for m in matches if m]
+    lengths = {(end - start) % 100 for start, end in spans}
+    if len(spans) < len(texts) or len(lengths) != 1 or not 1 <= min(lengths) <= 10:
+        return None
+    is_a_month = len(set(spans)) == 1 and 1 <= spans[0][1] <= 12  # such as 2001-02 alone
+    return None if is_a_month else pd.Index([start for start, _ in spans])
 
 
 def decode_dates(numbers: IntArray, code: str) -> pd.DatetimeIndex:
@@ -185,10 +176,7 @@ def date_code(numbers: IntArray) -> str | None:
 
 
 def _match_form(text: str) -> re.Match[str] | None:
-    for form in _FORMS:
-        if match := form.fullmatch(text):
-            return match
-    return None
+    return next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
 
 
 def _assemble(parts: pd.DataFrame) -> pd.DatetimeIndex:

@@ -51,15 +51,12 @@ def align_market(daily: Any, dates: Any, *, returns: str | Sequence[str] = ()) -
     notes = Notes()
     series = _numeric(daily, "daily", notes)
     spans = Spans.of(dates)
-    if len(series) > 1 and (own := Spans.of(series.index)).step.unit == "month":
-        series.index = own.last  # a month's value is known only at its end
+    known = {name: _when_known(column) for name, column in series.items()}
     returns = listed(returns)
     check_names(returns, series.columns, "In returns=, there is no column")
 
     def quotes(at: pd.DatetimeIndex) -> pd.DataFrame:
-        columns = {
-            n: s.dropna().reindex(at, method="ffill", tolerance=_STALE) for n, s in series.items()
-        }
+        columns = {n: s.reindex(at, method="ffill", tolerance=_STALE) for n, s in known.items()}
         return pd.DataFrame(columns).set_axis(spans.labels)
 
     if len(series) > 1 and len(spans.last) > 1 and infer_step(series.index).days < spans.step.days:
@@ -69,7 +66,10 @@ def align_market(daily: Any, dates: Any, *, returns: str | Sequence[str] = ()) -
         now, then = aligned[returns], quotes(spans.first - DAY)[returns]
         aligned[returns] = np.log(now.where(now > 0) / then.where(then > 0))
     if gaps := [f"{n} ({s.isna().sum()})" for n, s in aligned.items() if s.hasnans]:
-        notes.warn(f"Periods without a recent valid quote are missing: {listing(gaps)}.")
+        notes.warn(
+            f"Periods without a recent valid quote are missing: {listing(gaps)}.",
+            "If a series is rarer than the panel's periods, .ffill() carries its last value on.",
+        )
     aligned.attrs = {"notes": [spans.note(), *(str(note) for note in notes if not note.serious)]}
     return aligned
 
@@ -225,6 +225,16 @@ def _containing_weeks(series: pd.DataFrame, days: pd.DatetimeIndex, notes: Notes
             "Build the panel on the factors' weeks: dc.weekly_measures(prices, calendar=factors).",
         )
     return series.iloc[row].set_axis(days).where(pd.Series(inside, days), axis=0)
+
+
+def _when_known(series: pd.Series) -> pd.Series:
+    """The values by the day on which each is known, which is the last of a month or a quarter."""
+    values = series.dropna()
+    # One value shows no step, so it takes that of its neighbours in the file.
+    dates = values.index if len(values) > 1 else series.index
+    if len(dates) > 1 and (own := Spans.of(dates)).step.unit == "month":
+        return values.set_axis(own.last[dates.get_indexer(values.index)])
+    return values
 
 
 def _warn_of_returns(series: pd.DataFrame, notes: Notes) -> None:
