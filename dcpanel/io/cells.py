@@ -69,17 +69,12 @@ def text_rows(content: bytes, delimiter: str | None, first_line: int = 1) -> tup
         raise DataError(
             f"The file cannot be split into cells ({error}). Check its quotes, or set delimiter=."
         ) from error
-    if '"' in text:
-        _check_quotes(rows, delimiter)
-    return rows, delimiter
-
-
-def _check_quotes(rows: list[Row], delimiter: str) -> None:
-    """A quote that is never closed shows as one cell that has swallowed whole lines."""
-    for row in rows:
+    # A quote that is never closed shows as one cell that has swallowed whole lines.
+    for row in rows if '"' in text else []:
         for cell in map(str, row.cells):
             if "\n" in cell and cell.count(delimiter) >= max(len(rows[0].cells) - 1, 2):
                 raise DataError(f'A quote (") in line {row.line} is never closed. Correct it.')
+    return rows, delimiter
 
 
 def sheet_rows(path: Path, sheet: str | int | None, notes: Notes) -> list[Row]:

@@ -15,7 +15,8 @@ from dcpanel.errors import DataError
 from dcpanel.io.cells import Cell, as_text
 from dcpanel.io.dates.labels import is_period
 from dcpanel.io.dates.parse import looks_like_date, parse_dates, split_years
-from dcpanel.io.numbers import MISSING, looks_like_number, parse_number, split_flag
+from dcpanel.io.numbers import looks_like_number, parse_number, split_flag
+from dcpanel.io.pattern import is_gap
 from dcpanel.io.structure import Body
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Notes
@@ -107,12 +108,7 @@ class RawColumn:
     def _sort(self, cells: list[Cell], codes: Collection[str] = ()) -> None:
         """Set apart the cells that are missing, and among the rest those that are text."""
         given = {*self.given.missing, *codes}
-        gaps = [
-            (cell in given or cell.lower() in MISSING)
-            if isinstance(cell, str)
-            else as_text(cell) in given
-            for cell in cells
-        ]
+        gaps = [as_text(cell) in given or is_gap(cell) for cell in cells]
         self.cells = cells
         self.is_gap = np.array(gaps, bool)
         self.gaps = {as_text(cell) for cell in itertools.compress(cells, gaps)}
@@ -177,11 +173,8 @@ class RawColumn:
             f"{self.where(unclear)} could be {points[unclear]:g} or "
             f"{commas.get(unclear, 0):g}, and nothing in the file settles the decimal mark."
         )
-        if (
-            self.given.delimiter == ";"
-            or file_marks
-            or (self.given.delimiter != "," and "," in unclear)
-        ):
+        may_be_comma = self.given.delimiter != "," and "," in unclear
+        if self.given.delimiter == ";" or file_marks or may_be_comma:
             raise DataError(f"{doubt} Set decimal='.' or decimal=','.")
         notes.warn(
             f"{doubt} It is read as {points[unclear]:g}.", "If that is wrong, set decimal=','."
@@ -235,13 +228,8 @@ def raw_columns(body: Body, given: Conventions) -> list[RawColumn]:
 
 def settled_marks(columns: Sequence[RawColumn]) -> set[str]:
     """The decimal marks that some column of numbers leaves no doubt about."""
-    settled = set()
-    for column in columns:
-        if len(column.marks) == 1:
-            (mark,) = column.marks
-            if len(column.readings[mark]) > len(column.words) / 2:
-                settled.add(mark)
-    return settled
+    clear = [(column, min(column.marks)) for column in columns if len(column.marks) == 1]
+    return {mark for column, mark in clear if len(column.readings[mark]) > len(column.words) / 2}
 
 
 def convert_all(
@@ -271,30 +259,21 @@ def as_numbers(
         for word in given.declared
     ]
     known = [code for code in (*codes, *declared) if code is not None]
-    if known:
-        values = _without_codes(values, name, known, codes, notes)
+    if known and (coded := np.isin(values, known)).any():
+        # A code that only the file declares may be a real value.
+        for code in set(values[coded].tolist()) - set(codes):
+            is_everyday_number = 0 <= code < 999
+            if is_everyday_number or not stands_apart(code, values[~coded]):
+                notes.warn(
+                    f"{code:g} is read as missing in {name!r}, because a remark in the file says "
+                    "so, although it looks like a real value there.",
+                    "If it is a real value, delete that remark from the file.",
+                )
+        values = np.where(coded, np.nan, values)
     top = values[:_SAMPLE]  # rules out most columns without a pass over all their values
     whole = (top == np.round(top)).all() and (values == np.round(values)).all()
     fits = whole and (np.abs(values) < 2**53).all()
     return pd.Series(values.astype("int64") if fits else values, copy=False)
-
-
-def _without_codes(
-    values: FloatArray, name: str, codes: list[float], from_user: list[float | None], notes: Notes
-) -> FloatArray:
-    """`values` with NaN for the `codes`. A code that only the file declares may be a real value."""
-    coded = np.isin(values, codes)
-    if not coded.any():
-        return values
-    for code in set(values[coded].tolist()) - set(from_user):
-        is_everyday_number = 0 <= code < 999
-        if is_everyday_number or not stands_apart(code, values[~coded]):
-            notes.warn(
-                f"{code:g} is read as missing in {name!r}, because a remark in the file says so, "
-                "although it looks like a real value there.",
-                "If it is a real value, delete that remark from the file.",
-            )
-    return np.where(coded, np.nan, values)
 
 
 def stands_apart(code: float, others: FloatArray) -> bool:

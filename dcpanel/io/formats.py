@@ -6,6 +6,7 @@ import bz2
 import contextlib
 import gzip
 import lzma
+import re
 import tempfile
 import zipfile
 import zlib
@@ -42,7 +43,7 @@ _REFUSED = {
     "Zstandard": b"\x28\xb5\x2f\xfd",
     "HTML": (b"<!DOCTYPE html", b"<!doctype html", b"<html"),
 }
-_OPENERS = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
+_OPENERS = {b"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
 def format_of(file: Path) -> str:
@@ -67,9 +68,7 @@ def unpacked(file: Path, member: str | int | None) -> Iterator[Path]:
     """`file` itself, or a temporary copy of the table that it holds."""
     with contextlib.ExitStack() as stack:
         start = _start(file)
-        if start.startswith(b"BZh"):
-            start = b"BZh9" + start[4:]  # the fourth byte is the block size, which may be any
-        opener = next((each for magic, each in _OPENERS.items() if start.startswith(magic)), None)
+        opener = next((each for magic, each in _OPENERS.items() if re.match(magic, start)), None)
         names = _members(file) if start.startswith(_ZIP) else []
         source: IO[bytes]
         if opener:
@@ -88,19 +87,15 @@ def unpacked(file: Path, member: str | int | None) -> Iterator[Path]:
         yield copy
 
 
-def size_limit(kind: str) -> int:
-    return limits.MAX_TEXT_BYTES if kind in ("text", "Excel") else limits.MAX_BINARY_BYTES
-
-
 def _copy(source: IO[bytes], copy: Path) -> None:
     """Stops as soon as the limit for the file's kind is passed, whatever size it claims."""
     try:
         copy.write_bytes(source.read(1 << 10))
-        limit = size_limit(format_of(copy))
+        kind = format_of(copy)
         with copy.open("ab") as target:
             while chunk := source.read(1 << 20):
                 target.write(chunk)
-                limits.check_size(target.tell(), limit)
+                limits.check_size(target.tell(), kind)
     except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
         raise DataError(
             f"The compressed file is cut short or damaged ({error}). {NOT_TEXT}"

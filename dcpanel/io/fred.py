@@ -20,25 +20,17 @@ AS_LEVELS = Finding(
     serious=True,
 )
 
-# Code: what is taken of the series first, and how often that is then differenced.
+# Code: what is taken of the series first, how often that is then differenced, and the result.
 _CODES = {
-    1: ("level", 0),
-    2: ("level", 1),
-    3: ("level", 2),
-    4: ("log", 0),
-    5: ("log", 1),
-    6: ("log", 2),
-    7: ("growth", 1),
+    1: ("level", 0, "a level"),
+    2: ("level", 1, "a change"),
+    3: ("level", 2, "a second difference"),
+    4: ("log", 0, "a log"),
+    5: ("log", 1, "a change in logs"),
+    6: ("log", 2, "a second difference of logs"),
+    7: ("growth", 1, "a change in the growth rate"),
 }
 _TRENDING = 0.2  # the variance of changes over that of levels, at an autocorrelation of 0.9
-_MEANINGS = {
-    2: "a change",
-    3: "a second difference",
-    4: "a log",
-    5: "a change in logs",
-    6: "a second difference of logs",
-    7: "a change in the growth rate",
-}
 
 
 def apply_codes(frame: pd.DataFrame, codes: dict[str, int], notes: Notes) -> pd.DataFrame:
@@ -59,7 +51,7 @@ def apply_codes(frame: pd.DataFrame, codes: dict[str, int], notes: Notes) -> pd.
     undefined = []
     for name, code in codes.items():
         series = frame[name].astype(float)
-        kind, differences = _CODES[code]
+        kind, differences, _ = _CODES[code]
         if kind != "level":
             usable = series > 0 if kind == "log" else series != 0
             if (series.notna() & ~usable).any():
@@ -85,7 +77,7 @@ def apply_codes(frame: pd.DataFrame, codes: dict[str, int], notes: Notes) -> pd.
 def explain_codes(source: pd.DataFrame, proxies: Sequence[str], notes: Notes) -> None:
     """Say what the codes made of the series in `proxies`, since their names stay the same."""
     meanings = [
-        f"{name} is {_MEANINGS[code]}"
+        f"{name} is {_CODES[code][-1]}"
         for name, code in source.attrs.get(APPLIED_CODES, {}).items()
         if code > 1 and any(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", p) for p in proxies)
     ]

@@ -32,8 +32,6 @@ def find_header(rows: list[Row], pattern: Pattern) -> int:
         start = k + 1 if header is not None or not is_names(top[k].cells) else start
     if not found and not any(fitting) and (header := among(top, pattern)) is not None:
         return top.index(header)
-    if not found and len(top) == 1 and is_names(top[0].cells):
-        return 0
     if not found:
         first = fitting.index(True) if any(fitting) else 0
         raise DataError(
@@ -98,7 +96,6 @@ def with_rows_above(head: Row, above: list[Row]) -> Row:
     for distance, row in enumerate(reversed(above), 1):
         if row.line != head.line - distance or len({cells[k] for k in recurring}) == len(recurring):
             break
-        # A merged cell holds its text only in its first column.
         words = _filled_forward(row, len(cells)) if distance == 1 else row.cells + [""] * len(cells)
         for k in recurring:
             pair = [as_text(words[k]), as_text(cells[k])]
@@ -121,14 +118,15 @@ def column_names(cells: list[Cell], notes: Notes) -> list[str]:
 
 
 def unstack(rows: list[Row]) -> list[Row] | None:
-    """A table of dates by tickers and fields as one row per date and ticker, if it is one.
-
-    A merged header cell holds its text only in its first column.
-    """
+    """A table of dates by tickers and fields as one row per date and ticker, if it is one."""
     first = next(
         (k for k, row in enumerate(rows[:SEARCHED]) if looks_like_date(str(row.cells[0]))), 0
     )
-    band = _header_band(rows[max(first - _MOST_LEVELS, 0) : first])
+    band: list[Row] = []  # the rows of words above the dates, back to an empty line
+    for row in rows[max(first - _MOST_LEVELS, 0) : first]:
+        band = [row] if row.after_gap else [*band, row]
+        if any(map(is_value, row.cells)):
+            band = []
     if (levels := _tickers_and_fields(band)) is None:
         return None
     tickers, fields = levels
@@ -145,19 +143,6 @@ def unstack(rows: list[Row]) -> list[Row] | None:
         values = [cells.get(place.get((ticker, field), -1), "") for field in fields]
         long.append(Row(row.line, [row.cells[0], ticker, *values]))
     return long
-
-
-def _header_band(above_data: list[Row]) -> list[Row]:
-    """The last of these rows that hold only words and have no empty line between them."""
-    band: list[Row] = []
-    for row in above_data:
-        if any(map(is_value, row.cells)):
-            band = []
-        elif row.after_gap:
-            band = [row]
-        else:
-            band.append(row)
-    return band
 
 
 def _tickers_and_fields(band: list[Row]) -> tuple[list[Cell], list[Cell]] | None:
@@ -189,6 +174,7 @@ def _share_of_fields(cells: list[Cell]) -> float:
 
 
 def _filled_forward(row: Row, width: int) -> list[Cell]:
+    """A merged cell holds its text only in its first column."""
     cells = (row.cells + [""] * width)[:width]
     for k in range(1, len(cells)):
         cells[k] = cells[k] or cells[k - 1]

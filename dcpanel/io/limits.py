@@ -15,7 +15,8 @@ MAX_SHEET_CELLS = 50_000_000
 _FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Z]+)(\d+)["'][^>]*(?<!/)>""")
 
 
-def check_size(size: int, limit: int) -> None:
+def check_size(size: int, kind: str) -> None:
+    limit = MAX_TEXT_BYTES if kind in ("text", "Excel") else MAX_BINARY_BYTES
     if size > limit:
         raise DataError(
             f"The file holds {size / 1e6:,.0f} MB of data, over the limit of "
@@ -28,7 +29,7 @@ def check_workbook(path: Path) -> None:
     if not zipfile.is_zipfile(path):
         return  # the old format holds at most 65,536 rows by 256 columns
     with zipfile.ZipFile(path) as archive:
-        check_size(sum(member.file_size for member in archive.infolist()), MAX_TEXT_BYTES)
+        check_size(sum(member.file_size for member in archive.infolist()), "Excel")
         for member in archive.infolist():
             # Reading also catches a member that is larger than it claims to be.
             cells = [match.groups() for match in _FILLED_CELL.finditer(archive.read(member))]
@@ -43,7 +44,4 @@ def check_workbook(path: Path) -> None:
 
 def _column_number(letters: bytes) -> int:
     """A is 1, Z is 26 and AA is 27."""
-    number = 0
-    for letter in letters:
-        number = 26 * number + letter - ord("A") + 1
-    return number
+    return sum((letter - ord("A") + 1) * 26**k for k, letter in enumerate(reversed(letters)))

@@ -45,9 +45,8 @@ class Pattern:
         if self.is_dated:
             return looks_like_date(first) or (first == "" and values > 0)
         if TOTAL.fullmatch(first):  # with all its labels and values, it could be a firm
-            return 0 not in self.values and not (
-                "" in row.cells[:2] and len(cells) < self.width - 1
-            )
+            is_incomplete = "" in row.cells[:2] and len(cells) < self.width - 1
+            return 0 not in self.values and not is_incomplete
         if values or cells:
             return values > 1 or (values == 1 and not REMARK.match(first))
         if 0 in self.values:

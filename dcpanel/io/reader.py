@@ -17,7 +17,7 @@ from dcpanel.io.cells import counts_from_1904, sheet_rows, text_rows
 from dcpanel.io.codes import split_key, warn_of_gap_codes, with_dates, without_total
 from dcpanel.io.columns import Conventions, convert_all, raw_columns, settled_marks
 from dcpanel.io.encodings import as_utf8
-from dcpanel.io.formats import format_of, size_limit, unpacked
+from dcpanel.io.formats import format_of, unpacked
 from dcpanel.io.fred import APPLIED_CODES, UNUSED_CODES, apply_codes
 from dcpanel.io.structure import Body, Where, find_table
 from dcpanel.io.typed import read_typed
@@ -94,9 +94,8 @@ def read_table(
     file = _existing_file(path)
     if isinstance(names, str):
         raise DataError("names= takes a list, with one name for each column.")
-    where = Where(
-        header, None if names is None else list(map(str, listed(names))), block, _lines(rows)
-    )
+    names = None if names is None else [str(name) for name in listed(names)]
+    where = Where(header, names, block, _lines(rows))
     given = Conventions(delimiter, decimal, dayfirst, missing, text)
     notes = Notes()
     kind = "text"
@@ -104,15 +103,13 @@ def read_table(
     try:
         with unpacked(file, sheet) as table:
             kind = format_of(table)
-            limits.check_size(table.stat().st_size, size_limit(kind))
+            limits.check_size(table.stat().st_size, kind)
             if kind in ("text", "Excel"):
                 frame, body = _read_cells(table, kind, sheet, encoding, where, given, notes)
                 frame = split_key(without_total(frame, notes), notes)
                 codes = body.codes
-                if body.missing:
-                    notes.add(
-                        f"The file says that these values mean missing: {listing(body.missing)}."
-                    )
+                if declared := listing(body.missing):
+                    notes.add(f"The file says that these values mean missing: {declared}.")
             elif rows is not None:
                 raise DataError(f"A {kind} file has no lines. Remove rows, and slice the frame.")
             else:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import re
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -16,7 +17,7 @@ from dcpanel.io.frames import as_frame, holds_dates, on_repeats, with_one_date
 from dcpanel.io.row_labels import entity_and_indicator, follows, group_numbers, indicator_names
 from dcpanel.support.findings import Notes
 from dcpanel.support.validation import check_names
-from dcpanel.support.wording import listing
+from dcpanel.support.wording import listed, listing
 
 _WITH_YEAR = re.compile(rf"([^\W\d]\D*?)[_ .]?({YEAR})")  # gdp_2013
 _YEAR_NAME = re.compile(r"(?i)f?year|yr")
@@ -26,6 +27,8 @@ _PARTS_OF_A_YEAR = {
     **{f"m{k:02d}": k for k in range(1, 13)},
     **{f"{word}{k}": 3 * k - 2 for word in ("q", "qtr") for k in range(1, 5)},
 }
+# For each column named by a period, its variable ("" if it names none) and that period.
+_Periods = dict[Hashable, tuple[str, Any]]
 
 
 def to_long(
@@ -73,9 +76,9 @@ def to_long(
         twice = frame.columns[frame.columns.duplicated()][0]
         raise DataError(f"Two columns are named {twice!r}. Rename one.")
     frame, notes = with_one_date(frame), Notes()
-    stated = [] if indicator is None else _as_list(indicator)
+    stated = [] if indicator is None else listed(indicator)
     names_columns = not isinstance(entity, str | None) or entity in frame
-    chosen = _as_list(entity) if names_columns else []
+    chosen = listed(entity) if names_columns else []
     check_names(chosen, frame.columns, "In entity=, there is no column")
     new_name = entity if isinstance(entity, str) else None
     if (grid := _months_across(frame, notes)) is not None:
@@ -93,10 +96,6 @@ def to_long(
     return _from_entities_across(frame, dates, value, new_name or "entity", time)
 
 
-def _as_list(names: Any) -> list[Hashable]:
-    return names if isinstance(names, list) else [names]
-
-
 def looks_wide(frame: pd.DataFrame) -> bool:
     with contextlib.suppress(DataError):
         if _periods_across(frame):
@@ -106,19 +105,17 @@ def looks_wide(frame: pd.DataFrame) -> bool:
     return dates is not None and frame[dates].is_unique and frame.shape[1] > 2
 
 
-def _periods_across(frame: pd.DataFrame) -> dict[Hashable, tuple[str, Any]]:
-    """For each column named by a period, its variable ("" if it names none) and that period."""
+def _periods_across(frame: pd.DataFrame) -> _Periods:
     names = {str(name): name for name in frame.columns}
     first, codes = frame.iloc[:, 0], [name for name in names if re.fullmatch(r"\d{4}", name)]
-    has_dates_down = first.is_unique and (
-        holds_dates(first) or _YEAR_NAME.fullmatch(str(first.name))
-    )
+    is_time = holds_dates(first) or _YEAR_NAME.fullmatch(str(first.name))
+    has_dates_down = is_time and first.is_unique
     if codes and (has_dates_down or not all(re.fullmatch(YEAR, code) for code in codes)):
         return {}  # so 2002 is a stock's code, as 7203 is
     periods = periods_of(list(names), frame.attrs.get("dayfirst"))
     if len(periods) > 1:
         return {names[label]: ("", period) for label, period in periods.items()}
-    years: dict[Hashable, tuple[str, Any]] = {}
+    years: _Periods = {}
     for name in frame.columns:
         if match := _WITH_YEAR.fullmatch(unflagged(str(name))):
             years[name] = match[1], int(match[2])
@@ -182,7 +179,8 @@ def _from_entities_across(
         raise DataError(
             f"{name!r} repeats its dates, so the table is long already. Fit it as it is."
         )
-    if any(_repeats_one_label(column) for _, column in values.items()):
+    words = [column for _, column in values.items() if column.dtype.kind == "O"]
+    if any(column.nunique(dropna=False) == 1 and column.count() > 1 for column in words):
         return frame.copy()  # the table names its one entity, so it is long already
     _check_numbers(values)
     if values.columns.nlevels == 2:  # fields by tickers, in either order
@@ -196,30 +194,17 @@ def _from_entities_across(
     return pd.concat(parts, names=[entity]).rename_axis(columns=None).reset_index()
 
 
-def _repeats_one_label(column: pd.Series) -> bool:
-    return column.dtype.kind == "O" and column.nunique(dropna=False) == 1 and column.count() > 1
-
-
 def _from_periods_across(
     frame: pd.DataFrame,
-    periods: dict[Hashable, tuple[str, Any]],
+    periods: _Periods,
     new_names: tuple[str, str | None, str | None],
     chosen: Sequence[Hashable],
     stated: Sequence[Hashable],
     notes: Notes,
 ) -> pd.DataFrame:
     value, entity, time = new_names
-    if flags := _flag_columns(frame, periods):
-        notes.add(f"Columns that hold no numbers are left out: {listing(flags)}.")
-        frame = frame.drop(columns=flags)
-        periods = {name: period for name, period in periods.items() if name not in flags}
-    _check_numbers(frame[list(periods)])
-    if repeated := _sharing_a_period(periods):
-        raise DataError(
-            f"The columns {listing(repeated)} repeat a period. If they hold different variables, "
-            "name every column as in gdp2020 and forecast2020."
-        )
     labels = frame.drop(columns=list(periods)).reset_index(drop=True)
+    periods = _one_column_each(frame, periods, notes)
     if labels.shape[1] == 0:
         labels = pd.DataFrame({"index": frame.index})
     check_names(stated, labels.columns, "In indicator=, there is no column")
@@ -240,24 +225,23 @@ def _from_periods_across(
         nameless = ["index", "Unnamed: 0"] if entity or indicator else ["index"]
         owners = owners.rename(columns=dict.fromkeys(nameless, entity or "entity"))
     _check_free([*owners.columns, time, *long.columns])
-    return pd.concat(
-        [owners.reset_index(drop=True), long.reset_index(time).reset_index(drop=True)], axis=1
-    )
+    return owners.reset_index(drop=True).join(long.reset_index(time).reset_index(drop=True))
 
 
-def _sharing_a_period(periods: dict[Hashable, tuple[str, Any]]) -> list[Hashable]:
-    """The columns that have the same variable and period as another column."""
-    is_shared = pd.Series(periods).duplicated(keep=False)
-    return list(is_shared.index[is_shared])
-
-
-def _flag_columns(frame: pd.DataFrame, periods: dict[Hashable, tuple[str, Any]]) -> list[Hashable]:
-    """The columns that only annotate another, as Y2019F does Y2019 in the FAO's files."""
-    return [
-        name
-        for name in _sharing_a_period(periods)
-        if frame[name].dtype.kind == "O" or frame[name].isna().all()
-    ]
+def _one_column_each(frame: pd.DataFrame, periods: _Periods, notes: Notes) -> _Periods:
+    """Without the columns that only annotate another, as Y2019F does Y2019 in the FAO's files."""
+    counts = Counter(periods.values())
+    shared = [name for name, period in periods.items() if counts[period] > 1]
+    if flags := [n for n in shared if frame[n].dtype.kind == "O" or frame[n].isna().all()]:
+        notes.add(f"Columns that hold no numbers are left out: {listing(flags)}.")
+        return _one_column_each(frame, {n: p for n, p in periods.items() if n not in flags}, notes)
+    _check_numbers(frame[list(periods)])
+    if shared:
+        raise DataError(
+            f"The columns {listing(shared)} repeat a period. If they hold different variables, "
+            "name every column as in gdp2020 and forecast2020."
+        )
+    return periods
 
 
 def _warn_of_unread_periods(labels: pd.DataFrame, notes: Notes) -> None:
@@ -270,11 +254,7 @@ def _warn_of_unread_periods(labels: pd.DataFrame, notes: Notes) -> None:
 
 
 def _stacked(
-    frame: pd.DataFrame,
-    periods: dict[Hashable, tuple[str, Any]],
-    entities: pd.Series,
-    kinds: pd.Series,
-    time: str,
+    frame: pd.DataFrame, periods: _Periods, entities: pd.Series, kinds: pd.Series, time: str
 ) -> pd.DataFrame:
     """The values, with a row for each entity and period and a column for each variable and kind."""
     rows = pd.MultiIndex.from_arrays([entities, kinds])

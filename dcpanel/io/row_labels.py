@@ -94,8 +94,10 @@ def _owners(
     labels: pd.DataFrame, others: list[Hashable], likely: list[Hashable], has_subject: bool
 ) -> list[list[Hashable]]:
     """The columns that could name the entity. Each fixes any coarser label, such as a region."""
-    pairs = itertools.product(likely, _repeated(labels, others))
-    is_crossed = has_subject or any(_form_a_grid(labels, pair) for pair in pairs)
+    is_crossed = has_subject or any(  # the rows are over two thirds of a grid of two labels
+        _tell_apart(labels, pair) and labels[list(pair)].nunique().prod() < 1.5 * len(labels)
+        for pair in itertools.product(likely, _repeated(labels, others))
+    )
     # Where countries are crossed with something else, a label for each row is only a key.
     rest = _repeated(labels, others) if is_crossed else others
     rest = [name for name in rest if labels[name].dtype.kind != "f"]
@@ -104,11 +106,6 @@ def _owners(
         for name in (*likely, *rest)
         if follows(labels, likely or others[: others.index(name)], [name])
     ]
-
-
-def _form_a_grid(labels: pd.DataFrame, pair: Sequence[Hashable]) -> bool:
-    """Whether the rows are distinct combinations of two labels, and over two thirds of them all."""
-    return _tell_apart(labels, pair) and labels[list(pair)].nunique().prod() < 1.5 * len(labels)
 
 
 def indicator_names(

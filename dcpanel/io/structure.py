@@ -111,9 +111,7 @@ def _rectangle(rows: list[Row]) -> tuple[list[Row], list[int]]:
     width = max(row.extent for row in rows)
     padded = [Row(row.line, (row.cells + [""] * width)[:width]) for row in rows]
     used = [k for k in range(width) if any(row.cells[k] != "" for row in padded)]
-    if len(used) < width:
-        padded = [Row(row.line, [row.cells[k] for k in used]) for row in padded]
-    return padded, used
+    return [Row(row.line, [row.cells[k] for k in used]) for row in padded], used
 
 
 def _codes_by_name(names: list[str], codes: list[Cell]) -> dict[str, int]:
@@ -143,7 +141,7 @@ def _split_at_header(rows: list[Row], where: Where, notes: Notes) -> _Block:
             )
         start = first if header is None else rows.index(header)
     elif where.names is None:
-        start = headers.find_header(rows, Pattern(rows))
+        start = headers.find_header(rows, Pattern(rows)) if rows[1:] else 0
     else:
         start = next((k for k, row in enumerate(rows) if row.extent > len(where.names) / 2), 0)
     if where.names is None:
@@ -188,9 +186,8 @@ def _names_columns(row: Row, below: Row) -> bool:
     if any(map(is_value, row.cells)) or not _is_wide(row) or row.cells[0] == below.cells[0] != "":
         return False
     pairs = zip(row.cells, below.cells, strict=False)
-    return any(not is_gap(name) and is_value(value) for name, value in pairs) and not all(
-        map(is_gap, row.cells[1:])
-    )
+    is_above_values = any(not is_gap(name) and is_value(value) for name, value in pairs)
+    return is_above_values and not all(map(is_gap, row.cells[1:]))
 
 
 def _has_other_periods(row: Row, head: Row) -> bool:

@@ -20,16 +20,15 @@ _SHARED_LABEL = "{!r} keeps its numeric codes, because two of them have the same
 def read_typed(
     file: Path, kind: str, sheet: str | int | None, given: Conventions, notes: Notes
 ) -> pd.DataFrame:
-    if kind == "R":
-        frame = _r_frame(file, sheet)
-    elif kind == "Stata":
-        frame = _stata(file, notes)
-    elif kind == "SPSS":
-        frame = _spss(file, notes)
-    else:
-        readers = {"Parquet": _parquet, "Feather": _feather, "SAS": _sas}
-        frame = readers[kind](file)
-    return _tidy(frame, given)
+    readers = {
+        "R": lambda: _r_frame(file, sheet),
+        "Stata": lambda: _stata(file, notes),
+        "SPSS": lambda: _spss(file, notes),
+        "SAS": lambda: _sas(file),
+        "Parquet": lambda: _parquet(file),
+        "Feather": lambda: require("pyarrow.feather", "Reading Feather").read_feather(file),
+    }
+    return _tidy(readers[kind](), given)
 
 
 def _stata(file: Path, notes: Notes) -> pd.DataFrame:
@@ -64,13 +63,7 @@ def _sas(file: Path) -> pd.DataFrame:
     with file.open("rb") as stream:
         is_transport = stream.read(6) == b"HEADER"
     read = library.read_xport if is_transport else library.read_sas7bdat
-    frame, _ = read(file)
-    return frame
-
-
-def _feather(file: Path) -> pd.DataFrame:
-    require("pyarrow", "Reading Feather")
-    return pd.read_feather(file)
+    return read(file)[0]
 
 
 def _r_frame(file: Path, sheet: str | int | None) -> pd.DataFrame:
@@ -81,9 +74,8 @@ def _r_frame(file: Path, sheet: str | int | None) -> pd.DataFrame:
         "POSIXct": lambda seconds, _: pd.to_datetime(seconds, unit="s").to_numpy(),
         **dict.fromkeys(("tbl_df", "data.table"), rdata.conversion.dataframe_constructor),
     }
-    parsed = rdata.parser.parse_data(
-        file.read_bytes(), extension=".rda" if file.read_bytes()[:2] == b"RD" else ".rds"
-    )
+    content = file.read_bytes()
+    parsed = rdata.parser.parse_data(content, extension=".rda" if content[:2] == b"RD" else ".rds")
     held = rdata.conversion.convert(parsed, classes, default_encoding="utf-8")
     objects = held if isinstance(held, dict) else {sheet: held}
     frames = {str(name): each for name, each in objects.items() if isinstance(each, pd.DataFrame)}
@@ -108,7 +100,7 @@ def _parquet(file: Path) -> pd.DataFrame:
     metadata = require("pyarrow.parquet", "Reading Parquet").read_metadata(file)
     groups = (metadata.row_group(k).total_byte_size for k in range(metadata.num_row_groups))
     unpacked = max(sum(groups), 8 * metadata.num_rows * metadata.num_columns)
-    limits.check_size(unpacked, limits.MAX_BINARY_BYTES)
+    limits.check_size(unpacked, "Parquet")
     frame = pd.read_parquet(file)
     return frame.reset_index(drop=frame.index.names == [None] and frame.index.dtype.kind == "i")
 

@@ -37,7 +37,7 @@ def in_words(items: Iterable[object], limit: int = 12) -> str:
     return f"{listing(values[:-1], limit)} and {show(values[-1])}"
 
 
-def listed(names: str | Iterable[Any]) -> list[Any]:
+def listed(names: object) -> list[Any]:
     """An argument that is one name or several, as a list."""
     return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
 

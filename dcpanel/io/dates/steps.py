@@ -171,9 +171,8 @@ def infer_step(times: pd.Index) -> TimeStep:
         return TimeStep("day")
     if gaps.min() == 0:
         seconds = np.diff(TimeStep("second")._units(times))
-        return TimeStep(
-            "second", int(np.gcd.reduce(np.round(seconds).astype(int))) or seconds.min()
-        )
+        common = int(np.gcd.reduce(np.round(seconds).astype(int)))
+        return TimeStep("second", common or seconds.min())
 
     common = int(np.gcd.reduce(gaps))
     months = np.diff(days.astype("datetime64[M]")).astype(int)
