@@ -24,10 +24,10 @@ from dcpanel.fitting.break_testing import break_test
 from dcpanel.fitting.recipe import Recipe
 from dcpanel.fitting.refitting import roll, vary
 from dcpanel.inference.solution import Solution
-from dcpanel.io.frames import as_frame, snapshot
+from dcpanel.io.frames import as_frame
 from dcpanel.panel.grid.subset import RowsByKey
 from dcpanel.panel.stored_formula import check_stored_formula
-from dcpanel.panel.terms.scope import caller_scope, frozen
+from dcpanel.panel.terms.scope import caller_scope, frozen, snapshot
 from dcpanel.panel.windows import Windows
 from dcpanel.presets import DEFAULT, preset_named
 from dcpanel.report.page import write_page

@@ -8,6 +8,7 @@ with several tables, or with many odd lines, is left to the slow path altogether
 from __future__ import annotations
 
 import codecs
+import contextlib
 import itertools
 import os
 from dataclasses import replace
@@ -47,14 +48,11 @@ def read_in_bulk(
         return None
     body, stretch, scan = layout
     given = replace(given, delimiter=stretch.delimiter, declared=body.missing)
-    try:
-        frame = _read_columns(stretch, scan, body, given, found)
-    except (pd.errors.ParserError, pd.errors.EmptyDataError):
-        return None
-    if frame is None:
-        return None
-    notes.extend(found)
-    return frame, body
+    with contextlib.suppress(pd.errors.ParserError, pd.errors.EmptyDataError):
+        if (frame := _read_columns(stretch, scan, body, given, found)) is not None:
+            notes.extend(found)
+            return frame, body
+    return None
 
 
 def _layout(

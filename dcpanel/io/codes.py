@@ -18,7 +18,7 @@ PARTS = "date parts"  # the key in a frame's attrs for the columns that `date` w
 _SERIAL_DAYS = 27_400, 60_000
 _DAYS_TO_1904 = 1462
 _SERIAL_DAY_OF_2020 = 43831
-_BELOW_DATE_CODES = 17_000  # the smallest code is 17001, for the first quarter of 1700
+_BELOW_CODES = 17_000  # the smallest code is 17001, for the first quarter of 1700
 _EPOCH_SECONDS = 3e8, 4e9  # 1979 to 2096
 _EPOCH_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _EPOCH_NAME = re.compile(r"(?i).*(time(stamp)?|unix|epoch).*|ts")
@@ -113,9 +113,7 @@ def _begins_as_time(name: object) -> bool:
 def _leads_as_time(frame: pd.DataFrame) -> bool:
     """Whether the first column holds the times, whatever its name. Ids can look like months."""
     name, column = str(frame.columns[0]), frame.iloc[:, 0]
-    if ID_NAME.fullmatch(name) or _UNIT_NAME.fullmatch(name):
-        return False
-    if not column.max() > _BELOW_DATE_CODES:
+    if ID_NAME.fullmatch(name) or _UNIT_NAME.fullmatch(name) or not column.max() > _BELOW_CODES:
         return False
     for other, values in frame.iloc[:, 1:].items():
         is_time = values.dtype.kind == "M" or _TIME_NAME.fullmatch(str(other))
@@ -160,9 +158,8 @@ def _from_epoch(column: pd.Series, is_named: bool, notes: Notes) -> pd.Series | 
     units = {unit: fits for unit, fits in units.items() if fits.any()}
     if not units or sum(fits.sum() for fits in units.values()) < len(numbers):
         return None
-    dates = pd.concat(
-        [pd.to_datetime(numbers[fits], unit=unit).dt.as_unit("us") for unit, fits in units.items()]
-    )
+    parts = (pd.to_datetime(numbers[fits], unit=unit) for unit, fits in units.items())
+    dates = pd.concat([part.dt.as_unit("us") for part in parts])
     if not is_named and (len(units) > 1 or (dates != dates.dt.floor("min")).any()):
         return None
     words = " or ".join(_EPOCH_UNITS[unit] for unit in units)

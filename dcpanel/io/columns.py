@@ -145,8 +145,8 @@ class RawColumn:
         unread = [word for word in self.words if word not in values]
         if others := [word for word in unread if not _CENSORED.fullmatch(word)]:
             raise DataError(
-                f"{self.where(others[0])} has a different decimal mark from the rest of the "
-                "file. Correct it, or set decimal=."
+                f"{self.where(others[0])} has a different decimal mark from {mark!r}. "
+                f"Correct it, or pass missing={others[:_MOST_LISTED]} to read it as missing."
             )
         if unread:
             count = pd.Index(self.cells).isin(unread)[self.codes].sum()

@@ -82,11 +82,6 @@ def _read(path: str | os.PathLike[str]) -> pd.DataFrame:
         raise DataError("\n".join([f"{message} {advice}", *lines])) from None
 
 
-def snapshot(frame: pd.DataFrame) -> pd.DataFrame:
-    """A copy that later changes to `frame` do not reach. From pandas 3 on it costs nothing."""
-    return frame.copy(deep=int(pd.__version__.partition(".")[0]) < 3)
-
-
 def holds_dates(values: pd.Index | pd.Series) -> bool:
     kind = pd.api.types.infer_dtype(values)
     if kind == "string":

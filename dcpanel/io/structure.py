@@ -170,15 +170,26 @@ def _blocks(above: list[Row], head: Row, body: list[Row]) -> list[_Block]:
         before, row, below = body[gap - 1], body[gap + titles], body[gap + titles + 1]
         is_header = _names_columns(row, below) or _has_other_periods(row, head)
         # The same header over the same kind of rows is only the next page.
-        shapes = {
-            re.sub(r"\d", "0", as_text(r.cells[0])) for r in (before, below) if is_value(r.cells[0])
-        }
-        if is_header and (titles or row.cells != head.cells or len(shapes) > 1):
+        if is_header and (titles or row.cells != head.cells or not _alike(before, below)):
             blocks.append((above, head, body[start:gap]))
             above = body[gap : gap + titles]
             head = row
             start = gap + titles + 1
     return [*blocks, (above, head, body[start:])]
+
+
+def _alike(*rows: Row) -> bool:
+    keys = (as_text(row.cells[0]) for row in rows)
+    return len({re.sub(r"\d", "0", key) for key in keys if is_value(key)}) <= 1
+
+
+def _may_continue(first: _Block, later: _Block) -> bool:
+    """A table of its own has a title, and other names, other keys, or the same keys once more."""
+    (_, head, body), (title, own_head, own_body) = first, later
+    keys = [row.cells[0] for row in body]
+    starts_again = own_body[0].cells[0] == keys[0] and len(set(keys)) == len(keys)
+    is_next_page = own_head.cells == head.cells and _alike(body[-1], own_body[0])
+    return not title or (is_next_page and not starts_again)
 
 
 def _names_columns(row: Row, below: Row) -> bool:
@@ -221,12 +232,11 @@ def _choose_block(blocks: list[_Block], wanted: int | str | None, notes: Notes) 
         )
     if len(blocks) > 1:
         read = listed.pop(found[0])
-        # Without a title, a further table may well be the rest of the same data.
-        is_doubtful = wanted is None and not all(above for above, _, _ in blocks[1:])
+        is_doubtful = wanted is None and any(_may_continue(blocks[0], b) for b in blocks[1:])
         report = notes.warn if is_doubtful else notes.add
         report(
             f"Table {read} was read. The file also holds {listing(listed, 20)}.",
-            "Choose a table with block=.",
+            "Choose a table with block=. If they belong together, join them with pd.concat.",
         )
     return found[0]
 

@@ -422,3 +422,32 @@ def test_a_quarterly_series_beside_a_monthly_one_is_known_at_the_end_of_its_quar
     )
     aligned = dc.align_market(series, months[::3])
     assert aligned.to_dict("list") == {"cpi": [2, 5, 8, 11], "gdp": [1, 2, 3, 4]}
+
+
+@pytest.mark.parametrize("title", ["Page 2", "# second export"])
+@pytest.mark.parametrize("row", ["{name},{year}", "{year},{name}"])
+def test_a_page_break_does_not_lose_the_rest_in_silence(write, title, row):
+    def page(names):
+        rows = (row.format(name=n, year=year) + ",1.5\n" for n in names for year in (2000, 2001))
+        return row.format(name="id", year="year") + ",x\n" + "".join(rows)
+
+    path = write(f"{page('AB')}\n{title}\n{page('CD')}")
+    with pytest.warns(dc.DcpanelWarning, match="pd.concat"):
+        dc.read_table(path)
+    assert pd.concat(dc.read_table(path, block=k) for k in (0, 1)).id.tolist() == list("AABBCCDD")
+
+
+def test_years_by_months_are_not_aligned_as_twelve_series_in_silence():
+    months = pd.date_range("2020-01-01", periods=24, freq="MS")
+    table = pd.DataFrame(np.arange(24.0).reshape(2, 12), columns=months[:12].strftime("%b"))
+    table.insert(0, "Year", [2020, 2021])
+    with pytest.warns(dc.DcpanelWarning, match="to_long"):
+        dc.align_market(table, months)
+    assert dc.align_market(dc.to_long(table), months).value.tolist() == list(range(24))
+
+
+def test_a_stray_decimal_comma_has_advice_that_works(write):
+    path = write('id,x\nA,1.25\nB,2.75\nC,"12,5"\nD,3.25\n')
+    with pytest.raises(dc.DcpanelError, match=r"missing=\['12,5'\]"):
+        dc.read_table(path)
+    assert dc.read_table(path, missing=["12,5"]).x.sum() == 7.25

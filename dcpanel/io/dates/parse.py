@@ -92,13 +92,10 @@ def parse_dates(texts: pd.Index, name: object, dayfirst: bool | None = None) -> 
         return _checked(pd.to_datetime(texts, format="ISO8601", errors="coerce"), texts, name)
     if all(map(_ZONED.fullmatch, words)):
         return _zoned(texts, name)
-    fields = []
-    for text in words:
-        match = _match_form(text)
-        if match is None:
-            raise _not_a_date(name, text)
-        fields.append(match.groupdict())
-    parts = pd.DataFrame(fields, dtype=object)
+    matches = [_match_form(text) for text in words]
+    if None in matches:
+        raise _not_a_date(name, words[matches.index(None)])
+    parts = pd.DataFrame([match.groupdict() for match in matches if match], dtype=object)
     if "first" not in parts:
         return _checked(_assemble(parts), texts, name)
 
@@ -235,9 +232,9 @@ def _decide_order(readings: dict[bool, pd.DatetimeIndex], texts: pd.Index, name:
         return invalid[True] < invalid[False]
     # 1/1/1959, 2/1/1959, ... is evenly spaced one way and comes in January bursts the other.
     unevenness = {order: _unevenness(dates) for order, dates in readings.items()}
-    for order in (True, False):
-        if unevenness[order] < _EVEN and unevenness[not order] > _UNEVEN:
-            return order
+    order = unevenness[True] < unevenness[False]
+    if unevenness[order] < _EVEN and unevenness[not order] > _UNEVEN:
+        return order
     example = texts[np.flatnonzero(readings[True] != readings[False])[0]]
     raise DataError(
         f"The dates in {name!r} can be read day first or month first (such as {example!r}), and "

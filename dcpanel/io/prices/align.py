@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DataError
-from dcpanel.io.dates.parse import date_code, decode_dates
+from dcpanel.io.dates.parse import MONTH_NUMBERS, date_code, decode_dates
 from dcpanel.io.dates.steps import TimeStep, infer_step
 from dcpanel.io.frames import as_frame, dated, on_repeats
 from dcpanel.io.prices.compound import compounded
@@ -65,11 +65,10 @@ def align_market(daily: Any, dates: Any, *, returns: str | Sequence[str] = ()) -
     if returns:
         now, then = aligned[returns], quotes(spans.first - DAY)[returns]
         aligned[returns] = np.log(now.where(now > 0) / then.where(then > 0))
-    if gaps := [f"{n} ({s.isna().sum()})" for n, s in aligned.items() if s.hasnans]:
-        notes.warn(
-            f"Periods without a recent valid quote are missing: {listing(gaps)}.",
-            "If a series is rarer than the panel's periods, .ffill() carries its last value on.",
-        )
+    if gaps := {name: column.isna().sum() for name, column in aligned.items() if column.hasnans}:
+        counts = listing(f"{name} ({count})" for name, count in gaps.items())
+        worst = known[max(gaps, key=gaps.__getitem__)]
+        notes.warn(f"Periods without a recent valid quote are missing: {counts}.{_extent(worst)}")
     aligned.attrs = {"notes": [spans.note(), *(str(note) for note in notes if not note.serious)]}
     return aligned
 
@@ -237,6 +236,14 @@ def _when_known(series: pd.Series) -> pd.Series:
     return values
 
 
+def _extent(quotes: pd.Series) -> str:
+    """A sentence that shows whether a series is too short or too rare."""
+    if len(quotes) < 2:
+        return ""
+    first, last, step = show(quotes.index[0]), show(quotes.index[-1]), infer_step(quotes.index)
+    return f" {quotes.name} runs from {first} to {last}, in steps of {step}."
+
+
 def _warn_of_returns(series: pd.DataFrame, notes: Notes) -> None:
     if changes := [name for name, column in series.items() if _looks_like_returns(column)]:
         notes.warn(
@@ -259,6 +266,11 @@ def _numeric(data: Any, role: str, notes: Notes) -> pd.DataFrame:
     numbers = frame.select_dtypes("number").astype(float)
     if numbers.empty:
         raise DataError(f"{role} must have a numeric column. Load the file with dc.read_table.")
+    if len(months := [name for name in numbers if str(name).lower() in MONTH_NUMBERS]) > 3:
+        notes.warn(
+            f"The columns {listing(months, 3)} are read as separate series.",
+            "If they are the months of one series, pass dc.to_long(table).",
+        )
     text = frame.columns.difference(numbers.columns)
     if len(text):
         notes.warn(f"Columns that are not numeric are left out: {listing(text)}.")
@@ -274,8 +286,8 @@ def _unstacked(rows: pd.DataFrame, role: str, notes: Notes) -> pd.DataFrame:
         example = show(rows.date[rows.date.duplicated()].iloc[0])
         raise DataError(
             f"{role} must have one row per date, but {example} has several. "
-            f"{on_repeats(rows, ['date'])} If they are times of day, first take each day's last "
-            'level, with .resample("D").last(). If they are several series, use .pivot().'
+            f"{on_repeats(rows, ['date'])} If they are times of day, make them the index and take "
+            'each last level, with .resample("D").last(). If they are several series, use .pivot().'
         )
     notes.add(f"The series are stacked by {key!r}. Each one's {listing(values)} is now a column.")
     wide = rows.pivot(index="date", columns=key, values=values)

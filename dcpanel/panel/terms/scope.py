@@ -15,6 +15,7 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dcpanel.errors import FormulaError
 from dcpanel.formula.spec import Call, ModelFormula, Name, Shifted, Variable
@@ -42,6 +43,11 @@ def frozen(value: Any) -> Any:
         return pickle.loads(_pickled(value))
     except Exception:  # such as an open connection, which cannot be copied
         return value
+
+
+def snapshot(frame: pd.DataFrame) -> pd.DataFrame:
+    """A copy that later changes to `frame` do not reach. From pandas 3 on it costs nothing."""
+    return frame.copy(deep=int(pd.__version__.partition(".")[0]) < 3)
 
 
 def _pickled(value: Any) -> bytes:
