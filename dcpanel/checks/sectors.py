@@ -16,6 +16,7 @@ from dcpanel.engine.statistics.partners import (
     partners_of,
     unit_instruments,
     with_instruments,
+    without_lags,
 )
 from dcpanel.errors import DcpanelError
 from dcpanel.panel.meaning.lags import LagStructure
@@ -37,10 +38,7 @@ def sector_factors(trial: Trial, has_large_factors: bool) -> Iterator[Check]:
     if not at_risk(trial) or size < limits.FEWEST_ENTITIES:
         return
     alike = f"Entities with like {'instruments' if trial.design.sets else 'regressors'}"
-    unit = unit_instruments(trial.design, solution.defactoring)
-    some = np.arange(0, size, math.ceil(size / limits.PAIRS))
-    columns = _apart_from_the_outcome(trial, unit.shape[1])
-    traits = unit if len(columns) == unit.shape[1] else unit[:, columns]  # it is too large to copy
+    some, traits = np.arange(0, size, math.ceil(size / limits.PAIRS)), _traits(trial)
     if not traits.size:
         return
     partners = partners_of(some, traits)
@@ -50,7 +48,7 @@ def sector_factors(trial: Trial, has_large_factors: bool) -> Iterator[Check]:
     column = _column_of_sectors(trial, some, partners)
     move = None
     if column is not None and (have_like_errors or not has_large_factors):
-        move = _move_within(trial, unit, sector_codes(trial.problem.attributes, column))
+        move = _move_within(trial, sector_codes(trial.problem.attributes, column))
     if move is not None:  # it comes first, because more factors would chase the sectors in vain
         fact = f"Entities with the same {column} share a factor. Net of it, {move}."
         yield Check.failing(_NAME, advising(Finding(fact, term=move.term), _remedy(trial, column)))
@@ -61,21 +59,24 @@ def sector_factors(trial: Trial, has_large_factors: bool) -> Iterator[Check]:
             reason += f" {_remedy(trial, None)}"
         yield Check.untested(_NAME, reason)
     elif have_like_errors:
-        yield _between_partners(trial, unit, partners_of(np.arange(size), traits), alike)
+        yield _between_partners(trial, partners_of(np.arange(size), traits), alike)
     else:
         yield Check.passing(_NAME, f"{alike} do not have clearly like errors.")
 
 
-def _apart_from_the_outcome(trial: Trial, count: int) -> list[int]:
-    """The instruments to pair by. Entities with like past outcomes have like errors anyway."""
-    names, lags = (
-        trial.problem.instrument_names[-count:],
-        LagStructure(trial.problem).past_of_outcome,
-    )
-    return [k for k, name in enumerate(names) if name not in lags]
+def _traits(trial: Trial) -> FloatArray:
+    """The instruments to pair by. Their lags would say the same again.
+
+    Past outcomes are left out, since entities with like ones have like errors anyway.
+    """
+    problem, past = trial.problem, LagStructure(trial.problem).past_of_outcome
+    names = [name for each in problem.set_names for name in each] or problem.own_names
+    unit = unit_instruments(*without_lags(trial.design, trial.solution.defactoring))
+    return unit[:, [name not in past for name in names]]
 
 
-def _between_partners(trial: Trial, unit: FloatArray, partners: IntArray, alike: str) -> Check:
+def _between_partners(trial: Trial, partners: IntArray, alike: str) -> Check:
+    unit = unit_instruments(trial.design, trial.solution.defactoring)
     differences = unit[partners]
     np.subtract(unit, differences, out=differences)
     differences *= unit.any(axis=2, keepdims=True)
@@ -89,8 +90,9 @@ def _between_partners(trial: Trial, unit: FloatArray, partners: IntArray, alike:
     return Check.measured(_NAME, ratio, finding)
 
 
-def _move_within(trial: Trial, unit: FloatArray, groups: IntArray) -> Move | None:
+def _move_within(trial: Trial, groups: IntArray) -> Move | None:
     """A clear move from taking out the `groups`' means, unless the overall mean makes half."""
+    unit = unit_instruments(trial.design, trial.solution.defactoring)
     move = _largest(_moves(trial, unit, groups))
     if move is None or move.ratio(limits.OTHER_MOVE) <= 1:
         return None

@@ -145,7 +145,7 @@ def _statistics(problem: Problem, fit: LinearFit) -> dict[str, float]:
     design, intercepts = problem.design, fit.intercepts
     assert intercepts is not None
     fitted = design.outcome.read()[:, 0] - fit.resids - intercepts[:, None]
-    pair = np.array([intercepts.repeat(design.counts), fitted[design.observed]])
+    effects = np.broadcast_to(intercepts[:, None], fitted.shape)
     between = float(intercepts.var(ddof=1)) if len(intercepts) > 1 else np.nan
     within = float(np.sum(fit.resids**2)) / fit.freedom
     shares = least_squares.squared_correlations(design, fitted)
@@ -154,7 +154,7 @@ def _statistics(problem: Problem, fit: LinearFit) -> dict[str, float]:
         "sigma_u": between**0.5,
         "sigma_e": within**0.5,
         "rho": between / (between + within) if between + within else np.nan,
-        "corr_u_xb": least_squares.correlation(pair, np.abs(pair).max(axis=1)),
+        "corr_u_xb": least_squares.correlations(design, effects, fitted)["overall"],
     }
 
 

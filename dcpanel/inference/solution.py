@@ -10,7 +10,7 @@ import numpy as np
 from dcpanel.engine.covariance.few_entities import Clusters
 from dcpanel.engine.factors.defactoring import Defactoring, factor_basis, net_of_averages
 from dcpanel.engine.factors.extraction import FactorRule, Factors, extract_factors
-from dcpanel.engine.linalg import project_out
+from dcpanel.engine.linalg import norms, project_out
 from dcpanel.engine.statistics.dependence import moving
 from dcpanel.engine.statistics.diagnostics import InstrumentTests, instrument_tests
 from dcpanel.inference.exposures import Exposures
@@ -164,7 +164,7 @@ class Solution:
     ) -> HypothesisTest:
         """An entity that the model fits exactly has only rounding for residuals, and stays out."""
         design = self.problem.design
-        sizes = np.abs(design.outcome.read()[:, 0]).max(axis=1, where=design.observed, initial=0)
+        sizes = norms(design.outcome.read()[:, 0] * design.observed) / np.sqrt(design.counts)
         fits_inexactly = moving(resids, 100 * sizes)  # a regression loses a few digits
         used = len(self.varying) + design.intercept + design.n_averages
         return cd_test(resids[fits_inexactly], kind, factors, used, exact)

@@ -117,6 +117,7 @@ def _codes(variable: Variable, evaluator: Evaluator, cells: BoolArray) -> tuple[
     if not isinstance(values, Labels) or not (evaluator.fitting or variable in learned):
         raise DataError(f"{variable.label} has another type of value than in the fit. Convert it.")
     if variable not in learned:
-        learned[variable] = pd.Index(list(values.levels[np.unique(values.codes[cells])]))
+        used = np.sort(pd.unique(values.codes[cells]))
+        learned[variable] = pd.Index(list(values.levels[used]))
     places = learned[variable].get_indexer(pd.Index(list(values.levels)))
     return np.append(places, -1)[values.codes], len(learned[variable])

@@ -47,7 +47,7 @@ class LinearFit:
             scores[:, -1] += even_weights(design) * (self.intercepts - self.params[-1])[:, None]
         if design.clusters is not None and vcov != "two_way":
             return clustered_errors(weights, scores)
-        influence = scores.sum(axis=2)
+        influence = np.einsum("nkt->nk", scores)  # quicker than `sum` over few periods
         if vcov == "two_way":
             return two_way_errors(weights, self.resids, influence)
         squares, has_time_effects = norms(self.weights) ** 2, design.own.period_effects is not None
@@ -155,20 +155,26 @@ def breusch_pagan(design: Design) -> float:
 
 def squared_correlations(design: Design, fitted: FloatArray) -> dict[str, float]:
     """Stata's three measures of fit, of the outcome with `fitted` (N, T) without entity effects."""
-    pair = design.on_sample(stack(design.outcome.read(), fitted[:, None]))
-    means = pair.sum(axis=2) / design.counts[:, None]
-    rows = pair.swapaxes(0, 1)[:, design.observed]
-    parts = {
-        "within": rows - means.T.repeat(design.counts, axis=1),
-        "between": means.T,
-        "overall": rows,
+    found = correlations(design, design.outcome.read()[:, 0], fitted)
+    return {name: value**2 for name, value in found.items()}
+
+
+def correlations(design: Design, first: FloatArray, second: FloatArray) -> dict[str, float]:
+    """Within entities, between them and overall. One is NaN if a series varies only by rounding."""
+    pair, shares = np.array([first, second]), design.counts / design.counts.sum()
+    means = np.einsum("knt,nt->kn", pair, design.observed) / design.counts
+    pair -= means[..., None]
+    pair *= design.observed
+    within = pair.reshape(2, -1) @ pair.reshape(2, -1).T / design.counts.sum()
+    covariances = {
+        "within": within,
+        "between": np.cov(means, ddof=0),
+        "overall": within + np.cov(means, ddof=0, aweights=shares),
     }
-    size = np.abs(rows).max(axis=1)
-    return {name: correlation(each, size) ** 2 for name, each in parts.items()}
+    size = np.sqrt(within.diagonal() + means**2 @ shares)
 
+    def correlation(cov: FloatArray) -> float:
+        spread = np.sqrt(cov.diagonal())
+        return float(cov[0, 1] / spread.prod()) if (spread > 1e-12 * size).all() else np.nan
 
-def correlation(pair: FloatArray, size: FloatArray) -> float:
-    """Of two series (2, rows). It is NaN if one varies only by the rounding of its `size`."""
-    if (np.ptp(pair, axis=1) <= 1e-12 * size).any():
-        return np.nan
-    return float(np.asarray(np.corrcoef(pair))[0, 1])
+    return {name: correlation(cov) for name, cov in covariances.items()}

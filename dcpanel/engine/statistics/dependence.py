@@ -25,6 +25,7 @@ def moving(series: FloatArray, sizes: FloatArray | float = 0.0) -> BoolArray:
 
     Rounding is relative to a series' own size, or to that of the numbers that it came from.
     """
+    series = np.asfortranarray(series)  # numpy is slow to reduce many short rows
     low, high = np.fmin.reduce(series, axis=1), np.fmax.reduce(series, axis=1)
     return high - low > _ROUNDING * np.fmax(np.fmax(np.abs(low), np.abs(high)), sizes)
 
@@ -89,8 +90,7 @@ def weighted_cd(series: FloatArray, used: int = 0, approximate: bool = False) ->
     generator = np.random.default_rng(0)
     signs = generator.permutation(np.where(np.arange(size) < positive, 1, -1))
     # The signs are dealt out in an order that the series decide, so that labels and units do not.
-    values = np.nan_to_num(series - np.nanmean(series, axis=1, keepdims=True))
-    values = values[:, np.isfinite(series).any(axis=0)]
+    values, _ = _centered(series)
     series = series[
         np.argsort(np.abs(values @ generator.normal(size=values.shape[1])) / norms(values))
     ]
@@ -152,8 +152,10 @@ def _centered(series: FloatArray) -> tuple[FloatArray, BoolArray]:
     if observed.all():
         return series - series.mean(axis=1, keepdims=True), observed
     periods = observed.any(axis=0)
-    centered = np.nan_to_num(series - np.nanmean(series, axis=1, keepdims=True))
-    return centered[:, periods], observed[:, periods]
+    values = np.where(observed, series, 0.0)
+    values -= (np.einsum("nt->n", values) / observed.sum(axis=1))[:, None]
+    values *= observed
+    return values.compress(periods, axis=1), observed.compress(periods, axis=1)
 
 
 def _patterns(observed: BoolArray) -> tuple[IntArray, IntArray, IntArray]:

@@ -27,7 +27,7 @@ def feedback_bias(
         now, later = series[..., :-1] * pairs, series[..., 1:] * pairs
         errors = resids[block][:, None, :-1]
         factors = ((now, now), (now, later), (later, later), (errors, now), (errors, later))
-        sums.append(np.stack([(left * right).sum(axis=2) for left, right in factors], axis=1))
+        sums.append(np.stack([np.einsum("...t,...t", *pair) for pair in factors], axis=1))
     squares, lagged, later_squares, with_now, with_later = design.by_entity(sums).swapaxes(0, 1)
 
     if is_pooled:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcpanel.engine.blocks import consecutive_blocks, on_all_periods
+from dcpanel.engine.blocks import consecutive_blocks
 from dcpanel.engine.design import Columns, Design, InstrumentArrays
 from dcpanel.engine.factors.defactoring import Defactoring, regressions
 from dcpanel.engine.factors.extraction import FactorRule, Factors
@@ -16,14 +16,21 @@ from dcpanel.support.arrays import FloatArray, IntArray
 
 def unit_instruments(design: Design, defactoring: Defactoring) -> FloatArray:
     """Each entity's own defactored instruments (N, L, T), of unit length."""
-    parts = []
+    count = sum(lag.count for each in design.sets for lag in each.lags) or design.own.count
+    unit = np.zeros((len(design.observed), count, design.observed.shape[1]))
     for block in design.blocks():
         instruments = regressions(design, defactoring, block).own_instruments
-        values, lengths = instruments.values, norms(instruments.values)
+        lengths = norms(instruments.values)
         lengths[lengths < RANK_TOLERANCE * instruments.scale] = 0.0
-        unit = values * reciprocal(lengths)[..., None]
-        parts.append(on_all_periods(unit, block, design.observed.shape[1]))
-    return design.by_entity(parts)
+        unit[block.series] = instruments.values * reciprocal(lengths)[..., None]
+    return unit
+
+
+def without_lags(design: Design, defactoring: Defactoring) -> tuple[Design, Defactoring]:
+    """With each instrument set at lag 0 alone."""
+    sets = tuple(replace(each, lags=each.lags[:1]) for each in design.sets)
+    factors = tuple(each[:1] for each in defactoring.by_set)
+    return replace(design, sets=sets) if sets else design, Defactoring(factors, defactoring.second)
 
 
 def partners_of(entities: IntArray, unit: FloatArray) -> IntArray:

@@ -103,7 +103,7 @@ class Converter:
             return Labels(spread(codes, -1), levels, declared=kind == "categorical")
         flat = series.to_numpy() if plain else series.to_numpy(float, na_value=np.nan)
         values = Numbers.single(spread(flat, np.nan), logical=kind == "boolean")
-        if values.present.all():
+        if np.isfinite(flat).all():
             return values
         expected = spread(np.ones(len(flat), bool) if computed else ~np.isnan(flat), False)
         return replace(values, columns={None: self._finite(values.columns[None], label, expected)})
