@@ -37,8 +37,8 @@ MARKET = ["CMKT", "CVLT", "CSIZE", "CMOM", "SMKT", "SVLT", "BMKT", "BVLT", "GMKT
 FORMULA = f"r ~ L.r + ILQ + VLT + market({' + '.join(MARKET)}) | instruments(VLM, VLT, lags=5)"
 
 
-def make_panel(entities, periods, unbalanced=False):
-    rng = np.random.default_rng(0)
+def make_panel(entities, periods, unbalanced=False, seed=0):
+    rng = np.random.default_rng(seed)
     factor, market = rng.normal(size=periods), rng.normal(size=(len(MARKET), periods))
 
     def series():
@@ -66,9 +66,9 @@ def fit(frame, formula=FORMULA, **options):
     return dc.fit(formula, frame, entity="asset", time="week", **options).entity_std_errors
 
 
-def staggered_panel(entities, periods):
+def staggered_panel(entities, periods, seed=0):
     """Firms enter at random, and live T / 3 periods on average but at least 70."""
-    frame, rng = make_panel(entities, periods), np.random.default_rng(1)
+    frame, rng = make_panel(entities, periods, seed=seed), np.random.default_rng(seed + 1)
     lives = np.clip(rng.exponential(periods / 3, entities), 70, periods).astype(int)
     entry = rng.integers(periods - lives + 1)
     return frame[frame.week.between(entry[frame.asset], (entry + lives - 1)[frame.asset])]
@@ -196,9 +196,9 @@ def against_plm():
         yield f"500 x 200, {name}: plm / here", seconds, best(ours)
 
 
-def survey(people, gaps=0.3, waves=20):
+def survey(people, gaps=0.3, waves=20, seed=0):
     """People in 50 sectors, with a share of the rows missing at random."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     frame = pd.MultiIndex.from_product([range(people), range(waves)], names=["asset", "week"])
     frame = frame.to_frame(index=False)
     effects = rng.normal(size=people)[frame.asset]

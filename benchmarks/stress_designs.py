@@ -60,9 +60,21 @@ def frame(**series):
 
 
 def instrumented(
-    rng, n=40, t=150, lags=3, factors=2, rho=0.5, error_rho=0.0, clustering=False, feedback=0.0
+    rng,
+    n=40,
+    t=150,
+    lags=3,
+    factors=2,
+    rho=0.5,
+    error_rho=0.0,
+    clustering=False,
+    feedback=0.0,
+    last=1.0,
 ):
-    """The paper's kind of model: x shares the error, and factors drive instruments and errors."""
+    """The paper's kind of model: x shares the error, and factors drive instruments and errors.
+
+    `last` scales the instruments' loadings on the one factor that is in the error too.
+    """
     length = t + lags + BURN_IN
     common = ar(rng.normal(size=(factors, length)), rho)
     error_factor = 0.6 * common[-1] + 0.8 * ar(rng.normal(size=length), rho)
@@ -72,6 +84,7 @@ def instrumented(
         volatility = ar(rng.normal(size=length), 0.9) + ar(rng.normal(size=shocks.shape), 0.9)
         shocks *= np.exp(0.35 * volatility - 0.25)
         error_factor *= np.exp(0.35 * ar(rng.normal(size=length), 0.9))
+    common[-1] *= last
     z = ar(rng.normal(size=(2, n, length)), 0.5) + rng.normal(0.5, 1, (2, n, factors)) @ common
     z += rng.normal(0, 0.5, (2, n, 2)) @ market
     z[..., 1:] += feedback * shocks[:, :-1]

@@ -32,7 +32,7 @@ def entity_effects(solution: Solution) -> Check:
     before, errors = solution.params[places], solution.std_errors[places]
     sizes = np.abs(test.fixed - before) / errors
     k = int(sizes.argmax())
-    move = Move(test.terms[k], before[k], test.fixed[k], sizes[k], np.inf)
+    move = Move(test.terms[k], before[k], test.fixed[k], errors[k])
     if test.cautious_pval >= limits.CLEARLY_SIGNIFICANT:
         fact = (
             f"Fixed effects does not clearly differ from this fit (p = {test.cautious_pval:.2f})."

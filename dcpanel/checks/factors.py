@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dcpanel.checks import limits
 from dcpanel.checks.remedies import ROBUST
-from dcpanel.checks.trial import Trial, moves
+from dcpanel.checks.sampling import require_clear, sampled
+from dcpanel.checks.trial import Trial
 from dcpanel.checks.verdict import NOT_TESTED, Check, as_one_row
 from dcpanel.engine.design import Columns, Design
 from dcpanel.engine.factors.components import PrincipalComponents
+from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.engine.factors.extraction import CHECKED_BEYOND, FactorRule
 from dcpanel.engine.factors.residuals import beyond_noise, residual_components
 from dcpanel.engine.linalg import reciprocal
@@ -64,12 +67,13 @@ def at_risk(trial: Trial) -> list[str]:
 
 
 def _compared(trial: Trial, other: Trial, change: str, limit: limits.MoveLimit) -> Check:
-    rows = []
-    for move in moves(trial.solution, other.solution, at_risk(trial)):
+    moves, rows = list(trial.moves_to(other, at_risk(trial))), []
+    require_clear(moves, limit)
+    for move in moves:
         ratio = move.ratio(limit)
         fact = f"{change}, {move}."
         if ratio <= 1 < move.size / limit.size:
-            noise = significant(abs(move.after - move.before) / move.clarity, 2)
+            noise = significant(move.noise, 2)
             fact += f" That could be noise, as the move has a standard error of {noise}."
         row = Check.measured(_NAME, ratio, Finding(fact, term=move.term))
         if row.passed and move.size > limits.CLEAR_OF_ZERO * max(move.clarity, 1):
@@ -89,17 +93,21 @@ def _with_remedy(check: Check, remedy: str | dict[str, Any]) -> Check:
 
 
 def _in_the_instruments(trial: Trial) -> Check:
-    check, count, other = _one_step(trial)
+    count, factors = _one_step(trial)
+    look = partial(_against, count, factors)
+    # A pooled slope has no entities' own, by which a sample could measure its move.
+    check = (None if trial.solution.common else sampled(trial, look)) or look(trial)
     if not check.failed:
         return check
     # The advice is the first count from which a further step no longer moves the estimates.
     while count <= limits.MOST_FACTORS:
         try:
-            advised = other.with_options(**ROBUST)
+            advised = trial.with_factors(_rules_for(trial, count), factors, **ROBUST)
         except DcpanelError:
             break
         try:
-            further, next_count, other = _one_step(advised)
+            next_count, factors = _one_step(trial, factors)
+            further = _against(next_count, factors, advised)
         except DcpanelError:  # no room for more, so this is as far as the data go
             return _with_remedy(check, _update_for(trial, count))
         if not further.failed:
@@ -108,9 +116,9 @@ def _in_the_instruments(trial: Trial) -> Check:
     return _with_remedy(check, _KEEP_MOVING)
 
 
-def _one_step(trial: Trial) -> tuple[Check, int, Trial]:
-    """The check against a fit with more factors, their number, and that fit."""
-    design, now = trial.design, trial.solution.defactoring.most
+def _one_step(trial: Trial, fewer: Defactoring | None = None) -> tuple[int, Defactoring]:
+    """More factors than the fit has, or than an earlier step found, and their number."""
+    design, now = trial.design, (fewer or trial.solution.defactoring).most
     count = _PRESETS_FACTORS if now < _PRESETS_FACTORS else now + CHECKED_BEYOND
     count = min(count, int(design.counts.min()) - design.n_instruments - design.intercept - 1)
     # In a short panel, further factors take so much of the instruments' strength that they bias.
@@ -119,11 +127,16 @@ def _one_step(trial: Trial) -> tuple[Check, int, Trial]:
     )
     if count <= now or is_crowded:
         raise DcpanelError("The entities are too short for more factors.")
-    other = trial.with_rules(_rules_for(trial, count), vcov="mean_group")
-    if other.solution.common and trial.solution.two_way:  # Hausman's noise needs like errors
-        other = other.with_options(vcov="two_way")
+    return count, trial.factors_by(_rules_for(trial, count), fewer)
+
+
+def _against(count: int, factors: Defactoring, trial: Trial) -> Check:
+    """The check against a fit with these `factors`."""
+    needs_like_errors = trial.solution.common and trial.solution.two_way  # for Hausman's noise
+    vcov = "two_way" if needs_like_errors else "mean_group"
+    other = trial.with_factors(_rules_for(trial, count), factors, vcov=vcov)
     limit = limits.LIKELY_MOVE if count == _PRESETS_FACTORS else limits.OTHER_MOVE
-    return _compared(trial, other, f"With {counted(count, 'factor')}", limit), count, other
+    return _compared(trial, other, f"With {counted(count, 'factor')}", limit)
 
 
 def _defactored_sets(trial: Trial) -> list[bool]:

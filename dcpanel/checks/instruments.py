@@ -4,33 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import special
 
 from dcpanel.checks import limits
 from dcpanel.checks.instrument_trials import excluded_instruments
-from dcpanel.checks.sampling import sample_of
-from dcpanel.checks.trial import Trial, moves
+from dcpanel.checks.sampling import TooClose, require_clear, sampled
+from dcpanel.checks.trial import Trial
 from dcpanel.checks.verdict import FAILED, PASSED, Check, as_one_row
 from dcpanel.engine.fits.pooled import pooled_conditional_f
-from dcpanel.engine.statistics.diagnostics import instrument_tests
 from dcpanel.inference.solution import Solution
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Finding, advising, curable
 from dcpanel.support.wording import counted
 
 _STRENGTH, _VALIDITY, _NUMBER = "identification", "overidentification", "number of instruments"
+_BIAS = "bias of 2SLS"
 FULLER = {"iv": "fuller", "vcov": "mean_group"}
 
 
 def instruments(trial: Trial) -> Iterator[Check]:
-    strength, validity = _passed_in_a_sample(trial)
-    strength = strength or _identification(trial)
+    strength = sampled(trial, partial(_clearly_strong, trial)) or _identification(trial)
     is_weak = strength is not None and strength.failed
     if strength is not None:
         yield strength
-    validity = validity or _validity(trial.solution)
+    validity = sampled(trial, _clearly_valid) or _validity(trial.solution)
     if validity.failed:
         yield _with_suspect(validity, trial)
     elif is_weak and validity.passed:
@@ -42,60 +42,53 @@ def instruments(trial: Trial) -> Iterator[Check]:
 
 def bias_of_2sls(trial: Trial) -> Iterator[Check]:
     """Every entity's 2SLS leans the same way, so the mean keeps the bias and loses the variance."""
-    solution, problem = trial.solution, trial.problem
-    if solution.fuller or not problem.instrumented:
-        return
-    fuller = trial.with_options(**FULLER).solution
-    found = list(moves(solution, fuller, problem.slopes))
+    if trial.problem.instrumented and not trial.solution.fuller:
+        yield sampled(trial, _against_fuller) or _against_fuller(trial)
+
+
+def _against_fuller(trial: Trial) -> Check:
+    problem, rows = trial.problem, []
+    found = list(trial.moves_to(trial.with_options(**FULLER), problem.slopes))
+    if not found:
+        return Check.untested(_BIAS, "No slope has a standard error to measure a move by.")
+    require_clear(found, limits.MoveLimit(limits.BIAS, 0))
     # The other terms only inherit the bias, so they are named only if it shows nowhere else.
     own = [move for move in found if move.term in problem.instrumented]
-    named = own if any(move.size > limits.BIAS for move in own) else found
-    for move in named:
-        ratio, fact = (
-            move.size / limits.BIAS,
-            f"Fuller's estimator moves {move.term} {move.extent}.",
-        )
-        if ratio > 1:
+    for move in own if any(move.size > limits.BIAS for move in own) else found:
+        fact = f"Fuller's estimator moves {move.term} {move.extent}."
+        if move.size > limits.BIAS:
             fact = f"2SLS is biased. {fact}"
         finding = curable(fact, {"iv": "fuller"}, move.term)
-        yield Check.measured("bias of 2SLS", ratio, finding, in_preset=True)
+        rows.append(Check.measured(_BIAS, move.size / limits.BIAS, finding, in_preset=True))
+    return as_one_row(rows)
 
 
-def _passed_in_a_sample(trial: Trial) -> tuple[Check | None, Check | None]:
-    """The rows on strength and validity, where a sample of a large panel leaves no doubt.
+def _clearly_strong(trial: Trial, sample: Trial) -> Check:
+    """Raises `TooClose` unless the `sample` passes with room to spare."""
+    if trial.solution.common or not trial.problem.instrumented:
+        raise TooClose
+    tests = sample.solution.instrument_tests
+    if not np.isfinite(tests.f_stats).all():
+        raise TooClose
+    needed = _least_f(len(trial.design.counts), np.median(tests.excess, axis=0))
+    lows, medians = np.quantile(tests.f_stats, [limits.BELOW_THE_MEDIAN, 0.5], axis=0)
+    wild = (each.wildest_entity() for each in excluded_instruments(trial))
+    is_strong = (needed - 1 < limits.NEARLY_WEAK * (lows - 1)).all()
+    if not (is_strong or ((needed < lows).all() and not any(wild))):
+        raise TooClose
+    ratios = (needed - 1) / (medians - 1)
+    term, median = trial.problem.instrumented[ratios.argmax()], medians[ratios.argmax()]
+    fact = f"The median first-stage F of {term} is {median:.2f}."
+    return Check.measured(_STRENGTH, ratios.max(), Finding(fact, term=term))
 
-    Anything but a clear pass is None, and is then worked out on all the entities.
-    """
-    solution, problem, entities = trial.solution, trial.problem, len(trial.design.counts)
-    if solution.common or (sample := sample_of(trial.design)) is None:
-        return None, None
-    positions = [problem.names.index(term) for term in problem.instrumented]
-    tests = instrument_tests(
-        problem.design.among(sample.members),
-        solution.defactoring.light(),
-        positions,
-        solution.resids[sample.members],
-    )
-    strength = validity = None
-    if positions and np.isfinite(tests.f_stats).all():
-        needed = _least_f(entities, np.median(tests.excess, axis=0))
-        lows, medians = np.quantile(tests.f_stats, [limits.BELOW_THE_MEDIAN, 0.5], axis=0)
-        wild = (each.wildest_entity() for each in excluded_instruments(trial))
-        is_strong = (needed - 1 < limits.NEARLY_WEAK * (lows - 1)).all()
-        if is_strong or ((needed < lows).all() and not any(wild)):
-            ratios = (needed - 1) / (medians - 1)
-            term, median = problem.instrumented[ratios.argmax()], medians[ratios.argmax()]
-            fact = f"{sample}, the median first-stage F of {term} is {median:.2f}."
-            strength = Check.measured(_STRENGTH, ratios.max(), Finding(fact, term=term))
-    if np.isfinite(tests.score_stats).all():
-        share = np.mean(special.chdtrc(tests.restrictions, tests.score_stats) < 0.05)
-        if share < limits.FEW_REJECTING:
-            fact = (
-                f"{sample}, the instruments are rejected in {share:.0%}, against 5% by chance. "
-                f"The check allows up to {limits.REJECTING:.0%}."
-            )
-            validity = Check.measured(_VALIDITY, share / limits.REJECTING, Finding(fact))
-    return strength, validity
+
+def _clearly_valid(sample: Trial) -> Check:
+    if sample.solution.common:
+        raise TooClose
+    check = _validity(sample.solution)
+    if not (check.passed and check.ratio < limits.FEW_REJECTING / limits.REJECTING):
+        raise TooClose
+    return check
 
 
 def _identification(trial: Trial) -> Check | None:
@@ -137,7 +130,7 @@ def _where_it_matters(trial: Trial) -> Iterator[Check]:
     """
     solution = trial.solution
     other = trial.with_options(iv="2sls" if solution.fuller else "fuller", vcov="mean_group")
-    gaps = {m.term: m.size for m in moves(solution, other.solution, trial.problem.instrumented)}
+    gaps = {m.term: m.size for m in trial.moves_to(other, trial.problem.instrumented)}
     for row in _entities_strength(solution):
         term = row.finding.term or ""
         if row.failed and row.ratio < limits.HOPELESS and gaps.get(term, np.inf) < limits.HARMLESS:

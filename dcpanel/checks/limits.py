@@ -28,6 +28,13 @@ LIKELY_MOVE = MoveLimit(0.6, 1.5)
 MOVE_TO_CCE = MoveLimit(0.6, 2.0)
 OTHER_MOVE = MoveLimit(LARGE_BIAS, 2.5)
 
+# The first look at a large panel
+
+SAMPLE, SAMPLE_ROWS = 300, 30_000  # at the least; otherwise it has a quarter of the entities
+# Sampling errors from a limit. A move that is right at it passes in one sample of 15. To fail takes
+# more, since a fit has many moves, most of them far below their limits.
+TO_PASS, TO_FAIL = 1.5, 3.0
+
 # Standard errors
 
 SOME_WIDENING = 1.1  # a 95% interval that is too short by this factor covers 92%
@@ -47,8 +54,7 @@ NEARLY_WEAK, HOPELESS = 0.5, 1.7
 HARMLESS = 0.9  # standard errors between 2SLS and Fuller's estimator; by simulation
 CLEARLY_STRONGER = 1.5  # times, for an instrument's log to be advised; by judgement
 FEW_CELLS = 0.01  # of a wild instrument hold nine tenths of its variance; a normal one needs 44%
-# In a sample of so many entities, the other two are 3.5 sampling errors from 0.5 and REJECTING.
-SAMPLE, BELOW_THE_MEDIAN, FEW_REJECTING = 300, 0.4, 0.12
+BELOW_THE_MEDIAN, FEW_REJECTING = 0.4, 0.12  # 3.5 errors from 0.5 and REJECTING in a SAMPLE
 
 # Factors
 
@@ -63,7 +69,6 @@ PAIRS = 200  # to look at for sector factors; more would cost time that grows wi
 # Pooled slopes
 
 MATERIAL = 0.05  # of a slope; by judgement, a smaller difference changes no conclusion
-ROWS_FOR_SLOPES = 30_000  # in a sample; a smaller one is seldom precise enough to show that
 
 # Dynamics
 

@@ -1,30 +1,41 @@
-"""A first look at some of a large panel's entities. Anything but a clear pass goes on to all.
+"""The budget of the checks: in a large panel, a first look at some of the entities.
 
-It suits a check whose limit stays fixed as entities are added. A limit in standard errors shrinks.
+A check that finds its verdict too close to call there is worked out on all of them.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
-import numpy as np
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from dcpanel.checks import limits
-from dcpanel.engine.design import Design
-from dcpanel.support.arrays import BoolArray
+from dcpanel.checks.trial import Move, Trial
+from dcpanel.checks.verdict import Check
+from dcpanel.errors import DcpanelError
 
 
-class Sample(NamedTuple):
-    members: BoolArray
-
-    def __str__(self) -> str:
-        return f"In a random sample of {self.members.sum():,} of the {len(self.members):,} entities"
+class TooClose(DcpanelError):
+    """The other entities could change the verdict."""
 
 
-def sample_of(design: Design, rows: int = 0) -> Sample | None:
-    """One with at least so many `rows`; None if the panel is too small for it to save time."""
-    entities = len(design.counts)
-    size = max(limits.SAMPLE, int(rows / design.counts.mean()))
-    if entities < 2 * size:
+def sampled(trial: Trial, look: Callable[[Trial], Check]) -> Check | None:
+    """The row that `look` gives on the trial's sample; None if no sample settles it."""
+    if trial.sample is None:
         return None
-    return Sample(np.random.default_rng(0).permutation(entities) < size)
+    try:
+        check = look(trial.sample)
+    except DcpanelError:  # also if the sample alone cannot be fitted
+        return None
+    fact = (
+        f"{check.finding.fact} This is from a random sample of {len(trial.sample.design.counts):,} "
+        f"of the {len(trial.design.counts):,} entities."
+    )
+    return replace(check, finding=replace(check.finding, fact=fact))
+
+
+def require_clear(moves: Sequence[Move], limit: limits.MoveLimit) -> None:
+    """Raise `TooClose` unless some move fails, or all of them pass, by more than their doubt."""
+    may_fail = any(move.stretched(limits.TO_PASS).ratio(limit) > 1 for move in moves)
+    must_fail = any(move.stretched(-limits.TO_FAIL).ratio(limit) > 1 for move in moves)
+    if may_fail and not must_fail:
+        raise TooClose

@@ -9,7 +9,8 @@ import numpy as np
 
 from dcpanel.checks import limits
 from dcpanel.checks.factors import at_risk
-from dcpanel.checks.trial import Move, Trial, moves
+from dcpanel.checks.sampling import TooClose, sampled
+from dcpanel.checks.trial import Move, Trial
 from dcpanel.checks.verdict import Check
 from dcpanel.engine.statistics.partners import (
     excess_correlation,
@@ -21,7 +22,7 @@ from dcpanel.engine.statistics.partners import (
 from dcpanel.errors import DcpanelError
 from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.sectors import sector_codes
-from dcpanel.support.arrays import FloatArray, IntArray
+from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.findings import Finding, advising
 
 _NAME = "sector factors"
@@ -34,18 +35,15 @@ def sector_factors(trial: Trial, has_large_factors: bool) -> Iterator[Check]:
     have like errors, it is tried on their differences. Large factors that the fit has left make
     such pairs too, so then it takes both signs.
     """
-    solution, size = trial.solution, len(trial.design.counts)
-    if not at_risk(trial) or size < limits.FEWEST_ENTITIES:
+    size = len(trial.design.counts)
+    if not at_risk(trial) or size < limits.FEWEST_ENTITIES or not _to_pair_by(trial).any():
         return
-    alike = f"Entities with like {'instruments' if trial.design.sets else 'regressors'}"
-    some, traits = np.arange(0, size, math.ceil(size / limits.PAIRS)), _traits(trial)
-    if not traits.size:
+    if not has_large_factors and (passed := sampled(trial, _clearly_unlike)):
+        yield passed
         return
-    partners = partners_of(some, traits)
-    likeness = excess_correlation(np.nan_to_num(solution.unexplained), some, partners)
+    traits = _traits(trial)
+    likeness, column = _signs(trial, traits)
     have_like_errors = abs(likeness) > limits.CLEAR_OF_ZERO
-
-    column = _column_of_sectors(trial, some, partners)
     move = None
     if column is not None and (have_like_errors or not has_large_factors):
         move = _move_within(trial, sector_codes(trial.problem.attributes, column))
@@ -59,23 +57,50 @@ def sector_factors(trial: Trial, has_large_factors: bool) -> Iterator[Check]:
             reason += f" {_remedy(trial, None)}"
         yield Check.untested(_NAME, reason)
     elif have_like_errors:
-        yield _between_partners(trial, partners_of(np.arange(size), traits), alike)
+        yield _between_partners(trial, partners_of(np.arange(size), traits))
     else:
-        yield Check.passing(_NAME, f"{alike} do not have clearly like errors.")
+        yield _passing(trial)
+
+
+def _clearly_unlike(sample: Trial) -> Check:
+    """A sample has only some of each sector, so even a faint sign sends the check on to all."""
+    likeness, column = _signs(sample, _traits(sample))
+    if column is not None or not abs(likeness) < limits.TO_PASS:
+        raise TooClose
+    return _passing(sample)
+
+
+def _passing(trial: Trial) -> Check:
+    return Check.passing(_NAME, f"{_alike(trial)} do not have clearly like errors.")
+
+
+def _alike(trial: Trial) -> str:
+    return f"Entities with like {'instruments' if trial.design.sets else 'regressors'}"
+
+
+def _signs(trial: Trial, traits: FloatArray) -> tuple[float, str | None]:
+    """A t statistic for partners' having like errors, and any column in which they agree."""
+    some = np.arange(0, len(traits), math.ceil(len(traits) / limits.PAIRS))
+    partners = partners_of(some, traits)
+    likeness = excess_correlation(np.nan_to_num(trial.solution.unexplained), some, partners)
+    return likeness, _column_of_sectors(trial, some, partners)
 
 
 def _traits(trial: Trial) -> FloatArray:
-    """The instruments to pair by. Their lags would say the same again.
+    """The instruments to pair by. Their lags would only say the same again."""
+    unit = unit_instruments(*without_lags(trial.design, trial.solution.defactoring))
+    return unit.compress(_to_pair_by(trial), axis=1)
 
-    Past outcomes are left out, since entities with like ones have like errors anyway.
-    """
+
+def _to_pair_by(trial: Trial) -> BoolArray:
+    """Entities with like past outcomes have like errors anyway."""
     problem, past = trial.problem, LagStructure(trial.problem).past_of_outcome
     names = [name for each in problem.set_names for name in each] or problem.own_names
-    unit = unit_instruments(*without_lags(trial.design, trial.solution.defactoring))
-    return unit[:, [name not in past for name in names]]
+    return np.array([name not in past for name in names], bool)
 
 
-def _between_partners(trial: Trial, partners: IntArray, alike: str) -> Check:
+def _between_partners(trial: Trial, partners: IntArray) -> Check:
+    alike = _alike(trial)
     unit = unit_instruments(trial.design, trial.solution.defactoring)
     differences = unit[partners]
     np.subtract(unit, differences, out=differences)
@@ -107,7 +132,7 @@ def _moves(trial: Trial, values: FloatArray, groups: IntArray | None = None) -> 
         other = trial.with_instruments(design.within([groups]), defactoring)
     except DcpanelError:
         return {}
-    return {move.term: move for move in moves(trial.solution, other.solution, at_risk(trial))}
+    return {move.term: move for move in trial.moves_to(other, at_risk(trial))}
 
 
 def _largest(found: dict[str, Move]) -> Move | None:

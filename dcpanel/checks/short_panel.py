@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from dcpanel.checks import limits
 from dcpanel.checks.dynamics import for_a_unit_root
+from dcpanel.checks.sampling import TooClose, require_clear, sampled
 from dcpanel.checks.trial import Move, Trial
 from dcpanel.checks.verdict import Check, as_one_row
 from dcpanel.engine.design import Design
@@ -41,11 +43,14 @@ def short_panel_bias(trial: Trial, remedy: _Remedy) -> Iterator[Check]:
         reason = "The model has a break, so the jackknife leaves an unknown part of the bias."
         yield Check.untested(_NAME, reason)
     elif not lags:
-        yield from _from_feedback(trial, remedy)
+        if terms := [t for t in _with_errors(trial) if t not in trial.problem.supplied]:
+            look = partial(_from_feedback, terms)
+            yield _with_a_cure(sampled(trial, look) or look(trial), trial, remedy)
     elif trial.solution.jackknifed:
         yield _CORRECTED
     else:
-        yield _measured(trial, lags[0], remedy)
+        look = partial(_measured, lags[0], remedy)
+        yield sampled(trial, look) or look(trial)
 
 
 def analytical_correction(trial: Trial, is_corrected: bool) -> Iterator[Check]:
@@ -63,7 +68,7 @@ def analytical_correction(trial: Trial, is_corrected: bool) -> Iterator[Check]:
         solution.common, pairs, solution.std_errors, strict=False
     ):
         if error > 0:
-            move = Move(term, before, after, abs(after - before) / error, np.inf)
+            move = Move(term, before, after, error)
             finding = advising(Finding(f"{words}, {move}.", term=term), remedy)
             rows.append(Check.measured(_NAME, move.ratio(limits.OTHER_MOVE), finding))
     if rows:
@@ -72,28 +77,30 @@ def analytical_correction(trial: Trial, is_corrected: bool) -> Iterator[Check]:
         yield from short_panel_bias(trial, 'Use estimator="cce" with jackknife=True.')
 
 
-def _from_feedback(trial: Trial, remedy: _Remedy) -> Iterator[Check]:
+def _with_errors(trial: Trial) -> list[str]:
+    errors = dict(zip(trial.problem.typed_order, trial.solution.std_errors, strict=True))
+    return [term for term in trial.problem.terms if errors[term] > 0]
+
+
+def _from_feedback(terms: list[str], trial: Trial) -> Check:
     """Without a lag of the outcome, a regressor that responds to past errors has the same bias."""
-    problem, solution = trial.problem, trial.solution
+    solution = trial.solution
     resids, is_pooled = np.nan_to_num(solution.unexplained), bool(solution.common)
     biases, noises = feedback_bias(trial.design, solution.defactoring, resids, is_pooled)
+    found = zip(trial.problem.terms, biases * (noises > 0), noises, strict=True)
+    moves = [trial.move(term, bias, noise) for term, bias, noise in found if term in terms]
+    require_clear(moves, limits.OTHER_MOVE)
     rows = []
-    for term, bias, noise in zip(problem.terms, biases, noises, strict=True):
-        error = solution.std_errors[problem.typed_order.index(term)]
-        if not error > 0 or term in problem.supplied:
-            continue
-        clarity = abs(bias) / noise if noise > 0 else 0.0
-        ratio = Move(term, 0.0, bias, abs(bias) / error, clarity).ratio(limits.OTHER_MOVE)
+    for move in moves:
         finding = Finding("No regressor responds to past errors by enough to bias its slope.")
-        if ratio > 1:
+        if (ratio := move.ratio(limits.OTHER_MOVE)) > 1:
             fact = (
-                f"{term} responds to past errors, which biases its slope by about "
-                f"{significant(bias, 2)} ({abs(bias) / error:.1f} standard errors)."
+                f"{move.term} responds to past errors, which biases its slope by about "
+                f"{significant(move.after - move.before, 2)} ({move.size:.1f} standard errors)."
             )
-            finding = Finding(fact, term=term)
+            finding = Finding(fact, term=move.term)
         rows.append(Check.measured(_NAME, ratio, finding))
-    if rows:
-        yield _with_a_cure(as_one_row(rows), trial, remedy)
+    return as_one_row(rows)
 
 
 def _with_a_cure(check: Check, trial: Trial, remedy: _Remedy) -> Check:
@@ -112,7 +119,7 @@ def _with_a_cure(check: Check, trial: Trial, remedy: _Remedy) -> Check:
         )
         remedy = {"time_effects": True} if can_remove else "Treat the interval as too short."
         return replace(check, finding=advising(replace(check.finding, fact=fact), remedy))
-    remedy = _if_feasible(trial, remedy)
+    remedy = _if_feasible(trial.sample or trial, remedy)
     if is_shared and not can_remove:
         remedy = "No option fixes that. With shared errors, the jackknife's interval is too short."
     elif is_shared and isinstance(remedy, dict):
@@ -120,7 +127,7 @@ def _with_a_cure(check: Check, trial: Trial, remedy: _Remedy) -> Check:
     return replace(check, finding=advising(check.finding, remedy))
 
 
-def _measured(trial: Trial, term: str, remedy: _Remedy) -> Check:
+def _measured(term: str, remedy: _Remedy, trial: Trial) -> Check:
     solution, design = trial.solution, trial.design
     long_enough = _long_enough(design, design.n_averages)
     is_too_short = long_enough.mean() < limits.MOST_KEPT
@@ -129,6 +136,8 @@ def _measured(trial: Trial, term: str, remedy: _Remedy) -> Check:
         bias, noise = estimate(trial, term, long_enough)
     except DcpanelError:
         bias = noise = np.nan
+    if trial.share < 1 and (np.isnan(bias) or is_too_short):
+        raise TooClose
     if np.isnan(bias) and is_too_short:
         fact = f"With {np.median(design.counts):.0f} periods, least squares is biased for {term}."
         return Check.failing(_NAME, advising(Finding(fact, term=term), _if_feasible(trial, remedy)))
@@ -136,9 +145,9 @@ def _measured(trial: Trial, term: str, remedy: _Remedy) -> Check:
     if np.isnan(bias) or not error > 0:
         return Check.untested(_NAME, "The model cannot be fitted on each half of the periods.")
 
-    size = abs(bias) / error
-    clarity = abs(bias) / noise if noise > 0 else np.inf
-    ratio = Move(term, 0.0, bias, size, clarity).ratio(limits.OTHER_MOVE)
+    move = trial.move(term, bias, noise)
+    require_clear([move], limits.OTHER_MOVE)
+    ratio = move.ratio(limits.OTHER_MOVE)
     if _has_a_unit_root(solution, term, bias):
         advice = for_a_unit_root(LagStructure(solution.problem))
         remedy = f"Once that bias is removed, the model has a unit root. {advice}"
@@ -146,7 +155,7 @@ def _measured(trial: Trial, term: str, remedy: _Remedy) -> Check:
         remedy = _if_feasible(trial, remedy)
     fact = (
         f"The jackknife puts the bias of {term} at {significant(bias, 2)} "
-        f"({size:.1f} standard errors)."
+        f"({move.size:.1f} standard errors)."
     )
     return Check.measured(_NAME, ratio, advising(Finding(fact, term=term), remedy))
 
@@ -209,7 +218,10 @@ def _of_a_mean(trial: Trial, term: str, long_enough: BoolArray) -> tuple[float, 
 
 
 def _of_a_common_slope(trial: Trial, term: str, long_enough: BoolArray) -> tuple[float, float]:
-    """The bias from this estimator's own fits to the halves. How noisy it is, is not known."""
+    """The bias from this estimator's own fits to the halves. How noisy it is, is not known.
+
+    In a sample it is taken to be as noisy as the estimate itself, which is cautious.
+    """
     # Entities' own short runs need as many periods as in a Mean Group fit; one slope needs few.
     is_shared = term in trial.solution.common and trial.design.averages is None
     members = trial.design.counts >= 4 if is_shared else long_enough
@@ -217,6 +229,8 @@ def _of_a_common_slope(trial: Trial, term: str, long_enough: BoolArray) -> tuple
         return np.nan, np.nan
     problem = trial.problem.among(members)
     designs = [problem.design, *problem.design.halves]
-    fits = (trial.on(replace(problem, design=each), vcov="mean_group").solution for each in designs)
+    fits = [trial.on(replace(problem, design=each), vcov="mean_group").solution for each in designs]
     whole, *halves = (fit.params[fit.problem.typed_order.index(term)] for fit in fits)
-    return float((np.mean(halves) - whole) * np.median(jackknife_weights(problem))), 0.0
+    error = fits[0].std_errors[fits[0].problem.typed_order.index(term)]
+    bias = (np.mean(halves) - whole) * np.median(jackknife_weights(problem))
+    return float(bias), error if trial.share < 1 else 0.0

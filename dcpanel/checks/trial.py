@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dcpanel.checks.limits import MoveLimit
+from dcpanel.checks import limits
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import Defactoring, defactor
 from dcpanel.engine.factors.extraction import FactorRule
@@ -35,20 +35,21 @@ class Method(Protocol):
     ) -> list[Solution]: ...
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Trial:
     """A solution and its method. It needs no frame, so a loaded result has the same checks."""
 
     method: Method
     solution: Solution
+    share: float = 1.0  # of the entities that the solution's estimates rest on; less in a sample
 
     @classmethod
     def of(cls, method: Method, solution: Solution) -> Trial:
-        """With the instruments net of the market terms at hand, since every check needs them."""
+        """With the instruments net of the market terms at hand, unless a sample will do."""
         problem = solution.problem
         if len(problem.slopes) < len(problem.terms):  # absorbed terms would count as using periods
             return cls(method, solution).on(problem.without_absorbed())
-        if not problem.design.sets:
+        if not problem.design.sets or _sample_size(problem.design):
             return cls(method, solution)
         defactoring = solution.defactoring.with_partialled(solution.problem.design, Progress())
         return cls(method, replace(solution, defactoring=defactoring))
@@ -60,6 +61,42 @@ class Trial:
     @property
     def design(self) -> Design:
         return self.solution.problem.design
+
+    @cached_property
+    def sample(self) -> Trial | None:
+        """Some entities, drawn from a fixed seed. None if that would save little time."""
+        entities, size = len(self.design.counts), _sample_size(self.design)
+        if not size or self.share < 1:
+            return None
+        solution = self.solution.among(np.random.default_rng(0).permutation(entities) < size)
+        return Trial(self.method, solution, size / entities)
+
+    def move(self, term: str, shift: float, noise: float) -> Move:
+        """A `shift` in an estimate. `noise` is its standard error among this trial's entities."""
+        k = self.problem.typed_order.index(term)
+        before, error = self.solution.params[k], self.solution.std_errors[k]
+        noise_of_all, doubt = noise * np.sqrt([self.share, 1 - self.share])
+        return Move(term, before, before + shift, error, noise_of_all, np.nan_to_num(doubt))
+
+    def moves_to(self, other: Trial, terms: Sequence[str]) -> Iterator[Move]:
+        """Of those `terms` that have a standard error, and an estimate in the `other` fit."""
+        mine, theirs = self.solution, other.solution
+        errors, other_errors = mine.std_errors, theirs.std_errors
+        # The other fit may lack some entities.
+        entities = self.problem.grid.entities.get_indexer(other.problem.grid.entities)
+        for term in (term for term in terms if term in other.problem.typed_order):
+            k, j = self.problem.typed_order.index(term), other.problem.typed_order.index(term)
+            if not errors[k] > 0 or np.isnan(theirs.params[j]):
+                continue
+            shift = theirs.params[j] - mine.params[k]
+            if term in mine.common:  # as in Hausman's test
+                noise = np.sqrt(abs(other_errors[j] ** 2 - errors[k] ** 2))
+            else:
+                gaps = theirs.exposures.averaged[:, j] - mine.exposures.averaged[entities, k]
+                gaps = gaps[np.isfinite(gaps)]
+                noise = gaps.std(ddof=1) / np.sqrt(len(gaps)) if len(gaps) > 1 else np.nan
+                shift = shift if self.share == 1 else gaps.mean()
+            yield self.move(term, shift, noise)
 
     def with_options(self, **options: Any) -> Trial:
         """The same factors, and whichever of the `options` the estimator has."""
@@ -87,15 +124,19 @@ class Trial:
         method = self.method.with_options(vcov="mean_group")
         return self._fitted(replace(self.problem, design=design), defactoring, [method])[0]
 
-    def with_rules(self, rules: Sequence[FactorRule], **options: Any) -> Trial:
-        """The same arrays, with other `rules` for the factors of the instrument sets."""
-        pairs = list(zip(self.design.sets, rules, strict=True))
-        design = replace(self.design, sets=tuple(replace(s, rule=rule) for s, rule in pairs))
-        earlier = self.solution.defactoring
+    def factors_by(self, rules: Sequence[FactorRule], fewer: Defactoring | None) -> Defactoring:
+        """Those of the instrument sets under other `rules`, by which `fewer` were found too."""
+        own, pairs = self.solution.defactoring, zip(self.design.sets, rules, strict=True)
         if any((s.rule.standardize, s.rule.least) != (r.standardize, r.least) for s, r in pairs):
-            earlier = replace(earlier, by_set=())  # those factors are no start for the new ones
-        defactoring = defactor(design, Progress(), earlier)
-        problem = replace(self.problem, design=design)
+            own = replace(own, by_set=())  # those factors are no start for the new ones
+        return defactor(self.design.with_rules(rules), Progress(), fewer or own)
+
+    def with_factors(
+        self, rules: Sequence[FactorRule], defactoring: Defactoring, **options: Any
+    ) -> Trial:
+        """The factors are those of all entities even in a sample, whose own would move slopes."""
+        problem = replace(self.problem, design=self.design.with_rules(rules))
+        defactoring = defactoring if self.share == 1 else defactoring.light()
         return self._fitted(problem, defactoring, [self.method.with_options(**options)])[0]
 
     @cached_property
@@ -109,6 +150,13 @@ class Trial:
         return [Trial(method, replace(fit, defactoring=defactoring)) for method, fit in pairs]
 
 
+def _sample_size(design: Design) -> int:
+    """Zero if the panel is too small for a sample."""
+    entities = len(design.counts)
+    size = max(limits.SAMPLE, int(limits.SAMPLE_ROWS / design.counts.mean()), entities // 4)
+    return size if entities >= 2 * size else 0
+
+
 @dataclass(frozen=True)
 class Move:
     """How far one term's estimate is from that of another fit."""
@@ -116,14 +164,28 @@ class Move:
     term: str
     before: float
     after: float
-    size: float  # in the first fit's standard errors
-    clarity: float  # in the standard errors of the move itself
+    error: float  # the first fit's standard error
+    noise: float = 0.0  # that of the move itself, if it is known
+    doubt: float = 0.0  # and what it adds if the move is measured on a sample
 
-    def ratio(self, limit: MoveLimit) -> float:
+    @property
+    def size(self) -> float:
+        return abs(self.after - self.before) / self.error
+
+    @property
+    def clarity(self) -> float:
+        return abs(self.after - self.before) / self.noise if self.noise > 0 else np.inf
+
+    def ratio(self, limit: limits.MoveLimit) -> float:
         """Above 1 if the move is both large and clearly no noise."""
-        if self.clarity > limit.clarity:
+        if self.clarity >= limit.clarity:
             return self.size / limit.size
         return min(self.size / limit.size, self.clarity / limit.clarity)
+
+    def stretched(self, doubts: float) -> Move:
+        """Longer by so many times the `doubt`, or shorter if they are negative."""
+        distance = max(abs(self.after - self.before) + doubts * self.doubt, 0)
+        return replace(self, after=self.before + distance)
 
     @property
     def extent(self) -> str:
@@ -134,25 +196,3 @@ class Move:
 
     def __str__(self) -> str:
         return f"{self.term} moves {self.extent}"
-
-
-def moves(solution: Solution, other: Solution, terms: Sequence[str]) -> Iterator[Move]:
-    """Of those `terms` that have a standard error, and an estimate in the `other` fit."""
-    names, other_names = solution.problem.typed_order, other.problem.typed_order
-    errors, other_errors = solution.std_errors, other.std_errors
-    # The other fit may lack some entities.
-    entities = solution.problem.grid.entities.get_indexer(other.problem.grid.entities)
-    for term in (term for term in terms if term in other_names):
-        k, j = names.index(term), other_names.index(term)
-        before, after = solution.params[k], other.params[j]
-        if not errors[k] > 0 or np.isnan(after):
-            continue
-        if term in solution.common:  # as in Hausman's test
-            noise = np.sqrt(abs(other_errors[j] ** 2 - errors[k] ** 2))
-        else:
-            gaps = other.exposures.averaged[:, j] - solution.exposures.averaged[entities, k]
-            gaps = gaps[np.isfinite(gaps)]
-            noise = gaps.std(ddof=1) / np.sqrt(len(gaps)) if len(gaps) > 1 else np.nan
-        distance = abs(after - before)
-        clarity = distance / noise if noise > 0 else np.inf
-        yield Move(term, before, after, distance / errors[k], clarity)

@@ -186,6 +186,11 @@ class Design:
         )
         return replace(self, sets=sets)
 
+    def with_rules(self, rules: Sequence[FactorRule]) -> Design:
+        """With other rules for the factors of the instrument sets."""
+        pairs = zip(self.sets, rules, strict=True)
+        return replace(self, sets=tuple(replace(each, rule=rule) for each, rule in pairs))
+
     def with_period_effects(self) -> Design:
         """The design before `without_period_effects`."""
         return self._with_own(lambda columns: replace(columns, period_effects=None))
@@ -304,7 +309,7 @@ class Design:
         if self.gaps is None:
             weights = None
             counts = raw.shape[2]
-            sums = raw.sum(axis=2)
+            sums = np.einsum("nkt->nk", raw)  # quicker than `sum` over few periods
         else:
             weights = self._weights(block)
             counts = self.counts[block.entities, None]

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dcpanel.checks.errors.shared_errors import is_worth_sampling
 from dcpanel.checks.identification import check_identification, check_instruments
 from dcpanel.checks.instruments import FULLER, bias_of_2sls
 from dcpanel.checks.remedies import TWO_WAY
@@ -190,7 +191,8 @@ class MeanGroup(Estimator):
     def checks(self, trial: Trial) -> Iterator[Check]:
         if trial.design.sets:
             if trial.problem.instrumented and not (trial.solution.fuller or trial.solution.two_way):
-                trial.prepare(FULLER, TWO_WAY)
+                first = trial.sample if is_worth_sampling(trial) else None
+                (first or trial).prepare(FULLER, TWO_WAY)
             yield from bias_of_2sls(trial)
         yield from super().checks(trial)
 

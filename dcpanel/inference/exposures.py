@@ -16,7 +16,7 @@ from dcpanel.engine.fits.entity_iv import EntityFits
 from dcpanel.panel.grid.attributes import Attributes
 from dcpanel.panel.problem import Problem
 from dcpanel.storage.kinds import stored
-from dcpanel.support.arrays import FloatArray, IntArray
+from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.findings import Finding
 
 
@@ -86,6 +86,11 @@ class Exposures:
         terms, cov = [self.terms[k] for k in take], self.cov[:, take][:, :, take]
         borrowed = self.borrowed_for(np.eye(len(self.terms))[None, take])
         return replace(self, terms=terms, cov=cov, borrowed=borrowed, **parts)
+
+    def among(self, members: BoolArray) -> Exposures:
+        names = "params", "averaged", "cov", "scores", "deviations", "counts"
+        parts = {name: getattr(self, name)[members] for name in names}
+        return replace(self, attributes=self.attributes.among(members), borrowed=None, **parts)
 
     def mean(self) -> tuple[FloatArray, FloatArray]:
         """The Mean Group estimate and its covariance."""

@@ -19,7 +19,7 @@ from dcpanel.panel.meaning.estimands import PART_OF_LONG_RUN, Estimand
 from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.problem import Problem
 from dcpanel.storage.kinds import stored
-from dcpanel.support.arrays import FloatArray
+from dcpanel.support.arrays import BoolArray, FloatArray
 
 HANSEN = "Hansen's J", "the overidentifying restrictions are valid"
 FIXED, RANDOM, NONE = "fixed", "random", "none"
@@ -149,6 +149,19 @@ class Solution:
     def valid_cd(self) -> HypothesisTest:
         """A test of `unexplained` that holds its size, which plain CD then does not."""
         return self.cd_of(self.unexplained, "weighted") if self.removes_factors else self.cd
+
+    def among(self, members: BoolArray) -> Solution:
+        """The part of some entities. Estimates, errors and factors stay those of all."""
+        return replace(
+            self,
+            problem=self.problem.among(members),
+            defactoring=self.defactoring.light(),
+            exposures=self.exposures.among(members),
+            coefficients=self.coefficients[members],
+            resids=self.resids[members],
+            means=self.means[members],
+            coefficient_cov=None,
+        )
 
     def slopes_in_engine_order(self) -> FloatArray:
         """With zero for a term that the effects absorb."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ import pandas as pd
 from dcpanel.checks import limits
 from dcpanel.checks.errors.carriers import can_advise_two_way, few_entities, few_periods, slow_terms
 from dcpanel.checks.remedies import TWO_WAY
+from dcpanel.checks.sampling import TooClose, sampled
 from dcpanel.checks.trial import Trial
 from dcpanel.checks.verdict import SHARED_ERRORS, Check
 from dcpanel.engine.covariance.few_entities import Clusters
@@ -32,9 +34,34 @@ def standard_errors(trial: Trial) -> Iterator[Check]:
         if solution.clusters or solution.exposures.is_corrected:  # else an earlier release made it
             yield from few_entities(solution.exposures, solution.clusters, is_corrected=True)
         return
+    if is_worth_sampling(trial) and (shared := sampled(trial, partial(_clearly_shared, solution))):
+        yield from few_entities(solution.exposures, is_corrected=False)
+        yield shared
+        return
     other = trial.with_options(**TWO_WAY).solution
     yield from few_entities(solution.exposures, other.clusters, is_corrected=False)
     yield from against_two_way(solution, other)
+
+
+def is_worth_sampling(trial: Trial) -> bool:
+    """A sample can show that entities share errors, but never that they share too little to matter.
+
+    It gives no count of the entities that carry a pooled slope.
+    """
+    if trial.solution.common or trial.sample is None:
+        return False
+    slopes, cd = _exposed_to_shared_errors(trial.solution)
+    return bool(slopes) and cd is not None and cd.stat > limits.LARGE_CD
+
+
+def _clearly_shared(solution: Solution, sample: Trial) -> Check:
+    """What shared errors add to a variance is the same for any number of entities."""
+    other, (_, plain) = sample.with_options(**TWO_WAY).solution, sample.solution.exposures.mean()
+    slopes, _ = _exposed_to_shared_errors(solution)
+    widened = widenings(plain, other.cov, other.exposures)[slopes]
+    if not widened.max() > max(chance_widening(other.frequencies), limits.WIDENING):
+        raise TooClose
+    return next(against_two_way(solution, replace(other, cov=solution.cov + other.cov - plain)))
 
 
 def against_two_way(solution: Solution, other: Solution) -> Iterator[Check]:

@@ -113,7 +113,7 @@ def two_way_errors(weights: Weights, resids: FloatArray, influence: FloatArray) 
     for block, of_block in weights:
         scores.append(low_frequencies(of_block * resids[block][:, None], block, periods, used))
         squares = of_block**2
-        by_entity.append(squares.sum(axis=2))
+        by_entity.append(np.einsum("nkt->nk", squares))
         by_period[:, block.periods] += squares.sum(axis=0)
     has_time_effects = design.own.period_effects is not None
     clusters = Clusters.of_pooled(design.by_entity(by_entity), influence, has_time_effects)

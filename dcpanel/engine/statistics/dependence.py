@@ -56,7 +56,9 @@ def has_many_pairs(series: FloatArray) -> bool:
     """Whether so many entities have periods of their own that `cd_statistic` is slow."""
     if len(series) ** 2 <= _MOST_PAIRS:
         return False
-    unlike = len(series) - _patterns(np.isfinite(series))[2].max()
+    # Numbers are quicker to sort than patterns, and each pattern gets a number of its own.
+    numbers = np.einsum("nt,t", np.isfinite(series), np.sin(np.arange(1, series.shape[1] + 1)))
+    unlike = len(series) - np.unique(numbers, return_counts=True)[1].max()
     return bool(unlike * len(series) > _MOST_PAIRS)
 
 
