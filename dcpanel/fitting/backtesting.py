@@ -145,7 +145,7 @@ class _Round:
         if self.opening:
             in_window = period[is_past] >= self.opening
             rows = in_window if rows is None else rows & in_window
-        return self.recipe.estimate(past, rows, notes, Progress())
+        return self.recipe.estimate(self.recipe.evaluator(past, notes), rows, Progress())
 
     def _predictions(self, fit: Solution, notes: Notes) -> pd.DataFrame:
         problem, panel, slopes = fit.problem, self.panel, OwnSlopes.of_stage_1(fit)
@@ -157,7 +157,7 @@ class _Round:
             "shrunk": with_coefficients(fit, slopes.coefficients(best)),
             "mean": with_coefficients(fit, slopes.coefficients(mean)),
         }
-        new = NewData(fit, panel.frame, self.recipe.scope, solve=True)
+        new = NewData(fit, panel, self.recipe.scope, solve=True)
         positions = problem.grid.entities.get_indexer(panel.grid.entities)
         wanted = np.zeros(panel.grid.shape, bool)
         wanted[:, self.tested] = self.in_sample[:, self.tested] & (positions >= 0)[:, None]

@@ -503,7 +503,7 @@ def run(
     """Fit the `recipe`. If it changes an `earlier` fit, say where a name has a new meaning."""
     with one_job():
         panel, rows = recipe.place(frame, notes)
-        solution = recipe.estimate(panel, rows, notes, Progress())
+        solution = recipe.estimate(recipe.evaluator(panel, notes), rows, Progress())
     if earlier is not None and earlier.problem.learned.levels:
         notes.extend(other_bases(solution.estimands, earlier.estimands))
     results = FitResults(solution, recipe.estimator, recipe.options, notes)

@@ -2,28 +2,34 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
+from dcpanel.errors import DcpanelError
 from dcpanel.estimators.habits import refuse_habits
 from dcpanel.estimators.registry import ESTIMATORS, all_options, is_default, make_estimator, owners
 from dcpanel.formula.parser import SET_OPTIONS, parse_formula
+from dcpanel.formula.spec import ModelFormula
 from dcpanel.formula.update import updated_formula
 from dcpanel.inference.solution import Solution
 from dcpanel.panel.grid.layout import Panel
 from dcpanel.panel.grid.spatial_weights import read_spatial_weights
 from dcpanel.panel.grid.subset import place_subset
 from dcpanel.panel.model_data import ModelData
+from dcpanel.panel.sample import needed_terms
+from dcpanel.panel.terms.evaluate import Evaluator
 from dcpanel.panel.terms.scope import scope_of_refit, words_in
 from dcpanel.support.arrays import BoolArray
 from dcpanel.support.findings import Notes
 from dcpanel.support.progress import Progress
 from dcpanel.support.validation import check_choice, check_names
 
-_ARGUMENTS = ("formula", "estimator", "entity", "time", "freq", "subset", "spatial_weights")
+ON_THE_DATA = ("formula", "entity", "time", "freq", "subset", "spatial_weights")
+_ARGUMENTS = (*ON_THE_DATA, "estimator")
 
 
 @dataclass(frozen=True)
@@ -44,24 +50,38 @@ class Recipe:
     scope: Mapping[str, Any]
     remembered: Mapping[str, Any] = field(default_factory=dict)
 
+    @property
+    def parsed(self) -> ModelFormula:
+        return parse_formula(self.formula, self.spatial_weights is not None)
+
     def check(self) -> None:
         """Refuse a bad formula or option before the data are read."""
-        formula = parse_formula(self.formula, self.spatial_weights is not None)
+        formula = self.parsed
         make_estimator(self.estimator, self.options).check_formula(formula)
 
     def place(self, frame: pd.DataFrame, notes: Notes) -> tuple[Panel, BoolArray | None]:
         """The frame on its grid, and the rows of the subset."""
         return place_subset(frame, self.entity, self.time, self.freq, self.subset, notes)
 
-    def estimate(
-        self, panel: Panel, rows: BoolArray | None, notes: Notes, progress: Progress
-    ) -> Solution:
+    def evaluator(self, panel: Panel, notes: Notes) -> Evaluator:
         weights = self.spatial_weights
-        formula = parse_formula(self.formula, weights is not None)
-        method = make_estimator(self.estimator, self.options)
         if weights is not None:
             weights = read_spatial_weights(weights, panel.grid.entities, notes)
-        evaluated = ModelData(formula, panel, rows, notes, self.scope, weights, method.to_absorb)
+        return Evaluator(panel, notes, self.scope, weights=weights)
+
+    def evaluated(self, panel: Panel, notes: Notes) -> Evaluator:
+        """With all the formula's variables computed, for many fits to branch from."""
+        evaluator = self.evaluator(panel, notes)
+        with contextlib.suppress(DcpanelError):  # which each of those fits will report
+            for term, _ in needed_terms(self.parsed):
+                evaluator.present(term)
+        return evaluator
+
+    def estimate(
+        self, evaluator: Evaluator, rows: BoolArray | None, progress: Progress
+    ) -> Solution:
+        method, notes = make_estimator(self.estimator, self.options), evaluator.notes
+        evaluated = ModelData(self.parsed, evaluator, rows, method.to_absorb)
         problem, defactoring = method.prepare(evaluated, progress)
         del evaluated  # its arrays are as large as the data
         return method.fit(problem, defactoring, notes, progress)
@@ -87,9 +107,7 @@ class Recipe:
         stated = {name: value for name, value in options.items() if value is not None}
         recipe = replace(self, **arguments, options=stated)
         recipe.check()
-        old = parse_formula(self.formula, self.spatial_weights is not None)
-        new = parse_formula(recipe.formula, spatial)
-        scope = scope_of_refit(old, new, changes, self.remembered, self.scope)
+        scope = scope_of_refit(self.parsed, recipe.parsed, changes, self.remembered, self.scope)
         # Workers get a copy of the scope, so it holds only what the model names.
         words = words_in([recipe.formula, *stated.values()])
         return replace(recipe, scope={w: scope[w] for w in words if w in scope}, remembered={})

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DcpanelError, gathering
-from dcpanel.fitting.recipe import Recipe, check_changes
+from dcpanel.fitting.recipe import ON_THE_DATA, Recipe, check_changes
 from dcpanel.inference.solution import Solution
-from dcpanel.panel.grid.layout import Panel
+from dcpanel.panel.terms.evaluate import Evaluator
 from dcpanel.panel.windows import Windows
 from dcpanel.results.refits.refit import Refit
 from dcpanel.storage.plain import is_plain
@@ -24,6 +24,7 @@ from dcpanel.support.validation import check_jobs
 
 Done = TypeVar("Done")
 _Job = Callable[[Notes, Progress], Solution]
+_Data = tuple[Evaluator, BoolArray | None]  # the evaluated variables, and the rows of the subset
 
 
 def vary(
@@ -40,7 +41,14 @@ def vary(
     rows = [
         (option, *pair) for option, values in axes.items() for pair in _labelled(option, values)
     ]
-    jobs = [_job(recipe, frame, {option: value}) for option, _, value in rows]
+
+    @cache
+    def shared() -> _Data:
+        base, notes = recipe.changed({}, Notes(quiet=True)), Notes(quiet=True)
+        panel, chosen = base.place(frame, notes)
+        return base.evaluated(panel, notes), chosen
+
+    jobs = [_job(recipe, frame, shared, option, value) for option, _, value in rows]
     refits = _run(jobs, n_jobs, "sensitivity", with_long_run)
     return [(option, label, refit) for (option, label, _), refit in zip(rows, refits, strict=True)]
 
@@ -53,7 +61,8 @@ def roll(recipe: Recipe, frame: pd.DataFrame, windows: Windows, n_jobs: int | No
     period = panel.gather(np.broadcast_to(places, panel.grid.shape))
     period = period if rows is None else np.where(rows, period, -1)
     spans = zip(windows.firsts, windows.lasts, strict=True)
-    jobs = [partial(_on_window, recipe, panel, period, first, last) for first, last in spans]
+    evaluated = recipe.evaluated(panel, Notes(quiet=True))
+    jobs = [partial(_on_window, recipe, evaluated, period, first, last) for first, last in spans]
     return _run(jobs, n_jobs, "windows")
 
 
@@ -78,26 +87,33 @@ def _label(value: Any, number: int) -> Any:
     return f"no. {number}"
 
 
-def _job(recipe: Recipe, frame: pd.DataFrame, changes: dict[str, Any]) -> _Job | Refit:
+def _job(
+    recipe: Recipe, frame: pd.DataFrame, shared: Callable[[], _Data], option: str, value: Any
+) -> _Job | Refit:
     """A bad option is found here, so that the caller's scope need not travel to a worker."""
     notes = Notes(quiet=True)
     try:
-        return partial(_on_frame, recipe.changed(changes, notes), frame, notes)
+        changed = recipe.changed({option: value}, notes)
+        return partial(_on_data, changed, frame if option in ON_THE_DATA else shared(), notes)
     except DcpanelError as error:
         return Refit.failed(error)
 
 
-def _on_frame(
-    recipe: Recipe, frame: pd.DataFrame, earlier: Notes, notes: Notes, progress: Progress
+def _on_data(
+    recipe: Recipe, data: pd.DataFrame | _Data, earlier: Notes, notes: Notes, progress: Progress
 ) -> Solution:
     for finding in earlier:
         notes.caution(finding.fact)
-    return recipe.estimate(*recipe.place(frame, notes), notes, progress)
+    if isinstance(data, pd.DataFrame):
+        panel, rows = recipe.place(data, notes)
+        return recipe.estimate(recipe.evaluator(panel, notes), rows, progress)
+    evaluated, rows = data
+    return recipe.estimate(evaluated.branch(notes, recipe.scope), rows, progress)
 
 
 def _on_window(
     recipe: Recipe,
-    panel: Panel,
+    evaluated: Evaluator,
     period: np.ndarray,
     first: int,
     last: int,
@@ -105,7 +121,7 @@ def _on_window(
     progress: Progress,
 ) -> Solution:
     rows: BoolArray = (first <= period) & (period <= last)
-    return recipe.estimate(panel, rows, notes, progress)
+    return recipe.estimate(evaluated.branch(notes, recipe.scope), rows, progress)
 
 
 def _run(

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,8 +17,7 @@ from dcpanel.formula.spec import ModelFormula, Term
 from dcpanel.panel.absorbed import Shapes, effects_of
 from dcpanel.panel.common import market_series
 from dcpanel.panel.grid.attributes import Attributes
-from dcpanel.panel.grid.layout import Grid, Panel
-from dcpanel.panel.grid.spatial_weights import SpatialWeights
+from dcpanel.panel.grid.layout import Grid
 from dcpanel.panel.problem import INTERCEPT, Problem, lagged
 from dcpanel.panel.sample import complete_rows
 from dcpanel.panel.sectors import sector_codes
@@ -27,7 +25,6 @@ from dcpanel.panel.terms.encode import Encoded, encode
 from dcpanel.panel.terms.evaluate import Evaluator
 from dcpanel.panel.terms.values import Numbers
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
-from dcpanel.support.findings import Notes
 from dcpanel.support.wording import counted, listing
 
 _EXCLUDED = pd.Index(["periods", "reason"])
@@ -39,20 +36,18 @@ class ModelData:
     def __init__(
         self,
         formula: ModelFormula,
-        panel: Panel,
+        evaluator: Evaluator,
         rows: BoolArray | None,
-        notes: Notes,
-        scope: Mapping[str, Any],
-        weights: SpatialWeights | None = None,
         to_absorb: Callable[[Shapes], tuple[Term, ...]] = lambda _: (),
     ) -> None:
         """`rows` says which of the frame's rows may be estimated on; None for all.
 
         `to_absorb` picks the terms that get no columns.
         """
-        self.formula, self.panel, self.notes = formula, panel, notes
-        notes.extend(formula.findings)
-        self.evaluator = Evaluator(panel, notes, scope, weights=weights)
+        self.formula, self.evaluator = formula, evaluator
+        self.panel = panel = evaluator.panel
+        self.notes = evaluator.notes
+        self.notes.extend(formula.findings)
         chosen = panel.exists if rows is None else panel.spread(rows, False)
         self.sample = complete_rows(formula, self.evaluator, chosen)
         outcome = self.evaluator.usable(formula.outcome.variables[0])

@@ -94,7 +94,7 @@ class Sample:
 def complete_rows(formula: ModelFormula, evaluator: Evaluator, chosen: BoolArray) -> Sample:
     """The `chosen` cells that have every term of the model at every lag."""
     sample = Sample(evaluator, chosen)
-    needs = list(_needs(formula))
+    needs = list(needed_terms(formula))
     for term, lags in needs:
         evaluator.check_reach(f"{term.label} with lags={lags}", lags)
     variables = {variable for term, _ in needs for variable in term.variables}
@@ -120,7 +120,8 @@ def complete_rows(formula: ModelFormula, evaluator: Evaluator, chosen: BoolArray
     return sample
 
 
-def _needs(formula: ModelFormula) -> Iterator[tuple[Term, int]]:
+def needed_terms(formula: ModelFormula) -> Iterator[tuple[Term, int]]:
+    """Each term of the model, with the number of its lags that the fit reads."""
     yield formula.outcome, 0
     for term in formula.own:
         yield term, 0

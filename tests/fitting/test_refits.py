@@ -177,3 +177,16 @@ def test_winsorize_clips_at_the_quantiles_of_the_fit(panel, tmp_path):
     assert_allclose(res.predict(new), by_hand.predict(new.assign(x=new.x.clip(*limits))))
     with pytest.raises(dc.DcpanelError, match="lower and a higher quantile"):
         fit("y ~ winsorize(x, 5)", panel)
+
+
+def test_refits_evaluate_the_formula_once_and_keep_its_warnings(panel, capsys):
+    def loud(x):
+        print("called")
+        return np.log(x)
+
+    with quietly():
+        res = dc.fit("y ~ loud(x + 2)", panel, entity="id", time="t")
+        once = capsys.readouterr().out.count("called")
+        for refits in (res.rolling(20, step=5), res.sensitivity(estimator=["mg", "fe", "ols"])):
+            assert "is not finite" in " ".join(str(refits).split())
+    assert capsys.readouterr().out.count("called") == 2 * once

@@ -87,7 +87,8 @@ class Dynamics:
 
     def largest_root(self, params: pd.Series, *, over_time: bool = True) -> float:
         """The largest modulus among the roots at `params`; 1 or more if they are not stable."""
-        own, near = self.own(params.fillna(0)), self.neighbours(params.fillna(0))
+        params = params.fillna(0)
+        own, near = self.own(params), self.neighbours(params)
         if not over_time:
             own, near = own[:1], near[:1]
         if self.weights and self.feedback:

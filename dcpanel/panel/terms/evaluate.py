@@ -57,6 +57,7 @@ class Evaluator:
         scope: Mapping[str, Any],
         learned: Learned | None = None,
         weights: SpatialWeights | None = None,
+        known: Mapping[Variable, Values] | None = None,
     ) -> None:
         self.panel = panel
         self.grid = panel.grid
@@ -67,7 +68,7 @@ class Evaluator:
         self.uses_calendar = False
         self._columns = {str(name): name for name in panel.names}
         self._converter = Converter(self.grid, notes)
-        self._known: dict[Variable, Values] = {}
+        self._known = dict(known or {})
 
     @property
     def is_spatial(self) -> bool:
@@ -102,6 +103,13 @@ class Evaluator:
             else:
                 self._known[variable] = self._call(variable)
         return self._known[variable]
+
+    def branch(self, notes: Notes, scope: Mapping[str, Any]) -> Evaluator:
+        """For one of many fits to these data. It starts with the values and findings so far."""
+        other = Evaluator(self.panel, notes, scope, known=self._known)
+        other.learned, other.uses_calendar = self.learned.copy(), self.uses_calendar
+        notes.extend(self.notes)
+        return other
 
     def forget(self) -> None:
         """Free the values computed so far."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,6 +27,11 @@ class Learned:
     # For each call whose value depends on other rows, a fingerprint of the rows that it had.
     across_rows: dict[Call, str] = field(default_factory=dict)
     weights: SpatialWeights | None = None
+
+    def copy(self) -> Learned:
+        """One that can learn more without changing this one."""
+        parts = {name: copy.copy(value) for name, value in vars(self).items() if name != "weights"}
+        return Learned(**parts, weights=self.weights)
 
     def __stored_fields__(self) -> dict[str, Any]:
         """A saved file holds the user's constants, but no function."""

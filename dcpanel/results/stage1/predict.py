@@ -14,7 +14,7 @@ from dcpanel.engine.blocks import Block
 from dcpanel.engine.spatial import solver
 from dcpanel.errors import DataError, DcpanelError
 from dcpanel.inference.solution import FIXED, Solution
-from dcpanel.panel.grid.layout import Panel
+from dcpanel.panel.grid.layout import Grid, Panel
 from dcpanel.panel.grid.spatial_weights import Neighbours
 from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.problem import INTERCEPT, Problem
@@ -32,14 +32,11 @@ class NewData:
     """A frame's regressors, built exactly as the fit built its own."""
 
     def __init__(
-        self, solution: Solution, frame: pd.DataFrame, scope: Mapping[str, Any], solve: bool
+        self, solution: Solution, data: pd.DataFrame | Panel, scope: Mapping[str, Any], solve: bool
     ) -> None:
         self._solution, problem = solution, solution.problem
         fitted, formula, notes = problem.grid, problem.formula, Notes()
-        keys = [fitted.entities.name, fitted.calendar.labels.name]
-        if frame.index.nlevels == 2 and not set(keys) <= {*frame.columns, *frame.index.names}:
-            keys = [None, None]
-        panel = self._panel = Panel.of(frame, keys[0], keys[1], like=fitted.calendar)
+        panel = self._panel = data if isinstance(data, Panel) else _placed_like(fitted, data)
         evaluator = self._evaluator = Evaluator(panel, notes, scope, problem.learned)
         self._feedback = _simultaneous(problem) if solve else {}
         solved = [problem.terms[name] for name in self._feedback]
@@ -249,3 +246,10 @@ def _with_feedback(
             cells = np.ix_(present, periods.ravel() == k)
             solved[cells] = solver(feedback)(values[cells])
     return solved
+
+
+def _placed_like(fitted: Grid, frame: pd.DataFrame) -> Panel:
+    keys = [fitted.entities.name, fitted.calendar.labels.name]
+    if frame.index.nlevels == 2 and not set(keys) <= {*frame.columns, *frame.index.names}:
+        keys = [None, None]
+    return Panel.of(frame, keys[0], keys[1], like=fitted.calendar)
