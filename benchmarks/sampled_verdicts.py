@@ -20,7 +20,7 @@ from dcpanel.checks import limits
 N = 2000
 
 
-def timed(make, formula, rng, **options):
+def as_timed(make, formula, rng, **options):
     """A design of benchmarks/speed.py."""
     data = make(seed=rng.integers(2**32)).rename(columns={"asset": "id", "week": "t"})
     return Draw(formula, data, {}, options)
@@ -36,9 +36,9 @@ def staggered(design, rng):
 
 base = partial(instrumented, n=N, lags=1)
 DESIGNS = {
-    "2,000 x 500": partial(timed, partial(make_panel, N, 500), FORMULA),
-    "the same, staggered": partial(timed, partial(staggered_panel, N, 500), FORMULA),
-    "the survey": partial(timed, partial(survey, 50_000), "r ~ a + b + c", estimator="fe"),
+    "2,000 x 500": partial(as_timed, partial(make_panel, N, 500), FORMULA),
+    "the same, staggered": partial(as_timed, partial(staggered_panel, N, 500), FORMULA),
+    "the survey": partial(as_timed, partial(survey, 50_000), "r ~ a + b + c", estimator="fe"),
     "the base design": base,
     "the base design, staggered": partial(staggered, base),
     "a weak second factor": partial(base, last=0.3),

@@ -1,6 +1,6 @@
 """Time a fit and its first table against rivals: python benchmarks/speed.py [case ...]
 
-Each time is the best of several runs, and starts from a DataFrame.
+Each time is the median of several runs, and starts from a DataFrame.
 """
 
 import argparse
@@ -79,18 +79,18 @@ def first_table(frame, formula=FORMULA, **options):
     return str(dc.fit(formula, frame, entity="asset", time="week", **options).summary())
 
 
-def best(work, runs=5, seconds=1.0):
+def timed(work, runs=5, seconds=1.0):
     times, started = [], time.perf_counter()
     while len(times) < runs or time.perf_counter() - started < seconds:
         start = time.perf_counter()
         work()
         times.append(time.perf_counter() - start)
-    return min(times)
+    return np.median(times)
 
 
-def best_in_turns(works, rounds=5):
+def in_turns(works, rounds=7):
     """Taking turns gives all of the `works` the same spells of a busy machine."""
-    return np.min([[best(work, 1, 0) for work in works] for _ in range(rounds)], axis=0)
+    return np.median([[timed(work, 1, 0.2) for work in works] for _ in range(rounds)], axis=0)
 
 
 def peak_memory(work):
@@ -114,12 +114,7 @@ def ready_made(frame, entities):
 
 
 def linearmodels_loop(data):
-    timed = data[:40]
-
-    def loop():
-        return [IV2SLS(d[:, 0], d[:, 4:14], d[:, 1:4], d[:, 14:]).fit().std_errors for d in timed]
-
-    return best(loop, runs=3) * len(data) / len(timed)
+    return [IV2SLS(d[:, 0], d[:, 4:14], d[:, 1:4], d[:, 14:]).fit().std_errors for d in data]
 
 
 def floor(data):
@@ -132,7 +127,7 @@ def floor(data):
         for matrix in lags:
             np.linalg.eigh(matrix.T @ matrix if periods < 2 * entities else matrix @ matrix.T)
 
-    return best(work)
+    return timed(work)
 
 
 def against_loop():
@@ -146,9 +141,10 @@ def against_loop():
             functools.partial(first_table, frame),
             functools.partial(first_table, frame, preset="robust"),
         ]
-        # Taking turns gives all of them the same spells of a busy machine.
-        rounds = [[linearmodels_loop(data), *(best(w, 2, 0.3) for w in works)] for _ in range(5)]
-        loop, ours, two, four, fuller, table, robust = np.min(rounds, axis=0)
+        loop, ours, two, four, fuller, table, robust = in_turns(
+            [functools.partial(linearmodels_loop, data[:40]), *works]
+        )
+        loop *= entities / 40
         yield f"{case}: linearmodels loop / first table", loop, table
         yield "The same, robust preset", loop, robust
         yield f"{case}: linearmodels loop / fit", loop, ours
@@ -187,13 +183,13 @@ def against_plm():
             script = (
                 f"library(plm); d <- read.csv('panel.csv'); f <- function() {call};"
                 "g <- function() v <<- tryCatch(suppressWarnings(f()), error=function(e) NaN);"
-                "cat(min(replicate(3, system.time(g())[['elapsed']])), sprintf('%.12g', v))"
+                "cat(median(replicate(5, system.time(g())[['elapsed']])), sprintf('%.12g', v))"
             )
             output = subprocess.check_output(["Rscript", "-e", script], cwd=folder, text=True)
         seconds, value = map(float, output.split())
         if name != "CIPS":
             np.testing.assert_allclose(ours(), value, rtol=1e-8)
-        yield f"500 x 200, {name}: plm / here", seconds, best(ours)
+        yield f"500 x 200, {name}: plm / here", seconds, timed(ours)
 
 
 def survey(people, gaps=0.3, waves=20, seed=0):
@@ -207,12 +203,8 @@ def survey(people, gaps=0.3, waves=20, seed=0):
     return frame[rng.random(len(frame)) >= gaps]
 
 
-def median_in_turns(works, rounds=5):
-    return np.median([[best(work, 1, 0) for work in works] for _ in range(rounds)], axis=0)
-
-
 def against_pyfixest():
-    """Fixed effects on 50,000 people over 20 waves. These times are medians."""
+    """Fixed effects on 50,000 people over 20 waves."""
     import pyfixest
 
     def ours(frame, terms, options):
@@ -239,21 +231,29 @@ def against_pyfixest():
             slopes = theirs(frame, effects).coef()
             np.testing.assert_allclose(ours(*model).params[slopes.index], slopes, rtol=1e-6)
             works = [functools.partial(work, *model) for work in (ours, table)]
-            fitted, shown, rival = median_in_turns(
-                [*works, functools.partial(theirs, frame, effects)]
-            )
+            fitted, shown, rival = in_turns([*works, functools.partial(theirs, frame, effects)])
             yield f"Survey {shape}, {name}: first table / pyfixest", shown, rival
             yield "The same: first table / fit", shown, fitted
     works = [functools.partial(table, survey(people), "", {}) for people in (50_000, 5000)]
-    yield "Survey with gaps, 50,000 / 5,000 people: first table", *median_in_turns(works)
+    yield "Survey with gaps, 50,000 / 5,000 people: first table", *in_turns(works)
     yield "The same: peak MB", *(peak_memory(work) / 1e6 for work in works)
+
+
+def refits():
+    """A refit beside a fit to the same rows, which starts from a frame."""
+    frame = make_panel(400, 600)
+    res = dc.fit(FORMULA, frame, entity="asset", time="week")
+    windows = functools.partial(res.rolling, 100, step=25)
+    alone = functools.partial(fit, frame[frame.week < 105])
+    rolled, fitted = in_turns([windows, alone])
+    yield "400 x 600: one of rolling's 20 windows / a fit to its rows", rolled / 20, fitted
 
 
 def large():
     frame = make_panel(10_000, 1_000)
     size, work = frame.memory_usage(deep=True).sum(), functools.partial(fit, frame)
     yield "10,000 x 1,000: peak GB / frame GB", peak_memory(work) / 1e9, size / 1e9
-    yield "10,000 x 1,000: seconds / million rows", best(work, runs=1), len(frame) / 1e6
+    yield "10,000 x 1,000: seconds / million rows", timed(work, runs=1), len(frame) / 1e6
     work = functools.partial(fit, frame.sample(frac=1, random_state=0, ignore_index=True))
     yield (
         "The same, rows shuffled: peak GB / frame GB",
@@ -270,7 +270,7 @@ def scaling():
     ):
         runs = [functools.partial(first_table, make_panel(*shape)) for shape in (big, small)]
         case = "{:,} x {:,} / {:,} x {:,}".format(*big, *small)
-        yield f"{case}: first table", *(best(run, runs=3) for run in runs)
+        yield f"{case}: first table", *(timed(run, runs=3) for run in runs)
         yield f"{case}: peak MB", *(peak_memory(run) / 1e6 for run in runs)
 
 
@@ -279,11 +279,11 @@ def unbalanced():
     for preset in ("paper", "robust"):
         for name, work in (("fit", fit), ("first table", first_table)):
             runs = [functools.partial(work, each, preset=preset) for each in (staggered, balanced)]
-            yield f"2,000 x 500, {preset}, {name}: staggered / balanced", *best_in_turns(runs)
+            yield f"2,000 x 500, {preset}, {name}: staggered / balanced", *in_turns(runs)
     runs = [functools.partial(fit, frame) for frame in (make_panel(2000, 500, True), balanced)]
-    yield "2,000 x 500, fit: with gaps / balanced", *best_in_turns(runs)
+    yield "2,000 x 500, fit: with gaps / balanced", *in_turns(runs)
     frame = staggered_panel(8000, 500)
-    seconds = best(functools.partial(first_table, frame, preset="robust"), runs=1)
+    seconds = timed(functools.partial(first_table, frame, preset="robust"), runs=1)
     yield "8,000 x 500, staggered, robust: first table / million rows", seconds, len(frame) / 1e6
 
 
@@ -326,11 +326,11 @@ def growth():
         ("Spatial long_run(), 5,000 / 500 entities", spatial, 500),
         ("to_latex(), 2,000 / 200 rows", latex, 200),
     ):
-        yield case, *(best(work(n), runs=2, seconds=0.3) for n in (10 * size, size))
+        yield case, *(timed(work(n), runs=2, seconds=0.3) for n in (10 * size, size))
     with tempfile.TemporaryDirectory() as folder:
         fits = (fitted(2000, 200, subset=subset) for subset in (lambda f: f.week > 0, "week > 0"))
         saves = [functools.partial(res.save, Path(folder, "fit")) for res in fits]
-        yield "save(), a mask / a condition as subset", *map(best, saves)
+        yield "save(), a mask / a condition as subset", *map(timed, saves)
 
 
 def against_statsmodels():
@@ -363,7 +363,7 @@ def against_statsmodels():
 def importing():
     compileall.compile_dir(Path(dc.__file__).parent, quiet=1)  # as an installer does
     commands = [[sys.executable, "-c", f"import {m}"] for m in ("dcpanel", "pandas, formulaic")]
-    times = [best(functools.partial(subprocess.run, c, check=True), runs=10) for c in commands]
+    times = [timed(functools.partial(subprocess.run, c, check=True), runs=10) for c in commands]
     yield "import dcpanel / import pandas, formulaic", *times
 
 
@@ -374,6 +374,7 @@ CASES = {
         against_plm,
         against_pyfixest,
         against_statsmodels,
+        refits,
         large,
         scaling,
         unbalanced,

@@ -35,7 +35,7 @@ def sampled(trial: Trial, look: Callable[[Trial], Check]) -> Check | None:
 
 def require_clear(moves: Sequence[Move], limit: limits.MoveLimit) -> None:
     """Raise `TooClose` unless some move fails, or all of them pass, by more than their doubt."""
-    may_fail = any(move.stretched(limits.TO_PASS).ratio(limit) > 1 for move in moves)
+    may_fail = any(not move.stretched(limits.TO_PASS).ratio(limit) <= 1 for move in moves)
     must_fail = any(move.stretched(-limits.TO_FAIL).ratio(limit) > 1 for move in moves)
     if may_fail and not must_fail:
         raise TooClose

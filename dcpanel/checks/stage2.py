@@ -65,7 +65,7 @@ def standard_errors(
         yield allows_for_shared_errors()
         yield from few_periods(exposures.few_periods)
     elif len(exposures.terms) > 1:
-        widened = widenings(exposures.mean()[1], two_way.mean()[1], two_way).iloc[:-1]
+        widened = widenings(two_way.terms[:-1], exposures.mean()[1], two_way.mean()[1], two_way)
         cd = cd_test(resids, exact=False)
         yield shared_errors(widened, cd, two_way.frequencies, two_way.few_periods)
 

@@ -45,11 +45,11 @@ class Trial:
 
     @classmethod
     def of(cls, method: Method, solution: Solution) -> Trial:
-        """With the instruments net of the market terms at hand, unless a sample will do."""
+        """With the instruments net of the market terms at hand, since every check needs them."""
         problem = solution.problem
         if len(problem.slopes) < len(problem.terms):  # absorbed terms would count as using periods
             return cls(method, solution).on(problem.without_absorbed())
-        if not problem.design.sets or _sample_size(problem.design):
+        if not problem.design.sets:
             return cls(method, solution)
         defactoring = solution.defactoring.with_partialled(solution.problem.design, Progress())
         return cls(method, replace(solution, defactoring=defactoring))
@@ -68,15 +68,15 @@ class Trial:
         entities, size = len(self.design.counts), _sample_size(self.design)
         if not size or self.share < 1:
             return None
-        solution = self.solution.among(np.random.default_rng(0).permutation(entities) < size)
-        return Trial(self.method, solution, size / entities)
+        members = np.random.default_rng(0).permutation(entities) < size
+        return Trial(self.method, self.solution.among(members), size / entities)
 
     def move(self, term: str, shift: float, noise: float) -> Move:
         """A `shift` in an estimate. `noise` is its standard error among this trial's entities."""
         k = self.problem.typed_order.index(term)
-        before, error = self.solution.params[k], self.solution.std_errors[k]
-        noise_of_all, doubt = noise * np.sqrt([self.share, 1 - self.share])
-        return Move(term, before, before + shift, error, noise_of_all, np.nan_to_num(doubt))
+        before, error = self.solution.params[k], self.solution.cov[k, k] ** 0.5
+        doubt = noise * (1 - self.share) ** 0.5 if self.share < 1 else 0.0
+        return Move(term, before, before + shift, error, noise * self.share**0.5, doubt)
 
     def moves_to(self, other: Trial, terms: Sequence[str]) -> Iterator[Move]:
         """Of those `terms` that have a standard error, and an estimate in the `other` fit."""

@@ -155,7 +155,7 @@ class Solution:
         return replace(
             self,
             problem=self.problem.among(members),
-            defactoring=self.defactoring.light(),
+            defactoring=self.defactoring.among(members),
             exposures=self.exposures.among(members),
             coefficients=self.coefficients[members],
             resids=self.resids[members],

@@ -1,11 +1,16 @@
 """What a large panel's summary estimates, in place of computing it for all pairs and entities."""
 
+import contextlib
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import dcpanel as dc
 from dcpanel.checks import limits
+from dcpanel.checks.sampling import TooClose, require_clear
+from dcpanel.checks.trial import Move, Trial
 from dcpanel.engine.statistics.dependence import approximate_cd, cd_statistic, weighted_cd
 
 
@@ -67,3 +72,82 @@ def test_a_sample_settles_pooling_only_by_a_clear_pass(spread, status, monkeypat
     monkeypatch.setattr(limits, "SAMPLE", 10**9)
     assert sampled.status == row().status == status
     assert ("random sample" in sampled.finding) == (status == "passed")
+
+
+def with_factors(seed, second=0.0, spread=0.5, n=1200, t=100):
+    """The errors have two factors. The `second` is at most faint in the instrument."""
+    rng = np.random.default_rng(seed)
+    (f, g), (u, v, w) = rng.normal(size=(2, t)), rng.normal(size=(3, n, t))
+    a, b, c = rng.normal(1, 0.5, (3, n, 1))
+    z = 2 * a * f + second * rng.normal(0.3, 1, (n, 1)) * g + v
+    x = z + 0.5 * u + 0.5 * w
+    y = rng.normal(1, spread, (n, 1)) * x + b * f + (1 + c) * g + u
+    index = pd.MultiIndex.from_product([range(n), range(t)], names=["firm", "week"])
+    return pd.DataFrame({"y": y.ravel(), "x": x.ravel(), "z": z.ravel()}, index)
+
+
+def sampled_and_full(formula, frame, monkeypatch, **options):
+    def rows():
+        return dc.fit(formula, frame, **options).check().tidy().set_index("check")
+
+    sampled = rows()
+    with monkeypatch.context() as patch:
+        patch.setattr(limits, "SAMPLE", 10**9)
+        return sampled, rows()
+
+
+@pytest.mark.filterwarnings("ignore::dcpanel.DcpanelWarning")
+@pytest.mark.parametrize("second", [0.0, 0.5])
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ x | instruments(z, lags=1)", {}),
+        ("y ~ x | instruments(z, lags=1)", {"preset": "robust"}),
+        ("y ~ x | instruments(z, lags=1)", {"estimator": "pooled"}),
+        ("y ~ L.y + x", {}),
+        ("y ~ L.y + x", {"estimator": "fe"}),
+        ("y ~ x", {"estimator": "fe", "time_effects": True}),
+        ("y ~ x", {"estimator": "re"}),
+        ("y ~ x", {"estimator": "cce"}),
+        ("y ~ x", {"estimator": "ccep"}),
+        ("y ~ x", {"estimator": "amg"}),
+        ("D.y ~ L.y + x + D.x", {"estimator": "pmg"}),
+    ],
+)
+def test_the_first_look_changes_no_verdict_or_remedy(formula, options, second, monkeypatch):
+    sampled, full = sampled_and_full(formula, with_factors(0, second), monkeypatch, **options)
+    assert sampled.status.to_dict() == full.status.to_dict()
+    assert sampled["update"].to_dict() == full["update"].to_dict()
+    assert not full.finding.str.contains("random sample").any()
+
+
+@pytest.mark.parametrize(
+    ("shift", "is_clear"), [(0.2, True), (0.5, False), (1.1, False), (1.3, True)]
+)
+def test_a_move_near_its_limit_goes_on_to_all_entities(shift, is_clear):
+    """The limit is 0.6. A pass needs 1.5 doubts to spare, and a failure three."""
+    moves = [Move("x", 1.0, 1.0 - shift, error=1.0, noise=0.1, doubt=0.2)]
+    with contextlib.nullcontext() if is_clear else pytest.raises(TooClose):
+        require_clear(moves, limits.LIKELY_MOVE)
+
+
+def test_the_doubt_is_the_spread_of_a_samples_move():
+    res = dc.fit("y ~ x | instruments(z, lags=3)", with_factors(1))
+    whole = Trial(res._method, res._solution)
+    (full,) = whole.moves_to(whole.with_options(iv="fuller"), ["x"])
+    rng, ratios = np.random.default_rng(0), []
+    for _ in range(40):
+        sample = Trial(whole.method, whole.solution.among(rng.permutation(1200) < 300), 0.25)
+        (move,) = sample.moves_to(sample.with_options(iv="fuller"), ["x"])
+        ratios.append((move.after - full.after) / move.doubt)
+    assert abs(np.mean(ratios)) < 0.5
+    assert 0.7 < np.std(ratios) < 1.3
+
+
+def test_shared_errors_in_a_sample_are_scaled_to_all_entities(monkeypatch):
+    frame = with_factors(2, spread=0.1).assign(m=lambda d: np.cos(d.index.get_level_values(1) ** 2))
+    rows = sampled_and_full("y ~ x + market(m) | instruments(z, lags=1)", frame, monkeypatch)
+    sampled, full = (each.finding["shared errors"] for each in rows)
+    assert "random sample of 303 of the 1,200" in sampled
+    figures = [float(re.search(r"up to ([\d.]+) times", text)[1]) for text in (sampled, full)]
+    assert figures[0] == pytest.approx(figures[1], rel=0.1)

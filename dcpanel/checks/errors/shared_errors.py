@@ -7,7 +7,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from dcpanel.checks import limits
 from dcpanel.checks.errors.carriers import can_advise_two_way, few_entities, few_periods, slow_terms
@@ -58,8 +57,8 @@ def _clearly_shared(solution: Solution, sample: Trial) -> Check:
     """What shared errors add to a variance is the same for any number of entities."""
     other, (_, plain) = sample.with_options(**TWO_WAY).solution, sample.solution.exposures.mean()
     slopes, _ = _exposed_to_shared_errors(solution)
-    widened = widenings(plain, other.cov, other.exposures)[slopes]
-    if not widened.max() > max(chance_widening(other.frequencies), limits.WIDENING):
+    widened = max(widenings(slopes, plain, other.cov, other.exposures).values(), default=1.0)
+    if widened <= max(chance_widening(other.frequencies), limits.WIDENING):
         raise TooClose
     return next(against_two_way(solution, replace(other, cov=solution.cov + other.cov - plain)))
 
@@ -68,7 +67,7 @@ def against_two_way(solution: Solution, other: Solution) -> Iterator[Check]:
     """The row on shared errors. `other` is the same fit with two-way errors."""
     slopes, cd = _exposed_to_shared_errors(solution)
     if slopes:
-        widened = widenings(solution.cov, other.cov, other.exposures, other.clusters)[slopes]
+        widened = widenings(slopes, solution.cov, other.cov, other.exposures, other.clusters)
         check = shared_errors(widened, cd, other.frequencies, other.few_periods)
         periods = len(solution.problem.periods)
         yield check if can_advise_two_way(periods) else _in_a_short_panel(check, solution)
@@ -111,23 +110,32 @@ def independence(solution: Solution) -> Check:
 
 
 def widenings(
-    plain: FloatArray, two_way: FloatArray, exposures: Exposures, pooled: Clusters | None = None
-) -> pd.Series:
-    """By term, what shared errors alone do. Two-way errors allow for few entities as well."""
+    terms: Sequence[str],
+    plain: FloatArray,
+    two_way: FloatArray,
+    exposures: Exposures,
+    pooled: Clusters | None = None,
+) -> dict[str, float]:
+    """What shared errors alone do to those `terms` that have a standard error.
+
+    Two-way errors allow for few entities as well.
+    """
     clusters = pooled or exposures.clusters
     before, after = clusters.widened(plain).diagonal(), two_way.diagonal()
     with np.errstate(divide="ignore", invalid="ignore"):
-        return pd.Series(np.sqrt(np.maximum(after, 0) / np.maximum(before, 0)), exposures.terms)
+        ratios = np.sqrt(np.maximum(after, 0) / np.maximum(before, 0))
+    by_term = dict(zip(exposures.terms, ratios, strict=True))
+    return {term: by_term[term] for term in terms if not np.isnan(by_term[term])}
 
 
 def shared_errors(
-    widened: pd.Series, test: HypothesisTest | None, frequencies: int, few: Sequence[str]
+    widened: dict[str, float], test: HypothesisTest | None, frequencies: int, few: Sequence[str]
 ) -> Check:
     """From the `widenings`, the residuals' CD, and the terms that `few` periods carry."""
-    if widened.isna().all():
+    if not widened:
         return Check.untested(SHARED_ERRORS, "There is no standard error to compare.")
     cd = 0.0 if test is None else test.stat
-    term, widening = str(widened.idxmax()), widened.max()
+    term, widening = max(widened.items(), key=lambda pair: pair[1])
     # Two-way errors rest on few frequencies, and are often larger by chance alone.
     limit = max(chance_widening(frequencies), limits.WIDENING)
     if cd > limits.LARGE_CD:

@@ -20,7 +20,7 @@ from dcpanel.engine.factors.extraction import (
 )
 from dcpanel.engine.linalg import combine, cross, kept, orthonormalize, project_out, stack, whiten
 from dcpanel.storage.kinds import stored
-from dcpanel.support.arrays import FloatArray, IntArray
+from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.progress import Progress
 
 _LARGEST_MAGNIFICATION = 30  # by the whitening, beyond which instruments are nearly collinear
@@ -47,6 +47,11 @@ class Defactoring:
     def light(self) -> Defactoring:
         """Without the large arrays, for a result to keep."""
         return replace(self, partialled=[])
+
+    def among(self, members: BoolArray) -> Defactoring:
+        """For the design of some entities. The factors stay those of all."""
+        block = Block(np.flatnonzero(members))
+        return replace(self, partialled=[lag[block] for lag in self.partialled])
 
     def with_partialled(self, design: Design, progress: Progress) -> Defactoring:
         """The reverse of `light`, for several passes over the entities."""
