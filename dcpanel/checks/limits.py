@@ -34,6 +34,7 @@ SAMPLE, SAMPLE_ROWS = 300, 30_000  # at the least; otherwise it has a quarter of
 # Sampling errors from a limit. A move that is right at it passes in one sample of 15. To fail takes
 # more, since a fit has many moves, most of them far below their limits.
 TO_PASS, TO_FAIL = 1.5, 3.0
+LEAST_SPREAD = 0.8  # of all entities' slopes; five errors below 1, if they are normal
 
 # Standard errors
 

@@ -65,7 +65,7 @@ def _clearly_immaterial(terms: list[str], sample: Trial) -> Check:
     """Raises `TooClose` unless the weights clearly change every slope by too little to matter."""
     problem, fits = sample.problem, _own_slopes(sample)
     members = _is_long(sample) & fits.identified[:, : len(problem.terms)].all(axis=1)
-    if members.mean() < limits.MOST_KEPT:
+    if sample.missed or members.mean() < limits.MOST_KEPT:
         raise TooClose
     for term in terms:
         k = problem.names.index(term)

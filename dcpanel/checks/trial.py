@@ -15,6 +15,7 @@ from dcpanel.engine.factors.defactoring import Defactoring, defactor
 from dcpanel.engine.factors.extraction import FactorRule
 from dcpanel.inference.solution import Solution
 from dcpanel.panel.problem import Problem
+from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.progress import Progress
 from dcpanel.support.wording import significant
 
@@ -42,6 +43,7 @@ class Trial:
     method: Method
     solution: Solution
     share: float = 1.0  # of the entities that the solution's estimates rest on; less in a sample
+    missed: frozenset[str] = frozenset()  # the slopes that a sample cannot speak for
 
     @classmethod
     def of(cls, method: Method, solution: Solution) -> Trial:
@@ -69,13 +71,15 @@ class Trial:
         if not size or self.share < 1:
             return None
         members = np.random.default_rng(0).permutation(entities) < size
-        return Trial(self.method, self.solution.among(members), size / entities)
+        missed = frozenset(_carried_by_few(self.solution, members))
+        return Trial(self.method, self.solution.among(members), size / entities, missed)
 
     def move(self, term: str, shift: float, noise: float) -> Move:
         """A `shift` in an estimate. `noise` is its standard error among this trial's entities."""
         k = self.problem.typed_order.index(term)
         before, error = self.solution.params[k], self.solution.cov[k, k] ** 0.5
         doubt = noise * (1 - self.share) ** 0.5 if self.share < 1 else 0.0
+        doubt = np.inf if term in self.missed else doubt
         return Move(term, before, before + shift, error, noise * self.share**0.5, doubt)
 
     def moves_to(self, other: Trial, terms: Sequence[str]) -> Iterator[Move]:
@@ -155,6 +159,19 @@ def _sample_size(design: Design) -> int:
     entities = len(design.counts)
     size = max(limits.SAMPLE, int(limits.SAMPLE_ROWS / design.counts.mean()), entities // 4)
     return size if entities >= 2 * size else 0
+
+
+def _carried_by_few(solution: Solution, members: BoolArray) -> Iterator[str]:
+    """The slopes that few entities have, or that outliers beyond the `members` weigh on."""
+
+    def lacks_outliers(own: FloatArray) -> bool:
+        return bool(np.nanstd(own[members]) < limits.LEAST_SPREAD * np.nanstd(own))
+
+    for k, term in enumerate(solution.problem.slopes):
+        own, is_pooled = solution.exposures.averaged[:, k], term in solution.common
+        carriers = solution.clusters.count[k] if solution.clusters else np.isfinite(own).sum()
+        if carriers < limits.SAMPLE or (not is_pooled and lacks_outliers(own)):
+            yield term
 
 
 @dataclass(frozen=True)

@@ -151,3 +151,17 @@ def test_shared_errors_in_a_sample_are_scaled_to_all_entities(monkeypatch):
     assert "random sample of 303 of the 1,200" in sampled
     figures = [float(re.search(r"up to ([\d.]+) times", text)[1]) for text in (sampled, full)]
     assert figures[0] == pytest.approx(figures[1], rel=0.1)
+
+
+@pytest.mark.parametrize("estimator", ["fe", "mg"])
+def test_a_sample_does_not_clear_what_a_few_entities_outside_it_decide(estimator, monkeypatch):
+    rng, (n, t) = np.random.default_rng(0), (2000, 40)
+    few = np.flatnonzero(np.random.default_rng(0).permutation(n) >= n - 60)  # never in the sample
+    u, x = rng.normal(size=(2, n, t))
+    for k in range(1, t):
+        x[few, k] = 0.9 * x[few, k - 1] + 0.3 * x[few, k] - u[few, k - 1]
+    x[few] *= 100 if estimator == "fe" else 0.01  # which gives them the weight, or wild slopes
+    index = pd.MultiIndex.from_product([range(n), range(t)], names=["firm", "week"])
+    frame = pd.DataFrame({"y": u.ravel(), "x": x.ravel()}, index)
+    sampled, full = sampled_and_full("y ~ x", frame, monkeypatch, estimator=estimator)
+    assert sampled.status["short-panel bias"] == full.status["short-panel bias"] == "failed"
