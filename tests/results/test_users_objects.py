@@ -28,6 +28,17 @@ def test_scaling_the_estimates_in_place_leaves_the_result(states):
     pd.testing.assert_frame_equal(res.tidy(), before)
 
 
+def test_scaling_what_a_result_works_out_leaves_the_result(states):
+    res = dc.fit("y ~ x", states)
+    groups = res.mean_group(pd.Series(np.arange(48) % 2, states.index.levels[0]))
+    wide = res.economy_wide(states.groupby("YR")[["UNEMP", "x"]].mean(), forced=["UNEMP"])
+    parts = [(res, name) for name in ("resids", "defactored_resids", "fitted_values")]
+    for owner, name in (*parts, (groups, "differences"), (wide, "shapley")):
+        before, mine = getattr(owner, name).copy(), getattr(owner, name)
+        mine *= 100
+        assert before.size and getattr(owner, name).equals(before), name
+
+
 def test_an_excel_writer_keeps_its_other_sheets(states, tmp_path):
     table, path = dc.fit("y ~ x", states, estimator="fe").summary(), tmp_path / "book.xlsx"
     pd.DataFrame({"a": [1]}).to_excel(path, sheet_name="mine")

@@ -139,7 +139,7 @@ class GroupEstimates(Checked):
         """For the null that an average is zero, with the `tails` given to `mean_group`."""
         return self._by_group("pvalues") * self._tails / 2
 
-    @cached_property
+    @property
     def differences(self) -> pd.DataFrame:
         """Tests of the differences within each grouping, indexed by (comparison, term)."""
         tests = {}
@@ -166,13 +166,14 @@ class GroupEstimates(Checked):
         Table
             It has one column for each comparison.
         """
-        tests = self.differences.assign(pvalue=self.differences.pvalue * 2 / self._tails)
+        differences = self.differences
+        tests = differences.assign(pvalue=differences.pvalue * 2 / self._tails)
         if tests.empty:
             raise DcpanelError("There are no groups to compare. Give by= to mean_group().")
         columns = {name: tests.loc[name] for name in tests.index.unique("comparison")}
         title, terms = f"{self._title}: differences between groups", self._exposures.terms
         table = side_by_side(title, columns, terms, "comparison", notes=self._footnotes())
-        return replace(table, frame=self.differences.reset_index()).styled(
+        return replace(table, frame=differences.reset_index()).styled(
             **{"tails": self._tails, **options}
         )
 

@@ -82,17 +82,17 @@ class PanelResults(EntityEstimates):
         missing = HypothesisTest("Test of the entity effects", "there are none", reason=reason)
         return self._solution.effects_test or missing
 
-    @cached_property
+    @property
     def resids(self) -> pd.Series:
         """Residuals with the latent factors left in, indexed by (entity, time)."""
         return self._problem.as_series(self._solution.resids, "residual")
 
-    @cached_property
+    @property
     def defactored_resids(self) -> pd.Series:
         """Residuals without `error_factors`, or for CCE without the averages."""
         return self._problem.as_series(self._solution.defactored, "defactored residual")
 
-    @cached_property
+    @property
     def fitted_values(self) -> pd.Series:
         """The outcome minus `resids`."""
         outcome = self._problem.design.outcome.read()[:, 0]
@@ -391,7 +391,7 @@ class PanelResults(EntityEstimates):
         """
         check_flag("residuals", residuals)
         if data is None:
-            return (self.resids if residuals else self.fitted_values).copy()
+            return self.resids if residuals else self.fitted_values
         new = NewData(self._solution, as_frame(data, "data"), caller_scope(), not residuals)
         return new.residuals() if residuals else new.predictions()
 

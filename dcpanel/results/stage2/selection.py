@@ -91,10 +91,10 @@ class Selection(Result):
         self.rsquared = float(explained) if self.selected else 0.0
         self._set_findings(findings)
 
-    @cached_property
+    @property
     def shapley(self) -> pd.Series:
         """Each selected proxy's share of `rsquared`; sampled unless `shapley_exact`."""
-        return self._shares(None)
+        return self._single_shares.copy()
 
     @property
     def explained(self) -> pd.DataFrame:
@@ -256,6 +256,10 @@ class Selection(Result):
     @cached_property
     def _components(self) -> FloatArray:
         return shown_components(self._selector, self._evidence)
+
+    @cached_property
+    def _single_shares(self) -> pd.Series:
+        return self._shares(None)
 
     @cached_property
     def _explained(self) -> pd.DataFrame:
