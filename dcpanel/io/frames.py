@@ -11,9 +11,8 @@ import pandas as pd
 from dcpanel.errors import DataError, warn
 from dcpanel.io.codes import PARTS
 from dcpanel.io.dates.parse import local_times, looks_like_date, parse_dates, split_years
-from dcpanel.io.fred import AS_LEVELS, UNUSED_CODES, apply_codes
+from dcpanel.io.fred import AS_LEVELS, UNUSED_CODES
 from dcpanel.io.reader import read_table
-from dcpanel.support.findings import Notes
 from dcpanel.support.wording import listing
 
 _YEARS = range(1700, 2200)
@@ -26,7 +25,7 @@ def as_frame(data: Any, role: str) -> pd.DataFrame:
     if isinstance(data, pd.Series):
         return data.to_frame()
     if isinstance(data, str | os.PathLike):
-        frame = _read(data)
+        frame = read_file(data)
         if UNUSED_CODES in frame.attrs:
             warn(AS_LEVELS)
         return frame
@@ -51,26 +50,7 @@ def as_frame(data: Any, role: str) -> pd.DataFrame:
     return columns
 
 
-def read_proxies(data: Any, candidates: object, notes: Notes) -> pd.DataFrame:
-    """As `as_frame`. A FRED-MD file gets its codes, unless a formula transforms the series."""
-    if not isinstance(data, str | os.PathLike):
-        return as_frame(data, "proxies")
-    frame = _read(data)
-    names = candidates.split("+") if isinstance(candidates, str) else []
-    if UNUSED_CODES not in frame.attrs:
-        return frame
-    if any(name.strip() not in frame.columns for name in names):
-        notes.warn(
-            "The candidates' formula uses FRED-MD's series in levels, without the file's "
-            "transformation codes.",
-            "To use changes and growth rates, pass dc.read_table(path, transform=True).",
-        )
-        return frame
-    notes.add("FRED-MD's transformation codes were applied to the candidates.")
-    return apply_codes(frame, frame.attrs[UNUSED_CODES], notes)
-
-
-def _read(path: str | os.PathLike[str]) -> pd.DataFrame:
+def read_file(path: str | os.PathLike[str]) -> pd.DataFrame:
     """`read_table`, with errors that say that the options they suggest belong to `read_table`."""
     try:
         return read_table(path)
@@ -130,9 +110,14 @@ def dated(data: Any, role: str, *, first_of_several: bool = False) -> pd.DataFra
 
 
 def with_one_date(frame: pd.DataFrame) -> pd.DataFrame:
-    """Without the parts of its date, and with series that have their own dates joined on those."""
+    """Without the parts of its date, or the dates of each series."""
     if "date" in frame.columns.to_flat_index() and PARTS in frame.attrs:
         frame = frame.drop(columns=frame.attrs[PARTS], errors="ignore")
+    return on_own_dates(frame)
+
+
+def on_own_dates(frame: pd.DataFrame) -> pd.DataFrame:
+    """Series that stand side by side, each with a column of dates, are joined on those dates."""
     kinds = "".join(_kind(column) for _, column in frame.items())
     # Each series has its dates before its numbers, its dates after them, or its years before them.
     layout = next((f for f in ("dn+", "n+d", "yn+") if re.fullmatch(f"({f}){{2,}}", kinds)), None)

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
@@ -21,7 +18,7 @@ AS_LEVELS = Finding(
 )
 
 # Code: what is taken of the series first, how often that is then differenced, and the result.
-_CODES = {
+CODES = {
     1: ("level", 0, "a level"),
     2: ("level", 1, "a change"),
     3: ("level", 2, "a second difference"),
@@ -30,7 +27,6 @@ _CODES = {
     6: ("log", 2, "a second difference of logs"),
     7: ("growth", 1, "a change in the growth rate"),
 }
-_TRENDING = 0.2  # the variance of changes over that of levels, at an autocorrelation of 0.9
 
 
 def apply_codes(frame: pd.DataFrame, codes: dict[str, int], notes: Notes) -> pd.DataFrame:
@@ -51,7 +47,7 @@ def apply_codes(frame: pd.DataFrame, codes: dict[str, int], notes: Notes) -> pd.
     undefined = []
     for name, code in codes.items():
         series = frame[name].astype(float)
-        kind, differences, _ = _CODES[code]
+        kind, differences, _ = CODES[code]
         if kind != "level":
             usable = series > 0 if kind == "log" else series != 0
             if (series.notna() & ~usable).any():
@@ -72,23 +68,3 @@ def apply_codes(frame: pd.DataFrame, codes: dict[str, int], notes: Notes) -> pd.
     transformed = pd.DataFrame(columns)
     transformed.attrs[APPLIED_CODES] = codes
     return transformed
-
-
-def explain_codes(source: pd.DataFrame, proxies: Sequence[str], notes: Notes) -> None:
-    """Say what the codes made of the series in `proxies`, since their names stay the same."""
-    meanings = [
-        f"{name} is {_CODES[code][-1]}"
-        for name, code in source.attrs.get(APPLIED_CODES, {}).items()
-        if code > 1 and any(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", p) for p in proxies)
-    ]
-    if meanings:
-        notes.add(f"By FRED-MD's codes, {listing(meanings, 10)}.")
-
-
-def check_transformed(source: pd.DataFrame, candidates: pd.DataFrame, notes: Notes) -> None:
-    """Warn if `candidates` from FRED-MD are still in levels, which `attrs` alone do not show."""
-    codes = source.attrs.get(UNUSED_CODES, {})
-    to_difference = [name for name in candidates if codes.get(name, 1) not in (1, 4)]
-    series = candidates[to_difference]
-    if (series.diff().var() / series.var()).median() < _TRENDING:
-        notes.extend([AS_LEVELS])

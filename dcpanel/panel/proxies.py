@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.errors import DataError
+from dcpanel.errors import DataError, DuplicateRows
 from dcpanel.formula.parser import parse_terms
 from dcpanel.formula.spec import Term
 from dcpanel.io.dates.parse import date_code, decode_dates, names_a_time
@@ -42,7 +42,13 @@ def align_proxies(
     if frame.empty:
         raise DataError("The proxies have no rows or no columns. Check the frame.")
     times = _times(frame, time, calendar)
-    panel = Panel.of_series(frame, times)
+    try:
+        panel = Panel.of_series(frame, times)
+    except DuplicateRows as error:
+        raise DuplicateRows(
+            f"{error} If the proxies are stacked under a column of names, pass "
+            "dc.average_by_period(proxies), which gives each a column."
+        ) from None
     terms = _terms(frame, candidates, times.name, panel, notes)
     columns = encode(terms, Evaluator(panel, notes, scope), panel.exists, intercept=True)
 

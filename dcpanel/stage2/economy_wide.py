@@ -23,8 +23,6 @@ from dcpanel.engine.fits.entity_iv import Variant, borrowed_scores, fit_variants
 from dcpanel.errors import DataError, EstimationError
 from dcpanel.inference.exposures import Exposures, collect_exposures
 from dcpanel.inference.solution import FIXED, Solution
-from dcpanel.io.frames import read_proxies
-from dcpanel.io.fred import check_transformed, explain_codes
 from dcpanel.panel.problem import INTERCEPT, Problem
 from dcpanel.panel.proxies import align_proxies
 from dcpanel.panel.ragged import periods_to_keep
@@ -38,6 +36,7 @@ from dcpanel.stage2.candidates import forced_names, screen
 from dcpanel.stage2.market_terms import AsGiven, NetOfMarket
 from dcpanel.stage2.netting import Overlap
 from dcpanel.stage2.select import choose
+from dcpanel.stage2.sources import check_transformed, explain_codes, read_proxies
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Notes
 from dcpanel.support.progress import Progress
@@ -65,7 +64,7 @@ def economy_wide(
     _refuse_other_residuals(solution)
     forced = options.pop("forced", ())
     selector, notes = make_selector(method, options), Notes()
-    proxies = read_proxies(proxies, candidates, notes)
+    proxies = read_proxies(proxies, candidates, time, notes)
     problem, resids = solution.problem, solution.with_gaps(solution.resids)
     checks = list(lost_mean(problem, resids))
     notes.extend(check.finding for check in checks)

@@ -71,7 +71,10 @@ def place_subset(
             raise DataError(f"{error} {_on_duplicates(frame, entity, time)}") from None
         rows = chosen_rows(Panel.of(frame, entity, time, freq, placed=False), subset)
         notes.add(DUPLICATES_SET_ASIDE)
-        panel = Panel.of(frame[rows], entity, time, freq)
+        try:
+            panel = Panel.of(frame[rows], entity, time, freq)
+        except DuplicateRows as left:
+            raise DataError(f"{left} {_on_duplicates(frame[rows], entity, time)}") from None
         return panel, np.ones(len(panel.frame), bool)
     return panel, chosen_rows(panel, subset)
 
@@ -85,7 +88,10 @@ def _on_duplicates(frame: pd.DataFrame, entity: Hashable | None, time: Hashable 
     advice = on_repeats(frame, keys)
     if frame[frame.duplicated(keys, keep=False)].astype(str).duplicated(keep=False).all():
         return advice
-    return f"{advice} Make such a column part of the entity or the time, or use it in subset=."
+    return (
+        f"{advice} Make such a column part of the entity or the time, or use it in subset=. To "
+        'make one entity of two columns, use data["id"] = data.groupby(["a", "b"]).ngroup().'
+    )
 
 
 def chosen_rows(panel: Panel, subset: Any) -> BoolArray | None:
