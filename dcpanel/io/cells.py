@@ -15,10 +15,9 @@ from typing import NamedTuple
 
 from dcpanel.errors import DataError
 from dcpanel.io.dates.parse import looks_like_date
+from dcpanel.io.formats import chosen
 from dcpanel.io.numbers import looks_like_number, split_flag
 from dcpanel.support.findings import Notes
-from dcpanel.support.validation import check_names
-from dcpanel.support.wording import listing
 
 Cell = str | float
 
@@ -90,16 +89,13 @@ def sheet_rows(path: Path, sheet: str | int | None, notes: Notes) -> list[Row]:
         return _filled((line, list(map(_plain, cells))) for line, cells in enumerate(grid, 1))
 
     if sheet is not None:
-        name = names[sheet] if isinstance(sheet, int) and 0 <= sheet < len(names) else sheet
-        check_names([name], names, "The workbook has no sheet")
-        return read(str(name))
+        return read(chosen(names, sheet, f"The workbook has no sheet {sheet!r}, but"))
     sheets = {name: read(name) for name in names}
     tables = _sheets_with_data(sheets)
-    if len(tables) > 1:
-        raise DataError(f"Several sheets hold data: {listing(tables, 12)}. Choose one with sheet=.")
-    if tables and len(names) > 1:
-        notes.add(f"The sheet {tables[0]!r} was read, because the others hold no table.")
-    return sheets[tables[0]] if tables else []
+    name = chosen(tables or names[:1], None, "Several sheets hold data:")
+    if len(names) > 1:
+        notes.add(f"The sheet {name!r} was read, because the others hold no table.")
+    return sheets[name]
 
 
 def _sheets_with_data(sheets: dict[str, list[Row]]) -> list[str]:

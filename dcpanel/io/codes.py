@@ -9,6 +9,7 @@ import pandas as pd
 
 from dcpanel.io.columns import DATE_PARTS, ID_NAME, Conventions, stands_apart
 from dcpanel.io.dates.parse import MONTH_NUMBERS, date_code, decode_dates, names_a_time
+from dcpanel.io.dates.steps import AS_MONTHS, may_count_quarters
 from dcpanel.io.pattern import TOTAL
 from dcpanel.support.findings import Notes
 from dcpanel.support.wording import counted, in_words, listing
@@ -45,8 +46,21 @@ def with_dates(
             dates = _from_epoch(column, is_named, notes)
         if dates is not None:
             frame[name] = dates
-    has_dates = any(dtype.kind == "M" for dtype in frame.dtypes)
-    return frame if has_dates else _join_date_parts(frame, given, notes)
+    dated = [name for name, dtype in frame.dtypes.items() if dtype.kind == "M"]
+    for name in dated:
+        _check_months(frame[name], notes)
+    return frame if dated else _join_date_parts(frame, given, notes)
+
+
+def _check_months(column: pd.Series, notes: Notes) -> None:
+    """2020-03 and 202003 can also be the third quarter or the third week."""
+    name, dates = str(column.name), pd.Index(column.dropna().unique())
+    remedy = f"If so, pass text={[name]}, and write them as in 2020Q1 or 2020w1."
+    is_named = name.lower() in ("quarter", "week") and (dates.day == 1).all() and 2 in dates.month
+    if may_count_quarters(dates):
+        notes.warn(f"The values of {name!r} {AS_MONTHS}", remedy)
+    elif is_named and dates.shift(1, "MS").isin(dates).any():
+        notes.warn(f"{name!r} is read as months, but may count {name.lower()}s.", remedy)
 
 
 def warn_of_gap_codes(frame: pd.DataFrame, notes: Notes) -> None:
@@ -194,7 +208,7 @@ def _join_date_parts(frame: pd.DataFrame, given: Conventions, notes: Notes) -> p
         notes.warn(
             f"{counted(dates.isna().sum(), 'row')} name no month or quarter, and have no date: "
             f"{parts[within]} is {listing(labels[dates.isna()].unique())} there.",
-            'To leave them out, use .dropna(subset="date").',
+            'They may be whole series. To leave them out, use .dropna(subset="date").',
         )
     frame.insert(min(map(frame.columns.get_loc, parts.values())), "date", dates)
     frame.attrs[PARTS] = list(parts.values())

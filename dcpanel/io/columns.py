@@ -14,13 +14,13 @@ import pandas as pd
 from dcpanel.errors import DataError
 from dcpanel.io.cells import Cell, as_text
 from dcpanel.io.dates.labels import is_period
-from dcpanel.io.dates.parse import looks_like_date, parse_dates, split_years
+from dcpanel.io.dates.parse import frequency_of, looks_like_date, parse_dates, split_years
 from dcpanel.io.numbers import looks_like_number, parse_number, split_flag
 from dcpanel.io.pattern import is_gap
 from dcpanel.io.structure import Body
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Notes
-from dcpanel.support.wording import counted, listing
+from dcpanel.support.wording import counted, in_words, listing
 
 ID_NAME = re.compile(
     r"(?i)(.*[_ ])?(id|code|iso\w*|country|ticker|symbol|asset|entity|cusip|sedol|isin|gvkey"
@@ -30,12 +30,14 @@ DATE_PARTS = ("year", "quarter", "month", "period", "day")
 _CENSORED = re.compile(r"[<>]=?\s?[\d.,]+")
 # No program writes a number as 007, 12345E10 or 1234567B, and a float holds only 15 digits.
 _CODE = re.compile(r"0\d+|\d{16,}|\d{2,}E\d+|\d{6,}[A-Z]")
+_SIGN = re.compile(r"[%KkMBT$€£¥(]")
 _INVISIBLE = {0xA0: " ", 0x202F: " ", 0x2009: " ", 0x200B: None, 0xFEFF: None, 0xAD: None}
 _SAMPLE = 200
 # Where a column mixes numbers and words, the share of numbers that brings a warning or an error.
 _WARN_AT_SHARE = 0.4
 _REFUSE_AT_SHARE = 0.75
 _MOST_LISTED = 20
+_MOST_PERIODS = 5000  # three centuries of months, quarters and years; more are days
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,7 @@ class RawColumn:
         if self.is_dates:
             self._sort(self.distinct, self.given.declared)
             texts = pd.Index([as_text(cell) for cell in self.filled])
+            self._check_frequency(texts, notes)
             return self._spread(parse_dates(texts, self.name, self.given.dayfirst).array)
         if not self.readings:
             return self._text()
@@ -104,6 +107,21 @@ class RawColumn:
     def where(self, word: str) -> str:
         row = int(np.argmax(self.codes == self.cells.index(word)))
         return f"{word!r} (column {self.name!r}, line {self.line_of(row)})"
+
+    def _check_frequency(self, texts: pd.Index, notes: Notes) -> None:
+        """Statistical offices put years, quarters and months under one another."""
+        if len(texts) > _MOST_PERIODS:
+            return
+        kinds = self._spread(pd.array(["years" if t.isdigit() else frequency_of(t) for t in texts]))
+        if kinds.nunique() > 1:
+            spans = [
+                f"{kind} in rows=({self.line_of(rows[0])}, {self.line_of(rows[-1])})"
+                for kind, rows in kinds.groupby(kinds, sort=False).groups.items()
+            ]
+            fact = f"{self.name!r} has {in_words(spans)}."
+            if (kinds == "years").any():
+                raise DataError(f"{fact} Read one kind at a time.")
+            notes.warn(f"{fact} Each period becomes its first day.", "Read one kind at a time.")
 
     def _sort(self, cells: list[Cell], codes: Collection[str] = ()) -> None:
         """Set apart the cells that are missing, and among the rest those that are text."""
@@ -154,12 +172,23 @@ class RawColumn:
                 f"{self.name!r} has {counted(count, 'bound')} such as {unread[0]!r} in place of "
                 "numbers. Bounds are read as missing."
             )
-        if any(word.endswith("%") for word in self.words):
-            is_mixed = any(not w.endswith("%") and values.get(w) for w in self.words)
-            report = notes.warn if is_mixed else notes.add
-            report(f"Percentages in {self.name!r} are read as fractions: 5% is 0.05, and 5 is 5.")
         numbers = [values.get(c, np.nan) if isinstance(c, str) else c for c in self.filled]
+        self._report_signs(np.abs(numbers), values, notes)
         return as_numbers(self._spread(numbers).to_numpy(float), self.name, mark, self.given, notes)
+
+    def _report_signs(self, sizes: FloatArray, values: dict[str, float], notes: Notes) -> None:
+        """Say what became of 5%, 2.1B or (12). Among plain numbers, B may be a flag instead."""
+        if not (examples := {sign: word for word in values for sign in _SIGN.findall(word)}):
+            return
+        has_unit = np.array([str(cell)[-1] in "%KkMBT" for cell in self.filled])
+        plain, scaled = sizes[~has_unit & (sizes > 0)], sizes[has_unit & (sizes > 0)]
+        read = listing(f"{word} is {values[word]:g}" for word in dict.fromkeys(examples.values()))
+        is_doubtful = len(examples.keys() & set("$€£¥")) > 1
+        if plain.size and scaled.size:
+            read += ", and 5 is 5"
+            is_doubtful |= "%" in examples or scaled.min() > 100 * plain.max()
+        report = notes.warn if is_doubtful else notes.add
+        report(f"In {self.name!r}, {read}.", f"To keep such cells, pass text={[self.name]}.")
 
     def _decimal_mark(self, file_marks: set[str], notes: Notes) -> str:
         points, commas = self.readings["."], self.readings[","]
@@ -293,6 +322,8 @@ def _on_strays(columns: Sequence[RawColumn]) -> tuple[str, str]:
     words = list(dict.fromkeys(word for column in columns for word in column.strays))
     others = f" Nor is {listing(map(repr, words[1:]), _MOST_LISTED)}." if words[1:] else ""
     names = [column.name for column in columns][:_MOST_LISTED]
+    if any(re.search(r"\d", word) for word in words):
+        others += " Some of these hold a number, which missing= would lose."
     return (
         f"{columns[0].where(words[0])} is not a number, though others in the column are.{others}",
         f"Pass missing={words[: 1 + _MOST_LISTED]!r} to read such cells as missing, "

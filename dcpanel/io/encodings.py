@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import io
+import itertools
 import re
 from functools import partial
 from typing import BinaryIO
@@ -32,17 +33,12 @@ def as_utf8(file: BinaryIO, encoding: str | None, notes: Notes) -> BinaryIO:
 
 
 def _is_utf8(file: BinaryIO) -> bool:
-    decoder = codecs.getincrementaldecoder("utf-8")()
-    if 0 in file.read(_SAMPLE_BYTES):
-        return False
-    file.seek(0)
+    chunks = iter(partial(file.read, 1 << 20), b"")
+    start = file.read(_SAMPLE_BYTES)
     try:
-        for chunk in iter(partial(file.read, 1 << 20), b""):
-            decoder.decode(chunk)
-        decoder.decode(b"", final=True)
+        return 0 not in start and all(codecs.iterdecode(itertools.chain([start], chunks), "utf-8"))
     except UnicodeError:
         return False
-    return True
 
 
 def _decode(content: bytes, encoding: str | None, notes: Notes) -> str:

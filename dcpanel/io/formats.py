@@ -43,6 +43,7 @@ _REFUSED = {
     "Zstandard": b"\x28\xb5\x2f\xfd",
     "HTML": (b"<!DOCTYPE html", b"<!doctype html", b"<html"),
 }
+_DESCRIPTION = re.compile(r"(?i)(^|/)(meta|readme)[^/]*$")  # often beside an archive's one table
 _OPENERS = {b"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
@@ -75,7 +76,8 @@ def unpacked(file: Path, member: str | int | None) -> Iterator[Path]:
             name = file.stem
             source = stack.enter_context(opener(file))  # type: ignore[operator]
         elif names:
-            name = _choose(names, member)
+            tables = [n for n in names if member is not None or not _DESCRIPTION.search(n)] or names
+            name = chosen(tables, member if names[1:] else None, "The archive holds")
             archive = stack.enter_context(zipfile.ZipFile(file))
             source = stack.enter_context(archive.open(name))
         else:
@@ -115,22 +117,14 @@ def _members(file: Path) -> list[str]:
     ]
 
 
-def _choose(names: list[str], member: str | int | None) -> str:
-    if member is None or len(names) == 1:
-        # An archive often holds a description beside its one table.
-        tables = [
-            n for n in names if not PurePosixPath(n).name.lower().startswith(("meta", "readme"))
-        ]
-        found = tables or names
-    else:
-        found = [
-            name for k, name in enumerate(names) if member in (k, name, PurePosixPath(name).name)
-        ]
-    if len(found) != 1:
-        raise DataError(f"The archive holds {listing(names, 12)}. Choose one with sheet=.")
-    return found[0]
-
-
 def _start(file: Path) -> bytes:
     with file.open("rb") as stream:
         return stream.read(512)
+
+
+def chosen(names: list[str], wanted: str | int | None, what: str) -> str:
+    """The one of `names` that `sheet=` picks, by its name, its file name or its position."""
+    found = [n for k, n in enumerate(names) if wanted in (None, k, n, PurePosixPath(n).name)]
+    if len(found) != 1:
+        raise DataError(f"{what} {listing(names, 12) or 'none'}. Choose one with sheet=.")
+    return found[0]

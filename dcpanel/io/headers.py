@@ -8,7 +8,7 @@ from collections import Counter
 
 from dcpanel.errors import DataError
 from dcpanel.io.cells import Cell, Row, as_text, is_value, quoted
-from dcpanel.io.dates.labels import is_period
+from dcpanel.io.dates.labels import YEAR, is_period, month_of
 from dcpanel.io.dates.parse import looks_like_date, names_a_time
 from dcpanel.io.pattern import REMARK, SEARCHED, Pattern
 from dcpanel.support.findings import Notes
@@ -84,23 +84,42 @@ def has_periods(cells: list[Cell]) -> bool:
     periods = [label for label in labels if is_period(label)]
     if len(periods) < 2 or is_value(cells[0]) or any(is_value(x) for x in {*labels} - {*periods}):
         return False
-    if all(map(str.isdigit, periods)):
-        return periods in (sorted(set(periods)), sorted(set(periods), reverse=True))
-    return len(set(periods)) == len(periods)
+    once = list(dict.fromkeys(periods))  # they may come again under each of several measures
+    is_ordered = not all(map(str.isdigit, once)) or sorted(once) in (once, once[::-1])
+    return is_ordered and len(once) > 1 and periods == once * (len(periods) // len(once))
 
 
 def with_rows_above(head: Row, above: list[Row]) -> Row:
-    """The header, in which a name that recurs takes on the words or the period above it."""
+    """The header, in which a month or a name that recurs takes on the year or words above it."""
     counts, cells = Counter(head.cells), list(head.cells)
     recurring = [k for k, cell in enumerate(cells) if cell != "" and counts[cell] > 1]
+    parts = {k: month for k, cell in enumerate(cells) if (month := month_of(cell))}
+    if above and len(parts) > 1 and above[-1].line == head.line - 1:
+        years = list(map(as_text, _filled_forward(above[-1], len(cells))))
+        if re.fullmatch(YEAR, years[max(parts)]):
+            _check_years(above[-1], head, [(years[k], month) for k, month in parts.items()])
+            recurring = sorted({*recurring, *parts})
     for distance, row in enumerate(reversed(above), 1):
-        if row.line != head.line - distance or len({cells[k] for k in recurring}) == len(recurring):
+        if row.line != head.line - distance:
             break
         words = _filled_forward(row, len(cells)) if distance == 1 else row.cells + [""] * len(cells)
         for k in recurring:
             pair = [as_text(words[k]), as_text(cells[k])]
             cells[k] = " ".join(pair[::-1] if is_period(pair[0]) else pair).strip()
+        if len({cells[k] for k in recurring}) == len(recurring):
+            break
     return Row(head.line, cells)
+
+
+def _check_years(top: Row, head: Row, columns: list[tuple[str, int]]) -> None:
+    """A year that is fiscal, or is centered over its months, would misdate some of them."""
+    for year, run in itertools.groupby(columns, key=lambda column: column[0]):
+        months = [month for _, month in run]
+        if not re.fullmatch(YEAR, year) or sorted(months) not in (months, months[::-1]):
+            raise DataError(
+                f"Line {top.line} does not give each column its calendar year. Name the columns "
+                f"with header={head.line} and names=, as in 2020Q1 or 2020-01.{quoted([top, head])}"
+            )
 
 
 def column_names(cells: list[Cell], notes: Notes) -> list[str]:

@@ -35,7 +35,8 @@ _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 _PLAIN = {mark: re.compile(rf"-?\d+(?:[{mark}]\d*)?(?:[eE][-+]?\d{{1,3}})?") for mark in ".,"}
 # Statistical offices' flags, such as e for estimated. Letters that could be units are not flags.
 _FLAGGED = re.compile(
-    r"(.*\d)(?: ([bdefprsu]{1,3})| ?\(([a-z]{1,2}|[A-Z])\)| ?([*\N{DAGGER}]{1,3}))|(:) ([a-z]{1,3})"
+    r"(.*\d)(?: ([bdefprsu]{1,3}|\d[)/])| ?\(([a-z]{1,2}|[A-Z]|est\.?)\)| ?([*\N{DAGGER}¹²³]{1,3}))"
+    r"|(:) ([a-z]{1,3})"
 )
 _INFINITY = re.compile(r"(?i)[-+]?inf(inity)?")
 

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from dcpanel.io.cells import Cell, Row, as_text, is_value
+from dcpanel.io.dates.labels import is_period
 from dcpanel.io.dates.parse import looks_like_date
 from dcpanel.io.numbers import MISSING
 
@@ -43,7 +44,7 @@ class Pattern:
         ]
         values = sum(is_value(cell) or is_gap(cell) for cell in cells)
         if self.is_dated:
-            return looks_like_date(first) or (first == "" and values > 0)
+            return looks_like_date(first) or (values > 0 and (first == "" or is_period(first)))
         if TOTAL.fullmatch(first):  # with all its labels and values, it could be a firm
             is_incomplete = "" in row.cells[:2] and len(cells) < self.width - 1
             return 0 not in self.values and not is_incomplete

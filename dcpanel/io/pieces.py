@@ -158,10 +158,6 @@ def _count_leading_zeros(codes: np.ndarray, starts: np.ndarray, ends_cell: np.nd
     return places.size
 
 
-def _count_lines(piece: bytes) -> int:
-    return int(np.count_nonzero(np.frombuffer(piece, np.uint8) == ord("\n")))
-
-
 def _is_digit(codes: np.ndarray) -> np.ndarray:
     return codes - np.uint8(ord("0")) < 10
 
@@ -172,7 +168,7 @@ def _over_pieces(work: Callable[[bytes, slice], Any], stretch: Stretch) -> Itera
         waiting: deque[Future[Any]] = deque()
         done, empty = 0, stretch.delimiter.encode() * (stretch.width - 1)
         for piece in _chunks(stretch.file, stretch.start, stretch.end, stretch.piece):
-            count = _count_lines(piece) + (not piece.endswith(b"\n"))
+            count = piece.count(b"\n") + (not piece.endswith(b"\n"))
             if skipped := {k - done for k in stretch.skipped if done <= k < done + count}:
                 lines = enumerate(piece.split(b"\n"))
                 piece = b"\n".join(empty if k in skipped else line for k, line in lines)
@@ -192,4 +188,4 @@ def _chunks(file: BinaryIO, start: int, end: int, size: int) -> Iterator[bytes]:
 
 
 def count_lines(file: BinaryIO, size: int) -> int:
-    return sum(map(_count_lines, _chunks(file, 0, size, _BYTES_AT_ONCE)))
+    return sum(piece.count(b"\n") for piece in _chunks(file, 0, size, _BYTES_AT_ONCE))

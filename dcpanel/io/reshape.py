@@ -11,8 +11,8 @@ from typing import Any
 import pandas as pd
 
 from dcpanel.errors import DataError
-from dcpanel.io.dates.labels import YEAR, periods_of, unflagged
-from dcpanel.io.dates.parse import MONTH_NUMBERS
+from dcpanel.io.dates.labels import YEAR, month_of, periods_of, unflagged
+from dcpanel.io.dates.steps import AS_MONTHS, may_count_quarters
 from dcpanel.io.frames import as_frame, holds_dates, on_repeats, with_one_date
 from dcpanel.io.row_labels import entity_and_indicator, follows, group_numbers, indicator_names
 from dcpanel.support.findings import Notes
@@ -22,11 +22,6 @@ from dcpanel.support.wording import listed, listing
 _WITH_YEAR = re.compile(rf"([^\W\d]\D*?)[_ .]?({YEAR})")  # gdp_2013
 _YEAR_NAME = re.compile(r"(?i)f?year|yr")
 _YEAR_PREFIXES = ("x", "y", "yr", "year", "v")  # in Y2013 the letter does not name a variable
-_PARTS_OF_A_YEAR = {
-    **MONTH_NUMBERS,
-    **{f"m{k:02d}": k for k in range(1, 13)},
-    **{f"{word}{k}": 3 * k - 2 for word in ("q", "qtr") for k in range(1, 5)},
-}
 # For each column named by a period, its variable ("" if it names none) and that period.
 _Periods = dict[Hashable, tuple[str, Any]]
 
@@ -91,7 +86,8 @@ def to_long(
     if (dates := _time_column(frame)) is None:
         raise DataError(
             "The table has neither one column of dates or years, nor dates or years as column "
-            f"names ({listing(frame.columns)}). Name the periods in a form such as 2020 or 2020-01."
+            f"names ({listing(frame.columns)}). Name the periods in a form such as 2020 or "
+            "2020-01. If each row has an entity and a period, the table is long. Fit it as it is."
         )
     return _from_entities_across(frame, dates, value, new_name or "entity", time)
 
@@ -128,21 +124,17 @@ def _periods_across(frame: pd.DataFrame) -> _Periods:
 
 def _months_across(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame | None:
     """A table of years by months or quarters, with one column for each period instead."""
-    months = {
-        n: _PARTS_OF_A_YEAR[str(n).lower()] for n in frame if str(n).lower() in _PARTS_OF_A_YEAR
-    }
+    months = {name: month for name in frame if (month := month_of(name))}
     years = [n for n, c in frame.items() if c.dtype.kind == "i" and c.between(1700, 2199).all()]
     years = [name for name in years if name not in months]
-    if not years:
-        return None
-    fewest_months = 2 if _YEAR_NAME.fullmatch(str(years[0])) else 4
-    if len(months) < fewest_months:
+    fewest_months = 2 if years and _YEAR_NAME.fullmatch(str(years[0])) else 4
+    if len(months) < fewest_months or (not years and len(months) < frame.shape[1] / 2):
         return None
     order = list(months.values())
-    if order not in (sorted(order), sorted(order, reverse=True)):
+    if not years or sorted(order) not in (order, order[::-1]):
         raise DataError(
-            f"The columns {listing(months)} are not in the calendar's order, so {years[0]!r} may "
-            "be a fiscal year. Put each value under its calendar year, and sort the columns."
+            f"The columns {listing(months)} lack a year, or are not in the calendar's order, as in "
+            "a fiscal year. Put each value under its calendar year, and sort the columns."
         )
     others = frame.drop(columns=[years[0], *months])
     keys = [name for name, column in others.items() if column.dtype.kind == "O" or name == "id"]
@@ -152,7 +144,8 @@ def _months_across(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame | None:
         advice = on_repeats(frame, [*keys, years[0]])
         raise DataError(f"Two rows have the same {listing([*keys, years[0]])}. {advice}")
     if left_out := [name for name in others if name not in keys]:
-        notes.warn(f"Columns that are not months or quarters are left out: {listing(left_out)}.")
+        fact = f"Columns that are not months or quarters are left out: {listing(left_out)}."
+        notes.warn(fact, "If they are months, rename them in English.")
     # The level of zeros leaves an index to unstack on where there are no keys.
     grid = frame.set_index([pd.Series(0, frame.index), *keys, years[0]])[list(months)].unstack()
     grid.columns = [f"{year}-{months[name]:02d}" for name, year in grid.columns]
@@ -203,7 +196,8 @@ def _from_periods_across(
     notes: Notes,
 ) -> pd.DataFrame:
     value, entity, time = new_names
-    labels = frame.drop(columns=list(periods)).reset_index(drop=True)
+    frame = frame.dropna(how="all") if len(periods) < frame.shape[1] else frame
+    labels = _continued(frame.drop(columns=list(periods)).reset_index(drop=True), notes)
     periods = _one_column_each(frame, periods, notes)
     if labels.shape[1] == 0:
         labels = pd.DataFrame({"index": frame.index})
@@ -219,6 +213,8 @@ def _from_periods_across(
     _, first_period = next(iter(periods.values()))
     time = time or ("year" if isinstance(first_period, int) else "date")
     long = _stacked(frame, periods, entities, kinds, time)
+    if may_count_quarters(long.index.unique(time)):
+        notes.warn(f"The column names {AS_MONTHS}", "If so, rename them as in 2020Q1.")
     long.columns = [" ".join(filter(None, pair)) or value for pair in long.columns]
     owners = labels[keys][~entities.duplicated()].iloc[long.index.codes[0]]
     if not chosen:
@@ -226,6 +222,15 @@ def _from_periods_across(
         owners = owners.rename(columns=dict.fromkeys(nameless, entity or "entity"))
     _check_free([*owners.columns, time, *long.columns])
     return owners.reset_index(drop=True).join(long.reset_index(time).reset_index(drop=True))
+
+
+def _continued(labels: pd.DataFrame, notes: Notes) -> pd.DataFrame:
+    """A merged cell leaves empty labels below it, so that those rows look the same."""
+    outer = [name for name in labels.columns[:-1] if labels[name].hasnans]
+    if not outer or not labels.duplicated().any():
+        return labels
+    notes.add(f"An empty cell in {listing(outer)} takes the label above it.")
+    return labels.fillna(labels[outer].ffill())
 
 
 def _one_column_each(frame: pd.DataFrame, periods: _Periods, notes: Notes) -> _Periods:

@@ -68,9 +68,11 @@ def find_table(rows: list[Row], where: Where, notes: Notes) -> Body:
     start, end = _edges(body, where.rows)
     if start and where.rows is None:
         lines = listing(row.line for row in body[:start])
+        words = listing(filter(None, body[0].cells), 3)
         notes.warn(
-            f"Skipped as a row of units or codes: line {lines} ({listing(body[0].cells, 3)}).",
-            f"If the data begin there, set rows=({body[0].line}, {body[end - 1].line}).",
+            f"Skipped as a row of units or codes: line {lines} ({words}).",
+            f"If that is data, set rows=({body[0].line}, {body[end - 1].line}), and list its words "
+            "in missing=.",
         )
     if outside := sorted([*outside, *body[:start], *body[end:]], key=lambda row: row.line):
         lines = listing(f"line {row.line} ({str(row.cells[0])[:30]!r})" for row in outside)

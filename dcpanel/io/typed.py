@@ -6,13 +6,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from dcpanel.errors import DataError, require
+from dcpanel.errors import require
 from dcpanel.io import limits
 from dcpanel.io.cells import as_text
 from dcpanel.io.columns import Conventions, visible
 from dcpanel.io.dates.parse import looks_like_date, parse_dates, split_years
+from dcpanel.io.formats import chosen
 from dcpanel.support.findings import Notes
-from dcpanel.support.wording import listing
 
 _SHARED_LABEL = "{!r} keeps its numeric codes, because two of them have the same value label."
 
@@ -77,14 +77,9 @@ def _r_frame(file: Path, sheet: str | int | None) -> pd.DataFrame:
     content = file.read_bytes()
     parsed = rdata.parser.parse_data(content, extension=".rda" if content[:2] == b"RD" else ".rds")
     held = rdata.conversion.convert(parsed, classes, default_encoding="utf-8")
-    objects = held if isinstance(held, dict) else {sheet: held}
+    objects = held if isinstance(held, dict) else {sheet if isinstance(sheet, str) else "": held}
     frames = {str(name): each for name, each in objects.items() if isinstance(each, pd.DataFrame)}
-    found = [name for k, name in enumerate(frames) if sheet is None or str(sheet) in (str(k), name)]
-    if len(found) != 1:
-        raise DataError(
-            f"The file's R data frames are: {listing(frames) or 'none'}. Choose one with sheet=."
-        )
-    frame = frames[found[0]].rename(columns=str)
+    frame = frames[chosen(list(frames), sheet, "The file's R data frames are:")].rename(columns=str)
     return frame.reset_index(drop=frame.index.astype(str).str.isdigit().all())
 
 

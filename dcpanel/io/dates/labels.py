@@ -9,9 +9,21 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DataError
-from dcpanel.io.dates.parse import date_code, decode_dates, frequency_of, parse_dates, split_years
+from dcpanel.io.dates.parse import (
+    MONTH_NUMBERS,
+    date_code,
+    decode_dates,
+    frequency_of,
+    parse_dates,
+    split_years,
+)
 
 YEAR = r"1\d{3}|2[01]\d\d"
+_PARTS_OF_A_YEAR = {
+    **MONTH_NUMBERS,
+    **{f"m{k:02d}": k for k in range(1, 13)},
+    **{f"{word}{k}": 3 * k - 2 for word in ("q", "qtr") for k in range(1, 5)},
+}
 # A forecast, an estimate or a footnote. The World Bank writes 2013 [YR2013].
 _FLAG = re.compile(
     r"(?i)(?<=\d)(?: \[\w+\]| \d/| ?\(?(?:[aefp]|est|proj|forecast|[*\N{DAGGER}¹²³]+)\.?\)?)$"
@@ -20,6 +32,11 @@ _FLAG = re.compile(
 
 def unflagged(label: str) -> str:
     return _FLAG.sub("", label)
+
+
+def month_of(label: object) -> int | None:
+    """The first month of a part of a year, such as March, M03 or Q1."""
+    return _PARTS_OF_A_YEAR.get(str(label).lower())
 
 
 def is_period(label: str) -> bool:

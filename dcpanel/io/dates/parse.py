@@ -60,6 +60,7 @@ _MONTHS_IN = {"months": 1, "quarters": 3, "half-years": 6, "years": 12}
 # The longest gap between dates over the shortest: below _EVEN is regular, above _UNEVEN is not.
 _EVEN = 1.5
 _UNEVEN = 10
+_FEW = 6  # dates, which could be in order by chance
 _ANY_FORM = re.compile(
     "|".join(re.sub(r"\?P<\w+>", "?:", form.pattern) for form in (_ZONED, *_FORMS)), re.IGNORECASE
 )
@@ -102,6 +103,13 @@ def parse_dates(texts: pd.Index, name: object, dayfirst: bool | None = None) -> 
     readings = {order: _assemble(_in_order(parts, order)) for order in (True, False)}
     if dayfirst is None:
         dayfirst = _decide_order(readings, texts, name)
+        swapped = parts.assign(year=parts["first"], month=parts["second"], day=parts["year"])
+        if _is_in_order(_assemble(swapped)) and not _is_in_order(readings[dayfirst]):
+            raise DataError(
+                f"The dates in {name!r} are in order only if {words[0]!r} begins with its year. "
+                f"If so, pass text={[name]}, and use pd.to_datetime with yearfirst=True. If not, "
+                "set dayfirst=."
+            )
     return _checked(readings[dayfirst], texts, name)
 
 
@@ -243,6 +251,10 @@ def _decide_order(readings: dict[bool, pd.DatetimeIndex], texts: pd.Index, name:
     )
 
 
+def _is_in_order(dates: pd.DatetimeIndex) -> bool:
+    return len(dates) > _FEW and (dates.is_monotonic_increasing or dates.is_monotonic_decreasing)
+
+
 def _unevenness(dates: pd.DatetimeIndex) -> float:
     gaps = np.diff(np.unique(dates.normalize().asi8))
     if len(gaps) < 2:
@@ -271,5 +283,6 @@ def _checked(dates: pd.DatetimeIndex, texts: pd.Index, name: object) -> pd.Datet
 def _not_a_date(name: object, text: str) -> DataError:
     return DataError(
         f"{text!r} in {name!r} is not a date in the form of the others. Correct it, or write all "
-        "dates in one form, such as 2020-01-31, 2020m1 or 2020Q1."
+        "dates in one form, such as 2020-01-31, 2020m1 or 2020Q1. To correct it in Python, read "
+        f"the file with text={[name]}."
     )

@@ -12,6 +12,8 @@ from dcpanel.support.findings import Notes
 from dcpanel.support.wording import listing
 
 _SURELY_PERCENT = 0.25  # no factor moves by a quarter on one day in ten
+_HIGHEST_YIELD = 2.0  # a year; a riskless return is never negative either, but is far below this
+_MANY = 30  # distinct returns, which would not all be positive by chance
 _RECENT_DAYS = 300  # enough to show on which weekdays a market opens now
 
 
@@ -36,11 +38,14 @@ def compounded(
             "missing there."
         )
 
+    if own.unit != "month":
+        _warn_of_closures(series.index, first[0], last[-1], notes)
     if (stop - start).max() <= 1:
         totals = series.to_numpy()[np.minimum(start, len(series) - 1)]
     else:
         unit = 100 if not log and _is_percent(series, percent, notes) else 1
         values = series.to_numpy() / unit
+        _warn_of_levels(series / unit * 365 / own.days, notes)
         runs = [values[a:b] for a, b in zip(start, stop, strict=True)]
         totals = unit * np.array([r.sum(0) if log else (1 + r).prod(0) - 1 for r in runs])
         if gaps := list(series.columns[np.isnan(totals[covered]).any(axis=0)]):
@@ -68,6 +73,30 @@ def _reaches(
     late = np.busday_count(days[stop - 1] + 1, last + 1, mask) > 0
     within = np.cumsum(holes)[np.maximum(stop - 1, start)] - np.cumsum(holes)[start]
     return inside & (within + holes[start] * early + holes[stop] * late == 0)
+
+
+def _warn_of_closures(
+    dates: pd.DatetimeIndex, first: pd.Timestamp, last: pd.Timestamp, notes: Notes
+) -> None:
+    """Few markets close for a whole week, so a hole of that length may be lost rows."""
+    days = dates.to_numpy().astype("datetime64[D]")
+    lacking = np.busday_count(days[:-1] + 1, days[1:])
+    is_long = (lacking >= 5) & (lacking <= LONGEST_HOLIDAY)
+    if len(before := dates[:-1][is_long & (dates[1:] > first) & (dates[:-1] < last)]):
+        notes.warn(
+            f"The factors skip a whole week after {listing(before, 3)}. It is taken as a holiday.",
+            "If the market was open, add those days, or the period's return is wrong.",
+        )
+
+
+def _warn_of_levels(yearly: pd.DataFrame, notes: Notes) -> None:
+    is_level = (yearly.min() > 0) & (yearly.nunique() > _MANY) & (yearly.median() > _HIGHEST_YIELD)
+    if is_level.any():
+        notes.warn(
+            f"{listing(yearly.columns[is_level])} is always positive and too large for a return, "
+            "but is compounded like one.",
+            "For prices and other levels, use dc.align_market.",
+        )
 
 
 def _is_percent(series: pd.DataFrame, percent: bool | None, notes: Notes) -> bool:

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.errors import DataError
+from dcpanel.errors import DataError, warn
 from dcpanel.io.dates.parse import date_code, date_span, frequency_of
-from dcpanel.io.dates.steps import TimeStep, infer_step
+from dcpanel.io.dates.steps import AS_MONTHS, TimeStep, infer_step, may_count_quarters
 from dcpanel.io.frames import as_days, as_frame, dated
 from dcpanel.support.wording import show
 
@@ -82,6 +82,8 @@ class Spans:
         labels = pd.Index(dates).unique()
         days = as_days(labels, labels.name or "dates")
         labels, days = labels[days.argsort()], days.sort_values()
+        if may_count_quarters(days):
+            warn(f"The dates {AS_MONTHS} If so, write them as in 2020Q1.")
         step = infer_step(days) if len(days) > 1 else assumed or TimeStep("week")
         if isinstance(labels, pd.PeriodIndex):
             return cls(labels, labels.start_time, days, step)
