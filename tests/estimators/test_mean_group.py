@@ -95,7 +95,9 @@ def test_the_count_is_at_least_one_by_default_and_at_most_max_factors():
     assert fit("y ~ z | instruments(z)", make_panel(entities=3)).factors.shape[1] <= 2
 
 
-@pytest.mark.parametrize("shape", [(30, 200), (200, 90), (100, 400), (260, 220), (8, 30)])
+@pytest.mark.parametrize(
+    "shape", [(30, 200), (200, 90), (100, 400), (260, 220), (8, 30), (900, 400), (350, 600)]
+)
 @pytest.mark.parametrize("strength", [0, 1, 1e8])
 def test_principal_components_equal_the_svd(shape, strength):
     rng = np.random.default_rng(0)
@@ -112,7 +114,7 @@ def test_principal_components_equal_the_svd(shape, strength):
         )
 
 
-@pytest.mark.parametrize("size", [10, 40, 230])
+@pytest.mark.parametrize("size", [10, 40, 230, 400])
 def test_components_with_tied_eigenvalues_are_orthonormal(size):
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
     lengths = np.r_[3, 3, 3, np.ones(size - 3)]
@@ -121,6 +123,17 @@ def test_components_with_tied_eigenvalues_are_orthonormal(size):
     assert_allclose(components.shares, (lengths**2 / np.sum(lengths**2))[:8])
     assert_allclose(vectors @ vectors.T, np.eye(6), atol=1e-12)
     assert_allclose(vectors[:3] @ rotation[3:].T, 0, atol=1e-12)
+
+
+@pytest.mark.parametrize("top", [1.05, 1.5, 100])
+def test_no_tied_component_of_a_large_matrix_is_missed(top):
+    """In exact arithmetic, Lanczos's method would find only one of them."""
+    rng = np.random.default_rng(0)
+    rotation = np.linalg.qr(rng.normal(size=(500, 500)))[0]
+    squares = np.r_[top, top, top, np.sort(rng.beta(2, 2, 497))[::-1]]
+    components = PrincipalComponents(np.sqrt(squares)[:, None] * rotation, 4)
+    assert_allclose(components.shares, squares[:8] / squares.sum(), rtol=1e-10)
+    assert_allclose(components.leading(3) @ rotation[3:].T, 0, atol=1e-9)
 
 
 def test_standardizing_by_entity_tames_one_huge_series(panel):

@@ -5,15 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import eigh_tridiagonal, lapack
 
 from dcpanel.support.arrays import FloatArray
 
 FEWEST_SHARES = 8  # a plot of the eigenvalues shows this many
 _SMALL = 12  # up to this size a full decomposition is as quick
-# scipy's wheels bundle a second BLAS. From the first size on it starts threads, which then idle and
-# slow numpy's several times. Only from the second does its quicker search make up for that.
-_MEDIUM, _HUGE = 100, 2000
+_MEDIUM = 100  # from here on scipy's own BLAS starts threads, which then idle and slow numpy's
+_LARGE = 300  # and from here on Lanczos's method is quicker than a full decomposition
+_RESIDUAL = 1e-12  # of an eigenvalue, at which that method stops; LAPACK leaves about as much
+_FEWEST_STEPS, _STEPS_AT_ONCE = 60, 20  # before it first looks at that, and between its looks
 _TRUSTED = 1e-9  # eigenvalues of cross-products, relative to the first, that keep their digits
 
 Vectors = Callable[[int], FloatArray]  # so many leading eigenvectors, as rows
@@ -52,7 +53,7 @@ class PrincipalComponents:
         _, singular, vectors = np.linalg.svd(self._matrix, full_matrices=False)
         values = singular[singular > 1e-13 * singular[0]] ** 2
         self.shares = values[:count] / values.sum()
-        self._vectors = lambda wanted: vectors[:wanted]
+        self._vectors = _first_of(vectors)
         self._by_series = False  # these vectors run over the periods already
 
     def leading(self, count: int) -> FloatArray:
@@ -77,29 +78,49 @@ def principal_components(series: FloatArray, count: int) -> FloatArray:
 def _leading_eigenpairs(gram: FloatArray, count: int) -> tuple[FloatArray, Vectors]:
     """The `count` largest eigenvalues of a symmetric matrix, and the way to their vectors."""
     size, unit = len(gram), gram.diagonal().max()
-    if size <= _SMALL or _MEDIUM <= size < _HUGE or unit == 0:
+    if size <= _SMALL or _MEDIUM <= size < _LARGE or unit == 0:
         return _in_full(gram, count)
     if size < _MEDIUM:
         values, vectors = _by_tridiagonal(gram / unit, count)
     else:
-        values, vectors = _by_search(gram / unit, count)
+        values, vectors = _by_lanczos(gram / unit, count)
     return unit * values, vectors
+
+
+def _first_of(vectors: FloatArray) -> Vectors:
+    return lambda wanted: vectors[:wanted]
 
 
 def _in_full(gram: FloatArray, count: int) -> tuple[FloatArray, Vectors]:
     values, vectors = np.linalg.eigh(gram)
-    return values[::-1][:count], lambda wanted: vectors.T[::-1][:wanted]
+    return values[::-1][:count], _first_of(vectors.T[::-1])
 
 
-def _by_search(gram: FloatArray, count: int) -> tuple[FloatArray, Vectors]:
-    """LAPACK's search for a few eigenvalues takes half the time of finding them all."""
-    size = len(gram)
-    values, vectors, found, _, failed = lapack.dsyevr(
-        gram, range="I", il=size - count + 1, iu=size, lower=1
-    )
-    if failed or found != count:
-        return _in_full(gram, count)
-    return values[:count][::-1], lambda wanted: vectors.T[::-1][:wanted]
+def _by_lanczos(gram: FloatArray, count: int) -> tuple[FloatArray, Vectors]:
+    """Lanczos's (1950) method, in which the matrix is tridiagonal on a growing basis.
+
+    ARPACK does the same on scipy's BLAS, whose idle threads cost more than it saves.
+    """
+    size, most = len(gram), len(gram) // 2
+    basis, diagonal, beside = np.empty((most + 1, size)), np.empty(most), np.empty(most)
+    start = np.random.default_rng(0).normal(size=size)
+    basis[0] = start / np.linalg.norm(start)
+    for k in range(most):
+        known, image = basis[: k + 1], gram @ basis[k]
+        diagonal[k] = image @ basis[k]
+        for _ in range(2):  # the second pass removes what rounding left of the first
+            image -= (known @ image) @ known
+        beside[k] = np.sqrt(image @ image)
+        if beside[k] < _TRUSTED * diagonal[0]:  # the rank is low, or eigenvalues are tied
+            break
+        basis[k + 1] = image / beside[k]
+        if k >= max(_FEWEST_STEPS, count) and k % _STEPS_AT_ONCE == 0:
+            values, weights = eigh_tridiagonal(
+                diagonal[: k + 1], beside[:k], select="i", select_range=(k + 1 - count, k)
+            )
+            if (beside[k] * np.abs(weights[-1]) < _RESIDUAL * values).all():
+                return values[::-1], _first_of(weights.T[::-1] @ known)
+    return _in_full(gram, count)
 
 
 def _by_tridiagonal(gram: FloatArray, count: int) -> tuple[FloatArray, Vectors]:
