@@ -26,6 +26,7 @@ from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.findings import Finding, advising
 
 _NAME = "sector factors"
+_HIDDEN = "Small factors cannot be told from the large ones that are left."
 
 
 def sector_factors(trial: Trial, has_large_factors: bool) -> Iterator[Check]:
@@ -38,8 +39,8 @@ def sector_factors(trial: Trial, has_large_factors: bool) -> Iterator[Check]:
     size = len(trial.design.counts)
     if not at_risk(trial) or size < limits.FEWEST_ENTITIES or not _to_pair_by(trial).any():
         return
-    if not has_large_factors and (passed := sampled(trial, _clearly_unlike)):
-        yield passed
+    if passed := sampled(trial, _clearly_unlike):
+        yield Check.untested(_NAME, _HIDDEN) if has_large_factors else passed
         return
     traits = _traits(trial)
     likeness, column = _signs(trial, traits)
@@ -52,10 +53,8 @@ def sector_factors(trial: Trial, has_large_factors: bool) -> Iterator[Check]:
         yield Check.failing(_NAME, advising(Finding(fact, term=move.term), _remedy(trial, column)))
         return
     if has_large_factors:
-        reason = "Small factors cannot be told from the large ones that are left."
-        if have_like_errors:
-            reason += f" {_remedy(trial, None)}"
-        yield Check.untested(_NAME, reason)
+        advice = f" {_remedy(trial, None)}" if have_like_errors else ""
+        yield Check.untested(_NAME, _HIDDEN + advice)
     elif have_like_errors:
         yield _between_partners(trial, partners_of(np.arange(size), traits))
     else:
@@ -82,7 +81,7 @@ def _signs(trial: Trial, traits: FloatArray) -> tuple[float, str | None]:
     """A t statistic for partners' having like errors, and any column in which they agree."""
     some = np.arange(0, len(traits), math.ceil(len(traits) / limits.PAIRS))
     partners = partners_of(some, traits)
-    likeness = excess_correlation(np.nan_to_num(trial.solution.unexplained), some, partners)
+    likeness = excess_correlation(trial.solution.unexplained, some, partners)
     return likeness, _column_of_sectors(trial, some, partners)
 
 

@@ -13,6 +13,7 @@ from dcpanel.checks import limits
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import Defactoring, defactor
 from dcpanel.engine.factors.extraction import FactorRule
+from dcpanel.engine.linalg import reciprocal
 from dcpanel.inference.solution import Solution
 from dcpanel.panel.problem import Problem
 from dcpanel.support.arrays import BoolArray, FloatArray
@@ -74,13 +75,17 @@ class Trial:
         missed = frozenset(_carried_by_few(self.solution, members))
         return Trial(self.method, self.solution.among(members), size / entities, missed)
 
-    def move(self, term: str, shift: float, noise: float) -> Move:
-        """A `shift` in an estimate. `noise` is its standard error among this trial's entities."""
-        k = self.problem.typed_order.index(term)
-        before, error = self.solution.params[k], self.solution.cov[k, k] ** 0.5
-        doubt = noise * (1 - self.share) ** 0.5 if self.share < 1 else 0.0
+    def move(self, term: str, shift: float, noise: float, error: float | None = None) -> Move:
+        """A `shift` in an estimate. `noise` is its standard error among this trial's entities.
+
+        In a sample, `error` is that of the shift as an estimate for all entities, if it is smaller.
+        """
+        k, doubt = self.problem.typed_order.index(term), 0.0
+        if self.share < 1:
+            doubt = (noise if error is None else error) * (1 - self.share) ** 0.5
         doubt = np.inf if term in self.missed else doubt
-        return Move(term, before, before + shift, error, noise * self.share**0.5, doubt)
+        before, unit = self.solution.params[k], self.solution.cov[k, k] ** 0.5
+        return Move(term, before, before + shift, unit, noise * self.share**0.5, doubt)
 
     def moves_to(self, other: Trial, terms: Sequence[str]) -> Iterator[Move]:
         """Of those `terms` that have a standard error, and an estimate in the `other` fit."""
@@ -94,13 +99,19 @@ class Trial:
                 continue
             shift = theirs.params[j] - mine.params[k]
             if term in mine.common:  # as in Hausman's test
-                noise = np.sqrt(abs(other_errors[j] ** 2 - errors[k] ** 2))
-            else:
-                gaps = theirs.exposures.averaged[:, j] - mine.exposures.averaged[entities, k]
-                gaps = gaps[np.isfinite(gaps)]
-                noise = gaps.std(ddof=1) / np.sqrt(len(gaps)) if len(gaps) > 1 else np.nan
-                shift = shift if self.share == 1 else gaps.mean()
-            yield self.move(term, shift, noise)
+                yield self.move(term, shift, np.sqrt(abs(other_errors[j] ** 2 - errors[k] ** 2)))
+                continue
+            own = mine.exposures.averaged[entities, k]
+            gaps = theirs.exposures.averaged[:, j] - own
+            own, gaps = own[np.isfinite(gaps)], gaps[np.isfinite(gaps)]
+            if self.share == 1 or len(gaps) < 3:
+                yield self.move(term, shift, _error_of_mean(gaps))
+                continue
+            # The surveys' regression estimator: we know the mean of all entities' own slopes, and
+            # the gaps often go with those.
+            slope = np.cov(gaps, own, bias=True)[0, 1] * reciprocal(own.var())
+            adjusted = gaps - slope * (own - mine.params[k])
+            yield self.move(term, adjusted.mean(), _error_of_mean(gaps), _error_of_mean(adjusted))
 
     def with_options(self, **options: Any) -> Trial:
         """The same factors, and whichever of the `options` the estimator has."""
@@ -152,6 +163,10 @@ class Trial:
     ) -> list[Trial]:
         pairs = zip(methods, self.method.refits(problem, defactoring, methods), strict=True)
         return [Trial(method, replace(fit, defactoring=defactoring)) for method, fit in pairs]
+
+
+def _error_of_mean(values: FloatArray) -> float:
+    return values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan
 
 
 def _sample_size(design: Design) -> int:

@@ -12,6 +12,7 @@ from dcpanel.checks import limits
 from dcpanel.checks.sampling import TooClose, require_clear
 from dcpanel.checks.trial import Move, Trial
 from dcpanel.engine.statistics.dependence import approximate_cd, cd_statistic, weighted_cd
+from dcpanel.engine.statistics.partners import excess_correlation
 
 
 def survey(people, waves=12, gaps=0.3, spread=0.0, seed=0):
@@ -165,3 +166,38 @@ def test_a_sample_does_not_clear_what_a_few_entities_outside_it_decide(estimator
     frame = pd.DataFrame({"y": u.ravel(), "x": x.ravel()}, index)
     sampled, full = sampled_and_full("y ~ x", frame, monkeypatch, estimator=estimator)
     assert sampled.status["short-panel bias"] == full.status["short-panel bias"] == "failed"
+
+
+def with_many_factors(count, n=1200, t=100):
+    """The first factor dwarfs the others, so that the eigenvalue ratio counts one."""
+    rng = np.random.default_rng(0)
+    factors, (u, v) = rng.normal(size=(count, t)), rng.normal(size=(2, n, t))
+    loadings = rng.normal(0, 0.6, (n, count)) * np.r_[10, np.ones(count - 1)]
+    x = loadings @ factors + v
+    index = pd.MultiIndex.from_product([range(n), range(t)], names=["firm", "week"])
+    return pd.DataFrame({"y": (x + loadings @ factors + u).ravel(), "x": x.ravel()}, index)
+
+
+@pytest.mark.filterwarnings("ignore::dcpanel.DcpanelWarning")
+@pytest.mark.parametrize(("count", "extractions"), [(3, 1), (6, 3)])
+def test_more_factors_are_tried_only_if_they_show(count, extractions, monkeypatch):
+    calls, factors_by = [], Trial.factors_by
+    res = dc.fit("y ~ x | instruments(x, lags=1)", with_many_factors(count))
+    with monkeypatch.context() as patch:
+        patch.setattr(Trial, "factors_by", lambda *given: calls.append(1) or factors_by(*given))
+        row = res.check().tidy().set_index("check").loc["more factors"]
+    assert (row.status, len(calls)) == ("failed", extractions)
+    cured = res.update(**row["update"])
+    assert cured.check().tidy().set_index("check").status["more factors"] == "passed"
+    assert cured.params.x == pytest.approx(1, abs=0.02)
+
+
+def test_entities_with_the_same_periods_are_not_taken_for_a_sector():
+    rng, (n, t) = np.random.default_rng(0), (400, 300)
+    resids = rng.normal(1, 0.5, (n, 1)) * rng.normal(size=t) + rng.normal(size=(n, t))
+    starts = np.repeat(rng.integers(t - 60, size=n // 2), 2)[:, None]
+    resids[(np.arange(t) < starts) | (np.arange(t) >= starts + 60)] = np.nan
+    pairs = np.arange(0, n, 2), np.arange(1, n, 2)
+    assert abs(excess_correlation(resids, *pairs)) < 3
+    shared = np.repeat(rng.normal(size=(n // 2, t)), 2, axis=0)
+    assert excess_correlation(resids + 0.3 * shared, *pairs) > 3

@@ -95,6 +95,12 @@ class Factors:
     def count(self) -> int:
         return len(self.vectors)
 
+    @property
+    def leaves_more(self) -> bool:
+        """Whether a later component stands out from the next, as far as the `shares` go."""
+        later = self.shares[self.count :]
+        return bool((later[:-1] > _STANDING_OUT * later[1:]).any())
+
     def warn_unless_settled(self) -> Factors:
         """For factors of residuals, which are extracted only when a result asks for them."""
         if not self.converged:

@@ -10,7 +10,7 @@ from dcpanel.engine.blocks import consecutive_blocks
 from dcpanel.engine.design import Columns, Design, InstrumentArrays
 from dcpanel.engine.factors.defactoring import Defactoring, regressions
 from dcpanel.engine.factors.extraction import FactorRule, Factors
-from dcpanel.engine.linalg import RANK_TOLERANCE, norms, orthonormalize, project_out, reciprocal
+from dcpanel.engine.linalg import RANK_TOLERANCE, norms, reciprocal
 from dcpanel.support.arrays import FloatArray, IntArray
 
 
@@ -46,10 +46,15 @@ def partners_of(entities: IntArray, unit: FloatArray) -> IntArray:
 
 
 def excess_correlation(resids: FloatArray, entities: IntArray, partners: IntArray) -> float:
-    """A t statistic for whether the pairs' `resids` (N, T) correlate more than any two do."""
-    unit: FloatArray = resids * reciprocal(norms(resids))[:, None]
-    # What all entities share would only add noise to the comparison.
-    unit = project_out(orthonormalize(unit.mean(axis=0)[None, None])[0], unit)
+    """A t statistic for whether the pairs' `resids` (N, T) correlate more than any two do.
+
+    They are NaN where missing.
+    """
+    observed, unit = np.isfinite(resids), np.nan_to_num(resids)
+    unit *= (reciprocal(norms(unit)) * np.sqrt(observed.sum(axis=1)))[:, None]
+    # What all entities share must go, or any two that have the same periods would look alike.
+    shared = unit.sum(axis=0) * reciprocal(observed.sum(axis=0)) * observed
+    unit -= shared * (np.einsum("nt,nt->n", unit, shared) * reciprocal(norms(shared) ** 2))[:, None]
     unit *= reciprocal(norms(unit))[:, None]
     usual = (np.sum(unit.sum(axis=0) ** 2) - np.sum(unit**2)) / (len(unit) * (len(unit) - 1))
     first, second = np.unique(np.sort([entities, partners], axis=0), axis=1)
