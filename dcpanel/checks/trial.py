@@ -36,6 +36,8 @@ class Method(Protocol):
         self, problem: Problem, defactoring: Defactoring, methods: Sequence[Any]
     ) -> list[Solution]: ...
 
+    def variants(self, solution: Solution, methods: Sequence[Any]) -> list[Solution]: ...
+
 
 @dataclass(frozen=True, eq=False)
 class Trial:
@@ -124,20 +126,20 @@ class Trial:
         known = [trial.method for trial in self._refitted]
         methods = [self.method.with_options(**each) for each in options]
         if methods := [method for method in methods if method not in known]:
-            self._refitted.extend(self._fitted(self.problem, self.solution.defactoring, methods))
+            fits = self.method.variants(self.solution, methods)
+            for method, fit in zip(methods, fits, strict=True):
+                self._refitted.append(_tried(method, fit, self.solution.defactoring))
 
     def on(self, problem: Problem, **options: Any) -> Trial:
         """Other arrays, whose factors are extracted anew."""
-        defactoring = defactor(problem.design, Progress())
-        return self._fitted(problem, defactoring, [self.method.with_options(**options)])[0]
+        return self._fitted(problem, defactor(problem.design, Progress()), **options)
 
     def on_design(self, design: Design, **options: Any) -> Trial:
         return self.on(replace(self.problem, design=design), **options)
 
     def with_instruments(self, design: Design, defactoring: Defactoring) -> Trial:
         """Other instruments, whose factors are known."""
-        method = self.method.with_options(vcov="mean_group")
-        return self._fitted(replace(self.problem, design=design), defactoring, [method])[0]
+        return self._fitted(replace(self.problem, design=design), defactoring, vcov="mean_group")
 
     def factors_by(self, rules: Sequence[FactorRule], fewer: Defactoring | None) -> Defactoring:
         """Those of the instrument sets under other `rules`, by which `fewer` were found too."""
@@ -152,17 +154,21 @@ class Trial:
         """The factors are those of all entities even in a sample, whose own would move slopes."""
         problem = replace(self.problem, design=self.design.with_rules(rules))
         defactoring = defactoring if self.share == 1 else defactoring.light()
-        return self._fitted(problem, defactoring, [self.method.with_options(**options)])[0]
+        return self._fitted(problem, defactoring, **options)
 
     @cached_property
     def _refitted(self) -> list[Trial]:
         return []
 
-    def _fitted(
-        self, problem: Problem, defactoring: Defactoring, methods: Sequence[Method]
-    ) -> list[Trial]:
-        pairs = zip(methods, self.method.refits(problem, defactoring, methods), strict=True)
-        return [Trial(method, replace(fit, defactoring=defactoring)) for method, fit in pairs]
+    def _fitted(self, problem: Problem, defactoring: Defactoring, **options: Any) -> Trial:
+        method = self.method.with_options(**options)
+        (fit,) = self.method.refits(problem, defactoring, [method])
+        return _tried(method, fit, defactoring)
+
+
+def _tried(method: Method, fit: Solution, defactoring: Defactoring) -> Trial:
+    """A fit lets go of the `defactoring`'s large arrays, which further trials need."""
+    return Trial(method, replace(fit, defactoring=defactoring))
 
 
 def _error_of_mean(values: FloatArray) -> float:

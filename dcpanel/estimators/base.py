@@ -120,6 +120,10 @@ class Estimator:
         """Fits by `methods` of this class, for a check. They may lack the entities' own errors."""
         return [each.fit(problem, defactoring, Notes(quiet=True), Progress()) for each in methods]
 
+    def variants(self, solution: Solution, methods: Sequence[Any]) -> list[Solution]:
+        """`refits` on the arrays and factors of `solution`."""
+        return self.refits(solution.problem, solution.defactoring, methods)
+
     def linear(self, solution: Solution) -> Linear:
         """The fit as least squares, for `break_test`."""
         fitted = "absorbed effects" if solution.problem.absorbed else self.description

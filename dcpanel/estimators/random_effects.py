@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -60,6 +60,20 @@ class PooledLeastSquares(LeastSquares):
     def fit(
         self, problem: Problem, defactoring: Defactoring, notes: Notes, progress: Progress
     ) -> Solution:
+        return self._solve(problem, defactoring, notes, None)
+
+    def variants(self, solution: Solution, methods: Sequence[Any]) -> list[Solution]:
+        """Only the standard errors can differ, so the variance components are known."""
+        given = solution.problem, solution.defactoring, Notes(quiet=True), solution.statistics
+        return [each._solve(*given) for each in methods]
+
+    def _solve(
+        self,
+        problem: Problem,
+        defactoring: Defactoring,
+        notes: Notes,
+        components: dict[str, float] | None,
+    ) -> Solution:
         regressors = least_squares.levels(problem.design)[0]
         means = regressors.sum(axis=2) / problem.design.counts[:, None]
         reason = "the time effects absorb it" if problem.time_effects else "it never varies"
@@ -67,7 +81,10 @@ class PooledLeastSquares(LeastSquares):
         estimated = self.estimated(problem)
         design, count = estimated.design, len(estimated.names)
         x, y = with_intercepts(design)
-        params, components = self._estimate(design, x, y)
+        if components is None:
+            params, components = self._estimate(design, x, y)
+        else:
+            params = QuasiDemeaned.of(design, x, y, components).params()
 
         fitted = params @ x
         resids = y[:, 0] - fitted

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -112,7 +113,11 @@ class Solution:
         factors = extract_factors(resids, self.problem.design.gaps, FactorRule(min_factors=0))
         return factors.warn_unless_settled()
 
-    @property
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the one cached value that is as large as the residuals."""
+        return {name: value for name, value in vars(self).items() if name != "defactored"}
+
+    @cached_property
     def defactored(self) -> FloatArray:
         """The residuals without `error_factors`, or without the averages that stand for them."""
         design, parts = self.problem.design, []

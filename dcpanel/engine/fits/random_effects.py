@@ -57,6 +57,9 @@ class QuasiDemeaned:
         between, within = components["sigma_u"] ** 2, components["sigma_e"] ** 2
         return np.asarray(1 - np.sqrt(within / (design.counts * between + within)))
 
+    def params(self) -> FloatArray:
+        return weighted_sum(cell_weights(self.x), self.y)
+
     def at(self, params: FloatArray, count: int) -> LinearFit:
         """The first `count` of the `params` that were estimated from these variables."""
         freedom = int(self.design.counts.sum()) - len(params)
