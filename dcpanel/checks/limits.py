@@ -66,6 +66,7 @@ FEWEST_ENTITIES = 10  # to compare with each other; with fewer, each is much of 
 ONE_SERIES, LARGE_FACTOR = 0.8, 0.3
 
 PAIRS = 200  # to look at for sector factors; more would cost time that grows with N squared
+MOST_CANDIDATES = 10_000  # for a partner when all are paired, which then takes as long as a fit
 
 # Pooled slopes
 

@@ -13,6 +13,7 @@ from dcpanel.checks.sampling import TooClose, sampled
 from dcpanel.checks.trial import Move, Trial
 from dcpanel.checks.verdict import Check
 from dcpanel.engine.statistics.partners import (
+    all_partners,
     excess_correlation,
     partners_of,
     unit_instruments,
@@ -56,7 +57,7 @@ def sector_factors(trial: Trial, has_large_factors: bool) -> Iterator[Check]:
         advice = f" {_remedy(trial, None)}" if have_like_errors else ""
         yield Check.untested(_NAME, _HIDDEN + advice)
     elif have_like_errors:
-        yield _between_partners(trial, partners_of(np.arange(size), traits))
+        yield _between_partners(trial, all_partners(traits, limits.MOST_CANDIDATES))
     else:
         yield _passing(trial)
 

@@ -12,7 +12,7 @@ from dcpanel.checks import limits
 from dcpanel.checks.sampling import TooClose, require_clear
 from dcpanel.checks.trial import Move, Trial
 from dcpanel.engine.statistics.dependence import approximate_cd, cd_statistic, weighted_cd
-from dcpanel.engine.statistics.partners import excess_correlation
+from dcpanel.engine.statistics.partners import all_partners, excess_correlation
 
 
 def survey(people, waves=12, gaps=0.3, spread=0.0, seed=0):
@@ -201,3 +201,23 @@ def test_entities_with_the_same_periods_are_not_taken_for_a_sector():
     assert abs(excess_correlation(resids, *pairs)) < 3
     shared = np.repeat(rng.normal(size=(n // 2, t)), 2, axis=0)
     assert excess_correlation(resids + 0.3 * shared, *pairs) > 3
+
+
+def test_all_entities_are_paired_within_groups_of_a_bounded_size():
+    rng = np.random.default_rng(0)
+    twins = np.repeat(rng.normal(size=(30, 1, 50)), 2, axis=0) + 0.1 * rng.normal(size=(60, 1, 50))
+    assert all_partners(twins, 20).tolist() == (np.arange(60) ^ 1).tolist()
+    shuffled = twins[rng.permutation(60)]
+    assert (all_partners(shuffled, 20) // 20 == np.arange(60) // 20).all()
+
+
+@pytest.mark.parametrize("estimator", ["ols", "re"])
+@pytest.mark.parametrize("time_effects", [False, True])
+def test_other_errors_for_a_check_equal_those_of_a_refit(estimator, time_effects):
+    frame = survey(200, waves=20)
+    frame["y"] += frame.index.get_level_values("person") % 3
+    res = dc.fit("y ~ x", frame, estimator=estimator, time_effects=time_effects)
+    tried = Trial.of(res._method, res._solution).with_options(vcov="two_way").solution
+    refit = res.update(vcov="two_way")
+    assert tried.params == pytest.approx(refit.params.to_numpy(), rel=1e-9)
+    assert tried.std_errors == pytest.approx(refit.std_errors.to_numpy(), rel=1e-9)

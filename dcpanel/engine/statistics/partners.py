@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -43,6 +44,12 @@ def partners_of(entities: IntArray, unit: FloatArray) -> IntArray:
         likeness[np.arange(len(own)), own] = -np.inf
         found.append(likeness.argmax(axis=1))
     return np.concatenate(found)
+
+
+def all_partners(unit: FloatArray, most: int) -> IntArray:
+    """Each entity's partner among at `most` so many neighbours in the panel's order."""
+    groups = np.array_split(np.arange(len(unit)), math.ceil(len(unit) / most))
+    return np.concatenate([g[partners_of(np.arange(len(g)), unit[g])] for g in groups])
 
 
 def excess_correlation(resids: FloatArray, entities: IntArray, partners: IntArray) -> float:
