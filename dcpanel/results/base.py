@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
@@ -22,6 +23,7 @@ from dcpanel.support.findings import Finding, serious
 PICKLE_FORMAT = 4
 
 _Data = TypeVar("_Data", pd.Series, pd.DataFrame)
+_Checked = TypeVar("_Checked", bound="Checked")
 
 
 class Copied(Generic[_Data]):
@@ -162,6 +164,13 @@ class Derived(Result):
 
     def __stored_fields__(self) -> dict[str, Any]:
         return {**super().__stored_fields__(), "_inherited": tuple(self._of_the_fit())}
+
+
+def unchecked(result: _Checked) -> _Checked:
+    """A copy for working out numbers that are never shown with the checks, which are slow."""
+    twin = copy.copy(result)
+    twin._verdict = Verdict()
+    return twin
 
 
 def footnotes(result: Result) -> list[Finding | str]:

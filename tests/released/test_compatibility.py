@@ -1,5 +1,6 @@
 """Programs and files from every release keep working. See README.md in this folder."""
 
+import contextlib
 import functools
 import os
 import pickle
@@ -29,6 +30,10 @@ def written_by(tmp_path_factory):
 
     @functools.cache
     def write(release):
+        root = tmp_path_factory.getbasetemp()
+        shared = (root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / f"by-{release}"
+        if shared.exists():  # another worker has written them
+            return shared
         folder = tmp_path_factory.mktemp(release)
         command = ["git", "archive", "--output", folder / "code.tar", release, "dcpanel", "data"]
         if not shutil.which("git") or subprocess.run(command, cwd=ROOT).returncode:
@@ -37,6 +42,8 @@ def written_by(tmp_path_factory):
         environment = {**os.environ, "PYTHONPATH": str(folder)}
         script = [sys.executable, FOLDER / "record.py", release, folder]
         subprocess.run(script, env=environment, check=True)
+        with contextlib.suppress(OSError):
+            shared.symlink_to(folder)
         return folder
 
     return write

@@ -97,7 +97,7 @@ def _in_full(gram: FloatArray, count: int) -> tuple[FloatArray, Vectors]:
 
 
 def _by_lanczos(gram: FloatArray, count: int) -> tuple[FloatArray, Vectors]:
-    """Lanczos's (1950) method, in which the matrix is tridiagonal on a growing basis.
+    """Lanczos's method, in which the matrix is tridiagonal on a growing basis.
 
     ARPACK does the same on scipy's BLAS, whose idle threads cost more than it saves.
     """

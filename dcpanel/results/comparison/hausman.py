@@ -16,10 +16,10 @@ from dcpanel.panel.meaning.estimands import shared_labels
 from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.report.table import frame_table
+from dcpanel.results.base import unchecked
 from dcpanel.results.comparison.foreign import is_foreign
 from dcpanel.results.estimates import (
     Estimates,
-    context_of,
     long_run_terms,
     provenance_of,
     warn_of_few_clusters,
@@ -213,10 +213,10 @@ def _pools_the_long_run(fit: Estimates) -> bool:
 def _long_runs(consistent: Estimates, efficient: Estimates) -> tuple[Estimates, Estimates]:
     """Both as long-run effects."""
     if isinstance(efficient, PanelResults):
-        efficient = efficient.long_run()
+        efficient = unchecked(efficient).long_run()
     if isinstance(consistent, PanelResults):
-        has_own = bool(context_of(consistent).varying) and not long_run_terms(consistent)
-        consistent = consistent.long_run(by_entity=has_own)
+        has_own = bool(solution_of(consistent).varying) and not long_run_terms(consistent)
+        consistent = unchecked(consistent).long_run(by_entity=has_own)
     return consistent, efficient
 
 

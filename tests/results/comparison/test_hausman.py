@@ -104,3 +104,16 @@ def test_a_swap_is_advised_only_where_it_works(panel):
         reason = dc.hausman(*pair).reason
         assert "not more precise" in reason
         assert "Swap" not in reason
+
+
+def test_comparing_long_runs_runs_no_check(monkeypatch):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(20, 60)).cumsum(axis=1)
+    data = long(y=x + rng.normal(size=x.shape), x=x)
+    with quietly():
+        own, pooled = fit(ECM, data), fit(ECM, data, estimator="pmg")
+        with monkeypatch.context() as patch:
+            patch.setattr("dcpanel.checks.trial.Trial.of", None)
+            compared = dc.hausman(own, pooled).tidy()
+    assert compared.consistent["x"] == pytest.approx(own.long_run(by_entity=True).params["x"])
+    assert "short-panel bias" in pooled.check().tidy().check.tolist()
