@@ -9,7 +9,6 @@ import numpy as np
 
 from dcpanel.checks import limits
 from dcpanel.checks.factors import at_risk
-from dcpanel.checks.sampling import TooClose, sampled
 from dcpanel.checks.trial import Move, Trial
 from dcpanel.checks.verdict import Check
 from dcpanel.engine.statistics.partners import (
@@ -27,7 +26,6 @@ from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.findings import Finding, advising
 
 _NAME = "sector factors"
-_HIDDEN = "Small factors cannot be told from the large ones that are left."
 
 
 def sector_factors(trial: Trial, has_large_factors: bool) -> Iterator[Check]:
@@ -35,13 +33,10 @@ def sector_factors(trial: Trial, has_large_factors: bool) -> Iterator[Check]:
 
     If partners tend to agree in a column of the data, the fit is tried within its groups. If they
     have like errors, it is tried on their differences. Large factors that the fit has left make
-    such pairs too, so then it takes both signs.
+    such pairs too, so then it takes both signs. A sample would not do: it loses most partners.
     """
     size = len(trial.design.counts)
     if not at_risk(trial) or size < limits.FEWEST_ENTITIES or not _to_pair_by(trial).any():
-        return
-    if passed := sampled(trial, _clearly_unlike):
-        yield Check.untested(_NAME, _HIDDEN) if has_large_factors else passed
         return
     traits = _traits(trial)
     likeness, column = _signs(trial, traits)
@@ -54,24 +49,14 @@ def sector_factors(trial: Trial, has_large_factors: bool) -> Iterator[Check]:
         yield Check.failing(_NAME, advising(Finding(fact, term=move.term), _remedy(trial, column)))
         return
     if has_large_factors:
-        advice = f" {_remedy(trial, None)}" if have_like_errors else ""
-        yield Check.untested(_NAME, _HIDDEN + advice)
+        reason = "Small factors cannot be told from the large ones that are left."
+        if have_like_errors:
+            reason += f" {_remedy(trial, None)}"
+        yield Check.untested(_NAME, reason)
     elif have_like_errors:
         yield _between_partners(trial, all_partners(traits, limits.MOST_CANDIDATES))
     else:
-        yield _passing(trial)
-
-
-def _clearly_unlike(sample: Trial) -> Check:
-    """A sample has only some of each sector, so even a faint sign sends the check on to all."""
-    likeness, column = _signs(sample, _traits(sample))
-    if column is not None or not abs(likeness) < limits.TO_PASS:
-        raise TooClose
-    return _passing(sample)
-
-
-def _passing(trial: Trial) -> Check:
-    return Check.passing(_NAME, f"{_alike(trial)} do not have clearly like errors.")
+        yield Check.passing(_NAME, f"{_alike(trial)} do not have clearly like errors.")
 
 
 def _alike(trial: Trial) -> str:
@@ -89,7 +74,8 @@ def _signs(trial: Trial, traits: FloatArray) -> tuple[float, str | None]:
 def _traits(trial: Trial) -> FloatArray:
     """The instruments to pair by. Their lags would only say the same again."""
     unit = unit_instruments(*without_lags(trial.design, trial.solution.defactoring))
-    return unit.compress(_to_pair_by(trial), axis=1)
+    is_used = _to_pair_by(trial)
+    return unit if is_used.all() else unit.compress(is_used, axis=1)
 
 
 def _to_pair_by(trial: Trial) -> BoolArray:

@@ -171,14 +171,7 @@ def defactor(design: Design, progress: Progress, earlier: Defactoring | None = N
 def regressions(design: Design, defactoring: Defactoring, block: Block) -> Regressions:
     """Everything that 2SLS needs for one block of entities."""
     own, market = design.center(design.own, block), design.center(design.market, block)
-    if design.averages is None:
-        second = factor_basis(design, defactoring.second, block)
-    else:
-        # Net of the market terms, as in the paper's Remark 1: the average outcome
-        # contains them, and would otherwise absorb their mean effect.
-        averages = net_of_market(design, [design.averages], block)[0]
-        second = orthonormalize(averages.values, averages.scale)
-
+    second = _second_basis(design, defactoring, block)
     instruments = own
     if design.sets:
         instruments = _once_defactored(design, defactoring, block)
@@ -192,11 +185,30 @@ def regressions(design: Design, defactoring: Defactoring, block: Block) -> Regre
     )
 
 
+def own_instruments(design: Design, defactoring: Defactoring, block: Block) -> Centered:
+    """Those of `regressions`, for a caller that needs nothing else."""
+    if design.sets:
+        instruments = _once_defactored(design, defactoring, block)
+    else:
+        instruments = design.center(design.own, block)
+    return _without(_second_basis(design, defactoring, block), instruments)
+
+
+def _second_basis(design: Design, defactoring: Defactoring, block: Block) -> FloatArray:
+    """What the second projection removes from all instruments: F0, or CCE's averages."""
+    if design.averages is None:
+        return factor_basis(design, defactoring.second, block)
+    # Net of the market terms, as in the paper's Remark 1: the average outcome
+    # contains them, and would otherwise absorb their mean effect.
+    averages = net_of_market(design, [design.averages], block)[0]
+    return orthonormalize(averages.values, averages.scale)
+
+
 def net_of_averages(design: Design, defactoring: Defactoring, resids: FloatArray) -> FloatArray:
     """`resids` (N, T) without what each entity's regression on the averages explains."""
     parts = []
     for block in design.blocks():
-        averages = regressions(design, defactoring, block).factors
+        averages = _second_basis(design, defactoring, block)
         parts.append(project_out(averages, resids[block][:, None])[:, 0])
     return design.by_cell(parts)
 

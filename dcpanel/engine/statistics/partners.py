@@ -9,7 +9,7 @@ import numpy as np
 
 from dcpanel.engine.blocks import consecutive_blocks
 from dcpanel.engine.design import Columns, Design, InstrumentArrays
-from dcpanel.engine.factors.defactoring import Defactoring, regressions
+from dcpanel.engine.factors.defactoring import Defactoring, own_instruments
 from dcpanel.engine.factors.extraction import FactorRule, Factors
 from dcpanel.engine.linalg import RANK_TOLERANCE, norms, reciprocal
 from dcpanel.support.arrays import FloatArray, IntArray
@@ -20,7 +20,7 @@ def unit_instruments(design: Design, defactoring: Defactoring) -> FloatArray:
     count = sum(lag.count for each in design.sets for lag in each.lags) or design.own.count
     unit = np.zeros((len(design.observed), count, design.observed.shape[1]))
     for block in design.blocks():
-        instruments = regressions(design, defactoring, block).own_instruments
+        instruments = own_instruments(design, defactoring, block)
         lengths = norms(instruments.values)
         lengths[lengths < RANK_TOLERANCE * instruments.scale] = 0.0
         unit[block.series] = instruments.values * reciprocal(lengths)[..., None]
@@ -31,7 +31,10 @@ def without_lags(design: Design, defactoring: Defactoring) -> tuple[Design, Defa
     """With each instrument set at lag 0 alone."""
     sets = tuple(replace(each, lags=each.lags[:1]) for each in design.sets)
     factors = tuple(each[:1] for each in defactoring.by_set)
-    return replace(design, sets=sets) if sets else design, Defactoring(factors, defactoring.second)
+    starts = np.cumsum([0, *(len(each.lags) for each in design.sets)])[:-1]
+    partialled = [defactoring.partialled[k] for k in starts] if defactoring.partialled else []
+    at_zero = Defactoring(factors, defactoring.second, partialled)
+    return replace(design, sets=sets) if sets else design, at_zero
 
 
 def partners_of(entities: IntArray, unit: FloatArray) -> IntArray:
@@ -57,13 +60,14 @@ def excess_correlation(resids: FloatArray, entities: IntArray, partners: IntArra
 
     They are NaN where missing.
     """
-    observed, unit = np.isfinite(resids), np.nan_to_num(resids)
+    observed = np.isfinite(resids)
+    unit = np.where(observed, resids, 0.0)
     unit *= (reciprocal(norms(unit)) * np.sqrt(observed.sum(axis=1)))[:, None]
     # What all entities share must go, or any two that have the same periods would look alike.
     shared = unit.sum(axis=0) * reciprocal(observed.sum(axis=0)) * observed
     unit -= shared * (np.einsum("nt,nt->n", unit, shared) * reciprocal(norms(shared) ** 2))[:, None]
     unit *= reciprocal(norms(unit))[:, None]
-    usual = (np.sum(unit.sum(axis=0) ** 2) - np.sum(unit**2)) / (len(unit) * (len(unit) - 1))
+    usual = (np.sum(unit.sum(axis=0) ** 2) - np.vdot(unit, unit)) / (len(unit) * (len(unit) - 1))
     first, second = np.unique(np.sort([entities, partners], axis=0), axis=1)
     excess = (unit[first] * unit[second]).sum(axis=1) - usual
     return float(excess.mean() * reciprocal(excess.std(ddof=1)) * np.sqrt(len(excess)))
