@@ -12,7 +12,15 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from speed import FORMULA, make_panel, staggered_panel, survey
-from stress_designs import Draw, dynamic_cce, instrumented, predictive, sectors, unequal_slopes
+from stress_designs import (
+    Draw,
+    dynamic_cce,
+    instrumented,
+    predictive,
+    sectors,
+    unequal_slopes,
+    uneven_strength,
+)
 
 import dcpanel as dc
 from dcpanel.checks import limits
@@ -46,6 +54,8 @@ DESIGNS = {
     "a weak second factor, staggered": partial(staggered, partial(base, last=0.3)),
     "seven factors": partial(base, factors=7),
     "sectors of 5": partial(sectors, n=N),
+    "sectors of 2": partial(sectors, n=N, size=2),
+    "no first stage in 2%": partial(uneven_strength, n=N, without=0.02),
     "weak sectors of 3, not named": partial(
         sectors, n=N, size=3, weight=0.5, in_error=0.5, named=False
     ),

@@ -187,6 +187,16 @@ def sectors(rng, n=150, t=100, size=5, weight=0.7, in_error=0.7, spread=0.0, nam
     return Draw("y ~ x | instruments(z, lags=1)", data, {"x": 1.0}, options)
 
 
+def uneven_strength(rng, n=100, t=60, without=0.3, spread=0.0, **options):
+    """The instrument is strong, except in a share of the entities that is `without` any of it."""
+    strength = rng.lognormal(0, spread, (n, 1)) * (rng.random((n, 1)) >= without)
+    common, (z, shocks, other) = rng.normal(size=t + BURN_IN), rng.normal(size=(3, n, t + BURN_IN))
+    a, b, c = rng.normal(1, 0.5, (3, n, 1)) * common
+    x = strength * z + 0.8 * shocks + 0.6 * other + a
+    data = frame(y=rng.normal(1, 0.3, (n, 1)) * x + shocks + b, x=x, z=z + c)
+    return Draw("y ~ x | instruments(z, lags=1)", data, {"x": 1.0}, options)
+
+
 def unequal_slopes(rng, n=60, t=50, link=1.0, **options):
     """With a `link`, the slopes are larger where the regressor varies more."""
     size, other = rng.normal(size=(2, n, 1))
@@ -244,6 +254,9 @@ HARD = {
     "the same in 3, with the paper's defaults": partial(
         plain_noise, treated=3, time_effects=True, preset="paper"
     ),
+    "no first stage in 30% of the entities": uneven_strength,
+    "the same in 5% of 1,000": partial(uneven_strength, n=1000, without=0.05),
+    "a first stage of very uneven strength": partial(uneven_strength, without=0, spread=0.7),
 }
 # Here the remedy that the check gives is applied too.
 CURABLE = {

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from dcpanel.checks import limits
@@ -15,8 +16,9 @@ from dcpanel.checks.sampling import TooClose, require_clear, sampled
 from dcpanel.checks.trial import Trial
 from dcpanel.checks.verdict import FAILED, PASSED, Check, as_one_row
 from dcpanel.engine.fits.pooled import pooled_conditional_f
+from dcpanel.engine.statistics.diagnostics import InstrumentTests
 from dcpanel.inference.solution import Solution
-from dcpanel.support.arrays import FloatArray
+from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.findings import Finding, advising, curable
 from dcpanel.support.wording import counted
 
@@ -68,7 +70,7 @@ def _clearly_strong(trial: Trial, sample: Trial) -> Check:
     if trial.solution.common or not trial.problem.instrumented:
         raise TooClose
     tests = sample.solution.instrument_tests
-    if not np.isfinite(tests.f_stats).all():
+    if not np.isfinite(tests.f_stats).all() or _left_behind(tests, limits.NEARLY_STRONG).any():
         raise TooClose
     needed = _least_f(len(trial.design.counts), np.median(tests.excess, axis=0))
     lows, medians = np.quantile(tests.f_stats, [limits.BELOW_THE_MEDIAN, 0.5], axis=0)
@@ -94,6 +96,8 @@ def _clearly_valid(sample: Trial) -> Check:
 def _identification(trial: Trial) -> Check | None:
     """None if no term is instrumented."""
     weakest = _strength(trial.solution)
+    if weakest is not None and weakest.passed and (some := list(_weak_in_some(trial))):
+        return as_one_row(some)
     if weakest is None or weakest.ratio < limits.NEARLY_WEAK:
         return weakest
     if in_logs := _better_in_logs(weakest, trial):
@@ -110,6 +114,36 @@ def _identification(trial: Trial) -> Check | None:
             "entities' slopes are equal."
         )
     return replace(check, finding=advising(check.finding, remedy))
+
+
+def _left_behind(tests: InstrumentTests, median: float) -> BoolArray:
+    """By entity and term, an F that chance could give although the typical one exceeds `median`.
+
+    Among F that are all low, the lowest go with their estimates' errors, and so tell nothing.
+    """
+    is_chance = special.fdtrc(tests.excess, tests.spare[:, None], tests.f_stats) > 0.05
+    return np.asarray(is_chance & (np.median(np.nan_to_num(tests.f_stats), axis=0) > median))
+
+
+def _weak_in_some(trial: Trial) -> Iterator[Check]:
+    """The median F hides a minority without a first stage, which keeps least squares' bias."""
+    solution, problem = trial.solution, trial.problem
+    if solution.common:
+        return
+    is_weak = _left_behind(solution.instrument_tests, limits.POOLED_F)
+    for term, weak in zip(problem.instrumented, is_weak.T, strict=True):
+        own = pd.Series(solution.exposures.averaged[:, problem.typed_order.index(term)])
+        if min(own[weak].count(), own[~weak].count()) < limits.FEWEST_WEAK:
+            continue
+        noise = own[weak].count() / own.count() * np.hypot(own[weak].sem(), own[~weak].sem())
+        move = trial.move(term, own[~weak].mean() - own.mean(), noise)
+        if (ratio := move.ratio(limits.OTHER_MOVE)) > 1:
+            fact = (
+                f"The instruments predict {term} no better than chance in "
+                f"{counted(weak.sum(), 'entity')}. Without those, {move}."
+            )
+            remedy = "Leave out the entities whose F in .first_stage() is not significant."
+            yield Check.measured(_STRENGTH, ratio, Finding(fact, remedy, term))
 
 
 def _strength(solution: Solution) -> Check | None:

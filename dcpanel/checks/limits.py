@@ -34,7 +34,9 @@ SAMPLE, SAMPLE_ROWS = 300, 30_000  # at the least; otherwise it has a quarter of
 # Sampling errors from a limit. A move that is right at it passes in one sample of 15. To fail takes
 # more, since a fit has many moves, most of them far below their limits.
 TO_PASS, TO_FAIL = 1.5, 3.0
-LEAST_SPREAD = 0.8  # of all entities' slopes; five errors below 1, if they are normal
+# How many entities must make up a sample's variance. With 20 it is known to a fifth. The gaps
+# between two fits have heavier tails, and their limit only rules out a lone outlier.
+FEWEST_SLOPES, FEWEST_GAPS = 20, 3
 
 # Standard errors
 
@@ -47,6 +49,8 @@ FEWEST_FREQUENCIES = 3  # with two, as in eight periods, two-way errors are twic
 # Instruments
 
 POOLED_F = 10.0  # Staiger and Stock's (1997) rule of thumb
+NEARLY_STRONG = 0.8 * POOLED_F  # a sample's median F, below which that of all is below POOLED_F
+FEWEST_WEAK = 5  # entities without a first stage, to measure their mean's noise; by judgement
 INSTRUMENTS = 0.5  # per period, or per entity if the slopes are pooled; by simulation
 REJECTING = 0.2  # of the entities; four times the level, as their tests are not independent
 # The strength needed, over the strength found, by simulation. Between these two, a second look
