@@ -19,7 +19,7 @@ from dcpanel.engine.factors.components import PrincipalComponents
 from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.engine.factors.extraction import CHECKED_BEYOND, FactorRule
 from dcpanel.engine.factors.residuals import beyond_noise, residual_components
-from dcpanel.engine.linalg import reciprocal
+from dcpanel.engine.linalg import RANK_TOLERANCE, reciprocal
 from dcpanel.errors import DcpanelError, EstimationError
 from dcpanel.formula.update import sets_with_options
 from dcpanel.inference.solution import Solution
@@ -29,7 +29,7 @@ from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.presets import SAFER
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.findings import Finding, advising
-from dcpanel.support.wording import counted, significant
+from dcpanel.support.wording import counted
 
 _NAME, _LEFT_OVER = "more factors", "factors left over"
 _PRESETS_FACTORS = FactorRule().most
@@ -70,15 +70,9 @@ def _compared(trial: Trial, other: Trial, change: str, limit: limits.MoveLimit) 
     moves, rows = list(trial.moves_to(other, at_risk(trial))), []
     require_clear(moves, limit)
     for move in moves:
-        ratio = move.ratio(limit)
-        fact = f"{change}, {move}."
-        if ratio <= 1 < move.size / limit.size:
-            noise = significant(move.noise, 2)
-            fact += f" That could be noise, as the move has a standard error of {noise}."
-        row = Check.measured(_NAME, ratio, Finding(fact, term=move.term))
-        if row.passed and move.size > limits.CLEAR_OF_ZERO * max(move.clarity, 1):
-            row = replace(row, status=NOT_TESTED)  # the comparison is too noisy to show anything
-        rows.append(row)
+        finding = Finding(f"{change}, {move}.{move.excuse(limit)}", term=move.term)
+        row = Check.measured(_NAME, move.ratio(limit), finding)
+        rows.append(replace(row, status=NOT_TESTED) if row.passed and move.is_drowned else row)
     if not rows:
         raise DcpanelError("No slope has a standard error to measure a move by.")
     return as_one_row(rows)
@@ -263,7 +257,9 @@ def _beyond_the_averages(trial: Trial) -> Check:
     plain = trial.with_options(jackknife=False) if trial.solution.jackknifed else trial
     # Biased slopes hide part of the factor, so slopes and factor are found in turn (Bai 2009).
     for _ in range(_ROUNDS):
-        averages = Columns.common(np.vstack([design.averages.read()[0], components.leading(count)]))
+        factors = components.leading(count)
+        factors[np.abs(factors) < RANK_TOLERANCE] = 0.0  # or rounding is some entities' regressor
+        averages = Columns.common(np.vstack([design.averages.read()[0], factors]))
         other = plain.on_design(replace(design, averages=averages), vcov="mean_group")
         components = _components(replace(trial.solution, resids=other.solution.resids))
     change = "The averages leave a common factor in the errors. Net of it"

@@ -22,10 +22,12 @@ from dcpanel.support.wording import counted, in_words, listing, show
 def check_factors(problem: Problem, defactoring: Defactoring, notes: Notes) -> None:
     everything = [defactoring.second, *(at_lag for lags in defactoring.by_set for at_lag in lags)]
     if not all(factors.converged for factors in everything):
+        is_standardized = all(each.rule.standardize for each in problem.design.sets)
+        other = "" if is_standardized else ", set standardize"
         notes.warn(
             "The iterations for the factors did not settle, because some periods have too few "
             "observed cells. The estimates depend on where the iterations stopped.",
-            "Try fewer factors, set standardize, or use a subset with fewer gaps.",
+            f"Try fewer factors{other}, or use a subset with fewer gaps.",
         )
     for finding in single_series(problem, defactoring):
         notes.warn(finding.fact, finding.remedy)

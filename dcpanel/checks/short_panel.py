@@ -12,8 +12,8 @@ import pandas as pd
 from dcpanel.checks import limits
 from dcpanel.checks.dynamics import for_a_unit_root
 from dcpanel.checks.sampling import TooClose, require_clear, sampled
-from dcpanel.checks.trial import Move, Trial
-from dcpanel.checks.verdict import Check, as_one_row
+from dcpanel.checks.trial import Move, Trial, spread_over
+from dcpanel.checks.verdict import NOT_TESTED, Check, as_one_row
 from dcpanel.engine.design import Design
 from dcpanel.engine.fits.entity_iv import fit_entities
 from dcpanel.engine.statistics.feedback import feedback_bias
@@ -155,9 +155,10 @@ def _measured(term: str, remedy: _Remedy, trial: Trial) -> Check:
         remedy = _if_feasible(trial, remedy)
     fact = (
         f"The jackknife puts the bias of {term} at {significant(bias, 2)} "
-        f"({move.size:.1f} standard errors)."
+        f"({move.size:.1f} standard errors).{move.excuse(limits.OTHER_MOVE)}"
     )
-    return Check.measured(_NAME, ratio, advising(Finding(fact, term=term), remedy))
+    check = Check.measured(_NAME, ratio, advising(Finding(fact, term=term), remedy))
+    return replace(check, status=NOT_TESTED) if check.passed and move.is_drowned else check
 
 
 def _if_feasible(trial: Trial, remedy: _Remedy) -> _Remedy:
@@ -214,6 +215,8 @@ def _of_a_mean(trial: Trial, term: str, long_enough: BoolArray) -> tuple[float, 
     fits = fit_entities(trial.design, solution.defactoring, Progress(), jackknife=weights)
     plain = solution.exposures.params[:, problem.typed_order.index(term)]
     gaps = pd.Series(plain - fits.params[:, place])[long_enough & ~fits.uncorrected[:, place]]
+    if trial.share < 1 and gaps.count() > 1 and spread_over(gaps.to_numpy()) < limits.FEWEST_GAPS:
+        raise TooClose
     return (gaps.mean(), gaps.sem()) if gaps.count() > 1 else (np.nan, np.nan)
 
 

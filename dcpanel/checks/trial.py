@@ -16,7 +16,7 @@ from dcpanel.engine.factors.extraction import FactorRule
 from dcpanel.engine.linalg import reciprocal
 from dcpanel.inference.solution import Solution
 from dcpanel.panel.problem import Problem
-from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.arrays import FloatArray
 from dcpanel.support.progress import Progress
 from dcpanel.support.wording import significant
 
@@ -74,13 +74,13 @@ class Trial:
         if not size or self.share < 1:
             return None
         members = np.random.default_rng(0).permutation(entities) < size
-        missed = frozenset(_carried_by_few(self.solution, members))
+        missed = frozenset(_carried_by_few(self.solution, size / entities))
         return Trial(self.method, self.solution.among(members), size / entities, missed)
 
     def move(self, term: str, shift: float, noise: float, error: float | None = None) -> Move:
         """A `shift` in an estimate. `noise` is its standard error among this trial's entities.
 
-        In a sample, `error` is that of the shift as an estimate for all entities, if it is smaller.
+        In a sample, `error` is that of the shift as an estimate for all entities, if it differs.
         """
         k, doubt = self.problem.typed_order.index(term), 0.0
         if self.share < 1:
@@ -113,7 +113,9 @@ class Trial:
             # the gaps often go with those.
             slope = np.cov(gaps, own, bias=True)[0, 1] * reciprocal(own.var())
             adjusted = gaps - slope * (own - mine.params[k])
-            yield self.move(term, adjusted.mean(), _error_of_mean(gaps), _error_of_mean(adjusted))
+            is_wild = spread_over(gaps) < limits.FEWEST_GAPS
+            error = np.inf if is_wild else _error_of_mean(adjusted)
+            yield self.move(term, adjusted.mean(), _error_of_mean(gaps), error)
 
     def with_options(self, **options: Any) -> Trial:
         """The same factors, and whichever of the `options` the estimator has."""
@@ -182,16 +184,20 @@ def _sample_size(design: Design) -> int:
     return size if entities >= 2 * size else 0
 
 
-def _carried_by_few(solution: Solution, members: BoolArray) -> Iterator[str]:
-    """The slopes that few entities have, or that outliers beyond the `members` weigh on."""
+def spread_over(values: FloatArray) -> float:
+    """How many of the `values` make up their variance. For normal ones it is a third of them."""
+    squares = (values[np.isfinite(values)] - np.nanmean(values)) ** 2
+    return float(squares.sum() ** 2 / np.sum(squares**2)) if squares.any() else np.inf
 
-    def lacks_outliers(own: FloatArray) -> bool:
-        return bool(np.nanstd(own[members]) < limits.LEAST_SPREAD * np.nanstd(own))
 
+def _carried_by_few(solution: Solution, share: float) -> Iterator[str]:
+    """The slopes that few entities have, or that outliers weigh on."""
     for k, term in enumerate(solution.problem.slopes):
         own, is_pooled = solution.exposures.averaged[:, k], term in solution.common
         carriers = solution.clusters.count[k] if solution.clusters else np.isfinite(own).sum()
-        if carriers < limits.SAMPLE or (not is_pooled and lacks_outliers(own)):
+        if carriers < limits.SAMPLE or (
+            not is_pooled and share * spread_over(own) < limits.FEWEST_SLOPES
+        ):
             yield term
 
 
@@ -219,6 +225,18 @@ class Move:
         if self.clarity >= limit.clarity:
             return self.size / limit.size
         return min(self.size / limit.size, self.clarity / limit.clarity)
+
+    @property
+    def is_drowned(self) -> bool:
+        """Whether the comparison is too noisy to show anything, although the move is huge."""
+        return self.size > limits.CLEAR_OF_ZERO * max(self.clarity, 1)
+
+    def excuse(self, limit: limits.MoveLimit) -> str:
+        """A sentence to add if the move is large, and passes only because it is noisy."""
+        if not self.ratio(limit) <= 1 < self.size / limit.size:
+            return ""
+        noise = significant(self.noise, 2)
+        return f" That could be noise, as the move has a standard error of {noise}."
 
     def stretched(self, doubts: float) -> Move:
         """Longer by so many times the `doubt`, or shorter if they are negative."""

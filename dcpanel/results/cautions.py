@@ -35,7 +35,7 @@ def in_brief(cautions: Sequence[Finding], pointer: str = "See .check().") -> lis
     def written(shown: dict[Finding, bool]) -> list[Finding]:
         kept = [f if shown[f] else replace(f, remedy="", update=()) for f in cautions if f in shown]
         rest = [finding for finding in cautions if finding not in shown]
-        return [*kept, Finding(_named(rest), pointer, serious=True)]
+        return [*kept, Finding(_named(rest, any(f.check for f in kept)), pointer, serious=True)]
 
     shown: dict[Finding, bool] = {}
     for finding, with_remedy in wishes:
@@ -62,9 +62,10 @@ def _each_remedy_once(cautions: Sequence[Finding]) -> list[Finding]:
     return found
 
 
-def _named(left_out: Sequence[Finding]) -> str:
+def _named(left_out: Sequence[Finding], shows_a_failure: bool) -> str:
     checks = dict.fromkeys(finding.check for finding in left_out if finding.check)
-    parts = [f"Also failed: {listing(checks, 3)}."] if checks else []
+    opening = "Also failed:" if shows_a_failure else _FAILED
+    parts = [f"{opening} {listing(checks, 3)}."] if checks else []
     if warnings := sum(not finding.check for finding in left_out):
         parts.append(f"Not shown: {counted(warnings, 'warning')}.")
     return " ".join(parts)

@@ -6,13 +6,16 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+import stress_designs
 
 import dcpanel as dc
 from dcpanel.checks import limits
 from dcpanel.checks.sampling import TooClose, require_clear
-from dcpanel.checks.trial import Move, Trial
+from dcpanel.checks.trial import Move, Trial, spread_over
 from dcpanel.engine.statistics.dependence import approximate_cd, cd_statistic, weighted_cd
 from dcpanel.engine.statistics.partners import all_partners, excess_correlation
+from dcpanel.results.cautions import in_brief
+from dcpanel.support.findings import Finding
 
 
 def survey(people, waves=12, gaps=0.3, spread=0.0, seed=0):
@@ -221,3 +224,42 @@ def test_other_errors_for_a_check_equal_those_of_a_refit(estimator, time_effects
     refit = res.update(vcov="two_way")
     assert tried.params == pytest.approx(refit.params.to_numpy(), rel=1e-9)
     assert tried.std_errors == pytest.approx(refit.std_errors.to_numpy(), rel=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_sectors_of_two_never_pass_in_a_large_panel(seed):
+    """A sample would part most pairs. The row may leave the failure to "more factors"."""
+    draw = stress_designs.sectors(np.random.default_rng(seed), n=1200, t=60, size=2)
+    status = draw.fit().check().tidy().set_index("check").status
+    assert status["sector factors"] != "passed"
+    assert "failed" in (status["sector factors"], status["more factors"])
+
+
+@pytest.mark.parametrize("n", [100, 1200])
+def test_a_minority_without_a_first_stage_fails_and_can_be_left_out(n):
+    draw = stress_designs.uneven_strength(np.random.default_rng(0), n=n)
+    res = draw.fit()
+    row = res.check().tidy().set_index("check").loc["identification"]
+    assert row.status == "failed" and "no better than chance" in row.finding
+    pvals = res.first_stage().pval["x"]
+    cured = res.update(subset=draw.data.id.isin(pvals.index[pvals < 0.05]))
+    assert abs(cured.params.x - 1) < 3 * cured.std_errors.x < abs(res.params.x - 1)
+    assert cured.check().tidy().set_index("check").status["identification"] == "passed"
+
+
+def test_how_many_values_make_up_a_variance():
+    assert spread_over(np.r_[np.ones(20), -np.ones(20), np.zeros(500), np.nan]) == pytest.approx(40)
+    values = np.random.default_rng(0).normal(size=3000)
+    assert spread_over(values) == pytest.approx(1000, rel=0.1)
+    assert spread_over(np.r_[values, 1000.0]) == pytest.approx(1, abs=0.05)
+
+
+def test_a_huge_move_that_is_all_noise_is_no_pass():
+    move = Move("x", 0.0, 7.0, error=1.0, noise=6.0)
+    assert move.is_drowned and "could be noise" in move.excuse(limits.OTHER_MOVE)
+    assert not Move("x", 0.0, 0.5, error=1.0, noise=6.0).excuse(limits.OTHER_MOVE)
+
+
+def test_a_long_warning_does_not_hide_that_checks_failed():
+    warning, failure = Finding("word " * 75, serious=True), Finding("word " * 30, check="pooling")
+    assert str(in_brief([warning, failure])[-1]).startswith("FAILED: pooling.")

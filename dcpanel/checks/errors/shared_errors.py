@@ -50,7 +50,8 @@ def is_worth_sampling(trial: Trial) -> bool:
     if trial.solution.common or trial.sample is None:
         return False
     slopes, cd = _exposed_to_shared_errors(trial.solution)
-    return bool(slopes) and cd is not None and cd.stat > limits.LARGE_CD
+    can_speak = bool(slopes) and trial.sample.missed.isdisjoint(slopes)
+    return can_speak and cd is not None and cd.stat > limits.LARGE_CD
 
 
 def _clearly_shared(solution: Solution, sample: Trial) -> Check:
