@@ -93,9 +93,10 @@ def _in_the_instruments(trial: Trial) -> Check:
     check = (None if trial.solution.common else sampled(trial, look)) or look(trial)
     if not check.failed:
         return check
-    # In a large panel each further step costs several fits, and the refit's own check takes the
-    # next one anyway. So they are taken here only for factors that can be seen.
-    if trial.sample is not None and not any(lags[0].leaves_more for lags in factors.by_set):
+    # In a large panel each further step costs several fits. The preset's count is sound advice, and
+    # the refit's own check takes the next step, so it is taken here only for factors that show.
+    shows_more = any(lags[0].leaves_more for lags in factors.by_set)
+    if trial.sample is not None and count == _PRESETS_FACTORS and not shows_more:
         return _with_remedy(check, _update_for(trial, count))
     # The advice is the first count from which a further step no longer moves the estimates.
     while count <= limits.MOST_FACTORS:
