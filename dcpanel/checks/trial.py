@@ -187,7 +187,7 @@ def _sample_size(design: Design) -> int:
 def spread_over(values: FloatArray) -> float:
     """How many of the `values` make up their variance. For normal ones it is a third of them."""
     squares = (values[np.isfinite(values)] - np.nanmean(values)) ** 2
-    return float(squares.sum() ** 2 / np.sum(squares**2)) if squares.any() else np.inf
+    return float(1 / np.sum((squares / squares.sum()) ** 2)) if squares.any() else np.inf
 
 
 def _carried_by_few(solution: Solution, share: float) -> Iterator[str]:

@@ -96,7 +96,8 @@ def with_rows_above(head: Row, above: list[Row]) -> Row:
     parts = {k: month for k, cell in enumerate(cells) if (month := month_of(cell))}
     if above and len(parts) > 1 and above[-1].line == head.line - 1:
         years = list(map(as_text, _filled_forward(above[-1], len(cells))))
-        if re.fullmatch(YEAR, years[max(parts)]):
+        is_remark = years[0] != "" and len(set(years[1:])) == 1  # such as a base year
+        if re.fullmatch(YEAR, years[max(parts)]) and not is_remark:
             _check_years(above[-1], head, [(years[k], month) for k, month in parts.items()])
             recurring = sorted({*recurring, *parts})
     for distance, row in enumerate(reversed(above), 1):

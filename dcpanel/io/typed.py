@@ -77,9 +77,11 @@ def _r_frame(file: Path, sheet: str | int | None) -> pd.DataFrame:
     content = file.read_bytes()
     parsed = rdata.parser.parse_data(content, extension=".rda" if content[:2] == b"RD" else ".rds")
     held = rdata.conversion.convert(parsed, classes, default_encoding="utf-8")
-    objects = held if isinstance(held, dict) else {sheet if isinstance(sheet, str) else "": held}
+    objects = held if isinstance(held, dict) else {sheet: held}
     frames = {str(name): each for name, each in objects.items() if isinstance(each, pd.DataFrame)}
-    frame = frames[chosen(list(frames), sheet, "The file's R data frames are:")].rename(columns=str)
+    positions = {str(k): name for k, name in enumerate(frames)}  # the command line gives text
+    wanted = None if sheet is None else positions.get(str(sheet), str(sheet))
+    frame = frames[chosen(list(frames), wanted, "The file's R data frames:")].rename(columns=str)
     return frame.reset_index(drop=frame.index.astype(str).str.isdigit().all())
 
 

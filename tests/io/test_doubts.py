@@ -49,6 +49,11 @@ def test_a_centered_or_fiscal_year_is_refused_with_a_way_out(write, years, parts
     assert len(dc.to_long(dc.read_table(path, header=2, names=names))) == 12
 
 
+def test_a_base_year_above_the_months_does_not_date_them(write):
+    long = dc.to_long(write("Base,2015,,\nYear,Jan,Feb,Mar\n2019,1.5,2.5,3.5\n2020,4.5,5.5,6.5\n"))
+    assert long.set_index("date").value["2020-02-01"] == 5.5
+
+
 def test_years_that_recur_under_measures(write):
     text = ",Exports,,Imports,\nCountry,2019,2020,2019,2020\nA,1.5,2.5,3.5,4.5\nB,5.5,6.5,7.5,8.5\n"
     long = dc.to_long(write(text)).set_index(["Country", "year"])
