@@ -128,9 +128,13 @@ class Design:
         return None if self.observed.all() else self.observed
 
     @property
+    def n_own_instruments(self) -> int:
+        """Those that differ across entities."""
+        return sum(lag.count for each in self.sets for lag in each.lags) or self.own.count
+
+    @property
     def n_instruments(self) -> int:
-        own = sum(lag.count for each in self.sets for lag in each.lags) or self.own.count
-        return own + self.market.count + self.market_lags.count
+        return self.n_own_instruments + self.market.count + self.market_lags.count
 
     @property
     def n_averages(self) -> int:

@@ -17,8 +17,8 @@ from dcpanel.support.arrays import FloatArray, IntArray
 
 def unit_instruments(design: Design, defactoring: Defactoring) -> FloatArray:
     """Each entity's own defactored instruments (N, L, T), of unit length."""
-    count = sum(lag.count for each in design.sets for lag in each.lags) or design.own.count
-    unit = np.zeros((len(design.observed), count, design.observed.shape[1]))
+    entities, periods = design.observed.shape
+    unit = np.zeros((entities, design.n_own_instruments, periods))
     for block in design.blocks():
         instruments = own_instruments(design, defactoring, block)
         lengths = norms(instruments.values)
@@ -34,7 +34,7 @@ def without_lags(design: Design, defactoring: Defactoring) -> tuple[Design, Defa
     starts = np.cumsum([0, *(len(each.lags) for each in design.sets)])[:-1]
     partialled = [defactoring.partialled[k] for k in starts] if defactoring.partialled else []
     at_zero = Defactoring(factors, defactoring.second, partialled)
-    return replace(design, sets=sets) if sets else design, at_zero
+    return (replace(design, sets=sets) if sets else design), at_zero
 
 
 def partners_of(entities: IntArray, unit: FloatArray) -> IntArray:
