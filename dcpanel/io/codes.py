@@ -55,7 +55,7 @@ def with_dates(
 def _check_months(column: pd.Series, notes: Notes) -> None:
     """2020-03 and 202003 can also be the third quarter or the third week."""
     name, dates = str(column.name), pd.Index(column.dropna().unique())
-    remedy = f"If so, pass text={[name]}, and write them as in 2020Q1 or 2020w1."
+    remedy = f"If so, pass text={[name]}, and write them as in 2020Q1, 2020H1 or 2020w1."
     is_named = name.lower() in ("quarter", "week") and (dates.day == 1).all() and 2 in dates.month
     if may_count_quarters(dates):
         notes.warn(f"The values of {name!r} {AS_MONTHS}", remedy)

@@ -214,7 +214,7 @@ def _from_periods_across(
     time = time or ("year" if isinstance(first_period, int) else "date")
     long = _stacked(frame, periods, entities, kinds, time)
     if may_count_quarters(long.index.unique(time)):
-        notes.warn(f"The column names {AS_MONTHS}", "If so, rename them as in 2020Q1.")
+        notes.warn(f"The column names {AS_MONTHS}", "If so, rename them as in 2020Q1 or 2020H1.")
     long.columns = [" ".join(filter(None, pair)) or value for pair in long.columns]
     owners = labels[keys][~entities.duplicated()].iloc[long.index.codes[0]]
     if not chosen:

@@ -76,6 +76,14 @@ def test_numbered_quarters_are_not_taken_for_months_in_silence(write, form):
         dc.align_factors(factors, dates)
 
 
+def test_numbered_half_years_are_warned_of_too(write):
+    labels = [f"{year}-{half}" for year in (2018, 2019) for half in (1, 2)]
+    with pytest.warns(dc.DcpanelWarning, match="or half-years"):
+        dc.read_table(write(series("semester", labels)))
+    cured = dc.read_table(write(series("semester", [each.replace("-", "H") for each in labels])))
+    assert cured.semester[1] == pd.Timestamp("2018-07-01")
+
+
 def test_numbered_quarters_across_and_numbered_weeks(write):
     labels = ",".join(f"{year}-{quarter}" for year in (2018, 2019) for quarter in (1, 2, 3, 4))
     with pytest.warns(dc.DcpanelWarning, match="may count quarters"):

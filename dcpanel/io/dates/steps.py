@@ -32,7 +32,7 @@ _DAYS_IN = {"month": 30.4, "week": 7, "week52": 7, "second": 1 / 86400}
 
 # Markets close for up to seven weekdays (Lunar New Year). A longer hole is lost data.
 LONGEST_HOLIDAY = 7
-AS_MONTHS = "are read as months, but may count quarters: only January to April occur."
+AS_MONTHS = "are read as months, but may count quarters or half-years: no later month occurs."
 # Decimal years such as 2020.08 and 2020.17 are rounded, so they may miss a step by this share.
 _ROUNDING_SLACK = 0.15
 
@@ -197,10 +197,13 @@ def infer_step(times: pd.Index) -> TimeStep:
 
 
 def may_count_quarters(times: pd.Index) -> bool:
-    """Whether several years have just January to April, as 2020-1 to 2020-4 would give."""
-    if not isinstance(times, pd.DatetimeIndex) or set(times.month.dropna()) != {1, 2, 3, 4}:
+    """Whether several years have just their first four months, as 2020-1 to 2020-4 would give.
+
+    Numbered half-years give the first two.
+    """
+    if not isinstance(times, pd.DatetimeIndex) or times.year.nunique() < 2:
         return False
-    return times.year.nunique() > 1 and times.day.nunique() == 1
+    return set(times.month.dropna()) in ({1, 2}, {1, 2, 3, 4}) and times.day.nunique() == 1
 
 
 def _local_days(times: pd.DatetimeIndex) -> np.ndarray:

@@ -83,7 +83,7 @@ class Spans:
         days = as_days(labels, labels.name or "dates")
         labels, days = labels[days.argsort()], days.sort_values()
         if may_count_quarters(days):
-            warn(f"The dates {AS_MONTHS} If so, write them as in 2020Q1.")
+            warn(f"The dates {AS_MONTHS} If so, write them as in 2020Q1 or 2020H1.")
         step = infer_step(days) if len(days) > 1 else assumed or TimeStep("week")
         if isinstance(labels, pd.PeriodIndex):
             return cls(labels, labels.start_time, days, step)
