@@ -61,7 +61,7 @@ def recorded(release, kind):
 def examples():
     """The examples of every release, from today's code."""
     with quietly():
-        return record.RELEASES["b715299"][0]()
+        return record.RELEASES["6cd0dcd"][0]()
 
 
 def assert_as_released(result, release, name, corrected=CORRECTED):
@@ -70,6 +70,7 @@ def assert_as_released(result, release, name, corrected=CORRECTED):
         found = record.observe(result, numbers)
     # CDw depended on the entities' labels, and is computed on request.
     changed = ["weighted cd", *(WIDENED.get(name, []) if corrected is CORRECTED else [])]
+    changed = [] if release == "6cd0dcd" else changed
     for probe, expected in numbers.items():
         if probe in changed:
             continue

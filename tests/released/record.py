@@ -136,6 +136,31 @@ def third_results():
     }
 
 
+def fourth_results():
+    data, proxies = few_rows(), dc.datasets.simulated_proxies()
+    data = data.assign(sector=data.asset.str[0], crash=1.0 * (data.week == data.week.iloc[20]))
+    short = panel().query("week < '2020-02-15'")
+    robust, static = fit(IV, data, preset="robust"), fit(STATIC, data)
+    wide = robust.economy_wide(proxies, forced="sentiment_2")
+    cuts = {"low": float(data.VLT.median()), "unused": 7}  # noqa: F841, the formula reads it
+    keys = {"entity": "asset", "time": "week"}
+    return {
+        "ols": fit(STATIC, data, estimator="ols", vcov="classical"),
+        "re": fit("r ~ VLT + green", panel(), estimator="re", subset="week < '2020-03'"),
+        "clustered": fit("r ~ VLT + C(asset):CMKT", data, estimator="fe", cluster="sector"),
+        "ife": fit(STATIC, data, estimator="ife", error_factors=1),
+        "robust short": fit("r ~ VLT", short, estimator="fe", preset="robust"),
+        "event": fit("r ~ VLT + market(CMKT + crash)", data, preset="robust"),
+        "constant": dc.fit("r ~ I(VLT > cuts['low']) + np.log(VLM)", data, **keys),
+        "shrunk": robust.shrink("green"),
+        "shrunk stage 2": wide.shrink(),
+        "lasso": static.economy_wide(proxies.iloc[:, :4], method="pooled_lasso", folds=3),
+        "backtest": static.backtest(30, 9),
+        "break": static.break_test("VLT"),
+        "expanding": static.rolling(30, 9, expanding=True),
+    }
+
+
 # Each release's examples, and those whose names and arguments are recorded.
 RELEASES = {
     "90170e6": (
@@ -160,6 +185,10 @@ RELEASES = {
             *("study", "table", "test", "entity tests", "long run by entity", "sensitivity"),
             *("rolling", "fe", "cointegration", "hausman"),
         ],
+    ),
+    "6cd0dcd": (
+        lambda: {**fourth_results(), **third_results(), **second_results(), **first_results()},
+        ["mg", "re", "stage 2", "shrunk", "backtest", "break"],
     ),
 }
 

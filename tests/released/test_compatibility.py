@@ -98,7 +98,7 @@ def test_its_frozen_files_open_whole(release, name, tmp_path):
     assert str(dc.load(result.save(tmp_path / "again"))) == str(result)
 
 
-@pytest.mark.parametrize("release", ["ca8bae2", "b715299"])
+@pytest.mark.parametrize("release", ["ca8bae2", "b715299", "6cd0dcd"])
 def test_whatever_it_saves_opens_whole(written_by, release):
     for name in recorded(release, "numbers"):
         if hasattr(examples()[name], "save"):
