@@ -5,7 +5,10 @@ BIN := .venv/bin
 PYTEST_ENV := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 PYTEST_FLAGS := --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-lowest lint docs vignettes
+# Exact versions, also for the tools that build a package. Older pips read only the first name.
+PINNED := PIP_CONSTRAINT=constraints.txt PIP_BUILD_CONSTRAINT=constraints.txt
+
+.PHONY: demo test test-lowest test-newest pins lint docs vignettes
 
 demo: .venv/installed
 	$(BIN)/dcpanel demo
@@ -19,6 +22,19 @@ test-lowest:
 	sed -nE 's/^ +([a-z-]+)(\[.*\])?>=([0-9.]+).*/\1==\3/p' setup.cfg > build/lowest/pins.txt
 	build/lowest/bin/python -m pip install --quiet --constraint build/lowest/pins.txt --editable ".[test]"
 	$(PYTEST_ENV) build/lowest/bin/python -m pytest $(PYTEST_FLAGS)
+
+# The newest version of everything that the bounds allow.
+test-newest:
+	$(PYTHON) -m venv --clear build/newest
+	build/newest/bin/python -m pip install --quiet --editable ".[test]"
+	$(PYTEST_ENV) build/newest/bin/python -m pytest $(PYTEST_FLAGS)
+
+# Move the pins to the newest versions, for every supported Python and platform.
+pins: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
+	echo setuptools | $(BIN)/uv pip compile --quiet --upgrade --universal --python-version 3.10 \
+		--all-extras --no-annotate --custom-compile-command "make pins" \
+		pyproject.toml - --output-file constraints.txt
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
@@ -36,10 +52,10 @@ vignettes: .venv/installed-vignettes
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/installed: setup.cfg pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+.venv/installed: setup.cfg pyproject.toml constraints.txt | $(BIN)/python
+	$(PINNED) $(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-.venv/installed-%: setup.cfg pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+.venv/installed-%: setup.cfg pyproject.toml constraints.txt | $(BIN)/python
+	$(PINNED) $(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import datetime
+import inspect
 import io
 import itertools
 import re
@@ -83,9 +84,12 @@ def sheet_rows(path: Path, sheet: str | int | None, notes: Notes) -> list[Row]:
     with path.open("rb") as file:
         workbook = CalamineWorkbook.from_filelike(file)
     names = workbook.sheet_names
+    # Version 0.12 warns unless it gets this argument. Earlier ones, as for Python 3.10, lack it.
+    takes = inspect.signature(workbook.get_sheet_by_name).parameters
+    options = {"load_merged_cells": False} if "load_merged_cells" in takes else {}
 
     def read(name: str) -> list[Row]:
-        grid = workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        grid = workbook.get_sheet_by_name(name, **options).to_python(skip_empty_area=False)
         return _filled((line, list(map(_plain, cells))) for line, cells in enumerate(grid, 1))
 
     if sheet is not None:
