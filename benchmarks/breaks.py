@@ -89,7 +89,7 @@ def shuffled(data, formula, keys, length, seed):
     periods = np.arange(place.max() + 1)
     order = np.argsort(rng.permutation(len(periods))[periods // length], kind="stable")
     data = data.assign(**{keys["time"]: np.argsort(order)[place]})
-    return rejections(dc.fit(formula, data, **keys, preset="robust"))
+    return rejections(dc.fit(formula, data, **keys))
 
 
 def table(cases, draws):

@@ -32,7 +32,7 @@ def covered(share, seed, n=40, t=156):
     data = frame(y=with_own_lag(y, slopes[:, 0]), x=x, z1=z1, z2=z2, m=m, slow=slow)
     found = {}
     for vcov in ("mean_group", "two_way"):
-        res = dc.fit(FORMULA, data, entity="id", time="t", preset="robust", vcov=vcov)
+        res = dc.fit(FORMULA, data, entity="id", time="t", vcov=vcov)
         errors = (res.entity_params[list(MEANS)] - slopes).abs()
         found[vcov] = (errors < 1.96 * res.entity_std_errors[list(MEANS)]).mean()
     return pd.concat(found)

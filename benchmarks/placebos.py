@@ -45,7 +45,7 @@ class Study:
         terms = [self.own, "p" * (not is_common), f"market({market})" if market else ""]
         data = self.data.assign(p=values, y=self.data.y + effect * values)
         formula = f"y ~ {' + '.join(filter(None, terms))}"
-        options = {"preset": "robust", **self.options, **options}
+        options = {**self.options, **options}
         return dc.fit(formula, data, entity="id", time="t", **options)
 
 

@@ -68,10 +68,10 @@ DESIGNS = {
 
 def compare(design, seed):
     warnings.simplefilter("ignore", dc.DcpanelWarning)
-    draw, preset = design(np.random.default_rng(seed)), ("paper", "robust")[seed % 2]
-    first = draw.fit(preset=preset).check().tidy().set_index("check")
+    draw = design(np.random.default_rng(seed))
+    first = draw.fit().check().tidy().set_index("check")
     with mock.patch.object(limits, "SAMPLE", 10**9):
-        full = draw.fit(preset=preset).check().tidy().set_index("check").loc[first.index]
+        full = draw.fit().check().tidy().set_index("check").loc[first.index]
     return {
         "same verdicts": (first.status == full.status).all(),
         "a failure missed": (first.passed & ~full.passed).any(),

@@ -28,7 +28,7 @@ BANKS = (
 
 def real_fits():
     """Each is a name, a fit, and the arguments of its backtest."""
-    fit = partial(dc.fit, preset="robust")
+    fit = dc.fit
     four = "excess ~ market(MktRF + SMB + HML + Mom)"
     portfolios = fit(four, dc.datasets.french(), entity="portfolio", time="month")
     yield "30 portfolios, four factors", portfolios, {"start": 24, "step": 24, "window": 24}
@@ -37,7 +37,7 @@ def real_fits():
     crypto = pd.read_csv(Path(folder, "crypto", "weekly_panel.csv"), parse_dates=["week"])
     quarters, market = {"start": 73, "step": 13}, f"market({' + '.join(MARKET)})"
     yield "the paper's formula and method", fit(PAPER, crypto, **KEYS, preset="paper"), quarters
-    yield "the same under the preset", fit(PAPER, crypto, **KEYS), quarters
+    yield "the same with no options", fit(PAPER, crypto, **KEYS), quarters
     plainer = f"r ~ L.r + VLT + {market} | instruments(log(VLM), VLT, lags=5)"
     yield "the same without ILQ, with log(VLM)", fit(plainer, crypto, **KEYS), quarters
     yield "least squares on the market terms", fit(f"r ~ {market}", crypto, **KEYS), quarters
@@ -86,7 +86,7 @@ def measure(design, seed):
     warnings.simplefilter("ignore", dc.DcpanelWarning)
     data, truth = draw(seed, **design)
     formula = "y ~ L.y + x + market(wide + none) | instruments(z, lags=2)"
-    res = dc.fit(formula, data, entity="id", time="t", preset="robust")
+    res = dc.fit(formula, data, entity="id", time="t")
     shrunk, terms = res.shrink(), truth.columns
     errors = shrunk.entity_params[terms] - truth
     idle = res.shrink("idle").determinants.xs("idle", level=1)
@@ -129,7 +129,7 @@ def speed(turns=7):
         data, times = make_panel(*shape), []
         for _ in range(turns):
             marks = [time.perf_counter()]
-            res = dc.fit(FORMULA, data, **KEYS, preset="robust")
+            res = dc.fit(FORMULA, data, **KEYS)
             marks.append(time.perf_counter())
             res.shrink()
             times.append(np.diff([*marks, time.perf_counter()]))

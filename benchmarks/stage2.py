@@ -51,7 +51,7 @@ def show(rows):
 
 def fitted(returns, market):
     panel = pd.concat({k: market.assign(r=r) for k, r in enumerate(returns)}, names=["asset"])
-    return dc.fit(f"r ~ market({' + '.join(market)})", panel, preset="robust")
+    return dc.fit(f"r ~ market({' + '.join(market)})", panel)
 
 
 def is_silent(wide):
@@ -146,7 +146,7 @@ def twins():
         f"r ~ L.r + ILQ + VLT + market({' + '.join(MARKET)}) | instruments(log(VLM), VLT, lags=5)"
     )
     panel = folder / "crypto" / "weekly_panel.csv"
-    crypto = dc.fit(formula, panel, entity="asset", time="week", preset="robust")
+    crypto = dc.fit(formula, panel, entity="asset", time="week")
     for rho in (0.5, 0.95):
         rows[f"the crypto panel, AR({rho}) candidates"] = repeated(noise_draw, crypto, rho).mean()
     show(rows)
@@ -226,9 +226,7 @@ def instrumented_draw(rng):
     panel = draw.panel.assign(lag=draw.panel.groupby("id").r.shift())
     panel["r"] -= draw.slopes.x[panel.id].to_numpy() * panel.x
     panel["r"] -= draw.slopes.m1[panel.id].to_numpy() * panel.m1
-    res = dc.fit(
-        STAGE1_FORMULA.replace("L.r", "lag"), panel, entity="id", time="week", preset="robust"
-    )
+    res = dc.fit(STAGE1_FORMULA.replace("L.r", "lag"), panel, entity="id", time="week")
     return {"m": res.zero_test("m1").pval <= 0.05, "x": res.zero_test("x").pval <= 0.05}
 
 

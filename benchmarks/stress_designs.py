@@ -1,6 +1,6 @@
 """Panels with a known truth on which `check()` is measured. The tests use them too.
 
-Each design maps a random generator to a `Draw`. Under `preset="robust"`, those in `SOUND` should
+Each design maps a random generator to a `Draw`. With no options, those in `SOUND` should
 pass every check. In those in `HARD`, an interval should cover or else a check should fail.
 In those in `CURABLE`, it should also cover once the check's remedy is applied.
 """
@@ -27,7 +27,7 @@ class Draw:
     proxies: pd.DataFrame | None = None  # if given, `truth` is about Stage 2
 
     def fit(self, **options):
-        options = {"preset": "robust", **self.options, **options}
+        options = {**self.options, **options}
         return dc.fit(self.formula, self.data, entity="id", time="t", **options)
 
 
@@ -221,7 +221,7 @@ SOUND = {
     "pooled CCE with a market term": partial(exogenous, n=100, rho=0.0, estimator="ccep"),
     "PMG, independent entities": partial(error_correcting, loading=0.0),
     "FE, 300 entities over 5 periods": partial(plain_noise, n=300, t=5),
-    "the same with the paper's defaults": partial(plain_noise, n=300, t=5, preset="paper"),
+    "the same under the paper's preset": partial(plain_noise, n=300, t=5, preset="paper"),
     "FE, 3 entities": partial(plain_noise, n=3),
     "FE, a law in 2 of 30 entities": partial(plain_noise, treated=2, time_effects=True),
     "FE, a law in 5 of 30 entities": partial(plain_noise, treated=5, time_effects=True),
@@ -251,7 +251,7 @@ HARD = {
     "Stage 2 after period effects": partial(second_stage, time_effects=True),
     "Stage 2 after AMG": partial(second_stage, estimator="amg", common_process="subtract"),
     "FE, a law in 1 of 30 entities": partial(plain_noise, treated=1, time_effects=True),
-    "the same in 3, with the paper's defaults": partial(
+    "the same in 3, under the paper's preset": partial(
         plain_noise, treated=3, time_effects=True, preset="paper"
     ),
     "no first stage in 30% of the entities": uneven_strength,

@@ -50,7 +50,7 @@ def presets(checkpoint):
             "paper: others": paper.query("term != 'x'").coverage.min(),
             "robust: x": robust.query("term == 'x'").coverage.min(),
             "robust: others": robust.query("term != 'x'").coverage.min(),
-            "flagged if under 0.8": cells.query("coverage < 0.8").flagged.min(),
+            "flagged if under 0.8": robust.query("coverage < 0.8").flagged.min(),
             "robust: any flag": robust["any"].max(),
         }
     show(pd.DataFrame(table).T)
@@ -65,7 +65,7 @@ def real_planted(seed, market, proxies, exposure):
     common = [exposure * driver, 0.08 * rng.normal(size=weeks)]
     returns = rng.normal(1, 0.5, (entities, 2)) @ common + 0.09 * rng.normal(size=(entities, weeks))
     panel = pd.concat({k: market.assign(r=r) for k, r in enumerate(returns)}, names=["asset"])
-    res = dc.fit(f"r ~ market({' + '.join(MARKET)})", panel, vcov="two_way")
+    res = dc.fit(f"r ~ market({' + '.join(MARKET)})", panel)
     for net in (False, True):
         row = res.economy_wide(proxies[[name]], method="fixed", net_of_market=net).tidy().loc[name]
         chosen = res.economy_wide(proxies, method="joint", net_of_market=net).selected
@@ -97,6 +97,10 @@ def planted_in_real_data(folder):
 if __name__ == "__main__":
     checkpoint = sys.argv[1] if sys.argv[1:] else None
     presets(checkpoint)
-    show(study("planted", checkpoint).drop(columns=["N", "T", "RMSE"]).set_index("exposure"))
+    show(
+        study("planted", checkpoint)
+        .drop(columns=["N", "T", "RMSE", "flagged"])
+        .set_index("exposure")
+    )
     if folder := os.environ.get("DCPANEL_REFERENCE_DATA"):
         planted_in_real_data(Path(folder))

@@ -67,7 +67,7 @@ def twin(panel, fitted, seed):
     for before, week in zip(r.columns, r.columns[1:], strict=False):
         r[week] = rest[week] + slopes["L.r"] * r[before]
     data = panel.drop(columns="r").join(r.stack().rename("r"), on=["asset", "week"], how="inner")
-    res = dc.fit(PAPER, data, **KEYS, preset="robust")
+    res = dc.fit(PAPER, data, **KEYS)
     # The entities are fixed, so their own sampling error is added to each estimate.
     own = slopes.sample(frac=1, replace=True, random_state=rng).mean() - slopes.mean()
     return (res.params - slopes.mean() + own)[:-1], res.std_errors[:-1]
@@ -75,7 +75,7 @@ def twin(panel, fitted, seed):
 
 def real_panel(folder, draws):
     panel = pd.read_csv(folder / "crypto" / "weekly_panel.csv", parse_dates=["week"])
-    res = dc.fit(PAPER, panel, **KEYS, preset="robust")
+    res = dc.fit(PAPER, panel, **KEYS)
     panel = panel[panel.asset.isin(res.entity_params.index)]
     by_lags = {k: res.update(lags=k).std_errors["L.r"] for k in range(2, 9)}
     show(pd.DataFrame(by_lags, ["standard error of L.r, by lags"]))

@@ -18,7 +18,7 @@ from dcpanel.results.comparison.hausman import hausman
 from dcpanel.simulation.runner import monte_carlo
 from dcpanel.stage2.select import select_proxies
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "DcpanelError",

@@ -20,7 +20,7 @@ def fit(
     entity: Hashable | None = None,
     time: Hashable | None = None,
     estimator: str = "mg",
-    preset: str = "paper",
+    preset: str = "robust",
     iv: str | None = None,
     vcov: str | None = None,
     cluster: str | None = None,
@@ -54,17 +54,18 @@ def fit(
         effects), "cce" or "ccep" (common correlated effects, with own or common slopes), "amg"
         (Augmented Mean Group) or "pmg" (Pooled Mean Group, from an error-correction formula).
     preset
-        "paper" keeps the source paper's method. "robust" changes the defaults to
-        `iv="fuller"`, `vcov="two_way"`, `standardize="entity"` and as many factors as
-        `max_factors` allows, and Stage 2's to `method="combined"` and `net_of_market=True`.
-        Whatever you state wins.
+        "robust" is the default. "paper" gives each estimator as its authors published it, for
+        replication and for textbook tables. It has `iv="2sls"` and `vcov="mean_group"`, and counts
+        the factors by the eigenvalue ratio. Its intervals are often too short. Whatever you state
+        comes before either preset.
     iv
-        For "mg" and "cce": "2sls" (the default), or "fuller", which has far less bias from many
+        For "mg" and "cce": "fuller" (the default), or "2sls", which has far more bias from many
         instruments.
     vcov
-        "mean_group" (the default; for pooled slopes, clustered by entity), or "two_way" to
-        allow for errors that the entities share, and for terms that few periods or entities carry.
-        "ols", "re", "fe" and "ife" also take "classical", for the textbook's errors.
+        "two_way" allows for errors that the entities share, and for terms that few periods or
+        entities carry. "mean_group" takes the entities to be independent, and for pooled slopes
+        means clustered by entity. The default is the first, or with eight periods or fewer the
+        second. "ols", "re", "fe" and "ife" also take "classical", for the textbook's errors.
     cluster
         For the same four: the column to cluster by, in place of the entity.
     subset

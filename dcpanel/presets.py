@@ -6,25 +6,41 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from dcpanel.support.findings import Finding, caution
 from dcpanel.support.validation import check_choice
+
+ROBUST, PAPER = "robust", "paper"
+
+# Values that only the default gives an option. As `iv`, the first means "fuller" if there are
+# instruments. As `vcov` it becomes "two_way", or in a short panel the second, which is "two_way"
+# without the part that the periods give.
+SUITED, ONE_WAY = "suited", "one_way"
 
 
 @dataclass(frozen=True)
 class Preset:
     options: Mapping[str, Any]  # of `fit`, for the estimators that have them
-    cautious_factors: bool  # standardize the instruments by entity, and take all factors allowed
+    cautious_factors: bool  # standardize the instruments by entity, and take spare factors
     method: str  # Stage 2's selector
     net_of_market: bool  # in Stage 2
+    cautions: tuple[Finding, ...] = ()  # for every table
 
 
-DEFAULT, SAFER = "paper", "robust"
 PRESETS = {
-    DEFAULT: Preset({}, cautious_factors=False, method="mtb", net_of_market=False),
-    SAFER: Preset(
-        {"iv": "fuller", "vcov": "two_way"},
+    ROBUST: Preset(
+        {"iv": SUITED, "vcov": SUITED},
         cautious_factors=True,
         method="combined",
         net_of_market=True,
+    ),
+    PAPER: Preset(
+        {},
+        cautious_factors=False,
+        method="mtb",
+        net_of_market=False,
+        cautions=(
+            caution("These are the published settings.", "docs/inference.md says what they miss."),
+        ),
     ),
 }
 

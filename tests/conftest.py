@@ -20,7 +20,7 @@ def reference():
 def crypto(reference):
     panel = pd.read_csv(reference / "crypto" / "weekly_panel.csv")
     with quietly():
-        return dc.fit(PAPER_FORMULA, panel, entity="asset", time="week")
+        return dc.fit(PAPER_FORMULA, panel, entity="asset", time="week", preset="paper")
 
 
 @pytest.fixture(scope="session")

@@ -112,6 +112,10 @@ def fit(formula, frame, **options):
     return dc.fit(formula, frame, entity="id", time="t", **options)
 
 
+def as_published(formula, frame, **options):
+    return fit(formula, frame, **{"preset": "paper", **options})
+
+
 def lag(frame, name, order=1):
     """A lag by merging on the time value, which shares no code with the package."""
     later = frame[["id", "t", name]].assign(t=frame.t + order)

@@ -1,38 +1,22 @@
-"""Does one entity, or one series, decide what should rest on all of them?"""
+"""Does one entity decide what should rest on all of them?"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from dcpanel.checks import limits
 from dcpanel.checks.errors.carriers import few_entities
-from dcpanel.checks.identification import single_series
-from dcpanel.checks.verdict import DOMINANCE, FAILED, Check
+from dcpanel.checks.verdict import DOMINANCE, Check
 from dcpanel.engine.covariance.group_means import dominant_entities
 from dcpanel.inference.exposures import Exposures
-from dcpanel.inference.solution import Solution
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.support.arrays import BoolArray, FloatArray
-from dcpanel.support.findings import Finding, advising
+from dcpanel.support.findings import Finding
 from dcpanel.support.wording import significant
 
 _GROUP_SIZE = "group size"
-
-
-def dominance(solution: Solution) -> Iterator[Check]:
-    problem = solution.problem
-    is_stated = any("standardize" in each.stated for each in problem.formula.instruments)
-    is_untried = all(each.rule.standardize != "entity" for each in problem.design.sets)
-    for finding in single_series(problem, solution.defactoring):
-        cured = advising(finding, {"standardize": "entity"}) if is_untried else finding
-        # The fit has warned of it already, so it need not come before the other failures.
-        in_preset = is_untried and not is_stated
-        yield Check("dominant series", FAILED, cured, in_preset=in_preset)
-    if solution.varying:
-        yield from outliers(solution.exposures)
 
 
 def outliers(exposures: Exposures, where: str = "") -> list[Check]:

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from dcpanel.checks import limits
-from dcpanel.checks.remedies import ROBUST
 from dcpanel.checks.sampling import require_clear, sampled
 from dcpanel.checks.trial import Trial
 from dcpanel.checks.verdict import NOT_TESTED, Check, as_one_row
@@ -26,13 +25,12 @@ from dcpanel.inference.solution import Solution
 from dcpanel.panel.cce_averages import default_lags
 from dcpanel.panel.common import follows_its_average, is_common
 from dcpanel.panel.meaning.lags import LagStructure
-from dcpanel.presets import SAFER
+from dcpanel.presets import PAPER
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.findings import Finding, advising
 from dcpanel.support.wording import counted
 
 _NAME, _LEFT_OVER = "more factors", "factors left over"
-_PRESETS_FACTORS = FactorRule().most
 _KEEP_MOVING = "The estimates keep moving as factors are added. Report them for several numbers."
 _ROUNDS = 4  # of finding slopes and factor in turn, which is enough to show a move
 
@@ -79,63 +77,37 @@ def _compared(trial: Trial, other: Trial, change: str, limit: limits.MoveLimit) 
 
 
 def _with_remedy(check: Check, remedy: str | dict[str, Any]) -> Check:
-    in_preset = isinstance(remedy, dict) and ROBUST.items() <= remedy.items()
-    return replace(check, finding=advising(check.finding, remedy), in_preset=in_preset)
+    return replace(check, finding=advising(check.finding, remedy))
 
 
 # With instruments: take more factors out of them
 
 
 def _in_the_instruments(trial: Trial) -> Check:
-    count, factors = _one_step(trial)
-    look = partial(_against, count, factors)
+    if trial.method.preset == PAPER:
+        return Check.untested(_NAME, "The published count of the factors is often too low.")
+    count = _next_count(trial)
+    look = partial(_against, count, trial.factors_by(_rules_for(trial, count)))
     # A pooled slope has no entities' own, by which a sample could measure its move.
     check = (None if trial.solution.common else sampled(trial, look)) or look(trial)
-    if not check.failed:
-        return check
-    # In a large panel each further step costs several fits. The preset's count is sound advice, and
-    # the refit's own check takes the next step, so it is taken here only for factors that show.
-    shows_more = any(lags[0].leaves_more for lags in factors.by_set)
-    if trial.sample is not None and count == _PRESETS_FACTORS and not shows_more:
-        return _with_remedy(check, _update_for(trial, count))
-    # The advice is the first count from which a further step no longer moves the estimates.
-    while count <= limits.MOST_FACTORS:
-        try:
-            advised = trial.with_factors(_rules_for(trial, count), factors, **ROBUST)
-        except DcpanelError:
-            break
-        try:
-            next_count, factors = _one_step(trial, factors)
-            further = _against(next_count, factors, advised)
-        except DcpanelError:  # no room for more, so this is as far as the data go
-            return _with_remedy(check, _update_for(trial, count))
-        if not further.failed:
-            return _with_remedy(check, _update_for(trial, count))
-        count = next_count
-    return _with_remedy(check, _KEEP_MOVING)
+    return _with_remedy(check, _update_for(trial, count))
 
 
-def _one_step(trial: Trial, fewer: Defactoring | None = None) -> tuple[int, Defactoring]:
-    """More factors than the fit has, or than an earlier step found, and their number."""
-    design, now = trial.design, (fewer or trial.solution.defactoring).most
-    count = _PRESETS_FACTORS if now < _PRESETS_FACTORS else now + CHECKED_BEYOND
-    count = min(count, int(design.counts.min()) - design.n_instruments - design.intercept - 1)
-    # In a short panel, further factors take so much of the instruments' strength that they bias.
-    is_crowded = count > max(
-        _PRESETS_FACTORS, (np.median(design.counts) - design.n_instruments) / 4
-    )
-    if count <= now or is_crowded:
-        raise DcpanelError("The entities are too short for more factors.")
-    return count, trial.factors_by(_rules_for(trial, count), fewer)
+def _next_count(trial: Trial) -> int:
+    """More factors than the fit has. Too many take so much of the instruments that they bias."""
+    design, now = trial.design, trial.solution.defactoring.most
+    fit_in = int(design.counts.min()) - design.n_instruments - design.intercept - 1
+    count = min(now + CHECKED_BEYOND, fit_in, len(design.counts) // 2)
+    if count <= now or count > max(4, (np.median(design.counts) - design.n_instruments) / 4):
+        raise DcpanelError("The entities are too few or too short for more factors.")
+    return count
 
 
 def _against(count: int, factors: Defactoring, trial: Trial) -> Check:
     """The check against a fit with these `factors`."""
-    needs_like_errors = trial.solution.common and trial.solution.two_way  # for Hausman's noise
-    vcov = "two_way" if needs_like_errors else "mean_group"
+    vcov = trial.method.vcov if trial.solution.common else "mean_group"  # for Hausman's noise
     other = trial.with_factors(_rules_for(trial, count), factors, vcov=vcov)
-    limit = limits.LIKELY_MOVE if count == _PRESETS_FACTORS else limits.OTHER_MOVE
-    return _compared(trial, other, f"With {counted(count, 'factor')}", limit)
+    return _compared(trial, other, f"With {counted(count, 'factor')}", limits.OTHER_MOVE)
 
 
 def _defactored_sets(trial: Trial) -> list[bool]:
@@ -151,21 +123,12 @@ def _rules_for(trial: Trial, count: int) -> list[FactorRule]:
 
 
 def _update_for(trial: Trial, count: int) -> dict[str, Any]:
-    """The arguments that make a fit with `_rules_for` that count, under the preset."""
+    """The arguments that make a fit with that many factors."""
     formula, chosen = trial.problem.formula, _defactored_sets(trial)
-    stated = {
-        name for s, f in zip(formula.instruments, chosen, strict=True) if f for name in s.stated
-    }
-    options: dict[str, Any] = {}
-    if "criterion" in stated:  # the preset leaves the count to a criterion that is stated
-        options["factors"] = count
-    elif count != _PRESETS_FACTORS or stated & {"factors", "max_factors"}:
-        options["max_factors"] = count
-    if "standardize" in stated:
+    options: dict[str, Any] = {"factors": count}
+    if any("standardize" in each.stated for each in formula.instruments):
         options["standardize"] = "entity"
-    if options and not all(chosen):
-        options = {"formula": sets_with_options(formula, options, chosen)}
-    return options if trial.method.preset == SAFER and options else {**options, **ROBUST}
+    return options if all(chosen) else {"formula": sets_with_options(formula, options, chosen)}
 
 
 # Least squares: add the cross-sectional averages

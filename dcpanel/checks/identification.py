@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +15,7 @@ from dcpanel.panel.meaning.canonical import form_of
 from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.problem import Problem
 from dcpanel.support.arrays import BoolArray
-from dcpanel.support.findings import Finding, Notes, caution
+from dcpanel.support.findings import Notes
 from dcpanel.support.wording import counted, in_words, listing, show
 
 
@@ -29,12 +29,10 @@ def check_factors(problem: Problem, defactoring: Defactoring, notes: Notes) -> N
             "observed cells. The estimates depend on where the iterations stopped.",
             f"Try fewer factors{other}, or use a subset with fewer gaps.",
         )
-    for finding in single_series(problem, defactoring):
-        notes.warn(finding.fact, finding.remedy)
+    _warn_of_single_series(problem, defactoring, notes)
 
 
-def single_series(problem: Problem, defactoring: Defactoring) -> Iterator[Finding]:
-    """A finding for each factor of the instruments that one series makes up."""
+def _warn_of_single_series(problem: Problem, defactoring: Defactoring, notes: Notes) -> None:
     for lags, names in zip(defactoring.by_set, problem.source_names, strict=True):
         factors = lags[0]
         for k in range(factors.count):
@@ -44,7 +42,7 @@ def single_series(problem: Problem, defactoring: Defactoring) -> Iterator[Findin
             # A spare factor in a small panel is often one series, and does no harm.
             if share > limits.ONE_SERIES and factors.shares[k] > limits.LARGE_FACTOR:
                 name = names[variable]
-                yield caution(
+                notes.warn(
                     f"A factor of the instruments is really one series: {name} of "
                     f"{show(problem.grid.entities[entity])} carries {share:.1%}.",
                     'Check that series for bad values, and consider standardize="entity" in '

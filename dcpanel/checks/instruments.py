@@ -12,7 +12,7 @@ from scipy import special
 
 from dcpanel.checks import limits
 from dcpanel.checks.instrument_trials import excluded_instruments
-from dcpanel.checks.sampling import TooClose, require_clear, sampled
+from dcpanel.checks.sampling import TooClose, sampled
 from dcpanel.checks.trial import Trial
 from dcpanel.checks.verdict import FAILED, PASSED, Check, as_one_row
 from dcpanel.engine.fits.pooled import pooled_conditional_f
@@ -23,8 +23,6 @@ from dcpanel.support.findings import Finding, advising, curable
 from dcpanel.support.wording import counted
 
 _STRENGTH, _VALIDITY, _NUMBER = "identification", "overidentification", "number of instruments"
-_BIAS = "bias of 2SLS"
-FULLER = {"iv": "fuller", "vcov": "mean_group"}
 
 
 def instruments(trial: Trial) -> Iterator[Check]:
@@ -40,29 +38,6 @@ def instruments(trial: Trial) -> Iterator[Check]:
     else:
         yield validity
     yield _number(trial.solution)
-
-
-def bias_of_2sls(trial: Trial) -> Iterator[Check]:
-    """Every entity's 2SLS leans the same way, so the mean keeps the bias and loses the variance."""
-    if trial.problem.instrumented and not trial.solution.fuller:
-        yield sampled(trial, _against_fuller) or _against_fuller(trial)
-
-
-def _against_fuller(trial: Trial) -> Check:
-    problem, rows = trial.problem, []
-    found = list(trial.moves_to(trial.with_options(**FULLER), problem.slopes))
-    if not found:
-        return Check.untested(_BIAS, "No slope has a standard error to measure a move by.")
-    require_clear(found, limits.MoveLimit(limits.BIAS, 0))
-    # The other terms only inherit the bias, so they are named only if it shows nowhere else.
-    own = [move for move in found if move.term in problem.instrumented]
-    for move in own if any(move.size > limits.BIAS for move in own) else found:
-        fact = f"Fuller's estimator moves {move.term} {move.extent}."
-        if move.size > limits.BIAS:
-            fact = f"2SLS is biased. {fact}"
-        finding = curable(fact, {"iv": "fuller"}, move.term)
-        rows.append(Check.measured(_BIAS, move.size / limits.BIAS, finding, in_preset=True))
-    return as_one_row(rows)
 
 
 def _clearly_strong(trial: Trial, sample: Trial) -> Check:

@@ -23,7 +23,7 @@ class MoveLimit(NamedTuple):
     clarity: float  # in those of the move itself, since two sound estimators differ by chance
 
 
-# By simulation. The step to four factors is the likeliest to matter; later ones mostly add noise.
+# By simulation. A factor that the residuals show is likelier to matter than one that is spare.
 LIKELY_MOVE = MoveLimit(0.6, 1.5)
 MOVE_TO_CCE = MoveLimit(0.6, 2.0)
 OTHER_MOVE = MoveLimit(LARGE_BIAS, 2.5)
@@ -63,7 +63,7 @@ BELOW_THE_MEDIAN, FEW_REJECTING = 0.4, 0.12  # 3.5 errors from 0.5 and REJECTING
 
 # Factors
 
-MOST_FACTORS = 8  # to advise; twice what the robust preset takes
+MOST_FACTORS = 8  # to advise; twice the default of max_factors
 FEWEST_ENTITIES = 10  # to compare with each other; with fewer, each is much of their average
 # By judgement, a factor is one series when that has this share of its squared loadings, and it
 # matters when it has this share of the instruments' variance.
@@ -83,8 +83,6 @@ MOST_KEPT = 0.8  # of the entities, for a remedy that drops the rest to be advis
 
 # Stage 2
 
-ABSORBED = 0.25  # of an exposure; by judgement, too much to leave unsaid however noisy it is
-SLIGHTLY_ABSORBED = 0.1  # chance alone absorbs about one period's share for each market term
 TWINS = 0.9  # by judgement, candidates that correlate so much stand in for each other
 FEWEST_PERIODS = 20  # by judgement; with fewer, only a correlation above 0.44 is significant
 RESAMPLES, MOST_MISSES = 10, 3  # by simulation, in benchmarks/stage2.py

@@ -2,37 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 from dcpanel.checks.verdict import Check
 from dcpanel.panel.problem import Problem
-from dcpanel.presets import PRESETS, SAFER
 from dcpanel.support.findings import advising
 from dcpanel.support.wording import listing
 
 TWO_WAY = {"vcov": "two_way"}
 BY_ENTITY = {"vcov": "mean_group", "cluster": None}
-ROBUST = {"preset": SAFER}
-
-
-def with_one_preset(checks: Sequence[Check], stated: Mapping[str, Any]) -> list[Check]:
-    """Where the preset cures several failures, it is the one remedy for them all.
-
-    The remedy also undoes those of the fit's `stated` options that would overrule the preset.
-    """
-    if ROBUST.items() <= stated.items():
-        return list(checks)
-    curing = [check for check in checks if check.failed and check.in_preset]
-    own = [dict(check.finding.update) for check in curing]
-    with_more = [update for update in own if ROBUST.items() <= update.items()]
-    if not with_more and len({check.name for check in curing}) < 2:
-        return list(checks)
-    options = PRESETS[SAFER].options
-    overruled = {name: value for name, value in options.items() if stated.get(name, value) != value}
-    update = {**(with_more[0] if with_more else ROBUST), **overruled}
-    return [replace(c, finding=advising(c.finding, update)) if c in curing else c for c in checks]
 
 
 def without_absorbed_terms(checks: Sequence[Check], problem: Problem) -> list[Check]:

@@ -11,9 +11,7 @@ import pandas as pd
 from dcpanel.checks import limits
 from dcpanel.checks.verdict import FEW_PERIODS, Check
 from dcpanel.selection.base import Evidence, Fixed, Selector, net_of, unit_series
-from dcpanel.selection.combined import Combined
 from dcpanel.selection.components import fit_from
-from dcpanel.selection.joint import Joint
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.findings import Finding
 from dcpanel.support.progress import Progress
@@ -36,8 +34,6 @@ class SelectionChecks:
             return
         yield from self._few_periods()
         yield from self._resampling()
-        if not isinstance(self.selector, Joint):  # which would only confirm itself
-            yield from self._confirmation()
 
     @property
     def _free(self) -> list[int]:
@@ -118,19 +114,6 @@ class SelectionChecks:
             yield Check.measured(
                 _RESAMPLING, (limits.RESAMPLES - times) / limits.MOST_MISSES, finding
             )
-
-    def _confirmation(self) -> Iterator[Check]:
-        confirmed = Combined()(self.evidence).chosen
-        picks = listing(self.candidates.columns[confirmed]) or "nothing"
-        for k in self._free:
-            name, agrees = self.candidates.columns[k], self._twins(k)[confirmed].any()
-            verb = "confirms" if agrees else "does not confirm"
-            fact = f"The combined selector {verb} {name}: it picks {picks}."
-            if agrees:
-                yield Check.passing("selection", fact, name)
-            else:
-                remedy = 'Set method="combined" in economy_wide().'
-                yield Check.failing("selection", Finding(fact, remedy, name))
 
     def _pair(self, k: int) -> FloatArray:
         """Proxy `k` and its component, net of the other proxies and of unit length."""

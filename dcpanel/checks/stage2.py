@@ -8,16 +8,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from dcpanel.checks import limits
 from dcpanel.checks.errors.carriers import few_entities, few_periods
-from dcpanel.checks.errors.shared_errors import allows_for_shared_errors, shared_errors, widenings
+from dcpanel.checks.errors.shared_errors import allows_for_shared_errors, assumes_independence
 from dcpanel.checks.verdict import (
     MEAN_EXPOSURE,
     Check,
     Verdict,
 )
 from dcpanel.inference.exposures import Exposures
-from dcpanel.inference.hypothesis import cd_test
 from dcpanel.panel.problem import Problem
 from dcpanel.panel.ragged import offers
 from dcpanel.support.arrays import FloatArray
@@ -25,49 +23,13 @@ from dcpanel.support.findings import Finding, curable
 from dcpanel.support.wording import listing
 
 
-def absorption(
-    absorbed: pd.Series, exposures: Exposures, is_net: bool, has_market: bool
-) -> Iterator[Check]:
-    """`absorbed` is the share of each candidate that the market terms take."""
-    if not has_market:
+def standard_errors(exposures: Exposures) -> Iterator[Check]:
+    if not exposures.two_way:
+        yield assumes_independence()
         return
-
-    def row(ratio: float, fact: str, term: str | None = None) -> Check:
-        if is_net:
-            return Check.passing(
-                "absorption", f"{fact} Netting the proxies corrects for that.", term
-            )
-        finding = Finding(fact, "Set net_of_market=True in economy_wide().", term)
-        return Check.measured("absorption", ratio, finding)
-
-    params, cov = exposures.mean()
-    selected = exposures.terms[:-1]  # the last term is the intercept
-    for k, proxy in enumerate(selected):
-        share = absorbed[proxy]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            bias = share / (1 - share) * abs(params[k]) / np.sqrt(cov[k, k])
-        ratio = np.fmax(
-            share / limits.ABSORBED, min(share / limits.SLIGHTLY_ABSORBED, bias / limits.LARGE_BIAS)
-        )
-        fact = f"The market terms absorb {share:.0%} of any exposure to {proxy}."
-        yield row(ratio, fact, proxy)
-    if len(absorbed) > len(selected):
-        fact = f"The market terms absorb {absorbed.median():.0%} of the median candidate."
-        yield row(absorbed.median() / limits.ABSORBED, fact)
-
-
-def standard_errors(
-    exposures: Exposures, two_way: Exposures, resids: FloatArray
-) -> Iterator[Check]:
-    """`resids` (N, periods) are what the selected proxies leave."""
-    yield from few_entities(exposures, is_corrected=exposures.is_corrected)
-    if exposures.two_way:
-        yield allows_for_shared_errors()
-        yield from few_periods(exposures.few_periods)
-    elif len(exposures.terms) > 1:
-        widened = widenings(two_way.terms[:-1], exposures.mean()[1], two_way.mean()[1], two_way)
-        cd = cd_test(resids, exact=False)
-        yield shared_errors(widened, cd, two_way.frequencies, two_way.few_periods)
+    yield from few_entities(exposures, is_corrected=True)
+    yield allows_for_shared_errors()
+    yield from few_periods(exposures.few_periods)
 
 
 def lost_candidates(candidates: pd.DataFrame) -> Iterator[Check]:

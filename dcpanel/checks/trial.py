@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -28,15 +28,16 @@ class Method(Protocol):
     def preset(self) -> str: ...
 
     @property
+    def vcov(self) -> str: ...
+
+    @property
     def time_effects(self) -> bool | str: ...
 
     def with_options(self, **options: Any) -> Method: ...
 
-    def refits(
-        self, problem: Problem, defactoring: Defactoring, methods: Sequence[Any]
-    ) -> list[Solution]: ...
+    def refit(self, problem: Problem, defactoring: Defactoring) -> Solution: ...
 
-    def variants(self, solution: Solution, methods: Sequence[Any]) -> list[Solution]: ...
+    def variant_of(self, solution: Solution) -> Solution: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,18 +120,8 @@ class Trial:
 
     def with_options(self, **options: Any) -> Trial:
         """The same factors, and whichever of the `options` the estimator has."""
-        self.prepare(options)
         method = self.method.with_options(**options)
-        return next(trial for trial in self._refitted if trial.method == method)
-
-    def prepare(self, *options: Mapping[str, Any]) -> None:
-        """Make the fits that `with_options` will be asked for. Together they take less time."""
-        known = [trial.method for trial in self._refitted]
-        methods = [self.method.with_options(**each) for each in options]
-        if methods := [method for method in methods if method not in known]:
-            fits = self.method.variants(self.solution, methods)
-            for method, fit in zip(methods, fits, strict=True):
-                self._refitted.append(_tried(method, fit, self.solution.defactoring))
+        return _tried(method, method.variant_of(self.solution), self.solution.defactoring)
 
     def on(self, problem: Problem, **options: Any) -> Trial:
         """Other arrays, whose factors are extracted anew."""
@@ -143,12 +134,12 @@ class Trial:
         """Other instruments, whose factors are known."""
         return self._fitted(replace(self.problem, design=design), defactoring, vcov="mean_group")
 
-    def factors_by(self, rules: Sequence[FactorRule], fewer: Defactoring | None) -> Defactoring:
-        """Those of the instrument sets under other `rules`, by which `fewer` were found too."""
+    def factors_by(self, rules: Sequence[FactorRule]) -> Defactoring:
+        """Those of the instrument sets under other `rules`."""
         own, pairs = self.solution.defactoring, zip(self.design.sets, rules, strict=True)
         if any((s.rule.standardize, s.rule.least) != (r.standardize, r.least) for s, r in pairs):
             own = replace(own, by_set=())  # those factors are no start for the new ones
-        return defactor(self.design.with_rules(rules), Progress(), fewer or own)
+        return defactor(self.design.with_rules(rules), Progress(), own)
 
     def with_factors(
         self, rules: Sequence[FactorRule], defactoring: Defactoring, **options: Any
@@ -158,14 +149,9 @@ class Trial:
         defactoring = defactoring if self.share == 1 else defactoring.light()
         return self._fitted(problem, defactoring, **options)
 
-    @cached_property
-    def _refitted(self) -> list[Trial]:
-        return []
-
     def _fitted(self, problem: Problem, defactoring: Defactoring, **options: Any) -> Trial:
         method = self.method.with_options(**options)
-        (fit,) = self.method.refits(problem, defactoring, [method])
-        return _tried(method, fit, defactoring)
+        return _tried(method, method.refit(problem, defactoring), defactoring)
 
 
 def _tried(method: Method, fit: Solution, defactoring: Defactoring) -> Trial:

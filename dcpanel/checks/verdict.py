@@ -29,22 +29,21 @@ class Check:
     status: str
     finding: Finding
     ratio: float = 0.0  # its figure over the figure's limit, by which the rows are ordered
-    in_preset: bool = False  # whether preset="robust" has the remedy
     fails_in_groups: bool = False  # whether group means fail it even if the overall mean does not
 
     @classmethod
-    def measured(cls, name: str, ratio: float, finding: Finding, in_preset: bool = False) -> Check:
+    def measured(cls, name: str, ratio: float, finding: Finding) -> Check:
         """For a figure that is `ratio` times its limit."""
-        return cls(name, FAILED if ratio > 1 else PASSED, finding, ratio, in_preset)
+        return cls(name, FAILED if ratio > 1 else PASSED, finding, ratio)
 
     @classmethod
     def passing(cls, name: str, fact: str, term: str | None = None) -> Check:
         return cls(name, PASSED, Finding(fact, term=term))
 
     @classmethod
-    def failing(cls, name: str, finding: Finding, in_preset: bool = False) -> Check:
+    def failing(cls, name: str, finding: Finding) -> Check:
         """For a fault that is no matter of degree. It comes before those that are."""
-        return cls(name, FAILED, finding, math.inf, in_preset)
+        return cls(name, FAILED, finding, math.inf)
 
     @classmethod
     def untested(cls, name: str, reason: str) -> Check:

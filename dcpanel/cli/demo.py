@@ -19,17 +19,14 @@ market series. An unobserved factor moves all the assets at once, so Stage 1
 removes it from the instruments, which are volume (VLM) and volatility. Stage 2
 then searches 35 monthly indicators for those that track the factor.
 
-Both stages use preset="robust". docs/summary.md explains every line below.
-The formula is:
+docs/summary.md explains every line below. The formula is:
 """
 
 
 class Demo:
     def __init__(self) -> None:
         panel = datasets.simulated_panel()
-        self.main = fit(
-            datasets.SIMULATED_FORMULA, panel, entity="asset", time="week", preset="robust"
-        )
+        self.main = fit(datasets.SIMULATED_FORMULA, panel, entity="asset", time="week")
         self.wide = self.main.economy_wide(datasets.simulated_proxies())
 
     def tables(self) -> Iterator[Table]:

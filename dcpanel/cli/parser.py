@@ -14,6 +14,8 @@ from dcpanel.estimators.registry import ESTIMATORS, all_options, owners
 from dcpanel.selection.methods import SELECTORS
 from dcpanel.simulation.studies import STUDIES
 
+_BY_PRESET = {"iv": "fuller", "vcov": "two_way, or mean_group in a short panel"}
+
 
 def _number_or_text(text: str) -> float | str:
     try:
@@ -117,7 +119,8 @@ def _add_option(add: Callable[..., Any], name: str, option: Field[Any]) -> None:
             named = f"{flag(name)}={word}"
             add(named, dest=name, action="store_const", const=word, help="see above (default: off)")
     else:
-        add(flag(name), choices=takes, help=f"{help} (default: {option.default})")
+        default = _BY_PRESET.get(name, option.default)
+        add(flag(name), choices=takes, help=f"{help} (default: {default})")
 
 
 def _counts(text: str) -> int | dict[str, int]:
@@ -166,13 +169,13 @@ def _add_stage2(parser: argparse.ArgumentParser) -> None:
     add(
         "--method",
         choices=list(SELECTORS),
-        help="the selector (default: mtb; combined with the robust preset)",
+        help="the selector (default: combined; mtb with --preset paper)",
     )
     add("--aggregate", choices=["mean", "median"], help="over a proxy's period (default: mean)")
     add(
         "--net-of-market",
         action=argparse.BooleanOptionalAction,
-        help="take the market terms out of the proxies (default: with the robust preset)",
+        help="take the market terms out of the proxies (default: on; off with --preset paper)",
     )
     add("--proxies-sheet", metavar="NAME", help="their sheet in a workbook (default: detected)")
     _switch(add, "--transform", "apply the proxies' FRED-MD codes")

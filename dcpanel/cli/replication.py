@@ -255,8 +255,10 @@ class Replication:
         return _beside_paper("Weeks on the factor file's calendar", 2, fits, None, note)
 
 
-def _fit(panel: pd.DataFrame, formula: str = FORMULA, **options: Any) -> FitResults:
-    return fit(formula, panel, entity="asset", time="week", **options)
+def _fit(
+    panel: pd.DataFrame, formula: str = FORMULA, preset: str = "paper", **options: Any
+) -> FitResults:
+    return fit(formula, panel, entity="asset", time="week", preset=preset, **options)
 
 
 def _published(number: int) -> pd.DataFrame:

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
-from dcpanel.checks.dominance import dominance
+from dcpanel.checks.dominance import outliers
 from dcpanel.checks.dynamics import stability
-from dcpanel.checks.errors.carriers import few_entities
-from dcpanel.checks.errors.shared_errors import independence, standard_errors
+from dcpanel.checks.errors.carriers import few_entities, has_periods_for_two_way
+from dcpanel.checks.errors.shared_errors import (
+    independence,
+    market_meets_shared_errors,
+    standard_errors,
+)
 from dcpanel.checks.factors import more_factors
 from dcpanel.checks.identification import check_factors, check_feedback
 from dcpanel.checks.instruments import instruments
@@ -39,10 +43,14 @@ from dcpanel.panel.inspection import (
 from dcpanel.panel.meaning.canonical import sets_holding
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
-from dcpanel.presets import DEFAULT, PRESETS
+from dcpanel.presets import ONE_WAY, PRESETS, ROBUST, SUITED
 from dcpanel.support.findings import Notes
 from dcpanel.support.progress import Progress
 from dcpanel.support.wording import listing
+
+# A factor that is only noise still takes one entity's worth of the instruments, or one period's.
+# So spare factors may number a quarter of either.
+_SERIES_PER_FACTOR = 4
 
 
 def option(default: Any, help: str, takes: tuple[Any, ...] | type) -> Any:
@@ -69,9 +77,7 @@ class Estimator:
     dates_breaks_by_least_squares: ClassVar[bool] = False  # as Stata's xtbreak does
     checks_sectors: ClassVar[bool] = True  # whether it can be refitted with instruments for that
 
-    preset: str = option(
-        DEFAULT, "robust changes the defaults to the safer choices", tuple(PRESETS)
-    )
+    preset: str = option(ROBUST, "paper gives each estimator as published", tuple(PRESETS))
     vcov: str = option(
         "mean_group",
         "two_way allows for errors that entities share; classical is the textbook's",
@@ -85,6 +91,24 @@ class Estimator:
     unidentified: str = option(
         "omit", "how a mean treats a coefficient that an entity cannot identify", ("omit", "zero")
     )
+
+    def estimate(
+        self, problem: Problem, defactoring: Defactoring, notes: Notes, progress: Progress
+    ) -> Solution:
+        """`fit`, with the standard errors that suit the panel unless the user chose some."""
+        if self.vcov != SUITED:
+            return self.fit(problem, defactoring, notes, progress)
+        if not has_periods_for_two_way(len(problem.periods)):
+            solution = replace(self, vcov=ONE_WAY).fit(problem, defactoring, notes, progress)
+            if not market_meets_shared_errors(solution):
+                return solution
+        return replace(self, vcov="two_way").fit(problem, defactoring, notes, progress)
+
+    def as_in(self, solution: Solution) -> Estimator:
+        """With the standard errors that `estimate` gave the `solution`."""
+        if self.vcov != SUITED:
+            return self
+        return replace(self, vcov="two_way" if solution.two_way else ONE_WAY)
 
     def fit(
         self, problem: Problem, defactoring: Defactoring, notes: Notes, progress: Progress
@@ -114,15 +138,13 @@ class Estimator:
         """How it gets the coefficients and their standard errors."""
         raise NotImplementedError
 
-    def refits(
-        self, problem: Problem, defactoring: Defactoring, methods: Sequence[Any]
-    ) -> list[Solution]:
-        """Fits by `methods` of this class, for a check. They may lack the entities' own errors."""
-        return [each.fit(problem, defactoring, Notes(quiet=True), Progress()) for each in methods]
+    def refit(self, problem: Problem, defactoring: Defactoring) -> Solution:
+        """A fit for a check. It may lack the entities' own errors."""
+        return self.fit(problem, defactoring, Notes(quiet=True), Progress())
 
-    def variants(self, solution: Solution, methods: Sequence[Any]) -> list[Solution]:
-        """`refits` on the arrays and factors of `solution`."""
-        return self.refits(solution.problem, solution.defactoring, methods)
+    def variant_of(self, solution: Solution) -> Solution:
+        """`refit` on the arrays and factors of `solution`."""
+        return self.refit(solution.problem, solution.defactoring)
 
     def linear(self, solution: Solution) -> Linear:
         """The fit as least squares, for `break_test`."""
@@ -139,7 +161,7 @@ class Estimator:
             yield from instruments(trial)
         if "vcov" in self.refuses:
             yield independence(solution)
-            yield from few_entities(solution.exposures, is_corrected=False, has_option=False)
+            yield from few_entities(solution.exposures, is_corrected=False)
         else:
             yield from standard_errors(trial)
         yield from self.checks_of_bias(trial)
@@ -151,7 +173,8 @@ class Estimator:
         yield from factors
         if self.checks_sectors:
             yield from sector_factors(trial, any(check.failed for check in factors))
-        yield from dominance(solution)
+        if solution.varying:
+            yield from outliers(solution.exposures)
         yield from stability(solution)
         biases = list(short_panel_bias(trial, self.with_jackknife))
         yield from biases
@@ -165,8 +188,7 @@ class Estimator:
         return (option, value) != ("vcov", "classical")
 
     def with_options(self, **options: Any) -> Estimator:
-        """With those of `options` that it has. A preset among them brings its own."""
-        options = {**PRESETS[options.get("preset", DEFAULT)].options, **options}
+        """With those of `options` that it has."""
         known = {each.name for each in fields(self)} - set(self.refuses)
         return replace(self, **{name: value for name, value in options.items() if name in known})
 
@@ -195,8 +217,11 @@ class Estimator:
             return [each.rule for each in data.formula.instruments]
         # An entity too short for the factors of the typical one is left out, and reported.
         counts = data.sample.cells.sum(axis=1)
-        room = int(np.median(counts[counts > 0])) - sum(self.periods_used(data, 0).values()) - 1
-        return [_cautious_rule(each, room) for each in data.formula.instruments]
+        counts = counts[counts > 0]
+        periods = int(np.median(counts))
+        room = periods - sum(self.periods_used(data, 0).values()) - 1
+        spare = min(len(counts), periods) // _SERIES_PER_FACTOR
+        return [_cautious_rule(each, room, spare) for each in data.formula.instruments]
 
     def periods_used(self, data: ModelData, factors: int) -> dict[str, int]:
         """What takes up an entity's periods. An entity needs one more than these."""
@@ -263,9 +288,9 @@ def jackknife_setting(is_used: bool) -> dict[str, str]:
     return {"Jackknife": "half-panel"} if is_used else {}
 
 
-def _cautious_rule(typed: InstrumentSet, room: int) -> FactorRule:
+def _cautious_rule(typed: InstrumentSet, room: int, spare: int) -> FactorRule:
     rule = typed.rule
     if "standardize" not in typed.stated and rule.most:
         rule = replace(rule, standardize="entity")
     counted_by_user = typed.stated & {"factors", "criterion"}
-    return rule if counted_by_user else rule.greedy(room)
+    return rule if counted_by_user else rule.greedy(room, spare)

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -23,7 +22,6 @@ from dcpanel.estimators.least_squares import (
     kind_of_errors,
     pooled_solution,
     textbook_lines,
-    warn_of_shared_errors,
 )
 from dcpanel.estimators.pooled import Pooled
 from dcpanel.explain import steps
@@ -75,7 +73,6 @@ class FixedEffects(LeastSquares):
         self, problem: Problem, defactoring: Defactoring, notes: Notes, progress: Progress
     ) -> Solution:
         solution, fit = self._solve(problem, defactoring, notes)
-        warn_of_shared_errors(solution, notes)
         problem = solution.problem.without_absorbed()
         if problem.design.absorbed or self.jackknife:  # the textbook's figures are for neither
             return solution
@@ -83,13 +80,10 @@ class FixedEffects(LeastSquares):
             solution, statistics=_statistics(problem, fit), effects_test=_f_test(problem, fit)
         )
 
-    def refits(
-        self, problem: Problem, defactoring: Defactoring, methods: Sequence[Any]
-    ) -> list[Solution]:
+    def refit(self, problem: Problem, defactoring: Defactoring) -> Solution:
         if problem.design.sets or problem.design.averages is not None:  # which a check has added
-            pooled = [Pooled(vcov=each.vcov, jackknife=each.jackknife) for each in methods]
-            return Pooled().refits(problem, defactoring, pooled)
-        return [each._solve(problem, defactoring, Notes(quiet=True))[0] for each in methods]
+            return Pooled(vcov=self.vcov, jackknife=self.jackknife).refit(problem, defactoring)
+        return self._solve(problem, defactoring, Notes(quiet=True))[0]
 
     def _solve(
         self, problem: Problem, defactoring: Defactoring, notes: Notes

@@ -10,7 +10,7 @@ import numpy as np
 
 from dcpanel.checks.errors.shared_errors import standard_errors
 from dcpanel.checks.errors.stated_errors import stated_errors
-from dcpanel.checks.remedies import BY_ENTITY, TWO_WAY
+from dcpanel.checks.remedies import BY_ENTITY
 from dcpanel.checks.trial import Trial
 from dcpanel.checks.verdict import Check
 from dcpanel.engine.factors.defactoring import Defactoring
@@ -24,7 +24,6 @@ from dcpanel.inference.solution import Solution
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
 from dcpanel.support.arrays import FloatArray
-from dcpanel.support.findings import Notes, curable
 from dcpanel.support.wording import counted, significant
 
 
@@ -111,15 +110,6 @@ def pooled_solution(
         few_periods=tuple(names[k] for k in take if k in errors.few_periods),
         clusters=errors.clusters[take] if errors.clusters else None,
     )
-
-
-def warn_of_shared_errors(solution: Solution, notes: Notes) -> None:
-    """A market term is the same in all entities, so clustering by them cannot see its error."""
-    if solution.two_way or solution.errors or not solution.problem.market_names:
-        return
-    if fact := solution.dependence():
-        fact += " With market terms, pooled standard errors can then be several times too small."
-        notes.extend([replace(curable(fact, TWO_WAY), serious=True)])
 
 
 def kind_of_errors(solution: Solution) -> str:

@@ -2,25 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from dcpanel.checks.errors.shared_errors import is_worth_sampling
 from dcpanel.checks.identification import check_identification, check_instruments
-from dcpanel.checks.instruments import FULLER, bias_of_2sls
-from dcpanel.checks.remedies import TWO_WAY
-from dcpanel.checks.trial import Trial
-from dcpanel.checks.verdict import Check
 from dcpanel.engine.blocks import on_all_periods
 from dcpanel.engine.breaks.linear import Linear
 from dcpanel.engine.covariance.persistence import for_persistence
 from dcpanel.engine.covariance.two_way import capped, for_leverage
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import Defactoring
-from dcpanel.engine.fits.entity_iv import EntityFits, Variant, borrowed_scores, fit_variants
+from dcpanel.engine.fits.entity_iv import EntityFits, borrowed_scores, fit_entities
 from dcpanel.engine.fits.first_stage import FirstStage, for_each_block
 from dcpanel.engine.fits.fuller import fuller_weights
 from dcpanel.engine.linalg import least_squares_weights
@@ -35,7 +29,7 @@ from dcpanel.inference.solution import Solution, SummaryText
 from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
-from dcpanel.presets import PRESETS
+from dcpanel.presets import ONE_WAY
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Notes
 from dcpanel.support.progress import Progress
@@ -56,18 +50,16 @@ class MeanGroup(Estimator):
     description = "each entity's own slopes"
     double_defactor = True
 
-    iv: str = option("2sls", "fuller has far less bias from many instruments", ("2sls", "fuller"))
+    iv: str = option("2sls", "2sls has far more bias from many instruments", ("2sls", "fuller"))
     jackknife: bool = option(False, "remove the short-panel bias of least squares", (False, True))
 
     def check_formula(self, formula: ModelFormula) -> None:
         super().check_formula(formula)
         if self.jackknife and formula.instruments:
             raise DcpanelError(
-                "jackknife=True is for least squares; with weak instruments it fails. Remove it, "
-                'and use iv="fuller".'
+                "jackknife=True is for least squares; with weak instruments it fails. Remove it."
             )
-        is_from_preset = "iv" in PRESETS[self.preset].options
-        if self.iv == "fuller" and not is_from_preset and not formula.instruments:
+        if self.iv == "fuller" and not formula.instruments:
             raise DcpanelError(
                 "iv='fuller' needs instruments. Add | instruments(...), or remove it."
             )
@@ -78,30 +70,32 @@ class MeanGroup(Estimator):
     def fit(
         self, problem: Problem, defactoring: Defactoring, notes: Notes, progress: Progress
     ) -> Solution:
-        (fits,) = fit_variants(problem.design, defactoring, progress, [self._variant(problem)])
-        return self._solution(problem, defactoring, fits, notes)
+        return self._solution(problem, defactoring, notes, progress, own_errors=True)
 
-    def refits(
-        self, problem: Problem, defactoring: Defactoring, methods: Sequence[Any]
-    ) -> list[Solution]:
-        variants = [replace(method._variant(problem), own_errors=False) for method in methods]
-        fits = fit_variants(problem.design, defactoring, Progress(), variants)
-        return [
-            method._solution(problem, defactoring, each, Notes(quiet=True))
-            for method, each in zip(methods, fits, strict=True)
-        ]
-
-    def _variant(self, problem: Problem) -> Variant:
-        return Variant(
-            two_way=self.vcov == "two_way",
-            fuller=self.iv == "fuller" and bool(problem.design.sets),
-            jackknife=jackknife_weights(problem) if self.jackknife else None,
-        )
+    def refit(self, problem: Problem, defactoring: Defactoring) -> Solution:
+        return self._solution(problem, defactoring, Notes(quiet=True), Progress(), own_errors=False)
 
     def _solution(
-        self, problem: Problem, defactoring: Defactoring, fits: EntityFits, notes: Notes
+        self,
+        problem: Problem,
+        defactoring: Defactoring,
+        notes: Notes,
+        progress: Progress,
+        own_errors: bool,
     ) -> Solution:
-        design, fuller = problem.design, self._variant(problem).fuller
+        design = problem.design
+        fuller = self.iv != "2sls" and bool(design.sets)
+        fits = fit_entities(
+            design,
+            defactoring,
+            progress,
+            two_way=self.vcov in ("two_way", ONE_WAY),
+            fuller=fuller,
+            jackknife=jackknife_weights(problem) if self.jackknife else None,
+            own_errors=own_errors,
+        )
+        if self.vcov == ONE_WAY:  # only the entities' own errors rest on the periods
+            fits = replace(fits, scores=fits.scores[..., :0])
         fits = replace(fits, scores=_steady_scores(fits, design, fuller))
         breaks = _report_uncorrected(problem, fits, notes)
         if breaks and LagStructure(problem).past_of_outcome:
@@ -122,6 +116,8 @@ class MeanGroup(Estimator):
             self.unidentified,
             borrowed_scores(design, defactoring, fits, fuller),
         )
+        if self.vcov == ONE_WAY:
+            exposures = replace(exposures, is_corrected=True)
         params, cov = exposures.mean()
         pinned_down = np.isfinite(fits.resids[:, :1])
         take = problem.typed_positions
@@ -187,14 +183,6 @@ class MeanGroup(Estimator):
         return Linear(
             own, design.market.read()[0], resids, np.nan_to_num(slopes), design.observed, False
         )
-
-    def checks(self, trial: Trial) -> Iterator[Check]:
-        if trial.design.sets:
-            if trial.problem.instrumented and not (trial.solution.fuller or trial.solution.two_way):
-                first = trial.sample if is_worth_sampling(trial) else None
-                (first or trial).prepare(FULLER, TWO_WAY)
-            yield from bias_of_2sls(trial)
-        yield from super().checks(trial)
 
 
 def _steady_scores(fits: EntityFits, design: Design, fuller: bool) -> FloatArray:

@@ -26,7 +26,6 @@ from dcpanel.estimators.least_squares import (
     errors_step,
     kind_of_errors,
     pooled_solution,
-    warn_of_shared_errors,
 )
 from dcpanel.explain import sources, steps
 from dcpanel.explain.layout import Step
@@ -110,7 +109,6 @@ class Pooled(Estimator):
             fitted_factors=fit.error_factors,
             j_stat=_hansen(fit.j_stat, n_instruments - len(problem.slopes)),
         )
-        warn_of_shared_errors(solution, notes)
         return replace(solution, statistics=_variance_parts(solution))
 
     def _fit(self, design: Design, defactoring: Defactoring, progress: Progress) -> PooledFit:
@@ -123,7 +121,7 @@ class Pooled(Estimator):
             progress,
             error_rule=rule,
             first_stage=self.first_stage,
-            two_way=self.vcov == "two_way",
+            vcov=self.vcov,
             jackknife=self.jackknife,
         )
 

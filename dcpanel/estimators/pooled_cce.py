@@ -25,6 +25,7 @@ from dcpanel.explain.layout import DISPERSION, Step, two_way_errors
 from dcpanel.inference.exposures import Exposures
 from dcpanel.inference.solution import Solution, SummaryText
 from dcpanel.panel.problem import Problem
+from dcpanel.presets import ONE_WAY
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Notes
 from dcpanel.support.progress import Progress
@@ -83,10 +84,11 @@ class PooledCCE(WithAverages):
         cov = influence.T @ influence
         scores: FloatArray = np.zeros((entities, len(cov), 0))
         clusters = borrowed = None
-        if two_way:
+        if is_corrected := two_way or self.vcov == ONE_WAY:
             squares = np.hstack([common.squares, fits.mean_weights**2])
             clusters = Clusters.of_pooled(squares, influence, time_effects=False)
             cov = clusters.widened(cov)
+        if two_way:
             # The averages take the shared error out of the slopes, but not out of the means.
             scores = for_persistence(fits.scores, fits.mean_weights, on_market, fits.resids)
             borrowed = borrowed_scores(on_market, defactoring, fits)
@@ -103,7 +105,7 @@ class PooledCCE(WithAverages):
         exposures = replace(
             Exposures.shared(problem, params, cov, varying),
             scores=scores[:, take],
-            is_corrected=two_way,
+            is_corrected=is_corrected,
             borrowed=borrowed.mapped(np.eye(identified.shape[1])[None, take, count:])
             if borrowed
             else None,

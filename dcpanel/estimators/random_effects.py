@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -28,7 +28,6 @@ from dcpanel.estimators.least_squares import (
     kind_of_errors,
     pooled_solution,
     textbook_lines,
-    warn_of_shared_errors,
 )
 from dcpanel.explain import sources, steps
 from dcpanel.explain.layout import Step
@@ -62,10 +61,10 @@ class PooledLeastSquares(LeastSquares):
     ) -> Solution:
         return self._solve(problem, defactoring, notes, None)
 
-    def variants(self, solution: Solution, methods: Sequence[Any]) -> list[Solution]:
+    def variant_of(self, solution: Solution) -> Solution:
         """Only the standard errors can differ, so the variance components are known."""
-        given = solution.problem, solution.defactoring, Notes(quiet=True), solution.statistics
-        return [each._solve(*given) for each in methods]
+        problem, defactoring = solution.problem, solution.defactoring
+        return self._solve(problem, defactoring, Notes(quiet=True), solution.statistics)
 
     def _solve(
         self,
@@ -96,7 +95,7 @@ class PooledLeastSquares(LeastSquares):
                 problem, design=problem.design.with_time_effects_of(by_period, slopes.to_numpy())
             )
         errors = fit.errors(design, self.vcov)
-        solution = replace(
+        return replace(
             pooled_solution(
                 problem, defactoring, estimated.names, fit.params, errors, resids, means, None
             ),
@@ -105,8 +104,6 @@ class PooledLeastSquares(LeastSquares):
             statistics=self._statistics(design, fitted, fit.freedom, components),
             effects_test=_breusch_pagan(design),
         )
-        warn_of_shared_errors(solution, notes)
-        return solution
 
     def _estimate(
         self, design: Design, x: FloatArray, y: FloatArray

@@ -19,7 +19,7 @@ from dcpanel.estimators.pooled import Pooled
 from dcpanel.estimators.pooled_cce import PooledCCE
 from dcpanel.estimators.pooled_mean_group import PooledMeanGroup
 from dcpanel.estimators.random_effects import PooledLeastSquares, RandomEffects
-from dcpanel.presets import DEFAULT, preset_named
+from dcpanel.presets import ROBUST, preset_named
 from dcpanel.support.validation import check_choice, check_count, check_names
 
 ESTIMATORS: dict[str, type[Estimator]] = {
@@ -62,7 +62,7 @@ def make_estimator(name: str, options: Mapping[str, Any]) -> Estimator:
     check_choice("estimator", name, ESTIMATORS)
     known, kind = all_options(), ESTIMATORS[name]
     check_names(options, known, "fit has no option")
-    preset = preset_named(options.get("preset", DEFAULT))
+    preset = preset_named(options.get("preset", ROBUST))
     chosen = {option: value for option, value in preset.options.items() if name in owners(option)}
     for option, value in options.items():
         _check_value(option, value)

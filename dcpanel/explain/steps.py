@@ -149,7 +149,7 @@ def _found(names: list[str], rule: FactorRule, by_lag: tuple[Factors, ...]) -> s
     if rule.factors is not None:
         number = "The formula fixed that number."
     elif rule.is_greedy:
-        number = "The robust preset takes as many as it is allowed, as too few would leave a bias."
+        number = "That may include spare ones, since too few would leave a bias."
     else:
         number = f"The {rule.criterion.replace('_', ' ')} criterion chose that number."
     share = by_lag[0].shares[:count].sum()

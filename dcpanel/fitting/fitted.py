@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from dcpanel.checks.remedies import with_one_preset, without_absorbed_terms
+from dcpanel.checks.remedies import without_absorbed_terms
 from dcpanel.checks.trial import Trial
 from dcpanel.checks.verdict import Verdict
 from dcpanel.errors import DcpanelError
@@ -29,7 +29,7 @@ from dcpanel.panel.grid.subset import RowsByKey
 from dcpanel.panel.stored_formula import check_stored_formula
 from dcpanel.panel.terms.scope import caller_scope, frozen, snapshot
 from dcpanel.panel.windows import Windows
-from dcpanel.presets import DEFAULT, preset_named
+from dcpanel.presets import PRESETS, ROBUST, SUITED, preset_named
 from dcpanel.report.page import write_page
 from dcpanel.results.base import Result
 from dcpanel.results.provenance import other_bases
@@ -45,7 +45,7 @@ from dcpanel.results.stage2.results import EconomyWideResults
 from dcpanel.stage2.economy_wide import economy_wide
 from dcpanel.storage.kinds import stored
 from dcpanel.support.files import FilePath
-from dcpanel.support.findings import Finding, Notes, as_python, serious
+from dcpanel.support.findings import Finding, Notes, as_python
 from dcpanel.support.progress import Progress, one_job
 from dcpanel.support.validation import check_choice
 
@@ -114,18 +114,19 @@ class FitResults(PanelResults):
         options: Mapping[str, Any],
         findings: Iterable[Finding],
     ) -> None:
-        self.estimator, self._options = estimator, copy.deepcopy(dict(options))
+        self.estimator, self._solution = estimator, solution
+        # The preset is always stated, so that a stored result keeps it if the default changes.
+        self._options = {"preset": ROBUST, **copy.deepcopy(dict(options))}
         summary_text = self._method.summary_text(solution)
-        if self._method.preset != DEFAULT:
-            summary_text = replace(
-                summary_text, settings={"Preset": self._method.preset, **summary_text.settings}
-            )
+        settings = {"Preset": self._method.preset, **summary_text.settings}
+        summary_text = replace(summary_text, settings=settings)
         super().__init__(solution, summary_text, findings)
 
     @property
     def call(self) -> str:
         """The call that makes this fit. It has all the text that `predict` and refits can run."""
-        stated = {name: v for name, v in self._options.items() if not is_default(name, v)}
+        by_preset = PRESETS[self._method.preset].options
+        stated = {n: v for n, v in self._options.items() if n in by_preset or not is_default(n, v)}
         subset = self._keys["subset"]
         arguments = {"entity": self._keys["entity"], "time": self._keys["time"]}
         arguments |= {"estimator": self.estimator, **stated}
@@ -169,7 +170,7 @@ class FitResults(PanelResults):
             subject=subject(solution, has_subset=self._keys["subset"] is not None),
             steps=list(self._method.explained(solution)),
             findings={"How to read a coefficient": [doubt(verdict), value, *noise, *rest]},
-            trust=how_far_to_trust(verdict, serious(self._findings)),
+            trust=how_far_to_trust(verdict, self._cautions()),
         )
 
     def update(self, formula: str | None = None, *, data: Any = None, **options: Any) -> FitResults:
@@ -371,16 +372,16 @@ class FitResults(PanelResults):
             columns by default.
         method
             "mtb" (multiple testing boosting), "combined", "joint", "pooled_lasso",
-            "entity_lasso", or "fixed" to use all the candidates. By default "mtb", or
-            "combined" under the robust preset.
+            "entity_lasso", or "fixed" to use all the candidates. The default is "combined", or
+            "mtb" under `preset="paper"`.
         aggregate
             "mean" or "median": how periods of the panel become periods of the proxies.
         time
             The column of dates, if there are several.
         net_of_market
             Take the market terms out of the candidates, as Stage 1 took them out of the
-            residuals. Otherwise the exposures to slow series are too small. By default only
-            under the robust preset.
+            residuals. Otherwise the exposures to slow series are too small. It is on, except under
+            `preset="paper"`.
         preset, vcov
             As in `fit`, and by default those of this fit. They change Stage 2 alone.
         **options
@@ -399,7 +400,7 @@ class FitResults(PanelResults):
         defaults = preset_named(self._method.preset if preset is None else preset)
         if vcov is None:
             vcov = {**defaults.options, **self._options}.get("vcov", "mean_group")
-            vcov = "mean_group" if vcov == "classical" else vcov
+            vcov = {"classical": "mean_group", SUITED: "two_way"}.get(vcov, vcov)
         check_choice("vcov", vcov, ("mean_group", "two_way"))
         return economy_wide(
             self._solution,
@@ -411,6 +412,7 @@ class FitResults(PanelResults):
             time=time,
             net_of_market=defaults.net_of_market if net_of_market is None else net_of_market,
             two_way=vcov == "two_way",
+            preset=defaults,
             options=options,
             scope=caller_scope(),
         )
@@ -485,13 +487,16 @@ class FitResults(PanelResults):
 
     @cached_property
     def _method(self) -> Estimator:
-        return make_estimator(self.estimator, self._options)
+        return make_estimator(self.estimator, self._options).as_in(self._solution)
+
+    def _cautions(self) -> list[Finding]:
+        return [*super()._cautions(), *PRESETS[self._method.preset].cautions]
 
     @cached_property
     def _verdict(self) -> Verdict:  # type: ignore[override]
         with one_job():
             checks = list(self._method.checks(Trial.of(self._method, self._solution)))
-        checks = with_one_preset(without_absorbed_terms(checks, self._problem), self._options)
+        checks = without_absorbed_terms(checks, self._problem)
         assumed = "instruments" if self._problem.design.sets else "regressors"
         caveat = f"No test can show that the {assumed} are exogenous. You must argue that yourself."
         return Verdict.of("Stage 1", checks, caveat)

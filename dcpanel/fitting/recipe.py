@@ -84,7 +84,7 @@ class Recipe:
         evaluated = ModelData(self.parsed, evaluator, rows, method.to_absorb)
         problem, defactoring = method.prepare(evaluated, progress)
         del evaluated  # its arrays are as large as the data
-        return method.fit(problem, defactoring, notes, progress)
+        return method.estimate(problem, defactoring, notes, progress)
 
     def changed(self, changes: Mapping[str, Any], notes: Notes) -> Recipe:
         """With other arguments of `fit`, options of `instruments()`, or a formula with dots."""

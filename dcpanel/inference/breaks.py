@@ -13,7 +13,7 @@ from dcpanel.engine.covariance.two_way import for_leverage
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import defactor
 from dcpanel.engine.factors.extraction import FactorRule
-from dcpanel.engine.fits.entity_iv import Variant, borrowed_scores, fit_variants
+from dcpanel.engine.fits.entity_iv import borrowed_scores, fit_entities
 from dcpanel.engine.fits.pooled import fit_pooled
 from dcpanel.support.arrays import FloatArray, IntArray
 from dcpanel.support.progress import Progress
@@ -56,15 +56,15 @@ def regimes(model: Linear, changing: list[int], dates: IntArray, new_levels: boo
 def _pooled(design: Design) -> tuple[FloatArray, FloatArray]:
     defactoring, rule = defactor(design, Progress()), FactorRule(factors=0)
     fit = fit_pooled(
-        design, defactoring, Progress(), error_rule=rule, first_stage=True, two_way=True
+        design, defactoring, Progress(), error_rule=rule, first_stage=True, vcov="two_way"
     )
     return np.where(fit.identified, fit.params, np.nan), fit.errors.cov
 
 
 def _means(design: Design, places: IntArray) -> tuple[FloatArray, FloatArray]:
     """Each term's means are over the same entities in every regime."""
-    defactoring, variant = defactor(design, Progress()), Variant(two_way=True, own_errors=False)
-    (fits,) = fit_variants(design, defactoring, Progress(), [variant])
+    defactoring = defactor(design, Progress())
+    fits = fit_entities(design, defactoring, Progress(), two_way=True, own_errors=False)
     identified = fits.identified.copy()
     identified[:, places] = identified[:, places].all(axis=2, keepdims=True)
     fits = replace(fits, identified=identified)

@@ -34,7 +34,7 @@ class Exposures:
     deviations: FloatArray  # standard deviation of each entity's own regressor
     counts: IntArray  # (N,) periods
     borrowed: Borrowed | None = None  # beside two-way `scores`, for terms with few periods
-    # Whether two-way errors allow for few entities, and reach `cov`. Before 0.4.0 they did not.
+    # Whether a mean's errors allow for few entities, and `cov` for factors and autocorrelation.
     is_corrected: bool = False
 
     @classmethod

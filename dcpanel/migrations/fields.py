@@ -16,7 +16,9 @@ from dcpanel.inference.solution import SummaryText
 from dcpanel.panel.grid.subset import RowsByKey
 from dcpanel.panel.problem import Problem
 from dcpanel.panel.stored_formula import dropped_its_arithmetic
+from dcpanel.presets import PAPER
 from dcpanel.results.base import Result
+from dcpanel.results.estimates import Estimates
 from dcpanel.results.stage1.entity import EntityResults
 from dcpanel.results.stage2.results import EconomyWideResults
 from dcpanel.storage.kinds import Fields, upgrades
@@ -32,8 +34,17 @@ def _any_result(fields: Fields) -> Fields:
     return {_RENAMED.get(name, name): value for name, value in fields.items()}
 
 
+@upgrades(Estimates)
+def _estimates(fields: Fields) -> Fields:
+    """Up to 0.4.0, "paper" was the default, and went unsaid."""
+    if "Estimator" in fields.get("_settings", ()):
+        fields["_settings"] = {"Preset": PAPER, **fields["_settings"]}
+    return fields
+
+
 @upgrades(Check)
 def _check(fields: Fields) -> Fields:
+    fields.pop("in_preset", None)
     if "status" not in fields:  # the ratio was also the verdict
         fields["status"] = PASSED if fields.pop("tested", True) else NOT_TESTED
         if fields["ratio"] > 1:
@@ -55,6 +66,9 @@ def _stage_1(fields: Fields) -> Fields:
     if solution.long_run and not problem.long_run:
         problem = replace(problem, long_run=tuple(solution.long_run))
         fields["_solution"] = replace(solution, problem=problem)
+    fields["_options"] = {"preset": PAPER, **fields["_options"]}
+    text = fields["_summary_text"]
+    fields["_summary_text"] = replace(text, settings={"Preset": PAPER, **text.settings})
     if "_keys" not in fields:
         fields["_keys"] = _keys_of(problem, findings)
     if dropped_its_arithmetic(problem, fields["formula"]):

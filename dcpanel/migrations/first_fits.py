@@ -17,7 +17,7 @@ class FirstFit(FitResults):
     def __setstate__(self, old: dict[str, Any]) -> None:
         self.__class__ = FitResults  # type: ignore[assignment]
         problem, is_pooled = old["_problem"], "rho" in old
-        options = dict(vars(problem.options))
+        options = {"preset": "paper", **vars(problem.options)}
         if (averages := problem.design.averages) is not None:
             names = [problem.formula.outcome.label, *problem.own_names]
             problem = replace(

@@ -55,9 +55,8 @@ class EntityEstimates(Estimates):
     def entity_std_errors(self) -> pd.DataFrame:
         """The standard errors of `entity_params`.
 
-        By default they are the paper's, which are robust to heteroskedasticity alone. With strong
-        latent factors, those of market terms are then far too small. With `vcov="two_way"` they
-        allow for the factors and for autocorrelation.
+        They allow for the factors and for autocorrelation. With `vcov="mean_group"`, as under
+        `preset="paper"`, they are robust to heteroskedasticity alone.
         """
         for finding in self._entity_cautions:
             warn(finding)

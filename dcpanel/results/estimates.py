@@ -212,7 +212,8 @@ class Estimates(Checked):
         if self._two_way:
             if df >= self._frequencies:
                 reason = (
-                    f"Two-way errors here can test at most {self._frequencies - 1} restrictions."
+                    f"Two-way errors here can test at most {self._frequencies - 1} restrictions. "
+                    'Test fewer, or use vcov="mean_group" if the entities are independent.'
                 )
                 return HypothesisTest(name, null, reason=reason)
             stat /= joint_inflation(df, self._frequencies)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dcpanel.errors import DcpanelError
 from dcpanel.selection.base import Evidence, Fixed, Selector
 from dcpanel.selection.combined import Combined
 from dcpanel.selection.joint import Joint
@@ -30,6 +31,13 @@ SELECTORS: dict[str, type[Selector]] = {
 def make_selector(method: str, options: dict[str, Any]) -> Selector:
     check_choice("method", method, SELECTORS)
     known = [option.name for option in fields(SELECTORS[method])]
+    for name in options.keys() - {"forced", *known}:
+        if owners := [
+            each for each, kind in SELECTORS.items() if name in kind.__dataclass_fields__
+        ]:
+            raise DcpanelError(
+                f"method={method!r} has no option {name!r}. Remove it, or use method={owners[0]!r}."
+            )
     check_names(options, ["forced", *known], f"method={method!r} has no option")
     return SELECTORS[method](**options)
 

@@ -148,8 +148,8 @@ def _planted_draw(rng: np.random.Generator, cell: Cell, method: str) -> Measures
     return {"": measures}
 
 
-def _fit(formula: str, panel: pd.DataFrame, **options: Any) -> FitResults:
-    return fit(formula, panel, entity="id", time="week", **options)
+def _fit(formula: str, panel: pd.DataFrame, preset: str = "paper", **options: Any) -> FitResults:
+    return fit(formula, panel, entity="id", time="week", preset=preset, **options)
 
 
 def _accuracy(row: pd.Series, truth: float) -> dict[str, float]:

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.checks.stage2 import (
-    absorption,
     first_stage,
     lost_candidates,
     lost_mean,
@@ -19,13 +18,14 @@ from dcpanel.checks.stage2 import (
 from dcpanel.checks.verdict import Verdict
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import defactor
-from dcpanel.engine.fits.entity_iv import Variant, borrowed_scores, fit_variants
+from dcpanel.engine.fits.entity_iv import borrowed_scores, fit_entities
 from dcpanel.errors import DataError, EstimationError
 from dcpanel.inference.exposures import Exposures, collect_exposures
 from dcpanel.inference.solution import FIXED, Solution
 from dcpanel.panel.problem import INTERCEPT, Problem
 from dcpanel.panel.proxies import align_proxies
 from dcpanel.panel.ragged import periods_to_keep
+from dcpanel.presets import Preset
 from dcpanel.results.stage2.results import NOT_AGGREGATED, EconomyWideResults, has_enough_periods
 from dcpanel.results.stage2.selection import Chosen
 from dcpanel.selection.base import Unaggregated
@@ -55,6 +55,7 @@ def economy_wide(
     time: Hashable | None,
     net_of_market: bool,
     two_way: bool,
+    preset: Preset,
     options: dict[str, Any],
     scope: Mapping[str, Any],
 ) -> EconomyWideResults:
@@ -63,7 +64,7 @@ def economy_wide(
     check_choice("net_of_market", net_of_market, (False, True))
     _refuse_other_residuals(solution)
     forced = options.pop("forced", ())
-    selector, notes = make_selector(method, options), Notes()
+    selector, notes = make_selector(method, options), Notes(preset.cautions)
     proxies = read_proxies(proxies, candidates, time, notes)
     problem, resids = solution.problem, solution.with_gaps(solution.resids)
     checks = list(lost_mean(problem, resids))
@@ -94,15 +95,10 @@ def economy_wide(
     regressors = treatment.regressors(
         proxy_values, raw.candidates[chosen.selected].to_numpy(float).T
     )
-    plain, with_scores, excluded, left = _fit_exposures(problem, chosen, regressors, notes)
-    with_scores = treatment.corrected(with_scores, proxy_values)
-    exposures = with_scores if two_way else plain
-    checks += [
-        first_stage(verdict),
-        *lost_candidates(table),
-        *absorption(treatment.absorbed(raw), exposures, net_of_market, bool(problem.market_names)),
-        *standard_errors(exposures, with_scores, left),
-    ]
+    exposures, excluded = _fit_exposures(problem, chosen, regressors, two_way, notes)
+    if two_way:
+        exposures = treatment.corrected(exposures, proxy_values)
+    checks += [first_stage(verdict), *lost_candidates(table), *standard_errors(exposures)]
     is_aggregated = len(table) < covered.sum()
     aggregation = f"{aggregate} within each period" if is_aggregated else NOT_AGGREGATED
     members = has_enough_periods(evidence.resids, len(chosen.selected))
@@ -143,23 +139,13 @@ def _report_no_selection(chosen: Chosen, notes: Notes) -> None:
             f" Exposures of up to about {significant(size, 2)} per standard deviation of a "
             "typical candidate could well have been missed."
         )
-    if isinstance(selector, Joint) and not isinstance(selector, Combined):
-        notes.add(
-            f"{fact} The joint test misses larger ones too.",
-            'Set method="combined" in economy_wide().',
-        )
-    else:
-        notes.add(fact)
+    notes.add(fact)
 
 
 def _fit_exposures(
-    problem: Problem, chosen: Chosen, proxies: FloatArray, notes: Notes
-) -> tuple[Exposures, Exposures, pd.DataFrame, FloatArray]:
-    """Least squares per entity on `proxies` (N or 1, K, periods), by Stage 1's engine.
-
-    Returns the exposures with plain and with two-way errors, the entities left out, and the
-    residuals.
-    """
+    problem: Problem, chosen: Chosen, proxies: FloatArray, two_way: bool, notes: Notes
+) -> tuple[Exposures, pd.DataFrame]:
+    """Least squares per entity on `proxies` (N or 1, K, periods), and the entities left out."""
     resids = chosen.evidence.resids
     counts, needed = np.isfinite(resids).sum(axis=1), proxies.shape[1] + 2
     members, entities = has_enough_periods(resids, proxies.shape[1]), problem.grid.entities
@@ -180,7 +166,7 @@ def _fit_exposures(
     )
     progress = Progress()
     defactoring = defactor(design, progress)
-    plain, fits = fit_variants(design, defactoring, progress, [Variant(), Variant(two_way=True)])
+    fits = fit_entities(design, defactoring, progress, two_way=two_way)
     # Residuals and netted proxies may both average zero. Rounding must not pass for an intercept.
     fits.params[np.abs(fits.params[:, -1]) < 1e-12 * np.nanstd(resids[members], axis=1), -1] = 0.0
     partly = ~fits.identified.all(axis=1)
@@ -191,12 +177,5 @@ def _fit_exposures(
         )
     names, attributes = [*chosen.selected, INTERCEPT], problem.attributes.among(members)
     borrowed = borrowed_scores(design, defactoring, fits)
-    two_way = collect_exposures(fits, names, names, attributes, design.counts, borrowed=borrowed)
-    return (
-        collect_exposures(
-            replace(plain, params=fits.params), names, names, attributes, design.counts
-        ),
-        two_way,
-        excluded,
-        np.where(design.observed, fits.resids, np.nan),
-    )
+    exposures = collect_exposures(fits, names, names, attributes, design.counts, borrowed=borrowed)
+    return exposures, excluded

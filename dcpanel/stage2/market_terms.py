@@ -39,14 +39,6 @@ class AsGiven:
         """`exposures` with two-way errors that allow for this treatment."""
         return exposures
 
-    def absorbed(self, raw: Screened) -> pd.Series:
-        """The share of an exposure to each candidate that Stage 1 credits to the market terms."""
-        candidates = raw.evidence.candidates
-        centered = candidates - candidates.mean(axis=1, keepdims=True)
-        net = self.overlap.net_proxies(candidates)[0]
-        surviving = (centered * net).sum(axis=1) / (centered**2).sum(axis=1)
-        return pd.Series(np.clip(1 - surviving, 0, 1), raw.candidates.columns)
-
 
 class NetOfMarket(AsGiven):
     """Residuals and candidates both lose the market terms, over the covered periods."""

@@ -9,6 +9,7 @@ import pandas as pd
 
 from dcpanel.engine.linalg import kept, whiten
 from dcpanel.errors import EstimationError
+from dcpanel.presets import preset_named
 from dcpanel.results.stage2.selection import Chosen, Selection
 from dcpanel.selection.base import Selector, unit_series
 from dcpanel.selection.components import fit_from
@@ -22,8 +23,9 @@ from dcpanel.support.wording import counted, listing
 def select_proxies(
     resids: pd.DataFrame,
     candidates: pd.DataFrame,
-    method: str = "mtb",
+    method: str | None = None,
     *,
+    preset: str = "robust",
     forced: str | Sequence[Hashable] = (),
     **options: Any,
 ) -> Selection:
@@ -35,7 +37,9 @@ def select_proxies(
         Periods by entities, and periods by candidates, with one index. Rows are in time order.
     method
         "mtb" (multiple testing boosting), "combined", "joint", "pooled_lasso", "entity_lasso", or
-        "fixed", which takes all candidates.
+        "fixed", which takes all candidates. The default is "combined".
+    preset
+        "paper" makes "mtb" the default, as in the source paper.
     forced
         Proxies that are in the model whatever the data say.
     **options
@@ -60,10 +64,12 @@ def select_proxies(
     >>> rng = np.random.default_rng(0)
     >>> macro = pd.DataFrame(rng.normal(size=(60, 4)), columns=list("abcd"))
     >>> resids = pd.DataFrame(np.outer(macro.c, np.ones(30)) + rng.normal(size=(60, 30)))
-    >>> dc.select_proxies(resids, macro, method="combined").selected
+    >>> dc.select_proxies(resids, macro).selected
     ['c']
     """
-    selector, notes = make_selector(method, options), Notes()
+    defaults = preset_named(preset)
+    selector = make_selector(defaults.method if method is None else method, options)
+    notes = Notes(defaults.cautions)
     values, table = align_frames(resids, candidates, forced, notes)
     components, share = common_components(values, selector)
     screened = screen(values, components, share, table, forced, notes)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import stress_designs as designs
-from helpers import fit, flat, ignoring_warnings, long, make_panel
+from helpers import as_published, fit, flat, ignoring_warnings, long, make_panel
 from numpy.testing import assert_allclose
 
 import dcpanel as dc
@@ -72,7 +72,7 @@ def test_with_a_common_shock_the_jackknife_alone_does_not_pass():
 @pytest.mark.parametrize("time_effects", [False, True])
 def test_the_pooled_jackknife_by_hand(time_effects):
     data = make_panel(15, 20)
-    res = fit("y ~ x + w", data, estimator="fe", jackknife=True, time_effects=time_effects)
+    res = as_published("y ~ x + w", data, estimator="fe", jackknife=True, time_effects=time_effects)
 
     def weights(rows):
         """From dummies, by entity and period."""

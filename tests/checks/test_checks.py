@@ -40,12 +40,6 @@ def test_a_sound_fit_prints_no_check():
         assert res.summary().notes[-1].startswith("Dropped")
 
 
-def test_bias():
-    row = failed(fit(FIVE, draw(pi=0.5)))["bias of 2SLS"]
-    assert (row.term, row.update) == ("x", {"iv": "fuller"})
-    assert "bias of 2SLS" not in failed(fit(FIVE, draw(pi=0.5), iv="fuller"))
-
-
 @pytest.mark.parametrize("options", [{}, {"preset": "robust"}, {"estimator": "pooled"}])
 def test_identification(options):
     panel = draw(pi=0.01)
@@ -61,15 +55,10 @@ def test_overidentification():
 
 
 def test_too_few_factors():
-    cured = FIVE.replace("lags=5", 'lags=5, factors=4, standardize="entity"')
     flags = []
     for seed in range(12):
-        panel = draw(120, seed=seed, uneven=True, mean_loading=1)
-        res = fit(FIVE, panel, iv="fuller")
-        if res.factors.shape[1] == 1:
-            flags.append(
-                ["more factors" in failed(r) for r in (res, fit(cured, panel, iv="fuller"))]
-            )
+        res = fit(FIVE, draw(120, seed=seed, uneven=True, mean_loading=1))
+        flags.append(["more factors" in failed(r) for r in (res.update(factors=1), res)])
     before, after = np.mean(flags, axis=0)
     assert before > 0.7
     assert after < 0.2
@@ -84,9 +73,9 @@ def test_least_squares_with_a_common_factor():
 @pytest.mark.parametrize("estimator", ["mg", "pooled"])
 def test_shared_errors(estimator):
     panel = draw(mean_loading=1)
-    with quietly():
-        assert "two_way" in failed(fit(ONE, panel, estimator=estimator))["shared errors"].remedy
-    assert "shared errors" not in failed(fit(ONE, panel, estimator=estimator, vcov="two_way"))
+    stated = fit(ONE, panel, estimator=estimator, vcov="mean_group")
+    assert "two_way" in failed(stated)["shared errors"].remedy
+    assert "shared errors" not in failed(fit(ONE, panel, estimator=estimator))
 
 
 def test_too_many_instruments():
@@ -106,10 +95,12 @@ def lines_under(table):
 
 
 def test_the_cautions_take_six_lines_and_check_has_the_rest():
-    panel = draw(200, pi=0.25, uneven=True, mean_loading=1)
+    panel = draw(200, pi=0.12, uneven=True, mean_loading=1)
     with quietly():
         res = fit(
-            FIVE, panel.assign(x=panel.x / 1e4 ** (panel.id == 3)).query("id > 0 or t < '2000-03'")
+            FIVE.replace("=5", "=5, factors=1"),
+            panel.assign(x=panel.x / 1e4 ** (panel.id == 3)).query("id > 0 or t < '2000-03'"),
+            vcov="mean_group",
         )
     assert "_verdict" not in vars(res)
     rows = res.check().tidy().query("not passed")
@@ -118,7 +109,6 @@ def test_the_cautions_take_six_lines_and_check_has_the_rest():
     assert len(lines_under(res)) <= 6
     shown = flat(" ".join(lines_under(res)))
     assert shown.endswith("See .check().")
-    assert shown.count('res.update(preset="robust")') == 1
     for row in rows.itertuples():
         assert row.finding in shown or row.check in shown
     assert "Left out 1 entity" in flat(res.check())
@@ -177,7 +167,7 @@ def test_an_outlier_that_moves_a_mean_by_little_is_no_failure():
 
 def test_groups_have_checks_of_their_own(tmp_path):
     data = make_panel(14).assign(few=lambda d: d.id < 3)
-    res = fit("y ~ x + w", data.assign(x=data.x / 1e4 ** (data.id == 5)))
+    res = fit("y ~ x + w", data.assign(x=data.x / 1e4 ** (data.id == 5)), vcov="mean_group")
     groups = dc.load(res.mean_group("few").save(tmp_path / "a"))
     assert {"dominance", "group size", "shared errors"} <= set(failed(groups))
     assert "group size" not in failed(groups["non-few"])
@@ -220,30 +210,24 @@ def test_factors_that_the_averages_miss_are_named():
     assert "leave a common factor" in failed(two)["factors left over"].finding
 
 
-def test_stage_two():
+def test_a_sound_stage_two_fails_no_check():
     panel, proxies = planted_design(np.random.default_rng(0), 39, 151, 0.08)
     res = dc.fit("r ~ market(m1 + m2 + m3 + m4)", panel, entity="id", time="week")
-    raw = res.economy_wide(proxies[["p0"]], method="fixed")
-    assert set(failed(raw)) == {"absorption", "shared errors"}
-    assert "net_of_market=True" in flat(raw)
-    assert "selection" in failed(res.economy_wide(proxies.drop(columns="p0"), alpha=0.99))
-    robust = dc.fit(res.formula, panel, entity="id", time="week", preset="robust")
-    assert not failed(robust.economy_wide(proxies))
+    assert not failed(res.economy_wide(proxies))
 
 
 def test_the_papers_formula_on_the_real_panel(crypto):
-    assert {"bias of 2SLS", "more factors", "shared errors", "overidentification"} <= set(
-        failed(crypto)
-    )
+    assert "overidentification" in failed(crypto)
+    assert status(crypto)["shared errors"] == status(crypto)["more factors"] == "not tested"
 
 
 def test_stage_two_inherits_a_failure_that_bears_on_the_residuals():
-    panel = draw(pi=0.5)
+    panel = draw(120, uneven=True, mean_loading=1)
     months = pd.period_range("2000-01", periods=40, freq="M")
     proxies = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 3)), months, list("abc"))
-    res = fit(FIVE, panel)
+    res = fit(FIVE, panel).update(factors=1)
     row = failed(res.economy_wide(proxies))["Stage 1"]
-    assert "bias of 2SLS" in row.finding
+    assert "more factors" in row.finding
     assert row.remedy.endswith("Then run economy_wide() again.")
     assert "Stage 1" not in failed(res.update(**row.update).economy_wide(proxies))
 
@@ -258,7 +242,9 @@ def test_an_error_that_cancels_in_the_mean_fails_only_the_groups():
     rng = np.random.default_rng(0)
     x, noise = rng.normal(size=(2, 60, 80))
     data = long(y=x + noise + 0.3 * rng.normal(size=80), x=x).assign(g=lambda d: d.id % 2)
-    res = fit("y ~ x", data.assign(y=data.y + data.x * rng.normal(size=60)[data.id]))
+    res = fit(
+        "y ~ x", data.assign(y=data.y + data.x * rng.normal(size=60)[data.id]), vcov="mean_group"
+    )
     assert res.cd_test().stat > 4
     assert status(res)["shared errors"] == "passed"
     assert failed(res.mean_group("g"))["shared errors"].update == {"vcov": "two_way"}

@@ -1,7 +1,6 @@
 """What a large panel's summary estimates, in place of computing it for all pairs and entities."""
 
 import contextlib
-import re
 
 import numpy as np
 import pandas as pd
@@ -53,9 +52,6 @@ def test_the_summary_says_so_and_the_test_stays_exact():
     frame = survey(1200)
     res = dc.fit("y ~ x", frame, estimator="fe")
     assert "CD is approximate in fe." in " ".join(str(dc.compare({"fe": res})).split())
-    wave = frame.index.get_level_values("wave")
-    with pytest.warns(dc.DcpanelWarning, match=r"CD \(approx.\) = "):
-        dc.fit("y ~ x + market(m)", frame.assign(y=frame.y + wave % 2, m=wave), estimator="fe")
     wide = res.resids.unstack().T
     common = wide.notna().astype(float).T @ wide.notna().astype(float)
     pairs = (np.sqrt(common) * wide.corr(min_periods=3)).to_numpy()[np.triu_indices(len(common), 1)]
@@ -136,7 +132,7 @@ def test_a_move_near_its_limit_goes_on_to_all_entities(shift, is_clear):
 
 
 def test_the_doubt_is_the_spread_of_a_samples_move():
-    res = dc.fit("y ~ x | instruments(z, lags=3)", with_factors(1))
+    res = dc.fit("y ~ x | instruments(z, lags=3)", with_factors(1), preset="paper")
     whole = Trial(res._method, res._solution)
     (full,) = whole.moves_to(whole.with_options(iv="fuller"), ["x"])
     rng, ratios = np.random.default_rng(0), []
@@ -146,15 +142,6 @@ def test_the_doubt_is_the_spread_of_a_samples_move():
         ratios.append((move.after - full.after) / move.doubt)
     assert abs(np.mean(ratios)) < 0.5
     assert 0.7 < np.std(ratios) < 1.3
-
-
-def test_shared_errors_in_a_sample_are_scaled_to_all_entities(monkeypatch):
-    frame = with_factors(2, spread=0.1).assign(m=lambda d: np.cos(d.index.get_level_values(1) ** 2))
-    rows = sampled_and_full("y ~ x + market(m) | instruments(z, lags=1)", frame, monkeypatch)
-    sampled, full = (each.finding["shared errors"] for each in rows)
-    assert "random sample of 303 of the 1,200" in sampled
-    figures = [float(re.search(r"up to ([\d.]+) times", text)[1]) for text in (sampled, full)]
-    assert figures[0] == pytest.approx(figures[1], rel=0.1)
 
 
 @pytest.mark.parametrize("estimator", ["fe", "mg"])
@@ -181,15 +168,10 @@ def with_many_factors(count, n=1200, t=100):
     return pd.DataFrame({"y": (x + loadings @ factors + u).ravel(), "x": x.ravel()}, index)
 
 
-@pytest.mark.filterwarnings("ignore::dcpanel.DcpanelWarning")
-@pytest.mark.parametrize(("count", "extractions"), [(3, 1), (6, 3)])
-def test_more_factors_are_tried_only_if_they_show(count, extractions, monkeypatch):
-    calls, factors_by = [], Trial.factors_by
-    res = dc.fit("y ~ x | instruments(x, lags=1)", with_many_factors(count))
-    with monkeypatch.context() as patch:
-        patch.setattr(Trial, "factors_by", lambda *given: calls.append(1) or factors_by(*given))
-        row = res.check().tidy().set_index("check").loc["more factors"]
-    assert (row.status, len(calls)) == ("failed", extractions)
+def test_the_check_finds_the_factors_beyond_the_default_four():
+    res = dc.fit("y ~ x | instruments(x, lags=1)", with_many_factors(6))
+    row = res.check().tidy().set_index("check").loc["more factors"]
+    assert (row.status, row["update"]) == ("failed", {"factors": 6})
     cured = res.update(**row["update"])
     assert cured.check().tidy().set_index("check").status["more factors"] == "passed"
     assert cured.params.x == pytest.approx(1, abs=0.02)

@@ -97,14 +97,16 @@ def test_on_real_panels(reference, file, formula, entity, time, estimator):
 
 
 def test_the_advice_takes_the_papers_formula_to_a_fit_that_passes(crypto):
-    res, steps = follow(crypto)
-    assert (steps, res.check().title) == (2, "Checks of Stage 1: all passed")
+    res, steps = follow(crypto.update(preset="robust"))
+    assert (steps, res.check().title) == (1, "Checks of Stage 1: all passed")
     assert "instruments(log(VLM), VLT, lags=5)" in res.formula
 
 
 def test_the_printed_sentence_is_the_remedy():
-    res = fit(TRUST_FORMULA.format(lags=5), weekly(0, 60, 120, pi=0.5, mean_loading=1), iv="2sls")
+    res = fit(
+        TRUST_FORMULA.format(lags=5), weekly(0, 60, 120, pi=0.5, mean_loading=1), vcov="mean_group"
+    )
     for row in res.check().tidy().dropna(subset="update").itertuples():
         code = row.remedy.removeprefix("Refit with ").removesuffix(".")
         assert eval(code).params.equals(res.update(**row.update).params)
-    assert remedies(res)["bias of 2SLS"] == {"preset": "robust", "iv": "fuller"}
+    assert remedies(res)["shared errors"] == {"vcov": "two_way"}

@@ -40,6 +40,7 @@ def test_the_command_line_on_request(capsys, tmp_path):
     dc.datasets.simulated_panel().to_csv(file := str(tmp_path / "p.csv"), index=False)
     command = ["fit", file, dc.datasets.SIMULATED_FORMULA, "--entity", "asset", "--time", "week"]
     wanted = ["--check", "--diagnostics", "--entities", "--long-run", "--average", "median"]
+    wanted += ["--vcov", "mean_group"]
     assert main([*command, *wanted, "--out", str(tmp_path / "t.tex")]) == 0
     output, latex = flat(capsys.readouterr().out), (tmp_path / "t.tex").read_text()
     for words in (
@@ -52,8 +53,8 @@ def test_the_command_line_on_request(capsys, tmp_path):
     ):
         assert words in output
         assert words in latex
-    assert "--preset robust" in output
-    assert 'preset="' not in output
+    assert "--vcov two_way" in output
+    assert 'vcov="' not in output
     assert latex.startswith(r"\begin{table}")
     assert main([*command, "--out", str(tmp_path / "t.xlsx")]) == 0
     assert (tmp_path / "t.xlsx").read_bytes().startswith(b"PK")

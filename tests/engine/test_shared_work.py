@@ -117,16 +117,8 @@ def test_extending_the_factors_is_extracting_more(has_gaps):
 @pytest.mark.parametrize("is_staggered", [False, True])
 def test_the_checks_quote_what_a_refit_gives(staggered, is_staggered):
     res = fit(IV, staggered if is_staggered else make_panel(60, 100))
-    robust = res.update(preset="robust")
-    for first, check, refit in (
-        (res, "bias of 2SLS", res.update(iv="fuller")),
-        (res, "more factors", res.update(factors=4, standardize="entity", preset="paper")),
-        (robust, "more factors", robust.update(max_factors=6)),
-    ):
-        if is_staggered and first is res and check == "more factors":
-            refit = res.update(preset="robust", iv="2sls")  # spare factors get only a few steps
-        row = first.check().tidy().set_index("check").loc[check]
-        assert f"to {significant(refit.params[row.term], 3)} (" in row.finding
+    row = res.check().tidy().set_index("check").loc["more factors"]
+    assert f"to {significant(res.update(max_factors=6).params[row.term], 3)} (" in row.finding
 
 
 @pytest.mark.parametrize("fault", ["none", "weak", "invalid"])

@@ -6,7 +6,7 @@ import naive
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import IV, fit, flat, lag, make_panel, ols, quietly
+from helpers import IV, as_published, fit, flat, lag, make_panel, ols, quietly
 from linearmodels.iv import IV2SLS
 from numpy.testing import assert_allclose
 
@@ -21,7 +21,7 @@ from dcpanel.simulation.designs import STAGE1_FORMULA, STAGE1_SLOPES, stage1_des
 def test_without_factors_each_entity_is_linearmodels_2sls(missing, intercept):
     panel = make_panel(missing=missing)
     constant = "" if intercept else "- 1"
-    res = fit(
+    res = as_published(
         f"y ~ L.y + x + w + market(m) {constant} | instruments(z, w, lags=1, factors=0)", panel
     )
     lags = {f"L.{name}": lag(panel, name) for name in "yzwm"}
@@ -52,7 +52,9 @@ def test_without_factors_each_entity_is_linearmodels_2sls(missing, intercept):
 )
 def test_defactoring_equals_a_literal_transcription(missing, text, sets, second):
     panel = make_panel(missing=missing)
-    res = fit("y ~ L.y + x + w + market(m) | " + text.replace("@", "lags=1, factors=1"), panel)
+    res = as_published(
+        "y ~ L.y + x + w + market(m) | " + text.replace("@", "lags=1, factors=1"), panel
+    )
     params, errors = naive.stage_one(panel, sets, list(second))
     assert_allclose(res.entity_params.iloc[:, :4], params, rtol=1e-6, atol=1e-7)
     assert_allclose(res.entity_std_errors.iloc[:, :4], errors, rtol=1e-6)
@@ -139,16 +141,16 @@ def test_no_tied_component_of_a_large_matrix_is_missed(top):
 def test_standardizing_by_entity_tames_one_huge_series(panel):
     huge = panel.assign(z=panel.z * np.where(panel.id == 4, 1e3, 1))
     with pytest.warns(dc.DcpanelWarning, match="z of 4 carries 100.0%"):
-        fit(IV, huge)
+        as_published(IV, huge)
     formula = IV.replace("lags=2", "lags=2, standardize='entity'")
-    assert_allclose(fit(formula, huge).params, fit(formula, panel).params)
+    assert_allclose(as_published(formula, huge).params, as_published(formula, panel).params)
 
 
 def test_nearly_collinear_instruments_agree_with_qr():
     panel = make_panel(periods=200)
     panel["twin"] = panel.z + 2e-6 * panel.w
     panel["x"] += panel.w
-    res = fit("y ~ x + market(m, lags=0) | instruments(z, twin, factors=0)", panel)
+    res = as_published("y ~ x + market(m, lags=0) | instruments(z, twin, factors=0)", panel)
     for label, one in panel.groupby("id"):
         one = one[["y", "x", "m", "z", "twin"]] - one[["y", "x", "m", "z", "twin"]].mean()
         instruments = one[["z", "twin", "m"]] / one[["z", "twin", "m"]].std()
@@ -180,14 +182,14 @@ def test_a_regressor_constant_for_some_entities(panel):
     panel.loc[panel.id == 2, "w"] = 0.1 + 0.2
     panel.loc[panel.id == 5, "w"] = 0
     with pytest.warns(dc.DcpanelWarning, match=r"w for 2 entities \(2, 5\); Intercept for 1"):
-        res = fit("y ~ x + w", panel)
+        res = as_published("y ~ x + w", panel)
     one = panel[panel.id == 2]
     assert res.entity_params.x[2] == pytest.approx(ols(one.y, one.x)[0])
     assert list(res.entity_std_errors.w.isna()) == [k in (2, 5) for k in range(12)]
     assert res.params["w"] == pytest.approx(res.entity_params.w.mean())
     assert res.std_errors["w"] == pytest.approx(res.entity_params.w.sem())
     with pytest.warns(dc.DcpanelWarning, match="averaged as 0"):
-        zero = fit("y ~ x + w", panel, unidentified="zero")
+        zero = as_published("y ~ x + w", panel, unidentified="zero")
     assert zero.params["w"] == pytest.approx(res.params["w"] * 10 / 12)
 
 
@@ -235,19 +237,19 @@ def test_short_entities_are_left_out_and_listed(panel):
 def test_an_entity_can_be_too_short_for_the_factors_that_were_found():
     panel = factor_panel(3, seed=0)
     with pytest.warns(dc.DcpanelWarning, match="Left out 1 entity"):
-        res = fit("y ~ z | instruments(z)", panel[(panel.id > 0) | (panel.t <= 5)])
+        res = as_published("y ~ z | instruments(z)", panel[(panel.id > 0) | (panel.t <= 5)])
     assert "3 factors" in res.excluded.reason[0]
 
 
 def test_one_regressor_one_instrument_one_entity(panel):
     one = panel[panel.id == 0]
     with pytest.warns(dc.DcpanelWarning, match="needs two entities"):
-        res = fit("y ~ x | instruments(z, factors=0)", one)
+        res = as_published("y ~ x | instruments(z, factors=0)", one)
     assert res.params["x"] == pytest.approx(one.y.cov(one.z) / one.x.cov(one.z))
     assert res.std_errors.isna().all()
     assert "Number of groups = 1 " in flat(res)
     with pytest.raises(dc.DcpanelError, match="factors=0"):
-        fit("y ~ x | instruments(z)", one)
+        as_published("y ~ x | instruments(z)", one)
 
 
 def test_results_work_in_a_new_process(panel, tmp_path):
@@ -282,8 +284,8 @@ def test_one_gram_matrix_for_all_lags_gives_the_same_fit(formula, monkeypatch):
     data = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
     data = data.assign(id=data.index // 30, t=data.index % 30)
     formula += " | instruments(z, lags=2)"
-    shared = fit(formula, data)
+    shared = as_published(formula, data)
     design = shared._solution.problem.design
     assert instruments._shared_gram(design, design.sets[0])(2) is not None
     monkeypatch.setattr(instruments, "_shared_gram", lambda *_: lambda _: None)
-    assert_allclose(shared.entity_params, fit(formula, data).entity_params, rtol=1e-9)
+    assert_allclose(shared.entity_params, as_published(formula, data).entity_params, rtol=1e-9)

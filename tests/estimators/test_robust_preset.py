@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import stress_designs as designs
-from helpers import IV, fit, flat, lag, make_panel, quietly
+from helpers import IV, as_published, assert_size, fit, flat, lag, long, make_panel, quietly
 from linearmodels.iv import IVLIML
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import dcpanel as dc
 from dcpanel.engine.covariance.two_way import capped, for_leverage
@@ -32,8 +33,8 @@ def test_fuller_without_factors_is_linearmodels(missing, lags):
 def test_fuller_with_factors_by_hand(missing, estimator):
     panel = make_panel(periods=60, missing=missing)
     formula = IV.replace("L.y + ", "")
-    res = fit(formula, panel, iv="fuller", estimator=estimator)
-    model = fit(formula, panel, estimator=estimator).entity(3).to_linearmodels().model
+    res = as_published(formula, panel, iv="fuller", estimator=estimator)
+    model = as_published(formula, panel, estimator=estimator).entity(3).to_linearmodels().model
     r = model.dependent.pandas
     c = pd.concat([model.exog.pandas, model.endog.pandas], axis=1)
     z = np.c_[model.exog.ndarray, model.instruments.ndarray]
@@ -62,25 +63,27 @@ def test_the_preset_is_its_parts_and_what_is_stated_wins(panel):
     def stating(options):
         return IV.replace("lags=2", f"lags=2, {options}")
 
-    robust = fit(IV, panel, preset="robust")
-    parts = fit(stating("factors=4, standardize='entity'"), panel, iv="fuller", vcov="two_way")
+    robust = fit(IV, panel)
+    parts = as_published(
+        stating("factors=3, standardize='entity'"), panel, iv="fuller", vcov="two_way"
+    )
     assert_allclose(robust.tidy(), parts.tidy())
     assert all(part in flat(robust) for part in ("Preset = robust", "IV = Fuller", "two-way"))
-    options = {"preset": "robust", "iv": "2sls", "vcov": "mean_group"}
+    options = {"iv": "2sls", "vcov": "mean_group"}
     undone = fit(stating("criterion='eigenvalue_ratio', standardize=None"), panel, **options)
-    assert_allclose(undone.tidy(), fit(IV, panel).tidy())
+    assert_allclose(undone.tidy(), as_published(IV, panel).tidy())
     for option, count in (("max_factors=2", 2), ("factors=1", 1), ("factors=0", 0)):
-        assert fit(stating(option), panel, preset="robust").factors.shape[1] == count
+        assert fit(stating(option), panel).factors.shape[1] == count
 
     proxies = panel.groupby("t")[["w", "z"]].mean()
     stated = parts.economy_wide(proxies, method="combined", net_of_market=True)
-    assert str(robust.economy_wide(proxies)) == str(stated)
+    assert_allclose(robust.economy_wide(proxies).tidy(), stated.tidy())
     plain = flat(robust.economy_wide(proxies, method="mtb", net_of_market=False))
     assert "Selection = MTB" in plain
     assert "Proxies = as given" in plain
 
 
-@pytest.mark.parametrize(("lags", "factors"), [(1, 4), (2, 4), (3, 1)])
+@pytest.mark.parametrize(("lags", "factors"), [(1, 4), (2, 3), (3, 1)])
 def test_the_preset_takes_the_factors_that_a_short_panel_has_room_for(lags, factors):
     formula = f"log(GSP) ~ log(EMP) + UNEMP | instruments(log(PC), UNEMP, lags={lags})"
     states = dc.datasets.munnell().query("YR < 1984" if lags == 3 else "YR > 0")
@@ -88,11 +91,10 @@ def test_the_preset_takes_the_factors_that_a_short_panel_has_room_for(lags, fact
     assert (res.n_entities, res.factors.shape[1]) == (48, factors)
 
 
-def test_the_preset_covers_where_the_paper_does_not_and_check_says_so():
+def test_the_preset_covers_where_the_paper_does_not():
     grid = {"pi": 0.5, "uneven": 1, "N": 40, "loading": 1}
     cells = dc.monte_carlo("trust", draws=30, grid=grid).tidy().set_index(["method", "term"])
     assert cells.coverage["paper", "x"] < 0.5
-    assert cells.flagged["paper"].min() > 0.9
     assert cells.coverage["robust"].mean() > 0.9
     assert cells["any"]["robust"].max() <= 0.2
 
@@ -124,7 +126,6 @@ def test_net_exposures_by_hand(missing, months, how):
 def test_net_exposures_recover_a_planted_one():
     cells = dc.monte_carlo("planted", draws=30, grid={"exposure": 0.08}).tidy().set_index("method")
     assert cells.bias["raw"] < -0.03
-    assert cells.flagged["raw"] > 0.9
     assert abs(cells.bias["net"]) < 0.008
     assert cells.found["net"] > 0.9
 
@@ -192,3 +193,75 @@ def test_leverage_widens_a_term_with_a_spike_and_no_other():
     assert_allclose(for_leverage(np.array([even, spiked])), 1)
     spiked[:2] = 5
     assert_allclose(for_leverage(np.array([even, spiked])), [1, 1.07], atol=0.02)
+
+
+def short_panel(seed, entities=200, periods=5, shock=0.0):
+    rng = np.random.default_rng(seed)
+    (x, e), (m, common) = rng.normal(size=(2, entities, periods)), rng.normal(size=(2, periods))
+    return long(y=x + e + shock * common + rng.normal(size=(entities, 1)), x=x, m=m)
+
+
+@pytest.mark.parametrize("periods", [3, 5, 8])
+@pytest.mark.parametrize("estimator", ["fe", "ols", "re", "pooled", "mg", "ife"])
+def test_a_short_panel_gets_errors_clustered_by_entity(estimator, periods):
+    data = short_panel(periods, periods=periods)
+    res, clustered = (fit("y ~ x", data, estimator=estimator, vcov=v) for v in (None, "mean_group"))
+    assert_allclose(res.tidy(), clustered.tidy())
+    assert "two-way" not in dict(res.summary().facts)["Std. errors"]
+    assert "two-way" in flat(res.update(vcov="two_way"))
+
+
+@pytest.mark.parametrize("estimator", ["fe", "pooled", "mg", "ccep"])
+def test_a_short_panel_still_allows_for_few_entities(estimator):
+    data = short_panel(0, entities=4, periods=8)
+    res, plain = (fit("y ~ x", data, estimator=estimator, vcov=v) for v in (None, "mean_group"))
+    assert res.std_errors.x >= plain.std_errors.x * stats.t.ppf(0.975, 3) / 1.96001
+    assert "which its standard error allows for" in flat(res.check())
+
+
+@pytest.mark.parametrize("estimator", ["fe", "mg"])
+def test_in_a_short_panel_a_market_term_beside_a_shared_error_is_not_clustered(estimator):
+    def pvalues(**options):
+        fits = (fit("y ~ x + market(m)", each, estimator=estimator, **options) for each in panels)
+        return np.array([res.pvalues.m for res in fits])
+
+    panels = [short_panel(seed, periods=8, shock=0.5) for seed in range(40)]
+    assert np.mean(pvalues(vcov="mean_group") < 0.05) > 0.5
+    assert_size(pvalues(), 0.05)
+    calm = fit("y ~ x + market(m)", short_panel(0, periods=8), estimator=estimator)
+    assert_allclose(calm.tidy(), calm.update(vcov="mean_group").tidy())
+
+
+@pytest.mark.parametrize(("entities", "instruments"), [(5, "z"), (8, "z"), (5, "z, w"), (10, "z")])
+def test_spare_factors_cost_a_small_panel_little(entities, instruments):
+    ratios = []
+    for seed in range(15):
+        res = fit(f"y ~ x | instruments({instruments})", make_panel(entities, 100, seed))
+        ratios.append(res.std_errors.x / res.update(factors=1).std_errors.x)
+    assert np.mean(ratios) < 1.5
+
+
+def test_a_small_panel_keeps_the_factors_that_stand_out():
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(7, 200)) + 3 * rng.normal(size=(7, 2)) @ rng.normal(size=(2, 200))
+    res = fit("y ~ z | instruments(z)", long(y=z + rng.normal(size=z.shape), z=z))
+    assert res.factors.shape[1] == 2
+
+
+def test_the_call_and_a_comparison_name_what_is_not_the_default(panel):
+    res, paper = fit(IV, panel), as_published(IV, panel)
+    stated = res.update(iv="2sls", vcov="mean_group")
+    for each in (res, paper, stated, paper.update(preset=None)):
+        assert_allclose(eval(each.call, {"dc": dc, "data": panel}).tidy(), each.tidy())
+    assert "preset" not in res.call
+    assert "Preset" not in str(dc.compare({"a": res, "b": stated}))
+    assert "Preset | robust paper" in flat(dc.compare({"a": res, "b": paper}))
+
+
+def test_the_published_settings_are_named_in_one_line(simulated):
+    paper, proxies = simulated.update(preset="paper"), dc.datasets.simulated_proxies()
+    line = "These are the published settings. docs/inference.md says what they miss."
+    for result in (paper, paper.mean_group("green"), paper.long_run(), paper.economy_wide(proxies)):
+        assert str(result).splitlines().count(line) == 1
+        assert "robust" not in str(result) + str(result.check())
+    assert "published" not in str(simulated)

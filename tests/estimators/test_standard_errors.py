@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ECM, error_correcting, fit, ignoring_warnings, long, make_panel
+from helpers import ECM, as_published, error_correcting, ignoring_warnings, long, make_panel
 from numpy.linalg import inv, pinv, solve
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
@@ -32,12 +32,12 @@ def annihilator(columns):
 
 def test_mg(data):
     own = by_entity(data, ["x", "w", "one"])
-    assert_allclose(fit("y ~ x + w", data).cov, np.cov(own.T) / len(own))
+    assert_allclose(as_published("y ~ x + w", data).cov, np.cov(own.T) / len(own))
 
 
 def test_cce(data):
     own = by_entity(with_averages(data), ["x", "w", "mean_y", "mean_x", "mean_w", "one"])[:, :2]
-    found = fit("y ~ x + w", data, estimator="cce").cov.iloc[:2, :2]
+    found = as_published("y ~ x + w", data, estimator="cce").cov.iloc[:2, :2]
     assert_allclose(found, np.cov(own.T) / len(own))
 
 
@@ -47,7 +47,7 @@ def test_amg(data):
     changes = data[["y", "x", "t"]].join(dummies).groupby(data.id).diff().query("t == 1")
     effects = (pinv(changes[["x", *dummies]]) @ changes.y)[1:]
     own = by_entity(data.assign(process=dummies @ effects), ["x", "process", "one"])
-    assert_allclose(fit("y ~ x", data, estimator="amg").cov, np.cov(own.T) / len(own))
+    assert_allclose(as_published("y ~ x", data, estimator="amg").cov, np.cov(own.T) / len(own))
 
 
 def test_ccep(data):
@@ -61,7 +61,7 @@ def test_ccep(data):
     gaps = slopes - slopes.mean(axis=0)
     r = sum(m @ np.outer(gap, gap) @ m for m, gap in zip(moments, gaps, strict=True)) / (size - 1)
     psi = np.mean(moments, axis=0)
-    res = fit("y ~ x + w", data, estimator="ccep")
+    res = as_published("y ~ x + w", data, estimator="ccep")
     assert_allclose(res.params[:2], solve(psi, np.mean(crossed, axis=0)))
     assert_allclose(res.cov.iloc[:2, :2], inv(psi) @ r @ inv(psi) / size)
 
@@ -71,7 +71,9 @@ def test_fe(data):
     within = data[["y", "x", "w"]] - data.groupby("id")[["y", "x", "w"]].transform("mean")
     x = within[["x", "w"]]
     scores = x.mul(annihilator(x) @ within.y, axis=0).groupby(data.id).sum() @ inv(x.T @ x)
-    assert_allclose(fit("y ~ x + w", data, estimator="fe").cov.iloc[:2, :2], scores.T @ scores)
+    assert_allclose(
+        as_published("y ~ x + w", data, estimator="fe").cov.iloc[:2, :2], scores.T @ scores
+    )
 
 
 def test_the_intercept_of_fe_allows_for_the_error_in_the_slopes(data):
@@ -83,13 +85,13 @@ def test_the_intercept_of_fe_allows_for_the_error_in_the_slopes(data):
     of_slope = (x * (y - slope * x)).groupby(data.id).sum() / (x @ x)
     own = means.y - slope * means.x
     scores = np.c_[of_slope, (own - own.mean()) / len(own) - means.x.mean() * of_slope]
-    assert_allclose(fit("y ~ x", data, estimator="fe").cov, scores.T @ scores)
+    assert_allclose(as_published("y ~ x", data, estimator="fe").cov, scores.T @ scores)
 
 
 def test_pooled(data):
     """Norkutė, Sarafidis, Yamagata and Cui (2021), here with a factor in the errors alone."""
     formula = "y ~ x | instruments(z, w, factors=0)"
-    res = fit(formula, data, estimator="pooled", error_factors=1)
+    res = as_published(formula, data, estimator="pooled", error_factors=1)
     within = data[["y", "x", "z", "w"]] - data.groupby("id")[["y", "x", "z", "w"]].transform("mean")
     z = within[["z", "w"]].to_numpy()
     fitted = z @ (pinv(z) @ within.x)
@@ -105,7 +107,7 @@ def test_pooled(data):
 def test_pmg(rows):
     """Pesaran, Shin and Smith (1999), equation 13: invert the information on all parameters."""
     data = error_correcting().query(rows)
-    res = fit(ECM + " + w", data, estimator="pmg")
+    res = as_published(ECM + " + w", data, estimator="pmg")
     theta, changes = res.params[["x", "w"]], data.groupby("id")[["y", "x"]].diff()
     data = data.assign(dy=changes.y, dx=changes.x, one=1.0).dropna()
     data["gap"] = data.y - data.dy - data[["x", "w"]] @ theta
@@ -139,14 +141,14 @@ def test_two_way_errors_follow_the_manual():
         slopes.append(own.m @ own.y / (own.m @ own.m))
         scores.append(waves @ (own.m * (own.y - slopes[-1] * own.m)) / (own.m @ own.m) / size)
     shared = np.sum(np.sum(scores, axis=0) ** 2) - np.sum(np.square(scores))
-    found = fit("y ~ market(m) - 1", data, vcov="two_way").cov.loc["m", "m"]
+    found = as_published("y ~ market(m) - 1", data, vcov="two_way").cov.loc["m", "m"]
     assert shared > 0
     assert found == pytest.approx(stats.sem(slopes) ** 2 + shared)
 
 
 def test_stage_two(data):
     proxies = pd.DataFrame({"g": np.sin(np.arange(30))}, pd.RangeIndex(1, 31, name="t"))
-    res = fit("y ~ x", data)
+    res = as_published("y ~ x", data)
     left = data.assign(u=res.resids.to_numpy(), g=np.sin(data.t - 1))
     own = by_entity(left, ["g", "one"], "u")
     assert_allclose(
@@ -168,7 +170,7 @@ def test_stage_twos_errors_allow_for_what_netting_takes_out():
     for shock in np.eye(60):
         y = shock + 1e-8 * rng.normal(size=(size, 60))  # Stage 2 refuses identical entities
         data = long(y=y, a=market[0], b=market[1], c=market[2])
-        res = fit("y ~ market(a + b + c)", data.assign(t=months[data.t]), vcov="two_way")
+        res = as_published("y ~ market(a + b + c)", data.assign(t=months[data.t]), vcov="two_way")
         wide = res.economy_wide(proxies, method="fixed", net_of_market=True)
         estimated, true = estimated + wide.cov.loc["g", "g"], true + wide.params["g"] ** 2
     # The entities' own parts are taken out, since their dispersion would normally supply them.
@@ -181,7 +183,7 @@ def test_stage_twos_errors_allow_for_what_netting_takes_out():
 def test_ols_re_fe(data, name, time_effects, errors):
     """Generalized least squares with the fit's own variances, or least squares on dummies."""
     data = data.assign(y=data.y + data.id % 4 * 2).query("t <= 9")
-    res = fit("y ~ x + w", data, estimator=name, time_effects=time_effects, **errors)
+    res = as_published("y ~ x + w", data, estimator=name, time_effects=time_effects, **errors)
     entities, periods = (pd.get_dummies(data[key]).to_numpy(float) for key in ("id", "t"))
     x = np.c_[data[["x", "w"]], entities if name == "fe" else data.one]
     x, y = np.c_[x, periods[:, 1:]] if time_effects else x, data.y.to_numpy()
@@ -202,7 +204,7 @@ def test_ols_re_fe(data, name, time_effects, errors):
 
 def test_ife(data):
     """Bai (2009): the regressors are net of the factors and of the loadings."""
-    res = fit("y ~ x + w", data, estimator="ife", error_factors=1, bias_correction=False)
+    res = as_published("y ~ x + w", data, estimator="ife", error_factors=1, bias_correction=False)
     entities, periods = (pd.get_dummies(data[key]).to_numpy(float) for key in ("id", "t"))
     factor, loading = periods @ res.factors.to_numpy(), entities @ res.loadings.to_numpy()
     net = annihilator(np.c_[entities, entities * factor, periods * loading])

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import assert_size, fit, flat, ignoring_warnings, long, make_panel, plain
+from helpers import as_published, assert_size, fit, flat, ignoring_warnings, long, make_panel, plain
 from linearmodels import PanelOLS, RandomEffects
 from linearmodels.datasets import wage_panel
 from numpy.testing import assert_allclose
@@ -178,7 +178,7 @@ def test_thousands_of_effects_need_no_columns():
     x, e = rng.normal(size=(2, 3000, 10))
     shocks = rng.normal(size=(300, 10)).repeat(10, axis=0) + rng.normal(size=(3000, 1)) * range(10)
     data = long(y=x + 2 * shocks + e, x=x + shocks).assign(sector=lambda d: d.id // 10)
-    res = fit("y ~ x + C(sector):C(t) + C(id):t", data, estimator="fe")
+    res = as_published("y ~ x + C(sector):C(t) + C(id):t", data, estimator="fe")
     assert res.params.index.tolist() == ["x", "Intercept"]
     assert abs(res.params.x - 1) < 3 * res.std_errors.x < 0.03
     assert "Absorbed: C(sector):C(t), C(id):t" in str(res)
@@ -237,7 +237,7 @@ def test_text_quarters_go_into_linearmodels():
 
 def test_a_joint_test_warns_if_its_clusters_are_too_few():
     data = plain(entities=40, periods=30).assign(treated=lambda d: (d.id < 12) * 1)
-    res = fit("w ~ treated:C(t)", data, estimator="fe", time_effects=True)
+    res = as_published("w ~ treated:C(t)", data, estimator="fe", time_effects=True)
     with pytest.warns(dc.DcpanelWarning, match="rejects too often"):
         assert res.wald_test("treated:C(t)").pval < 0.05
     assert res.update(vcov="classical").wald_test("treated:C(t)").pval > 0.05

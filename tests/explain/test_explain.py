@@ -43,7 +43,7 @@ def numbers_after(words, text):
 @pytest.mark.parametrize("missing", [0, 0.05])
 def test_every_estimator_explains_itself_with_its_own_numbers(estimator, missing):
     formula = ECM if estimator == "pmg" else LEAST_SQUARES
-    res = dc.fit(formula, make_panel(missing=missing), **KEYS, estimator=estimator)
+    res = dc.fit(formula, make_panel(missing=missing), **KEYS, estimator=estimator, preset="paper")
     text = flat(res.explain())
     assert OWN_SOURCE[estimator] in text
     assert f"{res.nobs} rows: 12 entities (id)" in text
@@ -61,11 +61,16 @@ def test_every_estimator_explains_itself_with_its_own_numbers(estimator, missing
 @pytest.mark.parametrize(
     ("formula", "options", "said", "unsaid"),
     [
-        (IV, {}, ["(2SLS)", "defactoring", "Ahn and", "Norkutė"], ["Fuller (1977)", "Thompson"]),
-        (IV, {"preset": "robust"}, ["Fuller (1977)", "4 factors", "Thompson"], ["Ahn and"]),
+        (
+            IV,
+            {"preset": "paper"},
+            ["(2SLS)", "defactoring", "Ahn and", "Norkutė"],
+            ["Fuller (1977)", "Thompson"],
+        ),
+        (IV, {}, ["Fuller (1977)", "3 factors", "Thompson"], ["Ahn and"]),
         (IV.replace("=2", "=2, factors=2"), {}, ["fixed that number"], ["Ahn and"]),
         (IV.replace("=2", "=2, factors=0"), {}, ["No latent factors were"], ["defactoring"]),
-        (IV, {"estimator": "cce"}, ["(CCE)", "Chudik", "(2SLS)"], ["defactoring"]),
+        (IV, {"estimator": "cce"}, ["(CCE)", "Chudik", "Fuller"], ["defactoring"]),
         (LEAST_SQUARES, {"estimator": "cce"}, ["averages of y, x and w"], ["Chudik"]),
         (LEAST_SQUARES, {"jackknife": True}, ["Dhaene"], ["scaled down"]),
         ("y ~ L.y + x", {"estimator": "cce", "jackknife": True}, ["scaled down"], []),
@@ -100,7 +105,7 @@ def test_the_steps_are_those_that_were_taken(formula, options, said, unsaid):
 def test_the_share_of_the_factors_is_that_of_an_svd(panel):
     series = panel.pivot(index="t", columns="id", values="z")
     squares = np.linalg.svd(series - series.mean(), compute_uv=False) ** 2
-    text = explained("y ~ x | instruments(z, factors=2)")
+    text = explained("y ~ x | instruments(z, factors=2)", preset="paper")
     assert f"about {squares[:2].sum() / squares.sum():.0%} of the variance" in text
 
 
@@ -178,12 +183,13 @@ def test_one_entity_has_no_precision_to_report(panel):
 
 
 def test_failed_checks_come_before_the_reading_and_in_full(simulated):
-    text = flat(simulated.explain())
-    failed = simulated.check().tidy().query("status == 'failed'")
-    assert len(failed) == 2
+    res = simulated.update(vcov="mean_group")
+    text = flat(res.explain())
+    failed = res.check().tidy().query("status == 'failed'")
+    assert len(failed) == 1
     assert text.index("with caution") < text.index("The coefficient on")
     assert all(f"{row.finding} {row.remedy}" in text for row in failed.itertuples())
-    assert "with caution" not in simulated.update(preset="robust").explain()
+    assert "with caution" not in simulated.explain()
 
 
 def test_it_is_text_that_shows_as_it_prints(simulated):
@@ -214,7 +220,9 @@ def test_stage_2_explains_each_selector(simulated, method):
 
 def test_stage_2_states_the_options_that_were_used(simulated):
     proxies = dc.datasets.simulated_proxies()
-    wide = simulated.economy_wide(proxies, aggregate="median", se="HAC", forced="attention_9")
+    wide = simulated.economy_wide(
+        proxies, preset="paper", aggregate="median", se="HAC", forced="attention_9"
+    )
     text = flat(wide.explain())
     assert "by taking the median within each period" in text
     assert 'You set se="HAC"' in text

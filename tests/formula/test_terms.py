@@ -4,7 +4,7 @@ import random
 import formulaic
 import numpy as np
 import pytest
-from helpers import IV, fit, lag, ols, quietly
+from helpers import IV, as_published, fit, lag, ols, quietly
 from numpy.testing import assert_allclose
 
 import dcpanel as dc
@@ -173,7 +173,7 @@ def test_errors_point_at_the_token(panel, formula, message, token):
 )
 def test_sizes_that_the_data_cannot_hold_are_refused(panel, formula):
     with pytest.raises(dc.DcpanelError):
-        fit(formula, panel)
+        as_published(formula, panel)
 
 
 def test_any_text_fits_or_raises_our_error(panel):

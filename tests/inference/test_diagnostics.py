@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import stress_designs as designs
-from helpers import IV, KEYS, fit, long, make_panel
+from helpers import IV, KEYS, as_published, fit, long, make_panel
 from linearmodels.iv import IV2SLS
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -104,7 +104,7 @@ def test_overidentification_size_and_power():
 
 def test_overidentification_is_linearmodels_score_test():
     panel = iv_panel(0, 3, 80)
-    test = fit(FORMULA.replace("factors=1", "factors=0"), panel).overid_test()
+    test = as_published(FORMULA.replace("factors=1", "factors=0"), panel).overid_test()
     one = panel[panel.id == 1].assign(const=1.0)
     expected = IV2SLS(one.y, one.const, one[["x1", "x2"]], one.filter(like="z")).fit()
     assert test.stat[1] == pytest.approx(expected.wooldridge_overid.stat)
@@ -113,7 +113,8 @@ def test_overidentification_is_linearmodels_score_test():
 def test_stability_size_and_power():
     formula = "y ~ L.y + x1 + x2 | instruments(z1, z2, z3, z4, lags=1, factors=1)"
     tests = {
-        rho: fit(formula, iv_panel(0, 500, 100, rho=rho)).stability() for rho in (0.5, 1, 1.05)
+        rho: as_published(formula, iv_panel(0, 500, 100, rho=rho)).stability()
+        for rho in (0.5, 1, 1.05)
     }
     assert tests[0.5].modulus.median() == pytest.approx(0.5, abs=0.03)
     assert (tests[0.5].pval < 0.05).mean() == 0
@@ -163,7 +164,7 @@ def test_a_test_that_cannot_be_computed_says_why(panel):
 )
 def test_one_entity_as_a_linearmodels_result(formula, options):
     panel = make_panel(periods=70, missing=0.05)
-    res = fit(formula, panel, **options)
+    res = as_published(formula, panel, **options)
     one, terms = res.entity(5), res.params.index[:-1]
     assert_allclose(one.to_linearmodels().params[terms], res.entity_params.loc[5, terms])
     assert_allclose(one.to_linearmodels().std_errors[terms], one.std_errors[terms])

@@ -48,7 +48,12 @@ def test_spxtivdfreg(reference):
     def fit(formula, **options):
         folder, keys = reference / "banks", {"entity": "ID", "time": "TIME"}
         return dc.fit(
-            formula, folder / "banks.dta", spatial_weights=folder / "W.csv", **keys, **options
+            formula,
+            folder / "banks.dta",
+            spatial_weights=folder / "W.csv",
+            **keys,
+            **options,
+            preset="paper",
         )
 
     pooled, mean_group = fit(SPATIAL, estimator="pooled"), fit(SPATIAL, unidentified="zero")
@@ -75,7 +80,9 @@ def test_xtmg(peers):
     data["trend"] = data.year - 1970
 
     def fit(terms, **options):
-        return dc.fit(f"ly ~ lk{terms}", data, entity="list", time="year", **options)
+        return dc.fit(
+            f"ly ~ lk{terms}", data, entity="list", time="year", **options, preset="paper"
+        )
 
     def with_t(res):
         return [*res.tidy()[["estimate", "z"]].to_numpy().ravel(), res.rmse]
@@ -108,7 +115,9 @@ def test_xtmg(peers):
 def test_robust_means_and_long_runs_by_entity(peers):
     data = pd.read_stata(peers / "data_imf.dta", convert_dates=False)
     formula = "D.ly ~ L.ly + L.lk + L.ldebts + D.lk + D.ldebts"
-    res = dc.fit(formula, data, entity="nwbcode", time="year", estimator="cce", cce_lags=0)
+    res = dc.fit(
+        formula, data, entity="nwbcode", time="year", estimator="cce", cce_lags=0, preset="paper"
+    )
     assert (res.n_entities, res.nobs) == (118, 4588)
     assert_printed(res.cd_test().stat, "-0.52")
     robust = res.mean_group(average="robust")["All"]
@@ -123,7 +132,7 @@ def test_robust_means_and_long_runs_by_entity(peers):
 def test_xtpmg(peers):
     data = pd.read_stata(peers / "jasa2.dta", convert_dates=False)
     options = {"entity": "id", "time": "year", "subset": "year >= 1962", "estimator": "pmg"}
-    res = dc.fit("D.c ~ L.c + pi + y + D.pi + D.y", data, **options)
+    res = dc.fit("D.c ~ L.c + pi + y + D.pi + D.y", data, **options, preset="paper")
     assert res.nobs == 767
     for each in (res, res.long_run()):
         assert_printed(pairs(each, "y"), "0.9044336 0.0086815")
@@ -179,10 +188,13 @@ def test_xtpmg(peers):
 def test_plm(peers, file, formula, ccep, demeaned, cd, one_lag, two_lags):
     data = pd.read_csv(peers / f"{file}.csv")
     data = data.set_index(list(data.columns[:2]))
-    pooled = dc.fit(formula, data, estimator="ccep")
+    pooled = dc.fit(formula, data, estimator="ccep", preset="paper")
     assert_printed(pooled.params[:-1], ccep)
     assert_printed(
-        pairs(dc.fit(formula, data, time_effects="demean"), *pooled.params.index[:-1]), demeaned
+        pairs(
+            dc.fit(formula, data, time_effects="demean", preset="paper"), *pooled.params.index[:-1]
+        ),
+        demeaned,
     )
     assert_printed(dc.cd_test(data, "y").stat, cd)
     for lags, printed in ((1, one_lag), (2, two_lags)):
@@ -195,7 +207,7 @@ def test_plm(peers, file, formula, ccep, demeaned, cd, one_lag, two_lags):
     if file == "houseprices":
         assert_printed(pooled.std_errors["income"], "0.207281464")
     else:
-        res = dc.fit(formula, data, estimator="cce")
+        res = dc.fit(formula, data, estimator="cce", preset="paper")
         assert_printed(res.cd_test().stat, "0.666664")
         assert repr(res.cd_test(kind="weighted")).partition(" (H0")[0] in flat(res)
 
@@ -216,7 +228,7 @@ def test_cd_star_is_that_of_the_csdm_vignette(peers):
     """It standardizes CCE's residuals first. With each entity's own scale, CD* is -2.830."""
     data = pd.read_stata(peers / "xtdcce2_sample_dataset.dta").query("id <= 15 and year >= 1970")
     formula = "log_rgdpo ~ log_hc + log_ck + log_ngd"
-    res = dc.fit(formula, data, entity="id", time="year", estimator="cce")
+    res = dc.fit(formula, data, entity="id", time="year", estimator="cce", preset="paper")
     assert_printed(res.cd_test().stat, "-2.676")
     resids = res.defactored_resids.rename("e")
     resids /= resids.groupby("id").transform("std")
@@ -226,7 +238,9 @@ def test_cd_star_is_that_of_the_csdm_vignette(peers):
 def test_plm_on_grunfeld(peers):
     data, keys = pd.read_csv(peers / "plm_Grunfeld.csv"), {"entity": "firm", "time": "year"}
     ols, re, fe = (
-        dc.fit("inv ~ value + capital", data, **keys, estimator=name, vcov="classical")
+        dc.fit(
+            "inv ~ value + capital", data, **keys, estimator=name, vcov="classical", preset="paper"
+        )
         for name in ("ols", "re", "fe")
     )
     terms = "value", "capital", "Intercept"
@@ -248,7 +262,14 @@ def test_plm_on_grunfeld(peers):
 def test_interactive_effects_on_cigarettes(peers):
     """InteractiveFixedEffectModels.jl, and then R's phtt, which stops its search earlier."""
     data = pd.read_csv(peers / "Cigar.csv").set_index(["State", "Year"])
-    res = dc.fit("Sales ~ Price", data, estimator="ife", error_factors=2, bias_correction=False)
+    res = dc.fit(
+        "Sales ~ Price",
+        data,
+        estimator="ife",
+        error_factors=2,
+        bias_correction=False,
+        preset="paper",
+    )
     fits = res, res.update("~ . - 1", time_effects=True), res.update(time_effects=True)
     assert_printed([each.params.Price for each in fits], "-0.425389 -0.3744296 -0.524157")
     changes = "D.log(Sales) ~ D.log(Price / CPI) + D.log(NDI / CPI) - 1"
@@ -275,6 +296,7 @@ def test_panel_ife_on_divorce_laws(peers, factors, printed):
         error_factors=factors,
         time_effects=True,
         cluster="row",
+        preset="paper",
     )
     plain = res.update(bias_correction=False)
     assert_printed([plain.params.law, res.params.law, res.std_errors.law], printed)

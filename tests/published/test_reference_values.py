@@ -13,7 +13,7 @@ STATES = "log(GSP) ~ log(P_CAP) + log(PC) + log(EMP) + UNEMP"
 
 def fit_banks(reference, **options):
     banks = pd.read_stata(reference / "banks" / "banks.dta")
-    return dc.fit(BANKS, banks, entity="ID", time="TIME", **options)
+    return dc.fit(BANKS, banks, entity="ID", time="TIME", **options, preset="paper")
 
 
 def assert_matches_banks(res, model):
@@ -53,8 +53,8 @@ def test_crypto_stage_two(crypto, reference):
 def test_crypto_names_its_bad_series_and_its_dominant_asset(reference):
     panel = pd.read_csv(reference / "crypto" / "weekly_panel.csv")
     with pytest.warns(dc.DcpanelWarning, match=r"VLM of USDC.*standardize.*log\(VLM\)"):
-        res = dc.fit(PAPER_FORMULA, panel, entity="asset", time="week")
-    assert "BTC dominates the mean of ILQ" in flat(res.summary())
+        res = dc.fit(PAPER_FORMULA, panel, entity="asset", time="week", preset="paper")
+    assert "BTC dominates the mean of ILQ" in flat(res.check())
     assert res.mean_group(average="median").params.All["ILQ"] == pytest.approx(-0.55, abs=0.005)
     through_linearmodels = res.entity("BTC").to_linearmodels()
     assert through_linearmodels.params["ILQ"] == pytest.approx(-20133.85635, rel=1e-6)
@@ -123,13 +123,15 @@ def test_banks_pooled(reference):
     ],
 )
 def test_plm(options, digits, params, errors):
-    res = dc.fit(STATES, dc.datasets.munnell(), entity="STATE", time="YR", **options)
+    res = dc.fit(
+        STATES, dc.datasets.munnell(), entity="STATE", time="YR", **options, preset="paper"
+    )
     assert list(np.round(res.params[: len(params)], digits)) == params
     assert list(np.round(res.std_errors[: len(errors)], digits)) == errors
 
 
 def test_plm_cd():
-    res = dc.fit(STATES, dc.datasets.munnell(), entity="STATE", time="YR")
+    res = dc.fit(STATES, dc.datasets.munnell(), entity="STATE", time="YR", preset="paper")
     assert round(res.cd_test().stat, 5) == 40.19766
 
 

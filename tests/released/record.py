@@ -33,6 +33,8 @@ def panel():
 
 def fit(formula, data=None, **options):
     data = panel() if data is None else data
+    if "preset" in inspect.signature(dc.fit).parameters:  # the first release had none
+        options = {"preset": "paper", **options}
     return dc.fit(formula, data, entity="asset", time="week", **options)
 
 
@@ -143,7 +145,7 @@ def fourth_results():
     robust, static = fit(IV, data, preset="robust"), fit(STATIC, data)
     wide = robust.economy_wide(proxies, forced="sentiment_2")
     cuts = {"low": float(data.VLT.median()), "unused": 7}  # noqa: F841, the formula reads it
-    keys = {"entity": "asset", "time": "week"}
+    keys = {"entity": "asset", "time": "week", "preset": "paper"}
     return {
         "ols": fit(STATIC, data, estimator="ols", vcov="classical"),
         "re": fit("r ~ VLT + green", panel(), estimator="re", subset="week < '2020-03'"),

@@ -13,13 +13,16 @@ import pytest
 from helpers import ROOT, flat
 from numpy.testing import assert_allclose
 from released import record
-from released.compare import FOLDER, RECOMPUTED, assert_as_released, examples, recorded
+from released.compare import FOLDER, assert_as_released, examples, recorded
 
 import dcpanel as dc
 from dcpanel.simulation import runner
 
 EXAMPLES = [(release, name) for release in record.RELEASES for name in recorded(release, "numbers")]
 FROZEN = [(r, name) for r, name in EXAMPLES if (FOLDER / r / record.file_of(name)).exists()]
+
+BY_THE_ROBUST_PRESET = ("robust", "combined", "shrunk", "entity table", "sensitivity", "event")
+PUBLISHED = [n for n in recorded("6cd0dcd", "numbers") if not n.startswith(BY_THE_ROBUST_PRESET)]
 
 pytestmark = pytest.mark.filterwarnings("ignore::dcpanel.DcpanelWarning")
 
@@ -76,16 +79,16 @@ def test_every_flag_and_choice_remains(release):
     assert [flag for flag, choices in before.items() if not set(choices) <= set(now[flag])] == []
 
 
-@pytest.mark.parametrize(("release", "name"), EXAMPLES)
-def test_the_numbers_are_the_same(release, name):
-    assert_as_released(examples()[name], release, name)
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_the_papers_preset_gives_the_numbers_of_the_old_default(name):
+    assert_as_released(examples()[name], "6cd0dcd", name)
 
 
 @pytest.mark.parametrize("state", ["fresh", "used"])
 @pytest.mark.parametrize(("release", "name"), EXAMPLES)
 def test_its_pickles_open_whole(written_by, release, name, state):
     result = pickle.loads(pd.read_pickle(written_by(release) / state)[name])
-    assert_as_released(result, release, name, corrected=RECOMPUTED)
+    assert_as_released(result, release, name)
     assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
     for owner, _, attribute in (key.partition(": ") for key in recorded(release, "surface")):
         assert owner != name or hasattr(result, attribute)
@@ -94,7 +97,7 @@ def test_its_pickles_open_whole(written_by, release, name, state):
 @pytest.mark.parametrize(("release", "name"), FROZEN)
 def test_its_frozen_files_open_whole(release, name, tmp_path):
     result = dc.load(FOLDER / release / record.file_of(name))
-    assert_as_released(result, release, name, corrected=RECOMPUTED)
+    assert_as_released(result, release, name)
     assert str(dc.load(result.save(tmp_path / "again"))) == str(result)
 
 
@@ -103,7 +106,7 @@ def test_whatever_it_saves_opens_whole(written_by, release):
     for name in recorded(release, "numbers"):
         if hasattr(examples()[name], "save"):
             result = dc.load(written_by(release) / record.file_of(name))
-            assert_as_released(result, release, name, corrected=RECOMPUTED)
+            assert_as_released(result, release, name)
 
 
 def test_its_checkpoint_resumes_without_a_draw(tmp_path, monkeypatch):
@@ -117,6 +120,16 @@ def test_its_checkpoint_resumes_without_a_draw(tmp_path, monkeypatch):
 def test_its_pickles_refit_on_the_data(written_by, release, name):
     old = pickle.loads(pd.read_pickle(written_by(release) / "fresh")[name])
     assert_allclose(old.update(data=record.panel()).params, old.params, 1e-8)
+    assert 'preset="paper"' in old.call
+    new = old.update(data=record.panel(), preset="robust")
+    assert "Preset | paper robust" in flat(dc.compare({"old": old, "new": new}))
+
+
+@pytest.mark.parametrize("release", ["ca8bae2", "b715299", "6cd0dcd"])
+def test_what_it_derived_from_a_fit_keeps_the_preset(written_by, release):
+    old = dc.load(written_by(release) / "lincom.dcp")
+    new = record.fit(record.IV, preset="robust").lincom("VLT - ILQ")
+    assert "Preset | paper robust" in flat(dc.compare({"old": old, "new": new}))
 
 
 def test_a_saved_file_refits_on_the_data():

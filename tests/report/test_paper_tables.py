@@ -9,7 +9,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import IV, ROOT, fit, flat, quietly
+from helpers import IV, ROOT, as_published, fit, flat, quietly
 
 import dcpanel as dc
 
@@ -29,7 +29,7 @@ def footer(table):
 
 def test_compare_shows_what_differs(panel):
     with quietly():
-        res, pooled = fit(IV, panel), fit(IV, panel, estimator="pooled")
+        res, pooled = as_published(IV, panel), as_published(IV, panel, estimator="pooled")
     table = dc.compare({"a": res, "b": pooled, "c": res.update(vcov="two_way", factors=3)})
     rows = footer(table)
     assert {"Estimator", "Std. errors", "Factors"} <= set(rows)
@@ -93,11 +93,10 @@ def test_journal_options(panel, tmp_path):
         res.to_latex(labels={"x": "中"})
 
 
-def test_footnotes_use_the_labels(crypto):
-    text = flat(crypto.summary(labels={"ILQ": "illiquidity", "GMKT": "gold", "L.r": "lag"}))
-    assert "moves illiquidity from" in text
-    assert "as large (gold)" in text
-    assert "Likewise for lag." in text
+def test_footnotes_use_the_labels(simulated):
+    res = simulated.update(vcov="mean_group")
+    term = re.search(r"as large \((.*?)\)", flat(res))[1]
+    assert "as large (my label)" in flat(res.summary(labels={term: "my label"}))
 
 
 def test_differences_and_descriptions_are_tables(panel):
@@ -128,6 +127,8 @@ def every_table(crypto, panel):
 
 
 def test_footnotes_hold_no_python(crypto, panel):
+    with quietly():
+        crypto = crypto.update(preset="robust", vcov="mean_group")
     assert PYTHON.search(str(crypto))
     for table in every_table(crypto, panel):
         assert not PYTHON.findall(table.to_markdown().replace("\\", "")), table.to_markdown()
@@ -147,9 +148,10 @@ def test_every_table_fits_an_article_page(crypto, panel, tmp_path, size):
     assert re.findall("Overfull.*|Float too large.*", log) == []
 
 
-def test_the_page_opens_with_the_verdict(crypto, tmp_path):
-    page = crypto.report(tmp_path / "a.html").read_text("utf-8")
-    failed = crypto.check().tidy().query("not passed").finding.iloc[0]
+def test_the_page_opens_with_the_verdict(simulated, tmp_path):
+    res = simulated.update(vcov="mean_group")
+    page = res.report(tmp_path / "a.html").read_text("utf-8")
+    failed = res.check().tidy().query("not passed").finding.iloc[0]
     assert page.index("Verdict") < page.index(failed[:25]) < page.index("<table")
     assert "<span>Number of obs</span>" in page
 

@@ -57,7 +57,7 @@ def test_the_summary_reads_like_statas(simulated):
         "Number of groups = 40",
         "Obs per group: min = 151",
         "Number of instruments = 32",
-        "Number of factors = 1",
+        "Number of factors = 4",
         "Coefficient Std. err. z P>|z| [95% conf. interval]",
         "Instrumented: L.r, ILQ Instruments: VLM, VLT at lags 0-5",
         "Dropped 200 of 6,240 rows",
@@ -184,7 +184,7 @@ def test_plots_draw_the_numbers_on_the_given_axes(simulated, wide):
     assert_allclose(
         [bar.get_width() for bar in drawn(wide.plot_path).patches], wide.path.statistic.abs()
     )
-    assert "1 chosen" in drawn(simulated.plot_eigenvalues).get_legend().get_texts()[0].get_text()
+    assert "4 chosen" in drawn(simulated.plot_eigenvalues).get_legend().get_texts()[0].get_text()
     panels = simulated.mean_group("green").plot()
     assert [ax.get_title("left") for ax in panels] == list(simulated.params.index[:-1])
     study = dc.monte_carlo(draws=2, grid={"T": 25, "n": 25})

@@ -37,7 +37,7 @@ def rsquared(selection, names):
 def test_mtb_is_a_loop_of_statsmodels_regressions(options, cov_type, cov_kwds):
     resids, candidates = frames()
     selection, chosen = (
-        dc.select_proxies(resids, candidates, **options),
+        dc.select_proxies(resids, candidates, preset="paper", **options),
         list(options.get("forced", [])),
     )
     for step in selection.path[selection.path.action != "forced"].itertuples():
@@ -67,8 +67,8 @@ def test_the_union_over_components_finds_what_the_first_misses(components):
     candidates = pd.DataFrame(np.linalg.qr(rng.normal(size=(80, 6)))[0] * 9, columns=list("abcdef"))
     loadings = [np.ones(40) * 2, np.tile([1.5, -1.5], 20)]
     resids = candidates[["a", "b"]] @ np.array(loadings) + 0.1 * rng.normal(size=(80, 40))
-    assert dc.select_proxies(resids, candidates, alpha=1e-6).selected[0] == "a"
-    union = dc.select_proxies(resids, candidates, alpha=1e-6, components=components)
+    assert dc.select_proxies(resids, candidates, "mtb", alpha=1e-6).selected[0] == "a"
+    union = dc.select_proxies(resids, candidates, "mtb", alpha=1e-6, components=components)
     assert sorted(union.selected) == ["a", "b"]
     assert "b" in set(union.path.proxy[union.path.component == 2])
 
@@ -189,7 +189,8 @@ def test_shares_are_exact_up_to_fifteen_and_labelled_beyond(simulated, count, na
     assert ("sampled" in str(wide.summary())) == (count > 15)
 
 
-def test_bootstrap_and_near_duplicates(wide):
+def test_bootstrap_and_near_duplicates(simulated):
+    wide = simulated.economy_wide(dc.datasets.simulated_proxies(), preset="paper")
     table = wide.bootstrap(100, seed=1)
     pd.testing.assert_frame_equal(table, wide.bootstrap(100, seed=1))
     assert len(table) == 35
@@ -204,7 +205,7 @@ def test_rounding_errors_pick_no_proxy_in_a_resample(se):
     rng = np.random.default_rng(0)
     resids, candidates = (pd.DataFrame(rng.normal(size=(12, count))) for count in (6, 25))
     first, second = (
-        dc.select_proxies(resids, each, se=se).bootstrap(100).frequency.sort_index()
+        dc.select_proxies(resids, each, "mtb", se=se).bootstrap(100).frequency.sort_index()
         for each in (candidates, 3 * candidates + 1)
     )
     assert first.sum() > 1

@@ -18,7 +18,9 @@ def proxies():
 
 @pytest.mark.parametrize("aggregate", ["mean", "median"])
 def test_every_step_by_hand(simulated, proxies, aggregate):
-    wide = simulated.economy_wide(proxies, candidates=DRIVERS, method="fixed", aggregate=aggregate)
+    wide = simulated.economy_wide(
+        proxies, candidates=DRIVERS, method="fixed", aggregate=aggregate, preset="paper"
+    )
     resids = simulated.resids.unstack("asset")
     vectors, singular, _ = np.linalg.svd(resids, full_matrices=False)
     first = pd.Series(vectors[:, 0] * np.sqrt(151), resids.index)
@@ -75,7 +77,13 @@ def test_headers_are_never_evaluated(simulated, wide, proxies):
 
 
 def test_quarterly_proxies_on_a_monthly_panel():
-    res = dc.fit("excess ~ market(MktRF)", dc.datasets.french(), entity="portfolio", time="month")
+    res = dc.fit(
+        "excess ~ market(MktRF)",
+        dc.datasets.french(),
+        entity="portfolio",
+        time="month",
+        preset="paper",
+    )
     with pytest.warns(dc.DcpanelWarning, match="do not cover"):
         wide = res.economy_wide(
             dc.datasets.macrodata(), candidates="D.log(realgdp) + D.unemp", method="fixed"
@@ -134,8 +142,9 @@ def test_unusable_candidates_are_left_out_and_listed(simulated, wide, proxies):
         ),
         (lambda p: p, {"method": "lasso"}, "Choose from"),
         (lambda p: p, {"method": "joint", "se": "HC3"}, "no option 'se'"),
+        (lambda p: p, {"se": "HC3"}, "use method='mtb'"),
         (lambda p: p, {"alpha": 5}, "between 0 and 1"),
-        (lambda p: p, {"components": 500}, "that many components"),
+        (lambda p: p, {"method": "mtb", "components": 500}, "that many components"),
     ],
 )
 def test_bad_proxies(simulated, proxies, change, options, message):

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import fit, plain
-from released.compare import assert_as_released, examples, recorded
+from released import record
+from released.compare import examples, recorded
 
 import dcpanel as dc
 from dcpanel.storage import archive
@@ -41,7 +42,9 @@ NOT_SAVED = {"table", "checks", "test", "hausman", "cd", "cips", "entity tests",
 def test_everything_works_after_loading(reloaded, name):
     original = examples()[name]
     result = reloaded(original)
-    assert_as_released(result, "ca8bae2", name)
+    np.testing.assert_equal(
+        *(record.observe(each, record.EARLY_PROBES) for each in (result, original))
+    )
     assert result.to_latex() == original.to_latex()
     assert str(pickle.loads(pickle.dumps(reloaded(result)))) == str(original)
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 from dcpanel.checks import limits
-from dcpanel.checks.remedies import TWO_WAY
 from dcpanel.checks.verdict import FEW_ENTITIES, FEW_PERIODS, Check
 from dcpanel.engine.covariance.few_entities import Clusters
 from dcpanel.engine.covariance.persistence import beyond_correction, slow_beside_errors
@@ -14,11 +13,11 @@ from dcpanel.inference.exposures import Exposures
 from dcpanel.inference.solution import Solution
 from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.problem import INTERCEPT
-from dcpanel.support.findings import Finding, advising, caution
+from dcpanel.support.findings import Finding, caution
 from dcpanel.support.wording import listing
 
 
-def can_advise_two_way(periods: int) -> bool:
+def has_periods_for_two_way(periods: int) -> bool:
     """Two-way errors need periods, as clustered ones need entities."""
     return bool(cosine_count(periods) >= limits.FEWEST_FREQUENCIES)
 
@@ -72,16 +71,14 @@ def few_entities(
     pooled: Clusters | None = None,
     *,
     is_corrected: bool,
-    has_option: bool = True,
     name: str = FEW_ENTITIES,
     where: str = "",
 ) -> Iterator[Check]:
     """A row for each slope that few entities carry. Unless they are `pooled`, these are means.
 
-    `has_option` says whether the estimator takes `vcov`, and `where` names a group.
+    `where` names a group.
     """
     clusters = pooled or exposures.clusters
-    can_advise = has_option and can_advise_two_way(int(exposures.counts.max()))
     for k, term in enumerate(exposures.terms):
         count, widening = clusters.count[k], clusters.widening[k]
         if term == INTERCEPT or widening == 1 or not count:
@@ -104,7 +101,6 @@ def few_entities(
             fact += f", so its interval should be {widening:.1f} times as wide."
         else:
             fact += f", which is enough. The correction for that is only {widening - 1:.0%}."
-        cure = TWO_WAY if can_advise else "Multiply its standard error by that."
-        # The preset changes the weights of pooled slopes too, so it is not known to cure those.
-        in_preset = can_advise and pooled is None
-        yield Check.measured(name, ratio, advising(Finding(fact, term=term), cure), in_preset)
+        yield Check.measured(
+            name, ratio, Finding(fact, "Multiply its standard error by that.", term)
+        )

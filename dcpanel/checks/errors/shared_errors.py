@@ -4,22 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from dcpanel.checks import limits
-from dcpanel.checks.errors.carriers import can_advise_two_way, few_entities, few_periods, slow_terms
+from dcpanel.checks.errors.carriers import (
+    few_entities,
+    few_periods,
+    has_periods_for_two_way,
+    slow_terms,
+)
 from dcpanel.checks.remedies import TWO_WAY
-from dcpanel.checks.sampling import TooClose, sampled
 from dcpanel.checks.trial import Trial
 from dcpanel.checks.verdict import SHARED_ERRORS, Check
-from dcpanel.engine.covariance.few_entities import Clusters
 from dcpanel.engine.covariance.two_way import chance_widening
-from dcpanel.inference.exposures import Exposures
 from dcpanel.inference.hypothesis import HypothesisTest, cd_label
 from dcpanel.inference.solution import Solution
-from dcpanel.support.arrays import FloatArray
+from dcpanel.presets import ONE_WAY, PAPER
 from dcpanel.support.findings import Finding, advising, curable
 
 
@@ -27,51 +28,44 @@ def standard_errors(trial: Trial) -> Iterator[Check]:
     """The rows on shared errors, few periods and few entities."""
     solution = trial.solution
     yield from slow_terms(solution)
+    is_corrected = solution.clusters is not None or solution.exposures.is_corrected
     if solution.two_way:
         yield allows_for_shared_errors()
         yield from few_periods(solution.few_periods)
-        if solution.clusters or solution.exposures.is_corrected:  # else an earlier release made it
+        if is_corrected:
             yield from few_entities(solution.exposures, solution.clusters, is_corrected=True)
-        return
-    if is_worth_sampling(trial) and (shared := sampled(trial, partial(_clearly_shared, solution))):
-        yield from few_entities(solution.exposures, is_corrected=False)
-        yield shared
-        return
-    other = trial.with_options(**TWO_WAY).solution
-    yield from few_entities(solution.exposures, other.clusters, is_corrected=False)
-    yield from against_two_way(solution, other)
+    elif trial.method.preset == PAPER:
+        yield assumes_independence()
+        counted = trial.with_options(vcov=ONE_WAY).solution if solution.common else solution
+        yield from few_entities(solution.exposures, counted.clusters, is_corrected=False)
+    else:
+        other, is_one_way = trial.with_options(**TWO_WAY).solution, trial.method.vcov == ONE_WAY
+        yield from few_entities(solution.exposures, other.clusters, is_corrected=is_one_way)
+        yield from against_two_way(solution, other, is_one_way)
 
 
-def is_worth_sampling(trial: Trial) -> bool:
-    """A sample can show that entities share errors, but never that they share too little to matter.
-
-    It gives no count of the entities that carry a pooled slope.
-    """
-    if trial.solution.common or trial.sample is None:
+def market_meets_shared_errors(solution: Solution) -> bool:
+    """A market term is the same in all entities, so comparing them cannot see such an error."""
+    if set(solution.problem.market_names).isdisjoint(solution.problem.slopes):
         return False
-    slopes, cd = _exposed_to_shared_errors(trial.solution)
-    can_speak = bool(slopes) and trial.sample.missed.isdisjoint(slopes)
-    return can_speak and cd is not None and cd.stat > limits.LARGE_CD
+    return bool(solution.cd_of(solution.with_gaps(solution.resids)).stat > limits.LARGE_CD)
 
 
-def _clearly_shared(solution: Solution, sample: Trial) -> Check:
-    """What shared errors add to a variance is the same for any number of entities."""
-    other, (_, plain) = sample.with_options(**TWO_WAY).solution, sample.solution.exposures.mean()
-    slopes, _ = _exposed_to_shared_errors(solution)
-    widened = max(widenings(slopes, plain, other.cov, other.exposures).values(), default=1.0)
-    if widened <= max(chance_widening(other.frequencies), limits.WIDENING):
-        raise TooClose
-    return next(against_two_way(solution, replace(other, cov=solution.cov + other.cov - plain)))
-
-
-def against_two_way(solution: Solution, other: Solution) -> Iterator[Check]:
+def against_two_way(solution: Solution, other: Solution, allows_for_few: bool) -> Iterator[Check]:
     """The row on shared errors. `other` is the same fit with two-way errors."""
     slopes, cd = _exposed_to_shared_errors(solution)
-    if slopes:
-        widened = widenings(slopes, solution.cov, other.cov, other.exposures, other.clusters)
-        check = shared_errors(widened, cd, other.frequencies, other.few_periods)
-        periods = len(solution.problem.periods)
-        yield check if can_advise_two_way(periods) else _in_a_short_panel(check, solution)
+    if not slopes:
+        return
+    plain = solution.cov
+    if not allows_for_few:  # two-way errors do, and that is no sign of shared errors
+        plain = (other.clusters or other.exposures.clusters).widened(plain)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = other.std_errors / np.sqrt(np.maximum(plain.diagonal(), 0))
+    by_term = dict(zip(other.exposures.terms, ratios, strict=True))
+    widened = {term: by_term[term] for term in slopes if not np.isnan(by_term[term])}
+    check = _shared_errors(widened, cd, other.frequencies, other.few_periods)
+    is_long = has_periods_for_two_way(len(solution.problem.periods))
+    yield check if is_long else _in_a_short_panel(check, solution)
 
 
 def _exposed_to_shared_errors(solution: Solution) -> tuple[list[str], HypothesisTest | None]:
@@ -90,7 +84,7 @@ def _in_a_short_panel(check: Check, solution: Solution) -> Check:
     remedy = f"Two-way errors need more than {problem.design.observed.shape[1]} periods."
     if not (problem.market_names or solution.removes_factors):
         remedy += " time_effects=True removes the part that is the same for all entities."
-    return replace(check, finding=advising(check.finding, remedy), in_preset=False)
+    return replace(check, finding=advising(check.finding, remedy))
 
 
 def independence(solution: Solution) -> Check:
@@ -110,29 +104,10 @@ def independence(solution: Solution) -> Check:
     return Check.measured(SHARED_ERRORS, abs(test.stat) / limits.LARGE_CD, Finding(fact, remedy))
 
 
-def widenings(
-    terms: Sequence[str],
-    plain: FloatArray,
-    two_way: FloatArray,
-    exposures: Exposures,
-    pooled: Clusters | None = None,
-) -> dict[str, float]:
-    """What shared errors alone do to those `terms` that have a standard error.
-
-    Two-way errors allow for few entities as well.
-    """
-    clusters = pooled or exposures.clusters
-    before, after = clusters.widened(plain).diagonal(), two_way.diagonal()
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = np.sqrt(np.maximum(after, 0) / np.maximum(before, 0))
-    by_term = dict(zip(exposures.terms, ratios, strict=True))
-    return {term: by_term[term] for term in terms if not np.isnan(by_term[term])}
-
-
-def shared_errors(
+def _shared_errors(
     widened: dict[str, float], test: HypothesisTest | None, frequencies: int, few: Sequence[str]
 ) -> Check:
-    """From the `widenings`, the residuals' CD, and the terms that `few` periods carry."""
+    """`widened` is what shared errors do to each term. `few` are those that few periods carry."""
     if not widened:
         return Check.untested(SHARED_ERRORS, "There is no standard error to compare.")
     cd = 0.0 if test is None else test.stat
@@ -154,7 +129,7 @@ def shared_errors(
         fact = "Two-way errors are larger, but by no more than chance allows in these periods."
     else:
         fact = f"Two-way errors would be at most {max(widening - 1, 0):.0%} larger."
-    check = Check.measured(SHARED_ERRORS, widening / limit, curable(fact, TWO_WAY), in_preset=True)
+    check = Check.measured(SHARED_ERRORS, widening / limit, curable(fact, TWO_WAY))
     # The entities of a group can share an error that cancels in the overall mean.
     return replace(check, fails_in_groups=bool(cd > limits.LARGE_CD))
 
@@ -162,3 +137,8 @@ def shared_errors(
 def allows_for_shared_errors() -> Check:
     """The row of a result whose standard errors are two-way already."""
     return Check.passing(SHARED_ERRORS, "The standard errors are two-way, so they allow for them.")
+
+
+def assumes_independence() -> Check:
+    reason = "These standard errors take the entities to be many, and independent."
+    return Check.untested(SHARED_ERRORS, reason)

@@ -22,7 +22,7 @@ _BY_CHANCE = 0.001  # the share of sound fits in which a term may seem to need c
 
 
 def stated_errors(trial: Trial, by_entity: Trial, cluster: str | None) -> Iterator[Check]:
-    """`by_entity` is the same fit with the default errors. Classical ones have no `cluster`."""
+    """`by_entity` is the same fit, clustered by entity. Classical ones have no `cluster`."""
     solution, design = trial.solution, trial.design
     undo = {"vcov": None} if cluster is None else {"cluster": None}
     yield from slow_terms(solution)
@@ -38,9 +38,9 @@ def stated_errors(trial: Trial, by_entity: Trial, cluster: str | None) -> Iterat
 
     # What the entities share is judged beyond whichever of the two errors is larger.
     larger = np.diag(np.maximum(solution.std_errors, by_entity.solution.std_errors) ** 2)
-    for check in against_two_way(replace(solution, cov=larger), two_way):
+    for check in against_two_way(replace(solution, cov=larger), two_way, allows_for_few=False):
         if update := dict(check.finding.update):
-            yield replace(check, finding=advising(check.finding, undo | update), in_preset=False)
+            yield replace(check, finding=advising(check.finding, undo | update))
         else:
             yield check
 

@@ -39,7 +39,7 @@ class Average:
     def cov(self, scores: FloatArray, borrowed: Borrowed | None) -> FloatArray:
         """The covariance; two-way if there are `scores` (N, K, B)."""
         if scores.shape[2] == 0:
-            return self.between
+            return self.between + self.for_few
         return two_way_covariance(self.between + self.for_few, self.weights, scores, borrowed)
 
 

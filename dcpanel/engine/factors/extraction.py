@@ -24,13 +24,14 @@ CHECKED_BEYOND = 2  # a check refits with this many more factors
 @stored("factor rule")
 @dataclass(frozen=True)
 class FactorRule:
-    """How to extract factors. The fields are options of `instruments()`."""
+    """How to extract factors. All fields but the last are options of `instruments()`."""
 
     factors: int | None = None
     max_factors: int | None = None
     min_factors: int = 1
     criterion: str = "eigenvalue_ratio"
     standardize: str | None = None
+    spare: int | None = None  # the most that a greedy rule takes without evidence
 
     @property
     def most(self) -> int:
@@ -51,10 +52,13 @@ class FactorRule:
         """How many components to compute. A greedy rule keeps some for its check."""
         return self.most + CHECKED_BEYOND if self.is_greedy else self.most
 
-    def greedy(self, room: int) -> FactorRule:
-        """Take as many factors as the rule allows and the data have, but at most `room`."""
+    def greedy(self, room: int, spare: int | None = None) -> FactorRule:
+        """Take as many factors as the rule allows and the data have, but at most `room`.
+
+        Beyond `spare`, take only those that the eigenvalue ratio finds.
+        """
         most = max(min(self.most, room), self.least)
-        return replace(self, max_factors=most, criterion=AS_MANY_AS_FIT)
+        return replace(self, max_factors=most, criterion=AS_MANY_AS_FIT, spare=spare)
 
     def fixed(self, count: int) -> FactorRule:
         return replace(self, factors=count)
@@ -68,9 +72,7 @@ class FactorRule:
             return cls(factors=most)
         capped = any(rule.max_factors is not None for rule in free) or most > _DEFAULT_MAX_FACTORS
         least = min(rule.least for rule in free)
-        return cls(
-            max_factors=most if capped else None, min_factors=least, criterion=free[0].criterion
-        )
+        return cls(None, most if capped else None, least, free[0].criterion, spare=free[0].spare)
 
 
 @stored("factors")
@@ -94,12 +96,6 @@ class Factors:
     @property
     def count(self) -> int:
         return len(self.vectors)
-
-    @property
-    def leaves_more(self) -> bool:
-        """Whether a later component stands out from the next, as far as the `shares` go."""
-        later = self.shares[self.count :]
-        return bool((later[:-1] > _STANDING_OUT * later[1:]).any())
 
     def warn_unless_settled(self) -> Factors:
         """For factors of residuals, which are extracted only when a result asks for them."""
@@ -252,12 +248,16 @@ def _choose_count(shares: FloatArray, rule: FactorRule, shape: tuple[int, ...]) 
         )
     if rule.factors is not None or room <= 0:
         return rule.least
+    most = min(rule.most, room)
     if rule.is_greedy:
-        return min(rule.most, room)
+        if rule.spare is None or rule.spare >= most:
+            return most
+        # The ratios of the last eigenvalues are erratic, so they do not count.
+        most = max(min(most, len(shares) // 2), rule.least)
     # Their mock eigenvalue in front lets the same ratio choose no factor at all.
     values = np.append(1 / np.log(max(min(shape[0] * shape[1], shape[2]), 2)), shares)
     if growth:
         left_over = np.maximum(1 + values[0] - np.cumsum(values), np.finfo(float).eps)
         values = np.log1p(values / left_over)
     ratios = values[:-1] / values[1:]
-    return rule.least + int(np.argmax(ratios[rule.least : min(rule.most, room) + 1]))
+    return max(rule.least + int(np.argmax(ratios[rule.least : most + 1])), rule.spare or 0)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -71,21 +70,8 @@ def fit_entities(
 
     The keywords are the fields of `Variant`.
     """
-    return fit_variants(design, defactoring, progress, [Variant(**variant)])[0]
-
-
-def fit_variants(
-    design: Design, defactoring: Defactoring, progress: Progress, variants: Sequence[Variant]
-) -> list[EntityFits]:
-    """Several fits in one pass, which builds each entity's instruments once."""
-    by_block = for_each_block(
-        lambda stage: [_fit_block(stage, each) for each in variants], design, defactoring, progress
-    )
-    return [_joined(design, parts) for parts in zip(*by_block, strict=True)]
-
-
-def _joined(design: Design, parts: Sequence[EntityFits]) -> EntityFits:
-    """The fits of all entities, from those of each block."""
+    how = Variant(**variant)
+    parts = for_each_block(lambda stage: _fit_block(stage, how), design, defactoring, progress)
     joined = {}
     for field in fields(EntityFits):
         joined[field.name] = design.by_entity([getattr(part, field.name) for part in parts])

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcpanel.engine.covariance.few_entities import Clusters
 from dcpanel.engine.design import Centered, Design
 from dcpanel.engine.fits.pooled import NEEDS_BOTH_HALVES
 from dcpanel.engine.fits.pooled_errors import (
@@ -14,10 +13,12 @@ from dcpanel.engine.fits.pooled_errors import (
     KnownWeights,
     classical_errors,
     clustered_errors,
+    one_way_errors,
     two_way_errors,
 )
-from dcpanel.engine.linalg import cross, end_to_end, least_squares_weights, norms, stack
+from dcpanel.engine.linalg import cross, end_to_end, least_squares_weights, stack
 from dcpanel.errors import EstimationError
+from dcpanel.presets import ONE_WAY
 from dcpanel.support.arrays import FloatArray
 
 
@@ -50,10 +51,8 @@ class LinearFit:
         influence = np.einsum("nkt->nk", scores)  # quicker than `sum` over few periods
         if vcov == "two_way":
             return two_way_errors(weights, self.resids, influence)
-        squares, has_time_effects = norms(self.weights) ** 2, design.own.period_effects is not None
-        return Errors(
-            influence.T @ influence, Clusters.of_pooled(squares, influence, has_time_effects)
-        )
+        errors = one_way_errors(weights, influence)
+        return errors if vcov == ONE_WAY else replace(errors, cov=influence.T @ influence)
 
 
 def cell_weights(regressors: FloatArray, scale: FloatArray | None = None) -> FloatArray:

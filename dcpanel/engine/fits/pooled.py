@@ -14,7 +14,7 @@ from dcpanel.engine.factors.defactoring import (
     regressions,
 )
 from dcpanel.engine.factors.extraction import FactorRule, Factors, extract_factors
-from dcpanel.engine.fits.pooled_errors import CellWeights, Errors, two_way_errors
+from dcpanel.engine.fits.pooled_errors import CellWeights, Errors, one_way_errors, two_way_errors
 from dcpanel.engine.linalg import (
     cross,
     kept,
@@ -26,6 +26,7 @@ from dcpanel.engine.linalg import (
     whiten,
 )
 from dcpanel.errors import EstimationError
+from dcpanel.presets import ONE_WAY
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.progress import Progress
 
@@ -59,7 +60,7 @@ def fit_pooled(
     *,
     error_rule: FactorRule,
     first_stage: bool,
-    two_way: bool = False,
+    vcov: str = "mean_group",
     jackknife: bool = False,
 ) -> PooledFit:
     """Pooled 2SLS, then (unless `first_stage`) GMM with the errors' factors projected out."""
@@ -97,7 +98,9 @@ def fit_pooled(
         influence = np.c_[influence, own_part - final @ levels]
         params = np.r_[slopes, intercepts.mean()]
         identified = np.r_[identified, True]
-    if not two_way:
+    if vcov == ONE_WAY:
+        errors = one_way_errors(cells, influence)
+    elif vcov != "two_way":
         errors = Errors(influence.T @ influence)
     elif design.averages is None:
         errors = two_way_errors(cells, resids, influence)

@@ -21,7 +21,7 @@ from dcpanel.engine.covariance.two_way import low_frequencies
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import Defactoring, factor_basis, regressions
 from dcpanel.engine.factors.extraction import Factors
-from dcpanel.engine.linalg import end_to_end, project_out, stack
+from dcpanel.engine.linalg import end_to_end, norms, project_out, stack
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.progress import Progress
 
@@ -104,6 +104,14 @@ def clustered_errors(weights: KnownWeights, scores: FloatArray) -> Errors:
     influence, squares = by_cluster(scores), by_cluster(weights.values**2)
     clusters = Clusters.of_pooled(squares, influence, design.own.period_effects is not None)
     return Errors(influence.T @ influence, clusters)
+
+
+def one_way_errors(weights: Weights, influence: FloatArray) -> Errors:
+    """Clustered by entity, and widened for a coefficient that few entities carry."""
+    design = weights.design
+    squares = design.by_entity([norms(of_block) ** 2 for _, of_block in weights])
+    clusters = Clusters.of_pooled(squares, influence, design.own.period_effects is not None)
+    return Errors(clusters.widened(influence.T @ influence), clusters)
 
 
 def two_way_errors(weights: Weights, resids: FloatArray, influence: FloatArray) -> Errors:

@@ -12,7 +12,8 @@ from dcpanel.support.validation import check_names
 from dcpanel.support.wording import in_words, listed
 
 # What holds for a fit that does not state a setting.
-_UNSTATED = {"Average": "mean", "Preset": "paper", "Jackknife": "none", "Absorbed": "none"}
+_UNSTATED = {"Average": "mean", "Jackknife": "none", "Absorbed": "none"}
+_USUAL = {("Stage", "second"), ("Preset", "robust")}  # worth a row only beside another value
 _FIGURES = (
     *("N", "NT", "First-stage F", "J, share rejecting", "J", "J, p-value", "CD", "Weighted CD"),
     *(
@@ -107,7 +108,7 @@ def _test_rows(
 
 def _settings(fits: list[Estimates]) -> dict[str, list[str]]:
     stated = [context_of(fit).settings for fit in fits]
-    names = dict.fromkeys(n for each in stated for n in each if (n, each[n]) != ("Stage", "second"))
+    names = dict.fromkeys(n for each in stated for n in each if (n, each[n]) not in _USUAL)
     return {name: [each.get(name, _unstated(name, each)) for each in stated] for name in names}
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from dcpanel.checks.dominance import outliers
 from dcpanel.checks.limits import TWINS
 from dcpanel.checks.selection import SelectionChecks
-from dcpanel.checks.verdict import FEW_ENTITIES, MEAN_EXPOSURE, SHARED_ERRORS, Check, Verdict
+from dcpanel.checks.verdict import MEAN_EXPOSURE, Check, Verdict
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import defactor
 from dcpanel.engine.linalg import stack
@@ -77,7 +77,7 @@ class EconomyWideResults(EntityEstimates, Selection):
     --------
     >>> panel = dc.datasets.simulated_panel()
     >>> res = dc.fit(dc.datasets.SIMULATED_FORMULA, panel, entity="asset", time="week")
-    >>> wide = res.economy_wide(dc.datasets.simulated_proxies(), preset="robust")
+    >>> wide = res.economy_wide(dc.datasets.simulated_proxies())
     >>> bool(abs(wide.shapley.sum() - wide.rsquared) < 1e-12)
     True
     """
@@ -299,9 +299,6 @@ def has_enough_periods(resids: FloatArray, proxies: int) -> BoolArray:
 
 def _about_stage_one(check: Check) -> Check:
     """An `update` is for the fit that this came from, which its remedy should say."""
-    if check.name in (SHARED_ERRORS, FEW_ENTITIES) and check.finding.update:  # it can mend these
-        remedy = 'Set vcov="two_way" in economy_wide().'
-        return replace(check, finding=replace(check.finding, remedy=remedy))
     if not check.finding.update:
         return check
     remedy = f"{check.finding.remedy} Then run economy_wide() again."

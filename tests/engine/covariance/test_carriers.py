@@ -82,15 +82,14 @@ def test_groups_and_derived_estimates_borrow_too():
 def test_an_event_in_stage_2(tmp_path):
     data = with_event(2, 1)
     res, event = fit("y ~ market(m)", data), data.groupby("t")[["e"]].first()
-    assert "shared errors" in failures(res.economy_wide(event, method="fixed"))
-    wide = res.economy_wide(event, method="fixed", preset="robust")
+    wide = res.economy_wide(event, method="fixed")
     assert 0.7 < wide.std_errors.e < 1.5
     loaded = dc.load(wide.save(tmp_path / "wide"))
     assert_allclose(loaded.mean_group("g").std_errors, wide.mean_group("g").std_errors)
 
 
-def test_under_the_papers_defaults_an_event_fails_a_check():
-    res = fit("y ~ market(m + e)", with_event(3, 1))
+def test_with_mean_group_errors_an_event_fails_a_check():
+    res = fit("y ~ market(m + e)", with_event(3, 1), vcov="mean_group")
     assert res.std_errors.e == pytest.approx(res.entity_params.e.sem())
     assert "FAILED: Residuals correlate" in flat(res)
     assert "(e). Few periods carry that term." in flat(res)
@@ -146,7 +145,7 @@ def test_the_correction_for_few_entities_is_bell_and_mccaffreys():
         {"n": 4, "estimator": "ccep"},
     ],
 )
-def test_with_few_entities_the_preset_holds_its_size_and_the_default_fails_a_check(design):
+def test_with_few_entities_the_default_holds_its_size_and_the_papers_fails_a_check(design):
     draws = [designs.plain_noise(np.random.default_rng(seed), **design) for seed in range(80)]
     assert sum(draw.fit().pvalues.x < 0.05 for draw in draws) <= stats.binom.ppf(0.999, 80, 0.05)
     assert "few entities" in failures(draws[0].fit(preset="paper"))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import ECM, IV, error_correcting, fit, flat, ignoring_warnings, lag, ols
+from helpers import ECM, IV, as_published, error_correcting, fit, flat, ignoring_warnings, lag, ols
 from linearmodels import PanelOLS, RandomEffects
 from numpy.testing import assert_allclose
 
@@ -33,7 +33,7 @@ def fits(countries):
 
 @pytest.mark.parametrize("time_effects", [False, True])
 def test_fixed_effects_are_those_of_linearmodels(panel, time_effects):
-    res = fit(
+    res = as_published(
         "y ~ L.y + x", panel.drop(index=range(3, 200, 7)), estimator="fe", time_effects=time_effects
     )
     frame = res.model_frame()
@@ -147,12 +147,12 @@ def test_other_forms_of_one_model_share_only_what_is_the_same(countries, fits):
 
 def test_an_interactions_long_run_is_that_of_the_ready_made_product(countries):
     data = countries.assign(g=countries.id % 2, late=countries.t > 2000).eval("xg = x * g")
-    expected = fit("y ~ L.y + x + L.x + xg + L.xg", data, estimator="fe").long_run().tidy()
+    expected = as_published("y ~ L.y + x + L.x + xg + L.xg", data, estimator="fe").long_run().tidy()
     for formula in ("y ~ L.y + x + L.x + L.x:g + x:g", "D.y ~ L.y + x + D.x + x:g + D.x:g"):
-        found = fit(formula, data, estimator="fe").long_run().tidy()
+        found = as_published(formula, data, estimator="fe").long_run().tidy()
         assert list(found.index) == ["x", "x:g"]
         assert_allclose(found, expected, rtol=1e-5)
-    rows = blocks({"a": fit(f"{ECM} + D.x:I(late * 1)", data)}).estimate["a"]
+    rows = blocks({"a": as_published(f"{ECM} + D.x:I(late * 1)", data)}).estimate["a"]
     assert (list(rows["Long run"].index), len(rows["Short run"])) == (["x"], 3)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import (
     ECM,
+    as_published,
     error_correcting,
     fit,
     long,
@@ -99,7 +100,7 @@ def test_different_samples_are_not_passed_over(panel):
 
 def test_a_swap_is_advised_only_where_it_works(panel):
     data = error_correcting(26).query("id < 8")
-    mg, pmg = (fit(ECM, data, estimator=e) for e in ("mg", "pmg"))
+    mg, pmg = (as_published(ECM, data, estimator=e) for e in ("mg", "pmg"))
     for pair in ((mg, pmg), (mg, mg)):
         reason = dc.hausman(*pair).reason
         assert "not more precise" in reason

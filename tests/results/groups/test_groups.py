@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import fit, flat, make_panel
+from helpers import as_published, fit, flat, make_panel
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -12,7 +12,9 @@ from dcpanel.simulation.designs import STAGE1_FORMULA, stage1_design
 
 @pytest.fixture
 def res(panel):
-    return fit("y ~ x + w", panel.assign(third=(panel.id % 3).map({0: "a", 1: "b", 2: "c"})))
+    return as_published(
+        "y ~ x + w", panel.assign(third=(panel.id % 3).map({0: "a", 1: "b", 2: "c"}))
+    )
 
 
 def test_groups_and_their_difference_by_hand(res):
@@ -167,7 +169,7 @@ def test_no_pointer_to_two_way_when_residuals_are_independent():
 
 def test_whatever_derives_from_a_fit_keeps_its_cautions():
     data = dc.datasets.simulated_panel()
-    res = dc.fit("r ~ L.r + VLT + ILQ", data, entity="asset", time="week")
+    res = dc.fit("r ~ L.r + VLT + ILQ", data, entity="asset", time="week", vcov="mean_group")
     green = res.mean_group("green")["green"]
     for derived in (green, green.lincom("2 * VLT"), res.lincom("VLT + ILQ"), res.long_run()):
         for table in (derived.summary(), dc.compare({"derived": derived})):
@@ -176,6 +178,6 @@ def test_whatever_derives_from_a_fit_keeps_its_cautions():
 
 def test_a_group_names_only_its_own_dominant_entity(panel):
     data = panel.assign(x=panel.x.where(panel.id != 3, panel.x * 1e-4))
-    groups = fit("y ~ x + w", data).mean_group("g")
+    groups = as_published("y ~ x + w", data).mean_group("g")
     assert "3 dominates the mean of x" in flat(groups["g"].summary())
     assert "dominates" not in flat(groups["non-g"].summary())

@@ -79,7 +79,7 @@ def test_the_picture_shows_the_instrument_split_by_its_loadings(missing):
 
 
 def test_what_is_left_is_the_instrument_that_the_estimator_used(panel):
-    res = dc.fit("y ~ x + market(m, lags=0) | instruments(L.z + z)", panel, **KEYS)
+    res = dc.fit("y ~ x + market(m, lags=0) | instruments(L.z + z)", panel, **KEYS, preset="paper")
     rows, one = res.model_frame().loc[2], res.entity(2)
     left = [lines(one.plot_defactoring(name))["what is left"] for name in ("L.z", "z")]
     instruments = np.column_stack([*left, np.ones(len(rows)), rows.m])

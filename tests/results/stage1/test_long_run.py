@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import KEYS, fit, flat, ignoring_warnings, lag, noise_panel
+from helpers import KEYS, as_published, fit, flat, ignoring_warnings, lag, noise_panel
 from numpy.testing import assert_allclose
 
 import dcpanel as dc
@@ -64,7 +64,10 @@ def test_long_run_by_hand(panel):
 
 
 def test_long_run_is_the_same_in_error_correction_form(panel):
-    levels, correction = fit("y ~ L.y + x + L.x", panel), fit("D.y ~ L.y + L.x + D.x", panel)
+    levels, correction = (
+        as_published("y ~ L.y + x + L.x", panel),
+        as_published("D.y ~ L.y + L.x + D.x", panel),
+    )
     assert_allclose(correction.long_run().tidy(), levels.long_run().tidy(), rtol=1e-6)
 
 

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import (
+    as_published,
     fit,
     make_panel,
     quietly,
@@ -14,7 +15,7 @@ import dcpanel as dc
 
 @pytest.fixture
 def res(panel):
-    return fit("y ~ L.y + x + L.x + D.w + abs(z) + market(m)", panel)
+    return as_published("y ~ L.y + x + L.x + D.w + abs(z) + market(m)", panel)
 
 
 def test_wald_and_lincom_by_hand(res):

@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import KEYS, fit, ignoring_warnings, lag, noise_panel, quietly
+from helpers import KEYS, as_published, fit, ignoring_warnings, lag, noise_panel, quietly
 from numpy.testing import assert_allclose
 
 import dcpanel as dc
@@ -72,7 +72,7 @@ def test_predict_gives_one_value_per_row_in_the_given_order(panel):
 def test_predict_std_errors_are_statsmodels(panel):
     one = panel[panel.id == 4]
     expected = smf.ols("y ~ x + m + w", one).fit(cov_type="HC0").get_prediction(one).se_mean
-    assert_allclose(fit("y ~ market(m) + x + w", panel).predict_std_errors(one), expected)
+    assert_allclose(as_published("y ~ market(m) + x + w", panel).predict_std_errors(one), expected)
 
 
 def test_predict_keeps_the_fitted_time_step(panel):

@@ -93,7 +93,6 @@ def test_the_preset_and_the_errors_can_be_chosen_in_stage_two():
     assert str(paper.economy_wide(proxies, preset="robust")) == str(robust.economy_wide(proxies))
     assert str(robust.economy_wide(proxies, preset="paper")) == str(paper.economy_wide(proxies))
     plain = paper.economy_wide(proxies[["p0"]], method="fixed")
-    assert 'Set vcov="two_way" in economy_wide()' in flat(plain.check())
     mended = paper.economy_wide(proxies[["p0"]], method="fixed", vcov="two_way")
     assert failures(mended) == []
     assert mended.std_errors.p0 > 3 * plain.std_errors.p0
@@ -144,13 +143,6 @@ def test_two_trends_fail_and_a_trend_that_drives_the_changes_passes():
         wide = fitted(0.2 * outcomes + driver).economy_wide(proxies, method="mtb")
         assert "p0" in wide.selected
         assert ("trends" in failures(wide)) == is_spurious
-
-
-def test_a_selector_is_not_confirmed_by_itself(simulated):
-    proxies = dc.datasets.simulated_proxies()
-    for method in ("mtb", "joint", "combined"):
-        checks = set(simulated.economy_wide(proxies, method=method).check().tidy().check)
-        assert ("selection" in checks) == (method == "mtb")
 
 
 def test_a_bias_of_stage_one_is_inherited():
