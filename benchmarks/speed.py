@@ -137,21 +137,21 @@ def against_loop():
         data = ready_made(frame, entities)
         works = [
             *(functools.partial(fit, frame, FORMULA.replace("=5", f"=5{n}")) for n in counts),
-            functools.partial(fit, frame, iv="fuller"),
+            functools.partial(fit, frame, preset="paper"),
             functools.partial(first_table, frame),
-            functools.partial(first_table, frame, preset="robust"),
+            functools.partial(first_table, frame, preset="paper"),
         ]
-        loop, ours, two, four, fuller, table, robust = in_turns(
+        loop, ours, two, four, paper_fit, table, paper = in_turns(
             [functools.partial(linearmodels_loop, data[:40]), *works]
         )
         loop *= entities / 40
         yield f"{case}: linearmodels loop / first table", loop, table
-        yield "The same, robust preset", loop, robust
+        yield "The same, paper's preset", loop, paper
         yield f"{case}: linearmodels loop / fit", loop, ours
         yield "The same, two factors", loop, two
         yield "The same, four factors", loop, four
         yield f"{case}: fit / floor", ours, floor(data)
-        yield f"{case}: Fuller / 2SLS", fuller, ours
+        yield f"{case}: fit, default / paper's preset", ours, paper_fit
 
 
 def against_plm():
@@ -164,7 +164,9 @@ def against_plm():
         return
 
     def slope(estimator):
-        return dc.fit(formula, frame, entity="asset", time="week", estimator=estimator).params.ILQ
+        return dc.fit(
+            formula, frame, entity="asset", time="week", estimator=estimator, preset="paper"
+        ).params.ILQ
 
     def cips():
         unit_root.null_distribution.cache_clear()  # a first call must simulate the p-value
@@ -283,15 +285,15 @@ def unbalanced():
     runs = [functools.partial(fit, frame) for frame in (make_panel(2000, 500, True), balanced)]
     yield "2,000 x 500, fit: with gaps / balanced", *in_turns(runs)
     frame = staggered_panel(8000, 500)
-    seconds = timed(functools.partial(first_table, frame, preset="robust"), runs=1)
-    yield "8,000 x 500, staggered, robust: first table / million rows", seconds, len(frame) / 1e6
+    seconds = timed(functools.partial(first_table, frame), runs=1)
+    yield "8,000 x 500, staggered: first table / million rows", seconds, len(frame) / 1e6
 
 
 def growth():
     """Ten times the input, where the cost once grew much faster."""
 
     def table(periods):
-        return functools.partial(first_table, make_panel(10, periods), preset="robust")
+        return functools.partial(first_table, make_panel(10, periods))
 
     def pooled(entities):
         formula = "r ~ ILQ + market(CMKT) | instruments(VLM, lags=1)"

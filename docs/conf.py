@@ -7,7 +7,7 @@ extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-ma
 html_theme = "furo"
 html_title = "dcpanel"
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "*/README.md", "vignettes/*.ipynb"]
+include_patterns = ["*.md", "docs/*.md", "*/README.md", "vignettes/*.ipynb"]
 exclude_patterns = [".*", "build", "tests", "vignettes/instructors"]
 
 default_role = "code"
@@ -21,7 +21,7 @@ SECTIONS = {
     "Learn": "docs/first-models docs/ideas vignettes/README docs/summary docs/method",
     "How to": """docs/formulas docs/data docs/estimators docs/checks docs/inference
         docs/exposures docs/breaks docs/robustness docs/selection docs/tables docs/stata""",
-    "Reference": """docs/reference docs/api data/README docs/upgrading docs/replication
+    "Reference": """docs/reference docs/api data/README CHANGELOG docs/replication
         docs/performance docs/architecture CONTRIBUTING docs/bibliography""",
 }
 

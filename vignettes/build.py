@@ -26,7 +26,7 @@ def run(path):
 
 def draw_readme_picture():
     panel = dc.datasets.simulated_panel()
-    res = dc.fit(dc.datasets.SIMULATED_FORMULA, panel, entity="asset", time="week", preset="robust")
+    res = dc.fit(dc.datasets.SIMULATED_FORMULA, panel, entity="asset", time="week")
     ax = res.economy_wide(dc.datasets.simulated_proxies()).plot_component()
     ax.set_title("simulated data", loc="right", fontsize=9)
     ax.figure.set_figheight(2.8)

@@ -13,7 +13,7 @@ panel = dc.weekly_measures(prices, market_cap=caps, calendar=factors).query("wee
 panel = panel.join(dc.align_factors(factors, panel.week), on="week")
 panel = panel.join(dc.datasets.crypto_assets()[groups], on="asset")
 formula = "r ~ L.r + VLT + market(CMKT + CVLT + CSIZE + CMOM) | instruments(log(VLM), VLT, lags=2)"
-res = dc.fit(formula, panel, entity="asset", time="week", preset="robust")
+res = dc.fit(formula, panel, entity="asset", time="week")
 res.mean_group(groups).to_latex("a.tex", caption="Exposures", math={"L.r": "r_{t-1}"}, decimals=3)
 varied = res.sensitivity(lags=[1, 5], factors=range(4), estimator=["pooled", "cce"])
 varied.to_latex("b.tex", caption="Robustness", keep=key, decimals=3)

@@ -29,6 +29,7 @@ from dcpanel.support.validation import check_choice, check_count
 from dcpanel.support.wording import counted
 
 APPROXIMATE = " (approx.)"  # ends the name of a test that was not computed exactly
+LARGEST = "largest |z|"  # the statistic of a joint test by Bonferroni's rule
 
 
 @stored("test")

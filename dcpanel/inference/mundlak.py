@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from dcpanel.engine.covariance.few_entities import cautious_pvalue
-from dcpanel.engine.covariance.two_way import joint_inflation
+from dcpanel.engine.covariance.two_way import bonferroni, joint_inflation
 from dcpanel.engine.design import Columns
 from dcpanel.engine.fits.random_effects import QuasiDemeaned, with_intercepts
 from dcpanel.inference.solution import Solution
@@ -24,6 +24,7 @@ class Mundlak:
     fixed: FloatArray  # their fixed-effects estimates
     stat: float  # NaN if the clusters are too few for so many terms
     cautious_pval: float  # which allows for the clusters being few
+    is_largest: bool = False  # whether `stat` is the largest z, and not Wald's statistic
 
     @classmethod
     def of(
@@ -54,9 +55,11 @@ class Mundlak:
         errors = fit.errors(added, "two_way" if two_way else "clustered")
         assert errors.clusters is not None
         stat = _wald(fit.params, errors.cov)
+        if two_way and count >= errors.frequencies:
+            ratios = fit.params / np.sqrt(errors.cov.diagonal())
+            return cls(terms, fixed, *bonferroni(ratios, errors.frequencies), is_largest=True)
         if two_way:
-            is_possible = count < errors.frequencies
-            stat = stat / joint_inflation(count, errors.frequencies) if is_possible else np.nan
+            stat /= joint_inflation(count, errors.frequencies)
             return cls(terms, fixed, stat, float(special.chdtrc(count, stat)))
         hotelling = cautious_pvalue(stat, count, errors.clusters.count.min())
         widened = special.chdtrc(count, _wald(fit.params, errors.clusters.widened(errors.cov)))

@@ -13,11 +13,11 @@ from scipy import special
 
 from dcpanel.checks.verdict import Check, Verdict
 from dcpanel.engine.covariance.few_entities import cautious_pvalue
-from dcpanel.engine.covariance.two_way import joint_inflation
+from dcpanel.engine.covariance.two_way import bonferroni, joint_inflation
 from dcpanel.engine.linalg import reciprocal
 from dcpanel.errors import DcpanelError, warn
 from dcpanel.inference.exposures import term_index
-from dcpanel.inference.hypothesis import HypothesisTest
+from dcpanel.inference.hypothesis import LARGEST, HypothesisTest
 from dcpanel.inference.restrictions import read_restrictions, with_whole_terms
 from dcpanel.panel.meaning.estimands import Estimand
 from dcpanel.report.cells import Cell
@@ -179,7 +179,8 @@ class Estimates(Checked):
         Returns
         -------
         HypothesisTest
-            A small `pval` rejects the restrictions.
+            A small `pval` rejects the restrictions. If they are too many for two-way errors to
+            test at once, `stat` is their largest z, and `pval` is Bonferroni's.
 
         References
         ----------
@@ -211,11 +212,8 @@ class Estimates(Checked):
         stat = float(distance @ inverse @ distance)
         if self._two_way:
             if df >= self._frequencies:
-                reason = (
-                    f"Two-way errors here can test at most {self._frequencies - 1} restrictions. "
-                    'Test fewer, or use vcov="mean_group" if the entities are independent.'
-                )
-                return HypothesisTest(name, null, reason=reason)
+                stat, pval = bonferroni(distance, self._frequencies)
+                return HypothesisTest(name, null, stat, None, pval, symbol=LARGEST)
             stat /= joint_inflation(df, self._frequencies)
         pval = float(special.chdtrc(df, stat))
         if df > 1 and pval < 0.05 and not self._two_way:

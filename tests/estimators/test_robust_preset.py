@@ -265,3 +265,19 @@ def test_the_published_settings_are_named_in_one_line(simulated):
         assert str(result).splitlines().count(line) == 1
         assert "robust" not in str(result) + str(result.check())
     assert "published" not in str(simulated)
+
+
+def test_a_joint_test_exists_even_with_more_restrictions_than_frequencies():
+    def draw(seed, effect):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=(5, 40, 12)) + rng.normal(size=(5, 1, 12))
+        y = effect * x[0] + rng.normal(size=12) + rng.normal(size=(40, 12))
+        return fit("y ~ a + b + c + d + e", long(y=y, **dict(zip("abcde", x, strict=True))))
+
+    tests = [draw(seed, 0).wald_test(list("abcde")) for seed in range(100)]
+    assert {test.symbol for test in tests} == {"largest |z|"}
+    assert_size([test.pval for test in tests], 0.05)
+    assert draw(0, 3).wald_test(list("abcde")).pval < 0.05
+    states = dc.datasets.munnell().set_index(["STATE", "YR"])
+    fe = dc.fit("log(GSP) ~ log(P_CAP) + log(PC) + log(EMP) + UNEMP", states, estimator="fe")
+    assert 0 < dc.hausman(fe, fe.update(estimator="re")).pval <= 1

@@ -109,6 +109,16 @@ def joint_inflation(restrictions: int, frequencies: int) -> float:
     return critical_ratio(restrictions) / critical_ratio(1)
 
 
+def bonferroni(ratios: FloatArray, frequencies: int) -> tuple[float, float]:
+    """The largest of the z `ratios`, and its p-value among so many.
+
+    This joint test exists even if the restrictions outnumber the `frequencies`.
+    """
+    largest = float(np.abs(ratios).max())
+    alone = 2 * special.stdtr(frequencies, -largest * student(frequencies))
+    return largest, min(float(len(ratios) * alone), 1.0)
+
+
 def shared_covariance(scores: FloatArray, weights: FloatArray, cov: FloatArray) -> FloatArray:
     """What to add to `cov`, the Mean Group covariance of the sum of `weights` * coefficients.
 

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from dcpanel.errors import DcpanelError, warn
-from dcpanel.inference.hypothesis import HypothesisTest
+from dcpanel.inference.hypothesis import LARGEST, HypothesisTest
 from dcpanel.inference.mundlak import Mundlak
 from dcpanel.inference.solution import FIXED
 from dcpanel.panel.meaning.estimands import shared_labels
@@ -69,7 +69,7 @@ def hausman(consistent: Estimates, efficient: Estimates) -> HausmanTest:
     long runs.
 
     Fixed effects against random effects gets the classical test only if both fits have classical
-    standard errors. Otherwise it gets the regression form, with the fits' clustered errors.
+    standard errors. Otherwise it gets the regression form, with the fits' kind of errors.
 
     Parameters
     ----------
@@ -200,6 +200,8 @@ def _in_regression_form(test: HausmanTest, regression: Mundlak) -> HausmanTest:
     test, df = replace(test, name="Hausman test, regression form"), len(regression.terms)
     if np.isnan(regression.stat):
         return replace(test, reason=f"These standard errors cannot test {df} slopes at once.")
+    if regression.is_largest:
+        return replace(test, stat=regression.stat, pval=regression.cautious_pval, symbol=LARGEST)
     pval = float(special.chdtrc(df, regression.stat))
     if pval < 0.05:
         warn_of_few_clusters(regression.cautious_pval)
