@@ -53,7 +53,7 @@ def presets(checkpoint):
             "flagged if under 0.8": robust.query("coverage < 0.8").flagged.min(),
             "robust: any flag": robust["any"].max(),
         }
-    show(pd.DataFrame(table).T)
+    show(pd.DataFrame(table).T.astype(object).where(lambda cells: cells.notna(), None))
 
 
 def real_planted(seed, market, proxies, exposure):

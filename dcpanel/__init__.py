@@ -1,7 +1,6 @@
 """Formula-driven panel econometrics with latent common factors."""
 
 from dcpanel import datasets
-from dcpanel import migrations as _migrations  # noqa: F401
 from dcpanel.errors import DcpanelError, DcpanelWarning
 from dcpanel.io.prices.align import align_factors, align_market, average_by_period
 from dcpanel.io.prices.daily import suspect_ticks
@@ -12,13 +11,12 @@ from dcpanel.model import fit
 from dcpanel.pretests.describe import describe_panel
 from dcpanel.pretests.relations import cointegration_test, granger_test
 from dcpanel.pretests.variables import cd_test, cips_test, variable_tests
-from dcpanel.results.base import load
 from dcpanel.results.comparison.compare import compare, plot_coefficients
 from dcpanel.results.comparison.hausman import hausman
 from dcpanel.simulation.runner import monte_carlo
 from dcpanel.stage2.select import select_proxies
-
-__version__ = "0.5.0"
+from dcpanel.storage import _unpickle, load  # noqa: F401, pickles name the first
+from dcpanel.version import __version__ as __version__
 
 __all__ = [
     "DcpanelError",

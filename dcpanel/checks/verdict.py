@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from dcpanel.report.table import Table
-from dcpanel.storage.kinds import stored
 from dcpanel.support.findings import Finding
 from dcpanel.support.wording import listing
 
@@ -20,7 +19,6 @@ CLUSTERING, FEW_CLUSTERS = "clustering", "few clusters"
 _SHOWN_AS = {PASSED: "ok", FAILED: "FAILED", NOT_TESTED: "not tested"}
 
 
-@stored("check")
 @dataclass(frozen=True)
 class Check:
     """One row."""
@@ -59,7 +57,6 @@ class Check:
         return self.status == PASSED
 
 
-@stored("verdict")
 @dataclass(frozen=True)
 class Verdict:
     """All the checks of one result, one for each kind, and what none of them can show."""

@@ -17,7 +17,7 @@ import pandas as pd
 import dcpanel as dc
 from dcpanel.cli.advice import FILE_FLAGS, FIT_FLAGS, STAGE2_FLAGS, flag, in_flags
 from dcpanel.cli.demo import INTRODUCTION, Demo
-from dcpanel.cli.output import Page, advised, show, write
+from dcpanel.cli.output import Page, advised, check_ending, show, write
 from dcpanel.cli.parser import parse
 from dcpanel.cli.replication import Replication
 from dcpanel.datasets import GROUPINGS
@@ -61,6 +61,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _demo(arguments: argparse.Namespace) -> None:
+    check_ending(arguments.out)
     demo = Demo()
     print(INTRODUCTION)
     print(textwrap.fill(demo.main.formula, WIDTH, subsequent_indent="    "), end="\n\n")
@@ -72,6 +73,7 @@ def _demo(arguments: argparse.Namespace) -> None:
 
 
 def _fit(arguments: argparse.Namespace) -> None:
+    check_ending(arguments.out)
     _protect(arguments.out, arguments.file, arguments.proxies, arguments.spatial_weights)
     stage2 = _given(arguments, STAGE2_FLAGS)
     if stage2 and not arguments.proxies:
@@ -110,7 +112,7 @@ def _fit(arguments: argparse.Namespace) -> None:
 
 def _to_long(arguments: argparse.Namespace) -> None:
     _protect(arguments.out, arguments.file)
-    if arguments.out and Path(arguments.out).suffix.lower() not in (".csv", ".txt", ""):
+    if arguments.out and Path(arguments.out).suffix.lower() not in (".csv", ".txt"):
         raise dc.DcpanelError("to-long writes comma-separated text. End the name in .csv.")
     table = _read(arguments.file, arguments, {name: name for name in FILE_FLAGS})
     long = dc.to_long(table, **_given(arguments, ("value", "entity", "time", "indicator")))
@@ -124,6 +126,7 @@ def _to_long(arguments: argparse.Namespace) -> None:
 
 
 def _replicate(arguments: argparse.Namespace) -> None:
+    check_ending(arguments.out)
     replication = Replication(arguments.folder)
     tables = list(replication.tables())
     show(tables, arguments.format)

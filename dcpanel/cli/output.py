@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from dcpanel.cli.advice import for_the_command_line, in_flags
+from dcpanel.errors import DcpanelError
 from dcpanel.fitting.fitted import FitResults
 from dcpanel.inference.hypothesis import Statement
 from dcpanel.report.page import Section, write_page
@@ -38,6 +39,14 @@ def show(parts: Sequence[Table | Statement], form: str = "text") -> None:
     print(_text(parts, form))
 
 
+def check_ending(path: str | None) -> None:
+    endings = [*_TEXTS, *_FILES, ".html", ".htm"]
+    if path is not None and Path(path).suffix.lower() not in endings:
+        raise DcpanelError(
+            f"--out cannot write {path}. End the name in one of {', '.join(endings)}."
+        )
+
+
 def write(
     path: str,
     parts: Sequence[Table | Statement],
@@ -45,7 +54,7 @@ def write(
     warnings: Sequence[str],
     opening: Mapping[str, Section] | None = None,
 ) -> None:
-    """Write `parts` in the format that the file's ending names, or else the `page`."""
+    """Write `parts` in the format that the file's ending names. For HTML, write the `page`."""
     ending = Path(path).suffix.lower()
     if ending in _TEXTS:
         replace_file(path, f"{_text(parts, _TEXTS[ending])}\n".encode())

@@ -58,7 +58,7 @@ def make_parser() -> argparse.ArgumentParser:
                 "--out",
                 metavar="FILE",
                 help="also write the tables to a .tex, .md, .txt, .csv, .xlsx or .docx file, or "
-                "else a one-page HTML report (default: print only)",
+                "a one-page report to a .html file (default: print only)",
             )
         if name in ("fit", "replicate", "montecarlo"):
             sub.add_argument(

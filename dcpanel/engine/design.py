@@ -14,7 +14,6 @@ from dcpanel.engine.effects import Absorber, Effects
 from dcpanel.engine.factors.extraction import FactorRule
 from dcpanel.engine.linalg import cross, norms, reciprocal, stack
 from dcpanel.errors import DataError
-from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 
 # glibc returns freed memory to the system until it has seen one large block freed, so free one
@@ -25,7 +24,6 @@ np.empty(2**20)
 _FLAT = 1e-12
 
 
-@stored("variables")
 @dataclass(frozen=True)
 class Columns:
     """Variables on the whole calendar, and where in it each sample period reads them.
@@ -74,7 +72,6 @@ def join(*parts: Centered) -> Centered:
     )
 
 
-@stored("instrument values")
 @dataclass(frozen=True)
 class InstrumentArrays:
     """One instrument set: its variables at each lag, and those that its factors come from."""
@@ -85,7 +82,6 @@ class InstrumentArrays:
     double_defactor: bool
 
 
-@stored("design")
 @dataclass(frozen=True)
 class Design:
     """A model's data. With no instrument set, the regressors instrument themselves."""

@@ -9,14 +9,12 @@ from scipy import sparse
 
 from dcpanel.engine.linalg import RANK_TOLERANCE, cross, kept, norms, project_out, stack, whiten
 from dcpanel.errors import EstimationError
-from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 
 _MOST_LINKED = 5000  # dummies that must be solved for together; the time grows with their cube
 _ZERO = 1e-10  # an eigenvalue of the dummies' cross-products, over the largest group's rows
 
 
-@stored("absorbed effects")
 @dataclass(frozen=True)
 class Effects:
     """What is absorbed beside the entities' intercepts."""

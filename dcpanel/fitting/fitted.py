@@ -23,15 +23,14 @@ from dcpanel.fitting.backtesting import backtest
 from dcpanel.fitting.break_testing import break_test
 from dcpanel.fitting.recipe import Recipe
 from dcpanel.fitting.refitting import roll, vary
-from dcpanel.inference.solution import Solution
+from dcpanel.inference.solution import Solution, SummaryText
+from dcpanel.io.dates.steps import TimeStep
 from dcpanel.io.frames import as_frame
 from dcpanel.panel.grid.subset import RowsByKey
-from dcpanel.panel.stored_formula import check_stored_formula
 from dcpanel.panel.terms.scope import caller_scope, frozen, snapshot
 from dcpanel.panel.windows import Windows
 from dcpanel.presets import PRESETS, ROBUST, SUITED, preset_named
 from dcpanel.report.page import write_page
-from dcpanel.results.base import Result
 from dcpanel.results.provenance import other_bases
 from dcpanel.results.refits.backtest import Backtest
 from dcpanel.results.refits.breaks import BreakTest
@@ -43,7 +42,6 @@ from dcpanel.results.shrunk.shrinking import noise_note
 from dcpanel.results.stage1.results import PanelResults
 from dcpanel.results.stage2.results import EconomyWideResults
 from dcpanel.stage2.economy_wide import economy_wide
-from dcpanel.storage.kinds import stored
 from dcpanel.support.files import FilePath
 from dcpanel.support.findings import Finding, Notes, as_python
 from dcpanel.support.progress import Progress, one_job
@@ -58,7 +56,6 @@ class _Given:
     choose: Callable[..., Any] | None  # the subset, if it was a function
 
 
-@stored("stage 1")
 class FitResults(PanelResults):
     """What `fit` returns, for every estimator.
 
@@ -103,9 +100,11 @@ class FitResults(PanelResults):
     (40, 14)
     """
 
-    _unsaved = ("_given",)
     _given: _Given | None = None
-    _keys: dict[str, Any]  # entity, time, freq and subset
+    _entity: Hashable | None
+    _time: Hashable | None
+    _freq: TimeStep | None
+    _subset: str | RowsByKey | None
 
     def __init__(
         self,
@@ -117,23 +116,20 @@ class FitResults(PanelResults):
         self.estimator, self._solution = estimator, solution
         # The preset is always stated, so that a stored result keeps it if the default changes.
         self._options = {"preset": ROBUST, **copy.deepcopy(dict(options))}
-        summary_text = self._method.summary_text(solution)
-        settings = {"Preset": self._method.preset, **summary_text.settings}
-        summary_text = replace(summary_text, settings=settings)
-        super().__init__(solution, summary_text, findings)
+        super().__init__(solution, self._summary_text, findings)
 
     @property
     def call(self) -> str:
-        """The call that makes this fit. It has all the text that `predict` and refits can run."""
+        """The call that makes this fit."""
         by_preset = PRESETS[self._method.preset].options
         stated = {n: v for n, v in self._options.items() if n in by_preset or not is_default(n, v)}
-        subset = self._keys["subset"]
-        arguments = {"entity": self._keys["entity"], "time": self._keys["time"]}
+        subset = self._subset
+        arguments = {"entity": self._entity, "time": self._time}
         arguments |= {"estimator": self.estimator, **stated}
         written = [f"{name}={as_python(v)}" for name, v in arguments.items() if v is not None]
         if subset is not None:
             written.append(f"subset={as_python(subset) if isinstance(subset, str) else '...'}")
-        unprinted = {"freq": self._keys["freq"], "spatial_weights": self._problem.learned.weights}
+        unprinted = {"freq": self._freq, "spatial_weights": self._problem.learned.weights}
         written += [f"{name}=..." for name, value in unprinted.items() if value is not None]
         return f"dc.fit({as_python(self.formula)}, data, {', '.join(written)})"
 
@@ -167,7 +163,7 @@ class FitResults(PanelResults):
         value, *rest = reading.paragraphs()
         noise = [str(noise_note([term]))] if term in self._noisy_terms else []
         return explanation(
-            subject=subject(solution, has_subset=self._keys["subset"] is not None),
+            subject=subject(solution, has_subset=self._subset is not None),
             steps=list(self._method.explained(solution)),
             findings={"How to read a coefficient": [doubt(verdict), value, *noise, *rest]},
             trust=how_far_to_trust(verdict, self._cautions()),
@@ -199,7 +195,7 @@ class FitResults(PanelResults):
         >>> res.update(". ~ . + UNEMP", estimator="cce").formula
         'log(GSP) ~ log(EMP) + UNEMP'
         """
-        recipe, frame = self._recipe(data, caller_scope())
+        recipe, frame = self._recipe(data, caller_scope(), {"formula": formula, **options})
         notes = Notes()
         changed = recipe.changed({"formula": formula, **options}, notes)
         results = run(changed, frame, notes, self._solution)
@@ -228,7 +224,7 @@ class FitResults(PanelResults):
         Sensitivity
             A refit that fails says why in its row. The refits do not run `check()`.
         """
-        recipe, frame = self._recipe(data, caller_scope())
+        recipe, frame = self._recipe(data, caller_scope(), axes)
         baseline, cautions = self._baseline(data, recipe, frame)
         # Beside a fit that estimates the long run, the others show the one that they imply.
         with_long_run = bool(baseline.long_run) or "estimator" in axes
@@ -264,7 +260,7 @@ class FitResults(PanelResults):
         Rolling
             Its `params` are window ends by terms, and its `plot()` draws them.
         """
-        recipe, frame = self._recipe(data, caller_scope())
+        recipe, frame = self._recipe(data, caller_scope(), {})
         baseline, cautions = self._baseline(data, recipe, frame)
         windows = Windows.of(baseline.problem, window, step, expanding)
         refits = roll(recipe, frame, windows, n_jobs)
@@ -304,7 +300,7 @@ class FitResults(PanelResults):
         Backtest
             Its `rsquared` compares the three, and its `plot()` draws them over time.
         """
-        recipe, frame = self._recipe(data, caller_scope())
+        recipe, frame = self._recipe(data, caller_scope(), {"by": by})
         whole = self._solution if data is None else self._baseline(data, recipe, frame)[0]
         return backtest(
             recipe, frame, whole, start=start, step=step, window=window, by=by, n_jobs=n_jobs
@@ -449,12 +445,15 @@ class FitResults(PanelResults):
             checks.append(wide.check())
         return write_page(path, self.formula, fit_sections(self, by, wide, checks), verdict(checks))
 
-    def _recipe(self, data: Any, scope: Mapping[str, Any]) -> tuple[Recipe, pd.DataFrame]:
-        given, learned, keys = self._given, self._problem.learned, dict(self._keys)
+    def _recipe(
+        self, data: Any, scope: Mapping[str, Any], typed: Mapping[str, Any]
+    ) -> tuple[Recipe, pd.DataFrame]:
+        """`typed` are the arguments of the refit, which unlike stored text are the user's own."""
+        given, learned, subset = self._given, self._problem.learned, self._subset
         if data is not None:
             frame = as_frame(data, "data")
             if given is not None and given.choose is not None:
-                keys["subset"] = given.choose
+                subset = given.choose  # type: ignore[assignment]
         elif given is None:
             raise DcpanelError("Saved results do not hold the data. To refit, pass data=.")
         else:
@@ -463,12 +462,15 @@ class FitResults(PanelResults):
             self.formula,
             self.estimator,
             self._options,
-            **keys,
+            self._entity,
+            self._time,
+            self._freq,
+            subset,
             spatial_weights=learned.weights,
             scope=scope,
             remembered=learned.names,
         )
-        return recipe, frame
+        return (recipe if learned.trusted else recipe.distrusted(frame, typed)), frame
 
     def _baseline(
         self, data: Any, recipe: Recipe, frame: pd.DataFrame
@@ -479,11 +481,15 @@ class FitResults(PanelResults):
         notes = Notes()
         return run(recipe.changed({}, notes), frame, notes)._baseline(None, recipe, frame)
 
-    @classmethod
-    def __from_stored__(cls, **fields: Any) -> Result:
-        """The code that `predict` would run must be the formula that the result shows."""
-        check_stored_formula(fields["_solution"].problem, fields["formula"])
-        return super().__from_stored__(**fields)
+    def _columns_used(self) -> list[str]:
+        within = [each.within for each in self._problem.formula.instruments]
+        named = filter(None, [self._options.get("cluster"), *within])
+        return [*self._problem.learned.columns, *named]
+
+    @cached_property
+    def _summary_text(self) -> SummaryText:  # type: ignore[override]
+        text = self._method.summary_text(self._solution)
+        return replace(text, settings={"Preset": self._method.preset, **text.settings})
 
     @cached_property
     def _method(self) -> Estimator:
@@ -516,7 +522,8 @@ def run(
     if rows is not None and not isinstance(subset, str):
         subset, frame = RowsByKey.of(panel, rows), panel.frame  # which has no duplicates
     step = None if recipe.freq is None else panel.grid.calendar.step
-    results._keys = {"entity": recipe.entity, "time": recipe.time, "freq": step, "subset": subset}
+    results._entity, results._time = recipe.entity, recipe.time
+    results._freq, results._subset = step, subset
     results._given = _Given(
         snapshot(frame), frozen(recipe.subset) if callable(recipe.subset) else None
     )

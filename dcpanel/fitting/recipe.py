@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import contextlib
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
@@ -12,16 +13,18 @@ import pandas as pd
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.habits import refuse_habits
 from dcpanel.estimators.registry import ESTIMATORS, all_options, is_default, make_estimator, owners
-from dcpanel.formula.parser import SET_OPTIONS, parse_formula
+from dcpanel.formula.parser import SET_OPTIONS, parse_formula, parse_terms
 from dcpanel.formula.spec import ModelFormula
 from dcpanel.formula.update import updated_formula
 from dcpanel.inference.solution import Solution
+from dcpanel.panel.grid.conditions import parse_condition
 from dcpanel.panel.grid.layout import Panel
 from dcpanel.panel.grid.spatial_weights import read_spatial_weights
 from dcpanel.panel.grid.subset import place_subset
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.sample import needed_terms
 from dcpanel.panel.terms.evaluate import Evaluator
+from dcpanel.panel.terms.harmless import check_code, check_terms
 from dcpanel.panel.terms.scope import scope_of_refit, words_in
 from dcpanel.support.arrays import BoolArray
 from dcpanel.support.findings import Notes
@@ -85,6 +88,25 @@ class Recipe:
         problem, defactoring = method.prepare(evaluated, progress)
         del evaluated  # its arrays are as large as the data
         return method.estimate(problem, defactoring, notes, progress)
+
+    def distrusted(self, frame: pd.DataFrame, typed: Mapping[str, Any]) -> Recipe:
+        """For text from a file: refuse what is not harmless, and hide the user's own names.
+
+        Only the names in the `typed` arguments of this refit stay in reach.
+        """
+        columns = [str(name) for name in (*frame.columns, *frame.index.names)]
+        terms, spatial = list(self.parsed.all_terms), self.spatial_weights is not None
+        for name, value in self.options.items():
+            if all_options()[name].metadata["takes"] in (list, dict):
+                for text in value if pd.api.types.is_list_like(value) else [value]:
+                    if isinstance(text, str) and text not in columns:
+                        terms += parse_terms(text, Notes(quiet=True), spatial)
+        check_terms(terms, columns, self.remembered)
+        if isinstance(self.subset, str):
+            condition = parse_condition(self.subset)[0]
+            check_code(ast.unparse(condition), self.subset, dict.fromkeys(columns))
+        own = words_in(typed.values()) & set(self.scope)
+        return replace(self, scope={name: self.scope[name] for name in own})
 
     def changed(self, changes: Mapping[str, Any], notes: Notes) -> Recipe:
         """With other arguments of `fit`, options of `instruments()`, or a formula with dots."""

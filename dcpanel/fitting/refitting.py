@@ -16,7 +16,6 @@ from dcpanel.inference.solution import Solution
 from dcpanel.panel.terms.evaluate import Evaluator
 from dcpanel.panel.windows import Windows
 from dcpanel.results.refits.refit import Refit
-from dcpanel.storage.plain import is_plain
 from dcpanel.support.arrays import BoolArray
 from dcpanel.support.findings import Finding, Notes, caution
 from dcpanel.support.progress import Progress, one_job
@@ -80,7 +79,7 @@ def _labelled(option: str, values: Any) -> list[tuple[Any, Any]]:
 
 
 def _label(value: Any, number: int) -> Any:
-    if pd.api.types.is_scalar(value) and is_plain(value):
+    if pd.api.types.is_scalar(value):
         return value
     if isinstance(value, list | tuple) and all(isinstance(name, str) for name in value):
         return ", ".join(value)

@@ -6,7 +6,6 @@ import re
 from dataclasses import dataclass, replace
 
 from dcpanel.errors import FormulaError
-from dcpanel.storage.kinds import stored
 
 _QUOTED = re.compile(r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|[`"']""")
 _CLOSER = {"(": ")", "[": "]", "{": "}"}
@@ -14,7 +13,6 @@ _MAX_DEPTH = 30
 _SHOWN = 72  # characters of the formula that an error quotes
 
 
-@stored("place in formula")
 @dataclass(frozen=True)
 class Span:
     """Characters `start` to `end` of `source`.

@@ -5,16 +5,15 @@ Labels and spans take no part in comparisons: `L.x` equals `L1.x`.
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from dcpanel.engine.factors.extraction import FactorRule
 from dcpanel.formula.source import Span
-from dcpanel.storage.kinds import stored
 from dcpanel.support.findings import Finding
 
 
-@stored("data column")
 @dataclass(frozen=True)
 class Column:
     """A column of the data."""
@@ -23,7 +22,6 @@ class Column:
     span: Span = field(compare=False)
 
 
-@stored("shifted")
 @dataclass(frozen=True)
 class Shifted:
     """`operand` differenced `differences` times and lagged `lag` periods; a lead is negative.
@@ -39,7 +37,6 @@ class Shifted:
     spatial: int = 0
 
 
-@stored("name")
 @dataclass(frozen=True)
 class Name:
     """A dotted name inside a call. Only the data can tell a column from a function."""
@@ -49,7 +46,6 @@ class Name:
     span: Span = field(compare=False)
 
 
-@stored("call")
 @dataclass(frozen=True)
 class Call:
     """Python code, cut into literal text and the names and variables that it refers to."""
@@ -62,7 +58,6 @@ class Call:
 Variable: TypeAlias = Column | Shifted | Call
 
 
-@stored("term")
 @dataclass(frozen=True)
 class Term:
     """One variable, or the interaction of several."""
@@ -79,7 +74,6 @@ class Term:
         return frozenset(self.variables)
 
 
-@stored("instrument set")
 @dataclass(frozen=True)
 class InstrumentSet:
     """One `instruments(...)` call."""
@@ -93,7 +87,6 @@ class InstrumentSet:
     within: str | None = None  # the column of the groups whose period means are taken out
 
 
-@stored("formula")
 @dataclass(frozen=True)
 class ModelFormula:
     """A whole formula. `market_lags` has an entry for each regressor in `market()`."""
@@ -114,6 +107,28 @@ class ModelFormula:
     @property
     def market(self) -> tuple[Term, ...]:
         return tuple(term for term in self.regressors if term in self.market_lags)
+
+    @property
+    def all_terms(self) -> tuple[Term, ...]:
+        sets = (term for each in self.instruments for term in (*each.terms, *each.factors_from))
+        return (self.outcome, *self.regressors, *sets)
+
+
+def variables_in(terms: Iterable[Term]) -> Iterator[Variable]:
+    """Each variable of the `terms`, and each that stands within one of those."""
+
+    def within(variable: Variable) -> Iterator[Variable]:
+        yield variable
+        if isinstance(variable, Shifted):
+            yield from within(variable.operand)
+        elif isinstance(variable, Call):
+            for part in variable.parts:
+                if not isinstance(part, str | Name):
+                    yield from within(part)
+
+    for term in terms:
+        for variable in term.variables:
+            yield from within(variable)
 
 
 def shift(

@@ -15,12 +15,10 @@ from dcpanel.engine.covariance.group_means import Average, average
 from dcpanel.engine.fits.entity_iv import EntityFits
 from dcpanel.panel.grid.attributes import Attributes
 from dcpanel.panel.problem import Problem
-from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.findings import Finding
 
 
-@stored("exposures")
 @dataclass(frozen=True)
 class Exposures:
     """Each entity's coefficients (N, K), and what averaging them needs."""

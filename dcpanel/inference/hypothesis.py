@@ -22,7 +22,6 @@ from dcpanel.engine.statistics.zero_test import TRatios
 from dcpanel.errors import DcpanelError
 from dcpanel.report.cells import Cell, Number
 from dcpanel.report.table import Table, Tabular, frame_table
-from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Finding
 from dcpanel.support.validation import check_choice, check_count
@@ -32,7 +31,6 @@ APPROXIMATE = " (approx.)"  # ends the name of a test that was not computed exac
 LARGEST = "largest |z|"  # the statistic of a joint test by Bonferroni's rule
 
 
-@stored("test")
 @dataclass(frozen=True, repr=False)
 class HypothesisTest:
     """The outcome of one test. It prints as a sentence.

@@ -19,14 +19,12 @@ from dcpanel.inference.hypothesis import HypothesisTest, cd_label, cd_test
 from dcpanel.panel.meaning.estimands import PART_OF_LONG_RUN, Estimand
 from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.problem import Problem
-from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, FloatArray
 
 HANSEN = "Hansen's J", "the overidentifying restrictions are valid"
 FIXED, RANDOM, NONE = "fixed", "random", "none"
 
 
-@stored("stage 1 account")
 @dataclass(frozen=True)
 class SummaryText:
     """What the summary says about the method, in the estimator's own words."""
@@ -38,7 +36,6 @@ class SummaryText:
     remarks: list[str] = field(default_factory=list)  # below the table
 
 
-@stored("stage 1 numbers")
 @dataclass(frozen=True)
 class Solution:
     """Coefficients are in the order typed."""

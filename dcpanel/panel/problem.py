@@ -18,7 +18,6 @@ from dcpanel.panel.grid.attributes import Attributes
 from dcpanel.panel.grid.layout import Grid
 from dcpanel.panel.meaning.canonical import sets_holding
 from dcpanel.panel.terms.learned import Learned
-from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.validation import check_names
 from dcpanel.support.wording import listed
@@ -26,7 +25,6 @@ from dcpanel.support.wording import listed
 INTERCEPT = "Intercept"
 
 
-@stored("model")
 @dataclass(frozen=True)
 class Problem:
     """Everything about a model but its estimates. It holds no reference to the user's frame."""

@@ -5,12 +5,13 @@ from __future__ import annotations
 import io
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
-from dcpanel.errors import require
+from dcpanel.errors import DcpanelError, require
 from dcpanel.report.cells import Printed
 from dcpanel.report.sheet import Sheet, panels
-from dcpanel.support.files import FilePath, replace_file
+from dcpanel.support.files import FilePath, existing, replace_file
 
 # In points.
 _LINE = 468
@@ -31,6 +32,11 @@ _STAR = 0.6
 
 def write_docx(sheets: Sequence[Sheet], path: FilePath) -> None:
     docx = require("docx", "Writing a Word file")
+    if (file := existing(path)) and _is_someones_work(docx, file):
+        raise DcpanelError(
+            f"{path} is a document that someone has written in, and that would be lost. Name "
+            "another file, or delete it first."
+        )
     document = _new_document(docx)
     points = docx.shared.Pt
     for sheet in sheets:
@@ -45,6 +51,15 @@ def write_docx(sheets: Sequence[Sheet], path: FilePath) -> None:
     buffer = io.BytesIO()
     document.save(buffer)
     replace_file(path, buffer.getvalue())
+
+
+def _is_someones_work(docx: Any, file: Path) -> bool:
+    """Our documents name no one, and a word processor names whoever saves one."""
+    try:
+        properties = docx.Document(str(file)).core_properties
+    except Exception:  # python-docx has its own errors for a file that is no document
+        return False
+    return bool(properties.author or properties.last_modified_by or properties.revision > 1)
 
 
 def _new_document(docx: Any) -> Any:

@@ -1,13 +1,12 @@
-"""What every result has: its findings, and the means to be saved, loaded and pickled."""
+"""What every result has: its findings, and the means to be saved."""
 
 from __future__ import annotations
 
 import copy
 import os
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import pandas as pd
 
@@ -15,12 +14,8 @@ from dcpanel.checks.verdict import Verdict
 from dcpanel.errors import DcpanelError
 from dcpanel.report.table import Table, Tabular
 from dcpanel.results.cautions import in_brief
-from dcpanel.storage import archive
-from dcpanel.storage.kinds import upgraded
 from dcpanel.support.findings import Finding, serious
-
-# When a result's attributes change, raise this and `archive.VERSION`, and add to `migrations`.
-PICKLE_FORMAT = 4
+from dcpanel.support.wording import listed
 
 _Data = TypeVar("_Data", pd.Series, pd.DataFrame)
 _Checked = TypeVar("_Checked", bound="Checked")
@@ -43,28 +38,39 @@ class Copied(Generic[_Data]):
 
 
 class Result(Tabular):
-    """A result's attributes are its stored form. What is cached is computed again on use."""
+    """Whatever a user can save."""
 
     notes: list[str]
     _findings: list[Finding]
-    _unsaved: tuple[str, ...] = ()
+    _write: ClassVar[Callable[..., Path]]  # `storage` knows every result, and supplies this
 
-    def save(self, path: str | os.PathLike[str]) -> Path:
+    def save(self, path: str | os.PathLike[str], *, keep: Any = ()) -> Path:
         """Write the result to a file, which `dc.load` opens under any later version.
 
-        The file holds the model's variables, so treat it as you treat the data.
+        The file holds the values that the model used, and nothing else of your data.
 
         Parameters
         ----------
         path
             The file to write. An existing one is replaced only by a complete new one.
+        keep
+            Columns with one value for each entity that the file is to hold too, such as
+            `["green"]`. After loading, `mean_group(by=...)` and `shrink(by=...)` can name them.
 
         Returns
         -------
         Path
             The file that was written.
         """
-        return archive.write(self, path)
+        keep, exposures = listed(keep), getattr(self, "_exposures", None)
+        if keep and exposures is None:
+            raise DcpanelError("This result cannot be split by groups of entities. Remove keep.")
+        for name in keep:
+            exposures.attributes.get(name)  # type: ignore[union-attr]
+        return self._write(self, path, [*keep, *self._columns_used()])
+
+    def _columns_used(self) -> list[str]:
+        return []
 
     def _set_findings(self, findings: Iterable[Finding]) -> None:
         self._findings = list(dict.fromkeys(findings))
@@ -86,29 +92,10 @@ class Result(Tabular):
         """Whether `check()` shows this finding too."""
         return bool(finding.check)
 
-    def __stored_fields__(self) -> dict[str, Any]:
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if name not in self._unsaved
-            and not isinstance(getattr(type(self), name, None), cached_property)
-        }
-
-    @classmethod
-    def __from_stored__(cls, **fields: Any) -> Result:
-        if any(callable(getattr(cls, name, None)) for name in fields):
-            raise ValueError("a field has the name of a method")
-        result = cls.__new__(cls)
-        vars(result).update(fields)
-        return result
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__stored_fields__(), "_format": PICKLE_FORMAT}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if state.pop("_format", 1) > PICKLE_FORMAT:
-            raise DcpanelError("These results were saved by a later dcpanel. Upgrade to open them.")
-        vars(self).update(upgraded(type(self), state))
+    def __copy__(self) -> Any:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
 
 class Checked(Result):
@@ -147,7 +134,6 @@ class Checked(Result):
 class Derived(Result):
     """A result that shows its fit's cautions. The checks are slow, so it asks only when it must."""
 
-    _unsaved = ("_cautions_of_fit",)
     _cautions_of_fit: Callable[[], list[Finding]] | None = None
     _inherited: tuple[Finding, ...] = ()  # the same, once stored
 
@@ -162,9 +148,6 @@ class Derived(Result):
     def _of_the_fit(self) -> Sequence[Finding]:
         return self._cautions_of_fit() if self._cautions_of_fit else self._inherited
 
-    def __stored_fields__(self) -> dict[str, Any]:
-        return {**super().__stored_fields__(), "_inherited": tuple(self._of_the_fit())}
-
 
 def unchecked(result: _Checked) -> _Checked:
     """A copy for working out numbers that are never shown with the checks, which are slow."""
@@ -175,31 +158,3 @@ def unchecked(result: _Checked) -> _Checked:
 
 def footnotes(result: Result) -> list[Finding | str]:
     return result._footnotes()
-
-
-def load(path: str | os.PathLike[str]) -> Any:
-    """Open a result that `save` wrote.
-
-    Nothing in the file is run. But `predict` runs the result's formula as Python, and a refit
-    also runs the text of `subset`, `cce_averages`, `cce_lags` and `long_run_terms`. So if the file
-    is from a stranger, first print the result's `call`, which has all of that text.
-
-    Parameters
-    ----------
-    path
-        The saved file.
-
-    Returns
-    -------
-    Result
-        It is of the class that was saved, such as `FitResults`.
-
-    Examples
-    --------
-    >>> import tempfile
-    >>> res = dc.fit("log(GSP) ~ log(EMP)", dc.datasets.munnell(), entity="STATE", time="YR")
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     dc.load(res.save(f"{folder}/states.dcp")).nobs
-    816
-    """
-    return archive.read(path, Result)

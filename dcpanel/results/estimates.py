@@ -25,7 +25,6 @@ from dcpanel.report.layouts import coefficient_table
 from dcpanel.report.table import Table
 from dcpanel.results.base import Checked, Copied
 from dcpanel.results.provenance import Provenance
-from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Finding
 from dcpanel.support.validation import check_between
@@ -42,7 +41,6 @@ class Context:
     settings: dict[str, str] = field(default_factory=dict)  # outcome, estimator and the like
 
 
-@stored("estimates")
 class Estimates(Checked):
     """Coefficients with their covariance. Inference is normal and two-sided.
 

@@ -11,13 +11,11 @@ from dcpanel.errors import DcpanelError
 from dcpanel.report.plots import plot_mcc
 from dcpanel.report.table import Table, frame_table
 from dcpanel.results.base import Result
-from dcpanel.storage.kinds import stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@stored("study")
 class MonteCarloResults(Result):
     """Means over the draws, for each cell and method.
 

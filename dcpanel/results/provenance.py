@@ -11,13 +11,11 @@ import pandas as pd
 from dcpanel.panel.meaning.canonical import form_of
 from dcpanel.panel.meaning.estimands import Estimand, Part
 from dcpanel.panel.problem import Problem
-from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.findings import Finding
 from dcpanel.support.wording import listing
 
 
-@stored("rows used")
 @dataclass(frozen=True)
 class RowsUsed:
     """A fit's rows, and enough of its outcome to tell it from another."""
@@ -78,10 +76,9 @@ class RowsUsed:
         return np.pad(other.observed, (0, 1))[np.ix_(entities, periods)]  # -1 is the padding
 
 
-@stored("provenance")
 @dataclass(frozen=True)
 class Provenance:
-    """Stage 2, and results that an earlier release derived from a fit, have an empty one."""
+    """What the estimates measure, and on which rows. It is empty where that is not known."""
 
     estimands: dict[str, Estimand] = field(default_factory=dict)
     rows: RowsUsed | None = None

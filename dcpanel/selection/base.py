@@ -9,13 +9,11 @@ import numpy as np
 
 from dcpanel.engine.factors.extraction import FactorRule, extract_factors
 from dcpanel.engine.linalg import norms, orthonormalize, project_out, reciprocal
-from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import FloatArray, IntArray
 
 _MOSTLY = 0.5  # of a series' variance
 
 
-@stored("unaggregated series")
 @dataclass(frozen=True)
 class Unaggregated:
     """The leading component on the panel's own periods, and what it can be regressed on there."""
@@ -46,7 +44,6 @@ class Unaggregated:
         )
 
 
-@stored("evidence")
 @dataclass(frozen=True)
 class Evidence:
     """Series on the proxies' periods."""
@@ -119,7 +116,6 @@ class Selector:
         raise NotImplementedError
 
 
-@stored("fixed selector")
 @dataclass(frozen=True)
 class Fixed(Selector):
     description = "none (fixed list)"

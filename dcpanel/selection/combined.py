@@ -27,7 +27,6 @@ from dcpanel.engine.spectra import ar1_precisions, cosine_transform
 from dcpanel.selection.base import Choice, Evidence, Unaggregated, net_of, period_sums, unit_series
 from dcpanel.selection.joint import Joint, JointTest, components_tested
 from dcpanel.selection.stepwise import FStatistics, stepwise
-from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import FloatArray, IntArray
 
 # These constants were chosen by simulation, on the designs of benchmarks/stage2.py.
@@ -44,7 +43,6 @@ _ALLOWANCE = 40  # noise can raise a variance ratio by this number over the numb
 _PERIODS_PER_CONTROL = 20  # with this many periods for each, the market controls cost little
 
 
-@stored("combined selector")
 @dataclass(frozen=True)
 class Combined(Joint):
     description = "combined F tests"

@@ -10,14 +10,12 @@ from dcpanel.engine.factors.components import principal_components
 from dcpanel.engine.linalg import cross, norms, orthonormalize, stack
 from dcpanel.selection.base import Choice, Evidence, Selector, unit_series
 from dcpanel.selection.stepwise import FStatistics, stepwise
-from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.validation import check_between, check_count
 
 _AUTOCORRELATIONS = np.array([0.0, 0.2, 0.4, 0.6, 0.75, 0.9, 0.97])
 
 
-@stored("joint selector")
 @dataclass(frozen=True)
 class Joint(Selector):
     description = "joint F test"

@@ -10,7 +10,6 @@ import numpy as np
 from dcpanel.engine.linalg import RANK_TOLERANCE, norms, orthonormalize, project_out
 from dcpanel.errors import EstimationError, require
 from dcpanel.selection.base import Choice, Evidence, PathEntry, Selector, unit_series
-from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.validation import check_between, check_choice, check_count
 
@@ -87,7 +86,6 @@ class _Lasso(Selector):
         return choice
 
 
-@stored("pooled lasso selector")
 @dataclass(frozen=True)
 class PooledLasso(_Lasso):
     description = "pooled Lasso"
@@ -101,7 +99,6 @@ class PooledLasso(_Lasso):
         return self._choice(evidence, self._coefficients(mean, evidence), 0.0)
 
 
-@stored("entity lasso selector")
 @dataclass(frozen=True)
 class EntityLasso(_Lasso):
     description = "entity Lasso"

@@ -9,14 +9,12 @@ from scipy import special
 
 from dcpanel.engine.linalg import RANK_TOLERANCE, reciprocal
 from dcpanel.selection.base import Choice, Evidence, PathEntry, Selector, unit_series
-from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.validation import check_between, check_choice, check_count
 
 _EXACT_FIT = 1 - 1e-11  # an R-squared
 
 
-@stored("mtb selector")
 @dataclass(frozen=True)
 class MTB(Selector):
     description = "MTB"

@@ -28,6 +28,11 @@ class Checkpoint:
     def get(self, key: dict[str, Any]) -> Any:
         return self.cells.get(json.dumps(key, sort_keys=True))
 
+    def has_only_from_other_versions(self, key: dict[str, Any]) -> bool:
+        wanted = {**key, "version": None}
+        keys = ({**json.loads(text), "version": None} for text in self.cells)
+        return self.get(key) is None and wanted in keys
+
     def put(self, key: dict[str, Any], result: Any) -> None:
         self.cells[json.dumps(key, sort_keys=True)] = result
         self._write()

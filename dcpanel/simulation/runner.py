@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.errors import DcpanelError, gathering
+from dcpanel.errors import DcpanelError, gathering, warn
 from dcpanel.results.montecarlo import MonteCarloResults
 from dcpanel.simulation.checkpoint import Checkpoint
 from dcpanel.simulation.studies import STUDIES, Cell, Measures, Study
@@ -25,7 +25,11 @@ from dcpanel.support.validation import (
     check_dict,
     check_jobs,
 )
+from dcpanel.support.wording import counted
+from dcpanel.version import __version__
 
+# The tests hold these to the same numbers in every release, so any checkpoint of theirs is valid.
+_SETTLED = ("mtb", "joint")
 _DRAWS_PER_TASK = 10
 _SMALLEST = {"T": 12, "N": 8, "n": 1, "r": 1, "lags": 1, "uneven": 0, "heavy": 0}
 
@@ -61,7 +65,8 @@ def monte_carlo(
         The number of workers, as in joblib, and by default one. Inside
         `joblib.parallel_config(backend="dask")` the draws run on the cluster.
     checkpoint
-        A file that keeps each finished cell, so that the same call resumes the run.
+        A file that keeps each finished cell, so that the same call resumes the run. Cells from a
+        version whose numbers may differ are run again, with a warning.
 
     Returns
     -------
@@ -91,7 +96,15 @@ def monte_carlo(
         for cell in study.cells(_read_grid(grid or {}, study))
         for method in dict.fromkeys(methods)
     ]
+    for key in keys:
+        if key["method"] not in _SETTLED:
+            key["version"] = __version__
     store = Checkpoint(checkpoint)
+    if stale := sum(store.has_only_from_other_versions(key) for key in keys):
+        warn(
+            f"{checkpoint} has {counted(stale, 'result')} from another version of dcpanel, whose "
+            "numbers may differ. They stay in the file, but this run makes them anew."
+        )
     _run_missing(design, keys, store, draws, seed, n_jobs)
 
     rows = []

@@ -1,4 +1,4 @@
-"""The file that `save` writes: a zip archive of `result.json` and numbered `.npy` arrays."""
+"""The file that `save` writes: a zip archive of `result.json` and named `.npy` arrays."""
 
 from __future__ import annotations
 
@@ -6,39 +6,55 @@ import functools
 import json
 import os
 import zipfile
+from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dcpanel.errors import DataError, DcpanelError
+from dcpanel.results.base import Result
 from dcpanel.storage.plain import Encoder, NotPlain, decode
+from dcpanel.storage.schema import RESULT, VERSION
 from dcpanel.support.files import as_path, replacing
+from dcpanel.support.validation import check_flag
 
 FORMAT = "dcpanel-result"
-VERSION = 3
 _CONTENTS = "result.json"
 _MOST_INFLATION = 200  # `write` does not compress; this allows for a file that was zipped again
 
-
-def write(result: object, path: str | os.PathLike[str]) -> Path:
-    encode = Encoder()
-    try:
-        content = {"format": FORMAT, "version": VERSION, "result": encode(result)}
-    except NotPlain as error:
-        raise DataError(
-            f"Labels of type {error} cannot be saved. Convert them to text, numbers or dates, "
-            "and fit again."
-        ) from None
-    with replacing(path) as (draft, target), zipfile.ZipFile(draft, "w") as archive:
-        archive.writestr(_CONTENTS, json.dumps(content))
-        for number, array in enumerate(encode.arrays):
-            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, array, allow_pickle=False)
-    return target
+# By version: from a file's JSON, its arrays and whether it is trusted, to its result.
+READERS: dict[int, Callable[[Any, Callable[[str], np.ndarray], bool], Any]] = {
+    VERSION: lambda data, array, trusted: RESULT.read(decode(data, array), trusted)
+}
 
 
-def read(path: str | os.PathLike[str], expected: type) -> Any:
+def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
+    """Open a result that `save` wrote.
+
+    Parameters
+    ----------
+    path
+        The saved file.
+    trusted
+        Let the stored formula, subset and options run any Python, and call your functions.
+        Otherwise they may use only columns, stored constants, operators and harmless functions,
+        and `predict` and refits refuse anything else.
+
+    Returns
+    -------
+    Result
+        It is of the class that was saved, such as `FitResults`.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> res = dc.fit("log(GSP) ~ log(EMP)", dc.datasets.munnell(), entity="STATE", time="YR")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     dc.load(res.save(f"{folder}/states.dcp")).nobs
+    816
+    """
+    check_flag("trusted", trusted)
     file = as_path(path)
     if not file.is_file():
         raise DataError(f"There is no file {path}. Name one that save() wrote.")
@@ -48,8 +64,8 @@ def read(path: str | os.PathLike[str], expected: type) -> Any:
         if not start.startswith(b"PK"):
             raise _foreign(path, is_pickle=start.startswith(b"\x80"))
         with zipfile.ZipFile(file) as archive:
-            result = _decode(archive, path, file.stat().st_size)
-        if not isinstance(result, expected):
+            result = _read(archive, path, file.stat().st_size, trusted)
+        if not isinstance(result, Result):
             raise _foreign(path)
     except DcpanelError:
         raise
@@ -68,7 +84,26 @@ def read(path: str | os.PathLike[str], expected: type) -> Any:
     return result
 
 
-def _decode(archive: zipfile.ZipFile, path: object, size: int) -> Any:
+def write(result: Result, path: str | os.PathLike[str], columns: Sequence[Hashable]) -> Path:
+    """Of the entities' columns, the file gets only these `columns`."""
+    encode = Encoder()
+    try:
+        described = encode(RESULT.write(result, columns))
+    except NotPlain as error:
+        raise DataError(
+            f"Values of type {error} cannot be saved. Convert them to text, numbers or dates, "
+            "and fit again."
+        ) from None
+    content = {"format": FORMAT, "version": VERSION, "result": described}
+    with replacing(path) as (draft, target), zipfile.ZipFile(draft, "w") as archive:
+        archive.writestr(_CONTENTS, json.dumps(content))
+        for name, array in encode.arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+    return target
+
+
+def _read(archive: zipfile.ZipFile, path: object, size: int, trusted: bool) -> Any:
     unpacked = sum(member.file_size for member in archive.infolist())
     if _CONTENTS not in archive.namelist() or unpacked > _MOST_INFLATION * size:
         raise _foreign(path)
@@ -83,11 +118,11 @@ def _decode(archive: zipfile.ZipFile, path: object, size: int) -> Any:
         raise DataError(f"{path} was saved by a later dcpanel. Upgrade to open it.")
 
     @functools.cache
-    def array(number: int) -> np.ndarray:
-        with archive.open(f"{number}.npy") as member:
+    def array(name: str) -> np.ndarray:
+        with archive.open(f"{name}.npy") as member:
             return np.lib.format.read_array(member, allow_pickle=False)
 
-    return decode(content["result"], array)
+    return READERS[content["version"]](content["result"], array, trusted)
 
 
 def _foreign(path: object, is_pickle: bool = False) -> DataError:

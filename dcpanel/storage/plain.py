@@ -1,22 +1,21 @@
-"""Records, arrays and pandas objects as JSON data, and back. Decoding runs nothing it reads.
+"""Arrays, labels and pandas objects as JSON data, and back. Decoding runs nothing that it reads.
 
-Whatever JSON lacks becomes `{kind: parts}`. No dtype that needs pyarrow, or one version of
+Whatever JSON lacks becomes `{"$kind": parts}`. No dtype that needs pyarrow, or one version of
 pandas, is written down, so a file opens wherever the package does.
 """
 
 from __future__ import annotations
 
-import dataclasses
 import datetime
 import decimal
+import re
 import uuid
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-
-from dcpanel.storage.kinds import CLASSES, KINDS, upgraded
 
 _MASKED = (
     "boolean",
@@ -36,39 +35,42 @@ class Encoder:
     """Call it on a value. The arrays that the result refers to are collected in `arrays`."""
 
     def __init__(self) -> None:
-        self.arrays: list[np.ndarray] = []
-        self._places: dict[int, int] = {}  # the lags of a variable share one array
+        self.arrays: dict[str, np.ndarray] = {}
+        self._names: dict[int, str] = {}  # the lags of a variable share one array
 
-    def __call__(self, value: Any) -> Any:
+    def __call__(self, value: Any, path: str = "") -> Any:
         if isinstance(value, np.number | np.bool_):
             value = value.item()
         if value is None or isinstance(value, str | int | float):
             return value
         if isinstance(value, list):
-            return [self(item) for item in value]
+            return [self(item, path) for item in value]
+        if isinstance(value, dict) and all(isinstance(k, str) and k.isidentifier() for k in value):
+            return {key: self(item, f"{path}.{key}") for key, item in value.items()}
         if isinstance(value, np.ndarray) and not value.dtype.hasobject:
-            if id(value) not in self._places:
-                self._places[id(value)] = len(self.arrays)
-                self.arrays.append(value)
-            return {"array": self._places[id(value)]}
-        if type(value) in KINDS:
-            return {KINDS[type(value)]: {name: self(v) for name, v in _fields(value).items()}}
+            return {"$array": self._name(value, path)}
         kind, *parts = _take_apart(value)
-        return {kind: self(parts)}
+        return {f"${kind}": self(parts, path)}
+
+    def _name(self, array: np.ndarray, path: str) -> str:
+        """An array is named for its place in the data, such as `solution.resids`."""
+        if id(array) not in self._names:
+            name = re.sub(r"[^\w.]", "_", path.lstrip("."), flags=re.ASCII)
+            name = f"{name}-{len(self.arrays)}" if name in self.arrays else name
+            self._names[id(array)], self.arrays[name] = name, array
+        return self._names[id(array)]
 
 
-def decode(data: Any, array: Callable[[int], np.ndarray]) -> Any:
-    """The value that an `Encoder` turned into `data`. `array` fetches one by its number."""
+def decode(data: Any, array: Callable[[str], np.ndarray]) -> Any:
+    """The value that an `Encoder` turned into `data`. `array` fetches one by its name."""
     if isinstance(data, list):
         return [decode(item, array) for item in data]
     if not isinstance(data, dict):
         return data
+    if not any(key.startswith("$") for key in data):
+        return {key: decode(item, array) for key, item in data.items()}
     ((kind, parts),) = data.items()
-    if kind == "array":
-        return array(parts)
-    if kind in CLASSES:
-        return _record(CLASSES[kind], {name: decode(v, array) for name, v in parts.items()})
-    return _BUILDERS[kind](*decode(parts, array))
+    return array(parts) if kind == "$array" else BUILDERS[kind[1:]](*decode(parts, array))
 
 
 def is_plain(value: object) -> bool:
@@ -77,16 +79,6 @@ def is_plain(value: object) -> bool:
     except (NotPlain, RecursionError):
         return False
     return True
-
-
-def _fields(record: Any) -> dict[str, Any]:
-    if hasattr(record, "__stored_fields__"):
-        return record.__stored_fields__()
-    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
-
-
-def _record(cls: Any, fields: dict[str, Any]) -> Any:
-    return getattr(cls, "__from_stored__", cls)(**upgraded(cls, fields))
 
 
 def _take_apart(value: Any) -> tuple[Any, ...]:
@@ -98,6 +90,8 @@ def _take_apart(value: Any) -> tuple[Any, ...]:
             return "tuple", *value
         case set() | frozenset():
             return "set", *sorted(value, key=repr)
+        case SimpleNamespace():
+            return "namespace", vars(value)
         case slice():
             return "slice", value.start, value.stop, value.step
         case np.ndarray():
@@ -107,6 +101,7 @@ def _take_apart(value: Any) -> tuple[Any, ...]:
         case pd.Series():
             return "series", value.index, value.name, value.array
         case pd.MultiIndex():
+            value = value.remove_unused_levels()  # they would name rows that were left out
             return "coded levels", list(value.levels), list(value.codes), list(value.names)
         case pd.RangeIndex():
             return "range", value.start, value.stop, value.step, value.name
@@ -120,6 +115,8 @@ def _take_apart(value: Any) -> tuple[Any, ...]:
 def _take_column_apart(column: Any) -> tuple[Any, ...]:
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
+        if not column.ordered:  # the order of the others can be that of the periods
+            column = column.remove_unused_categories()
         return "categories", column.codes, column.categories, column.ordered
     if isinstance(dtype, pd.PeriodDtype):
         return "periods", column.asi8, dtype.name
@@ -183,16 +180,16 @@ def _frame(index: pd.Index, names: pd.Index, *columns: Any) -> pd.DataFrame:
     return pd.DataFrame(numbered, range(len(index))).set_axis(index).set_axis(names, axis=1)
 
 
-_BUILDERS: dict[str, Callable[..., Any]] = {
+BUILDERS: dict[str, Callable[..., Any]] = {
     "mapping": lambda keys, values: dict(zip(keys, values, strict=True)),
     "tuple": lambda *items: items,
     "set": lambda *items: frozenset(items),
+    "namespace": lambda attributes: SimpleNamespace(**attributes),
     "slice": slice,
     "objects": _objects,
     "frame": _frame,
     "series": _series,
     "coded levels": lambda levels, codes, names: pd.MultiIndex(levels, codes, names=names),
-    "levels": lambda *levels: pd.MultiIndex.from_arrays(levels),  # as version 1 has them
     "range": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
     "index": lambda column, name: pd.Index(_series(None, name, column), tupleize_cols=False),
     "categories": pd.Categorical.from_codes,

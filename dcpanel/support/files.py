@@ -57,6 +57,9 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[tuple[Path, Path]]:
     try:
         if target.exists() and not target.is_file():
             raise OSError("it is not a regular file")
+        # A draft can replace such a file, and root may write to it, so both must be asked.
+        if target.exists() and not (target.stat().st_mode & 0o222 and os.access(target, os.W_OK)):
+            raise OSError("it is read-only")
         try:
             yield draft, target
             if target.exists():
@@ -91,3 +94,9 @@ def locked(path: Path) -> Iterator[None]:
     finally:
         with contextlib.suppress(OSError):
             lock.rmdir()
+
+
+def existing(path: FilePath) -> Path | None:
+    """The file that an export to `path` would replace, if there is one."""
+    is_path = isinstance(path, str | os.PathLike)
+    return as_path(path) if is_path and as_path(path).is_file() else None

@@ -7,10 +7,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dcpanel.errors import warn
-from dcpanel.storage.kinds import stored
 
 
-@stored("finding")
 @dataclass(frozen=True)
 class Finding:
     """A `fact` that any reader can follow, and a `remedy` for whoever runs the code."""

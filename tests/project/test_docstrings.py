@@ -11,12 +11,9 @@ from numpydoc.validate import validate
 
 import dcpanel as dc
 from dcpanel.estimators.registry import ESTIMATORS
-from dcpanel.inference.hypothesis import BootstrapTest, EntityTests, HypothesisTest
 from dcpanel.report.cells import Style
 from dcpanel.report.table import Table
-from dcpanel.results.base import Result
-from dcpanel.results.comparison.hausman import HausmanTest
-from dcpanel.storage.kinds import CLASSES
+from dcpanel.storage.schema import RESULT
 
 IGNORED = {
     "PR04",  # a parameter's type is in its annotation, and is not repeated
@@ -29,8 +26,7 @@ IGNORED_IN_RESULTS = {"PR01"}
 # Table's Parameters are the options that its methods take. A test below checks them.
 IGNORED_IN_TABLE = {"PR02"}
 
-KINDS = [kind for kind in CLASSES.values() if issubclass(kind, Result)]
-KINDS += [HypothesisTest, BootstrapTest, HausmanTest, EntityTests, Table]
+KINDS = [part.cls for part in RESULT.parts.values() if not issubclass(part.cls, str)]
 MEMBERS = [m for kind in KINDS for name, m in inspect.getmembers(kind) if not name.startswith("_")]
 EXPORTED = [getattr(module, name) for module in (dc, dc.datasets) for name in module.__all__]
 PUBLIC = {

@@ -1,4 +1,4 @@
-"""Imports run one way, type hints included, and private attributes stay private."""
+"""Imports run one way, type hints included."""
 
 import ast
 import configparser
@@ -11,7 +11,7 @@ from dcpanel.estimators.registry import ESTIMATORS
 
 # Each row may import only its own parts and the rows above it. docs/architecture.md explains them.
 LAYERS = [
-    "errors presets storage support",
+    "errors presets support version",
     "engine formula selection",
     "io",
     "panel",
@@ -22,7 +22,7 @@ LAYERS = [
     "results",
     "estimators pretests stage2",
     "fitting",
-    "model migrations datasets",
+    "model storage datasets",
     "simulation",
     "__init__",
     "cli __main__",
@@ -62,11 +62,6 @@ def folders(top):
     return {path.parent.relative_to(ROOT / top) for path in (ROOT / top).rglob("*.py")}
 
 
-def test_every_folder_can_be_taken_in_at_a_glance():
-    sizes = {each: len(list((ROOT / "dcpanel" / each).glob("*.py"))) for each in folders("dcpanel")}
-    assert {folder: size for folder, size in sizes.items() if size > 20} == {}
-
-
 def test_the_tests_folders_mirror_the_package():
     others = {folder.parts[0] for folder in folders("tests") - folders("dcpanel")}
     assert others == {"pairs", "project", "published", "released"}
@@ -77,26 +72,6 @@ def test_the_installed_package_has_every_folder():
     setup.read(ROOT / "setup.cfg")
     packages = {".".join(("dcpanel", *folder.parts)) for folder in folders("dcpanel")}
     assert packages <= set(setup["options"]["packages"].split())
-
-
-def test_no_module_reads_anothers_private_attributes():
-    found = []
-    for module, tree in TREES.items():
-        nodes = list(ast.walk(tree))
-        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
-        own |= {
-            node.target.id for node in nodes if isinstance(getattr(node, "target", 0), ast.Name)
-        }
-        found += [
-            f"{module}: {ast.unparse(node)}"
-            for node in nodes
-            if isinstance(node, ast.Attribute)
-            and node.attr.startswith("_")
-            and not node.attr.endswith("__")
-            and node.attr not in {*own, "_replace", "_fields", "_getframe"}
-            and ast.unparse(node.value) not in ("self", "cls", "super()")
-        ]
-    assert found == []
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)

@@ -22,7 +22,7 @@ def recorded(release, kind):
 def examples():
     """The examples of every release, from today's code."""
     with quietly():
-        return record.RELEASES["6cd0dcd"][0]()
+        return record.RELEASES["6cd0dcd"]()
 
 
 def assert_as_released(result, release, name):

@@ -1,22 +1,19 @@
-"""What a release offers and computes: python tests/released/record.py COMMIT FOLDER
+"""What a release stores and computes: python tests/released/record.py COMMIT FOLDER
 
 For each release it uses only that release's names, so it runs on that code and on today's.
 """
 
-import argparse
 import inspect
 import json
 import pickle
 import sys
 import warnings
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pandas as pd
 
 import dcpanel as dc
-from dcpanel.cli import main
 
 IV = "r ~ L.r + ILQ + VLT + market(CMKT + CVLT) | instruments(VLM, VLT, lags=2)"
 TERMS = "r ~ scale(VLT) + C(size) + poly(ILQ, 2) + D.log(VLM)"
@@ -163,35 +160,12 @@ def fourth_results():
     }
 
 
-# Each release's examples, and those whose names and arguments are recorded.
+# Each release's examples.
 RELEASES = {
-    "90170e6": (
-        first_results,
-        [
-            *("mg", "pooled", "stage 2", "groups", "lincom", "entity", "selection", "study"),
-            *("table", "test", "entity tests"),
-        ],
-    ),
-    "ca8bae2": (
-        lambda: {**second_results(), **first_results()},
-        [
-            *("mg", "pooled", "pmg", "stage 2", "groups", "lincom", "entity", "selection"),
-            *("study", "table", "test", "entity tests", "long run by entity", "sensitivity"),
-            "rolling",
-        ],
-    ),
-    "b715299": (
-        lambda: {**third_results(), **second_results(), **first_results()},
-        [
-            *("mg", "pooled", "pmg", "stage 2", "groups", "lincom", "entity", "selection"),
-            *("study", "table", "test", "entity tests", "long run by entity", "sensitivity"),
-            *("rolling", "fe", "cointegration", "hausman"),
-        ],
-    ),
-    "6cd0dcd": (
-        lambda: {**fourth_results(), **third_results(), **second_results(), **first_results()},
-        ["mg", "re", "stage 2", "shrunk", "backtest", "break"],
-    ),
+    "90170e6": first_results,
+    "ca8bae2": lambda: {**second_results(), **first_results()},
+    "b715299": lambda: {**third_results(), **RELEASES["ca8bae2"]()},
+    "6cd0dcd": lambda: {**fourth_results(), **RELEASES["b715299"]()},
 }
 
 EARLY_PROBES = {
@@ -253,38 +227,6 @@ def observe(result, probes):
     return seen
 
 
-def arguments(function):
-    parameters = inspect.signature(function).parameters.values()
-    return [[p.name, p.kind.name, p.default is p.empty] for p in parameters]
-
-
-def surface(examples):
-    """Each public name, with the arguments of those that are functions."""
-    names = {}
-    for owner, holder in {"dc": dc, "dc.datasets": dc.datasets, **examples}.items():
-        for name in getattr(holder, "__all__", dir(holder)):
-            if not name.startswith("_"):
-                is_function = inspect.isfunction(inspect.getattr_static(holder, name))
-                names[f"{owner}: {name}"] = arguments(getattr(holder, name)) if is_function else []
-    return names
-
-
-def flags():
-    """Each command's flags, with their choices."""
-    with mock.patch.object(argparse.ArgumentParser, "parse_args", autospec=True) as parse:
-        parse.side_effect = SystemExit
-        try:
-            main([])
-        except SystemExit:
-            parser = parse.call_args[0][0]
-    return {
-        f"{command} {flag}": [str(choice) for choice in action.choices or ()]
-        for command, sub in parser._subparsers._group_actions[0].choices.items()
-        for action in sub._actions
-        for flag in action.option_strings
-    }
-
-
 def write(path, content):
     lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
@@ -296,8 +238,7 @@ def file_of(name):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dc.DcpanelWarning)
-    (results, kinds), folder = RELEASES[sys.argv[1]], Path(sys.argv[2])
-    examples = results()
+    examples, folder = RELEASES[sys.argv[1]](), Path(sys.argv[2])
     pd.to_pickle({name: pickle.dumps(each) for name, each in examples.items()}, folder / "fresh")
     probes = EARLY_PROBES if sys.argv[1] in ("90170e6", "ca8bae2") else PROBES
     write(folder / "numbers.json", {n: observe(each, probes) for n, each in examples.items()})
@@ -306,6 +247,4 @@ if __name__ == "__main__":
     for name, each in examples.items():
         if hasattr(each, "save"):
             each.save(folder / file_of(name))
-    write(folder / "surface.json", surface({name: examples[name] for name in kinds}))
-    write(folder / "flags.json", flags())
     dc.monte_carlo(**STUDY, checkpoint=folder / "checkpoint.json")

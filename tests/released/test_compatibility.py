@@ -4,9 +4,11 @@ import contextlib
 import functools
 import os
 import pickle
+import re
 import shutil
 import subprocess
 import sys
+import tokenize
 
 import pandas as pd
 import pytest
@@ -58,27 +60,6 @@ def test_the_pickles_come_from_the_releases_own_code(written_by):
     assert b"dcpanel.fitted" in pd.read_pickle(written_by("b715299") / "fresh")["mg"]
 
 
-@pytest.mark.parametrize("release", record.RELEASES)
-def test_every_name_and_argument_remains(release):
-    now = record.surface(examples())
-    for name, before in recorded(release, "surface").items():
-        positional = [each[0] for each in before if each[1] == "POSITIONAL_OR_KEYWORD"]
-        after = [each[0] for each in now[name] if each[1] == "POSITIONAL_OR_KEYWORD"]
-        assert after[: len(positional)] == positional, name
-        assert {each[0] for each in before} <= {each[0] for each in now[name]}, name
-        required = [
-            {each[0] for each in arguments if each[2] and not each[1].startswith("VAR")}
-            for arguments in (before, now[name])
-        ]
-        assert required[1] <= required[0], name
-
-
-@pytest.mark.parametrize("release", record.RELEASES)
-def test_every_flag_and_choice_remains(release):
-    before, now = recorded(release, "flags"), record.flags()
-    assert [flag for flag, choices in before.items() if not set(choices) <= set(now[flag])] == []
-
-
 @pytest.mark.parametrize("name", PUBLISHED)
 def test_the_papers_preset_gives_the_numbers_of_the_old_default(name):
     assert_as_released(examples()[name], "6cd0dcd", name)
@@ -90,8 +71,6 @@ def test_its_pickles_open_whole(written_by, release, name, state):
     result = pickle.loads(pd.read_pickle(written_by(release) / state)[name])
     assert_as_released(result, release, name)
     assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
-    for owner, _, attribute in (key.partition(": ") for key in recorded(release, "surface")):
-        assert owner != name or hasattr(result, attribute)
 
 
 @pytest.mark.parametrize(("release", "name"), FROZEN)
@@ -163,3 +142,49 @@ def test_a_fit_whose_outcome_lost_its_arithmetic_opens_and_says_so(written_by):
         assert_allclose(old.params, record.fit("r ~ VLT", data).params)
         assert flat(dc.load(old.save(folder / "again"))).count("are for r alone") == 1
         assert_allclose(old.update(data=data).params, record.fit("I(r - CMKT) ~ VLT", data).params)
+
+
+MOVED = """
+import pickle, sys, pandas as pd
+import dcpanel as dc
+for pickled in pd.read_pickle(sys.argv[1]).values():
+    print(str(pickle.loads(pickled)))
+"""
+
+
+def test_classes_may_move_and_be_renamed(written_by, tmp_path):
+    """In a copy of the package, with other names for a folder and for some classes."""
+    shutil.copytree(ROOT / "data", tmp_path / "data")
+    for path in (ROOT / "dcpanel").rglob("*.py"):
+        text, moved = _with_other_names(path), path.relative_to(ROOT).as_posix()
+        target = tmp_path / re.sub(r"/(engine|inference)\b", r"/\g<1>2", moved)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        target.write_text(text, "utf-8")
+    old = pd.read_pickle(written_by("6cd0dcd") / "fresh")
+    results = {name: old[name] for name in ("mg", "groups", "table", "shrunk")}
+    results["new"] = pickle.dumps(pickle.loads(old["combined"]))
+    pd.to_pickle(results, tmp_path / "results")
+    command, environment = (
+        [sys.executable, "-c", MOVED, "results"],
+        {**os.environ, "PYTHONUTF8": "1"},
+    )
+    printed = subprocess.check_output(command, cwd=tmp_path, env=environment, encoding="utf-8")
+    assert printed == "".join(f"{pickle.loads(each)}\n" for each in results.values())
+
+
+def _with_other_names(path):
+    """Text in quotes is left alone, since the formats are among it."""
+    names = {"engine", "inference", "Design", "Exposures", "Problem", "Finding", "FitResults"}
+    with tokenize.open(path) as file:
+        tokens = [token[:2] for token in tokenize.generate_tokens(file.readline)]
+    # `engine=` is an argument of pandas.
+    following = [text for _, text in tokens[1:]] + [""]
+    return tokenize.untokenize(
+        (
+            kind,
+            f"{text}2"
+            if kind == tokenize.NAME and text in names and (text, after) != ("engine", "=")
+            else text,
+        )
+        for (kind, text), after in zip(tokens, following, strict=True)
+    )

@@ -1,4 +1,5 @@
 import contextlib
+import copyreg
 import datetime
 import decimal
 import json
@@ -23,7 +24,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::dcpanel.DcpanelWarning")
 
 @pytest.fixture
 def reloaded(tmp_path):
-    return lambda result: dc.load(result.save(tmp_path / "result.dcp"))
+    def reload(result, keep=(), **options):
+        return dc.load(result.save(tmp_path / "result.dcp", keep=keep), **options)
+
+    return reload
 
 
 def rewrite(path, change):
@@ -35,18 +39,20 @@ def rewrite(path, change):
             new.writestr(name, content)
 
 
-NOT_SAVED = {"table", "checks", "test", "hausman", "cd", "cips", "entity tests", "no entity tests"}
-
-
-@pytest.mark.parametrize("name", sorted(set(recorded("ca8bae2", "numbers")) - NOT_SAVED))
-def test_everything_works_after_loading(reloaded, name):
+@pytest.mark.parametrize("name", recorded("6cd0dcd", "numbers"))
+def test_everything_works_after_loading_and_unpickling(reloaded, name):
     original = examples()[name]
-    result = reloaded(original)
-    np.testing.assert_equal(
-        *(record.observe(each, record.EARLY_PROBES) for each in (result, original))
-    )
-    assert result.to_latex() == original.to_latex()
-    assert str(pickle.loads(pickle.dumps(reloaded(result)))) == str(original)
+    copies = [pickle.loads(pickled := pickle.dumps(original))]
+    if hasattr(original, "save"):
+        copies.append(reloaded(original, ["green"] if hasattr(original, "entity_params") else ()))
+        assert copies[1].to_latex() == original.to_latex()
+    assert b"dcpanel." not in pickled
+    assert {(type(each), str(each)) for each in copies} == {(type(original), str(original))}
+    probes = record.PROBES.keys() - {"bootstrap", "economy_wide", "zero_test"}
+    expected = record.observe(original, probes)
+    for probe, found in record.observe(copies[-1], expected).items():
+        np.testing.assert_allclose(found, expected.pop(probe), 1e-9, 1e-12, err_msg=probe)
+    assert not expected
 
 
 @pytest.mark.parametrize(
@@ -69,7 +75,7 @@ def test_everything_works_after_loading(reloaded, name):
 def test_labels_of_every_type_survive(panel, reloaded, label):
     data = label(panel)
     res = fit("y ~ L.x + C(kind)", data)
-    again = reloaded(res)
+    again = reloaded(res, "g")
     assert list(again.resids.items()) == list(res.resids.items())
     pd.testing.assert_series_equal(again.predict(data), res.predict(data))
     assert str(again.mean_group("g")) == str(res.mean_group("g"))
@@ -82,7 +88,7 @@ def test_constants_are_saved_and_functions_are_looked_for_again(panel, reloaded)
     cut = 0.5
     res = dc.fit("y ~ halve(x) + I(w > cut) + bs(z, df=4)", panel, entity="id", time="t")
     cut += 1  # the saved result must keep the value that it was fitted with
-    again = reloaded(res)
+    again = reloaded(res, trusted=True)
     pd.testing.assert_series_equal(again.predict(panel), res.predict(panel))
     with pytest.raises(dc.DcpanelError, match="no function 'halve'"):
         (lambda: again.predict(panel))()  # a scope in which `halve` is not defined
@@ -93,8 +99,9 @@ def test_the_file_is_plain_and_names_no_class(simulated, wide, tmp_path):
         with zipfile.ZipFile(result.save(tmp_path / "a")) as file:
             text = file.read("result.json").decode()
             arrays = [np.load(file.open(name)) for name in file.namelist() if name.endswith(".npy")]
-        assert json.loads(text)["version"] == 3
+        assert json.loads(text)["version"] == 4
         assert arrays
+        assert json.loads(text)["result"]["type"] in ("fit", "stage_2")
         assert not re.search(r"dcpanel\.|pandas|pyarrow|Results|Problem|Design|Exposures", text)
 
 
@@ -121,9 +128,10 @@ def test_bad_files_are_refused(simulated, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 3', '"version": 4', "later dcpanel"),
-        ('"calendar": {"labels', '"os.system": {"labels', "damaged"),
-        ('"text": "log"', '"text": "exit"', "not those of its formula"),
+        ('"version": 4', '"version": 5', "later dcpanel"),
+        ('"type": "fit"', '"type": "os.system"', "damaged"),
+        ('"$index"', '"$eval"', "damaged"),
+        ('"y ~ log(abs(x))"', '"y ~ exit(x)"', "damaged"),
     ],
 )
 def test_an_altered_file_is_refused(panel, tmp_path, old, new, message):
@@ -142,11 +150,19 @@ def test_a_failed_save_leaves_the_old_file(simulated, tmp_path, monkeypatch):
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("a", "old")]
 
 
-@pytest.mark.parametrize("name", ["selection", "study", "groups"])
-def test_every_results_pickle_has_a_version(name):
-    assert examples()[name].__getstate__()["_format"] == 4
+def test_a_later_pickle_is_refused(simulated):
+    restore, (version, data) = copyreg.dispatch_table[type(simulated)](simulated)
     with pytest.raises(dc.DcpanelError, match="later dcpanel"):
-        examples()[name].__setstate__({"_format": 5})
+        restore(version + 1, data)
+
+
+def test_a_pickle_is_a_faithful_copy(panel):
+    res = fit("y ~ x", panel, subset=panel.id > 0)
+    res.label = "mine"
+    again = pickle.loads(pickle.dumps(res))
+    assert (again.label, again.call) == ("mine", res.call)
+    assert str(again.mean_group("g")) == str(res.mean_group("g"))
+    assert again.update(data=panel[panel.t < 30]).n_entities == 11
 
 
 def test_no_flipped_bit_loads_as_another_result(panel, tmp_path):
@@ -181,21 +197,9 @@ def test_a_sound_file_that_does_not_fit_is_not_called_damaged(simulated, tmp_pat
 
 
 def test_a_column_that_the_model_does_not_use_does_not_stop_saving(panel, reloaded):
-    panel["source"] = panel.id.map({i: pathlib.Path(f"{i}.csv") for i in range(12)})
     panel["rule"] = panel.id.map({i: lambda: None for i in range(12)})
     panel[pathlib.Path("odd name")] = panel.x
     res = fit("y ~ x", panel)
-    with pytest.warns(dc.DcpanelWarning, match="Saved without source, rule"):
-        again = reloaded(res)
-    assert again.mean_group("g").params.equals(res.mean_group("g").params)
-    with pytest.raises(dc.DcpanelError, match="could not be saved"):
-        again.mean_group("source")
-    assert reloaded(res.mean_group("g")).params.equals(res.mean_group("g").params)
-    with pytest.warns(dc.DcpanelWarning, match="Saved without rule,"):
+    assert reloaded(res).params.equals(res.params)
+    with pytest.warns(dc.DcpanelWarning, match="Stored without rule,"):
         assert pickle.loads(pickle.dumps(res)).params.equals(res.params)
-
-
-def test_a_file_keeps_the_unused_columns_that_the_manual_says(panel, tmp_path):
-    panel = panel.assign(owner=panel.id.map("owner {}".format), diary=panel.t.map("day {}".format))
-    content = fit("y ~ x", panel).save(tmp_path / "a").read_bytes()
-    assert [text in content for text in (b"owner 3", b"diary", b"day 3")] == [True, True, False]

@@ -14,7 +14,6 @@ from scipy import special
 
 from dcpanel.engine.covariance.two_way import student
 from dcpanel.engine.linalg import reciprocal
-from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import FloatArray, IntArray
 
 # Entities are few if a normal 95% interval covers under 92%, which it does with fewer degrees
@@ -23,7 +22,6 @@ _MANY = 10
 _MOST_LEVERAGE = 0.99  # the correction would be infinite at 1
 
 
-@stored("clusters")
 @dataclass(frozen=True)
 class Clusters:
     """How many entities carry each of K coefficients, and what follows for its standard error."""

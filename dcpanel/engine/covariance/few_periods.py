@@ -22,14 +22,12 @@ from dcpanel.engine.covariance.two_way import (
 )
 from dcpanel.engine.design import Design
 from dcpanel.engine.linalg import norms, reciprocal, stack
-from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 
 # Periods are few if they are under a third of the sample's. Chance alone often makes them a half.
 _FEW = 1 / 3
 
 
-@stored("borrowed scores")
 @dataclass(frozen=True)
 class Borrowed:
     """The slid scores of the coefficients that rest on few periods."""

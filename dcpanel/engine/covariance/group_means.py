@@ -9,7 +9,6 @@ from scipy import special
 
 from dcpanel.engine.covariance.few_entities import Clusters
 from dcpanel.engine.covariance.few_periods import Borrowed, two_way_covariance
-from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import FloatArray
 
 _MOST_STEPS = 1000
@@ -18,7 +17,6 @@ _BIWEIGHT_LIMIT = 4.685  # standard deviations, as in Stata's rreg; beyond it th
 _NORMAL_SPREAD = 0.6745  # the median absolute deviation of a standard normal variable
 
 
-@stored("average")
 @dataclass(frozen=True)
 class Average:
     """A group estimate, in a form that also gives differences between disjoint groups."""

@@ -19,7 +19,6 @@ from dcpanel.engine.factors.extraction import (
     standardized,
 )
 from dcpanel.engine.linalg import combine, cross, kept, orthonormalize, project_out, stack, whiten
-from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.progress import Progress
 
@@ -28,7 +27,6 @@ _LONGEST_CALENDAR = 1.2  # times the sample's periods, beyond which shared cross
 _LEAST_LEFT = 0.01  # of a sum of squares after a projection, below which digits would cancel
 
 
-@stored("defactoring")
 @dataclass(frozen=True)
 class Defactoring:
     """The factors of each set at each lag, and the F0 of the second projection."""

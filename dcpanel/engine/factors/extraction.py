@@ -11,7 +11,6 @@ from dcpanel.engine.factors.components import FEWEST_SHARES, PrincipalComponents
 from dcpanel.engine.factors.gaps import FilledSeries
 from dcpanel.engine.linalg import RANK_TOLERANCE, cross, norms, reciprocal
 from dcpanel.errors import EstimationError, warn
-from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.wording import counted
 
@@ -21,7 +20,6 @@ _STANDING_OUT = 3  # a factor stands out if its eigenvalue is this many times th
 CHECKED_BEYOND = 2  # a check refits with this many more factors
 
 
-@stored("factor rule")
 @dataclass(frozen=True)
 class FactorRule:
     """How to extract factors. All fields but the last are options of `instruments()`."""
@@ -75,7 +73,6 @@ class FactorRule:
         return cls(None, most if capped else None, least, free[0].criterion, spare=free[0].spare)
 
 
-@stored("factors")
 @dataclass(frozen=True)
 class Factors:
     """Principal components of a set of series."""

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DataError, DcpanelError
-from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import IntArray
 from dcpanel.support.wording import counted, show
 
@@ -37,7 +36,6 @@ AS_MONTHS = "are read as months, but may count quarters or half-years: no later 
 _ROUNDING_SLACK = 0.15
 
 
-@stored("step")
 @dataclass(frozen=True)
 class TimeStep:
     """`size` times a `unit`. Weeks end on weekday `week_end`; `open_days` is a numpy weekmask."""

@@ -3,23 +3,18 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dcpanel.errors import DataError, warn
+from dcpanel.errors import DataError
 from dcpanel.panel.grid.layout import Panel
-from dcpanel.panel.terms.scope import pickles
-from dcpanel.storage.kinds import stored
-from dcpanel.storage.plain import is_plain
 from dcpanel.support.arrays import BoolArray
-from dcpanel.support.wording import listing, show, suggestion
+from dcpanel.support.wording import show, suggestion
 
 
-@stored("entity attributes")
 @dataclass(frozen=True)
 class Attributes:
     """Each column's value per entity or, if it has no single one, an entity where it changes."""
@@ -27,7 +22,7 @@ class Attributes:
     entities: pd.Index
     constant: dict[Hashable, pd.api.extensions.ExtensionArray]
     changing: dict[Hashable, object]
-    unsaved: tuple[str, ...] = ()  # the columns that storing had to leave out
+    is_partial: bool = False  # whether storing has left columns out
 
     @classmethod
     def of(cls, panel: Panel, cells: BoolArray) -> Attributes:
@@ -79,35 +74,16 @@ class Attributes:
                 "cannot group or weight entities. Pass one value per entity instead, such as "
                 f"data.groupby({self.entities.name!r})[{name!r}].first()."
             )
-        if name not in self.constant and str(name) in self.unsaved:
+        if name not in self.constant and self.is_partial:
             raise DataError(
-                f"The values of {name!r} could not be saved with this result. Pass them as a "
-                "Series keyed by entity."
+                f"This stored result has no column {name!r}. Pass its values in place of its name, "
+                f"as in data.groupby({self.entities.name!r})[{name!r}].first(). Or store it with "
+                f"save(path, keep=[{name!r}])."
             )
         if name not in self.constant:
             hint = suggestion(name, self.constant)
             raise DataError(f"The data had no column {name!r} with one value per entity. {hint}")
         return pd.Series(self.constant[name], index=self.entities, name=name)
-
-    def __stored_fields__(self) -> dict[str, Any]:
-        return self._without_unstorable(is_plain)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self._without_unstorable(pickles)
-
-    def _without_unstorable(self, can_store: Callable[[object], bool]) -> dict[str, Any]:
-        """A column that the model does not need, such as one of shapes, must not stop saving."""
-        constant = {name: v for name, v in self.constant.items() if can_store((name, v))}
-        changing = {name: v for name, v in self.changing.items() if can_store(name)}
-        lost = [str(name) for name in self.constant if name not in constant]
-        if lost:
-            warn(
-                f"Saved without {listing(lost)}, whose values cannot be stored. The estimates are "
-                "not affected. To group by such a column after loading, pass it to mean_group "
-                "again."
-            )
-        unsaved = (*self.unsaved, *lost)
-        return {**vars(self), "constant": constant, "changing": changing, "unsaved": unsaved}
 
 
 def _comparable(column: pd.Series, rows: np.ndarray) -> np.ndarray:

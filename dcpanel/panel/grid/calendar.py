@@ -10,7 +10,6 @@ import pandas as pd
 from dcpanel.errors import DataError
 from dcpanel.io.dates.parse import date_code, decode_dates, local_times, parse_dates, split_years
 from dcpanel.io.dates.steps import TimeStep, infer_step, read_freq
-from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, IntArray
 from dcpanel.support.wording import counted, listing, show
 
@@ -18,7 +17,6 @@ _DAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Su
 _FEWEST_WEEKS = 3  # an entity seen for fewer weeks may lack a weekday by chance
 
 
-@stored("calendar")
 @dataclass(frozen=True)
 class Calendar:
     """The periods that occur in the data. A period with no rows leaves a jump in `ticks`."""

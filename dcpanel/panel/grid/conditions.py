@@ -25,6 +25,20 @@ _LAST_YEAR = 9999  # a larger number is a coded date, such as 202001
 
 
 def evaluate_condition(condition: str, panel: Panel) -> pd.Series:
+    tree, quoted = parse_condition(condition)
+    comparisons = _Comparisons(panel, quoted)
+    code = ast.unparse(comparisons.visit(tree))
+    # pandas never sees a quoted name, which it might read as code.
+    named = {stand_in: panel.column(name[1:-1]).array for stand_in, name in quoted.items()}
+    columns = {name: pd.Series(values, panel.frame.index) for name, values in named.items()}
+    resolvers = [columns | comparisons.masks]
+    return panel.frame.eval(
+        code, engine="python", resolvers=resolvers, local_dict={}, global_dict={}
+    )
+
+
+def parse_condition(condition: str) -> tuple[ast.Expression, dict[str, str]]:
+    """The condition as Python, and the names in backticks by what stands in for them."""
     names: dict[str, str] = {}
 
     def as_python(piece: re.Match[str]) -> str:
@@ -40,11 +54,7 @@ def evaluate_condition(condition: str, panel: Panel) -> pd.Series:
         if re.search(r"(?<![=!<>~])=(?!=)", _PIECE.sub("", condition)):
             raise DataError(f"subset={condition!r} has a single =. To compare, write ==.") from None
         raise
-    comparisons = _Comparisons(panel, names)
-    code = ast.unparse(comparisons.visit(tree))
-    names |= {name: f"@{name}" for name in comparisons.masks}
-    code = re.sub(r"_dc_\w+\d_", lambda name: names.get(name[0], name[0]), code)
-    return panel.frame.eval(code, engine="python", local_dict=comparisons.masks, global_dict={})
+    return tree, names
 
 
 class _Comparisons(ast.NodeTransformer):

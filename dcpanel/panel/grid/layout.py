@@ -12,7 +12,6 @@ import pandas as pd
 from dcpanel.errors import DataError, DuplicateRows
 from dcpanel.io.reshape import looks_wide
 from dcpanel.panel.grid.calendar import Calendar, build_calendar
-from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.wording import counted, listing, show, suggestion
 
@@ -21,7 +20,6 @@ _SPARSE_CELLS = 3_000_000
 _SPARSE_RATIO = 50  # cells per row of the data
 
 
-@stored("grid")
 @dataclass(frozen=True)
 class Grid:
     """The labels of an (entities, periods) array."""

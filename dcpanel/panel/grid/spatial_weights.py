@@ -15,7 +15,6 @@ from dcpanel.errors import DataError, gathering
 from dcpanel.io.cells import as_text
 from dcpanel.io.frames import as_frame
 from dcpanel.io.reader import read_table
-from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.findings import Notes
 from dcpanel.support.wording import listing
@@ -23,7 +22,6 @@ from dcpanel.support.wording import listing
 _ROUNDING = 1e-12  # a scale this close to 1 means that no neighbour is missing
 
 
-@stored("spatial weights")
 @dataclass(frozen=True)
 class SpatialWeights:
     """A square matrix in compressed rows, with the labels of its rows and columns."""

@@ -13,7 +13,6 @@ from dcpanel.errors import DataError, DuplicateRows
 from dcpanel.io.frames import on_repeats
 from dcpanel.panel.grid.conditions import evaluate_condition
 from dcpanel.panel.grid.layout import Panel
-from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray
 from dcpanel.support.findings import Notes
 from dcpanel.support.wording import counted
@@ -24,12 +23,12 @@ DUPLICATES_SET_ASIDE = (
 )
 
 
-@stored("chosen rows")
 @dataclass(frozen=True)
 class RowsByKey:
     """What a mask or a function chose, by entity and time, so that it can be saved and reused."""
 
     kept: pd.Series | None  # None if it is not known which rows were chosen
+    unnamed: int = 0  # the rows of entities that it left out altogether, which a file only counts
 
     @classmethod
     def of(cls, panel: Panel, rows: BoolArray) -> RowsByKey:
@@ -38,8 +37,8 @@ class RowsByKey:
     def among(self, panel: Panel) -> BoolArray:
         if self.kept is not None:
             places = self.kept.index.get_indexer(_keys(panel))
-            if (places >= 0).all():
-                return self.kept.to_numpy()[places]
+            if np.sum(places < 0) in (0, self.unnamed):
+                return self.kept.to_numpy()[places] & (places >= 0)
         raise DataError(
             "The fit had a subset, and it is not known which of these rows belong to it. "
             "Give subset= again, or subset=None for all rows."

@@ -182,9 +182,7 @@ def _resolve(part: str | Name | Variable, learned: Learned) -> list[str | Variab
     longest = len(pieces) - 1 if part.called else len(pieces)  # a method is not a column
     for length in range(longest, 0, -1):
         name = ".".join(pieces[:length])
-        # Pickles of format 1 do not list their columns.
-        guessed = not learned.columns and pieces[0] not in (*learned.names, "np", "contr")
-        if name in learned.columns or guessed:
+        if name in learned.columns:
             return [Column(name, part.span), part.text[len(name) :]]
     return [_NUMPY.sub("", part.text)]
 

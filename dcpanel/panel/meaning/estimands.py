@@ -12,14 +12,12 @@ from dcpanel.formula.spec import Variable
 from dcpanel.panel.meaning.canonical import Form, form_of
 from dcpanel.panel.problem import INTERCEPT, Problem
 from dcpanel.panel.terms.learned import Learned
-from dcpanel.storage.kinds import stored
 
 ONE_PERIOD = "one period"
 LONG_RUN = "long run"
 PART_OF_LONG_RUN = "part of the long run"
 
 
-@stored("part of an estimand")
 @dataclass(frozen=True)
 class Part:
     """One variable of a term, and which of its columns the coefficient is on."""
@@ -32,7 +30,6 @@ class Part:
     base: str | None = field(default=None, compare=False)  # what a category is measured from
 
 
-@stored("estimand")
 @dataclass(frozen=True)
 class Estimand:
     """The quantity that a coefficient estimates. `Estimand()` says that nothing is known of it."""

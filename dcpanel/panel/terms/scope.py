@@ -18,15 +18,7 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import FormulaError
-from dcpanel.formula.spec import Call, ModelFormula, Name, Shifted, Variable
-
-
-class Remembered(dict[str, Any]):
-    """The user's functions and constants that a formula used, kept for `predict` and refits."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # A lambda or a module must not stop the estimates from being saved.
-        return Remembered, ({name: value for name, value in self.items() if pickles(value)},)
+from dcpanel.formula.spec import Call, ModelFormula, Name, variables_in
 
 
 def caller_scope() -> Mapping[str, Any]:
@@ -70,22 +62,14 @@ def _pickled(value: Any) -> bytes:
     return stream.getvalue()
 
 
-def pickles(value: object) -> bool:
-    if getattr(value, "__module__", None) == "__main__":
-        return False  # it would pickle, but not load in another script
-    try:
-        pickle.dumps(value)
-    except Exception:
-        return False
-    return True
-
-
 def words_in(texts: Iterable[object]) -> set[str]:
-    """Whatever could be a name in those of `texts` that are text, or lists of it."""
+    """Whatever could be a name in those of `texts` that are text, or containers of it."""
     words: set[str] = set()
     for text in texts:
         if isinstance(text, str):
             words.update(re.findall(r"\w+", text))
+        elif isinstance(text, Mapping):
+            words |= words_in([*text, *text.values()])
         elif isinstance(text, list | tuple):
             words |= words_in(text)
     return words
@@ -127,19 +111,7 @@ def scope_of_refit(
 
 
 def _calls(formula: ModelFormula) -> Iterator[Call]:
-    def within(variable: Variable) -> Iterator[Call]:
-        if isinstance(variable, Shifted):
-            yield from within(variable.operand)
-        elif isinstance(variable, Call):
-            yield variable
-            for part in variable.parts:
-                if isinstance(part, Shifted | Call):
-                    yield from within(part)
-
-    sets = (term for each in formula.instruments for term in (*each.terms, *each.factors_from))
-    for term in (formula.outcome, *formula.regressors, *sets):
-        for variable in term.variables:
-            yield from within(variable)
+    return (each for each in variables_in(formula.all_terms) if isinstance(each, Call))
 
 
 def _names(calls: Iterable[Call]) -> set[str]:

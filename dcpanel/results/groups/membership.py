@@ -11,7 +11,6 @@ import pandas as pd
 
 from dcpanel.errors import DataError
 from dcpanel.panel.grid.attributes import Attributes
-from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.findings import Notes
 from dcpanel.support.wording import counted, listing, show
@@ -19,7 +18,6 @@ from dcpanel.support.wording import counted, listing, show
 ALL = "All"
 
 
-@stored("group")
 @dataclass(frozen=True)
 class Group:
     label: str

@@ -24,7 +24,6 @@ from dcpanel.results.base import Checked
 from dcpanel.results.estimates import Estimates
 from dcpanel.results.groups.membership import ALL, Group
 from dcpanel.results.provenance import Provenance
-from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.findings import Notes, serious
 from dcpanel.support.validation import check_names
@@ -37,7 +36,6 @@ if TYPE_CHECKING:
 _MOST_PAIRED = 12
 
 
-@stored("group estimates")
 class GroupEstimates(Checked):
     """Averages of entity coefficients by group. `params` and `std_errors` are terms by groups.
 

@@ -10,7 +10,6 @@ import pandas as pd
 from dcpanel.report import plots
 from dcpanel.report.table import Table, frame_table
 from dcpanel.results.base import Result
-from dcpanel.storage.kinds import stored
 from dcpanel.support.findings import Finding
 from dcpanel.support.wording import show
 
@@ -20,7 +19,6 @@ if TYPE_CHECKING:
 SLOPES = ["own", "shrunk", "mean"]
 
 
-@stored("backtest")
 class Backtest(Result):
     """The out-of-sample fit of each entity's own slopes, its shrunk slopes, and the mean slopes.
 

@@ -16,7 +16,6 @@ from dcpanel.report.layouts import side_by_side
 from dcpanel.report.table import Table
 from dcpanel.results.base import Derived
 from dcpanel.results.estimates import tidy_frame
-from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import IntArray
 from dcpanel.support.findings import Finding, caution
 from dcpanel.support.wording import show
@@ -27,7 +26,6 @@ if TYPE_CHECKING:
 _LEVEL = 0.05
 
 
-@stored("break test")
 class BreakTest(Derived):
     """A test of whether the mean slopes changed, with their values in each regime.
 

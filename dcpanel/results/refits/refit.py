@@ -17,12 +17,10 @@ from dcpanel.report.cells import Cell, Number
 from dcpanel.results.estimates import Estimates
 from dcpanel.results.provenance import other_bases
 from dcpanel.results.stage1.long_run import long_run_effects
-from dcpanel.storage.kinds import stored
 from dcpanel.support.findings import Finding, Notes, caution, serious
 from dcpanel.support.wording import listing
 
 
-@stored("refit")
 @dataclass(frozen=True)
 class Refit:
     """One refit's estimates, or the `error` that stopped it."""
@@ -34,7 +32,7 @@ class Refit:
     nobs: int = 0
     findings: list[Finding] = field(default_factory=list)
     error: str | None = None
-    # The rest serves to line refits up, and results of earlier releases lack it.
+    # The rest serves to line refits up.
     estimands: tuple[Estimand, ...] = ()
     implied: Refit | None = None  # the long-run effects that follow from `params`
     raised_at: str = ""  # tells one kind of `error` from another

@@ -22,7 +22,6 @@ from dcpanel.results.refits.refit import (
     table_rows,
     wide,
 )
-from dcpanel.storage.kinds import stored
 from dcpanel.support.findings import Finding
 from dcpanel.support.wording import counted, listing, show
 
@@ -30,7 +29,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@stored("rolling")
 class Rolling(Result):
     """Estimates on moving windows of periods.
 

@@ -20,7 +20,6 @@ from dcpanel.results.refits.refit import (
     table_rows,
     wide,
 )
-from dcpanel.storage.kinds import stored
 from dcpanel.support.findings import Finding
 from dcpanel.support.wording import show
 
@@ -30,7 +29,6 @@ if TYPE_CHECKING:
 _BASELINE = "baseline"
 
 
-@stored("sensitivity")
 class Sensitivity(Result):
     """One row per refit, below the baseline. A sound finding keeps its sign and size in all.
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from dcpanel.engine.linalg import kept, whiten
 from dcpanel.errors import DataError
 from dcpanel.formula.parser import parse_terms
 from dcpanel.formula.source import Span
-from dcpanel.formula.spec import Column, Term
+from dcpanel.formula.spec import Column, Name, Term, variables_in
 from dcpanel.inference.exposures import term_index
 from dcpanel.panel.grid.attributes import Attributes
 from dcpanel.panel.grid.layout import Panel
@@ -37,7 +37,9 @@ def read_characteristics(
     terms: list[Term] = []
     for item in items:
         if isinstance(item, str) and item not in attributes.constant:
-            terms += parse_terms(item, notes)
+            terms += (typed := parse_terms(item, notes))
+            if attributes.is_partial:
+                _require_stored(typed, attributes, scope)
             for name in attributes.changing:
                 if str(name) in words_in([item]) or f"`{name}`" in item:
                     attributes.get(name)  # which refuses it
@@ -69,6 +71,19 @@ def read_characteristics(
             "entities, or follows from the others. Remove it from by."
         )
     return table
+
+
+def _require_stored(
+    terms: Iterable[Term], attributes: Attributes, scope: Mapping[str, Any]
+) -> None:
+    """Say how to supply a column that `save` left out."""
+    for variable in variables_in(terms):
+        names = [variable.label] if isinstance(variable, Column) else []
+        for part in getattr(variable, "parts", ()):
+            if isinstance(part, Name) and part.text.isidentifier() and not part.called:
+                names += [] if part.text in scope else [part.text]
+        for name in set(names) - set(map(str, attributes.constant)):
+            attributes.get(name)
 
 
 def _evaluator(

@@ -15,18 +15,16 @@ from dcpanel.inference.own_slopes import OwnSlopes
 from dcpanel.inference.solution import Solution
 from dcpanel.io.frames import as_frame
 from dcpanel.panel.problem import INTERCEPT
-from dcpanel.panel.stored_formula import check_stored_formula
 from dcpanel.panel.terms.scope import caller_scope
 from dcpanel.report import entity_plots
 from dcpanel.report.layouts import side_by_side
 from dcpanel.report.table import Table, frame_table
-from dcpanel.results.base import Derived, Result
+from dcpanel.results.base import Derived
 from dcpanel.results.estimates import tidy_frame
 from dcpanel.results.groups.membership import read_groups
 from dcpanel.results.shrunk.shrinking import pulled_by_weak_instruments, shrunk
 from dcpanel.results.stage1.predict import NewData, with_coefficients
 from dcpanel.results.stage2.selection import proxies_by_period
-from dcpanel.storage.kinds import stored
 from dcpanel.support.findings import Finding, Notes, as_python
 from dcpanel.support.validation import check_flag, check_names
 
@@ -34,7 +32,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@stored("shrunk exposures")
 class Shrunk(Derived):
     """Each entity's best estimate: its own, pulled towards the others' as far as it is noisy.
 
@@ -148,12 +145,8 @@ class Shrunk(Derived):
         """The fit's formula, which is all the text that `predict` can run. Stage 2 has none."""
         return "" if self._solution is None else as_python(self._solution.problem.formula.text)
 
-    @classmethod
-    def __from_stored__(cls, **fields: Any) -> Result:
-        if fields["_solution"] is not None:
-            problem = fields["_solution"].problem
-            check_stored_formula(problem, problem.formula.text)
-        return super().__from_stored__(**fields)
+    def _columns_used(self) -> list[str]:
+        return [] if self._solution is None else self._solution.problem.learned.columns
 
     def predict(self, data: Any = None, *, residuals: bool = False) -> pd.Series:
         """Predict the outcome with the shrunk exposures, and without the latent factors.

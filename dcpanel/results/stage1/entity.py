@@ -19,7 +19,6 @@ from dcpanel.panel.problem import Problem
 from dcpanel.report import plots
 from dcpanel.results.estimates import Estimates
 from dcpanel.results.provenance import Provenance
-from dcpanel.storage.kinds import stored
 from dcpanel.support.findings import Finding
 from dcpanel.support.wording import listing, show
 
@@ -28,7 +27,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@stored("one entity")
 class EntityResults(Estimates):
     """One entity's coefficients with their robust covariance.
 

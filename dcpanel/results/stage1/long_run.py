@@ -17,12 +17,10 @@ from dcpanel.inference.solution import Solution
 from dcpanel.panel.meaning.dynamics import Dynamics, Effect
 from dcpanel.results.entity_estimates import EntityEstimates
 from dcpanel.results.provenance import Provenance
-from dcpanel.storage.kinds import stored
 from dcpanel.support.findings import Finding, Notes
 from dcpanel.support.wording import counted, listing
 
 
-@stored("long run by entity")
 class EntityLongRun(EntityEstimates):
     """Each entity's own long-run effects, and their mean.
 

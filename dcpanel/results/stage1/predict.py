@@ -20,6 +20,7 @@ from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.problem import INTERCEPT, Problem
 from dcpanel.panel.terms.encode import encode
 from dcpanel.panel.terms.evaluate import Evaluator
+from dcpanel.panel.terms.harmless import check_terms
 from dcpanel.results.stage1.new_effects import NewEffects
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.findings import Notes
@@ -37,6 +38,9 @@ class NewData:
         self._solution, problem = solution, solution.problem
         fitted, formula, notes = problem.grid, problem.formula, Notes()
         panel = self._panel = data if isinstance(data, Panel) else _placed_like(fitted, data)
+        if not problem.learned.trusted:
+            check_terms(formula.all_terms, list(map(str, panel.names)), problem.learned.names)
+            scope = {}
         evaluator = self._evaluator = Evaluator(panel, notes, scope, problem.learned)
         self._feedback = _simultaneous(problem) if solve else {}
         solved = [problem.terms[name] for name in self._feedback]

@@ -38,7 +38,6 @@ from dcpanel.results.entity_estimates import EntityEstimates
 from dcpanel.results.shrunk.shrinking import noise_note
 from dcpanel.results.stage2.selection import Chosen, Selection
 from dcpanel.selection.base import Fixed, unit_series
-from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.findings import Finding, caution
 from dcpanel.support.progress import Progress
@@ -47,7 +46,6 @@ from dcpanel.support.wording import listing, show
 NOT_AGGREGATED = "none"
 
 
-@stored("stage 2")
 class EconomyWideResults(EntityEstimates, Selection):
     """The selection of proxies, and each entity's exposures to those selected.
 
@@ -136,7 +134,7 @@ class EconomyWideResults(EntityEstimates, Selection):
         str
             The text has the method's steps, the checks and the works to cite.
         """
-        by_period = self._evidence.unaggregated  # which older results lack
+        by_period = self._evidence.unaggregated
         has_market_terms = by_period is None or len(by_period.market) > 0
         words = Stage2Words(
             selected=self.selected,

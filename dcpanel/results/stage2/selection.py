@@ -18,7 +18,6 @@ from dcpanel.selection.base import Choice, Evidence, PathEntry, Selector, unit_s
 from dcpanel.selection.components import fit_from, shown_components
 from dcpanel.selection.methods import selection_frequencies
 from dcpanel.selection.shapley import MOST_EXACT, shapley_shares
-from dcpanel.storage.kinds import stored
 from dcpanel.support.arrays import FloatArray, IntArray
 from dcpanel.support.findings import Finding
 from dcpanel.support.validation import check_between, check_count, check_dict, check_names
@@ -46,7 +45,6 @@ class Chosen:
         return [names[k] for k in self.choice.chosen]
 
 
-@stored("selection")
 class Selection(Result):
     """Which candidates explain the residuals' common component.
 
@@ -299,7 +297,6 @@ def proxies_by_period(wide: object, times: pd.Index) -> tuple[IntArray, FloatArr
     places = None if wide._panel_times is None else times.get_indexer(wide._panel_times)
     if by_period is None or places is None or (places < 0).any():
         raise DcpanelError(
-            "wide comes from another fit, or from an earlier version. Run economy_wide() on this "
-            "fit again."
+            "wide does not cover this fit's periods. Run economy_wide() on this fit."
         )
     return places, by_period.candidates[wide._chosen][:, by_period.rows]
