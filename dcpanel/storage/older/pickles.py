@@ -6,7 +6,6 @@ only the attributes are read. A result turns into today's as soon as it has rece
 
 from __future__ import annotations
 
-import importlib
 import sys
 from types import ModuleType
 from typing import Any
@@ -122,10 +121,7 @@ def _become_todays(old: Any, state: dict[str, Any]) -> None:
 
 
 def _provide(path: str, names: list[str]) -> None:
-    try:
-        module = importlib.import_module(path)
-    except ModuleNotFoundError:
-        module = sys.modules[path] = ModuleType(path)
+    module = sys.modules.setdefault(path, ModuleType(path))  # the schema has imported any real one
     for name in names:
         if not hasattr(module, name):
             stand_in = type(name, (_StandIn,), {"__module__": path})
