@@ -10,11 +10,7 @@ import pandas as pd
 
 from dcpanel.checks.errors.carriers import few_entities, few_periods
 from dcpanel.checks.errors.shared_errors import allows_for_shared_errors, assumes_independence
-from dcpanel.checks.verdict import (
-    MEAN_EXPOSURE,
-    Check,
-    Verdict,
-)
+from dcpanel.checks.verdict import MEAN_EXPOSURE, Check, Verdict
 from dcpanel.inference.exposures import Exposures
 from dcpanel.panel.problem import Problem
 from dcpanel.panel.ragged import offers

@@ -56,7 +56,8 @@ def stack(*parts: FloatArray, axis: int = 1) -> FloatArray:
 
 def end_to_end(series: FloatArray) -> FloatArray:
     """All entities' `series` (n, K, T) as K long ones."""
-    return series.swapaxes(0, 1).reshape(series.shape[1], -1)
+    entities, count, periods = series.shape
+    return series.swapaxes(0, 1).reshape(count, entities * periods)
 
 
 def project_out(basis: FloatArray, series: FloatArray, out: FloatArray | None = None) -> FloatArray:

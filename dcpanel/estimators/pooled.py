@@ -8,11 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from dcpanel.checks.identification import (
-    check_identification,
-    check_instruments,
-    without_absorbed,
-)
+from dcpanel.checks.identification import check_identification, check_instruments, without_absorbed
 from dcpanel.engine.blocks import on_all_periods
 from dcpanel.engine.breaks.linear import Linear
 from dcpanel.engine.design import Design
@@ -22,11 +18,7 @@ from dcpanel.engine.fits.pooled import PooledFit, fit_pooled
 from dcpanel.engine.linalg import end_to_end, least_squares_weights
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.base import Estimator, jackknife_setting, option
-from dcpanel.estimators.least_squares import (
-    errors_step,
-    kind_of_errors,
-    pooled_solution,
-)
+from dcpanel.estimators.least_squares import errors_step, kind_of_errors, pooled_solution
 from dcpanel.explain import sources, steps
 from dcpanel.explain.layout import Step
 from dcpanel.formula.spec import ModelFormula, Term

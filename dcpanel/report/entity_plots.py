@@ -9,15 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.report.axes import (
-    COLORS,
-    GREY,
-    Z,
-    finish,
-    literal,
-    look_of,
-    one_panel,
-)
+from dcpanel.report.axes import COLORS, GREY, Z, finish, literal, look_of, one_panel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

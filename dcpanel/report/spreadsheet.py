@@ -6,7 +6,6 @@ import csv
 import io
 import math
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -14,7 +13,7 @@ import pandas as pd
 from dcpanel.errors import DcpanelError, require
 from dcpanel.report.cells import Printed
 from dcpanel.report.sheet import Sheet
-from dcpanel.support.files import FilePath, existing, replace_file
+from dcpanel.support.files import FilePath, protect, replace_file, replace_office_file
 
 
 def inert(value: Any) -> Any:
@@ -33,6 +32,8 @@ def inert_frame(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def write_csv(sheets: list[Sheet], path: FilePath) -> None:
+    # Unlike a file of data, ours end in a blank line.
+    protect(path, lambda file: file.read_bytes().endswith(b"\r\n\r\n"))
     buffer = io.StringIO()
     csv.writer(buffer).writerows([inert(value) for value in row] for row in _rows(sheets))
     replace_file(path, buffer.getvalue(), "utf-8-sig")  # Excel needs the byte order mark
@@ -44,25 +45,10 @@ def write_excel(sheets: list[Sheet], path: FilePath) -> None:
             raise DcpanelError('Make the ExcelWriter with engine="openpyxl".')
         _fill(path.book.create_sheet("Table"), sheets)  # openpyxl numbers a name that is taken
         return
-    if (file := existing(path)) and _holds_other_data(file):
-        raise DcpanelError(
-            f"{path} holds other data, which would be lost. Name another file. Or add the table "
-            'as a new sheet, by passing pd.ExcelWriter(path, mode="a") in place of the path.'
-        )
     workbook = require("openpyxl", "Writing a workbook").Workbook()
     _fill(workbook.active, sheets)
-    buffer = io.BytesIO()
-    workbook.save(buffer)
-    replace_file(path, buffer.getvalue())
-
-
-def _holds_other_data(file: Path) -> bool:
-    """Whether it is a workbook, and not just one sheet that opens with a title, as ours do."""
-    try:
-        sheets = pd.read_excel(file, None, header=None, nrows=1, engine="calamine")
-    except Exception:  # calamine has its own errors for a file that is no workbook
-        return False
-    return list(sheets) != ["Sheet"] or sheets["Sheet"].count().sum() > 1
+    remedy = ' To add the table as a new sheet, pass pd.ExcelWriter(path, mode="a").'
+    replace_office_file(path, workbook, remedy)
 
 
 def _fill(worksheet: Any, sheets: list[Sheet]) -> None:

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import io
 import re
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
-from dcpanel.errors import DcpanelError, require
+from dcpanel.errors import require
 from dcpanel.report.cells import Printed
 from dcpanel.report.sheet import Sheet, panels
-from dcpanel.support.files import FilePath, existing, replace_file
+from dcpanel.support.files import FilePath, replace_office_file
 
 # In points.
 _LINE = 468
@@ -32,11 +30,6 @@ _STAR = 0.6
 
 def write_docx(sheets: Sequence[Sheet], path: FilePath) -> None:
     docx = require("docx", "Writing a Word file")
-    if (file := existing(path)) and _is_someones_work(docx, file):
-        raise DcpanelError(
-            f"{path} is a document that someone has written in, and that would be lost. Name "
-            "another file, or delete it first."
-        )
     document = _new_document(docx)
     points = docx.shared.Pt
     for sheet in sheets:
@@ -48,18 +41,7 @@ def write_docx(sheets: Sequence[Sheet], path: FilePath) -> None:
             document.add_paragraph().paragraph_format.line_spacing = points(4 if is_last else 16)
         for note in (*sheet.fact_line, *sheet.notes):
             document.add_paragraph().add_run(note).font.size = points(_SMALL_TYPE)
-    buffer = io.BytesIO()
-    document.save(buffer)
-    replace_file(path, buffer.getvalue())
-
-
-def _is_someones_work(docx: Any, file: Path) -> bool:
-    """Our documents name no one, and a word processor names whoever saves one."""
-    try:
-        properties = docx.Document(str(file)).core_properties
-    except Exception:  # python-docx has its own errors for a file that is no document
-        return False
-    return bool(properties.author or properties.last_modified_by or properties.revision > 1)
+    replace_office_file(path, document)
 
 
 def _new_document(docx: Any) -> Any:

@@ -9,12 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.checks.stage2 import (
-    first_stage,
-    lost_candidates,
-    lost_mean,
-    standard_errors,
-)
+from dcpanel.checks.stage2 import first_stage, lost_candidates, lost_mean, standard_errors
 from dcpanel.checks.verdict import Verdict
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import defactor

@@ -16,7 +16,7 @@ from dcpanel.errors import DataError, DcpanelError
 from dcpanel.results.base import Result
 from dcpanel.storage.plain import Encoder, NotPlain, decode
 from dcpanel.storage.schema import RESULT, VERSION
-from dcpanel.support.files import as_path, replacing
+from dcpanel.support.files import as_path, protect, replacing
 from dcpanel.support.validation import check_flag
 
 FORMAT = "dcpanel-result"
@@ -86,6 +86,7 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
 
 def write(result: Result, path: str | os.PathLike[str], columns: Sequence[Hashable]) -> Path:
     """Of the entities' columns, the file gets only these `columns`."""
+    protect(path, _is_a_saved_result)
     encode = Encoder()
     try:
         described = encode(RESULT.write(result, columns))
@@ -98,6 +99,8 @@ def write(result: Result, path: str | os.PathLike[str], columns: Sequence[Hashab
     with replacing(path) as (draft, target), zipfile.ZipFile(draft, "w") as archive:
         archive.writestr(_CONTENTS, json.dumps(content))
         for name, array in encode.arrays.items():
+            if array.dtype.kind == "f":  # a cleared value leaves its sign on the zero
+                array = np.asarray(array + 0.0)
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
     return target
@@ -132,3 +135,9 @@ def _foreign(path: object, is_pickle: bool = False) -> DataError:
             "It looks like a pickle. If you trust it, open it with pickle.load and call save()."
         )
     return DataError(f"{path} is not a dcpanel result that save() wrote. {advice}")
+
+
+def _is_a_saved_result(file: Path) -> bool:
+    """Even one that is cut short. An archive opens with the name of its first member."""
+    with file.open("rb") as stream:
+        return _CONTENTS.encode() in stream.read(64)

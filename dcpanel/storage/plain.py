@@ -92,6 +92,8 @@ def _take_apart(value: Any) -> tuple[Any, ...]:
             return "set", *sorted(value, key=repr)
         case SimpleNamespace():
             return "namespace", vars(value)
+        case range():
+            return "whole numbers", value.start, value.stop, value.step
         case slice():
             return "slice", value.start, value.stop, value.step
         case np.ndarray():
@@ -185,6 +187,7 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     "tuple": lambda *items: items,
     "set": lambda *items: frozenset(items),
     "namespace": lambda attributes: SimpleNamespace(**attributes),
+    "whole numbers": range,
     "slice": slice,
     "objects": _objects,
     "frame": _frame,

@@ -8,6 +8,7 @@ Any other change needs a higher `VERSION`, and a converter in `older`.
 from __future__ import annotations
 
 import pickle
+import sys
 from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any
@@ -39,6 +40,7 @@ from dcpanel.panel.meaning.estimands import Estimand, Part
 from dcpanel.panel.problem import Problem
 from dcpanel.panel.terms.learned import Learned
 from dcpanel.panel.terms.naming import column_term
+from dcpanel.panel.terms.scope import as_bytes
 from dcpanel.report.cells import Heading, Number, Style
 from dcpanel.report.table import Table
 from dcpanel.results.base import Derived
@@ -78,6 +80,21 @@ def _pickles(value: object) -> bool:
     return True
 
 
+def _with_code(names: Mapping[str, Any]) -> dict[str, Any]:
+    """A pickle has the user's constants, and their functions as they were at the fit."""
+    copies = {name: copy for name, value in names.items() if (copy := as_bytes(value))}
+    plain = [name for name, value in names.items() if _pickles(value) and not callable(value)]
+    return {"python": sys.version_info[:2], "copies": copies, "plain": plain}
+
+
+def _from_code(code: dict[str, Any] | None) -> dict[str, Any]:
+    """Another version of Python cannot run the functions."""
+    if code is None:
+        return {}
+    names = code["copies"] if code["python"] == sys.version_info[:2] else code["plain"]
+    return {name: pickle.loads(code["copies"][name]) for name in names}
+
+
 class _Entities(Record):
     """A column that the model does not need, such as one of shapes, must not stop a pickle."""
 
@@ -93,17 +110,14 @@ class _Model(Record):
 
     def _write(self, value: Problem, columns: Columns) -> Any:
         learned = value.learned
-        if columns is None:
-            constants = {name: each for name, each in learned.names.items() if _pickles(each)}
-        else:
-            constants = trimming.used_constants(learned.names, learned.transforms)
         return {
             **super()._write(value, columns),
             "formula": value.formula.text,
             "spatial": value.formula.outcome.variables[0].span.spatial,
             "terms": {name: [v.label for v in t.variables] for name, t in value.terms.items()},
             "columns": learned.columns,
-            "constants": constants,
+            "constants": trimming.used_constants(value) if columns is not None else {},
+            "code": None if columns is not None else _with_code(learned.names),
             "transforms": {call.label: state for call, state in learned.transforms.items()},
             "levels": {variable.label: each for variable, each in learned.levels.items()},
             "across_rows": {call.label: digest for call, digest in learned.across_rows.items()},
@@ -127,7 +141,7 @@ class _Model(Record):
         learned = Learned(
             transforms=by_variable("transforms"),
             levels=by_variable("levels"),
-            names=dict(data["constants"]),
+            names=dict(data["constants"]) | (_from_code(data.get("code")) if trusted else {}),
             columns=data["columns"],
             across_rows=by_variable("across_rows"),
             weights=WEIGHTS.read(data["weights"], trusted),

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import ast
 import copy
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dcpanel.engine.design import Columns, Design
 from dcpanel.formula.spec import Call, Name
 from dcpanel.panel.grid.attributes import Attributes
 from dcpanel.panel.grid.subset import RowsByKey
+from dcpanel.panel.problem import Problem
 from dcpanel.panel.terms.learned import Learned
 from dcpanel.results.stage1.entity import EntityResults
 from dcpanel.storage.plain import is_plain
@@ -73,8 +75,10 @@ def own_rows(entity: EntityResults, _: Kept) -> EntityResults:
     return entity
 
 
-def used_constants(constants: Mapping[str, Any], calls: Iterable[Call]) -> dict[str, Any]:
-    """The parts of the user's `constants` that the `calls` read. A function cannot be stored."""
+def used_constants(problem: Problem) -> dict[str, Any]:
+    """The parts of the user's constants that the formula read. A function cannot be stored."""
+    constants, calls = problem.learned.names, problem.learned.transforms
+    of_entities = {problem.grid.entities.name: problem.grid.entities, **problem.attributes.constant}
     nodes = [node for call in calls for node in ast.walk(ast.parse(_code(call), mode="eval"))]
     parents = {child: node for node in nodes for child in ast.iter_child_nodes(node)}
 
@@ -85,6 +89,11 @@ def used_constants(constants: Mapping[str, Any], calls: Iterable[Call]) -> dict[
     def used(value: Any, uses: list[Any]) -> Any:
         """`uses` are the expressions that stand for `value`."""
         outer: list[Any] = [parents[use] for use in uses]
+        columns = [ast.unparse(getattr(n, "func", n)).removesuffix(".map") for n in outer]
+        if isinstance(value, Mapping | pd.Series) and columns and set(columns) <= set(of_entities):
+            # A table by entity, as in id.map(salary), has entries for those that were left out.
+            wanted = {key for column in columns for key in of_entities[column]}
+            return {key: entry for key, entry in value.items() if key in wanted}
         is_part = [isinstance(each, ast.Attribute | ast.Subscript) for each in outer]
         if not (uses and all(is_part) and all(each.value in uses for each in outer)):
             return value

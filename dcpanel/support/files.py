@@ -9,7 +9,8 @@ import os
 import shutil
 import time
 import uuid
-from collections.abc import Iterator
+import zipfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -19,6 +20,7 @@ from dcpanel.errors import DcpanelError
 
 FilePath = str | os.PathLike[str] | IO[Any]  # where an export goes
 _TEXT_STREAMS = (io.TextIOBase, codecs.StreamWriter, codecs.StreamReaderWriter)
+_OUR_COMMENT = b"Written by dcpanel"
 _ABANDONED = 30  # seconds after which a lock is taken to be that of a killed process
 
 
@@ -96,7 +98,24 @@ def locked(path: Path) -> Iterator[None]:
             lock.rmdir()
 
 
-def existing(path: FilePath) -> Path | None:
-    """The file that an export to `path` would replace, if there is one."""
-    is_path = isinstance(path, str | os.PathLike)
-    return as_path(path) if is_path and as_path(path).is_file() else None
+def protect(path: FilePath, is_ours: Callable[[Path], bool], remedy: str = "") -> None:
+    """Refuse a `path` that holds anything but an earlier file of this kind."""
+    if not isinstance(path, str | os.PathLike) or not (file := as_path(path)).is_file():
+        return
+    if file.stat().st_size and not is_ours(file):
+        raise DcpanelError(
+            f"{path} holds other data or was edited, and that would be lost. Name another file, "
+            f"or delete it first.{remedy}"
+        )
+
+
+def replace_office_file(path: FilePath, document: Any, remedy: str = "") -> None:
+    """Save a workbook or a Word `document`, in place of one that we wrote and no one has edited.
+
+    Both are zip archives. Ours carry a comment, which any program drops when it saves them again.
+    """
+    protect(path, lambda file: file.read_bytes().endswith(_OUR_COMMENT), remedy)
+    document.save(buffer := io.BytesIO())
+    with zipfile.ZipFile(buffer, "a") as archive:
+        archive.comment = _OUR_COMMENT
+    replace_file(path, buffer.getvalue())

@@ -2,15 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import (
-    KEYS,
-    fit,
-    flat,
-    ignoring_warnings,
-    make_panel,
-    noise_panel,
-    quietly,
-)
+from helpers import KEYS, fit, flat, ignoring_warnings, make_panel, noise_panel, quietly
 from numpy.testing import assert_allclose
 
 import dcpanel as dc

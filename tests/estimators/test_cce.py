@@ -3,16 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import (
-    KEYS,
-    fit,
-    flat,
-    ignoring_warnings,
-    lag,
-    make_panel,
-    noise_panel,
-    ols,
-)
+from helpers import KEYS, fit, flat, ignoring_warnings, lag, make_panel, noise_panel, ols
 from numpy.testing import assert_allclose
 
 import dcpanel as dc

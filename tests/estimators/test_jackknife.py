@@ -3,14 +3,7 @@
 import numpy as np
 import pytest
 import stress_designs as designs
-from helpers import (
-    dynamic,
-    fit,
-    flat,
-    lag,
-    make_panel,
-    ols,
-)
+from helpers import dynamic, fit, flat, lag, make_panel, ols
 from numpy.testing import assert_allclose
 
 import dcpanel as dc

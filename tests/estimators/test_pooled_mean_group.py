@@ -3,12 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import (
-    ECM,
-    dynamic,
-    error_correcting,
-    fit,
-)
+from helpers import ECM, dynamic, error_correcting, fit
 from numpy.testing import assert_allclose
 from scipy import optimize
 

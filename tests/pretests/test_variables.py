@@ -4,15 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from helpers import (
-    KEYS,
-    dynamic,
-    error_correcting,
-    fit,
-    ignoring_warnings,
-    long,
-    ring,
-)
+from helpers import KEYS, dynamic, error_correcting, fit, ignoring_warnings, long, ring
 from numpy.testing import assert_allclose
 
 import dcpanel as dc

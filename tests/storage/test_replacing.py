@@ -3,12 +3,13 @@
 import json
 
 import docx
+import openpyxl
 import pandas as pd
 import pytest
 from helpers import fit
 
 import dcpanel as dc
-from dcpanel.cli import main
+from dcpanel.cli.commands import main
 
 
 @pytest.mark.parametrize("sheets", [["data"], ["Sheet"], ["Sheet", "notes"]])
@@ -26,7 +27,7 @@ def test_a_document_that_someone_wrote_is_not_replaced(panel, tmp_path):
     table, path = fit("y ~ x", panel).summary(), tmp_path / "paper.docx"
     table.to_docx(path)
     document = docx.Document(path)
-    document.core_properties.last_modified_by = "the author"
+    document.add_paragraph("my own words")
     document.save(path)
     with pytest.raises(dc.DcpanelError, match="would be lost"):
         table.to_docx(path)
@@ -63,3 +64,22 @@ def test_a_checkpoint_of_another_version_is_not_mixed_in(tmp_path, version):
     with pytest.warns(dc.DcpanelWarning, match="another version"):
         assert dc.monte_carlo("planted", **study).tidy().equals(fresh.tidy())
     assert len(json.loads(path.read_text())["cells"]) == 2
+
+
+def test_a_note_in_an_exported_sheet_is_not_lost(panel, tmp_path):
+    table, path = fit("y ~ x", panel).summary(), tmp_path / "table.xlsx"
+    table.to_excel(path)
+    book = openpyxl.load_workbook(path)
+    book.active["M2"] = "my note"
+    book.save(path)
+    with pytest.raises(dc.DcpanelError, match="was edited"):
+        table.to_excel(path)
+
+
+def test_a_file_of_data_is_not_replaced(panel, tmp_path):
+    res, path = fit("y ~ x", panel), tmp_path / "data.csv"
+    panel.to_csv(path)
+    for write in (res.save, res.summary().to_csv, res.summary().to_excel, res.to_docx):
+        with pytest.raises(dc.DcpanelError, match="holds other data"):
+            write(path)
+    assert len(pd.read_csv(path)) == len(panel)

@@ -143,11 +143,11 @@ def test_an_altered_file_is_refused(panel, tmp_path, old, new, message):
 
 def test_a_failed_save_leaves_the_old_file(simulated, tmp_path, monkeypatch):
     path = tmp_path / "a"
-    path.write_text("old")
+    old = simulated.mean_group().save(path).read_bytes()
     monkeypatch.setattr(archive.np.lib.format, "write_array", lambda *_, **__: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         simulated.save(path)
-    assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("a", "old")]
+    assert [(file.name, file.read_bytes()) for file in tmp_path.iterdir()] == [("a", old)]
 
 
 def test_a_later_pickle_is_refused(simulated):

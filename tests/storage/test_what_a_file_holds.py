@@ -2,6 +2,7 @@
 
 import pickle
 import types
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -212,3 +213,36 @@ def test_stored_text_cannot_reach_the_users_names_but_typed_text_can(data, saved
     with pytest.raises(dc.DcpanelError, match="no column"):
         loaded.update(data=data.drop(columns="w"))
     assert "double(z)" in loaded.update(". ~ . + double(z)", data=data).params
+
+
+@pytest.mark.parametrize("kind", [dict, pd.Series])
+def test_a_table_by_entity_loses_the_entities_that_were_left_out(data, saved, kind):
+    pay = {name: 1.0 + k for k, name in enumerate(data.id.unique())}
+    pay = kind(pay | {"e03": SECRET})
+    res = dc.fit("y ~ I(x * id.map(pay))", data, **KEYS, subset=data.id != "e03")
+    with zipfile.ZipFile(path := saved(res)) as archive:
+        held = b"".join(map(archive.read, archive.namelist()))
+    assert b"e03" not in held and b"123456.789" not in held
+    fewer = data[data.id != "e03"]
+    assert dc.load(path).predict(fewer).equals(res.predict(fewer))
+    assert dc.load(path).update(data=fewer).params.equals(res.params)
+
+
+def test_the_sign_of_a_zero_says_nothing_of_a_row_that_was_left_out(data, saved):
+    with np.load(saved(fit("y ~ x", data, subset=data.index % 7 != 0))) as arrays:
+        resids = arrays["solution.resids"]
+    assert (resids == 0).any() and not np.signbit(resids[resids == 0]).any()
+
+
+def test_a_range_is_saved(data, saved):
+    years = range(5, 20)  # noqa: F841
+    res = dc.fit("y ~ x + market(t.isin(years))", data, **KEYS)
+    assert dc.load(saved(res)).predict(data).equals(res.predict(data))
+
+
+def test_a_pickle_has_a_function_as_it_was_at_the_fit(data):
+    script = {"dc": dc, "data": data, "KEYS": KEYS, "__name__": "__main__"}
+    exec("import math\nk = 1.0\ndef f(x): return k * x", script)
+    exec("res = dc.fit('y ~ I(f(x) / math.e)', data, **KEYS)\nk = 2.0", script)
+    copy = pickle.loads(pickle.dumps(script["res"]))
+    assert copy.update(data=data).params.equals(script["res"].params)

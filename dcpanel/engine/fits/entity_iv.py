@@ -15,12 +15,7 @@ from dcpanel.engine.factors.defactoring import Defactoring, Regressions
 from dcpanel.engine.fits.entity_errors import EntityErrors
 from dcpanel.engine.fits.first_stage import FirstStage, SlopeWeights, for_each_block
 from dcpanel.engine.fits.fuller import fuller_weights
-from dcpanel.engine.linalg import (
-    cross,
-    least_squares_weights,
-    norms,
-    reciprocal,
-)
+from dcpanel.engine.linalg import cross, least_squares_weights, norms, reciprocal
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.progress import Progress
 

@@ -53,6 +53,8 @@ def parse_condition(condition: str) -> tuple[ast.Expression, dict[str, str]]:
     except SyntaxError:
         if re.search(r"(?<![=!<>~])=(?!=)", _PIECE.sub("", condition)):
             raise DataError(f"subset={condition!r} has a single =. To compare, write ==.") from None
+        if "@" in _PIECE.sub("", condition):
+            raise DataError("subset cannot read Python variables. Write the value in.") from None
         raise
     return tree, names
 

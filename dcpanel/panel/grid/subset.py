@@ -36,8 +36,10 @@ class RowsByKey:
 
     def among(self, panel: Panel) -> BoolArray:
         if self.kept is not None:
-            places = self.kept.index.get_indexer(_keys(panel))
-            if np.sum(places < 0) in (0, self.unnamed):
+            keys, named = _keys(panel), self.kept.index.unique(0)
+            places = self.kept.index.get_indexer(keys)
+            unknown = keys[places < 0].unique(0)
+            if np.sum(places < 0) <= self.unnamed and not unknown.isin(named).any():
                 return self.kept.to_numpy()[places] & (places >= 0)
         raise DataError(
             "The fit had a subset, and it is not known which of these rows belong to it. "

@@ -20,50 +20,21 @@ from dcpanel.panel.terms.functions import FUNCTIONS
 
 _UFUNCS = [n for n, each in vars(np).items() if isinstance(each, np.ufunc) and not each.signature]
 _CONTRASTS = "treatment SAS sum helmert diff poly custom"
-_CODINGS = {
-    *(f"contr.{n}" for n in _CONTRASTS.split()),
-    "Treatment",
-    "Sum",
-    "Helmert",
-    "Diff",
-    "Poly",
-}
+_CODINGS = {f"contr.{name}" for name in _CONTRASTS.split()}
+_CODINGS |= {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
 _FUNCTIONS = {
-    *[
-        "I",
-        "C",
-        "abs",
-        "log",
-        "log1p",
-        "log2",
-        "log10",
-        "exp",
-        "exp2",
-        "exp10",
-        "sqrt",
-        "winsorize",
-    ],
-    *["scale", "center", "standardize", "poly", "bs", "cc", "cr", "cs"],
-    *(f"np.{name}" for name in (*_UFUNCS, "where", "clip", "round", "isin", "nan_to_num")),
+    *("I", "C", "abs", "log", "log1p", "log2", "log10", "exp", "exp2", "exp10", "sqrt", "range"),
+    *("scale", "center", "standardize", "winsorize", "poly", "bs", "cc", "cr", "cs"),
+    *("np.where", "np.select", "np.digitize", "np.clip", "np.round", "np.isin", "np.nan_to_num"),
+    *(f"np.{name}" for name in _UFUNCS),
     *_CODINGS,
 }
 _VALUES = {"np.pi", "np.e", "np.inf", "np.nan", "float", "int", "bool", "str", *_CODINGS}
 _METHODS = {
-    *[
-        "isin",
-        "between",
-        "isna",
-        "notna",
-        "isnull",
-        "notnull",
-        "fillna",
-        "abs",
-        "clip",
-        "round",
-        "astype",
-        "map",
-    ],
-    *["mean", "median", "std", "min", "max", "startswith", "endswith", "contains"],
+    *("eq", "ne", "lt", "le", "gt", "ge", "isin", "between", "isna", "notna", "isnull", "notnull"),
+    *("fillna", "abs", "clip", "round", "astype", "map"),
+    *("mean", "median", "std", "min", "max", "quantile"),
+    *("startswith", "endswith", "contains", "lower", "upper", "strip", "len"),
 }
 _ATTRIBUTES = {"dt", "str", "year", "quarter", "month", "day", "dayofweek", "weekday"}
 _BUILT_IN = set(vars(builtins)) - {"_"}

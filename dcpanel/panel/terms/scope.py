@@ -32,8 +32,8 @@ def frozen(value: Any) -> Any:
     if isinstance(value, str | int | float | ModuleType):
         return value
     try:
-        return pickle.loads(_pickled(value))
-    except Exception:  # such as an open connection, which cannot be copied
+        return pickle.loads(as_bytes(value) or b"")
+    except Exception:
         return value
 
 
@@ -42,7 +42,8 @@ def snapshot(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.copy(deep=int(pd.__version__.partition(".")[0]) < 3)
 
 
-def _pickled(value: Any) -> bytes:
+def as_bytes(value: Any) -> bytes | None:
+    """None if it cannot be copied, as an open connection cannot."""
     import cloudpickle
 
     class Pickler(cloudpickle.Pickler):
@@ -58,7 +59,10 @@ def _pickled(value: Any) -> bytes:
             return reduced
 
     stream = io.BytesIO()
-    Pickler(stream).dump(value)
+    try:
+        Pickler(stream).dump(value)
+    except Exception:
+        return None
     return stream.getvalue()
 
 
@@ -123,6 +127,6 @@ def _same(remembered: Any, present: Any) -> bool:
     try:
         if remembered is present or np.array_equal(remembered, present):
             return True
-        return _pickled(remembered) == _pickled(frozen(present))
+        return (as_bytes(remembered) or 0) == as_bytes(frozen(present))
     except Exception:
         return False

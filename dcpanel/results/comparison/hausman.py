@@ -18,12 +18,7 @@ from dcpanel.panel.problem import INTERCEPT
 from dcpanel.report.table import frame_table
 from dcpanel.results.base import unchecked
 from dcpanel.results.comparison.foreign import is_foreign
-from dcpanel.results.estimates import (
-    Estimates,
-    long_run_terms,
-    provenance_of,
-    warn_of_few_clusters,
-)
+from dcpanel.results.estimates import Estimates, long_run_terms, provenance_of, warn_of_few_clusters
 from dcpanel.results.provenance import RowsUsed
 from dcpanel.results.stage1.results import PanelResults, solution_of
 from dcpanel.support.wording import listing

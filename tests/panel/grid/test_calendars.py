@@ -3,13 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import (
-    KEYS,
-    fit,
-    flat,
-    ignoring_warnings,
-    noise_panel,
-)
+from helpers import KEYS, fit, flat, ignoring_warnings, noise_panel
 from numpy.testing import assert_allclose
 
 import dcpanel as dc

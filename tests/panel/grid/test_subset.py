@@ -3,12 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import (
-    KEYS,
-    fit,
-    ignoring_warnings,
-    noise_panel,
-)
+from helpers import KEYS, fit, ignoring_warnings, noise_panel
 
 import dcpanel as dc
 
