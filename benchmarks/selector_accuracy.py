@@ -10,7 +10,7 @@ import pandas as pd
 
 import dcpanel as dc
 from dcpanel.datasets import data_file
-from dcpanel.results.montecarlo import MonteCarloResults
+from dcpanel.simulation.results import MonteCarloResults
 
 DRAWS = {"mtb": 500, "joint": 500, "pooled_lasso": 100, "entity_lasso": 20}
 AXES = ["r", "phi", "T", "n"]

@@ -28,10 +28,10 @@ from statsmodels.regression.linear_model import OLS
 from tabulate import tabulate
 
 import dcpanel as dc
-from dcpanel.engine.statistics import unit_root
-from dcpanel.selection.base import Evidence, leading_components
-from dcpanel.selection.mtb import MTB
+from dcpanel.pretests import variables as unit_root
 from dcpanel.simulation.designs import selection_design
+from dcpanel.stage2.selectors.base import Evidence, leading_components
+from dcpanel.stage2.selectors.mtb import MTB
 
 MARKET = ["CMKT", "CVLT", "CSIZE", "CMOM", "SMKT", "SVLT", "BMKT", "BVLT", "GMKT", "GVLT"]
 FORMULA = f"r ~ L.r + ILQ + VLT + market({' + '.join(MARKET)}) | instruments(VLM, VLT, lags=5)"

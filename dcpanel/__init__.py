@@ -1,6 +1,8 @@
 """Formula-driven panel econometrics with latent common factors."""
 
 from dcpanel import datasets
+from dcpanel.comparison.compare import compare, plot_coefficients
+from dcpanel.comparison.hausman import hausman
 from dcpanel.errors import DcpanelError, DcpanelWarning
 from dcpanel.io.prices.align import align_factors, align_market, average_by_period
 from dcpanel.io.prices.daily import suspect_ticks
@@ -11,10 +13,8 @@ from dcpanel.model import fit
 from dcpanel.pretests.describe import describe_panel
 from dcpanel.pretests.relations import cointegration_test, granger_test
 from dcpanel.pretests.variables import cd_test, cips_test, variable_tests
-from dcpanel.results.comparison.compare import compare, plot_coefficients
-from dcpanel.results.comparison.hausman import hausman
 from dcpanel.simulation.runner import monte_carlo
-from dcpanel.stage2.select import select_proxies
+from dcpanel.stage2.selection import select_proxies
 from dcpanel.storage import _unpickle, load  # noqa: F401, pickles name the first
 from dcpanel.version import __version__ as __version__
 

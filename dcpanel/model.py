@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-from dcpanel.fitting.fitted import FitResults, run
-from dcpanel.fitting.recipe import Recipe
+from dcpanel.fitted import FitResults, run
 from dcpanel.io.frames import as_frame
 from dcpanel.panel.terms.scope import caller_scope
+from dcpanel.recipe import Recipe
 from dcpanel.support.findings import Notes
 from dcpanel.support.wording import listed
 

@@ -11,10 +11,9 @@ from dcpanel.support.validation import check_choice
 
 ROBUST, PAPER = "robust", "paper"
 
-# Values that only the default gives an option. As `iv`, the first means "fuller" if there are
-# instruments. As `vcov` it becomes "two_way", or in a short panel the second, which is "two_way"
-# without the part that the periods give.
-SUITED, ONE_WAY = "suited", "one_way"
+# Only the default gives an option this value. As `iv` it means "fuller" if there are instruments.
+# As `vcov` it means "two_way", which in a short panel goes without the part that the periods give.
+SUITED = "suited"
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from dcpanel.checks import limits
-from dcpanel.checks.errors.carriers import few_entities
+from dcpanel.checks.standard_errors import few_entities
 from dcpanel.checks.verdict import DOMINANCE, Check
 from dcpanel.engine.covariance.group_means import dominant_entities
-from dcpanel.inference.exposures import Exposures
+from dcpanel.estimators.exposures import Exposures
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.findings import Finding
-from dcpanel.support.wording import significant
+from dcpanel.support.wording import arg, call, significant
 
 _GROUP_SIZE = "group size"
 
@@ -41,7 +41,7 @@ def outliers(exposures: Exposures, where: str = "") -> list[Check]:
         else:
             fact = f"{name} is an outlier in {term}{where} {figures}, but moves the mean by "
             fact += f"only {size:.2f} standard errors."
-        advice = 'See .influence() and mean_group(average="median").'
+        advice = f"See {call('.influence()')}, and the groups' table with {arg(average='median')}."
         rows.append(
             Check.measured(DOMINANCE, size / limits.LARGE_BIAS, Finding(fact, advice, term))
         )

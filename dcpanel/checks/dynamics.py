@@ -10,13 +10,15 @@ from scipy import special
 
 from dcpanel.checks import limits
 from dcpanel.checks.verdict import Check
+from dcpanel.engine.diagnostics import largest_roots
 from dcpanel.errors import DcpanelError
-from dcpanel.inference import diagnostics
-from dcpanel.inference.solution import Solution
+from dcpanel.estimators.exposures import Exposures
+from dcpanel.estimators.solution import Solution
 from dcpanel.panel.meaning.dynamics import Dynamics
 from dcpanel.panel.meaning.lags import LagStructure
+from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Finding
-from dcpanel.support.wording import counted, listing, significant
+from dcpanel.support.wording import call, counted, listing, significant
 
 
 def stability(solution: Solution) -> Iterator[Check]:
@@ -31,13 +33,16 @@ def stability(solution: Solution) -> Iterator[Check]:
         return
     fact, ratio = f"The average dynamics have a largest root of {root:.3f}", root + 1e-9
     if solution.varying and not model.feedback:
-        moduli, errors = diagnostics.entity_roots(model, solution.exposures)
+        moduli, errors = entity_roots(model, solution.exposures)
         explosive = int(np.sum(moduli - 1 > special.ndtri(0.99) * errors))
         tested = int(np.isfinite(moduli).sum())
         fact += f"; {explosive} of {counted(tested, 'entity')} are clearly explosive"
         ratio = max(ratio, explosive / (1 + limits.EXPLOSIVE * tested))
-    remedy = f"{for_a_unit_root(model.structure)} Or drop the entities that .stability() names."
-    if solution.jackknifed:
+    remedy = (
+        f"{for_a_unit_root(model.structure)} Or drop the entities that {call('.stability()')} "
+        "names."
+    )
+    if solution.method.jackknife:
         remedy = f"The jackknife can overshoot near a unit root. {remedy}"
     yield Check.measured(name, ratio, Finding(f"{fact}.", remedy))
 
@@ -75,3 +80,13 @@ def adjustment(solution: Solution) -> list[Check]:
             name, limits.CLEAR_OF_ZERO * error / max(speed, 1e-9 * error), Finding(fact, remedy)
         )
     ]
+
+
+def entity_roots(dynamics: Dynamics, exposures: Exposures) -> tuple[FloatArray, FloatArray]:
+    """The modulus of each entity's largest root, and its standard error."""
+    used, unit = [exposures.terms.index(lag) for lag in dynamics.lags], dynamics.outcome[0]
+    loadings = dynamics.on_lags[:, 1:] / unit
+    return largest_roots(
+        -dynamics.own(exposures.frame(exposures.params))[:, 1:] / unit,
+        loadings.T @ exposures.cov[:, used][:, :, used] @ loadings,
+    )

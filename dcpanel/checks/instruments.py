@@ -2,122 +2,92 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from dcpanel.checks import limits
-from dcpanel.checks.instrument_trials import excluded_instruments
-from dcpanel.checks.sampling import TooClose, sampled
-from dcpanel.checks.trial import Trial
+from dcpanel.checks.moves import Move, moves, refit
 from dcpanel.checks.verdict import FAILED, PASSED, Check, as_one_row
-from dcpanel.engine.fits.pooled import pooled_conditional_f
-from dcpanel.engine.statistics.diagnostics import InstrumentTests
-from dcpanel.inference.solution import Solution
-from dcpanel.support.arrays import BoolArray, FloatArray
-from dcpanel.support.findings import Finding, advising, curable
-from dcpanel.support.wording import counted
+from dcpanel.engine.covariance.standard_errors import MEAN_GROUP
+from dcpanel.engine.pooled_iv import pooled_conditional_f
+from dcpanel.errors import DcpanelError
+from dcpanel.estimators.solution import Solution
+from dcpanel.formula.spec import Column, Term
+from dcpanel.formula.update import sets_with_log
+from dcpanel.panel.meaning.canonical import is_lag_of
+from dcpanel.panel.problem import Problem
+from dcpanel.support.arrays import FloatArray
+from dcpanel.support.findings import Finding, curable
+from dcpanel.support.wording import call, counted, show
 
 _STRENGTH, _VALIDITY, _NUMBER = "identification", "overidentification", "number of instruments"
 
 
-def instruments(trial: Trial) -> Iterator[Check]:
-    strength = sampled(trial, partial(_clearly_strong, trial)) or _identification(trial)
-    is_weak = strength is not None and strength.failed
+def instruments(solution: Solution) -> Iterator[Check]:
+    if not solution.design.sets:
+        return
+    strength, validity = _identification(solution), _validity(solution)
     if strength is not None:
         yield strength
-    validity = sampled(trial, _clearly_valid) or _validity(trial.solution)
-    if validity.failed:
-        yield _with_suspect(validity, trial)
-    elif is_weak and validity.passed:
-        yield Check.untested(_VALIDITY, "The test has no power while a term is not identified.")
-    else:
-        yield validity
-    yield _number(trial.solution)
+    if strength is not None and strength.failed and validity.passed:
+        validity = Check.untested(
+            _VALIDITY, "The test has no power while a term is not identified."
+        )
+    other_cause = "the model may lack a lag" if solution.varying else "the slopes may differ"
+    yield validity.advising(
+        f"An instrument may act on the outcome directly, or {other_cause}. Refit without each "
+        "in turn."
+    )
+    yield _number(solution)
 
 
-def _clearly_strong(trial: Trial, sample: Trial) -> Check:
-    """Raises `TooClose` unless the `sample` passes with room to spare."""
-    if trial.solution.common or not trial.problem.instrumented:
-        raise TooClose
-    tests = sample.solution.instrument_tests
-    if not np.isfinite(tests.f_stats).all() or _left_behind(tests, limits.NEARLY_STRONG).any():
-        raise TooClose
-    needed = _least_f(len(trial.design.counts), np.median(tests.excess, axis=0))
-    lows, medians = np.quantile(tests.f_stats, [limits.BELOW_THE_MEDIAN, 0.5], axis=0)
-    wild = (each.wildest_entity() for each in excluded_instruments(trial))
-    is_strong = (needed - 1 < limits.NEARLY_WEAK * (lows - 1)).all()
-    if not (is_strong or ((needed < lows).all() and not any(wild))):
-        raise TooClose
-    ratios = (needed - 1) / (medians - 1)
-    term, median = trial.problem.instrumented[ratios.argmax()], medians[ratios.argmax()]
-    fact = f"The median first-stage F of {term} is {median:.2f}."
-    return Check.measured(_STRENGTH, ratios.max(), Finding(fact, term=term))
-
-
-def _clearly_valid(sample: Trial) -> Check:
-    if sample.solution.common:
-        raise TooClose
-    check = _validity(sample.solution)
-    if not (check.passed and check.ratio < limits.FEW_REJECTING / limits.REJECTING):
-        raise TooClose
-    return check
-
-
-def _identification(trial: Trial) -> Check | None:
+def _identification(solution: Solution) -> Check | None:
     """None if no term is instrumented."""
-    weakest = _strength(trial.solution)
-    if weakest is not None and weakest.passed and (some := list(_weak_in_some(trial))):
+    weakest = _strength(solution)
+    if weakest is not None and weakest.passed and (some := list(_weak_in_some(solution))):
         return as_one_row(some)
     if weakest is None or weakest.ratio < limits.NEARLY_WEAK:
         return weakest
-    if in_logs := _better_in_logs(weakest, trial):
+    if in_logs := _better_in_logs(weakest, solution):
         return in_logs
     if not weakest.failed:
         return weakest
-    if trial.solution.common:
-        check = weakest
-        remedy = f"No option fixes that. You need a stronger instrument for {check.finding.term}."
-    else:
-        check = as_one_row(list(_where_it_matters(trial)))
-        remedy = (
-            f"You need a stronger instrument for {check.finding.term}, or a pooled fit if the "
-            "entities' slopes are equal."
-        )
-    return replace(check, finding=advising(check.finding, remedy))
+    check = weakest if solution.common else as_one_row(list(_where_it_matters(solution)))
+    remedy = f"You need a stronger instrument for {check.finding.term}"
+    remedy += "." if solution.common else ", or a pooled fit if the entities' slopes are equal."
+    if solution.defactoring.most:
+        remedy += " Only its part that the factors leave counts."
+    return check.advising(remedy)
 
 
-def _left_behind(tests: InstrumentTests, median: float) -> BoolArray:
-    """By entity and term, an F that chance could give although the typical one exceeds `median`.
-
-    Among F that are all low, the lowest go with their estimates' errors, and so tell nothing.
-    """
-    is_chance = special.fdtrc(tests.excess, tests.spare[:, None], tests.f_stats) > 0.05
-    return np.asarray(is_chance & (np.median(np.nan_to_num(tests.f_stats), axis=0) > median))
-
-
-def _weak_in_some(trial: Trial) -> Iterator[Check]:
+def _weak_in_some(solution: Solution) -> Iterator[Check]:
     """The median F hides a minority without a first stage, which keeps least squares' bias."""
-    solution, problem = trial.solution, trial.problem
+    problem = solution.problem
     if solution.common:
         return
-    is_weak = _left_behind(solution.instrument_tests, limits.POOLED_F)
+    tests = solution.instrument_tests
+    is_weak = special.fdtrc(tests.excess, tests.spare[:, None], tests.f_stats) > 0.05
+    # Among F that are all low, the lowest go with their estimates' errors, and so tell nothing.
+    is_weak &= np.median(np.nan_to_num(tests.f_stats), axis=0) > limits.POOLED_F
     for term, weak in zip(problem.instrumented, is_weak.T, strict=True):
         own = pd.Series(solution.exposures.averaged[:, problem.typed_order.index(term)])
         if min(own[weak].count(), own[~weak].count()) < limits.FEWEST_WEAK:
             continue
         noise = own[weak].count() / own.count() * np.hypot(own[weak].sem(), own[~weak].sem())
-        move = trial.move(term, own[~weak].mean() - own.mean(), noise)
+        move = Move.of(solution, term, own[~weak].mean() - own.mean(), noise)
         if (ratio := move.ratio(limits.OTHER_MOVE)) > 1:
             fact = (
                 f"The instruments predict {term} no better than chance in "
                 f"{counted(weak.sum(), 'entity')}. Without those, {move}."
             )
-            remedy = "Leave out the entities whose F in .first_stage() is not significant."
+            remedy = (
+                f"Leave out the entities whose F in {call('.first_stage()')} is not significant."
+            )
             yield Check.measured(_STRENGTH, ratio, Finding(fact, remedy, term))
 
 
@@ -131,15 +101,14 @@ def _strength(solution: Solution) -> Check | None:
     return as_one_row(rows)
 
 
-def _where_it_matters(trial: Trial) -> Iterator[Check]:
+def _where_it_matters(solution: Solution) -> Iterator[Check]:
     """Weak instruments leave a part of least squares' bias, which is harmless if that is small.
 
     2SLS leaves more of it than Fuller's estimator does, so their distance shows its size. With
     hopeless instruments both are least squares, and it shows nothing.
     """
-    solution = trial.solution
-    other = trial.with_options(iv="2sls" if solution.fuller else "fuller", vcov="mean_group")
-    gaps = {m.term: m.size for m in trial.moves_to(other, trial.problem.instrumented)}
+    other = refit(solution, iv="2sls" if solution.fuller else "fuller", vcov=MEAN_GROUP)
+    gaps = {m.term: m.size for m in moves(solution, other, solution.problem.instrumented)}
     for row in _entities_strength(solution):
         term = row.finding.term or ""
         if row.failed and row.ratio < limits.HOPELESS and gaps.get(term, np.inf) < limits.HARMLESS:
@@ -182,26 +151,67 @@ def _pooled_strength(solution: Solution) -> Iterator[Check]:
             )
 
 
-def _better_in_logs(check: Check, trial: Trial) -> Check | None:
+def _better_in_logs(check: Check, solution: Solution) -> Check | None:
     """A failure that names an instrument whose log does better, or which is wild, if any is."""
-    found = None
-    for instrument in excluded_instruments(trial):
-        name, term, entity = instrument.name, check.finding.term, instrument.wildest_entity()
+    found, problem, term = None, solution.problem, check.finding.term
+    for instrument, in_set, place in _excluded(problem):
+        name, entity = instrument.label, _wildest_entity(problem, in_set, place)
         if not (entity or check.failed):
             continue
         wild = f"A few huge values, above all in {entity}, make up most of {name}'s variance."
-        logged = instrument.in_logs()
-        after = _strength(logged.solution) if logged else None
+        after = _strength_in_logs(solution, instrument, in_set, place)
         if after and after.passed and after.ratio < check.ratio / limits.CLEARLY_STRONGER:
             cause = wild if entity else f"The log of {name} is a stronger instrument."
-            finding = curable(
-                f"{check.finding.fact} {cause}", {"formula": instrument.formula_in_logs()}, term
-            )
+            update = {"formula": sets_with_log(instrument.variables[0].span)}
+            finding = curable(f"{check.finding.fact} {cause}", update, term)
             return replace(check, status=FAILED, finding=finding)
         if entity and check.failed and found is None:
             remedy = f"Check {name} for bad values. If it has none, add a stronger instrument."
             found = replace(check, finding=Finding(f"{check.finding.fact} {wild}", remedy, term))
     return found
+
+
+def _excluded(problem: Problem) -> Iterator[tuple[Term, int, int]]:
+    """Each instrument that is no regressor, with the number of its set and its place in that."""
+    regressors = problem.formula.regressors
+    for k, each in enumerate(problem.formula.instruments):
+        for term in each.terms:
+            is_regressor = any(is_lag_of(r, term, each.lags, problem.learned) for r in regressors)
+            if not is_regressor and term.label in problem.set_names[k]:
+                yield term, k, problem.set_names[k].index(term.label)
+
+
+def _wildest_entity(problem: Problem, in_set: int, place: int) -> str | None:
+    """The entity with most of an instrument's variance, if a few values make that up."""
+    observed, values = problem.design.observed, problem.design.sets[in_set].lags[0].read()[:, place]
+    middle = np.nanmedian(np.where(observed, values, np.nan), axis=1, keepdims=True)
+    squares = (values - middle) ** 2 * observed
+    ordered = np.sort(squares[observed])
+    is_wild = ordered[-math.ceil(limits.FEW_CELLS * len(ordered)) :].sum() > 0.9 * ordered.sum()
+    return show(problem.grid.entities[squares.sum(axis=1).argmax()]) if is_wild else None
+
+
+def _strength_in_logs(solution: Solution, term: Term, in_set: int, place: int) -> Check | None:
+    """None unless the instrument is a plain column that is positive wherever it is read."""
+    design = solution.design.with_period_effects()
+    sets, arrays = list(design.sets), design.sets[in_set]
+    values = arrays.lags[0].values.copy()
+    is_plain = isinstance(term.variables[0], Column) and len(term.variables) == 1
+    if (
+        arrays.sources
+        or not is_plain
+        or (values[:, place][design.cells_read(arrays.lags)] <= 0).any()
+    ):
+        return None
+    values[:, place] = np.log(np.where(values[:, place] > 0, values[:, place], 1.0))
+    sets[in_set] = replace(arrays, lags=tuple(replace(lag, values=values) for lag in arrays.lags))
+    design = replace(design, sets=tuple(sets))
+    if time_effects := solution.method.time_effects:
+        design = design.without_period_effects(time_effects is True)
+    try:
+        return _strength(refit(solution, replace(solution.problem, design=design), vcov=MEAN_GROUP))
+    except DcpanelError:
+        return None
 
 
 def _validity(solution: Solution) -> Check:
@@ -228,7 +238,7 @@ def _hansen(solution: Solution) -> Check:
     assert test is not None
     if test.reason:
         return Check.untested(_VALIDITY, test.reason)
-    if solution.problem.market_names and solution.dependence():
+    if solution.problem.market_names and solution.has_dependence:
         return Check.untested(
             _VALIDITY, "Hansen's J is not valid with market terms and shared errors."
         )
@@ -236,32 +246,8 @@ def _hansen(solution: Solution) -> Check:
     return Check.measured(_VALIDITY, test.stat / special.chdtri(test.df, 0.01), Finding(fact))
 
 
-def _with_suspect(check: Check, trial: Trial) -> Check:
-    """An instrument stands out if it is the only one without which the test passes.
-
-    Whether it is the invalid one, or the only valid one, is for the user to judge.
-    """
-    suspects = []
-    for instrument in excluded_instruments(trial):
-        if (other := instrument.dropped()) is None:
-            continue
-        validity = _validity(other.solution)
-        if validity.passed:
-            strength = _strength(other.solution)
-            if strength is None or not strength.failed:
-                suspects.append(instrument.name)
-    fact = check.finding.fact
-    if len(suspects) == 1:
-        fact += f" Without {suspects[0]} the test passes."
-        remedy = f"Drop {suspects[0]}, or make it a regressor too if it acts directly."
-    else:
-        other_cause = "the model may lack a lag" if trial.solution.varying else "slopes may differ"
-        remedy = f"No single instrument stands out. Several may be invalid, or {other_cause}."
-    return replace(check, finding=Finding(fact, remedy))
-
-
 def _number(solution: Solution) -> Check:
-    design, sets = solution.problem.design, solution.problem.formula.instruments
+    design, sets = solution.design, solution.problem.formula.instruments
     if solution.common:
         room, unit = float(len(design.counts)), "entities"
     else:

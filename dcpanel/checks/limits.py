@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 # A bias, in standard errors
 
-BIAS = 0.5  # a 95% interval then covers 92%
-LARGE_BIAS = 0.8  # it then covers 87%; for a bias that is itself measured with much noise
+LARGE_BIAS = 0.8  # a 95% interval then covers 87%
 CLEAR_OF_ZERO = 3.0  # chance goes so far once in 370 draws
 CLEARLY_SIGNIFICANT = 0.01  # for a joint test, so that one sound fit in a hundred fails
 
@@ -28,28 +27,15 @@ LIKELY_MOVE = MoveLimit(0.6, 1.5)
 MOVE_TO_CCE = MoveLimit(0.6, 2.0)
 OTHER_MOVE = MoveLimit(LARGE_BIAS, 2.5)
 
-# The first look at a large panel
-
-SAMPLE, SAMPLE_ROWS = 300, 30_000  # at the least; otherwise it has a quarter of the entities
-# Sampling errors from a limit. A move that is right at it passes in one sample of 15. To fail takes
-# more, since a fit has many moves, most of them far below their limits.
-TO_PASS, TO_FAIL = 1.5, 3.0
-# How many entities must make up a sample's variance. With 20 it is known to a fifth. The gaps
-# between two fits have heavier tails, and their limit only rules out a lone outlier.
-FEWEST_SLOPES, FEWEST_GAPS = 20, 3
-
 # Standard errors
 
 SOME_WIDENING = 1.1  # a 95% interval that is too short by this factor covers 92%
 WIDENING = 1.25  # and by this one, 88%
-LARGE_CD = 4.0  # a standard normal exceeds it once in 30,000 draws
 ONE_ENTITY = 1.5  # a count of the entities that carry a coefficient; it rounds to one below this
-FEWEST_FREQUENCIES = 3  # with two, as in eight periods, two-way errors are twice the true ones
 
 # Instruments
 
 POOLED_F = 10.0  # Staiger and Stock's (1997) rule of thumb
-NEARLY_STRONG = 0.8 * POOLED_F  # a sample's median F, below which that of all is below POOLED_F
 FEWEST_WEAK = 5  # entities without a first stage, to measure their mean's noise; by judgement
 INSTRUMENTS = 0.5  # per period, or per entity if the slopes are pooled; by simulation
 REJECTING = 0.2  # of the entities; four times the level, as their tests are not independent
@@ -59,15 +45,10 @@ NEARLY_WEAK, HOPELESS = 0.5, 1.7
 HARMLESS = 0.9  # standard errors between 2SLS and Fuller's estimator; by simulation
 CLEARLY_STRONGER = 1.5  # times, for an instrument's log to be advised; by judgement
 FEW_CELLS = 0.01  # of a wild instrument hold nine tenths of its variance; a normal one needs 44%
-BELOW_THE_MEDIAN, FEW_REJECTING = 0.4, 0.12  # 3.5 errors from 0.5 and REJECTING in a SAMPLE
 
 # Factors
 
-MOST_FACTORS = 8  # to advise; twice the default of max_factors
 FEWEST_ENTITIES = 10  # to compare with each other; with fewer, each is much of their average
-# By judgement, a factor is one series when that has this share of its squared loadings, and it
-# matters when it has this share of the instruments' variance.
-ONE_SERIES, LARGE_FACTOR = 0.8, 0.3
 
 PAIRS = 200  # to look at for sector factors; more would cost time that grows with N squared
 MOST_CANDIDATES = 10_000  # for a partner when all are paired, which then takes as long as a fit

@@ -1,40 +1,41 @@
-"""Is a pooled slope the entities' mean slope? It favours those whose regressor varies more."""
+"""Does it do harm to pool the entities' slopes, or their intercepts?"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from dcpanel.checks import limits
-from dcpanel.checks.sampling import TooClose, sampled
-from dcpanel.checks.trial import Move, Trial
+from dcpanel.checks.moves import Move
 from dcpanel.checks.verdict import POOLING, Check
 from dcpanel.engine.design import Columns
-from dcpanel.engine.fits.entity_iv import EntityFits, fit_entities
-from dcpanel.inference.jackknife import jackknife_weights
+from dcpanel.engine.entities import EntityFits, fit_entities
+from dcpanel.estimators.mean_group import jackknife_weights
+from dcpanel.estimators.random_effects import Mundlak
+from dcpanel.estimators.solution import Solution
+from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.findings import Finding, curable
-from dcpanel.support.progress import Progress
 from dcpanel.support.wording import significant
 
+_NAME = "entity effects"
 
-def pooling(trial: Trial, mean_group: str) -> Iterator[Check]:
-    """`mean_group` names the estimator that is this one with each entity's own slopes."""
-    problem, solution = trial.problem, trial.solution
+
+def pooling(solution: Solution) -> Iterator[Check]:
+    """Is a pooled slope the entities' mean slope? It favours those whose regressor varies more."""
+    problem, mean_group = solution.problem, solution.estimator.with_own_slopes
     terms = [name for name in solution.common if name in problem.own_names]
-    if not terms:
+    # The own slopes of a dynamic model would be biased, where interactive effects' are corrected.
+    is_corrected = solution.corrections is not None and LagStructure(problem).past_of_outcome
+    if not (terms and mean_group) or is_corrected:
         return
-    is_long = _is_long(trial)
+    is_long = _is_long(solution)
     if is_long.mean() < limits.MOST_KEPT:
         yield Check.untested(POOLING, "The entities are too short to have slopes of their own.")
         return
-    if passed := sampled(trial, partial(_clearly_immaterial, terms)):
-        yield passed
-        return
-    fits = _own_slopes(trial)
+    fits = _own_slopes(solution)
     if not fits.identified[:, : len(problem.terms)].any(axis=0).all():
         yield Check.untested(POOLING, "Some slopes rest on differences between the entities.")
         return
@@ -61,26 +62,11 @@ def pooling(trial: Trial, mean_group: str) -> Iterator[Check]:
         yield Check.measured(POOLING, ratio, curable(fact, {"estimator": mean_group}, term))
 
 
-def _clearly_immaterial(terms: list[str], sample: Trial) -> Check:
-    """Raises `TooClose` unless the weights clearly change every slope by too little to matter."""
-    problem, fits = sample.problem, _own_slopes(sample)
-    members = _is_long(sample) & fits.identified[:, : len(problem.terms)].all(axis=1)
-    if sample.missed or members.mean() < limits.MOST_KEPT:
-        raise TooClose
-    for term in terms:
-        k = problem.names.index(term)
-        pooled = sample.solution.params[problem.typed_order.index(term)]
-        gap, noise = _gap_from_weights(fits.params[members, k], fits.scale[members, k] ** 2)
-        if not abs(gap) + limits.CLEAR_OF_ZERO * noise < limits.MATERIAL * abs(pooled):
-            raise TooClose
-    return Check.passing(POOLING, f"Pooling moves no slope by {limits.MATERIAL:.0%} of its size.")
-
-
-def _is_long(trial: Trial) -> BoolArray:
+def _is_long(solution: Solution) -> BoolArray:
     """The entities that have periods enough for slopes of their own."""
-    design, solution = trial.design, trial.solution
+    design = solution.design
     used = design.n_instruments + design.intercept + design.n_averages + solution.defactoring.most
-    return design.counts > (used + 1) * (2 if solution.jackknifed else 1)
+    return design.counts > (used + 1) * (2 if solution.method.jackknife else 1)
 
 
 def _gap_from_weights(slopes: FloatArray, variation: FloatArray) -> tuple[float, float]:
@@ -89,13 +75,52 @@ def _gap_from_weights(slopes: FloatArray, variation: FloatArray) -> tuple[float,
     return float(extra @ slopes), float(np.linalg.norm(extra) * slopes.std(ddof=1))
 
 
-def _own_slopes(trial: Trial) -> EntityFits:
+def _own_slopes(solution: Solution) -> EntityFits:
     """With the same factors removed and the same bias corrected, so that only pooling differs."""
-    solution, design = trial.solution, trial.design
+    design = solution.design
     factors = solution.fitted_factors
     if factors is not None and factors.count and not design.sets:
         design = replace(design, averages=Columns.common(factors.vectors))
-    shares = jackknife_weights(trial.problem) if solution.jackknifed else None
-    options = {"fuller": bool(design.sets), "jackknife": shares, "own_errors": False}
+    shares = jackknife_weights(solution.problem) if solution.method.jackknife else None
     with np.errstate(divide="ignore", invalid="ignore"):  # in entities that are too short
-        return fit_entities(design, solution.defactoring, Progress(), **options)
+        return fit_entities(
+            design, solution.defactoring, fuller=bool(design.sets), jackknife=shares
+        )
+
+
+def entity_effects(solution: Solution) -> Check:
+    """Do lasting differences between entities bias pooled least squares or random effects?"""
+    problem = solution.problem
+    cure: dict[str, object] = {"estimator": "fe"}
+    if not problem.formula.intercept:
+        cure["formula"] = ". ~ . + 1"
+    if lags := list(LagStructure(problem).past_of_outcome):
+        return _with_a_lag(solution, lags[0], cure)
+    test = Mundlak.of(solution)
+    if not test.terms:
+        return Check.untested(_NAME, "No regressor varies both within and between entities.")
+    if np.isnan(test.cautious_pval):
+        return Check.untested(_NAME, "The entities are too few to compare it with fixed effects.")
+
+    places = [problem.typed_order.index(term) for term in test.terms]
+    before, errors = solution.params[places], solution.std_errors[places]
+    sizes = np.abs(test.fixed - before) / errors
+    k = int(sizes.argmax())
+    move = Move(test.terms[k], before[k], test.fixed[k], errors[k])
+    if test.cautious_pval >= limits.CLEARLY_SIGNIFICANT:
+        fact = (
+            f"Fixed effects does not clearly differ from this fit (p = {test.cautious_pval:.2f})."
+        )
+        return Check.passing(_NAME, fact)
+    fact = f"The entity effects are related to the regressors. With fixed effects, {move}."
+    return Check.measured(_NAME, move.ratio(limits.OTHER_MOVE), curable(fact, cure, move.term))
+
+
+def _with_a_lag(solution: Solution, lag: str, cure: dict[str, object]) -> Check:
+    """Fixed effects is then biased too, so it would differ from this fit even if that is sound."""
+    test = solution.effects_test
+    fact = f"Any entity effect is a part of {lag} too, and biases its coefficient upward."
+    if test is not None and test.pval < limits.CLEARLY_SIGNIFICANT:
+        fact = f"The residuals show entity effects. {fact}"
+        return Check.failing(_NAME, curable(fact, cure, lag))
+    return Check.untested(_NAME, f"{fact} It then hides the effect from the test for one.")

@@ -4,94 +4,76 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dcpanel.checks import limits
 from dcpanel.checks.dynamics import for_a_unit_root
-from dcpanel.checks.sampling import TooClose, require_clear, sampled
-from dcpanel.checks.trial import Move, Trial, spread_over
+from dcpanel.checks.moves import Move, refit
 from dcpanel.checks.verdict import NOT_TESTED, Check, as_one_row
+from dcpanel.engine.covariance.standard_errors import MEAN_GROUP
 from dcpanel.engine.design import Design
-from dcpanel.engine.fits.entity_iv import fit_entities
-from dcpanel.engine.statistics.feedback import feedback_bias
+from dcpanel.engine.entities import fit_entities
+from dcpanel.engine.factors.defactoring import Defactoring, regressions
+from dcpanel.engine.linalg import reciprocal
 from dcpanel.errors import DcpanelError
-from dcpanel.inference.jackknife import jackknife_weights
-from dcpanel.inference.solution import Solution
+from dcpanel.estimators.mean_group import jackknife_weights
+from dcpanel.estimators.method import POOLED
+from dcpanel.estimators.solution import LARGE_CD, Solution
 from dcpanel.panel.meaning.dynamics import Dynamics
 from dcpanel.panel.meaning.lags import LagStructure
-from dcpanel.panel.problem import Problem
-from dcpanel.support.arrays import BoolArray
+from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.findings import Finding, advising
-from dcpanel.support.progress import Progress
-from dcpanel.support.wording import significant
+from dcpanel.support.wording import arg, significant
 
-_Remedy = dict[str, object] | str
+_Remedy = dict[str, Any] | str
 
 _NAME = "short-panel bias"
 _CORRECTED = Check.passing(_NAME, "The jackknife corrects this bias.")
 
 
-def short_panel_bias(trial: Trial, remedy: _Remedy) -> Iterator[Check]:
-    """The `remedy` is the arguments of `update` that give a jackknifed fit, or else words."""
-    lags = list(LagStructure(trial.problem).past_of_outcome)
-    if trial.design.sets or not (lags or trial.design.intercept):
+def short_panel_bias(solution: Solution) -> Iterator[Check]:
+    lags, design = list(LagStructure(solution.problem).past_of_outcome), solution.design
+    if solution.corrections is not None:
+        yield from _analytical_correction(solution, *solution.corrections)
+        if lags:
+            return
+    if design.sets or not (lags or design.intercept):
         return
-    if trial.solution.breaks and lags:
+    if solution.breaks and lags:
         reason = "The model has a break, so the jackknife leaves an unknown part of the bias."
         yield Check.untested(_NAME, reason)
-    elif not lags:
-        if terms := [t for t in _with_errors(trial) if t not in trial.problem.supplied]:
-            look = partial(_from_feedback, terms)
-            yield _with_a_cure(sampled(trial, look) or look(trial), trial, remedy)
-    elif trial.solution.jackknifed:
-        yield _CORRECTED
-    else:
-        look = partial(_measured, lags[0], remedy)
-        yield sampled(trial, look) or look(trial)
+    elif lags:
+        yield _CORRECTED if solution.method.jackknife else _measured(solution, lags[0])
+    elif rows := list(_from_feedback(solution)):
+        yield _with_a_cure(as_one_row(rows), solution)
 
 
-def analytical_correction(trial: Trial, is_corrected: bool) -> Iterator[Check]:
+def _analytical_correction(
+    solution: Solution, none: FloatArray, usual: FloatArray, longer: FloatArray
+) -> Iterator[Check]:
     """For interactive effects. The correction looks back a few periods, which may be too few."""
-    solution, rows = trial.solution, []
-    assert solution.corrections is not None
-    none, usual, longer = solution.corrections
-    words = "With the bias correction"
+    words, slopes = "With the bias correction", (none, usual)
     remedy: _Remedy = {"bias_correction": True}
-    if is_corrected:
-        words = "If the bias correction looks back twice as far"
+    if solution.method.bias_correction:
+        words, slopes = "If the bias correction looks back twice as far", (usual, longer)
         remedy = "No option fixes that. You need more periods."
-    pairs = zip(*((usual, longer) if is_corrected else (none, usual)), strict=True)
-    for term, (before, after), error in zip(
-        solution.common, pairs, solution.std_errors, strict=False
-    ):
-        if error > 0:
-            move = Move(term, before, after, error)
-            finding = advising(Finding(f"{words}, {move}.", term=term), remedy)
-            rows.append(Check.measured(_NAME, move.ratio(limits.OTHER_MOVE), finding))
-    if rows:
-        yield as_one_row(rows)
-    if not LagStructure(trial.problem).past_of_outcome:
-        yield from short_panel_bias(trial, 'Use estimator="cce" with jackknife=True.')
+    for figures in zip(solution.common, *slopes, solution.std_errors, strict=False):
+        if (move := Move(*figures)).error > 0:
+            finding = Finding(f"{words}, {move}.", term=move.term)
+            yield Check.measured(_NAME, move.ratio(limits.OTHER_MOVE), finding).advising(remedy)
 
 
-def _with_errors(trial: Trial) -> list[str]:
-    errors = dict(zip(trial.problem.typed_order, trial.solution.std_errors, strict=True))
-    return [term for term in trial.problem.terms if errors[term] > 0]
-
-
-def _from_feedback(terms: list[str], trial: Trial) -> Check:
+def _from_feedback(solution: Solution) -> Iterator[Check]:
     """Without a lag of the outcome, a regressor that responds to past errors has the same bias."""
-    solution = trial.solution
     resids, is_pooled = np.nan_to_num(solution.unexplained), bool(solution.common)
-    biases, noises = feedback_bias(trial.design, solution.defactoring, resids, is_pooled)
-    found = zip(trial.problem.terms, biases * (noises > 0), noises, strict=True)
-    moves = [trial.move(term, bias, noise) for term, bias, noise in found if term in terms]
-    require_clear(moves, limits.OTHER_MOVE)
-    rows = []
-    for move in moves:
+    biases, noises = feedback_bias(solution.design, solution.defactoring, resids, is_pooled)
+    for figures in zip(solution.problem.terms, biases * (noises > 0), noises, strict=True):
+        move = Move.of(solution, *figures)
+        if move.term in solution.problem.supplied or not move.error > 0:
+            continue
         finding = Finding("No regressor responds to past errors by enough to bias its slope.")
         if (ratio := move.ratio(limits.OTHER_MOVE)) > 1:
             fact = (
@@ -99,87 +81,77 @@ def _from_feedback(terms: list[str], trial: Trial) -> Check:
                 f"{significant(move.after - move.before, 2)} ({move.size:.1f} standard errors)."
             )
             finding = Finding(fact, term=move.term)
-        rows.append(Check.measured(_NAME, ratio, finding))
-    return as_one_row(rows)
+        yield Check.measured(_NAME, ratio, finding)
 
 
-def _with_a_cure(check: Check, trial: Trial, remedy: _Remedy) -> Check:
+def _with_a_cure(check: Check, solution: Solution) -> Check:
     """Where the shocks are shared, the jackknife adds noise that no standard error here sees."""
-    solution = trial.solution
-    is_shared = check.failed and solution.valid_cd.stat > limits.LARGE_CD
-    if solution.jackknifed and not is_shared:
+    is_shared = check.failed and solution.valid_cd.stat > LARGE_CD
+    if solution.method.jackknife and not is_shared:
         return _CORRECTED
     if not check.failed:
         return check
-    can_remove = not (trial.problem.market_names or solution.removes_factors)
-    if solution.jackknifed:
+    can_remove = not (solution.problem.market_names or solution.removes_factors)
+    if solution.method.jackknife:
         fact = (
             f"The jackknife corrects the bias of {check.finding.term}. But with errors that "
             "entities share, it adds noise that the standard error misses."
         )
-        remedy = {"time_effects": True} if can_remove else "Treat the interval as too short."
+        remedy: _Remedy = (
+            {"time_effects": True} if can_remove else "Treat the interval as too short."
+        )
         return replace(check, finding=advising(replace(check.finding, fact=fact), remedy))
-    remedy = _if_feasible(trial.sample or trial, remedy)
+    remedy = _jackknife(solution)
     if is_shared and not can_remove:
         remedy = "No option fixes that. With shared errors, the jackknife's interval is too short."
     elif is_shared and isinstance(remedy, dict):
         remedy = {**remedy, "time_effects": True}
-    return replace(check, finding=advising(check.finding, remedy))
+    return check.advising(remedy)
 
 
-def _measured(term: str, remedy: _Remedy, trial: Trial) -> Check:
-    solution, design = trial.solution, trial.design
-    long_enough = _long_enough(design, design.n_averages)
-    is_too_short = long_enough.mean() < limits.MOST_KEPT
+def _measured(solution: Solution, term: str) -> Check:
+    long_enough, remedy = _long_enough(solution.design), _jackknife(solution)
     try:
         estimate = _of_a_common_slope if solution.common else _of_a_mean
-        bias, noise = estimate(trial, term, long_enough)
+        bias, noise = estimate(solution, term, long_enough)
     except DcpanelError:
         bias = noise = np.nan
-    if trial.share < 1 and (np.isnan(bias) or is_too_short):
-        raise TooClose
-    if np.isnan(bias) and is_too_short:
-        fact = f"With {np.median(design.counts):.0f} periods, least squares is biased for {term}."
-        return Check.failing(_NAME, advising(Finding(fact, term=term), _if_feasible(trial, remedy)))
-    error = solution.std_errors[solution.problem.typed_order.index(term)]
-    if np.isnan(bias) or not error > 0:
+    if np.isnan(bias) and long_enough.mean() < limits.MOST_KEPT:
+        periods = np.median(solution.design.counts)
+        fact = f"With {periods:.0f} periods, least squares is biased for {term}."
+        return Check.failing(_NAME, Finding(fact, term=term)).advising(remedy)
+    move = Move.of(solution, term, bias, noise)
+    if np.isnan(bias) or not move.error > 0:
         return Check.untested(_NAME, "The model cannot be fitted on each half of the periods.")
-
-    move = trial.move(term, bias, noise)
-    require_clear([move], limits.OTHER_MOVE)
-    ratio = move.ratio(limits.OTHER_MOVE)
     if _has_a_unit_root(solution, term, bias):
         advice = for_a_unit_root(LagStructure(solution.problem))
         remedy = f"Once that bias is removed, the model has a unit root. {advice}"
-    elif ratio > 1:
-        remedy = _if_feasible(trial, remedy)
     fact = (
         f"The jackknife puts the bias of {term} at {significant(bias, 2)} "
         f"({move.size:.1f} standard errors).{move.excuse(limits.OTHER_MOVE)}"
     )
-    check = Check.measured(_NAME, ratio, advising(Finding(fact, term=term), remedy))
-    return replace(check, status=NOT_TESTED) if check.passed and move.is_drowned else check
+    check = Check.measured(_NAME, move.ratio(limits.OTHER_MOVE), Finding(fact, term=term))
+    return (
+        replace(check, status=NOT_TESTED)
+        if check.passed and move.is_drowned
+        else check.advising(remedy)
+    )
 
 
-def _if_feasible(trial: Trial, remedy: _Remedy) -> _Remedy:
-    """A pooled jackknife is tried. One of the entities' own slopes needs long entities."""
-    if isinstance(remedy, str):
-        return remedy
-    if trial.solution.common and "estimator" not in remedy:
-        members = trial.design.counts >= 2 * (2 + trial.solution.defactoring.most)
-        try:
-            if members.mean() >= limits.MOST_KEPT:
-                trial.on(trial.problem.among(members), vcov="mean_group", jackknife=True)
-                return remedy
-        except DcpanelError:
-            remedy = {"estimator": "mg", **remedy}
-    if trial.solution.common:  # such slopes can rest on differences between entities, as in x:group
-        fits = fit_entities(trial.design, trial.solution.defactoring, Progress())
-        if not fits.identified[:, : len(trial.problem.terms)].any(axis=0).all():
-            return "The jackknife needs each entity's own slopes, which this model lacks."
-    if _long_enough(trial.design, trial.design.n_averages).mean() < limits.MOST_KEPT:
-        return _with_fewer_averages(trial.problem, remedy)
-    return remedy
+def _jackknife(solution: Solution) -> _Remedy:
+    """The arguments of `update` that give a jackknifed fit, or else words."""
+    design, estimator = solution.design, solution.estimator
+    is_long = design.counts >= 4 if estimator.slopes == POOLED else _long_enough(design)
+    if is_long.mean() < limits.MOST_KEPT:
+        fewer = "terms" if design.averages is None else "terms or cce_lags"
+        return f"The entities are too short for the jackknife. Use fewer {fewer}, or instruments."
+    if sibling := estimator.with_jackknife:  # another model, so that is for the user to decide
+        return (
+            f"This one has no jackknife. Use {arg(estimator=sibling)} with {arg(jackknife=True)}."
+        )
+    if solution.common and solution.problem.has_period_dummies:
+        return f"Use {arg(time_effects=True)} for the period dummies, and {arg(jackknife=True)}."
+    return {"jackknife": True}
 
 
 def _has_a_unit_root(solution: Solution, term: str, bias: float) -> bool:
@@ -192,48 +164,65 @@ def _has_a_unit_root(solution: Solution, term: str, bias: float) -> bool:
         return False
 
 
-def _long_enough(design: Design, averages: int) -> BoolArray:
+def _long_enough(design: Design) -> BoolArray:
     """The entities with a residual to spare in each half."""
-    return design.counts >= 2 * (design.n_instruments + design.intercept + averages + 1)
+    return design.counts >= 2 * (design.n_instruments + design.intercept + design.n_averages + 1)
 
 
-def _with_fewer_averages(problem: Problem, remedy: _Remedy) -> _Remedy:
-    """Fewer lags of CCE's averages may leave room for the jackknife."""
-    forms = (form for each in LagStructure(problem).forms.values() for form in each)
-    fewest = max(1, *(form.lag + form.differences for form in forms))  # the model's own lags stay
-    for lags in range(max(problem.averaged.values(), default=0) - 1, fewest - 1, -1):
-        fits = _long_enough(problem.design, len(problem.averaged) * (lags + 1))
-        if fits.mean() >= limits.MOST_KEPT and isinstance(remedy, dict):
-            return {**remedy, "cce_lags": lags}
-    return "Too many entities are too short for the jackknife. Use fewer terms, or instruments."
-
-
-def _of_a_mean(trial: Trial, term: str, long_enough: BoolArray) -> tuple[float, float]:
+def _of_a_mean(solution: Solution, term: str, long_enough: BoolArray) -> tuple[float, float]:
     """The bias and its standard error, from each entity's own halves."""
-    problem, solution = trial.problem, trial.solution
+    problem = solution.problem
     weights, place = jackknife_weights(problem), problem.names.index(term)
-    fits = fit_entities(trial.design, solution.defactoring, Progress(), jackknife=weights)
+    fits = fit_entities(solution.design, solution.defactoring, jackknife=weights)
     plain = solution.exposures.params[:, problem.typed_order.index(term)]
     gaps = pd.Series(plain - fits.params[:, place])[long_enough & ~fits.uncorrected[:, place]]
-    if trial.share < 1 and gaps.count() > 1 and spread_over(gaps.to_numpy()) < limits.FEWEST_GAPS:
-        raise TooClose
     return (gaps.mean(), gaps.sem()) if gaps.count() > 1 else (np.nan, np.nan)
 
 
-def _of_a_common_slope(trial: Trial, term: str, long_enough: BoolArray) -> tuple[float, float]:
-    """The bias from this estimator's own fits to the halves. How noisy it is, is not known.
-
-    In a sample it is taken to be as noisy as the estimate itself, which is cautious.
-    """
+def _of_a_common_slope(
+    solution: Solution, term: str, long_enough: BoolArray
+) -> tuple[float, float]:
+    """The bias from this estimator's own fits to the halves. How noisy it is, is not known."""
     # Entities' own short runs need as many periods as in a Mean Group fit; one slope needs few.
-    is_shared = term in trial.solution.common and trial.design.averages is None
-    members = trial.design.counts >= 4 if is_shared else long_enough
+    is_shared = term in solution.common and solution.design.averages is None
+    members = solution.design.counts >= 4 if is_shared else long_enough
     if members.sum() < 2:
         return np.nan, np.nan
-    problem = trial.problem.among(members)
+    problem = solution.problem.among(members)
     designs = [problem.design, *problem.design.halves]
-    fits = [trial.on(replace(problem, design=each), vcov="mean_group").solution for each in designs]
+    fits = [refit(solution, replace(problem, design=each), vcov=MEAN_GROUP) for each in designs]
     whole, *halves = (fit.params[fit.problem.typed_order.index(term)] for fit in fits)
-    error = fits[0].std_errors[fits[0].problem.typed_order.index(term)]
-    bias = (np.mean(halves) - whole) * np.median(jackknife_weights(problem))
-    return float(bias), error if trial.share < 1 else 0.0
+    return float((np.mean(halves) - whole) * np.median(jackknife_weights(problem))), 0.0
+
+
+def feedback_bias(
+    design: Design, defactoring: Defactoring, resids: FloatArray, is_pooled: bool
+) -> tuple[FloatArray, FloatArray]:
+    """Each slope's bias, and the standard error of that figure. `resids` is zero in the gaps.
+
+    It is Stambaugh's (1999): the bias of the regressor's own autoregression, times the slope of the
+    error on the regressor's next shock. That bias is -(1 + 3 rho) / T in one series (Kendall 1954),
+    and -(1 + rho) / T when pooled (Nickell 1981). Each regressor is taken on its own.
+    """
+    sums = []
+    for block in design.blocks():
+        instruments = regressions(design, defactoring, block).instruments.values
+        series = np.roll(instruments, -design.market.count, axis=1)  # the own regressors first
+        pairs = (design.observed[block][:, 1:] & design.observed[block][:, :-1])[:, None]
+        now, later = series[..., :-1] * pairs, series[..., 1:] * pairs
+        errors = resids[block][:, None, :-1]
+        factors = ((now, now), (now, later), (later, later), (errors, now), (errors, later))
+        sums.append(np.stack([np.einsum("...t,...t", *pair) for pair in factors], axis=1))
+    squares, lagged, later_squares, with_now, with_later = design.by_entity(sums).swapaxes(0, 1)
+
+    if is_pooled:
+        rho = lagged.sum(axis=0) * reciprocal(squares.sum(axis=0))
+    else:
+        rho = lagged * reciprocal(squares)
+    shocks = later_squares - 2 * rho * lagged + rho**2 * squares
+    response = (with_later - rho * with_now) / design.counts[:, None]
+    if is_pooled:
+        parts = -(1 + rho) * response * reciprocal(shocks.sum(axis=0))
+    else:
+        parts = -(1 + 3 * rho) * response * reciprocal(shocks * np.count_nonzero(shocks, axis=0))
+    return parts.sum(axis=0), np.sqrt(len(parts)) * parts.std(axis=0)

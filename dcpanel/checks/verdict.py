@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import pandas as pd
 
 from dcpanel.report.table import Table
-from dcpanel.support.findings import Finding
+from dcpanel.support.findings import Finding, advising
 from dcpanel.support.wording import listing
 
 PASSED, FAILED, NOT_TESTED = "passed", "failed", "not tested"
@@ -47,6 +48,10 @@ class Check:
     def untested(cls, name: str, reason: str) -> Check:
         """For a check that could not run, or has no power here."""
         return cls(name, NOT_TESTED, Finding(reason))
+
+    def advising(self, remedy: str | Mapping[str, Any]) -> Check:
+        """With a remedy: words, or the arguments of `update`."""
+        return replace(self, finding=advising(self.finding, remedy))
 
     @property
     def failed(self) -> bool:

@@ -1,104 +1,77 @@
-"""The library's advice names arguments and methods. Here it is put in flags."""
+"""Advice as the command line words it, with flags in place of arguments and methods."""
 
 from __future__ import annotations
 
+import contextlib
 import re
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
-from dcpanel.estimators.registry import all_options
 from dcpanel.formula.parser import SET_OPTIONS
 from dcpanel.formula.update import KEEP_TERMS
-from dcpanel.support.findings import Finding, as_python
-from dcpanel.support.wording import listing
+from dcpanel.support.wording import FRONT_END, FrontEnd, as_python, listed, listing
 
-FIT_FLAGS = ("entity", "time", "estimator", "subset", "freq", "spatial_weights", *all_options())
-STAGE2_FLAGS = ("candidates", "method", "aggregate", "net_of_market")
-FILE_FLAGS = (
-    "sheet",
-    "block",
-    "header",
-    "rows",
-    "names",
-    "encoding",
-    "delimiter",
-    "decimal",
-    "dayfirst",
-    "missing",
-    "text",
-)
-_OTHER_FLAGS = ("average", "by", "transform", "indicator")
-
-# An argument's value: text in either kind of quotes, a truth value or number, or a placeholder.
-_VALUE = r"""(?:"([^"]*)"|'([^']*)'|(True|False|-?\d+(?:\.\d+)?)|(\.\.\.|\[[^]]*\]))?"""
-# Calls that advice mentions, and what stands for each on the command line.
 _CALLS = {
-    r"rows=\((\w+), (\w+)\)": r"--rows \1 \2",
-    r"dc\.to_long\(data\)": "dcpanel to-long FILE",
-    r"dc\.read_table\(path, ([^)]*)\)": r"\1",
-    r"\.check\(\)": "--check",
-    r"\.(first_stage|overid_test|stability|slope_test)\(\)|\.excluded": "--diagnostics",
-    r"\.entity_(std_errors|params)|\.influence\(\)": "--entities",
-    r"\.impacts\(\)": "--long-run",
-    r"(?:\.?mean_group\()(average=[^)]*)\)": r"\1",
-    r" in economy_wide\(\)": "",
-    r"res\.update\(([^)]*)\)": r"\1",
+    ".check()": "--check",
+    ".impacts()": "--long-run",
+    "dc.to_long(data)": "dcpanel to-long FILE",
+    **dict.fromkeys((".first_stage()", ".stability()", ".excluded"), "--diagnostics"),
+    **dict.fromkeys((".entity_params", ".entity_std_errors", ".influence()"), "--entities"),
+    "dc.read_table(path, transform=True)": "--transform",
 }
+_ON_OR_OFF = ("dayfirst", "bias_correction")  # these flags have a form with --no-
 
 
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def in_flags(text: str, renamed: Mapping[str, str] | None = None) -> str:
-    """`text` with flags in place of arguments and methods.
+@dataclass(frozen=True)
+class Flags(FrontEnd):
+    renamed: Mapping[str, str] = field(
+        default_factory=dict
+    )  # flags that differ from their argument
 
-    `renamed` has the flags that differ from their argument's name.
-    """
+    @contextlib.contextmanager
+    def in_force(self) -> Iterator[None]:
+        token = FRONT_END.set(self)
+        try:
+            yield
+        finally:
+            FRONT_END.reset(token)
 
-    def as_flag(match: re.Match[str]) -> str:
-        argument, double_quoted, single_quoted, literal, _placeholder = match.groups()
-        name = renamed.get(argument, argument) if renamed else argument
-        value = double_quoted or single_quoted or literal or ""
-        if value in ("True", "False") and name in ("dayfirst", "bias_correction"):
-            return flag(name if value == "True" else f"no_{name}")
-        if value == "False":
-            return f"no {flag(name)}"
-        if not re.fullmatch(r"[\w.+-]*", value):
-            value = f'"{value}"'
-        return flag(name) if value in ("", "True") else f"{flag(name)} {value}"
+    def argument(self, name: str, value: Any) -> str:
+        name = self.renamed.get(name, name)
+        if value is False:
+            return flag(f"no_{name}") if name in _ON_OR_OFF else f"no {flag(name)}"
+        words = [] if value is True or value is ... else [str(each) for each in listed(value)]
+        quoted = (word if re.fullmatch(r"[\w.+-]+", word) else f'"{word}"' for word in words)
+        return " ".join([flag(name), *quoted])
 
-    # What follows the first line quotes the user's formula.
-    text, *quoted = text.split("\n")
-    for call, words in _CALLS.items():
-        text = re.sub(call, words, text)
-    names = "|".join((*FIT_FLAGS, *STAGE2_FLAGS, *FILE_FLAGS, *_OTHER_FLAGS))
-    text = re.sub(rf"(?<![\w.(-])({names})=(?!=){_VALUE}", as_flag, text)
-    return "\n".join([text, *quoted])
+    def call(self, code: str) -> str:
+        return _CALLS.get(code, code)
+
+    def refit(self, update: Mapping[str, Any]) -> str:
+        flags, steps = [], []
+        for name, value in update.items():
+            if name == "formula":
+                steps.append(_change_of_formula(value))
+            elif name in SET_OPTIONS:
+                steps.append(f"write {name}={as_python(value)} in instruments()")
+            elif name == "bias_correction":
+                steps.append("leave out --no-bias-correction")
+            elif value is False or value is None:
+                steps.append(f"leave out {flag(name)}")
+            else:
+                flags.append(self.argument(name, value))
+        sentence = " and ".join([f"add {' '.join(flags)}", *steps] if flags else steps)
+        return f"{sentence[0].upper()}{sentence[1:]}."
 
 
-def for_the_command_line(finding: Finding) -> Finding:
-    if not (finding.update and finding.remedy):
-        return replace(finding, remedy=in_flags(finding.remedy))
-    flags, steps = [], []
-    for name, value in finding.update:
-        if name == "formula" and value.endswith("+ 1"):
-            steps.append("keep the intercept")
-        elif name == "formula" and not value.startswith(KEEP_TERMS):
-            steps.append(f"take {listing(value.split(' - ')[1:], 20)} out of the formula")
-        elif name == "formula":
-            steps.append(f"end the formula with | {value.removeprefix(KEEP_TERMS)}")
-        elif name in SET_OPTIONS:
-            steps.append(f"write {name}={as_python(value)} in instruments()")
-        elif name == "bias_correction":
-            steps.append("leave out --no-bias-correction")
-        elif value is False or value is None:
-            steps.append(f"leave out {flag(name)}")
-        elif value is True:
-            flags.append(flag(name))
-        else:
-            flags.append(f"{flag(name)} {value}")
-    if flags:
-        steps.insert(0, f"add {' '.join(flags)}")
-    sentence = " and ".join(steps)
-    return replace(finding, remedy=f"{sentence[0].upper()}{sentence[1:]}.")
+def _change_of_formula(dotted: str) -> str:
+    """The command line has no earlier formula for the dots to stand for."""
+    if dotted.startswith(KEEP_TERMS):
+        return f"end the formula with | {dotted.removeprefix(KEEP_TERMS)}"
+    dropped = dotted.split(" - ")[1:]
+    return f"take {listing(dropped, 20)} out of the formula" if dropped else "keep the intercept"

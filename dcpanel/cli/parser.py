@@ -10,9 +10,10 @@ from typing import Any
 
 import dcpanel as dc
 from dcpanel.cli.advice import flag
-from dcpanel.estimators.registry import ESTIMATORS, all_options, owners
-from dcpanel.selection.methods import SELECTORS
+from dcpanel.estimators.method import OPTIONS
+from dcpanel.estimators.table import ESTIMATORS, owners
 from dcpanel.simulation.studies import STUDIES
+from dcpanel.stage2.selectors.methods import SELECTORS
 
 _BY_PRESET = {"iv": "fuller", "vcov": "two_way, or mean_group in a short panel"}
 
@@ -88,12 +89,12 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--time", required=True, metavar="COLUMN", help="the column of periods (required)")
 
     add = parser.add_argument_group("model").add_argument
-    described = "; ".join(f"{name}: {kind.description}" for name, kind in ESTIMATORS.items())
+    described = "; ".join(f"{name}: {kind.title}" for name, kind in ESTIMATORS.items())
     add("--estimator", choices=list(ESTIMATORS), help=f"{described} (default: mg)")
     add("--subset", metavar="CONDITION", help='as in "year >= 2000" (default: all rows)')
     add("--freq", type=_number_or_text, help="the time step, such as 5 or M (default: inferred)")
     add("--spatial-weights", metavar="FILE", help="the matrix behind W.x (default: none)")
-    for name, option in all_options().items():
+    for name, option in OPTIONS.items():
         _add_option(add, name, option)
 
 

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dcpanel.comparison.compare import shared_cautions
 from dcpanel.datasets import GROUPINGS, crypto_assets, data_file
 from dcpanel.errors import DataError
-from dcpanel.fitting.fitted import FitResults
+from dcpanel.fitted import FitResults
 from dcpanel.io.prices.align import align_factors, align_market
 from dcpanel.io.prices.measures import weekly_measures
 from dcpanel.io.reader import read_table
@@ -21,10 +22,8 @@ from dcpanel.pretests.describe import describe_panel
 from dcpanel.report.cells import Number
 from dcpanel.report.layouts import side_by_side
 from dcpanel.report.table import Table, frame_table
-from dcpanel.results.base import footnotes
-from dcpanel.results.comparison.compare import shared_cautions
 from dcpanel.results.estimates import Estimates
-from dcpanel.results.groups.results import GroupEstimates
+from dcpanel.results.group_estimates import GroupEstimates
 from dcpanel.support.wording import listing
 
 FORMULA = (
@@ -303,7 +302,7 @@ def _beside_paper(
     notes: list[Any] = [note] if note else []
     if "ILQ" in terms:
         notes.append(_ILQ_NOTE)
-    notes += shared_cautions(fits) if groups is None else footnotes(groups)
+    notes += shared_cautions(fits) if groups is None else groups._footnotes()
     table = side_by_side(
         title, columns, terms, "column", footer=footer, families=families, notes=notes
     )

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dcpanel.engine.blocks import EVERYTHING, Array, Block, blocks_of, by_entity
+from dcpanel.engine.common import is_common
 from dcpanel.engine.effects import Absorber, Effects
 from dcpanel.engine.factors.extraction import FactorRule
 from dcpanel.engine.linalg import cross, norms, reciprocal, stack
@@ -21,7 +22,7 @@ from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 np.empty(2**20)
 
 # A series that varies by less than this share of its level is a constant plus rounding.
-_FLAT = 1e-12
+FLAT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -123,6 +124,19 @@ class Design:
         """`observed`, or None in a balanced panel."""
         return None if self.observed.all() else self.observed
 
+    @cached_property
+    def is_shared(self) -> BoolArray:
+        """Which regressors are the same for all entities, whether typed in `market()` or not."""
+        own = [is_common(each, self.observed) for each in self.own.read().swapaxes(0, 1)]
+        return np.array([*own, *[True] * self.market.count], bool)
+
+    @property
+    def shared(self) -> FloatArray:
+        """Those regressors (K, T)."""
+        own = self.on_sample(self.own.read()[:, self.is_shared[: self.own.count]])
+        means = own.sum(axis=0) * reciprocal(self.observed.sum(axis=0))
+        return np.vstack([means, self.market.read()[0]])
+
     @property
     def n_own_instruments(self) -> int:
         """Those that differ across entities."""
@@ -131,6 +145,10 @@ class Design:
     @property
     def n_instruments(self) -> int:
         return self.n_own_instruments + self.market.count + self.market_lags.count
+
+    @property
+    def time_effects(self) -> bool:
+        return self.own.period_effects is not None
 
     @property
     def n_averages(self) -> int:
@@ -177,7 +195,7 @@ class Design:
             np.add.at(sums, codes, lags[0].values * read)
             np.add.at(counts, codes, read)
             values = lags[0].values - (sums * reciprocal(counts))[codes]
-            values[np.abs(values) <= _FLAT * np.abs(lags[0].values)] = 0.0
+            values[np.abs(values) <= FLAT * np.abs(lags[0].values)] = 0.0
             return tuple(replace(lag, values=values) for lag in lags)
 
         sets = tuple(
@@ -185,11 +203,6 @@ class Design:
             for each, codes in zip(self.sets, groups, strict=True)
         )
         return replace(self, sets=sets)
-
-    def with_rules(self, rules: Sequence[FactorRule]) -> Design:
-        """With other rules for the factors of the instrument sets."""
-        pairs = zip(self.sets, rules, strict=True)
-        return replace(self, sets=tuple(replace(each, rule=rule) for each, rule in pairs))
 
     def with_period_effects(self) -> Design:
         """The design before `without_period_effects`."""
@@ -258,6 +271,10 @@ class Design:
             return market_lags if columns is self.market_lags else market
         return self._center(columns, block)
 
+    def means(self, columns: Columns) -> FloatArray:
+        """Each entity's (N, K), net of any period effects."""
+        return self.by_entity([self.center(columns, block).means for block in self.blocks()])
+
     def centered(self) -> tuple[Centered, Centered]:
         """The regressors, own and then market, and the outcome, for all entities at once."""
         outcome, own, market = (
@@ -268,9 +285,8 @@ class Design:
     @cached_property
     def absorber(self) -> Absorber:
         assert self.absorbed is not None
-        has_time_effects = self.own.period_effects is not None
         return Absorber(
-            self.absorbed, self.observed, intercept=self.intercept, time_effects=has_time_effects
+            self.absorbed, self.observed, intercept=self.intercept, time_effects=self.time_effects
         )
 
     def _absorb(self, columns: Columns) -> Centered:
@@ -322,7 +338,7 @@ class Design:
             scale = norms(values)
         if not np.isfinite(scale).all():
             raise DataError("A variable is too large to square. Rescale it or take its log.")
-        flat = scale <= _FLAT * np.sqrt(counts) * (np.abs(means) + level)
+        flat = scale <= FLAT * np.sqrt(counts) * (np.abs(means) + level)
         if flat.any():
             values[flat] = scale[flat] = 0.0
         return Centered(values, means, scale)

@@ -10,6 +10,8 @@ from scipy import sparse
 from dcpanel.engine.linalg import RANK_TOLERANCE, cross, kept, norms, project_out, stack, whiten
 from dcpanel.errors import EstimationError
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
+from dcpanel.support.validation import require_memory
+from dcpanel.support.wording import arg
 
 _MOST_LINKED = 5000  # dummies that must be solved for together; the time grows with their cube
 _ZERO = 1e-10  # an eigenvalue of the dummies' cross-products, over the largest group's rows
@@ -32,10 +34,19 @@ class Absorber:
 
     An entity's own intercept and slopes go out by projection. What that leaves of the dummies has
     sparse cross-products, which fall apart into small systems, such as one for each sector.
+
+    With `theta` (N,) the intercepts are random. Only that share of each entity's mean goes out, and
+    the dummies are fitted by generalized least squares.
     """
 
     def __init__(
-        self, effects: Effects, observed: BoolArray, *, intercept: bool, time_effects: bool
+        self,
+        effects: Effects,
+        observed: BoolArray,
+        *,
+        intercept: bool,
+        time_effects: bool,
+        theta: FloatArray | None = None,
     ) -> None:
         self._weights = weights = observed[:, None].astype(float)
         # Calendar years and their powers are nearly collinear until they are centered.
@@ -44,16 +55,20 @@ class Absorber:
         self._intercept = intercept
         own = self._own_series(effects.slopes, slice(None)) * weights
         self._to_basis = whiten(own)
-        self._basis = self._to_basis @ own
+        self._basis = self._twice = self._to_basis @ own
+        if theta is not None:  # these take the share off once, and twice
+            self._twice = self._basis * np.sqrt(theta * (2 - theta))[:, None, None]
+            self._basis = self._basis * np.sqrt(theta)[:, None, None]
 
         entity, period = np.nonzero(observed)
         sets = [codes[observed] for codes in effects.groups.swapaxes(0, 1)]
         if time_effects:
             sets.append(period)
-        sets = _finest(sets, [entity] if intercept else [])
+        sets = _finest(sets, [entity] if intercept and theta is None else [])
         self._dummies = _as_dummies(sets, np.flatnonzero(observed), observed.size)
         self._inverse, rank = self._invert()
-        self.count = int(kept(self._to_basis).sum()) + rank  # of coefficients that it stands for
+        # How many coefficients it stands for.
+        self.count = rank + (int(kept(self._to_basis).sum()) if theta is None else 0)
 
     def net(self, series: FloatArray) -> FloatArray:
         """`series` (N or 1, K, T) without the effects. One that they explain becomes zero."""
@@ -70,7 +85,8 @@ class Absorber:
     def of_groups(self, series: FloatArray) -> FloatArray:
         """The part (N, K, T) of the fit to `series` that is due to the dummies."""
         entities, count, periods = series.shape
-        rest = self.net_of_own(series).swapaxes(1, 2).reshape(entities * periods, count)
+        rest = project_out(self._twice, series * self._weights)
+        rest = rest.swapaxes(1, 2).reshape(entities * periods, count)
         fitted = self._dummies @ (self._inverse @ (self._dummies.T @ rest))
         return np.asarray(fitted).reshape(entities, periods, count).swapaxes(1, 2)
 
@@ -78,6 +94,15 @@ class Absorber:
         """The other part of that fit, for some `entities` at new values (n, S, t) of `slopes`."""
         coefficients = cross(series - self.of_groups(series), self._basis) @ self._to_basis
         return coefficients[entities] @ self._own_series(slopes, entities)
+
+    def entity_means(self) -> FloatArray:
+        """Each entity's mean (G, N) of every dummy. Those with the same means count once."""
+        entities, _, periods = self._weights.shape
+        require_memory(
+            32 * entities * self._dummies.shape[1], "These effects", f"Use {arg(estimator='fe')}."
+        )
+        sums = sparse.kron(sparse.eye(entities), np.ones(periods)) @ self._dummies
+        return np.unique(sums.toarray().T / self._weights.sum(axis=2).T, axis=0)
 
     def _own_series(self, slopes: FloatArray, entities: IntArray | slice) -> FloatArray:
         constant = np.ones((1, int(self._intercept), slopes.shape[2]))
@@ -90,11 +115,11 @@ class Absorber:
         size = self._dummies.shape[1]
         if size == 0:
             return sparse.csr_matrix((0, 0)), 0
-        entities, count, periods = self._basis.shape
-        entity, series, period = np.nonzero(self._basis)
+        entities, count, periods = self._twice.shape
+        entity, series, period = np.nonzero(self._twice)
         places = entity * count + series, entity * periods + period
         shape = entities * count, entities * periods
-        on_own = sparse.csr_matrix((self._basis[entity, series, period], places), shape)
+        on_own = sparse.csr_matrix((self._twice[entity, series, period], places), shape)
         on_own = on_own @ self._dummies
         squares = self._dummies.T @ self._dummies
         gram, zero = (squares - on_own.T @ on_own).tocsr(), _ZERO * squares.max()

@@ -1,1 +1,1 @@
-"""One file for each estimator. `registry.py` names them."""
+"""From a model on its data to a `Solution`. `table` has a row for each estimator."""

@@ -2,159 +2,272 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
 
 import numpy as np
 
-from dcpanel.engine.design import Columns
-from dcpanel.engine.factors.extraction import FactorRule
+from dcpanel.engine.common import cross_sectional_mean
+from dcpanel.engine.covariance.few_entities import Clusters
+from dcpanel.engine.covariance.standard_errors import (
+    MEAN_GROUP,
+    Estimate,
+    covariance,
+    standard_errors,
+)
+from dcpanel.engine.design import Columns, Design
+from dcpanel.engine.entities import EntityFits, fit_entities
+from dcpanel.engine.factors.defactoring import Defactoring, regressions
+from dcpanel.engine.linalg import (
+    cross,
+    end_to_end,
+    least_squares_weights,
+    norms,
+    orthonormalize,
+    project_out,
+    stack,
+    triangular_factor,
+)
 from dcpanel.errors import DcpanelError
-from dcpanel.estimators.base import Estimator, option
-from dcpanel.estimators.mean_group import MeanGroup
-from dcpanel.explain import sources, steps
-from dcpanel.explain.layout import Step, sentences
+from dcpanel.estimators.exposures import Exposures
+from dcpanel.estimators.identification import check_identification, without_absorbed
+from dcpanel.estimators.method import Method
+from dcpanel.estimators.solution import Solution
 from dcpanel.formula.spec import Term
-from dcpanel.inference.solution import Solution, SummaryText
-from dcpanel.panel.cce_averages import Averaged, averages, default_lags, variables_of
-from dcpanel.panel.meaning.canonical import form_of
+from dcpanel.panel.meaning.canonical import Form, form_of
 from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
-from dcpanel.panel.terms.naming import named_terms
-from dcpanel.results.stage1.summary import at_lags
-from dcpanel.support.wording import in_words, listing
-
-NO_TIME_EFFECTS = (
-    "They remove the averages that CCE relies on, and CCE allows for time effects already."
-)
+from dcpanel.panel.terms.evaluate import named_terms
+from dcpanel.support.arrays import BoolArray, FloatArray
+from dcpanel.support.findings import Notes
+from dcpanel.support.progress import progress
+from dcpanel.support.wording import arg, listing
 
 
-@dataclass(frozen=True)
-class WithAverages(Estimator):
-    """What the CCE estimators need of the sample."""
-
-    cce_lags: Any = option(None, "lags of the averages, for all or as in y=0,x=3", dict)
-    cce_averages: Any = option(None, "the variables to average; by default the model's", list)
-
-    def factor_rules(self, data: ModelData) -> list[FactorRule]:
-        return [each.rule.fixed(0) for each in data.formula.instruments]
-
-    def removes_common(self, term: Term, data: ModelData) -> bool:
-        return True
-
-    def lay_out(self, data: ModelData, factors: int) -> Problem:
-        sample, lags = data.sample, self._lags(data)
-        variables = self._with_lags(variables_of(data, self._averaged(data)), lags, data)
-        longest = max(variable.last for variable in variables)
-        data.evaluator.check_reach(f"cce_lags={self.cce_lags or lags}", longest)
-        complete = sample.cells.copy()
-        while True:  # an entity that is left out must leave the averages too
-            series = averages(data, variables, complete & sample.cells.any(axis=1, keepdims=True))
-            sample.require("lags of the averages", np.isfinite(series.sum(axis=0)))
-            if not self.make_room(data, {**self.periods_used(data, 0), "average": len(series)}):
-                break
-        problem = super().lay_out(data, factors)
-        design = replace(problem.design, averages=Columns.common(series[:, problem.periods]))
-        problem = replace(problem, design=design, averaged={v.name: v.last for v in variables})
-        if self.cce_lags is None and not lags:
-            hidden_lags = [doubt for doubt in LagStructure(problem).doubts() if doubt.of_outcome]
-            for doubt in hidden_lags:
-                data.notes.warn(
-                    f"{doubt.fact}, so the averages lack the lags that a dynamic model needs.",
-                    "Write the lag with L., or set cce_lags.",
-                )
-        return problem
-
-    def remarks(self, solution: Solution) -> list[str]:
-        problem = solution.problem
-        runs = itertools.groupby(problem.averaged, problem.averaged.__getitem__)
-        listed = "; ".join(at_lags(list(names), lags) for lags, names in runs)
-        return [f"Cross-sectional averages, in place of factors: {listed}"]
-
-    def allows_for_factors(self, solution: Solution) -> bool:
-        return True
-
-    def factor_steps(self, solution: Solution) -> Iterator[Step]:
-        averaged = solution.problem.averaged
-        lagged = [f"{name} up to lag {lags}" for name, lags in averaged.items() if lags]
-        works = [sources.CCE]
-        if lagged:
-            is_dynamic = bool(LagStructure(solution.problem).past_of_outcome)
-            works.append(sources.DYNAMIC_CCE if is_dynamic else sources.DISTRIBUTED_LAG_CCE)
-        yield Step(
-            sentences(
-                steps.LATENT_FACTOR,
-                "Averages over the entities follow such factors, because each entity's own shocks "
-                f"cancel in them. So each period's averages of {in_words(averaged)} were added to "
-                "every entity's regression, to stand in for the factors.",
-                f"Lagged averages were added too: {in_words(lagged)}." if lagged else "",
-                "This is the method of common correlated effects (CCE).",
-            ),
-            tuple(works),
-        )
-
-    def _averaged(self, data: ModelData) -> tuple[Term, ...]:
-        """The chosen terms, with the model's other lags of the same variables."""
-        model = (data.formula.outcome, *data.formula.own)
-        if self.cce_averages is None:
-            return model
-        if not (chosen := named_terms(self.cce_averages, data.evaluator)):
-            raise DcpanelError('cce_averages names no variable. For none, use estimator="mg".')
-        data.encode(chosen)  # so that their columns are known
-        wanted = [_series(term, data) for term in chosen]
-        return tuple(dict.fromkeys([*chosen, *(t for t in model if _series(t, data) in wanted)]))
-
-    def _with_lags(self, variables: list[Averaged], lags: int, data: ModelData) -> list[Averaged]:
-        """A variable that `cce_lags` names gets just those lags, whichever the model has of it."""
-        by_name = self.cce_lags if isinstance(self.cce_lags, Mapping) else {}
-        stated: dict[str, int] = {}
-        for name, count in by_name.items():
-            matches = [
-                v.name for v in variables if v.name.replace(" ", "") == str(name).replace(" ", "")
-            ]
-            if not matches:
-                named = variables_of(data, named_terms([name], data.evaluator))
-                matches = [v.name for v in variables if v.series in {each.series for each in named}]
-            if not matches or stated.keys() & matches:
-                raise DcpanelError(
-                    f"cce_lags has {name!r}, which is not averaged or is named twice. Set cce_lags "
-                    f"anew, for any of {listing((v.name for v in variables), 20)}."
-                )
-            stated |= dict.fromkeys(matches, int(count))
-        return [replace(v, last=stated.get(v.name, max(lags, v.last))) for v in variables]
-
-    def _lags(self, data: ModelData) -> int:
-        """Those of every variable that has none of its own."""
-        if not isinstance(self.cce_lags, Mapping | None):
-            return self.cce_lags
-        outcome = _series(data.formula.outcome, data)
-        is_dynamic = any(outcome <= _series(term, data) for term in data.formula.own)
-        return default_lags(int(data.sample.cells.any(axis=0).sum())) if is_dynamic else 0
+def with_averages(method: Method, data: ModelData, uses: dict[str, int]) -> Problem:
+    """The problem with its averages, on the entities that have periods for these `uses` too."""
+    sample, lags = data.sample, _lags(method, data)
+    variables = _with_lags(method, variables_of(data, _averaged(method, data)), lags, data)
+    longest = max(variable.last for variable in variables)
+    data.evaluator.check_reach(f"{arg(cce_lags=method.cce_lags or lags)}", longest)
+    complete = sample.cells.copy()
+    while True:  # an entity that is left out must leave the averages too
+        series = averages(data, variables, complete & sample.cells.any(axis=1, keepdims=True))
+        sample.require("lags of the averages", np.isfinite(series.sum(axis=0)))
+        if not sample.require_periods({**uses, "average": len(series)}, method.jackknife):
+            break
+    problem = data.lay_out([each.rule.fixed(0) for each in data.formula.instruments], False)
+    design = replace(problem.design, averages=Columns.common(series[:, problem.periods]))
+    problem = replace(problem, design=design, averaged={v.name: v.last for v in variables})
+    if method.cce_lags is None and not lags:
+        for doubt in (doubt for doubt in LagStructure(problem).doubts() if doubt.of_outcome):
+            data.notes.warn(
+                f"{doubt.fact}, so the averages lack the lags that a dynamic model needs.",
+                "Write the lag with L., or set cce_lags.",
+            )
+    return problem
 
 
-@dataclass(frozen=True)
-class CCE(WithAverages, MeanGroup):
-    """Mean Group, with cross-sectional averages that stand in for the latent factors.
+def _averaged(method: Method, data: ModelData) -> tuple[Term, ...]:
+    """The chosen terms, with the model's other lags of the same variables."""
+    model = (data.formula.outcome, *data.formula.own)
+    if method.cce_averages is None:
+        return model
+    if not (chosen := named_terms(method.cce_averages, data.evaluator)):
+        raise DcpanelError(f"cce_averages names no variable. For none, use {arg(estimator='mg')}.")
+    data.encode(chosen)  # so that their columns are known
+    wanted = [_series(term, data) for term in chosen]
+    return tuple(dict.fromkeys([*chosen, *(t for t in model if _series(t, data) in wanted)]))
 
-    References
-    ----------
-    - Pesaran (2006), Econometrica.
-    - Chudik and Pesaran (2015), Journal of Econometrics.
-    """
 
-    description = "common correlated effects, Mean Group"
-    double_defactor = False
-    refuses: ClassVar[dict[str, str]] = {"time_effects": NO_TIME_EFFECTS}
+def _with_lags(
+    method: Method, variables: list[Averaged], lags: int, data: ModelData
+) -> list[Averaged]:
+    """A variable that `cce_lags` names gets just those lags, whichever the model has of it."""
+    by_name = method.cce_lags if isinstance(method.cce_lags, Mapping) else {}
+    stated: dict[str, int] = {}
+    for name, count in by_name.items():
+        matches = [
+            v.name for v in variables if v.name.replace(" ", "") == str(name).replace(" ", "")
+        ]
+        if not matches:
+            named = variables_of(data, named_terms([name], data.evaluator))
+            matches = [v.name for v in variables if v.series in {each.series for each in named}]
+        if not matches or stated.keys() & matches:
+            raise DcpanelError(
+                f"cce_lags has {name!r}, which is not averaged or is named twice. Set cce_lags "
+                f"anew, for any of {listing((v.name for v in variables), 20)}."
+            )
+        stated |= dict.fromkeys(matches, int(count))
+    return [replace(v, last=stated.get(v.name, max(lags, v.last))) for v in variables]
 
-    def summary_text(self, solution: Solution) -> SummaryText:
-        remarks = self.remarks(solution)
-        return replace(super().summary_text(solution), method="CCE Mean Group", remarks=remarks)
+
+def _lags(method: Method, data: ModelData) -> int:
+    """Those of every variable that has none of its own."""
+    if not isinstance(method.cce_lags, Mapping | None):
+        return method.cce_lags
+    outcome = _series(data.formula.outcome, data)
+    is_dynamic = any(outcome <= _series(term, data) for term in data.formula.own)
+    return default_lags(int(data.sample.cells.any(axis=0).sum())) if is_dynamic else 0
 
 
 def _series(term: Term, data: ModelData) -> set[str]:
     """The term's variables, whatever their lags and units."""
     learned = data.evaluator.learned
     return {form_of(variable, learned).unscaled()[1].series for variable in term.variables}
+
+
+@dataclass(frozen=True)
+class Averaged:
+    """One variable on the grid at each lag that the model has of it, from lead to lag."""
+
+    name: str
+    series: str  # equal for all its lags and differences
+    values: dict[int, FloatArray]
+    last: int  # the highest lag of its average
+
+
+def variables_of(data: ModelData, terms: Sequence[Term]) -> list[Averaged]:
+    """Each variable in `terms` once, in its least differenced form, whatever lags it comes at."""
+    families: dict[str, list[Form]] = {}
+    others = []
+    for column in data.encode(tuple(terms)):
+        if column.name == column.term.variables[0].label:
+            form = form_of(column.term.variables[0], data.evaluator.learned).unscaled()[1]
+            families.setdefault(form.series, []).append(form)
+        else:  # an interaction or a dummy
+            others.append(Averaged(column.name, column.name, {0: column.values}, 0))
+    return [*(_family(data, forms) for forms in families.values()), *others]
+
+
+def averages(data: ModelData, variables: list[Averaged], rows: BoolArray) -> FloatArray:
+    """The averages (K, calendar) over `rows`, each up to its last lag.
+
+    A period without any of `rows` may still supply lags: from the rows that
+    `subset` keeps there, or if it keeps none, from all entities in the sample.
+    """
+    suppliers = rows.any(axis=1, keepdims=True) & ~rows.any(axis=0)
+    chosen = suppliers & data.sample.chosen
+    suppliers = np.where(chosen.any(axis=0), chosen, suppliers)
+
+    def series(variable: Averaged) -> Iterator[FloatArray]:
+        yield from (
+            cross_sectional_mean(values, rows)
+            for lag, values in variable.values.items()
+            if lag <= variable.last
+        )
+        further = range(max(variable.values) + 1, variable.last + 1)
+        if further:
+            current = cross_sectional_mean(variable.values[0], rows | suppliers)
+            yield from (data.panel.grid.shift(current, lag, np.nan) for lag in further)
+
+    return np.array([each for variable in variables for each in series(variable)])
+
+
+def _family(data: ModelData, forms: list[Form]) -> Averaged:
+    order = min(form.differences for form in forms)
+    first = min(0, *(form.lag for form in forms))
+    last = max(0, *(form.lag + form.differences - order for form in forms))
+    (column,) = data.encode((Term((forms[0].at(0, order),)),))
+    grid = data.panel.grid
+    values = {lag: grid.shift(column.values, lag, np.nan) for lag in range(first, last + 1)}
+    return Averaged(column.name, forms[0].series, values, last)
+
+
+def default_lags(periods: int) -> int:
+    """Chudik and Pesaran's (2015) rule for dynamic models."""
+    return int(np.cbrt(periods) + 1e-9)  # rounding must not put an exact cube's root just below it
+
+
+def pooled_cce(
+    method: Method, problem: Problem, defactoring: Defactoring, notes: Notes
+) -> Solution:
+    """One slope for all. Market terms and intercepts stay each entity's own, and are averaged."""
+    design, count = problem.design, problem.design.own.count
+    entities = len(design.counts)
+    if not count or entities < 2:
+        raise DcpanelError(
+            "Pooled CCE needs two entities, and a term outside market(). Use "
+            f"{arg(estimator='mg')}."
+        )
+    short, scale = reduced(design, defactoring)
+    absorbed = np.pad(~scale.any(axis=0), (0, design.market.count))
+    problem = without_absorbed(problem, absorbed, notes)
+    slopes, of_slopes, squares = _common_slopes(short[:, :-1], short[:, -1:], scale)
+
+    def on_market(series: FloatArray, vcov: str = MEAN_GROUP) -> EntityFits:
+        outcome, own = (Columns(values, slice(None)) for values in (series, series[:, :0]))
+        return fit_entities(
+            replace(design, outcome=outcome, own=own, averages=None), defactoring, vcov
+        )
+
+    own = design.own.read()
+    fits = on_market(design.outcome.read() - (slopes @ own)[:, None], method.vcov)
+    identified = np.hstack([np.tile(squares.any(axis=0), (entities, 1)), fits.identified])
+    check_identification(problem, identified, notes, is_pooled=True)
+
+    # The means also move with the slopes, as the regressors' own coefficients say.
+    passes = np.array([on_market(own[:, [k]]).params.mean(axis=0) for k in range(count)])
+    mean, take = fits.mean(), problem.typed_positions
+    influence = np.c_[of_slopes, np.nan_to_num(mean.estimate.influence) - of_slopes @ passes]
+    weights = np.pad(mean.estimate.weights, ((0, 0), (count, 0)))
+    clusters = Clusters.of_pooled(np.c_[squares, mean.estimate.weights**2], influence, False)[take]
+    params = np.r_[slopes, mean.estimate.params][take]
+
+    # The averages take the shared error out of the slopes, but not out of the means.
+    of_means, placed = standard_errors(mean, method.vcov), np.eye(len(influence.T))[take, count:]
+    scores = placed @ np.nan_to_num(of_means.scores)
+    borrowed = of_means.borrowed and of_means.borrowed.mapped(placed[None])
+    estimate = Estimate(params, influence[:, take], weights[:, take], clusters)
+    is_corrected = method.vcov != MEAN_GROUP
+    cov = covariance(estimate, scores, borrowed, is_corrected)
+    varying = {k: fits.known[:, j - count] for k, j in enumerate(take) if j >= count}
+    exposures = Exposures.shared(problem, params, cov, varying)
+    exposures = replace(exposures, scores=scores, borrowed=borrowed, is_corrected=is_corrected)
+    return Solution(
+        method,
+        problem,
+        defactoring,
+        params,
+        cov,
+        exposures,
+        coefficients=np.hstack([np.tile(slopes, (entities, 1)), fits.params])[:, take],
+        resids=fits.resids,
+        means=np.hstack([design.means(design.own), fits.means]),
+        frequencies=exposures.frequencies,
+        few_periods=exposures.few_periods,
+        clusters=clusters,
+        common=[name for name in problem.slopes if name in problem.own_names],
+    )
+
+
+def _common_slopes(
+    x: FloatArray, y: FloatArray, scale: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Equations 65 and 69: the slopes, and each entity's influence and sum of squared weights."""
+    weights = least_squares_weights(end_to_end(x)[None], np.linalg.norm(scale, axis=0))[0]
+    to_own = least_squares_weights(x, scale)
+    known = to_own.any(axis=2)
+    mean = (cross(to_own, y)[..., 0] * known).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
+    # X'X (b_i - mean), written so that an entity need not identify its own b_i.
+    scores = cross(x, y - (mean @ x)[:, None])[..., 0]
+    influence = scores @ (weights @ weights.T) * np.sqrt(len(x) / (len(x) - 1))
+    squares = norms(weights.reshape(len(weights), len(x), -1)).T ** 2
+    return weights @ y.ravel(), influence, squares
+
+
+def reduced(design: Design, defactoring: Defactoring) -> tuple[FloatArray, FloatArray]:
+    """The own regressors and the outcome net of all else, and the regressors' lengths (N, Kx).
+
+    Each entity's series are cut to Kx + 1 numbers that have the same cross-products.
+    """
+    parts, scales = [], []
+    for block in progress(design.blocks(), "entities"):
+        problems = regressions(design, defactoring, block)
+        market = orthonormalize(problems.market.values, problems.market.scale)
+        series = stack(problems.own.values, problems.outcome.values)
+        series = project_out(market, project_out(problems.factors, series))
+        parts.append(triangular_factor(series.swapaxes(1, 2)).swapaxes(1, 2))
+        scales.append(problems.own.scale)
+    return design.by_entity(parts), design.by_entity(scales)

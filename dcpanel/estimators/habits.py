@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dcpanel.errors import DcpanelError
-from dcpanel.support.findings import as_python
+from dcpanel.support.wording import as_python
 
 _WEIGHTS = (
     "Rows cannot be weighted here. Give res.model_frame() and weights= to linearmodels' PanelOLS. "

@@ -1,254 +1,126 @@
-"""Interactive fixed effects (Bai 2009): slopes and latent factors by least squares, together."""
+"""Interactive fixed effects (Bai 2009): slopes and latent factors by least squares, together.
+
+Market terms and entity trends are factors that are known. Each entity has its own coefficient on
+them, which is not reported.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 
-from dcpanel.checks.dynamics import stability
-from dcpanel.checks.factors import one_more_factor
-from dcpanel.checks.pooling import pooling
-from dcpanel.checks.redundancy import without_redundant
-from dcpanel.checks.short_panel import analytical_correction
-from dcpanel.checks.trial import Trial
-from dcpanel.checks.verdict import Check
+from dcpanel.engine.covariance.standard_errors import CLASSICAL, Fit
 from dcpanel.engine.design import Columns, Design
 from dcpanel.engine.effects import Effects, is_nested
+from dcpanel.engine.factors.components import FEWEST_SHARES, PrincipalComponents
 from dcpanel.engine.factors.defactoring import Defactoring
-from dcpanel.engine.fits.interactive import (
-    FEEDBACK,
-    MOST_FACTORS,
-    fit_interactive,
-    room_for_factors,
-)
-from dcpanel.engine.linalg import stack
-from dcpanel.errors import DataError, EstimationError
-from dcpanel.estimators.base import option
-from dcpanel.estimators.least_squares import (
-    LeastSquares,
-    count_of_clusters,
-    errors_step,
-    kind_of_errors,
-    pooled_solution,
-)
-from dcpanel.explain import sources, steps
-from dcpanel.explain.layout import Step
-from dcpanel.formula.spec import ModelFormula, Term
-from dcpanel.inference.solution import Solution, SummaryText
-from dcpanel.panel.absorbed import Shapes
-from dcpanel.panel.inspection import refuse_partly_common
+from dcpanel.engine.factors.extraction import Factors
+from dcpanel.engine.factors.interactive import Interactive, Point
+from dcpanel.engine.least_squares import cell_weights, count_of_effects, with_intercepts
+from dcpanel.engine.linalg import end_to_end, orthonormalize, stack
+from dcpanel.errors import EstimationError
+from dcpanel.estimators.identification import without_redundant
+from dcpanel.estimators.method import Method
+from dcpanel.estimators.solution import Solution
 from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Notes, caution
-from dcpanel.support.progress import Progress
-from dcpanel.support.wording import counted, listing, significant
+from dcpanel.support.wording import arg, counted, listing, significant
 
-_UNSETTLED = caution(
+UNSETTLED = caution(
     "The search for the slopes and factors did not converge, so the estimates depend on where it "
     "stopped.",
     "Lower error_factors, or use a subset with fewer gaps.",
 )
+MOST_FACTORS = 8  # for the count, as in Bai and Ng (2002)
+# The correction's windows, in periods. benchmarks/interactive.py measures the coverage with the
+# first. The second is the one in R's PanelIFE's study of divorce laws.
+FEEDBACK, _AUTOCORRELATION = 4, 2
+_EDGE = 5  # eigenvalues, as in Onatski (2010)
+_EXACT = 1e-20  # of the outcome's sum of squares; a fit that leaves less has only rounding left
+_CLOSE = 4  # error variances; a sum of squares that is higher by less cannot be rejected at 5%
 
 
-@dataclass(frozen=True)
-class InteractiveEffects(LeastSquares):
-    """Fit common slopes, latent factors and each entity's loadings on them, by least squares.
+def with_known_factors(method: Method, data: ModelData, problem: Problem) -> Problem:
+    design = problem.design
+    if not design.market.count:
+        return problem
+    none = np.zeros((len(design.counts), 0, len(problem.periods)))
+    slopes = stack(design.absorbed.slopes if design.absorbed else none, design.market.read())
+    effects = Effects(none.astype(int), slopes, with_market=True)
+    return replace(problem, design=replace(design, absorbed=effects))
 
-    Market terms and entity trends are factors that are known. Each entity has its own coefficient
-    on them, which is not reported.
 
-    References
-    ----------
-    - Bai (2009), Econometrica.
-    - Moon and Weidner (2015), Econometrica; and (2017), Econometric Theory.
-    """
-
-    description = "interactive fixed effects"
-    refuses: ClassVar[dict[str, str]] = {
-        "first_stage": "It has only one stage.",
-        "jackknife": "It corrects that bias by a formula.",
-    }
-
-    error_factors: int | None = option(None, "the number of factors in the errors", int)
-    bias_correction: bool = option(True, "correct the bias of a finite panel", (True, False))
-
-    def check_formula(self, formula: ModelFormula) -> None:
-        # Time effects take only the mean of a market term's coefficients.
-        LeastSquares.check_formula(replace(self, time_effects=False), formula)
-        if not formula.own:
-            raise DataError('Interactive effects need a term outside market(). Use estimator="mg".')
-
-    def to_absorb(self, shapes: Shapes) -> tuple[Term, ...]:
-        return tuple(term for term in shapes.formula.own if shapes.is_trend(term))
-
-    def check_common(self, term: Term, data: ModelData) -> None:
-        refuse_partly_common(term, data)
-        raise DataError(
-            f"{term.label} is the same for all entities in each period, so it cannot be told from "
-            f"a latent factor. Write market({term.label}), or for period dummies time_effects=True."
+def interactive(
+    method: Method, problem: Problem, defactoring: Defactoring, notes: Notes
+) -> Solution:
+    problem = replace(problem, design=replace(problem.design, averages=None))  # in a refit
+    if market := problem.market_names:
+        notes.add(
+            f"Each entity has its own coefficient on {listing(market)}. Those cannot be told "
+            "from its loadings, so they are not shown."
+        )
+        problem = replace(problem, typed_order=[n for n in problem.typed_order if n not in market])
+    regressors = problem.design.centered()[0]
+    problem = without_redundant(problem, regressors.values, notes)
+    estimated = problem.without_absorbed()
+    design, room = estimated.design, room_for_factors(estimated.design)
+    if (method.error_factors or 0) > room:
+        raise EstimationError(
+            f"These {len(design.counts):,} entities and {len(problem.periods):,} periods have "
+            f"room for at most {counted(room, 'factor')}. Lower error_factors."
+        )
+    is_dynamic = bool(LagStructure(problem).past_of_outcome)
+    found = _fit(method, design, is_dynamic)
+    fit, factors = found.fit, found.factors
+    has_weight = np.any([cells.weights.any(axis=(0, 2)) for cells in fit.cells()], axis=0)
+    if lost := [name for k, name in enumerate(estimated.terms) if not has_weight[k]]:
+        raise EstimationError(
+            f"The factors take up all of {listing(lost)}, which is one series times its loadings. "
+            f"Use {arg(estimator='fe')}, or fewer factors."
         )
 
-    def periods_used(self, data: ModelData, factors: int) -> dict[str, int]:
-        return {
-            "factor": self.error_factors or 0,
-            "intercept": data.formula.intercept,
-            "market term": len(data.market),
-            "own slope": data.effects.slopes.shape[1] if data.effects else 0,
-        }
+    final = problem.design
+    if factors.count:
+        final = replace(final, averages=Columns.common(factors.vectors))
+    if problem.time_effects:
+        assert final.outcome.period_effects is not None
+        effects = final.outcome.period_effects + found.periods
+        final = replace(final, outcome=replace(final.outcome, period_effects=effects))
+    solution = Solution.of_pooled(
+        method,
+        replace(problem, design=final),
+        defactoring,
+        estimated.names,
+        fit,
+        found.intercepts,
+        resids=found.resids,
+        means=regressors.means,
+        fitted_factors=factors,
+        corrections=found.corrections,
+    )
+    _warn_of_the_search(solution, found.rival, notes)
+    return solution
 
-    def lay_out(self, data: ModelData, factors: int) -> Problem:
-        problem = super().lay_out(data, factors)
-        design = problem.design
-        if not design.market.count:
-            return problem
-        none = np.zeros((len(design.counts), 0, len(problem.periods)))
-        slopes = stack(design.absorbed.slopes if design.absorbed else none, design.market.read())
-        effects = Effects(none.astype(int), slopes, with_market=True)
-        return replace(problem, design=replace(design, absorbed=effects))
 
-    def fit(
-        self, problem: Problem, defactoring: Defactoring, notes: Notes, progress: Progress
-    ) -> Solution:
-        problem = replace(problem, design=replace(problem.design, averages=None))  # in a refit
-        if market := problem.market_names:
-            notes.add(
-                f"Each entity has its own coefficient on {listing(market)}. Those cannot be told "
-                "from its loadings, so they are not shown."
-            )
-            problem = replace(
-                problem, typed_order=[n for n in problem.typed_order if n not in market]
-            )
-        regressors = problem.design.centered()[0]
-        problem = without_redundant(problem, regressors.values, notes)
-        estimated = self.estimated(problem)
-        design, room = estimated.design, room_for_factors(estimated.design)
-        if (self.error_factors or 0) > room:
-            raise EstimationError(
-                f"These {len(design.counts):,} entities and {len(problem.periods):,} periods have "
-                f"room for at most {counted(room, 'factor')}. Lower error_factors."
-            )
-        is_dynamic = bool(LagStructure(problem).past_of_outcome)
-        found = fit_interactive(
-            design, self.error_factors, is_dynamic, self.bias_correction, progress
-        )
-        fit, factors = found.fit, found.factors
-        if lost := [n for k, n in enumerate(estimated.terms) if not fit.weights[:, k].any()]:
-            raise EstimationError(
-                f"The factors take up all of {listing(lost)}, which is one series times its "
-                'loadings. Use estimator="fe", or fewer factors.'
-            )
-
-        fit = replace(fit, resids=self._for_errors(design, fit.resids, factors.count))
-        errors = fit.errors(design, self.vcov)
-        final = problem.design
-        if factors.count:
-            final = replace(final, averages=Columns.common(factors.vectors))
-        if problem.time_effects:
-            assert final.outcome.period_effects is not None
-            effects = final.outcome.period_effects + found.periods
-            final = replace(final, outcome=replace(final.outcome, period_effects=effects))
-        solution = pooled_solution(
-            replace(problem, design=final),
-            defactoring,
-            estimated.names,
-            fit.params,
-            errors,
-            found.resids,
-            regressors.means,
-            fit.intercepts,
-        )
-        solution = replace(
-            solution,
-            fitted_factors=factors,
-            corrections=found.corrections,
-            errors=self.stated_errors,
-        )
-        _warn_of_the_search(solution, found.rival, notes)
-        return solution
-
-    def _for_errors(self, design: Design, resids: FloatArray, factors: int) -> FloatArray:
-        """The residuals as the standard errors use them."""
-        if self.vcov == "classical":  # R's phtt takes the variance about each entity's own mean
-            return resids - (resids.sum(axis=1) / design.counts)[:, None] * design.observed
-        entities = np.nonzero(design.observed)[0]
-        if design.clusters is not None and not is_nested(
-            entities, design.clusters[design.observed]
-        ):
-            return resids
-        # Each period's factors are fitted across the entities, which shrinks their residuals.
-        present = design.observed.sum(axis=0)
-        return resids * np.sqrt(
-            present / np.maximum(present - factors - bool(self.time_effects), 1)
-        )
-
-    def checks_of_bias(self, trial: Trial) -> Iterator[Check]:
-        if not trial.solution.error_factors.converged:
-            yield Check.failing("convergence", _UNSETTLED)
-            return  # the other checks would compare estimates that are still moving
-        yield one_more_factor(trial)
-        yield from analytical_correction(trial, self.bias_correction)
-        yield from stability(trial.solution)
-        if not LagStructure(trial.problem).past_of_outcome:  # whose own slopes would be biased
-            yield from pooling(trial, "cce")
-
-    def summary_text(self, solution: Solution) -> SummaryText:
-        how = "fixed" if self.error_factors is not None else "Onatski's"
-        return SummaryText(
-            "Interactive fixed effects",
-            kind_of_errors(solution),
-            {
-                "Bias correction": "analytical" if self.bias_correction else "none",
-                "Factor count": how,
-            },
-            {"Number of factors": str(solution.error_factors.count), **count_of_clusters(solution)},
-        )
-
-    def allows_for_factors(self, solution: Solution) -> bool:
-        return solution.error_factors.count > 0
-
-    def factor_steps(self, solution: Solution) -> Iterator[Step]:
-        count = counted(solution.error_factors.count, "factor")
-        if self.error_factors is not None:
-            yield Step(f"{steps.LATENT_FACTOR} You set the model to have {count}.")
-            return
-        yield Step(
-            f"{steps.LATENT_FACTOR} Factors were added to the model one at a time, up to "
-            f"{MOST_FACTORS}, while an eigenvalue of the residuals stood clear of the noise. That "
-            f"gave {count}.",
-            (sources.EDGE,),
-        )
-
-    def estimation_steps(self, solution: Solution) -> Iterator[Step]:
-        is_dynamic = bool(LagStructure(solution.problem).past_of_outcome)
-        has_factors = solution.error_factors.count > 0
-        if not has_factors:
-            yield Step("One set of slopes was estimated from all entities' rows, by least squares.")
-        else:
-            yield Step(
-                "One set of slopes, the factors and each entity's loadings on them were chosen "
-                "together, to make the sum of squared residuals smallest. That sum can have "
-                "several minima, so the search began from several points.",
-                (sources.INTERACTIVE,),
-            )
-        if self.bias_correction and (has_factors or is_dynamic):
-            cause = "unequal variances and autocorrelation"
-            if is_dynamic:
-                cause = f"regressors that follow the errors of the last {FEEDBACK} periods"
-            yield Step(
-                f"The slopes were corrected for their bias from {cause}.",
-                (sources.INTERACTIVE_BIAS,),
-            )
-        yield errors_step(solution)
+def _for_errors(method: Method, design: Design, resids: FloatArray, factors: int) -> FloatArray:
+    """The residuals as the standard errors use them."""
+    if method.vcov == CLASSICAL:  # R's phtt takes the variance about each entity's own mean
+        return resids - (resids.sum(axis=1) / design.counts)[:, None] * design.observed
+    entities = np.nonzero(design.observed)[0]
+    if design.clusters is not None and not is_nested(entities, design.clusters[design.observed]):
+        return resids
+    # Each period's factors are fitted across the entities, which shrinks their residuals.
+    present = design.observed.sum(axis=0)
+    return resids * np.sqrt(present / np.maximum(present - factors - bool(method.time_effects), 1))
 
 
 def _warn_of_the_search(solution: Solution, rival: FloatArray | None, notes: Notes) -> None:
     if not solution.error_factors.converged:
-        notes.extend([_UNSETTLED])
+        notes.extend([UNSETTLED])
     elif rival is not None and solution.corrections is not None:
         gaps = np.abs(rival - solution.corrections[0]) / solution.std_errors[: len(rival)]
         if gaps.max() > 2:
@@ -259,3 +131,182 @@ def _warn_of_the_search(solution: Solution, rival: FloatArray | None, notes: Not
                 "See how the estimates depend on error_factors.",
                 term,
             )
+
+
+@dataclass(frozen=True)
+class InteractiveFit:
+    fit: Fit
+    intercepts: FloatArray  # (N,)
+    factors: Factors
+    resids: FloatArray  # (N, T), with the factors left in
+    periods: FloatArray  # (T,): what to add to the outcome's period effects
+    corrections: FloatArray  # (3, K): the slopes with none, the usual one, and twice its windows
+    rival: FloatArray | None  # the slopes of another minimum that is nearly as low
+
+
+def _fit(method: Method, design: Design, is_dynamic: bool) -> InteractiveFit:
+    """With the stated number of factors, or as many as stand out from the noise."""
+    count = method.error_factors
+    x, y = design.centered()
+    regressors = np.ascontiguousarray(x.values.swapaxes(0, 1))
+    model = Interactive(
+        y.values[:, 0], regressors, design.gaps, _known(design), design.time_effects
+    )
+    starts = []
+    if count is None:
+        count, start = _counted(model, min(MOST_FACTORS, room_for_factors(design) // 2))
+        starts.append(start)
+    (best, is_settled), *others = model.minima(count, [*starts, *model.starts(count)])
+
+    scale = np.linalg.norm(x.scale, axis=0)[None]
+    net = model.net(model.x, best)
+    weights = cell_weights(net.swapaxes(0, 1), scale)
+    inverse = end_to_end(weights) @ end_to_end(weights).T
+    # With the outcome's lag as a regressor, the model holds only if errors are not autocorrelated.
+    feedback, lasting = (FEEDBACK, 0) if is_dynamic else (0, _AUTOCORRELATION)
+    biases = (
+        _from_feedback(model, best, net, k * feedback)
+        + _from_uneven_errors(model, best, k * lasting)
+        for k in (1, 2)
+    )
+    corrections = np.array([best.slopes, *(best.slopes + inverse @ bias for bias in biases)])
+    slopes = corrections[int(method.bias_correction)]
+
+    rows = int(design.counts.sum())
+    freedom = rows - len(slopes) - count_of_effects(design) - count * sum(design.observed.shape)
+    periods = best.periods - best.periods @ design.observed.sum(axis=0) / rows * design.intercept
+    rest = y.values[:, 0] - slopes @ x.values - design.on_sample(periods[None, None])[:, 0]
+    resids = rest - model.fitted_over_time(rest[None], model.known)[0]
+    intercepts = y.means[:, 0] - x.means @ slopes + rest.sum(axis=1) / design.counts
+    errors = _for_errors(method, design, best.resids, count)
+    fit = with_intercepts(design, slopes, weights, errors, freedom, x.means, intercepts)
+    limit = best.squares * (1 + _CLOSE / max(freedom, 1))
+    rival = next((each.slopes for each, is_a_minimum in others if is_a_minimum), None)
+    is_close = any(is_a_minimum and each.squares < limit for each, is_a_minimum in others)
+    factors = _principal_axes(model, best, resids, is_settled)
+    return InteractiveFit(
+        fit, intercepts, factors, resids, periods, corrections, rival if is_close else None
+    )
+
+
+def room_for_factors(design: Design) -> int:
+    """The most that leave the fit a degree of freedom, and the typical entity a period."""
+    spare = design.counts.sum() - design.own.count - count_of_effects(design) - 1
+    in_an_entity = np.median(design.counts) - len(_known(design)) - 1
+    return max(int(min(spare / sum(design.observed.shape), in_an_entity)), 0)
+
+
+def _known(design: Design) -> FloatArray:
+    """The series (S, T), orthonormal, on which each entity has a coefficient beside the factors."""
+    periods = design.observed.shape[1]
+    series = np.zeros((0, periods))
+    if design.absorbed:
+        series = design.on_sample(design.absorbed.slopes).sum(axis=0) / design.observed.sum(axis=0)
+    if design.intercept:
+        series = np.vstack([np.ones(periods), series - series.mean(axis=1, keepdims=True)])
+    basis = orthonormalize(series[None])[0]
+    return basis[basis.any(axis=1)]
+
+
+def _counted(model: Interactive, most: int) -> tuple[int, FloatArray]:
+    """The number of factors, and slopes that are near those with that number.
+
+    It adds one at a time, for as long as the residuals show another. Counting them all at once
+    would take the pattern of the gaps for further factors.
+    """
+    slopes = model.starts(most)[0]
+    for count in range(most + 1):
+        point, _ = model.descend(model.at(slopes, count), [], is_rough=True)
+        if not _beyond_the_edge(point.resids, model.y, max(most - count, 1)):
+            break
+    return count, point.slopes
+
+
+def _beyond_the_edge(series: FloatArray, outcome: FloatArray, most: int) -> int:
+    """Onatski's (2010) count: the last eigenvalue that stands clear of the next.
+
+    Those of noise lie close together, even if it is autocorrelated. How close is read off the
+    five that follow the factors.
+    """
+    if np.vdot(series, series) <= _EXACT * np.vdot(outcome, outcome):
+        return 0
+    values = PrincipalComponents(series, most + _EDGE).shares
+    if len(values) <= most:  # the factors leave nothing over
+        return len(values)
+    count = most
+    for _ in range(most):
+        edge = values[count : count + _EDGE]
+        if len(edge) < 2:
+            break
+        slope = np.polyfit(np.arange(count, count + len(edge)) ** (2 / 3), edge, 1)[0]
+        is_clear = -np.diff(values[: most + 1]) >= 2 * abs(slope)
+        count = int(np.flatnonzero(np.r_[True, is_clear])[-1])
+    return count
+
+
+def _principal_axes(
+    model: Interactive, best: Point, resids: FloatArray, is_settled: bool
+) -> Factors:
+    """The factors in order of size, with signs that make the loadings mostly positive."""
+    loadings = _centered_loadings(model, best)
+    rotation = np.linalg.svd(loadings, full_matrices=False)[0].T
+    rotation *= np.where(((rotation @ loadings) ** 3).sum(axis=1) < 0, -1.0, 1.0)[:, None]
+    shares = PrincipalComponents(resids, FEWEST_SHARES).shares if resids.any() else np.zeros(0)
+    return Factors(rotation @ best.factors, (rotation @ loadings).T[:, None], shares, is_settled)
+
+
+def _centered_loadings(model: Interactive, point: Point) -> FloatArray:
+    """Time effects take what is the same in all entities' loadings."""
+    return point.loadings - model.time_effects * point.loadings.mean(axis=1, keepdims=True)
+
+
+# The bias (Bai 2009; Moon and Weidner 2017). Each part is to be multiplied by the inverse of the
+# cross-products of the `net` regressors, and added to the slopes.
+
+
+def _from_feedback(model: Interactive, point: Point, net: FloatArray, window: int) -> FloatArray:
+    """The part that is due to regressors that follow the errors of the last `window` periods.
+
+    It rests on the covariances of errors with later regressors. Removing the factors and effects
+    shrinks those by a quarter in 30 periods, in a known way, so that is undone first.
+    """
+    basis, resids = model.over_time(point), point.resids
+    periods = basis.shape[1]
+    lags = range(1, min(window, (periods - len(basis)) // 3) + 1)
+    if not lags:
+        return np.zeros(len(net))
+    rest = np.eye(periods) - basis.T @ basis
+    mixing = [[np.sum(rest[:-j, :-k] * rest[j:, k:]) for k in lags] for j in lags]
+    products = [np.einsum("knt,nt->k", net[..., lag:], resids[:, :-lag]) for lag in lags]
+    covariances = np.linalg.lstsq(mixing, products, rcond=None)[0]  # summed over the entities
+
+    observed = np.ones((1, periods), bool) if model.gaps is None else model.gaps
+    own = orthonormalize(basis * observed[:, None])
+    total = np.zeros(len(net))
+    for lag, covariance in zip(lags, covariances, strict=True):
+        projection = np.sum(own[..., :-lag] * own[..., lag:]) / len(own)
+        pairs = np.mean(observed[:, :-lag] & observed[:, lag:])
+        total += covariance * projection / pairs if pairs else 0
+    return total
+
+
+def _from_uneven_errors(model: Interactive, point: Point, window: int) -> FloatArray:
+    """The part that is due to unequal variances, and to autocorrelation within the `window`."""
+    if not len(point.factors):
+        return np.zeros(len(model.x))
+    resids = point.resids
+    pull = (
+        np.linalg.pinv(_centered_loadings(model, point)) @ point.factors
+    )  # (N, T); Moon and Weidner's G
+    if model.gaps is not None:  # each entity and period is estimated from only a share of the cells
+        pull = pull / np.outer(model.gaps.mean(axis=1), model.gaps.mean(axis=0))
+    of_loadings = model.x - model.fitted_across(model.x, model.across(point))
+    total = np.einsum("knt,nt->k", of_loadings, pull * np.sum(resids**2, axis=1, keepdims=True))
+
+    of_factors = model.x - model.fitted_over_time(model.x, model.over_time(point))
+    total += np.einsum("knt,nt->k", of_factors, pull * np.sum(resids**2, axis=0))
+    for lag in range(1, min(window + 1, resids.shape[1])):
+        shared = np.sum(resids[:, :-lag] * resids[:, lag:], axis=0)
+        total += np.einsum("knt,nt->k", of_factors[..., lag:], pull[:, :-lag] * shared)
+        total += np.einsum("knt,nt->k", of_factors[..., :-lag], pull[:, lag:] * shared)
+    return total

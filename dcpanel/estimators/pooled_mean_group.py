@@ -2,171 +2,128 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import itertools
+import math
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
 
 import numpy as np
 
-from dcpanel.checks.identification import check_identification
-from dcpanel.engine.breaks.linear import Linear
+from dcpanel.engine.covariance.standard_errors import MEAN_GROUP
 from dcpanel.engine.design import Columns, Design
+from dcpanel.engine.entities import fit_entities
 from dcpanel.engine.factors.defactoring import Defactoring
-from dcpanel.engine.fits.entity_iv import fit_entities
-from dcpanel.engine.fits.pooled_cce import reduced
-from dcpanel.engine.fits.pooled_mean_group import LongRun, likelihood_peaks, unexplained_shares
-from dcpanel.engine.linalg import end_to_end, kept, stack, whiten
-from dcpanel.errors import DcpanelError, EstimationError
-from dcpanel.estimators.base import Estimator, option
-from dcpanel.explain import sources
-from dcpanel.explain.layout import Step
-from dcpanel.inference.exposures import collect_exposures
-from dcpanel.inference.solution import Solution, SummaryText
-from dcpanel.panel.meaning.error_correction import inferred_long_run, lagged_level, stated_long_run
+from dcpanel.engine.linalg import (
+    end_to_end,
+    kept,
+    least_squares_weights,
+    norms,
+    orthonormalize,
+    project_out,
+    reciprocal,
+    stack,
+    whiten,
+)
+from dcpanel.errors import EstimationError
+from dcpanel.estimators.cce import reduced
+from dcpanel.estimators.error_correction import inferred_long_run, lagged_level, stated_long_run
+from dcpanel.estimators.exposures import mean_of_entities
+from dcpanel.estimators.identification import check_identification
+from dcpanel.estimators.method import Method
+from dcpanel.estimators.solution import Solution
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
-from dcpanel.panel.terms.naming import named_terms
-from dcpanel.support.arrays import FloatArray
+from dcpanel.panel.terms.evaluate import named_terms
+from dcpanel.support.arrays import FloatArray, IntArray
 from dcpanel.support.findings import Notes
-from dcpanel.support.progress import Progress
-from dcpanel.support.wording import in_words, listing, show, significant
+from dcpanel.support.wording import arg, listing, show, significant
 
 _EXACT = 1e-9  # of the outcome's change, left unexplained
 _SUSPECTS = 3
 _AS_LIKELY = 3.3  # a fall in the log likelihood that a test at 1% would not reject
 _DOMINANT = 0.9  # of the information about the long run
+_MOST_STEPS = 2000
+_MOST_HALVINGS = 30
+_STEP_SHARE = 0.7  # full steps can circle a peak that is sharper than the information says
+_MOST_CANDIDATES = 100
+_FURTHER_STARTS = 3
+_RUNAWAY = 1e8  # times the level; a long run beyond this is on its way to infinity
+
+# Distances in standard errors.
+_TOLERANCE = 1e-9  # a shorter step ends a search
+_SAME = 1e-3  # two searches that end this close have found the same peak
+_APART = 3  # a start within this distance of a peak would lead to it again
 
 
-@dataclass(frozen=True)
-class PooledMeanGroup(Estimator):
-    """Fit one long run for all entities, and each entity's own short run.
+def with_long_run(method: Method, data: ModelData, problem: Problem) -> Problem:
+    if method.long_run_terms is None:
+        shared = inferred_long_run(problem, data.notes)
+    else:
+        shared = stated_long_run(problem, named_terms(method.long_run_terms, data.evaluator))
+    return replace(problem, long_run=tuple(shared))
 
-    A term in levels is reported by its long-run coefficient; every other, by its mean.
 
-    References
-    ----------
-    - Pesaran, Shin and Smith (1999), Journal of the American Statistical Association.
-    """
+def pooled_mean_group(
+    method: Method, problem: Problem, defactoring: Defactoring, notes: Notes
+) -> Solution:
+    """A term in levels is reported by its long-run coefficient; every other, by its mean."""
+    design, names = problem.design, problem.names
+    level, shared = lagged_level(problem), list(problem.long_run)
+    at, long = names.index(level), [names.index(name) for name in shared]
+    short = [k for k in range(len(problem.terms)) if k != at and k not in long]
+    regressors = _regressors(design)
 
-    description = "Pooled Mean Group"
-    takes_instruments = False
-    checks_sectors = False
-    with_averages = None
-    with_jackknife = 'This estimator has no correction. estimator="mg" takes jackknife=True.'
-    refuses: ClassVar[dict[str, str]] = {
-        "vcov": "Its long-run errors come from a likelihood for independent entities."
-    }
+    def with_own(own: FloatArray, controls: FloatArray) -> Design:
+        return replace(design, own=Columns(own, slice(None)), market=Columns(controls, slice(None)))
 
-    long_run_terms: Any = option(
-        None, "the terms that share a long run; by default the levels", list
+    series, scale = reduced(with_own(regressors[:, [at, *long]], regressors[:, short]), defactoring)
+    identified = np.ones((1, len(names)), bool)
+    pooled = end_to_end(series[:, :-1])[None]
+    identified[:, [at, *long]] = kept(whiten(pooled, np.linalg.norm(scale, axis=0)))
+    check_identification(problem, identified, notes)
+    fit = _maximize(series, problem, notes)
+
+    # Given the long run, the rest is least squares on the distance from it.
+    own = regressors[:, [at, *short]]
+    own[:, 0] -= fit.params @ regressors[:, long]
+    fits = fit_entities(with_own(own, own[:1, :0]), defactoring, own_errors=True)
+    source = np.zeros(len(names), int)  # each coefficient's place in `fits`
+    source[[*short, *range(len(problem.terms), len(names))]] = range(1, fits.params.shape[1])
+    order = problem.typed_positions
+    check_identification(
+        problem, fits.identified[:, source] | np.isin(names, shared), notes, method.unidentified
     )
+    fitted_names = [names[k] for k in (at, *short)] + names[len(problem.terms) :]
+    exposures = mean_of_entities(
+        fits,
+        fitted_names,
+        [fitted_names[k] for k in source[order]],
+        problem.attributes,
+        MEAN_GROUP,
+        method.unidentified,
+    )
+    coefficients = fits.params[:, source]
+    coefficients[:, long] *= -fit.params
 
-    def lay_out(self, data: ModelData, factors: int) -> Problem:
-        problem = super().lay_out(data, factors)
-        if self.long_run_terms is None:
-            shared = inferred_long_run(problem, data)
-        else:
-            shared = stated_long_run(problem, named_terms(self.long_run_terms, data.evaluator))
-        return replace(problem, long_run=tuple(shared))
-
-    def fit(
-        self, problem: Problem, defactoring: Defactoring, notes: Notes, progress: Progress
-    ) -> Solution:
-        design, names = problem.design, problem.names
-        level, shared = lagged_level(problem), list(problem.long_run)
-        at, long = names.index(level), [names.index(name) for name in shared]
-        short = [k for k in range(len(problem.terms)) if k != at and k not in long]
-        regressors = _regressors(design)
-
-        def with_own(own: FloatArray, controls: FloatArray) -> Design:
-            return replace(
-                design, own=Columns(own, slice(None)), market=Columns(controls, slice(None))
-            )
-
-        series, scale = reduced(
-            with_own(regressors[:, [at, *long]], regressors[:, short]), defactoring
-        )
-        identified = np.ones((1, len(names)), bool)
-        pooled = end_to_end(series[:, :-1])[None]
-        identified[:, [at, *long]] = kept(whiten(pooled, np.linalg.norm(scale, axis=0)))
-        check_identification(problem, identified, notes)
-        fit = _maximize(series, problem, notes)
-
-        # Given the long run, the rest is least squares on the distance from it.
-        own = regressors[:, [at, *short]]
-        own[:, 0] -= fit.params @ regressors[:, long]
-        fits = fit_entities(with_own(own, own[:1, :0]), defactoring, progress)
-        source = np.zeros(len(names), int)  # each coefficient's place in `fits`
-        source[[*short, *range(len(problem.terms), len(names))]] = range(1, fits.params.shape[1])
-        order = problem.typed_positions
-        check_identification(
-            problem, fits.identified[:, source] | np.isin(names, shared), notes, self.unidentified
-        )
-        fitted_names = [names[k] for k in (at, *short)] + names[len(problem.terms) :]
-        exposures = collect_exposures(
-            fits,
-            fitted_names,
-            [fitted_names[k] for k in source[order]],
-            problem.attributes,
-            design.counts,
-            self.unidentified,
-        )
-        coefficients = fits.params[:, source]
-        coefficients[:, long] *= -fit.params
-
-        places = [problem.typed_order.index(name) for name in shared]
-        params, cov = exposures.mean()
-        for values, covariance in ((params, cov), (exposures.params, exposures.cov)):
-            values[..., places] = fit.params
-            covariance[..., places, :] = covariance[..., places] = 0.0
-            covariance[..., np.c_[places], places] = fit.cov
-        exposures.averaged[:, places] = fit.params
-        return Solution(
-            problem=problem,
-            defactoring=defactoring.light(),
-            params=params,
-            cov=cov,
-            exposures=replace(exposures, terms=problem.typed_order),
-            coefficients=coefficients[:, order],
-            resids=fits.resids,
-            means=design.on_sample(regressors).sum(axis=2) / design.counts[:, None],
-            common=shared,
-            long_run=shared,
-            statistics={"loglik": fit.loglik},
-        )
-
-    def linear(self, solution: Solution) -> Linear:
-        raise DcpanelError(
-            "The long run is no linear function of the outcome, and its regressors may have unit "
-            'roots, so this test does not hold. Fit the model in changes with estimator="mg".'
-        )
-
-    def summary_text(self, solution: Solution) -> SummaryText:
-        remark = (
-            f"Long-run coefficients, common to all entities: {listing(solution.long_run, 40)}. "
-            "The others are means of the entities' own."
-        )
-        figures = {"Log likelihood": f"{solution.statistics['loglik']:,.3f}"}
-        return SummaryText("Pooled Mean Group", "likelihood; Mean Group", {}, figures, [remark])
-
-    def estimation_steps(self, solution: Solution) -> Iterator[Step]:
-        yield Step(
-            "The model is in error-correction form. The outcome is tied to "
-            f"{in_words(solution.long_run)} in the long run, and each period closes a part of any "
-            "gap from that relation. The long-run coefficients are the same for all entities, and "
-            "were estimated by maximum likelihood. This is the Pooled Mean Group estimator.",
-            (sources.PMG,),
-        )
-        yield Step(
-            "Given the long run, each entity's other coefficients were estimated by least squares "
-            f"and then averaged. That on {lagged_level(solution.problem)} is the speed of "
-            "adjustment, which is negative if the gap closes."
-        )
-        yield Step(
-            "The long run's standard errors come from the likelihood, and the others from how "
-            "much the entities' coefficients differ. Both assume that the entities' errors are "
-            "independent."
-        )
+    places = [problem.typed_order.index(name) for name in shared]
+    params, cov = exposures.mean()
+    for values, covariance in ((params, cov), (exposures.params, exposures.cov)):
+        values[..., places] = fit.params
+        covariance[..., places, :] = covariance[..., places] = 0.0
+        covariance[..., np.c_[places], places] = fit.cov
+    exposures.averaged[:, places] = fit.params
+    return Solution(
+        method=method,
+        problem=problem,
+        defactoring=defactoring,
+        params=params,
+        cov=cov,
+        exposures=replace(exposures, terms=problem.typed_order),
+        coefficients=coefficients[:, order],
+        resids=fits.resids,
+        means=design.on_sample(regressors).sum(axis=2) / design.counts[:, None],
+        common=shared,
+        statistics={"loglik": fit.loglik},
+    )
 
 
 def _maximize(series: FloatArray, problem: Problem, notes: Notes) -> LongRun:
@@ -195,7 +152,7 @@ def _maximize(series: FloatArray, problem: Problem, notes: Notes) -> LongRun:
             )
     raise EstimationError(
         "Pooled Mean Group did not converge: the outcome may have no long-run relation with "
-        f'{listing(problem.long_run)}. Use fewer long-run terms, or estimator="mg".'
+        f"{listing(problem.long_run)}. Use fewer long-run terms, or {arg(estimator='mg')}."
     )
 
 
@@ -216,7 +173,7 @@ def _report_doubts(peaks: list[LongRun], problem: Problem, notes: Notes) -> None
             "The likelihood has a second peak that is nearly as high, at "
             f"{listing(f'{name} = {significant(value, 3)}' for name, value in pairs)}. The long "
             "run is far less certain than its standard errors say.",
-            'The entities may not share a long run. Compare with estimator="mg".',
+            f"The entities may not share a long run. Compare with {arg(estimator='mg')}.",
         )
 
 
@@ -224,3 +181,107 @@ def _regressors(design: Design) -> FloatArray:
     """All of them (N, K, T), less any period effects."""
     effects = design.own.period_effects
     return stack(design.own.read() - (0 if effects is None else effects), design.market.read())
+
+
+@dataclass(frozen=True)
+class LongRun:
+    params: FloatArray
+    cov: FloatArray  # from the information matrix
+    loglik: float
+    weights: FloatArray  # (N,): each entity's share of the information
+
+    def is_near(self, params: FloatArray, std_errors: float = _APART) -> bool:
+        return bool((np.abs(params - self.params) < std_errors * np.sqrt(np.diag(self.cov))).all())
+
+
+def likelihood_peaks(series: FloatArray, counts: IntArray) -> list[LongRun]:
+    """The peaks of the likelihood of change = speed_i (level - x'theta) + error, highest first.
+
+    `series` (N, K + 2, R) holds the level, x and the change, all net of the short-run terms. The
+    search starts from three consistent guesses, and then from the likeliest of the entities' own
+    long runs. The list is empty if it never converges.
+    """
+    model = _Likelihood(series[:, 0], series[:, 1:-1], series[:, -1], counts)
+    stacked = end_to_end(series[:, :-1])
+    static = least_squares_weights(stacked[None, 1:])[0] @ stacked[0]
+    dynamic = least_squares_weights(stacked[None])[0] @ model.change.ravel()
+    own = np.einsum("nkr,nr->nk", least_squares_weights(series[:, :-1]), model.change)
+    ratios = -own[:, 1:] * reciprocal(own[:, :1])
+    peaks: list[LongRun] = []
+
+    def search(start: FloatArray) -> None:
+        peak = model.climb(start)
+        if peak and not any(peak.is_near(each.params, _SAME) for each in peaks):
+            peaks.append(peak)
+
+    for start in (static, -dynamic[1:] * reciprocal(dynamic[:1]), np.median(ratios, axis=0)):
+        search(start)
+    if not peaks:
+        return []
+    candidates = ratios[:: math.ceil(len(ratios) / _MOST_CANDIDATES)]
+    heights = np.array([model.at(candidate) for candidate in candidates])
+    elsewhere = (
+        candidates[k]
+        for k in np.argsort(-heights)
+        if not any(peak.is_near(candidates[k]) and peak.loglik >= heights[k] for peak in peaks)
+    )
+    for start in itertools.islice(elsewhere, _FURTHER_STARTS):
+        search(start)
+    return sorted(peaks, key=lambda peak: -peak.loglik)
+
+
+def unexplained_shares(series: FloatArray, lengths: FloatArray) -> FloatArray:
+    """What each entity's own regression leaves of its change, whose full `lengths` are given."""
+    left = project_out(orthonormalize(series[:, :-1]), series[:, -1:])
+    return norms(left)[:, 0] * reciprocal(lengths)
+
+
+@dataclass(frozen=True)
+class _Likelihood:
+    """The log likelihood of a long run, with each entity's speed and variance at their best."""
+
+    level: FloatArray  # (N, R)
+    x: FloatArray  # (N, K, R)
+    change: FloatArray  # (N, R)
+    counts: IntArray
+
+    def at(self, params: FloatArray) -> float:
+        variance = np.maximum(norms(self._fit(params)[2]) ** 2 / self.counts, 1e-300)
+        return float(-self.counts @ (np.log(2 * np.pi * variance) + 1) / 2)
+
+    def climb(self, params: FloatArray) -> LongRun | None:
+        """Gauss-Newton steps, each halved until it does not go downhill."""
+        height = self.at(params)
+        for _ in range(_MOST_STEPS):
+            direction, speed, errors = self._fit(params)
+            sigma = norms(errors) / np.sqrt(self.counts)
+            if not (sigma > 1e-12 * norms(self.change)).all():
+                return None
+            # A move along an entity's own distance from the long run only changes its speed.
+            weighted = self.x * (speed / sigma)[:, None, None]
+            net = weighted - (weighted @ direction[..., None]) * direction[:, None]
+            root = least_squares_weights(end_to_end(net)[None])[0]
+            if not (norms(root) > 0).all():
+                return None
+            step = -root @ (errors / sigma[:, None]).ravel()
+            if (np.abs(step) < _TOLERANCE * norms(root)).all():
+                leverage = (root * end_to_end(net)).reshape(len(root), len(net), -1)
+                weights = leverage.sum(axis=(0, 2)) / len(root)
+                return LongRun(params, root @ root.T, height, weights)
+            step *= _STEP_SHARE
+            for _ in range(_MOST_HALVINGS):
+                higher = self.at(params + step)
+                if higher > height - 1e-12 * abs(height):
+                    break
+                step /= 2
+            params, height = params + step, higher
+            if np.abs(params @ self.x).max() > _RUNAWAY * np.abs(self.level).max():
+                return None
+        return None
+
+    def _fit(self, params: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Each entity's distance from the long run at unit length, its speed, and its errors."""
+        gap = self.level - params @ self.x
+        direction = gap * reciprocal(norms(gap))[:, None]
+        along = (direction * self.change).sum(axis=1)
+        return direction, along * reciprocal(norms(gap)), self.change - along[:, None] * direction

@@ -1,241 +1,273 @@
-"""Pooled least squares and random effects. linearmodels estimates both, on our sample."""
+"""Pooled least squares and random effects, and Mundlak's test of them against fixed effects.
+
+Random effects is least squares once a share theta of each entity's means is taken off. Pooled least
+squares is the case of theta = 0.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from dcpanel.checks.dynamics import stability
-from dcpanel.checks.entity_effects import entity_effects
-from dcpanel.checks.redundancy import without_redundant
-from dcpanel.checks.trial import Trial
-from dcpanel.checks.verdict import Check
-from dcpanel.engine.design import Design
+from dcpanel.engine.covariance.few_entities import cautious_pvalue, wald
+from dcpanel.engine.covariance.standard_errors import MEAN_GROUP, TWO_WAY, Fit, standard_errors
+from dcpanel.engine.covariance.two_way import bonferroni, joint_inflation
+from dcpanel.engine.design import FLAT, Columns, Design
+from dcpanel.engine.effects import Absorber, Effects
 from dcpanel.engine.factors.defactoring import Defactoring
-from dcpanel.engine.fits import least_squares
-from dcpanel.engine.fits.random_effects import QuasiDemeaned, with_intercepts
-from dcpanel.engine.linalg import RANK_TOLERANCE, norms
-from dcpanel.errors import EstimationError
-from dcpanel.estimators.least_squares import (
-    LeastSquares,
-    count_of_clusters,
-    errors_step,
-    kind_of_errors,
-    pooled_solution,
-    textbook_lines,
+from dcpanel.engine.least_squares import (
+    breusch_pagan,
+    cell_weights,
+    count_of_effects,
+    levels,
+    linear_fit,
+    squared_correlations,
+    weighted_sum,
 )
-from dcpanel.explain import sources, steps
-from dcpanel.explain.layout import Step
-from dcpanel.inference.hypothesis import HypothesisTest
-from dcpanel.inference.solution import NONE, RANDOM, Solution, SummaryText
-from dcpanel.panel.model_data import ModelData
-from dcpanel.panel.problem import Problem
-from dcpanel.support.arrays import FloatArray
+from dcpanel.engine.linalg import (
+    end_to_end,
+    least_squares_weights,
+    norms,
+    orthonormalize,
+    project_out,
+    stack,
+)
+from dcpanel.errors import EstimationError
+from dcpanel.estimators.identification import without_redundant
+from dcpanel.estimators.method import RANDOM, Method
+from dcpanel.estimators.solution import Solution
+from dcpanel.hypothesis import HypothesisTest
+from dcpanel.panel.problem import INTERCEPT, Problem
+from dcpanel.support.arrays import FloatArray, IntArray
 from dcpanel.support.findings import Notes
-from dcpanel.support.progress import Progress
+from dcpanel.support.wording import arg
+
+_NEGLIGIBLE = 1e-6  # of a redundant regressor, for another to count as a part of it
 
 
-@dataclass(frozen=True)
-class PooledLeastSquares(LeastSquares):
-    """Fit one intercept and one set of slopes to all rows, by ordinary least squares.
+def quasi_demeaned(
+    method: Method, problem: Problem, defactoring: Defactoring, notes: Notes
+) -> Solution:
+    design = problem.design
+    means = levels(design)[0].sum(axis=2) / design.counts[:, None]
+    absorber = _absorber(design, np.zeros(len(means)))
+    reason = "the other effects absorb it" if design.absorbed else "it never varies"
+    reason = "the time effects absorb it" if design.time_effects else reason
+    problem = without_redundant(problem, absorber.net(_centered(design)[0][:, :-1]), notes, reason)
+    estimated = problem.without_absorbed()
+    design, is_random = estimated.design, method.estimator.effects == RANDOM
 
-    References
-    ----------
-    - Its test of entity effects: Breusch and Pagan (1980), Review of Economic Studies.
+    components = _variance_components(design) if is_random else {}
+    theta = _theta(design, components)
+    fit, resids = _least_squares(design, _absorber(design, theta) if is_random else absorber, theta)
+    fitted = levels(design)[1][:, 0] - resids
+    if is_random:
+        shares = {f"rsquared_{k}": v for k, v in squared_correlations(design, fitted).items()}
+        statistics = {**shares, **components, "theta": float(np.median(theta))}
+    else:
+        statistics = _measures_of_fit(fit)
+    if design.time_effects:
+        params = pd.Series(fit.estimate.params, estimated.names)
+        slopes = params.reindex(list(problem.terms), fill_value=0.0).to_numpy()
+        rest = (fitted - slopes @ levels(problem.design)[0]).sum(axis=0) / design.observed.sum(
+            axis=0
+        )
+        effects = rest - params.get(INTERCEPT, 0.0)
+        problem = replace(problem, design=problem.design.with_time_effects_of(effects, slopes))
+    return Solution.of_pooled(
+        method,
+        problem,
+        defactoring,
+        estimated.names,
+        fit,
+        resids=resids,
+        means=means,
+        statistics=statistics,
+        effects_test=None if design.absorbed else _breusch_pagan(design),
+    )
+
+
+def _absorber(design: Design, theta: FloatArray) -> Absorber:
+    """For the one intercept, and any period effects and absorbed dummies."""
+    entities, periods = design.observed.shape
+    groups = np.zeros((entities, int(design.intercept), periods), int)
+    effects = design.absorbed or Effects(groups, np.zeros((entities, 0, periods)))
+    return Absorber(
+        effects, design.observed, intercept=True, time_effects=design.time_effects, theta=theta
+    )
+
+
+def _centered(design: Design) -> tuple[FloatArray, FloatArray]:
+    """The regressors and the outcome (N, K + 1, T) less their overall means, and those means.
+
+    An origin far from the data, as a calendar year has, then cannot pass for collinearity.
     """
+    series = stack(*levels(design))
+    has_level = design.intercept or design.time_effects or bool(design.absorbed)
+    means = series.sum(axis=(0, 2)) / design.counts.sum() * has_level
+    series = design.on_sample(series - means[:, None])
+    series[:, np.abs(series).max(axis=(0, 2)) <= FLAT * np.abs(means)] = 0.0
+    return series, means
 
-    description = "pooled ordinary least squares"
-    title: ClassVar[str] = "Pooled OLS"
-    entity_effects: ClassVar[str] = NONE
 
-    def periods_used(self, data: ModelData, factors: int) -> dict[str, int]:
-        return {}
+def _least_squares(design: Design, absorber: Absorber, theta: FloatArray) -> tuple[Fit, FloatArray]:
+    """The fit, and its residuals (N, T) with the entities' effects left in."""
+    series, means = _centered(design)
+    effects = absorber.of_groups(series)
+    net = absorber.net_of_own(series - effects)
+    weights = cell_weights(net[:, :-1])
+    params = weighted_sum(weights, net[:, -1:])
+    combination, rows = np.r_[-params, 1.0], int(design.counts.sum())
+    freedom = rows - len(params) - absorber.count
+    if design.intercept:  # it is the mean of the effects over all rows
+        even = design.observed[:, None] / (rows * (1 - theta[:, None, None]) ** 2)
+        origins = means + effects.sum(axis=(0, 2)) / rows
+        of_level = absorber.net_of_own(absorber.of_groups(even))
+        weights = stack(weights, of_level - origins[None, None, :-1] @ weights)
+        params = np.r_[params, combination @ origins]
+    fit = linear_fit(design, params, weights, combination @ net, freedom)
+    return fit, combination @ (series - effects)
 
-    def fit(
-        self, problem: Problem, defactoring: Defactoring, notes: Notes, progress: Progress
-    ) -> Solution:
-        return self._solve(problem, defactoring, notes, None)
 
-    def variant_of(self, solution: Solution) -> Solution:
-        """Only the standard errors can differ, so the variance components are known."""
-        problem, defactoring = solution.problem, solution.defactoring
-        return self._solve(problem, defactoring, Notes(quiet=True), solution.statistics)
+class _Split:
+    """The variables' parts within the entities and between them, each net of the other effects."""
 
-    def _solve(
-        self,
-        problem: Problem,
-        defactoring: Defactoring,
-        notes: Notes,
-        components: dict[str, float] | None,
-    ) -> Solution:
-        regressors = least_squares.levels(problem.design)[0]
-        means = regressors.sum(axis=2) / problem.design.counts[:, None]
-        reason = "the time effects absorb it" if problem.time_effects else "it never varies"
-        problem = without_redundant(problem, _varying(regressors, problem.design), notes, reason)
-        estimated = self.estimated(problem)
-        design, count = estimated.design, len(estimated.names)
-        x, y = with_intercepts(design)
-        if components is None:
-            params, components = self._estimate(design, x, y)
-        else:
-            params = QuasiDemeaned.of(design, x, y, components).params()
+    def __init__(self, design: Design) -> None:
+        fixed = replace(design.with_period_effects(), intercept=True)
+        fixed = fixed.without_period_effects() if design.time_effects else fixed
+        x, y = (each.values for each in fixed.centered())
+        series = _centered(design)[0]
+        self.lengths, self.x = norms(end_to_end(series[:, :-1])), x
+        self.to_within = cell_weights(x, self.lengths[None])
+        self.slopes = weighted_sum(self.to_within, y)
+        self.resids = y[:, 0] - self.slopes @ x
+        self.is_known = np.asarray(self.to_within.any(axis=(0, 2)))
+        self.freedom = int(design.counts.sum() - count_of_effects(fixed) - self.is_known.sum())
+        self._means = series.sum(axis=2).T / design.counts
+        self._dummies = _absorber(design, np.zeros(len(x))).entity_means()
 
-        fitted = params @ x
-        resids = y[:, 0] - fitted
-        fit = QuasiDemeaned.of(design, x, y, components).at(params, count)
-        if problem.time_effects:
-            by_period = (params[count:] @ x[:, count:]).sum(axis=0) / design.observed.sum(axis=0)
-            slopes = pd.Series(params[:count], estimated.names).reindex(problem.names).fillna(0)
-            problem = replace(
-                problem, design=problem.design.with_time_effects_of(by_period, slopes.to_numpy())
-            )
-        errors = fit.errors(design, self.vcov)
-        return replace(
-            pooled_solution(
-                problem, defactoring, estimated.names, fit.params, errors, resids, means, None
-            ),
-            entity_effects=self.entity_effects,
-            errors=self.stated_errors,
-            statistics=self._statistics(design, fitted, fit.freedom, components),
-            effects_test=_breusch_pagan(design),
+    def between(self, roots: FloatArray, order: IntArray) -> tuple[FloatArray, ...]:
+        """The regression of the entities' means times `roots` (N,), with the regressors in `order`.
+
+        Returns its weights (K, N), slopes and residuals, and each entity's leverage.
+        """
+        effects = orthonormalize((self._dummies * roots)[None])
+        net = project_out(effects, (self._means * roots)[None])[0]
+        scale = self.lengths[order] * np.sqrt(np.sum(roots**2) / self.resids.size)
+        weights = np.zeros(net[:-1].shape)
+        weights[order] = least_squares_weights(net[order][None], scale[None])[0]
+        slopes = weights @ net[-1]
+        leverage = (effects[0] ** 2).sum(axis=0) + (weights * net[:-1]).sum(axis=0)
+        return weights, slopes, net[-1] - slopes @ net[:-1], leverage
+
+
+def _variance_components(design: Design) -> dict[str, float]:
+    """Swamy and Arora's (1972), in Baltagi and Chang's (1994) form for unbalanced panels."""
+    split, counts = _Split(design), design.counts
+    *_, resids, leverage = split.between(np.sqrt(counts), np.arange(len(split.slopes)))
+    spare = round(len(counts) - leverage.sum())
+    if min(split.freedom, spare) < 1:
+        raise EstimationError(
+            "Random effects needs more entities than coefficients, and entities with several "
+            "periods, to estimate its two variances. In an unbalanced panel, time effects count "
+            f'as coefficients. Use fewer terms, or {arg(estimator="fe")} or "ols".'
         )
-
-    def _estimate(
-        self, design: Design, x: FloatArray, y: FloatArray
-    ) -> tuple[FloatArray, dict[str, float]]:
-        """The coefficients of `x` (N, K, T), and any variance components."""
-        from linearmodels.panel import PooledOLS
-
-        outcome, regressors, units = _as_frames(design, x, y)
-        return PooledOLS(outcome, regressors, check_rank=False).fit().params.to_numpy() / units, {}
-
-    def _statistics(
-        self, design: Design, fitted: FloatArray, freedom: int, components: dict[str, float]
-    ) -> dict[str, float]:
-        outcome = design.outcome.read()[:, 0][design.observed]
-        squares = float(np.sum((outcome - fitted[design.observed]) ** 2))
-        total = float(np.sum((outcome - outcome.mean() * design.intercept) ** 2))
-        return {
-            "rsquared_overall": 1 - squares / total,
-            "rsquared_adjusted": 1 - squares / freedom / total * (len(outcome) - design.intercept),
-            "sigma_e": (squares / freedom) ** 0.5,
-        }
-
-    def checks_of_bias(self, trial: Trial) -> Iterator[Check]:
-        yield entity_effects(trial.solution)
-        yield from stability(trial.solution)
-        reason = (
-            'This estimator ignores latent factors. The checks of estimator="fe" look for them.'
-        )
-        yield Check.untested("more factors", reason)
-
-    def summary_text(self, solution: Solution) -> SummaryText:
-        effects = ["random entity"] * (self.entity_effects == RANDOM)
-        effects += ["time"] * solution.problem.time_effects
-        return SummaryText(
-            self.title,
-            kind_of_errors(solution),
-            {"Effects": ", ".join(effects) or "none"},
-            count_of_clusters(solution),
-            textbook_lines(solution),
-        )
-
-    def explained(self, solution: Solution) -> Iterator[Step]:
-        yield from self.estimation_steps(solution)
-        if solution.problem.time_effects:
-            yield steps.PERIOD_EFFECTS
-        yield steps.no_factors("regressors")
-        yield errors_step(solution)
-
-    def estimation_steps(self, solution: Solution) -> Iterator[Step]:
-        yield Step(
-            "One regression was fitted to all rows, by ordinary least squares. The entities have "
-            "no intercepts of their own, so differences between them inform the slopes too. If a "
-            "lasting trait of an entity moves both a regressor and the outcome, they are biased."
-        )
+    within = float(np.sum(split.resids**2)) / split.freedom
+    between = max(float((resids @ resids - spare * within) / (counts @ (1 - leverage))), 0.0)
+    share = between / (between + within) if between else 0.0
+    return {"sigma_u": between**0.5, "sigma_e": within**0.5, "rho": share}
 
 
-@dataclass(frozen=True)
-class RandomEffects(PooledLeastSquares):
-    """Fit common slopes by generalized least squares, with a random intercept for each entity.
-
-    References
-    ----------
-    - Swamy and Arora (1972), Econometrica.
-    - Baltagi and Chang (1994), Journal of Econometrics.
-    """
-
-    description = "random effects"
-    title = "Random effects"
-    entity_effects = RANDOM
-
-    def _estimate(
-        self, design: Design, x: FloatArray, y: FloatArray
-    ) -> tuple[FloatArray, dict[str, float]]:
-        from linearmodels.panel import RandomEffects
-
-        outcome, regressors, units = _as_frames(design, x, y)
-        try:
-            fit = RandomEffects(outcome, regressors, check_rank=False).fit(small_sample=True)
-        except (ValueError, ZeroDivisionError) as error:
-            raise EstimationError(
-                "Random effects needs more entities than coefficients, and entities with several "
-                "periods, to estimate its two variances. In an unbalanced panel, time effects "
-                'count as coefficients. Use fewer terms, or estimator="fe" or "ols".'
-            ) from error
-        between, within, share = map(float, fit.variance_decomposition)
-        components = {"sigma_u": between**0.5, "sigma_e": within**0.5, "rho": share}
-        return fit.params.to_numpy() / units, components
-
-    def _statistics(
-        self, design: Design, fitted: FloatArray, freedom: int, components: dict[str, float]
-    ) -> dict[str, float]:
-        shares = least_squares.squared_correlations(design, fitted)
-        theta = float(np.median(QuasiDemeaned.theta(design, components)))
-        return {**{f"rsquared_{k}": v for k, v in shares.items()}, **components, "theta": theta}
-
-    def estimation_steps(self, solution: Solution) -> Iterator[Step]:
-        yield Step(
-            "Each entity was given a random intercept, which is assumed to be unrelated to the "
-            "regressors. If it is related to them, the slopes are biased. The variances of those "
-            "intercepts and of the other errors were estimated first.",
-            (sources.RANDOM_EFFECTS,),
-        )
-        yield Step(
-            "A share of each entity's mean was taken off every variable, and least squares was "
-            f"run on the rest. The share is {solution.statistics['theta']:.2f} for the typical "
-            "entity. It would be 0 in pooled least squares, and 1 in fixed effects."
-        )
+def _theta(design: Design, components: Mapping[str, float]) -> FloatArray:
+    """Each entity's share. It stays below 1, at which the intercept would be lost."""
+    if not components.get("sigma_u"):
+        return np.zeros(len(design.counts))
+    between, within = components["sigma_u"] ** 2, components["sigma_e"] ** 2
+    return np.minimum(1 - np.sqrt(within / (design.counts * between + within)), 1 - 1e-4)
 
 
-def _varying(regressors: FloatArray, design: Design) -> FloatArray:
-    """Net of the intercept and any period effects. What those explain is exactly zero."""
-    net = least_squares.net_of_common(regressors, design)
-    before, after = (np.linalg.norm(norms(each), axis=0) for each in (regressors, net))
-    return net * (after > RANK_TOLERANCE**1.5 * before)[:, None]
-
-
-def _as_frames(design: Design, x: FloatArray, y: FloatArray) -> tuple[Any, Any, FloatArray]:
-    """The sample for linearmodels, and the units in which all regressors have like sizes."""
-    index = pd.MultiIndex.from_arrays(np.nonzero(design.observed))
-    regressors = x.swapaxes(1, 2)[design.observed]
-    units = np.sqrt(np.mean(regressors**2, axis=0))
-    names = [f"x{k}" for k in range(len(units))]
-    outcome = pd.Series(y[:, 0][design.observed], index, name="y")
-    return outcome, pd.DataFrame(regressors / units, index, names), units
+def _measures_of_fit(fit: Fit) -> dict[str, float]:
+    design = fit.design
+    outcome, squares = design.outcome.read()[:, 0][design.observed], float(np.sum(fit.resids**2))
+    total = float(np.sum((outcome - outcome.mean() * design.intercept) ** 2))
+    variance = squares / max(fit.freedom, 1)
+    return {
+        "rsquared_overall": 1 - squares / total,
+        "rsquared_adjusted": 1 - variance / total * (len(outcome) - design.intercept),
+        "sigma_e": variance**0.5,
+    }
 
 
 def _breusch_pagan(design: Design) -> HypothesisTest:
     name, null = "Breusch-Pagan test", "there are no entity effects"
-    root = least_squares.breusch_pagan(design)
+    root = breusch_pagan(design)
     if not np.isfinite(root):
         return HypothesisTest(name, null, reason="It needs entities with several periods.")
     # A variance cannot be negative, so only one sign speaks against the null.
     stat = max(root, 0.0) ** 2
     pval = float(special.ndtr(-root)) if root > 0 else 1.0
     return HypothesisTest(name, null, stat, None, pval, symbol="chibar2(01)")
+
+
+@dataclass(frozen=True)
+class Mundlak:
+    """Mundlak's (1978) regression, which comes to the within slopes less the between slopes."""
+
+    terms: list[str]  # the slopes that both estimate, and in which they can differ
+    fixed: FloatArray  # their fixed-effects estimates
+    stat: float  # NaN if the clusters are too few for so many terms
+    cautious_pval: float  # which allows for the clusters being few
+    is_largest: bool = False  # whether `stat` is the largest z, and not Wald's statistic
+
+    @classmethod
+    def of(
+        cls, solution: Solution, clusters: IntArray | None = None, two_way: bool = False
+    ) -> Mundlak:
+        """With errors that are `two_way`, or clustered by `clusters` (N, T) or else by entity."""
+        problem = solution.problem.without_absorbed()
+        design = replace(problem.design, clusters=clusters)
+        fit, tested, fixed = _within_less_between(design, _theta(design, solution.statistics))
+        terms, count, gaps = [problem.names[k] for k in tested], len(tested), fit.estimate.params
+        groups = len(design.counts if clusters is None else np.unique(clusters[design.observed]))
+        if not 0 < count < groups or fit.freedom < 1:
+            return cls(terms, fixed, np.nan, np.nan)
+        errors = standard_errors(fit, TWO_WAY if two_way else MEAN_GROUP)
+        assert errors.clusters is not None
+        stat = wald(gaps, errors.cov)[0]
+        if two_way and count >= errors.frequencies:
+            ratios = gaps / np.sqrt(errors.cov.diagonal())
+            return cls(terms, fixed, *bonferroni(ratios, errors.frequencies), is_largest=True)
+        if two_way:
+            stat /= joint_inflation(count, errors.frequencies)
+            return cls(terms, fixed, stat, float(special.chdtrc(count, stat)))
+        hotelling = cautious_pvalue(stat, count, errors.clusters.count.min())
+        widened = special.chdtrc(count, wald(gaps, errors.clusters.widened(errors.cov))[0])
+        return cls(terms, fixed, stat, float(max(hotelling, widened)))
+
+
+def _within_less_between(design: Design, theta: FloatArray) -> tuple[Fit, IntArray, FloatArray]:
+    """The fit of those differences, which slopes they are of, and the within slopes.
+
+    A slope is not tested if fixed effects mixes it up with another, as it does with age and the
+    years' dummies. What all entities share has different means only through gaps, so says nothing.
+    """
+    split, roots = _Split(design), np.sqrt(design.counts)
+    lengths, is_known = split.lengths, split.is_known
+    mixed = np.abs(end_to_end(split.to_within) @ end_to_end(split.x[:, ~is_known]).T)
+    is_pure = is_known & (mixed * lengths[:, None] < _NEGLIGIBLE * lengths[~is_known]).all(axis=1)
+    is_tested = is_pure & ~design.is_shared
+    order = np.argsort(is_tested, kind="stable")
+    to_between, slopes, resids, leverage = split.between(roots * (1 - theta), order)
+    tested = np.flatnonzero(is_tested & to_between.any(axis=1))
+    weights = design.on_sample(split.to_within - (to_between / roots).T[..., None])[:, tested]
+    resids = split.resids + (resids / roots)[:, None] * design.observed
+    # The errors take the differences for the design's only regressors.
+    own = replace(design.own, values=weights, periods=slice(None))
+    design = replace(design, own=own, market=Columns.common(design.market.read()[0, :0]))
+    freedom = min(split.freedom, round(len(roots) - leverage.sum()))
+    fit = linear_fit(design, (split.slopes - slopes)[tested], weights, resids, freedom)
+    return fit, tested, split.slopes[tested]

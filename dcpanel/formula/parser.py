@@ -9,14 +9,12 @@ from typing import Any
 
 from dcpanel.engine.factors.extraction import FactorRule
 from dcpanel.errors import DcpanelError, FormulaError
-from dcpanel.formula.dialects import refuse_dialects
-from dcpanel.formula.source import Span
-from dcpanel.formula.spec import InstrumentSet, ModelFormula, Term, shift
+from dcpanel.formula.spec import InstrumentSet, ModelFormula, Span, Term, shift
 from dcpanel.formula.terms import read_sum
 from dcpanel.formula.variables import read_expression
 from dcpanel.support.findings import Finding, Notes
 from dcpanel.support.validation import check_choice, check_count
-from dcpanel.support.wording import suggestion
+from dcpanel.support.wording import arg, suggestion
 
 _KEYWORD = re.compile(r"(\w+)\s*=(?!=)")
 _RULE_OPTIONS = ("factors", "max_factors", "min_factors", "criterion", "standardize")
@@ -27,6 +25,25 @@ _CHOICES: dict[str, tuple[object, ...]] = {
     "criterion": ("eigenvalue_ratio", "growth_ratio"),
     "double_defactor": (None, True, False),
 }
+FUNCTION_HINTS = {
+    "ln": "The natural log is log(x).",
+    "iv": "Write | instruments(z).",
+    **dict.fromkeys(("factor", "as_factor", "i"), "Write C(year) for categories."),
+}
+# linearmodels' special terms, and the options that stand for them.
+SPECIAL_TERMS: dict[str, dict[str, object]] = {
+    **{name: {"estimator": "fe"} for name in ("EntityEffects", "FixedEffects")},
+    "TimeEffects": {"time_effects": True},
+}
+
+_NAMES = r"[\w.\s+`]+"
+# Stata's (x = z), linearmodels' [x ~ z], and fixest's | x ~ z.
+_INSTRUMENTED = re.compile(
+    rf"(?<![\w\])])\(({_NAMES})=({_NAMES})\)|\[({_NAMES})~({_NAMES})\]|\|({_NAMES})~({_NAMES})$"
+)
+# fixest's | firm + year, which has names and no call.
+_EFFECTS = re.compile(r"\|\s*([^\W\d][\w.\s+^\[\]]*)$")
+_OPTION = re.compile(r"(?<![\w.])(lags|factmax|factors|max_factors)\((\d+)\)")
 
 
 def parse_formula(text: str, spatial: bool = False) -> ModelFormula:
@@ -132,7 +149,7 @@ def _instrument_set(span: Span, findings: list[Finding]) -> InstrumentSet:
 
 def _spatial_lags(terms: tuple[Term, ...], order: int, span: Span) -> tuple[Term, ...]:
     if order and not span.spatial:
-        raise span.error("spatial_lags needs weights. Pass them as spatial_weights=.")
+        raise span.error(f"spatial_lags needs weights. Pass them as {arg(spatial_weights=...)}.")
     if order and (order > _MOST_SPATIAL_LAGS or any(len(term.variables) > 1 for term in terms)):
         raise span.error(
             f"spatial_lags can be at most {_MOST_SPATIAL_LAGS}, and cannot be used with an "
@@ -209,3 +226,40 @@ def _option(name: str, span: Span, findings: list[Finding]) -> object:
     except DcpanelError as error:
         raise span.error(str(error)) from None
     return value
+
+
+def refuse_dialects(whole: Span) -> None:
+    if found := _INSTRUMENTED.search(whole.masked, whole.start, whole.end):
+        assert found.lastindex is not None
+        endogenous, instruments = (
+            re.findall(r"`[^`]*`|[\w.]+", whole.at(*found.span(group)).text)
+            for group in (found.lastindex - 1, found.lastindex)
+        )
+        raise whole.at(*found.span()).error(
+            f"Write y ~ {' + '.join(endogenous)} + w | instruments({', '.join(instruments)}, w), "
+            "with every exogenous regressor w among the instruments."
+        )
+    if (found := _EFFECTS.search(whole.masked)) and found[1].strip() != "instruments":
+        raise whole.at(*found.span(1)).error(_for_effects(found[1]))
+    if found := _OPTION.search(whole.masked):
+        name = found[1].replace("factmax", "max_factors")
+        raise whole.at(*found.span()).error(f"Write {name}={found[2]}, inside instruments().")
+    if found := re.search(r"\bas\.factor\(", whole.masked):  # which Python cannot even parse
+        raise whole.at(*found.span()).error(FUNCTION_HINTS["factor"])
+    if "#" in whole.masked:
+        raise whole.at(whole.masked.index("#")).error("Write Stata's a#b as a:b, and a##b as a*b.")
+
+
+def _for_effects(text: str) -> str:
+    """Which name is the entity is not known here, so the advice holds for any."""
+    terms = []
+    for name in (piece.strip() for piece in text.split("+")):
+        group, _, slope = name.rstrip("]").partition("[")
+        dummies = ":".join(f"C({each.strip()})" for each in group.split("^"))
+        terms.append(f"{dummies}:{slope}" if slope else dummies)
+    return (
+        f"For fixed effects, write {arg(estimator='fe')}, which absorbs the entities. "
+        f"{arg(time_effects=True)} absorbs the periods. Any others among {' + '.join(terms)} go "
+        "among the regressors. For instruments, write | "
+        f"instruments({', '.join(text.replace('+', ' ').split())})."
+    )

@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 
 from dcpanel.errors import FormulaError
-from dcpanel.formula.arithmetic import IDLE_MINUS
 from dcpanel.formula.parser import parse_formula
-from dcpanel.formula.source import Span
-from dcpanel.formula.spec import ModelFormula
+from dcpanel.formula.spec import ModelFormula, Span
+from dcpanel.formula.terms import IDLE_MINUS
 from dcpanel.formula.variables import variable_end
 from dcpanel.support.wording import suggestion
 

@@ -8,8 +8,7 @@ import keyword
 import math
 import re
 
-from dcpanel.formula.source import Span
-from dcpanel.formula.spec import Call, Column, Name, Variable, shift
+from dcpanel.formula.spec import Call, Column, Name, Span, Variable, shift
 
 MAX_TERMS = 1000
 

@@ -8,24 +8,95 @@ import inspect
 import io
 import itertools
 import re
+import string
 import zipfile
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from dcpanel.errors import DataError
-from dcpanel.io.dates.parse import looks_like_date
+from dcpanel.io.dates import is_period, looks_like_date
 from dcpanel.io.formats import chosen
-from dcpanel.io.numbers import looks_like_number, split_flag
 from dcpanel.support.findings import Notes
+from dcpanel.support.wording import arg
 
+MISSING = frozenset(
+    {"", ".", "..", "...", "-", "--", "\N{EN DASH}", "\N{EM DASH}", ":", "na", "n/a", "n.a.", "nan"}
+    | {"null", "none", "<na>", "nat", "#n/a", "#n/a n/a", "#na", "#nv", "#div/0!", "#value!"}
+    | {"#num!", "#ref!", "#null!", "#name?", "(na)", "(n/a)", "\\n"}
+    | {f".{letter}" for letter in string.ascii_lowercase}  # Stata's
+)
+
+_POWERS = {"%": -2, "K": 3, "k": 3, "M": 6, "B": 9, "T": 12}
+_SPACES = (
+    " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
+)
+_MINUS = "-\N{MINUS SIGN}"
+_CURRENCY = r"(?:[$€£¥]\s?)?"
 Cell = str | float
 
 # How much of a file is looked at to choose its delimiter or its sheet.
 _SAMPLE_ROWS = 200
 _SAMPLE_COLUMNS = 50
 _SAMPLE_CHARACTERS = 200_000
+SEARCHED = 100  # rows that are looked at to tell what a table is like
+TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum|summe")
+REMARK = re.compile(r"(?i)#|(sources?|notes?|quelle|downloaded|retrieved|copyright)\b|[\w ]+:$")
+
+
+def _grammar(decimal: str, group: str) -> re.Pattern[str]:
+    thousands = rf"[1-9]\d{{0,2}}(?:[{group}{_SPACES}]\d{{3}})+"
+    lakhs = rf"[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}"
+    whole = rf"{thousands}|{lakhs}|\d*"
+    return re.compile(
+        rf"(?P<open>\()?{_CURRENCY}(?P<sign>[{_MINUS}+])?{_CURRENCY}(?=[{decimal}]?\d)"
+        rf"(?P<whole>{whole})(?:[{decimal}](?P<fraction>\d*))?(?:[eE](?P<power>[-+]?\d{{1,3}}))?"
+        rf"(?:(?<=\d)\s?(?P<unit>[{''.join(_POWERS)}$€£]))?(?(open)\)|(?P<behind>-)?)"
+    )
+
+
+_GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+_PLAIN = {mark: re.compile(rf"-?\d+(?:[{mark}]\d*)?(?:[eE][-+]?\d{{1,3}})?") for mark in ".,"}
+# Statistical offices' flags, such as e for estimated. Letters that could be units are not flags.
+_FLAGGED = re.compile(
+    r"(.*\d)(?: ([bdefprsu]{1,3}|\d[)/])| ?\(([a-z]{1,2}|[A-Z]|est\.?)\)| ?([*\N{DAGGER}¹²³]{1,3}))"
+    r"|(:) ([a-z]{1,3})"
+)
+_INFINITY = re.compile(r"(?i)[-+]?inf(inity)?")
+
+
+def looks_like_number(text: str) -> bool:
+    return any(grammar.fullmatch(text) for grammar in _GRAMMARS.values())
+
+
+def is_plain_number(text: str, decimal: str) -> bool:
+    """Whether any compiled parser would read `text` as this module does."""
+    return _PLAIN[decimal].fullmatch(text) is not None
+
+
+def split_flag(text: str) -> tuple[str, str]:
+    """`2.4 e` as the number and its flag. Other text comes back whole."""
+    if match := _FLAGGED.fullmatch(text):
+        value, flag = filter(None, match.groups())
+        if value == ":" or looks_like_number(value):
+            return value, flag
+    return text, ""
+
+
+def parse_number(text: str, decimal: str) -> float | None:
+    """The value of `text` with this decimal mark, or None if it is not a number that way."""
+    if _PLAIN[decimal].fullmatch(text):
+        return float(text.replace(",", "."))
+    match = _GRAMMARS[decimal].fullmatch(text)
+    if match is None:
+        return float(text) if _INFINITY.fullmatch(text) else None
+    negative = match["open"] or match["behind"] or match["sign"] in tuple(_MINUS)
+    sign = "-" if negative else ""
+    whole = re.sub(r"\D", "", match["whole"])
+    power = int(match["power"] or 0) + _POWERS.get(match["unit"], 0)
+    # Through text, so that 67.74K is exactly 67740.
+    return float(f"{sign}0{whole}.{match['fraction'] or 0}e{power}")
 
 
 class Row(NamedTuple):
@@ -67,7 +138,8 @@ def text_rows(content: bytes, delimiter: str | None, first_line: int = 1) -> tup
         rows = _split(text, delimiter, first_line=first_line)
     except (csv.Error, TypeError) as error:
         raise DataError(
-            f"The file cannot be split into cells ({error}). Check its quotes, or set delimiter=."
+            f"The file cannot be split into cells ({error}). Check its quotes, or set "
+            f"{arg(delimiter=...)}."
         ) from error
     # A quote that is never closed shows as one cell that has swallowed whole lines.
     for row in rows if '"' in text else []:
@@ -187,3 +259,65 @@ def _tidiness(text: str, delimiter: str) -> float:
 def quoted(rows: Iterable[Row]) -> str:
     """Some lines with their numbers, to end an error message."""
     return "".join(f"\n{r.line:>6}: {' | '.join(map(as_text, r.cells))[:70]}" for r in rows)
+
+
+class Pattern:
+    """Which columns hold values. A row counts by its values, so remarks cannot outvote the data."""
+
+    def __init__(self, rows: Sequence[Row]) -> None:
+        votes: Counter[int] = Counter()
+        dates, extents = 0, []
+        for row in rows[:SEARCHED]:
+            kinds = {k: is_value(cell) for k, cell in enumerate(row.cells) if not is_gap(cell)}
+            weight = sum(kinds.values())
+            votes.update({k: weight if kind else -weight for k, kind in kinds.items()})
+            dates += weight if looks_like_date(as_text(row.cells[0])) else -weight
+            extents += [row.extent] * weight
+        self.values = {k for k, vote in votes.items() if vote > 0}
+        self.is_dated = dates > 0
+        extents = sorted(extents or [row.extent for row in rows[:SEARCHED]])
+        self.width = extents[len(extents) // 2]
+        self._labels = Counter(row.cells[0] for row in rows[:SEARCHED])
+
+    def fits(self, row: Row) -> bool:
+        """Whether `row` is data: it has a value where the others do, or all their labels."""
+        first = as_text(row.cells[0])
+        if first == "" and all(map(is_gap, row.cells)):
+            return False  # such as dashes in place of units
+        cells = [
+            row.cells[k] for k in self.values - {0} if k < len(row.cells) and row.cells[k] != ""
+        ]
+        values = sum(is_value(cell) or is_gap(cell) for cell in cells)
+        if self.is_dated:
+            return looks_like_date(first) or (values > 0 and (first == "" or is_period(first)))
+        if TOTAL.fullmatch(first):  # with all its labels and values, it could be a firm
+            is_incomplete = "" in row.cells[:2] and len(cells) < self.width - 1
+            return 0 not in self.values and not is_incomplete
+        if values or cells:
+            return values > 1 or (values == 1 and not REMARK.match(first))
+        if 0 in self.values:
+            return is_value(first)
+        has_labels = row.extent > 1 and row.extent >= min(self.values, default=self.width / 2)
+        if (is_value(first) or is_gap(first)) and len(row.cells) < self.width:
+            return False  # a numbered footnote, or a legend
+        is_a_name = " " not in first and not REMARK.match(first) and len(row.cells) >= self.width
+        return has_labels or is_a_name or self.width == 1 or self._labels[first] > 1
+
+    def may_fit(self, row: Row) -> bool:
+        """Whether `row` could be data with a misprint, which must not be dropped as a remark."""
+        first = as_text(row.cells[0])
+        if TOTAL.fullmatch(first) or REMARK.match(first):
+            return False
+        if self.is_dated:
+            return first[:1].isdigit() and any(map(is_value, row.cells[1:]))
+        is_key = is_value(first) if 0 in self.values else " " not in first
+        return (is_key or self._labels[first] > 1) and row.extent >= self.width
+
+    def is_filled_by(self, row: Row) -> bool:
+        """Whether `row` is as wide as the data and, unless they are narrow, over half full."""
+        filled = len(row.cells) - row.cells.count("")
+        return row.extent >= self.width and filled > (self.width / 2 if self.width > 2 else 0)
+
+
+def is_gap(cell: Cell) -> bool:
+    return isinstance(cell, str) and cell.lower() in MISSING

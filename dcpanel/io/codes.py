@@ -7,12 +7,12 @@ import re
 import numpy as np
 import pandas as pd
 
+from dcpanel.io.cells import TOTAL
 from dcpanel.io.columns import DATE_PARTS, ID_NAME, Conventions, stands_apart
-from dcpanel.io.dates.parse import MONTH_NUMBERS, date_code, decode_dates, names_a_time
-from dcpanel.io.dates.steps import AS_MONTHS, may_count_quarters
-from dcpanel.io.pattern import TOTAL
+from dcpanel.io.dates import MONTH_NUMBERS, date_code, decode_dates, names_a_time
+from dcpanel.io.steps import AS_MONTHS, may_count_quarters
 from dcpanel.support.findings import Notes
-from dcpanel.support.wording import counted, in_words, listing
+from dcpanel.support.wording import arg, counted, in_words, listing
 
 PARTS = "date parts"  # the key in a frame's attrs for the columns that `date` was made from
 # 1975 to 2064 as spreadsheets count days. Stata's count for any real date is smaller.
@@ -55,7 +55,7 @@ def with_dates(
 def _check_months(column: pd.Series, notes: Notes) -> None:
     """2020-03 and 202003 can also be the third quarter or the third week."""
     name, dates = str(column.name), pd.Index(column.dropna().unique())
-    remedy = f"If so, pass text={[name]}, and write them as in 2020Q1, 2020H1 or 2020w1."
+    remedy = f"If so, pass {arg(text=[name])}, and write them as in 2020Q1, 2020H1 or 2020w1."
     is_named = name.lower() in ("quarter", "week") and (dates.day == 1).all() and 2 in dates.month
     if may_count_quarters(dates):
         notes.warn(f"The values of {name!r} {AS_MONTHS}", remedy)
@@ -83,7 +83,7 @@ def warn_of_gap_codes(frame: pd.DataFrame, notes: Notes) -> None:
         notes.warn(
             f"{listing(found)} recurs in {listing(names)}, far from the other values. It looks "
             "like a code for a missing value, and is read as a number.",
-            f"If it is one, pass missing={[str(code) for code in found]}.",
+            f"If it is one, pass {arg(missing=[str(code) for code in found])}.",
         )
 
 

@@ -12,15 +12,12 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DataError
-from dcpanel.io.cells import Cell, as_text
-from dcpanel.io.dates.labels import is_period
-from dcpanel.io.dates.parse import frequency_of, looks_like_date, parse_dates, split_years
-from dcpanel.io.numbers import looks_like_number, parse_number, split_flag
-from dcpanel.io.pattern import is_gap
+from dcpanel.io.cells import Cell, as_text, is_gap, looks_like_number, parse_number, split_flag
+from dcpanel.io.dates import frequency_of, is_period, looks_like_date, parse_dates, split_years
 from dcpanel.io.structure import Body
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Notes
-from dcpanel.support.wording import counted, in_words, listing
+from dcpanel.support.wording import arg, counted, in_words, listing
 
 ID_NAME = re.compile(
     r"(?i)(.*[_ ])?(id|code|iso\w*|country|ticker|symbol|asset|entity|cusip|sedol|isin|gvkey"
@@ -115,7 +112,7 @@ class RawColumn:
         kinds = self._spread(pd.array(["years" if t.isdigit() else frequency_of(t) for t in texts]))
         if kinds.nunique() > 1:
             spans = [
-                f"{kind} in rows=({self.line_of(rows[0])}, {self.line_of(rows[-1])})"
+                f"{kind} in {arg(rows=(self.line_of(rows[0]), self.line_of(rows[-1])))}"
                 for kind, rows in kinds.groupby(kinds, sort=False).groups.items()
             ]
             fact = f"{self.name!r} has {in_words(spans)}."
@@ -163,8 +160,8 @@ class RawColumn:
         unread = [word for word in self.words if word not in values]
         if others := [word for word in unread if not _CENSORED.fullmatch(word)]:
             raise DataError(
-                f"{self.where(others[0])} has a different decimal mark from {mark!r}. "
-                f"Correct it, or pass missing={others[:_MOST_LISTED]} to read it as missing."
+                f"{self.where(others[0])} has a different decimal mark from {mark!r}. Correct it, "
+                f"or pass {arg(missing=others[:_MOST_LISTED])} to read it as missing."
             )
         if unread:
             count = pd.Index(self.cells).isin(unread)[self.codes].sum()
@@ -188,7 +185,7 @@ class RawColumn:
             read += ", and 5 is 5"
             is_doubtful |= "%" in examples or scaled.min() > 100 * plain.max()
         report = notes.warn if is_doubtful else notes.add
-        report(f"In {self.name!r}, {read}.", f"To keep such cells, pass text={[self.name]}.")
+        report(f"In {self.name!r}, {read}.", f"To keep such cells, pass {arg(text=[self.name])}.")
 
     def _decimal_mark(self, file_marks: set[str], notes: Notes) -> str:
         points, commas = self.readings["."], self.readings[","]
@@ -204,9 +201,10 @@ class RawColumn:
         )
         may_be_comma = self.given.delimiter != "," and "," in unclear
         if self.given.delimiter == ";" or file_marks or may_be_comma:
-            raise DataError(f"{doubt} Set decimal='.' or decimal=','.")
+            raise DataError(f"{doubt} Set {arg(decimal='.')} or {arg(decimal=',')}.")
         notes.warn(
-            f"{doubt} It is read as {points[unclear]:g}.", "If that is wrong, set decimal=','."
+            f"{doubt} It is read as {points[unclear]:g}.",
+            f"If that is wrong, set {arg(decimal=',')}.",
         )
         return "."
 
@@ -323,10 +321,10 @@ def _on_strays(columns: Sequence[RawColumn]) -> tuple[str, str]:
     others = f" Nor is {listing(map(repr, words[1:]), _MOST_LISTED)}." if words[1:] else ""
     names = [column.name for column in columns][:_MOST_LISTED]
     if any(re.search(r"\d", word) for word in words):
-        others += " Some of these hold a number, which missing= would lose."
+        others += f" Some of these hold a number, which {arg(missing=...)} would lose."
     return (
         f"{columns[0].where(words[0])} is not a number, though others in the column are.{others}",
-        f"Pass missing={words[: 1 + _MOST_LISTED]!r} to read such cells as missing, "
-        f"or text={names!r} to keep them as text. "
-        "If those lines are not data, set rows=(first, last).",
+        f"Pass {arg(missing=words[: 1 + _MOST_LISTED])} to read such cells as missing, or "
+        f"{arg(text=names)} to keep them as text. If those lines are not data, give the "
+        f"first and the last that are in {arg(rows=...)}.",
     )

@@ -10,8 +10,8 @@ import pandas as pd
 
 from dcpanel.errors import DataError, warn
 from dcpanel.io.codes import PARTS
-from dcpanel.io.dates.parse import local_times, looks_like_date, parse_dates, split_years
-from dcpanel.io.fred import AS_LEVELS, UNUSED_CODES
+from dcpanel.io.dates import local_times, looks_like_date, parse_dates, split_years
+from dcpanel.io.fred import UNUSED_CODES, as_levels
 from dcpanel.io.reader import read_table
 from dcpanel.support.wording import listing
 
@@ -27,7 +27,7 @@ def as_frame(data: Any, role: str) -> pd.DataFrame:
     if isinstance(data, str | os.PathLike):
         frame = read_file(data)
         if UNUSED_CODES in frame.attrs:
-            warn(AS_LEVELS)
+            warn(as_levels())
         return frame
 
     import narwhals

@@ -6,16 +6,12 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DataError
-from dcpanel.support.findings import Finding, Notes
-from dcpanel.support.wording import listing
+from dcpanel.support.findings import Finding, Notes, caution
+from dcpanel.support.wording import arg, call, listing
 
 # The keys in a frame's attrs for the codes that were not applied, and for those that were.
 UNUSED_CODES, APPLIED_CODES = "transformation codes", "applied codes"
-AS_LEVELS = Finding(
-    "FRED-MD's transformation codes were not applied, so most of its series trend.",
-    "Read the file with dc.read_table(path, transform=True), or transform the series yourself.",
-    serious=True,
-)
+WITH_CODES = "dc.read_table(path, transform=True)"
 
 # Code: what is taken of the series first, how often that is then differenced, and the result.
 CODES = {
@@ -33,15 +29,16 @@ def apply_codes(frame: pd.DataFrame, codes: dict[str, int], notes: Notes) -> pd.
     """Make each series stationary as its code says. The first column holds the dates."""
     if not codes:
         raise DataError(
-            "transform=True needs FRED-MD's row of codes, which the file lacks. "
-            "Leave out transform=True."
+            f"{arg(transform=True)} needs FRED-MD's row of codes, which the file lacks. Leave out "
+            f"{arg(transform=True)}."
         )
     frame = pd.DataFrame(frame)  # without its attrs, which pandas would copy at every step
     dates = frame.iloc[:, 0]
     steps = np.diff(12 * dates.dt.year + dates.dt.month) if dates.dtype.kind == "M" else np.zeros(1)
     if len(set(steps)) > 1 or (steps <= 0).any():
         raise DataError(
-            "transform=True needs evenly spaced, rising dates in the first column. Sort the file."
+            f"{arg(transform=True)} needs evenly spaced, rising dates in the first column. Sort "
+            "the file."
         )
     columns = dict(frame.items())
     undefined = []
@@ -68,3 +65,10 @@ def apply_codes(frame: pd.DataFrame, codes: dict[str, int], notes: Notes) -> pd.
     transformed = pd.DataFrame(columns)
     transformed.attrs[APPLIED_CODES] = codes
     return transformed
+
+
+def as_levels() -> Finding:
+    return caution(
+        "FRED-MD's transformation codes were not applied, so most of its series trend.",
+        f"Read the file with {call(WITH_CODES)}, or transform the series yourself.",
+    )

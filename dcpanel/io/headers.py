@@ -7,11 +7,10 @@ import re
 from collections import Counter
 
 from dcpanel.errors import DataError
-from dcpanel.io.cells import Cell, Row, as_text, is_value, quoted
-from dcpanel.io.dates.labels import YEAR, is_period, month_of
-from dcpanel.io.dates.parse import looks_like_date, names_a_time
-from dcpanel.io.pattern import REMARK, SEARCHED, Pattern
+from dcpanel.io.cells import REMARK, SEARCHED, Cell, Pattern, Row, as_text, is_value, quoted
+from dcpanel.io.dates import YEAR, is_period, looks_like_date, month_of, names_a_time
 from dcpanel.support.findings import Notes
+from dcpanel.support.wording import arg
 
 _SHORTEST_RIVAL = 5  # rows
 _MOST_LEVELS = 4  # rows of a header that names tickers and fields
@@ -36,9 +35,9 @@ def find_header(rows: list[Row], pattern: Pattern) -> int:
         first = fitting.index(True) if any(fitting) else 0
         raise DataError(
             f"Line {top[first].line} looks like data, and no line above it names every column. "
-            "Give the names with names=, or say where the table is with header= or "
-            f"rows=(first, last). If the cells are cut wrongly, set delimiter=."
-            f"{quoted(top[max(first - 2, 0) : first + 2])}"
+            f"Give the names with {arg(names=...)}, or say where the table is with "
+            f"{arg(header=...)} or {arg(rows=...)}. If the cells are cut wrongly, set "
+            f"{arg(delimiter=...)}.{quoted(top[max(first - 2, 0) : first + 2])}"
         )
     # A lone row above a long table, such as the date of the download, is not a table of its own.
     longest = max(length for _, length in found)
@@ -119,7 +118,8 @@ def _check_years(top: Row, head: Row, columns: list[tuple[str, int]]) -> None:
         if not re.fullmatch(YEAR, year) or sorted(months) not in (months, months[::-1]):
             raise DataError(
                 f"Line {top.line} does not give each column its calendar year. Name the columns "
-                f"with header={head.line} and names=, as in 2020Q1 or 2020-01.{quoted([top, head])}"
+                f"with {arg(header=head.line)} and {arg(names=...)}, as in 2020Q1 or "
+                f"2020-01.{quoted([top, head])}"
             )
 
 

@@ -11,20 +11,18 @@ from pathlib import Path
 import pandas as pd
 
 from dcpanel.errors import DataError, DcpanelError
-from dcpanel.io import limits
 from dcpanel.io.bulk import read_in_bulk
 from dcpanel.io.cells import counts_from_1904, sheet_rows, text_rows
 from dcpanel.io.codes import split_key, warn_of_gap_codes, with_dates, without_total
 from dcpanel.io.columns import Conventions, convert_all, raw_columns, settled_marks
-from dcpanel.io.encodings import as_utf8
-from dcpanel.io.formats import format_of, unpacked
+from dcpanel.io.formats import as_utf8, check_size, check_workbook, format_of, unpacked
 from dcpanel.io.fred import APPLIED_CODES, UNUSED_CODES, apply_codes
 from dcpanel.io.structure import Body, Where, find_table
 from dcpanel.io.typed import read_typed
 from dcpanel.support.files import as_path
 from dcpanel.support.findings import Notes
 from dcpanel.support.validation import check_choice, check_names
-from dcpanel.support.wording import listed, listing, suggestion
+from dcpanel.support.wording import arg, listed, listing, suggestion
 
 
 def read_table(
@@ -93,7 +91,7 @@ def read_table(
     text = [str(name) for name in listed(text)]
     file = _existing_file(path)
     if isinstance(names, str):
-        raise DataError("names= takes a list, with one name for each column.")
+        raise DataError(f"{arg(names=...)} takes a list, with one name for each column.")
     names = None if names is None else [str(name) for name in listed(names)]
     where = Where(header, names, block, _lines(rows))
     given = Conventions(delimiter, decimal, dayfirst, missing, text)
@@ -103,7 +101,7 @@ def read_table(
     try:
         with unpacked(file, sheet) as table:
             kind = format_of(table)
-            limits.check_size(table.stat().st_size, kind)
+            check_size(table.stat().st_size, kind)
             if kind in ("text", "Excel"):
                 frame, body = _read_cells(table, kind, sheet, encoding, where, given, notes)
                 frame = split_key(without_total(frame, notes), notes)
@@ -114,7 +112,7 @@ def read_table(
                 raise DataError(f"A {kind} file has no lines. Remove rows, and slice the frame.")
             else:
                 frame = read_typed(table, kind, sheet, given, notes)
-            check_names(text, frame.columns, "In text=, there is no column")
+            check_names(text, frame.columns, f"In {arg(text=...)}, there is no column")
             from_1904 = kind == "Excel" and counts_from_1904(table)
             frame = with_dates(frame, given, notes, from_1904)
         warn_of_gap_codes(frame, notes)
@@ -133,7 +131,8 @@ def read_table(
         ) from error
     if codes and not transform:
         notes.add(
-            "FRED-MD's transformation codes were not applied.", "Set transform=True to apply them."
+            "FRED-MD's transformation codes were not applied.",
+            f"Set {arg(transform=True)} to apply them.",
         )
     frame.attrs["notes"] = [str(note) for note in notes if not note.serious]
     if dayfirst is not None:  # for `to_long`, which reads the column names
@@ -171,7 +170,7 @@ def _read_cells(
     notes: Notes,
 ) -> tuple[pd.DataFrame, Body]:
     if kind == "Excel":
-        limits.check_workbook(file)
+        check_workbook(file)
         rows = sheet_rows(file, sheet, notes)
     else:
         with file.open("rb") as stream:

@@ -11,14 +11,28 @@ from itertools import pairwise
 
 from dcpanel.errors import DataError
 from dcpanel.io import headers
-from dcpanel.io.cells import Cell, Row, as_text, is_value, quoted
-from dcpanel.io.declarations import declared_missing
-from dcpanel.io.pattern import SEARCHED, Pattern, is_gap
+from dcpanel.io.cells import SEARCHED, Cell, Pattern, Row, as_text, is_gap, is_value, quoted
 from dcpanel.support.findings import Notes
-from dcpanel.support.wording import counted, listing
+from dcpanel.support.wording import arg, counted, listing
 
 _MOST_TITLES = 4  # lines above the header of a later table
 _LONGEST_NAME = 60  # characters; a longer cell is prose
+_GAP = (
+    r"(?:missing|gaps|not available|unavailable|no data|n/a|fehlend\w*)"
+    r"(?: (?:values?|data|werte?|observations?))?"
+)
+_CODE = r"(?<![\w.,-])(?:-\d+|9{2,}|9(?=[.,]99))(?:[.,]\d+)?"
+_CODES = rf"{_CODE}(?:(?:,? or |,? and | oder |[,;] |/)(?:{_CODE}|0))*"
+_WORD = (
+    r"is|are|sind|by|as|with|an?|codes?|means?|stands? for|shown|given|written"
+    r"|(?:indicat|denot|cod|mark|represent|record|flagg|report)(?:e|e?s|ed)?"
+)
+_LINK = rf"(?:[ :=,]|\b(?:{_WORD})\b)+"
+# "Missing data are indicated by -99.99 or -999." and "9999 means missing".
+_DECLARATION = re.compile(
+    rf"(?i){_GAP}{_LINK}({_CODES})(?= ?(?:$|[;()]|\.(?!\d)))"
+    rf"|({_CODES}){_LINK}{_GAP}(?= ?(?:$|[.,;)]))"
+)
 
 
 @dataclass(frozen=True)
@@ -63,7 +77,9 @@ def find_table(rows: list[Row], where: Where, notes: Notes) -> Body:
             codes = body[0].cells
         outside.append(body.pop(0))
     if not body:
-        raise DataError(f"The file has no data below line {head.line}. Check it, or set header=.")
+        raise DataError(
+            f"The file has no data below line {head.line}. Check it, or set {arg(header=...)}."
+        )
 
     start, end = _edges(body, where.rows)
     if start and where.rows is None:
@@ -71,8 +87,8 @@ def find_table(rows: list[Row], where: Where, notes: Notes) -> Body:
         words = listing(filter(None, body[0].cells), 3)
         notes.warn(
             f"Skipped as a row of units or codes: line {lines} ({words}).",
-            f"If that is data, set rows=({body[0].line}, {body[end - 1].line}), and list its words "
-            "in missing=.",
+            f"If that is data, set {arg(rows=(body[0].line, body[end - 1].line))}, and list "
+            f"its words in {arg(missing=...)}.",
         )
     if outside := sorted([*outside, *body[:start], *body[end:]], key=lambda row: row.line):
         lines = listing(f"line {row.line} ({str(row.cells[0])[:30]!r})" for row in outside)
@@ -90,7 +106,7 @@ def _edges(body: list[Row], stated: tuple[int, int] | None) -> tuple[int, int]:
     if stated is not None:
         inside = [k for k, row in enumerate(body) if stated[0] <= row.line <= stated[1]]
         if not inside:
-            raise DataError(f"rows={stated} holds no line of data. Lines count from 1.")
+            raise DataError(f"{arg(rows=stated)} holds no line of data. Lines count from 1.")
         return inside[0], inside[-1] + 1
     pattern, end = Pattern(body), len(body)
     repeated = Counter(row.cells[0] for row in body[:SEARCHED] if row.cells[0] != "")
@@ -130,7 +146,9 @@ def _split_at_header(rows: list[Row], where: Where, notes: Notes) -> _Block:
     lines = [row.line for row in rows]
     if where.header is not None:
         if where.header not in lines:
-            raise DataError(f"header={where.header} names no line with text. Lines count from 1.")
+            raise DataError(
+                f"{arg(header=where.header)} names no line with text. Lines count from 1."
+            )
         start = lines.index(where.header)
     elif where.rows is not None:
         first = min(bisect.bisect_left(lines, where.rows[0]), len(rows) - 1)
@@ -138,8 +156,8 @@ def _split_at_header(rows: list[Row], where: Where, notes: Notes) -> _Block:
         header = None if where.names else headers.among(rows[:first], Pattern(inside))
         if header is None and where.names is None:
             raise DataError(
-                f"No line above line {where.rows[0]} names every column. Set header= or names=."
-                + quoted(rows[max(first - 3, 0) : first + 1])
+                f"No line above line {where.rows[0]} names every column. Set {arg(header=...)} or "
+                f"{arg(names=...)}." + quoted(rows[max(first - 3, 0) : first + 1])
             )
         start = first if header is None else rows.index(header)
     elif where.names is None:
@@ -150,8 +168,9 @@ def _split_at_header(rows: list[Row], where: Where, notes: Notes) -> _Block:
         return rows[:start], rows[start], rows[start + 1 :]
     if len(where.names) not in (rows[start].extent, len(rows[start].cells)):
         raise DataError(
-            f"names= has {counted(len(where.names), 'name')}, and line {rows[start].line} has "
-            f"{counted(rows[start].extent, 'cell')}. Give one name for each column."
+            f"{arg(names=...)} has {counted(len(where.names), 'name')}, and line "
+            f"{rows[start].line} has {counted(rows[start].extent, 'cell')}. Give one name for "
+            "each column."
         )
     is_header = where.header is not None or not any(map(is_value, rows[start].cells))
     if is_header:
@@ -230,7 +249,7 @@ def _choose_block(blocks: list[_Block], wanted: int | str | None, notes: Notes) 
     ]
     if len(found) != 1:
         raise DataError(
-            f"block={wanted!r} must pick one of the file's tables: {listing(listed, 20)}."
+            f"{arg(block=wanted)} must pick one of the file's tables: {listing(listed, 20)}."
         )
     if len(blocks) > 1:
         read = listed.pop(found[0])
@@ -238,7 +257,8 @@ def _choose_block(blocks: list[_Block], wanted: int | str | None, notes: Notes) 
         report = notes.warn if is_doubtful else notes.add
         report(
             f"Table {read} was read. The file also holds {listing(listed, 20)}.",
-            "Choose a table with block=. If they belong together, join them with pd.concat.",
+            f"Choose a table with {arg(block=...)}. If they belong together, join them with "
+            "pd.concat.",
         )
     return found[0]
 
@@ -248,9 +268,9 @@ def _check_widths(head: Row, body: list[Row], notes: Notes) -> None:
         if len(row.cells) > len(head.cells) and row.extent > len(head.cells):
             raise DataError(
                 f"Line {row.line} has {row.extent} cells, but the header has {len(head.cells)}. "
-                "Put quotes around a value that holds the delimiter. Or set delimiter= or header=, "
-                f"or if the data end above it, rows=({body[0].line}, {row.line - 1})."
-                + quoted([head, row])
+                f"Put quotes around a value that holds the delimiter. Or set {arg(delimiter=...)} "
+                f"or {arg(header=...)}, or if the data end above it, "
+                f"{arg(rows=(body[0].line, row.line - 1))}." + quoted([head, row])
             )
     if short := [row.line for row in body if len(row.cells) < head.extent]:
         notes.warn(
@@ -258,3 +278,10 @@ def _check_widths(head: Row, body: list[Row], notes: Notes) -> None:
             f"({listing(short)}). The last columns are read as missing there. Check that the file "
             "is complete."
         )
+
+
+def declared_missing(remarks: list[Row]) -> list[str]:
+    lines = (", ".join(as_text(cell) for cell in row.cells if cell != "") for row in remarks)
+    lines = (line for line in lines if not re.search(r"(?i)\b(count|number) of", line))
+    lists = ("".join(found) for line in lines for found in _DECLARATION.findall(line))
+    return [code for text in lists for code in re.findall(rf"{_CODE}|\b0$", text)]

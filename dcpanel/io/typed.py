@@ -7,11 +7,10 @@ from pathlib import Path
 import pandas as pd
 
 from dcpanel.errors import require
-from dcpanel.io import limits
 from dcpanel.io.cells import as_text
 from dcpanel.io.columns import Conventions, visible
-from dcpanel.io.dates.parse import looks_like_date, parse_dates, split_years
-from dcpanel.io.formats import chosen
+from dcpanel.io.dates import looks_like_date, parse_dates, split_years
+from dcpanel.io.formats import check_size, chosen
 from dcpanel.support.findings import Notes
 
 _SHARED_LABEL = "{!r} keeps its numeric codes, because two of them have the same value label."
@@ -97,7 +96,7 @@ def _parquet(file: Path) -> pd.DataFrame:
     metadata = require("pyarrow.parquet", "Reading Parquet").read_metadata(file)
     groups = (metadata.row_group(k).total_byte_size for k in range(metadata.num_row_groups))
     unpacked = max(sum(groups), 8 * metadata.num_rows * metadata.num_columns)
-    limits.check_size(unpacked, "Parquet")
+    check_size(unpacked, "Parquet")
     frame = pd.read_parquet(file)
     return frame.reset_index(drop=frame.index.names == [None] and frame.index.dtype.kind == "i")
 

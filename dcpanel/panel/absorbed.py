@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from dcpanel.engine.common import is_common
 from dcpanel.engine.effects import Effects, is_nested
 from dcpanel.errors import DataError
 from dcpanel.formula.spec import ModelFormula, Term, Variable
-from dcpanel.panel.common import is_common
 from dcpanel.panel.terms.encode import MAX_LEVELS
 from dcpanel.panel.terms.evaluate import Evaluator
 from dcpanel.panel.terms.values import Labels, Numbers
@@ -28,16 +28,23 @@ class Shapes:
     formula: ModelFormula
     evaluator: Evaluator
     cells: BoolArray
+    time_effects: bool
 
-    def to_absorb(self, time_effects: bool) -> tuple[Term, ...]:
+    def effects(self) -> tuple[Term, ...]:
         """The effects that are too many to show, or whose coefficients have no base level."""
         own = self.formula.own
         effects = [term for term in own if self.is_dummies(term) or self.is_own_slope(term)]
         many = [term for term in effects if self._is_wide(term)]
-        rest = [t for t in effects if t not in many and self._lacks_a_base(t, time_effects)]
+        rest = [t for t in effects if t not in many and self._lacks_a_base(t)]
         if len(many) + len(rest) == len(self.formula.regressors):
             rest = []  # then they are what the user wants to see
         return tuple(term for term in own if term in (*many, *rest))
+
+    def trends(self) -> tuple[Term, ...]:
+        return tuple(filter(self.is_trend, self.formula.own))
+
+    def many_dummies(self) -> tuple[Term, ...]:
+        return tuple(t for t in self.formula.own if self.is_dummies(t) and self._is_wide(t))
 
     def is_dummies(self, term: Term) -> bool:
         return all(isinstance(self.evaluator.usable(v), Labels) for v in term.variables)
@@ -63,12 +70,12 @@ class Shapes:
         sizes = (len(pd.unique(v.codes[self.cells])) for v in values if isinstance(v, Labels))
         return math.prod(sizes) > (MOST_COLUMNS if len(term.variables) > 1 else MAX_LEVELS)
 
-    def _lacks_a_base(self, term: Term, time_effects: bool) -> bool:
+    def _lacks_a_base(self, term: Term) -> bool:
         """Whether its columns add up to something that the other effects hold already."""
         if self.is_own_slope(term):
             dummies = (each for each in self.formula.regressors if self.is_dummies(each))
             by_period = any(self._follows(v, 1) for each in dummies for v in each.variables)
-            return (time_effects or by_period) and self.is_trend(term)
+            return (self.time_effects or by_period) and self.is_trend(term)
         of_entities = frozenset(v for v in term.variables if self._follows(v, 0))
         others = term.key - of_entities
         if not (of_entities and others and all(self._follows(v, 1) for v in others)):

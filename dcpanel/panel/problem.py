@@ -13,11 +13,10 @@ from dcpanel.engine.design import Design
 from dcpanel.engine.effects import is_nested
 from dcpanel.engine.linalg import kept, whiten
 from dcpanel.formula.spec import ModelFormula, Term
-from dcpanel.panel.common import is_common
-from dcpanel.panel.grid.attributes import Attributes
-from dcpanel.panel.grid.layout import Grid
+from dcpanel.panel.attributes import Attributes
+from dcpanel.panel.grid import Grid
 from dcpanel.panel.meaning.canonical import sets_holding
-from dcpanel.panel.terms.learned import Learned
+from dcpanel.panel.terms.values import Learned
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.validation import check_names
 from dcpanel.support.wording import listed
@@ -62,6 +61,12 @@ class Problem:
         return [name for name in self.typed_order if name in self.terms]
 
     @property
+    def shared_slopes(self) -> list[str]:
+        """Those of the `slopes` whose regressor is the same for all entities."""
+        pairs = zip(self.terms, self.design.is_shared, strict=True)
+        return [name for name, is_shared in pairs if is_shared and name in self.typed_order]
+
+    @property
     def absorbed(self) -> list[Term]:
         """The terms that are effects without columns, such as `C(sector):C(year)`."""
         if self.design.absorbed is None:
@@ -96,7 +101,7 @@ class Problem:
 
     @property
     def time_effects(self) -> bool:
-        return self.design.own.period_effects is not None
+        return self.design.time_effects
 
     @cached_property
     def lacks_period_means(self) -> bool:
@@ -115,10 +120,7 @@ class Problem:
                 return True
         if len(self.terms) < len(self.periods) - 1:
             return False
-        own = design.on_sample(design.own.read())
-        shared = [is_common(own[:, k], design.observed) for k in range(design.own.count)]
-        means = own[:, shared].sum(axis=0) / design.observed.sum(axis=0)
-        series = np.vstack([np.ones(len(self.periods)), means, design.market.read()[0]])
+        series = np.vstack([np.ones(len(self.periods)), design.shared])
         return bool(kept(whiten(series[None])).sum() >= len(self.periods))
 
     @property

@@ -10,9 +10,9 @@ import pandas as pd
 
 from dcpanel.errors import DataError, warn
 from dcpanel.io.frames import as_frame
-from dcpanel.panel.grid.layout import column_of, key_column
+from dcpanel.panel.grid import column_of, key_column
 from dcpanel.panel.terms.scope import caller_scope
-from dcpanel.panel.variables import Variables, refuse_model_options
+from dcpanel.pretests.reading import Variables, refuse_model_options
 from dcpanel.report.table import frame_table
 from dcpanel.support.validation import check_flag
 from dcpanel.support.wording import listed

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.engine.statistics import cointegration, granger
-from dcpanel.engine.statistics.lag_regressions import Regression
 from dcpanel.errors import DataError, DcpanelError
 from dcpanel.formula.parser import parse_formula
-from dcpanel.inference.hypothesis import BootstrapTest
+from dcpanel.hypothesis import BootstrapTest
 from dcpanel.io.frames import as_frame
 from dcpanel.panel.terms.scope import caller_scope
-from dcpanel.panel.variables import TRENDS, Variables, refuse_model_options
+from dcpanel.pretests import cointegration, granger
+from dcpanel.pretests.granger import Regression
+from dcpanel.pretests.reading import TRENDS, Variables, refuse_model_options
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.validation import check_choice, check_count
 from dcpanel.support.wording import counted, listing

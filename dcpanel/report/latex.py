@@ -9,13 +9,12 @@ from __future__ import annotations
 import itertools
 import re
 import textwrap
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import replace
 
-from dcpanel.errors import warn
-from dcpanel.report.cells import MARK, Printed
-from dcpanel.report.latex_text import ems, escaped, unprintable, with_math
-from dcpanel.report.sheet import Sheet, blocks, panels
+from dcpanel.errors import DcpanelError, warn
+from dcpanel.report.cells import MARK, Printed, Sheet, blocks, panels
 from dcpanel.support.wording import listing
 
 # The article class at \footnotesize.
@@ -30,20 +29,41 @@ _MOST_ROOMY_COLUMNS = 5  # a table with no more columns has room for the longer 
 _MOST_UNCROWDED_COLUMNS = 4  # with more, the headings above stacked estimates wrap early
 
 # Widths in ems.
-_SURE_TO_FIT = 33
+_SURE_TO_FIT = 22  # even in capitals
 _WIDEST_PANEL = 44
 _WIDEST_SHRUNK = 58  # which gives 6-point type
 _PROSE = 22  # a column of sentences
-_STAR = 0.42
 _GAP = 0.6
-_DIGIT = 0.5
-_NUMERAL = {"-": 0.78, ".": 0.28, ",": 0.28, "(": 0.39, ")": 0.39}
-_POWER_OF_TEN = 2.9
-_AFTER_POWER = 0.4  # a second digit in the exponent, or a closing parenthesis
-
+_CHARACTER = 0.52  # on average; LaTeX itself measures a table before it shrinks it
 _UNSEEN = str.maketrans("", "", "${}^_")
 # LaTeX's kernel can do what \resizebox does, so no preamble needs graphicx.
 _SHRINK = r"\ifdim\wd0>\linewidth\csname box_resize_to_wd:Nn\endcsname0{\linewidth}\fi\usebox0"
+_SYMBOLS = r"""
+≥\geq ≤\leq ⩾\geq ⩽\leq ≠\neq ≈\approx ≃\simeq ≡\equiv ∼\sim −- ∞\infty →\rightarrow ←\leftarrow
+↔\leftrightarrow ⇒\Rightarrow ⇐\Leftarrow ∑\Sigma ∏\Pi ∂\partial ∈\in ∩\cap ∪\cup ∝\propto ⋅\cdot
+∗\ast ′{}' √\surd ∆\Delta ≫\gg ≪\ll ϵ\epsilon ϕ\phi ℓ\ell ς\varsigma
+"""
+_ESCAPED = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    # In braces, so that a row's first character is not read as an argument of the \\ before it.
+    **{character: "{" + character + "}" for character in "[]*"},
+    **{pair[0]: f"${pair[1:]}$" for pair in _SYMBOLS.split()},
+    # The default font encoding lacks these.
+    **{c: rf"{{\fontencoding{{T1}}\selectfont {c}}}" for c in "ąĄęĘįĮųŲðÐþÞđĐŋŊ«»‹›„‚"},
+    **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΥΧο", "ABEZHIKMNOPTYXo", strict=True)),
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "`": r"\textasciigrave{}",
+    '"': r"\texttt{\char34}",
+    MARK: r"\dag{}",
+}
+_GREEK = re.compile(r"GREEK (SMALL|CAPITAL) LETTER (\w+)")
+_SCRIPT = re.compile(r"<(super|sub)> (00[2-7]\w|2212)")
+_BUILT_IN = re.compile(r"[ -ĥĨ-ķĹ-ľŁ-ňŌ-ťŨ-žȘ-ț–—‘’“”‡•…‰€₩₦₱₫№™]")
 
 
 def latex(sheet: Sheet) -> str:
@@ -96,7 +116,7 @@ def _pages(parts: list[Sheet], notes: list[str]) -> Iterator[tuple[list[Sheet], 
             rows += block
             used += height
         page.append(replace(part, rows=rows))
-    heights = (1 + ems(note) // _PAGE_WIDTH for note in notes)
+    heights = (1 + _ems(note) // _PAGE_WIDTH for note in notes)
     fitting = sum(used + height <= _PAGE_HEIGHT for height in itertools.accumulate(heights))
     yield page, notes[:fitting]
     if notes[fitting:]:
@@ -166,7 +186,7 @@ def _lines(sheet: Sheet, row: list[Printed], column: int) -> list[str]:
 
 def _height(sheet: Sheet, row: list[Printed]) -> int:
     if sheet.prose:
-        return 1 + int(ems(row[-1].text) / _PROSE)
+        return 1 + int(_ems(row[-1].text) / _PROSE)
     return max(len(_lines(sheet, row, k)) for k in range(len(row)))
 
 
@@ -176,23 +196,15 @@ def _widths(sheet: Sheet) -> list[float]:
         if sheet.prose and column == len(row) - 1:
             return _PROSE
         if cell.math is not None:
-            return ems(re.sub(r"\\[a-zA-Z]+", "M", cell.math).translate(_UNSEEN))
-        if cell.value is None:
-            return max(map(ems, _lines(sheet, row, column)))
-        return _number_width(cell)
+            return _ems(re.sub(r"\\[a-zA-Z]+", "M", cell.math).translate(_UNSEEN))
+        return max(map(_ems, _lines(sheet, row, column))) + _ems(cell.raised)
 
     rows = (sheet.header, *sheet.rows, *sheet.footer)
     return [_GAP + max(width(row, k) for row in rows) for k in range(len(sheet.header))]
 
 
-def _number_width(cell: Printed) -> float:
-    mantissa, _, exponent = cell.text.partition("e")
-    width = sum(_NUMERAL.get(c, _DIGIT) for c in mantissa)
-    if exponent:
-        has_two_digits = exponent[1] != "0"  # as in "-12", but not "-05"
-        width += _POWER_OF_TEN
-        width += _AFTER_POWER * sum([has_two_digits, exponent.endswith(")")])
-    return width + _STAR * len(cell.raised)
+def _ems(text: str) -> float:
+    return _CHARACTER * len(text)
 
 
 def _warn_of_fonts(sheet: Sheet) -> None:
@@ -204,3 +216,41 @@ def _warn_of_fonts(sheet: Sheet) -> None:
             f"pdflatex has no font for {listing(lacking)}. Compile with lualatex and a font that "
             "has these characters, or use labels to rename the terms."
         )
+
+
+def escaped(text: str) -> str:
+    source = "".join(_spelled(c) or c for c in unicodedata.normalize("NFC", text))
+    return re.sub(r"-(?=-)", "-{}", source)  # two hyphens would become a dash
+
+
+def unprintable(text: str) -> list[str]:
+    """The characters of `text` that pdflatex has no font for."""
+    distinct = dict.fromkeys(unicodedata.normalize("NFC", text))
+    return [c for c in distinct if not (_spelled(c) or _BUILT_IN.match(c))]
+
+
+def with_math(source: str) -> str:
+    """Mathematics between dollar signs and text around it, or all mathematics without them."""
+    parts = re.split(r"(?<!\\)\$", source if "$" in source else f"${source}$")
+    if len(parts) % 2 == 0:
+        raise DcpanelError(
+            f"The dollar signs in the math label {source!r} do not pair up. Add the missing one."
+        )
+    return "".join(
+        f"${p}$" if k % 2 else escaped(p.replace(r"\$", "$")) for k, p in enumerate(parts)
+    )
+
+
+def _spelled(character: str) -> str | None:
+    """The LaTeX source for `character`, or None if it has no special spelling."""
+    if character in _ESCAPED:
+        return _ESCAPED[character]
+    if greek := _GREEK.fullmatch(unicodedata.name(character, "")):
+        name = greek[2].lower() if greek[1] == "SMALL" else greek[2].capitalize()
+        if "α" <= character.lower() <= "ω":  # pdflatex has no Greek text
+            return "$\\" + name.replace("amda", "ambda") + "$"
+    if script := _SCRIPT.fullmatch(unicodedata.decomposition(character)):
+        sign = "^" if script[1] == "super" else "_"
+        plain = chr(int(script[2], 16)).replace("−", "-")
+        return f"${{}}{sign}{{{plain}}}$"
+    return None

@@ -6,8 +6,7 @@ import re
 from collections.abc import Callable
 from html import escape
 
-from dcpanel.report.cells import Printed
-from dcpanel.report.sheet import Sheet, panels
+from dcpanel.report.cells import Printed, Sheet, panels
 
 _BLUE = "#2a85c7"  # which can be read on white and on a dark theme's black
 _ROOM = 125  # characters across a laptop's screen

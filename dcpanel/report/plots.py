@@ -2,34 +2,93 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from dcpanel.errors import DcpanelError, require
 from dcpanel.panel.problem import INTERCEPT
-from dcpanel.report.axes import (
-    COLORS,
-    GREY,
-    Z,
-    finish,
-    literal,
-    look_of,
-    one_panel,
-    several_panels,
-    time_axis,
-)
 from dcpanel.support.arrays import FloatArray, IntArray
 from dcpanel.support.validation import check_names
-from dcpanel.support.wording import counted, listed, listing
+from dcpanel.support.wording import counted, listed, listing, show
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-
+# Okabe and Ito's palette. Markers differ too, so nothing rests on colour alone.
+COLORS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"]
+_MARKERS = "osD^vPX"
+GREY = "#555555"
+Z = 1.959964
 _LONGEST_LABEL = 30
 _R2 = "R\N{SUPERSCRIPT TWO}"
+_MOST_NAMED = 60
+
+
+def one_panel(ax: Axes | None, width: float, height: float) -> Axes:
+    """The user's axes, or else new ones of this size in inches."""
+    return several_panels(None if ax is None else [ax], 1, width, height)[0]
+
+
+def several_panels(
+    axes: Sequence[Axes] | None, count: int, width: float, height: float, most_columns: int = 4
+) -> list[Axes]:
+    if axes is None:
+        return _new_axes(count, width, height, most_columns)
+    if not all(hasattr(ax, "figure") for ax in np.ravel(np.array(axes, object))):
+        raise DcpanelError(
+            "That argument is for matplotlib's axes to draw on. Give the others by their names, "
+            "as in plot_component(component=2)."
+        )
+    given = list(np.ravel(np.array(axes, dtype=object)))
+    if len(given) < count:
+        raise DcpanelError(f"This plot has {count} panels, and got {len(given)} axes. Pass more.")
+    return given[:count]
+
+
+def _new_axes(count: int, width: float, height: float, most_columns: int = 4) -> list[Axes]:
+    columns = min(count, most_columns)
+    rows = math.ceil(count / columns)
+    pyplot = require("matplotlib.pyplot", "Plotting")
+    figure = pyplot.figure(figsize=(width * columns, height * rows), layout="constrained")
+    return [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+
+
+def time_axis(ax: Axes, index: pd.Index) -> Any:
+    """Set the ticks for `index`, and return it as values to plot against."""
+    from matplotlib import dates, ticker
+
+    times = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+    if isinstance(times, pd.DatetimeIndex):
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    elif pd.api.types.is_numeric_dtype(times):
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=times.dtype.kind in "iu"))
+    else:
+        places = np.arange(len(times))[:: max(len(times) // 3, 1)]
+        ax.set_xticks(places, [literal(label) for label in times[places]])
+        return np.arange(len(times))
+    return times
+
+
+def look_of(number: int) -> dict[str, Any]:
+    return {"color": COLORS[number % len(COLORS)], "marker": _MARKERS[number % len(_MARKERS)]}
+
+
+def finish(ax: Axes, title: str, xlabel: str = "", ylabel: str = "") -> Axes:
+    ax.set_title(literal(title), loc="left", fontsize=11)
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def literal(label: object) -> str:
+    """matplotlib would typeset what lies between two dollar signs."""
+    return show(label).replace("$", r"\$")
 
 
 def chosen_terms(terms: str | Sequence[str] | None, known: pd.Index) -> list[str]:
@@ -219,3 +278,125 @@ def plot_mcc(means: pd.DataFrame, design: list[str], axes: Sequence[Axes] | None
         finish(ax, title, "Periods T, above irrelevant candidates n", "MCC")
     panels[0].legend(frameon=False, loc="lower right")
     return panels
+
+
+def plot_exposures(
+    term: str,
+    groups: dict[str, tuple[pd.Series, pd.Series]],
+    errors: pd.Series,
+    is_exposed: pd.Series | None,
+    is_noisy: bool,
+    ax: Axes | None,
+) -> Axes:
+    """`groups` holds each group's coefficients by entity, and the tidy row of their mean.
+
+    If `is_exposed` is given, the other entities' markers are hollow.
+    """
+    params = pd.concat([values for values, _ in groups.values()])
+    ax = _tall_panel(ax, len(params))
+    names: list[object] = []
+    handles = []
+    for k, (members, mean) in enumerate(groups.values()):
+        values = members.dropna().sort_values()
+        rows = len(names) + np.arange(len(values))
+        names += list(values.index)
+        look = look_of(k)
+        handles.append(
+            ax.errorbar(values, rows, xerr=Z * errors[values.index], ls="", ms=3.5, lw=0.8, **look)
+        )
+        if is_exposed is not None:
+            hollow = ~is_exposed[values.index].to_numpy()
+            ax.plot(values[hollow], rows[hollow], ls="", ms=3.5, mfc="white", zorder=3, **look)
+        reach = [len(names) - len(values) - 0.5, len(names) - 0.5]
+        ax.plot([mean.estimate] * 2, reach, color=look["color"], lw=1.5)
+        ax.fill_betweenx(reach, mean.lower, mean.upper, color=look["color"], alpha=0.15, lw=0)
+    _name_rows(ax, names)
+    label = "Coefficient and 95% interval; line and band: group mean"
+    label += _fit_the_scale(ax, params)
+    if is_noisy:
+        label += "\nThese differences are mostly noise: see .shrink()"
+    if is_exposed is not None:
+        label += "\nFilled: clearly not zero (5% chance that any is wrongly filled)"
+    _legend(ax, handles, list(groups))
+    return finish(ax, f"Exposure to {term}", label)
+
+
+def plot_shrunk(
+    term: str, groups: dict[str, pd.Series], errors: pd.Series, own: pd.Series, ax: Axes | None
+) -> Axes:
+    """`groups` holds each group's shrunk exposures by entity. Those with no `own` are hollow."""
+    ax = _tall_panel(ax, len(own))
+    names: list[object] = []
+    handles = []
+    for k, members in enumerate(groups.values()):
+        values, look = members.sort_values(), look_of(k)
+        rows, hollow = len(names) + np.arange(len(values)), own[values.index].isna().to_numpy()
+        names += list(values.index)
+        handles.append(
+            ax.errorbar(values, rows, xerr=Z * errors[values.index], ls="", ms=3.5, lw=0.8, **look)
+        )
+        ax.plot(values[hollow], rows[hollow], ls="", ms=3.5, mfc="white", zorder=3, **look)
+    # A wild own estimate must not squeeze the intervals into a line.
+    low, high = ax.get_xlim()
+    ax.plot(own[names], range(len(names)), "|", color=GREY, ms=6)
+    ax.set_xlim(max(ax.get_xlim()[0], 2 * low - high), min(ax.get_xlim()[1], 2 * high - low))
+    _name_rows(ax, names)
+    _legend(ax, handles, list(groups))
+    label = "Shrunk exposure and 95% interval; tick: own estimate, if in range"
+    label += "\nHollow: no estimate of its own" if own.isna().any() else ""
+    return finish(ax, f"Exposure to {term}", label)
+
+
+def plot_variance_shares(shares: pd.DataFrame, ax: Axes | None) -> Axes:
+    """`shares` are entities or groups by layers. Any `proxies` are a part of `common`."""
+    ax = _tall_panel(ax, max(len(shares), 6))
+    rows, left = np.arange(len(shares))[::-1], np.zeros(len(shares))
+    height = 0.8 if len(shares) <= _MOST_NAMED else 1.0
+    colors = {
+        "own": COLORS[1],
+        "market": COLORS[0],
+        "common": COLORS[2],
+        "idiosyncratic": "#cccccc",
+    }
+    for layer, color in colors.items():
+        ax.barh(rows, shares[layer], height, left, color=color, label=layer)
+        if layer == "common" and "proxies" in shares:
+            look: dict[str, Any] = {
+                "fill": False,
+                "hatch": "////",
+                "lw": 0,
+                "label": "common: the proxies",
+            }
+            ax.barh(rows, shares.proxies, height, left, **look)
+        left = left + shares[layer].to_numpy()
+    _name_rows(ax, list(shares.index[::-1]))
+    ax.set(xlim=(0, 1), ylim=(-0.6, len(shares) - 0.4))
+    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return finish(ax, "Where the risk comes from", "Share of the outcome's variance")
+
+
+def _tall_panel(ax: Axes | None, rows: int) -> Axes:
+    return one_panel(ax, 7, 1.5 + 0.15 * min(rows, _MOST_NAMED))
+
+
+def _name_rows(ax: Axes, names: Sequence[object]) -> None:
+    ax.axvline(0, color=GREY, lw=0.6)
+    if len(names) <= _MOST_NAMED:
+        ax.set_yticks(range(len(names)), [literal(name) for name in names], fontsize=7)
+    else:
+        ax.set_yticks([])
+
+
+def _fit_the_scale(ax: Axes, params: pd.Series) -> str:
+    """Use a log scale if a few values dwarf the rest. It returns the words for the label."""
+    typical = params.abs().median()
+    if not params.abs().max() > 50 * typical > 0:
+        return ""
+    ax.set_xscale("symlog", linthresh=10 ** math.floor(math.log10(typical)))
+    return " (log scale)"
+
+
+def _legend(ax: Axes, handles: Sequence[Any], groups: Sequence[str]) -> None:
+    if len(groups) > 1:
+        labels = list(map(literal, groups))
+        ax.legend(handles, labels, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))

@@ -11,8 +11,7 @@ from typing import Any
 import pandas as pd
 
 from dcpanel.errors import DcpanelError, require
-from dcpanel.report.cells import Printed
-from dcpanel.report.sheet import Sheet
+from dcpanel.report.cells import Printed, Sheet
 from dcpanel.support.files import FilePath, protect, replace_file, replace_office_file
 
 

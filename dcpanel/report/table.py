@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import wraps
 from typing import Any
 
 import numpy as np
@@ -19,11 +20,12 @@ from dcpanel.report.cells import (
     Heading,
     Number,
     Printed,
+    Sheet,
     Style,
     one_line,
+    with_shared_rows,
 )
 from dcpanel.report.latex import latex
-from dcpanel.report.sheet import Sheet, with_shared_rows
 from dcpanel.report.word import write_docx
 from dcpanel.support.files import FilePath, replace_file
 from dcpanel.support.findings import Finding
@@ -371,21 +373,21 @@ def with_advice_as_html(table: Table) -> str:
     return "\n".join(map(markup.html, table._sheets({})))
 
 
-def reworded(table: Table, word: Callable[[Finding], Finding]) -> Table:
-    """`table` with each of its findings put in words for another user."""
-    known = {str(finding): word(finding) for finding in table._findings}
-    notes = [known.get(str(note), note) for note in table.notes]
-    rows = table.rows
-    if table.prose:
-        rows = [[*row[:-1], str(known.get(str(row[-1]), row[-1]))] for row in rows]
-    return replace(table, rows=rows, notes=notes, more=[reworded(t, word) for t in table.more])
-
-
 def _kept(source: str, path: FilePath | None) -> str:
     """`source`, after writing it to `path` if there is one."""
     if path is not None:
         replace_file(path, f"{source}\n")
     return source
+
+
+def _of_the_summary(export: Callable[..., Any]) -> Callable[..., Any]:
+    """An `export` of `Table`, with its docstring, as a method of whatever has a `summary()`."""
+
+    @wraps(export)
+    def method(self: Tabular, path: FilePath | None = None, **options: Any) -> Any:
+        return export(self.summary(**options), path)
+
+    return method
 
 
 class Tabular:
@@ -406,68 +408,10 @@ class Tabular:
         """
         return self._table().styled(**options)
 
-    def to_latex(self, path: FilePath | None = None, **options: Any) -> str:
-        """Export `summary()` to LaTeX.
-
-        Parameters
-        ----------
-        path
-            A file or buffer to write the text to as well. By default none is written.
-        **options
-            Any option of `Table`, such as `digits=3`.
-
-        Returns
-        -------
-        str
-            A `table` that fits an article's page and needs only the booktabs package.
-        """
-        return self.summary(**options).to_latex(path)
-
-    def to_html(self, path: FilePath | None = None, **options: Any) -> str:
-        """Export `summary()` to HTML.
-
-        Parameters
-        ----------
-        path
-            A file or buffer to write the text to as well. By default none is written.
-        **options
-            Any option of `Table`, such as `digits=3`.
-
-        Returns
-        -------
-        str
-            A fragment to put in a page.
-        """
-        return self.summary(**options).to_html(path)
-
-    def to_markdown(self, path: FilePath | None = None, **options: Any) -> str:
-        """Export `summary()` to Markdown.
-
-        Parameters
-        ----------
-        path
-            A file or buffer to write the text to as well. By default none is written.
-        **options
-            Any option of `Table`, such as `digits=3`.
-
-        Returns
-        -------
-        str
-            A pipe table with its notes.
-        """
-        return self.summary(**options).to_markdown(path)
-
-    def to_docx(self, path: FilePath, **options: Any) -> None:
-        """Write `summary()` to a Word document. This needs python-docx.
-
-        Parameters
-        ----------
-        path
-            The file to write, or an open file or buffer.
-        **options
-            Any option of `Table`, such as `digits=3`.
-        """
-        self.summary(**options).to_docx(path)
+    to_latex = _of_the_summary(Table.to_latex)
+    to_html = _of_the_summary(Table.to_html)
+    to_markdown = _of_the_summary(Table.to_markdown)
+    to_docx = _of_the_summary(Table.to_docx)
 
     def _table(self) -> Table:
         raise NotImplementedError

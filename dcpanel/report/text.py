@@ -7,8 +7,7 @@ import re
 import textwrap
 import unicodedata
 
-from dcpanel.report.cells import Printed
-from dcpanel.report.sheet import Sheet, panels
+from dcpanel.report.cells import Printed, Sheet, panels
 
 WIDTH = 80
 _GAP = 2

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from dcpanel.errors import require
-from dcpanel.report.cells import Printed
-from dcpanel.report.sheet import Sheet, panels
+from dcpanel.report.cells import Printed, Sheet, panels
 from dcpanel.support.files import FilePath, replace_office_file
 
 # In points.

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 import os
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -12,13 +12,12 @@ import pandas as pd
 
 from dcpanel.checks.verdict import Verdict
 from dcpanel.errors import DcpanelError
-from dcpanel.report.table import Table, Tabular
-from dcpanel.results.cautions import in_brief
-from dcpanel.support.findings import Finding, serious
-from dcpanel.support.wording import listed
+from dcpanel.report.table import Tabular
+from dcpanel.support.findings import Finding, caution, serious
+from dcpanel.support.wording import call, listed, listing
 
 _Data = TypeVar("_Data", pd.Series, pd.DataFrame)
-_Checked = TypeVar("_Checked", bound="Checked")
+_MOST_FAILURES = 2  # that a table spells out
 
 
 class Copied(Generic[_Data]):
@@ -42,6 +41,10 @@ class Result(Tabular):
 
     notes: list[str]
     _findings: list[Finding]
+    _verdict: Verdict = Verdict()  # one that is derived from a fit holds the fit's, and adds to it
+    # A result with no checks shows its fit's cautions. They are slow, so it asks when it must.
+    _cautions_of_fit: Callable[[], list[Finding]] | None = None
+    _inherited: tuple[Finding, ...] = ()  # the same, once stored
     _write: ClassVar[Callable[..., Path]]  # `storage` knows every result, and supplies this
 
     def save(self, path: str | os.PathLike[str], *, keep: Any = ()) -> Path:
@@ -78,19 +81,24 @@ class Result(Tabular):
 
     def _cautions(self) -> list[Finding]:
         """What must go along wherever these numbers are shown."""
-        return serious(self._findings)
+        own = [*serious(self._findings), *self._verdict.failures()]
+        return list(dict.fromkeys([*own, *self._of_the_fit()]))
+
+    def _of_the_fit(self) -> Sequence[Finding]:
+        return self._cautions_of_fit() if self._cautions_of_fit else self._inherited
 
     def _footnotes(self) -> list[Finding | str]:
         """`notes`, which a user may have added to, then the cautions that are not among them."""
         known = {str(finding): finding for finding in self._findings}
         later = [finding for finding in self._cautions() if str(finding) not in known]
         notes = [*(known.get(note, note) for note in self.notes), *later]
-        cut = [note for note in notes if isinstance(note, Finding) and self._may_be_cut(note)]
-        return [*(note for note in notes if note not in cut), *in_brief(cut)]
-
-    def _may_be_cut(self, finding: Finding) -> bool:
-        """Whether `check()` shows this finding too."""
-        return bool(finding.check)
+        cautions = [note for note in notes if isinstance(note, Finding) and note.serious]
+        pointer = (
+            f"See {call('.check()')}."
+            if hasattr(self, "check")
+            else (f"See the fit's {call('.check()')}.")
+        )
+        return [*(note for note in notes if note not in cautions), *in_brief(cautions, pointer)]
 
     def __copy__(self) -> Any:
         twin = object.__new__(type(self))
@@ -98,63 +106,19 @@ class Result(Tabular):
         return twin
 
 
-class Checked(Result):
-    """A result with a verdict. One that is derived from a fit holds the fit's, and adds to it."""
-
-    _verdict: Verdict = Verdict()
-
-    def check(self, **options: Any) -> Table:
-        """Say whether these numbers can be trusted.
-
-        The checks refit the model a few times, when they or a table are first asked for.
-
-        Parameters
-        ----------
-        **options
-            Any option of `Table`, such as `digits=3`.
-
-        Returns
-        -------
-        Table
-            It has one row for each check, the failed ones first. In its `tidy()`, `status` is
-            "passed", "failed" or "not tested". The other columns are `check`, `term`, `finding`,
-            `remedy`, `passed` (false only for a failure) and `update`. That is a dict of arguments
-            for the fit's `update`, or None if the remedy needs your judgement.
-        """
-        warnings = [finding for finding in serious(self._findings) if not finding.check]
-        return self._verdict.table(warnings).styled(**options)
-
-    def _cautions(self) -> list[Finding]:
-        return list(dict.fromkeys([*serious(self._findings), *self._verdict.failures()]))
-
-    def _may_be_cut(self, finding: Finding) -> bool:
-        return finding.serious
-
-
-class Derived(Result):
-    """A result that shows its fit's cautions. The checks are slow, so it asks only when it must."""
-
-    _cautions_of_fit: Callable[[], list[Finding]] | None = None
-    _inherited: tuple[Finding, ...] = ()  # the same, once stored
-
-    def _cautions(self) -> list[Finding]:
-        return [*super()._cautions(), *self._of_the_fit()]
-
-    def _footnotes(self) -> list[Finding | str]:
-        known = {str(finding): finding for finding in self._findings}
-        own = (known.get(note, note) for note in self.notes)
-        return [*own, *in_brief(self._of_the_fit(), "See the fit's .check().")]
-
-    def _of_the_fit(self) -> Sequence[Finding]:
-        return self._cautions_of_fit() if self._cautions_of_fit else self._inherited
-
-
-def unchecked(result: _Checked) -> _Checked:
-    """A copy for working out numbers that are never shown with the checks, which are slow."""
-    twin = copy.copy(result)
-    twin._verdict = Verdict()
-    return twin
-
-
-def footnotes(result: Result) -> list[Finding | str]:
-    return result._footnotes()
+def in_brief(
+    cautions: Sequence[Finding], pointer: str = f"See {call('.check()')}."
+) -> list[Finding]:
+    """Every warning, and the first failed checks. A last line names the others."""
+    by_fact = {finding.fact: finding for finding in reversed(cautions)}  # a check may repeat one
+    cautions = [finding for finding in cautions if by_fact[finding.fact] is finding]
+    # Those with a cure come first, since one cure often mends several.
+    failures = sorted((each for each in cautions if each.check), key=lambda each: not each.update)
+    shown = [each for each in cautions if not each.check]
+    shown += [replace(each, fact=f"FAILED: {each.fact}") for each in failures[:_MOST_FAILURES]]
+    if others := dict.fromkeys(each.check for each in failures[_MOST_FAILURES:]):
+        shown.append(caution(f"Also failed: {listing(others)}.", pointer))
+    remedies = [each.remedy for each in shown]
+    return [
+        f if remedies.index(f.remedy) == k else replace(f, remedy="") for k, f in enumerate(shown)
+    ]

@@ -2,34 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from dcpanel.checks.verdict import DOMINANCE
 from dcpanel.errors import DcpanelError, warn
-from dcpanel.inference.exposures import Exposures
-from dcpanel.inference.hypothesis import HypothesisTest
-from dcpanel.inference.own_slopes import OwnSlopes
-from dcpanel.inference.solution import Solution
+from dcpanel.estimators.exposures import Exposures
+from dcpanel.estimators.solution import Solution
+from dcpanel.hypothesis import HypothesisTest
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.panel.terms.scope import caller_scope
-from dcpanel.report import entity_plots
+from dcpanel.report import plots
+from dcpanel.report.cells import Cell, Number, Style
 from dcpanel.report.table import Table
-from dcpanel.results.cautions import in_brief
-from dcpanel.results.entity_table import entity_table
+from dcpanel.results.base import in_brief
 from dcpanel.results.estimates import Estimates
-from dcpanel.results.groups.membership import read_entity_weights, read_groups
-from dcpanel.results.groups.results import GroupEstimates
-from dcpanel.results.shrunk.characteristics import read_characteristics
-from dcpanel.results.shrunk.results import Shrunk
-from dcpanel.results.shrunk.shrinking import noisy_terms
+from dcpanel.results.group_estimates import GroupEstimates
+from dcpanel.results.membership import read_characteristics, read_entity_weights, read_groups
+from dcpanel.results.shrinkage.own_slopes import OwnSlopes, noisy_terms
+from dcpanel.results.shrinkage.results import Shrunk
 from dcpanel.support.findings import Finding, Notes
 from dcpanel.support.validation import check_between, check_choice, check_flag, check_names
-from dcpanel.support.wording import listing
+from dcpanel.support.wording import arg, call, listing, show
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,6 +44,7 @@ class EntityEstimates(Estimates):
     """Estimates that summarize one set of coefficients per entity."""
 
     _exposures: Exposures
+    _solution: Solution | None = None  # of Stage 1
     _subject = "exposures"
 
     @property
@@ -121,7 +122,9 @@ class EntityEstimates(Estimates):
         importance: FloatArray = np.ones(len(exposures.counts))
         if weights is not None:
             if average != "mean":
-                raise DcpanelError(f"weights go with average='mean', not {average!r}. Drop one.")
+                raise DcpanelError(
+                    f"weights go with {arg(average='mean')}, not {average!r}. Drop one."
+                )
             importance = read_entity_weights(weights, exposures.attributes)
             how = "weighted mean"
         title = f"{'Mean Group' if how == 'mean' else how.capitalize()} {self._subject}"
@@ -180,7 +183,7 @@ class EntityEstimates(Estimates):
         slopes, exposures, notes = self._own_slopes, self._exposures, Notes()
         characteristics = read_characteristics(by, exposures.attributes, caller_scope(), notes)
         return Shrunk(
-            slopes, exposures, characteristics, notes, self._doubts_of_entities, self._of_stage_1()
+            slopes, exposures, characteristics, notes, self._doubts_of_entities, self._solution
         )
 
     def influence(self) -> pd.DataFrame:
@@ -226,7 +229,10 @@ class EntityEstimates(Estimates):
         """
         test = self._zero_test(self._one_term(term))
         if failed := [check.name for check in self._verdict.biases() if not test.reason]:
-            warn(f"This test may mislead, as these checks failed: {listing(failed)}. See .check().")
+            warn(
+                f"This test may mislead, as these checks failed: {listing(failed)}. See "
+                f"{call('.check()')}."
+            )
         return test
 
     def plot_exposures(self, term: str, by: Any = None, ax: Axes | None = None) -> Axes:
@@ -254,7 +260,7 @@ class EntityEstimates(Estimates):
         params = self.entity_params[term]
         parts = {g.label: (params[g.members], means[g.label].tidy().loc[term]) for g in shown}
         errors = self.entity_std_errors[term]
-        return entity_plots.plot_exposures(
+        return plots.plot_exposures(
             term, parts, errors, self._is_exposed(term), term in self._noisy_terms, ax
         )
 
@@ -275,9 +281,6 @@ class EntityEstimates(Estimates):
             return []
         noisy = noisy_terms(slopes)
         return [term for term in self._exposures.terms if term in noisy]
-
-    def _of_stage_1(self) -> Solution | None:
-        return None
 
     def _biases(self) -> list[Finding]:
         """The cautions that hold of each entity's estimates, and not only of their mean."""
@@ -324,4 +327,28 @@ def _per_deviation(exposures: Exposures) -> Exposures:
         averaged=exposures.averaged[:, :-1] * deviations,
         scores=exposures.scores[:, :-1] * deviations[..., None],
         borrowed=exposures.borrowed_for(np.eye(len(exposures.terms))[:-1] * deviations[..., None]),
+    )
+
+
+def entity_table(exposures: Exposures, cautions: Sequence[Finding]) -> Table:
+    params, errors = exposures.params, np.sqrt(exposures.cov.diagonal(0, 1, 2))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        pvalues = 2 * special.ndtr(-np.abs(params / errors))
+    entities = exposures.attributes.entities
+    rows: list[list[Cell]] = []
+    for k, entity in enumerate(entities):
+        estimates = (Number(b, pvalue=p) for b, p in zip(params[k], pvalues[k], strict=True))
+        rows.append([show(entity), *estimates, Number(exposures.counts[k], "count")])
+        rows.append(["", *(Number(error, "error") for error in errors[k]), ""])
+    index = pd.MultiIndex.from_product([entities, exposures.terms], names=[entities.name, "term"])
+    columns = {"estimate": params, "std_error": errors, "pvalue": pvalues}
+    frame = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+    return Table(
+        "Each entity's coefficients",
+        [str(entities.name), *exposures.terms, "Periods"],
+        rows,
+        frame.reset_index(allow_duplicates=True),
+        notes=[exposures.own_errors, *cautions],
+        style=Style(digits=3, stars=True),
+        terms_across=1,
     )

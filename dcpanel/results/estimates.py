@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any
 
@@ -12,36 +11,26 @@ import pandas as pd
 from scipy import special
 
 from dcpanel.checks.verdict import Check, Verdict
-from dcpanel.engine.covariance.few_entities import cautious_pvalue
+from dcpanel.engine.covariance.few_entities import cautious_pvalue, wald
 from dcpanel.engine.covariance.two_way import bonferroni, joint_inflation
 from dcpanel.engine.linalg import reciprocal
 from dcpanel.errors import DcpanelError, warn
-from dcpanel.inference.exposures import term_index
-from dcpanel.inference.hypothesis import LARGEST, HypothesisTest
-from dcpanel.inference.restrictions import read_restrictions, with_whole_terms
+from dcpanel.estimators.exposures import term_index
+from dcpanel.hypothesis import LARGEST, HypothesisTest
 from dcpanel.panel.meaning.estimands import Estimand
 from dcpanel.report.cells import Cell
 from dcpanel.report.layouts import coefficient_table
 from dcpanel.report.table import Table
-from dcpanel.results.base import Checked, Copied
+from dcpanel.results.base import Copied, Result
 from dcpanel.results.provenance import Provenance
+from dcpanel.results.restrictions import read_restrictions, with_whole_terms
 from dcpanel.support.arrays import FloatArray
-from dcpanel.support.findings import Finding
+from dcpanel.support.findings import Finding, serious
 from dcpanel.support.validation import check_between
 from dcpanel.support.wording import listing
 
 
-@dataclass(frozen=True)
-class Context:
-    """What a table or page that shows some estimates beside others must know of them."""
-
-    cautions: list[Finding]
-    varying: list[str] = field(default_factory=list)  # the terms that `mean_group` can average
-    tests: list[HypothesisTest] = field(default_factory=list)
-    settings: dict[str, str] = field(default_factory=dict)  # outcome, estimator and the like
-
-
-class Estimates(Checked):
+class Estimates(Result):
     """Coefficients with their covariance. Inference is normal and two-sided.
 
     Attributes
@@ -165,6 +154,27 @@ class Estimates(Checked):
         """
         return self._table(level).styled(**options)
 
+    def check(self, **options: Any) -> Table:
+        """Say whether these numbers can be trusted.
+
+        The checks refit the model a few times, when they or a table are first asked for.
+
+        Parameters
+        ----------
+        **options
+            Any option of `Table`, such as `digits=3`.
+
+        Returns
+        -------
+        Table
+            It has one row for each check, the failed ones first. In its `tidy()`, `status` is
+            "passed", "failed" or "not tested". The other columns are `check`, `term`, `finding`,
+            `remedy`, `passed` (false only for a failure) and `update`. That is a dict of arguments
+            for the fit's `update`, or None if the remedy needs your judgement.
+        """
+        warnings = [finding for finding in serious(self._findings) if not finding.check]
+        return self._verdict.table(warnings).styled(**options)
+
     def wald_test(self, hypotheses: str | Sequence[str]) -> HypothesisTest:
         """Test linear restrictions on the coefficients jointly.
 
@@ -184,9 +194,9 @@ class Estimates(Checked):
         ----------
         - Wald (1943), Transactions of the American Mathematical Society.
         """
-        by_name = provenance_of(self).estimands
+        by_name = self._estimands
         equations, null = with_whole_terms(hypotheses, by_name)
-        if absorbed := set(equations) & set(self._settings.get("Absorbed", "").split(", ")) - {""}:
+        if absorbed := set(equations) & set(self._provenance.absorbed):
             raise DcpanelError(f"{min(absorbed)} was absorbed, so it has no coefficients to test.")
         _, weights, constants = read_restrictions(equations, list(self.params.index))
         name, estimands = "Wald test", list(by_name.values())
@@ -196,21 +206,18 @@ class Estimates(Checked):
         distance -= constants
         if not np.isfinite(cov).all():
             return HypothesisTest(name, null, reason="A coefficient in it has no standard error.")
-        unit = reciprocal(np.sqrt(np.diag(cov)))
-        scaled = cov * np.outer(unit, unit)
-        inverse = np.linalg.pinv(scaled, rcond=1e-12, hermitian=True)
-        distance, df = distance * unit, round(np.trace(inverse @ scaled))
-        # A restriction that repeats others is harmless; one that contradicts them is not.
-        rest = distance - scaled @ inverse @ distance
-        if df == 0 or np.abs(rest).max() > 1e-6 * max(np.abs(distance).max(), 1):
+        stat, df = wald(distance, cov)
+        if np.isnan(stat):
             reason = (
-                "The restrictions contradict each other, or outnumber the entities or clusters."
+                f"These {len(distance)} restrictions contradict each other, or are more than the "
+                f"{df} that the entities or clusters can test."
             )
             return HypothesisTest(name, null, reason=reason)
-        stat = float(distance @ inverse @ distance)
         if self._two_way:
             if df >= self._frequencies:
-                stat, pval = bonferroni(distance, self._frequencies)
+                stat, pval = bonferroni(
+                    distance * reciprocal(cov.diagonal() ** 0.5), self._frequencies
+                )
                 return HypothesisTest(name, null, stat, None, pval, symbol=LARGEST)
             stat /= joint_inflation(df, self._frequencies)
         pval = float(special.chdtrc(df, stat))
@@ -233,7 +240,7 @@ class Estimates(Checked):
         """
         names, weights, constants = read_restrictions(combinations, list(self.params.index))
         values, cov = self._combine(weights)
-        horizons = np.array([each.horizon for each in provenance_of(self).estimands.values()])
+        horizons = np.array([each.horizon for each in self._estimands.values()])
         estimands = {}
         for name, row in zip(names, weights, strict=True):
             used = set(horizons[row != 0])
@@ -259,13 +266,22 @@ class Estimates(Checked):
         return self._delta_method(functions, title, self._cautions(), {})
 
     @property
+    def _estimands(self) -> dict[str, Estimand]:
+        """What each coefficient measures, in their order."""
+        return self._provenance.estimands_for(self.params.index)
+
+    @property
+    def _has_long_run(self) -> bool:
+        return any(each.is_long_run for each in self._estimands.values())
+
+    @property
     def _two_way(self) -> bool:
         return self._frequencies > 0
 
     def _carriers(self, terms: Any) -> float:
         """How many entities or clusters the covariance of the `terms` (a mask) rests on."""
         rows = self._provenance.rows
-        if self._settings.get("Std. errors") == "classical":
+        if self._provenance.is_classical:
             return np.inf
         return getattr(self, "n_entities", np.inf if rows is None else len(rows.entities))
 
@@ -318,9 +334,6 @@ class Estimates(Checked):
             verdict,
         )
 
-    def _context(self) -> Context:
-        return Context(self._cautions(), settings=dict(self._settings))
-
     def _statistics(self) -> dict[str, Cell]:
         """The figures by which `compare` tells fits apart."""
         return {}
@@ -367,22 +380,3 @@ def tidy_frame(
     }
     ends = {"lower": params - margin, "upper": params + margin}
     return pd.DataFrame({**columns, **ends}, index, copy=True)
-
-
-def context_of(estimates: Estimates) -> Context:
-    return estimates._context()
-
-
-def provenance_of(estimates: Estimates) -> Provenance:
-    """With an estimand for each coefficient, in their order, and for nothing else."""
-    provenance = estimates._provenance
-    return provenance.measuring(provenance.estimands_for(estimates.params.index))
-
-
-def long_run_terms(estimates: Estimates) -> list[str]:
-    """The coefficients that are long-run effects."""
-    return [name for name, each in provenance_of(estimates).estimands.items() if each.is_long_run]
-
-
-def statistics(estimates: Estimates) -> dict[str, Cell]:
-    return estimates._statistics()

@@ -82,6 +82,8 @@ class Provenance:
 
     estimands: dict[str, Estimand] = field(default_factory=dict)
     rows: RowsUsed | None = None
+    absorbed: tuple[str, ...] = ()  # the terms that have no coefficients
+    is_classical: bool = False  # whether the standard errors compare no entities
 
     def estimands_for(self, names: Iterable[str]) -> dict[str, Estimand]:
         return {name: self.estimands.get(name, Estimand()) for name in names}

@@ -8,16 +8,17 @@ import os
 import threading
 import zlib
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dcpanel.errors import DcpanelError, gathering, warn
-from dcpanel.results.montecarlo import MonteCarloResults
-from dcpanel.simulation.checkpoint import Checkpoint
+from dcpanel.errors import DataError, DcpanelError, gathering, warn
+from dcpanel.simulation.results import MonteCarloResults
 from dcpanel.simulation.studies import STUDIES, Cell, Measures, Study
-from dcpanel.support.progress import Progress
+from dcpanel.support.files import locked, replace_file
+from dcpanel.support.progress import progress
 from dcpanel.support.validation import (
     check_between,
     check_choice,
@@ -32,6 +33,8 @@ from dcpanel.version import __version__
 _SETTLED = ("mtb", "joint")
 _DRAWS_PER_TASK = 10
 _SMALLEST = {"T": 12, "N": 8, "n": 1, "r": 1, "lags": 1, "uneven": 0, "heavy": 0}
+FORMAT = "dcpanel-montecarlo"
+VERSION = 1
 
 
 def monte_carlo(
@@ -134,7 +137,7 @@ def _run_missing(
         delayed(_run)(design, key["cell"], key["method"], seed, batch) for key, batch in tasks
     )
     measures: list[Measures] = []
-    for number, result in enumerate(Progress(patience=0.5).over(finished, design, len(tasks))):
+    for number, result in enumerate(progress(finished, design, len(tasks), patience=0.5)):
         measures += result
         if len(measures) == draws:
             store.put(tasks[number][0], _average(measures))
@@ -179,3 +182,56 @@ def _read_grid(grid: dict[str, Any], study: Study) -> dict[str, list[Any]]:
         # 1 and 1.0 must name the same cell, and so the same random stream.
         axes[axis] = list(dict.fromkeys(int(v) if v == int(v) else float(v) for v in values))
     return axes
+
+
+class Checkpoint:
+    """Results by key. A key holds all that they depend on, so runs can share one file."""
+
+    def __init__(self, path: str | os.PathLike[str] | None) -> None:
+        self.path = None if path is None else Path(path).expanduser()
+        self.cells: dict[str, Any] = {}
+        if self.path is not None and self.path.exists():
+            self.cells = _read(self.path)
+        else:
+            self._write()  # find out now, not after the first cell, if it cannot be written
+
+    def get(self, key: dict[str, Any]) -> Any:
+        return self.cells.get(json.dumps(key, sort_keys=True))
+
+    def has_only_from_other_versions(self, key: dict[str, Any]) -> bool:
+        wanted = {**key, "version": None}
+        keys = ({**json.loads(text), "version": None} for text in self.cells)
+        return self.get(key) is None and wanted in keys
+
+    def put(self, key: dict[str, Any], result: Any) -> None:
+        self.cells[json.dumps(key, sort_keys=True)] = result
+        self._write()
+
+    def _write(self) -> None:
+        """Add our cells to the file's, which another run may have added to."""
+        if self.path is None:
+            return
+        with locked(self.path):
+            if self.path.exists():
+                self.cells = _read(self.path) | self.cells
+            content = {"format": FORMAT, "version": VERSION, "cells": self.cells}
+            replace_file(self.path, json.dumps(content, indent=1).encode())
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+        is_ours = content["format"] == FORMAT
+        version = int(content["version"])
+        cells = dict(content["cells"])
+    except (OSError, ValueError, KeyError, TypeError):
+        is_ours = False
+    if not is_ours:
+        raise DataError(
+            f"{path} is not a dcpanel checkpoint. It was not changed. Name another file."
+        )
+    if version > VERSION:
+        raise DataError(
+            f"{path} was written by a later version of dcpanel. Upgrade, or name another file."
+        )
+    return cells

@@ -10,10 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.fitting.fitted import FitResults
+from dcpanel.fitted import FitResults
 from dcpanel.model import fit
-from dcpanel.selection.base import Evidence, leading_components
-from dcpanel.selection.methods import make_selector
 from dcpanel.simulation.designs import (
     STAGE1_FORMULA,
     STAGE1_SLOPES,
@@ -24,6 +22,8 @@ from dcpanel.simulation.designs import (
     stage1_design,
     trust_design,
 )
+from dcpanel.stage2.selectors.base import Evidence, leading_components
+from dcpanel.stage2.selectors.methods import make_selector
 
 Cell = dict[str, Any]
 # One draw's measures, under the name of what they are about: a term, or "" for a selection.

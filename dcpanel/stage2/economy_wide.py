@@ -9,34 +9,39 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.checks.stage2 import first_stage, lost_candidates, lost_mean, standard_errors
 from dcpanel.checks.verdict import Verdict
+from dcpanel.engine.covariance.standard_errors import TWO_WAY
 from dcpanel.engine.design import Design
+from dcpanel.engine.entities import fit_entities
 from dcpanel.engine.factors.defactoring import defactor
-from dcpanel.engine.fits.entity_iv import borrowed_scores, fit_entities
 from dcpanel.errors import DataError, EstimationError
-from dcpanel.inference.exposures import Exposures, collect_exposures
-from dcpanel.inference.solution import FIXED, Solution
+from dcpanel.estimators.exposures import Exposures, mean_of_entities
+from dcpanel.estimators.method import FIXED
+from dcpanel.estimators.solution import Solution
 from dcpanel.panel.problem import INTERCEPT, Problem
-from dcpanel.panel.proxies import align_proxies
-from dcpanel.panel.ragged import periods_to_keep
 from dcpanel.presets import Preset
-from dcpanel.results.stage2.results import NOT_AGGREGATED, EconomyWideResults, has_enough_periods
-from dcpanel.results.stage2.selection import Chosen
-from dcpanel.selection.base import Unaggregated
-from dcpanel.selection.combined import Combined, detectable_exposure
-from dcpanel.selection.joint import Joint
-from dcpanel.selection.methods import make_selector
-from dcpanel.stage2.candidates import forced_names, screen
-from dcpanel.stage2.market_terms import AsGiven, NetOfMarket
-from dcpanel.stage2.netting import Overlap
-from dcpanel.stage2.select import choose
-from dcpanel.stage2.sources import check_transformed, explain_codes, read_proxies
+from dcpanel.stage2.candidates import (
+    check_transformed,
+    explain_codes,
+    forced_names,
+    periods_to_keep,
+    read_proxies,
+    screen,
+)
+from dcpanel.stage2.checks import first_stage, lost_candidates, lost_mean, of_the_exposures
+from dcpanel.stage2.explain import NOT_AGGREGATED
+from dcpanel.stage2.netting import AsGiven, NetOfMarket, Overlap
+from dcpanel.stage2.proxies import align_proxies
+from dcpanel.stage2.results import EconomyWideResults, has_enough_periods
+from dcpanel.stage2.selection import Chosen, choose
+from dcpanel.stage2.selectors.base import Unaggregated
+from dcpanel.stage2.selectors.combined import Combined, detectable_exposure
+from dcpanel.stage2.selectors.joint import Joint
+from dcpanel.stage2.selectors.methods import make_selector
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Notes
-from dcpanel.support.progress import Progress
 from dcpanel.support.validation import check_choice
-from dcpanel.support.wording import counted, listing, significant
+from dcpanel.support.wording import arg, call, counted, listing, significant
 
 
 def economy_wide(
@@ -49,7 +54,7 @@ def economy_wide(
     aggregate: str,
     time: Hashable | None,
     net_of_market: bool,
-    two_way: bool,
+    vcov: str,
     preset: Preset,
     options: dict[str, Any],
     scope: Mapping[str, Any],
@@ -90,10 +95,9 @@ def economy_wide(
     regressors = treatment.regressors(
         proxy_values, raw.candidates[chosen.selected].to_numpy(float).T
     )
-    exposures, excluded = _fit_exposures(problem, chosen, regressors, two_way, notes)
-    if two_way:
-        exposures = treatment.corrected(exposures, proxy_values)
-    checks += [first_stage(verdict), *lost_candidates(table), *standard_errors(exposures)]
+    shrinkage = treatment.shrinkage(proxy_values) if vcov == TWO_WAY else np.ones(1)
+    exposures, excluded = _fit_exposures(problem, chosen, regressors, shrinkage, vcov, notes)
+    checks += [first_stage(verdict), *lost_candidates(table), *of_the_exposures(exposures)]
     is_aggregated = len(table) < covered.sum()
     aggregation = f"{aggregate} within each period" if is_aggregated else NOT_AGGREGATED
     members = has_enough_periods(evidence.resids, len(chosen.selected))
@@ -112,10 +116,10 @@ def economy_wide(
 
 
 def _refuse_other_residuals(solution: Solution) -> None:
-    if solution.entity_effects != FIXED:
+    if solution.estimator.effects != FIXED:
         raise EstimationError(
             "These residuals hold the entities' lasting differences, which Stage 2 would take for "
-            'a common factor. Refit with estimator="fe" or "mg".'
+            f'a common factor. Refit with {arg(estimator="fe")} or "mg".'
         )
     if absorbed := [term.label for term in solution.problem.absorbed]:
         raise EstimationError(
@@ -138,7 +142,12 @@ def _report_no_selection(chosen: Chosen, notes: Notes) -> None:
 
 
 def _fit_exposures(
-    problem: Problem, chosen: Chosen, proxies: FloatArray, two_way: bool, notes: Notes
+    problem: Problem,
+    chosen: Chosen,
+    proxies: FloatArray,
+    shrinkage: FloatArray,
+    vcov: str,
+    notes: Notes,
 ) -> tuple[Exposures, pd.DataFrame]:
     """Least squares per entity on `proxies` (N or 1, K, periods), and the entities left out."""
     resids = chosen.evidence.resids
@@ -154,14 +163,12 @@ def _fit_exposures(
         notes.warn(
             f"Stage 2 leaves out {counted(len(excluded), 'entity')} with too few periods: "
             f"{listing(excluded.index)}.",
-            "See .excluded.",
+            f"See {call('.excluded')}.",
         )
     design = Design.of_least_squares(
         resids[members], proxies if len(proxies) == 1 else proxies[members]
     )
-    progress = Progress()
-    defactoring = defactor(design, progress)
-    fits = fit_entities(design, defactoring, progress, two_way=two_way)
+    fits = fit_entities(design, defactor(design), vcov, own_errors=True)
     # Residuals and netted proxies may both average zero. Rounding must not pass for an intercept.
     fits.params[np.abs(fits.params[:, -1]) < 1e-12 * np.nanstd(resids[members], axis=1), -1] = 0.0
     partly = ~fits.identified.all(axis=1)
@@ -171,6 +178,8 @@ def _fit_exposures(
             f"{listing(entities[members][partly])}. Those exposures stay out of the means."
         )
     names, attributes = [*chosen.selected, INTERCEPT], problem.attributes.among(members)
-    borrowed = borrowed_scores(design, defactoring, fits)
-    exposures = collect_exposures(fits, names, names, attributes, design.counts, borrowed=borrowed)
-    return exposures, excluded
+    fits = replace(fits, scores=fits.scores / shrinkage[:, None])
+    exposures = mean_of_entities(fits, names, names, attributes, vcov)
+    # An entity's own variance may be a borrowed one, which netting does not shorten.
+    own = np.where(np.isin(names, exposures.few_periods), 1.0, shrinkage)
+    return replace(exposures, cov=exposures.cov / np.outer(own, own)), excluded

@@ -6,7 +6,7 @@ any slow series, so the residuals keep only the rest of that series.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,10 @@ from dcpanel.engine.linalg import (
     project_out,
     stack,
 )
+from dcpanel.stage2.candidates import Screened, common_components, screen
+from dcpanel.stage2.selectors.base import Selector
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
+from dcpanel.support.findings import Notes
 
 
 @dataclass(frozen=True)
@@ -76,3 +79,58 @@ class Overlap:
             weights[:-1, None]
         )
         return np.r_[np.sqrt(np.clip(ratios, 0.1, 1)), 1.0]
+
+
+@dataclass(frozen=True)
+class AsGiven:
+    """The paper's way."""
+
+    overlap: Overlap
+    resids: FloatArray  # (N, T), NaN where missing
+    covered: BoolArray  # (T,): the periods that the proxies cover
+
+    def residuals(self, selector: Selector) -> tuple[FloatArray, FloatArray, float]:
+        """In the covered periods, with their components and the leading one's variance share."""
+        components, share = common_components(self.resids, selector)
+        return self.resids[:, self.covered], components[:, self.covered], share
+
+    def candidates(self, raw: Screened, notes: Notes) -> Screened:
+        return raw
+
+    def regressors(self, proxies: FloatArray, raw: FloatArray) -> FloatArray:
+        """(N or 1, K, periods), from the selected `proxies` and the same as they were given."""
+        return proxies[None]
+
+    def shrinkage(self, proxies: FloatArray) -> FloatArray:
+        """How much this treatment shortens the two-way scores of `proxies` and the intercept."""
+        return np.ones(len(proxies) + 1)
+
+
+class NetOfMarket(AsGiven):
+    """Residuals and candidates both lose the market terms, over the covered periods."""
+
+    @property
+    def _observed(self) -> BoolArray:
+        return np.isfinite(self.resids[:, self.covered])
+
+    def residuals(self, selector: Selector) -> tuple[FloatArray, FloatArray, float]:
+        resids = self.overlap.net(self.resids[:, None, self.covered], self._observed)[:, 0]
+        return resids, *common_components(resids, selector)
+
+    def candidates(self, raw: Screened, notes: Notes) -> Screened:
+        evidence, names = raw.evidence, raw.candidates.columns
+        net = self.overlap.net_proxies(evidence.candidates)[0]
+        table = pd.DataFrame(net.T, raw.candidates.index, names)
+        forced, constant = names[list(evidence.forced)], "spanned by the market terms"
+        again = screen(
+            evidence.resids, evidence.components, raw.variance_share, table, forced, notes, constant
+        )
+        return replace(again, dropped=pd.concat([raw.dropped, again.dropped]))
+
+    def regressors(self, proxies: FloatArray, raw: FloatArray) -> FloatArray:
+        if self._observed.all():
+            return proxies[None]
+        return np.nan_to_num(self.overlap.net_proxies(raw, self._observed))
+
+    def shrinkage(self, proxies: FloatArray) -> FloatArray:
+        return self.overlap.shrinkage(proxies)

@@ -13,57 +13,57 @@ from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any
 
+from dcpanel.analyses.backtest import Backtest
+from dcpanel.analyses.breaks.results import BreakTest
+from dcpanel.analyses.refits import Refit
+from dcpanel.analyses.rolling import Rolling
+from dcpanel.analyses.sensitivity import Sensitivity
 from dcpanel.checks.verdict import Check, Verdict
+from dcpanel.comparison.hausman import HausmanTest
 from dcpanel.engine.covariance.few_entities import Clusters
 from dcpanel.engine.covariance.few_periods import Borrowed
-from dcpanel.engine.covariance.group_means import Average
 from dcpanel.engine.design import Columns as Variables
 from dcpanel.engine.design import Design, InstrumentArrays
 from dcpanel.engine.effects import Effects
 from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.engine.factors.extraction import FactorRule, Factors
 from dcpanel.errors import warn
-from dcpanel.explain.layout import Explanation
-from dcpanel.fitting.fitted import FitResults
+from dcpanel.estimators.exposures import Exposures
+from dcpanel.estimators.method import OPTIONS, Estimator, Method
+from dcpanel.estimators.solution import Solution
+from dcpanel.estimators.table import ESTIMATORS
+from dcpanel.fitted import FitResults
 from dcpanel.formula.parser import parse_formula
 from dcpanel.formula.spec import Term, variables_in
-from dcpanel.inference.exposures import Exposures
-from dcpanel.inference.hypothesis import BootstrapTest, EntityTests, HypothesisTest
-from dcpanel.inference.solution import Solution, SummaryText
-from dcpanel.io.dates.steps import TimeStep
-from dcpanel.panel.grid.attributes import Attributes
-from dcpanel.panel.grid.calendar import Calendar
-from dcpanel.panel.grid.layout import Grid
-from dcpanel.panel.grid.spatial_weights import SpatialWeights
-from dcpanel.panel.grid.subset import RowsByKey
+from dcpanel.hypothesis import BootstrapTest, EntityTests, HypothesisTest
+from dcpanel.io.steps import TimeStep
+from dcpanel.panel.attributes import Attributes
+from dcpanel.panel.calendar import Calendar
+from dcpanel.panel.grid import Grid
 from dcpanel.panel.meaning.estimands import Estimand, Part
 from dcpanel.panel.problem import Problem
-from dcpanel.panel.terms.learned import Learned
-from dcpanel.panel.terms.naming import column_term
+from dcpanel.panel.spatial import SpatialWeights
+from dcpanel.panel.subset import RowsByKey
+from dcpanel.panel.terms.evaluate import column_term
 from dcpanel.panel.terms.scope import as_bytes
+from dcpanel.panel.terms.values import Learned
 from dcpanel.report.cells import Heading, Number, Style
 from dcpanel.report.table import Table
-from dcpanel.results.base import Derived
-from dcpanel.results.comparison.hausman import HausmanTest
 from dcpanel.results.estimates import Estimates
-from dcpanel.results.groups.membership import Group
-from dcpanel.results.groups.results import GroupEstimates
-from dcpanel.results.montecarlo import MonteCarloResults
+from dcpanel.results.explain import Explanation
+from dcpanel.results.group_estimates import GroupEstimates
+from dcpanel.results.long_run import EntityLongRun
+from dcpanel.results.membership import Group
+from dcpanel.results.one_entity import EntityResults
 from dcpanel.results.provenance import Provenance, RowsUsed
-from dcpanel.results.refits.backtest import Backtest
-from dcpanel.results.refits.breaks import BreakTest
-from dcpanel.results.refits.refit import Refit
-from dcpanel.results.refits.rolling import Rolling
-from dcpanel.results.refits.sensitivity import Sensitivity
-from dcpanel.results.shrunk.results import Shrunk
-from dcpanel.results.stage1.entity import EntityResults
-from dcpanel.results.stage1.long_run import EntityLongRun
-from dcpanel.results.stage2.results import EconomyWideResults
-from dcpanel.results.stage2.selection import Selection
-from dcpanel.selection.base import Evidence, Unaggregated
-from dcpanel.selection.methods import SELECTORS
+from dcpanel.results.shrinkage.results import Shrunk
+from dcpanel.simulation.results import MonteCarloResults
+from dcpanel.stage2.results import EconomyWideResults
+from dcpanel.stage2.selection import Selection
+from dcpanel.stage2.selectors.base import Evidence, Unaggregated
+from dcpanel.stage2.selectors.methods import SELECTORS
 from dcpanel.storage import trimming
-from dcpanel.storage.parts import ByName, Columns, Each, Entry, OneOf, Record, Text
+from dcpanel.storage.parts import ByName, Columns, Each, Entry, OneOf, Plain, Record, Text
 from dcpanel.support.findings import Finding
 from dcpanel.support.wording import listing
 
@@ -150,6 +150,16 @@ class _Model(Record):
         return Problem(formula=formula, terms=terms, learned=learned, **attributes)
 
 
+class _Row(Plain):
+    """An estimator is stored by its name."""
+
+    def _write(self, value: Estimator, columns: Columns) -> Any:
+        return value.name
+
+    def _read(self, data: Any, trusted: bool) -> Any:
+        return ESTIMATORS[data]
+
+
 class _Result(Record):
     """Every result has its findings and notes, and may have attributes that a user `attached`."""
 
@@ -157,7 +167,7 @@ class _Result(Record):
         super().__init__(cls, f"notes {plain}", trim, findings=("_findings", FINDINGS), **entries)
 
     def _attributes(self, value: Any) -> Mapping[str, Any]:
-        inherited = {"_inherited": value._of_the_fit()} if isinstance(value, Derived) else {}
+        inherited = {"_inherited": value._of_the_fit()} if value._cautions_of_fit else {}
         return {**vars(value), **inherited}
 
     def _write(self, value: Any, columns: Columns) -> Any:
@@ -186,7 +196,7 @@ FINDINGS = Each(FINDING)
 CHECK = Record(Check, "name status ratio fails_in_groups", finding=FINDING)
 VERDICT = Record(Verdict, "subject caveat", checks=Each(CHECK, tuple))
 _OF_A_TEST = "name null stat df pval reason symbol"
-TEST = Record(HypothesisTest, _OF_A_TEST)
+TEST = Record(HypothesisTest, _OF_A_TEST, is_rough="_is_rough")
 
 # The sample
 
@@ -235,8 +245,9 @@ EXPOSURES = Record(
 )
 SOLUTION = Record(
     Solution,
-    """params cov coefficients coefficient_cov resids means n_instruments frequencies fuller
-    jackknifed long_run common statistics breaks few_periods entity_effects errors corrections""",
+    """params cov coefficients coefficient_cov resids means n_instruments frequencies common
+    statistics breaks few_periods corrections""",
+    method=Record(Method, " ".join(OPTIONS), estimator=_Row()),
     model=("problem", MODEL),
     defactoring=DEFACTORING,
     exposures=EXPOSURES,
@@ -263,7 +274,10 @@ _DERIVED: dict[str, Entry] = {
     **_ESTIMATES,
     "settings": "_settings",
     "verdict": ("_verdict", VERDICT),
-    "provenance": ("_provenance", Record(Provenance, estimands=ByName(ESTIMAND), rows=ROWS)),
+    "provenance": (
+        "_provenance",
+        Record(Provenance, "absorbed is_classical", estimands=ByName(ESTIMAND), rows=ROWS),
+    ),
 }
 ESTIMATES = _Result(Estimates, **_DERIVED)
 
@@ -314,7 +328,6 @@ RESULT = OneOf(
         freq=("_freq", STEP),
         subset=("_subset", OneOf(rows=Record(RowsByKey, "kept unnamed", trimming.chosen_entities))),
         solution=("_solution", SOLUTION),
-        summary=("_summary_text", Record(SummaryText, "method errors settings figures remarks")),
         verdict=("_verdict", VERDICT),
         j_stat=TEST,
     ),
@@ -336,7 +349,6 @@ RESULT = OneOf(
         "n_entities nobs",
         exposures=("_exposures", EXPOSURES),
         groups=("_groups", ByName(Record(Group, "label family members"))),
-        averages=("_averages", ByName(Record(Average, "estimate between weights for_few"))),
         estimates=("_estimates", ByName(ESTIMATES)),
         verdict=("_verdict", VERDICT),
         importance="_importance",

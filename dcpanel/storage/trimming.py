@@ -14,11 +14,11 @@ import pandas as pd
 
 from dcpanel.engine.design import Columns, Design
 from dcpanel.formula.spec import Call, Name
-from dcpanel.panel.grid.attributes import Attributes
-from dcpanel.panel.grid.subset import RowsByKey
+from dcpanel.panel.attributes import Attributes
 from dcpanel.panel.problem import Problem
-from dcpanel.panel.terms.learned import Learned
-from dcpanel.results.stage1.entity import EntityResults
+from dcpanel.panel.subset import RowsByKey
+from dcpanel.panel.terms.values import Learned
+from dcpanel.results.one_entity import EntityResults
 from dcpanel.storage.plain import is_plain
 
 Kept = Sequence[Hashable]

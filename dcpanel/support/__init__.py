@@ -1,1 +1,1 @@
-"""What every layer uses: findings, wording, checks of arguments, progress, memory and files."""
+"""What every layer uses: findings, wording, checks of arguments, memory and files."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dcpanel.errors import warn
+from dcpanel.support.wording import FRONT_END
 
 
 @dataclass(frozen=True)
@@ -32,10 +33,7 @@ def caution(fact: str, remedy: str = "", term: str | None = None) -> Finding:
 
 def curable(fact: str, update: Mapping[str, Any], term: str | None = None) -> Finding:
     """A finding whose remedy needs no judgement. Its sentence comes from the `update`."""
-    written = {name: as_python(value) for name, value in update.items()}
-    arguments = [written.pop("formula")] if "formula" in written else []
-    arguments += [f"{name}={value}" for name, value in written.items()]
-    remedy = f"Refit with res.update({', '.join(arguments)})."
+    remedy = FRONT_END.get().refit(update)
     return Finding(fact, remedy, term, update=tuple(update.items()))
 
 
@@ -45,14 +43,6 @@ def advising(finding: Finding, remedy: str | Mapping[str, Any]) -> Finding:
         return replace(finding, remedy=remedy, update=())
     cure = curable(finding.fact, remedy)
     return replace(finding, remedy=cure.remedy, update=cure.update)
-
-
-def as_python(value: object) -> str:
-    """With double quotes where it can, as the manual writes them. Nothing is left out."""
-    if hasattr(value, "tolist"):  # numpy and pandas shorten what they print
-        value = value.tolist()
-    is_plain_text = isinstance(value, str) and value.isprintable() and not {'"', "\\"} & set(value)
-    return f'"{value}"' if is_plain_text else repr(value)
 
 
 class Notes:

@@ -19,7 +19,7 @@ _DUE: ContextVar[float | None] = ContextVar("due", default=None)
 
 @contextlib.contextmanager
 def one_job(patience: float = _PATIENCE) -> Iterator[None]:
-    """Every `Progress` inside counts from now, so that many short loops show as one long wait."""
+    """Every bar inside counts from now, so that many short loops show as one long wait."""
     token = _DUE.set(_DUE.get() or time.monotonic() + patience)
     try:
         yield
@@ -27,18 +27,15 @@ def one_job(patience: float = _PATIENCE) -> Iterator[None]:
         _DUE.reset(token)
 
 
-class Progress:
-    """The clock of one job, which may go through several loops."""
+def progress(
+    items: Iterable[Item], label: str, total: int | None = None, patience: float = _PATIENCE
+) -> Iterator[Item]:
+    """Iterate over `items`. Give `total` to keep a generator lazy."""
+    due = _DUE.get() or time.monotonic() + patience
+    if sys.stderr is None or not sys.stderr.isatty() or due == math.inf:
+        return iter(items)
+    from tqdm import tqdm
 
-    def __init__(self, patience: float = _PATIENCE) -> None:
-        self._due = _DUE.get() or time.monotonic() + patience
-
-    def over(self, items: Iterable[Item], label: str, total: int | None = None) -> Iterator[Item]:
-        """Iterate over `items`. Give `total` to keep a generator lazy."""
-        if sys.stderr is None or not sys.stderr.isatty() or self._due == math.inf:
-            return iter(items)
-        from tqdm import tqdm
-
-        items = list(items) if total is None else items
-        delay = max(0.0, self._due - time.monotonic())
-        return iter(tqdm(items, desc=label, total=total, delay=delay, leave=False))
+    items = list(items) if total is None else items
+    delay = max(0.0, due - time.monotonic())
+    return iter(tqdm(items, desc=label, total=total, delay=delay, leave=False))

@@ -1,14 +1,21 @@
-"""Checks of arguments, with errors that say what is allowed."""
+"""Checks of arguments and of memory, with errors that say what is allowed."""
 
 from __future__ import annotations
 
+import contextlib
+import math
 import numbers
+import os
 from collections.abc import Collection, Iterable, Mapping
+from pathlib import Path
 
 import numpy as np
 
 from dcpanel.errors import DataError, DcpanelError
 from dcpanel.support.wording import suggestion
+
+_NEVER_A_PROBLEM = 200e6  # bytes
+_USABLE_SHARE = 0.6  # of all memory; the rest is for the data and for other programs
 
 
 def check_names(names: Iterable[object], known: Collection[object], complaint: str) -> None:
@@ -54,3 +61,31 @@ def check_jobs(n_jobs: object) -> None:
     is_whole = isinstance(n_jobs, numbers.Integral) and not isinstance(n_jobs, bool)
     if n_jobs is not None and (not is_whole or n_jobs == 0):
         raise DcpanelError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+
+
+def require_memory(size: float, what: str, remedy: str) -> None:
+    """`size` is in bytes."""
+    if size <= _NEVER_A_PROBLEM:
+        return
+    room = _USABLE_SHARE * _limit()
+    if size > room:
+        raise DataError(
+            f"{what} would need about {size / 1e9:,.1f} GB of memory, but only "
+            f"{room / 1e9:,.1f} GB can be spared. {remedy}"
+        )
+
+
+def _limit() -> float:
+    """The lowest known limit on memory: the machine's, the container's or the process's."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with contextlib.suppress(ImportError):
+        import resource
+
+        limits += [
+            resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)
+        ]
+    return min(limit for limit in limits if limit > 0)

@@ -6,6 +6,7 @@ import difflib
 import math
 import re
 from collections.abc import Iterable, Mapping
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -91,3 +92,40 @@ def split_outside_brackets(text: str, separator: str) -> list[str]:
         else:
             pieces[-1] += character
     return [piece.strip() for piece in pieces]
+
+
+def as_python(value: object) -> str:
+    """With double quotes where it can, as the manual writes them. Nothing is left out."""
+    if hasattr(value, "tolist"):  # numpy and pandas shorten what they print
+        value = value.tolist()
+    is_plain_text = isinstance(value, str) and value.isprintable() and not {'"', "\\"} & set(value)
+    return f'"{value}"' if is_plain_text else repr(value)
+
+
+class FrontEnd:
+    """How advice names an option or a result. This is for Python; the command line has its own."""
+
+    def argument(self, name: str, value: Any) -> str:
+        return f"{name}=" if value is ... else f"{name}={as_python(value)}"
+
+    def call(self, code: str) -> str:
+        return code
+
+    def refit(self, update: Mapping[str, Any]) -> str:
+        """The sentence for these arguments of `update`."""
+        formula = [as_python(update["formula"])] if "formula" in update else []
+        others = [self.argument(name, value) for name, value in update.items() if name != "formula"]
+        return f"Refit with res.update({', '.join([*formula, *others])})."
+
+
+FRONT_END = ContextVar("front end", default=FrontEnd())  # noqa: B039, as it has no state
+
+
+def arg(**option: Any) -> str:
+    """One option as the user would type it. With the value `...`, it is the name alone."""
+    return FRONT_END.get().argument(*option.popitem())
+
+
+def call(code: str) -> str:
+    """What the user would type to get the result of this Python `code`, such as `.check()`."""
+    return FRONT_END.get().call(code)

@@ -9,7 +9,6 @@ import stress_designs as designs
 from helpers import ECM, dynamic, error_correcting, fit, flat, long, make_panel, quietly
 
 import dcpanel as dc
-from dcpanel.report.text import note_lines
 from dcpanel.simulation.designs import TRUST_FORMULA, planted_design, trust_design
 from dcpanel.support.wording import significant
 
@@ -94,7 +93,7 @@ def lines_under(table):
     return list(itertools.dropwhile(lambda line: line.startswith(" "), others))
 
 
-def test_the_cautions_take_six_lines_and_check_has_the_rest():
+def test_a_table_spells_out_two_failures_and_names_the_rest():
     panel = draw(200, pi=0.12, uneven=True, mean_loading=1)
     with quietly():
         res = fit(
@@ -106,15 +105,15 @@ def test_the_cautions_take_six_lines_and_check_has_the_rest():
     rows = res.check().tidy().query("not passed")
     assert len(rows) >= 3
     assert rows.check.is_unique
-    assert len(lines_under(res)) <= 6
     shown = flat(" ".join(lines_under(res)))
+    assert shown.count("FAILED") == 2 and "Left out 1 entity" in shown
     assert shown.endswith("See .check().")
     for row in rows.itertuples():
         assert row.finding in shown or row.check in shown
     assert "Left out 1 entity" in flat(res.check())
     assert max(map(len, str(res.check()).splitlines())) <= 80
     for table in (res.mean_group().summary(), res.long_run().summary(), dc.compare({"a": res})):
-        assert sum(len(note_lines(note)) for note in table.notes if "Outcome:" not in note) <= 6
+        assert sum("FAILED" in note for note in table.notes) == 2
 
 
 def status(res):
@@ -132,16 +131,17 @@ def test_a_check_without_power_is_not_tested():
     assert status(fit("y ~ z", make_panel(6)))["more factors"] == "not tested"
 
 
-def test_the_instrument_that_fails_is_named():
+def test_an_invalid_instrument_fails():
     rng = np.random.default_rng(0)
     a, b, c, error = rng.normal(size=(4, 30, 100))
     x = a + b + c + 0.5 * error + rng.normal(size=error.shape)
     data = long(y=x + 0.5 * b + error, x=x, a=a, b=b, c=c)
     for estimator in ("mg", "pooled"):
         res = fit("y ~ x | instruments(a, b, c, factors=0)", data, estimator=estimator)
-        assert "Without b the test passes" in failed(res)["overidentification"].finding
-    two = fit("y ~ x | instruments(a, b, lags=1, factors=0)", data)
-    assert "No single instrument stands out" in failed(two)["overidentification"].remedy
+        assert "overidentification" in failed(res)
+        assert "overidentification" not in failed(
+            res.update(". ~ . | instruments(a, c, factors=0)")
+        )
 
 
 def test_a_wild_instrument_is_named_under_the_preset_too():

@@ -16,7 +16,7 @@ from helpers import (
 )
 
 import dcpanel as dc
-from dcpanel.estimators.registry import ESTIMATORS
+from dcpanel.estimators.table import ESTIMATORS
 from dcpanel.simulation.designs import TRUST_FORMULA, trust_design
 
 pytestmark = ignoring_warnings

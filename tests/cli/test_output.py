@@ -5,9 +5,9 @@ from helpers import fit, flat, quietly
 
 import dcpanel as dc
 from dcpanel.cli import main
-from dcpanel.cli.advice import for_the_command_line, in_flags
+from dcpanel.cli.advice import Flags
 from dcpanel.cli.parser import make_parser
-from dcpanel.support.findings import curable
+from dcpanel.support.wording import arg
 
 
 def test_every_flag_has_help_and_a_default():
@@ -18,22 +18,26 @@ def test_every_flag_has_help_and_a_default():
 
 
 @pytest.mark.parametrize(
-    ("advice", "flags"),
+    ("option", "python", "flags"),
     [
-        ('Consider vcov="two_way".', "Consider --vcov two_way."),
-        (
-            "Set jackknife=True, or pass spatial_weights=.",
-            "Set --jackknife, or pass --spatial-weights.",
-        ),
-        ('Set method="joint" in economy_wide().', "Set --method joint."),
-        (
-            "Write factors=4 or instruments(z, lags=1).",
-            "Write factors=4 or instruments(z, lags=1).",
-        ),
+        ({"vcov": "two_way"}, 'vcov="two_way"', "--vcov two_way"),
+        ({"jackknife": True}, "jackknife=True", "--jackknife"),
+        ({"dayfirst": False}, "dayfirst=False", "--no-dayfirst"),
+        ({"spatial_weights": ...}, "spatial_weights=", "--spatial-weights"),
+        ({"rows": (2, 9)}, "rows=(2, 9)", "--rows 2 9"),
+        ({"text": ["post code"]}, "text=['post code']", '--text "post code"'),
     ],
 )
-def test_advice_is_put_in_flags(advice, flags):
-    assert in_flags(advice) == flags
+def test_each_front_end_words_an_option(option, python, flags):
+    with Flags().in_force():
+        assert arg(**option) == flags
+    assert arg(**option) == python
+
+
+def test_the_users_own_text_is_not_put_in_flags(capsys, panel, tmp_path):
+    panel.rename(columns={"x": "by=1"}).to_csv(file := str(tmp_path / "p.csv"))
+    assert main(["fit", file, "y ~ `by=2`", "--entity", "id", "--time", "t"]) == 1
+    assert "Did you mean 'by=1'?" in capsys.readouterr().err
 
 
 def test_the_command_line_on_request(capsys, tmp_path):
@@ -128,4 +132,4 @@ def test_to_long_on_the_command_line(tmp_path):
     ],
 )
 def test_a_remedys_flags_come_from_its_arguments(update, advice):
-    assert for_the_command_line(curable("A fact.", update)).remedy == advice
+    assert Flags().refit(update) == advice

@@ -12,11 +12,9 @@ from helpers import IV, fit, flat, ignoring_warnings, make_panel
 from numpy.testing import assert_allclose
 
 import dcpanel as dc
-from dcpanel.checks import limits
-from dcpanel.engine import blocks
+from dcpanel.engine import blocks, dependence
 from dcpanel.engine.covariance import two_way
 from dcpanel.engine.factors.extraction import FactorRule, extend_factors, extract_factors
-from dcpanel.engine.statistics import dependence
 from dcpanel.support import progress
 from dcpanel.support.wording import significant
 
@@ -95,7 +93,7 @@ def test_the_fill_is_where_plain_em_settles(from_a_lag, monkeypatch):
 
 def test_factors_of_residuals_that_do_not_settle_are_warned_of(staggered, monkeypatch):
     res, proxies = fit("y ~ x", staggered), staggered.groupby("t")[["w"]].mean()
-    monkeypatch.setattr(dc.engine.factors.gaps, "_ITERATIONS", 2)
+    monkeypatch.setattr(dc.engine.factors.extraction, "_ITERATIONS", 2)
     for ask in (
         lambda: res.error_factors,
         lambda: res.cd_test(kind="star"),
@@ -119,23 +117,6 @@ def test_the_checks_quote_what_a_refit_gives(staggered, is_staggered):
     res = fit(IV, staggered if is_staggered else make_panel(60, 100))
     row = res.check().tidy().set_index("check").loc["more factors"]
     assert f"to {significant(res.update(max_factors=6).params[row.term], 3)} (" in row.finding
-
-
-@pytest.mark.parametrize("fault", ["none", "weak", "invalid"])
-def test_a_sample_gives_the_verdict_of_all_entities(fault, monkeypatch):
-    data, formula = make_panel(700, 60), "y ~ x + w | instruments(z, w, lags=1)"
-    if fault == "weak":
-        data["z"] = np.random.default_rng(1).normal(size=len(data))
-    if fault == "invalid":
-        data["y"] += 3 * data.groupby("id").z.shift()
-    monkeypatch.setattr(limits, "SAMPLE_ROWS", 0)
-    sampled = fit(formula, data).check().tidy().set_index("check")
-    monkeypatch.setattr(limits, "SAMPLE", 1000)
-    whole = fit(formula, data).check().tidy().set_index("check")
-    assert sampled.status.to_dict() == whole.status.to_dict()
-    from_sample = set(sampled.index[sampled.finding.str.contains("sample of 300 of the 700")])
-    passed = {"none": {"identification", "overidentification"}, "invalid": {"identification"}}
-    assert from_sample & passed["none"] == passed.get(fault, set())
 
 
 @pytest.mark.parametrize("incomplete", [1, 10, 30])

@@ -8,7 +8,7 @@ from helpers import IV, fit, make_panel, quietly
 from numpy.testing import assert_allclose
 
 import dcpanel as dc
-from dcpanel.estimators.registry import ESTIMATORS
+from dcpanel.estimators.table import ESTIMATORS
 
 pytestmark = pytest.mark.filterwarnings("ignore:Residuals correlate")
 

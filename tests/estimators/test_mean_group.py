@@ -269,11 +269,6 @@ def test_results_work_in_a_new_process(panel, tmp_path):
     assert output.strip() == ascii(here)
 
 
-def test_results_from_a_later_format_are_refused(simulated):
-    with pytest.raises(dc.DcpanelError, match="later dcpanel"):
-        simulated.__setstate__({"_format": 99})
-
-
 @pytest.mark.parametrize("formula", ["y ~ x + market(m)", "y ~ x - 1"])
 def test_one_gram_matrix_for_all_lags_gives_the_same_fit(formula, monkeypatch):
     rng = np.random.default_rng(0)

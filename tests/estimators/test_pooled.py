@@ -70,7 +70,7 @@ def test_pooled_options_and_limits(panel):
         fit("y ~ x", panel[panel.id == 0], estimator="pooled")
     exact = fit("y ~ x | instruments(z)", panel, estimator="pooled")
     assert "exactly identified" in flat(exact)
-    with pytest.raises(dc.DcpanelError, match="estimator='mg'"):
+    with pytest.raises(dc.DcpanelError, match='estimator="mg"'):
         exact.mean_group("g")
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import dcpanel as dc
-from dcpanel.engine.fits import pooled_mean_group
+from dcpanel.estimators import pooled_mean_group
 
 
 def test_pmg_says_when_it_does_not_converge(monkeypatch):
@@ -82,22 +82,12 @@ def test_a_disguised_change_is_not_taken_for_a_level(change):
     assert res.entity_params[change].nunique() == 20
 
 
-def test_a_change_in_a_column_outside_the_model_is_pointed_out():
-    data = error_correcting().assign(dw=lambda d: d.groupby("id").w.diff())
-    with pytest.warns(dc.DcpanelWarning, match="dw is a change in w.*long_run_terms='x'"):
-        pmg(ECM + " + dw", data)
-    right = pmg(ECM + " + D.w", data).params
-    assert_allclose(pmg(ECM + " + dw", data, long_run_terms="x").params, right)
-    assert_allclose(pmg(ECM + " + I(w - L.w)", data).params, right)
-    assert pmg(ECM + " + dw + D.dw", data).entity_params.dw.nunique() == 1
-
-
 def test_growth_rates_can_be_written_with_operators():
     data = error_correcting()
     data[["Y", "X"]] = data.groupby("id")[["y", "x"]].cumsum()
     right = pmg(ECM, data, subset="t >= 1982").params["x"]
     assert pmg("D2.Y ~ LD.Y + D.X + D2.X", data).long_run().params["D.X"] == pytest.approx(right)
-    with pytest.warns(dc.DcpanelWarning, match=r"long_run_terms='w \+ D.X'"):
+    with pytest.warns(dc.DcpanelWarning, match=r'long_run_terms="w \+ D.X"'):
         pmg("D2.Y ~ LD.Y + D.X + D2.X + w", data)
 
 

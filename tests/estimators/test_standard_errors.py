@@ -8,7 +8,8 @@ from numpy.linalg import inv, pinv, solve
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
-from dcpanel.estimators.registry import ESTIMATORS
+from dcpanel.engine.covariance.two_way import for_leverage
+from dcpanel.estimators.table import ESTIMATORS
 
 pytestmark = ignoring_warnings
 
@@ -141,6 +142,9 @@ def test_two_way_errors_follow_the_manual():
         slopes.append(own.m @ own.y / (own.m @ own.m))
         scores.append(waves @ (own.m * (own.y - slopes[-1] * own.m)) / (own.m @ own.m) / size)
     shared = np.sum(np.sum(scores, axis=0) ** 2) - np.sum(np.square(scores))
+    m = data.m[:periods] - data.m[:periods].mean()
+    leverage = m**2 / (m @ m)  # and each period's share of the squared weights
+    shared *= np.sum(leverage / (1 - leverage) ** 2) * (1 - leverage.mean()) ** 2
     found = as_published("y ~ market(m) - 1", data, vcov="two_way").cov.loc["m", "m"]
     assert shared > 0
     assert found == pytest.approx(stats.sem(slopes) ** 2 + shared)
@@ -173,6 +177,7 @@ def test_stage_twos_errors_allow_for_what_netting_takes_out():
         res = as_published("y ~ market(a + b + c)", data.assign(t=months[data.t]), vcov="two_way")
         wide = res.economy_wide(proxies, method="fixed", net_of_market=True)
         estimated, true = estimated + wide.cov.loc["g", "g"], true + wide.params["g"] ** 2
+    true *= for_leverage(wide.candidates.to_numpy().T)[0] ** 2
     # The entities' own parts are taken out, since their dispersion would normally supply them.
     assert estimated == pytest.approx(true * student(4) ** 2 * (1 - 1 / size), rel=1e-6)
 

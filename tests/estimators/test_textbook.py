@@ -129,7 +129,7 @@ def test_a_table_names_its_clusters_and_says_when_they_are_few():
         ({"formula": "y ~ x + EntityEffects"}, 'estimator="fe"'),
         ({"formula": "y ~ x + TimeEffects"}, "time_effects=True"),
         ({"formula": "y ~ x | id + g^t + id[t]"}, "C(id) + C(g):C(t) + C(id):t"),
-        ({"vcov": "classical"}, "or 'fe'"),
+        ({"vcov": "classical"}, 'or estimator="fe"'),
         ({"estimator": "fe", "cluster": ["id", "t"]}, 'vcov="two_way"'),
         ({"estimator": "fe", "cluster": "holes"}, "every row needs a cluster"),
         ({"estimator": "fe", "formula": "y ~ x + I(2 * x)"}, "cannot identify"),

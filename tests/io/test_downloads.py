@@ -20,7 +20,9 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import dcpanel as dc
-from dcpanel.io import bulk, limits, pieces, reader
+from dcpanel.io import bulk, reader
+from dcpanel.io import bulk as pieces
+from dcpanel.io import formats as limits
 
 FILES = ROOT / "tests" / "files"
 

@@ -11,7 +11,7 @@ from helpers import quietly
 from numpy.testing import assert_allclose
 
 import dcpanel as dc
-from dcpanel.io import limits
+from dcpanel.io import formats as limits
 
 
 @pytest.fixture

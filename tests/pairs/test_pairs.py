@@ -19,7 +19,7 @@ from numpy.testing import assert_allclose
 from pairs.truth import ESTIMATORS, EXPOSURE, FEATURES, NOISE, RHO, Case
 
 import dcpanel as dc
-from dcpanel.estimators import registry
+from dcpanel.estimators import table as registry
 from dcpanel.support.wording import significant
 
 matplotlib.use("Agg")

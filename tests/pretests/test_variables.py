@@ -8,7 +8,7 @@ from helpers import KEYS, dynamic, error_correcting, fit, ignoring_warnings, lon
 from numpy.testing import assert_allclose
 
 import dcpanel as dc
-from dcpanel.engine.statistics import unit_root
+from dcpanel.pretests import variables as unit_root
 
 
 @pytest.mark.parametrize(("rho", "low", "high"), [(1.0, 0.015, 0.1), (0.7, 0.9, 1.0)])

@@ -13,7 +13,7 @@ from statsmodels.datasets import macrodata
 
 import dcpanel as dc
 from dcpanel.cli import main
-from dcpanel.estimators.registry import ESTIMATORS
+from dcpanel.estimators.table import ESTIMATORS
 
 matplotlib.use("Agg")
 from matplotlib import pyplot

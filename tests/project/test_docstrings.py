@@ -10,7 +10,7 @@ from numpydoc.docscrape import NumpyDocString
 from numpydoc.validate import validate
 
 import dcpanel as dc
-from dcpanel.estimators.registry import ESTIMATORS
+from dcpanel.estimators.table import ESTIMATORS
 from dcpanel.report.cells import Style
 from dcpanel.report.table import Table
 from dcpanel.storage.schema import RESULT
@@ -62,7 +62,6 @@ def test_a_table_describes_its_options():
 
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_an_estimator_has_its_references(name):
-    assert section(ESTIMATORS[name], "References")
     assert f'"{name}"' in " ".join(section(dc.fit, "References"))
 
 

@@ -7,25 +7,16 @@ import graphlib
 import pytest
 from helpers import ROOT
 
-from dcpanel.estimators.registry import ESTIMATORS
+from dcpanel.estimators.table import ESTIMATORS
 
 # Each row may import only its own parts and the rows above it. docs/architecture.md explains them.
 LAYERS = [
     "errors presets support version",
-    "engine formula selection",
-    "io",
-    "panel",
-    "report",
-    "inference",
-    "checks",
-    "explain",
-    "results",
-    "estimators pretests stage2",
-    "fitting",
-    "model storage datasets",
-    "simulation",
-    "__init__",
-    "cli __main__",
+    "engine formula io panel report hypothesis",
+    "estimators recipe",
+    "checks results",
+    "analyses pretests stage2",
+    "fitted model report_page comparison storage datasets simulation cli __init__ __main__",
 ]
 LEVELS = {name: level for level, row in enumerate(LAYERS) for name in row.split()}
 TREES = {
@@ -56,6 +47,14 @@ def test_no_module_imports_a_later_layer():
 def test_imports_form_no_circle():
     order = graphlib.TopologicalSorter({module: set(imports(module)) for module in TREES})
     assert len(list(order.static_order())) == len(TREES)
+
+
+def test_nor_do_those_between_the_packages():
+    graph = {module.split(".")[0]: set() for module in TREES}
+    for module in TREES:
+        graph[module.split(".")[0]] |= {other.split(".")[0] for other in imports(module)}
+    order = graphlib.TopologicalSorter({name: graph[name] - {name} for name in graph})
+    assert len(list(order.static_order())) == len(graph)
 
 
 def folders(top):

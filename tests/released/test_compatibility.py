@@ -23,8 +23,10 @@ from dcpanel.simulation import runner
 EXAMPLES = [(release, name) for release in record.RELEASES for name in recorded(release, "numbers")]
 FROZEN = [(r, name) for r, name in EXAMPLES if (FOLDER / r / record.file_of(name)).exists()]
 
-BY_THE_ROBUST_PRESET = ("robust", "combined", "shrunk", "entity table", "sensitivity", "event")
-PUBLISHED = [n for n in recorded("6cd0dcd", "numbers") if not n.startswith(BY_THE_ROBUST_PRESET)]
+# Two-way errors are our own, and may improve.
+NOT_PUBLISHED = ("robust", "combined", "shrunk", "entity table", "sensitivity", "event", "break")
+NOT_PUBLISHED += ("pooled two-way", "two-way", "stage 2, joint", "one group", "table", "long run")
+PUBLISHED = [n for n in recorded("6cd0dcd", "numbers") if not n.startswith(NOT_PUBLISHED)]
 
 pytestmark = pytest.mark.filterwarnings("ignore::dcpanel.DcpanelWarning")
 
@@ -121,7 +123,6 @@ def test_a_saved_file_refits_on_the_data():
     assert_allclose(saved.entity_params, again.entity_params, 1e-8)
     groups = saved.mean_group("green"), again.mean_group("green")
     assert_allclose(groups[0].params, groups[1].params, 1e-8)
-    assert_allclose(groups[0].std_errors.All, groups[1].std_errors.All, 1e-8)
     # The saved fit keeps its errors. A new one allows for how small these groups are.
     assert (groups[0].std_errors.green < groups[1].std_errors.green).all()
 

@@ -12,6 +12,7 @@ import pytest
 from helpers import IV, ROOT, as_published, fit, flat, quietly
 
 import dcpanel as dc
+from dcpanel.estimators.table import ESTIMATORS
 
 PYTHON = re.compile(r"""\w=["'\w]|\w\(\)|[ (]\.[a-z]|\bdc\.""")
 needs_latex = pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
@@ -115,10 +116,7 @@ def every_table(crypto, panel):
     with quietly():
         wide = crypto.economy_wide(dc.datasets.simulated_proxies())
         groups = crypto.mean_group(["green", "defi", "stable"])
-        fits = {
-            e: fit("D.y ~ L.y + x + D.x", short, estimator=e)
-            for e in dc.estimators.registry.ESTIMATORS
-        }
+        fits = {e: fit("D.y ~ L.y + x + D.x", short, estimator=e) for e in ESTIMATORS}
         results = [crypto, groups, wide, wide.mean_group("green"), *fits.values()]
         results += [crypto.sensitivity(lags=[1, 99]), crypto.rolling(120, 15), crypto.long_run()]
         results += [fits["mg"].mean_group("size"), crypto.first_stage(), fits["pooled"].stability()]

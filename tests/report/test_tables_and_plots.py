@@ -12,7 +12,7 @@ from helpers import IV, fit, flat, quietly
 from numpy.testing import assert_allclose
 
 import dcpanel as dc
-from dcpanel.report import page
+from dcpanel import report_page as page
 from dcpanel.support.wording import significant
 
 matplotlib.use("Agg")

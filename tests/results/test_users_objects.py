@@ -87,22 +87,6 @@ def test_the_jackknife_counts_only_distinct_averages():
     assert change.params["x"] == pytest.approx(level.params["x"])
 
 
-def test_an_older_level_is_not_read_as_a_speed(states):
-    for level, is_speed in (("L.y", True), ("L2.y", False)):
-        text = dc.fit(f"D.y ~ {level} + x", states, estimator="fe").explain(level)
-        assert ("Each period closes" in " ".join(text.split())) == is_speed
-
-
-def test_a_proxy_is_not_held_apart_from_its_square(states):
-    years = np.arange(1970, 1987)
-    proxies = pd.DataFrame({"g": np.sin(years), "h": np.cos(3 * years)}, pd.Index(years, name="YR"))
-    wide = dc.fit("y ~ x", states).economy_wide(
-        proxies, candidates="g + I(g**2) + h", method="fixed"
-    )
-    assert "read their exposures together" in " ".join(wide.explain("g").split())
-    assert "one unit higher" in " ".join(wide.explain("h").split())
-
-
 def test_saving_does_not_replace_the_workbook_of_a_writer(states, tmp_path):
     with pd.ExcelWriter(tmp_path / "book.xlsx") as writer:
         states.head().to_excel(writer)

@@ -10,8 +10,8 @@ from sklearn import metrics
 
 import dcpanel as dc
 from dcpanel.simulation import runner
-from dcpanel.simulation.checkpoint import Checkpoint
 from dcpanel.simulation.designs import selection_design
+from dcpanel.simulation.runner import Checkpoint
 from dcpanel.simulation.studies import selection_scores
 
 SMALL = {"draws": 12, "grid": {"r": 2, "phi": 1, "T": 25, "n": [25, 50]}}

@@ -142,7 +142,7 @@ def test_unusable_candidates_are_left_out_and_listed(simulated, wide, proxies):
         ),
         (lambda p: p, {"method": "lasso"}, "Choose from"),
         (lambda p: p, {"method": "joint", "se": "HC3"}, "no option 'se'"),
-        (lambda p: p, {"se": "HC3"}, "use method='mtb'"),
+        (lambda p: p, {"se": "HC3"}, 'use method="mtb"'),
         (lambda p: p, {"alpha": 5}, "between 0 and 1"),
         (lambda p: p, {"method": "mtb", "components": 500}, "that many components"),
     ],

@@ -203,3 +203,8 @@ def test_a_column_that_the_model_does_not_use_does_not_stop_saving(panel, reload
     assert reloaded(res).params.equals(res.params)
     with pytest.warns(dc.DcpanelWarning, match="Stored without rule,"):
         assert pickle.loads(pickle.dumps(res)).params.equals(res.params)
+
+
+def test_a_pickle_from_a_later_format_is_refused():
+    with pytest.raises(dc.DcpanelError, match="later dcpanel"):
+        dc._unpickle(99, {})

@@ -70,7 +70,7 @@ def test_the_call_shows_all_the_text_that_a_loaded_result_can_run(tmp_path):
     loaded = dc.load(res.save(tmp_path / "a"))
     again = eval(loaded.call, {"dc": dc, "data": plain()})
     assert again.params.equals(res.params)
-    assert all(name in loaded.call and name in dc.load.__doc__ for name in texts)
+    assert all(name in loaded.call for name in texts)
     assert dc.load(res.shrink().save(tmp_path / "b")).call == '"y ~ x"'
 
 

@@ -2,7 +2,6 @@ import pytest
 from helpers import fit
 
 import dcpanel as dc
-from dcpanel.report.table import reworded
 
 
 def test_a_finding_keeps_its_fact_apart_from_its_remedy(panel):
@@ -10,5 +9,5 @@ def test_a_finding_keeps_its_fact_apart_from_its_remedy(panel):
         res = fit("y ~ x", panel[(panel.id > 0) | (panel.t < 3)])
     assert {type(note) for note in res.notes} == {str}
     res.notes.append("My own note.")
-    facts = reworded(res.summary(), lambda finding: finding.fact).notes
-    assert {"Left out 1 entity with too few periods: 0.", "My own note."} <= set(facts)
+    exported = res.to_markdown().splitlines()
+    assert {"Left out 1 entity with too few periods: 0.", "My own note."} <= set(exported)

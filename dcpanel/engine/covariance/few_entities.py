@@ -71,3 +71,17 @@ def cautious_pvalue(stat: float, restrictions: int, clusters: float) -> float:
     if spare < 1:
         return 1.0
     return float(special.fdtrc(restrictions, spare, stat * spare / clusters / restrictions))
+
+
+def wald(distance: FloatArray, cov: FloatArray) -> tuple[float, int]:
+    """Wald's statistic, and the rank of `cov`.
+
+    A restriction that repeats others is harmless. The statistic is NaN if one contradicts them.
+    """
+    unit = reciprocal(np.sqrt(np.diag(cov)))
+    scaled, distance = cov * np.outer(unit, unit), distance * unit
+    inverse = np.linalg.pinv(scaled, rcond=1e-12, hermitian=True)
+    rank, rest = round(np.trace(inverse @ scaled)), distance - scaled @ inverse @ distance
+    if rank == 0 or np.abs(rest).max() > 1e-6 * max(np.abs(distance).max(), 1):
+        return np.nan, rank
+    return float(distance @ inverse @ distance), rank

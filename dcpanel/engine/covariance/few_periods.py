@@ -13,13 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcpanel.engine.blocks import Block, on_all_periods
-from dcpanel.engine.covariance.two_way import (
-    between_entities,
-    cosine_sums,
-    positive_part,
-    shared_covariance,
-    student,
-)
+from dcpanel.engine.covariance.two_way import cosine_sums, student
 from dcpanel.engine.design import Design
 from dcpanel.engine.linalg import norms, reciprocal, stack
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
@@ -40,22 +34,6 @@ class Borrowed:
         gradient = np.nan_to_num(gradient[..., self.places])
         places = np.flatnonzero(gradient.any(axis=(0, 2)))
         return Borrowed(places, gradient[:, places] @ self.scores) if len(places) else None
-
-
-def two_way_covariance(
-    cov: FloatArray, weights: FloatArray, scores: FloatArray, borrowed: Borrowed | None
-) -> FloatArray:
-    """`cov`, plus what shared errors add to the sum of `weights` (N, K) times the entities' parts.
-
-    The borrowed variance counts only where it is the larger, since an event may well be noisier
-    than the other periods.
-    """
-    shared = shared_covariance(scores, weights, cov)
-    if borrowed is not None:
-        few = np.ix_(borrowed.places, borrowed.places)
-        slid = between_entities(borrowed.scores, weights[:, borrowed.places])
-        shared[few] += positive_part(slid - shared[few], (cov + shared)[few])
-    return cov + shared
 
 
 def profile(squares: FloatArray, block: Block, periods: int) -> FloatArray:
@@ -121,7 +99,8 @@ class Slider:
                     self._windows[position] = other, window
 
     def scores(self, block: Block, weights: FloatArray, errors: FloatArray) -> FloatArray:
-        """From the block's `weights` and the `errors` that each meets, both (n, K, T)."""
+        """From the block's `weights` (n, K, T) and the `errors` that each meets."""
+        errors = np.broadcast_to(errors, weights.shape)
         observed, lengths = self._design.observed[block], self._design.counts[block.entities, None]
         sliding, slid_over = [weights[:, self._places]], [errors[:, self._places]]
         for other, window in self._windows.values():

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import special
 
 from dcpanel.engine.covariance.few_entities import Clusters
-from dcpanel.engine.covariance.few_periods import Borrowed, two_way_covariance
+from dcpanel.engine.covariance.standard_errors import Estimate
 from dcpanel.support.arrays import FloatArray
 
 _MOST_STEPS = 1000
@@ -17,33 +15,9 @@ _BIWEIGHT_LIMIT = 4.685  # standard deviations, as in Stata's rreg; beyond it th
 _NORMAL_SPREAD = 0.6745  # the median absolute deviation of a standard normal variable
 
 
-@dataclass(frozen=True)
-class Average:
-    """A group estimate, in a form that also gives differences between disjoint groups."""
-
-    estimate: FloatArray  # (K,)
-    between: FloatArray  # (K, K): the covariance if entities were independent
-    weights: FloatArray  # (N, K): how the estimate moves with each entity's coefficient
-    for_few: FloatArray | float = 0.0  # (K, K): what two-way errors add if the entities are few
-
-    def __sub__(self, other: Average) -> Average:
-        return Average(
-            self.estimate - other.estimate,
-            self.between + other.between,
-            self.weights - other.weights,
-            self.for_few + other.for_few,
-        )
-
-    def cov(self, scores: FloatArray, borrowed: Borrowed | None) -> FloatArray:
-        """The covariance; two-way if there are `scores` (N, K, B)."""
-        if scores.shape[2] == 0:
-            return self.between + self.for_few
-        return two_way_covariance(self.between + self.for_few, self.weights, scores, borrowed)
-
-
 def average(
     params: FloatArray, importance: FloatArray, how: str = "mean", trim: float = 0.0
-) -> Average:
+) -> Estimate:
     """Average `params` (N, K) over the entities with positive `importance` (N,), skipping NaN."""
     entities, terms = params.shape
     estimate = np.full(terms, np.nan)
@@ -70,10 +44,8 @@ def average(
         else:
             part = _robust_mean(values)
         estimate[k], weights[rows, k], deviations[rows, k] = part
-    between = deviations.T @ deviations
-    between[counts < 2] = between[:, counts < 2] = np.nan
-    for_few = Clusters.of_a_mean(weights).widened(between) - between
-    return Average(estimate, between, weights, for_few)
+    deviations[:, counts < 2] = np.nan
+    return Estimate(estimate, deviations, weights, Clusters.of_a_mean(weights))
 
 
 def dominant_entities(params: FloatArray) -> dict[int, int]:

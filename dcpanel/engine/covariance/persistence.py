@@ -14,7 +14,6 @@ import numpy as np
 from dcpanel.engine.covariance.two_way import cosine_count
 from dcpanel.engine.design import Design
 from dcpanel.engine.linalg import least_squares_weights, norms, orthonormalize, reciprocal, stack
-from dcpanel.engine.spectra import cosine_transform
 from dcpanel.support.arrays import BoolArray, FloatArray
 
 # These were chosen on the designs with a persistent market term in benchmarks/stress_designs.py.
@@ -26,28 +25,19 @@ _TRENDS = (16, 256)  # a trend's part in the peak, over a random walk's
 _FEWEST_SPARE = 8  # frequencies beyond the terms, below which the spectrum is not fitted
 
 
-def for_persistence(
-    scores: FloatArray, weights: FloatArray, design: Design, resids: FloatArray
+def persistent_variances(
+    shared: FloatArray, design: Design, resids: FloatArray, cosines: int
 ) -> FloatArray:
-    """`scores` (N, K, B), with those of a persistent market term widened if the model says so.
-
-    The estimate is the sum of the entities' parts times `weights` (N, K).
-    """
-    market = design.market.read()[0]
-    is_persistent = _autocorrelation(market) > _PERSISTENT
+    """The model's variance of the slope on each `shared` series (K, T) that is persistent, or 0."""
+    is_persistent = _autocorrelation(shared) > _PERSISTENT
     if not is_persistent.any():
-        return scores
-    variances = _variances(market, _shared_error(design, resids), scores.shape[2])
-    places = design.own.count + np.arange(len(market))
-    found = norms((np.nan_to_num(scores) * weights[..., None]).sum(axis=0))[places]
-    widening = np.ones(scores.shape[1])
-    widening[places] = np.maximum(np.sqrt(variances) * reciprocal(found) * is_persistent, 1)
-    return scores * widening[:, None]
+        return np.zeros(len(shared))
+    return _variances(shared, _shared_error(design, resids), cosines) * is_persistent
 
 
 def beyond_correction(design: Design, resids: FloatArray) -> BoolArray:
-    """The persistent market terms, if the shared error persists and is too short to be modelled."""
-    market = design.market.read()[0]
+    """Which shared series persist, if the shared error persists and is too short to be modelled."""
+    market = design.shared
     is_too_short = (market.shape[1] - 1) // 3 < _FEWEST_SPARE
     error_persists = _autocorrelation(_shared_error(design, resids)) > 0
     return (_autocorrelation(market) > _PERSISTENT) & is_too_short & error_persists
@@ -126,3 +116,15 @@ def _autocorrelation(series: FloatArray) -> FloatArray:
     """The first autocorrelation of each series in (..., T)."""
     centered = series - series.mean(axis=-1, keepdims=True)
     return (centered[..., 1:] * centered[..., :-1]).sum(axis=-1) * reciprocal(norms(centered) ** 2)
+
+
+def cosine_transform(series: FloatArray) -> FloatArray:
+    """The orthonormal coordinates of `series` (..., T), from the slowest wave to the fastest."""
+    from scipy.fft import dct
+
+    return dct(series, norm="ortho")
+
+
+def ar1_precisions(rho: FloatArray | float, periods: int) -> FloatArray:
+    """One over the spectrum (..., periods) of an AR(1) series whose shocks have unit variance."""
+    return 1 + rho**2 - 2 * rho * np.cos(np.pi * np.arange(periods) / periods)

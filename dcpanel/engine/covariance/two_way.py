@@ -8,6 +8,7 @@ group, weighting and difference that is asked for later.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +20,7 @@ from dcpanel.support.arrays import FloatArray, IntArray
 
 _FEW_COSINES = 64  # up to here a product with them is quicker than the fast transform
 _WILD = 7  # times the median entity's scores; chosen on the twin in benchmarks/verdicts.py
-_MOST_LEVERAGE = 0.9  # the correction would be infinite at 1
+_MOST_LEVERAGE = 0.9  # beyond it, a period is as good as fitted away
 
 
 def low_frequencies(contributions: FloatArray, block: Block, periods: int, used: int) -> FloatArray:
@@ -37,7 +38,7 @@ def cosine_sums(series: FloatArray, block: Block, periods: int) -> FloatArray:
     """The products (n, K, B) of a block's `series` with the slowest cosines."""
     count = int(cosine_count(periods))
     if count <= _FEW_COSINES:
-        return cross(series, _waves(np.arange(1, count + 1), periods, block.periods)[None])
+        return cross(series, _slowest_waves(periods)[None, :, block.periods])
     from scipy.fft import dct
 
     return np.asarray(dct(on_all_periods(series, block, periods))[..., 1 : count + 1] / 2)
@@ -50,8 +51,13 @@ def cosines(terms: int, periods: int) -> Iterator[FloatArray]:
         yield _lengthening(terms, periods) * _waves(numbers[start : start + _FEW_COSINES], periods)
 
 
-def _waves(numbers: IntArray, periods: int, within: slice = slice(None)) -> FloatArray:
-    return np.cos(np.pi / periods * np.outer(numbers, np.arange(periods)[within] + 0.5))
+def _waves(numbers: IntArray, periods: int) -> FloatArray:
+    return np.cos(np.pi / periods * np.outer(numbers, np.arange(periods) + 0.5))
+
+
+@lru_cache(maxsize=4)
+def _slowest_waves(periods: int) -> FloatArray:
+    return _waves(np.arange(1, int(cosine_count(periods)) + 1), periods)
 
 
 def _lengthening(terms: int, periods: int) -> float:
@@ -82,10 +88,12 @@ def for_leverage(market: FloatArray) -> FloatArray:
 
     The fit bends towards such a period, as towards a crash in a volatility index, which shrinks
     just the residuals that count. This is the HC3 correction, beyond that for even leverage.
+    A period that is fitted away has no residual to widen, and borrows its variance instead.
     """
     centered = market - market.mean(axis=1, keepdims=True)
     weights = least_squares_weights(centered[None])[0]
-    leverage = np.minimum((weights * centered).sum(axis=0), _MOST_LEVERAGE)
+    leverage = (weights * centered).sum(axis=0)
+    leverage[leverage > _MOST_LEVERAGE] = 0.0
     shares = weights**2 * reciprocal(norms(weights) ** 2)[:, None]
     return np.maximum(np.sqrt(shares @ (1 - leverage) ** -2) * (1 - leverage.mean()), 1)
 
@@ -117,14 +125,6 @@ def bonferroni(ratios: FloatArray, frequencies: int) -> tuple[float, float]:
     largest = float(np.abs(ratios).max())
     alone = 2 * special.stdtr(frequencies, -largest * student(frequencies))
     return largest, min(float(len(ratios) * alone), 1.0)
-
-
-def shared_covariance(scores: FloatArray, weights: FloatArray, cov: FloatArray) -> FloatArray:
-    """What to add to `cov`, the Mean Group covariance of the sum of `weights` * coefficients.
-
-    `scores` is (N, K, B) and `weights` (N, K).
-    """
-    return positive_part(between_entities(scores, weights), cov)
 
 
 def between_entities(scores: FloatArray, weights: FloatArray) -> FloatArray:

@@ -18,9 +18,18 @@ from dcpanel.engine.factors.extraction import (
     extract_factors,
     standardized,
 )
-from dcpanel.engine.linalg import combine, cross, kept, orthonormalize, project_out, stack, whiten
-from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
-from dcpanel.support.progress import Progress
+from dcpanel.engine.linalg import (
+    combine,
+    cross,
+    kept,
+    least_squares_weights,
+    orthonormalize,
+    project_out,
+    stack,
+    whiten,
+)
+from dcpanel.support.arrays import FloatArray, IntArray
+from dcpanel.support.progress import progress
 
 _LARGEST_MAGNIFICATION = 30  # by the whitening, beyond which instruments are nearly collinear
 _LONGEST_CALENDAR = 1.2  # times the sample's periods, beyond which shared cross-products do not pay
@@ -46,14 +55,9 @@ class Defactoring:
         """Without the large arrays, for a result to keep."""
         return replace(self, partialled=[])
 
-    def among(self, members: BoolArray) -> Defactoring:
-        """For the design of some entities. The factors stay those of all."""
-        block = Block(np.flatnonzero(members))
-        return replace(self, partialled=[lag[block] for lag in self.partialled])
-
-    def with_partialled(self, design: Design, progress: Progress) -> Defactoring:
+    def with_partialled(self, design: Design) -> Defactoring:
         """The reverse of `light`, for several passes over the entities."""
-        sets = (_partial_all(design, each.lags, progress) for each in design.sets)
+        sets = (_partial_all(design, each.lags) for each in design.sets)
         return replace(self, partialled=[lag for lags in sets for lag in lags])
 
     @property
@@ -133,7 +137,7 @@ class InstrumentBasis:
         return series
 
 
-def defactor(design: Design, progress: Progress, earlier: Defactoring | None = None) -> Defactoring:
+def defactor(design: Design, earlier: Defactoring | None = None) -> Defactoring:
     """Extract every factor that the instruments are to be cleaned of.
 
     `earlier` is that of the same series under other rules. Its work is not done again.
@@ -146,10 +150,10 @@ def defactor(design: Design, progress: Progress, earlier: Defactoring | None = N
             done = len(partialled)
             lags = earlier.partialled[done : done + len(each.lags)]
         else:
-            lags = _partial_all(design, each.lags, progress)
-        sources = _partial_all(design, each.sources, progress) if each.sources else lags
+            lags = _partial_all(design, each.lags)
+        sources = _partial_all(design, each.sources) if each.sources else lags
         fewer = earlier.by_set[k] if earlier is not None and earlier.by_set else None
-        factors, at_lag_zero = _factors_of_set(design, each, sources, fewer, progress)
+        factors, at_lag_zero = _factors_of_set(design, each, sources, fewer)
         by_set.append(factors)
         partialled.extend(lags)
         if each.double_defactor and at_lag_zero.count:
@@ -242,7 +246,6 @@ def _factors_of_set(
     each: InstrumentArrays,
     sources: list[Centered],
     fewer: Sequence[Factors] | None,
-    progress: Progress,
 ) -> tuple[tuple[Factors, ...], Factors]:
     """The factors at each lag with the set's common count, and at lag 0 with its own."""
     gram_at = _shared_gram(design, each)
@@ -256,7 +259,7 @@ def _factors_of_set(
     def at_each(lags: range, start: Factors | None) -> list[Factors]:
         return [
             extract(lag, each.rule, None if start is None else (start, lag))
-            for lag in progress.over(lags, "factors")
+            for lag in progress(lags, "factors")
         ]
 
     if design.gaps is None:
@@ -321,11 +324,11 @@ def _market_basis(design: Design, block: Block) -> FloatArray:
     return orthonormalize(market.values, market.scale)
 
 
-def _partial_all(design: Design, lags: Sequence[Columns], progress: Progress) -> list[Centered]:
+def _partial_all(design: Design, lags: Sequence[Columns]) -> list[Centered]:
     entities, periods = design.observed.shape
     shape = (entities, lags[0].count)
     whole = [Centered(np.zeros((*shape, periods)), np.empty(shape), np.empty(shape)) for _ in lags]
-    for block in progress.over(design.blocks(), "instruments"):
+    for block in progress(design.blocks(), "instruments"):
         basis = _market_basis(design, block)
         for target, lag in zip(whole, lags, strict=True):
             part = design.center(lag, block)
@@ -333,3 +336,29 @@ def _partial_all(design: Design, lags: Sequence[Columns], progress: Progress) ->
             target.means[block.entities] = part.means
             target.scale[block.entities] = part.scale
     return whole
+
+
+def loadings_on(design: Design, variables: Columns, factors: FloatArray) -> FloatArray:
+    """The slopes (N, K, R) of the `variables`, net of the market terms, on `factors` (R, T).
+
+    They are in the variables' own units, even if the factors came from standardized series.
+    """
+    if len(factors) == 0:
+        return np.zeros((len(design.counts), variables.count, 0))
+    parts = []
+    for block in design.blocks():
+        (series,) = net_of_market(design, [variables], block)
+        on_own_rows = design.on_sample(factors[None, :, block.periods], block)
+        parts.append(cross(series.values, least_squares_weights(on_own_rows)))
+    return design.by_entity(parts)
+
+
+def before_and_after(
+    design: Design, defactoring: Defactoring, entity: int
+) -> tuple[FloatArray, FloatArray]:
+    """One entity's own instruments (L, T): net of the market terms, and then defactored too."""
+    block = Block(slice(entity, entity + 1))
+    lags = [lag for each in design.sets for lag in each.lags]
+    before = np.vstack([series.values[0] for series in net_of_market(design, lags, block)])
+    after = regressions(design, defactoring, block).own_instruments.values[0]
+    return before, after

@@ -10,7 +10,7 @@ import numpy as np
 from dcpanel.engine.factors.components import principal_components
 from dcpanel.engine.linalg import least_squares_weights, orthonormalize
 from dcpanel.support.arrays import BoolArray, FloatArray
-from dcpanel.support.progress import Progress
+from dcpanel.support.progress import progress
 
 ITERATIONS = 1000  # a search that has not settled by then is warned of
 _TOLERANCE = 1e-9  # of the residuals' length; far below any printed digit
@@ -43,12 +43,10 @@ class Interactive:
     known: FloatArray  # (S, T), orthonormal: the constant, trends and market terms
     time_effects: bool
 
-    def minima(
-        self, count: int, starts: list[FloatArray], progress: Progress
-    ) -> list[tuple[Point, bool]]:
+    def minima(self, count: int, starts: list[FloatArray]) -> list[tuple[Point, bool]]:
         """Where each of the `starts` leads with `count` factors, and if it settled; best first."""
         found: list[tuple[Point, bool]] = []
-        for slopes in progress.over(starts, "starts"):
+        for slopes in progress(starts, "starts"):
             known = [each for each, _ in found]
             point, is_settled = self.descend(self.at(slopes, count), known, is_rough=True)
             if all(point is not each for each in known):

@@ -17,7 +17,7 @@ from dcpanel.formula.spec import (
     Variable,
     shift,
 )
-from dcpanel.panel.terms.learned import Learned
+from dcpanel.panel.terms.values import Learned
 
 _NUMPY = re.compile(r"(?:np|numpy)\.(?=(?:log|exp)\w*$|sqrt$|abs$)")
 

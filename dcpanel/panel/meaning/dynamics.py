@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.polynomial import polynomial
 
-from dcpanel.engine import spatial
 from dcpanel.errors import DcpanelError
+from dcpanel.panel import spatial
 from dcpanel.panel.meaning.canonical import Form
 from dcpanel.panel.meaning.estimands import Estimand
 from dcpanel.panel.meaning.lags import Family, LagStructure

@@ -11,7 +11,7 @@ import pandas as pd
 from dcpanel.formula.spec import Variable
 from dcpanel.panel.meaning.canonical import Form, form_of
 from dcpanel.panel.problem import INTERCEPT, Problem
-from dcpanel.panel.terms.learned import Learned
+from dcpanel.panel.terms.values import Learned
 
 ONE_PERIOD = "one period"
 LONG_RUN = "long run"

@@ -16,8 +16,8 @@ from dcpanel.formula.spec import Term, Variable
 from dcpanel.panel.terms.evaluate import Evaluator
 from dcpanel.panel.terms.values import Labels, Numbers, Shares, Values, all_finite
 from dcpanel.support.arrays import BoolArray, FloatArray
-from dcpanel.support.memory import require_memory
-from dcpanel.support.wording import counted, listing
+from dcpanel.support.validation import require_memory
+from dcpanel.support.wording import arg, counted, listing
 
 MAX_LEVELS = 1000
 # Memory per value, with the working copies: three floats for a coded column, two for a share.
@@ -115,7 +115,7 @@ def _require_memory_for(
         _BYTES_PER_CODED_VALUE * (count * sample.size + cross_products),
         f"The {count:,} columns of {listing((term.label for term in terms), 3)}",
         "Use fewer categories or interactions. Entity intercepts absorb whatever is constant "
-        "within entities, and time_effects=True absorbs whatever is common to them.",
+        f"within entities, and {arg(time_effects=True)} absorbs whatever is common to them.",
     )
 
 

@@ -6,7 +6,7 @@ Columns reach Python code under made-up names, so a file's header is never evalu
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial, reduce
 from typing import Any, NoReturn
@@ -14,19 +14,19 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from dcpanel.errors import DataError, DcpanelError
+from dcpanel.errors import DataError, DcpanelError, FormulaError
 from dcpanel.formula.formulaic_api import evaluate
-from dcpanel.formula.spec import Call, Column, Name, Shifted, Term, Variable
-from dcpanel.panel.grid.layout import Panel
-from dcpanel.panel.grid.spatial_weights import Neighbours, SpatialWeights
+from dcpanel.formula.parser import FUNCTION_HINTS, SPECIAL_TERMS, parse_terms
+from dcpanel.formula.spec import Call, Column, Name, Shifted, Span, Term, Variable
+from dcpanel.panel.grid import Panel
+from dcpanel.panel.spatial import Neighbours, SpatialWeights
 from dcpanel.panel.terms.functions import FUNCTIONS, Arithmetic
-from dcpanel.panel.terms.hints import unknown_name
-from dcpanel.panel.terms.learned import Learned
 from dcpanel.panel.terms.row_dependence import Reach, fingerprint, reach
 from dcpanel.panel.terms.scope import frozen
 from dcpanel.panel.terms.values import (
     Converter,
     Labels,
+    Learned,
     Numbers,
     Shares,
     Values,
@@ -36,7 +36,7 @@ from dcpanel.panel.terms.values import (
 )
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.findings import Notes
-from dcpanel.support.wording import counted
+from dcpanel.support.wording import arg, counted, suggestion
 
 _ON_OTHER_ROWS = "depends on other rows, so its values in these data would differ from the fit's"
 _REMEMBERED = (
@@ -340,3 +340,49 @@ def _surely_by_row(call: Call) -> bool:
             if not isinstance(function, np.ufunc) or function.signature:
                 return False
     return True
+
+
+def unknown_name(name: str, where: Column | Name, columns: Collection[str]) -> FormulaError:
+    if isinstance(where, Name) and where.called:
+        hint = FUNCTION_HINTS.get(name) or suggestion(name, FUNCTIONS)
+        return where.span.error(f"There is no function {name!r}. {hint}")
+    operator, _, operand = name.partition(".")
+    if operand in columns and operator.rstrip("0123456789") in ("l", "f", "d", "ld"):
+        hint = f"Operators are upper case: {operator.upper()}.{operand}."
+    elif operator == "W" and operand:
+        hint = f"For a spatial lag, pass {arg(spatial_weights=...)}."
+    elif operand in columns and operator in ("i", "c"):
+        hint = f"Write C({operand}) for categories, and plain {operand} for a number."
+    elif unquoted := _unquoted_names(where.span, columns):
+        hint = f"A name with spaces or symbols goes in backticks: `{unquoted[0]}`."
+    elif name in SPECIAL_TERMS:
+        hint = f"Take it out, and write {arg(**SPECIAL_TERMS[name])}."
+    else:
+        hint = suggestion(name, columns)
+    return where.span.error(f"The data have no column {name!r}. {hint}")
+
+
+def _unquoted_names(piece: Span, columns: Iterable[str]) -> list[str]:
+    """The columns, such as `Mkt-RF`, whose whole name is typed around `piece`."""
+    return [
+        name
+        for name in columns
+        if name in piece.source[max(piece.end - len(name), 0) : piece.start + len(name)]
+        and len(name) > len(piece.text)
+    ]
+
+
+def column_term(name: Hashable) -> Term:
+    """A name from a header is looked up, never parsed."""
+    return Term((Column(str(name), Span.of("")),))
+
+
+def named_terms(given: Any, evaluator: Evaluator) -> tuple[Term, ...]:
+    """`given` is a column's name, a sum of terms, or a list of either."""
+    terms: list[Term] = []
+    for item in given if pd.api.types.is_list_like(given) else [given]:
+        if item in evaluator.panel.names:
+            terms.append(column_term(item))
+        else:
+            terms += parse_terms(str(item), evaluator.notes, evaluator.is_spatial)
+    return tuple(dict.fromkeys(terms))

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
@@ -12,7 +13,9 @@ import pandas as pd
 
 from dcpanel.errors import DataError
 from dcpanel.formula.formulaic_api import unwrap
-from dcpanel.panel.grid.layout import Grid
+from dcpanel.formula.spec import Call, Variable
+from dcpanel.panel.grid import Grid
+from dcpanel.panel.spatial import SpatialWeights
 from dcpanel.panel.terms.functions import Categories
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.findings import Notes
@@ -20,6 +23,25 @@ from dcpanel.support.wording import counted
 
 _NUMBER_LIKE = r"\s*[-+$(<]?\s*[\d.,]*\d[\d.,' ]*(?:[eE][-+]?\d+)?[%)]?\s*"
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+
+
+@dataclass
+class Learned:
+    """What evaluation took from the estimation data, and reuses on new data."""
+
+    transforms: dict[Call, dict[str, Any]] = field(default_factory=dict)
+    levels: dict[Variable, pd.Index] = field(default_factory=dict)
+    names: dict[str, Any] = field(default_factory=dict)  # the user's constants and functions
+    columns: list[str] = field(default_factory=list)  # that the formula read
+    # For each call whose value depends on other rows, a fingerprint of the rows that it had.
+    across_rows: dict[Call, str] = field(default_factory=dict)
+    weights: SpatialWeights | None = None
+    trusted: bool = True  # false if the formula comes from a file, and so may not run any Python
+
+    def copy(self) -> Learned:
+        """One that can learn more without changing this one."""
+        parts = {name: copy.copy(value) for name, value in vars(self).items() if name != "weights"}
+        return Learned(**parts, weights=self.weights)
 
 
 @dataclass(frozen=True)

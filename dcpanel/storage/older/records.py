@@ -10,8 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from dcpanel.formula.parser import parse_formula
-from dcpanel.formula.source import Span
-from dcpanel.formula.spec import Column, Name, variables_in
+from dcpanel.formula.spec import Column, Name, Span, variables_in
 from dcpanel.storage.schema import RESULT
 
 Fields = dict[str, Any]
@@ -39,7 +38,6 @@ RESULTS = {
     "table": "table",
 }
 _RENAMED = {"_problem": "model", "_estimation": "solution"}
-_RENAMED |= {"_account": "summary", "_summary_text": "summary"}
 
 
 def converted(kind: str, old: Fields, trusted: bool) -> Any:
@@ -96,15 +94,23 @@ def _columns_of(formula: str, constants: Fields) -> Iterator[str]:
 
 def _solution(fields: Fields) -> Fields:
     fields["model"].setdefault("long_run", tuple(fields["long_run"]))
-    return fields
+    return {**fields, "method": {"estimator": "mg"}}  # a fit knows better, and only it needs to
+
+
+def _method(estimator: str, options: Fields, solution: Fields) -> Fields:
+    """The options as they were in force. The robust preset used to set them."""
+    method = {
+        **options,
+        "estimator": estimator,
+        "iv": "fuller" if solution.get("fuller") else "2sls",
+    }
+    return method | ({"vcov": "two_way"} if solution["frequencies"] else {})
 
 
 def _fit(fields: Fields) -> Fields:
     """Up to 0.4.0, "paper" was the default, and went unsaid."""
-    model, summary = fields["solution"]["model"], fields["summary"]
-    if "title" in summary:
-        summary["method"] = summary["title"].removesuffix(" estimation")
-    summary["settings"] = {"Preset": "paper", **summary["settings"]}
+    solution, options = fields["solution"], {"preset": "paper", **fields["options"]}
+    model, solution["method"] = solution["model"], _method(fields["estimator"], options, solution)
     if model["formula"] != Span.of(fields["formula"]).text:
         fitted = model["formula"].partition(" ~ ")[0].strip("`")
         caution = _caution(
@@ -115,18 +121,20 @@ def _fit(fields: Fields) -> Fields:
         if (note := f"{caution['fact']} {caution['remedy']}") not in fields["notes"]:
             fields["findings"].insert(0, caution)
             fields["notes"].insert(0, note)
-    return {**fields, **fields["keys"], "options": {"preset": "paper", **fields["options"]}}
+    return {**fields, **fields["keys"], "options": options}
 
 
 def _first_fit(fields: Fields) -> Fields:
     """The first release had a class for Mean Group fits, and one for pooled fits."""
     model, is_pooled = fields["model"], "rho" in fields
-    options, calendar = dict(model["options"]), model["grid"]["calendar"]
+    options, calendar = {"preset": "paper", **model["options"]}, model["grid"]["calendar"]
+    estimator = options.pop("estimator")
     solution = {
         **{name: fields[name] for name in ("model", "defactoring", "exposures", "coefficients")},
         **{name: fields[name] for name in ("resids", "means", "n_instruments", "frequencies")},
         **{name: fields[name].to_numpy() for name in ("params", "cov")},
     }
+    solution["method"] = _method(estimator, options, solution)
     if is_pooled:
         solution["statistics"] = {name: fields[name] for name in ("sigma_f", "sigma_e", "rho")}
         solution["fitted_factors"] = fields["error_factors"]
@@ -135,8 +143,8 @@ def _first_fit(fields: Fields) -> Fields:
     return {
         **fields,
         "solution": solution,
-        "estimator": options.pop("estimator"),
-        "options": {"preset": "paper", **options},
+        "estimator": estimator,
+        "options": options,
         "findings": [{"fact": n, "serious": n in fields["warned"]} for n in fields["notes"]],
         "entity": model["grid"]["entities"].name,
         "time": calendar["labels"].name,

@@ -84,7 +84,7 @@ def test_an_event_in_stage_2(tmp_path):
     res, event = fit("y ~ market(m)", data), data.groupby("t")[["e"]].first()
     wide = res.economy_wide(event, method="fixed")
     assert 0.7 < wide.std_errors.e < 1.5
-    loaded = dc.load(wide.save(tmp_path / "wide"))
+    loaded = dc.load(wide.save(tmp_path / "wide", keep="g"))
     assert_allclose(loaded.mean_group("g").std_errors, wide.mean_group("g").std_errors)
 
 

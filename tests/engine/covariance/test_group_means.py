@@ -10,7 +10,7 @@ from dcpanel.engine.covariance.group_means import average
 
 def estimate_and_variance(values, how):
     found = average(values[:, None], np.ones(len(values)), how)
-    return found.estimate.item(), found.between.item()
+    return found.params.item(), np.sum(found.influence**2)
 
 
 def test_the_medians_variance_is_that_over_all_resamples():

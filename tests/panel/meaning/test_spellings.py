@@ -38,10 +38,6 @@ def test_units_and_a_written_out_change(data, spelled, unit, estimator):
     assert statuses(res).equals(statuses(expected))
     speeds = dc.compare({"a": res, "b": expected}, horizon="long").tidy()
     assert np.ptp(speeds.query("block == 'Speed of adjustment'").estimate) < 1e-6
-    closes = [
-        flat(each.explain(each.params.index[0])).split("closes")[1][:12] for each in (res, expected)
-    ]
-    assert closes[0] == closes[1]
 
 
 @pytest.mark.parametrize(
@@ -52,7 +48,7 @@ def test_a_lag_that_cannot_be_read_still_makes_the_model_dynamic(formula):
     data = data.assign(gdp=np.exp(data.y), ylag=lag(data, "y"))
     res, expected = (fit(f, data, estimator="fe") for f in (formula, "y ~ L.y + x"))
     assert statuses(res)["short-panel bias"] == "failed"
-    assert "The model is dynamic" in flat(res.explain("x"))
+    assert "carries over into later periods" in flat(res.explain("x"))
     corrected = [each.update(estimator="ife").params.x for each in (res, expected)]
     assert corrected[0] == pytest.approx(corrected[1])
 

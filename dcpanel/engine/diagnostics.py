@@ -1,0 +1,174 @@
+"""Test statistics: slope homogeneity, each entity's instruments, and its dynamics."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcpanel.engine.design import Design
+from dcpanel.engine.factors.defactoring import Defactoring, InstrumentBasis, regressions
+from dcpanel.engine.first_stage import FirstStage, first_stages
+from dcpanel.engine.linalg import (
+    RANK_TOLERANCE,
+    cross,
+    kept,
+    least_squares_weights,
+    norms,
+    project_out,
+    reciprocal,
+    whiten,
+)
+from dcpanel.support.arrays import FloatArray, IntArray
+from dcpanel.support.progress import progress
+
+_EXACT_FIT = 1e-12  # the residuals' share of the outcome's sum of squares
+
+
+def slope_dispersion(
+    design: Design, defactoring: Defactoring, tested: list[int]
+) -> tuple[float, int]:
+    """Pesaran and Yamagata's (2008) adjusted delta for the `tested` slopes.
+
+    It also returns the number of entities that the statistic rests on.
+
+    Their statistic is for least squares. Here the first-stage fits take the place of the
+    regressors; the slopes that are not tested stay free for each entity.
+    """
+    information, products, spare = [], [], []
+    for block in progress(design.blocks(), "entities"):
+        problems = regressions(design, defactoring, block)
+        basis = InstrumentBasis(problems)
+        regressors = problems.regressors
+        data = np.concatenate([regressors.values[:, tested], problems.outcome.values], axis=1)
+        others = np.delete(regressors.values, tested, axis=1)
+        scale = np.delete(regressors.scale, tested, axis=1)
+        data = _iv_residuals(basis, data, others, scale)
+        fitted = basis.coordinates(data)
+        usable = kept(whiten(fitted[:, :-1], regressors.scale[:, tested])).all(axis=1)
+        data = project_out(problems.factors, data)
+        information.append(cross(fitted, fitted)[usable])
+        products.append(cross(data, data)[usable])
+        spare.append((problems.spare_periods(design, block) - (scale > 0).sum(axis=1))[usable])
+    moments, squares, periods = map(np.concatenate, (information, products, spare))
+    entities, count = len(moments), len(tested)
+    if entities < 2:
+        return np.nan, entities
+
+    def gap_from_pooled(weights: FloatArray) -> FloatArray:
+        total = np.tensordot(weights, moments, 1)
+        return np.r_[-_solve_scaled(total[:-1, :-1], total[:-1, -1]), 1.0]
+
+    gap = gap_from_pooled(np.ones(entities))
+    errors = squares @ gap @ gap
+    if (errors <= _EXACT_FIT * squares[:, -1, -1]).any():
+        return np.nan, entities  # an entity fits perfectly, and would get all the weight
+    precision = periods / errors
+    scores = (moments @ gap_from_pooled(precision))[:, :-1]
+    distances = precision * (scores * _solve_scaled(moments[:, :-1, :-1], scores)).sum(axis=1)
+    variances = 2 * count * (periods - count) / (periods + 2)
+    return float((distances - count).sum() / np.sqrt(variances.sum())), entities
+
+
+@dataclass(frozen=True)
+class InstrumentTests:
+    """Each entity's tests. An F statistic has `excess` and `spare` degrees of freedom."""
+
+    f_stats: FloatArray  # (N, instrumented terms)
+    excess: IntArray  # (N, instrumented terms)
+    spare: IntArray  # (N,)
+    score_stats: FloatArray  # (N,)
+    restrictions: IntArray  # (N,)
+
+
+def instrument_tests(
+    design: Design, defactoring: Defactoring, instrumented: list[int], resids: FloatArray
+) -> InstrumentTests:
+    """Test the instruments' strength for each of `instrumented`, and their validity."""
+
+    def tests(stage: FirstStage) -> tuple[np.ndarray, ...]:
+        strength = _conditional_f(stage, instrumented)
+        validity = _overidentification(stage, resids[stage.block])
+        return *strength, *validity
+
+    parts = [tests(stage) for stage in first_stages(design, defactoring)]
+    return InstrumentTests(*map(design.by_entity, zip(*parts, strict=True)))
+
+
+def _conditional_f(
+    stage: FirstStage, instrumented: list[int]
+) -> tuple[FloatArray, IntArray, IntArray]:
+    """Sanderson and Windmeijer's (2016) F for each of `instrumented`, and its two df."""
+    size, own = len(stage.fitted), stage.design.own.count
+    explained, unexplained = np.zeros((2, size, len(instrumented)))
+    excess = np.zeros(explained.shape, int)
+    for column, k in enumerate(instrumented):
+        others = np.delete(stage.fitted, k, axis=1)
+        transform = whiten(others, np.delete(stage.scale, k, axis=1))
+        slopes = cross(stage.fitted[:, [k]], transform @ others) @ transform
+        # Regressor k less its IV fit on the others. The market terms have no part outside.
+        mix = np.insert(-slopes, k, 1.0, axis=2)
+        explained[:, column] = norms(mix @ stage.fitted)[:, 0] ** 2
+        unexplained[:, column] = norms(mix[..., :own] @ stage.outside[:, :own])[:, 0] ** 2
+        excess[:, column] = stage.basis.kept.sum(axis=1) - kept(transform).sum(axis=1)
+    spare = stage.residual_freedom
+    # If the other regressors explain all of a term, both parts are only rounding errors.
+    is_left = explained + unexplained > (RANK_TOLERANCE * stage.scale[:, instrumented]) ** 2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistics = (explained / excess) / (unexplained / spare[:, None])
+    return np.where(is_left, statistics, np.nan), excess, spare
+
+
+def _overidentification(stage: FirstStage, resids: FloatArray) -> tuple[FloatArray, IntArray]:
+    """Wooldridge's (1995) heteroskedasticity-robust score test, and its df."""
+    unused = _unused_directions(stage)
+    errors = project_out(stage.problems.factors, np.nan_to_num(resids[:, None]))
+    moments = stage.basis.series(unused) * errors
+    sums = whiten(moments) @ moments.sum(axis=2, keepdims=True)
+    restrictions = unused.any(axis=2).sum(axis=1)
+    is_testable = (restrictions > 0) & np.isfinite(resids).all(axis=1)
+    return np.where(is_testable, (sums**2).sum(axis=(1, 2)), np.nan), restrictions
+
+
+def _unused_directions(stage: FirstStage) -> FloatArray:
+    """Orthonormal coordinates (n, df, L) that estimation did not use, padded with zeros."""
+    used = (stage.whitening @ stage.fitted).swapaxes(1, 2)
+    present = stage.basis.kept
+    if present.all() and kept(stage.whitening).all():
+        return np.linalg.qr(used, "complete")[0][..., used.shape[2] :].swapaxes(1, 2)
+    values, vectors = np.linalg.eigh(np.eye(used.shape[1]) * present[:, None] - cross(used, used))
+    is_unused = values > 0.5  # the matrix is a projection, so each eigenvalue is 0 or 1
+    return (vectors * is_unused[:, None]).swapaxes(1, 2)[:, is_unused.any(axis=0)]
+
+
+def largest_roots(coefficients: FloatArray, cov: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The largest modulus among each entity's autoregressive roots, with its standard error.
+
+    `coefficients` (N, p) are those on lags 1 to p, and `cov` (N, p, p) their covariance.
+    """
+    entities, order = coefficients.shape
+    companion = np.tile(np.eye(order, k=-1), (entities, 1, 1))
+    companion[:, 0] = np.nan_to_num(coefficients)
+    roots = np.linalg.eigvals(companion).astype(complex)
+    root = roots[np.arange(entities), np.abs(roots).argmax(axis=1), None]
+    # Differentiate root^p = sum_j a_j root^(p - j) implicitly.
+    lags = np.arange(1, order + 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        terms = root ** (order - lags)
+        slope = order * root**order - (coefficients * (order - lags) * terms).sum(1, keepdims=True)
+        gradient = np.abs(root) * (terms / slope).real
+    modulus = np.where(np.isfinite(coefficients).all(axis=1), np.abs(root[:, 0]), np.nan)
+    return modulus, np.sqrt(np.einsum("nj,njk,nk->n", gradient, cov, gradient))
+
+
+def _iv_residuals(
+    basis: InstrumentBasis, series: FloatArray, regressors: FloatArray, scale: FloatArray
+) -> FloatArray:
+    weights = least_squares_weights(basis.coordinates(regressors), scale)
+    return series - cross(basis.coordinates(series), weights) @ regressors
+
+
+def _solve_scaled(matrix: FloatArray, vector: FloatArray) -> FloatArray:
+    unit = reciprocal(np.sqrt(matrix.diagonal(0, -2, -1)))
+    scaled = matrix * unit[..., :, None] * unit[..., None, :]
+    return unit * np.linalg.solve(scaled, (unit * vector)[..., None])[..., 0]

@@ -1,1 +1,0 @@
-"""Coefficients: by entity or pooled, by IV, least squares or likelihood."""

@@ -1,0 +1,176 @@
+"""Common slopes by least squares, and the statistics that a textbook prints beside them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dcpanel.engine.covariance.standard_errors import Cells, Fit
+from dcpanel.engine.design import Centered, Design
+from dcpanel.engine.linalg import cross, end_to_end, least_squares_weights, stack
+from dcpanel.errors import EstimationError
+from dcpanel.support.arrays import FloatArray
+from dcpanel.support.wording import arg
+
+
+def needs_both_halves() -> EstimationError:
+    return EstimationError(
+        "The jackknife of pooled slopes needs every term to vary in both halves of the periods. "
+        f"Replace period dummies with {arg(time_effects=True)}. For a break or an event, use "
+        f"{arg(estimator='mg')}."
+    )
+
+
+def linear_fit(
+    design: Design,
+    params: FloatArray,
+    weights: FloatArray,
+    resids: FloatArray,
+    freedom: int,
+    intercepts: FloatArray | None = None,
+) -> Fit:
+    """Coefficients whose error is the sum of `weights` (N, K, T) times the cells' errors.
+
+    If the last is the mean of the `intercepts`, it also depends on which entities were drawn.
+    """
+    influence = cross(weights, resids[:, None])[..., 0]
+    if intercepts is not None:
+        influence[:, -1] += (intercepts - params[-1]) / len(intercepts)
+
+    def cells() -> Iterator[Cells]:
+        for block in design.blocks():
+            yield Cells(block, weights[block.series], resids[block][:, None])
+
+    return Fit.pooled(design, params, influence, resids=resids, cells=cells, freedom=freedom)
+
+
+def cell_weights(regressors: FloatArray, scale: FloatArray | None = None) -> FloatArray:
+    """Each cell's weight (N, K, T) in least squares on all rows of `regressors` (N, K, T)."""
+    entities, count, periods = regressors.shape
+    weights = least_squares_weights(end_to_end(regressors)[None], scale)[0]
+    return weights.reshape(count, entities, periods).swapaxes(0, 1)
+
+
+def weighted_sum(weights: FloatArray, series: FloatArray) -> FloatArray:
+    """The coefficients (K,) of one `series` (N, 1, T)."""
+    return cross(weights, series).sum(axis=0)[:, 0]
+
+
+def with_intercepts(
+    design: Design,
+    slopes: FloatArray,
+    weights: FloatArray,
+    resids: FloatArray,
+    freedom: int,
+    means: FloatArray,
+    intercepts: FloatArray,
+) -> Fit:
+    """A `linear_fit` of the `slopes` and any mean intercept. The regressors have `means` (N, K)."""
+    if not design.intercept:
+        return linear_fit(design, slopes, weights, resids, freedom)
+    even = design.observed / (design.counts[:, None] * len(design.counts))
+    weights = stack(weights, even[:, None] - means.mean(axis=0)[None, None] @ weights)
+    return linear_fit(
+        design, np.r_[slopes, intercepts.mean()], weights, resids, freedom, intercepts
+    )
+
+
+def fit_within(design: Design, x: Centered, y: Centered, jackknife: bool) -> tuple[Fit, FloatArray]:
+    """The fit and the entities' intercepts, from the design's `centered` variables."""
+    weights = cell_weights(x.values)
+    if jackknife:  # a bias of b / T is twice as large in each half
+        halves = [cell_weights(half.centered()[0].values) for half in design.halves]
+        if not all(half.any(axis=(0, 2)).all() for half in halves):
+            raise needs_both_halves()
+        weights = 2 * weights - (halves[0] + halves[1]) / 2
+    slopes = weighted_sum(weights, y.values)
+    intercepts = y.means[:, 0] - x.means @ slopes
+    resids = y.values[:, 0] - slopes @ x.values
+    freedom = int(design.counts.sum()) - len(slopes) - count_of_effects(design)
+    return with_intercepts(
+        design, slopes, weights, resids, freedom, x.means, intercepts
+    ), intercepts
+
+
+def count_of_effects(design: Design) -> int:
+    """How many coefficients the entity effects and all other effects stand for."""
+    if design.absorbed:
+        return design.absorber.count
+    entities, periods = design.observed.shape
+    if design.own.period_effects is None:
+        return entities * design.intercept
+    return periods + (entities - _separate_parts(design)) * design.intercept
+
+
+def _separate_parts(design: Design) -> int:
+    """The sets of entities that share no period with any other. Each has one effect to spare."""
+    from scipy.sparse.csgraph import connected_components
+
+    if design.gaps is None:
+        return 1
+    observed = design.observed.astype(np.float32)
+    return int(connected_components(observed.T @ observed > 0, directed=False)[0])
+
+
+def levels(design: Design) -> tuple[FloatArray, FloatArray]:
+    """The regressors (N, K, T) and the outcome (N, 1, T) as they are, with zeros in the gaps."""
+    regressors = stack(design.own.read(), design.market.read())
+    return design.on_sample(regressors), design.on_sample(design.outcome.read())
+
+
+def _pooled_resids(design: Design) -> FloatArray:
+    """Those (N, T) of least squares with one intercept for all entities, and any period effects."""
+    series, counts = stack(*levels(design)), design.observed.sum(axis=0)
+    if design.time_effects:
+        series = design.on_sample(series - series.sum(axis=0) / counts)
+    elif design.intercept:
+        series = design.on_sample(series - series.sum(axis=(0, 2))[:, None] / counts.sum())
+    x, y = series[:, :-1], series[:, -1:]
+    return y[:, 0] - weighted_sum(cell_weights(x), y) @ x
+
+
+def f_of_effects(design: Design, fit: Fit) -> tuple[float, int]:
+    """The F statistic of fixed effects against one intercept, and its restrictions."""
+    pooled = np.sum(_pooled_resids(design) ** 2)
+    within = np.sum(fit.resids**2)
+    common = 1 if design.own.period_effects is None else design.observed.shape[1]
+    restrictions = count_of_effects(design) - common
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return float((pooled - within) / restrictions / (within / fit.freedom)), restrictions
+
+
+def breusch_pagan(design: Design) -> float:
+    """Their statistic, in Baltagi and Li's (1990) form for unbalanced panels, before squaring."""
+    resids = _pooled_resids(design)
+    rows, pairs = design.counts.sum(), np.sum(design.counts * (design.counts - 1))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        excess = np.sum(resids.sum(axis=1) ** 2) / np.sum(resids**2) - 1
+        return float(rows / np.sqrt(2 * pairs) * excess)
+
+
+def squared_correlations(design: Design, fitted: FloatArray) -> dict[str, float]:
+    """Stata's three measures of fit, of the outcome with `fitted` (N, T) without entity effects."""
+    found = correlations(design, design.outcome.read()[:, 0], fitted)
+    return {name: value**2 for name, value in found.items()}
+
+
+def correlations(design: Design, first: FloatArray, second: FloatArray) -> dict[str, float]:
+    """Within entities, between them and overall. One is NaN if a series varies only by rounding."""
+    pair, shares = np.array([first, second]), design.counts / design.counts.sum()
+    means = np.einsum("knt,nt->kn", pair, design.observed) / design.counts
+    pair -= means[..., None]
+    pair *= design.observed
+    within = pair.reshape(2, -1) @ pair.reshape(2, -1).T / design.counts.sum()
+    covariances = {
+        "within": within,
+        "between": np.cov(means, ddof=0),
+        "overall": within + np.cov(means, ddof=0, aweights=shares),
+    }
+    size = np.sqrt(within.diagonal() + means**2 @ shares)
+
+    def correlation(cov: FloatArray) -> float:
+        spread = np.sqrt(cov.diagonal())
+        return float(cov[0, 1] / spread.prod()) if (spread > 1e-12 * size).all() else np.nan
+
+    return {name: correlation(cov) for name, cov in covariances.items()}

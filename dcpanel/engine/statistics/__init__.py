@@ -1,1 +1,0 @@
-"""Test statistics, and their distributions under the null."""

@@ -1,0 +1,213 @@
+"""What an estimator hands over: Stage 1's numbers, and the method that gave them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dcpanel.engine.covariance.few_entities import Clusters
+from dcpanel.engine.covariance.standard_errors import Fit, standard_errors
+from dcpanel.engine.dependence import moving
+from dcpanel.engine.design import Design
+from dcpanel.engine.diagnostics import InstrumentTests, instrument_tests
+from dcpanel.engine.factors.defactoring import Defactoring, factor_basis, net_of_averages
+from dcpanel.engine.factors.extraction import FactorRule, Factors, extract_factors
+from dcpanel.engine.linalg import norms, project_out
+from dcpanel.estimators.exposures import Exposures
+from dcpanel.estimators.method import Estimator, Method
+from dcpanel.hypothesis import HypothesisTest, cd_test
+from dcpanel.panel.meaning.estimands import PART_OF_LONG_RUN, Estimand
+from dcpanel.panel.meaning.lags import LagStructure
+from dcpanel.panel.problem import Problem
+from dcpanel.support.arrays import FloatArray
+
+LARGE_CD = 4.0  # a standard normal exceeds it once in 30,000 draws
+HANSEN = "Hansen's J", "the overidentifying restrictions are valid"
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Coefficients are in the order typed."""
+
+    method: Method
+    problem: Problem
+    defactoring: Defactoring
+    params: FloatArray  # (K,)
+    cov: FloatArray  # (K, K)
+    exposures: Exposures
+    coefficients: FloatArray  # (N, K), with zeros for omitted terms: what predicts
+    resids: FloatArray  # (N, T), zero outside the sample
+    means: FloatArray  # (N, slopes): each regressor's mean, in the engine's order
+    n_instruments: int = 0
+    frequencies: int = 0  # that a two-way covariance rests on
+    # (N, K, K) for `coefficients`, where that is not the covariance in `exposures`.
+    coefficient_cov: FloatArray | None = None
+    common: list[str] = field(default_factory=list)  # the slopes that all entities share
+    fitted_factors: Factors | None = None  # of the errors, if the estimator removed any
+    j_stat: HypothesisTest | None = None
+    statistics: dict[str, float] = field(default_factory=dict)  # attributes of the results
+    breaks: tuple[str, ...] = ()  # the terms that one half of the jackknife cannot estimate
+    few_periods: tuple[str, ...] = ()  # the terms whose two-way errors borrow from other periods
+    clusters: Clusters | None = None  # behind pooled slopes' errors, unless they are classical
+    effects_test: HypothesisTest | None = None  # that the entities have one intercept
+    # Of interactive effects, (3, slopes): with no correction, the usual one and a longer one.
+    corrections: FloatArray | None = None
+
+    @classmethod
+    def of_pooled(
+        cls,
+        method: Method,
+        problem: Problem,
+        defactoring: Defactoring,
+        names: list[str],
+        fit: Fit,
+        intercepts: FloatArray | None = None,
+        **parts: Any,
+    ) -> Solution:
+        """The coefficients of the `fit` are `names`. `intercepts` are the entities' own."""
+        errors = standard_errors(fit, method.vcov)
+        take = [names.index(name) for name in problem.typed_order]
+        params, cov = fit.estimate.params[take], errors.cov[np.ix_(take, take)]
+        own = {-1: intercepts} if intercepts is not None and problem.design.intercept else {}
+        exposures = Exposures.shared(problem, params, cov, own)
+        few = errors.borrowed.places if errors.borrowed else ()
+        return cls(
+            method,
+            problem,
+            defactoring,
+            params,
+            cov,
+            exposures,
+            coefficients=exposures.params,
+            common=problem.slopes,
+            frequencies=errors.frequencies,
+            few_periods=tuple(names[k] for k in take if k in few),
+            clusters=errors.clusters and errors.clusters[take],
+            **parts,
+        )
+
+    @property
+    def estimator(self) -> Estimator:
+        return self.method.estimator
+
+    @property
+    def design(self) -> Design:
+        return self.problem.design
+
+    @property
+    def fuller(self) -> bool:
+        return self.method.iv != "2sls" and bool(self.design.sets)
+
+    @property
+    def two_way(self) -> bool:
+        return self.frequencies > 0
+
+    @property
+    def varying(self) -> list[str]:
+        """The slopes that each entity has its own of."""
+        return [name for name in self.problem.slopes if name not in self.common]
+
+    @cached_property
+    def estimands(self) -> dict[str, Estimand]:
+        """What each of `params` measures."""
+        structure = LagStructure(self.problem)
+        estimands = dict(structure.estimands)
+        if not self.problem.long_run:
+            return estimands
+        whole = [family.members for family in structure.long_run()]
+        for name in self.problem.long_run:
+            if [name] in whole and estimands[name] == estimands[name].without_neighbours():
+                estimands[name] = structure.in_the_long_run(estimands[name])
+            else:  # such as x beside W.x
+                estimands[name] = replace(estimands[name], horizon=PART_OF_LONG_RUN)
+            estimands[name] = replace(estimands[name], is_pooled=True)
+        return estimands
+
+    @property
+    def std_errors(self) -> FloatArray:
+        return np.sqrt(np.maximum(np.diag(self.cov), 0))
+
+    @cached_property
+    def error_factors(self) -> Factors:
+        if self.fitted_factors is not None:
+            return self.fitted_factors
+        resids = np.nan_to_num(self.resids)[:, None]
+        factors = extract_factors(resids, self.design.gaps, FactorRule(min_factors=0))
+        return factors.warn_unless_settled()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the one cached value that is as large as the residuals."""
+        return {name: value for name, value in vars(self).items() if name != "defactored"}
+
+    @cached_property
+    def defactored(self) -> FloatArray:
+        """The residuals without `error_factors`, or without the averages that stand for them."""
+        design, parts = self.design, []
+        if design.averages is not None:
+            return net_of_averages(design, self.defactoring, self.resids)
+        for block in design.blocks():
+            basis = factor_basis(design, self.error_factors, block)
+            parts.append(project_out(basis, self.resids[block][:, None])[:, 0])
+        return design.by_cell(parts)
+
+    @property
+    def unexplained(self) -> FloatArray:
+        """The residuals, NaN where missing. CCE's averages count as regressors here."""
+        return self.with_gaps(self.resids if self.design.averages is None else self.defactored)
+
+    @cached_property
+    def instrument_tests(self) -> InstrumentTests:
+        problem = self.problem
+        positions = [problem.names.index(term) for term in problem.instrumented]
+        return instrument_tests(problem.design, self.defactoring, positions, self.resids)
+
+    @cached_property
+    def cd(self) -> HypothesisTest:
+        return self.cd_of(self.unexplained)
+
+    @property
+    def removes_factors(self) -> bool:
+        """Whether `unexplained` is net of something estimated across entities."""
+        return self.design.averages is not None or self.problem.lacks_period_means
+
+    @cached_property
+    def valid_cd(self) -> HypothesisTest:
+        """A test of `unexplained` that holds its size, which plain CD then does not."""
+        return self.cd_of(self.unexplained, "weighted") if self.removes_factors else self.cd
+
+    def slopes_in_engine_order(self) -> FloatArray:
+        """With zero for a term that the effects absorb."""
+        by_name = dict(zip(self.problem.typed_order, self.params, strict=True))
+        return np.array([by_name.get(name, 0.0) for name in self.problem.terms])
+
+    def cd_of(
+        self,
+        resids: FloatArray,
+        kind: str = "plain",
+        factors: int | None = None,
+        exact: bool = False,
+    ) -> HypothesisTest:
+        """An entity that the model fits exactly has only rounding for residuals, and stays out."""
+        design = self.design
+        sizes = norms(design.outcome.read()[:, 0] * design.observed) / np.sqrt(design.counts)
+        fits_inexactly = moving(resids, 100 * sizes)  # a regression loses a few digits
+        used = len(self.varying) + design.intercept + design.n_averages
+        return cd_test(resids[fits_inexactly], kind, factors, used, exact)
+
+    @property
+    def has_dependence(self) -> bool:
+        """Whether the residuals move together."""
+        return self.cd.stat > 0 and self.cd.pval < 0.05
+
+    @cached_property
+    def shares_errors(self) -> bool:
+        """Whether they do so beyond doubt, with any factors left in."""
+        is_plain = self.design.averages is None
+        test = self.cd if is_plain else self.cd_of(self.with_gaps(self.resids))
+        return test.stat > LARGE_CD
+
+    def with_gaps(self, values: FloatArray) -> FloatArray:
+        return np.where(self.design.observed, values, np.nan)

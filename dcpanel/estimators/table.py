@@ -1,0 +1,257 @@
+"""The estimators. `fit`, the command line, `explain()` and the tests all read this table."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from dcpanel.engine.covariance.standard_errors import MEAN_GROUP
+from dcpanel.errors import DcpanelError
+from dcpanel.estimators.cce import pooled_cce
+from dcpanel.estimators.habits import refuse_habits
+from dcpanel.estimators.interactive import interactive, with_known_factors
+from dcpanel.estimators.mean_group import mean_group, with_process
+from dcpanel.estimators.method import (
+    AVERAGES,
+    DEFACTORED,
+    INTERACTIVE,
+    MIXED,
+    NONE,
+    OPTIONS,
+    OWN,
+    POOLED,
+    PROCESS,
+    RANDOM,
+    Estimator,
+    Method,
+    is_default,
+)
+from dcpanel.estimators.pooled import fixed_effects, pooled
+from dcpanel.estimators.pooled_mean_group import pooled_mean_group, with_long_run
+from dcpanel.estimators.random_effects import quasi_demeaned
+from dcpanel.panel.absorbed import Shapes
+from dcpanel.presets import ROBUST, preset_named
+from dcpanel.support import sources
+from dcpanel.support.validation import check_choice, check_count, check_names
+from dcpanel.support.wording import arg
+
+_AVERAGED = (
+    "The model was estimated for each entity on its own, and the coefficients were averaged. This "
+    "is the Mean Group estimator."
+)
+_ONE_SET = "One set of slopes was estimated from all entities' rows."
+_HAS_AVERAGES = {
+    "time_effects": "They remove the averages that CCE relies on, and CCE allows for time effects "
+    "already."
+}
+_ONE_STAGE = {"first_stage": "It has only one stage.", "error_factors": "It removes no factors."}
+
+_ROWS = [
+    Estimator(
+        "mg",
+        "Least-squares Mean Group",
+        _AVERAGED,
+        (sources.MEAN_GROUP,),
+        mean_group,
+        slopes=OWN,
+        factors=DEFACTORED,
+        instrumented_title="Defactored IV Mean Group",
+        errors="Mean Group",
+        options=("iv", "jackknife"),
+        with_averages="cce",
+    ),
+    Estimator(
+        "pooled",
+        "Fixed effects",
+        _ONE_SET,
+        (),
+        pooled,
+        slopes=POOLED,
+        factors=DEFACTORED,
+        instrumented_title="Pooled defactored IV",
+        options=("first_stage", "error_factors", "jackknife"),
+        with_averages="ccep",
+        with_own_slopes="mg",
+    ),
+    Estimator(
+        "ols",
+        "Pooled OLS",
+        f"{_ONE_SET} This is ordinary least squares, so differences between entities inform the "
+        "slopes too. If a lasting trait of an entity moves both a regressor and the outcome, they "
+        "are biased.",
+        (),
+        quasi_demeaned,
+        slopes=POOLED,
+        effects=NONE,
+        options=("cluster",),
+        refuses=_ONE_STAGE,
+        absorbs=Shapes.many_dummies,
+    ),
+    Estimator(
+        "re",
+        "Random effects",
+        "Each entity was given a random intercept, which is assumed to be unrelated to the "
+        "regressors. If it is related to them, the slopes are biased. A share theta of each "
+        "entity's mean was taken off every variable, and least squares was run on the rest. The "
+        "share would be 0 in pooled least squares, and 1 in fixed effects.",
+        (sources.RANDOM_EFFECTS,),
+        quasi_demeaned,
+        slopes=POOLED,
+        effects=RANDOM,
+        options=("cluster",),
+        refuses=_ONE_STAGE,
+        absorbs=Shapes.many_dummies,
+    ),
+    Estimator(
+        "fe",
+        "Fixed effects",
+        f"{_ONE_SET} With an intercept for each entity, this is the fixed-effects estimator.",
+        (),
+        fixed_effects,
+        slopes=POOLED,
+        options=("cluster", "jackknife"),
+        refuses=_ONE_STAGE,
+        absorbs=Shapes.effects,
+        with_averages="ccep",
+        with_own_slopes="mg",
+    ),
+    Estimator(
+        "ife",
+        "Interactive fixed effects",
+        "One set of slopes, the factors and each entity's loadings on them were chosen together, "
+        "to make the sum of squared residuals smallest. That sum can have several minima, so the "
+        "search began from several points.",
+        (sources.INTERACTIVE,),
+        interactive,
+        slopes=POOLED,
+        factors=INTERACTIVE,
+        options=("cluster", "error_factors", "bias_correction"),
+        refuses={
+            "first_stage": "It has only one stage.",
+            "jackknife": "It corrects that bias by a formula.",
+        },
+        absorbs=Shapes.trends,
+        adapt=with_known_factors,
+        with_own_slopes="cce",
+        with_jackknife="cce",
+    ),
+    Estimator(
+        "cce",
+        "CCE Mean Group",
+        _AVERAGED,
+        (sources.MEAN_GROUP,),
+        mean_group,
+        slopes=OWN,
+        factors=AVERAGES,
+        instrumented_title="CCE Mean Group",
+        errors="Mean Group",
+        options=("iv", "jackknife", "cce_lags", "cce_averages"),
+        refuses=_HAS_AVERAGES,
+    ),
+    Estimator(
+        "ccep",
+        "Pooled CCE",
+        f"{_ONE_SET} Each entity keeps its own coefficients on the averages and on any market "
+        "terms. The slopes' standard errors hold even if the true slopes differ.",
+        (),
+        pooled_cce,
+        slopes=MIXED,
+        factors=AVERAGES,
+        errors="nonparametric",
+        options=("cce_lags", "cce_averages"),
+        refuses={
+            **_HAS_AVERAGES,
+            "unidentified": "Its slopes are pooled, and not averaged over the entities.",
+        },
+        with_own_slopes="cce",
+        with_jackknife="cce",
+    ),
+    Estimator(
+        "amg",
+        "Augmented Mean Group",
+        _AVERAGED,
+        (sources.MEAN_GROUP,),
+        mean_group,
+        slopes=OWN,
+        factors=PROCESS,
+        errors="Mean Group",
+        options=("common_process",),
+        refuses={
+            "time_effects": "Its common process takes their place.",
+            "iv": "It is least squares.",
+            "jackknife": "Its common process is estimated on the whole sample.",
+        },
+        adapt=with_process,
+        with_averages="cce",
+        with_jackknife="cce",
+    ),
+    Estimator(
+        "pmg",
+        "Pooled Mean Group",
+        "The model is in error-correction form, so each period closes a part of any gap from a "
+        "long-run relation. The long-run coefficients are the same for all entities, and were "
+        "estimated by maximum likelihood. Given those, each entity's other coefficients were "
+        "estimated by least squares and then averaged. This is the Pooled Mean Group estimator.",
+        (sources.PMG,),
+        pooled_mean_group,
+        slopes=MIXED,
+        errors="likelihood; Mean Group",
+        options=("long_run_terms",),
+        refuses={"vcov": "Its long-run errors come from a likelihood for independent entities."},
+        adapt=with_long_run,
+        with_jackknife="mg",
+    ),
+]
+ESTIMATORS = {row.name: row for row in _ROWS}
+
+
+def owners(option: str, value: object = None) -> list[str]:
+    """The estimators that have `option`."""
+    return [row.name for row in _ROWS if row.takes(option, value)]
+
+
+def make_method(name: str, options: Mapping[str, Any]) -> Method:
+    """The estimator `name`. Another estimator's option may be given only at its default."""
+    refuse_habits({"estimator": name, **options})
+    check_choice("estimator", name, ESTIMATORS)
+    estimator = ESTIMATORS[name]
+    check_names(options, OPTIONS, "fit has no option")
+    preset = preset_named(options.get("preset", ROBUST))
+    chosen = {option: value for option, value in preset.options.items() if estimator.takes(option)}
+    for option, value in options.items():
+        _check_value(option, value)
+        if estimator.takes(option, value):
+            chosen[option] = value
+        elif not is_default(option, value):
+            reason = estimator.refuses.get(option, "")
+            others = " or ".join(arg(estimator=each) for each in owners(option, value))
+            raise DcpanelError(
+                f"{arg(**{option: value})} does not apply to {arg(estimator=name)}. "
+                + f"{reason} Remove it, or use {others}.".lstrip()
+            )
+    if chosen.get("cluster") is not None and options.get("vcov", MEAN_GROUP) != MEAN_GROUP:
+        raise DcpanelError(
+            f"cluster and {arg(vcov=options['vcov'])} are two kinds of standard error. Remove "
+            "one, or in update() set it to None."
+        )
+    if chosen.get("cluster") is not None:  # what the user states comes before the preset
+        chosen.pop("vcov", None)
+    return Method(estimator, **chosen)
+
+
+def _check_value(option: str, value: Any) -> None:
+    takes = OPTIONS[option].metadata["takes"]
+    if isinstance(takes, tuple):
+        check_choice(option, value, takes)
+    elif takes is dict and isinstance(value, Mapping):
+        for variable, count in value.items():
+            check_count(f"{option}[{variable!r}]", count)
+    elif takes is dict and isinstance(value, list | tuple):
+        raise DcpanelError(f'{option} takes a number, or a dict such as {{"y": 0, "x": 3}}.')
+    elif takes is str and not isinstance(value, str | None):
+        raise DcpanelError(
+            f'{option} takes the name of one column, as in {option}="sector". To cluster by '
+            f"entity and by period at once, use {arg(vcov='two_way')}."
+        )
+    elif takes in (int, dict) and value is not None:
+        check_count(option, value)

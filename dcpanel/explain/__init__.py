@@ -1,1 +1,0 @@
-"""All of `explain()`: what was done and found, in plain words, with the works to cite."""

@@ -1,1 +1,0 @@
-"""One fit from its arguments to its result, and refits with something changed."""

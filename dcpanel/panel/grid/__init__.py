@@ -1,1 +1,0 @@
-"""Where a frame's rows belong: the calendar, the entities, the subset and the neighbours."""

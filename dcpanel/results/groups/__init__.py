@@ -1,1 +1,0 @@
-"""Averages of the entities' coefficients by group."""

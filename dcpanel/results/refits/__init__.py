@@ -1,1 +1,0 @@
-"""The results of many refits: `sensitivity` and `rolling`."""

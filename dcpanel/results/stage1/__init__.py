@@ -1,1 +1,0 @@
-"""The results of Stage 1, and what is read off them without estimating again."""

@@ -1,1 +1,0 @@
-"""The results of Stage 2, and of a selection alone."""
