@@ -11,11 +11,10 @@ from typing import Any
 import pandas as pd
 
 from dcpanel.errors import DcpanelError
-from dcpanel.estimators.habits import refuse_habits
 from dcpanel.estimators.method import OPTIONS, is_default
 from dcpanel.estimators.preparation import check_formula, prepare, solve
 from dcpanel.estimators.solution import Solution
-from dcpanel.estimators.table import ESTIMATORS, make_method
+from dcpanel.estimators.table import ESTIMATORS, make_method, refuse_unknown
 from dcpanel.formula.parser import SET_OPTIONS, parse_formula, parse_terms
 from dcpanel.formula.spec import ModelFormula
 from dcpanel.formula.update import updated_formula
@@ -135,5 +134,5 @@ class Recipe:
 
 
 def check_changes(names: Mapping[str, Any]) -> None:
-    refuse_habits(names)
+    refuse_unknown(names)
     check_names(names, [*_ARGUMENTS, *OPTIONS, *SET_OPTIONS], "A fit has no option")

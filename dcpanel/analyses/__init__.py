@@ -1,1 +1,1 @@
-"""What takes further fits: breaks, refits, backtests, and the tests that come before a model."""
+"""What takes further fits: breaks, rolling windows, sensitivity and backtests."""

@@ -1,1 +1,1 @@
-"""All of `check()`: one file for each subject, and the limits in `limits.py`."""
+"""The checks of a fit: one file for each subject, their list in `stage1`, and their `limits`."""

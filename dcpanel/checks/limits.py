@@ -9,7 +9,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 # A bias, in standard errors
-
 LARGE_BIAS = 0.8  # a 95% interval then covers 87%
 CLEAR_OF_ZERO = 3.0  # chance goes so far once in 370 draws
 CLEARLY_SIGNIFICANT = 0.01  # for a joint test, so that one sound fit in a hundred fails

@@ -112,8 +112,10 @@ def entity_effects(solution: Solution) -> Check:
             f"Fixed effects does not clearly differ from this fit (p = {test.cautious_pval:.2f})."
         )
         return Check.passing(_NAME, fact)
-    fact = f"The entity effects are related to the regressors. With fixed effects, {move}."
-    return Check.measured(_NAME, move.ratio(limits.OTHER_MOVE), curable(fact, cure, move.term))
+    ratio = move.ratio(limits.OTHER_MOVE)
+    verdict = "are related to the regressors" if ratio > 1 else "show, but move no slope far"
+    fact = f"The entity effects {verdict}. With fixed effects, {move}."
+    return Check.measured(_NAME, ratio, curable(fact, cure, move.term))
 
 
 def _with_a_lag(solution: Solution, lag: str, cure: dict[str, object]) -> Check:

@@ -22,9 +22,9 @@ from dcpanel.checks.verdict import (
 from dcpanel.engine.covariance.few_entities import Clusters
 from dcpanel.engine.covariance.persistence import beyond_correction, slow_beside_errors
 from dcpanel.engine.covariance.standard_errors import (
-    CLASSICAL,
     MEAN_GROUP,
     ONE_WAY,
+    TEXTBOOK_KINDS,
     TWO_WAY,
     has_periods_for_two_way,
 )
@@ -53,7 +53,9 @@ def of_the_errors(solution: Solution) -> Iterator[Check]:
         yield from few_entities(exposures, is_corrected=False)
         return
     yield from slow_terms(solution)
-    if solution.two_way:
+    if len(solution.problem.periods) < 2:
+        yield Check.untested(SHARED_ERRORS, "One period cannot show them.")
+    elif solution.two_way:
         yield from of_two_way_errors(exposures, solution.clusters, solution.few_periods)
     elif is_stated(method):
         yield from _of_stated_errors(solution)
@@ -82,8 +84,8 @@ def of_two_way_errors(
 
 
 def is_stated(method: Method) -> bool:
-    """Whether the errors are classical, or clustered by a column."""
-    return method.cluster is not None or method.vcov == CLASSICAL
+    """Whether the errors are a textbook's, or clustered by a column."""
+    return method.cluster is not None or method.vcov in TEXTBOOK_KINDS
 
 
 def _against_two_way(solution: Solution, other: Solution, allows_for_few: bool) -> Iterator[Check]:

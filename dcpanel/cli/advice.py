@@ -65,7 +65,7 @@ class Flags(FrontEnd):
                 steps.append(f"leave out {flag(name)}")
             else:
                 flags.append(self.argument(name, value))
-        sentence = " and ".join([f"add {' '.join(flags)}", *steps] if flags else steps)
+        sentence = " and ".join([f"use {' '.join(flags)}", *steps] if flags else steps)
         return f"{sentence[0].upper()}{sentence[1:]}."
 
 

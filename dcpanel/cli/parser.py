@@ -89,7 +89,9 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--time", required=True, metavar="COLUMN", help="the column of periods (required)")
 
     add = parser.add_argument_group("model").add_argument
-    described = "; ".join(f"{name}: {kind.title}" for name, kind in ESTIMATORS.items())
+    described = "; ".join(
+        f"{name}: {kind.instrumented_title or kind.title}" for name, kind in ESTIMATORS.items()
+    )
     add("--estimator", choices=list(ESTIMATORS), help=f"{described} (default: mg)")
     add("--subset", metavar="CONDITION", help='as in "year >= 2000" (default: all rows)')
     add("--freq", type=_number_or_text, help="the time step, such as 5 or M (default: inferred)")

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
-from dcpanel.engine.covariance.standard_errors import CLASSICAL, KINDS, MEAN_GROUP
+from dcpanel.engine.covariance.standard_errors import KINDS, MEAN_GROUP, TEXTBOOK_KINDS
 from dcpanel.formula.spec import Term
 from dcpanel.panel.absorbed import Shapes
 from dcpanel.panel.model_data import ModelData
@@ -56,7 +56,7 @@ class Estimator:
         return (self.slopes, self.factors, self.effects) == (POOLED, NONE, FIXED)
 
     def takes(self, option: str, value: object = None) -> bool:
-        if option == "vcov" and value == CLASSICAL:
+        if option == "vcov" and value in TEXTBOOK_KINDS:
             return self.is_textbook
         return option in (*_FOR_ALL, *self.options) and option not in self.refuses
 
@@ -81,7 +81,7 @@ class Method:
     vcov: str = option(
         MEAN_GROUP,
         "two_way allows for errors that entities share; classical is the textbook's",
-        tuple(KINDS),
+        KINDS,
     )
     time_effects: bool | str = option(
         False,

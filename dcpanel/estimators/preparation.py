@@ -120,7 +120,8 @@ def solve(method: Method, problem: Problem, defactoring: Defactoring, notes: Not
     if not has_periods_for_two_way(len(problem.periods)):
         # Comparing entities cannot see a shared error in the slope on a series that they share.
         solution = with_errors(ONE_WAY)
-        if not (solution.problem.shared_slopes and solution.shares_errors):
+        is_exposed = solution.problem.shared_slopes and not problem.has_period_dummies
+        if not (is_exposed and solution.shares_errors):
             return solution
     return with_errors(TWO_WAY)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from dcpanel.engine.covariance.standard_errors import MEAN_GROUP
+from dcpanel.engine.covariance.standard_errors import KINDS, MEAN_GROUP
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.cce import pooled_cce
 from dcpanel.estimators.habits import refuse_habits
@@ -210,9 +210,17 @@ def owners(option: str, value: object = None) -> list[str]:
     return [row.name for row in _ROWS if row.takes(option, value)]
 
 
+def refuse_unknown(arguments: Mapping[str, Any]) -> None:
+    """With a hint, for whichever of the `arguments` are another package's and not ours."""
+    ours = {"estimator": list(ESTIMATORS), "vcov": list(KINDS)}
+    refuse_habits(
+        {n: v for n, v in arguments.items() if not (isinstance(v, str) and v in ours.get(n, ()))}
+    )
+
+
 def make_method(name: str, options: Mapping[str, Any]) -> Method:
     """The estimator `name`. Another estimator's option may be given only at its default."""
-    refuse_habits({"estimator": name, **options})
+    refuse_unknown({"estimator": name, **options})
     check_choice("estimator", name, ESTIMATORS)
     estimator = ESTIMATORS[name]
     check_names(options, OPTIONS, "fit has no option")
@@ -231,8 +239,7 @@ def make_method(name: str, options: Mapping[str, Any]) -> Method:
             )
     if chosen.get("cluster") is not None and options.get("vcov", MEAN_GROUP) != MEAN_GROUP:
         raise DcpanelError(
-            f"cluster and {arg(vcov=options['vcov'])} are two kinds of standard error. Remove "
-            "one, or in update() set it to None."
+            f"cluster and {arg(vcov=options['vcov'])} are two kinds of standard error. Remove one."
         )
     if chosen.get("cluster") is not None:  # what the user states comes before the preset
         chosen.pop("vcov", None)

@@ -1,4 +1,7 @@
-"""From a file to bytes or text: its size, compression, format and encoding."""
+"""From a file to bytes or text: its size, compression, format and encoding.
+
+`cells` and `typed` then read each format.
+"""
 
 from __future__ import annotations
 

@@ -1,1 +1,1 @@
-"""Arrays and labels together: what users hold."""
+"""What can be read off a solution, and the classes of results that users hold."""

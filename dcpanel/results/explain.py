@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from dcpanel.checks.verdict import NOT_TESTED, Verdict
-from dcpanel.engine.covariance.standard_errors import CLASSICAL
+from dcpanel.engine.covariance.standard_errors import TEXTBOOK_KINDS
 from dcpanel.engine.factors.extraction import FactorRule, Factors
 from dcpanel.estimators.method import AVERAGES, FIXED, INTERACTIVE, PROCESS
 from dcpanel.estimators.solution import Solution
@@ -271,11 +271,9 @@ def steps(solution: Solution) -> Iterator[Step]:
             "the half-panel jackknife.",
             (sources.JACKKNIFE,),
         )
-    if method.vcov == CLASSICAL:
-        yield Step(
-            "The standard errors are the classical ones. They assume that the errors left in the "
-            "last regression are independent of each other, and all have one variance."
-        )
+    if method.vcov in TEXTBOOK_KINDS:
+        name, assumption = TEXTBOOK_KINDS[method.vcov]
+        yield Step(f"The standard errors are the {name} ones. They assume that {assumption}.")
     elif method.cluster is not None:
         yield Step(
             f"The standard errors are clustered by {method.cluster}. They allow any correlation "

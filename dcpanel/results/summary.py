@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from dcpanel.engine.covariance.standard_errors import KINDS, ONE_WAY, TWO_WAY
+from dcpanel.engine.covariance.standard_errors import ONE_WAY, TEXTBOOK_KINDS, TWO_WAY
 from dcpanel.engine.pooled_iv import pooled_conditional_f
 from dcpanel.estimators.method import FIXED, INTERACTIVE, MIXED, PROCESS, RANDOM
 from dcpanel.estimators.solution import Solution
@@ -113,7 +113,7 @@ def _kind_of_errors(solution: Solution) -> str:
         return f"{usual}; two-way" if solution.estimator.slopes == MIXED else "two-way"
     if method.cluster is not None:
         return f"clustered by {method.cluster}"
-    return KINDS.get(method.vcov) or usual
+    return TEXTBOOK_KINDS[method.vcov][0] if method.vcov in TEXTBOOK_KINDS else usual
 
 
 def _options(solution: Solution) -> dict[str, str]:

@@ -125,8 +125,8 @@ def test_to_long_on_the_command_line(tmp_path):
 @pytest.mark.parametrize(
     ("update", "advice"),
     [
-        ({"estimator": "cce", "jackknife": True}, "Add --estimator cce --jackknife."),
-        ({"preset": "robust", "lags": 2}, "Add --preset robust and write lags=2 in instruments()."),
+        ({"estimator": "cce", "jackknife": True}, "Use --estimator cce --jackknife."),
+        ({"preset": "robust", "lags": 2}, "Use --preset robust and write lags=2 in instruments()."),
         ({"formula": ". ~ . | instruments(log(z))"}, "End the formula with | instruments(log(z))."),
         ({"time_effects": False}, "Leave out --time-effects."),
     ],

@@ -62,3 +62,20 @@ def test_ols_and_re_absorb_many_dummies(missing):
 def test_a_term_that_is_constant_in_a_regime_has_no_pooled_change(panel):
     res = fit("y ~ x + market(m + e)", panel.assign(e=1.0 * (panel.t < 4)), estimator="fe")
     assert res.break_test(at=15).tidy().set_index("term").estimate.isna().tolist() == [0, 0, 1]
+
+
+@pytest.mark.parametrize("periods", [8, 30])
+@pytest.mark.parametrize("estimator", ["fe", "ols", "re"])
+@pytest.mark.parametrize("dummies", ["C(t)", "market(C(t))"])
+def test_period_dummies_give_the_standard_error_of_time_effects(estimator, periods, dummies):
+    rng = np.random.default_rng(0)
+    loadings, (f, g) = rng.normal(size=(60, 1)), rng.normal(size=(2, periods))
+    x, noise = rng.normal(size=(2, 60, periods)) + loadings * np.array([f, g])[:, None]
+    data = long(y=x + noise, x=x)
+    typed = fit(f"y ~ x + {dummies}", data, estimator=estimator)
+    absorbed = fit("y ~ x", data, estimator=estimator, time_effects=True)
+    assert typed.std_errors.x == pytest.approx(absorbed.std_errors.x, rel=0.1)
+
+
+def test_one_period_gives_a_table(panel):
+    assert "Pooled OLS" in str(fit("y ~ x", panel[panel.t == 3], estimator="ols"))

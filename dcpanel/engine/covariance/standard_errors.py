@@ -38,8 +38,11 @@ from dcpanel.support.arrays import FloatArray, IntArray
 # The kinds. The first takes the entities to be many and independent. The second allows for their
 # being few, and the third also for errors that they share.
 MEAN_GROUP, ONE_WAY, TWO_WAY, CLASSICAL = "mean_group", "one_way", "two_way", "classical"
-# Those that users can ask for, and their names in a summary. Each estimator names the first itself.
-KINDS = {MEAN_GROUP: "", TWO_WAY: "two-way", CLASSICAL: "classical"}
+# The kinds that only pooled least squares has: each one's name in a summary, and what it assumes.
+TEXTBOOK_KINDS = {
+    CLASSICAL: ("classical", "the errors are independent of each other, and have one variance"),
+}
+KINDS = (MEAN_GROUP, TWO_WAY, *TEXTBOOK_KINDS)  # that users can ask for
 
 _FEWEST_FREQUENCIES = 3  # with two, as in eight periods, two-way errors are twice the true ones
 
@@ -254,14 +257,15 @@ def _borrowed(fit: Fit, sums: Sums) -> Borrowed | None:
 def _periods_used(fit: Fit) -> int:
     """How many of the shared error's periods the coefficients take up.
 
-    A pooled slope takes up one only as far as its regressor is shared. Counting it is cautious in
-    a long panel, and would swamp a short one.
+    A pooled slope takes up one only as far as its regressor is shared, and a period's dummy takes
+    nothing from the other periods. Counting those is cautious in a long panel, and would swamp a
+    short one.
     """
     design = fit.design
     if not fit.is_pooled:
         return len(fit.estimate.params)
     is_estimated = fit.estimate.influence[:, : len(design.is_shared)].any(axis=0)
-    shared, own = (
-        int(np.sum(is_estimated & each)) for each in (design.is_shared, ~design.is_shared)
-    )
-    return design.intercept + shared + min(own, design.observed.shape[1] // 10)
+    is_moving = np.array([len(np.unique(each)) > 2 for each in design.shared], bool)
+    shared = int(np.sum(is_estimated[design.is_shared] & is_moving))
+    others = int(is_estimated.sum()) - shared
+    return design.intercept + shared + min(others, design.observed.shape[1] // 10)

@@ -1,1 +1,1 @@
-"""From arrays to chosen columns: the selectors of Stage 2, and Shapley shares."""
+"""From arrays to chosen columns: the selectors of Stage 2."""
