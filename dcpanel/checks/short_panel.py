@@ -20,7 +20,7 @@ from dcpanel.engine.factors.defactoring import Defactoring, regressions
 from dcpanel.engine.linalg import reciprocal
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.mean_group import jackknife_weights
-from dcpanel.estimators.method import POOLED
+from dcpanel.estimators.method import AVERAGES, POOLED
 from dcpanel.estimators.solution import LARGE_CD, Solution
 from dcpanel.panel.meaning.dynamics import Dynamics
 from dcpanel.panel.meaning.lags import LagStructure
@@ -145,7 +145,9 @@ def _jackknife(solution: Solution) -> _Remedy:
     if is_long.mean() < limits.MOST_KEPT:
         fewer = "terms" if design.averages is None else "terms or cce_lags"
         return f"The entities are too short for the jackknife. Use fewer {fewer}, or instruments."
-    if sibling := estimator.with_jackknife:  # another model, so that is for the user to decide
+    if (sibling := estimator.with_jackknife) and estimator.factors == AVERAGES:
+        return {"estimator": sibling, "jackknife": True}
+    if sibling:  # it deals with the factors in another way, so that is for the user to decide
         return (
             f"This one has no jackknife. Use {arg(estimator=sibling)} with {arg(jackknife=True)}."
         )
