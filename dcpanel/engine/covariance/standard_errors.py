@@ -264,7 +264,7 @@ def _periods_used(fit: Fit) -> int:
     design = fit.design
     if not fit.is_pooled:
         return len(fit.estimate.params)
-    is_estimated = fit.estimate.influence[:, : len(design.is_shared)].any(axis=0)
+    is_estimated = np.count_nonzero(fit.estimate.influence[:, : len(design.is_shared)], axis=0) > 0
     is_moving = np.array([len(np.unique(each)) > 2 for each in design.shared], bool)
     shared = int(np.sum(is_estimated[design.is_shared] & is_moving))
     others = int(is_estimated.sum()) - shared
