@@ -1,4 +1,4 @@
-"""Made-up regressors in real panels: the tables on placebos in docs/checks.md.
+"""Made-up regressors in real panels: the tables on placebos in docs/inference.md.
 
 python benchmarks/placebos.py [draws] [part of a panel's name]
 
@@ -10,7 +10,7 @@ import os
 import sys
 import warnings
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -71,45 +71,59 @@ def law(count, estimator, study, rng):
     return values.astype(float), False, {"estimator": estimator, "time_effects": has_time_effects}
 
 
-def noise(is_common, study, rng):
-    series = ar(rng.normal(size=(study.entities, study.periods)), 0.9)
+def noise(is_common, rho, study, rng):
+    series = ar(rng.normal(size=(study.entities, study.periods)), rho)
     return series[0 if is_common else study.data.id, study.data.t], is_common, {}
+
+
+def real_series(series, study, rng):
+    """A stretch of a real series from a random date."""
+    return series[rng.integers(len(series) - study.periods) + study.data.t], True, {}
+
+
+@cache
+def fred_md():
+    table = pd.read_csv(Path(os.environ["DCPANEL_REFERENCE_DATA"], "macro", "fred_md.csv"))
+    return table[1:].drop(columns=table.columns[0]).astype(float)
 
 
 def placebos(study):
     windows = [length for length in WINDOWS if length < study.periods]
     found = {f"event of {length}": partial(event, length) for length in windows}
-    found |= {f"change of slope in {n}": partial(change_of_slope, n) for n in windows if n > 1}
+    if study.own or study.market:
+        found |= {f"change of slope in {n}": partial(change_of_slope, n) for n in windows[1:]}
     for estimator, name in (("fe", "fixed effects"), ("mg", "Mean Group")):
         for count in (1, 3, 0):
             found[f"law in {count or 'half'}, {name}"] = partial(law, count, estimator)
     found["event of 4, fixed effects"] = lambda *both: (*event(4, *both)[:2], {"estimator": "fe"})
-    found["common AR(0.9) noise"] = partial(noise, True)
-    found["own AR(0.9) noise"] = partial(noise, False)
+    for name, rho in (("AR(0.9) noise", 0.9), ("AR(0.95) noise", 0.95), ("random walk", 1)):
+        found[f"common {name}"] = partial(noise, True, rho)
+    found["own AR(0.9) noise"] = partial(noise, False, 0.9)
+    if "DCPANEL_REFERENCE_DATA" in os.environ:
+        spread = (fred_md().GS10 - fred_md().TB3MS).dropna().to_numpy()
+        found["the term spread"] = partial(real_series, spread)
     return found
 
 
 def draw(study, placebo, seed, effect=0.0):
-    """The estimate, whether it is significant, and whether every check passed if so."""
+    """The estimate, and whether it is significant."""
     warnings.simplefilter("ignore", dc.DcpanelWarning)
     values, is_common, options = placebo(study, np.random.default_rng([SEED, seed]))
     try:
         res = study.fit(values, is_common, effect, **options)
-        is_significant = res.pvalues["p"] < 0.05
+        return res.params["p"], res.pvalues["p"] < 0.05
     except (dc.DcpanelError, KeyError):  # the placebo fell where its entities have no rows
-        return np.nan, np.nan, np.nan
-    is_silent = is_significant and not effect and res.check().tidy().passed.all()
-    return res.params["p"], is_significant, is_silent
+        return np.nan, np.nan
 
 
 def measure(study, placebo, draws, effect=0.0):
     rows = (draw(study, placebo, seed, effect) for seed in range(draws))
-    return pd.DataFrame(rows, columns=["estimate", "significant", "silent"], dtype=float)
+    return pd.DataFrame(rows, columns=["estimate", "significant"], dtype=float)
 
 
 def cell(study, placebo, draws):
     null = measure(study, placebo, draws)
-    figures = f"{null.significant.mean():.2f} / {null.silent.mean():.2f}"
+    figures = f"{null.significant.mean():.2f}"
     planted = measure(study, placebo, draws, PLANTED * null.estimate.std())
     return f"{figures} / {planted.significant.mean():.2f}"
 
@@ -120,6 +134,7 @@ def studies():
     yield "states", Study(states, "emp + pc", "", "emp")
     growth = states.assign(**states.groupby("id")[["y", "emp", "pc"]].diff()).dropna()
     yield "states' growth", Study(growth, "emp + pc", "", "emp")
+    yield "unemployment", Study(states.assign(y=states.UNEMP), "", "", "emp")
     names = {"portfolio": "id", "month": "t", "excess": "y"}
     portfolios = dc.datasets.french().rename(columns=names).query("t >= '1990'")
     yield "portfolios", Study(portfolios, "", "MktRF", "MktRF")
@@ -128,6 +143,14 @@ def studies():
     crypto = pd.read_csv(Path(folder, "crypto", "weekly_panel.csv"))
     crypto = crypto.rename(columns={"asset": "id", "week": "t", "r": "y"})
     yield "crypto", Study(crypto, "", "CMKT + SMKT", "CMKT")
+    volatility = crypto.assign(y=np.log(crypto.VLT.where(crypto.VLT > 0))).dropna(subset="y")
+    yield "volatility", Study(volatility, "", "CMKT", "CMKT")
+    recent = volatility[volatility.t >= np.unique(volatility.t)[-60]]
+    yield "volatility, 60 weeks", Study(recent, "", "CMKT", "CMKT")
+    growth = np.log(fred_md().loc[:, fred_md().min() > 0]).diff()[-120:-72].dropna(axis=1)
+    growth = (growth / growth.std()).rename_axis(index="t", columns="id").stack().rename("y")
+    macro = growth.reset_index().join(growth.xs("INDPRO", level="id").rename("m"), on="t")
+    yield "FRED-MD, 48 months", Study(macro[macro.id != "INDPRO"], "", "m", "m")
     returns, factors = (
         dc.read_table(Path(folder, "downloads", name))
         for name in ("49_Industry_Portfolios.CSV", "F-F_Research_Data_Factors.CSV")

@@ -115,8 +115,24 @@ def dynamic_cce(rng, n=40, t=40, factors=1, spread=0.5, **options):
     y = with_own_lag(
         y + rng.normal(size=(n, 1)) + rng.normal(size=x.shape), rng.uniform(0.4, 0.6, n)
     )
-    options = {"estimator": "cce", "jackknife": True, **options}
+    options = {"estimator": "cce", **options}
     return Draw("y ~ L.y + x", frame(y=y, x=x), {"L.y": 0.5, "x": 1.0}, options)
+
+
+def autoregression(
+    rng, n=100, t=20, rho=0.5, spread=0.0, second=0.0, x=0.0, shared=0.0, gaps=0.0, **options
+):
+    """The outcome's lags, and with `x` a regressor. The entities differ in their variances."""
+    length, first = t + 1 + BURN_IN, rho + spread * rng.uniform(-1, 1, n)
+    size, regressor = np.exp(0.3 * rng.normal(size=(n, 1))), ar(rng.normal(size=(n, length)), 0.5)
+    y = size * rng.standard_t(8, (n, length)) + x * regressor
+    y += shared * rng.normal(1, 0.5, (n, 1)) * rng.normal(size=length)
+    for now in range(2, length):
+        y[:, now] += first * y[:, now - 1] + second * y[:, now - 2]
+    data = frame(y=y + rng.normal(size=(n, 1)), x=regressor)
+    data = data[data.t >= rng.integers(0, gaps * t + 1, n)[data.id]]
+    truth = {name: value for name, value in {"L.y": rho, "L2.y": second, "x": x}.items() if value}
+    return Draw(f"y ~ {' + '.join(truth)}", data, truth, options)
 
 
 def error_correcting(rng, n=30, t=300, loading=1.0):
@@ -231,6 +247,32 @@ SOUND = {
     "sector factors in the instruments alone": partial(sectors, in_error=0.0),
     "FE, slopes that differ at random": partial(unequal_slopes, link=0.0),
 }
+LAGGED = {
+    "Mean Group, 200 x 10": partial(autoregression, n=200, t=10),
+    "Mean Group, 100 x 20": autoregression,
+    "the same at 0.85": partial(autoregression, rho=0.85),
+    "the same from 0.1 to 0.9": partial(autoregression, spread=0.4),
+    "the same with two lags and x": partial(autoregression, rho=0.6, second=-0.2, x=1.0),
+    "the same with late entry": partial(autoregression, x=0.5, gaps=0.5),
+    "the same with a common shock": partial(autoregression, t=30, shared=0.7),
+    "FE, 100 x 20": partial(autoregression, estimator="fe"),
+    "FE, 200 x 6": partial(autoregression, n=200, t=6, estimator="fe"),
+    "FE, 1,000 x 4, with x": partial(autoregression, n=1000, t=4, x=0.5, estimator="fe"),
+    "FE, 100 x 10, at 0.9": partial(autoregression, t=10, rho=0.9, x=0.5, estimator="fe"),
+    "FE, 8 x 30": partial(autoregression, n=8, t=30, estimator="fe"),
+    "FE with time effects and late entry": partial(
+        autoregression, t=12, gaps=0.5, x=1.0, estimator="fe", time_effects=True
+    ),
+    "CCE, 50 x 50": partial(dynamic_cce, n=50, t=50),
+    "CCE, 100 x 20": partial(dynamic_cce, n=100, t=20),
+    "pooled CCE, 100 x 20": partial(dynamic_cce, n=100, t=20, estimator="ccep"),
+    "PMG, 30 x 30": partial(error_correcting, t=30, loading=0.0),
+    "a predictive regression": predictive,
+    "the same by FE": partial(predictive, estimator="fe"),
+    "the same with a common shock, by Mean Group": partial(predictive, common=0.3),
+    "the same with a common shock, by FE": partial(predictive, common=0.3, estimator="fe"),
+    "the same by FE, AR(0.7), T = 20": partial(predictive, n=300, t=20, rho=0.7, estimator="fe"),
+}
 HARD = {
     "AR(0.97) market term and factor": persistent_market,
     "the same by least squares": partial(exogenous, t=150, rho=0.97, market_rho=0.97, in_x=0.0),
@@ -260,11 +302,6 @@ HARD = {
 }
 # Here the remedy that the check gives is applied too.
 CURABLE = {
-    "a predictive regression": predictive,
-    "the same by FE": partial(predictive, estimator="fe"),
-    "the same with a common shock": partial(predictive, common=0.3),
-    "the same by FE, with a common shock": partial(predictive, common=0.3, estimator="fe"),
-    "the same by FE, AR(0.7), T = 20": partial(predictive, n=300, t=20, rho=0.7, estimator="fe"),
     "30 sectors of 5": sectors,
     "the same with uneven loadings": partial(sectors, spread=0.3),
     "20 sectors of 3, weaker": partial(sectors, n=60, size=3, weight=0.5, in_error=0.5),

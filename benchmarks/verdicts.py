@@ -70,7 +70,7 @@ def twin(panel, fitted, seed):
     res = dc.fit(PAPER, data, **KEYS)
     # The entities are fixed, so their own sampling error is added to each estimate.
     own = slopes.sample(frac=1, replace=True, random_state=rng).mean() - slopes.mean()
-    return (res.params - slopes.mean() + own)[:-1], res.std_errors[:-1]
+    return (res.params - slopes.mean() + own)[:-1], (res.conf_int().upper - res.params)[:-1] / 1.96
 
 
 def real_panel(folder, draws):

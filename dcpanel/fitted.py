@@ -19,7 +19,6 @@ from dcpanel.analyses.rolling import Rolling, Windows, roll
 from dcpanel.analyses.sensitivity import Sensitivity, vary
 from dcpanel.checks.dynamics import adjustment
 from dcpanel.checks.stage1 import verdict_of
-from dcpanel.checks.standard_errors import slow_in_entities
 from dcpanel.checks.verdict import Check, Verdict
 from dcpanel.engine.covariance.standard_errors import CLASSICAL, MEAN_GROUP, TWO_WAY
 from dcpanel.errors import DataError, DcpanelError, warn
@@ -33,7 +32,7 @@ from dcpanel.panel.meaning.dynamics import Dynamics, Effect
 from dcpanel.panel.problem import Problem
 from dcpanel.panel.subset import RowsByKey
 from dcpanel.panel.terms.scope import caller_scope, frozen, snapshot
-from dcpanel.presets import PRESETS, ROBUST, SUITED, preset_named
+from dcpanel.presets import PRESETS, ROBUST, preset_named
 from dcpanel.recipe import Recipe
 from dcpanel.report import plots
 from dcpanel.report.cells import Cell, Number
@@ -135,12 +134,7 @@ class FitResults(EntityEstimates):
     ) -> None:
         problem, title = solution.problem, f"{summary.title(solution)} estimation"
         super().__init__(
-            problem.typed_order,
-            solution.params,
-            solution.cov,
-            title,
-            findings,
-            solution.frequencies,
+            problem.typed_order, solution.params, solution.cov, solution.df, title, findings
         )
         self.estimator, self._solution = solution.estimator.name, solution
         # The preset is always stated, so that a stored result keeps it if the default changes.
@@ -305,13 +299,13 @@ class FitResults(EntityEstimates):
             exposures,
             entities.get_loc(label),
             self._solution.fuller,
-            self._solution.method.jackknife,
+            bool(self._solution.method.jackknife) or self._solution.is_corrected,
             self._provenance,
-            [*self._entity_cautions, *([noise_note(noisy)] if noisy else [])],
+            [*self._solution.withheld, *([noise_note(noisy)] if noisy else [])],
         )
 
     def cd_test(
-        self, *, defactored: bool = False, kind: str = "plain", factors: int | None = None
+        self, *, defactored: bool = False, kind: str | None = None, factors: int | None = None
     ) -> HypothesisTest:
         """Test the residuals for cross-sectional dependence (CD).
 
@@ -323,7 +317,9 @@ class FitResults(EntityEstimates):
         kind
             "plain" is Pesaran's CD, and a large positive `stat` shows dependence. Once factors or
             time effects are removed it rejects even if nothing is wrong. "weighted" does not. Nor
-            does "star", which removes the factors itself.
+            does "star", which removes the factors itself. These three are as published. The
+            default is the first where it holds, and otherwise the second, with a p-value that
+            allows for autocorrelation. Under `preset="paper"` it is "plain".
         factors
             How many factors "star" removes. By default as many as CCE averages variables, or
             else as the eigenvalue ratio finds.
@@ -352,13 +348,14 @@ class FitResults(EntityEstimates):
         Returns
         -------
         HypothesisTest
-            A small `pval` speaks against pooling the slopes.
+            A small `pval` speaks against pooling the slopes. It allows for autocorrelation and for
+            shared errors, except under `preset="paper"`. `stat` is the published one.
 
         References
         ----------
         - Pesaran and Yamagata (2008), Journal of Econometrics.
         """
-        return diagnostics.slope_test(self._problem, self._solution.defactoring, terms)
+        return diagnostics.slope_test(self._solution, terms)
 
     def first_stage(self) -> EntityTests:
         """Test the strength of the instruments, for each instrumented term in each entity.
@@ -806,7 +803,7 @@ class FitResults(EntityEstimates):
         defaults = preset_named(self._options["preset"] if preset is None else preset)
         if vcov is None:
             vcov = {**defaults.options, **self._options}.get("vcov", MEAN_GROUP)
-            vcov = {CLASSICAL: MEAN_GROUP, SUITED: TWO_WAY}.get(vcov, vcov)
+            vcov = MEAN_GROUP if vcov == CLASSICAL else vcov
         check_choice("vcov", vcov, (MEAN_GROUP, TWO_WAY))
         return economy_wide(
             self._solution,
@@ -868,11 +865,6 @@ class FitResults(EntityEstimates):
         )
 
     @cached_property
-    def _entity_cautions(self) -> list[Finding]:
-        """The paper's own errors say anyway that they ignore autocorrelation."""
-        return slow_in_entities(self._solution) if self._exposures.is_corrected else []
-
-    @cached_property
     def _own_slopes(self) -> OwnSlopes:
         if not self._solution.varying:
             raise DcpanelError(
@@ -880,10 +872,6 @@ class FitResults(EntityEstimates):
                 'shrink. Refit with estimator="mg" or "cce".'
             )
         return OwnSlopes.of_stage_1(self._solution)
-
-    def _carriers(self, terms: Any) -> float:
-        clusters = self._solution.clusters
-        return super()._carriers(terms) if clusters is None else float(clusters.count[terms].min())
 
     def _estimate(
         self, found: dict[str, Effect], title: str, notes: Notes, checks: Sequence[Check] = ()
@@ -903,7 +891,9 @@ class FitResults(EntityEstimates):
     def _zero_test(self, term: str) -> HypothesisTest:
         if term in self._solution.common:  # it is every entity's coefficient
             stat, null = float(self.tstats[term]), f"the pooled coefficient on {term} is zero"
-            return HypothesisTest("Zero test", null, stat, None, float(self.pvalues[term]))
+            return HypothesisTest(
+                "Zero test", null, stat, None, float(self.pvalues[term]), symbol="t"
+            )
         return diagnostics.zero_test(self._solution, term)
 
     def _varying_exposures(self) -> Exposures:
@@ -912,7 +902,9 @@ class FitResults(EntityEstimates):
                 "Pooled slopes are the same for every entity. For entity or group slopes, refit "
                 f"with {arg(estimator='mg')}; for one group's pooled slopes, use subset."
             )
-        return self._exposures.without(self._solution.common)
+        return self._exposures.only(
+            [n for n in self._exposures.terms if n not in self._solution.common]
+        )
 
     def _statistics(self) -> dict[str, Cell]:
         kind = "R-squared" if self._solution.estimator.effects == FIXED else "R-squared, overall"

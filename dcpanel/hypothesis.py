@@ -11,8 +11,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from dcpanel.engine.covariance.student import JointTest
 from dcpanel.engine.dependence import (
     approximate_cd,
+    cd_inflation,
     cd_statistic,
     corrected_cd,
     has_many_pairs,
@@ -28,7 +30,6 @@ from dcpanel.support.validation import check_choice, check_count
 from dcpanel.support.wording import counted
 
 APPROXIMATE = " (approx.)"  # ends the name of a test that was not computed exactly
-LARGEST = "largest |z|"  # the statistic of a joint test by Bonferroni's rule
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,6 +45,9 @@ class HypothesisTest:
     df, symbol
         The degrees of freedom of a chi-squared statistic. Any other statistic has None for `df`,
         and prints under the name `symbol`.
+    df_denom
+        If it is finite, the p-value of that statistic is from an F distribution with `df` and
+        `df_denom` degrees of freedom.
     reason
         None, or why the test cannot be computed. Then `stat` and `pval` are NaN.
 
@@ -61,6 +65,8 @@ class HypothesisTest:
     pval: float = math.nan
     reason: str | None = None
     symbol: str = "z"  # of a statistic without df
+    df_denom: float = field(default=math.inf, kw_only=True)
+    _f_stat: float = field(default=math.nan, kw_only=True)
     _is_rough: bool = field(default=False, kw_only=True)  # if it was not computed exactly
 
     def __repr__(self) -> str:
@@ -73,7 +79,7 @@ class BootstrapTest(Tabular, HypothesisTest):
 
     Attributes
     ----------
-    name, null, stat, df, pval, reason, symbol
+    name, null, stat, df, df_denom, pval, reason, symbol
         As in `HypothesisTest`.
 
     See Also
@@ -134,7 +140,10 @@ class Statement:
         if test.reason:
             return cls(test.name, f"not available. {test.reason}")
         distribution = test.symbol if test.df is None else f"chi2({test.df})"
-        figures = f"{distribution} = {test.stat:.3f}, p = {test.pval:.3f}"
+        stat = test.stat
+        if test.df and math.isfinite(test.df_denom):
+            distribution, stat = f"F({test.df}, {round(test.df_denom, 1):g})", test._f_stat
+        figures = f"{distribution} = {stat:.3f}, p = {test.pval:.3f}"
         return cls(test.name, f"{figures} (H0: {test.null})")
 
     def __str__(self) -> str:
@@ -194,8 +203,16 @@ class EntityTests(Tabular):
         return frame_table(self.name, self.overview, notes=notes)
 
 
-def check_cd_options(kind: str, factors: int | None) -> None:
-    check_choice("kind", kind, ("plain", "weighted", "star"))
+def figures_of(test: JointTest) -> dict[str, Any]:
+    """The fields of a `HypothesisTest` for a joint test."""
+    if test.is_largest:
+        return {"stat": test.stat, "pval": test.pval, "symbol": "largest |t|"}
+    of_f = {"df_denom": test.spare, "_f_stat": test.f_stat}
+    return {"stat": test.stat, "pval": test.pval, "df": test.restrictions, **of_f}
+
+
+def check_cd_options(kind: str | None, factors: int | None) -> None:
+    check_choice("kind", kind, (None, "plain", "weighted", "star"))
     if factors is not None:
         check_count("factors", factors, minimum=1)
         if kind != "star":
@@ -208,8 +225,12 @@ def cd_test(
     factors: int | None = None,
     used: int = 0,
     exact: bool = True,
+    published: bool = True,
 ) -> HypothesisTest:
-    """`used` is the number of coefficients per entity, if `series` are residuals."""
+    """`used` is the number of coefficients per entity, if `series` are residuals.
+
+    Unless it is as `published`, the p-value allows for persistent and volatile series.
+    """
     null = "the errors are uncorrelated across entities"
     approximate = not exact and has_many_pairs(series)
     if kind == "plain":
@@ -228,9 +249,12 @@ def cd_test(
     if np.isnan(stat):
         reason = "No two entities share three periods over which both vary."
         return HypothesisTest(name, null, reason=reason)
-    return HypothesisTest(
-        name, null, stat, None, float(2 * special.ndtr(-abs(stat))), _is_rough=approximate
-    )
+    # The weighted statistic has allowed already for what the coefficients add to its variance.
+    allowed = 1 - used / series.shape[1] * (kind == "weighted")
+    variance = 1.0 if published else max(cd_inflation(series) * allowed, 1)
+    pval = float(2 * special.ndtr(-abs(stat) / variance**0.5))
+    symbol = "z" if published else "CD"
+    return HypothesisTest(name, null, stat, None, pval, symbol=symbol, _is_rough=approximate)
 
 
 def zero_test(ratios: TRatios, term: str) -> HypothesisTest:

@@ -33,7 +33,7 @@ def fit(
     bias_correction: bool = True,
     cce_lags: int | Mapping[str, int] | None = None,
     cce_averages: str | Sequence[str] | None = None,
-    jackknife: bool = False,
+    jackknife: bool | None = None,
     spatial_weights: Any = None,
     **options: Any,
 ) -> FitResults:
@@ -64,8 +64,8 @@ def fit(
     vcov
         "two_way" allows for errors that the entities share, and for terms that few periods or
         entities carry. "mean_group" takes the entities to be independent, and for pooled slopes
-        means clustered by entity. The default is the first, or with eight periods or fewer the
-        second. "ols", "re", "fe" and "ife" also take "classical", for the textbook's errors.
+        means clustered by entity. The default is the first. "ols", "re", "fe" and "ife" also take
+        "classical", for the textbook's errors.
     cluster
         For the same four: the column to cluster by, in place of the entity.
     subset
@@ -91,8 +91,9 @@ def fit(
     cce_averages
         CCE only: the variables to average, if not the outcome and the regressors.
     jackknife
-        For "mg", "cce", "fe" and "pooled" without instruments: remove the short-panel bias by
-        comparing halves.
+        Least squares is biased in a short panel if the outcome's lag is a regressor, or another lag
+        that responds to past errors. By default a formula corrects that, and False leaves it in.
+        True compares the halves of the periods instead, for "mg", "cce", "fe" and "pooled".
     spatial_weights
         Makes `W.x` the neighbours' weighted `x`: a labelled frame or file, an array, a sparse
         matrix or a libpysal object.

@@ -11,8 +11,7 @@ from dcpanel.support.validation import check_choice
 
 ROBUST, PAPER = "robust", "paper"
 
-# Only the default gives an option this value. As `iv` it means "fuller" if there are instruments.
-# As `vcov` it means "two_way", which in a short panel goes without the part that the periods give.
+# Only the default gives `iv` this value. It means "fuller" if there are instruments.
 SUITED = "suited"
 
 
@@ -27,7 +26,7 @@ class Preset:
 
 PRESETS = {
     ROBUST: Preset(
-        {"iv": SUITED, "vcov": SUITED},
+        {"iv": SUITED, "vcov": "two_way"},
         cautious_factors=True,
         method="combined",
         net_of_market=True,

@@ -10,9 +10,10 @@ from typing import Any
 
 import pandas as pd
 
+from dcpanel.checks.withholding import withhold
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.method import OPTIONS, is_default
-from dcpanel.estimators.preparation import check_formula, prepare, solve
+from dcpanel.estimators.preparation import check_formula, prepare
 from dcpanel.estimators.solution import Solution
 from dcpanel.estimators.table import ESTIMATORS, make_method, refuse_unknown
 from dcpanel.formula.parser import SET_OPTIONS, parse_formula, parse_terms
@@ -85,7 +86,8 @@ class Recipe:
         evaluated = ModelData(self.parsed, evaluator, rows, absorbs, time_effects)
         problem, defactoring = prepare(method, evaluated)
         del evaluated  # its arrays are as large as the data
-        return solve(method, problem, defactoring, evaluator.notes)
+        solution = method.estimator.solve(method, problem, defactoring, evaluator.notes)
+        return replace(withhold(solution, evaluator.notes), defactoring=defactoring.light())
 
     def distrusted(self, frame: pd.DataFrame, typed: Mapping[str, Any]) -> Recipe:
         """For text from a file: refuse what is not harmless, and hide the user's own names.

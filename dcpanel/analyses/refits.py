@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from dcpanel.engine.covariance.student import critical
 from dcpanel.errors import DcpanelError, gathering
 from dcpanel.estimators.solution import Solution
 from dcpanel.panel.meaning.estimands import Estimand, shared_labels
@@ -36,6 +37,7 @@ class Refit:
     terms: list[str] = field(default_factory=list)
     params: list[float] = field(default_factory=list)
     std_errors: list[float] = field(default_factory=list)
+    df: list[float] = field(default_factory=list)  # empty if all are infinite
     n_entities: int = 0
     nobs: int = 0
     findings: list[Finding] = field(default_factory=list)
@@ -52,12 +54,18 @@ class Refit:
             terms=solution.problem.typed_order,
             params=solution.params.tolist(),
             std_errors=solution.std_errors.tolist(),
+            df=solution.df.tolist(),
             n_entities=len(counts),
             nobs=int(counts.sum()),
             findings=serious(notes),
             estimands=tuple(solution.estimands.values()),
             implied=_implied_long_run(solution) if with_long_run else None,
         )
+
+    @property
+    def margins(self) -> list[float]:
+        """Half the width of each 95% interval."""
+        return list(critical(self.df or np.inf) * self.std_errors)
 
     @classmethod
     def failed(cls, error: Exception) -> Refit:
@@ -95,7 +103,7 @@ def all_terms(refits: Sequence[Refit]) -> list[str]:
 
 
 def wide(refits: Sequence[Refit], part: str, index: pd.Index, terms: list[str]) -> pd.DataFrame:
-    """The refits' `params` or `std_errors`, as refits by terms."""
+    """The refits' `params`, `std_errors` or `margins`, as refits by terms."""
     rows = [dict(zip(refit.terms, getattr(refit, part), strict=True)) for refit in refits]
     values = [[row.get(term, np.nan) for term in terms] for row in rows]
     return pd.DataFrame(values, index, pd.Index(terms, name="term"), float)
@@ -160,7 +168,7 @@ def _kind(finding: Finding) -> object:
 
 def _implied_long_run(solution: Solution) -> Refit | None:
     """None if the model has no long run that can be given without a warning."""
-    fit = Estimates(solution.problem.typed_order, solution.params, solution.cov)
+    fit = Estimates(solution.problem.typed_order, solution.params, solution.cov, solution.df)
     notes = Notes(quiet=True)
     try:
         effects = long_run_effects(solution, fit.params, notes)
@@ -170,23 +178,32 @@ def _implied_long_run(solution: Solution) -> Refit | None:
         return None
     found = fit.nlcom({name: effect.at for name, effect in effects.items()})
     estimands = tuple(effect.estimand for effect in effects.values())
-    return Refit(list(effects), list(found.params), list(found.std_errors), estimands=estimands)
+    return Refit(
+        list(effects),
+        list(found.params),
+        list(found.std_errors),
+        list(found.df),
+        estimands=estimands,
+    )
 
 
 def _with_implied(refit: Refit, wanted: Mapping[str, Estimand]) -> Refit:
     implied = refit.implied or Refit()
     terms, params, errors = list(refit.terms), list(refit.params), list(refit.std_errors)
+    df = list(refit.df)
     for label, estimand in wanted.items():
         for k, candidate in enumerate(implied.estimands):
             if label not in terms and candidate == estimand and not estimand.other_bases(candidate):
                 terms.append(label)
                 params.append(implied.params[k])
                 errors.append(implied.std_errors[k])
-    return replace(refit, terms=terms, params=params, std_errors=errors, implied=None)
+                df.append(implied.df[k])
+    return replace(refit, terms=terms, params=params, std_errors=errors, df=df, implied=None)
 
 
 def _estimates(refit: Refit) -> Estimates:
-    return Estimates(refit.terms, np.array(refit.params), np.diag(np.square(refit.std_errors)))
+    cov = np.diag(np.square(refit.std_errors))
+    return Estimates(refit.terms, np.array(refit.params), cov, np.array(refit.df or np.inf))
 
 
 def run_all(

@@ -168,7 +168,8 @@ class Rolling(Result):
         """
         shown = self.params[plots.chosen_terms(terms, self.params.columns)]
         whole = pd.Series(self._baseline.params, self._baseline.terms)
-        return plots.plot_rolling(shown, self.std_errors, whole, axes)
+        margins = wide(self._refits, "margins", self.params.index, list(shown.columns))
+        return plots.plot_rolling(shown, margins, whole, axes)
 
     def _table(self) -> Table:
         terms, pairs = list(self.params.columns), zip(self.params.index, self._refits, strict=True)

@@ -102,10 +102,10 @@ class Sensitivity(Result):
         """
         every, labels = [self._baseline, *self._refits], pd.Index(self._labels)
         known = all_terms(every)
-        params, errors = (wide(every, p, labels, known).T for p in ("params", "std_errors"))
+        params, margins = (wide(every, p, labels, known).T for p in ("params", "margins"))
         shown = params.loc[plots.chosen_terms(terms, params.index)]
         families = [-1, *pd.factorize(pd.Series(self._options))[0]]
-        panels = plots.plot_groups(shown, errors, families, axes)
+        panels = plots.plot_groups(shown, margins, families, axes)
         for ax, value in zip(panels, shown[_BASELINE], strict=True):
             ax.axvline(value, color="black", ls="--", lw=0.6)
         return panels

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from dcpanel.checks import limits
-from dcpanel.checks.standard_errors import few_entities
 from dcpanel.checks.verdict import DOMINANCE, Check
 from dcpanel.engine.covariance.group_means import dominant_entities
 from dcpanel.estimators.exposures import Exposures
@@ -15,8 +14,6 @@ from dcpanel.panel.problem import INTERCEPT
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.findings import Finding
 from dcpanel.support.wording import arg, call, significant
-
-_GROUP_SIZE = "group size"
 
 
 def outliers(exposures: Exposures, where: str = "") -> list[Check]:
@@ -27,8 +24,10 @@ def outliers(exposures: Exposures, where: str = "") -> list[Check]:
     """
     found, rows = dominant_entities(exposures.averaged), []
     slopes = {k: entity for k, entity in found.items() if exposures.terms[k] != INTERCEPT}
-    means, cov = exposures.mean() if slopes else (np.zeros(0), np.zeros((0, 0)))
     for k, entity in slopes.items():
+        means, cov, _ = exposures.mean()
+        if not cov[k, k] > 0:
+            continue
         term, name = exposures.terms[k], exposures.attributes.name_of(entity)
         without = float(np.nanmean(np.delete(exposures.averaged[:, k], entity)))
         size = abs(means[k] - without) / np.sqrt(cov[k, k])
@@ -53,13 +52,8 @@ def group_checks(
 ) -> list[Check]:
     """Who dominates depends on the group, and on `how` it is averaged. All have no `label`."""
     own = replace(exposures, averaged=np.where(members[:, None], exposures.averaged, np.nan))
-    where, checks = "" if label is None else f" in {label}", []
-    if label is not None and members.sum() > 1:  # a group of one has a warning, and no error
-        rows = few_entities(own, is_corrected=own.is_corrected, name=_GROUP_SIZE, where=where)
-        enough = Check.passing(_GROUP_SIZE, f"The group {label} has {members.sum()} entities.")
-        checks = list(rows) or [enough]
     if how != "mean":
-        return [*checks, Check.passing(DOMINANCE, "This average resists outliers.")]
+        return [Check.passing(DOMINANCE, "This average resists outliers.")]
     if (weights != 1).any():
-        return [*checks, Check.untested(DOMINANCE, "The weights decide who counts most.")]
-    return [*checks, *outliers(own, where)]
+        return [Check.untested(DOMINANCE, "The weights decide who counts most.")]
+    return outliers(own, "" if label is None else f" in {label}")

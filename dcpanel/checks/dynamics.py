@@ -33,8 +33,11 @@ def stability(solution: Solution) -> Iterator[Check]:
         return
     fact, ratio = f"The average dynamics have a largest root of {root:.3f}", root + 1e-9
     if solution.varying and not model.feedback:
-        moduli, errors = entity_roots(model, solution.exposures)
-        explosive = int(np.sum(moduli - 1 > special.ndtri(0.99) * errors))
+        moduli = entity_moduli(model, solution.exposures)
+        explosive = 0
+        if (moduli > 1).any():  # the entities' own errors take time
+            errors = entity_roots(model, solution.exposures)[1]
+            explosive = int(np.sum(moduli - 1 > special.ndtri(0.99) * errors))
         tested = int(np.isfinite(moduli).sum())
         fact += f"; {explosive} of {counted(tested, 'entity')} are clearly explosive"
         ratio = max(ratio, explosive / (1 + limits.EXPLOSIVE * tested))
@@ -90,3 +93,8 @@ def entity_roots(dynamics: Dynamics, exposures: Exposures) -> tuple[FloatArray, 
         -dynamics.own(exposures.frame(exposures.params))[:, 1:] / unit,
         loadings.T @ exposures.cov[:, used][:, :, used] @ loadings,
     )
+
+
+def entity_moduli(dynamics: Dynamics, exposures: Exposures) -> FloatArray:
+    own = -dynamics.own(exposures.frame(exposures.params))[:, 1:] / dynamics.outcome[0]
+    return largest_roots(own, np.zeros((1, own.shape[1], own.shape[1])))[0]

@@ -12,7 +12,7 @@ from scipy import special
 
 from dcpanel.checks import limits
 from dcpanel.checks.moves import Move, moves, refit
-from dcpanel.checks.verdict import FAILED, PASSED, Check, as_one_row
+from dcpanel.checks.verdict import PASSED, Check, as_one_row
 from dcpanel.engine.covariance.standard_errors import MEAN_GROUP
 from dcpanel.engine.pooled_iv import pooled_conditional_f
 from dcpanel.errors import DcpanelError
@@ -25,19 +25,19 @@ from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Finding, curable
 from dcpanel.support.wording import call, counted, show
 
-_STRENGTH, _VALIDITY, _NUMBER = "identification", "overidentification", "number of instruments"
+STRENGTH, _VALIDITY, _NUMBER = "identification", "overidentification", "number of instruments"
 
 
 def instruments(solution: Solution) -> Iterator[Check]:
     if not solution.design.sets:
         return
-    strength, validity = _identification(solution), _validity(solution)
-    if strength is not None:
+    validity = _validity(solution)
+    if any(each.check == STRENGTH for each in solution.withheld):
+        if validity.passed:
+            reason = "The test has no power while a term is not identified."
+            validity = Check.untested(_VALIDITY, reason)
+    elif (strength := identification(solution)) is not None:
         yield strength
-    if strength is not None and strength.failed and validity.passed:
-        validity = Check.untested(
-            _VALIDITY, "The test has no power while a term is not identified."
-        )
     other_cause = "the model may lack a lag" if solution.varying else "the slopes may differ"
     yield validity.advising(
         f"An instrument may act on the outcome directly, or {other_cause}. Refit without each "
@@ -46,23 +46,21 @@ def instruments(solution: Solution) -> Iterator[Check]:
     yield _number(solution)
 
 
-def _identification(solution: Solution) -> Check | None:
+def identification(solution: Solution) -> Check | None:
     """None if no term is instrumented."""
     weakest = _strength(solution)
     if weakest is not None and weakest.passed and (some := list(_weak_in_some(solution))):
         return as_one_row(some)
-    if weakest is None or weakest.ratio < limits.NEARLY_WEAK:
-        return weakest
-    if in_logs := _better_in_logs(weakest, solution):
-        return in_logs
-    if not weakest.failed:
+    if weakest is None or not weakest.failed:
         return weakest
     check = weakest if solution.common else as_one_row(list(_where_it_matters(solution)))
+    if not check.failed:
+        return check
     remedy = f"You need a stronger instrument for {check.finding.term}"
     remedy += "." if solution.common else ", or a pooled fit if the entities' slopes are equal."
     if solution.defactoring.most:
         remedy += " Only its part that the factors leave counts."
-    return check.advising(remedy)
+    return _better_in_logs(check, solution) or check.advising(remedy)
 
 
 def _weak_in_some(solution: Solution) -> Iterator[Check]:
@@ -88,7 +86,7 @@ def _weak_in_some(solution: Solution) -> Iterator[Check]:
             remedy = (
                 f"Leave out the entities whose F in {call('.first_stage()')} is not significant."
             )
-            yield Check.measured(_STRENGTH, ratio, Finding(fact, remedy, term))
+            yield Check.measured(STRENGTH, ratio, Finding(fact, remedy, term))
 
 
 def _strength(solution: Solution) -> Check | None:
@@ -97,7 +95,7 @@ def _strength(solution: Solution) -> Check | None:
         return None
     rows = list(_pooled_strength(solution) if solution.common else _entities_strength(solution))
     if not rows:
-        return Check.untested(_STRENGTH, "No first-stage F can be computed.")
+        return Check.untested(STRENGTH, "No first-stage F can be computed.")
     return as_one_row(rows)
 
 
@@ -137,7 +135,7 @@ def _entities_strength(solution: Solution) -> Iterator[Check]:
         median = np.nanmedian(stats)
         only = "only " if median < limit else ""
         finding = Finding(f"The median first-stage F of {term} is {only}{median:.2f}.", term=term)
-        yield Check.measured(_STRENGTH, (limit - 1) / max(median - 1, 0.02), finding)
+        yield Check.measured(STRENGTH, (limit - 1) / max(median - 1, 0.02), finding)
 
 
 def _pooled_strength(solution: Solution) -> Iterator[Check]:
@@ -147,28 +145,29 @@ def _pooled_strength(solution: Solution) -> Iterator[Check]:
         if not np.isnan(statistic := statistics[problem.names.index(term)]):
             fact = f"The pooled first-stage F of {term} is {statistic:,.1f}."
             yield Check.measured(
-                _STRENGTH, limits.POOLED_F / max(statistic, 0.1), Finding(fact, term=term)
+                STRENGTH, limits.POOLED_F / max(statistic, 0.1), Finding(fact, term=term)
             )
 
 
 def _better_in_logs(check: Check, solution: Solution) -> Check | None:
     """A failure that names an instrument whose log does better, or which is wild, if any is."""
-    found, problem, term = None, solution.problem, check.finding.term
+    found, problem = None, solution.problem
     for instrument, in_set, place in _excluded(problem):
         name, entity = instrument.label, _wildest_entity(problem, in_set, place)
-        if not (entity or check.failed):
-            continue
         wild = f"A few huge values, above all in {entity}, make up most of {name}'s variance."
         after = _strength_in_logs(solution, instrument, in_set, place)
         if after and after.passed and after.ratio < check.ratio / limits.CLEARLY_STRONGER:
             cause = wild if entity else f"The log of {name} is a stronger instrument."
             update = {"formula": sets_with_log(instrument.variables[0].span)}
-            finding = curable(f"{check.finding.fact} {cause}", update, term)
-            return replace(check, status=FAILED, finding=finding)
-        if entity and check.failed and found is None:
+            return _because(check, cause).advising(update)
+        if entity and found is None:
             remedy = f"Check {name} for bad values. If it has none, add a stronger instrument."
-            found = replace(check, finding=Finding(f"{check.finding.fact} {wild}", remedy, term))
+            found = _because(check, wild).advising(remedy)
     return found
+
+
+def _because(check: Check, cause: str) -> Check:
+    return replace(check, finding=replace(check.finding, fact=f"{check.finding.fact} {cause}"))
 
 
 def _excluded(problem: Problem) -> Iterator[tuple[Term, int, int]]:

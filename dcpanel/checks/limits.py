@@ -28,9 +28,8 @@ OTHER_MOVE = MoveLimit(LARGE_BIAS, 2.5)
 
 # Standard errors
 
-SOME_WIDENING = 1.1  # a 95% interval that is too short by this factor covers 92%
-WIDENING = 1.25  # and by this one, 88%
-ONE_ENTITY = 1.5  # a count of the entities that carry a coefficient; it rounds to one below this
+WIDENING = 1.25  # a 95% interval that is too short by this factor covers 88%
+LARGE_CD = 4.0  # a standard normal exceeds it once in 30,000 draws
 
 # Instruments
 
@@ -38,9 +37,7 @@ POOLED_F = 10.0  # Staiger and Stock's (1997) rule of thumb
 FEWEST_WEAK = 5  # entities without a first stage, to measure their mean's noise; by judgement
 INSTRUMENTS = 0.5  # per period, or per entity if the slopes are pooled; by simulation
 REJECTING = 0.2  # of the entities; four times the level, as their tests are not independent
-# The strength needed, over the strength found, by simulation. Between these two, a second look
-# decides: at an instrument's log below 1, and at Fuller's estimator above it.
-NEARLY_WEAK, HOPELESS = 0.5, 1.7
+HOPELESS = 1.7  # the strength needed over that found; below it, a second look decides
 HARMLESS = 0.9  # standard errors between 2SLS and Fuller's estimator; by simulation
 CLEARLY_STRONGER = 1.5  # times, for an instrument's log to be advised; by judgement
 FEW_CELLS = 0.01  # of a wild instrument hold nine tenths of its variance; a normal one needs 44%
@@ -64,6 +61,4 @@ MOST_KEPT = 0.8  # of the entities, for a remedy that drops the rest to be advis
 # Stage 2
 
 TWINS = 0.9  # by judgement, candidates that correlate so much stand in for each other
-FEWEST_PERIODS = 20  # by judgement; with fewer, only a correlation above 0.44 is significant
 RESAMPLES, MOST_MISSES = 10, 3  # by simulation, in benchmarks/stage2.py
-TRENDING = 0.8  # by judgement, a proxy is a trend when that has this share of its variance

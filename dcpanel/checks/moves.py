@@ -29,7 +29,7 @@ def refit(
     """With whichever of the `options` its estimator has. Another `problem` gets its own factors."""
     if problem is None:
         problem, defactoring = solution.problem, solution.defactoring
-    method = replace(solution.method.with_options(**options), own_errors=False)
+    method = replace(solution.method.with_options(**options), is_refit=True)
     if method.cluster is None and problem.design.clusters is not None:
         problem = replace(problem, design=replace(problem.design, clusters=None))
     defactoring = defactoring or defactor(problem.design)

@@ -99,7 +99,7 @@ def entity_effects(solution: Solution) -> Check:
     test = Mundlak.of(solution)
     if not test.terms:
         return Check.untested(_NAME, "No regressor varies both within and between entities.")
-    if np.isnan(test.cautious_pval):
+    if test.test is None:
         return Check.untested(_NAME, "The entities are too few to compare it with fixed effects.")
 
     places = [problem.typed_order.index(term) for term in test.terms]
@@ -107,10 +107,8 @@ def entity_effects(solution: Solution) -> Check:
     sizes = np.abs(test.fixed - before) / errors
     k = int(sizes.argmax())
     move = Move(test.terms[k], before[k], test.fixed[k], errors[k])
-    if test.cautious_pval >= limits.CLEARLY_SIGNIFICANT:
-        fact = (
-            f"Fixed effects does not clearly differ from this fit (p = {test.cautious_pval:.2f})."
-        )
+    if (pval := test.test.pval) >= limits.CLEARLY_SIGNIFICANT:
+        fact = f"Fixed effects does not clearly differ from this fit (p = {pval:.2f})."
         return Check.passing(_NAME, fact)
     ratio = move.ratio(limits.OTHER_MOVE)
     verdict = "are related to the regressors" if ratio > 1 else "show, but move no slope far"

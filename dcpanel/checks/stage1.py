@@ -55,12 +55,12 @@ OF_THE_ESTIMATES = (instruments, _factors, _dominance, stability, _few_periods)
 
 def verdict_of(solution: Solution) -> Verdict:
     """It takes a few refits, so a result asks for it only when it is first shown."""
-    typed, design = solution.problem, solution.design
+    typed, design, reasons = solution.problem, solution.design, solution.withheld
     if len(typed.slopes) < len(typed.terms):  # absorbed terms would count as using periods
-        solution = refit(solution, typed.without_absorbed())
+        solution = replace(refit(solution, typed.without_absorbed()), withheld=reasons)
     elif design.sets:  # every check needs the instruments net of the market terms
         solution = replace(solution, defactoring=solution.defactoring.with_partialled(design))
-    rows = list(of_the_errors(solution))
+    rows = [*(Check.failing(each.check, each) for each in reasons), *of_the_errors(solution)]
     if is_stated(solution.method):  # the limits were set for errors that are clustered by entity
         solution = refit(solution, vcov=MEAN_GROUP, cluster=None)
     if solution.estimator.factors == INTERACTIVE and not solution.error_factors.converged:

@@ -14,9 +14,9 @@ from dcpanel.support.findings import Finding, advising
 from dcpanel.support.wording import listing
 
 PASSED, FAILED, NOT_TESTED = "passed", "failed", "not tested"
-DOMINANCE, SHARED_ERRORS, MEAN_EXPOSURE = "dominance", "shared errors", "mean exposure"
-FEW_PERIODS, FEW_ENTITIES, POOLING = "few periods", "few entities", "pooling"
-CLUSTERING, FEW_CLUSTERS = "clustering", "few clusters"
+DOMINANCE, SHARED_ERRORS, POOLING = "dominance", "shared errors", "pooling"
+CLUSTERING = "clustering"
+FEW_PERIODS, FEW_ENTITIES, MEAN_EFFECT = "few periods", "few entities", "mean exposure"
 _SHOWN_AS = {PASSED: "ok", FAILED: "FAILED", NOT_TESTED: "not tested"}
 
 
@@ -28,7 +28,6 @@ class Check:
     status: str
     finding: Finding
     ratio: float = 0.0  # its figure over the figure's limit, by which the rows are ordered
-    fails_in_groups: bool = False  # whether group means fail it even if the overall mean does not
 
     @classmethod
     def measured(cls, name: str, ratio: float, finding: Finding) -> Check:
@@ -86,29 +85,9 @@ class Verdict:
         inherited = [check for check in self.checks if check.name not in replaced]
         return Verdict.of(subject, [*inherited, *own], self.caveat)
 
-    def in_groups(self) -> Verdict:
-        """With the checks failed that matter only once entities are split into groups."""
-
-        def failed(check: Check) -> Check:
-            fact = (
-                "Residuals correlate across entities. That cancels in the overall mean, but a "
-                "group's standard errors can be far too small."
-            )
-            return replace(check, status=FAILED, finding=replace(check.finding, fact=fact))
-
-        checks = [failed(c) if c.fails_in_groups and not c.failed else c for c in self.checks]
-        return Verdict.of(self.subject, checks, self.caveat)
-
     def biases(self) -> list[Check]:
         """The failed checks that put each entity's own estimates and residuals in doubt."""
-        of_the_mean = (
-            SHARED_ERRORS,
-            DOMINANCE,
-            FEW_ENTITIES,
-            FEW_PERIODS,
-            CLUSTERING,
-            FEW_CLUSTERS,
-        )
+        of_the_mean = SHARED_ERRORS, CLUSTERING, DOMINANCE, FEW_ENTITIES, FEW_PERIODS, MEAN_EFFECT
         return [c for c in self.checks if c.failed and c.name not in of_the_mean]
 
     def failures(self) -> list[Finding]:

@@ -15,7 +15,7 @@ from dcpanel.estimators.table import ESTIMATORS, owners
 from dcpanel.simulation.studies import STUDIES
 from dcpanel.stage2.selectors.methods import SELECTORS
 
-_BY_PRESET = {"iv": "fuller", "vcov": "two_way, or mean_group in a short panel"}
+_BY_PRESET = {"iv": "fuller", "vcov": "two_way"}
 
 
 def _number_or_text(text: str) -> float | str:
@@ -112,6 +112,8 @@ def _add_option(add: Callable[..., Any], name: str, option: Field[Any]) -> None:
         add(flag(name), help=f"{help} (default: none)", metavar="COLUMN")
     elif takes == (True, False):
         add(flag(name), help=f"{help} (default: on)", action=argparse.BooleanOptionalAction)
+    elif takes == (None, False, True):
+        add(flag(name), help=f"{help} (default: neither)", action=argparse.BooleanOptionalAction)
     elif takes is int:
         add(flag(name), help=inferred, metavar="N", type=int)
     elif takes is dict:

@@ -11,17 +11,17 @@ from scipy import special
 
 from dcpanel.checks.verdict import Verdict
 from dcpanel.comparison.foreign import is_foreign
-from dcpanel.engine.covariance.standard_errors import CLASSICAL
+from dcpanel.engine.covariance.standard_errors import CLASSICAL, MEAN_GROUP, ONE_WAY, TWO_WAY
 from dcpanel.errors import DcpanelError, warn
 from dcpanel.estimators.method import FIXED
 from dcpanel.estimators.random_effects import Mundlak
 from dcpanel.fitted import FitResults
-from dcpanel.hypothesis import LARGEST, HypothesisTest
+from dcpanel.hypothesis import HypothesisTest, figures_of
 from dcpanel.panel.meaning.estimands import shared_labels
 from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.report.table import frame_table
-from dcpanel.results.estimates import Estimates, warn_of_few_clusters
+from dcpanel.results.estimates import Estimates
 from dcpanel.results.provenance import RowsUsed
 from dcpanel.support.wording import listing
 
@@ -34,7 +34,7 @@ class HausmanTest(HypothesisTest):
 
     Attributes
     ----------
-    name, null, stat, df, pval, reason, symbol
+    name, null, stat, df, df_denom, pval, reason, symbol
         As in `HypothesisTest`.
     """
 
@@ -176,33 +176,33 @@ def _against_fixed_effects(
         clusters = second.problem.design.clusters
     elif clusters.shape != second.problem.design.observed.shape:
         raise DcpanelError("Give both fits the same cluster=.")
-    test = Mundlak.of(second, clusters, first.two_way or second.two_way)
+    kinds = {first.method.errors, second.method.errors, MEAN_GROUP}
+    kind = next(each for each in (TWO_WAY, ONE_WAY, MEAN_GROUP) if each in kinds)
+    test = Mundlak.of(
+        second, clusters, ONE_WAY if kind == TWO_WAY and clusters is not None else kind
+    )
 
     slopes = pd.Series(first.params, first.problem.typed_order).reindex(test.terms)
     gaps = np.abs(slopes - test.fixed) / efficient.std_errors[test.terms]
-    if first.estimator.effects != FIXED or not (gaps < _NEGLIGIBLE**0.5).all():
+    agrees = gaps.notna().all() if first.is_corrected else (gaps < _NEGLIGIBLE**0.5).all()
+    if first.estimator.effects != FIXED or not agrees:
         raise DcpanelError(
             "The first fit is not fixed effects on the second's rows and terms. Make it from the "
             'second, as in dc.hausman(re.update(estimator="fe"), re).'
         )
-    if LagStructure(second.problem).past_of_outcome:
+    if first.is_corrected or LagStructure(second.problem).past_of_outcome:
         warn(
-            "With the outcome's lag as a regressor, fixed effects is biased too. So the test can "
-            "reject even if the entities have no effects."
+            "With a regressor that responds to past errors, plain fixed effects is biased too. The "
+            "test rests on that, so it can reject even if the entities have no effects."
         )
     return test, all(is_classical)
 
 
 def _in_regression_form(test: HausmanTest, regression: Mundlak) -> HausmanTest:
     test, df = replace(test, name="Hausman test, regression form"), len(regression.terms)
-    if np.isnan(regression.stat):
+    if regression.test is None:
         return replace(test, reason=f"These standard errors cannot test {df} slopes at once.")
-    if regression.is_largest:
-        return replace(test, stat=regression.stat, pval=regression.cautious_pval, symbol=LARGEST)
-    pval = float(special.chdtrc(df, regression.stat))
-    if pval < 0.05:
-        warn_of_few_clusters(regression.cautious_pval)
-    return replace(test, stat=regression.stat, df=df, pval=pval)
+    return replace(test, **figures_of(regression.test))
 
 
 def _pools_the_long_run(fit: Estimates) -> bool:

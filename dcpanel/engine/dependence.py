@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from dcpanel.engine.blocks import blocks_of
+from dcpanel.engine.covariance.cosines import cosine_transform
 from dcpanel.engine.factors.extraction import FactorRule, extract_factors
 from dcpanel.engine.linalg import cross, least_squares_weights, norms, orthonormalize, reciprocal
 from dcpanel.errors import EstimationError
@@ -50,6 +51,21 @@ def cd_statistic(series: FloatArray) -> float:
         total += other_total
         pairs += other_pairs
     return float(total / np.sqrt(pairs)) if pairs else np.nan
+
+
+def cd_inflation(series: FloatArray) -> float:
+    """CD's variance if the series are independent, but persist or are volatile at the same times.
+
+    It then exceeds one as far as they have their variance in the same waves, or the same periods.
+    """
+    values, observed = _centered(series)
+
+    def overlap(squares: FloatArray) -> float:
+        shares = squares * reciprocal(squares.sum(axis=1, keepdims=True))
+        return float(np.sum(shares.sum(axis=0) ** 2) - np.sum(shares**2))
+
+    in_waves = overlap(cosine_transform(values) ** 2) / overlap(np.ones(values[:, 1:].shape))
+    return max(in_waves, overlap(values**2) / overlap(observed.astype(float)), 1.0)
 
 
 def has_many_pairs(series: FloatArray) -> bool:

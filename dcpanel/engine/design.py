@@ -151,6 +151,11 @@ class Design:
         return self.own.period_effects is not None
 
     @property
+    def is_defactored(self) -> bool:
+        """Whether factors, or averages that stand for them, go out of the own regressors."""
+        return self.averages is not None or any(each.rule.most for each in self.sets)
+
+    @property
     def n_averages(self) -> int:
         return self.averages.count if self.averages else 0
 

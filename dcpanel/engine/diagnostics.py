@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
+from dcpanel.engine.blocks import on_all_periods
+from dcpanel.engine.covariance.cosines import cosine_transform
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import Defactoring, InstrumentBasis, regressions
-from dcpanel.engine.first_stage import FirstStage, first_stages
+from dcpanel.engine.first_stage import FirstStage
 from dcpanel.engine.linalg import (
     RANK_TOLERANCE,
     cross,
     kept,
     least_squares_weights,
     norms,
+    orthonormalize,
     project_out,
     reciprocal,
+    stack,
+    triangular_factor,
     whiten,
 )
 from dcpanel.support.arrays import FloatArray, IntArray
@@ -27,15 +34,16 @@ _EXACT_FIT = 1e-12  # the residuals' share of the outcome's sum of squares
 
 def slope_dispersion(
     design: Design, defactoring: Defactoring, tested: list[int]
-) -> tuple[float, int]:
+) -> tuple[float, int, float]:
     """Pesaran and Yamagata's (2008) adjusted delta for the `tested` slopes.
 
-    It also returns the number of entities that the statistic rests on.
+    It also returns the number of entities that the statistic rests on, and a p-value that allows
+    for autocorrelation, changing variances and shared errors.
 
     Their statistic is for least squares. Here the first-stage fits take the place of the
     regressors; the slopes that are not tested stay free for each entity.
     """
-    information, products, spare = [], [], []
+    information, products, spare, series = [], [], [], []
     for block in progress(design.blocks(), "entities"):
         problems = regressions(design, defactoring, block)
         basis = InstrumentBasis(problems)
@@ -47,13 +55,15 @@ def slope_dispersion(
         fitted = basis.coordinates(data)
         usable = kept(whiten(fitted[:, :-1], regressors.scale[:, tested])).all(axis=1)
         data = project_out(problems.factors, data)
+        both = stack(orthonormalize(basis.series(fitted[:, :-1])), data)
+        series.append(on_all_periods(both, block, design.observed.shape[1])[usable])
         information.append(cross(fitted, fitted)[usable])
         products.append(cross(data, data)[usable])
         spare.append((problems.spare_periods(design, block) - (scale > 0).sum(axis=1))[usable])
     moments, squares, periods = map(np.concatenate, (information, products, spare))
     entities, count = len(moments), len(tested)
     if entities < 2:
-        return np.nan, entities
+        return np.nan, entities, np.nan
 
     def gap_from_pooled(weights: FloatArray) -> FloatArray:
         total = np.tensordot(weights, moments, 1)
@@ -62,12 +72,40 @@ def slope_dispersion(
     gap = gap_from_pooled(np.ones(entities))
     errors = squares @ gap @ gap
     if (errors <= _EXACT_FIT * squares[:, -1, -1]).any():
-        return np.nan, entities  # an entity fits perfectly, and would get all the weight
+        return np.nan, entities, np.nan  # an entity fits perfectly, and would get all the weight
     precision = periods / errors
     scores = (moments @ gap_from_pooled(precision))[:, :-1]
     distances = precision * (scores * _solve_scaled(moments[:, :-1, :-1], scores)).sum(axis=1)
     variances = 2 * count * (periods - count) / (periods + 2)
-    return float((distances - count).sum() / np.sqrt(variances.sum())), entities
+    weights, data = np.split(np.concatenate(series), [count], axis=1)
+    pval = _by_signs(
+        weights, (gap_from_pooled(precision) @ data)[:, None], periods, variances.sum()
+    )
+    return float((distances - count).sum() / np.sqrt(variances.sum())), entities, pval
+
+
+def _by_signs(
+    weights: FloatArray, resids: FloatArray, spare: IntArray, least_variance: float
+) -> float:
+    """The p-value of the summed squares of orthonormal `weights` (N, K, T) times `resids`.
+
+    Under the null, the products of different periods would have a mean of zero if the errors were
+    not autocorrelated, and those of different waves if their variance were constant. The squares
+    that are left give the mean. Random signs on the waves give the next two moments.
+    """
+    resids = resids * reciprocal(norms(resids))[..., None]
+    in_time = weights * resids * np.sqrt(np.count_nonzero(resids, axis=2))[..., None]
+    in_waves = cosine_transform(weights) * cosine_transform(resids) * np.sqrt(resids.shape[2])
+    count = weights.shape[0] * weights.shape[1]
+    mean = count + sum(max(np.sum(each**2) - count, 0) for each in (in_time, in_waves))
+    rows = triangular_factor(in_waves.reshape(count, -1))
+    gram, squares = rows @ rows.T, (rows**2).sum(axis=0)
+    variance = max(2 * (np.sum(gram**2) - np.sum(squares**2)), least_variance * (mean / count) ** 2)
+    third = np.sum(gram @ gram * gram) - 3 * np.sum(gram @ rows * rows * squares)
+    third = 8 * (third + 2 * np.sum(squares**3))
+    df = min(8 * variance**3 / max(third, 1.0) ** 2, count)  # of the chi-squared with that skew
+    excess = (spare @ (cross(weights, resids) ** 2).sum(axis=(1, 2)) - mean) / np.sqrt(variance)
+    return float(special.chdtrc(df, max(df + excess * np.sqrt(2 * df), 0)))
 
 
 @dataclass(frozen=True)
@@ -80,19 +118,16 @@ class InstrumentTests:
     score_stats: FloatArray  # (N,)
     restrictions: IntArray  # (N,)
 
+    @classmethod
+    def joined(cls, design: Design, parts: Iterable[tuple[np.ndarray, ...]]) -> InstrumentTests:
+        return cls(*map(design.by_entity, zip(*parts, strict=True)))
 
-def instrument_tests(
-    design: Design, defactoring: Defactoring, instrumented: list[int], resids: FloatArray
-) -> InstrumentTests:
+
+def tests_of_block(
+    stage: FirstStage, instrumented: list[int], resids: FloatArray
+) -> tuple[np.ndarray, ...]:
     """Test the instruments' strength for each of `instrumented`, and their validity."""
-
-    def tests(stage: FirstStage) -> tuple[np.ndarray, ...]:
-        strength = _conditional_f(stage, instrumented)
-        validity = _overidentification(stage, resids[stage.block])
-        return *strength, *validity
-
-    parts = [tests(stage) for stage in first_stages(design, defactoring)]
-    return InstrumentTests(*map(design.by_entity, zip(*parts, strict=True)))
+    return *_conditional_f(stage, instrumented), *_overidentification(stage, resids)
 
 
 def _conditional_f(

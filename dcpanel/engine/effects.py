@@ -55,10 +55,10 @@ class Absorber:
         self._intercept = intercept
         own = self._own_series(effects.slopes, slice(None)) * weights
         self._to_basis = whiten(own)
-        self._basis = self._twice = self._to_basis @ own
+        self.own_basis = self._twice = self._to_basis @ own
         if theta is not None:  # these take the share off once, and twice
-            self._twice = self._basis * np.sqrt(theta * (2 - theta))[:, None, None]
-            self._basis = self._basis * np.sqrt(theta)[:, None, None]
+            self._twice = self.own_basis * np.sqrt(theta * (2 - theta))[:, None, None]
+            self.own_basis = self.own_basis * np.sqrt(theta)[:, None, None]
 
         entity, period = np.nonzero(observed)
         sets = [codes[observed] for codes in effects.groups.swapaxes(0, 1)]
@@ -80,7 +80,7 @@ class Absorber:
 
     def net_of_own(self, series: FloatArray) -> FloatArray:
         """`series` without each entity's own intercept and slopes."""
-        return project_out(self._basis, series * self._weights)
+        return project_out(self.own_basis, series * self._weights)
 
     def of_groups(self, series: FloatArray) -> FloatArray:
         """The part (N, K, T) of the fit to `series` that is due to the dummies."""
@@ -92,7 +92,7 @@ class Absorber:
 
     def of_own(self, series: FloatArray, entities: IntArray, slopes: FloatArray) -> FloatArray:
         """The other part of that fit, for some `entities` at new values (n, S, t) of `slopes`."""
-        coefficients = cross(series - self.of_groups(series), self._basis) @ self._to_basis
+        coefficients = cross(series - self.of_groups(series), self.own_basis) @ self._to_basis
         return coefficients[entities] @ self._own_series(slopes, entities)
 
     def entity_means(self) -> FloatArray:

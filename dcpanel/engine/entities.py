@@ -2,29 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dcpanel.engine.blocks import on_all_periods
-from dcpanel.engine.covariance.few_periods import (
-    profile,
-)
+from dcpanel.engine.blocks import EVERYTHING, on_all_periods
+from dcpanel.engine.covariance.cosines import low_frequencies
 from dcpanel.engine.covariance.group_means import average
+from dcpanel.engine.covariance.spectra import Spectra
 from dcpanel.engine.covariance.standard_errors import (
     MEAN_GROUP,
     TWO_WAY,
     Cells,
     Fit,
     Sums,
-    own_covariances,
+    own_errors,
 )
-from dcpanel.engine.covariance.two_way import low_frequencies
+from dcpanel.engine.covariance.two_way import common_directions
 from dcpanel.engine.design import Design
+from dcpanel.engine.diagnostics import InstrumentTests, tests_of_block
 from dcpanel.engine.factors.defactoring import Defactoring, Regressions
+from dcpanel.engine.feedback import Correction
 from dcpanel.engine.first_stage import FirstStage, SlopeWeights, first_stages
 from dcpanel.engine.linalg import (
     cross,
@@ -32,12 +33,12 @@ from dcpanel.engine.linalg import (
     norms,
     products,
     project_out,
-    reciprocal,
     stack,
 )
 from dcpanel.support.arrays import BoolArray, FloatArray
 
 _NEGLIGIBLE = 1e-6  # a smaller part in a relation among regressors is rounding
+_WILD = 2.5  # times the median entity's loss of precision from weak instruments
 
 
 @dataclass(frozen=True)
@@ -54,14 +55,19 @@ class EntityFits:
     params: FloatArray  # (N, K)
     identified: BoolArray  # (N, K)
     omitted: BoolArray  # (N, K): the constant or later regressors
-    cov: FloatArray  # (N, K, K)
     resids: FloatArray  # (N, T), NaN where the instruments do not pin them down
     means: FloatArray  # (N, slopes): each regressor's mean
     scale: FloatArray  # (N, slopes): its length once centered
     instruments_kept: BoolArray  # (N, L): common instruments, then own ones
-    scores: FloatArray  # (N, K, B) for the two-way covariance; B = 0 unless asked for
-    profile: FloatArray  # (N, K, B): where on the calendar each coefficient has its weight
+    squares: FloatArray  # (N, K): these three are the `Sums` of two-way errors
+    scores: FloatArray
+    along: FloatArray
     uncorrected: BoolArray  # (N, slopes): those that one half of the jackknife cannot estimate
+    directions: FloatArray
+    tests: InstrumentTests | None = None  # if any were asked for
+    gain: FloatArray | None = None  # (N, K, K), by which a correction magnifies the errors
+    lags: Sequence[int] = ()  # the places of the outcome's own, after a correction
+    lengthening: FloatArray | float = 1.0
 
     @property
     def known(self) -> FloatArray:
@@ -71,15 +77,75 @@ class EntityFits:
     def mean(self, of: FloatArray | None = None) -> Fit:
         """The Mean Group fit, `of` the known coefficients unless others (N, K) are given."""
         estimate = average(self.known if of is None else of, np.ones(len(self.params)))
-        carried = self.identified * reciprocal(self.identified.sum(axis=0))
-        sums = Sums(carried, self.scores, (self.profile * carried[..., None]).sum(axis=0))
-        bounded = self.known if self.fuller else None
-        return Fit(self.design, estimate, self.resids, self._cells, sums, bounded)
+        sums = Sums(self.squares, self.scores, self.along, self.directions)
+        if self.fuller and self.scores.size:
+            factors = self._tamed()[..., None]
+            sums = sums._replace(scores=self.scores * factors, along=self.along * factors)
+        return Fit(self.design, estimate, self.resids, self._cells, sums, lags=self.lags)
+
+    def corrected(self, bias: Correction) -> EntityFits:
+        """Least squares without its short-panel `bias`."""
+        design, count, slopes = self.design, self.params.shape[1], len(bias.gain)
+        # From a change in the slopes to that in all coefficients. The intercept fits the means.
+        to_all = stack(np.eye(slopes)[None], -self.means[:, None])[:, :count]
+        gain = np.eye(count) + to_all @ (bias.gain - np.eye(slopes)) @ np.eye(slopes, count)
+        scores, regressors = self.scores, design.centered()[0].values
+        if scores.size:
+            even = design.observed[:, None] / design.counts[:, None, None]
+            pattern = bias.expected - bias.expected.sum(axis=2, keepdims=True) * even
+            scores = scores - to_all @ low_frequencies(pattern, EVERYTHING, even.shape[2], count)
+        return replace(
+            self,
+            params=self.params + (to_all @ bias.shifts[..., None])[..., 0],
+            resids=self.resids - (bias.shifts[:, None] @ regressors)[:, 0],
+            scores=gain @ scores,
+            along=gain @ self.along,
+            lags=bias.lags,
+            gain=gain,
+        )
+
+    def lengthened(self, factors: FloatArray) -> EntityFits:
+        """For scores that something outside the design has shortened by these `factors` (K,)."""
+        return replace(self, scores=self.scores * factors[:, None], lengthening=factors[:, None])
+
+    def own_errors(self, vcov: str) -> tuple[FloatArray, FloatArray]:
+        """Each entity's covariance (N, K, K) and degrees of freedom (N, K)."""
+        design = self.design
+        if vcov == TWO_WAY:
+            spectra = Spectra(self.directions)
+            parts = [
+                own_errors(design, spectra, e.cells(), e.own_scores * self.lengthening)
+                for e in self._errors()
+            ]
+            cov, df = map(design.by_entity, zip(*parts, strict=True))
+        else:
+            cov = design.by_entity([errors.plain_cov() for errors in self._errors()])
+            spare = np.maximum(design.counts - cov.shape[1], 1.0)[:, None]
+            df = np.full(self.params.shape, np.inf if vcov == MEAN_GROUP else spare)
+        return cov if self.gain is None else self.gain @ cov @ self.gain.swapaxes(1, 2), df
 
     def _cells(self) -> Iterator[Cells]:
+        return (errors.cells() for errors in self._errors())
+
+    def _errors(self) -> Iterator[EntityErrors]:
         for stage in first_stages(self.design, self.defactoring):
-            resids = self.resids[stage.block][:, None]
-            yield EntityErrors(stage, stage.weights(self.fuller), resids).cells()
+            yield EntityErrors(stage, stage.weights(self.fuller), self.resids[stage.block][:, None])
+
+    def _tamed(self) -> FloatArray:
+        """Factors (N, K) for the scores, below 1 where Fuller's estimator is barely identified.
+
+        Its estimate stays bounded there, but its sandwich does not, and would set the mean's
+        standard error. Scores are wild if their weights far exceed the median entity's, each in its
+        regressor's units. They keep at least the estimate's distance from the median estimate.
+        """
+        known = np.ma.masked_invalid(self.known)
+        losses = np.sqrt(self.squares[:, : self.scale.shape[1]]) * self.scale
+        if self.design.intercept:
+            losses = np.c_[losses, losses.max(axis=1)]
+        losses = np.ma.array(losses, mask=known.mask)
+        distances = np.abs(known - np.ma.median(known, axis=0)) / norms(self.scores)
+        limits = np.maximum(_WILD * np.ma.median(losses, axis=0) / losses, distances)
+        return np.ma.filled(np.minimum(limits, 1), 1)
 
 
 def fit_entities(
@@ -89,23 +155,35 @@ def fit_entities(
     *,
     fuller: bool = False,
     jackknife: FloatArray | None = None,
-    own_errors: bool = False,
+    instrumented: list[int] | None = None,
 ) -> EntityFits:
     """Each entity's 2SLS or Fuller coefficients.
 
-    `jackknife` (N,) is how much of the half-panel correction each gets. Without `own_errors`, `cov`
-    is NaN, which saves a third of the time.
+    `jackknife` (N,) is how much of the half-panel correction each gets. If the `instrumented`
+    regressors are given, the instruments are tested too, while each first stage is at hand.
     """
-    stages = first_stages(design, defactoring)
-    parts = [_fit_block(stage, vcov, fuller, jackknife, own_errors) for stage in stages]
+    directions = common_directions(design) if vcov == TWO_WAY else None
+    parts, tests = [], []
+    for stage in first_stages(design, defactoring):
+        parts.append(_fit_block(stage, directions, fuller, jackknife))
+        if instrumented is not None:
+            resids = parts[-1]["resids"][:, stage.block.periods]
+            tests.append(tests_of_block(stage, instrumented, resids))
     joined = {name: design.by_entity([part[name] for part in parts]) for name in parts[0]}
-    return EntityFits(design, defactoring, fuller, **joined)
+    return EntityFits(
+        design,
+        defactoring.light(),
+        fuller,
+        directions=design.market.read()[0, :0] if directions is None else directions,
+        tests=InstrumentTests.joined(design, tests) if tests else None,
+        **joined,
+    )
 
 
 def _fit_block(
-    stage: FirstStage, vcov: str, fuller: bool, jackknife: FloatArray | None, own_errors: bool
+    stage: FirstStage, directions: FloatArray | None, fuller: bool, jackknife: FloatArray | None
 ) -> dict[str, Any]:
-    """The arrays of `EntityFits` for one block."""
+    """The arrays of `EntityFits` for one block. Two-way errors need the `directions`."""
     design, block, problems, basis = stage.design, stage.block, stage.problems, stage.basis
     means, scale, fitted = stage.means, stage.scale, stage.fitted
     two_stage = stage.two_stage.inside
@@ -119,14 +197,12 @@ def _fit_block(
     resids[~pinned_down] = np.nan
 
     count = params.shape[1] + design.intercept
-    cov, scores = np.full((len(params), count, count), np.nan), np.zeros((len(params), count, 0))
-    by_period = scores
-    if own_errors or vcov == TWO_WAY:
+    squares = np.zeros((len(params), count))
+    scores = along = squares[..., None][..., :0]
+    if directions is not None:
         errors = EntityErrors(stage, weights, resids)
-        if own_errors:
-            cov = errors.plain_cov() if vcov == MEAN_GROUP else errors.two_way_cov()
-        if vcov == TWO_WAY:
-            scores, by_period = errors.scores(), errors.profile
+        squares, scores = norms(errors.weights) ** 2, errors.scores()
+        along = cross(errors.weights, directions[None, :, block.periods])
     resids = on_all_periods(resids[:, 0], block, design.observed.shape[1])
     resids[~pinned_down] = np.nan
     omitted = ~two_stage.any(axis=2)
@@ -142,13 +218,13 @@ def _fit_block(
         "params": params,
         "identified": identified[:, : params.shape[1]],
         "omitted": np.hstack([omitted, np.zeros((len(params), int(design.intercept)), np.bool_)]),
-        "cov": cov,
         "resids": resids,
         "means": means,
         "scale": scale,
         "instruments_kept": np.broadcast_to(basis.kept, (len(params), basis.kept.shape[1])) != 0,
         "scores": scores,
-        "profile": by_period,
+        "squares": squares,
+        "along": along,
         "uncorrected": uncorrected,
     }
 
@@ -186,7 +262,7 @@ def _half_panel_correction(stage: FirstStage, params: FloatArray) -> tuple[Float
     A bias of b / T is twice as large in each half (Dhaene and Jochmans 2015).
     """
     first, second = (
-        _fit_block(FirstStage(half, stage.defactoring, stage.block), MEAN_GROUP, False, None, False)
+        _fit_block(FirstStage(half, stage.defactoring, stage.block), None, False, None)
         for half in stage.design.halves
     )
     slopes = slice(params.shape[1])
@@ -237,33 +313,22 @@ class EntityErrors:
         """The paper's Theorem 1 (n, K, K). It is robust to heteroskedasticity alone."""
         return products(self._contributions(self._net))
 
-    def two_way_cov(self) -> FloatArray:
-        """(n, K, K), which also allows for the factors, autocorrelation, and few periods."""
-        return own_covariances(
-            self._design, self._block, self._own_scores, self.profile, self.cells
-        )
-
     def scores(self) -> FloatArray:
         """(n, K, B), for the two-way covariance of a mean over the entities."""
         # CCE's averages often trend. In the own slopes' scores they would swamp all else, with
         # movements that cancel in the sum.
         if self._design.averages is not None or self._net is self._resids:
-            return self._own_scores
+            return self.own_scores
         return self._low_frequencies(self._contributions(self._resids))
 
     def cells(self) -> Cells:
         """The factors do not reach the own slopes."""
         is_own = np.arange(self._count)[:, None] < self._design.own.count
         errors = np.nan_to_num(np.where(is_own, self._net, self._resids))
-        return Cells(self._block, self._weights, errors)
+        return Cells(self._block, self.weights, errors)
 
     @cached_property
-    def profile(self) -> FloatArray:
-        """(n, K, B): where on the calendar each coefficient has its weight."""
-        return profile(self._weights**2, self._block, self._periods)
-
-    @cached_property
-    def _weights(self) -> FloatArray:
+    def weights(self) -> FloatArray:
         if not self._design.intercept:
             return self._slope_weights
         even = self._design.observed[self._block] / self._lengths[:, None]
@@ -271,7 +336,7 @@ class EntityErrors:
         return stack(self._slope_weights, of_intercept)
 
     @cached_property
-    def _own_scores(self) -> FloatArray:
+    def own_scores(self) -> FloatArray:
         """The factors were found net of the market terms, so they reach those slopes by chance."""
         if self._net is self._resids:
             return self._low_frequencies(self._contributions(self._net))

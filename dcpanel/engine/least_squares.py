@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from dcpanel.engine.covariance.standard_errors import Cells, Fit
 from dcpanel.engine.design import Centered, Design
-from dcpanel.engine.linalg import cross, end_to_end, least_squares_weights, stack
+from dcpanel.engine.feedback import Correction
+from dcpanel.engine.linalg import cell_weights, cross, stack
 from dcpanel.errors import EstimationError
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.wording import arg
@@ -29,12 +31,15 @@ def linear_fit(
     resids: FloatArray,
     freedom: int,
     intercepts: FloatArray | None = None,
+    expected: FloatArray | None = None,
 ) -> Fit:
     """Coefficients whose error is the sum of `weights` (N, K, T) times the cells' errors.
 
     If the last is the mean of the `intercepts`, it also depends on which entities were drawn.
     """
     influence = cross(weights, resids[:, None])[..., 0]
+    if expected is not None:
+        influence -= expected.sum(axis=2)
     if intercepts is not None:
         influence[:, -1] += (intercepts - params[-1]) / len(intercepts)
 
@@ -42,14 +47,9 @@ def linear_fit(
         for block in design.blocks():
             yield Cells(block, weights[block.series], resids[block][:, None])
 
-    return Fit.pooled(design, params, influence, resids=resids, cells=cells, freedom=freedom)
-
-
-def cell_weights(regressors: FloatArray, scale: FloatArray | None = None) -> FloatArray:
-    """Each cell's weight (N, K, T) in least squares on all rows of `regressors` (N, K, T)."""
-    entities, count, periods = regressors.shape
-    weights = least_squares_weights(end_to_end(regressors)[None], scale)[0]
-    return weights.reshape(count, entities, periods).swapaxes(0, 1)
+    return Fit.pooled(
+        design, params, influence, resids=resids, cells=cells, freedom=freedom, expected=expected
+    )
 
 
 def weighted_sum(weights: FloatArray, series: FloatArray) -> FloatArray:
@@ -65,18 +65,27 @@ def with_intercepts(
     freedom: int,
     means: FloatArray,
     intercepts: FloatArray,
+    expected: FloatArray | None = None,
 ) -> Fit:
     """A `linear_fit` of the `slopes` and any mean intercept. The regressors have `means` (N, K)."""
     if not design.intercept:
-        return linear_fit(design, slopes, weights, resids, freedom)
+        return linear_fit(design, slopes, weights, resids, freedom, None, expected)
     even = design.observed / (design.counts[:, None] * len(design.counts))
     weights = stack(weights, even[:, None] - means.mean(axis=0)[None, None] @ weights)
+    if expected is not None:
+        expected = stack(expected, -means.mean(axis=0)[None, None] @ expected)
     return linear_fit(
-        design, np.r_[slopes, intercepts.mean()], weights, resids, freedom, intercepts
+        design, np.r_[slopes, intercepts.mean()], weights, resids, freedom, intercepts, expected
     )
 
 
-def fit_within(design: Design, x: Centered, y: Centered, jackknife: bool) -> tuple[Fit, FloatArray]:
+def fit_within(
+    design: Design,
+    x: Centered,
+    y: Centered,
+    jackknife: bool = False,
+    bias: Correction | None = None,
+) -> tuple[Fit, FloatArray]:
     """The fit and the entities' intercepts, from the design's `centered` variables."""
     weights = cell_weights(x.values)
     if jackknife:  # a bias of b / T is twice as large in each half
@@ -84,13 +93,15 @@ def fit_within(design: Design, x: Centered, y: Centered, jackknife: bool) -> tup
         if not all(half.any(axis=(0, 2)).all() for half in halves):
             raise needs_both_halves()
         weights = 2 * weights - (halves[0] + halves[1]) / 2
-    slopes = weighted_sum(weights, y.values)
+    slopes, expected = weighted_sum(weights, y.values), None
+    if bias is not None:
+        slopes += bias.shifts[0]
+        weights, expected = bias.gain @ weights, bias.gain @ bias.expected
     intercepts = y.means[:, 0] - x.means @ slopes
     resids = y.values[:, 0] - slopes @ x.values
     freedom = int(design.counts.sum()) - len(slopes) - count_of_effects(design)
-    return with_intercepts(
-        design, slopes, weights, resids, freedom, x.means, intercepts
-    ), intercepts
+    fit = with_intercepts(design, slopes, weights, resids, freedom, x.means, intercepts, expected)
+    return replace(fit, lags=bias.lags if bias else ()), intercepts
 
 
 def count_of_effects(design: Design) -> int:

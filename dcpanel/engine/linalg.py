@@ -110,6 +110,13 @@ def least_squares_weights(regressors: FloatArray, scale: FloatArray | None = Non
     return transform.swapaxes(-1, -2) @ (transform @ regressors)
 
 
+def cell_weights(regressors: FloatArray, scale: FloatArray | None = None) -> FloatArray:
+    """Each cell's weight (N, K, T) in least squares on all rows of `regressors` (N, K, T)."""
+    entities, count, periods = regressors.shape
+    weights = least_squares_weights(end_to_end(regressors)[None], scale)[0]
+    return weights.reshape(count, entities, periods).swapaxes(0, 1)
+
+
 def triangular_factor(rows: FloatArray) -> FloatArray:
     """A few rows with the cross-products of all `rows` (..., T, K), and no loss of digits."""
     return np.asarray(np.linalg.qr(rows, mode="r"))

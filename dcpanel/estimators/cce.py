@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
 from dcpanel.engine.common import cross_sectional_mean
-from dcpanel.engine.covariance.few_entities import Clusters
 from dcpanel.engine.covariance.standard_errors import (
     MEAN_GROUP,
     Estimate,
     covariance,
     standard_errors,
 )
+from dcpanel.engine.covariance.student import Clusters
 from dcpanel.engine.design import Columns, Design
 from dcpanel.engine.entities import EntityFits, fit_entities
 from dcpanel.engine.factors.defactoring import Defactoring, regressions
@@ -32,6 +33,7 @@ from dcpanel.errors import DcpanelError
 from dcpanel.estimators.exposures import Exposures
 from dcpanel.estimators.identification import check_identification, without_absorbed
 from dcpanel.estimators.method import Method
+from dcpanel.estimators.short_panel import short_panel_correction
 from dcpanel.estimators.solution import Solution
 from dcpanel.formula.spec import Term
 from dcpanel.panel.meaning.canonical import Form, form_of
@@ -55,7 +57,7 @@ def with_averages(method: Method, data: ModelData, uses: dict[str, int]) -> Prob
     while True:  # an entity that is left out must leave the averages too
         series = averages(data, variables, complete & sample.cells.any(axis=1, keepdims=True))
         sample.require("lags of the averages", np.isfinite(series.sum(axis=0)))
-        if not sample.require_periods({**uses, "average": len(series)}, method.jackknife):
+        if not sample.require_periods({**uses, "average": len(series)}, bool(method.jackknife)):
             break
     problem = data.lay_out([each.rule.fixed(0) for each in data.formula.instruments], False)
     design = replace(problem.design, averages=Columns.common(series[:, problem.periods]))
@@ -195,6 +197,8 @@ def pooled_cce(
     absorbed = np.pad(~scale.any(axis=0), (0, design.market.count))
     problem = without_absorbed(problem, absorbed, notes)
     slopes, of_slopes, squares = _common_slopes(short[:, :-1], short[:, -1:], scale)
+    if bias := short_panel_correction(method, problem, defactoring, count):
+        slopes, of_slopes = slopes + bias.shifts[0], of_slopes @ bias.gain.T
 
     def on_market(series: FloatArray, vcov: str = MEAN_GROUP) -> EntityFits:
         outcome, own = (Columns(values, slice(None)) for values in (series, series[:, :0]))
@@ -203,7 +207,7 @@ def pooled_cce(
         )
 
     own = design.own.read()
-    fits = on_market(design.outcome.read() - (slopes @ own)[:, None], method.vcov)
+    fits = on_market(design.outcome.read() - (slopes @ own)[:, None], method.errors)
     identified = np.hstack([np.tile(squares.any(axis=0), (entities, 1)), fits.identified])
     check_identification(problem, identified, notes, is_pooled=True)
 
@@ -212,32 +216,39 @@ def pooled_cce(
     mean, take = fits.mean(), problem.typed_positions
     influence = np.c_[of_slopes, np.nan_to_num(mean.estimate.influence) - of_slopes @ passes]
     weights = np.pad(mean.estimate.weights, ((0, 0), (count, 0)))
-    clusters = Clusters.of_pooled(np.c_[squares, mean.estimate.weights**2], influence, False)[take]
-    params = np.r_[slopes, mean.estimate.params][take]
-
+    estimate = Estimate(
+        np.r_[slopes, mean.estimate.params][take], influence[:, take], weights[:, take]
+    )
+    alone: list[str] = []
+    if has_df := method.errors != MEAN_GROUP:
+        clusters = Clusters.of(
+            np.c_[squares, mean.estimate.weights**2][:, take], estimate.influence
+        )
+        estimate, alone = (
+            estimate.among(clusters),
+            list(compress(problem.typed_order, clusters.is_alone)),
+        )
     # The averages take the shared error out of the slopes, but not out of the means.
-    of_means, placed = standard_errors(mean, method.vcov), np.eye(len(influence.T))[take, count:]
-    scores = placed @ np.nan_to_num(of_means.scores)
-    borrowed = of_means.borrowed and of_means.borrowed.mapped(placed[None])
-    estimate = Estimate(params, influence[:, take], weights[:, take], clusters)
-    is_corrected = method.vcov != MEAN_GROUP
-    cov = covariance(estimate, scores, borrowed, is_corrected)
+    shared = standard_errors(mean, method.errors).shared
+    shared = shared and shared.mapped(np.eye(len(influence.T))[None, take, count:])
+    params, (cov, df) = estimate.params, covariance(estimate, shared, has_df)
     varying = {k: fits.known[:, j - count] for k, j in enumerate(take) if j >= count}
-    exposures = Exposures.shared(problem, params, cov, varying)
-    exposures = replace(exposures, scores=scores, borrowed=borrowed, is_corrected=is_corrected)
+    exposures = Exposures.of_pooled(problem, params, cov, df, varying)
+    exposures = replace(exposures, shared=shared, has_df=has_df)
     return Solution(
         method,
         problem,
         defactoring,
         params,
         cov,
+        df,
         exposures,
         coefficients=np.hstack([np.tile(slopes, (entities, 1)), fits.params])[:, take],
         resids=fits.resids,
         means=np.hstack([design.means(design.own), fits.means]),
-        frequencies=exposures.frequencies,
-        few_periods=exposures.few_periods,
-        clusters=clusters,
+        two_way=exposures.two_way,
+        is_corrected=bool(bias),
+        alone=alone,
         common=[name for name in problem.slopes if name in problem.own_names],
     )
 

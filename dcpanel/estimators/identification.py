@@ -56,17 +56,17 @@ def _warn_of_single_series(problem: Problem, defactoring: Defactoring, notes: No
                 )
 
 
-def check_feedback(problem: Problem, notes: Notes) -> None:
+def check_feedback(problem: Problem, notes: Notes, is_published: bool) -> None:
     if problem.learned.weights is None:
         return
     structure = LagStructure(problem)
     for name, form in structure.feedback.items():
         if form.lag <= structure.outcome.lag and name not in problem.instrumented:
-            notes.warn(
-                f"{name} moves with the error, so treating it as exogenous biases every slope.",
-                "Instrument it: | instruments(x, spatial_lags=1).",
-                name,
-            )
+            fact = f"{name} moves with the error, so treating it as exogenous biases every slope."
+            remedy = "Instrument it: | instruments(x, spatial_lags=1)."
+            if not is_published:
+                raise EstimationError(f"{fact} {remedy}")
+            notes.warn(fact, remedy, name)
 
 
 def without_absorbed(

@@ -17,8 +17,9 @@ from dcpanel.engine.factors.components import FEWEST_SHARES, PrincipalComponents
 from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.engine.factors.extraction import Factors
 from dcpanel.engine.factors.interactive import Interactive, Point
-from dcpanel.engine.least_squares import cell_weights, count_of_effects, with_intercepts
-from dcpanel.engine.linalg import end_to_end, orthonormalize, stack
+from dcpanel.engine.factors.residuals import autocorrelation
+from dcpanel.engine.least_squares import count_of_effects, with_intercepts
+from dcpanel.engine.linalg import cell_weights, end_to_end, orthonormalize, stack
 from dcpanel.errors import EstimationError
 from dcpanel.estimators.identification import without_redundant
 from dcpanel.estimators.method import Method
@@ -26,6 +27,7 @@ from dcpanel.estimators.solution import Solution
 from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
+from dcpanel.presets import PAPER
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Notes, caution
 from dcpanel.support.wording import arg, counted, listing, significant
@@ -154,7 +156,7 @@ def _fit(method: Method, design: Design, is_dynamic: bool) -> InteractiveFit:
     )
     starts = []
     if count is None:
-        count, start = _counted(model, min(MOST_FACTORS, room_for_factors(design) // 2))
+        count, start = _counted(model, design, method.preset == PAPER)
         starts.append(start)
     (best, is_settled), *others = model.minima(count, [*starts, *model.starts(count)])
 
@@ -208,28 +210,47 @@ def _known(design: Design) -> FloatArray:
     return basis[basis.any(axis=1)]
 
 
-def _counted(model: Interactive, most: int) -> tuple[int, FloatArray]:
+def _counted(model: Interactive, design: Design, is_published: bool) -> tuple[int, FloatArray]:
     """The number of factors, and slopes that are near those with that number.
 
     It adds one at a time, for as long as the residuals show another. Counting them all at once
-    would take the pattern of the gaps for further factors.
+    would take the pattern of the gaps for further factors. Onatski's count misses a factor that
+    gaps have cut into pieces, or that a short panel hides, so any beyond noise counts too.
     """
+    most = min(MOST_FACTORS, room_for_factors(design) // 2)
     slopes = model.starts(most)[0]
     for count in range(most + 1):
         point, _ = model.descend(model.at(slopes, count), [], is_rough=True)
-        if not _beyond_the_edge(point.resids, model.y, max(most - count, 1)):
+        if np.vdot(point.resids, point.resids) <= _EXACT * np.vdot(model.y, model.y):
+            break
+        if _beyond_the_edge(point.resids, max(most - count, 1)):
+            continue
+        if is_published or count == most or not _gains_by_another(model, point, design):
             break
     return count, point.slopes
 
 
-def _beyond_the_edge(series: FloatArray, outcome: FloatArray, most: int) -> int:
+def _gains_by_another(model: Interactive, point: Point, design: Design) -> bool:
+    """Whether one more factor explains more than it could of noise (Marchenko and Pastur).
+
+    Autocorrelated noise can give it as much as the peak of its spectrum allows.
+    """
+    count, sizes = len(point.factors), np.array(design.observed.shape)
+    more = model.at(point.slopes, count + 1)
+    if design.gaps is not None:
+        more = model.descend(more, [], is_rough=True)[0]
+    spare = design.counts.sum() - count_of_effects(design) - count * (sizes.sum() - count)
+    rho = np.clip(autocorrelation(more.resids, design), 0, 0.99)
+    by_chance = np.sqrt(sizes - count).sum() ** 2 / spare * (1 + rho) / (1 - rho)
+    return bool(1 - more.squares / point.squares > by_chance)
+
+
+def _beyond_the_edge(series: FloatArray, most: int) -> int:
     """Onatski's (2010) count: the last eigenvalue that stands clear of the next.
 
     Those of noise lie close together, even if it is autocorrelated. How close is read off the
     five that follow the factors.
     """
-    if np.vdot(series, series) <= _EXACT * np.vdot(outcome, outcome):
-        return 0
     values = PrincipalComponents(series, most + _EDGE).shares
     if len(values) <= most:  # the factors leave nothing over
         return len(values)

@@ -14,7 +14,7 @@ from dcpanel.errors import DataError
 from dcpanel.estimators.exposures import mean_of_entities
 from dcpanel.estimators.identification import check_identification, check_instruments
 from dcpanel.estimators.method import Method
-from dcpanel.estimators.preparation import common_regressors
+from dcpanel.estimators.short_panel import short_panel_correction
 from dcpanel.estimators.solution import Solution
 from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.model_data import ModelData
@@ -36,11 +36,15 @@ def mean_group(
     fits = fit_entities(
         design,
         defactoring,
-        method.vcov,
+        method.errors,
         fuller=method.iv != "2sls" and bool(design.sets),
         jackknife=jackknife_weights(problem) if method.jackknife else None,
-        own_errors=method.own_errors,
+        instrumented=problem.instrumented_positions
+        if design.sets and not method.is_refit
+        else None,
     )
+    if bias := short_panel_correction(method, problem, defactoring):
+        fits = fits.corrected(bias)
     breaks = _report_uncorrected(problem, fits, notes)
     if breaks and LagStructure(problem).past_of_outcome:
         notes.warn(
@@ -54,13 +58,8 @@ def mean_group(
             "A Mean Group standard error needs two entities.", f"See {call('.entity_std_errors')}."
         )
     exposures = mean_of_entities(
-        fits,
-        problem.names,
-        problem.typed_order,
-        problem.attributes,
-        method.vcov,
-        method.unidentified,
-    )
+        fits, problem.names, problem.attributes, method.errors, method.unidentified
+    ).only(problem.typed_order)
     return Solution(
         method,
         problem,
@@ -71,10 +70,10 @@ def mean_group(
         resids=fits.resids,
         means=fits.means,
         n_instruments=int(fits.instruments_kept.sum(axis=1).max()) if design.sets else 0,
-        frequencies=exposures.frequencies,
+        two_way=exposures.two_way,
+        is_corrected=bool(bias),
         breaks=breaks,
-        few_periods=exposures.few_periods,
-        coefficient_cov=None if fits.identified.all() else fits.cov[:, take][:, :, take],
+        known_tests=fits.tests,
     )
 
 
@@ -110,11 +109,6 @@ def _report_uncorrected(problem: Problem, fits: EntityFits, notes: Notes) -> tup
 def with_process(method: Method, data: ModelData, problem: Problem) -> Problem:
     """Augmented Mean Group (Eberhardt and Teal 2010): one process stands in for the factors."""
     design, process = problem.design, _common_process(problem)[None]
-    if shared := [term.label for term in (*common_regressors(data), *data.formula.market)]:
-        data.notes.caution(
-            f"The common process takes up the mean effect of {listing(shared)}, so the "
-            "coefficient is only what is left of it."
-        )
     if method.common_process == "subtract":
         outcome = replace(design.outcome, period_effects=process)
         return replace(problem, design=replace(design, outcome=outcome))

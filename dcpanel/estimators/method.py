@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
-from dcpanel.engine.covariance.standard_errors import KINDS, MEAN_GROUP, TEXTBOOK_KINDS
+from dcpanel.engine.covariance.standard_errors import KINDS, MEAN_GROUP, ONE_WAY, TEXTBOOK_KINDS
 from dcpanel.formula.spec import Term
 from dcpanel.panel.absorbed import Shapes
 from dcpanel.panel.model_data import ModelData
@@ -41,10 +41,9 @@ class Estimator:
     refuses: Mapping[str, str] = field(default_factory=dict)  # why an option does not apply
     absorbs: Callable[[Shapes], tuple[Term, ...]] = lambda _: ()  # the terms that get no columns
     adapt: Callable[[Method, ModelData, Problem], Problem] = lambda *given: given[-1]
-    # What the checks advise: its siblings with averages, with own slopes, and with a jackknife.
+    # What the checks advise: its siblings with averages, and with own slopes.
     with_averages: str | None = None
     with_own_slopes: str | None = None
-    with_jackknife: str | None = None
 
     @property
     def is_textbook(self) -> bool:
@@ -58,6 +57,8 @@ class Estimator:
     def takes(self, option: str, value: object = None) -> bool:
         if option == "vcov" and value in TEXTBOOK_KINDS:
             return self.is_textbook
+        if option == "jackknife" and value is False:  # any estimator can go without a correction
+            return True
         return option in (*_FOR_ALL, *self.options) and option not in self.refuses
 
 
@@ -75,7 +76,7 @@ class Method:
     """An estimator with its options. Those that it lacks are at their defaults."""
 
     estimator: Estimator
-    own_errors: bool = True  # a check's refit does without each entity's own standard errors
+    is_refit: bool = False  # a check's refit needs no tests or textbook figures
 
     preset: str = option(ROBUST, "paper gives each estimator as published", tuple(PRESETS))
     vcov: str = option(
@@ -92,7 +93,11 @@ class Method:
         "omit", "how a mean treats a coefficient that an entity cannot identify", ("omit", "zero")
     )
     iv: str = option("2sls", "2sls has far more bias from many instruments", ("2sls", "fuller"))
-    jackknife: bool = option(False, "remove the short-panel bias of least squares", (False, True))
+    jackknife: bool | None = option(
+        None,
+        "remove the short-panel bias by halves, in place of the formula; or leave it in",
+        (None, False, True),
+    )
     first_stage: bool = option(False, "stop at the first stage", (False, True))
     error_factors: int | None = option(None, "the number of factors in the errors", int)
     cluster: str | None = option(None, "the column to cluster by, if not the entity", str)
@@ -105,6 +110,16 @@ class Method:
     long_run_terms: Any = option(
         None, "the terms that share a long run; by default the levels", list
     )
+
+    @property
+    def errors(self) -> str:
+        """The kind of standard errors. Only the published ones take the entities to be many."""
+        return ONE_WAY if self.vcov == MEAN_GROUP and self.preset == ROBUST else self.vcov
+
+    @property
+    def corrects_bias(self) -> bool:
+        """Whether least squares loses its short-panel bias by the formula."""
+        return self.jackknife is None and self.preset == ROBUST
 
     def with_options(self, **options: Any) -> Method:
         """With those of `options` that its estimator has."""

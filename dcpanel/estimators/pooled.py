@@ -25,6 +25,7 @@ from dcpanel.estimators.identification import (
     without_redundant,
 )
 from dcpanel.estimators.method import Method
+from dcpanel.estimators.short_panel import short_panel_correction
 from dcpanel.estimators.solution import HANSEN, Solution
 from dcpanel.hypothesis import HypothesisTest
 from dcpanel.panel.problem import Problem
@@ -39,7 +40,7 @@ def fixed_effects(
         return pooled(method, problem, defactoring, notes)
     solution, fit = _within(method, problem, defactoring, notes)
     design = fit.design
-    if design.absorbed or method.jackknife or not method.own_errors:
+    if design.absorbed or method.jackknife or method.is_refit:
         return solution  # the textbook's figures are for neither, and a check needs none
     statistics = _as_in_xtreg(fit, solution.coefficients[:, -1])
     return replace(solution, statistics=statistics, effects_test=_f_test(fit))
@@ -75,7 +76,8 @@ def _within(
     estimated, means = problem.without_absorbed(), x.means
     if estimated is not problem:
         x, y = estimated.design.centered()
-    fit, intercepts = fit_within(estimated.design, x, y, method.jackknife)
+    bias = short_panel_correction(method, estimated, defactoring, len(estimated.terms))
+    fit, intercepts = fit_within(estimated.design, x, y, bool(method.jackknife), bias)
     return Solution.of_pooled(
         method,
         problem,
@@ -85,6 +87,7 @@ def _within(
         intercepts,
         resids=fit.resids,
         means=means,
+        is_corrected=bool(bias),
     ), fit
 
 
@@ -92,7 +95,7 @@ def pooled_iv_of(method: Method, design: Design, defactoring: Defactoring) -> Po
     rule = FactorRule.joint([each.rule for each in design.sets])
     if method.error_factors is not None:
         rule = rule.fixed(method.error_factors)
-    return fit_pooled(design, defactoring, rule, method.first_stage, method.jackknife)
+    return fit_pooled(design, defactoring, rule, method.first_stage, bool(method.jackknife))
 
 
 def _with_instruments(

@@ -9,9 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcpanel.engine.covariance.standard_errors import MEAN_GROUP
+from dcpanel.engine.covariance.student import Clusters
 from dcpanel.engine.design import Columns, Design
 from dcpanel.engine.entities import fit_entities
 from dcpanel.engine.factors.defactoring import Defactoring
+from dcpanel.engine.feedback import correction
 from dcpanel.engine.linalg import (
     end_to_end,
     kept,
@@ -29,6 +31,7 @@ from dcpanel.estimators.error_correction import inferred_long_run, lagged_level,
 from dcpanel.estimators.exposures import mean_of_entities
 from dcpanel.estimators.identification import check_identification
 from dcpanel.estimators.method import Method
+from dcpanel.estimators.short_panel import lagged_regressors
 from dcpanel.estimators.solution import Solution
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
@@ -82,10 +85,17 @@ def pooled_mean_group(
     check_identification(problem, identified, notes)
     fit = _maximize(series, problem, notes)
 
+    long_run_cov, long_run_df = fit.cov, np.full(len(long), np.inf)
+    if method.errors != MEAN_GROUP and len(design.counts) > 2:
+        long_run_cov, long_run_df = _clustered(_Likelihood.of(series, design.counts), fit)
     # Given the long run, the rest is least squares on the distance from it.
     own = regressors[:, [at, *short]]
     own[:, 0] -= fit.params @ regressors[:, long]
-    fits = fit_entities(with_own(own, own[:1, :0]), defactoring, own_errors=True)
+    fits = fit_entities(with_own(own, own[:1, :0]), defactoring)
+    past = lagged_regressors(problem)[0] if method.corrects_bias else []
+    lags = [place for place, k in enumerate((at, *short)) if names[k] in past]
+    if bias := correction(fits.design, defactoring, 0, lags, []):
+        fits = fits.corrected(bias)
     source = np.zeros(len(names), int)  # each coefficient's place in `fits`
     source[[*short, *range(len(problem.terms), len(names))]] = range(1, fits.params.shape[1])
     order = problem.typed_positions
@@ -94,34 +104,33 @@ def pooled_mean_group(
     )
     fitted_names = [names[k] for k in (at, *short)] + names[len(problem.terms) :]
     exposures = mean_of_entities(
-        fits,
-        fitted_names,
-        [fitted_names[k] for k in source[order]],
-        problem.attributes,
-        MEAN_GROUP,
-        method.unidentified,
-    )
+        fits, fitted_names, problem.attributes, method.errors, method.unidentified
+    ).only([fitted_names[k] for k in source[order]])
     coefficients = fits.params[:, source]
     coefficients[:, long] *= -fit.params
 
     places = [problem.typed_order.index(name) for name in shared]
-    params, cov = exposures.mean()
-    for values, covariance in ((params, cov), (exposures.params, exposures.cov)):
+    (params, cov, df), (own_cov, own_df) = exposures.mean(), exposures.own_errors
+    for values in (params, exposures.params, exposures.averaged):
         values[..., places] = fit.params
+    for covariance, freedom in ((cov, df), (own_cov, own_df)):
         covariance[..., places, :] = covariance[..., places] = 0.0
-        covariance[..., np.c_[places], places] = fit.cov
-    exposures.averaged[:, places] = fit.params
+        covariance[..., np.c_[places], places], freedom[..., places] = long_run_cov, long_run_df
     return Solution(
         method=method,
         problem=problem,
         defactoring=defactoring,
         params=params,
         cov=cov,
-        exposures=replace(exposures, terms=problem.typed_order),
+        df=df,
+        exposures=replace(
+            exposures, terms=problem.typed_order, find_own_errors=lambda: (own_cov, own_df)
+        ),
         coefficients=coefficients[:, order],
         resids=fits.resids,
         means=design.on_sample(regressors).sum(axis=2) / design.counts[:, None],
         common=shared,
+        is_corrected=bool(bias),
         statistics={"loglik": fit.loglik},
     )
 
@@ -201,7 +210,7 @@ def likelihood_peaks(series: FloatArray, counts: IntArray) -> list[LongRun]:
     search starts from three consistent guesses, and then from the likeliest of the entities' own
     long runs. The list is empty if it never converges.
     """
-    model = _Likelihood(series[:, 0], series[:, 1:-1], series[:, -1], counts)
+    model = _Likelihood.of(series, counts)
     stacked = end_to_end(series[:, :-1])
     static = least_squares_weights(stacked[None, 1:])[0] @ stacked[0]
     dynamic = least_squares_weights(stacked[None])[0] @ model.change.ravel()
@@ -230,6 +239,21 @@ def likelihood_peaks(series: FloatArray, counts: IntArray) -> list[LongRun]:
     return sorted(peaks, key=lambda peak: -peak.loglik)
 
 
+def _clustered(model: _Likelihood, peak: LongRun) -> tuple[FloatArray, FloatArray]:
+    """The long run's covariance from the entities' scores, and its degrees of freedom.
+
+    The information matrix takes each entity's speed and variance as known, and overstates what a
+    short panel says. The likelihood's own curvature does not.
+    """
+    steps = np.diag(1e-3 * np.sqrt(peak.cov.diagonal()))
+    changes = [model.scores(peak.params - s) - model.scores(peak.params + s) for s in steps]
+    curvature = np.sum(changes, axis=1) / (2 * steps.diagonal()[:, None])
+    influence = np.linalg.solve(curvature, model.scores(peak.params).T).T
+    clusters = Clusters.of(np.tile(peak.weights[:, None], len(steps)), influence)
+    influence *= clusters.widening
+    return influence.T @ influence, clusters.df
+
+
 def unexplained_shares(series: FloatArray, lengths: FloatArray) -> FloatArray:
     """What each entity's own regression leaves of its change, whose full `lengths` are given."""
     left = project_out(orthonormalize(series[:, :-1]), series[:, -1:])
@@ -244,6 +268,16 @@ class _Likelihood:
     x: FloatArray  # (N, K, R)
     change: FloatArray  # (N, R)
     counts: IntArray
+
+    @classmethod
+    def of(cls, series: FloatArray, counts: IntArray) -> _Likelihood:
+        return cls(series[:, 0], series[:, 1:-1], series[:, -1], counts)
+
+    def scores(self, params: FloatArray) -> FloatArray:
+        """Each entity's gradient (N, K)."""
+        _, speed, errors = self._fit(params)
+        pull = -self.counts * speed * reciprocal(norms(errors) ** 2)
+        return pull[:, None] * (self.x @ errors[..., None])[..., 0]
 
     def at(self, params: FloatArray) -> float:
         variance = np.maximum(norms(self._fit(params)[2]) ** 2 / self.counts, 1e-300)

@@ -9,25 +9,18 @@ from dataclasses import replace
 import numpy as np
 
 from dcpanel.engine.common import is_common
-from dcpanel.engine.covariance.standard_errors import (
-    CLASSICAL,
-    ONE_WAY,
-    TWO_WAY,
-    has_periods_for_two_way,
-)
+from dcpanel.engine.covariance.standard_errors import CLASSICAL
 from dcpanel.engine.factors.defactoring import Defactoring, defactor
 from dcpanel.engine.factors.extraction import FactorRule
 from dcpanel.errors import DataError, DcpanelError, EstimationError
 from dcpanel.estimators.cce import with_averages
 from dcpanel.estimators.identification import check_factors, check_feedback
 from dcpanel.estimators.method import AVERAGES, FIXED, INTERACTIVE, OWN, POOLED, PROCESS, Method
-from dcpanel.estimators.solution import Solution
 from dcpanel.formula.spec import InstrumentSet, ModelFormula, Term
 from dcpanel.panel.meaning.canonical import sets_holding
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
-from dcpanel.presets import PRESETS, SUITED
-from dcpanel.support.findings import Notes
+from dcpanel.presets import PAPER, PRESETS
 from dcpanel.support.wording import arg, counted, listing
 
 # A factor that is only noise still takes one entity's worth of the instruments, or one period's.
@@ -98,32 +91,14 @@ def prepare(method: Method, data: ModelData) -> tuple[Problem, Defactoring]:
         defactoring = defactor(problem.design)
         # Only now is the number of factors known, and it may be too much for some entities.
         uses = _periods_used(method, data, defactoring.most)
-        if not data.sample.require_periods(uses, method.jackknife):
+        if not data.sample.require_periods(uses, bool(method.jackknife)):
             break
     report_calendar(data)
     report_aggregates(data)
     data.sample.report()
     check_factors(problem, defactoring, data.notes)
-    check_feedback(problem, data.notes)
+    check_feedback(problem, data.notes, method.preset == PAPER)
     return problem, defactoring
-
-
-def solve(method: Method, problem: Problem, defactoring: Defactoring, notes: Notes) -> Solution:
-    """With the standard errors that suit the panel, unless the user chose some."""
-
-    def with_errors(vcov: str) -> Solution:
-        solution = method.estimator.solve(replace(method, vcov=vcov), problem, defactoring, notes)
-        return replace(solution, defactoring=defactoring.light())
-
-    if method.vcov != SUITED:
-        return with_errors(method.vcov)
-    if not has_periods_for_two_way(len(problem.periods)):
-        # Comparing entities cannot see a shared error in the slope on a series that they share.
-        solution = with_errors(ONE_WAY)
-        is_exposed = solution.problem.shared_slopes and not problem.has_period_dummies
-        if not (is_exposed and solution.shares_errors):
-            return solution
-    return with_errors(TWO_WAY)
 
 
 def _lay_out(method: Method, data: ModelData, factors: int) -> Problem:
@@ -131,7 +106,7 @@ def _lay_out(method: Method, data: ModelData, factors: int) -> Problem:
     estimator, uses = method.estimator, _periods_used(method, data, factors)
     if estimator.factors == AVERAGES:
         return with_averages(method, data, _periods_used(method, data, 0))
-    data.sample.require_periods(uses, method.jackknife)
+    data.sample.require_periods(uses, bool(method.jackknife))
     problem = data.lay_out(_factor_rules(method, data), double_defactor=estimator.slopes == OWN)
     design = problem.design
     if method.time_effects:

@@ -13,15 +13,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from dcpanel.engine.covariance.few_entities import cautious_pvalue, wald
-from dcpanel.engine.covariance.standard_errors import MEAN_GROUP, TWO_WAY, Fit, standard_errors
-from dcpanel.engine.covariance.two_way import bonferroni, joint_inflation
+from dcpanel.engine.covariance.standard_errors import ONE_WAY, Fit, standard_errors
+from dcpanel.engine.covariance.student import JointTest, joint_test
 from dcpanel.engine.design import FLAT, Columns, Design
 from dcpanel.engine.effects import Absorber, Effects
 from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.engine.least_squares import (
     breusch_pagan,
-    cell_weights,
     count_of_effects,
     levels,
     linear_fit,
@@ -29,6 +27,7 @@ from dcpanel.engine.least_squares import (
     weighted_sum,
 )
 from dcpanel.engine.linalg import (
+    cell_weights,
     end_to_end,
     least_squares_weights,
     norms,
@@ -219,34 +218,23 @@ class Mundlak:
 
     terms: list[str]  # the slopes that both estimate, and in which they can differ
     fixed: FloatArray  # their fixed-effects estimates
-    stat: float  # NaN if the clusters are too few for so many terms
-    cautious_pval: float  # which allows for the clusters being few
-    is_largest: bool = False  # whether `stat` is the largest z, and not Wald's statistic
+    test: JointTest | None  # None if the clusters are too few for so many terms
 
     @classmethod
     def of(
-        cls, solution: Solution, clusters: IntArray | None = None, two_way: bool = False
+        cls, solution: Solution, clusters: IntArray | None = None, kind: str = ONE_WAY
     ) -> Mundlak:
-        """With errors that are `two_way`, or clustered by `clusters` (N, T) or else by entity."""
+        """With errors of that `kind`. Any `clusters` (N, T) take the place of the entities."""
         problem = solution.problem.without_absorbed()
         design = replace(problem.design, clusters=clusters)
         fit, tested, fixed = _within_less_between(design, _theta(design, solution.statistics))
-        terms, count, gaps = [problem.names[k] for k in tested], len(tested), fit.estimate.params
+        terms = [problem.names[k] for k in tested]
         groups = len(design.counts if clusters is None else np.unique(clusters[design.observed]))
-        if not 0 < count < groups or fit.freedom < 1:
-            return cls(terms, fixed, np.nan, np.nan)
-        errors = standard_errors(fit, TWO_WAY if two_way else MEAN_GROUP)
-        assert errors.clusters is not None
-        stat = wald(gaps, errors.cov)[0]
-        if two_way and count >= errors.frequencies:
-            ratios = gaps / np.sqrt(errors.cov.diagonal())
-            return cls(terms, fixed, *bonferroni(ratios, errors.frequencies), is_largest=True)
-        if two_way:
-            stat /= joint_inflation(count, errors.frequencies)
-            return cls(terms, fixed, stat, float(special.chdtrc(count, stat)))
-        hotelling = cautious_pvalue(stat, count, errors.clusters.count.min())
-        widened = special.chdtrc(count, wald(gaps, errors.clusters.widened(errors.cov))[0])
-        return cls(terms, fixed, stat, float(max(hotelling, widened)))
+        if not 0 < len(tested) < groups or fit.freedom < 1:
+            return cls(terms, fixed, None)
+        cov, df, *_ = standard_errors(fit, kind)
+        test = joint_test(fit.estimate.params, cov, df, is_classical=False)
+        return cls(terms, fixed, None if np.isnan(test.stat) else test)
 
 
 def _within_less_between(design: Design, theta: FloatArray) -> tuple[Fit, IntArray, FloatArray]:

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dcpanel.engine.covariance.few_entities import Clusters
 from dcpanel.engine.covariance.standard_errors import Fit, standard_errors
 from dcpanel.engine.dependence import moving
 from dcpanel.engine.design import Design
-from dcpanel.engine.diagnostics import InstrumentTests, instrument_tests
+from dcpanel.engine.diagnostics import InstrumentTests, tests_of_block
 from dcpanel.engine.factors.defactoring import Defactoring, factor_basis, net_of_averages
 from dcpanel.engine.factors.extraction import FactorRule, Factors, extract_factors
+from dcpanel.engine.first_stage import first_stages
 from dcpanel.engine.linalg import norms, project_out
 from dcpanel.estimators.exposures import Exposures
 from dcpanel.estimators.method import Estimator, Method
@@ -22,9 +23,10 @@ from dcpanel.hypothesis import HypothesisTest, cd_test
 from dcpanel.panel.meaning.estimands import PART_OF_LONG_RUN, Estimand
 from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.problem import Problem
+from dcpanel.presets import PAPER
 from dcpanel.support.arrays import FloatArray
+from dcpanel.support.findings import Finding
 
-LARGE_CD = 4.0  # a standard normal exceeds it once in 30,000 draws
 HANSEN = "Hansen's J", "the overidentifying restrictions are valid"
 
 
@@ -37,21 +39,22 @@ class Solution:
     defactoring: Defactoring
     params: FloatArray  # (K,)
     cov: FloatArray  # (K, K)
+    df: FloatArray  # (K,)
     exposures: Exposures
     coefficients: FloatArray  # (N, K), with zeros for omitted terms: what predicts
     resids: FloatArray  # (N, T), zero outside the sample
     means: FloatArray  # (N, slopes): each regressor's mean, in the engine's order
     n_instruments: int = 0
-    frequencies: int = 0  # that a two-way covariance rests on
-    # (N, K, K) for `coefficients`, where that is not the covariance in `exposures`.
-    coefficient_cov: FloatArray | None = None
+    two_way: bool = False
+    is_corrected: bool = False  # for the short-panel bias, by the formula
     common: list[str] = field(default_factory=list)  # the slopes that all entities share
     fitted_factors: Factors | None = None  # of the errors, if the estimator removed any
     j_stat: HypothesisTest | None = None
     statistics: dict[str, float] = field(default_factory=dict)  # attributes of the results
     breaks: tuple[str, ...] = ()  # the terms that one half of the jackknife cannot estimate
-    few_periods: tuple[str, ...] = ()  # the terms whose two-way errors borrow from other periods
-    clusters: Clusters | None = None  # behind pooled slopes' errors, unless they are classical
+    alone: Sequence[str] = ()  # the pooled coefficients that one entity or cluster carries
+    withheld: Sequence[Finding] = ()  # why some terms have no standard error
+    known_tests: InstrumentTests | None = None  # if the fit has made them on its way
     effects_test: HypothesisTest | None = None  # that the entities have one intercept
     # Of interactive effects, (3, slopes): with no correction, the usual one and a longer one.
     corrections: FloatArray | None = None
@@ -68,24 +71,24 @@ class Solution:
         **parts: Any,
     ) -> Solution:
         """The coefficients of the `fit` are `names`. `intercepts` are the entities' own."""
-        errors = standard_errors(fit, method.vcov)
+        errors = standard_errors(fit, method.errors)
         take = [names.index(name) for name in problem.typed_order]
         params, cov = fit.estimate.params[take], errors.cov[np.ix_(take, take)]
         own = {-1: intercepts} if intercepts is not None and problem.design.intercept else {}
-        exposures = Exposures.shared(problem, params, cov, own)
-        few = errors.borrowed.places if errors.borrowed else ()
+        exposures = Exposures.of_pooled(problem, params, cov, errors.df[take], own)
+        is_alone = errors.is_alone
         return cls(
             method,
             problem,
             defactoring,
             params,
             cov,
+            errors.df[take],
             exposures,
             coefficients=exposures.params,
             common=problem.slopes,
-            frequencies=errors.frequencies,
-            few_periods=tuple(names[k] for k in take if k in few),
-            clusters=errors.clusters and errors.clusters[take],
+            two_way=errors.shared is not None,
+            alone=[] if is_alone is None else [names[k] for k in take if is_alone[k]],
             **parts,
         )
 
@@ -100,10 +103,6 @@ class Solution:
     @property
     def fuller(self) -> bool:
         return self.method.iv != "2sls" and bool(self.design.sets)
-
-    @property
-    def two_way(self) -> bool:
-        return self.frequencies > 0
 
     @property
     def varying(self) -> list[str]:
@@ -160,9 +159,14 @@ class Solution:
 
     @cached_property
     def instrument_tests(self) -> InstrumentTests:
-        problem = self.problem
-        positions = [problem.names.index(term) for term in problem.instrumented]
-        return instrument_tests(problem.design, self.defactoring, positions, self.resids)
+        if self.known_tests is not None:
+            return self.known_tests
+        positions, stages = (
+            self.problem.instrumented_positions,
+            first_stages(self.design, self.defactoring),
+        )
+        parts = [tests_of_block(stage, positions, self.resids[stage.block]) for stage in stages]
+        return InstrumentTests.joined(self.design, parts)
 
     @cached_property
     def cd(self) -> HypothesisTest:
@@ -176,7 +180,8 @@ class Solution:
     @cached_property
     def valid_cd(self) -> HypothesisTest:
         """A test of `unexplained` that holds its size, which plain CD then does not."""
-        return self.cd_of(self.unexplained, "weighted") if self.removes_factors else self.cd
+        kind = "weighted" if self.removes_factors else "plain"
+        return self.cd_of(self.unexplained, kind, published=self.method.preset == PAPER)
 
     def slopes_in_engine_order(self) -> FloatArray:
         """With zero for a term that the effects absorb."""
@@ -189,25 +194,19 @@ class Solution:
         kind: str = "plain",
         factors: int | None = None,
         exact: bool = False,
+        published: bool = True,
     ) -> HypothesisTest:
         """An entity that the model fits exactly has only rounding for residuals, and stays out."""
         design = self.design
         sizes = norms(design.outcome.read()[:, 0] * design.observed) / np.sqrt(design.counts)
         fits_inexactly = moving(resids, 100 * sizes)  # a regression loses a few digits
         used = len(self.varying) + design.intercept + design.n_averages
-        return cd_test(resids[fits_inexactly], kind, factors, used, exact)
+        return cd_test(resids[fits_inexactly], kind, factors, used, exact, published)
 
     @property
     def has_dependence(self) -> bool:
         """Whether the residuals move together."""
         return self.cd.stat > 0 and self.cd.pval < 0.05
-
-    @cached_property
-    def shares_errors(self) -> bool:
-        """Whether they do so beyond doubt, with any factors left in."""
-        is_plain = self.design.averages is None
-        test = self.cd if is_plain else self.cd_of(self.with_gaps(self.resids))
-        return test.stat > LARGE_CD
 
     def with_gaps(self, values: FloatArray) -> FloatArray:
         return np.where(self.design.observed, values, np.nan)

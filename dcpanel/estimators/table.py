@@ -133,7 +133,6 @@ _ROWS = [
         absorbs=Shapes.trends,
         adapt=with_known_factors,
         with_own_slopes="cce",
-        with_jackknife="cce",
     ),
     Estimator(
         "cce",
@@ -164,7 +163,6 @@ _ROWS = [
             "unidentified": "Its slopes are pooled, and not averaged over the entities.",
         },
         with_own_slopes="cce",
-        with_jackknife="cce",
     ),
     Estimator(
         "amg",
@@ -183,7 +181,6 @@ _ROWS = [
         },
         adapt=with_process,
         with_averages="cce",
-        with_jackknife="cce",
     ),
     Estimator(
         "pmg",
@@ -199,7 +196,6 @@ _ROWS = [
         options=("long_run_terms",),
         refuses={"vcov": "Its long-run errors come from a likelihood for independent entities."},
         adapt=with_long_run,
-        with_jackknife="mg",
     ),
 ]
 ESTIMATORS = {row.name: row for row in _ROWS}

@@ -51,6 +51,10 @@ class Problem:
         return [*self.terms, INTERCEPT] if self.formula.intercept else list(self.terms)
 
     @property
+    def instrumented_positions(self) -> list[int]:
+        return [self.names.index(term) for term in self.instrumented]
+
+    @property
     def typed_positions(self) -> list[int]:
         """Where in `names` each of `typed_order` is."""
         return [self.names.index(name) for name in self.typed_order]

@@ -16,6 +16,7 @@ from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.progress import progress
 
 _CELLS_AT_ONCE = 30_000
+_DRAWS_FOR_BIAS = 20
 _EXACT_FIT = 1e-9
 STATISTICS = "W-bar", "Z-bar", "Z-tilde"
 FEWEST_SPARE = 5  # degrees of freedom, below which a Wald statistic has no variance
@@ -119,24 +120,49 @@ def under_the_null(
 
     x is drawn too. Held fixed, it would lose its tie to y's past shocks, which biases the test.
     """
-    regressors = _regressors(series, lags)
-    sample = regression(series, rows, lags).rows
-    of_y = Regression(series[:, :1], regressors[:, : 1 + lags], sample)
-    of_x = Regression(series[:, 1:], regressors, sample)
-    params = np.stack([np.pad(of_y.params, ((0, 0), (0, lags))), of_x.params], axis=1)
-    shocks = np.stack([of_y.resids, of_x.resids], axis=1)
-    is_drawn = np.stack([of_y.rows, of_x.rows], axis=1)
+    sample, size = regression(series, rows, lags).rows, len(series)
 
-    def of_draws(signs: FloatArray) -> FloatArray:
-        drawn = np.repeat(series[None], len(signs), axis=0)  # first values stay as observed
+    def fitted(series: FloatArray, sample: BoolArray) -> tuple[FloatArray, FloatArray, BoolArray]:
+        """Both equations' coefficients, shocks and rows."""
+        regressors = _regressors(series, lags)
+        of_y = Regression(series[:, :1], regressors[:, : 1 + lags], sample)
+        of_x = Regression(series[:, 1:], regressors, sample)
+        params = np.stack([np.pad(of_y.params, ((0, 0), (0, lags))), of_x.params], axis=1)
+        return params, np.stack([of_y.resids, of_x.resids], 1), np.stack([of_y.rows, of_x.rows], 1)
+
+    def drawn(params: FloatArray, signs: FloatArray) -> FloatArray:
+        panels = np.repeat(series[None], len(signs), axis=0)  # first values stay as observed
         for t in np.flatnonzero(sample.any(axis=0)):
-            past = drawn[..., t - lags : t][..., ::-1].reshape(len(signs), len(series), -1)
+            past = panels[..., t - lags : t][..., ::-1].reshape(len(signs), size, -1)
             values = params[..., 0] + np.einsum("nek,dnk->dne", params[..., 1:], past)
             values += signs[:, t, None, None] * shocks[..., t]
-            drawn[..., t] = np.where(is_drawn[..., t], values, drawn[..., t])
-        return statistics(np.concatenate(drawn), repeated(rows, len(signs)), lags, len(signs))
+            panels[..., t] = np.where(is_drawn[..., t], values, panels[..., t])
+        return np.concatenate(panels)
 
-    return wild_bootstrap(of_draws, (len(series), series.shape[2]), draws, seed)
+    def refitted(signs: FloatArray) -> FloatArray:
+        found = fitted(drawn(params, signs), repeated(sample, len(signs)))[0]
+        return found.reshape(len(signs), *params.shape)
+
+    def of_draws(signs: FloatArray) -> FloatArray:
+        return statistics(drawn(params, signs), repeated(rows, len(signs)), lags, len(signs))
+
+    (params, shocks, is_drawn), shape = fitted(series, sample), (size, series.shape[2])
+    bias = wild_bootstrap(refitted, shape, _DRAWS_FOR_BIAS, seed + 1).mean(axis=0) - params
+    params = _more_persistent(params, bias.mean(axis=0), np.nanmean(series, axis=2))
+    return wild_bootstrap(of_draws, shape, draws, seed)
+
+
+def _more_persistent(params: FloatArray, bias: FloatArray, means: FloatArray) -> FloatArray:
+    """Both equations' `params` without the `bias` in their own lags, at most up to a unit root.
+
+    Least squares understates persistence, so draws from it would make the test reject too often.
+    """
+    params, lags = params.copy(), params.shape[2] // 2
+    for k, own in enumerate([slice(1, 1 + lags), slice(1 + lags, None)]):
+        added = np.minimum(-bias[k, own].sum(), np.maximum(1 - params[:, k, own].sum(axis=1), 0))
+        params[:, k, own.start] += added
+        params[:, k, 0] -= added * means[:, k]
+    return params
 
 
 def _regressors(series: FloatArray, lags: int) -> FloatArray:

@@ -59,7 +59,7 @@ def cd_test(
     freq: str | float | None = None,
     subset: Any = None,
     spatial_weights: Any = None,
-    kind: str = "plain",
+    kind: str | None = None,
     factors: int | None = None,
     **refused: Any,
 ) -> HypothesisTest:
@@ -75,7 +75,8 @@ def cd_test(
         As for `fit`.
     kind
         "plain" is Pesaran's CD. "weighted" is for a variable from which factors were already
-        removed. "star" first removes common factors, and tests what is left.
+        removed. "star" first removes common factors, and tests what is left. These three are as
+        published. The default is Pesaran's CD with a p-value that allows for autocorrelation.
     factors
         How many factors "star" removes. By default as many as the eigenvalue ratio finds.
     **refused
@@ -106,7 +107,9 @@ def cd_test(
     return _cd(source, source.read(variable), kind, factors)
 
 
-def _cd(source: Variables, tested: Variable, kind: str, factors: int | None) -> HypothesisTest:
+def _cd(
+    source: Variables, tested: Variable, kind: str | None, factors: int | None
+) -> HypothesisTest:
     values = np.where(source.chosen, source.values(tested), np.nan)
     source.report_gaps()
     moves = moving(values, source.sizes(tested))
@@ -116,7 +119,7 @@ def _cd(source: Variables, tested: Variable, kind: str, factors: int | None) -> 
             f"Left out {counted(len(still), 'entity')} in which {tested.label} is missing or "
             f"never changes: {listing(still)}."
         )
-    test = hypothesis.cd_test(values[moves], kind, factors)
+    test = hypothesis.cd_test(values[moves], kind or "plain", factors, published=bool(kind))
     return replace(test, null=f"{tested.label} is uncorrelated across entities")
 
 
@@ -295,7 +298,7 @@ def variable_tests(
     for level in levels:
         change = shift(level, 0, 1, 0, "D.", level.span)
         for tested, terms in ((level, trends), (change, min(trends, 1))):
-            cd = _cd(source, tested, "plain", None)
+            cd = _cd(source, tested, None, None)
             cips, entities = _cips(source, tested, lags, terms)
             is_sum = tested is change and not _NAME_OR_CALL.fullmatch(level.label)
             label = f"D.({level.label})" if is_sum else tested.label

@@ -15,7 +15,7 @@ from dcpanel.support.wording import listed, significant
 
 _STAR_LEVELS = (0.1, 0.05, 0.01)
 _MARK_LEVEL = 0.05
-P_VALUE = "P>|z|"
+P_VALUE, P_OF_T = "P>|z|", "P>|t|"
 ERRORS_LEGEND = "Standard errors in parentheses."
 ERRORS_BELOW = "Standard errors below the estimates."  # a spreadsheet has no parentheses
 MARK = "\N{DAGGER}"
@@ -124,7 +124,7 @@ class Style:
 
     def print(self, cell: Cell) -> Printed:
         if isinstance(cell, str):
-            if cell == P_VALUE and self.tails == 1:
+            if cell in (P_VALUE, P_OF_T) and self.tails == 1:
                 cell = "P 1-tail"
             text = one_line(self.label_of(cell))
             math = self.math.get(cell) if self.math else None

@@ -5,22 +5,23 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from dcpanel.report.cells import P_VALUE, Cell, Heading, Number, Style
+from dcpanel.report.cells import P_OF_T, P_VALUE, Cell, Heading, Number, Style
 from dcpanel.report.table import Table
 
 
 def coefficient_table(
     title: str, stub: str, tidy: pd.DataFrame, level: float, **parts: Any
 ) -> Table:
-    """Coefficient, standard error, z, p-value and interval for each row of `tidy`."""
+    """Coefficient, standard error, t or z, p-value and interval for each row of `tidy`."""
+    has_df = bool(np.isfinite(tidy["df"]).any())
     header = [
         stub,
         "Coefficient",
         "Std. err.",
-        "z",
-        P_VALUE,
+        *(["df", "t", P_OF_T] if has_df else ["z", P_VALUE]),
         f"[{100 * level:g}% conf.",
         "interval]",
     ]
@@ -31,6 +32,7 @@ def coefficient_table(
             str(term),
             Number(row["estimate"], pvalue=row["pvalue"]),
             Number(row["std_error"]),
+            *[_freedom(row["df"])] * has_df,
             Number(row["z"], "statistic"),
             Number(row["pvalue"], "normal p"),
             Number(row["lower"]),
@@ -38,7 +40,11 @@ def coefficient_table(
         ]
         for term, row in zip(tidy.index, records, strict=True)
     ]
-    return Table(title, header, rows, tidy, families=[0, 0, 1, 1, 2, 2], **parts)
+    return Table(title, header, rows, tidy, families=[0, 0, *[1] * (2 + has_df), 2, 2], **parts)
+
+
+def _freedom(df: float) -> Cell:
+    return "" if np.isinf(df) else Number(df, decimals=0)
 
 
 def side_by_side(

@@ -22,7 +22,6 @@ if TYPE_CHECKING:
 COLORS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"]
 _MARKERS = "osD^vPX"
 GREY = "#555555"
-Z = 1.959964
 _LONGEST_LABEL = 30
 _R2 = "R\N{SUPERSCRIPT TWO}"
 _MOST_NAMED = 60
@@ -100,17 +99,17 @@ def chosen_terms(terms: str | Sequence[str] | None, known: pd.Index) -> list[str
 
 
 def plot_groups(
-    params: pd.DataFrame, errors: pd.DataFrame, families: list[int], axes: Sequence[Axes] | None
+    params: pd.DataFrame, margins: pd.DataFrame, families: list[int], axes: Sequence[Axes] | None
 ) -> list[Axes]:
     """Frames are terms by groups. Groups of one family look alike, and family -1 is black."""
     terms = list(params.index)
     width = 1.7 + 0.07 * max(map(len, params.columns))
     panels = several_panels(axes, len(terms), width, 0.9 + 0.2 * params.shape[1])
     for ax, term in zip(panels, terms, strict=True):
-        rows = zip(params.loc[term], errors.loc[term], families, strict=True)
-        for row, (value, error, family) in enumerate(rows):
+        rows = zip(params.loc[term], margins.loc[term], families, strict=True)
+        for row, (value, margin, family) in enumerate(rows):
             look = look_of(family) if family >= 0 else {"color": "black", "marker": "o"}
-            ax.errorbar(value, -row, xerr=Z * error, ms=4, lw=1, **look)
+            ax.errorbar(value, -row, xerr=margin, ms=4, lw=1, **look)
         ax.axvline(0, color=GREY, lw=0.6)
         ax.set_yticks(-np.arange(params.shape[1]), [literal(g) for g in params.columns], fontsize=8)
         ax.margins(y=0.15)
@@ -122,14 +121,14 @@ def plot_groups(
 
 
 def plot_rolling(
-    params: pd.DataFrame, errors: pd.DataFrame, whole: pd.Series, axes: Sequence[Axes] | None
+    params: pd.DataFrame, margins: pd.DataFrame, whole: pd.Series, axes: Sequence[Axes] | None
 ) -> list[Axes]:
     """Frames are window ends by terms. `whole` has the estimates from the whole sample."""
     panels = several_panels(
         axes, params.shape[1], 3.8, 2.6, most_columns=2 if params.shape[1] < 5 else 3
     )
     for ax, term in zip(panels, params.columns, strict=True):
-        times, values, margin = time_axis(ax, params.index), params[term], Z * errors[term]
+        times, values, margin = time_axis(ax, params.index), params[term], margins[term]
         ax.axhline(0, color=GREY, lw=0.6)
         ax.axhline(whole.get(term, np.nan), color=COLORS[1], ls="--", lw=1)
         ax.fill_between(times, values - margin, values + margin, color=COLORS[0], alpha=0.2, lw=0)
@@ -283,7 +282,7 @@ def plot_mcc(means: pd.DataFrame, design: list[str], axes: Sequence[Axes] | None
 def plot_exposures(
     term: str,
     groups: dict[str, tuple[pd.Series, pd.Series]],
-    errors: pd.Series,
+    margins: pd.Series,
     is_exposed: pd.Series | None,
     is_noisy: bool,
     ax: Axes | None,
@@ -302,7 +301,7 @@ def plot_exposures(
         names += list(values.index)
         look = look_of(k)
         handles.append(
-            ax.errorbar(values, rows, xerr=Z * errors[values.index], ls="", ms=3.5, lw=0.8, **look)
+            ax.errorbar(values, rows, xerr=margins[values.index], ls="", ms=3.5, lw=0.8, **look)
         )
         if is_exposed is not None:
             hollow = ~is_exposed[values.index].to_numpy()
@@ -322,7 +321,7 @@ def plot_exposures(
 
 
 def plot_shrunk(
-    term: str, groups: dict[str, pd.Series], errors: pd.Series, own: pd.Series, ax: Axes | None
+    term: str, groups: dict[str, pd.Series], margins: pd.Series, own: pd.Series, ax: Axes | None
 ) -> Axes:
     """`groups` holds each group's shrunk exposures by entity. Those with no `own` are hollow."""
     ax = _tall_panel(ax, len(own))
@@ -333,7 +332,7 @@ def plot_shrunk(
         rows, hollow = len(names) + np.arange(len(values)), own[values.index].isna().to_numpy()
         names += list(values.index)
         handles.append(
-            ax.errorbar(values, rows, xerr=Z * errors[values.index], ls="", ms=3.5, lw=0.8, **look)
+            ax.errorbar(values, rows, xerr=margins[values.index], ls="", ms=3.5, lw=0.8, **look)
         )
         ax.plot(values[hollow], rows[hollow], ls="", ms=3.5, mfc="white", zorder=3, **look)
     # A wild own estimate must not squeeze the intervals into a line.

@@ -12,7 +12,6 @@ from scipy import special
 from dcpanel import hypothesis
 from dcpanel.checks.dynamics import entity_roots
 from dcpanel.engine import diagnostics
-from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.engine.zero_test import t_ratios
 from dcpanel.errors import DcpanelError, warn
 from dcpanel.estimators.exposures import Exposures
@@ -20,6 +19,7 @@ from dcpanel.estimators.solution import Solution
 from dcpanel.hypothesis import EntityTests, HypothesisTest, check_cd_options
 from dcpanel.panel.meaning.dynamics import Dynamics
 from dcpanel.panel.problem import Problem
+from dcpanel.presets import PAPER
 from dcpanel.support.findings import Finding
 from dcpanel.support.validation import check_flag
 from dcpanel.support.wording import arg, call, listing
@@ -33,7 +33,7 @@ _NO_INSTRUMENTS = Finding("The model is estimated by least squares, with no inst
 
 
 def residual_cd(
-    solution: Solution, defactored: bool, kind: str, factors: int | None
+    solution: Solution, defactored: bool, kind: str | None, factors: int | None
 ) -> HypothesisTest:
     check_flag("defactored", defactored)
     check_cd_options(kind, factors)
@@ -48,25 +48,33 @@ def residual_cd(
             warn('kind="star" removes the factors itself, so defactored=True is not used.')
         count = factors or len(problem.averaged) or None
         return solution.cd_of(solution.with_gaps(solution.resids), kind, count, exact=True)
-    if kind == "plain" and (defactored or solution.removes_factors):
+    is_biased, published = defactored or solution.removes_factors, True
+    if kind is None:
+        published = solution.method.preset == PAPER
+        kind = "weighted" if is_biased and not published else "plain"
+    if kind == "plain" and is_biased:
         warn(_CD_BIAS)
-    if defactored:
-        return solution.cd_of(solution.with_gaps(solution.defactored), kind, exact=True)
-    return solution.cd_of(solution.unexplained, kind, exact=True)
+    resids = solution.with_gaps(solution.defactored) if defactored else solution.unexplained
+    return solution.cd_of(resids, kind, exact=True, published=published)
 
 
-def slope_test(problem: Problem, defactoring: Defactoring, terms: Any) -> HypothesisTest:
+def slope_test(solution: Solution, terms: Any) -> HypothesisTest:
+    problem = solution.problem
     slopes = list(problem.terms)
     own = [name for name in problem.slopes if name in problem.own_names]
     terms = problem.read_slopes((own or problem.slopes) if terms is None else terms)
     name, null = "Slope homogeneity", f"all entities have the same slopes on {listing(terms)}"
     tested = [slopes.index(term) for term in terms]
-    stat, entities = diagnostics.slope_dispersion(problem.design, defactoring, tested)
+    stat, entities, pval = diagnostics.slope_dispersion(
+        problem.design, solution.defactoring, tested
+    )
     if entities < 2:
         return HypothesisTest(name, null, reason="Fewer than two entities identify these slopes.")
     if not np.isfinite(stat):
         return HypothesisTest(name, null, reason="The common slopes fit an entity perfectly.")
-    return HypothesisTest(name, null, stat, None, float(special.ndtr(-stat)))
+    if solution.method.preset == PAPER:
+        return HypothesisTest(name, null, stat, None, float(special.ndtr(-stat)))
+    return HypothesisTest(name, null, stat, None, pval, symbol="delta")
 
 
 def zero_test(solution: Solution, term: str) -> HypothesisTest:

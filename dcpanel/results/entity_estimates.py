@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from dcpanel.checks.verdict import DOMINANCE
+from dcpanel.engine.covariance.student import critical, two_sided
 from dcpanel.errors import DcpanelError, warn
 from dcpanel.estimators.exposures import Exposures
 from dcpanel.estimators.solution import Solution
@@ -59,9 +59,7 @@ class EntityEstimates(Estimates):
         They allow for the factors and for autocorrelation. With `vcov="mean_group"`, as under
         `preset="paper"`, they are robust to heteroskedasticity alone.
         """
-        for finding in self._entity_cautions:
-            warn(finding)
-        return self._exposures.frame(np.sqrt(self._exposures.cov.diagonal(0, 1, 2)))
+        return self._exposures.frame(self._exposures.std_errors)
 
     def entity_table(self, **options: Any) -> Table:
         """Make a table of each entity's own coefficients.
@@ -76,7 +74,7 @@ class EntityEstimates(Estimates):
         Table
             Each coefficient stands over its standard error.
         """
-        cautions = in_brief([*self._entity_cautions, *self._cautions()])
+        cautions = in_brief(self._cautions())
         return entity_table(self._varying_exposures(), cautions).styled(**options)
 
     def mean_group(
@@ -151,7 +149,7 @@ class EntityEstimates(Estimates):
             tails=tails,
             settings=settings,
             provenance=provenance,
-            verdict=self._verdict.in_groups() if len(groups) > 1 else self._verdict,
+            verdict=self._verdict,
         )
 
     def shrink(self, by: Any = None) -> Shrunk:
@@ -182,9 +180,7 @@ class EntityEstimates(Estimates):
         """
         slopes, exposures, notes = self._own_slopes, self._exposures, Notes()
         characteristics = read_characteristics(by, exposures.attributes, caller_scope(), notes)
-        return Shrunk(
-            slopes, exposures, characteristics, notes, self._doubts_of_entities, self._solution
-        )
+        return Shrunk(slopes, exposures, characteristics, notes, self._biases, self._solution)
 
     def influence(self) -> pd.DataFrame:
         """Measure how far each entity moves each mean.
@@ -204,7 +200,7 @@ class EntityEstimates(Estimates):
         A mean can be zero because positive and negative coefficients cancel. This test sums the
         entities' squared t ratios, so they do not. Its `pval` comes from a seeded bootstrap, and is
         at least 0.001. It allows for dependent entities, autocorrelated errors, and more entities
-        than periods. A pooled coefficient just gets its usual z test.
+        than periods. A pooled coefficient just gets its usual t test.
 
         Parameters
         ----------
@@ -259,15 +255,10 @@ class EntityEstimates(Estimates):
         shown = [group for group in groups if group.family == 0] or [everyone]
         params = self.entity_params[term]
         parts = {g.label: (params[g.members], means[g.label].tidy().loc[term]) for g in shown}
-        errors = self.entity_std_errors[term]
+        margins = exposures.frame(exposures.std_errors * critical(exposures.df))[term]
         return plots.plot_exposures(
-            term, parts, errors, self._is_exposed(term), term in self._noisy_terms, ax
+            term, parts, margins, self._is_exposed(term), term in self._noisy_terms, ax
         )
-
-    @property
-    def _entity_cautions(self) -> list[Finding]:
-        """What holds of the entities' own standard errors alone."""
-        return []
 
     @cached_property
     def _own_slopes(self) -> OwnSlopes:
@@ -286,9 +277,6 @@ class EntityEstimates(Estimates):
         """The cautions that hold of each entity's estimates, and not only of their mean."""
         failed = {check.name for check in self._verdict.biases()}
         return [each for each in self._cautions() if each.check in failed or not each.check]
-
-    def _doubts_of_entities(self) -> list[Finding]:
-        return [*self._biases(), *self._entity_cautions]
 
     def _one_term(self, term: str) -> str:
         """The name that a user gave, checked and without any backticks."""
@@ -321,19 +309,14 @@ def _per_deviation(exposures: Exposures) -> Exposures:
     if INTERCEPT not in exposures.terms:
         raise DcpanelError("per_sd=True needs entity intercepts. Remove - 1 from the formula.")
     deviations = exposures.deviations[:, :-1]
-    return replace(
-        exposures,
-        terms=exposures.terms[:-1],
-        averaged=exposures.averaged[:, :-1] * deviations,
-        scores=exposures.scores[:, :-1] * deviations[..., None],
-        borrowed=exposures.borrowed_for(np.eye(len(exposures.terms))[:-1] * deviations[..., None]),
-    )
+    gradient = np.eye(len(exposures.terms))[:-1] * deviations[..., None]
+    return exposures.mapped(exposures.terms[:-1], gradient, lambda b: b[:, :-1] * deviations)
 
 
 def entity_table(exposures: Exposures, cautions: Sequence[Finding]) -> Table:
-    params, errors = exposures.params, np.sqrt(exposures.cov.diagonal(0, 1, 2))
+    params, errors = exposures.params, exposures.std_errors
     with np.errstate(divide="ignore", invalid="ignore"):
-        pvalues = 2 * special.ndtr(-np.abs(params / errors))
+        pvalues = two_sided(params / errors, exposures.df)
     entities = exposures.attributes.entities
     rows: list[list[Cell]] = []
     for k, entity in enumerate(entities):
@@ -341,14 +324,14 @@ def entity_table(exposures: Exposures, cautions: Sequence[Finding]) -> Table:
         rows.append([show(entity), *estimates, Number(exposures.counts[k], "count")])
         rows.append(["", *(Number(error, "error") for error in errors[k]), ""])
     index = pd.MultiIndex.from_product([entities, exposures.terms], names=[entities.name, "term"])
-    columns = {"estimate": params, "std_error": errors, "pvalue": pvalues}
+    columns = {"estimate": params, "std_error": errors, "pvalue": pvalues, "df": exposures.df}
     frame = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
     return Table(
         "Each entity's coefficients",
         [str(entities.name), *exposures.terms, "Periods"],
         rows,
         frame.reset_index(allow_duplicates=True),
-        notes=[exposures.own_errors, *cautions],
+        notes=[exposures.about_own_errors, *cautions],
         style=Style(digits=3, stars=True),
         terms_across=1,
     )

@@ -8,15 +8,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from dcpanel.checks.verdict import Check, Verdict
-from dcpanel.engine.covariance.few_entities import cautious_pvalue, wald
-from dcpanel.engine.covariance.two_way import bonferroni, joint_inflation
-from dcpanel.engine.linalg import reciprocal
-from dcpanel.errors import DcpanelError, warn
+from dcpanel.engine.covariance.student import (
+    Variances,
+    critical,
+    df_of_combinations,
+    joint_test,
+    two_sided,
+)
+from dcpanel.errors import DcpanelError
 from dcpanel.estimators.exposures import term_index
-from dcpanel.hypothesis import LARGEST, HypothesisTest
+from dcpanel.hypothesis import HypothesisTest, figures_of
 from dcpanel.panel.meaning.estimands import Estimand
 from dcpanel.report.cells import Cell
 from dcpanel.report.layouts import coefficient_table
@@ -31,7 +34,7 @@ from dcpanel.support.wording import listing
 
 
 class Estimates(Result):
-    """Coefficients with their covariance. Inference is normal and two-sided.
+    """Coefficients with their covariance. Tests are two-sided.
 
     Attributes
     ----------
@@ -63,15 +66,16 @@ class Estimates(Result):
     n_entities: int
     _settings: Mapping[str, str] = MappingProxyType({})
     _provenance: Provenance = Provenance()
+    _df: FloatArray | float = np.inf
 
     def __init__(
         self,
         names: Sequence[str],
         params: FloatArray,
         cov: FloatArray,
+        df: FloatArray | float = np.inf,
         title: str = "",
         findings: Iterable[Finding] = (),
-        frequencies: int = 0,
         settings: Mapping[str, str] | None = None,
         provenance: Provenance | None = None,
         verdict: Verdict | None = None,
@@ -80,8 +84,7 @@ class Estimates(Result):
         self.params = pd.Series(params, index=index, name="estimate", dtype=float, copy=True)
         self.cov = pd.DataFrame(cov, index=index, columns=index, copy=True)
         self._set_findings(findings)
-        self._frequencies = frequencies  # that a two-way covariance rests on; else 0
-        self._title = title
+        self._df, self._title = df, title
         if settings:
             self._settings = dict(settings)
         if provenance is not None:
@@ -96,13 +99,18 @@ class Estimates(Result):
         return pd.Series(np.sqrt(variances), index=self.params.index, name="std_error")
 
     @property
+    def df(self) -> pd.Series:
+        """By term: the degrees of freedom of Student's distribution, or infinity for the normal."""
+        return self.tidy().df
+
+    @property
     def tstats(self) -> pd.Series:
-        """Each estimate over its standard error. Beyond 1.96 in size is significant at 5%."""
+        """Each estimate over its standard error."""
         return self.tidy().z
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided, from the normal distribution, for the null that a coefficient is zero."""
+        """Two-sided, with `df` degrees of freedom, for the null that a coefficient is zero."""
         return self.tidy().pvalue
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
@@ -131,10 +139,11 @@ class Estimates(Result):
         Returns
         -------
         DataFrame
-            Each term has its `estimate`, `std_error`, `z`, `pvalue`, `lower` and `upper`.
+            Each term has its `estimate`, `std_error`, `z`, `pvalue`, `lower`, `upper` and `df`.
+            `z` is the t ratio.
         """
         return tidy_frame(
-            self.params.to_numpy(), self.std_errors.to_numpy(), self.params.index, level
+            self.params.to_numpy(), self.std_errors.to_numpy(), self._df, self.params.index, level
         )
 
     def summary(self, level: float = 0.95, **options: Any) -> Table:
@@ -187,8 +196,9 @@ class Estimates(Result):
         Returns
         -------
         HypothesisTest
-            A small `pval` rejects the restrictions. If they are too many for two-way errors to
-            test at once, `stat` is their largest z, and `pval` is Bonferroni's.
+            A small `pval` rejects the restrictions. `stat` is Wald's, and prints as an F statistic
+            if the degrees of freedom are finite. If those are too few to test all the restrictions
+            at once, `stat` is their largest t ratio, and `pval` is Bonferroni's.
 
         References
         ----------
@@ -202,28 +212,18 @@ class Estimates(Result):
         name, estimands = "Wald test", list(by_name.values())
         if all(estimands[k].is_long_run for k in np.nonzero(weights)[1]):
             name += " of the long run"
-        distance, cov = self._combine(weights)
+        distance, cov, df = self._combine(weights)
         distance -= constants
         if not np.isfinite(cov).all():
             return HypothesisTest(name, null, reason="A coefficient in it has no standard error.")
-        stat, df = wald(distance, cov)
-        if np.isnan(stat):
+        test = joint_test(distance, cov, df, self._provenance.is_classical)
+        if np.isnan(test.stat):
             reason = (
                 f"These {len(distance)} restrictions contradict each other, or are more than the "
-                f"{df} that the entities or clusters can test."
+                f"{test.restrictions} that the entities or clusters can test."
             )
             return HypothesisTest(name, null, reason=reason)
-        if self._two_way:
-            if df >= self._frequencies:
-                stat, pval = bonferroni(
-                    distance * reciprocal(cov.diagonal() ** 0.5), self._frequencies
-                )
-                return HypothesisTest(name, null, stat, None, pval, symbol=LARGEST)
-            stat /= joint_inflation(df, self._frequencies)
-        pval = float(special.chdtrc(df, stat))
-        if df > 1 and pval < 0.05 and not self._two_way:
-            warn_of_few_clusters(cautious_pvalue(stat, df, self._carriers(weights.any(axis=0))))
-        return HypothesisTest(name, null, stat, df, pval)
+        return HypothesisTest(name, null, **figures_of(test))
 
     def lincom(self, combinations: str | Sequence[str]) -> Estimates:
         """Estimate linear combinations of the coefficients.
@@ -239,14 +239,16 @@ class Estimates(Result):
             It has one coefficient for each combination, with its standard error.
         """
         names, weights, constants = read_restrictions(combinations, list(self.params.index))
-        values, cov = self._combine(weights)
+        values, cov, df = self._combine(weights)
         horizons = np.array([each.horizon for each in self._estimands.values()])
         estimands = {}
         for name, row in zip(names, weights, strict=True):
             used = set(horizons[row != 0])
             estimands[name] = Estimand(horizon=used.pop() if len(used) == 1 else None)
         title = "Linear combinations"
-        return self._derived(names, values - constants, cov, title, self._cautions(), estimands)
+        return self._derived(
+            names, values - constants, (cov, df), title, self._cautions(), estimands
+        )
 
     def nlcom(self, functions: dict[str, Callable[[pd.Series], float]]) -> Estimates:
         """Estimate smooth functions of the coefficients.
@@ -274,17 +276,6 @@ class Estimates(Result):
     def _has_long_run(self) -> bool:
         return any(each.is_long_run for each in self._estimands.values())
 
-    @property
-    def _two_way(self) -> bool:
-        return self._frequencies > 0
-
-    def _carriers(self, terms: Any) -> float:
-        """How many entities or clusters the covariance of the `terms` (a mask) rests on."""
-        rows = self._provenance.rows
-        if self._provenance.is_classical:
-            return np.inf
-        return getattr(self, "n_entities", np.inf if rows is None else len(rows.entities))
-
     def _delta_method(
         self,
         functions: dict[str, Callable[[pd.Series], float]],
@@ -307,14 +298,14 @@ class Estimates(Result):
         slopes = [
             (at(self.params + s) - at(self.params - s)) / (2 * s.sum()) for s in np.diag(steps)
         ]
-        cov = self._combine(np.transpose(slopes))[1]
-        return self._derived(list(functions), values, cov, title, findings, estimands, checks)
+        errors = self._combine(np.transpose(slopes))[1:]
+        return self._derived(list(functions), values, errors, title, findings, estimands, checks)
 
     def _derived(
         self,
         names: list[str],
         values: FloatArray,
-        cov: FloatArray,
+        errors: tuple[FloatArray, FloatArray],
         title: str,
         findings: Iterable[Finding],
         estimands: Mapping[str, Estimand],
@@ -325,10 +316,9 @@ class Estimates(Result):
         return Estimates(
             names,
             values,
-            cov,
+            *errors,
             title,
             findings,
-            self._frequencies,
             self._settings,
             provenance,
             verdict,
@@ -338,14 +328,15 @@ class Estimates(Result):
         """The figures by which `compare` tells fits apart."""
         return {}
 
-    def _combine(self, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Values and covariance of `weights @ params`; a NaN spoils only the rows that use it."""
+    def _combine(self, weights: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Values, covariance and df of `weights @ params`. A NaN spoils only rows that use it."""
         params, cov = self.params.to_numpy(), self.cov.to_numpy()
         values = np.where(weights != 0, weights * params, 0).sum(axis=1)
         combined = weights @ np.nan_to_num(cov) @ weights.T
         spoiled = (weights[:, np.isnan(np.diag(cov))] != 0).any(axis=1)
         combined[spoiled] = combined[:, spoiled] = np.nan
-        return values, combined
+        variances = Variances(cov.diagonal(), np.broadcast_to(self._df, len(params)))
+        return values, combined, df_of_combinations(weights, variances)
 
     def _table(self, level: float = 0.95) -> Table:
         return coefficient_table(self._title, "", self.tidy(level), level, notes=self._footnotes())
@@ -356,27 +347,20 @@ class Estimates(Result):
         return self.tidy().rename(columns=names)[list(names.values())].rename_axis("Coefficient")
 
 
-def warn_of_few_clusters(cautious: float) -> None:
-    """For a joint test that has rejected. `cautious` is its p-value if the clusters are few."""
-    if cautious >= 0.05:
-        warn(
-            "With so few clusters for its restrictions, this test rejects too often. Allowing for "
-            f"that, its p-value is {cautious:.2f}."
-        )
-
-
 def tidy_frame(
-    params: FloatArray, errors: FloatArray, index: pd.Index, level: float
+    params: FloatArray, errors: FloatArray, df: FloatArray | float, index: pd.Index, level: float
 ) -> pd.DataFrame:
     check_between("level", level, 0, 1)
     with np.errstate(divide="ignore", invalid="ignore"):
         z = params / errors
-    margin = special.ndtri(0.5 + level / 2) * errors
+    margin = critical(df, level) * errors
     columns = {
         "estimate": params,
         "std_error": errors,
         "z": z,
-        "pvalue": 2 * special.ndtr(-np.abs(z)),
+        "pvalue": two_sided(z, df),
     }
     ends = {"lower": params - margin, "upper": params + margin}
-    return pd.DataFrame({**columns, **ends}, index, copy=True)
+    return pd.DataFrame(
+        {**columns, **ends, "df": np.where(np.isnan(errors), np.nan, df)}, index, copy=True
+    )

@@ -71,8 +71,8 @@ def errors_step(two_way: bool, usual: str) -> Step:
     return Step(
         f"The standard errors are two-way. One part is the usual one ({usual}). The other part is "
         "for shocks that hit many entities in the same period. Such a shock moves all their "
-        "estimates together, so adding entities does not average it out. If a coefficient rests on "
-        "few periods or few entities, its standard error is widened, and .check() says so.",
+        "estimates together, so adding entities does not average it out. A coefficient that "
+        "rests on few periods or entities has few degrees of freedom, and so a wider interval.",
         sources.TWO_WAY,
     )
 
@@ -263,6 +263,12 @@ def steps(solution: Solution) -> Iterator[Step]:
         yield Step(
             "The slopes were corrected for their bias in a finite panel.",
             (sources.INTERACTIVE_BIAS,),
+        )
+    if solution.is_corrected:
+        yield Step(
+            "A lagged regressor responds to past errors, which biases least squares in a short "
+            "panel. That bias was worked out from the regressors' own dynamics, and taken off.",
+            (sources.SHORT_PANEL,),
         )
     if method.jackknife:
         yield Step(

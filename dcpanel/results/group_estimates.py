@@ -15,6 +15,7 @@ from dcpanel.checks.dominance import group_checks
 from dcpanel.checks.verdict import Verdict
 from dcpanel.engine.covariance.group_means import average
 from dcpanel.engine.covariance.standard_errors import Estimate
+from dcpanel.engine.covariance.student import critical
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.exposures import Exposures
 from dcpanel.report import plots
@@ -116,11 +117,9 @@ class GroupEstimates(Result):
             of_group = verdict.for_(f"the group {label}", own[label])
             self._estimates[label] = Estimates(
                 exposures.terms,
-                mean.params,
-                exposures.cov_of(mean),
+                *exposures.inference(mean),
                 f"{title}: {label}",
                 [*serious(notes), *of_group.failures()],
-                exposures.frequencies,
                 settings,
                 provenance.among(counted[label]),
                 of_group,
@@ -137,6 +136,11 @@ class GroupEstimates(Result):
     def std_errors(self) -> pd.DataFrame:
         """The standard errors of `params`."""
         return self._by_group("std_errors")
+
+    @property
+    def df(self) -> pd.DataFrame:
+        """The degrees of freedom of `std_errors`."""
+        return self._by_group("df")
 
     @property
     def tstats(self) -> pd.DataFrame:
@@ -218,7 +222,9 @@ class GroupEstimates(Result):
         """
         terms = plots.chosen_terms(terms, self.params.index)
         families = [group.family for group in self._groups.values()]
-        return plots.plot_groups(self.params.loc[terms], self.std_errors, families, axes)
+        return plots.plot_groups(
+            self.params.loc[terms], self.std_errors * critical(self.df), families, axes
+        )
 
     def __getitem__(self, label: str) -> Estimates:
         check_names([label], self._estimates, "There is no group")
@@ -248,7 +254,7 @@ class GroupEstimates(Result):
 
     def _infer(self, mean: Estimate) -> Estimates:
         exposures = self._exposures
-        return Estimates(exposures.terms, mean.params, exposures.cov_of(mean))
+        return Estimates(exposures.terms, *exposures.inference(mean))
 
     def _by_group(self, attribute: str) -> pd.DataFrame:
         columns = {label: getattr(each, attribute) for label, each in self._estimates.items()}

@@ -9,13 +9,16 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.checks.dominance import outliers
+from dcpanel.checks.dynamics import for_a_unit_root
 from dcpanel.checks.verdict import DOMINANCE, Verdict
+from dcpanel.engine.linalg import reciprocal
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.exposures import Exposures
 from dcpanel.estimators.solution import Solution
 from dcpanel.panel.meaning.dynamics import Dynamics, Effect
 from dcpanel.panel.meaning.lags import Family
 from dcpanel.panel.spatial import direct_multipliers, total_multipliers
+from dcpanel.presets import PAPER
 from dcpanel.results.entity_estimates import EntityEstimates
 from dcpanel.results.provenance import Provenance
 from dcpanel.support.arrays import FloatArray
@@ -61,7 +64,6 @@ class EntityLongRun(EntityEstimates):
             *exposures.mean(),
             "Mean of the entities' long-run effects",
             [finding for finding in findings if finding.check != DOMINANCE],
-            exposures.frequencies,
             {**settings, "Long run": "each entity's own"},
             provenance,
             verdict.for_("the long-run effects", outliers(exposures)),
@@ -75,8 +77,14 @@ def long_run_effects(solution: Solution, params: pd.Series, notes: Notes) -> dic
     _report(dynamics, notes)
     if dynamics.feedback:
         return total_long_run(dynamics, params)
-    if dynamics.lags and dynamics.largest_root(params) >= 1:
-        notes.warn("The average dynamics are not stable, so there is no long run.")
+    if dynamics.lags and (root := dynamics.largest_root(params)) >= 1:
+        notes.warn(
+            f"The average dynamics are not stable (their largest root is {root:.3f}), so there is "
+            "no long run.",
+            for_a_unit_root(dynamics.structure),
+        )
+        if solution.method.preset != PAPER:
+            return {n: replace(e, at=lambda _: np.nan) for n, e in dynamics.long_run().items()}
     return dynamics.long_run()
 
 
@@ -97,34 +105,30 @@ def long_run_by_entity(
     params = exposures.frame(exposures.averaged)
     effects = dynamics.long_run(params.index)
     roots = [np.abs(np.roots(own)).max(initial=0) for own in dynamics.own(params.fillna(0))]
+    is_published = solution.method.preset == PAPER
     if len(unstable := params.index[np.array(roots) >= 1]):
         notes.warn(
             f"The dynamics of {counted(len(unstable), 'entity')} are not stable "
-            f"({listing(unstable)}), so they have no long run. The mean still includes the "
-            "ratios of their coefficients.",
-            f"See their mean_group() with {arg(average='robust')}.",
+            f"({listing(unstable)}), so they have no long run. "
+            + (
+                "The mean still has the ratios of their coefficients."
+                if is_published
+                else "They stay out of the mean."
+            )
         )
 
-    def at(coefficients: pd.DataFrame) -> np.ndarray:
-        return np.column_stack([effect.at(coefficients) for effect in effects.values()])
+    def at(coefficients: FloatArray) -> FloatArray:
+        frame = exposures.frame(coefficients)
+        frame.loc[[] if is_published else unstable] = np.nan
+        return np.column_stack([effect.at(frame) for effect in effects.values()])
 
-    values, steps = at(params), 1e-6 * params.abs().replace(0, 1)
-    slopes = []
-    for name in params.columns:  # central differences, for all entities at once
-        move = (steps * (params.columns == name)).fillna(0)
-        width = 2 * move[name].replace(0, 1).to_numpy()
-        slopes.append((at(params + move) - at(params - move)) / width[:, None])
-    gradient = np.stack(slopes, axis=2)  # (N, effects, K)
-    by_entity = replace(
-        exposures,
-        terms=list(effects),
-        params=at(exposures.frame(exposures.params)),
-        averaged=values,
-        cov=gradient @ np.nan_to_num(exposures.cov) @ gradient.swapaxes(1, 2),
-        scores=gradient @ np.nan_to_num(exposures.scores),
-        borrowed=exposures.borrowed_for(gradient),
-        deviations=np.full(values.shape, np.nan),
-    )
+    values, slopes = exposures.averaged, []
+    for place in np.eye(len(exposures.terms)):  # central differences, for all entities at once
+        move = np.nan_to_num(1e-6 * np.where(values == 0, 1, np.abs(values))) * place
+        slopes.append(
+            (at(values + move) - at(values - move)) * reciprocal(2 * move @ place)[:, None]
+        )
+    by_entity = exposures.mapped(list(effects), np.stack(slopes, axis=2), at)
     estimands = {name: effect.estimand for name, effect in effects.items()}
     return EntityLongRun(by_entity, notes, settings, provenance.measuring(estimands), verdict)
 

@@ -18,7 +18,7 @@ from dcpanel.report import plots
 from dcpanel.results.estimates import Estimates
 from dcpanel.results.provenance import Provenance
 from dcpanel.support.findings import Finding
-from dcpanel.support.wording import listing, show
+from dcpanel.support.wording import arg, listing, show
 
 if TYPE_CHECKING:
     from linearmodels.iv.results import OLSResults
@@ -65,11 +65,12 @@ class EntityResults(Estimates):
         self._fuller, self._jackknifed = fuller, jackknifed
         self.nobs = int(exposures.counts[position])
         title = f"{problem.formula.outcome.label} for {show(problem.grid.entities[position])}"
-        notes = [Finding(f"{self.nobs:,} periods."), exposures.own_errors, *cautions]
-        frequencies = exposures.frequencies if exposures.is_corrected else 0
+        notes = [Finding(f"{self.nobs:,} periods."), exposures.about_own_errors, *cautions]
         params, cov = exposures.params[position], exposures.cov[position]
         own = provenance.among(np.arange(len(exposures.counts)) == position)
-        super().__init__(exposures.terms, params, cov, title, notes, frequencies, provenance=own)
+        super().__init__(
+            exposures.terms, params, cov, exposures.df[position], title, notes, provenance=own
+        )
 
     def plot_defactoring(self, variable: str, ax: Axes | None = None) -> Axes:
         """Draw one of this entity's instruments, its common part, and what is left of it.
@@ -127,7 +128,10 @@ class EntityResults(Estimates):
             sandwich uses the first-stage fit and so differs a little.
         """
         if self._jackknifed:
-            raise DcpanelError("The jackknife combines three regressions. Refit without it.")
+            raise DcpanelError(
+                "These slopes are corrected for their short-panel bias, so no plain regression "
+                f"gives them. Refit with {arg(jackknife=False)}."
+            )
         from linearmodels.iv import IV2SLS, IVLIML
 
         problem, position = self._problem, self._position

@@ -12,8 +12,7 @@ from scipy import sparse
 
 from dcpanel.engine.blocks import Array, Block
 from dcpanel.engine.design import Columns
-from dcpanel.engine.least_squares import cell_weights
-from dcpanel.engine.linalg import cross, stack
+from dcpanel.engine.linalg import cell_weights, cross, stack
 from dcpanel.errors import DataError, DcpanelError
 from dcpanel.estimators.method import FIXED
 from dcpanel.estimators.solution import Solution
@@ -113,21 +112,24 @@ class NewData:
                 "These predictions are not linear in the coefficients, so they have no standard "
                 "errors here. For effects with theirs, see long_run() and impacts()."
             )
-        by_entity = solution.exposures.cov
+        exposures = solution.exposures
         if solution.common:
-            by_entity = np.broadcast_to(solution.cov, by_entity.shape)
-        elif solution.coefficient_cov is not None:
-            by_entity = solution.coefficient_cov
-        cov = np.concatenate([by_entity, solution.cov[None]])[self._positions]
+            by_entity = np.broadcast_to(solution.cov, (len(exposures.counts), *solution.cov.shape))
+        else:
+            by_entity = np.where(
+                np.isnan(solution.cov) & bool(exposures.withheld), np.nan, exposures.own_errors[0]
+            )
+        # An entity that the fit did not see is as far from the average as the others are.
+        own = exposures.frame(solution.coefficients).cov().fillna(0).to_numpy()
+        cov = np.concatenate([by_entity, (solution.cov + own)[None]])[self._positions]
         variances = np.einsum("nkt,nkt->nt", cov @ regressors, regressors)
         return self._by_row(np.sqrt(np.maximum(variances, 0)), "std_error")
 
     def predicted(self, solution: Solution) -> FloatArray:
         """On the frame's grid. The `solution` is the fit's, or that with other coefficients."""
         names = solution.problem.typed_order
-        average = (
-            np.nanmean(solution.coefficients, 0) if solution.problem.long_run else solution.params
-        )
+        is_a_mean = np.isfinite(solution.params) & (not solution.problem.long_run)
+        average = np.where(is_a_mean, solution.params, np.nanmean(solution.coefficients, 0))
         params = np.vstack([solution.coefficients, average])[self._positions]
         values = self._offset + np.einsum("nk,nkt->nt", params, self._regressors)
         values = np.where(self._panel.exists & ~self._unknown, values, np.nan)

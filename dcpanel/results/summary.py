@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from dcpanel.engine.covariance.standard_errors import ONE_WAY, TEXTBOOK_KINDS, TWO_WAY
+from dcpanel.engine.covariance.standard_errors import ONE_WAY, TEXTBOOK_KINDS
 from dcpanel.engine.pooled_iv import pooled_conditional_f
 from dcpanel.estimators.method import FIXED, INTERACTIVE, MIXED, PROCESS, RANDOM
 from dcpanel.estimators.solution import Solution
@@ -17,10 +17,16 @@ from dcpanel.results import diagnostics
 from dcpanel.support.wording import counted, listing, show, significant
 
 _LISTED = 40
-_MUCH_WIDER = 1.5  # than a clustered error, for the table to say why
 
 
 def title(solution: Solution) -> str:
+    name = _estimator(solution)
+    if not solution.is_corrected:
+        return name
+    return f"Bias-corrected {name.replace('Fixed', 'fixed').replace('Least', 'least')}"
+
+
+def _estimator(solution: Solution) -> str:
     estimator, design = solution.estimator, solution.design
     if design.sets:
         return estimator.instrumented_title
@@ -111,6 +117,8 @@ def _kind_of_errors(solution: Solution) -> str:
     method, usual = solution.method, solution.estimator.errors
     if solution.two_way:
         return f"{usual}; two-way" if solution.estimator.slopes == MIXED else "two-way"
+    if solution.problem.long_run and method.errors == ONE_WAY:
+        return "clustered; Mean Group"
     if method.cluster is not None:
         return f"clustered by {method.cluster}"
     return TEXTBOOK_KINDS[method.vcov][0] if method.vcov in TEXTBOOK_KINDS else usual
@@ -124,9 +132,11 @@ def _options(solution: Solution) -> dict[str, str]:
         stated["Stage"] = "first" if method.first_stage else "second"
     if method.jackknife:
         stated["Jackknife"] = "half-panel"
+    if solution.is_corrected:
+        stated["Bias correction"] = "analytical"
     if method.estimator.takes("bias_correction"):
         stated["Bias correction"] = "analytical" if method.bias_correction else "none"
-        stated["Factor count"] = "Onatski's" if method.error_factors is None else "fixed"
+        stated["Factor count"] = "from the data" if method.error_factors is None else "fixed"
     return stated
 
 
@@ -161,10 +171,6 @@ def method_lines(solution: Solution) -> Iterator[str]:
         )
     tests = [solution.effects_test, solution.j_stat, problem.design.averages and solution.valid_cd]
     yield from map(repr, filter(None, tests))
-    if solution.clusters is not None and solution.method.vcov in (ONE_WAY, TWO_WAY):
-        widened = zip(problem.slopes, solution.clusters.widening, strict=False)
-        if few := [f"{term} ({times:.1f} times)" for term, times in widened if times > _MUCH_WIDER]:
-            yield f"Few entities carry these slopes, so their errors are widened: {listing(few)}."
 
 
 def model_lines(solution: Solution) -> Iterator[str]:

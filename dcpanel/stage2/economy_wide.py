@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.checks.verdict import Verdict
-from dcpanel.engine.covariance.standard_errors import TWO_WAY
+from dcpanel.engine.covariance.standard_errors import MEAN_GROUP, ONE_WAY, TWO_WAY
 from dcpanel.engine.design import Design
 from dcpanel.engine.entities import fit_entities
 from dcpanel.engine.factors.defactoring import defactor
@@ -19,7 +19,7 @@ from dcpanel.estimators.exposures import Exposures, mean_of_entities
 from dcpanel.estimators.method import FIXED
 from dcpanel.estimators.solution import Solution
 from dcpanel.panel.problem import INTERCEPT, Problem
-from dcpanel.presets import Preset
+from dcpanel.presets import PAPER, PRESETS, Preset
 from dcpanel.stage2.candidates import (
     check_transformed,
     explain_codes,
@@ -67,7 +67,7 @@ def economy_wide(
     selector, notes = make_selector(method, options), Notes(preset.cautions)
     proxies = read_proxies(proxies, candidates, time, notes)
     problem, resids = solution.problem, solution.with_gaps(solution.resids)
-    checks = list(lost_mean(problem, resids))
+    checks, is_published = list(lost_mean(problem, resids)), preset is PRESETS[PAPER]
     notes.extend(check.finding for check in checks)
     calendar = problem.grid.calendar
     table, rows = align_proxies(proxies, candidates, time, calendar, problem.periods, notes, scope)
@@ -95,9 +95,13 @@ def economy_wide(
     regressors = treatment.regressors(
         proxy_values, raw.candidates[chosen.selected].to_numpy(float).T
     )
+    if vcov == MEAN_GROUP and not is_published:
+        vcov = ONE_WAY
     shrinkage = treatment.shrinkage(proxy_values) if vcov == TWO_WAY else np.ones(1)
     exposures, excluded = _fit_exposures(problem, chosen, regressors, shrinkage, vcov, notes)
-    checks += [first_stage(verdict), *lost_candidates(table), *of_the_exposures(exposures)]
+    if checks and not is_published:
+        exposures = replace(exposures, relative=chosen.selected)
+    checks += [first_stage(verdict), *lost_candidates(table), of_the_exposures(exposures)]
     is_aggregated = len(table) < covered.sum()
     aggregation = f"{aggregate} within each period" if is_aggregated else NOT_AGGREGATED
     members = has_enough_periods(evidence.resids, len(chosen.selected))
@@ -168,7 +172,7 @@ def _fit_exposures(
     design = Design.of_least_squares(
         resids[members], proxies if len(proxies) == 1 else proxies[members]
     )
-    fits = fit_entities(design, defactor(design), vcov, own_errors=True)
+    fits = fit_entities(design, defactor(design), vcov)
     # Residuals and netted proxies may both average zero. Rounding must not pass for an intercept.
     fits.params[np.abs(fits.params[:, -1]) < 1e-12 * np.nanstd(resids[members], axis=1), -1] = 0.0
     partly = ~fits.identified.all(axis=1)
@@ -178,8 +182,4 @@ def _fit_exposures(
             f"{listing(entities[members][partly])}. Those exposures stay out of the means."
         )
     names, attributes = [*chosen.selected, INTERCEPT], problem.attributes.among(members)
-    fits = replace(fits, scores=fits.scores / shrinkage[:, None])
-    exposures = mean_of_entities(fits, names, names, attributes, vcov)
-    # An entity's own variance may be a borrowed one, which netting does not shorten.
-    own = np.where(np.isin(names, exposures.few_periods), 1.0, shrinkage)
-    return replace(exposures, cov=exposures.cov / np.outer(own, own)), excluded
+    return mean_of_entities(fits.lengthened(1 / shrinkage), names, attributes, vcov), excluded

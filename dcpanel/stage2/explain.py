@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import fields
 from typing import Any
 
-from dcpanel.checks.verdict import MEAN_EXPOSURE
+from dcpanel.checks.verdict import MEAN_EFFECT
 from dcpanel.results.explain import (
     Explanation,
     Step,
@@ -81,7 +81,7 @@ def explain_selection(wide: Any, proxy: str | None) -> Explanation:
     found = [f"{name}: {wide._exposed(name).sentences()}" for name in wide.selected]
     findings = {"What it found": [doubt(verdict), *(found or [_NONE_SELECTED])]}
     # A mean that Stage 1 took out cannot be read, and the failed check says so.
-    if proxy is not None and all(each.check != MEAN_EXPOSURE for each in verdict.failures()):
+    if proxy is not None and all(each.check != MEAN_EFFECT for each in verdict.failures()):
         row, by_entity = wide.tidy().loc[proxy], wide.entity_params[proxy]
         findings["How to read an exposure"] = [
             reading(f"The mean exposure to {proxy}", row, by_entity),
@@ -124,7 +124,7 @@ def _steps(wide: Any) -> Iterator[Step]:
         "are its exposures, and the table shows their means over the entities.",
         (sources.MEAN_GROUP,),
     )
-    yield errors_step(wide._two_way, "Mean Group")
+    yield errors_step(wide._exposures.two_way, "Mean Group")
 
 
 def _options(selector: Selector) -> str:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from dcpanel.engine.covariance.two_way import cosines
+from dcpanel.engine.covariance.cosines import cosines
 from dcpanel.engine.linalg import (
     RANK_TOLERANCE,
     least_squares_weights,

@@ -206,9 +206,7 @@ class EconomyWideResults(EntityEstimates, Selection):
             "Proxies": "net of market terms" if net_of_market else "as given",
             "Std. errors": "two-way" if exposures.two_way else "Mean Group",
         }
-        super().__init__(
-            exposures.terms, *exposures.mean(), title, findings, exposures.frequencies, settings
-        )
+        super().__init__(exposures.terms, *exposures.mean(), title, findings, settings)
 
     def explain(self, term: str | None = None) -> str:
         """Say in plain words what Stage 2 did and found, with this result's own numbers.
@@ -237,9 +235,8 @@ class EconomyWideResults(EntityEstimates, Selection):
     @cached_property
     def _verdict(self) -> Verdict:  # type: ignore[override]
         checks = list(self._checked)
-        mainly = self._components[self._explained.to_numpy().argmax(axis=1)]
         checks += SelectionChecks(
-            self._selector, self._evidence, self.candidates, self._chosen, mainly
+            self._selector, self._evidence, self.candidates, self._chosen, self._components
         )
         caveat = "No test can show that a proxy is a cause, or that none is missing from the list."
         return Verdict.of(
@@ -316,7 +313,7 @@ class EconomyWideResults(EntityEstimates, Selection):
             ("Periods", f"{show(periods[0])} to {show(periods[-1])}"),
             ("Aggregation", self._aggregation),
             ("Proxies", "net of market terms" if self._net_of_market else "as given"),
-            ("Std. errors", "two-way" if self._two_way else "Mean Group"),
+            ("Std. errors", "two-way" if self._exposures.two_way else "Mean Group"),
             ("Number of groups", f"{self.n_entities:,}"),
             ("Number of periods", f"{len(periods):,}"),
             ("Proxies selected", f"{len(self.selected)} of {self.candidates.shape[1]}"),

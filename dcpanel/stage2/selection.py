@@ -168,7 +168,7 @@ class Selection(Result):
     def bootstrap(
         self, draws: int = 500, *, block: int | None = None, seed: int = 0
     ) -> pd.DataFrame:
-        """Select again on periods that are resampled in blocks, with Stage 1 held fixed.
+        """Select again on three quarters of the periods, drawn in blocks. Stage 1 stays fixed.
 
         Parameters
         ----------

@@ -20,8 +20,7 @@ from dcpanel.analyses.rolling import Rolling
 from dcpanel.analyses.sensitivity import Sensitivity
 from dcpanel.checks.verdict import Check, Verdict
 from dcpanel.comparison.hausman import HausmanTest
-from dcpanel.engine.covariance.few_entities import Clusters
-from dcpanel.engine.covariance.few_periods import Borrowed
+from dcpanel.engine.covariance.two_way import Common, Shared
 from dcpanel.engine.design import Columns as Variables
 from dcpanel.engine.design import Design, InstrumentArrays
 from dcpanel.engine.effects import Effects
@@ -150,6 +149,18 @@ class _Model(Record):
         return Problem(formula=formula, terms=terms, learned=learned, **attributes)
 
 
+class _Exposures(Record):
+    """The entities' own errors are stored as numbers, and not as the means to find them."""
+
+    def _write(self, value: Exposures, columns: Columns) -> Any:
+        cov, df = value.own_errors
+        return {**super()._write(value, columns), "cov": cov, "df": df}
+
+    def _build(self, attributes: dict[str, Any], data: Any, trusted: bool) -> Any:
+        errors = data["cov"], data["df"]
+        return Exposures(find_own_errors=lambda: errors, **attributes)
+
+
 class _Row(Plain):
     """An estimator is stored by its name."""
 
@@ -193,9 +204,9 @@ def _with_checks(fit: FitResults, _: trimming.Kept) -> FitResults:
 
 FINDING = Record(Finding, "fact remedy term serious kind other_terms check update")
 FINDINGS = Each(FINDING)
-CHECK = Record(Check, "name status ratio fails_in_groups", finding=FINDING)
+CHECK = Record(Check, "name status ratio", finding=FINDING)
 VERDICT = Record(Verdict, "subject caveat", checks=Each(CHECK, tuple))
-_OF_A_TEST = "name null stat df pval reason symbol"
+_OF_A_TEST = "name null stat df pval reason symbol df_denom _f_stat"
 TEST = Record(HypothesisTest, _OF_A_TEST, is_rough="_is_rough")
 
 # The sample
@@ -237,22 +248,24 @@ MODEL = _Model(
 
 FACTORS = Record(Factors, "vectors loadings shares converged leading settled")
 DEFACTORING = Record(Defactoring, by_set=Each(Each(FACTORS, tuple), tuple), second=FACTORS)
-EXPOSURES = Record(
+EXPOSURES = _Exposures(
     Exposures,
-    "terms params averaged cov scores deviations counts is_corrected",
+    "terms params averaged deviations counts has_df withheld relative",
     attributes=ENTITIES,
-    borrowed=Record(Borrowed, "places scores"),
+    shared=Record(
+        Shared, "scores df along", commons=Each(Record(Common, "directions resids observed"), tuple)
+    ),
 )
 SOLUTION = Record(
     Solution,
-    """params cov coefficients coefficient_cov resids means n_instruments frequencies common
-    statistics breaks few_periods corrections""",
+    """params cov df coefficients resids means n_instruments two_way is_corrected common statistics
+    breaks corrections""",
+    withheld=FINDINGS,
     method=Record(Method, " ".join(OPTIONS), estimator=_Row()),
     model=("problem", MODEL),
     defactoring=DEFACTORING,
     exposures=EXPOSURES,
     fitted_factors=FACTORS,
-    clusters=Record(Clusters, "count heaviest widening"),
     j_stat=TEST,
     effects_test=TEST,
 )
@@ -261,14 +274,14 @@ ESTIMAND = Record(Estimand, "horizon measure bases is_pooled", parts=Each(PART, 
 ROWS = Record(RowsUsed, "entities times observed outcome_label checksums", outcome=PART)
 REFIT = Record(
     Refit,
-    "terms params std_errors n_entities nobs error raised_at",
+    "terms params std_errors df n_entities nobs error raised_at",
     findings=FINDINGS,
     estimands=Each(ESTIMAND, tuple),
 )
 _ESTIMATES: dict[str, Entry] = {
     **{key: key for key in ("params", "cov", "nobs", "n_entities")},
     "title": "_title",
-    "frequencies": "_frequencies",
+    "df": "_df",
 }
 _DERIVED: dict[str, Entry] = {
     **_ESTIMATES,
@@ -366,6 +379,7 @@ RESULT = OneOf(
         coefficients="_coefficients",
         characteristics="_characteristics",
         determinants="_determinants",
+        df="_df",
     ),
     selection=_Result(Selection, _OF_A_SELECTION, **_SELECTION),
     stage_2=_Result(
@@ -409,6 +423,8 @@ RESULT = OneOf(
         errors="_errors",
         ranges="_ranges",
         errors_of_changes="_errors_of_changes",
+        df="_df",
+        df_of_changes="_df_of_changes",
     ),
     study=_Result(MonteCarloResults, "draws seed", title="_title", means="_means", axes="_axes"),
     # These are only pickled.

@@ -64,6 +64,10 @@ class Notes:
                 warn(finding)
             self._findings[finding] = None
 
+    def keep(self, findings: Iterable[Finding]) -> None:
+        """The same without any warning."""
+        self._findings |= dict.fromkeys(findings)
+
     def caution(self, fact: str, remedy: str = "") -> None:
         """Keep a serious finding that is no surprise to whoever asked, so is not warned."""
         self._findings[caution(fact, remedy)] = None

@@ -20,6 +20,10 @@ FULLER = (
     "Fuller (1977). Some properties of a modification of the limited information estimator. "
     "Econometrica."
 )
+SHORT_PANEL = (
+    "Breitung, Kripfganz and Hayakawa (2022). Bias-corrected method of moments estimators for "
+    "dynamic panel data models. Econometrics and Statistics 24."
+)
 JACKKNIFE = (
     "Dhaene and Jochmans (2015). Split-panel jackknife estimation of fixed-effect models. "
     "Review of Economic Studies."

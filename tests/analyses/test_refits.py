@@ -109,7 +109,12 @@ def test_a_loaded_result_asks_for_data_and_remembers_its_subset(panel, tmp_path,
 
 def test_sensitivity_changes_one_option_at_a_time(panel, tmp_path):
     res = fit("y ~ x" + SET, panel)
-    axes = {"lags": [0, 2], "factors": range(2), "formula": ". ~ . + w", "vcov": ["two_way"]}
+    axes = {
+        "lags": [0, 2],
+        "factors": range(2),
+        "formula": ". ~ . + w | . + instruments(w)",
+        "vcov": ["two_way"],
+    }
     varied = res.sensitivity(**axes)
     for (option, value), rows in varied.tidy().groupby(["option", "value"], sort=False):
         expected = res.update(**{option: value}).tidy()

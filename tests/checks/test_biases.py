@@ -23,8 +23,6 @@ def draw_of(name, seed=0):
 @pytest.mark.parametrize(
     ("design", "check", "update"),
     [
-        ("a predictive regression", "short-panel bias", {"jackknife": True}),
-        ("the same by FE", "short-panel bias", {"jackknife": True}),
         ("30 sectors of 5", "sector factors", {"within": "sector"}),
         ("30 sectors of 5, pooled", "sector factors", {"within": "sector"}),
         ("20 sectors of 3, weaker", "sector factors", {"within": "sector"}),
@@ -45,7 +43,6 @@ def test_the_remedy_removes_most_of_the_bias(design, check, update):
 @pytest.mark.parametrize(
     ("design", "check"),
     [
-        ("a persistent predictor without feedback", "short-panel bias"),
         ("sector factors in the instruments alone", "sector factors"),
         ("FE, slopes that differ at random", "pooling"),
     ],
@@ -59,14 +56,10 @@ def test_the_stated_bias_of_a_predictor_is_near_the_true_one(estimator):
     draw = designs.predictive(np.random.default_rng(0), n=600, t=60, rho=0.8)
     data = draw.data.assign(by_hand=draw.data.groupby("id").x.shift())
     res = fit("y ~ by_hand", data, estimator=estimator)
-    stated = float(row(res, "short-panel bias").finding.split("about ")[1].split()[0])
-    assert abs(res.params.by_hand - 0.1 - stated) < 3 * res.std_errors.by_hand < stated
-
-
-def test_with_a_common_shock_the_jackknife_alone_does_not_pass():
-    res = draw_of("the same with a common shock").fit(jackknife=True)
-    assert row(res, "short-panel bias")["update"] == {"time_effects": True}
-    assert row(res.update(time_effects=True), "short-panel bias").passed
+    found, lagged = row(res, "short-panel bias"), fit("y ~ L.x", data, estimator=estimator)
+    assert (found.status, "write it with L." in found.remedy) == ("failed", True)
+    assert f"to {lagged.params['L.x']:.3g}"[:7] in found.finding
+    assert abs(lagged.params["L.x"] - 0.1) < 3 * lagged.std_errors["L.x"] < res.params.by_hand - 0.1
 
 
 @pytest.mark.parametrize("time_effects", [False, True])
@@ -166,8 +159,8 @@ def with_a_law(seed, late=0):
 @pytest.mark.parametrize("estimator", ["fe", "mg"])
 def test_a_law_of_one_date_is_sent_to_time_effects(estimator, late):
     res = fit("y ~ law + x", with_a_law(0, late), estimator=estimator, preset="robust")
-    assert res.pvalues.law < 0.05
-    assert row(res, "more factors")["update"] == {"time_effects": True}
+    assert res.pvalues.law > 0.05
+    assert row(res.update(vcov="mean_group"), "more factors")["update"] == {"time_effects": True}
 
 
 @pytest.mark.parametrize("estimator", ["cce", "ccep"])
@@ -178,25 +171,8 @@ def test_cce_says_how_to_fit_a_law_of_one_date(estimator):
     assert np.isfinite(res.params.law)
 
 
-def test_an_entitys_interval_for_a_lasting_law_has_a_caution():
-    res = fit("y ~ law + x", with_a_law(0), time_effects=True, preset="robust")
-    assert "for law may be far too small" in flat(res.entity(1))
-    with pytest.warns(dc.DcpanelWarning, match="may be far too small"):
-        assert res.entity_std_errors.shape == (30, 3)
-    assert "may be far too small" not in flat(res.update("D.y ~ D.law + x").entity(1))
-
-
 def test_the_robust_mean_of_values_in_clumps_is_their_median():
     slopes = np.array([0, 1e-4, 2e-4, 5, 9])[:, None]
     x = np.random.default_rng(0).normal(size=(5, 20))
     means = fit("y ~ x", long(y=slopes * x, x=x)).mean_group(average="robust")
     assert means.params.All.x == pytest.approx(2e-4, abs=1e-4)
-
-
-def test_a_predictor_in_market_is_not_sent_to_a_remedy_that_fails():
-    rng = np.random.default_rng(0)
-    shock = rng.normal(size=60)
-    m = designs.with_own_lag(-shock[None], 0.98)[0]
-    res = fit("y ~ market(L.m)", long(y=shock + 0.3 * rng.normal(size=(30, 60)), m=m))
-    found = row(res, "short-panel bias")
-    assert (found.status, found["update"]) == ("failed", None)

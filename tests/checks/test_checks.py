@@ -6,11 +6,18 @@ import numpy as np
 import pandas as pd
 import pytest
 import stress_designs as designs
-from helpers import ECM, dynamic, error_correcting, fit, flat, long, make_panel, quietly
+from helpers import (
+    dynamic,
+    fit,
+    flat,
+    ignoring_warnings,
+    long,
+    make_panel,
+    quietly,
+)
 
 import dcpanel as dc
 from dcpanel.simulation.designs import TRUST_FORMULA, planted_design, trust_design
-from dcpanel.support.wording import significant
 
 FIVE, ONE = (TRUST_FORMULA.format(lags=lags) for lags in (5, 1))
 
@@ -40,6 +47,7 @@ def test_a_sound_fit_prints_no_check():
 
 
 @pytest.mark.parametrize("options", [{}, {"preset": "robust"}, {"estimator": "pooled"}])
+@ignoring_warnings
 def test_identification(options):
     panel = draw(pi=0.01)
     assert failed(fit(FIVE, panel, **options))["identification"].term == "x"
@@ -120,6 +128,7 @@ def status(res):
     return res.check().tidy().set_index("check").status
 
 
+@ignoring_warnings
 def test_a_check_without_power_is_not_tested():
     unidentified = fit(FIVE, draw(pi=0.01), preset="robust")
     assert status(unidentified)["overidentification"] == "not tested"
@@ -144,6 +153,7 @@ def test_an_invalid_instrument_fails():
         )
 
 
+@ignoring_warnings
 def test_a_wild_instrument_is_named_under_the_preset_too():
     data = make_panel(30, 80).assign(z=lambda d: np.exp(d.z))
     data.loc[data.t == data.id + 10, "z"] *= 1e4
@@ -169,8 +179,8 @@ def test_groups_have_checks_of_their_own(tmp_path):
     data = make_panel(14).assign(few=lambda d: d.id < 3)
     res = fit("y ~ x + w", data.assign(x=data.x / 1e4 ** (data.id == 5)), vcov="mean_group")
     groups = dc.load(res.mean_group("few").save(tmp_path / "a"))
-    assert {"dominance", "group size", "shared errors"} <= set(failed(groups))
-    assert "group size" not in failed(groups["non-few"])
+    assert "dominance" in failed(groups)
+    assert groups.df.loc["x"].tolist() == [13, 2, 10]
     assert "dominance" not in failed(groups["few"])
     assert "dominance" not in failed(res.mean_group(average="median"))
 
@@ -182,17 +192,6 @@ def test_a_long_run_has_checks_of_its_own():
     assert "speed of adjustment" in failed(slow.long_run())
     assert "The effects divide by the speed" in flat(slow.long_run())
     assert "stable dynamics" in status(sound.long_run(by_entity=True))
-
-
-@pytest.mark.parametrize("estimator", ["pooled", "pmg"])
-def test_the_short_panel_bias_is_that_of_this_estimator(estimator):
-    data = error_correcting()
-    whole, first, second = (
-        fit(ECM, data, estimator=estimator, subset=rows).params["L.y"]
-        for rows in (None, "t < 2000", "t >= 2000")
-    )
-    finding = fit(ECM, data, estimator=estimator).check().tidy().set_index("check").finding
-    assert f"at {significant((first + second) / 2 - whole, 2)} " in finding["short-panel bias"]
 
 
 def test_pmg_checks_the_independence_that_its_errors_assume():
@@ -230,21 +229,3 @@ def test_stage_two_inherits_a_failure_that_bears_on_the_residuals():
     assert "more factors" in row.finding
     assert row.remedy.endswith("Then run economy_wide() again.")
     assert "Stage 1" not in failed(res.update(**row.update).economy_wide(proxies))
-
-
-def test_the_jackknife_is_not_advised_where_it_would_give_an_explosive_model():
-    data = dynamic(np.random.default_rng(0), 100, 25, rho=1.03, effects=0)
-    row = failed(fit("y ~ L.y + x", data))["short-panel bias"]
-    assert (row.update, "unit root" in row.remedy) == (None, True)
-
-
-def test_an_error_that_cancels_in_the_mean_fails_only_the_groups():
-    rng = np.random.default_rng(0)
-    x, noise = rng.normal(size=(2, 60, 80))
-    data = long(y=x + noise + 0.3 * rng.normal(size=80), x=x).assign(g=lambda d: d.id % 2)
-    res = fit(
-        "y ~ x", data.assign(y=data.y + data.x * rng.normal(size=60)[data.id]), vcov="mean_group"
-    )
-    assert res.cd_test().stat > 4
-    assert status(res)["shared errors"] == "passed"
-    assert failed(res.mean_group("g"))["shared errors"].update == {"vcov": "two_way"}

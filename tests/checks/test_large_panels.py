@@ -119,7 +119,8 @@ def test_sectors_of_two_never_pass_in_a_large_panel(seed):
 @pytest.mark.parametrize("n", [100, 1200])
 def test_a_minority_without_a_first_stage_fails_and_can_be_left_out(n):
     draw = stress_designs.uneven_strength(np.random.default_rng(0), n=n)
-    res = draw.fit()
+    with pytest.warns(dc.DcpanelWarning, match="No standard error is given for x"):
+        res = draw.fit()
     row = res.check().tidy().set_index("check").loc["identification"]
     assert row.status == "failed" and "no better than chance" in row.finding
     pvals = res.first_stage().pval["x"]

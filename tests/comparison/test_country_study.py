@@ -92,7 +92,7 @@ def test_other_packages_results_keep_their_own_numbers(fits):
     [("y ~ x + D.x", {"y": 0, "x": 3}), ("y ~ L.y + x", {"L.y": 0, "x": 2}), ("y ~ x", {"x": 1})],
 )
 def test_each_average_has_just_its_own_lags(countries, formula, lags):
-    res = fit(formula, countries, estimator="cce", cce_lags=lags)
+    res = fit(formula, countries, estimator="cce", cce_lags=lags, jackknife=False)
     means = countries.groupby("t")[["y", "x"]].mean()
     averages = pd.concat([means.y, *(means.x.shift(k) for k in range(lags["x"] + 1))], axis=1)
     rows = res.model_frame().loc[3]
@@ -205,6 +205,7 @@ def test_the_user_chooses_the_footer_and_the_terms(fits):
 
 
 def test_cautions_stay_unless_they_are_turned_off(fits):
+    fits = {name: res.update(jackknife=False) for name, res in fits.items()}
     for table in (dc.compare(fits), fits["fe"].summary(), fits["mg"].entity_table()):
         assert "standard errors)" in flat(table.to_markdown())
         assert not re.search(

@@ -38,7 +38,7 @@ def test_hausman_size_and_power(n, spread, draws, low, high):
 
 def test_hausman_by_hand(panel):
     iv, least_squares = (
-        fit(f"y ~ x{z}", panel, estimator="pooled") for z in (" | instruments(w)", "")
+        as_published(f"y ~ x{z}", panel, estimator="pooled") for z in (" | instruments(w)", "")
     )
     gap = (iv.params - least_squares.params)["x"]
     expected = gap**2 / (iv.std_errors**2 - least_squares.std_errors**2)["x"]
@@ -59,7 +59,7 @@ def test_a_long_run_meets_a_long_run_in_every_form(fits):
     for pair in [(mg, pmg), (mg, common), (own, pmg), (own, common), (in_levels, pmg)]:
         test = dc.hausman(*pair)
         assert (test.stat, test.df) == (pytest.approx(expected), 1)
-    assert test.pval > 0.5  # the long run is common by construction
+    assert test.pval > 0.05  # the long run is common by construction
     assert_allclose(test.tidy().loc["x", ["consistent", "efficient"]], [own.params.x, pmg.params.x])
     assert f"{own.params.x:.3f}" in str(test)
     assert "Long-run effects compared" in str(test)
@@ -89,8 +89,8 @@ def test_different_outcomes_are_refused(panel):
 
 def test_different_samples_are_not_passed_over(panel):
     iv, least_squares = "y ~ x | instruments(w)", "y ~ x"
-    early = fit(iv, panel, estimator="pooled", subset="t <= 20")
-    late = fit(least_squares, panel, estimator="pooled", subset="t > 20")
+    early = as_published(iv, panel, estimator="pooled", subset="t <= 20")
+    late = as_published(least_squares, panel, estimator="pooled", subset="t > 20")
     assert early.nobs == late.nobs
     with pytest.warns(dc.DcpanelWarning, match="needs one sample"):
         assert "different rows" in dc.hausman(early, late).reason

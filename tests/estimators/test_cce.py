@@ -42,7 +42,7 @@ def test_cce_averages_can_be_chosen(panel):
 @pytest.mark.parametrize("missing", [0, 0.1])
 def test_dynamic_cce_is_least_squares_with_the_averages(missing):
     panel = make_panel(periods=70, missing=missing)
-    res = fit("y ~ L.y + x", panel, estimator="cce")
+    res = fit("y ~ L.y + x", panel, estimator="cce", jackknife=False)
     assert "averages, in place of factors: y, x at lags 0-4" in flat(res)
     assert fit("y ~ L.y + x", panel, estimator="cce", cce_lags=0).nobs > res.nobs
     first = panel[panel.t == 1]  # it has no lag, so it is not in use, but it supplies lags

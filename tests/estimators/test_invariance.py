@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import dcpanel as dc
 from dcpanel.estimators.table import ESTIMATORS
 
-pytestmark = pytest.mark.filterwarnings("ignore:Residuals correlate")
+pytestmark = pytest.mark.filterwarnings("ignore:No estimate is given for m")
 
 NO_MARKET = IV.replace(" + market(m)", "")
 # Every estimator meets the checks on a formula that all of them take. These add their options.
@@ -134,7 +134,7 @@ def test_the_interface_is_complete_and_pickles(estimate, panel):
     ):
         assert test.reason or np.isfinite(test.stat).all(axis=None)
     assert res.check().tidy().passed.any()
-    assert np.isfinite(res.long_run().std_errors).all()
+    assert np.isfinite(res.long_run().std_errors.filter(regex="[xw]")).all()
     if not has_effects or "C(" in res.formula:  # Stage 2 refuses them
         return
     with quietly():  # period effects leave only differences in exposure

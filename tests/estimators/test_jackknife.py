@@ -18,7 +18,7 @@ def test_the_jackknife_at_least_halves_the_bias_at_30_periods(options):
         biases.append([res.params["L.y"] - 0.5 for res in fits])
     plain, corrected = np.mean(biases, axis=0)
     assert abs(corrected) < abs(plain) / 2
-    assert ["jackknife=True" in flat(res) for res in fits] == [True, False]
+    assert ["jackknife=None" in flat(res) for res in fits] == [True, False]
 
 
 def test_the_jackknife_by_hand():
@@ -59,8 +59,8 @@ def test_it_does_not_overshoot_in_dynamic_cce():
 def test_a_break_dummy_does_not_stop_it():
     data = dynamic(np.random.default_rng(0), 200, 30).assign(post=lambda d: 1.0 * (d.t > 22))
     data["y"] += 4 * data.post * (1 - 0.5 ** (data.t - 22))  # a lasting rise of 2 in the equation
-    plain = fit("y ~ L.y + x + market(post)", data)
-    assert {"jackknife": True} in list(plain.check().tidy()["update"])
+    plain = fit("y ~ L.y + x + market(post)", data, jackknife=False)
+    assert {"jackknife": None} in list(plain.check().tidy()["update"])
     with pytest.warns(dc.DcpanelWarning, match="only part of the bias"):
         res = plain.update(jackknife=True)
     assert res.check().tidy().set_index("check").status["short-panel bias"] == "not tested"

@@ -5,13 +5,23 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import stress_designs as designs
-from helpers import IV, as_published, assert_size, fit, flat, lag, long, make_panel, quietly
+from helpers import (
+    IV,
+    as_published,
+    assert_size,
+    fit,
+    flat,
+    ignoring_warnings,
+    lag,
+    long,
+    make_panel,
+    quietly,
+)
 from linearmodels.iv import IVLIML
 from numpy.testing import assert_allclose
-from scipy import stats
 
 import dcpanel as dc
-from dcpanel.engine.covariance.two_way import capped, for_leverage
+from dcpanel.engine.covariance.two_way import for_leverage
 from dcpanel.simulation.designs import planted_design
 
 
@@ -71,7 +81,7 @@ def test_the_preset_is_its_parts_and_what_is_stated_wins(panel):
     assert all(part in flat(robust) for part in ("Preset = robust", "IV = Fuller", "two-way"))
     options = {"iv": "2sls", "vcov": "mean_group"}
     undone = fit(stating("criterion='eigenvalue_ratio', standardize=None"), panel, **options)
-    assert_allclose(undone.tidy(), as_published(IV, panel).tidy())
+    assert_allclose(undone.cov, as_published(IV, panel).cov)
     for option, count in (("max_factors=2", 2), ("factors=1", 1), ("factors=0", 0)):
         assert fit(stating(option), panel).factors.shape[1] == count
 
@@ -84,6 +94,7 @@ def test_the_preset_is_its_parts_and_what_is_stated_wins(panel):
 
 
 @pytest.mark.parametrize(("lags", "factors"), [(1, 4), (2, 3), (3, 1)])
+@ignoring_warnings
 def test_the_preset_takes_the_factors_that_a_short_panel_has_room_for(lags, factors):
     formula = f"log(GSP) ~ log(EMP) + UNEMP | instruments(log(PC), UNEMP, lags={lags})"
     states = dc.datasets.munnell().query("YR < 1984" if lags == 3 else "YR > 0")
@@ -180,14 +191,6 @@ def test_one_barely_identified_entity_does_not_set_the_standard_error(crypto):
     assert max(errors) < 2 * min(errors)
 
 
-def test_only_wild_scores_are_capped():
-    scores, params = np.ones((5, 1, 4)), np.zeros((5, 1))
-    scores[3:] *= np.array([5, 50])[:, None, None]
-    assert_allclose(capped(scores, params)[:, 0, 0], [1, 1, 1, 5, 7])
-    params[4] = 40  # an estimate that is really far off keeps scores of that length
-    assert capped(scores, params)[4, 0, 0] == pytest.approx(20)
-
-
 def test_leverage_widens_a_term_with_a_spike_and_no_other():
     even, spiked = np.resize([1.0, -1.0], 100), np.resize([1.0, 1.0, -1.0, -1.0], 100)
     assert_allclose(for_leverage(np.array([even, spiked])), 1)
@@ -201,22 +204,20 @@ def short_panel(seed, entities=200, periods=5, shock=0.0):
     return long(y=x + e + shock * common + rng.normal(size=(entities, 1)), x=x, m=m)
 
 
-@pytest.mark.parametrize("periods", [3, 5, 8])
-@pytest.mark.parametrize("estimator", ["fe", "ols", "re", "pooled", "mg", "ife"])
-def test_a_short_panel_gets_errors_clustered_by_entity(estimator, periods):
-    data = short_panel(periods, periods=periods)
-    res, clustered = (fit("y ~ x", data, estimator=estimator, vcov=v) for v in (None, "mean_group"))
-    assert_allclose(res.tidy(), clustered.tidy())
-    assert "two-way" not in dict(res.summary().facts)["Std. errors"]
-    assert "two-way" in flat(res.update(vcov="two_way"))
+@pytest.mark.parametrize("periods", [3, 5, 8, 20])
+@pytest.mark.parametrize("estimator", ["fe", "re", "mg"])
+def test_with_independent_errors_the_interval_is_about_the_clustered_one(estimator, periods):
+    def ratio(data):
+        fits = (fit("y ~ x", data, estimator=estimator, vcov=v) for v in (None, "mean_group"))
+        return np.divide(*(np.ptp(res.conf_int().loc["x"]) for res in fits))
+
+    assert 1 <= np.mean([ratio(short_panel(seed, periods=periods)) for seed in range(10)]) < 1.15
 
 
 @pytest.mark.parametrize("estimator", ["fe", "pooled", "mg", "ccep"])
 def test_a_short_panel_still_allows_for_few_entities(estimator):
     data = short_panel(0, entities=4, periods=8)
-    res, plain = (fit("y ~ x", data, estimator=estimator, vcov=v) for v in (None, "mean_group"))
-    assert res.std_errors.x >= plain.std_errors.x * stats.t.ppf(0.975, 3) / 1.96001
-    assert "which its standard error allows for" in flat(res.check())
+    assert 1 <= fit("y ~ x", data, estimator=estimator).df.x <= 3.1
 
 
 @pytest.mark.parametrize("estimator", ["fe", "mg"])
@@ -228,8 +229,6 @@ def test_in_a_short_panel_a_market_term_beside_a_shared_error_is_not_clustered(e
     panels = [short_panel(seed, periods=8, shock=0.5) for seed in range(40)]
     assert np.mean(pvalues(vcov="mean_group") < 0.05) > 0.5
     assert_size(pvalues(), 0.05)
-    calm = fit("y ~ x + market(m)", short_panel(0, periods=8), estimator=estimator)
-    assert_allclose(calm.tidy(), calm.update(vcov="mean_group").tidy())
 
 
 @pytest.mark.parametrize(("entities", "instruments"), [(5, "z"), (8, "z"), (5, "z, w"), (10, "z")])
@@ -275,7 +274,7 @@ def test_a_joint_test_exists_even_with_more_restrictions_than_frequencies():
         return fit("y ~ a + b + c + d + e", long(y=y, **dict(zip("abcde", x, strict=True))))
 
     tests = [draw(seed, 0).wald_test(list("abcde")) for seed in range(100)]
-    assert {test.symbol for test in tests} == {"largest |z|"}
+    assert {test.symbol for test in tests} == {"largest |t|"}
     assert_size([test.pval for test in tests], 0.05)
     assert draw(0, 3).wald_test(list("abcde")).pval < 0.05
     states = dc.datasets.munnell().set_index(["STATE", "YR"])

@@ -109,7 +109,7 @@ def test_a_table_names_its_clusters_and_says_when_they_are_few():
     res = fit("y ~ x", plain().assign(sector=lambda d: d.id % 4), estimator="fe", cluster="sector")
     for text in (res, dc.compare({"a": res}), res.explain()):
         assert "clustered by sector" in flat(text)
-    assert "about 4 clusters of sector" in failed(res).finding["few clusters"]
+    assert res.df.x == pytest.approx(3, abs=0.1)
     assert "cluster (sector) is left out" in res.update(estimator="mg").notes[0]
 
 
@@ -228,18 +228,21 @@ def test_an_intercept_that_is_weighted_by_rows_has_its_own_row():
 
 def test_text_quarters_go_into_linearmodels():
     data = plain().assign(t=lambda d: [f"{2000 + t // 4}Q{t % 4 + 1}" for t in d.t])
-    res = fit("y ~ L.x", data, estimator="fe")
+    res = fit("y ~ L.x", data, estimator="fe", jackknife=False)
     frame = res.model_frame()
     theirs = PanelOLS(frame.y, frame[["L.x"]], entity_effects=True).fit()
     assert theirs.params["L.x"] == pytest.approx(res.params["L.x"])
     assert frame.index.unique("t")[0] == pd.Timestamp("2000-04-01")
 
 
-def test_a_joint_test_warns_if_its_clusters_are_too_few():
+def test_a_joint_test_allows_for_too_few_clusters():
     data = plain(entities=40, periods=30).assign(treated=lambda d: (d.id < 12) * 1)
     res = as_published("w ~ treated:C(t)", data, estimator="fe", time_effects=True)
-    with pytest.warns(dc.DcpanelWarning, match="rejects too often"):
-        assert res.wald_test("treated:C(t)").pval < 0.05
+    assert (
+        res.wald_test("treated:C(t)").pval
+        < 0.05
+        < res.update(preset="robust").wald_test("treated:C(t)").pval
+    )
     assert res.update(vcov="classical").wald_test("treated:C(t)").pval > 0.05
 
 

@@ -39,7 +39,7 @@ import dcpanel as dc
     ],
 )
 def test_terms_equal_columns_built_by_hand(panel, terms, labels, build):
-    res = fit(f"y ~ {terms}", panel)
+    res = fit(f"y ~ {terms}", panel, jackknife=False)
     assert list(res.params.index) == [*labels, "Intercept"]
     one = panel[panel.id == 3]
     if build is None:

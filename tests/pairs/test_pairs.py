@@ -98,7 +98,7 @@ def estimates(case, res):
     close(res.conf_int().upper, case.params, 2)
     # The errors are of the right order: the truth is neither many of them away, nor trivially near.
     assert 0.1 < ((rows.estimate - case.params) / rows.std_error).abs().max() < 4
-    if case.features & {"two-way", "preset"} and not case.features & {"pmg", *STATED}:
+    if "two-way" in dict(res.summary().facts)["Std. errors"]:
         shared = case.exposed.res
         assert ((shared.params - case.params) / shared.std_errors).abs().max() < 4
 
@@ -271,6 +271,7 @@ def stage_two(case, res):
     wide = case.exposed.res.economy_wide(case.proxies, method="fixed", net_of_market=True)
     if case.features & {"amg", "time effects"}:
         assert "mean exposure is not identified" in flat(wide)
+        assert np.isnan(wide.params["g"]) == ("Preset = robust" in flat(res))
     else:
         close(wide.params[["g", "unrelated"]] / EXPOSURE, [1, 0], 12)
     return None
@@ -368,7 +369,7 @@ def test_the_pair_is_refused_with_its_reason(case):
 
 
 def test_amg_says_what_becomes_of_a_market_term():
-    assert "takes up the mean effect of m" in flat(Case(frozenset({"amg", "market"})).res)
+    assert "No estimate is given for m." in flat(Case(frozenset({"amg", "market"})).res)
 
 
 def test_nothing_is_left_out():

@@ -170,6 +170,8 @@ class Case:
     def res(self):
         options = {k: v for name in OPTIONS if name in self for k, v in OPTIONS[name].items()}
         weights = ring(N) if self.is_spatial else None
+        if "feedback" in self and "instruments" not in self:  # which the default refuses
+            options["preset"] = "paper"
         with quietly():
             return fit(
                 self.formula,

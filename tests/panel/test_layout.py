@@ -66,7 +66,7 @@ def test_every_calendar_gives_the_same_lags(panel, times, step):
 
 def test_a_lag_never_comes_from_an_older_row_or_another_entity():
     panel = make_panel(missing=0.2)
-    res = fit("y ~ L.x", panel)
+    res = fit("y ~ L.x", panel, jackknife=False)
     for label, one in panel.groupby("id"):
         assert_allclose(res.entity_params.loc[label], ols(one.y, lag(one, "x")))
     lost = np.isnan(lag(panel, "x")).sum()

@@ -81,6 +81,7 @@ def test_a_draw_is_both_fitted_equations_with_one_sign_for_each_periods_shocks(l
         return np.zeros((panels, 3))
 
     monkeypatch.setattr(granger, "statistics", record)
+    monkeypatch.setattr(granger, "_more_persistent", lambda params, *_: params)
     granger.under_the_null(series, np.ones((3, 30), bool), lags, 4, 0)
 
     def equations(y, x):

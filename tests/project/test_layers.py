@@ -13,8 +13,8 @@ from dcpanel.estimators.table import ESTIMATORS
 LAYERS = [
     "errors presets support version",
     "engine formula io panel report hypothesis",
-    "estimators recipe",
-    "checks results",
+    "estimators",
+    "checks recipe results",
     "analyses pretests stage2",
     "fitted model report_page comparison storage datasets simulation cli __init__ __main__",
 ]

@@ -255,8 +255,7 @@ def test_plm_on_grunfeld(peers):
     assert_printed([re.sigma_u**2, re.sigma_e**2, re.theta], "7089.800 2784.458 0.86122")
     assert_printed([fe.effects_test.stat, re.effects_test.stat], "49.1766 798.162")
     assert_printed(dc.hausman(fe, re).stat, "2.33037")
-    with pytest.warns(dc.DcpanelWarning, match="so few clusters"):
-        assert_printed(dc.hausman(fe.update(vcov=None), re.update(vcov=None)).stat, "8.29984")
+    assert_printed(dc.hausman(fe.update(vcov=None), re.update(vcov=None)).stat, "8.29984")
 
 
 def test_interactive_effects_on_cigarettes(peers):

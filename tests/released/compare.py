@@ -11,6 +11,7 @@ FOLDER = ROOT / "tests" / "released"
 
 # These are computed on request, by methods that a later release may improve.
 NOT_HELD = {"bootstrap", "weighted cd", "failed checks"}
+WITH_TWO_WAY = {"mean_group", "differences", "cd_test"}
 
 
 @functools.cache
@@ -29,5 +30,7 @@ def assert_as_released(result, release, name):
     numbers = recorded(release, "numbers")[name]
     with quietly():
         found = record.observe(result, numbers.keys() - NOT_HELD)
-    for probe in numbers.keys() - NOT_HELD:
+    # Groups are averaged on request, and two-way errors for them by today's method.
+    is_two_way = getattr(getattr(result, "_exposures", None), "two_way", False)
+    for probe in numbers.keys() - NOT_HELD - (WITH_TWO_WAY if is_two_way else set()):
         assert_allclose(found[probe], numbers[probe], rtol=1e-6, atol=1e-12, err_msg=probe)

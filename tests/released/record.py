@@ -215,12 +215,19 @@ PROBES = {
 }
 
 
+def _without_df(values):
+    """No release had that column beside its estimates."""
+    if {"std_error", "df"} <= set(getattr(values, "columns", ())):
+        values = values.drop(columns="df")
+    return np.asarray(values, dtype=float).ravel()
+
+
 def observe(result, probes):
     """Up to 20 evenly spaced values of each of the `probes` that applies to `result`."""
     seen = {}
     for name in probes:
         try:
-            values = np.asarray(PROBES[name](result), dtype=float).ravel()
+            values = _without_df(PROBES[name](result))
         except (AttributeError, dc.DcpanelError):
             continue
         seen[name] = [float(f"{v:.10g}") for v in values[:: max(1, -(-len(values) // 20))]]

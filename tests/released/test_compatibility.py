@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tokenize
 
+import numpy as np
 import pandas as pd
 import pytest
 from helpers import ROOT, flat
@@ -26,6 +27,7 @@ FROZEN = [(r, name) for r, name in EXAMPLES if (FOLDER / r / record.file_of(name
 # Two-way errors are our own, and may improve.
 NOT_PUBLISHED = ("robust", "combined", "shrunk", "entity table", "sensitivity", "event", "break")
 NOT_PUBLISHED += ("pooled two-way", "two-way", "stage 2, joint", "one group", "table", "long run")
+NOT_PUBLISHED += ("ols",)  # its classical errors have Student's p-values
 PUBLISHED = [n for n in recorded("6cd0dcd", "numbers") if not n.startswith(NOT_PUBLISHED)]
 
 pytestmark = pytest.mark.filterwarnings("ignore::dcpanel.DcpanelWarning")
@@ -123,8 +125,8 @@ def test_a_saved_file_refits_on_the_data():
     assert_allclose(saved.entity_params, again.entity_params, 1e-8)
     groups = saved.mean_group("green"), again.mean_group("green")
     assert_allclose(groups[0].params, groups[1].params, 1e-8)
-    # The saved fit keeps its errors. A new one allows for how small these groups are.
-    assert (groups[0].std_errors.green < groups[1].std_errors.green).all()
+    # The saved fit keeps its intervals. A new one allows for how small these groups are.
+    assert np.isinf(groups[0].df.green).all() and np.isfinite(groups[1].df.green).all()
 
 
 OLD_ARITHMETIC = """

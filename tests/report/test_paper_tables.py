@@ -96,8 +96,8 @@ def test_journal_options(panel, tmp_path):
 
 def test_footnotes_use_the_labels(simulated):
     res = simulated.update(vcov="mean_group")
-    term = re.search(r"as large \((.*?)\)", flat(res))[1]
-    assert "as large (my label)" in flat(res.summary(labels={term: "my label"}))
+    term = re.search(r"interval of (.*?) is", flat(res))[1]
+    assert "interval of my label is" in flat(res.summary(labels={term: "my label"}))
 
 
 def test_differences_and_descriptions_are_tables(panel):

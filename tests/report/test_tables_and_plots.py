@@ -58,13 +58,15 @@ def test_the_summary_reads_like_statas(simulated):
         "Obs per group: min = 151",
         "Number of instruments = 32",
         "Number of factors = 4",
-        "Coefficient Std. err. z P>|z| [95% conf. interval]",
+        "Coefficient Std. err. df t P>|t| [95% conf. interval]",
         "Instrumented: L.r, ILQ Instruments: VLM, VLT at lags 0-5",
         "Dropped 200 of 6,240 rows",
     ):
         assert part in text
     printed = re.search(r"VLT \| (.*?) CMKT", text)[1].split()
-    assert_allclose(np.array(printed, float), simulated.tidy().loc["VLT"], atol=0.005)
+    *figures, df = simulated.tidy().loc["VLT"]
+    assert float(printed.pop(2)) == round(df)
+    assert_allclose(np.array(printed, float), figures, atol=0.005)
     assert "[90% conf." in str(simulated.summary(level=0.9))
     assert "<table>" in simulated._repr_html_()
 

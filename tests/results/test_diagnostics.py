@@ -74,12 +74,14 @@ def test_slope_homogeneity_is_pesaran_and_yamagatas_for_least_squares(panel):
     weighted = np.linalg.solve(sum(weights), sum(map(np.matmul, weights, own)))
     s = sum((b - weighted) @ w @ (b - weighted) for b, w in zip(own, weights, strict=True))
     expected = np.sqrt(12) * (s / 12 - 2) / np.sqrt(2 * 2 * (40 - 2 - 1) / (40 + 1))
-    found = fit("y ~ x + w", panel).slope_test()
+    found = as_published("y ~ x + w", panel).slope_test()
     assert (found.stat, found.pval) == pytest.approx((expected, stats.norm.sf(expected)))
 
 
 def test_conditional_f_size_and_power():
-    weak, strong = (fit(FORMULA, iv_panel(0, 1000, 150, strength=s)).first_stage() for s in (0, 1))
+    weak, strong = (
+        as_published(FORMULA, iv_panel(0, 1000, 150, strength=s)).first_stage() for s in (0, 1)
+    )
     assert 0.03 <= (weak.pval.x2 < 0.05).mean() <= 0.07
     assert (strong.pval < 0.05).mean().min() > 0.99
     assert (strong.df == 3).all(axis=None)
@@ -123,10 +125,12 @@ def test_stability_size_and_power():
 
 
 def test_stability_reads_higher_orders_and_differences(panel):
-    levels = fit("y ~ L.y + L2.y + x", panel)
+    levels = as_published("y ~ L.y + L2.y + x", panel)
     roots = [np.abs(np.roots([1, -a, -b])).max() for a, b in levels.entity_params.to_numpy()[:, :2]]
     assert_allclose(levels.stability().modulus, roots)
-    assert_allclose(fit("D.y ~ L.y + LD.y + x", panel).stability().stat, levels.stability().stat)
+    assert_allclose(
+        as_published("D.y ~ L.y + LD.y + x", panel).stability().stat, levels.stability().stat
+    )
     one = levels.entity(0)
     delta = one.nlcom({"root": lambda b: np.abs(np.roots([1, -b["L.y"], -b["L2.y"]])).max() - 1})
     assert levels.stability().stat[0] == pytest.approx(delta.tstats["root"], rel=1e-5)
@@ -139,7 +143,7 @@ def test_unbalanced_cd_uses_each_pairs_common_periods():
     total = sum(np.sqrt(len(pair)) * pair.corr().iloc[0, 1] for pair in pairs)
     assert res.cd_test().stat == pytest.approx(total / np.sqrt(66))
     with pytest.warns(dc.DcpanelWarning, match="pushes CD below zero"):
-        assert res.cd_test(defactored=True).stat < 0 < res.cd_test().stat
+        assert res.cd_test(defactored=True, kind="plain").stat < 0 < res.cd_test().stat
 
 
 def test_a_test_that_cannot_be_computed_says_why(panel):

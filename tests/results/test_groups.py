@@ -159,7 +159,7 @@ def test_two_way_reaches_groups_differences_and_stage_two():
         errors.append(
             [groups.std_errors.exposed["m1"], difference, median, wide.std_errors["proxy"]]
         )
-        assert ("Two-way errors are up to" in flat(res.check())) == (vcov == "mean_group")
+        assert ("With two-way errors, the interval" in flat(res.check())) == (vcov == "mean_group")
         assert np.linalg.eigvalsh(res.cov).min() > 0
     assert (np.array(errors[1]) > 1.3 * np.array(errors[0])).all()
 
@@ -175,7 +175,7 @@ def test_whatever_derives_from_a_fit_keeps_its_cautions():
     green = res.mean_group("green")["green"]
     for derived in (green, green.lincom("2 * VLT"), res.lincom("VLT + ILQ"), res.long_run()):
         for table in (derived.summary(), dc.compare({"derived": derived})):
-            assert "Residuals correlate across entities" in flat(table)
+            assert "With two-way errors, the interval" in flat(table)
 
 
 def test_a_group_names_only_its_own_dominant_entity(panel):

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import error_correcting, fit, flat, long, make_panel, quietly, ring
+from helpers import as_published, error_correcting, fit, flat, long, make_panel, quietly, ring
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -110,9 +110,11 @@ def test_what_is_refused(panel, weights):
         with pytest.raises(dc.DcpanelError, match=message):
             fit(formula, panel, spatial_weights=given)
     with pytest.warns(dc.DcpanelWarning, match="W.y moves with the error"):
+        as_published("y ~ W.y + x", panel, spatial_weights=weights)
+    with pytest.raises(dc.DcpanelError, match="W.y moves with the error"):
         fit("y ~ W.y + x", panel, spatial_weights=weights)
     with quietly():
-        trending = fit(
+        trending = as_published(
             "y ~ L.y + W.y + x", panel.assign(y=panel.y + 1.1**panel.t), spatial_weights=weights
         )
         hidden = fit("y ~ abs(W.y) + x", panel, spatial_weights=weights)

@@ -184,7 +184,6 @@ def test_a_number_is_not_taken_for_axes(opposite, plot):
 def test_a_named_proxy_is_checked_too():
     outcomes, proxies = noise(100)
     res, proxies = fitted(outcomes), proxies.assign(crash=1.0 * (proxies.index == 50))
-    assert "Few periods carry crash" in flat(res.economy_wide(proxies, method="fixed").check())
     wide = res.economy_wide(proxies.assign(drift=proxies.index**1.5), forced="drift")
     assert failures(wide) == ["trends"]
     assert "Forced in by you, and not by a test: drift" in flat(wide)

@@ -8,13 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from dcpanel.engine.blocks import EVERYTHING, on_all_periods
-from dcpanel.engine.covariance.standard_errors import TWO_WAY, standard_errors
+from dcpanel.engine.covariance.standard_errors import TWO_WAY, Errors, standard_errors
 from dcpanel.engine.design import FLAT, Columns, Design
 from dcpanel.engine.entities import fit_entities
 from dcpanel.engine.factors.defactoring import defactor
 from dcpanel.engine.first_stage import first_stages
-from dcpanel.engine.least_squares import cell_weights, fit_within
+from dcpanel.engine.least_squares import fit_within
 from dcpanel.engine.linalg import (
+    cell_weights,
     cross,
     least_squares_weights,
     norms,
@@ -199,12 +200,18 @@ class Regimes:
     slopes: FloatArray  # (C, R)
     errors: FloatArray  # (C, R)
     errors_of_changes: FloatArray  # (C, R - 1)
+    df: FloatArray  # (C, R)
+    df_of_changes: FloatArray  # (C, R - 1)
 
     def widened(self, factors: dict[int, float]) -> Regimes:
         """With the errors of some regimes, and of the changes at their ends, so much larger."""
         by_regime = np.array([factors.get(k, 1.0) for k in range(self.slopes.shape[1])])
         by_change = np.maximum(by_regime[:-1], by_regime[1:])
-        return Regimes(self.slopes, self.errors * by_regime, self.errors_of_changes * by_change)
+        return replace(
+            self,
+            errors=self.errors * by_regime,
+            errors_of_changes=self.errors_of_changes * by_change,
+        )
 
 
 def regimes(model: Linear, changing: list[int], dates: IntArray, new_levels: bool) -> Regimes:
@@ -220,22 +227,23 @@ def regimes(model: Linear, changing: list[int], dates: IntArray, new_levels: boo
     found = []
     for as_changes in (False, True):
         design = model.with_changes(changing, dates, new_levels, as_changes)
-        params, cov = _pooled(design) if model.is_pooled else _means(design, places)
-        found.append((params[places], np.sqrt(np.maximum(cov.diagonal(), 0))[places]))
-    (slopes, errors), (changes, errors_of_changes) = found
-    return Regimes(slopes, errors, np.where(np.isnan(changes), np.nan, errors_of_changes)[:, 1:])
+        params, (cov, df, *_) = _pooled(design) if model.is_pooled else _means(design, places)
+        found.append((params[places], np.sqrt(np.maximum(cov.diagonal(), 0))[places], df[places]))
+    (slopes, errors, df), (changes, errors_of_changes, df_of_changes) = found
+    errors_of_changes = np.where(np.isnan(changes), np.nan, errors_of_changes)
+    return Regimes(slopes, errors, errors_of_changes[:, 1:], df, df_of_changes[:, 1:])
 
 
-def _pooled(design: Design) -> tuple[FloatArray, FloatArray]:
-    fit = fit_within(design, *design.centered(), jackknife=False)[0]
+def _pooled(design: Design) -> tuple[FloatArray, Errors]:
+    fit = fit_within(design, *design.centered())[0]
     identified = np.any([cells.weights.any(axis=(0, 2)) for cells in fit.cells()], axis=0)
-    return np.where(identified, fit.estimate.params, np.nan), standard_errors(fit, TWO_WAY).cov
+    return np.where(identified, fit.estimate.params, np.nan), standard_errors(fit, TWO_WAY)
 
 
-def _means(design: Design, places: IntArray) -> tuple[FloatArray, FloatArray]:
+def _means(design: Design, places: IntArray) -> tuple[FloatArray, Errors]:
     """Each term's means are over the same entities in every regime."""
     fits = fit_entities(design, defactor(design), TWO_WAY)
     identified = fits.identified.copy()
     identified[:, places] = identified[:, places].all(axis=2, keepdims=True)
     fit = replace(fits, identified=identified).mean()
-    return fit.estimate.params, standard_errors(fit, TWO_WAY).cov
+    return fit.estimate.params, standard_errors(fit, TWO_WAY)

@@ -73,6 +73,7 @@ class BreakTest(Result):
         self._edges, self._path = np.r_[0, dates, len(times)], path
         self._slopes, self._errors, self._ranges = regimes.slopes, regimes.errors, ranges
         self._errors_of_changes = regimes.errors_of_changes
+        self._df, self._df_of_changes = regimes.df, regimes.df_of_changes
         findings, self._cautions_of_fit = list(findings), cautions_of_fit
         if ranges is not None:
             ends = {"earliest": times[ranges[:, 0]], "latest": times[ranges[:, 1]]}
@@ -125,11 +126,19 @@ class BreakTest(Result):
         return plots.plot_breaks(shown, regimes, self._edges, self._ranges, axes)
 
     def _regime(self, k: int) -> pd.DataFrame:
-        return tidy_frame(self._slopes[:, k], self._errors[:, k], self._path.columns, 0.95)
+        return tidy_frame(
+            self._slopes[:, k], self._errors[:, k], self._df[:, k], self._path.columns, 0.95
+        )
 
     def _change(self, k: int, level: float = 0.95) -> pd.DataFrame:
         changes = self._slopes[:, k + 1] - self._slopes[:, k]
-        return tidy_frame(changes, self._errors_of_changes[:, k], self._path.columns, level)
+        return tidy_frame(
+            changes,
+            self._errors_of_changes[:, k],
+            self._df_of_changes[:, k],
+            self._path.columns,
+            level,
+        )
 
     def _table(self) -> Table:
         times, columns = self._path.index, {}

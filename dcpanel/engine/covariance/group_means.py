@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from dcpanel.engine.covariance.few_entities import Clusters
 from dcpanel.engine.covariance.standard_errors import Estimate
 from dcpanel.support.arrays import FloatArray
 
@@ -45,7 +44,9 @@ def average(
             part = _robust_mean(values)
         estimate[k], weights[rows, k], deviations[rows, k] = part
     deviations[:, counts < 2] = np.nan
-    return Estimate(estimate, deviations, weights, Clusters.of_a_mean(weights))
+    return Estimate(
+        estimate, deviations, weights, np.maximum(np.count_nonzero(weights, axis=0) - 1.0, 1)
+    )
 
 
 def dominant_entities(params: FloatArray) -> dict[int, int]:

@@ -6,34 +6,28 @@ serves the means of groups, which come later from the same scores.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcpanel.engine.blocks import EVERYTHING, Block
-from dcpanel.engine.covariance.few_entities import Clusters
-from dcpanel.engine.covariance.few_periods import (
-    Borrowed,
-    Slider,
-    profile,
-    rest_on_few,
-    slid_scores,
-)
-from dcpanel.engine.covariance.persistence import persistent_variances
+from dcpanel.engine.blocks import Block, on_all_periods
+from dcpanel.engine.covariance.cosines import cosine_count, low_frequencies
+from dcpanel.engine.covariance.spectra import Spectra, waves
+from dcpanel.engine.covariance.student import Clusters, Variances, satterthwaite
 from dcpanel.engine.covariance.two_way import (
-    between_entities,
-    capped,
-    cosine_count,
+    Common,
+    Shared,
+    common_directions,
     for_leverage,
-    low_frequencies,
-    positive_part,
+    windows,
+    with_periods,
 )
 from dcpanel.engine.design import Design
-from dcpanel.engine.linalg import norms, products, reciprocal
+from dcpanel.engine.linalg import RANK_TOLERANCE, cross, norms, products, reciprocal
 from dcpanel.errors import EstimationError
-from dcpanel.support.arrays import FloatArray, IntArray
+from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 
 # The kinds. The first takes the entities to be many and independent. The second allows for their
 # being few, and the third also for errors that they share.
@@ -44,30 +38,34 @@ TEXTBOOK_KINDS = {
 }
 KINDS = (MEAN_GROUP, TWO_WAY, *TEXTBOOK_KINDS)  # that users can ask for
 
-_FEWEST_FREQUENCIES = 3  # with two, as in eight periods, two-way errors are twice the true ones
-
 
 @dataclass(frozen=True)
 class Estimate:
     """K coefficients, and the part that each of N entities has in their errors."""
 
     params: FloatArray  # (K,)
-    influence: (
-        FloatArray  # (N, K); its cross-products are the covariance if entities are independent
-    )
+    # (N, K). Its cross-products are the covariance if the entities are independent.
+    influence: FloatArray
     weights: FloatArray  # (N, K), of each entity's scores; 1 for a pooled slope
-    clusters: Clusters | None = None  # of a pooled slope, they follow from the cells' weights
+    df: FloatArray | None = None  # (K,); of a pooled slope, they follow from the cells' weights
+
+    @property
+    def variances(self) -> Variances:
+        assert self.df is not None
+        return Variances(np.nan_to_num(norms(self.influence.T) ** 2), self.df)
 
     def __sub__(self, other: Estimate) -> Estimate:
-        """For two groups with no entity in common. Each entity keeps its own group's widening."""
-        assert self.clusters is not None and other.clusters is not None
-        widening = np.where(self.influence != 0, self.clusters.widening, other.clusters.widening)
+        """For two groups with no entity in common, with Welch's degrees of freedom."""
+        parts = self.variances, other.variances
         return Estimate(
             self.params - other.params,
             self.influence - other.influence,
             self.weights - other.weights,
-            replace(self.clusters, widening=widening),
+            satterthwaite(parts[0].size + parts[1].size, *parts),
         )
+
+    def among(self, clusters: Clusters) -> Estimate:
+        return replace(self, influence=self.influence * clusters.widening, df=clusters.df)
 
 
 class Cells(NamedTuple):
@@ -79,11 +77,12 @@ class Cells(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """What standard errors need of all the `Cells`."""
+    """What standard errors need of all the `Cells`. B and D are 0 unless they are two-way."""
 
-    carried: FloatArray  # (N, K): how much each entity carries each coefficient
-    scores: FloatArray  # (N, K, B): the slow movements of its part; B = 0 unless two-way
-    profile: FloatArray  # (K, B): where on the calendar each coefficient has its weight
+    squares: FloatArray  # (N, K), of the weights
+    scores: FloatArray  # (N, K, B)
+    along: FloatArray  # (N, K, D)
+    directions: FloatArray  # (D, T)
 
 
 @dataclass(frozen=True)
@@ -95,42 +94,26 @@ class Fit:
     resids: FloatArray  # (N, T)
     cells: Callable[[], Iterable[Cells]]  # as large as the data, so they are made when needed
     sums: Sums | None = None  # of a mean, whose solver has had the cells at hand
-    bounded: FloatArray | None = None  # (N, K): Fuller's estimates, which bound their own scores
     freedom: int = 1  # the rows, less all that was estimated
+    # (N, K, T): what each cell is expected to add, if regressors respond to past errors.
+    expected: FloatArray | None = None
+    lags: Sequence[int] = ()  # the places of the outcome's own
 
     @classmethod
     def pooled(cls, design: Design, params: FloatArray, influence: FloatArray, **rest: Any) -> Fit:
         return cls(design, Estimate(params, influence, np.ones(influence.shape)), **rest)
 
-    @property
-    def is_pooled(self) -> bool:
-        return self.sums is None
 
-
-@dataclass(frozen=True)
-class Errors:
-    """A covariance, with the numbers of entities and frequencies that it rests on."""
-
+class Errors(NamedTuple):
     cov: FloatArray  # (K, K)
-    clusters: Clusters | None  # None for classical errors, which compare no entities
-    scores: FloatArray  # (N, K, B), with every correction
-    borrowed: Borrowed | None = None
-
-    @property
-    def frequencies(self) -> int:
-        return self.scores.shape[2]
-
-
-def has_periods_for_two_way(periods: int) -> bool:
-    """Two-way errors need periods, as clustered ones need entities."""
-    return bool(cosine_count(periods) >= _FEWEST_FREQUENCIES)
+    df: FloatArray  # (K,); infinite where the normal distribution is used
+    shared: Shared | None = None  # if they are two-way
+    is_alone: BoolArray | None = None  # (K,): the pooled coefficients that one cluster carries
 
 
 def standard_errors(fit: Fit, kind: str) -> Errors:
     """Errors of that `kind`. If the design has clusters, they take the place of the entities."""
     design, estimate = fit.design, fit.estimate
-    scores: FloatArray = np.zeros((*estimate.weights.shape, 0))
-    borrowed = None
     if fit.freedom < 1:
         raise EstimationError(
             "The model has as many coefficients as rows, so it has no standard errors. "
@@ -138,64 +121,90 @@ def standard_errors(fit: Fit, kind: str) -> Errors:
         )
     if kind == CLASSICAL:
         squares = np.sum([products(each.weights).sum(axis=0) for each in fit.cells()], axis=0)
-        return Errors(np.sum(fit.resids**2) / fit.freedom * squares, None, scores)
+        df = np.full(len(squares), float(fit.freedom))
+        return Errors(np.sum(fit.resids**2) / fit.freedom * squares, df)
+    shared, is_alone = None, None
     if design.clusters is not None and kind != TWO_WAY:
-        estimate = _by_cluster(fit, design.clusters)
-        return Errors(covariance(estimate, scores, None, False), estimate.clusters, scores)
-
-    sums = fit.sums or _sums(fit, kind == TWO_WAY)
-    if estimate.clusters is None:
-        clusters = Clusters.of_pooled(sums.carried, estimate.influence, design.time_effects)
-        estimate = replace(estimate, clusters=clusters)
-    if kind == TWO_WAY:
-        scores, borrowed = _corrected(fit, sums.scores), _borrowed(fit, sums)
-    cov = covariance(estimate, scores, borrowed, allows_for_few=kind != MEAN_GROUP)
-    return Errors(cov, estimate.clusters, scores, borrowed)
+        estimate, squares = _by_cluster(fit, design.clusters)
+    elif kind != MEAN_GROUP:
+        sums = fit.sums or _sums(fit, kind == TWO_WAY)
+        squares, shared = sums.squares, shared_errors(fit, sums)
+    if estimate.df is None and kind != MEAN_GROUP:
+        clusters = Clusters.of(squares, estimate.influence)
+        estimate, is_alone = estimate.among(clusters), clusters.is_alone
+    return Errors(*covariance(estimate, shared, kind != MEAN_GROUP), shared, is_alone)
 
 
 def covariance(
-    estimate: Estimate, scores: FloatArray, borrowed: Borrowed | None, allows_for_few: bool
-) -> FloatArray:
-    """That between the entities, plus what shared errors add if there are `scores` (N, K, B).
+    estimate: Estimate, shared: Shared | None, has_df: bool
+) -> tuple[FloatArray, FloatArray]:
+    """That between the entities, plus what `shared` errors add, and its degrees of freedom."""
+    cov = estimate.influence.T @ estimate.influence
+    df = estimate.variances.df if has_df else np.full(len(cov), np.inf)
+    return (cov, df) if shared is None else with_periods(cov, df, shared, estimate.weights)
 
-    The borrowed variance counts only where it is the larger, since an event may well be noisier
-    than the other periods.
-    """
-    influence = estimate.influence
-    if allows_for_few and estimate.clusters is not None:
-        influence = influence * estimate.clusters.widening
-    cov = influence.T @ influence
+
+def shared_errors(fit: Fit, sums: Sums) -> Shared | None:
+    """None unless the `sums` are two-way."""
+    design, scores, along = fit.design, np.nan_to_num(sums.scores), np.nan_to_num(sums.along)
     if not scores.size:
-        return cov
-    shared = positive_part(between_entities(scores, estimate.weights), cov)
-    if borrowed is not None:
-        few = np.ix_(borrowed.places, borrowed.places)
-        slid = between_entities(borrowed.scores, estimate.weights[:, borrowed.places])
-        shared[few] += positive_part(slid - shared[few], (cov + shared)[few])
-    return cov + shared
+        return None
+    # A series that all entities share is fitted to the shared error, and hides a part of it.
+    if len(places := np.flatnonzero(design.is_shared)) and len(sums.directions):
+        scores[:, places] *= for_leverage(design.shared)[:, None]
+    along[np.abs(along) < RANK_TOLERANCE * np.sqrt(sums.squares)[..., None]] = 0.0  # rounding
+    if design.is_defactored:  # the residuals hold the factors, which do not reach these slopes
+        along[:, : design.own.count] = 0.0
+    along[:, list(fit.lags)] = 0.0  # their weights follow the errors, which must be white noise
+    paths = [(Common(sums.directions, fit.resids, design.observed), along)] if along.size else []
+    return Shared(scores, scores.shape[2], *zip(*paths, *_drifts(fit), strict=True))
 
 
-def own_covariances(
-    design: Design,
-    block: Block,
-    scores: FloatArray,
-    of_weights: FloatArray,
-    cells: Callable[[], Cells],
-) -> FloatArray:
-    """Each entity's own (n, K, K), from its `scores` and the `profile` of its weights."""
-    periods, cov = design.observed.shape[1], products(scores)
-    of_rows = profile(design.observed[block][:, None].astype(float), block, periods)
-    entities, terms = few = np.nonzero(rest_on_few(of_weights, of_rows))
-    if len(entities):
-        lengths, used = design.counts[block.entities][entities], scores.shape[1]
-        _, weights, errors = cells()
-        slid = slid_scores(weights[few], errors[few], block, periods, lengths, used)
-        borrowed = norms(slid) ** 2 * periods / lengths
-        cov[entities, terms, terms] = np.maximum(cov[entities, terms, terms], borrowed)
-    return cov
+def _drifts(fit: Fit) -> Iterator[tuple[Common, FloatArray]]:
+    """A term that changes another's slope in a window has a second shared error: real slopes drift.
+
+    That drift shows in the other term's contributions, outside the window.
+    """
+    design = fit.design
+    for place, (other, window) in windows(design).items():
+        parts = [(weights * errors)[:, other] for _, weights, errors in fit.cells()]
+        inside, outside = (design.observed @ each.astype(float) for each in (window, ~window))
+        direction = (window - window.mean()) / np.linalg.norm(window - window.mean())
+        along = np.zeros((*fit.estimate.weights.shape, 1))
+        # The estimate is the drift's mean inside the window, less its mean outside.
+        along[:, place, 0] = np.ptp(direction) * (inside > 0)
+        yield (
+            Common(direction[None], design.by_cell(parts) * outside[:, None], design.observed),
+            along,
+        )
 
 
-def _by_cluster(fit: Fit, clusters: IntArray) -> Estimate:
+def own_errors(
+    design: Design, spectra: Spectra, cells: Cells, scores: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Each entity's covariance (n, K, K) and degrees of freedom, in the two ways of `two_way`."""
+    cov, periods = products(scores), design.observed.shape[1]
+    lengths, count = design.counts[cells.block.entities], scores.shape[1]
+    df = np.maximum(cosine_count(periods) * lengths / periods, 1)[:, None] * np.ones(count)
+    by_cosines = Variances(cov.diagonal(0, 1, 2).copy(), df)
+    weights, parts = waves(on_all_periods(cells.weights, cells.block, periods)), []
+    # The own slopes all meet one error, and the other coefficients another.
+    for places in filter(len, np.split(np.arange(count), [design.own.count])):
+        errors = waves(on_all_periods(cells.errors[:, places[0]], cells.block, periods))
+        found, shapes = spectra.variances(
+            errors, weights[:, places], np.maximum(lengths - count, 1)
+        )
+        parts.append(found)
+    best = by_cosines.or_wider(Variances(*np.concatenate(parts, axis=2)))
+    # What the model adds correlates as the weights do, or predictions would lose precision.
+    added = np.maximum(best.size - by_cosines.size, 0)
+    weights *= np.sqrt(shapes)[:, None]
+    weights *= (np.sqrt(added) * reciprocal(norms(weights)))[..., None]
+    return cov + products(weights), best.df
+
+
+def _by_cluster(fit: Fit, clusters: IntArray) -> tuple[Estimate, FloatArray]:
+    """The estimate with each cluster's part in its errors, and their sums of squared weights."""
     design, influence = fit.design, fit.estimate.influence
     numbers = np.unique(clusters[design.observed])
     parts, squares = np.zeros((2, len(numbers), influence.shape[1]))
@@ -208,64 +217,20 @@ def _by_cluster(fit: Fit, clusters: IntArray) -> Estimate:
         for k in range(influence.shape[1]):
             parts[:, k] += np.bincount(codes, scores[:, k][observed], len(numbers))
             squares[:, k] += np.bincount(codes, weights[:, k][observed] ** 2, len(numbers))
-    found = Clusters.of_pooled(squares, parts, design.time_effects)
-    return replace(fit.estimate, influence=parts, clusters=found)
+    return replace(fit.estimate, influence=parts), squares
 
 
 def _sums(fit: Fit, two_way: bool) -> Sums:
-    design, periods, used = fit.design, fit.resids.shape[1], _periods_used(fit)
-    carried, scores, by_period = [], [], np.zeros((len(fit.estimate.params), periods))
+    design, periods = fit.design, fit.resids.shape[1]
+    directions = common_directions(design) if two_way else np.zeros((0, periods))
+    squares, scores, along = [], [], []
     for block, weights, errors in fit.cells():
-        carried.append(norms(weights) ** 2)
+        squares.append(norms(weights) ** 2)
+        along.append(cross(weights, directions[None, :, block.periods]))
         scores.append(weights[..., :0])
         if two_way:
-            scores[-1] = low_frequencies(weights * errors, block, periods, used)
-            by_period[:, block.periods] += np.einsum("nkt,nkt->kt", weights, weights)
-    where = profile(by_period[None], EVERYTHING, periods)[0] if two_way else by_period[:, :0]
-    return Sums(design.by_entity(carried), design.by_entity(scores), where)
-
-
-def _corrected(fit: Fit, scores: FloatArray) -> FloatArray:
-    """A series that all entities share is fitted to the shared error, and hides a part of it."""
-    design, places = fit.design, np.flatnonzero(fit.design.is_shared)
-    if fit.bounded is not None:
-        scores = capped(scores, fit.bounded)
-    if not len(places):
-        return scores
-    shared, widening = design.shared, np.ones(scores.shape[1])
-    found = norms(np.einsum("nkb,nk->kb", np.nan_to_num(scores), fit.estimate.weights))[places]
-    modelled = np.sqrt(persistent_variances(shared, design, fit.resids, scores.shape[2]))
-    widening[places] = np.maximum(for_leverage(shared), modelled * reciprocal(found))
-    return scores * widening[:, None]
-
-
-def _borrowed(fit: Fit, sums: Sums) -> Borrowed | None:
-    """For the coefficients that rest on few periods, if there are any."""
-    design = fit.design
-    rows = sums.carried.T @ (design.observed / design.counts[:, None])
-    of_rows = profile(rows[None], EVERYTHING, rows.shape[1])[0]
-    if not len(places := np.flatnonzero(rest_on_few(sums.profile, of_rows))):
-        return None
-    slider = Slider(design, places, _periods_used(fit))
-    scores = design.by_entity([slider.scores(*cells) for cells in fit.cells()])
-    borrowed = slider.borrowed(scores, fit.is_pooled)
-    if fit.bounded is None:
-        return borrowed
-    return replace(borrowed, scores=capped(borrowed.scores, fit.bounded[:, places]))
-
-
-def _periods_used(fit: Fit) -> int:
-    """How many of the shared error's periods the coefficients take up.
-
-    A pooled slope takes up one only as far as its regressor is shared, and a period's dummy takes
-    nothing from the other periods. Counting those is cautious in a long panel, and would swamp a
-    short one.
-    """
-    design = fit.design
-    if not fit.is_pooled:
-        return len(fit.estimate.params)
-    is_estimated = np.count_nonzero(fit.estimate.influence[:, : len(design.is_shared)], axis=0) > 0
-    is_moving = np.array([len(np.unique(each)) > 2 for each in design.shared], bool)
-    shared = int(np.sum(is_estimated[design.is_shared] & is_moving))
-    others = int(is_estimated.sum()) - shared
-    return design.intercept + shared + min(others, design.observed.shape[1] // 10)
+            parts = weights * errors - (0 if fit.expected is None else fit.expected[block.series])
+            # A pooled slope uses up a period of the shared error only if its regressor is shared.
+            scores[-1] = low_frequencies(parts, block, periods, design.intercept + len(directions))
+    join = design.by_entity
+    return Sums(join(squares), join(scores), join(along), directions)

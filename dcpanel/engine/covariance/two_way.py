@@ -1,86 +1,219 @@
-"""The part of a group estimate's variance that comes from errors shared across entities.
+"""The periods' part of an estimate's variance, which comes from errors that the entities share.
 
-Long-run variances use the equal-weighted cosine estimator of Lazarus, Lewis, Stock and
-Watson (2018). It is linear in the series, so B numbers per entity and term serve every
-group, weighting and difference that is asked for later.
+It is measured in two ways, and the wider interval counts. The cosine estimator takes the periods'
+contributions as they are, so it follows any change in their variance. `spectra` models the shared
+error, so it also holds for an event or a slow term, whose contributions the fit has hidden.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from functools import lru_cache
+import itertools
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import special
 
-from dcpanel.engine.blocks import Block, on_all_periods
-from dcpanel.engine.linalg import cross, end_to_end, least_squares_weights, norms, reciprocal
-from dcpanel.support.arrays import FloatArray, IntArray
+from dcpanel.engine.covariance.spectra import Spectra, waves
+from dcpanel.engine.covariance.student import Variances, satterthwaite
+from dcpanel.engine.design import Design
+from dcpanel.engine.linalg import cross, least_squares_weights, norms, orthonormalize, reciprocal
+from dcpanel.support.arrays import BoolArray, FloatArray
 
-_FEW_COSINES = 64  # up to here a product with them is quicker than the fast transform
-_WILD = 7  # times the median entity's scores; chosen on the twin in benchmarks/verdicts.py
+_BEYOND_CHANCE = 3  # standard errors, for the entities to count as moving together in a regressor
+_MOST_PERIODS = 0.9  # in which a regressor must be nonzero, or it is a dummy or the like
+# For each cosine, the p-value at which half of the periods' part counts, if it doubles an interval.
+_COST = 0.005
+# The terms' correlations are mostly the cosines', since joint tests allow for the noise in those.
+_MODELLED = 0.2
 _MOST_LEVERAGE = 0.9  # beyond it, a period is as good as fitted away
 
 
-def low_frequencies(contributions: FloatArray, block: Block, periods: int, used: int) -> FloatArray:
-    """Scores (n, K, B) whose cross-products estimate the variance of the sums over `periods`.
+@dataclass(frozen=True)
+class Common:
+    """The series along which the entities weight the periods alike, and the errors they meet."""
 
-    The residuals in the `contributions` have `used` so many periods for coefficients.
+    directions: FloatArray  # (D, T), orthonormal and centered
+    resids: FloatArray  # (N, T)
+    observed: BoolArray  # (N, T)
+
+    @cached_property
+    def spectra(self) -> Spectra:
+        return Spectra(self.directions)
+
+    @cached_property
+    def errors(self) -> FloatArray:
+        return waves(np.nan_to_num(self.resids))
+
+
+@dataclass(frozen=True)
+class Shared:
+    """What the periods' part needs of N entities. It is linear in their K coefficients."""
+
+    scores: FloatArray  # (N, K, B): the `low_frequencies` of each one's contributions
+    df: float  # of a variance from those
+    commons: tuple[Common, ...] = ()
+    along: tuple[FloatArray, ...] = ()  # (N, K, D): its weights' products with each's directions
+
+    def mapped(self, gradient: FloatArray) -> Shared:
+        """For other quantities, whose `gradient` in the coefficients is (N or 1, E, K)."""
+        gradient = np.nan_to_num(gradient)
+        return replace(
+            self, scores=gradient @ self.scores, along=tuple(gradient @ each for each in self.along)
+        )
+
+    def scaled(self, factors: FloatArray) -> Shared:
+        """For the coefficients times these `factors` (N or 1, K)."""
+        factors = np.nan_to_num(factors)[..., None]
+        return replace(
+            self, scores=self.scores * factors, along=tuple(each * factors for each in self.along)
+        )
+
+
+def common_directions(design: Design) -> FloatArray:
+    """Those (D, T) of the regressors that the entities share, wholly or in part.
+
+    There are none if they span all the periods, as period dummies do. No shared error is then left.
     """
-    # The estimate has only B degrees of freedom, so it is widened until a normal 95% interval
-    # equals the Student interval.
-    scale = _lengthening(used, periods) * student(cosine_count(periods))
-    return cosine_sums(contributions, block, periods) * scale
+    series = [design.shared]
+    if design.own.count and not (design.is_defactored or design.time_effects):
+        sums, squares = np.zeros((2, design.own.count, design.observed.shape[1]))
+        for block in design.blocks():
+            values = design.center(design.own, block).values
+            sums[:, block.periods] += values.sum(axis=0)
+            squares[:, block.periods] += np.einsum("nkt,nkt->kt", values, values)
+        means = sums * reciprocal(design.observed.sum(axis=0))
+        by_chance = 1 + _BEYOND_CHANCE * np.sqrt(2 / sums.shape[1])
+        is_common = norms(sums) ** 2 > by_chance * squares.sum(axis=1)
+        series.append(means[is_common & ~design.is_shared[: design.own.count]])
+    for each in (np.vstack(series), design.shared):  # the second, if a short panel lacks room
+        basis = orthonormalize((each - each.mean(axis=1, keepdims=True))[None])[0]
+        if len(basis := basis[basis.any(axis=1)]) < basis.shape[1] - 1:
+            return basis
+    return basis[:0]
 
 
-def cosine_sums(series: FloatArray, block: Block, periods: int) -> FloatArray:
-    """The products (n, K, B) of a block's `series` with the slowest cosines."""
-    count = int(cosine_count(periods))
-    if count <= _FEW_COSINES:
-        return cross(series, _slowest_waves(periods)[None, :, block.periods])
-    from scipy.fft import dct
+def windows(design: Design) -> dict[int, tuple[int, BoolArray]]:
+    """The regressors that equal another in some periods, and are zero in the others.
 
-    return np.asarray(dct(on_all_periods(series, block, periods))[..., 1 : count + 1] / 2)
-
-
-def cosines(terms: int, periods: int) -> Iterator[FloatArray]:
-    """The (B, T) weights of `low_frequencies` before they are widened, a few rows at a time."""
-    numbers = np.arange(1, int(cosine_count(periods)) + 1)
-    for start in range(0, len(numbers), _FEW_COSINES):
-        yield _lengthening(terms, periods) * _waves(numbers[start : start + _FEW_COSINES], periods)
-
-
-def _waves(numbers: IntArray, periods: int) -> FloatArray:
-    return np.cos(np.pi / periods * np.outer(numbers, np.arange(periods) + 0.5))
-
-
-@lru_cache(maxsize=4)
-def _slowest_waves(periods: int) -> FloatArray:
-    return _waves(np.arange(1, int(cosine_count(periods)) + 1), periods)
-
-
-def _lengthening(terms: int, periods: int) -> float:
-    """The cosines' scale, which makes up for residuals on `terms` being smaller than errors."""
-    return float(np.sqrt(2 / cosine_count(periods) * periods / max(periods - terms, 1)))
-
-
-def cosine_count(periods: int | IntArray) -> IntArray:
-    return np.clip(np.round(0.6 * periods ** (2 / 3)), 1, periods - 1).astype(int)
-
-
-def capped(scores: FloatArray, params: FloatArray) -> FloatArray:
-    """Scale down the scores of an entity that Fuller's estimator barely identifies.
-
-    Its estimate stays bounded there, but its sandwich does not, and would set the mean's standard
-    error. Scores are wild if they far exceed the median entity's, and also the estimate's distance
-    from the median estimate. `params` (N, K) is NaN where not identified.
+    Each has the place of that other one, and the periods (T,).
     """
-    known = np.ma.masked_invalid(params)
-    lengths = np.ma.array(norms(np.nan_to_num(scores)), mask=known.mask)
-    distances = np.abs(known - np.ma.median(known, axis=0))
-    limits = np.maximum(_WILD * np.ma.median(lengths, axis=0), distances)
-    return scores * np.ma.filled(np.minimum(limits / lengths, 1), 1)[..., None]
+    columns = [*design.own.read().swapaxes(0, 1), *design.market.read().swapaxes(0, 1)]
+    cells = [design.observed] * design.own.count + [np.ones((1, 1), bool)] * design.market.count
+    inside = [
+        ((column != 0) & rows).any(axis=0) for column, rows in zip(columns, cells, strict=True)
+    ]
+    found = {}
+    for place, other in itertools.product(
+        (k for k, periods in enumerate(inside) if 1 < periods.sum() < len(periods) - 1),
+        (k for k, periods in enumerate(inside) if periods.mean() > _MOST_PERIODS),
+    ):
+        is_read = design.observed[:, inside[place]]
+        here, there = (
+            np.broadcast_to(columns[k][:, inside[place]], is_read.shape)[is_read]
+            for k in (place, other)
+        )
+        if (inside[other] > inside[place]).any() and np.array_equal(here, there) and np.ptp(here):
+            found[place] = other, inside[place]
+    return found
+
+
+def with_periods(
+    cov: FloatArray, df: FloatArray, shared: Shared, weights: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The covariance between the entities and its `df`, with the periods' part added.
+
+    `weights` (N, K) are the entities' in each estimate. Each variance is settled by itself, so none
+    depends on another term's origin or units.
+    """
+    between = Variances(np.nan_to_num(cov.diagonal()), df)
+    shared = shared.scaled(weights)
+    scores = shared.scores.swapaxes(0, 1)
+    total, own = scores.sum(axis=1), (scores**2).sum(axis=(1, 2))
+    measures = [(Variances(norms(total) ** 2, np.full(len(df), shared.df)), own)]
+    unit = scores * reciprocal(np.sqrt(own))[:, None, None]
+    pvalues = _by_chance(unit.sum(axis=1), (unit**2).sum(axis=1), ((unit**2) ** 2).sum(axis=1), 1)
+    together = total @ total.T
+    for along, common in zip(shared.along, shared.commons, strict=True):
+        found, own_along, chance, correlations = _by_spectra(along, common)
+        measures.append((found, np.maximum(own, own_along)))
+        pvalues = np.minimum(pvalues, chance)
+        together += _MODELLED * correlations * np.outer(found.size**0.5, found.size**0.5)
+    best, tests = between, np.count_nonzero([found.size for found, _ in measures], axis=0)
+    for found, own in measures:
+        added = np.maximum(found.size - own, 0)  # the variance between the entities has the rest
+        # From few periods, that part would widen every interval by its noise alone. So the more it
+        # costs, the more evidence it needs that the entities share anything.
+        cost = _with(between, found, added, 1.0).margin * reciprocal(between.margin) - 1
+        credence = 1 / (
+            1 + np.minimum(pvalues * tests, 1) * np.maximum(cost, 0) / (_COST * shared.df)
+        )
+        best = best.or_wider(_with(between, found, added, credence))
+    unit = np.sqrt(best.size - between.size) * reciprocal(np.sqrt(together.diagonal()))
+    return cov + together * np.outer(unit, unit), best.df
+
+
+def _with(
+    between: Variances, found: Variances, added: FloatArray, share: FloatArray | float
+) -> Variances:
+    """With a `share` of what the periods have `added`, which is as noisy as what they `found`."""
+    size = between.size + share * added
+    return Variances(
+        size,
+        satterthwaite(size, between, Variances(np.minimum(share * found.size, size), found.df)),
+    )
+
+
+def _by_spectra(
+    along: FloatArray, common: Common
+) -> tuple[Variances, FloatArray, FloatArray, FloatArray]:
+    """The variances (K,) along each term's main direction.
+
+    With them come the entities' own part in them, the p-values of there being no more than that,
+    and the terms' correlations (K, K).
+    """
+    along = along.swapaxes(0, 1)  # (K, N, D)
+    direction = np.take_along_axis(along, norms(along).argmax(axis=1)[:, None, None], axis=1)
+    for _ in range(3):  # the power method
+        direction = _unit(_unit(cross(_unit(direction), along)) @ along)
+    loadings, in_time = cross(direction, along)[:, 0], direction[:, 0] @ common.directions
+    weights, errors, spectra = waves(in_time), loadings @ common.errors, common.spectra
+    found, shapes = spectra.variances(errors, weights[:, None], spectra.spare)
+    unit, lengths = _unit(loadings), norms(loadings)
+    # A shared error shows only in the entities that are observed.
+    present = np.abs(unit) @ common.observed
+    seen = (in_time**2 * present).sum(axis=1) ** 2 * (present**2).mean(axis=1)
+    whole = norms(in_time * present) ** 2 * np.abs(unit).sum(axis=1) ** 2
+    size = found.size[:, 0] * whole * reciprocal(seen)
+    largest, share = np.abs(common.errors).max() or 1.0, spectra.spare / errors.shape[1]
+    squares = (common.errors / largest) ** 2
+    own = unit**2 @ squares
+    pvalues = _by_chance(unit @ common.errors / largest, own, unit**4 @ squares**2, share)
+    own_part = (own * weights**2).sum(axis=1) / share * (lengths * largest) ** 2
+    over_time, across = _unit(weights * np.sqrt(shapes)), _unit(errors)
+    correlations = (over_time @ over_time.T) * (across @ across.T)
+    return Variances(size, found.df[:, 0]), own_part, pvalues, correlations
+
+
+def _by_chance(total: FloatArray, own: FloatArray, fourth: FloatArray, share: float) -> FloatArray:
+    """The p-values (K,) that the entities' waves add up no more than independent ones would.
+
+    At each frequency, the waves have this `total`, and these sums of `own` squares and of `fourth`
+    powers. A slow shared error shows in the first few alone, so longer and longer runs are tried.
+    The fit has left a `share` of the frequencies free.
+    """
+    ratios = (total**2 * reciprocal(own)).cumsum(axis=1)
+    means = (own > 0).cumsum(axis=1)
+    variances = (2 * (own**2 - fourth) * reciprocal(own**2)).cumsum(axis=1) / share
+    count = total.shape[1]
+    ends = [*(8**power - 1 for power in range(1, 5) if 2 * 8**power < count), count - 1]
+    scale = (2 * means * reciprocal(np.where(variances > 1e-9, variances, 0)))[:, ends]
+    pvalues = special.chdtrc(np.maximum(scale * means[:, ends], 1e-9), scale * ratios[:, ends])
+    return np.asarray(pvalues.min(axis=1) * len(ends))
+
+
+def _unit(series: FloatArray) -> FloatArray:
+    return series * reciprocal(norms(series))[..., None]
 
 
 def for_leverage(market: FloatArray) -> FloatArray:
@@ -88,7 +221,7 @@ def for_leverage(market: FloatArray) -> FloatArray:
 
     The fit bends towards such a period, as towards a crash in a volatility index, which shrinks
     just the residuals that count. This is the HC3 correction, beyond that for even leverage.
-    A period that is fitted away has no residual to widen, and borrows its variance instead.
+    A period that is fitted away has no residual to widen, and is left to the model of the spectrum.
     """
     centered = market - market.mean(axis=1, keepdims=True)
     weights = least_squares_weights(centered[None])[0]
@@ -96,53 +229,3 @@ def for_leverage(market: FloatArray) -> FloatArray:
     leverage[leverage > _MOST_LEVERAGE] = 0.0
     shares = weights**2 * reciprocal(norms(weights) ** 2)[:, None]
     return np.maximum(np.sqrt(shares @ (1 - leverage) ** -2) * (1 - leverage.mean()), 1)
-
-
-def chance_widening(frequencies: int) -> float:
-    """How far a two-way error exceeds the true one in 1 of 500 panels of independent entities."""
-    return float(student(frequencies) * np.sqrt(special.chdtri(frequencies, 0.002) / frequencies))
-
-
-def joint_inflation(restrictions: int, frequencies: int) -> float:
-    """How much more a joint test must be widened than `low_frequencies` widened a single one.
-
-    With B degrees of freedom a Wald statistic follows Hotelling's law, not the chi-squared.
-    """
-
-    def critical_ratio(count: int) -> float:
-        spare = frequencies - count + 1
-        hotelling = special.fdtri(count, spare, 0.95) * count * frequencies / spare
-        return float(hotelling / special.chdtri(count, 0.05))
-
-    return critical_ratio(restrictions) / critical_ratio(1)
-
-
-def bonferroni(ratios: FloatArray, frequencies: int) -> tuple[float, float]:
-    """The largest of the z `ratios`, and its p-value among so many.
-
-    This joint test exists even if the restrictions outnumber the `frequencies`.
-    """
-    largest = float(np.abs(ratios).max())
-    alone = 2 * special.stdtr(frequencies, -largest * student(frequencies))
-    return largest, min(float(len(ratios) * alone), 1.0)
-
-
-def between_entities(scores: FloatArray, weights: FloatArray) -> FloatArray:
-    """The covariance of the weighted sum, less the entities' own variances."""
-    weighted = np.nan_to_num(scores) * weights[..., None]
-    total = weighted.sum(axis=0)
-    own = end_to_end(weighted)
-    return total @ total.T - own @ own.T
-
-
-def positive_part(addition: FloatArray, cov: FloatArray) -> FloatArray:
-    """An `addition` to `cov`, without its negative eigenvalues."""
-    # Clip in units of the standard errors, or the terms' units would matter.
-    unit = np.sqrt(np.nan_to_num(np.diag(cov)) + np.abs(np.diag(addition)))
-    values, vectors = np.linalg.eigh(addition * np.outer(reciprocal(unit), reciprocal(unit)))
-    return (vectors * np.maximum(values, 0)) @ vectors.T * np.outer(unit, unit)
-
-
-def student(freedom: ArrayLike) -> FloatArray:
-    """How much wider Student's 95% interval is than the normal one."""
-    return np.asarray(special.stdtrit(freedom, 0.975) / special.ndtri(0.975))

@@ -27,6 +27,13 @@ def beyond_noise(components: PrincipalComponents, design: Design, is_pooled: boo
     return int((components.shares[:_MOST] > by_chance).sum())
 
 
+def autocorrelation(resids: FloatArray, design: Design) -> float:
+    """The mean of the entities' own, without Kendall's (1954) bias."""
+    unit = resids * reciprocal(norms(resids))[:, None]
+    rho = np.sum(unit[:, 1:] * unit[:, :-1]) / max(unit.any(axis=1).sum(), 1)
+    return float(rho + (1 + 3 * rho) / design.counts.mean())
+
+
 def clear_factors(resids: FloatArray, design: Design) -> FloatArray:
     """Those (R, T) that are beyond noise, orthonormal.
 
@@ -34,8 +41,7 @@ def clear_factors(resids: FloatArray, design: Design) -> FloatArray:
     leaves unexplained, and their loadings are then applied to the residuals themselves.
     """
     unit = resids * reciprocal(norms(resids))[:, None]
-    rho = np.sum(unit[:, 1:] * unit[:, :-1]) / max(unit.any(axis=1).sum(), 1)
-    rho = np.clip(rho + (1 + 3 * rho) / design.counts.mean(), 0, 1)  # Kendall's (1954) bias
+    rho = np.clip(autocorrelation(resids, design), 0, 1)
     shocks = (unit[:, 1:] - rho * unit[:, :-1]) * (design.observed[:, 1:] & design.observed[:, :-1])
     if not shocks.any():
         return resids[:0]

@@ -16,12 +16,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from dcpanel.engine.covariance.two_way import student
-from dcpanel.engine.linalg import cross, products, reciprocal
+from dcpanel.engine.covariance.student import Variances, satterthwaite
+from dcpanel.engine.linalg import cross, orthonormalize, products, reciprocal
 from dcpanel.results.shrinkage.noise import Noise
-from dcpanel.support.arrays import FloatArray
+from dcpanel.support.arrays import BoolArray, FloatArray
 
 _FLOOR = 0.25  # of the median sampling variance; chosen on the backtests in benchmarks/shrinkage.py
+_SOME_LEVERAGE = 0.25  # which any entity may have
+_ROUNDS = 10
 _MOST_STEPS = 100
 _SETTLED = 0.02  # a step in every variance, as a share of its standard error
 
@@ -36,6 +38,7 @@ class Shrinkage:
     reliability: FloatArray  # (K,): the median weight on an entity's own estimate of that term
     determinants: FloatArray  # (K, P)
     determinant_errors: FloatArray  # (K, P)
+    determinant_df: FloatArray  # (K, P)
     settled: bool
 
 
@@ -81,12 +84,29 @@ class _Model:
         slopes = np.linalg.solve(weighted @ basis, weighted @ self.shared.swapaxes(0, 1))
         self.alike = (basis @ slopes).swapaxes(0, 1) * known[..., None]
         self.spread = self.own + products(self.shared - self.alike)
-        self.floor = np.maximum(_FLOOR - self.spread.diagonal(0, 1, 2), 0)
+        spread = self.spread.diagonal(0, 1, 2)
+        self.floor = _without_spokesmen(np.maximum(spread, _FLOOR), known, basis) - spread
 
     def precision(self, noise: FloatArray, variances: FloatArray) -> FloatArray:
         """The inverse (N, K, K) of `noise` plus `variances`, over the terms that are known."""
         added = np.where(self.known, variances, 1)[..., None] * np.eye(self.known.shape[1])
         return _inverse(noise + added) * self.both
+
+
+def _without_spokesmen(noise: FloatArray, known: BoolArray, basis: FloatArray) -> FloatArray:
+    """The `noise` (N, K), raised for an entity so precise that it would speak for its group.
+
+    Nothing could then show that the others differ from it. So in the regression on the `basis` of
+    the characteristics, its leverage is held to twice what it has with equal weights.
+    """
+    most = np.maximum(2 * (basis**2).sum(axis=1), _SOME_LEVERAGE)[:, None]
+    for _ in range(_ROUNDS):
+        weighted = basis.T * np.sqrt(known / noise).T[:, None]
+        leverage = np.minimum((orthonormalize(weighted) ** 2).sum(axis=1).T, 1 - 1e-9)
+        if (leverage <= 1.01 * most).all():
+            break
+        noise = noise * np.maximum(leverage / (1 - leverage) * (1 - most) / most, 1)
+    return noise
 
 
 class _Population:
@@ -166,7 +186,10 @@ def _predict(model: _Model, population: _Population, noise: Noise, settled: bool
         variances=population.variances * unit**2,
         reliability=np.clip(_quantile(weights, 1 / 2), 0, 1),
         determinants=(to_typed @ population.coefficients).reshape(between.shape),
-        determinant_errors=np.sqrt(between * student(freedom)[:, None] ** 2 + of_shocks),
+        determinant_errors=np.sqrt(between + of_shocks),
+        determinant_df=satterthwaite(
+            between + of_shocks, Variances(between, freedom[:, None] + 0 * between)
+        ),
         settled=settled,
     )
 

@@ -19,7 +19,8 @@ import numpy as np
 from scipy import special
 
 from dcpanel.engine.blocks import EVERYTHING, Block
-from dcpanel.engine.covariance.two_way import cosine_count, cosine_sums, student
+from dcpanel.engine.covariance.cosines import cosine_count, cosine_sums
+from dcpanel.engine.covariance.student import critical
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.engine.factors.residuals import clear_factors
@@ -169,4 +170,6 @@ def _sizes_of_shocks(factors: FloatArray, directions: FloatArray) -> FloatArray:
     periods = factors.shape[1]
     count = cosine_count(periods)
     sums = cosine_sums(factors[:, None] * directions, EVERYTHING, periods)
-    return np.maximum(norms(sums) * np.sqrt(2 / count) * student(count), 1).ravel()
+    return np.maximum(
+        norms(sums) * np.sqrt(2 / count) * critical(count) / critical(np.inf), 1
+    ).ravel()

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from dcpanel.engine.covariance.student import critical
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.exposures import Exposures, term_index
 from dcpanel.estimators.solution import Solution
@@ -61,6 +62,8 @@ class Shrunk(Result):
     ['observed_sd', 'true_sd', 'reliability']
     """
 
+    _df: Any = np.inf  # of the determinants
+
     def __init__(
         self,
         slopes: OwnSlopes,
@@ -76,7 +79,7 @@ class Shrunk(Result):
         self._exposures, self._solution = exposures, solution
         self._cautions_of_fit = cautions_of_fit
 
-        params, variances = exposures.params.copy(), exposures.cov.diagonal(0, 1, 2).copy()
+        params, variances = exposures.params.copy(), exposures.std_errors**2
         places = [exposures.terms.index(term) for term in slopes.terms]
         params[:, places], variances[:, places] = found.params, found.cov.diagonal(0, 1, 2)
         if INTERCEPT in exposures.terms:
@@ -95,6 +98,7 @@ class Shrunk(Result):
         self.heterogeneity = pd.DataFrame(spreads, terms)
         self._characteristics = list(characteristics.columns)
         self._determinants = found.determinants[order], found.determinant_errors[order]
+        self._df = found.determinant_df[order].ravel()
         if solution is not None:
             notes.extend(pulled_by_weak_instruments(solution, slopes.terms, found.params))
         self._set_findings(notes)
@@ -108,7 +112,9 @@ class Shrunk(Result):
         """
         names = pd.Index(self._characteristics, name="characteristic")
         estimates, errors = (each.ravel() for each in self._determinants)
-        return tidy_frame(estimates, errors, _pairs(self.heterogeneity.index, names), 0.95)
+        return tidy_frame(
+            estimates, errors, self._df, _pairs(self.heterogeneity.index, names), 0.95
+        )
 
     @property
     def identified(self) -> pd.DataFrame:
@@ -134,7 +140,7 @@ class Shrunk(Result):
             f.to_numpy().ravel() for f in (self.entity_params, self.entity_std_errors)
         )
         own = self._exposures.params.ravel()
-        frame = tidy_frame(params, errors, index, level).assign(
+        frame = tidy_frame(params, errors, np.inf, index, level).assign(
             own=own, identified=np.isfinite(own)
         )
         return frame.reset_index(allow_duplicates=True)
@@ -265,7 +271,9 @@ class Shrunk(Result):
         shown = [group for group in groups if group.family == 0] or [everyone]
         parts = {group.label: self.entity_params[term][group.members] for group in shown}
         own = self._exposures.frame(self._exposures.params)[term]
-        return plots.plot_shrunk(term, parts, self.entity_std_errors[term], own, ax)
+        return plots.plot_shrunk(
+            term, parts, self.entity_std_errors[term] * critical(np.inf), own, ax
+        )
 
     def _stage_1(self, method: str) -> Solution:
         if self._solution is None:

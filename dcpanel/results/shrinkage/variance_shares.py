@@ -35,10 +35,9 @@ def shares(series: FloatArray) -> FloatArray:
     Layers that correlate are first made orthogonal in the way that changes them least, and favours
     none (Klein and Chow 2013). So no share is negative, and they sum to one.
     """
-    lengths = norms(series)
-    values, vectors = np.linalg.eigh(products(series * reciprocal(lengths)[..., None]))
+    values, vectors = np.linalg.eigh(products(series))
     root = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.swapaxes(1, 2)
-    parts = (root @ lengths[..., None])[..., 0] ** 2
+    parts = root.sum(axis=2) ** 2
     totals = parts.sum(axis=1, keepdims=True)
     return np.where(totals > 0, parts * reciprocal(totals), np.nan)
 

@@ -55,7 +55,7 @@ class Evidence:
     unaggregated: Unaggregated | None = None  # if the residuals come from a fit
 
     def at(self, periods: IntArray) -> Evidence:
-        """The evidence in some of the `periods`, which may repeat."""
+        """The evidence in some of the `periods`."""
         return Evidence(
             resids=self.resids[:, periods],
             components=self.components[:, periods],
@@ -75,7 +75,7 @@ class Evidence:
 
 
 class PathEntry(NamedTuple):
-    """One step of a selection. `action` is "forced", "added", "stopped" or "dropped"."""
+    """One step of a selection. It is "forced", "added", "stopped", "dropped" or "passed over"."""
 
     proxy: int
     action: str

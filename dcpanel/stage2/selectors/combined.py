@@ -6,14 +6,14 @@ component only. The joint test spreads its power over several components, and mo
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from dcpanel.engine.covariance.persistence import ar1_precisions, cosine_transform
+from dcpanel.engine.covariance.cosines import ar1_precisions, cosine_transform
 from dcpanel.engine.factors.components import principal_components
 from dcpanel.engine.linalg import (
     cross,
@@ -27,11 +27,13 @@ from dcpanel.engine.linalg import (
 from dcpanel.stage2.selectors.base import (
     Choice,
     Evidence,
+    PathEntry,
     Unaggregated,
     net_of,
     period_sums,
     unit_series,
 )
+from dcpanel.stage2.selectors.doubts import deciding_entity, doubts
 from dcpanel.stage2.selectors.joint import (
     FStatistics,
     Joint,
@@ -39,6 +41,7 @@ from dcpanel.stage2.selectors.joint import (
     components_tested,
     stepwise,
 )
+from dcpanel.stage2.shares import shown_components
 from dcpanel.support.arrays import FloatArray, IntArray
 
 # These constants were chosen by simulation, on the designs of benchmarks/stage2.py.
@@ -60,7 +63,8 @@ class Combined(Joint):
     description = "combined F tests"
     legend = (
         "Each step tests each candidate on the leading component, and on several components "
-        "jointly. It takes the strongest result, if that exceeds its critical value."
+        "jointly. It takes the strongest result, if that exceeds its critical value. A proxy "
+        "is passed over if it fits only by its trend, in one crisis or in one entity."
     )
 
     def __call__(self, evidence: Evidence) -> Choice:
@@ -68,7 +72,29 @@ class Combined(Joint):
         controls = _market_controls(evidence, self.components)
         joint = RobustJointTest(evidence, self.components, _JOINT_PART * level, controls)
         leading = LeadingTest(evidence, _LEADING_PART * self.alpha)
-        return stepwise(evidence, [joint, leading])
+        barred: dict[int, str] = {}
+        while True:
+            choice = stepwise(evidence, [joint, leading], list(barred))
+            if not (found := dict(self._accidents(evidence, choice.chosen, controls))):
+                break
+            barred |= found
+        choice.path[:0] = [PathEntry(k, "passed over", test=kind) for k, kind in barred.items()]
+        return choice
+
+    def _accidents(
+        self, evidence: Evidence, chosen: list[int], controls: FloatArray
+    ) -> Iterator[tuple[int, str]]:
+        """The `chosen` proxies that fit by accident, each with the kind of accident."""
+        level = self.alpha / len(evidence.candidates)
+        for k in chosen[len(evidence.forced) :]:
+            components = shown_components(self, evidence)
+            found = doubts(evidence, components, chosen, k, level)
+            yield from ((k, doubt.kind) for doubt in found if doubt.ratio > 1)
+            if (entity := deciding_entity(evidence, components, k)) is not None:
+                rest = replace(evidence, resids=np.delete(evidence.resids, entity, axis=0))
+                test = RobustJointTest(rest, self.components, level, controls).statistics([])
+                if not test or special.fdtrc(*test[1:], max(test.values[k], 0)) > level:
+                    yield k, "one entity"
 
 
 class RobustJointTest(JointTest):

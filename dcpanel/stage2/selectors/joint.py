@@ -37,11 +37,11 @@ class _Outcome(NamedTuple):
     move: PathEntry
 
 
-def stepwise(evidence: Evidence, tests: Sequence[Test]) -> Choice:
-    """A candidate passes if it passes any of the `tests`."""
+def stepwise(evidence: Evidence, tests: Sequence[Test], barred: Sequence[int] = ()) -> Choice:
+    """A candidate passes if it passes any of the `tests`, unless it is `barred`."""
     choice = Choice.starting_with(evidence.forced)
-    while len(choice.chosen) < len(evidence.candidates):
-        best = _strongest(tests, choice.chosen)
+    while len(choice.chosen) + len(barred) < len(evidence.candidates):
+        best = _strongest(tests, choice.chosen, barred=barred)
         if best is None:
             choice.ran_out = len(choice.chosen) > len(evidence.forced)
             break
@@ -63,7 +63,7 @@ def stepwise(evidence: Evidence, tests: Sequence[Test]) -> Choice:
 
 
 def _strongest(
-    tests: Sequence[Test], chosen: list[int], only: int | None = None
+    tests: Sequence[Test], chosen: list[int], only: int | None = None, barred: Sequence[int] = ()
 ) -> _Outcome | None:
     """The best candidate by any test, or just `only`. None if a test has run out of periods."""
     outcomes = []
@@ -73,7 +73,7 @@ def _strongest(
             return None
         values = found.values.copy()
         freedoms = (found.restrictions, found.freedom)
-        values[chosen] = -np.inf
+        values[[*chosen, *barred]] = -np.inf
         proxy = int(values.argmax()) if only is None else only
         statistic = max(values[proxy], 0.0)
         critical = special.fdtri(*freedoms, 1 - test.level)

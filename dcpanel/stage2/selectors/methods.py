@@ -19,6 +19,7 @@ from dcpanel.support.progress import progress
 from dcpanel.support.validation import check_choice, check_names
 from dcpanel.support.wording import arg
 
+_KEPT = 3 / 4  # of the periods, in each subsample
 SELECTORS: dict[str, type[Selector]] = {
     "mtb": MTB,
     "combined": Combined,
@@ -47,12 +48,16 @@ def make_selector(method: str, options: dict[str, Any]) -> Selector:
 def selection_frequencies(
     selector: Selector, evidence: Evidence, draws: int, block: int, seed: int
 ) -> FloatArray:
-    """How often each candidate is chosen when the periods are resampled in circular blocks."""
+    """How often each candidate is chosen on some blocks of the periods.
+
+    No period comes twice, since a repeated one makes a chance fit look like a lasting one.
+    """
     count, periods = evidence.candidates.shape
     generator = np.random.default_rng(seed)
     chosen = np.zeros(count)
     for _ in progress(range(draws), "bootstrap"):
-        starts = generator.integers(periods, size=math.ceil(periods / block))
-        resampled = (starts[:, None] + np.arange(block)).ravel()[:periods] % periods
+        blocks = np.roll(np.arange(periods) // block, generator.integers(periods))
+        order = np.argsort(generator.permutation(blocks.max() + 1)[blocks], kind="stable")
+        resampled = np.sort(order[: math.ceil(_KEPT * periods)])
         chosen[selector(evidence.at(resampled)).chosen] += 1
     return chosen / draws

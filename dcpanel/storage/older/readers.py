@@ -82,6 +82,7 @@ _KINDS = {
     "HypothesisTest": "test",
     "Joint": "joint selector",
     "MTB": "mtb selector",
+    "Exposures": "exposures",
     "MeanGroupResults": "first fit",
     "MonteCarloResults": "study",
     "Number": "number",

@@ -9,6 +9,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+
 from dcpanel.formula.parser import parse_formula
 from dcpanel.formula.spec import Column, Name, Span, variables_in
 from dcpanel.storage.schema import RESULT
@@ -92,14 +94,37 @@ def _columns_of(formula: str, constants: Fields) -> Iterator[str]:
                     yield name
 
 
+def _exposures(fields: Fields) -> Fields:
+    """Their errors were widened until a normal 95% interval held, so all df are infinite."""
+    scores, shared = np.nan_to_num(fields["scores"]), None
+    if borrowed := fields.get("borrowed"):  # an event's scores were zero, and these stood for them
+        slid = np.zeros((*scores.shape[:2], borrowed["scores"].shape[2]))
+        slid[:, borrowed["places"]], scores[:, borrowed["places"]] = borrowed["scores"], 0.0
+        scores = np.concatenate([scores, slid], axis=2)
+    if scores.size:
+        shared = {"scores": scores, "df": np.inf}
+    df = np.full(fields["params"].shape, np.inf)
+    return {**fields, "df": df, "shared": shared, "has_df": fields.get("is_corrected", False)}
+
+
 def _solution(fields: Fields) -> Fields:
-    fields["model"].setdefault("long_run", tuple(fields["long_run"]))
-    return {**fields, "method": {"estimator": "mg"}}  # a fit knows better, and only it needs to
+    fields["model"].setdefault("long_run", tuple(fields.get("long_run", ())))
+    if fields.get("coefficient_cov") is not None:
+        fields["exposures"] = {**fields["exposures"], "cov": fields["coefficient_cov"]}
+    errors = {"df": np.full(len(fields["params"]), np.inf), "two_way": fields["frequencies"] > 0}
+    # A fit knows its method better, and only it needs to.
+    return {**fields, **errors, "method": {"estimator": "mg"}}
+
+
+def _break_test(fields: Fields) -> Fields:
+    df = np.full(fields["errors"].shape, np.inf)
+    return {**fields, "df": df, "df_of_changes": df[:, 1:]}
 
 
 def _method(estimator: str, options: Fields, solution: Fields) -> Fields:
     """The options as they were in force. The robust preset used to set them."""
     method = {
+        "jackknife": False,
         **options,
         "estimator": estimator,
         "iv": "fuller" if solution.get("fuller") else "2sls",
@@ -110,6 +135,8 @@ def _method(estimator: str, options: Fields, solution: Fields) -> Fields:
 def _fit(fields: Fields) -> Fields:
     """Up to 0.4.0, "paper" was the default, and went unsaid."""
     solution, options = fields["solution"], {"preset": "paper", **fields["options"]}
+    if options.get("jackknife") is False:  # that was the default, and no choice
+        del options["jackknife"]
     model, solution["method"] = solution["model"], _method(fields["estimator"], options, solution)
     if model["formula"] != Span.of(fields["formula"]).text:
         fitted = model["formula"].partition(" ~ ")[0].strip("`")
@@ -134,7 +161,7 @@ def _first_fit(fields: Fields) -> Fields:
         **{name: fields[name] for name in ("resids", "means", "n_instruments", "frequencies")},
         **{name: fields[name].to_numpy() for name in ("params", "cov")},
     }
-    solution["method"] = _method(estimator, options, solution)
+    solution = _solution(solution) | {"method": _method(estimator, options, solution)}
     if is_pooled:
         solution["statistics"] = {name: fields[name] for name in ("sigma_f", "sigma_e", "rho")}
         solution["fitted_factors"] = fields["error_factors"]
@@ -190,6 +217,8 @@ _CHANGES: dict[str, Callable[[Fields], Any]] = {
     "chosen rows": lambda fields: {**fields, "type": "rows"},
     "number": lambda fields: {**fields, "type": "number"},
     "check": _check,
+    "exposures": _exposures,
+    "break test": _break_test,
     "stage 1 numbers": _solution,
     "stage 1": _fit,
     "first fit": _first_fit,

@@ -30,20 +30,6 @@ def failures(res):
     return list(res.check().tidy().query("not passed").check)
 
 
-def test_the_borrowed_variance_by_hand():
-    data = with_event(0, 3, n=6, t=40)
-    res = fit("y ~ market(m + e)", data, vcov="two_way")
-    regressors = np.c_[data.e[:40], data.m[:40], np.ones(40)]
-    w, resids = np.linalg.pinv(regressors)[0], res.resids.unstack().to_numpy()
-    sums = np.array([resids @ np.roll(w, shift) for shift in range(40)])  # places by entities
-    places = 40 * (w @ w) ** 2 / sum((w @ np.roll(w, shift)) ** 2 for shift in range(40))
-    scale = places / (places - 1) * 40 / 38 * (stats.t.ppf(0.975, places - 1) / Z) ** 2
-    shared = scale * np.mean(sums.sum(axis=1) ** 2 - (sums**2).sum(axis=1)) / 36
-    between = res.entity_params.e.var() / 6 * (stats.t.ppf(0.975, 5) / Z) ** 2
-    assert res.std_errors.e == pytest.approx(np.sqrt(between + shared))
-    assert_allclose(res.entity_std_errors.e, np.sqrt(scale * np.mean(sums**2, axis=0)))
-
-
 EVENTS = {
     "one period": ("y ~ market(m + e)", "e", 1, 0.0, {}),
     "twelve periods": ("y ~ market(m + e)", "e", 12, 0.0, {}),
@@ -91,8 +77,7 @@ def test_an_event_in_stage_2(tmp_path):
 def test_with_mean_group_errors_an_event_fails_a_check():
     res = fit("y ~ market(m + e)", with_event(3, 1), vcov="mean_group")
     assert res.std_errors.e == pytest.approx(res.entity_params.e.sem())
-    assert "FAILED: Residuals correlate" in flat(res)
-    assert "(e). Few periods carry that term." in flat(res)
+    assert "FAILED: With two-way errors, the interval of e is" in flat(res)
 
 
 def test_a_drifting_slope_is_noise_for_a_change_of_slope():
@@ -105,17 +90,11 @@ def test_a_drifting_slope_is_noise_for_a_change_of_slope():
     assert rejected <= stats.binom.ppf(0.999, 60, 0.05)
 
 
-def test_a_short_panel_cannot_tell_a_slow_term_from_a_slow_shared_error():
-    draw = designs.exogenous(np.random.default_rng(0), t=17, rho=1, in_x=0, market_rho=1, drift=0.3)
-    data = draw.data.assign(post=1.0 * (draw.data.t >= 12))
-    assert "few periods" in failures(fit("y ~ market(post)", data, preset="robust"))
-
-
 def test_the_correction_for_few_entities_is_bell_and_mccaffreys():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(5, 12)) * np.array([[1], [2], [0.5], [1.5], [1]])
     y = rng.normal(size=x.shape)
-    clusters = fit("y ~ x", long(y=y, x=x), estimator="fe", vcov="two_way")._solution.clusters
+    res = fit("y ~ x", long(y=y, x=x), estimator="fe", vcov="mean_group")
     x, y = (each - each.mean(axis=1, keepdims=True) for each in (x, y))
     stacked = x.ravel()
     annihilator = np.eye(60) - np.outer(stacked, stacked) / (stacked @ stacked)
@@ -129,10 +108,10 @@ def test_the_correction_for_few_entities_is_bell_and_mccaffreys():
         ]
     )
     values = np.linalg.eigvalsh(adjusted @ adjusted.T)
-    plain = (x * (annihilator @ y.ravel()).reshape(x.shape)).sum(axis=1)
-    ratio = np.linalg.norm(adjusted @ y.ravel()) / np.linalg.norm(plain)
-    student = stats.t.ppf(0.975, values.sum() ** 2 / (values**2).sum()) / Z
-    assert clusters.widening[0] == pytest.approx(ratio * student)
+    assert res.std_errors.x == pytest.approx(
+        np.linalg.norm(adjusted @ y.ravel()) / (stacked @ stacked)
+    )
+    assert res.df.x == pytest.approx(values.sum() ** 2 / (values**2).sum())
 
 
 @pytest.mark.parametrize(
@@ -145,32 +124,20 @@ def test_the_correction_for_few_entities_is_bell_and_mccaffreys():
         {"n": 4, "estimator": "ccep"},
     ],
 )
-def test_with_few_entities_the_default_holds_its_size_and_the_papers_fails_a_check(design):
+def test_with_few_entities_the_default_holds_its_size(design):
     draws = [designs.plain_noise(np.random.default_rng(seed), **design) for seed in range(80)]
     assert sum(draw.fit().pvalues.x < 0.05 for draw in draws) <= stats.binom.ppf(0.999, 80, 0.05)
-    assert "few entities" in failures(draws[0].fit(preset="paper"))
-    assert "few entities" not in failures(draws[0].fit())
+    assert draws[0].fit().df.x < 5 < draws[0].fit(preset="paper").df.x
 
 
-@pytest.mark.parametrize("estimator", ["fe", "pooled", "mg"])
-@pytest.mark.parametrize("preset", ["paper", "robust"])
-def test_one_treated_entity_is_named(estimator, preset):
+@pytest.mark.parametrize("estimator", ["fe", "pooled", "mg", "ols", "re"])
+def test_one_treated_entity_gets_no_standard_error(estimator):
     draw = designs.plain_noise(np.random.default_rng(0), treated=1)
-    assert "x rests on id 0 nearly alone" in flat(
-        draw.fit(estimator=estimator, preset=preset).check()
-    )
-
-
-def test_a_short_panel_is_not_sent_to_two_way_errors():
-    draws = [designs.plain_noise(np.random.default_rng(s), n=300, t=5) for s in range(40)]
-    failed = ["shared errors" in failures(draw.fit(preset="paper")) for draw in draws]
-    assert sum(failed) <= stats.binom.ppf(0.999, 40, 0.02)
-    shared = designs.exogenous(np.random.default_rng(0), n=300, t=5, rho=0).data
-    row = (
-        fit("y ~ x", shared, estimator="fe").check().tidy().set_index("check").loc["shared errors"]
-    )
-    assert (row.status, row["update"]) == ("failed", None)
-    assert "time_effects=True" in row.remedy
+    with pytest.warns(dc.DcpanelWarning) as warned:
+        rows = draw.fit(estimator=estimator).tidy()
+    assert len(warned) == 1
+    assert rows.loc["x"].notna().tolist() == [True] + [False] * 6
+    assert rows.loc["w"].notna().all()
 
 
 def test_an_entitys_own_interval_allows_for_the_factors():

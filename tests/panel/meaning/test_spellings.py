@@ -47,7 +47,8 @@ def test_a_lag_that_cannot_be_read_still_makes_the_model_dynamic(formula):
     data = dynamic(np.random.default_rng(0), 300, 8, rho=0.6)
     data = data.assign(gdp=np.exp(data.y), ylag=lag(data, "y"))
     res, expected = (fit(f, data, estimator="fe") for f in (formula, "y ~ L.y + x"))
-    assert statuses(res)["short-panel bias"] == "failed"
+    assert res.params.x == pytest.approx(expected.params.x)
+    assert flat(res).startswith("Bias-corrected")
     assert "carries over into later periods" in flat(res.explain("x"))
     corrected = [each.update(estimator="ife").params.x for each in (res, expected)]
     assert corrected[0] == pytest.approx(corrected[1])

@@ -1,0 +1,104 @@
+"""The variance of a weighted sum of one error series, whose persistence is not known.
+
+In cosine waves the variance is the sum of the squared weights times the error's spectrum. The
+residuals cannot show the spectrum just where the weights lie, since the fit has bent to that part:
+to the slowest waves for a slow term, and to a few periods for an event. So a grid of spectra is
+fitted to all the waves, by a likelihood that allows for what the fit took out. The variances that
+they imply are averaged, and their spread gives the degrees of freedom.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from dcpanel.engine.covariance.cosines import ar1_precisions, cosine_transform
+from dcpanel.engine.covariance.student import Variances, critical
+from dcpanel.engine.linalg import cross
+from dcpanel.support.arrays import FloatArray
+
+# Each spectrum but the flat one is white noise plus a slow series, which has a share of the shocks.
+_AUTOCORRELATIONS = (0.3, 0.6, 0.8, 0.9, 0.97, 1.0)
+_OF_TRENDS = (0.3, 0.6, 0.8, 0.95)  # the autocorrelation of a slow series' changes
+_SHARES = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0)
+_FLAT = 0.2  # the flat spectrum's prior probability
+_HIGHEST = 1e9  # a wider range would cost the likelihoods their digits
+_HALVINGS = 13
+_ONE_OVER_DF = np.linspace(1e-9, 0.5, 26)
+_TAILS = critical(1 / _ONE_OVER_DF, 0.99) / critical(1 / _ONE_OVER_DF, 0.9)
+
+
+def waves(series: FloatArray) -> FloatArray:
+    """The sizes (..., T - 1) of all the waves but the constant, from slow to fast."""
+    return cosine_transform(series)[..., 1:]
+
+
+class Spectra:
+    """The grid of G spectra, for residuals from a regression on the series `removed` (D, T)."""
+
+    def __init__(self, removed: FloatArray) -> None:
+        self._precisions, self._removed = _precisions(removed.shape[1]), waves(removed)
+        self.spare = self._precisions.shape[1] - len(removed)
+        moments = (self._removed[:, None] * self._removed) @ self._precisions.T
+        lower = np.linalg.cholesky(np.moveaxis(moments, 2, 0))
+        self._whitening = np.linalg.inv(lower)  # (G, D, D)
+        self._determinants = 2 * np.log(lower.diagonal(0, 1, 2)).sum(axis=1)
+        self._determinants -= np.log(self._precisions).sum(axis=1)
+
+    def variances(
+        self, errors: FloatArray, weights: FloatArray, spare: FloatArray | int
+    ) -> tuple[Variances, FloatArray]:
+        """Of the sums (n, K) with `weights` (n, K, T - 1), and the likeliest spectra (n, T - 1).
+
+        The `errors` (n, T - 1) have `spare` degrees of freedom. Both are in `waves`.
+        """
+        squares, crossed = (
+            errors**2 @ self._precisions.T,
+            cross(errors[:, None] * self._removed, self._precisions[None]),
+        )
+        fitted = ((self._whitening @ crossed.T) ** 2).sum(axis=1).T
+        squares = np.maximum(squares - fitted, 1e-13 * squares + np.finfo(float).tiny)  # (n, G)
+        spare = np.reshape(spare, (-1, 1))
+        likelihoods = -spare / 2 * (np.log(squares) + self._determinants / self.spare)
+        chances = np.exp(likelihoods - likelihoods.max(axis=1, keepdims=True))
+        chances[:, 0] *= _FLAT / (1 - _FLAT) * (len(self._precisions) - 1)
+        chances /= chances.sum(axis=1, keepdims=True)
+        implied = cross(weights**2, 1 / self._precisions[None]) * (squares / spare)[:, None]
+        return _as_student(implied, chances, spare), 1 / self._precisions[chances.argmax(axis=1)]
+
+
+def _as_student(variances: FloatArray, chances: FloatArray, spare: FloatArray) -> Variances:
+    """One Student's law for a mixture of G normal ones, whose scale has `spare` df.
+
+    It has the mixture's 95% interval, and the same ratio of the 99% interval to the 90% one.
+    """
+    sizes = np.sqrt(variances + np.finfo(float).tiny)
+    short, usual, long = _quantiles(sizes, chances, np.array([0.9, 0.95, 0.99]))
+    of_shape = np.interp(long / short, _TAILS, _ONE_OVER_DF)
+    size = (usual / critical(1 / np.maximum(of_shape, 1e-9))) ** 2
+    return Variances(size * variances.any(axis=2), np.maximum(1 / (of_shape + 1 / spare), 1))
+
+
+def _quantiles(sizes: FloatArray, chances: FloatArray, levels: FloatArray) -> FloatArray:
+    """The half-widths (levels, n, K) of a mixture's intervals. Its laws have `sizes` (n, K, G)."""
+    normal, tails = critical(np.inf, levels)[:, None, None], (1 - levels[:, None, None]) / 2
+    low, high = np.log(normal * sizes.min(axis=2)), np.log(normal * sizes.max(axis=2))
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        is_short = (
+            cross(special.ndtr(-np.exp(middle)[..., None] / sizes), chances[:, None])[..., 0]
+            > tails
+        )
+        low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
+    return np.exp((low + high) / 2)
+
+
+@lru_cache(maxsize=4)
+def _precisions(periods: int) -> FloatArray:
+    """One over each spectrum (G, T - 1). The first is flat."""
+    slow = [1 / ar1_precisions(rho, periods)[1:] for rho in _AUTOCORRELATIONS]
+    slow += [slow[-1] / ar1_precisions(rho, periods)[1:] for rho in _OF_TRENDS]
+    mixed = [1 - share + share * shape for shape in slow for share in _SHARES]
+    return 1 / np.minimum([np.ones(periods - 1), *mixed], _HIGHEST)

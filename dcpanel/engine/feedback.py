@@ -1,0 +1,304 @@
+"""The short-panel bias of least squares, where regressors respond to past errors.
+
+A slope's error is a sum of weights times errors, and here the weights depend on the errors. By
+Stein's lemma the mean of that sum is the errors' variance times the weights' derivatives in them.
+Those follow from the data, given how the regressors respond, which one autoregression of theirs
+describes. It has the same bias, so both are solved for together.
+
+That covers Nickell's (1981) bias of a pooled slope, Kendall's (1954) of an entity's own, and
+Stambaugh's (1999) of a predictor. For fixed effects it is in effect the estimator of Breitung,
+Kripfganz and Hayakawa (2022). The regressors that respond are the S "states".
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcpanel.engine.blocks import EVERYTHING
+from dcpanel.engine.design import Design
+from dcpanel.engine.factors.defactoring import Defactoring, regressions
+from dcpanel.engine.linalg import (
+    cell_weights,
+    cross,
+    end_to_end,
+    least_squares_weights,
+    norms,
+    orthonormalize,
+    project_out,
+    reciprocal,
+    stack,
+)
+from dcpanel.support.arrays import BoolArray, FloatArray
+
+_CLEAR = 3.0  # standard errors by which a regressor must respond; chance does so once in 370
+_MATERIAL = 0.3  # standard errors; with a smaller bias a 95% interval still covers 94%
+_EXACT = 1e-7  # of a series, for what is left of it to be rounding
+_MOST_STEPS = 300
+_SETTLED = 1e-9  # of the bias
+_STEP = 1e-5  # in a root of the autoregression, for derivatives
+_MOST_GAIN = 5.0  # near a unit root the correction can magnify an error without bound
+
+
+@dataclass(frozen=True)
+class Correction:
+    """For K slopes."""
+
+    shifts: FloatArray  # (N, K), or (1, K) if they are pooled: what to add to least squares
+    gain: FloatArray  # (K, K): how the corrected slopes' errors follow from those of least squares
+    expected: FloatArray  # (N, K, T): what each cell adds to the bias
+    lags: list[int]  # the places of the outcome's own
+
+
+def correction(
+    design: Design,
+    defactoring: Defactoring,
+    pooled: int,
+    lags: list[int],
+    suspects: list[int],
+) -> Correction | None:
+    """None if no regressor responds to past errors by enough to matter.
+
+    The first `pooled` regressors have common slopes, and only those are then corrected. `lags` are
+    the places of the outcome's own, and `suspects` those of other regressors that may respond.
+    """
+    if not (lags or suspects):
+        return None
+    regression = _Regression(design, defactoring, pooled)
+    states = lags + suspects
+    law = _Law(design, regression, states)
+    if suspects and not law.responds()[len(lags) :].any():
+        if not lags:
+            return None
+        law = _Law(design, regression, lags)
+    found = _Bias(regression, law).solve(lags)
+    shifts = regression.mean(found.shifts[..., None])[:, 0]
+    return (
+        found if lags or (np.abs(shifts) > _MATERIAL * law.std_errors(regression)).any() else None
+    )
+
+
+class _Regression:
+    """Least squares on K regressors, beside the series on which each entity has a coefficient."""
+
+    def __init__(self, design: Design, defactoring: Defactoring, pooled: int) -> None:
+        problems = regressions(design, defactoring, EVERYTHING)
+        regressors, self.is_pooled = problems.regressors, bool(pooled)
+        count = pooled or regressors.scale.shape[1]
+        self.even = design.observed[:, None] / np.sqrt(design.counts)[:, None, None]
+        effects = design.absorber.own_basis if design.absorbed else self.even[:, : design.intercept]
+        others = orthonormalize(regressors.values[:, count:], regressors.scale[:, count:])
+        self.basis = stack(effects, problems.factors, others)
+        self.x = project_out(self.basis, regressors.values[:, :count])
+        self.y = project_out(self.basis, problems.outcome.values)
+        scale, own = regressors.scale[:, :count], count if pooled else design.own.count
+        # The series that entities have alike, and each fits by itself.
+        self.alike = stack(self.basis, orthonormalize(self.x[:, own:], scale[:, own:]))
+        if pooled:
+            self.weights = cell_weights(self.x, np.linalg.norm(scale, axis=0)[None])
+        else:
+            self.weights = least_squares_weights(self.x, scale)
+        self.inverse = self.joined(cross(self.weights, self.weights))
+        used = (self.basis**2).sum(axis=(1, 2)) + (self.weights * self.x).sum(axis=(1, 2))
+        self.spare = np.maximum(design.counts - used, 0)
+
+    def joined(self, parts: FloatArray) -> FloatArray:
+        """The entities' `parts` of an estimate, summed if it is pooled."""
+        return parts.sum(axis=0, keepdims=True) if self.is_pooled else parts
+
+    def mean(self, estimates: FloatArray) -> FloatArray:
+        """Of `estimates` (n, K, M), over the entities that have each slope."""
+        is_known = self.inverse.diagonal(0, 1, 2)[..., None] > 0
+        return (estimates * is_known).sum(axis=0) * reciprocal(is_known.sum(axis=0))
+
+
+class _Law:
+    """The states' next values, from this period's outcome and regressors, plus a rest.
+
+    For the outcome's lags the rest is zero. Otherwise it is one more outcome to regress, so there
+    are M = 1 + S.
+    """
+
+    def __init__(self, design: Design, regression: _Regression, states: list[int]) -> None:
+        pairs = (design.observed[:, 1:] & design.observed[:, :-1])[:, None]
+        now = stack(design.outcome.read(), design.own.read())
+        series = stack(now[..., :-1], now[:, 1:][:, states, 1:])
+        # Within each entity, unless one pair of periods is all that they have.
+        series = _centered(series, pairs, (2,) if pairs.sum(axis=2).max() > 1 else (0, 2))
+        now, later = np.split(series, [now.shape[1]], axis=1)
+        slopes = end_to_end(later) @ least_squares_weights(end_to_end(now)[None])[0].T
+        rest = later - slopes @ now
+        rounding = _EXACT * norms(end_to_end(later))
+        rest[:, norms(end_to_end(rest)) <= rounding] = 0.0
+        slopes[np.abs(slopes[:, 0]) * np.linalg.norm(now[:, 0]) <= rounding, 0] = 0.0
+        if design.time_effects:
+            rest = _centered(rest, pairs, (0,))
+        rest = project_out(regression.basis, np.pad(rest, ((0, 0), (0, 0), (0, 1))))
+        outcomes = stack(regression.y, rest)
+        self.states, self.direct = states, slopes[:, 1:][:, states]
+        self.mix = np.c_[slopes[:, 0], np.eye(len(states))]  # (S, M), from outcomes to next states
+        self.params = regression.joined(cross(regression.weights, outcomes))  # (n, K, M)
+        self.resids = outcomes - self.params.swapaxes(1, 2) @ regression.x
+
+    def responds(self) -> FloatArray:
+        """Whether each state's next shock clearly goes with the error."""
+        shocks = self.mix @ self.resids
+        products = end_to_end(shocks[..., :-1] * self.resids[:, :1, :-1])
+        return np.abs(products.sum(axis=1)) > _CLEAR * norms(products)
+
+    def std_errors(self, regression: _Regression) -> FloatArray:
+        """Rough ones (K,) of the outcome's slopes, for independent entities."""
+        parts = cross(regression.weights, self.resids[:, :1])
+        if not regression.is_pooled:
+            parts = (self.params - regression.mean(self.params))[..., :1] / len(parts)
+        return np.linalg.norm(parts[..., 0], axis=0)
+
+    def steps(self, params: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """From the states to their next values (n, S, S), and the largest roots (n,) of that."""
+        step = self.direct + self.mix @ params[:, self.states].swapaxes(1, 2)
+        return step, np.abs(np.linalg.eigvals(step)).max(axis=1)
+
+    def impulses(self, params: FloatArray, periods: int) -> FloatArray:
+        """The states' response (n, S, S, periods) to their own shocks, under `params` (n, K, M)."""
+        step, roots = self.steps(params)
+        step /= np.maximum(roots, 1)[:, None, None]
+        powers = np.broadcast_to(np.eye(step.shape[1]), step.shape)[:, None]
+        while powers.shape[1] < periods:
+            powers, step = stack(powers, powers @ step[:, None]), step @ step
+        return np.moveaxis(powers[:, :periods], 1, 3)
+
+
+def _centered(series: FloatArray, cells: BoolArray, axes: tuple[int, ...]) -> FloatArray:
+    sums = (series * cells).sum(axes, keepdims=True)
+    return (series - sums * reciprocal(cells.sum(axes, keepdims=True))) * cells
+
+
+class _Bias:
+    """The bias of all the outcomes' slopes, as a function of their true values."""
+
+    def __init__(self, regression: _Regression, law: _Law) -> None:
+        self._regression, self._law, self._periods = regression, law, regression.x.shape[2]
+        weights, basis = map(self._transform, (regression.weights, regression.basis))
+        of_states = weights[:, law.states].conj()
+        hat = (np.abs(basis) ** 2).sum(axis=1) + (
+            weights * self._transform(regression.x).conj()
+        ).sum(axis=1)
+        # By lag: the hat matrix's diagonals, the weights' derivatives, and the states' own errors.
+        self._hat = self._by_lag(hat)
+        self._derivatives = self._by_lag(weights[:, :, None] * of_states[:, None])
+        self._derivatives += regression.inverse[..., law.states, None] * self._hat[:, None, None]
+        self._overlap = self._by_lag(of_states.conj() * self._transform(law.resids[:, :1]).conj())
+        self._least_squares = regression.mean(law.params)
+        series = stack(law.resids, regression.x)
+        self._moments = cross(series, series)
+
+    def solve(self, lags: list[int]) -> Correction:
+        regression, law = self._regression, self._law
+        deviations, bias = self._deviations(), np.zeros(self._least_squares.shape)
+        for _ in range(_MOST_STEPS):
+            last, bias = bias, self._mean(self._stable(-bias), deviations)
+            if (np.abs(bias - last) <= _SETTLED * np.abs(bias)).all():
+                break
+        shift = self._stable(-bias)
+        parts, gain = self._parts(shift, 0.0), self._gain(shift)
+        shifts = -bias[None, :, 0]
+        if not regression.is_pooled:
+            # An entity's slope has more of the bias where the true one is higher.
+            own = (law.params - parts)[..., :1]
+            is_known = regression.inverse.diagonal(0, 1, 2) > 0
+            own = gain @ ((own - regression.mean(own)) * is_known[..., None])
+            own += self._least_squares[:, :1] - regression.mean(own) - law.params[..., :1]
+            shifts = (shifts + own[..., 0]) * is_known
+        return Correction(shifts, gain, self._by_cell(shift, parts[..., 0]), lags)
+
+    def _stable(self, shift: FloatArray) -> FloatArray:
+        """As much of the `shift` as keeps the states from exploding, which would feed on itself."""
+        before, after = self._law.steps(
+            np.array([self._least_squares, self._least_squares + shift])
+        )[1]
+        return shift if after <= max(before, 1) else shift * max(1 - before, 0) / (after - before)
+
+    def _parts(self, shift: FloatArray, deviations: FloatArray | float) -> FloatArray:
+        """Each entity's bias (N, K, M), or its part in a pooled one.
+
+        The true slopes are those of least squares plus `shift` (K, M) and any `deviations`.
+        """
+        impulses = self._impulses(shift, deviations)
+        shocks = self._shocks(shift, impulses)
+        return -np.einsum("nklj,nlsj->nks", self._derivatives, impulses) @ shocks
+
+    def _mean(self, shift: FloatArray, deviations: FloatArray | float) -> FloatArray:
+        return self._regression.mean(self._regression.joined(self._parts(shift, deviations)))
+
+    def _impulses(self, shift: FloatArray, deviations: FloatArray | float) -> FloatArray:
+        params = (self._least_squares + shift)[None] + deviations
+        return self._law.impulses(params, self._periods - 1)
+
+    def _shocks(self, shift: FloatArray, impulses: FloatArray) -> FloatArray:
+        """The covariances (N, S, M) of the states' shocks with the outcomes' errors."""
+        law, spare, count = self._law, self._regression.spare, shift.shape[1]
+        if self._regression.is_pooled:
+            at_truth = np.vstack([np.eye(count), -shift])
+            squares = at_truth.T @ self._moments @ at_truth
+            return law.mix @ squares * reciprocal(spare)[:, None, None]
+        # An entity's own residuals are small just when its weights are large, as if it had fewer
+        # periods to spare. The lemma gives the form of that loss, and simulation its size.
+        squares = law.mix @ self._moments[:, :count, :count]
+        response = squares[..., 0] * reciprocal(self._moments[:, :1, 0])
+        lost = self._overlap + shift[law.states, :1] * self._hat[:, None]
+        lost = np.einsum("nlj,nlsj,ns->n", lost, impulses, response)
+        return (
+            squares * reciprocal(np.maximum(spare - lost, spare / 2) * (spare > 0.5))[:, None, None]
+        )
+
+    def _deviations(self) -> FloatArray | float:
+        """How far each entity's true slopes are likely to be from the mean."""
+        regression, law = self._regression, self._law
+        if regression.is_pooled:
+            return 0.0
+        precision = regression.inverse.diagonal(0, 1, 2)[..., None]
+        noise = (
+            precision * (norms(law.resids) ** 2 * reciprocal(regression.spare)[:, None])[:, None]
+        )
+        gaps = (law.params - self._least_squares) * (precision > 0)
+        true = np.maximum(regression.mean(gaps**2 - noise), 0)
+        return gaps * true * reciprocal(true + noise)
+
+    def _gain(self, shift: FloatArray) -> FloatArray:
+        """An error in a state's slope moves the estimated bias too."""
+        count, law = shift.shape[1], self._law
+        squares = self._moments[:, 0, :count].sum(axis=0)
+        along, here = squares * reciprocal(squares[0]), self._mean(shift, 0.0)[:, 0]
+        slopes = np.eye(len(shift))
+        for state, size in zip(law.states, np.abs(law.mix @ along), strict=True):
+            if size > 0:  # an error in that slope comes with one in the state's autoregression
+                moved = shift.copy()
+                moved[state] -= _STEP / size * along
+                slopes[:, state] += (here - self._mean(moved, 0.0)[:, 0]) * size / _STEP
+        least = np.linalg.eigvals(slopes).real.min()
+        return np.linalg.inv(
+            slopes + max(1 / _MOST_GAIN - least, 0) * np.diag(slopes.diagonal() != 1)
+        )
+
+    def _by_cell(self, shift: FloatArray, parts: FloatArray) -> FloatArray:
+        """The `parts` (N, K) spread over the periods, as each entity's other terms spread them.
+
+        That pattern is alike in all entities, and would pass for an error that they share.
+        """
+        regression, impulses = self._regression, self._impulses(shift, 0.0)
+        responses = np.einsum("nlsj,ns->nlj", impulses, self._shocks(shift, impulses)[..., 0])
+        both_ways = 2 * self._transform(np.pad(responses, ((0, 0), (0, 0), (1, 0)))).real
+        basis, by_state = regression.alike, []
+        for response in both_ways.swapaxes(0, 1):
+            reach = np.fft.irfft(response[:, None] * self._transform(basis))[..., : self._periods]
+            by_state.append((basis * (reach + project_out(basis, reach))).sum(axis=1) / 2)
+        pattern = -regression.inverse[..., self._law.states] @ np.stack(by_state, axis=1)
+        return pattern + (parts - pattern.sum(axis=2))[..., None] * regression.even**2
+
+    def _transform(self, series: FloatArray) -> np.ndarray:
+        return np.fft.rfft(series, 2 * self._periods)
+
+    def _by_lag(self, products: np.ndarray) -> FloatArray:
+        """From one `_transform` times another's conjugate: the series' products at lags from 1."""
+        return np.fft.irfft(products)[..., 1 : self._periods]
