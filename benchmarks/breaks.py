@@ -1,6 +1,6 @@
-"""The size, power and speed of break_test(): the tables in docs/breaks.md.
+"""The size, power and speed of break_test().
 
-python benchmarks/breaks.py [size | real | power | speed] [draws]
+python benchmarks/breaks.py [size | real | power | speed]
 
 The crypto panel and the banks need DCPANEL_REFERENCE_DATA.
 """
@@ -12,11 +12,12 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import evidence
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from stress_designs import BURN_IN, Draw, ar, dynamic_cce, exogenous, frame, instrumented
-from verdicts import KEYS, PAPER, show
+from verdicts import KEYS, PAPER
 
 import dcpanel as dc
 
@@ -92,17 +93,19 @@ def shuffled(data, formula, keys, length, seed):
     return rejections(dc.fit(formula, data, **keys))
 
 
-def table(cases, draws):
+def table(title, cases, draws):
     columns = ["search", "given date", "last 8", "a term: given date", "a term: last 8"]
     rows = {
         name: np.mean(Parallel(-1)(delayed(case)(seed) for seed in range(draws)), axis=0)
         for name, case in cases.items()
     }
-    show(pd.DataFrame(rows, columns).T)
+    evidence.publish(title, pd.DataFrame(rows, columns).T)
 
 
 def size(draws):
-    table({name: partial(simulated, design) for name, design in NO_BREAK.items()}, draws)
+    table(
+        "no break", {name: partial(simulated, design) for name, design in NO_BREAK.items()}, draws
+    )
 
 
 def real(draws):
@@ -121,7 +124,7 @@ def real(draws):
         formula = f"r ~ lag + ILQ + VLT + {market}"
         cases["crypto, thirteen terms"] = partial(shuffled, crypto.dropna(), formula, KEYS, 4)
         cases["the same in blocks of 10"] = partial(shuffled, crypto.dropna(), formula, KEYS, 10)
-    table(cases, draws)
+    table("no break, real", cases, draws)
 
 
 def found(change, seed):
@@ -150,7 +153,7 @@ def power(draws):
         "median error in the date",
         "median length of the range",
     ]
-    show(pd.DataFrame(rows, columns).T)
+    evidence.publish("a break", pd.DataFrame(rows, columns).T)
 
 
 def speed(draws, turns=5):
@@ -166,11 +169,11 @@ def speed(draws, turns=5):
             res.break_test()
             times.append(np.diff([*marks, time.perf_counter()]))
         rows[f"{shape[0]:,} x {shape[1]}"] = np.median(times, axis=0)
-    show(pd.DataFrame(rows, ["fit, in seconds", "break_test()"]).T)
+    print(pd.DataFrame(rows, ["fit, in seconds", "break_test()"]).T)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dc.DcpanelWarning)
     for part in (size, real, power, speed):
         if sys.argv[1:2] in ([], [part.__name__]):
-            part(int(sys.argv[2]) if sys.argv[2:] else 300)
+            part(evidence.draws())

@@ -1,14 +1,15 @@
-"""How often one entity's own interval covers: the table in docs/inference.md.
+"""How often one entity's own interval covers.
 
-python benchmarks/entity_intervals.py [draws]
+python benchmarks/entity_intervals.py
 """
 
-import sys
 import warnings
 
+import evidence
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from scipy import stats
 from stress_designs import BURN_IN, ar, frame, with_own_lag
 
 import dcpanel as dc
@@ -33,15 +34,16 @@ def covered(share, seed, n=40, t=156):
     found = {}
     for vcov in ("mean_group", "two_way"):
         res = dc.fit(FORMULA, data, entity="id", time="t", vcov=vcov)
-        errors = (res.entity_params[list(MEANS)] - slopes).abs()
-        found[vcov] = (errors < 1.96 * res.entity_std_errors[list(MEANS)]).mean()
+        rows = res.entity_table().tidy().pivot(index="id", columns="term")
+        margins = rows.std_error * stats.t.ppf(0.975, rows["df"].clip(upper=1e9))
+        found[vcov] = ((rows.estimate[list(MEANS)] - slopes).abs() < margins[list(MEANS)]).mean()
     return pd.concat(found)
 
 
 if __name__ == "__main__":
-    draws, table = int(sys.argv[1]) if sys.argv[1:] else 300, {}
+    draws, table = evidence.draws(), {}
     for share in (0.17, 0.53, 0.77):
         found = Parallel(-1)(delayed(covered)(share, seed) for seed in range(draws))
         means = pd.DataFrame(found).mean().map("{:.3f}".format)
         table[f"share {share}"] = means["mean_group"] + " / " + means["two_way"]
-    print(pd.DataFrame(table).to_markdown(tablefmt="github"))
+    evidence.publish("entities", pd.DataFrame(table))

@@ -1,17 +1,16 @@
-"""The coverage and the speed of interactive fixed effects, in docs/estimators.md.
+"""The coverage and the speed of interactive fixed effects.
 
-python benchmarks/interactive.py [DRAWS]
+python benchmarks/interactive.py
 """
 
 import statistics
-import sys
 import time
 import warnings
 
+import evidence
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from tabulate import tabulate
 
 import dcpanel as dc
 from dcpanel.simulation.designs import autoregress
@@ -91,10 +90,9 @@ def main(draws):
     for name, design in DESIGNS.items():
         found = Parallel(-1)(delayed(draw)(seed, *design) for seed in range(draws))
         rows[name] = pd.DataFrame(found).astype(float).mean()
-    table = pd.DataFrame(rows).T.astype(object).where(lambda cells: cells.notna(), None)
-    print(tabulate(table, table.columns, "github", floatfmt=".2f"))
+    evidence.publish("interactive", pd.DataFrame(rows).T, digits=2)
     speed()
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 400)
+    main(evidence.draws())

@@ -1,13 +1,15 @@
-"""The tables on two-way errors in docs/inference.md.
+"""The paper's standard errors against two-way ones, under its other settings.
 
 python benchmarks/interval_coverage.py [checkpoint]
 """
 
 import sys
 
+import evidence
+
 import dcpanel as dc
 
-DRAWS = {"stage1": 1000, "pooled": 500}
+DRAWS = {"stage1": evidence.draws(500), "pooled": evidence.draws(300)}
 
 
 def coverage_table(design, checkpoint):
@@ -22,4 +24,4 @@ def coverage_table(design, checkpoint):
 if __name__ == "__main__":
     for design in DRAWS:
         table = coverage_table(design, sys.argv[1] if sys.argv[1:] else None)
-        print(table.to_markdown(tablefmt="github", disable_numparse=True), end="\n\n", flush=True)
+        evidence.publish(f"two-way, {design}", table)

@@ -1,18 +1,18 @@
-"""Made-up regressors in real panels: the tables on placebos in docs/inference.md.
+"""Made-up regressors in real panels.
 
-python benchmarks/placebos.py [draws] [part of a panel's name]
+python benchmarks/placebos.py
 
 Nobody chose these panels' errors, so they are the best test that the intervals have. The crypto
 panel and the 49 industries need DCPANEL_REFERENCE_DATA.
 """
 
 import os
-import sys
 import warnings
 from dataclasses import dataclass, field
 from functools import cache, partial
 from pathlib import Path
 
+import evidence
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
@@ -163,12 +163,12 @@ def studies():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dc.DcpanelWarning)
-    draws, wanted = int(sys.argv[1]) if sys.argv[1:] else 300, " ".join(sys.argv[2:])
-    table = {}
+    draws, table = evidence.draws(), {}
     for name, study in studies():
-        if wanted in name:
-            kinds = placebos(study)
-            cells = Parallel(-1)(delayed(cell)(study, each, draws) for each in kinds.values())
-            table[name] = pd.Series(cells, list(kinds))
-    rows = max((column.index for column in table.values()), key=len)
-    print(pd.DataFrame(table, rows).fillna("").to_markdown(tablefmt="github"))
+        kinds = placebos(study)
+        cells = Parallel(-1)(delayed(cell)(study, each, draws) for each in kinds.values())
+        table[name] = pd.Series(cells, list(kinds))
+    table = pd.DataFrame(table, max((column.index for column in table.values()), key=len))
+    is_short = {name: study.periods <= 60 for name, study in studies()}
+    for short, columns in table.T.groupby(is_short):
+        evidence.publish("short placebos" if short else "long placebos", columns.T)

@@ -1,10 +1,11 @@
-"""The size and power of the cointegration and Granger tests, in docs/estimators.md.
+"""The size and power of the cointegration and Granger tests.
 
 python benchmarks/relations.py
 """
 
 import warnings
 
+import evidence
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
@@ -12,7 +13,7 @@ from joblib import Parallel, delayed
 import dcpanel as dc
 from dcpanel.simulation.designs import autoregress
 
-ENTITIES, PERIODS, DRAWS = 30, 40, 300
+ENTITIES, PERIODS, DRAWS = 30, 40, evidence.draws()
 
 
 def shocks(rng):
@@ -72,5 +73,4 @@ if __name__ == "__main__":
         for name, case in CASES.items()
     }
     table = pd.DataFrame(shares, ["rejects at 5%", "by the normal p-value"]).T
-    cells = table.map(lambda value: "" if np.isnan(value) else f"{value:.3f}")
-    print(cells.to_markdown(tablefmt="github", disable_numparse=True))
+    evidence.publish("relations", table)

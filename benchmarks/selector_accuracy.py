@@ -1,4 +1,4 @@
-"""The tables and figure of docs/selection.md.
+"""The tables and figure of docs/evidence.md.
 
 python benchmarks/selector_accuracy.py [checkpoint]
 """
@@ -6,6 +6,7 @@ python benchmarks/selector_accuracy.py [checkpoint]
 import sys
 from pathlib import Path
 
+import evidence
 import pandas as pd
 
 import dcpanel as dc
@@ -24,10 +25,8 @@ def run(design, checkpoint, draws=DRAWS):
     return pd.concat([study.tidy() for study in studies], ignore_index=True)
 
 
-def show(table):
-    cells = table.map(lambda value: value if isinstance(value, str) else f"{value:.3f}")
-    text = cells.reset_index().to_markdown(index=False, tablefmt="github", disable_numparse=True)
-    print(text, end="\n\n")
+def show(name, table):
+    evidence.publish(name, table.rename(index=str).reset_index(table.index.names[1:]))
 
 
 def main(checkpoint):
@@ -35,23 +34,30 @@ def main(checkpoint):
     here = cells.pivot(index=AXES, columns="method", values="MCC")
     paper = pd.read_csv(data_file("published_mcc.csv"), index_col=AXES)
     table = here.loc[paper.index, list(DRAWS)].join(paper.add_suffix(" (paper)"))
-    show(table[sorted(table, key=lambda name: list(DRAWS).index(name.split()[0]))])
+    show("cells", table[sorted(table, key=lambda name: list(DRAWS).index(name.split()[0]))])
     margin = (here.joint - paper.max(axis=1)).min()
     print(
         f"joint: lowest MCC {here.joint.min():.4f}; least lead over the paper's best {margin:.4f}\n"
     )
 
     study = MonteCarloResults("", cells, AXES, draws=0, seed=0)
-    show(study.mcc_summary())
+    show("MCC", study.mcc_summary())
     study.plot()[0].figure.savefig(Path(__file__).parents[1] / "docs" / "mcc.png", dpi=90)
-    show(cells.groupby("method", sort=False)[["F1", "size", "TDR", "FDR", "TPR", "FPR"]].mean())
+    show(
+        "measures",
+        cells.groupby("method", sort=False)[["F1", "size", "TDR", "FDR", "TPR", "FPR"]].mean(),
+    )
 
     unrelated = run("unrelated", checkpoint, DRAWS | {"mtb": 1000, "joint": 1000})
-    show(unrelated.pivot(index=["rho", "r"], columns="method", values="any")[list(DRAWS)])
     show(
+        "unrelated",
+        unrelated.pivot(index=["rho", "r"], columns="method", values="any")[list(DRAWS)],
+    )
+    show(
+        "noisy",
         run("noisy", checkpoint).pivot(index=["r", "T"], columns="method", values="MCC")[
             list(DRAWS)
-        ]
+        ],
     )
 
 

@@ -1,6 +1,6 @@
-"""How well shrunk exposures predict and cover: the tables in docs/exposures.md.
+"""How well shrunk exposures predict and cover.
 
-python benchmarks/shrinkage.py [backtests | simulations | speed] [draws]
+python benchmarks/shrinkage.py [backtests | simulations | speed]
 
 Most backtests need DCPANEL_REFERENCE_DATA.
 """
@@ -12,11 +12,12 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import evidence
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from stress_designs import BURN_IN, ar, frame, with_own_lag
-from verdicts import KEYS, MARKET, PAPER, show
+from verdicts import KEYS, MARKET, PAPER
 
 import dcpanel as dc
 
@@ -57,7 +58,7 @@ def real_fits():
 
 def backtests():
     rows = {name: res.backtest(**options).rsquared for name, res, options in real_fits()}
-    show(pd.DataFrame(rows).T)
+    evidence.publish("backtests", pd.DataFrame(rows).T)
 
 
 def draw(seed, n=40, t=150, pi=1.0, strength=1.0, stable=0.0):
@@ -118,7 +119,7 @@ def simulations(draws):
     for name, design in DESIGNS.items():
         found = Parallel(-1)(delayed(measure)(design, seed) for seed in range(draws))
         rows[name] = pd.concat(found).groupby(level=0, sort=False).mean()
-    show(pd.concat(rows, names=["design", "term"]).reset_index("term"))
+    evidence.publish("shrinkage", pd.concat(rows, names=["design", "term"]).reset_index("term"))
 
 
 def speed(turns=7):
@@ -134,12 +135,12 @@ def speed(turns=7):
             res.shrink()
             times.append(np.diff([*marks, time.perf_counter()]))
         rows[f"{shape[0]:,} x {shape[1]}"] = np.median(times, axis=0)
-    show(pd.DataFrame(rows, ["fit, in seconds", "shrink()"]).T)
+    print(pd.DataFrame(rows, ["fit, in seconds", "shrink()"]).T)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dc.DcpanelWarning)
-    draws = int(sys.argv[2]) if sys.argv[2:] else 300
+    draws = evidence.draws()
     parts = {"backtests": backtests, "simulations": partial(simulations, draws), "speed": speed}
     for name, part in parts.items():
         if sys.argv[1:2] in ([], [name]):

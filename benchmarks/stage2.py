@@ -1,4 +1,4 @@
-"""The tables on the combined selector and on zero_test, in docs/selection.md and docs/inference.md.
+"""How often the combined selector and zero_test are right.
 
 python benchmarks/stage2.py [selection | twins | trends | crises | appendix | zero_test]
 
@@ -11,6 +11,7 @@ import sys
 import warnings
 from pathlib import Path
 
+import evidence
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
@@ -18,7 +19,7 @@ from joblib import Parallel, delayed
 import dcpanel as dc
 from dcpanel.simulation.designs import STAGE1_FORMULA, autoregress, stage1_design
 
-DRAWS = int(os.environ.get("DRAWS", 500))
+DRAWS = evidence.draws()
 MARKET = ["CMKT", "CVLT", "CSIZE", "CMOM", "SMKT", "SVLT", "BMKT", "BVLT", "GMKT", "GVLT"]
 ENTITIES = 39
 # The proxy's size, its loadings, and the autocorrelation of a further noise.
@@ -44,9 +45,8 @@ def repeated(draw, *arguments):
     return pd.DataFrame(Parallel(-1)(map(delayed(quietly), range(DRAWS))), dtype=float)
 
 
-def show(rows):
-    table = pd.DataFrame(rows).T.map(lambda value: "" if np.isnan(value) else f"{value:.3f}")
-    print(table.to_markdown(tablefmt="github", disable_numparse=True), end="\n\n", flush=True)
+def show(name, rows):
+    evidence.publish(name, pd.DataFrame(rows).T)
 
 
 def fitted(returns, market):
@@ -108,7 +108,10 @@ def selection_draw(rng, market, proxies, size, kind, rho):
 
 def selection():
     series = real_series()
-    show({name: repeated(selection_draw, *series, *d).mean() for name, d in DESIGNS.items()})
+    show(
+        "selection",
+        {name: repeated(selection_draw, *series, *d).mean() for name, d in DESIGNS.items()},
+    )
 
 
 def selects_anything(res, proxies):
@@ -149,7 +152,7 @@ def twins():
     crypto = dc.fit(formula, panel, entity="asset", time="week")
     for rho in (0.5, 0.95):
         rows[f"the crypto panel, AR({rho}) candidates"] = repeated(noise_draw, crypto, rho).mean()
-    show(rows)
+    show("twins", rows)
 
 
 def trend_draw(rng, periods, drift):
@@ -165,11 +168,12 @@ def trend_draw(rng, periods, drift):
 def trends():
     kinds = {"random walks": 0, "random walks with drift": 0.5}
     show(
+        "trends",
         {
             f"{name}, {periods} periods": repeated(trend_draw, periods, drift).mean()
             for name, drift in kinds.items()
             for periods in (36, 150)
-        }
+        },
     )
 
 
@@ -186,7 +190,10 @@ def crisis_draw(rng, periods, length):
 
 def crises():
     sizes = ((36, 3), (60, 6), (300, 15))
-    show({f"a crisis in {k} of {t} periods": repeated(crisis_draw, t, k).mean() for t, k in sizes})
+    show(
+        "crises",
+        {f"a crisis in {k} of {t} periods": repeated(crisis_draw, t, k).mean() for t, k in sizes},
+    )
 
 
 def appendix():
@@ -195,7 +202,7 @@ def appendix():
     for design, measure in (("paper", "MCC"), ("noisy", "MCC"), ("unrelated", "any")):
         cells = dc.monte_carlo(design, methods="combined", draws=DRAWS, n_jobs=-1).tidy()
         rows[f"{design}: {measure}"] = cells[measure].agg(["min", "median", "max"])
-    show(rows)
+    show("appendix", rows)
 
 
 def zero_draw(rng, entities, periods, loading, factor_rho, own_rho, staggered):
@@ -244,7 +251,7 @@ def zero_test():
     }
     cells["100 x 180, staggered, AR(0.5)"] = (100, 180, 1, 0.5, 0.5, True)
     rows = {name: repeated(zero_draw, *cell).mean() for name, cell in cells.items()}
-    show({**rows, "40 x 150, instruments": repeated(instrumented_draw).mean()})
+    show("zero test", {**rows, "40 x 150, instruments": repeated(instrumented_draw).mean()})
 
 
 if __name__ == "__main__":

@@ -1,8 +1,8 @@
 """Panels with a known truth on which `check()` is measured. The tests use them too.
 
-Each design maps a random generator to a `Draw`. With no options, those in `SOUND` should
-pass every check. In those in `HARD`, an interval should cover or else a check should fail.
-In those in `CURABLE`, it should also cover once the check's remedy is applied.
+Each design maps a random generator to a `Draw`. In those in `SOUND` and `LAGGED` the default
+intervals should hold. In those in `HARD`, one should hold or be withheld, or else the model is
+wrong and a check should fail. In those in `CURABLE`, it should hold after the check's remedy.
 """
 
 from dataclasses import dataclass, field

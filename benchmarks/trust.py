@@ -1,4 +1,4 @@
-"""The tables on the presets and check() in docs/inference.md.
+"""The defaults against the published settings, in both stages.
 
 python benchmarks/trust.py [checkpoint]
 
@@ -10,13 +10,14 @@ import sys
 import warnings
 from pathlib import Path
 
+import evidence
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
 import dcpanel as dc
 
-DRAWS = 300
+DRAWS = evidence.draws()
 BASE = {"pi": 0.5, "uneven": 0, "N": 200, "loading": 1}
 FURTHER = {
     "N = 1,000": {"N": 1000},
@@ -32,28 +33,24 @@ def study(design, checkpoint, grid=None):
     return dc.monte_carlo(design, draws=DRAWS, grid=grid, n_jobs=-1, checkpoint=checkpoint).tidy()
 
 
-def show(table):
-    print(table.to_markdown(tablefmt="github", floatfmt=".3f"), end="\n\n", flush=True)
-
-
 def presets(checkpoint):
     grid = study("trust", checkpoint)
     parts = [grid.assign(cells=[f"pi = {row.pi:g}, N = {row.N}" for row in grid.itertuples()])]
     for name, axes in FURTHER.items():
         parts.append(study("trust", checkpoint, BASE | axes).assign(cells=name))
-    rows = pd.concat(parts)
+    rows = pd.concat(parts, ignore_index=True).eval("misses = abs(1 - coverage - withheld)")
     table = {}
     for name, cells in rows.groupby("cells", sort=False):
         paper, robust = (cells[cells.method == method] for method in ("paper", "robust"))
         table[name] = {
-            "paper: x": paper.query("term == 'x'").coverage.min(),
-            "paper: others": paper.query("term != 'x'").coverage.min(),
-            "robust: x": robust.query("term == 'x'").coverage.min(),
-            "robust: others": robust.query("term != 'x'").coverage.min(),
-            "flagged if under 0.8": robust.query("coverage < 0.8").flagged.min(),
+            "paper: x": paper.query("term == 'x'").misses.max(),
+            "paper: others": paper.query("term != 'x'").misses.max(),
+            "robust: x": robust.query("term == 'x'").misses.max(),
+            "robust: others": robust.query("term != 'x'").misses.max(),
+            "robust: x withheld": robust.query("term == 'x'").withheld.max(),
             "robust: any flag": robust["any"].max(),
         }
-    show(pd.DataFrame(table).T.astype(object).where(lambda cells: cells.notna(), None))
+    evidence.publish("presets", pd.DataFrame(table).T, digits=2)
 
 
 def real_planted(seed, market, proxies, exposure):
@@ -91,16 +88,20 @@ def planted_in_real_data(folder):
         for seed in range(DRAWS)
     )
     rows = pd.DataFrame([row for draw in draws for row in draw])
-    show(rows.groupby(["exposure", "method"], sort=False).mean().reset_index(1))
+    evidence.publish(
+        "planted in real data",
+        rows.groupby(["exposure", "method"], sort=False).mean().reset_index(1),
+    )
 
 
 if __name__ == "__main__":
     checkpoint = sys.argv[1] if sys.argv[1:] else None
     presets(checkpoint)
-    show(
+    evidence.publish(
+        "planted",
         study("planted", checkpoint)
         .drop(columns=["N", "T", "RMSE", "flagged"])
-        .set_index("exposure")
+        .set_index("exposure"),
     )
     if folder := os.environ.get("DCPANEL_REFERENCE_DATA"):
         planted_in_real_data(Path(folder))

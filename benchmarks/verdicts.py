@@ -1,6 +1,6 @@
-"""How often check() is right: the table of verdicts in docs/checks.md.
+"""How often the default intervals miss on designs with a known truth, and what check() says.
 
-python benchmarks/verdicts.py [draws] [part of a design's name]
+python benchmarks/verdicts.py [sound | lagged | hard | curable | widths | twin]
 
 The twin of the crypto panel needs DCPANEL_REFERENCE_DATA.
 """
@@ -12,26 +12,33 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from evidence import draws, publish
 from joblib import Parallel, delayed
-from stress_designs import CURABLE, HARD, SOUND
+from scipy import stats
+from stress_designs import CURABLE, HARD, LAGGED, SOUND, plain_noise
 
 import dcpanel as dc
 
+SEED = 20270102
+PERIODS = (3, 5, 8, 12, 20, 40, 150)
 MARKET = ["CMKT", "CVLT", "CSIZE", "CMOM", "SMKT", "SVLT", "BMKT", "BVLT", "GMKT", "GVLT"]
 REGRESSORS = f"r ~ L.r + ILQ + VLT + market({' + '.join(MARKET)})"
 PAPER = f"{REGRESSORS} | instruments(VLM, VLT, lags=5)"
 KEYS = {"entity": "asset", "time": "week"}
 
 
-def covers(res, truth):
-    rows, truth = res.tidy().loc[list(truth)], pd.Series(truth)
-    return (rows.lower <= truth) & (truth <= rows.upper)
+def outcome(res, truth):
+    """By term: the error, the interval's half-width, and the p-value of the truth."""
+    rows = res.tidy().loc[list(truth)]
+    error = rows.estimate - pd.Series(truth)
+    pvalue = 2 * stats.t.sf((error / rows.std_error).abs(), rows.df)
+    return pd.DataFrame({"error": error, "margin": rows.upper - rows.estimate, "pvalue": pvalue})
 
 
 def verdict(design, seed, cure=False):
-    """Whether each term's interval covers, the checks that failed, and the first after the cure."""
+    """The `outcome`, the checks that failed, and the `outcome` after their remedies."""
     warnings.simplefilter("ignore", dc.DcpanelWarning)
-    draw = design(np.random.default_rng(seed))
+    draw = design(np.random.default_rng([SEED, seed]))
     res = cured = draw.fit()
     if draw.proxies is not None:
         res = cured = res.economy_wide(draw.proxies, method="fixed")
@@ -39,21 +46,44 @@ def verdict(design, seed, cure=False):
     for _ in range(3 if cure else 0):  # one remedy at a time, as the manual advises
         for update in cured.check().tidy()["update"].dropna()[:1]:
             cured = cured.update(**update)
-    return covers(res, draw.truth), list(failed.check.unique()), covers(cured, draw.truth)
+    return outcome(res, draw.truth), list(failed.check.unique()), outcome(cured, draw.truth)
 
 
-def measure(design, draws, cure):
-    found = Parallel(-1)(delayed(verdict)(design, seed, cure) for seed in range(draws))
+def summarize(outcomes):
+    """By term. A withheld interval does not miss."""
+    rows = pd.concat(outcomes)
+    flags = {f"p < {level:.2f}": rows.pvalue < level for level in (0.01, 0.05, 0.1)}
+    table = pd.DataFrame({**flags, "withheld": rows.pvalue.isna()}).groupby(level=0, sort=False)
+    by_term = rows.groupby(level=0, sort=False)
+    return table.mean().assign(width=by_term.margin.mean() / by_term.error.std() / 1.96)
+
+
+def measure(design, cure):
+    found = Parallel(-1)(delayed(verdict)(design, seed, cure) for seed in range(draws()))
     before, failed, after = zip(*found, strict=True)
-    before, flagged = pd.DataFrame(before).reset_index(drop=True), np.array(list(map(bool, failed)))
     commonest = pd.Series([name for names in failed for name in names]).value_counts()
     return {
-        "coverage": before.mean().min(),
-        "silent misses": (~before).mul(~flagged, axis=0).mean().max(),
-        "any failure": flagged.mean(),
+        **summarize(before).max(),
+        "any failure": np.mean(list(map(bool, failed))),
         "mostly": commonest.index[0] if len(commonest) else "",
-        **({"coverage after the remedy": pd.DataFrame(after).mean().min()} if cure else {}),
+        **({"p < 0.05 after the remedy": summarize(after)["p < 0.05"].max()} if cure else {}),
     }
+
+
+def over_clustered(entities, periods, seed):
+    draw = plain_noise(np.random.default_rng([SEED, seed]), n=entities, t=periods)
+    default, clustered = (
+        outcome(draw.fit(vcov=vcov), draw.truth).margin.iloc[0] for vcov in (None, "mean_group")
+    )
+    return default / clustered
+
+
+def widths():
+    def cell(*size):
+        return np.mean(Parallel(-1)(delayed(over_clustered)(*size, k) for k in range(draws())))
+
+    table = {f"T = {t}": {f"N = {n}": cell(n, t) for n in (20, 200)} for t in PERIODS}
+    publish("widths", pd.DataFrame(table), digits=2)
 
 
 def twin(panel, fitted, seed):
@@ -70,40 +100,24 @@ def twin(panel, fitted, seed):
     res = dc.fit(PAPER, data, **KEYS)
     # The entities are fixed, so their own sampling error is added to each estimate.
     own = slopes.sample(frac=1, replace=True, random_state=rng).mean() - slopes.mean()
-    return (res.params - slopes.mean() + own)[:-1], (res.conf_int().upper - res.params)[:-1] / 1.96
+    return outcome(res, (slopes.mean() - own).iloc[:-1].to_dict())
 
 
-def real_panel(folder, draws):
+def real_panel():
+    folder = Path(os.environ["DCPANEL_REFERENCE_DATA"])
     panel = pd.read_csv(folder / "crypto" / "weekly_panel.csv", parse_dates=["week"])
-    res = dc.fit(PAPER, panel, **KEYS)
-    panel = panel[panel.asset.isin(res.entity_params.index)]
-    by_lags = {k: res.update(lags=k).std_errors["L.r"] for k in range(2, 9)}
-    show(pd.DataFrame(by_lags, ["standard error of L.r, by lags"]))
+    panel = panel[panel.asset.isin(dc.fit(PAPER, panel, **KEYS).entity_params.index)]
     fitted = dc.fit(REGRESSORS, panel, **KEYS)
-    found = Parallel(-1)(delayed(twin)(panel, fitted, seed) for seed in range(draws))
-    errors, std_errors = (
-        pd.DataFrame(part).reset_index(drop=True) for part in zip(*found, strict=True)
-    )
-    table = {
-        "coverage": (errors.abs() < 1.96 * std_errors).mean(),
-        "median standard error over the true one": std_errors.median() / errors.std(),
-    }
-    show(pd.DataFrame(table))
-
-
-def show(table):
-    print(table.to_markdown(tablefmt="github", floatfmt=".3f"), end="\n\n", flush=True)
+    found = Parallel(-1)(delayed(twin)(panel, fitted, [SEED, seed]) for seed in range(draws(600)))
+    publish("twin", summarize(found), digits=2)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dc.DcpanelWarning)
-    draws, wanted = int(sys.argv[1]) if sys.argv[1:] else 400, " ".join(sys.argv[2:])
-    for designs in (SOUND, HARD, CURABLE):
-        cure = designs is CURABLE
-        rows = {
-            name: measure(each, draws, cure) for name, each in designs.items() if wanted in name
-        }
-        if rows:
-            show(pd.DataFrame(rows).T)
-    if (folder := os.environ.get("DCPANEL_REFERENCE_DATA")) and wanted in "twin":
-        real_panel(Path(folder), 2 * draws)
+    designs = {"sound": SOUND, "lagged": LAGGED, "hard": HARD, "curable": CURABLE}
+    for part in sys.argv[1:] or [*designs, "widths", "twin"]:
+        if part in designs:
+            rows = {name: measure(each, part == "curable") for name, each in designs[part].items()}
+            publish(part, pd.DataFrame(rows).T, digits=2)
+        else:
+            {"widths": widths, "twin": real_panel}[part]()

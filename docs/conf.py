@@ -22,7 +22,7 @@ SECTIONS = {
     "How to": """docs/formulas docs/data docs/estimators docs/checks docs/inference
         docs/exposures docs/breaks docs/robustness docs/selection docs/tables docs/stata""",
     "Reference": """docs/reference docs/api data/README CHANGELOG docs/replication
-        docs/performance docs/architecture CONTRIBUTING docs/bibliography""",
+        docs/evidence docs/performance docs/architecture CONTRIBUTING docs/bibliography""",
 }
 
 

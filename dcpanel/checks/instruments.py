@@ -73,6 +73,8 @@ def _weak_in_some(solution: Solution) -> Iterator[Check]:
     # Among F that are all low, the lowest go with their estimates' errors, and so tell nothing.
     is_weak &= np.median(np.nan_to_num(tests.f_stats), axis=0) > limits.POOLED_F
     for term, weak in zip(problem.instrumented, is_weak.T, strict=True):
+        if weak.sum() < limits.FEWEST_WEAK:
+            continue
         own = pd.Series(solution.exposures.averaged[:, problem.typed_order.index(term)])
         if min(own[weak].count(), own[~weak].count()) < limits.FEWEST_WEAK:
             continue

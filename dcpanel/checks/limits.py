@@ -61,4 +61,5 @@ MOST_KEPT = 0.8  # of the entities, for a remedy that drops the rest to be advis
 # Stage 2
 
 TWINS = 0.9  # by judgement, candidates that correlate so much stand in for each other
+FEWEST_PERIODS = 20  # by judgement; with fewer, only a correlation above 0.44 is significant
 RESAMPLES, MOST_MISSES = 10, 3  # by simulation, in benchmarks/stage2.py

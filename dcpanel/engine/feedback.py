@@ -165,7 +165,8 @@ class _Law:
         step /= np.maximum(roots, 1)[:, None, None]
         powers = np.broadcast_to(np.eye(step.shape[1]), step.shape)[:, None]
         while powers.shape[1] < periods:
-            powers, step = stack(powers, powers @ step[:, None]), step @ step
+            powers = stack(powers, powers @ step[:, None])
+            step = np.linalg.matrix_power(step, 2)
         return np.moveaxis(powers[:, :periods], 1, 3)
 
 
@@ -195,7 +196,8 @@ class _Bias:
 
     def solve(self, lags: list[int]) -> Correction:
         regression, law = self._regression, self._law
-        deviations, bias = self._deviations(), np.zeros(self._least_squares.shape)
+        deviations = self._deviations()
+        bias: FloatArray = np.zeros(self._least_squares.shape)
         for _ in range(_MOST_STEPS):
             last, bias = bias, self._mean(self._stable(-bias), deviations)
             if (np.abs(bias - last) <= _SETTLED * np.abs(bias)).all():

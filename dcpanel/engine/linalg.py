@@ -31,11 +31,8 @@ def cross(left: FloatArray, right: FloatArray) -> FloatArray:
 
 
 def products(series: FloatArray) -> FloatArray:
-    """`cross` of a few `series` with themselves.
-
-    The copy keeps numpy from BLAS's routine for symmetric products, which is slow on small ones.
-    """
-    return cross(series, series.copy())
+    """`cross` of `series` with themselves."""
+    return series @ series.swapaxes(-1, -2)
 
 
 def combine(weights: FloatArray, series: FloatArray) -> FloatArray:

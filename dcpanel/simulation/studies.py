@@ -125,6 +125,7 @@ def _trust_draw(rng: np.random.Generator, cell: Cell, method: str) -> Measures:
     return {
         term: {
             **_accuracy(slopes.loc[term], truth),
+            "withheld": float(np.isnan(slopes.std_error[term])),
             "flagged": float(len(failed) > 0),
             "any": float(len(failed) > 0),
         }

@@ -15,7 +15,7 @@ from dcpanel.estimators.exposures import Exposures
 from dcpanel.panel.problem import Problem
 from dcpanel.stage2.candidates import offers
 from dcpanel.stage2.selectors.base import Evidence, Fixed, Selector, unit_series
-from dcpanel.stage2.selectors.doubts import FEWEST_PERIODS, TREND, doubts
+from dcpanel.stage2.selectors.doubts import TREND, doubts
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.findings import Finding, caution, curable
 from dcpanel.support.progress import progress
@@ -78,13 +78,13 @@ class SelectionChecks:
     def __iter__(self) -> Iterator[Check]:
         for k in self.chosen:
             yield from self._accidents(k)
-        if self._free and len(self.candidates) < FEWEST_PERIODS:
+        if self._free and len(self.candidates) < limits.FEWEST_PERIODS:
             fact = f"The selection rests on only {counted(len(self.candidates), 'period')}."
             remedy = (
                 f"Use longer or more frequent proxies, or name them with {arg(method='fixed')}."
             )
             yield Check.measured(
-                FEW_PERIODS, FEWEST_PERIODS / len(self.candidates), Finding(fact, remedy)
+                FEW_PERIODS, limits.FEWEST_PERIODS / len(self.candidates), Finding(fact, remedy)
             )
         elif self._free:
             yield from self._resampling()
@@ -98,21 +98,18 @@ class SelectionChecks:
 
     def _accidents(self, k: int) -> Iterator[Check]:
         name, periods = self.candidates.columns[k], self.candidates.index
-        for doubt in doubts(self.evidence, self.components, self.chosen, k, level=0.025):
+        for doubt in doubts(self.evidence, self.components, self.chosen, k):
             if doubt.kind == TREND:
-                fact = (
-                    f"{name} is mostly a trend. Its changes correlate {doubt.after:.2f} with those "
-                    "of its component."
-                )
+                fact = f"{name} moves like a trend. In changes, its p-value is {doubt.pvalue:.2f}."
                 remedy = "Any other trend might fit as well. Use changes or growth rates instead."
-                yield Check.measured(_TRENDS, doubt.ratio, Finding(fact, remedy, name))
+                yield Check.measured(_TRENDS, doubt.pvalue / 0.05, Finding(fact, remedy, name))
             elif k in self._free:
                 fact = (
-                    f"Without {listing(periods[doubt.periods], 3)}, the correlation of {name} with "
-                    f"its component goes from {doubt.before:.2f} to {doubt.after:.2f}."
+                    f"Allowing for the turbulence in {listing(periods[doubt.periods], 3)}, the "
+                    f"p-value of {name} is {doubt.pvalue:.2f}."
                 )
                 remedy = "It may mark one event and not a lasting exposure. See .plot_component()."
-                yield Check.measured(FEW_PERIODS, doubt.ratio, Finding(fact, remedy, name))
+                yield Check.measured(FEW_PERIODS, doubt.pvalue / 0.05, Finding(fact, remedy, name))
 
     def _resampling(self) -> Iterator[Check]:
         """A jackknife, which takes far less time than `bootstrap`."""

@@ -25,7 +25,8 @@ _OF_TRENDS = (0.3, 0.6, 0.8, 0.95)  # the autocorrelation of a slow series' chan
 _SHARES = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0)
 _FLAT = 0.2  # the flat spectrum's prior probability
 _HIGHEST = 1e9  # a wider range would cost the likelihoods their digits
-_HALVINGS = 13
+_MOST_STEPS, _SETTLED = 30, 1e-3
+_UNLIKELY = 1e-6  # a spectrum with less chance is left out
 _ONE_OVER_DF = np.linspace(1e-9, 0.5, 26)
 _TAILS = critical(1 / _ONE_OVER_DF, 0.99) / critical(1 / _ONE_OVER_DF, 0.9)
 
@@ -66,7 +67,10 @@ class Spectra:
         chances[:, 0] *= _FLAT / (1 - _FLAT) * (len(self._precisions) - 1)
         chances /= chances.sum(axis=1, keepdims=True)
         implied = cross(weights**2, 1 / self._precisions[None]) * (squares / spare)[:, None]
-        return _as_student(implied, chances, spare), 1 / self._precisions[chances.argmax(axis=1)]
+        likely = np.argsort(-chances)[:, : (chances > _UNLIKELY).sum(axis=1).max()]
+        implied = np.take_along_axis(implied, likely[:, None], axis=2)
+        found = _as_student(implied, np.take_along_axis(chances, likely, axis=1), spare)
+        return found, 1 / self._precisions[likely[:, 0]]
 
 
 def _as_student(variances: FloatArray, chances: FloatArray, spare: FloatArray) -> Variances:
@@ -84,15 +88,19 @@ def _as_student(variances: FloatArray, chances: FloatArray, spare: FloatArray) -
 def _quantiles(sizes: FloatArray, chances: FloatArray, levels: FloatArray) -> FloatArray:
     """The half-widths (levels, n, K) of a mixture's intervals. Its laws have `sizes` (n, K, G)."""
     normal, tails = critical(np.inf, levels)[:, None, None], (1 - levels[:, None, None]) / 2
-    low, high = np.log(normal * sizes.min(axis=2)), np.log(normal * sizes.max(axis=2))
-    for _ in range(_HALVINGS):
-        middle = (low + high) / 2
-        is_short = (
-            cross(special.ndtr(-np.exp(middle)[..., None] / sizes), chances[:, None])[..., 0]
-            > tails
-        )
-        low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
-    return np.exp((low + high) / 2)
+    # The tail falls ever more slowly, so from below Newton's steps never overshoot.
+    widths = normal / cross(1 / sizes, chances[:, None])[..., 0]  # by Jensen's inequality
+    for _ in range(_MOST_STEPS):
+        ratios = widths[..., None] / sizes
+        excess = cross(special.ndtr(-ratios), chances[:, None])[..., 0] - tails
+        density = cross(np.exp(-(np.minimum(ratios, 30) ** 2) / 2) / sizes, chances[:, None])[
+            ..., 0
+        ]
+        steps = excess * np.sqrt(2 * np.pi) / density
+        widths = widths + steps
+        if (steps < _SETTLED * widths).all():
+            break
+    return widths
 
 
 @lru_cache(maxsize=4)

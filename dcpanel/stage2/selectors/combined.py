@@ -88,8 +88,8 @@ class Combined(Joint):
         level = self.alpha / len(evidence.candidates)
         for k in chosen[len(evidence.forced) :]:
             components = shown_components(self, evidence)
-            found = doubts(evidence, components, chosen, k, level)
-            yield from ((k, doubt.kind) for doubt in found if doubt.ratio > 1)
+            found = doubts(evidence, components, chosen, k)
+            yield from ((k, doubt.kind) for doubt in found if doubt.pvalue > level)
             if (entity := deciding_entity(evidence, components, k)) is not None:
                 rest = replace(evidence, resids=np.delete(evidence.resids, entity, axis=0))
                 test = RobustJointTest(rest, self.components, level, controls).statistics([])

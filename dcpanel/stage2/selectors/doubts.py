@@ -11,44 +11,73 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from dcpanel.engine.linalg import orthonormalize, reciprocal
 from dcpanel.stage2.selectors.base import Evidence, net_of, unit_series
 from dcpanel.stage2.shares import fit_from
-from dcpanel.support.arrays import FloatArray, IntArray
+from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 
 TREND, CRISIS = "trend", "crisis"
-_TRENDING = 0.8  # by judgement, a proxy is a trend when that has this share of its variance
-FEWEST_PERIODS = 20  # with fewer, any two periods are much of the evidence
+_TRENDING = 0.8  # a series with a higher autocorrelation can pass for a trend
+_TURBULENT = 1.5  # times the usual period's noise
 
 
 class Doubt(NamedTuple):
     kind: str
-    ratio: float  # above 1, the proxy is not to be believed
-    before: float  # its correlation with its component
-    after: float  # the same in changes, or without the `periods`
+    pvalue: float  # of the proxy in changes, or with the turbulent `periods` scaled down
     periods: IntArray
 
 
 def doubts(
-    evidence: Evidence, components: FloatArray, chosen: list[int], k: int, level: float
+    evidence: Evidence, components: FloatArray, chosen: list[int], k: int
 ) -> Iterator[Doubt]:
-    """About proxy `k` of the `chosen`. In changes it must be significant at that `level`."""
-    others = evidence.candidates[[j for j in chosen if j != k]]
-    proxy, components = net_of(others, evidence.candidates[[k]])[0], net_of(others, components)
-    correlations = components @ proxy
-    best, periods = np.abs(correlations).argmax(), len(proxy)
-    component, before = components[best] * np.sign(correlations[best]), abs(correlations[best])
-    as_given, time = (evidence.unaggregated or evidence).candidates[k], np.linspace(-1, 1, periods)
+    """The accidents that could explain proxy `k` of the `chosen`, each with a test without it."""
+    proxy, others = evidence.candidates[k], evidence.candidates[[j for j in chosen if j != k]]
+    # Netting has left a trace of the market terms in the proxy and the components alike.
+    controls = np.vstack([evidence.slow_market(), others])
     # Any two trends correlate, and no test here allows for that. Their changes need not.
-    if fit_from(np.array([time, time**2]), as_given).var() >= _TRENDING * as_given.var():
-        # Netting has left a trace of the market terms in the changes of both.
-        changes = net_of(np.diff(evidence.slow_market()), np.diff([proxy, component]))
-        after, needed = changes[0] @ changes[1], -special.ndtri(level) / np.sqrt(periods)
-        yield Doubt(TREND, 2 - after / needed, before, after, np.zeros(0, int))
-    if periods >= FEWEST_PERIODS and before > 0:
-        strongest = np.sort(np.argsort(-proxy * component)[: max(2, periods // 100)])
-        rest = unit_series(np.delete([proxy, component], strongest, axis=1))
-        after = rest[0] @ rest[1]
-        yield Doubt(CRISIS, 2 * (1 - after / before), before, after, strongest)
+    as_given = (evidence.unaggregated or evidence).candidates[k]
+    if _is_a_trend(as_given) and any(map(_is_a_trend, components)):
+        pvalue = _pvalue(np.diff(proxy), np.diff(components), np.diff(controls))
+        yield Doubt(TREND, pvalue, np.zeros(0, int))
+    # Returns and indicators swing most in the same crises, and then often agree by chance.
+    noise = _noise_by_period(evidence, components[0])
+    if (turbulent := noise > _TURBULENT).any():
+        weights = 1 / np.maximum(noise, _relative_size(evidence.candidates, True) * turbulent).clip(
+            1
+        )
+        controls = np.vstack([weights, weights * controls])
+        pvalue = _pvalue(weights * proxy, weights * components, controls)
+        yield Doubt(CRISIS, pvalue, np.flatnonzero(turbulent))
+
+
+def _pvalue(proxy: FloatArray, components: FloatArray, controls: FloatArray) -> float:
+    """Of two F tests together: on the leading component, and on all of them."""
+    basis = orthonormalize(net_of(controls, components)[None])[0]
+    explained = np.cumsum((basis @ net_of(controls, proxy[None])[0]) ** 2)[[0, -1]]
+    tested = np.array([1, len(basis)])
+    freedom = np.maximum(len(proxy) - 1 - len(controls) - tested, 1)
+    return min(2 * special.betainc(freedom / 2, tested / 2, (1 - explained).clip(0)).min(), 1.0)
+
+
+def _is_a_trend(series: FloatArray) -> bool:
+    return bool(1 - np.diff(series).var() / series.var() / 2 > _TRENDING)
+
+
+def _noise_by_period(evidence: Evidence, component: FloatArray) -> FloatArray:
+    """How much the entities move apart from the `component`, over that in the median period."""
+    resids, observed = evidence.centered_resids(), np.isfinite(evidence.resids)
+    # The calm periods give the loadings, or these would fit a crisis away.
+    calm = component / np.maximum(_relative_size(resids, observed), 1) ** 4
+    loadings = resids @ calm * reciprocal(calm @ component)
+    return _relative_size(resids - np.outer(loadings, component), observed)
+
+
+def _relative_size(series: FloatArray, observed: BoolArray | bool) -> FloatArray:
+    size = np.sqrt(
+        np.sum(unit_series(series) ** 2, axis=0, where=observed)
+        * reciprocal(np.broadcast_to(observed, series.shape).sum(axis=0))
+    )
+    return size * reciprocal(np.median(size))
 
 
 def deciding_entity(evidence: Evidence, components: FloatArray, k: int) -> int | None:
