@@ -114,7 +114,7 @@ def test_a_selection_that_one_event_makes_says_so():
     wide = fitted(outcomes).economy_wide(proxies, method="joint")
     assert wide.selected == ["p0"]
     assert "few periods" in failures(wide)
-    assert "40" in flat(wide.check()).split("Without ")[1].split(", the correlation")[0]
+    assert "40" in flat(wide.check()).split("turbulence in ")[1].split(", the p-value")[0]
 
 
 def test_resampling_counts_the_selections_without_each_tenth():
@@ -185,7 +185,9 @@ def test_a_named_proxy_is_checked_too():
     outcomes, proxies = noise(100)
     res, proxies = fitted(outcomes), proxies.assign(crash=1.0 * (proxies.index == 50))
     wide = res.economy_wide(proxies.assign(drift=proxies.index**1.5), forced="drift")
-    assert failures(wide) == ["trends"]
+    trending = fitted(outcomes + 0.1 * np.arange(100)[:, None] ** 0.8)
+    drift = proxies.assign(drift=proxies.index**1.5 + 30 * np.sin(proxies.index))
+    assert "trends" in failures(trending.economy_wide(drift, forced="drift"))
     assert "Forced in by you, and not by a test: drift" in flat(wide)
     assert "no clear sign that any of the 20 entities" in flat(wide)
 

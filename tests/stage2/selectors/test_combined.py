@@ -121,3 +121,18 @@ def test_the_exposure_that_could_be_missed_is_about_where_the_power_rises():
     size = float(note.split("up to about ")[1].split()[0])
     assert share_of_draws(lambda rng: "p0" in stage_two(rng, size).selected, 30) >= 0.8
     assert share_of_draws(lambda rng: "p0" in stage_two(rng, size / 2).selected, 30) <= 0.5
+
+
+@pytest.mark.filterwarnings("ignore::dcpanel.DcpanelWarning")
+def test_a_shared_crisis_selects_nothing_and_hides_no_true_proxy():
+    def selected(seed, exposure):
+        rng, volatility = np.random.default_rng([5, seed]), np.where(np.arange(48) < 4, 4, 1)
+        proxies = pd.DataFrame(volatility[:, None] * rng.normal(size=(48, 25))).add_prefix("p")
+        noise = rng.normal(size=(48, 2)) @ rng.normal(size=(2, 20)) + rng.normal(size=(48, 20))
+        resids = volatility[:, None] * noise + np.outer(
+            proxies.p0, rng.normal(exposure, exposure, 20)
+        )
+        return dc.select_proxies(pd.DataFrame(resids), proxies).selected
+
+    assert sum(bool(selected(seed, 0)) for seed in range(30)) <= 4
+    assert all("p0" in selected(seed, 1) for seed in range(10))
