@@ -12,7 +12,7 @@ import pandas as pd
 
 from dcpanel.checks.withholding import withhold
 from dcpanel.errors import DcpanelError
-from dcpanel.estimators.method import OPTIONS, is_default
+from dcpanel.estimators.method import FIXED, OPTIONS, is_default
 from dcpanel.estimators.preparation import check_formula, prepare
 from dcpanel.estimators.solution import Solution
 from dcpanel.estimators.table import ESTIMATORS, make_method, refuse_unknown
@@ -68,7 +68,7 @@ class Recipe:
     def evaluator(self, panel: Panel, notes: Notes) -> Evaluator:
         weights = self.spatial_weights
         if weights is not None:
-            weights = read_spatial_weights(weights, panel.grid.entities, notes)
+            weights = read_spatial_weights(weights, panel, notes)
         return Evaluator(panel, notes, self.scope, weights=weights)
 
     def evaluated(self, panel: Panel, notes: Notes) -> Evaluator:
@@ -79,11 +79,21 @@ class Recipe:
                 evaluator.present(term)
         return evaluator
 
+    def estimate_until(self, panel: Panel, last: int, rows: BoolArray, notes: Notes) -> Solution:
+        """On the `rows`, knowing nothing after the calendar's period `last`.
+
+        The later rows leave the frame, since a subset would still let `scale` see them.
+        """
+        is_past, step = panel.periods <= last, panel.grid.calendar.step  # which few rows might hide
+        past = Panel.of(panel.frame[is_past], self.entity, self.time, step)
+        return self.estimate(self.evaluator(past, notes), rows[is_past])
+
     def estimate(self, evaluator: Evaluator, rows: BoolArray | None) -> Solution:
         """The whole fit, from the formula's variables and the rows of the subset."""
         method = make_method(self.estimator, self.options)
         absorbs, time_effects = method.estimator.absorbs, bool(method.time_effects)
-        evaluated = ModelData(self.parsed, evaluator, rows, absorbs, time_effects)
+        entity_effects = method.estimator.effects == FIXED
+        evaluated = ModelData(self.parsed, evaluator, rows, absorbs, time_effects, entity_effects)
         problem, defactoring = prepare(method, evaluated)
         del evaluated  # its arrays are as large as the data
         solution = method.estimator.solve(method, problem, defactoring, evaluator.notes)

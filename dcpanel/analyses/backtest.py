@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +13,10 @@ import pandas as pd
 from dcpanel.analyses.refits import Refit, gathered, in_turn
 from dcpanel.errors import DcpanelError, EstimationError, gathering
 from dcpanel.estimators.solution import Solution
+from dcpanel.formula.spec import Term
 from dcpanel.panel.grid import Panel
+from dcpanel.panel.meaning.canonical import form_of
+from dcpanel.panel.problem import Problem
 from dcpanel.panel.terms.scope import words_in
 from dcpanel.recipe import Recipe
 from dcpanel.report import plots
@@ -143,8 +146,9 @@ def backtest(
     scope = {word: recipe.scope[word] for word in words_in(texts) if word in recipe.scope}
     read_characteristics(by, problem.attributes, scope, Notes(quiet=True))
     recipe = recipe.changed({}, Notes(quiet=True))
-    panel, _ = recipe.place(frame, Notes(quiet=True))
-    recipe = replace(recipe, freq=panel.grid.calendar.step)  # which a short stretch might not show
+    panel, rows = recipe.place(frame, Notes(quiet=True))
+    rows = np.ones(len(panel.frame), bool) if rows is None else rows
+    ticks, horizon = panel.grid.calendar.ticks, _horizon(problem)
 
     places = panel.grid.calendar.labels.get_indexer(problem.times)
     in_sample = np.zeros(panel.grid.shape, bool)
@@ -153,9 +157,11 @@ def backtest(
     )
     rounds = []
     for first in range(start, len(places), step):
-        opening = places[max(first - window, 0)] if window else 0
+        last_known = int(np.sum(ticks <= ticks[places[first]] - horizon)) - 1
+        opening = places[max(np.sum(places <= last_known) - window, 0)] if window else 0
+        tested = places[first : first + step]
         rounds.append(
-            _Round(recipe, panel, in_sample, opening, places[first : first + step], by, scope)
+            _Round(recipe, panel, rows, in_sample, opening, last_known, tested, by, scope)
         )
     found, refits = zip(*in_turn(_Round.attempt, rounds, n_jobs, "backtest"), strict=True)
     predictions = [each for each in found if each is not None and len(each)]
@@ -172,6 +178,10 @@ def backtest(
         notes.add(
             f"Left out: {counted(lost, 'row')} that the training sample had no coefficient for."
         )
+    if horizon > 1:
+        notes.add(
+            f"The model looks {horizon} periods ahead, so each training sample ends that early."
+        )
     notes.extend([Finding(_WHAT_IT_IS)])
     training = (
         f"the last {window:,} periods, at most"
@@ -187,6 +197,19 @@ _WHAT_IT_IS = (
     "The predictions use the test periods' own regressors. So they are forecasts only if every "
     "regressor is lagged."
 )
+
+
+def _horizon(problem: Problem) -> int:
+    """How long before its period a prediction is made: when its outcome starts, or its data end."""
+
+    def lags(terms: Iterable[Term]) -> list[int]:
+        forms = (
+            form_of(variable, problem.learned) for term in terms for variable in term.variables
+        )
+        return [lag for form in forms for _, lag in form.reach]
+
+    formula = problem.formula
+    return max(1, *lags([formula.outcome]), min(lags(formula.regressors)))
 
 
 def _refuse_what_cannot_run(whole: Solution, start: int, step: int, window: int | None) -> None:
@@ -217,8 +240,10 @@ class _Round:
 
     recipe: Recipe
     panel: Panel
+    rows: BoolArray  # of the subset
     in_sample: BoolArray  # on the panel's grid
     opening: int  # the first period to fit on
+    last_known: int
     tested: IntArray
     by: Any
     scope: Mapping[str, Any]
@@ -232,15 +257,8 @@ class _Round:
             return None, Refit.failed(error)
 
     def _fit(self, notes: Notes) -> Solution:
-        """The later rows leave the frame, since a subset would still let `scale` see them."""
-        panel, calendar = self.panel, self.panel.grid.calendar
-        period = panel.gather(np.broadcast_to(np.arange(len(calendar)), panel.grid.shape))
-        is_past = period < self.tested[0]
-        past, rows = self.recipe.place(panel.frame[is_past], notes)
-        if self.opening:
-            in_window = period[is_past] >= self.opening
-            rows = in_window if rows is None else rows & in_window
-        return self.recipe.estimate(self.recipe.evaluator(past, notes), rows)
+        rows = self.panel.periods >= self.opening
+        return self.recipe.estimate_until(self.panel, self.last_known, rows & self.rows, notes)
 
     def _predictions(self, fit: Solution, notes: Notes) -> pd.DataFrame:
         problem, panel, slopes = fit.problem, self.panel, OwnSlopes.of_stage_1(fit)

@@ -22,8 +22,7 @@ from dcpanel.results.estimates import Estimates
 from dcpanel.results.long_run import long_run_effects
 from dcpanel.results.provenance import other_bases
 from dcpanel.support.findings import Finding, Notes, caution, serious
-from dcpanel.support.progress import one_job, progress
-from dcpanel.support.validation import check_jobs
+from dcpanel.support.progress import in_parallel, one_job, progress
 from dcpanel.support.wording import listing
 
 Done = TypeVar("Done")
@@ -216,12 +215,7 @@ def in_turn(
     work: Callable[[Any], Done], jobs: Sequence[Any], n_jobs: int | None, label: str
 ) -> list[Done]:
     """The results of `work` on each of the `jobs`, under one progress bar."""
-    check_jobs(n_jobs)
-    finished: Iterable[Done] = map(work, jobs)
-    if n_jobs not in (None, 1):
-        from joblib import Parallel, delayed
-
-        finished = Parallel(n_jobs, return_as="generator")(delayed(work)(job) for job in jobs)
+    finished = in_parallel(work, zip(jobs), n_jobs)
     return list(progress(finished, label, len(jobs), patience=1))
 
 

@@ -22,6 +22,7 @@ from dcpanel.analyses.refits import (
 )
 from dcpanel.errors import DcpanelError, EstimationError
 from dcpanel.estimators.solution import Solution
+from dcpanel.panel.meaning.canonical import form_of
 from dcpanel.panel.problem import Problem
 from dcpanel.panel.terms.evaluate import Evaluator
 from dcpanel.recipe import Recipe
@@ -209,4 +210,9 @@ def _on_window(
     notes: Notes,
 ) -> Solution:
     rows: BoolArray = (first <= period) & (period <= last)
-    return recipe.estimate(evaluated.branch(notes, recipe.scope), rows)
+    learned, panel = evaluated.learned, evaluated.panel
+    if not learned.from_other_rows:
+        return recipe.estimate(evaluated.branch(notes, recipe.scope), rows)
+    variables = (variable for term in recipe.parsed.all_terms for variable in term.variables)
+    lead = max(0, *(-lag for v in variables for _, lag in form_of(v, learned).reach))
+    return recipe.estimate_until(panel, panel.periods[rows].max() + lead, rows, notes)

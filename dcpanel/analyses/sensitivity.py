@@ -23,6 +23,7 @@ from dcpanel.analyses.refits import (
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.solution import Solution
 from dcpanel.panel.terms.evaluate import Evaluator
+from dcpanel.panel.terms.scope import words_in
 from dcpanel.recipe import ON_THE_DATA, Recipe, check_changes
 from dcpanel.report import plots
 from dcpanel.report.cells import Style
@@ -143,6 +144,9 @@ def vary(
     if not axes:
         raise DcpanelError("Name an option and its values, as in sensitivity(lags=[1, 3]).")
     check_changes(axes)
+    lags = axes.get("cce_lags")
+    if isinstance(lags, Mapping) and words_in(lags) & words_in([recipe.formula]):
+        axes = {**axes, "cce_lags": [lags]}  # its keys are variables, as in fit, and not labels
     rows = [
         (option, *pair) for option, values in axes.items() for pair in _labelled(option, values)
     ]
@@ -176,6 +180,8 @@ def _label(value: Any, number: int) -> Any:
         return value
     if isinstance(value, list | tuple) and all(isinstance(name, str) for name in value):
         return ", ".join(value)
+    if isinstance(value, Mapping):
+        return ", ".join(f"{name}={each}" for name, each in value.items())
     return f"no. {number}"
 
 

@@ -139,12 +139,12 @@ def plot_coefficients(
     """
     named = _named(fits)
     columns, known = _aligned({name: Rows.of(fit) for name, fit in named.items()})
-    params, errors = (
+    params, upper = (
         pd.DataFrame({name: tidy[part] for name, tidy in columns.items()}).reindex(known)
-        for part in ("estimate", "std_error")
+        for part in ("estimate", "upper")
     )
     shown = params.loc[plots.chosen_terms(terms, params.index)]
-    return plots.plot_groups(shown, errors, list(range(len(columns))), axes)
+    return plots.plot_groups(shown, upper - params, list(range(len(columns))), axes)
 
 
 def shared_cautions(fits: Mapping[str, Estimates]) -> list[Finding]:
@@ -253,7 +253,8 @@ def by_horizon(name: str, fit: Estimates) -> tuple[Estimates, dict[str, Rows]]:
 def _speed(fit: FitResults, dynamics: Dynamics) -> Estimates:
     """The share of the distance from the long run that one period closes, with a minus sign."""
     speed, variance = dynamics.speed(fit.params, fit.cov)
-    return Estimates([_CORRECTION], np.array([-speed]), np.array([[variance]]))
+    df = fit.df[dynamics.lags].min()
+    return Estimates([_CORRECTION], np.array([-speed]), np.array([[variance]]), np.array([df]))
 
 
 def _short_run(fit: FitResults, problem: Problem, dynamics: Dynamics) -> Rows:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
+from dcpanel.comparison.foreign import ForeignEstimates
 from dcpanel.errors import DcpanelError
 from dcpanel.hypothesis import APPROXIMATE, BootstrapTest, HypothesisTest
 from dcpanel.report.cells import Cell, Number
@@ -47,6 +48,9 @@ def footer_of(
     labels = [name for name in _FIGURES if any(name in each for each in figures)]
     known: dict[str, Sequence[Cell]] = {n: [each.get(n, "") for each in figures] for n in labels}
     differing = [name for name, values in settings.items() if len({v or "0" for v in values}) > 1]
+    is_theirs = any(isinstance(fit, ForeignEstimates) for fit in fits.values())
+    if is_theirs and len(fits) > 1 and "cluster" in " ".join(settings["Std. errors"]).lower():
+        differing = list(dict.fromkeys([*differing, "Std. errors"]))  # they do not say by what
     shown = [*labels[:2], *differing, *labels[2:]] if chosen is None else listed(chosen)
     known.update(settings)
     check_names(shown, known, "The footer has no row")

@@ -12,6 +12,7 @@ from scipy import special
 from dcpanel.checks.verdict import Verdict
 from dcpanel.comparison.foreign import is_foreign
 from dcpanel.engine.covariance.standard_errors import CLASSICAL, MEAN_GROUP, ONE_WAY, TWO_WAY
+from dcpanel.engine.effects import is_nested
 from dcpanel.errors import DcpanelError, warn
 from dcpanel.estimators.method import FIXED
 from dcpanel.estimators.random_effects import Mundlak
@@ -171,11 +172,12 @@ def _against_fixed_effects(
     if second.estimator.effects == FIXED:
         return None
     is_classical = [each.method.vcov == CLASSICAL for each in (first, second)]
-    clusters = first.problem.design.clusters
-    if clusters is None or second.problem.design.clusters is not None:
-        clusters = second.problem.design.clusters
-    elif clusters.shape != second.problem.design.observed.shape:
-        raise DcpanelError("Give both fits the same cluster=.")
+    stated = [each.design.clusters for each in (first, second) if each.design.clusters is not None]
+    clusters, cells = stated[-1] if stated else None, second.design.observed
+    for each in stated:
+        pair = (each[cells], stated[-1][cells]) if each.shape == cells.shape else None
+        if not (pair and is_nested(*pair) and is_nested(*pair[::-1])):
+            raise DcpanelError("The fits have different clusters. Give both the same cluster=.")
     kinds = {first.method.errors, second.method.errors, MEAN_GROUP}
     kind = next(each for each in (TWO_WAY, ONE_WAY, MEAN_GROUP) if each in kinds)
     test = Mundlak.of(

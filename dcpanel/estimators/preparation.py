@@ -16,6 +16,7 @@ from dcpanel.errors import DataError, DcpanelError, EstimationError
 from dcpanel.estimators.cce import with_averages
 from dcpanel.estimators.identification import check_factors, check_feedback
 from dcpanel.estimators.method import AVERAGES, FIXED, INTERACTIVE, OWN, POOLED, PROCESS, Method
+from dcpanel.formula.parser import refuse_misreadings
 from dcpanel.formula.spec import InstrumentSet, ModelFormula, Term
 from dcpanel.panel.meaning.canonical import sets_holding
 from dcpanel.panel.model_data import ModelData
@@ -190,6 +191,7 @@ def _check_common(method: Method, term: Term, data: ModelData) -> None:
 
 
 def check_model(data: ModelData) -> None:
+    refuse_misreadings(data.formula.findings)
     name, times = Counter(data.coefficient_names).most_common(1)[0]
     if times > 1:
         raise DataError(f"Two coefficients are named {name}. Rename one.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import re
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
 
@@ -12,7 +13,7 @@ from dcpanel.errors import DcpanelError, FormulaError
 from dcpanel.formula.spec import InstrumentSet, ModelFormula, Span, Term, shift
 from dcpanel.formula.terms import read_sum
 from dcpanel.formula.variables import read_expression
-from dcpanel.support.findings import Finding, Notes
+from dcpanel.support.findings import Finding, Notes, serious
 from dcpanel.support.validation import check_choice, check_count
 from dcpanel.support.wording import arg, suggestion
 
@@ -56,9 +57,16 @@ def parse_formula(text: str, spatial: bool = False) -> ModelFormula:
     return _parse(text, spatial)
 
 
+def refuse_misreadings(findings: Iterable[Finding]) -> None:
+    """Arithmetic that is not computed. Parsing only notes it, so that a stored result opens."""
+    for finding in serious(findings):
+        raise FormulaError(str(finding))
+
+
 def parse_terms(text: str, notes: Notes, spatial: bool = False) -> tuple[Term, ...]:
     """The terms of a bare sum such as `log(gepu) + D.umcsent`."""
     read = read_sum(Span.of(text, spatial), has_intercept=False)
+    refuse_misreadings(read.findings)
     notes.extend(read.findings)
     return read.terms
 

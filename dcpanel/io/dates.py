@@ -126,6 +126,8 @@ def date_span(literal: object, name: str) -> tuple[pd.Timestamp, pd.Timestamp]:
     if text.isdigit() and len(text) in (4, 6, 8):
         text = "-".join(filter(None, (text[:4], text[4:6], text[6:])))
     kind = frequency_of(text) or "years"
+    if kind == "years" and not re.fullmatch(_YEAR, text):
+        raise DataError(f"{text!r} in {name} is not a date. Write 2020, 2020Q1 or 2020-01-31.")
     first = parse_dates(pd.Index([f"{text}-01" if re.fullmatch(_YEAR, text) else text]), name)[0]
     if kind == "days" and ":" in text:
         return first, first

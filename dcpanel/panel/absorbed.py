@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from dcpanel.engine.common import is_common
 from dcpanel.engine.effects import Effects, is_nested
 from dcpanel.errors import DataError
 from dcpanel.formula.spec import ModelFormula, Term, Variable
-from dcpanel.panel.terms.encode import MAX_LEVELS
+from dcpanel.panel.terms.encode import MAX_LEVELS, Encoded
 from dcpanel.panel.terms.evaluate import Evaluator
 from dcpanel.panel.terms.values import Labels, Numbers
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
@@ -29,9 +30,37 @@ class Shapes:
     evaluator: Evaluator
     cells: BoolArray
     time_effects: bool
+    entity_effects: bool
+
+    def is_redundant_base(self, column: Encoded, absorbed: Sequence[Term]) -> bool:
+        """Whether it is the base of some columns whose sum the effects hold already.
+
+        Those of `treated:C(year)` add up to `treated`. One must go, and the rest measure from it.
+        """
+        if not column.beside_a_base:
+            return False
+        keys = np.nonzero(self.cells)
+        groups = [keys[0]] * self.entity_effects + [keys[1]] * self.time_effects
+        for term in self.formula.regressors:
+            if (len(term.variables) == 1 or term in absorbed) and self.is_dummies(term):
+                groups.append(reduce(_crossed, map(self._numbered, term.variables)))
+        return any(
+            others and all(is_nested(group, self._numbered(variable)) for variable in others)
+            for others in column.beside_a_base
+            for group in groups
+        )
+
+    def _numbered(self, variable: Variable) -> IntArray:
+        """A number for each of its distinct values, in the sample's cells."""
+        values = self.evaluator.usable(variable)
+        if isinstance(values, Numbers):
+            return pd.factorize(next(iter(values.columns.values()))[self.cells])[0]
+        return (
+            values.codes[self.cells] if isinstance(values, Labels) else np.arange(self.cells.sum())
+        )
 
     def effects(self) -> tuple[Term, ...]:
-        """The effects that are too many to show, or whose coefficients have no base level."""
+        """The effects that are too many to show, or that only control for what groups share."""
         own = self.formula.own
         effects = [term for term in own if self.is_dummies(term) or self.is_own_slope(term)]
         many = [term for term in effects if self._is_wide(term)]
@@ -76,6 +105,11 @@ class Shapes:
             dummies = (each for each in self.formula.regressors if self.is_dummies(each))
             by_period = any(self._follows(v, 1) for each in dummies for v in each.variables)
             return (self.time_effects or by_period) and self.is_trend(term)
+        labels = [v for v in map(self.evaluator.usable, term.variables) if isinstance(v, Labels)]
+        if any(
+            v.named_base is not None or len(pd.unique(v.codes[self.cells])) == 2 for v in labels
+        ):
+            return False  # it compares the treated with the others, or after with before
         of_entities = frozenset(v for v in term.variables if self._follows(v, 0))
         others = term.key - of_entities
         if not (of_entities and others and all(self._follows(v, 1) for v in others)):
@@ -84,9 +118,11 @@ class Shapes:
 
     def _follows(self, variable: Variable, axis: int) -> bool:
         """Whether a category depends only on the entity (0), or only on the period (1)."""
-        values = self.evaluator.usable(variable)
-        assert isinstance(values, Labels)
-        return is_nested(np.nonzero(self.cells)[axis], values.codes[self.cells])
+        return is_nested(np.nonzero(self.cells)[axis], self._numbered(variable))
+
+
+def _crossed(one: IntArray, other: IntArray) -> IntArray:
+    return pd.factorize(one * (other.max() + 1) + other)[0]
 
 
 def effects_of(terms: Sequence[Term], evaluator: Evaluator, cells: BoolArray) -> Effects:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DataError
-from dcpanel.panel.grid import Panel
+from dcpanel.panel.grid import Panel, as_if_read, factorize
 from dcpanel.support.arrays import BoolArray, IntArray
 from dcpanel.support.wording import listing, show, suggestion
 
@@ -55,7 +55,9 @@ class Attributes:
             else:
                 # A label may be filled in on only some of an entity's rows.
                 filled = np.maximum.reduceat(np.where(np.isnan(values), -1, rows), starts)
-                constant[name] = column.array.take(filled, allow_fill=True)
+                constant[name] = as_if_read(
+                    pd.Series(column.array.take(filled, allow_fill=True))
+                ).array
         return cls(entities, constant, changing)
 
     def among(self, members: BoolArray) -> Attributes:
@@ -90,7 +92,7 @@ def _comparable(column: pd.Series, rows: np.ndarray) -> np.ndarray:
     """Floats that are equal where the column's values are, and NaN where those are missing."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
         return column.to_numpy()[rows].astype(float, copy=False)
-    codes = pd.factorize(column.take(rows))[0]
+    codes = factorize(column.take(rows), sort=False)[0]
     return np.where(codes < 0, np.nan, codes)
 
 

@@ -2,18 +2,27 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DataError
-from dcpanel.io.dates import date_code, decode_dates, local_times, parse_dates, split_years
+from dcpanel.io.dates import (
+    date_code,
+    date_span,
+    decode_dates,
+    local_times,
+    parse_dates,
+    split_years,
+)
 from dcpanel.io.steps import TimeStep, infer_step, read_freq
 from dcpanel.support.arrays import BoolArray, IntArray
 from dcpanel.support.wording import counted, listing, show
 
 _DAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+LAST_YEAR = 9999  # a larger number is a coded date, such as 202001
 _FEWEST_WEEKS = 3  # an entity seen for fewer weeks may lack a weekday by chance
 
 
@@ -40,6 +49,22 @@ class Calendar:
     def read(self, labels: pd.Index) -> pd.Index:
         """The times of `labels`, which are in this calendar's form."""
         return _decoded(_as_times_or_ranks(labels)[1], self.code, labels)
+
+    def sides(self, literal: object, option: str) -> tuple[BoolArray, BoolArray]:
+        """Which periods are not before the one that `literal` names, and which not after it."""
+        times, text = self.times, str(literal).strip()
+        if isinstance(self.labels, pd.CategoricalIndex) and literal in self.labels:
+            literal = times[self.labels.get_loc(literal)]
+        elif self.code and text.isdigit() and len(text) == len(self.code):
+            literal = self.read(pd.Index([int(text)], name=option))[0]
+        elif isinstance(times, pd.DatetimeIndex):
+            is_periods = isinstance(self.labels, pd.PeriodIndex)
+            return sides(self.labels if is_periods else times.tz_localize(None), literal, option)
+        elif re.fullmatch(r"-?[\d.]+", text):
+            literal = float(text)
+        else:  # the times are years, or else no date is among them
+            literal = date_span(literal, option)[0].year
+        return times >= literal, times <= literal
 
     @property
     def description(self) -> str:
@@ -85,6 +110,18 @@ class Calendar:
             f"Lags pass over {counted(holidays, 'weekday')} that no entity has, taken to be "
             "holidays."
         )
+
+
+def sides(times: pd.Index, literal: object, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Which `times` are not before the period that `literal` names, and which not after it."""
+    first, last = date_span(literal, name)
+    if isinstance(times, pd.PeriodIndex):
+        period = first.to_period(times.freq)
+        if period == last.to_period(times.freq):
+            return times >= period, times <= period
+        times = times.end_time.floor("s")
+    times = times.floor("us")  # `last` is a period's last microsecond
+    return times >= first, times <= last
 
 
 def build_calendar(

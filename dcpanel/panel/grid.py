@@ -99,6 +99,11 @@ class Panel:
     def exists(self) -> BoolArray:
         return np.ones(self.grid.shape, bool) if self.rows is None else self.rows >= 0
 
+    @property
+    def periods(self) -> IntArray:
+        """Each row's place on the calendar."""
+        return self.gather(np.indices(self.grid.shape)[1]).astype(int)
+
     @cached_property
     def names(self) -> list[Hashable]:
         """What a formula can refer to: the columns and the named index levels."""
@@ -169,6 +174,31 @@ def key_column(frame: pd.DataFrame, name: Hashable | None, role: str, level: int
     return pd.Series(values, name=role if values.name is None else values.name)
 
 
+def factorize(column: pd.Series, sort: bool = True) -> tuple[IntArray, pd.Index]:
+    """As pandas does, but text reads as in a file: blank is missing, and padding means nothing."""
+    codes, labels = pd.factorize(column, sort=sort)
+    plain = labels.astype(labels.categories.dtype) if labels.dtype == "category" else labels
+    if pd.api.types.infer_dtype(plain) == "string":
+        bare = plain.str.strip()
+        if bare.has_duplicates or "" in bare:
+            merged, labels = pd.factorize(bare.where(bare != ""), sort=sort and plain is labels)
+            codes = np.append(merged, -1)[codes]
+    return codes, labels
+
+
+def as_if_read(column: pd.Series) -> pd.Series:
+    """With text as `factorize` has it, and whole numbers wide enough for arithmetic."""
+    if column.dtype.kind in "iu" and column.dtype.itemsize < 8:
+        return column.astype("int64" if isinstance(column.dtype, np.dtype) else "Int64")
+    if pd.api.types.infer_dtype(column) in ("string", "categorical"):
+        codes, labels = factorize(column, sort=False)
+        if len(labels) < column.nunique():
+            return pd.Series(
+                labels.array.take(codes, allow_fill=True), column.index, name=column.name
+            )
+    return column
+
+
 def _factorize(key: pd.Series, keep_order: bool = False) -> tuple[IntArray, pd.Index]:
     if isinstance(key.dtype, np.dtype) and key.dtype.kind == "i":
         values = key.to_numpy()
@@ -179,7 +209,7 @@ def _factorize(key: pd.Series, keep_order: bool = False) -> tuple[IntArray, pd.I
             labels = (np.flatnonzero(occurs) + low).astype(key.dtype)
             return (occurs.cumsum() - 1)[offsets], pd.Index(labels, name=key.name)
     try:
-        codes, labels = pd.factorize(key, sort=True)
+        codes, labels = factorize(key)
     except TypeError as error:
         raise DataError(
             f"The values of {key.name!r} cannot be put in order. Make them all text or all numbers."

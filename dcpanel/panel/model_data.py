@@ -17,7 +17,7 @@ from dcpanel.errors import DataError, EstimationError
 from dcpanel.formula.spec import ModelFormula, Term
 from dcpanel.panel.absorbed import Shapes, effects_of
 from dcpanel.panel.attributes import Attributes, sector_codes
-from dcpanel.panel.grid import Grid
+from dcpanel.panel.grid import Grid, factorize
 from dcpanel.panel.problem import INTERCEPT, Problem, lagged
 from dcpanel.panel.terms.encode import Encoded, encode
 from dcpanel.panel.terms.evaluate import Evaluator
@@ -39,6 +39,7 @@ class ModelData:
         rows: BoolArray | None,
         to_absorb: Callable[[Shapes], tuple[Term, ...]] = lambda _: (),
         time_effects: bool = False,
+        entity_effects: bool = False,
     ) -> None:
         """`rows` says which of the frame's rows may be estimated on; None for all.
 
@@ -47,7 +48,7 @@ class ModelData:
         self.formula, self.evaluator = formula, evaluator
         self.panel = panel = evaluator.panel
         self.notes = evaluator.notes
-        self.notes.extend(formula.findings)
+        self.notes.extend(each for each in formula.findings if not each.serious)
         chosen = panel.exists if rows is None else panel.spread(rows, False)
         self.sample = complete_rows(formula, self.evaluator, chosen)
         outcome = self.evaluator.usable(formula.outcome.variables[0])
@@ -55,8 +56,10 @@ class ModelData:
             raise DataError(
                 f"The outcome {formula.outcome.label} must be one numeric column. Convert it."
             )
+        entity_effects &= formula.intercept
+        self._shapes = Shapes(formula, evaluator, self.sample.cells, time_effects, entity_effects)
+        self._absorbed = absorbed = to_absorb(self._shapes)
         (self.outcome,) = self.encode((formula.outcome,))
-        absorbed = to_absorb(Shapes(formula, self.evaluator, self.sample.cells, time_effects))
         if len(absorbed) == len(formula.regressors):
             raise DataError(
                 f"{listing(term.label for term in absorbed)} would be absorbed, which leaves no "
@@ -92,7 +95,8 @@ class ModelData:
         return own + len(self.market) + len(self._market_lags())
 
     def encode(self, terms: tuple[Term, ...]) -> list[Encoded]:
-        return encode(terms, self.evaluator, self.sample.cells, self.formula.intercept)
+        columns = encode(terms, self.evaluator, self.sample.cells, self.formula.intercept)
+        return [c for c in columns if not self._shapes.is_redundant_base(c, self._absorbed)]
 
     def lay_out(self, rules: Sequence[FactorRule], double_defactor: bool) -> Problem:
         """The present sample as the engine's arrays.
@@ -156,7 +160,7 @@ class ModelData:
     def clusters(self, column: str) -> IntArray:
         """The number of each cell's cluster, on the entities and periods of the present sample."""
         cells, grid = self.sample.cells, self.panel.grid
-        codes = self.panel.spread(pd.factorize(self.panel.column(column))[0], -1)
+        codes = self.panel.spread(factorize(self.panel.column(column), sort=False)[0], -1)
         if len(missing := np.flatnonzero(cells & (codes < 0))):
             raise DataError(
                 f"{column} is missing in {counted(len(missing), 'row')} (first: "
@@ -193,13 +197,7 @@ class ModelData:
 
     def _note_calls_on_all_rows(self) -> None:
         """A call such as `scale(x)` learns from all rows, whatever `subset` keeps."""
-        learned = self.evaluator.learned
-        labels = [
-            call.label
-            for call, state in learned.transforms.items()
-            if state or call in learned.across_rows
-        ]
-        if labels:
+        if labels := [call.label for call in self.evaluator.learned.from_other_rows]:
             self.notes.add(
                 f"{listing(labels)} used all rows, not only the subset.",
                 "To change that, filter the data first.",
@@ -265,6 +263,7 @@ class Sample:
         self.chosen_entities = np.asarray(chosen.any(axis=1))
         self.excluded: dict[int, tuple[int, str]] = {}
         self.losses: dict[str, int] = {}
+        self.lacking: dict[int, str] = {}  # for an entity without a row, what took its last one
         self.total = len(evaluator.panel.frame)
         if not chosen.any():
             raise DataError("subset keeps no row. Loosen its condition.")
@@ -274,8 +273,10 @@ class Sample:
         """Keep only the cells in which `label` is present."""
         if present.all():
             return
-        before = int(np.count_nonzero(self.cells))
+        before, had_rows = int(np.count_nonzero(self.cells)), self.cells.any(axis=1)
         self.cells &= present
+        emptied = np.flatnonzero(had_rows & ~self.cells.any(axis=1)).tolist()
+        self.lacking |= dict.fromkeys(emptied, label)
         after = int(np.count_nonzero(self.cells))
         if after == 0:
             raise DataError(
@@ -318,9 +319,16 @@ class Sample:
         if self.losses:
             self.notes.add(self._losses().strip())
         if self.excluded:
-            names = listing(self.grid.entities[sorted(self.excluded)])
+            names, cause = (
+                listing(self.grid.entities[sorted(self.excluded)]),
+                "with too few periods",
+            )
+            if lacking := dict.fromkeys(self.lacking.values()):
+                cause = f"without {listing(lacking, 3)}" + f", or {cause}" * (
+                    len(self.lacking) < len(self.excluded)
+                )
             self.notes.warn(
-                f"Left out {counted(len(self.excluded), 'entity')} with too few periods: {names}.",
+                f"Left out {counted(len(self.excluded), 'entity')} {cause}: {names}.",
                 f"See {call('.excluded')}.",
             )
 

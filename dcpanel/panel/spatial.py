@@ -15,6 +15,7 @@ from dcpanel.errors import DataError, EstimationError, gathering
 from dcpanel.io.cells import as_text
 from dcpanel.io.frames import as_frame
 from dcpanel.io.reader import read_table
+from dcpanel.panel.grid import Panel
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.findings import Notes
 from dcpanel.support.wording import listing
@@ -68,8 +69,9 @@ class Neighbours:
         return np.where((self.totals == 0) | (np.abs(scales - 1) < _ROUNDING), 1.0, scales)
 
 
-def read_spatial_weights(given: Any, entities: pd.Index, notes: Notes) -> SpatialWeights:
+def read_spatial_weights(given: Any, panel: Panel, notes: Notes) -> SpatialWeights:
     """`given` is a labelled frame or file, a libpysal object, or a bare dense or sparse matrix."""
+    entities = panel.grid.entities
     if isinstance(given, SpatialWeights):
         given, rows, columns = given.matrix, given.entities, given.entities
     else:
@@ -81,6 +83,7 @@ def read_spatial_weights(given: Any, entities: pd.Index, notes: Notes) -> Spatia
     if rows is not None:
         matrix = matrix[_places(rows, entities, "rows")][:, _places(columns, entities, "columns")]
     elif matrix.shape == (len(entities),) * 2:
+        _require_one_order(panel)
         notes.add(
             f"The weights have no labels, so they are taken in this order: {listing(entities, 3)}."
         )
@@ -102,6 +105,21 @@ def read_spatial_weights(given: Any, entities: pd.Index, notes: Notes) -> Spatia
     if len(islands):
         notes.add(f"Spatial lags are 0 for entities without a neighbour: {listing(islands)}.")
     return SpatialWeights(entities, matrix.data, matrix.indices, matrix.indptr)
+
+
+def _require_one_order(panel: Panel) -> None:
+    """A matrix without labels could follow the rows, the alphabet, or the numbers in the names."""
+    entities = panel.grid.entities
+    if entities.dtype.kind in "iuf" and entities[0] in (0, 1) and (np.diff(entities) == 1).all():
+        return  # they number the matrix's rows
+    as_they_come = pd.unique(panel.gather(np.indices(panel.grid.shape)[0])).astype(int)
+    padded = entities.astype(str).str.replace(r"\d+", lambda n: n[0].zfill(20), regex=True)
+    for other in (entities[as_they_come], entities[padded.argsort()]):
+        if not other.equals(entities):
+            raise DataError(
+                f"spatial_weights has no labels, so its order could be {listing(entities, 4)}, or "
+                f"{listing(other, 4)}. Label it, as in pd.DataFrame(W, index=ids, columns=ids)."
+            )
 
 
 def _matrix_and_labels(given: Any) -> tuple[Any, Any, Any]:

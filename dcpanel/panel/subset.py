@@ -17,9 +17,10 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DataError, DuplicateRows
-from dcpanel.io.dates import date_span, local_times
+from dcpanel.io.dates import local_times
 from dcpanel.io.frames import on_repeats
-from dcpanel.panel.grid import Panel
+from dcpanel.panel.calendar import LAST_YEAR, sides
+from dcpanel.panel.grid import Panel, as_if_read
 from dcpanel.support.arrays import BoolArray
 from dcpanel.support.findings import Notes
 from dcpanel.support.wording import arg, counted
@@ -31,7 +32,6 @@ DUPLICATES_SET_ASIDE = (
 _PIECE = re.compile(r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|[&|]""")
 _METHODS: dict[str, list[ast.cmpop]] = {"between": [ast.GtE(), ast.LtE()], "isin": [ast.In()]}
 _MIRRORED = {ast.Lt: ast.Gt, ast.LtE: ast.GtE, ast.Gt: ast.Lt, ast.GtE: ast.LtE}
-_LAST_YEAR = 9999  # a larger number is a coded date, such as 202001
 
 
 @dataclass(frozen=True)
@@ -144,8 +144,13 @@ def evaluate_condition(condition: str, panel: Panel) -> pd.Series:
     comparisons = _Comparisons(panel, quoted)
     code = ast.unparse(comparisons.visit(tree))
     # pandas never sees a quoted name, which it might read as code.
-    named = {stand_in: panel.column(name[1:-1]).array for stand_in, name in quoted.items()}
-    columns = {name: pd.Series(values, panel.frame.index) for name, values in named.items()}
+    used = {node.id for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Name)}
+    named = {name: name for name in used & set(panel.names)}
+    named |= {stand_in: name[1:-1] for stand_in, name in quoted.items()}
+    columns = {
+        key: as_if_read(panel.column(name)).set_axis(panel.frame.index)
+        for key, name in named.items()
+    }
     resolvers = [columns | comparisons.masks]
     return panel.frame.eval(
         code, engine="python", resolvers=resolvers, local_dict={}, global_dict={}
@@ -236,16 +241,16 @@ class _Comparisons(ast.NodeTransformer):
             return local_times(values).tz_localize(None)
         if name != calendar.labels.name or not isinstance(calendar.times, pd.DatetimeIndex):
             return None
-        if calendar.code and all(not isinstance(v, str) and v > _LAST_YEAR for v in literals):
+        if calendar.code and all(not isinstance(v, str) and v > LAST_YEAR for v in literals):
             return None  # both are in the same code
         return calendar.read(panel.time_labels).tz_localize(None)[panel.time_codes]
 
 
 def _compare(times: pd.Index, kind: type[ast.cmpop], literals: list[Any], name: str) -> np.ndarray:
     """Which `times` pass a comparison of this `kind` with the periods that `literals` name."""
-    sides = [_sides(times, literal, name) for literal in literals]
-    inside = np.any([from_start & to_end for from_start, to_end in sides], axis=0)
-    from_start, to_end = sides[0] if sides else (inside, inside)
+    pairs = [sides(times, each, f"subset, where it is compared with {name}") for each in literals]
+    inside = np.any([from_start & to_end for from_start, to_end in pairs], axis=0)
+    from_start, to_end = pairs[0] if pairs else (inside, inside)
     known = ~times.isna()
     outcomes = {
         ast.Eq: inside,
@@ -258,18 +263,6 @@ def _compare(times: pd.Index, kind: type[ast.cmpop], literals: list[Any], name: 
         ast.Gt: known & ~to_end,
     }
     return outcomes[kind]
-
-
-def _sides(times: pd.Index, literal: object, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Which `times` are not before the period that `literal` names, and which not after it."""
-    first, last = date_span(literal, f"subset, where it is compared with {name}")
-    if isinstance(times, pd.PeriodIndex):
-        period = first.to_period(times.freq)
-        if period == last.to_period(times.freq):
-            return times >= period, times <= period
-        times = times.end_time.floor("s")
-    times = times.floor("us")  # `last` is a period's last microsecond
-    return times >= first, times <= last
 
 
 def _check_types(name: str, column: pd.Series, literals: list[Any]) -> None:

@@ -43,7 +43,7 @@ class Variables:
         self.chosen = panel.exists if rows is None else panel.spread(rows, False)
         weights = None
         if spatial_weights is not None:
-            weights = read_spatial_weights(spatial_weights, self.grid.entities, self.notes)
+            weights = read_spatial_weights(spatial_weights, panel, self.notes)
         self.evaluator = Evaluator(panel, self.notes, scope, weights=weights)
 
     def read(self, given: Any) -> Variable:

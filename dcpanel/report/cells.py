@@ -78,9 +78,9 @@ class Style:
     cautions: bool = True
 
     def __post_init__(self) -> None:
-        check_count("digits", self.digits, minimum=1)
+        check_count("digits", self.digits, minimum=1, maximum=17)
         if self.decimals is not None:
-            check_count("decimals", self.decimals)
+            check_count("decimals", self.decimals, maximum=20)
         for option, names in (("labels", self.labels), ("math", self.math or {})):
             if not isinstance(names, Mapping):
                 raise DcpanelError(f"{option} must be a dict that maps names to new names.")

@@ -51,11 +51,11 @@ class NewData:
             term for term in formula.regressors if term not in (*solved, *problem.absorbed)
         )
         encoded = encode(terms, evaluator, panel.exists, formula.intercept)
-        columns = {column.name: column.values for column in encoded}
+        columns = {each.name: each.values for each in encoded if each.name in problem.terms}
         columns |= {
             name: np.zeros(panel.grid.shape) for name in (*self._feedback, *problem.supplied)
         }
-        if changed := set(columns) ^ set(problem.terms):
+        if changed := set(problem.terms) - set(columns):
             raise DataError(
                 "The new data have a different type of value from the fit's data, for "
                 f"{listing(sorted(changed))}. Keep numbers as numbers and categories as categories."

@@ -18,7 +18,7 @@ from dcpanel.errors import DataError, DcpanelError, gathering, warn
 from dcpanel.simulation.results import MonteCarloResults
 from dcpanel.simulation.studies import STUDIES, Cell, Measures, Study
 from dcpanel.support.files import locked, replace_file
-from dcpanel.support.progress import progress
+from dcpanel.support.progress import in_parallel, progress
 from dcpanel.support.validation import (
     check_between,
     check_choice,
@@ -129,13 +129,10 @@ def _run_missing(
     n_jobs: int | None,
 ) -> None:
     """Run the draws of each of the `keys` that the `store` lacks, and store their averages."""
-    from joblib import Parallel, delayed
-
     batches = [range(draws)[k : k + _DRAWS_PER_TASK] for k in range(0, draws, _DRAWS_PER_TASK)]
     tasks = [(key, batch) for key in keys if store.get(key) is None for batch in batches]
-    finished = Parallel(n_jobs=n_jobs, return_as="generator")(
-        delayed(_run)(design, key["cell"], key["method"], seed, batch) for key, batch in tasks
-    )
+    arguments = ((design, key["cell"], key["method"], seed, batch) for key, batch in tasks)
+    finished = in_parallel(_run, arguments, n_jobs)
     measures: list[Measures] = []
     for number, result in enumerate(progress(finished, design, len(tasks), patience=0.5)):
         measures += result

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import Any, TypeVar
+
+from dcpanel.support.validation import check_jobs
 
 Item = TypeVar("Item")
 
@@ -25,6 +28,22 @@ def one_job(patience: float = _PATIENCE) -> Iterator[None]:
         yield
     finally:
         _DUE.reset(token)
+
+
+def in_parallel(
+    work: Callable[..., Item], tasks: Iterable[tuple[Any, ...]], n_jobs: int | None
+) -> Iterator[Item]:
+    """The result of `work` on each task's arguments, in their order and as soon as it is there."""
+    check_jobs(n_jobs)
+    if n_jobs in (None, 1):
+        return itertools.starmap(work, tasks)
+    from joblib import Parallel, delayed
+
+    try:
+        workers = Parallel(n_jobs, return_as="generator")
+    except ValueError:  # the backend hands over its results only at the end
+        workers = Parallel(n_jobs)
+    return iter(workers(delayed(work)(*task) for task in tasks))
 
 
 def progress(

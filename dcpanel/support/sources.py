@@ -22,7 +22,7 @@ FULLER = (
 )
 SHORT_PANEL = (
     "Breitung, Kripfganz and Hayakawa (2022). Bias-corrected method of moments estimators for "
-    "dynamic panel data models. Econometrics and Statistics 24."
+    "dynamic panel data models. Econometrics and Statistics."
 )
 JACKKNIFE = (
     "Dhaene and Jochmans (2015). Split-panel jackknife estimation of fixed-effect models. "

@@ -14,6 +14,7 @@ import numpy as np
 from dcpanel.errors import DataError, DcpanelError
 from dcpanel.support.wording import suggestion
 
+MOST = 100_000  # of draws, or of anything else that an argument counts
 _NEVER_A_PROBLEM = 200e6  # bytes
 _USABLE_SHARE = 0.6  # of all memory; the rest is for the data and for other programs
 
@@ -44,10 +45,12 @@ def check_dict(option: str, value: object, example: str) -> None:
         raise DcpanelError(f"{option} takes a dict, such as {example}, and not {value!r}.")
 
 
-def check_count(option: str, value: object, minimum: int = 0) -> None:
+def check_count(option: str, value: object, minimum: int = 0, maximum: float = MOST) -> None:
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not whole or value < minimum:  # type: ignore[operator]
         raise DcpanelError(f"{option} must be a whole number, {minimum} or more, not {value!r}.")
+    if value > maximum and option != "seed":  # type: ignore[operator]
+        raise DcpanelError(f"{option} can be {maximum:,} at most, not {value:,}. Lower it.")
 
 
 def check_between(option: str, value: object, low: float, high: float) -> None:

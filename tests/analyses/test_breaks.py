@@ -151,7 +151,7 @@ def test_it_plots_exports_and_is_stored(tmp_path):
     ("options", "arguments", "message"),
     [
         ({}, {"at": 0}, "first period of a new regime"),
-        ({}, {"at": "soon"}, "first period of a new regime"),
+        ({}, {"at": "soon"}, "not a date"),
         ({}, {"at": 79}, "put a dummy in market"),
         ({}, {"at": 40, "breaks": 2}, "is for a search"),
         ({}, {"breaks": 7}, "do not fit"),

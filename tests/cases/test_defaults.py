@@ -43,6 +43,29 @@ def covers(res, term, truth):
     return not (truth < lower or upper < truth)
 
 
+@pytest.mark.parametrize("formula", ["y ~ x - w", "y ~ x + x:x", "y ~ x * x"])
+def test_arithmetic_that_has_no_effect_is_refused_as_a_power_is(formula):
+    with pytest.raises(dc.DcpanelError):
+        fit(formula, panel())
+
+
+def test_a_rolling_window_does_not_depend_on_later_periods():
+    data = panel()
+    wilder = data.assign(x=data.x.where(data.t < 15, 10 * data.x))
+    one, other = (fit("y ~ winsorize(x, 0.05)", d).rolling(15, 15).params for d in (data, wilder))
+    assert np.allclose(one.iloc[0], other.iloc[0])
+
+
+def test_weights_without_labels_are_not_matched_to_the_wrong_entities():
+    data, ring = panel(12, 60), np.roll(np.eye(12), 1, axis=1)
+    data["id"] = np.repeat([f"r{k}" for k in range(1, 13)], 60)  # r10 is sorted before r2
+    data["y"] += (ring @ data.x.to_numpy().reshape(12, 60)).ravel()
+    labelled = pd.DataFrame(ring, data.id.unique(), data.id.unique())
+    expected = fit("y ~ x + W.x", data, spatial_weights=labelled).params
+    with or_refused():
+        assert np.allclose(fit("y ~ x + W.x", data, spatial_weights=ring).params, expected)
+
+
 def test_the_residuals_cd_test_does_not_reject_because_of_time_effects():
     assert fit("y ~ x", panel(30, 100), time_effects=True).cd_test().pval > 0.01
 

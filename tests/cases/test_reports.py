@@ -34,6 +34,11 @@ def with_two_factors(entities, periods, seed):
     return data.assign(x=data.x + 0.7 * common, y=data.y + 1.35 * common)
 
 
+def with_a_break(times, place):
+    data = made_up(20, len(times), first=0)
+    return data.assign(y=data.y + data.x * (data.t >= place), t=np.asarray(times)[data.t])
+
+
 def fit(formula, data, estimator="fe", **options):
     return dc.fit(formula, data, entity="unit", time="t", estimator=estimator, **options)
 
@@ -44,6 +49,13 @@ def watched(call):
         warnings.simplefilter("always")
         result = call()
     return result, [str(w.message) for w in caught if issubclass(w.category, dc.DcpanelWarning)]
+
+
+def within_slopes(data, columns):
+    """Least squares with a dummy for each unit and each period."""
+    dummies = pd.get_dummies(data[["unit", "t"]].astype(str)).to_numpy(float)
+    design = np.column_stack([*columns, dummies]).astype(float)
+    return np.linalg.lstsq(design, data.y, rcond=None)[0][: len(columns)]
 
 
 def far_misses(panels):
@@ -57,10 +69,43 @@ def far_misses(panels):
     return misses
 
 
+def two_random_walks(entities=20, periods=70):
+    rng = np.random.default_rng(3)
+    walks = rng.normal(size=(2, entities, periods)).cumsum(axis=2).reshape(2, -1)
+    return made_up(entities, periods).assign(p=walks[0], x=walks[1])
+
+
 def test_ife_finds_the_factors_when_entities_enter_in_turn():
     panels = (with_two_factors(30, 40, seed) for seed in range(10))
     staggered = [data[(data.t - 0.7 * data.unit).between(0, 20)] for data in panels]
     assert far_misses(staggered) == []
+
+
+def test_a_break_date_may_be_a_month_code():
+    months = pd.period_range("2006-01", periods=60, freq="M")
+    test = fit("y ~ x", with_a_break(months, 32)).break_test(at=200809)
+    assert list(test.dates) == [pd.Period("2008-09")]
+
+
+def test_a_backtest_does_not_train_on_part_of_the_outcome_that_it_predicts():
+    res = fit("p - L12.p ~ L12.x", two_random_walks(), "mg")
+    test, _ = watched(lambda: res.backtest(start=25, window=20))
+    # Nothing predicts a random walk. Written as F12.p - p ~ x, the same model scores below zero.
+    assert test.rsquared["own"] < 0.02
+
+
+def test_hausman_does_not_pick_one_of_two_clusterings_in_silence():
+    data = made_up(120, 6).assign(town=lambda d: d.unit // 2, region=lambda d: d.unit % 30)
+    fixed, random = fit("y ~ x", data, cluster="region"), fit("y ~ x", data, "re", cluster="town")
+    with pytest.raises(dc.DcpanelError, match="cluster"):
+        dc.hausman(fixed, random)
+
+
+def test_empty_text_is_a_missing_cluster_in_a_frame_as_it_is_in_a_file():
+    data = made_up(80)
+    data["town"] = np.where(data.unit < 6, "", "town " + (data.unit // 2).astype(str))
+    with contextlib.suppress(dc.DcpanelError):
+        assert fit("y ~ x", data, cluster="town").nobs == (data.town != "").sum()
 
 
 def test_the_index_itself_has_only_market_risk():
@@ -71,6 +116,23 @@ def test_the_index_itself_has_only_market_risk():
     assert shares.loc[0, "market"] == pytest.approx(1, abs=1e-4)
 
 
+def test_an_event_study_keeps_the_base_year_that_was_asked_for():
+    data = made_up().assign(treated=lambda d: (d.unit < 20) * 1)
+    data["y"] += 2 * data.treated * (data.t > 2005)
+    res = fit("y ~ treated:C(t, contr.treatment(2005))", data, time_effects=True)
+    years = [year for year in range(2001, 2013) if year != 2005]
+    expected = within_slopes(data, [data.treated * (data.t == year) for year in years])
+    assert res.params.filter(like="2001]").item() == pytest.approx(expected[0])
+
+
+def test_a_two_by_two_difference_in_differences_shows_its_effect():
+    data = made_up().assign(group=lambda d: (d.unit < 20) * 1, late=lambda d: (d.t > 2005) * 1)
+    data["y"] += data.group * data.late
+    res = fit("y ~ x + C(group):C(late)", data, time_effects=True)
+    expected = within_slopes(data, [data.group * data.late, data.x])[0]
+    assert np.isclose(res.params.abs(), expected).any()
+
+
 def test_a_standard_error_that_is_zero_by_construction_is_not_reported():
     data = made_up(100, 2).assign(group=lambda d: (d.unit < 50) * 1, late=lambda d: d.t - 2001)
     try:
@@ -78,3 +140,16 @@ def test_a_standard_error_that_is_zero_by_construction_is_not_reported():
     except dc.DcpanelError:
         return
     assert not res.std_errors["group:late"] < 1e-6
+
+
+def test_a_break_date_may_be_a_month_when_the_times_are_month_codes():
+    codes = pd.period_range("2006-01", periods=60, freq="M").strftime("%Y%m").astype(int)
+    test = fit("y ~ x", with_a_break(codes, 32)).break_test(at="2008-09")
+    assert list(test.dates) == [200809]
+
+
+def test_entities_without_an_event_time_are_not_blamed_on_lags():
+    data = made_up()
+    data["since"] = (data.t - 2004 - data.unit % 4).where(data.unit < 20)
+    _, said = watched(lambda: fit("y ~ C(since)", data, time_effects=True))
+    assert any("since" in text for text in said) and not any("lags" in text for text in said)

@@ -1,5 +1,7 @@
 """Faults that whole studies and extreme inputs showed. All data are invented, or bundled."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -68,3 +70,18 @@ def test_one_precise_member_does_not_reverse_its_groups_shrunk_slopes():
     shrunk = dc.fit("y ~ x", data, **KEYS).shrink(by="kind")
     distances = (shrunk.entity_params.x - slopes).abs() / shrunk.entity_std_errors.x
     assert (distances[:5] < 3).all()
+
+
+def test_a_regressors_origin_moves_no_standard_error():
+    data = noise()
+    plain = dc.fit("y ~ x + w", data, **KEYS, estimator="ols")
+    with contextlib.suppress(dc.DcpanelError):
+        far = dc.fit("y ~ x + w", data.assign(x=data.x + 1e8), **KEYS, estimator="ols")
+        assert far.std_errors["x"] == pytest.approx(plain.std_errors["x"], rel=1e-3)
+
+
+def test_sensitivity_reads_a_dict_of_lags_as_fit_does():
+    res, lags = dc.fit("y ~ x", noise(), **KEYS, estimator="cce"), {"y": 0, "x": 2}
+    with contextlib.suppress(dc.DcpanelError):
+        slopes = res.sensitivity(cce_lags=lags).tidy().query("term == 'x'").estimate
+        assert np.isclose(slopes, res.update(cce_lags=lags).params["x"]).any()

@@ -34,9 +34,9 @@ def test_what_does_not_apply_is_refused_with_the_reason(panel, formula, options,
         ({"unidentified": None}, "Choose from"),
         ({"first_stage": True}, 'estimator="pooled"'),
         ({"cce_lags": 1}, 'estimator="cce"'),
-        ({"estimator": "cce", "cce_lags": 10**12}, "lower lag order"),
+        ({"estimator": "cce", "cce_lags": 10**12}, "at most"),
         ({"estimator": "pooled", "iv": "fuller"}, "does not apply"),
-        ({"estimator": "pooled", "error_factors": 10**12}, "Cannot estimate .* factors from"),
+        ({"estimator": "pooled", "error_factors": 10**12}, "at most"),
     ],
 )
 def test_options_that_do_not_fit(panel, options, message):

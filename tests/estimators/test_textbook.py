@@ -186,10 +186,11 @@ def test_thousands_of_effects_need_no_columns():
 
 
 def test_a_row_whose_effect_is_unknown_is_not_predicted(panel):
+    panel = panel.assign(g=panel.id % 3)
     early = panel.query("t < 30")
     for terms, new in [
         ("C(g):C(t)", panel.query("t == 35")),
-        ("C(g):C(t)", early.assign(g=1 - early.g)),
+        ("C(g):C(t)", early.assign(g=(early.g + 1) % 3)),
         ("age + C(t)", early.assign(age=early.t + early.id + (early.t > 0))),
     ]:
         res = fit(f"y ~ x + {terms}", early.assign(age=early.t + early.id), estimator="fe")
@@ -201,8 +202,8 @@ def test_an_event_study_keeps_its_coefficients_and_names_its_base():
     data = plain(periods=5).assign(treated=lambda d: (d.id < 15) * 1)
     res = fit("y ~ treated:C(t)", data, estimator="fe", time_effects=True)
     gaps = data.pivot_table("y", "t", "treated").diff(axis=1)[1]
-    assert_allclose(res.params[:-1], (gaps - gaps[4])[:4])
-    assert "Measured from: t = 4" in str(res)
+    assert_allclose(res.params[:-1], (gaps - gaps[0])[1:])
+    assert "Measured from: t = 0" in str(res)
 
 
 @ignoring_warnings
@@ -263,7 +264,7 @@ def test_many_dummies_do_not_hide_a_factor():
 
 
 def test_whatever_lacks_an_absorbed_term_says_so(panel):
-    res = fit("y ~ x + C(g):C(t)", panel, estimator="fe")
+    res = fit("y ~ x + C(g):C(t)", panel.assign(g=panel.id % 3), estimator="fe")
     with pytest.warns(dc.DcpanelWarning, match="no columns for C"):
         res.model_frame()
     for call, reason in [

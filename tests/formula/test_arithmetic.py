@@ -1,4 +1,4 @@
-"""Arithmetic is either computed, or the user is told that it was read as term algebra."""
+"""Arithmetic is either computed, or refused with the form that computes it."""
 
 import re
 
@@ -76,17 +76,16 @@ def test_an_outcome_that_cannot_be_computed_says_how_to_write_it(data):
         ("(x)^2", "(x)**2"),
     ],
 )
-def test_arithmetic_among_terms_is_warned_of_with_the_form_that_computes_it(data, terms, meant):
-    with pytest.warns(dc.DcpanelWarning, match=re.escape(f"I({meant})")):
-        res = fit(f"y ~ {terms}", data)
-    assert f"I({meant})" in flat(res)
+def test_arithmetic_among_terms_is_refused_with_the_form_that_computes_it(data, terms, meant):
+    with pytest.raises(dc.DcpanelError, match=re.escape(f"I({meant})")):
+        fit(f"y ~ {terms}", data)
     assert f"I({meant})" in fit(f"y ~ I({meant})", data).params
 
 
 @pytest.mark.parametrize(
     "terms", ["x*w - x:w", "x*w - w:x", "x - 1", "0 + x", "L(0/2).x - L.x", "(x + w)**2 - x:w"]
 )
-def test_a_minus_that_removes_something_is_not_warned_of(data, terms):
+def test_a_minus_that_removes_something_is_accepted(data, terms):
     assert not any("I(" in note for note in fit(f"y ~ {terms}", data).notes)
 
 
@@ -97,9 +96,9 @@ def test_a_slash_is_said_to_nest(data):
 def test_other_sums_of_terms_are_read_alike(data):
     proxies = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 2)), columns=["a", "b"])
     for candidates in ("a - b", "a - 1"):
-        with pytest.warns(dc.DcpanelWarning, match=re.escape(f"I({candidates})")):
+        with pytest.raises(dc.DcpanelError, match=re.escape(f"I({candidates})")):
             fit("y ~ x", data).economy_wide(proxies, candidates=candidates, method="fixed")
-    with pytest.warns(dc.DcpanelWarning, match=r"I\(y - w\)"):
+    with pytest.raises(dc.DcpanelError, match=r"I\(y - w\)"):
         dc.fit("y ~ x", data, **KEYS, estimator="cce", cce_averages="x + y - w")
     with pytest.raises(dc.DcpanelError, match=r"no term rf to remove.*I\(a - b\)"):
         fit("y ~ x", data).update(". ~ . + market(m - rf)")
@@ -124,5 +123,5 @@ def test_a_restriction_takes_the_formulas_backticks(data):
 
 
 def test_the_advice_on_a_market_term_can_be_followed(data):
-    with pytest.warns(dc.DcpanelWarning, match=re.escape("write market(I(a - b))")):
+    with pytest.raises(dc.DcpanelError, match=re.escape("write market(I(a - b))")):
         fit("y ~ market(m) - rf", data)

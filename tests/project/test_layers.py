@@ -63,7 +63,7 @@ def folders(top):
 
 def test_the_tests_folders_mirror_the_package():
     others = {folder.parts[0] for folder in folders("tests") - folders("dcpanel")}
-    assert others == {"pairs", "project", "published", "released"}
+    assert others == {"cases", "pairs", "project", "published", "released"}
 
 
 def test_the_installed_package_has_every_folder():

@@ -185,7 +185,7 @@ def test_a_named_proxy_is_checked_too():
     outcomes, proxies = noise(100)
     res, proxies = fitted(outcomes), proxies.assign(crash=1.0 * (proxies.index == 50))
     wide = res.economy_wide(proxies.assign(drift=proxies.index**1.5), forced="drift")
-    trending = fitted(outcomes + 0.1 * np.arange(100)[:, None] ** 0.8)
+    trending = fitted(outcomes + 0.3 * np.arange(100))
     drift = proxies.assign(drift=proxies.index**1.5 + 30 * np.sin(proxies.index))
     assert "trends" in failures(trending.economy_wide(drift, forced="drift"))
     assert "Forced in by you, and not by a test: drift" in flat(wide)

@@ -24,6 +24,7 @@ _FEWEST_BLOCKS = 12  # with fewer, the signs have too few patterns
 _MOST_LEVERAGE = 0.9
 _MOST_PERSISTENT = 0.9
 DRAWS = 1000  # the data themselves are the first
+_MOST_DATES = 120  # in the test of several breaks, whose time grows with their square
 _AT_ONCE = 2_000_000  # numbers in the draws that are worked on together
 # A date is in the 95% range if its statistic is so near to the best (Hansen 2000, Table 1).
 _NEAR = 7.35
@@ -127,7 +128,8 @@ def _persistence(scores: FloatArray, information: FloatArray, breaks: int) -> Fl
     likeliest ones are taken out first, and each adds to Kendall's bias.
     """
     periods = scores.shape[1]
-    gains = Gains(information, norms(scores) ** 2, shortest=1).of(running_sums(scores))
+    any_regime = ~np.tri(periods + 1, dtype=bool)
+    gains = Gains(information, norms(scores) ** 2, any_regime).of(running_sums(scores))
     noise = within_regimes(scores, information, best_partition(gains, breaks)[1])
     found = (noise[:, 1:] * noise[:, :-1]).sum(axis=1) * reciprocal(norms(noise) ** 2)
     bias = (1 + 3 * found + 2 * breaks * (1 + found)) / periods
@@ -172,38 +174,39 @@ def in_a_short_regime(scores: Scores, date: int, turbulence: float) -> Found:
     return Found(float(stats[first]), float(pvalue), np.array([date]))
 
 
-def search(scores: Scores, breaks: int, shortest: int) -> Found:
-    """Every regime has at least `shortest` periods."""
-    periods, signs = scores.observed.shape[1], _signs(scores)
+def search(scores: Scores, breaks: int, allowed: BoolArray) -> Found:
+    """`allowed[start, stop]` says which regimes there may be."""
+    places, signs = np.flatnonzero(allowed[0] & allowed[:, -1]), _signs(scores)
     if breaks == 1:
-        allowed = slice(shortest, periods - shortest + 1)
-        observed, by_sign = (each[:, allowed] for each in _t_ratios(scores))
+        observed, by_sign = (each[:, places] for each in _t_ratios(scores))
         stats = (observed**2).sum(axis=0)
         draws = np.sum([(each @ signs) ** 2 for each in by_sign], axis=0).max(axis=0)
-        return Found(
-            stats.max(), _pvalue(stats.max(), draws), np.array([shortest + stats.argmax()])
-        )
+        return Found(stats.max(), _pvalue(stats.max(), draws), places[[stats.argmax()]])
 
-    gains = Gains(scores.information, _in_blocks(scores.observed, scores), shortest).of
-    stat, dates = best_partition(gains(running_sums(scores.observed)), breaks)
-    by_sign, size = running_sums(scores.by_sign), max(_AT_ONCE // periods**2, 1)
-    parts = progress(range(0, signs.shape[1], size), "draws")
+    gains = Gains(scores.information, _in_blocks(scores.observed, scores), allowed)
+    sums = running_sums(scores.observed)
+    stat, dates = best_partition(gains.of(sums), breaks)
+    # The draws move in blocks, so the test loses little if it and they try only some of the dates.
+    some = np.unique([0, *places[:: -(-len(places) // _MOST_DATES)], len(allowed) - 1])
+    if not np.isfinite(coarse := largest_totals(gains.of(sums, some)[None], breaks)[0]):
+        some, coarse = np.arange(len(allowed)), stat
+    by_sign, size = running_sums(scores.by_sign), max(_AT_ONCE // len(some) ** 2, 1)
     largest = [
-        largest_totals(gains(np.moveaxis(by_sign @ signs[:, k : k + size], 2, 0)), breaks)
-        for k in parts
+        largest_totals(gains.of(np.moveaxis(by_sign @ signs[:, k : k + size], 2, 0), some), breaks)
+        for k in progress(range(0, signs.shape[1], size), "draws")
     ]
-    return Found(stat, _pvalue(stat, np.concatenate(largest)), dates)
+    return Found(stat, _pvalue(coarse, np.concatenate(largest)), dates)
 
 
-def ranges(scores: Scores, dates: IntArray, shortest: int) -> IntArray:
+def ranges(scores: Scores, dates: IntArray, allowed: BoolArray) -> IntArray:
     """The first and last (breaks, 2) of the dates that fit nearly as well, given the others."""
     periods = scores.observed.shape[1]
     edges, found = np.r_[0, dates, periods], []
     # The noise is that around each regime's own slopes, or a large break would count as noise.
     variances = _in_blocks(within_regimes(scores.observed, scores.information, dates), scores)
-    gains = Gains(scores.information, variances, shortest).of(running_sums(scores.observed))
+    gains = Gains(scores.information, variances, allowed).of(running_sums(scores.observed))
     for before, date, after in zip(edges, edges[1:], edges[2:], strict=False):
-        places = np.arange(before + shortest, after - shortest + 1)
+        places = np.flatnonzero(allowed[before] & allowed[:, after])
         stats = gains[before, places] + gains[places, after]
         near = [date, *places[stats >= stats.max() - _NEAR]]
         found.append((min(near), max(near)))
@@ -240,22 +243,21 @@ def running_sums(scores: FloatArray) -> FloatArray:
 class Gains:
     """How much of the scores each regime's own slopes would explain."""
 
-    def __init__(self, information: FloatArray, variances: FloatArray, shortest: int) -> None:
+    def __init__(self, information: FloatArray, variances: FloatArray, allowed: BoolArray) -> None:
         """`variances` (C,) are those of the scores' sums over all periods."""
         shares = running_sums(information).mean(axis=0)
-        places = np.arange(len(shares))
         self._unit = reciprocal(np.sqrt(variances))[:, None]
         self._weights = reciprocal(np.maximum(shares - shares[:, None], 0))
-        self._barred = np.where(places - places[:, None] >= shortest, 0, -np.inf)
+        self._barred = np.where(allowed, 0, -np.inf)
 
-    def of(self, sums: FloatArray) -> FloatArray:
+    def of(self, sums: FloatArray, dates: IntArray | slice = slice(None)) -> FloatArray:
         """From `running_sums` (..., C, T + 1), the gain of each regime [start, stop)."""
-        by_date = (sums * self._unit).swapaxes(-1, -2)
+        by_date = (sums[..., dates] * self._unit).swapaxes(-1, -2)
         squares = norms(by_date) ** 2
         distances = (
             squares[..., None] + squares[..., None, :] - 2 * by_date @ by_date.swapaxes(-1, -2)
         )
-        return distances * self._weights + self._barred
+        return distances * self._weights[dates][:, dates] + self._barred[dates][:, dates]
 
 
 def within_regimes(scores: FloatArray, information: FloatArray, dates: IntArray) -> FloatArray:
@@ -290,7 +292,7 @@ def largest_totals(gains: FloatArray, breaks: int) -> FloatArray:
 
 
 def by_least_squares(
-    series: FloatArray, observed: BoolArray, breaks: int, shortest: int
+    series: FloatArray, observed: BoolArray, breaks: int, allowed: BoolArray
 ) -> tuple[float, IntArray]:
     """The least sum of squares and its dates. Each regime has its own slopes and entity effects.
 
@@ -303,8 +305,8 @@ def by_least_squares(
     )
     unit = reciprocal(np.sqrt(moments[-1].diagonal()[:-1]))
     gains = np.full((periods + 1, periods + 1), -np.inf)
-    for start in progress([0, *range(shortest, periods - shortest + 1)], "dates"):
-        stops = np.arange(start + shortest, periods + 1)
+    for start in progress(np.flatnonzero(allowed.any(axis=1)), "dates"):
+        stops = np.flatnonzero(allowed[start])
         stops = stops[-1:] if breaks == 1 and start else stops
         totals = sums[stops] - sums[start]
         means = totals * reciprocal(counts[stops] - counts[start])[:, None]

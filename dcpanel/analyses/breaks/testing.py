@@ -17,14 +17,15 @@ from dcpanel.engine.linalg import stack
 from dcpanel.errors import DcpanelError, EstimationError
 from dcpanel.estimators.solution import Solution
 from dcpanel.panel.meaning.lags import LagStructure
-from dcpanel.panel.problem import INTERCEPT
-from dcpanel.support.arrays import FloatArray, IntArray
+from dcpanel.panel.problem import INTERCEPT, Problem
+from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.findings import Finding, Notes
 from dcpanel.support.validation import check_between, check_count
 from dcpanel.support.wording import counted, listed, listing, show
 
 _FEWEST_PERIODS = 20  # for a search; with fewer, the bootstrap's signs have too few patterns
 _SHORT = 0.15  # of the periods; so short a regime holds six of the bootstrap's blocks at most
+_MOST = 2 / 3  # of the entities that the best-covered date has on both sides
 _SPARE = 2  # periods in a regime beyond its coefficients, for the terms to change together
 
 
@@ -43,9 +44,9 @@ def break_test(
     model, names = as_least_squares(solution), _tested_terms(solution, terms, notes)
     tested = [list(problem.terms).index(name) for name in names]
     if at is None:
-        shortest = _shortest_regime(len(problem.times), breaks, trim)
+        allowed = _allowed_regimes(model.observed, len(names), breaks, trim)
     else:
-        dates = _places(at, problem.times, notes)
+        dates = _places(at, problem, notes)
         if breaks not in (1, len(dates)):
             raise DcpanelError("breaks is for a search. Remove it, or give that many dates in at.")
     scores = scores_of(model, tested, breaks if at is None else len(dates))
@@ -58,12 +59,12 @@ def break_test(
     ranges = ssr = None
     short: dict[int, float] = {}
     if at is None:
-        found = search.search(scores, breaks, shortest)
+        found = search.search(scores, breaks, allowed)
         dates = found.dates
         if solution.estimator.is_fixed_effects and len(names) == len(problem.slopes):  # as xtbreak
-            ssr, dates = _by_least_squares(solution, breaks, shortest)
-        ranges = search.ranges(scores, dates, shortest)
-        if ranges.min() == shortest or ranges.max() == len(problem.times) - shortest:
+            ssr, dates = _by_least_squares(solution, breaks, allowed)
+        ranges = search.ranges(scores, dates, allowed)
+        if np.isin(np.flatnonzero(allowed[0] & allowed[:, -1])[[0, -1]], ranges).any():
             notes.add(
                 "A range reaches the first or last date that was tried, so may go on beyond it."
             )
@@ -114,62 +115,55 @@ def _tested_terms(solution: Solution, terms: str | Sequence[str] | None, notes: 
     return names
 
 
-def _shortest_regime(periods: int, breaks: int, trim: float) -> int:
+def _allowed_regimes(observed: BoolArray, terms: int, breaks: int, trim: float) -> BoolArray:
+    """(T + 1, T + 1): whether a regime may run from one date to just before another."""
+    periods = observed.shape[1]
     if periods < _FEWEST_PERIODS:
         raise DcpanelError(
             f"A search needs {_FEWEST_PERIODS} periods, and the fit has {periods}. Name the date "
             "with at=."
         )
     shortest = max(int(trim * periods + 1e-9), 2)
-    if shortest * (breaks + 1) > periods:
+    # A date near the end of most entities' rows would describe only the few others.
+    before = search.running_sums(observed.astype(int))
+    kept = (np.minimum(before, before[:, -1:] - before) >= min(terms + 1 + _SPARE, shortest)).sum(
+        axis=0
+    )
+    places = np.arange(periods + 1)
+    is_edge = (kept >= _MOST * kept.max()) | (places % periods == 0)
+    allowed = (places - places[:, None] >= shortest) & is_edge & is_edge[:, None]
+    if breaks >= periods or search.best_partition(np.where(allowed, 0, -np.inf), breaks)[0] < 0:
         raise DcpanelError(
-            f"{breaks + 1} regimes of at least {shortest} periods do not fit into {periods:,}. "
-            "Lower breaks or trim."
+            f"{breaks + 1} regimes of at least {shortest} periods do not fit into the {periods:,}, "
+            "with most entities on both sides of each date. Lower breaks or trim."
         )
-    return shortest
+    return allowed
 
 
-def _by_least_squares(solution: Solution, breaks: int, shortest: int) -> tuple[float, IntArray]:
+def _by_least_squares(
+    solution: Solution, breaks: int, allowed: BoolArray
+) -> tuple[float, IntArray]:
     design = solution.design
     x, y = design.centered()
-    return by_least_squares(stack(x.values, y.values), design.observed, breaks, shortest)
+    return by_least_squares(stack(x.values, y.values), design.observed, breaks, allowed)
 
 
-def _places(at: Any, times: pd.Index, notes: Notes) -> IntArray:
+def _places(at: Any, problem: Problem, notes: Notes) -> IntArray:
     """The first period on or after each date."""
-    places = []
+    places, times = [], problem.times
     for date in at if isinstance(at, list | tuple | pd.Index | np.ndarray) else [at]:
-        try:
-            place, is_exact = _place(date, times)
-        except (KeyError, TypeError, ValueError):
-            place, is_exact = 0, True
-        if not 0 < place < len(times):
+        from_start, to_end = (s[problem.periods] for s in problem.grid.calendar.sides(date, "at"))
+        if not (place := int(from_start.argmax())):
             raise DcpanelError(
                 f"at={date!r} must be the first period of a new regime. Give one well inside "
                 f"the sample, which runs from {show(times[0])} to {show(times[-1])}."
             )
-        if not is_exact:
+        if not to_end[place]:
             notes.add(f"The first period from {show(date)} on is {show(times[place])}.")
         places.append(place)
     if not places:
         raise DcpanelError("at names no date. Give one, or remove it to search.")
     return np.unique(places)
-
-
-def _place(date: Any, times: pd.Index) -> tuple[int, bool]:
-    if isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
-        if isinstance(date, str | int | np.integer):  # such as a quarter, or a year
-            date = pd.Period(str(date))
-        date = date.start_time if isinstance(date, pd.Period) else pd.Timestamp(date)
-        if isinstance(times, pd.PeriodIndex):
-            date = date.to_period(times.freq)
-        elif times.tz is not None and date.tz is None:
-            date = date.tz_localize(times.tz)
-    elif not pd.api.types.is_numeric_dtype(times):
-        return list(times).index(date), True
-    else:
-        date = float(date)
-    return int((times < date).sum()), bool((times == date).any())
 
 
 def _short_regimes(model: Linear, dates: IntArray) -> dict[int, float]:

@@ -67,7 +67,8 @@ class Spectra:
         chances[:, 0] *= _FLAT / (1 - _FLAT) * (len(self._precisions) - 1)
         chances /= chances.sum(axis=1, keepdims=True)
         implied = cross(weights**2, 1 / self._precisions[None]) * (squares / spare)[:, None]
-        likely = np.argsort(-chances)[:, : (chances > _UNLIKELY).sum(axis=1).max()]
+        chances[chances < _UNLIKELY] = 0.0
+        likely = np.argsort(-chances)[:, : np.count_nonzero(chances, axis=1).max()]
         implied = np.take_along_axis(implied, likely[:, None], axis=2)
         found = _as_student(implied, np.take_along_axis(chances, likely, axis=1), spare)
         return found, 1 / self._precisions[likely[:, 0]]
@@ -90,6 +91,7 @@ def _quantiles(sizes: FloatArray, chances: FloatArray, levels: FloatArray) -> Fl
     normal, tails = critical(np.inf, levels)[:, None, None], (1 - levels[:, None, None]) / 2
     # The tail falls ever more slowly, so from below Newton's steps never overshoot.
     widths = normal / cross(1 / sizes, chances[:, None])[..., 0]  # by Jensen's inequality
+    is_moving = np.ones(widths.shape, bool)
     for _ in range(_MOST_STEPS):
         ratios = widths[..., None] / sizes
         excess = cross(special.ndtr(-ratios), chances[:, None])[..., 0] - tails
@@ -97,8 +99,9 @@ def _quantiles(sizes: FloatArray, chances: FloatArray, levels: FloatArray) -> Fl
             ..., 0
         ]
         steps = excess * np.sqrt(2 * np.pi) / density
-        widths = widths + steps
-        if (steps < _SETTLED * widths).all():
+        widths = widths + steps * is_moving
+        is_moving &= steps >= _SETTLED * widths
+        if not is_moving.any():
             break
     return widths
 

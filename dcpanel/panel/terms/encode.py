@@ -32,6 +32,8 @@ class Encoded:
     name: str
     term: Term
     values: FloatArray  # (N, calendar), NaN where missing; (calendar,) once known to be common
+    # For each category that this column has at its base level, the column's other variables.
+    beside_a_base: tuple[tuple[Variable, ...], ...] = ()
 
 
 def encode(
@@ -66,7 +68,7 @@ def _through_formulaic(
     """formulaic codes the terms under made-up names, which are then changed back to labels."""
     names = {variable: f"_dc{number}_" for number, variable in enumerate(values)}
     factors = dict(names)
-    context, present = {}, {}
+    context, present, bases = {}, {}, {}
     frame = pd.DataFrame(index=pd.RangeIndex(sample.size))
     for variable, value in values.items():
         name = names[variable]
@@ -75,6 +77,10 @@ def _through_formulaic(
             frame[name], present[variable] = _categorical(variable, value, evaluator, sample)
             context[f"{name}contrasts"] = value.contrasts
             factors[variable] = f"C({name}, {name}contrasts)"
+            base = (
+                value.named_base if value.named_base is not None else frame[name].cat.categories[0]
+            )
+            bases[variable] = f"{factors[variable]}[{base}]"
         elif isinstance(value, Numbers) and None in value.columns:
             frame[name] = value.columns[None].ravel()
         else:
@@ -96,7 +102,10 @@ def _through_formulaic(
             for variable in term.variables:
                 label = label.replace(factors[variable], variable.label)
             grid = matrix[column].to_numpy(float).reshape(sample.shape)
-            encoded.append(Encoded(label, term, np.where(known, grid, np.nan)))
+            inside = [variable for variable in term.variables if names[variable] in column]
+            at_base = [v for v in inside if v in bases and bases[v] in column]
+            others = tuple(tuple(v for v in inside if v != based) for based in at_base)
+            encoded.append(Encoded(label, term, np.where(known, grid, np.nan), others))
     return encoded
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 from dcpanel.errors import DataError
 from dcpanel.formula.formulaic_api import unwrap
 from dcpanel.formula.spec import Call, Variable
-from dcpanel.panel.grid import Grid
+from dcpanel.panel.grid import Grid, factorize
 from dcpanel.panel.spatial import SpatialWeights
 from dcpanel.panel.terms.functions import Categories
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
@@ -37,6 +37,13 @@ class Learned:
     across_rows: dict[Call, str] = field(default_factory=dict)
     weights: SpatialWeights | None = None
     trusted: bool = True  # false if the formula comes from a file, and so may not run any Python
+
+    @property
+    def from_other_rows(self) -> list[Call]:
+        """The calls, such as `scale(x)`, whose value in a row depends on the others."""
+        return [
+            call for call, state in self.transforms.items() if state or call in self.across_rows
+        ]
 
     def copy(self) -> Learned:
         """One that can learn more without changing this one."""
@@ -69,6 +76,12 @@ class Labels:
     @property
     def present(self) -> BoolArray:
         return self.codes >= 0
+
+    @property
+    def named_base(self) -> Any:
+        """The level that the formula makes the base, if it names one."""
+        base = getattr(self.contrasts, "base", getattr(self.contrasts, "reference", None))
+        return base if pd.api.types.is_scalar(base) and base in self.levels else None
 
 
 @dataclass(frozen=True)
@@ -163,7 +176,7 @@ def all_finite(columns: dict[object, FloatArray]) -> BoolArray:
 
 
 def _factorize(series: pd.Series) -> tuple[IntArray, pd.Index]:
-    codes, levels = pd.factorize(series, sort=True)
+    codes, levels = factorize(series)
     if levels.dtype.kind == "f" and (levels == np.round(levels)).all():
         levels = levels.astype("int64")
     return codes, levels
