@@ -46,22 +46,26 @@ def measure(call):
 
 
 def cases(folder):
-    for megabytes in (20, 200):
+    for megabytes in (20,) if sys.argv[1:] else (20, 200):
         frame, clean, local = make_panel(megabytes), folder / "clean.csv", folder / "local.csv"
         frame.to_csv(clean, index=False)
         with local.open("w") as file:
             file.write("Firms by week\n\n")
             frame.to_csv(file, index=False, sep=";", decimal=",", date_format="%d.%m.%Y")
         size = f"{clean.stat().st_size / 1e6:.0f} MB"
-        yield f"{size}, clean", clean, ""
+        yield f"{size}, clean", clean, "parse_dates=['week']"
         joined = folder / "joined.csv"
         frame.iloc[: len(frame) // 2].to_csv(joined, index=False)
         frame.iloc[len(frame) // 2 :].to_csv(joined, index=False, mode="a")
-        yield f"{size}, with the header repeated", joined, f"skiprows=[{len(frame) // 2 + 1}]"
+        yield (
+            f"{size}, with the header repeated",
+            joined,
+            f"skiprows=[{len(frame) // 2 + 1}], parse_dates=['week']",
+        )
         yield (
             f"{size}, title, semicolons, commas, day first",
             local,
-            "sep=';', decimal=',', skiprows=2",
+            "sep=';', decimal=',', skiprows=2, parse_dates=['week'], dayfirst=True",
         )
 
 

@@ -35,6 +35,7 @@ def fit(
     cce_averages: str | Sequence[str] | None = None,
     jackknife: bool | None = None,
     spatial_weights: Any = None,
+    aggregates: bool = False,
     **options: Any,
 ) -> FitResults:
     """Estimate a panel model with latent common factors.
@@ -97,6 +98,8 @@ def fit(
     spatial_weights
         Makes `W.x` the neighbours' weighted `x`: a labelled frame or file, an array, a sparse
         matrix or a libpysal object.
+    aggregates
+        Keep entities such as "World" and "Total". By default they are left out.
     **options
         AMG only: `common_process` is "regressor" (the default) or "subtract". PMG only:
         `long_run_terms`, such as `"x + w"`, names the terms that share a long run. By default
@@ -140,7 +143,7 @@ def fit(
     if cce_averages is not None and not isinstance(cce_averages, str | tuple):
         cce_averages = listed(cce_averages)  # an iterator could be neither saved nor used again
     options |= {"cce_averages": cce_averages, "jackknife": jackknife}
-    options |= {"cluster": cluster, "bias_correction": bias_correction}
+    options |= {"cluster": cluster, "bias_correction": bias_correction, "aggregates": aggregates}
     scope = caller_scope()
     recipe = Recipe(formula, estimator, options, entity, time, freq, subset, spatial_weights, scope)
     recipe.check()

@@ -19,6 +19,7 @@ from dcpanel.estimators.table import ESTIMATORS, make_method, refuse_unknown
 from dcpanel.formula.parser import SET_OPTIONS, parse_formula, parse_terms
 from dcpanel.formula.spec import ModelFormula
 from dcpanel.formula.update import updated_formula
+from dcpanel.panel.aggregates import without_aggregates
 from dcpanel.panel.grid import Panel
 from dcpanel.panel.model_data import ModelData, needed_terms
 from dcpanel.panel.spatial import read_spatial_weights
@@ -91,6 +92,8 @@ class Recipe:
     def estimate(self, evaluator: Evaluator, rows: BoolArray | None) -> Solution:
         """The whole fit, from the formula's variables and the rows of the subset."""
         method = make_method(self.estimator, self.options)
+        if not method.aggregates:
+            rows = without_aggregates(evaluator.panel, rows, evaluator.notes)
         absorbs, time_effects = method.estimator.absorbs, bool(method.time_effects)
         entity_effects = method.estimator.effects == FIXED
         evaluated = ModelData(self.parsed, evaluator, rows, absorbs, time_effects, entity_effects)

@@ -53,6 +53,12 @@ MOST_CANDIDATES = 10_000  # for a partner when all are paired, which then takes 
 
 MATERIAL = 0.05  # of a slope; by judgement, a smaller difference changes no conclusion
 
+# Timing, by judgement. A term's lag or lead must pass all three limits.
+
+CLEARLY_OFF = 4.0  # standard errors
+FAR_MORE = 4.0  # times what the term itself explains
+MUCH = 0.1  # of the variance of the mean residual
+
 # Dynamics
 
 EXPLOSIVE = 0.1  # of the entities; ten times the level of each one's test

@@ -27,9 +27,9 @@ def pooling(solution: Solution) -> Iterator[Check]:
     """Is a pooled slope the entities' mean slope? It favours those whose regressor varies more."""
     problem, mean_group = solution.problem, solution.estimator.with_own_slopes
     terms = [name for name in solution.common if name in problem.own_names]
-    # The own slopes of a dynamic model would be biased, where interactive effects' are corrected.
+    # A pooled slope's bias is corrected, and that of each entity's own would go with its variance.
     is_corrected = solution.corrections is not None and LagStructure(problem).past_of_outcome
-    if not (terms and mean_group) or is_corrected:
+    if not (terms and mean_group) or is_corrected or solution.is_corrected:
         return
     is_long = _is_long(solution)
     if is_long.mean() < limits.MOST_KEPT:

@@ -41,6 +41,8 @@ def sector_factors(solution: Solution, has_large_factors: bool) -> Iterator[Chec
         return  # these cannot be refitted with instruments
     if not at_risk(solution) or size < limits.FEWEST_ENTITIES or not _to_pair_by(solution).any():
         return
+    if solution.is_corrected:  # a refit with instruments is not, and that alone would move it
+        solution = refit(solution, jackknife=False)
     traits = _traits(solution)
     likeness, column = _signs(solution, traits)
     have_like_errors = abs(likeness) > limits.CLEAR_OF_ZERO

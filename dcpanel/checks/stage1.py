@@ -14,6 +14,7 @@ from dcpanel.checks.pooling import entity_effects, pooling
 from dcpanel.checks.sectors import sector_factors
 from dcpanel.checks.short_panel import short_panel_bias
 from dcpanel.checks.standard_errors import is_stated, of_the_errors
+from dcpanel.checks.timing import timing
 from dcpanel.checks.verdict import Check, Verdict
 from dcpanel.engine.covariance.standard_errors import MEAN_GROUP
 from dcpanel.estimators.interactive import UNSETTLED
@@ -50,7 +51,7 @@ def _few_periods(solution: Solution) -> Iterator[Check]:
 
 
 # Those that are about the estimates, and not their standard errors.
-OF_THE_ESTIMATES = (instruments, _factors, _dominance, stability, _few_periods)
+OF_THE_ESTIMATES = (instruments, _factors, _dominance, stability, _few_periods, timing)
 
 
 def verdict_of(solution: Solution) -> Verdict:

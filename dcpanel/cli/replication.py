@@ -94,7 +94,9 @@ class Replication:
             )
         markets = self.inputs["markets"].rename(columns=_MARKETS)
         markets = align_market(markets, panel.week, returns=["SMKT", "BMKT", "GMKT"])
-        factors = align_factors(self.inputs["factors"].rename(columns=_FACTORS), panel.week)
+        factors = align_factors(
+            self.inputs["factors"].rename(columns=_FACTORS), panel.week, look_ahead=True
+        )
         panel = panel.join(markets, on="week").join(factors, on="week")
         return panel.join(crypto_assets()[GROUPINGS], on="asset")
 

@@ -163,7 +163,7 @@ class _Law:
         """The states' response (n, S, S, periods) to their own shocks, under `params` (n, K, M)."""
         step, roots = self.steps(params)
         step /= np.maximum(roots, 1)[:, None, None]
-        powers = np.broadcast_to(np.eye(step.shape[1]), step.shape)[:, None]
+        powers: FloatArray = np.broadcast_to(np.eye(step.shape[1]), step.shape)[:, None]
         while powers.shape[1] < periods:
             powers = stack(powers, powers @ step[:, None])
             step = np.linalg.matrix_power(step, 2)

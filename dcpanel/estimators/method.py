@@ -20,7 +20,7 @@ DEFACTORED, AVERAGES, PROCESS, INTERACTIVE = "defactored", "averages", "process"
 # The entities' intercepts.
 FIXED, RANDOM, NONE = "fixed", "random", "none"
 
-_FOR_ALL = ("preset", "vcov", "time_effects", "unidentified")
+_FOR_ALL = ("preset", "vcov", "time_effects", "unidentified", "aggregates")
 
 
 @dataclass(frozen=True)
@@ -92,6 +92,7 @@ class Method:
     unidentified: str = option(
         "omit", "how a mean treats a coefficient that an entity cannot identify", ("omit", "zero")
     )
+    aggregates: bool = option(False, "keep entities such as World and Total", (False, True))
     iv: str = option("2sls", "2sls has far more bias from many instruments", ("2sls", "fuller"))
     jackknife: bool | None = option(
         None,

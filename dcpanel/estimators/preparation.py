@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from dataclasses import replace
 
@@ -27,22 +26,6 @@ from dcpanel.support.wording import arg, counted, listing
 # A factor that is only noise still takes one entity's worth of the instruments, or one period's.
 # So spare factors may number a quarter of either.
 _SERIES_PER_FACTOR = 4
-_MOST_COUNTRIES = 300  # with the aggregates, the World Bank lists 266
-_AGGREGATE = re.compile(
-    r"World|Arab World|Euro area.*|European Union.*|OECD members|(IDA|IBRD) .*|.*[Ss]mall states"
-    r"|.*\((excluding high income|IDA & IBRD.*|HIPC)\)|.*-demographic dividend|Low & middle income"
-    r"|Least developed countries.*|Fragile and conflict.*|Central Europe and the Baltics"
-)
-# These can be a panel's own entities, so they are named only beside one of the above.
-_REGION = re.compile(
-    r"(High|Low|(Lower |Upper )?[Mm]iddle) income|North America|South Asia|Sub-Saharan Africa"
-    r"|.* & (Pacific|Central Asia|Caribbean|North Africa)|Africa (Eastern|Western) and .*"
-)
-_AGGREGATE_CODE = re.compile(
-    "AFE|AFW|ARB|CEB|CSS|EAP|EAR|EAS|ECA|ECS|EMU|EUU|FCS|HIC|HPC|IBD|IBT|IDA|IDB|IDX|LAC|LCN|LDC"
-    "|LIC|LMC|LMY|LTE|MEA|MIC|MNA|NAC|OED|OSS|PRE|PSS|PST|SAS|SSA|SSF|SST|TEA|TEC|TLA|TMN|TSA|TSS"
-    "|UMC|WLD"
-)
 
 
 def check_formula(method: Method, formula: ModelFormula) -> None:
@@ -95,7 +78,6 @@ def prepare(method: Method, data: ModelData) -> tuple[Problem, Defactoring]:
         if not data.sample.require_periods(uses, bool(method.jackknife)):
             break
     report_calendar(data)
-    report_aggregates(data)
     data.sample.report()
     check_factors(problem, defactoring, data.notes)
     check_feedback(problem, data.notes, method.preset == PAPER)
@@ -239,21 +221,4 @@ def report_calendar(data: ModelData) -> None:
     if weekdays := calendar.weekday_report(data.panel.exists, data.panel.grid.entities):
         data.notes.warn(
             weekdays, "Drop those days' rows from the data, or fit the two groups separately."
-        )
-
-
-def report_aggregates(data: ModelData) -> None:
-    """The World Bank's files list regions and income groups among the countries."""
-    entities = data.panel.grid.entities[data.sample.cells.any(axis=1)]
-    if entities.dtype.kind != "O" or len(entities) > _MOST_COUNTRIES:
-        return
-    sure = [name for name in entities if _AGGREGATE.fullmatch(str(name))]
-    if not {"USA", "DEU", "JPN", "CHN", "IND"}.isdisjoint(entities):  # ARB and WLD are coins too
-        sure += [name for name in entities if _AGGREGATE_CODE.fullmatch(str(name))]
-    regions = [name for name in entities if _REGION.fullmatch(str(name))]
-    if sure and len(sure) + len(regions) < len(entities):
-        data.notes.warn(
-            f"The entities include aggregates beside countries: {listing([*sure, *regions])}. "
-            "Their members then count twice.",
-            "Leave them out with subset.",
         )

@@ -12,10 +12,11 @@ import string
 import zipfile
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
-from dcpanel.errors import DataError
+from dcpanel.errors import DataError, require
 from dcpanel.io.dates import is_period, looks_like_date
 from dcpanel.io.formats import chosen
 from dcpanel.support.findings import Notes
@@ -57,6 +58,11 @@ def _grammar(decimal: str, group: str) -> re.Pattern[str]:
 
 
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+_GROUPED = {
+    mark: re.compile(rf"-?[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+(?:[{mark}]\d*)?")
+    for mark, group in (".,", ",.")
+}
+BOUND = re.compile(r"[<>]=?\s?[\d.,]+")
 _PLAIN = {mark: re.compile(rf"-?\d+(?:[{mark}]\d*)?(?:[eE][-+]?\d{{1,3}})?") for mark in ".,"}
 # Statistical offices' flags, such as e for estimated. Letters that could be units are not flags.
 _FLAGGED = re.compile(
@@ -72,7 +78,7 @@ def looks_like_number(text: str) -> bool:
 
 def is_plain_number(text: str, decimal: str) -> bool:
     """Whether any compiled parser would read `text` as this module does."""
-    return _PLAIN[decimal].fullmatch(text) is not None
+    return bool(_PLAIN[decimal].fullmatch(text) or _GROUPED[decimal].fullmatch(text))
 
 
 def split_flag(text: str) -> tuple[str, str]:
@@ -118,11 +124,16 @@ def as_text(cell: Cell) -> str:
     return cell if isinstance(cell, str) else str(cell).removesuffix(".0")
 
 
+@lru_cache(maxsize=1 << 13)  # the search for the layout asks many times
 def is_value(cell: Cell) -> bool:
     """Whether `cell` is a number or a date, as opposed to a name or a remark."""
     if not isinstance(cell, str):
         return True
-    return looks_like_number(split_flag(cell)[0]) or looks_like_date(cell)
+    return (
+        looks_like_number(split_flag(cell)[0])
+        or looks_like_date(cell)
+        or bool(BOUND.fullmatch(cell))
+    )
 
 
 def text_rows(content: bytes, delimiter: str | None, first_line: int = 1) -> tuple[list[Row], str]:
@@ -162,6 +173,12 @@ def sheet_rows(path: Path, sheet: str | int | None, notes: Notes) -> list[Row]:
 
     def read(name: str) -> list[Row]:
         grid = workbook.get_sheet_by_name(name, **options).to_python(skip_empty_area=False)
+        if sum(datetime.time(0) in row for row in grid[:SEARCHED]) > 1 and zipfile.is_zipfile(path):
+            # This is what calamine makes of dates before 1900.
+            book = require("openpyxl", "Reading such dates").load_workbook(
+                io.BytesIO(path.read_bytes()), data_only=True
+            )
+            grid = [["" if cell is None else cell for cell in row] for row in book[name].values]
         return _filled((line, list(map(_plain, cells))) for line, cells in enumerate(grid, 1))
 
     if sheet is not None:

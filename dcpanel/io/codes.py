@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 
 import numpy as np
 import pandas as pd
 
+from dcpanel.errors import DataError
 from dcpanel.io.cells import TOTAL
 from dcpanel.io.columns import DATE_PARTS, ID_NAME, Conventions, stands_apart
 from dcpanel.io.dates import MONTH_NUMBERS, date_code, decode_dates, names_a_time
-from dcpanel.io.steps import AS_MONTHS, may_count_quarters
+from dcpanel.io.steps import may_count_quarters
+from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Notes
 from dcpanel.support.wording import arg, counted, in_words, listing
 
@@ -25,12 +28,17 @@ _EPOCH_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns"
 _EPOCH_NAME = re.compile(r"(?i).*(time(stamp)?|unix|epoch).*|ts")
 _UNIT_NAME = re.compile(r"(?i)firm|company|bank|fund|county|person|household|hh\w*|\w*id")
 _TIME_NAME = re.compile(r"(?i)f?year|yr|t|time|date|wave")
-_GAP_CODES = [9999, 99999, 999999, 999.9, 999.99, 9999.9, 9999.99]
-_GAP_CODES += [-code for code in (99, 99.9, 99.99, 999, *_GAP_CODES)]
+# Codes for a gap repeat one digit. Those that are nines may end in another.
+_REPEATED = {float(digit * count) for digit in "6789" for count in range(2, 8)}
+_NINES = {float("9" * count + rest) for count in range(2, 8) for rest in ("", ".9", ".99")}
+_GAP_CODES = np.array(
+    [sign * code for code in _REPEATED | _NINES | {97, 98, 998} for sign in (1, -1)]
+)
+_FAR = 2  # times the range of a column's other values
 
 
 def with_dates(
-    frame: pd.DataFrame, given: Conventions, notes: Notes, from_1904: bool
+    frame: pd.DataFrame, given: Conventions, notes: Notes, from_1904: bool, may_count_seconds: bool
 ) -> pd.DataFrame:
     """Make dates of codes such as 202001, and of Year and Month columns."""
     had_dates = any(dtype.kind == "M" for dtype in frame.dtypes)
@@ -42,67 +50,104 @@ def with_dates(
         if is_number and (is_time or _begins_as_time(name)):
             dates = _decoded(column, notes, from_1904)
         is_named = names_a_time(name) or bool(_EPOCH_NAME.fullmatch(str(name)))
-        if dates is None and not had_dates and (is_time or is_named):
+        if dates is None and may_count_seconds and not had_dates and (is_time or is_named):
             dates = _from_epoch(column, is_named, notes)
         if dates is not None:
             frame[name] = dates
     dated = [name for name, dtype in frame.dtypes.items() if dtype.kind == "M"]
     for name in dated:
-        _check_months(frame[name], notes)
+        frame[name] = _unless_quarters(frame[name], notes)
     return frame if dated else _join_date_parts(frame, given, notes)
 
 
-def _check_months(column: pd.Series, notes: Notes) -> None:
+def _unless_quarters(column: pd.Series, notes: Notes) -> pd.Series:
     """2020-03 and 202003 can also be the third quarter or the third week."""
     name, dates = str(column.name), pd.Index(column.dropna().unique())
-    remedy = f"If so, pass {arg(text=[name])}, and write them as in 2020Q1, 2020H1 or 2020w1."
-    is_named = name.lower() in ("quarter", "week") and (dates.day == 1).all() and 2 in dates.month
-    if may_count_quarters(dates):
-        notes.warn(f"The values of {name!r} {AS_MONTHS}", remedy)
-    elif is_named and dates.shift(1, "MS").isin(dates).any():
-        notes.warn(f"{name!r} is read as months, but may count {name.lower()}s.", remedy)
-
-
-def warn_of_gap_codes(frame: pd.DataFrame, notes: Notes) -> None:
-    """A code such as -999 shows by recurring, far beyond all the column's other values."""
-    found: dict[float, list[object]] = {}
-    for name, column in frame.items():
-        if not isinstance(column.dtype, np.dtype) or column.dtype.kind not in "if" or column.empty:
-            continue
-        values = column.to_numpy()
-        ends = {round(float(np.fmin.reduce(values)), 2), round(float(np.fmax.reduce(values)), 2)}
-        if ends.isdisjoint(_GAP_CODES) or ID_NAME.fullmatch(str(name)):
-            continue
-        rounded = np.round(values.astype(float), 2)
-        rest = rounded[~np.isin(rounded, _GAP_CODES) & np.isfinite(rounded)]
-        for code in _GAP_CODES:
-            if (rounded == code).sum() > 1 and stands_apart(code, rest):
-                found.setdefault(code, []).append(name)
-    if found:
-        names = dict.fromkeys(name for names in found.values() for name in names)
-        notes.warn(
-            f"{listing(found)} recurs in {listing(names)}, far from the other values. It looks "
-            "like a code for a missing value, and is read as a number.",
-            f"If it is one, pass {arg(missing=[str(code) for code in found])}.",
-        )
-
-
-def without_total(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame:
-    """Leave out a row named Total if it sums the others. It could be a firm of that name."""
-    first = frame.iloc[:, 0]
-    labels = first.unique() if first.dtype.kind == "O" else []
-    if not (names := [label for label in labels if TOTAL.fullmatch(str(label))]):
-        return frame
-    is_total = first.isin(names)
-    numbers = frame.select_dtypes("number")
-    sums = numbers[~is_total].sum()
-    if is_total.sum() == 1 and np.isclose(numbers[is_total], sums, rtol=0.01).sum() > len(sums) / 2:
-        notes.warn(f"The row {names[0]!r} is left out, as it is the sum of the others.")
-        return frame[~is_total].reset_index(drop=True)
-    notes.add(f"{names[0]!r} in {first.name!r} is kept.")
-    notes.warn(
-        f"The row {names[0]!r} is read as one more {first.name}.", "If it is an aggregate, drop it."
+    is_numbered = (
+        (dates.day == 1).all() and 2 in dates.month and dates.shift(1, "MS").isin(dates).any()
     )
+    if is_numbered and dates.month.max() <= 4 and re.search("(?i)quarter|qtr", name):
+        notes.add(f"The numbers after the years in {name!r} are read as quarters.")
+        return column.map({date: date.replace(month=3 * date.month - 2) for date in dates}).astype(
+            column.dtype
+        )
+    may_count = may_count_quarters(dates) and "month" not in name.lower()
+    if may_count or (is_numbered and name.lower() in ("quarter", "week")):
+        raise DataError(
+            f"The values of {name!r} could be months, or count quarters, half-years or weeks. Pass "
+            f"{arg(text=[name])}. If they are not months, write them as in 2020Q1 or 2020w1."
+        )
+    return column
+
+
+def without_gap_codes(frame: pd.DataFrame, given: Conventions, notes: Notes) -> pd.DataFrame:
+    """A value such as -999 is a code if it lies far outside its column.
+
+    That is sure if it recurs in the file, and is negative or stands among whole numbers.
+    """
+    found = {
+        name: codes
+        for name, column in frame.select_dtypes("number").items()
+        if not (name in given.by_column or ID_NAME.fullmatch(str(name)))
+        and (codes := _far_codes(column.to_numpy(float, na_value=np.nan)))
+    }
+    times: Counter[float] = sum(found.values(), Counter())
+    doubtful = {
+        name: [f"{code:.10g}" for code in codes]
+        for name, codes in found.items()
+        if any(times[code] == 1 or (code > 0 and (frame[name] % 1 > 0).any()) for code in codes)
+    }
+    if doubtful:
+        name, (code, *_) = next(iter(doubtful.items()))
+        raise DataError(
+            f"{code} lies far outside the other values of {name!r}, and may be a code for a "
+            f"missing value. If so, pass {arg(missing=doubtful)}. For a column in which it is a "
+            "real value, give an empty list."
+        )
+    for name, counts in found.items():
+        frame[name] = frame[name].mask(frame[name].astype(float).round(4).isin(counts))
+    if found:
+        notes.warn(
+            f"These codes lie far outside {listing(found)}, and are read as missing there: "
+            f"{listing(f'{code:.10g}' for code in sorted(times))}.",
+            f"To keep them in a column, pass {arg(missing={next(iter(found)): []})}.",
+        )
+    return frame
+
+
+def _far_codes(values: FloatArray) -> Counter[float]:
+    ends = np.round([np.fmin.reduce(values, initial=0), np.fmax.reduce(values, initial=0)], 4)
+    if not np.isin(ends, _GAP_CODES).any():
+        return Counter()
+    values = np.round(values[np.isfinite(values)], 4)  # single precision stores -99.99 inexactly
+    is_like = np.isin(values, _GAP_CODES)
+    rest, found = values[~is_like], Counter[float]()
+    for code, count in Counter(values[is_like].tolist()).items() if len(rest) > 1 else []:
+        is_far = max(code - rest.max(), rest.min() - code) > _FAR * np.ptp(np.r_[rest, 0])
+        # No return or level comes near to these, however much it varies.
+        is_classic = abs(code) in _NINES and not -99 <= code < 9999 and stands_apart(code, rest)
+        if (is_far and (count > 1 or (abs(code) in _NINES and code != 99))) or (
+            is_classic and count > 1
+        ):
+            found[code] = count
+    return found
+
+
+def without_totals(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame:
+    """Leave out the rows named Total if they sum the others, overall or in each period."""
+    numbers = frame.select_dtypes("number")
+    for name, column in frame.items():
+        labels = column.unique() if column.dtype.kind == "O" else []
+        if not (totals := [label for label in labels if TOTAL.fullmatch(str(label))]):
+            continue
+        is_total = column.isin(totals)
+        keys = [each for other, each in frame.items() if other != name and each.dtype.kind != "f"]
+        for key in (pd.Series(0, frame.index), *keys):
+            values = numbers.drop(columns=[key.name], errors="ignore")
+            sums = values[~is_total].groupby(key).sum().reindex(key[is_total])
+            if sums.size and np.isclose(values[is_total], sums, rtol=0.01).mean() > 0.5:
+                notes.add(f"{totals[0]!r} in {name!r} is left out, as it is the sum of the others.")
+                return frame[~is_total].reset_index(drop=True)
     return frame
 
 
@@ -152,12 +197,10 @@ def _decoded(column: pd.Series, notes: Notes, from_1904: bool) -> pd.Series | No
         return pd.Series(decode_dates(numbers, str(code)).array.take(places, allow_fill=True))
     shift = _DAYS_TO_1904 if from_1904 else 0
     days = column + shift
-    is_named = (names_a_time(name) or _begins_as_time(name)) and "date" in name.lower()
+    is_named = (names_a_time(name) or _begins_as_time(name)) and "time" not in name.lower()
     if scale == 1 and is_named and days.dropna().between(*_SERIAL_DAYS).all():
         example = _SERIAL_DAY_OF_2020 - shift
-        notes.warn(
-            f"{name!r} is read as spreadsheet day numbers, in which {example} is 2020-01-01."
-        )
+        notes.add(f"{name!r} is read as spreadsheet day numbers, in which {example} is 2020-01-01.")
         return pd.to_datetime(days, unit="D", origin="1899-12-30").dt.as_unit("us")
     return None
 

@@ -5,14 +5,22 @@ from __future__ import annotations
 import itertools
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DataError
-from dcpanel.io.cells import Cell, as_text, is_gap, looks_like_number, parse_number, split_flag
+from dcpanel.io.cells import (
+    BOUND,
+    Cell,
+    as_text,
+    is_gap,
+    looks_like_number,
+    parse_number,
+    split_flag,
+)
 from dcpanel.io.dates import frequency_of, is_period, looks_like_date, parse_dates, split_years
 from dcpanel.io.structure import Body
 from dcpanel.support.arrays import FloatArray
@@ -23,11 +31,12 @@ ID_NAME = re.compile(
     r"(?i)(.*[_ ])?(id|code|iso\w*|country|ticker|symbol|asset|entity|cusip|sedol|isin|gvkey"
     r"|permno|fips|zip|region|nace|isic)"
 )
+_CLASS_NAME = re.compile(r"(?i)industry|sector|class|categ|group|chapter|section|version|item")
 DATE_PARTS = ("year", "quarter", "month", "period", "day")
-_CENSORED = re.compile(r"[<>]=?\s?[\d.,]+")
 # No program writes a number as 007, 12345E10 or 1234567B, and a float holds only 15 digits.
 _CODE = re.compile(r"0\d+|\d{16,}|\d{2,}E\d+|\d{6,}[A-Z]")
 _SIGN = re.compile(r"[%KkMBT$€£¥(]")
+_GUARD = re.compile(r"^'(?=[-+=@])")  # which keeps a spreadsheet from taking text for a formula
 _INVISIBLE = {0xA0: " ", 0x202F: " ", 0x2009: " ", 0x200B: None, 0xFEFF: None, 0xAD: None}
 _SAMPLE = 200
 # Where a column mixes numbers and words, the share of numbers that brings a warning or an error.
@@ -46,7 +55,11 @@ class Conventions:
     dayfirst: bool | None
     missing: Collection[str]
     text: Collection[str]
+    by_column: Mapping[str, Collection[str]]  # further codes for a gap
     declared: Collection[str] = ()  # the file's own codes for a gap
+
+    def missing_in(self, name: str) -> list[str]:
+        return [*self.missing, *self.by_column.get(name, ())]
 
 
 class RawColumn:
@@ -83,20 +96,22 @@ class RawColumn:
     def numeric_share(self) -> float:
         return 1 - len(self.strays) / max(len(self.filled), 1)
 
-    def convert(self, file_marks: set[str], notes: Notes) -> pd.Series:
+    def convert(self, file_marks: set[str], notes: Notes, is_one_series: bool) -> pd.Series:
         if self.is_dates:
             self._sort(self.distinct, self.given.declared)
             texts = pd.Index([as_text(cell) for cell in self.filled])
-            self._check_frequency(texts, notes)
-            return self._spread(parse_dates(texts, self.name, self.given.dayfirst).array)
+            self._check_frequency(texts)
+            return self._spread(
+                parse_dates(texts, self.name, self.given.dayfirst, is_one_series).array
+            )
         if not self.readings:
             return self._text()
         if self.words and all(word.lower() in ("true", "false") for word in self.words):
             flags = self._spread([float(str(c).lower() == "true" or c == 1) for c in self.filled])
             return flags if flags.hasnans else flags.astype(bool)
-        if not self.strays:
+        if not (self.strays or self._are_codes()):
             return self._numbers(file_marks, notes)
-        if self.numeric_share >= _WARN_AT_SHARE:
+        if self.strays and self.numeric_share >= _WARN_AT_SHARE:
             fact, remedy = _on_strays([self])
             notes.warn(f"{fact} The column is kept as text.", remedy)
         return self._text()
@@ -105,7 +120,7 @@ class RawColumn:
         row = int(np.argmax(self.codes == self.cells.index(word)))
         return f"{word!r} (column {self.name!r}, line {self.line_of(row)})"
 
-    def _check_frequency(self, texts: pd.Index, notes: Notes) -> None:
+    def _check_frequency(self, texts: pd.Index) -> None:
         """Statistical offices put years, quarters and months under one another."""
         if len(texts) > _MOST_PERIODS:
             return
@@ -115,14 +130,11 @@ class RawColumn:
                 f"{kind} in {arg(rows=(self.line_of(rows[0]), self.line_of(rows[-1])))}"
                 for kind, rows in kinds.groupby(kinds, sort=False).groups.items()
             ]
-            fact = f"{self.name!r} has {in_words(spans)}."
-            if (kinds == "years").any():
-                raise DataError(f"{fact} Read one kind at a time.")
-            notes.warn(f"{fact} Each period becomes its first day.", "Read one kind at a time.")
+            raise DataError(f"{self.name!r} has {in_words(spans)}. Read one kind at a time.")
 
     def _sort(self, cells: list[Cell], codes: Collection[str] = ()) -> None:
         """Set apart the cells that are missing, and among the rest those that are text."""
-        given = {*self.given.missing, *codes}
+        given = {*self.given.missing_in(self.name), *codes}
         gaps = [as_text(cell) in given or is_gap(cell) for cell in cells]
         self.cells = cells
         self.is_gap = np.array(gaps, bool)
@@ -142,7 +154,7 @@ class RawColumn:
         unread = (
             w for w in self.words if w not in self.readings["."] and w not in self.readings[","]
         )
-        self.strays = [word for word in unread if not _CENSORED.fullmatch(word)]
+        self.strays = [word for word in unread if not BOUND.fullmatch(word)]
         parts = {word: split_flag(word) for word in self.strays}
         flags = {flag for _, flag in parts.values() if flag}
         # The same letter after every number is a unit, not a flag.
@@ -155,10 +167,10 @@ class RawColumn:
             self._read_numbers()
 
     def _numbers(self, file_marks: set[str], notes: Notes) -> pd.Series:
-        mark = self._decimal_mark(file_marks, notes)
+        mark = self._decimal_mark(file_marks)
         values = self.readings[mark]
         unread = [word for word in self.words if word not in values]
-        if others := [word for word in unread if not _CENSORED.fullmatch(word)]:
+        if others := [word for word in unread if not BOUND.fullmatch(word)]:
             raise DataError(
                 f"{self.where(others[0])} has a different decimal mark from {mark!r}. Correct it, "
                 f"or pass {arg(missing=others[:_MOST_LISTED])} to read it as missing."
@@ -184,29 +196,28 @@ class RawColumn:
         if plain.size and scaled.size:
             read += ", and 5 is 5"
             is_doubtful |= "%" in examples or scaled.min() > 100 * plain.max()
-        report = notes.warn if is_doubtful else notes.add
-        report(f"In {self.name!r}, {read}.", f"To keep such cells, pass {arg(text=[self.name])}.")
+        if is_doubtful:
+            raise DataError(
+                f"{self.name!r} mixes units: {read}. Correct the file, or pass "
+                f"{arg(text=[self.name])} and convert the column yourself."
+            )
+        notes.add(
+            f"In {self.name!r}, {read}.", f"To keep such cells, pass {arg(text=[self.name])}."
+        )
 
-    def _decimal_mark(self, file_marks: set[str], notes: Notes) -> str:
+    def _decimal_mark(self, file_marks: set[str]) -> str:
         points, commas = self.readings["."], self.readings[","]
         for marks in ({self.given.decimal} - {None}, self.marks, file_marks):
             if len(marks) == 1:
                 return str(next(iter(marks)))
         unclear = next((word for word in points if points[word] != commas.get(word)), None)
-        if unclear is None or (self.given.delimiter == "," and "," not in unclear):
+        if unclear is None or (self.given.delimiter == "," and not ("," in unclear and file_marks)):
             return "."
-        doubt = (
-            f"{self.where(unclear)} could be {points[unclear]:g} or "
-            f"{commas.get(unclear, 0):g}, and nothing in the file settles the decimal mark."
+        raise DataError(
+            f"{self.where(unclear)} could be {points[unclear]:g} or {commas.get(unclear, 0):g}, "
+            f"and nothing in the file settles the decimal mark. Set {arg(decimal='.')} or "
+            f"{arg(decimal=',')}."
         )
-        may_be_comma = self.given.delimiter != "," and "," in unclear
-        if self.given.delimiter == ";" or file_marks or may_be_comma:
-            raise DataError(f"{doubt} Set {arg(decimal='.')} or {arg(decimal=',')}.")
-        notes.warn(
-            f"{doubt} It is read as {points[unclear]:g}.",
-            f"If that is wrong, set {arg(decimal=',')}.",
-        )
-        return "."
 
     def _text(self) -> pd.Series:
         """The column as text. Among other codes, NA stays: it is Namibia, or North America."""
@@ -215,12 +226,28 @@ class RawColumn:
             self.flags = set()
         coded = ID_NAME.fullmatch(self.name) or any(map(str.isupper, self.words))
         kept = {"NA", "NAN", "NAT", "NONE"} if coded else {"None", "none"}
-        kept -= set(self.given.missing)
+        kept -= set(self.given.missing_in(self.name))
         self.gaps -= kept
         texts = [
-            np.nan if text in self.gaps else visible(text) for text in map(as_text, self.cells)
+            np.nan if text in self.gaps else _GUARD.sub("", visible(text))
+            for text in map(as_text, self.cells)
         ]
         return pd.Series(pd.Series(texts).array.take(self.codes), copy=False)
+
+    def _are_codes(self) -> bool:
+        """Whether 10.1 and 10.10 are two labels. As numbers they would become one."""
+        words = set(self.words)
+        pairs = [
+            word for word in words if re.fullmatch(r"\d+\.[1-9]", word) and f"{word}0" in words
+        ]
+        if not pairs or _CLASS_NAME.search(self.name):
+            return bool(pairs)
+        if len(words) < len(self.codes) / 2 and not self.given.decimal:
+            raise DataError(
+                f"{self.where(min(pairs))} stands beside '{min(pairs)}0'. If they are two codes, "
+                f"pass {arg(text=[self.name])}. If they are one number, set {arg(decimal='.')}."
+            )
+        return False
 
     def _are_dates(self, sample: list[str]) -> bool:
         mostly = sum(map(looks_like_date, sample)) > 0.5 * len(sample)
@@ -266,7 +293,8 @@ def convert_all(
     spoiled = [c for c in columns if c.strays and c.numeric_share >= _REFUSE_AT_SHARE]
     if spoiled:
         raise DataError(" ".join(_on_strays(spoiled)))
-    converted = {column.name: column.convert(marks, notes) for column in columns}
+    is_one_series = all(column.is_dates or column.readings for column in columns)
+    converted = {column.name: column.convert(marks, notes, is_one_series) for column in columns}
     if gaps := sorted({*gaps, *(mark for column in columns for mark in column.gaps)} - {""}):
         notes.add(f"These marks are read as missing: {listing(map(repr, gaps), _MOST_LISTED)}.")
     if flagged := [column for column in columns if column.flags]:
@@ -280,23 +308,24 @@ def as_numbers(
     values: FloatArray, name: str, mark: str, given: Conventions, notes: Notes
 ) -> pd.Series:
     """`values` without the codes for missing ones, and as integers if all are whole."""
-    codes = [parse_number(word, each) for word in given.missing for each in (mark, ".")]
+    codes = [parse_number(word, each) for word in given.missing_in(name) for each in (mark, ".")]
     declared = [
         parse_number(word, mark) or parse_number(word, ".") or parse_number(word, ",")
         for word in given.declared
     ]
     known = [code for code in (*codes, *declared) if code is not None]
-    if known and (coded := np.isin(values, known)).any():
-        # A code that only the file declares may be a real value.
-        for code in set(values[coded].tolist()) - set(codes):
-            is_everyday_number = 0 <= code < 999
-            if is_everyday_number or not stands_apart(code, values[~coded]):
-                notes.warn(
-                    f"{code:g} is read as missing in {name!r}, because a remark in the file says "
-                    "so, although it looks like a real value there.",
-                    "If it is a real value, delete that remark from the file.",
-                )
-        values = np.where(coded, np.nan, values)
+    for code in set(known) - set(codes):  # one that only the file declares may be a real value
+        is_real = code == 0 or not stands_apart(code, values[~np.isin(values, known)])
+        if name in given.by_column:
+            known = [each for each in known if each != code]
+        elif is_real and (values == code).any():
+            raise DataError(
+                f"The file says that {code:g} means missing, but in {name!r} it looks like a real "
+                f"value. Pass {arg(missing=[f'{code:g}'])}, or to keep it, "
+                f"{arg(missing={name: []})}."
+            )
+    if known:
+        values = np.where(np.isin(values, known), np.nan, values)
     top = values[:_SAMPLE]  # rules out most columns without a pass over all their values
     whole = (top == np.round(top)).all() and (values == np.round(values)).all()
     fits = whole and (np.abs(values) < 2**53).all()

@@ -73,7 +73,8 @@ _TIME_NAME = re.compile(
 YEAR = r"1\d{3}|2[01]\d\d"
 # A forecast, an estimate or a footnote. The World Bank writes 2013 [YR2013].
 _FLAG = re.compile(
-    r"(?i)(?<=\d)(?: \[\w+\]| \d/| ?\(?(?:[aefp]|est|proj|forecast|[*\N{DAGGER}¹²³]+)\.?\)?)$"
+    r"(?i)(?<=\d)(?: \[\w+\]| ?\([a-z. ]+\)| \d/"
+    r"| ?\(?(?:[aefp]|est|proj|forecast|[*\N{DAGGER}¹²³]+)\.?\)?)$"
 )
 
 
@@ -83,9 +84,10 @@ def looks_like_date(text: str) -> bool:
 
 def frequency_of(text: str) -> str | None:
     """The kind of period that `text` names, such as "quarters". None if it is not a date."""
-    match = _match_form(text)
-    if match is None:
-        return "days" if looks_like_date(text) else None
+    if not looks_like_date(text):
+        return None
+    if (match := _match_form(text)) is None:
+        return "days"
     return next(name for part, name in _FREQUENCIES.items() if part in match.groupdict())
 
 
@@ -93,13 +95,15 @@ def names_a_time(name: object) -> bool:
     return _TIME_NAME.fullmatch(str(name)) is not None
 
 
-def parse_dates(texts: pd.Index, name: object, dayfirst: bool | None = None) -> pd.DatetimeIndex:
+def parse_dates(
+    texts: pd.Index, name: object, dayfirst: bool | None = None, is_one_series: bool = False
+) -> pd.DatetimeIndex:
     """The dates that `texts` spell. Raises rather than guess."""
     words = texts.tolist()
     if all(map(_ISO.fullmatch, words)):
         return _checked(pd.to_datetime(texts, format="ISO8601", errors="coerce"), texts, name)
     if all(map(_ZONED.fullmatch, words)):
-        return _zoned(texts, name)
+        return _zoned(texts, name, is_one_series)
     matches = [_match_form(text) for text in words]
     if None in matches:
         raise _not_a_date(name, words[matches.index(None)])
@@ -271,7 +275,7 @@ def _unevenness(dates: pd.DatetimeIndex) -> float:
     return float(gaps.max() / gaps.min())
 
 
-def _zoned(texts: pd.Index, name: object) -> pd.DatetimeIndex:
+def _zoned(texts: pd.Index, name: object, is_one_series: bool = False) -> pd.DatetimeIndex:
     """Local clock times: in UTC, a close stamped at local midnight could change its day."""
     local = [re.sub(r"(?i) ?(z|[+-]\d\d(:?\d\d)?)$", "", text) for text in texts]
     dates = pd.to_datetime(local, format="ISO8601", errors="coerce")
@@ -280,7 +284,7 @@ def _zoned(texts: pd.Index, name: object) -> pd.DatetimeIndex:
     days = pd.DataFrame({"day": dates.normalize(), "offset": dates - instants.tz_localize(None)})
     overlap = dates.nunique() != instants.nunique()
     within_days = len(days.assign(time=dates).drop_duplicates()) > 2 * len(days.drop_duplicates())
-    return _checked(instants if overlap and within_days else dates, texts, name)
+    return _checked(instants if overlap and (within_days or is_one_series) else dates, texts, name)
 
 
 def _checked(dates: pd.DatetimeIndex, texts: pd.Index, name: object) -> pd.DatetimeIndex:

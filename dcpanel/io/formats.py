@@ -6,20 +6,16 @@
 from __future__ import annotations
 
 import bz2
-import codecs
 import contextlib
 import gzip
-import io
-import itertools
 import lzma
 import re
 import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path, PurePosixPath
-from typing import IO, BinaryIO
+from typing import IO
 
 from dcpanel.errors import DataError
 from dcpanel.support.findings import Notes
@@ -30,15 +26,8 @@ MAX_BINARY_BYTES = 8_000_000_000  # Stata and Parquet, once unpacked
 MAX_SHEET_CELLS = 50_000_000
 
 _FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Z]+)(\d+)["'][^>]*(?<!/)>""")
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_SAMPLE_BYTES = 2000  # searched for zero bytes, which mean UTF-16 or a binary file
-_OTHER_SCRIPTS = ["cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950"]
+_ERROR_CELL = re.compile(rb"<v>(#[A-Z/0]+[!?]?)</v>")
+_UNSAVED_FORMULA = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
 NOT_TEXT = "This is not a text table. Save it as CSV, Excel, Stata or Parquet."
 _ZIP = b"PK\x03\x04"
 _TAR_MARK = slice(257, 262)  # where a tar archive says "ustar"
@@ -77,21 +66,29 @@ def check_size(size: int, kind: str) -> None:
         )
 
 
-def check_workbook(path: Path) -> None:
+def check_workbook(path: Path, notes: Notes) -> None:
     """A small workbook can unpack to gigabytes, or span billions of cells with two values."""
     if not zipfile.is_zipfile(path):
         return  # the old format holds at most 65,536 rows by 256 columns
     with zipfile.ZipFile(path) as archive:
         check_size(sum(member.file_size for member in archive.infolist()), "Excel")
-        for member in archive.infolist():
-            # Reading also catches a member that is larger than it claims to be.
-            cells = [match.groups() for match in _FILLED_CELL.finditer(archive.read(member))]
+        # Reading also catches a member that is larger than it claims to be.
+        for content in map(archive.read, archive.infolist()):
+            cells = _FILLED_CELL.findall(content)
             rows = max((int(row) for _, row in cells), default=0)
             columns = max(map(_column_number, {letters for letters, _ in cells}), default=0)
             if rows * columns > MAX_SHEET_CELLS:
                 raise DataError(
                     f"A sheet spans {rows:,} rows by {columns:,} columns, over the "
                     f"limit of {MAX_SHEET_CELLS:,} cells. Delete stray cells, or save it as CSV."
+                )
+            # The library gives both of these as empty cells.
+            if errors := sorted({error.decode() for error in _ERROR_CELL.findall(content)}):
+                notes.add(f"The workbook's errors are read as missing: {listing(errors)}.")
+            if _UNSAVED_FORMULA.search(content):
+                notes.warn(
+                    "The workbook has formulas without a saved value, which are read as missing.",
+                    "Open it in a spreadsheet, and save it again.",
                 )
 
 
@@ -100,73 +97,24 @@ def _column_number(letters: bytes) -> int:
     return sum((letter - ord("A") + 1) * 26**k for k, letter in enumerate(reversed(letters)))
 
 
-def as_utf8(file: BinaryIO, encoding: str | None, notes: Notes) -> BinaryIO:
-    """`file` itself if it is UTF-8 already, so that a large one is never held in memory."""
-    if encoding in (None, "utf-8", "utf8") and _is_utf8(file):
-        return file
-    file.seek(0)
-    return io.BytesIO(_decode(file.read(), encoding, notes).encode())
+def as_utf8(content: bytes, encoding: str | None, notes: Notes) -> bytes:
+    import chardet
 
-
-def _is_utf8(file: BinaryIO) -> bool:
-    chunks = iter(partial(file.read, 1 << 20), b"")
-    start = file.read(_SAMPLE_BYTES)
-    try:
-        return 0 not in start and all(codecs.iterdecode(itertools.chain([start], chunks), "utf-8"))
-    except UnicodeError:
-        return False
-
-
-def _decode(content: bytes, encoding: str | None, notes: Notes) -> str:
-    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    start = content[:_SAMPLE_BYTES]
-    if marked is None and start.count(0) > len(start) / 4:
-        marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    if not (encoding or marked) and 0 in start:
+    era, size = chardet.EncodingEra.MODERN_WEB, len(content) + 1
+    found = encoding or chardet.detect(content, encoding_era=era, max_bytes=size)["encoding"]
+    if found is None:
         raise DataError(NOT_TEXT)
     try:
-        return content.decode(encoding or marked or "utf-8")
+        text = content.decode(found)
     except (UnicodeError, LookupError) as error:
-        if encoding or marked:
-            raise DataError(
-                f"The file is not {encoding or marked} text. Set {arg(encoding=...)}."
-            ) from error
-    return _decode_legacy(content, notes)
-
-
-def _decode_legacy(content: bytes, notes: Notes) -> str:
-    """Text that is not UTF-8, in the Windows code page that suits it best."""
-    from charset_normalizer import from_bytes
-
-    before, *after = content.decode(errors="replace").split("\ufffd")
-    if len(after) == 1 and not (before + after[0]).isascii():
-        line = before.count("\n") + 1
-        raise DataError(
-            f"The file is UTF-8, except for a stray byte in line {line}. Correct that line, or "
-            f"set {arg(encoding=...)}."
+        raise DataError(f"The file is not {found} text. Set {arg(encoding=...)}.") from error
+    if not (encoding or text.isascii() or found.lower().startswith("utf")):
+        word = next(word for word in text.split() if not word.isascii())[:40]
+        notes.warn(
+            f"The file is not UTF-8 and was read as {found}, giving {word!r}.",
+            f"If that looks wrong, set {arg(encoding=...)}.",
         )
-
-    # Scattered accents fit several code pages equally well, and the Western one is likeliest.
-    # Whole words of high bytes are another script, which a detector can tell.
-    runs = re.findall(rb"[\x80-\xff]+", content)
-    words = re.findall(rb"[\x80-\xff][\x40-\xff]*", content)
-    scattered = sum(map(len, runs)) <= 2 * len(runs)
-    match = None if scattered else from_bytes(b" ".join(words), cp_isolation=_OTHER_SCRIPTS).best()
-    guess = match.encoding if match else "cp1252"
-    try:
-        text = content.decode(guess)
-    except UnicodeError as error:
-        raise DataError(
-            f"The file's encoding is not recognised. Set {arg(encoding=...)}, or save the file as "
-            "UTF-8."
-        ) from error
-    word = re.search(r"\w{0,12}[^\0-\x7f]\w{0,12}", text)
-    example = word[0] if word else None
-    notes.warn(
-        f"The file is not UTF-8 and was read as {guess}, giving {example!r}.",
-        f"If that looks wrong, set {arg(encoding=...)}.",
-    )
-    return text
+    return content if found in ("ascii", "utf-8") else text.encode()
 
 
 def format_of(file: Path) -> str:

@@ -80,9 +80,9 @@ def is_names(cells: list[Cell]) -> bool:
 def has_periods(cells: list[Cell]) -> bool:
     """Whether a row names periods. Bare years could be data, so they must rise or fall."""
     labels = [as_text(cell) for cell in cells[1:]]
-    periods = [label for label in labels if is_period(label)]
-    if len(periods) < 2 or is_value(cells[0]) or any(is_value(x) for x in {*labels} - {*periods}):
+    if is_value(cells[0]) or any(is_value(each) and not is_period(each) for each in labels[::-1]):
         return False
+    periods = [label for label in labels if is_period(label)]
     once = list(dict.fromkeys(periods))  # they may come again under each of several measures
     is_ordered = not all(map(str.isdigit, once)) or sorted(once) in (once, once[::-1])
     return is_ordered and len(once) > 1 and periods == once * (len(periods) // len(once))

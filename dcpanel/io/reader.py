@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import difflib
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
@@ -13,12 +14,12 @@ import pandas as pd
 from dcpanel.errors import DataError, DcpanelError
 from dcpanel.io.bulk import read_in_bulk
 from dcpanel.io.cells import counts_from_1904, sheet_rows, text_rows
-from dcpanel.io.codes import split_key, warn_of_gap_codes, with_dates, without_total
+from dcpanel.io.codes import split_key, with_dates, without_gap_codes, without_totals
 from dcpanel.io.columns import Conventions, convert_all, raw_columns, settled_marks
 from dcpanel.io.formats import as_utf8, check_size, check_workbook, format_of, unpacked
 from dcpanel.io.fred import APPLIED_CODES, UNUSED_CODES, apply_codes
 from dcpanel.io.structure import Body, Where, find_table
-from dcpanel.io.typed import read_typed
+from dcpanel.io.typed import OWN_DATES, read_typed
 from dcpanel.support.files import as_path
 from dcpanel.support.findings import Notes
 from dcpanel.support.validation import check_choice, check_names
@@ -37,7 +38,7 @@ def read_table(
     delimiter: str | None = None,
     decimal: str | None = None,
     dayfirst: bool | None = None,
-    missing: Collection[str] = (),
+    missing: Collection[str] | Mapping[str, Collection[str]] = (),
     text: Collection[str] = (),
     transform: bool = False,
 ) -> pd.DataFrame:
@@ -64,7 +65,8 @@ def read_table(
         The text's encoding (such as "cp1250"), the character between cells (such as ";"), the
         decimal mark ("." or ","), and whether 01/02/2020 is 1 February (True) or 2 January.
     missing
-        Further codes that stand for a missing value, such as "-999".
+        Further codes that stand for a missing value, such as "-999". A dict gives them by column,
+        and `{"x": []}` says that `x` has none.
     text
         Columns to keep as text.
     transform
@@ -87,14 +89,16 @@ def read_table(
     """
     check_choice("decimal", decimal, (None, ".", ","))
     check_choice("dayfirst", dayfirst, (None, True, False))
-    missing = [str(value) for value in listed(missing)]
+    by_column = dict(missing) if isinstance(missing, Mapping) else {}
+    missing = [] if by_column else [str(value) for value in listed(missing)]
+    by_column = {name: [str(value) for value in listed(each)] for name, each in by_column.items()}
     text = [str(name) for name in listed(text)]
     file = _existing_file(path)
     if isinstance(names, str):
         raise DataError(f"{arg(names=...)} takes a list, with one name for each column.")
     names = None if names is None else [str(name) for name in listed(names)]
     where = Where(header, names, block, _lines(rows))
-    given = Conventions(delimiter, decimal, dayfirst, missing, text)
+    given = Conventions(delimiter, decimal, dayfirst, missing, text, by_column)
     notes = Notes()
     kind = "text"
     codes: dict[str, int] = {}
@@ -104,7 +108,7 @@ def read_table(
             check_size(table.stat().st_size, kind)
             if kind in ("text", "Excel"):
                 frame, body = _read_cells(table, kind, sheet, encoding, where, given, notes)
-                frame = split_key(without_total(frame, notes), notes)
+                frame = split_key(without_totals(frame, notes), notes)
                 codes = body.codes
                 if declared := listing(body.missing):
                     notes.add(f"The file says that these values mean missing: {declared}.")
@@ -113,9 +117,10 @@ def read_table(
             else:
                 frame = read_typed(table, kind, sheet, given, notes)
             check_names(text, frame.columns, f"In {arg(text=...)}, there is no column")
+            check_names(by_column, frame.columns, f"In {arg(missing=...)}, there is no column")
             from_1904 = kind == "Excel" and counts_from_1904(table)
-            frame = with_dates(frame, given, notes, from_1904)
-        warn_of_gap_codes(frame, notes)
+            frame = with_dates(frame, given, notes, from_1904, kind not in OWN_DATES)
+        frame = without_gap_codes(frame, given, notes)
         if transform:
             frame = apply_codes(frame, codes, notes)
     except DcpanelError as error:
@@ -155,6 +160,7 @@ def _existing_file(path: str | os.PathLike[str]) -> Path:
     file = as_path(path)
     if not file.is_file():
         nearby = [other.name for other in file.parent.glob("*") if other.is_file()]
+        nearby = difflib.get_close_matches(file.name, nearby)
         hint = suggestion(file.name, nearby) if nearby and not file.is_dir() else "Name a file."
         raise DataError(f"There is no file {path}. {hint}")
     return file
@@ -170,15 +176,13 @@ def _read_cells(
     notes: Notes,
 ) -> tuple[pd.DataFrame, Body]:
     if kind == "Excel":
-        check_workbook(file)
+        check_workbook(file, notes)
         rows = sheet_rows(file, sheet, notes)
     else:
-        with file.open("rb") as stream:
-            text = as_utf8(stream, encoding, notes)
-            if read := read_in_bulk(text, where, given, notes):
-                return read
-            text.seek(0)
-            rows, delimiter = text_rows(text.read(), given.delimiter)
+        content = as_utf8(file.read_bytes(), encoding, notes)
+        if read := read_in_bulk(content, where, given, notes):
+            return read
+        rows, delimiter = text_rows(content, given.delimiter)
         given = replace(given, delimiter=delimiter)
     body = find_table(rows, where, notes)
     columns = raw_columns(body, replace(given, declared=body.missing))

@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from dcpanel.errors import DataError
@@ -151,11 +152,15 @@ def _months_across(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame | None:
         advice = on_repeats(frame, [*keys, years[0]])
         raise DataError(f"Two rows have the same {listing([*keys, years[0]])}. {advice}")
     if left_out := [name for name in others if name not in keys]:
-        fact = f"Columns that are not months or quarters are left out: {listing(left_out)}."
-        notes.warn(fact, "If they are months, rename them in English.")
+        step = np.diff(sorted(order)).min()
+        if len(months) < 12 / step and frame[left_out].select_dtypes("number").size:
+            raise DataError(
+                f"{listing(left_out)} may be months. Name them in English, or drop them."
+            )
+        notes.add(f"Columns that are not months or quarters are left out: {listing(left_out)}.")
     # The level of zeros leaves an index to unstack on where there are no keys.
     grid = frame.set_index([pd.Series(0, frame.index), *keys, years[0]])[list(months)].unstack()
-    grid.columns = [f"{year}-{months[name]:02d}" for name, year in grid.columns]
+    grid.columns = [f"{year}m{months[name]}" for name, year in grid.columns]
     return grid.reset_index(0, drop=True).reset_index(drop=not keys)
 
 
@@ -204,12 +209,17 @@ def _from_periods_across(
 ) -> pd.DataFrame:
     value, entity, time = new_names
     frame = frame.dropna(how="all") if len(periods) < frame.shape[1] else frame
+    if (copies := frame.duplicated()).any() and frame.drop(columns=list(periods)).notna().any(
+        axis=None
+    ):
+        notes.add(f"A row that comes again is kept once: {listing(frame[copies].iloc[:, 0])}.")
+        frame = frame[~copies]
     labels = _continued(frame.drop(columns=list(periods)).reset_index(drop=True), notes)
     periods = _one_column_each(frame, periods, notes)
     if labels.shape[1] == 0:
         labels = pd.DataFrame({"index": frame.index})
     check_names(stated, labels.columns, f"In {arg(indicator=...)}, there is no column")
-    _warn_of_unread_periods(labels, notes)
+    _refuse_unread_periods(labels)
     owner, indicator = entity_and_indicator(labels, chosen, stated, notes)
     keys = [n for n in labels if follows(labels, [n], owner) and n not in indicator]
     if left_out := [name for name in labels if name not in (*keys, *indicator)]:
@@ -220,8 +230,11 @@ def _from_periods_across(
     _, first_period = next(iter(periods.values()))
     time = time or ("year" if isinstance(first_period, int) else "date")
     long = _stacked(frame, periods, entities, kinds, time)
-    if may_count_quarters(long.index.unique(time)):
-        notes.warn(f"The column names {AS_MONTHS}", "If so, rename them as in 2020Q1 or 2020H1.")
+    is_numbered = not any(re.search("[A-Za-z]", str(name)) for name in periods)
+    if is_numbered and may_count_quarters(long.index.unique(time)):
+        raise DataError(
+            f"The column names {AS_MONTHS} Rename them as in 2020Q1, 2020H1 or 2020-Jan."
+        )
     long.columns = [" ".join(filter(None, pair)) or value for pair in long.columns]
     owners = labels[keys][~entities.duplicated()].iloc[long.index.codes[0]]
     if not chosen:
@@ -256,13 +269,11 @@ def _one_column_each(frame: pd.DataFrame, periods: _Periods, notes: Notes) -> _P
     return periods
 
 
-def _warn_of_unread_periods(labels: pd.DataFrame, notes: Notes) -> None:
+def _refuse_unread_periods(labels: pd.DataFrame) -> None:
     """A column of numbers with a year in its name may be a period in a form that is not known."""
     for name in labels.select_dtypes("float"):
         if re.search(r"(?<!\d)(19|20)\d\d(?!\d)", str(name)):
-            notes.warn(
-                f"{name!r} is not read as a period.", "If it is one, name it like the others."
-            )
+            raise DataError(f"{name!r} may be a period. Name it like the others, or drop it.")
 
 
 def _stacked(
@@ -392,7 +403,10 @@ def indicator_names(
         return pd.Series("", labels.index)
     texts = labels.astype(object).astype(str).where(labels.notna(), "")
     names = texts[columns[0]]
-    for column in columns[1:]:
+    for column in (
+        *columns[1:],
+        *(n for n in labels if _UNIT.fullmatch(str(n)) and n not in (*keys, *columns)),
+    ):
         is_needed = texts[column].groupby(names).transform("nunique") > 1
         names = names.where(~is_needed, names + " (" + texts[column] + ")")
     for column in labels:

@@ -205,12 +205,12 @@ def _alike(*rows: Row) -> bool:
 
 
 def _may_continue(first: _Block, later: _Block) -> bool:
-    """A table of its own has a title, and other names, other keys, or the same keys once more."""
+    """A table of its own has a title, and other names or another kind of keys."""
     (_, head, body), (title, own_head, own_body) = first, later
-    keys = [row.cells[0] for row in body]
-    starts_again = own_body[0].cells[0] == keys[0] and len(set(keys)) == len(keys)
+    # Kenneth French's files give the same portfolios under each of several measures.
+    is_another_measure = head.cells[0] == "" and own_body[0].cells[0] == body[0].cells[0]
     is_next_page = own_head.cells == head.cells and _alike(body[-1], own_body[0])
-    return not title or (is_next_page and not starts_again)
+    return not title or (is_next_page and not is_another_measure)
 
 
 def _names_columns(row: Row, below: Row) -> bool:
@@ -252,14 +252,14 @@ def _choose_block(blocks: list[_Block], wanted: int | str | None, notes: Notes) 
             f"{arg(block=wanted)} must pick one of the file's tables: {listing(listed, 20)}."
         )
     if len(blocks) > 1:
+        remedy = f"Choose a table with {arg(block=...)}."
+        if wanted is None and any(_may_continue(blocks[0], other) for other in blocks[1:]):
+            raise DataError(
+                f"The file holds several tables that may belong together: {listing(listed, 20)}. "
+                f"{remedy} To join them, read each and use pd.concat."
+            )
         read = listed.pop(found[0])
-        is_doubtful = wanted is None and any(_may_continue(blocks[0], b) for b in blocks[1:])
-        report = notes.warn if is_doubtful else notes.add
-        report(
-            f"Table {read} was read. The file also holds {listing(listed, 20)}.",
-            f"Choose a table with {arg(block=...)}. If they belong together, join them with "
-            "pd.concat.",
-        )
+        notes.add(f"Table {read} was read. The file also holds {listing(listed, 20)}.", remedy)
     return found[0]
 
 
@@ -272,11 +272,17 @@ def _check_widths(head: Row, body: list[Row], notes: Notes) -> None:
                 f"or {arg(header=...)}, or if the data end above it, "
                 f"{arg(rows=(body[0].line, row.line - 1))}." + quoted([head, row])
             )
-    if short := [row.line for row in body if len(row.cells) < head.extent]:
+    short = [row.line for row in body if len(row.cells) < head.extent]
+    if short == [body[-1].line] and len(body) > 1:
+        raise DataError(
+            f"Line {short[0]} is the last, and lacks some cells, so the file seems to be cut. "
+            f"Get it again, or leave that line out with {arg(rows=(body[0].line, body[-2].line))}."
+            + quoted(body[-2:])
+        )
+    if short:
         notes.warn(
             f"There are fewer cells than in the header in {counted(len(short), 'line')} "
-            f"({listing(short)}). The last columns are read as missing there. Check that the file "
-            "is complete."
+            f"({listing(short)}). The last columns are read as missing there."
         )
 
 

@@ -40,7 +40,7 @@ class Shapes:
         if not column.beside_a_base:
             return False
         keys = np.nonzero(self.cells)
-        groups = [keys[0]] * self.entity_effects + [keys[1]] * self.time_effects
+        groups: list[IntArray] = [keys[0]] * self.entity_effects + [keys[1]] * self.time_effects
         for term in self.formula.regressors:
             if (len(term.variables) == 1 or term in absorbed) and self.is_dummies(term):
                 groups.append(reduce(_crossed, map(self._numbered, term.variables)))

@@ -12,7 +12,7 @@ import pandas as pd
 from dcpanel.errors import DataError, DuplicateRows
 from dcpanel.io.reshape import looks_wide
 from dcpanel.panel.calendar import Calendar, build_calendar
-from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
+from dcpanel.support.arrays import BoolArray, IntArray
 from dcpanel.support.wording import call, counted, listing, show, suggestion
 
 # A grid this large and this empty means that the entities do not share their times.
@@ -102,7 +102,7 @@ class Panel:
     @property
     def periods(self) -> IntArray:
         """Each row's place on the calendar."""
-        return self.gather(np.indices(self.grid.shape)[1]).astype(int)
+        return self.gather(np.indices(self.grid.shape)[1])
 
     @cached_property
     def names(self) -> list[Hashable]:
@@ -127,11 +127,11 @@ class Panel:
         placed[self.rows < 0] = fill
         return placed
 
-    def gather(self, values: FloatArray) -> FloatArray:
+    def gather(self, values: np.ndarray) -> np.ndarray:
         """An (N, T) array as one value per row, in the frame's order."""
         if self.rows is None:
             return values.ravel()
-        gathered = np.empty(len(self.frame))
+        gathered = np.empty(len(self.frame), values.dtype)
         exists = self.exists
         gathered[self.rows[exists]] = values[exists]
         return gathered

@@ -112,7 +112,7 @@ def _require_one_order(panel: Panel) -> None:
     entities = panel.grid.entities
     if entities.dtype.kind in "iuf" and entities[0] in (0, 1) and (np.diff(entities) == 1).all():
         return  # they number the matrix's rows
-    as_they_come = pd.unique(panel.gather(np.indices(panel.grid.shape)[0])).astype(int)
+    as_they_come = pd.unique(panel.gather(np.indices(panel.grid.shape)[0]))
     padded = entities.astype(str).str.replace(r"\d+", lambda n: n[0].zfill(20), regex=True)
     for other in (entities[as_they_come], entities[padded.argsort()]):
         if not other.equals(entities):

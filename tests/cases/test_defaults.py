@@ -8,6 +8,7 @@ import pytest
 from scipy import signal, stats
 
 import dcpanel as dc
+from dcpanel.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::dcpanel.DcpanelWarning")
 
@@ -41,6 +42,194 @@ def covers(res, term, truth):
     """A missing interval claims nothing, so it does not miss."""
     lower, upper = res.conf_int().loc[term]
     return not (truth < lower or upper < truth)
+
+
+def flat_prices():
+    prices = {"Open": 100.0, "High": 101.0, "Low": 99.0, "Close": 100.0, "Volume": 1000.0}
+    return pd.DataFrame({"Date": pd.date_range("2024-01-02", periods=28), **prices})
+
+
+@pytest.fixture
+def file(tmp_path):
+    def write(text, encoding="utf-8"):
+        path = tmp_path / "table.csv"
+        path.write_bytes(text.encode(encoding))
+        return path
+
+    return write
+
+
+def test_the_labels_that_to_long_writes_read_back_unchanged(file, tmp_path):
+    source = file("group,2000,2001\n-18,1.5,2.5\n18-64,2.5,3.5\n+65,1.1,1.2\n")
+    out = tmp_path / "long.csv"
+    main(["to-long", str(source), "--out", str(out)])
+    assert set(dc.read_table(out).group) == {"-18", "18-64", "+65"}
+
+
+@pytest.mark.parametrize("fourth", ["-99.99", "0.3"], ids=["twice", "once"])
+def test_a_code_for_a_gap_is_not_read_as_a_number(file, fourth):
+    path = file(f"year,ret\n2001,1.2\n2002,-99.99\n2003,0.4\n2004,{fourth}\n2005,2.0\n")
+    with or_refused():
+        assert dc.read_table(path).ret.min() > 0
+
+
+def test_codes_that_differ_in_a_trailing_zero_stay_apart(file):
+    path = file("firm,industry,sales\nA,10.1,1\nB,10.10,2\nC,10.2,3\n")
+    with or_refused():
+        assert dc.read_table(path).industry.nunique() == 3
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Europe\nid,year,v\nFR,2000,1\nFR,2001,2\n\nAsia\nid,year,v\nJP,2000,3\nJP,2001,4\n",
+        "Firm A\nyear,v\n2000,1\n2001,2\n\nFirm B\nyear,v\n2000,3\n2001,4\n",
+    ],
+    ids=["regions", "firms"],
+)
+def test_a_second_table_with_the_same_columns_is_not_dropped(file, text):
+    with or_refused():
+        assert len(dc.read_table(file(text))) == 4
+
+
+def test_a_first_row_with_a_bound_is_not_skipped(file):
+    path = file("year,searches\n2000,<1\n2001,5\n2002,40\n2003,55\n")
+    with or_refused():
+        assert 2000 in dc.read_table(path).year.tolist()
+
+
+def test_a_file_that_is_cut_in_a_number_is_refused(file):
+    path = file("id,year,x,y\nA,2000,1500,2\nA,2001,1600,3\nA,2002,1700,4\nA,2003,18")
+    with or_refused():
+        assert 18 not in dc.read_table(path).x.tolist()
+
+
+def test_a_footnote_letter_does_not_mean_billions(file):
+    path = file("year,rate\n2000,12.5\n2001,13.1 B\n2002,12.9\n2003,13.4\n")
+    with or_refused():
+        assert dc.read_table(path).rate.max() < 14
+
+
+def test_percentages_with_and_without_their_sign_are_on_one_scale(file):
+    path = file("year,rate\n2000,5%\n2001,5.2\n2002,4.9%\n2003,5.1%\n")
+    with or_refused():
+        rate = dc.read_table(path).rate
+        assert rate.max() < 2 * rate.min()
+
+
+def test_dollars_and_yen_do_not_become_one_column_of_numbers(file):
+    path = file("id,price\nA,$10\nB,¥1500\nC,€9\n")
+    with or_refused():
+        assert dc.read_table(path).price.dtype.kind not in "if"
+
+
+def test_an_unsettled_decimal_mark_is_refused_after_tabs_as_after_semicolons(file):
+    with pytest.raises(dc.DcpanelError):
+        dc.read_table(file("id\tpeople\nA\t1.234\nB\t12.500\nC\t987\n"))
+
+
+def test_a_code_page_is_not_guessed_wrongly(file):
+    path = file("city,v\nŁódź,1\nPlzeň,2\nGyőr,3\n", encoding="cp1250")
+    with or_refused():
+        assert dc.read_table(path).city.tolist() == ["Łódź", "Plzeň", "Győr"]
+
+
+def test_numbered_quarters_are_not_read_as_months(file):
+    rows = "".join(f"{year}0{k},{k}.5\n" for year in (2019, 2020) for k in (1, 2, 3, 4))
+    with or_refused():
+        assert dc.read_table(file("quarter,v\n" + rows)).quarter[3] == pd.Timestamp("2019-10-01")
+
+
+def test_quarters_and_months_in_one_column_are_refused_as_years_and_months_are(file):
+    with pytest.raises(dc.DcpanelError):
+        dc.read_table(file("period,v\n2020Q1,1.5\n2020Q2,2.5\n2020M07,3.5\n2020M08,4.5\n"))
+
+
+def test_two_moments_in_different_zones_stay_apart(file):
+    path = file("time,v\n2020-01-01T12:00:00+01:00,1.5\n2020-01-01T12:00:00-05:00,2.5\n")
+    with or_refused():
+        assert dc.read_table(path).time.is_unique
+
+
+def test_each_years_total_is_not_one_more_country(file):
+    path = file("id,year,v\nA,2000,1\nB,2000,2\nTotal,2000,3\nA,2001,2\nB,2001,3\nTotal,2001,5\n")
+    with or_refused():
+        assert "Total" not in dc.read_table(path).id.tolist()
+
+
+def test_the_world_is_not_fitted_as_one_more_country():
+    data = panel(5)
+    data["id"] = np.repeat(["France", "Germany", "Italy", "Japan", "Spain"], 30)
+    world = data.groupby("t", as_index=False)[["x", "y"]].sum().assign(id="World")
+    with or_refused():
+        assert fit("y ~ x", pd.concat([data, world]), estimator="fe").n_entities == 5
+
+
+def test_to_long_does_not_mix_billions_with_millions(file):
+    path = file(
+        "Country,Subject,Scale,2000,2001\nA,GDP,Billions,1.5,1.6\nB,GDP,Millions,1500.0,1600.0\n"
+        "A,People,Millions,3.0,3.1\nB,People,Millions,4.0,4.1\n"
+    )
+    with or_refused():
+        long = dc.to_long(path)
+        assert "GDP" not in long or "Scale" in long or long.GDP.max() < 2 * long.GDP.min()
+
+
+def test_to_long_drops_no_month(file):
+    values = ",".join(f"{k}.5" for k in range(12))
+    months = "Jan,Feb,Mrz,Apr,Mai,Jun,Jul,Aug,Sep,Okt,Nov,Dez"
+    path = file(f"Jahr,{months}\n2000,{values}\n2001,{values}\n")
+    with or_refused():
+        assert len(dc.to_long(path)) == 24
+
+
+def test_to_long_does_not_take_a_year_for_a_label(file):
+    path = file("country,2000,2001,2002 (prov),2003\nA,1.5,1.6,1.7,1.8\nB,2.5,2.6,2.7,2.8\n")
+    with or_refused():
+        assert 2002 in dc.to_long(path).year.tolist()
+
+
+@pytest.mark.parametrize("factor", [0.5, 0.95], ids=["split", "dividend"])
+def test_returns_use_the_adjusted_close_if_there_is_one(factor):
+    days = flat_prices().assign(**{"Adj Close": 100 * factor})
+    days.loc[10:, ["Open", "High", "Low", "Close"]] *= factor
+    assert dc.weekly_measures(days).r.abs().max() < 1e-9
+
+
+def test_a_close_far_above_the_days_high_is_not_used():
+    days = flat_prices()
+    days.loc[13, "Close"] = 10_000.0
+    with or_refused():
+        assert dc.weekly_measures(days).r.abs().max() < 0.1
+
+
+def test_prices_do_not_depend_on_which_of_two_conflicting_rows_comes_first():
+    days = flat_prices()
+    other = days.iloc[[10]].assign(High=120.0, Volume=9000.0)
+    with or_refused():
+        first = dc.weekly_measures(pd.concat([other, days]))
+        last = dc.weekly_measures(pd.concat([days, other]))
+        pd.testing.assert_frame_equal(first, last)
+
+
+def test_weekly_factors_hold_no_days_after_the_panels_date():
+    fridays = pd.date_range("2024-01-05", periods=5, freq="W-FRI")
+    factors = pd.DataFrame({"date": fridays, "mkt": [1.0, 2.0, 3.0, 4.0, 5.0]})
+    with or_refused():
+        aligned = dc.align_factors(factors, ["2024-01-08", "2024-01-15"])
+        assert aligned.mkt.iloc[0] != 2  # which is not known until 12 January
+
+
+def test_an_index_level_is_not_compounded_like_a_return():
+    levels = np.arange(4000.0, 4060.0)
+    days = pd.DataFrame({"date": pd.bdate_range("2024-01-01", periods=60), "spx": levels})
+    with pytest.raises(dc.DcpanelError):
+        dc.align_factors(days, ["2024-01-05", "2024-01-12"])
+
+
+def test_one_day_does_not_stand_for_a_months_average():
+    daily = pd.Series(np.arange(61.0), pd.date_range("2024-01-01", "2024-03-01"), name="stress")
+    assert dc.average_by_period(daily).stress.count() == 2
 
 
 @pytest.mark.parametrize("formula", ["y ~ x - w", "y ~ x + x:x", "y ~ x * x"])

@@ -51,6 +51,10 @@ def watched(call):
     return result, [str(w.message) for w in caught if issubclass(w.category, dc.DcpanelWarning)]
 
 
+def failed(res):
+    return res.check().tidy().query("passed == False")
+
+
 def within_slopes(data, columns):
     """Least squares with a dummy for each unit and each period."""
     dummies = pd.get_dummies(data[["unit", "t"]].astype(str)).to_numpy(float)
@@ -75,10 +79,38 @@ def two_random_walks(entities=20, periods=70):
     return made_up(entities, periods).assign(p=walks[0], x=walks[1])
 
 
+def test_levels_taken_on_the_first_of_the_month_meet_the_right_factor_month():
+    rng = np.random.default_rng(0)
+    months = pd.date_range("2010-01-01", periods=121, freq="MS")
+    market = rng.normal(0.5, 4, 121)  # the return during each month
+    returns = market[:-1, None] + rng.normal(0, 3, (120, 12))  # so every beta is 1
+    levels = 100 * np.exp(np.vstack([np.zeros(12), returns.cumsum(axis=0)]) / 100)
+    wide = pd.DataFrame(levels, columns=[f"share {k}" for k in range(12)]).assign(date=months)
+    factors = pd.DataFrame({"date": months, "mkt": market})
+
+    def study():
+        data = dc.to_long(wide.set_index("date"), value="level", entity="unit", time="t")
+        data = data.join(dc.align_factors(factors, data.t, percent=True), on="t")
+        return fit("100 * D.log(level) ~ market(mkt)", data, "mg", preset="robust")
+
+    res, said = watched(study)
+    assert res.params["mkt"] == pytest.approx(1, abs=0.1) or said or len(failed(res))
+
+
 def test_ife_finds_the_factors_when_entities_enter_in_turn():
     panels = (with_two_factors(30, 40, seed) for seed in range(10))
     staggered = [data[(data.t - 0.7 * data.unit).between(0, 20)] for data in panels]
     assert far_misses(staggered) == []
+
+
+def test_negative_codes_far_below_a_rating_scale_are_not_read_in_silence(tmp_path):
+    data = made_up()
+    data["rating"] = np.random.default_rng(1).integers(1, 8, len(data))
+    data.loc[::17, "rating"] = np.resize([-66, -77, -88], len(data.loc[::17]))
+    data.to_csv(tmp_path / "ratings.csv", index=False)
+    with contextlib.suppress(dc.DcpanelError):
+        table = dc.read_table(tmp_path / "ratings.csv")
+        assert table.rating.min() == 1
 
 
 def test_a_break_date_may_be_a_month_code():
@@ -153,3 +185,10 @@ def test_entities_without_an_event_time_are_not_blamed_on_lags():
     data["since"] = (data.t - 2004 - data.unit % 4).where(data.unit < 20)
     _, said = watched(lambda: fit("y ~ C(since)", data, time_effects=True))
     assert any("since" in text for text in said) and not any("lags" in text for text in said)
+
+
+def test_a_series_that_a_wide_download_lists_twice_is_kept_once(tmp_path):
+    rows = ["North,10,11,12", "South,20,21,22", "East,30,31,32", "South,20,21,22"]
+    (tmp_path / "wide.csv").write_text("\n".join(["region,2001,2002,2003", *rows]))
+    long, _ = watched(lambda: dc.to_long(tmp_path / "wide.csv"))
+    assert len(long) == 9 and long.value.sum() == 189

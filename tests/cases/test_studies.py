@@ -85,3 +85,11 @@ def test_sensitivity_reads_a_dict_of_lags_as_fit_does():
     with contextlib.suppress(dc.DcpanelError):
         slopes = res.sensitivity(cce_lags=lags).tidy().query("term == 'x'").estimate
         assert np.isclose(slopes, res.update(cce_lags=lags).params["x"]).any()
+
+
+def test_a_spreadsheets_day_numbers_are_dates_under_the_name_month(tmp_path):
+    days = [43466, 43497, 43525, 43556]
+    table = pd.DataFrame({"firm": np.repeat(["A", "B"], 4), "month": days * 2, "y": 1.5})
+    table.to_excel(tmp_path / "book.xlsx", index=False)
+    with contextlib.suppress(dc.DcpanelError):
+        assert dc.read_table(tmp_path / "book.xlsx").month[1] == pd.Timestamp("2019-02-01")

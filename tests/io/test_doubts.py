@@ -69,16 +69,18 @@ def test_months_beside_spans_of_years_are_no_entities(write):
 @pytest.mark.parametrize("form", ["{}0{}", "{}-{}", "{}.0{}"])
 def test_numbered_quarters_are_not_taken_for_months_in_silence(write, form):
     labels = [form.format(year, quarter) for year in (2018, 2019) for quarter in (1, 2, 3, 4)]
-    with pytest.warns(dc.DcpanelWarning, match="may count quarters"):
-        dates = dc.read_table(write(series("period", labels))).period
+    with pytest.raises(dc.DcpanelError, match="count quarters"):
+        dc.read_table(write(series("period", labels)))
+    assert dc.read_table(write(series("quarter", labels))).quarter[3].month == 10
+    dates = dc.read_table(write(series("month", labels))).month
     factors = pd.DataFrame({"date": pd.date_range("2018-01", periods=24, freq="MS"), "f": 0.5})
     with pytest.warns(dc.DcpanelWarning, match="may count quarters"):
         dc.align_factors(factors, dates)
 
 
-def test_numbered_half_years_are_warned_of_too(write):
+def test_numbered_half_years_are_refused_too(write):
     labels = [f"{year}-{half}" for year in (2018, 2019) for half in (1, 2)]
-    with pytest.warns(dc.DcpanelWarning, match="or half-years"):
+    with pytest.raises(dc.DcpanelError, match="half-years"):
         dc.read_table(write(series("semester", labels)))
     cured = dc.read_table(write(series("semester", [each.replace("-", "H") for each in labels])))
     assert cured.semester[1] == pd.Timestamp("2018-07-01")
@@ -86,9 +88,9 @@ def test_numbered_half_years_are_warned_of_too(write):
 
 def test_numbered_quarters_across_and_numbered_weeks(write):
     labels = ",".join(f"{year}-{quarter}" for year in (2018, 2019) for quarter in (1, 2, 3, 4))
-    with pytest.warns(dc.DcpanelWarning, match="may count quarters"):
+    with pytest.raises(dc.DcpanelError, match="may count quarters"):
         dc.to_long(write(f"Region,{labels}\nN,1,2,3,4,5,6,7,8\nS,2,3,4,5,6,7,8,9\n"))
-    with pytest.warns(dc.DcpanelWarning, match="may count weeks"):
+    with pytest.raises(dc.DcpanelError, match="or weeks"):
         dc.read_table(write(series("week", [f"2020-{k:02d}" for k in range(1, 11)])))
     assert len(dc.read_table(write(series("quarter", ["2020-02", "2020-05", "2020-08"])))) == 3
 
@@ -102,9 +104,9 @@ def test_numbered_quarters_across_and_numbered_weeks(write):
         (["$950", "£12", "$14"], "£12 is 12"),
     ],
 )
-def test_a_sign_that_sets_a_cell_apart_is_warned_of(write, cells, said):
+def test_a_sign_that_sets_a_cell_apart_is_refused(write, cells, said):
     path = write("id,v\n" + "".join(f"a{k},{cell}\n" for k, cell in enumerate(cells)))
-    with pytest.warns(dc.DcpanelWarning, match=said):
+    with pytest.raises(dc.DcpanelError, match=said):
         dc.read_table(path)
     assert dc.read_table(path, text=["v"]).v.tolist() == cells
 
@@ -144,7 +146,7 @@ def test_frequencies_under_one_another(write):
         dc.read_table(path)
     assert dc.read_table(path, rows=(2, 3)).Title.tolist() == [2018, 2019]
     assert dc.read_table(path, rows=(4, 11)).Title[1] == pd.Timestamp("2018-04-01")
-    with pytest.warns(dc.DcpanelWarning, match=r"months in rows=\(10, 11\)"):
+    with pytest.raises(dc.DcpanelError, match=r"months in rows=\(10, 11\)"):
         dc.read_table(write(series("Title", [*quarters, "2018 JAN", "2018 FEB"])))
 
 
@@ -155,14 +157,14 @@ def test_an_empty_label_continues_the_one_above(write):
     assert "takes the label above" in " ".join(long.attrs["notes"])
 
 
-def test_compounding_over_a_lost_week_or_of_levels_warns():
+def test_compounding_over_a_lost_week_warns_and_of_levels_is_refused():
     days, months = pd.bdate_range("2020-01-01", "2020-03-31"), ["2020-01", "2020-02", "2020-03"]
     returns = pd.Series(np.resize([1.0, -0.5], len(days)), days, name="f")
     whole = dc.align_factors(returns.to_frame().assign(RF=0.01), months)
     assert whole.notna().all(axis=None)
     with pytest.warns(dc.DcpanelWarning, match="whole week after 2020-02-07"):
         dc.align_factors(returns.drop(pd.bdate_range("2020-02-10", "2020-02-14")), months)
-    with pytest.warns(dc.DcpanelWarning, match="use dc.align_market"):
+    with pytest.raises(dc.DcpanelError, match="use dc.align_market"):
         dc.align_factors(20 + returns.cumsum(), months)
 
 

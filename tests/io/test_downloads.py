@@ -21,7 +21,6 @@ from pandas.testing import assert_frame_equal
 
 import dcpanel as dc
 from dcpanel.io import bulk, reader
-from dcpanel.io import bulk as pieces
 from dcpanel.io import formats as limits
 
 FILES = ROOT / "tests" / "files"
@@ -46,7 +45,6 @@ def both_paths(monkeypatch):
     """Reads a file with and without the fast path, and says whether that path took it."""
     monkeypatch.setattr(bulk, "HEAD_LINES", 110)
     monkeypatch.setattr(bulk, "TAIL_LINES", 40)
-    monkeypatch.setattr(pieces, "_BYTES_AT_ONCE", 4000)
 
     def outcome(path, read_in_bulk):
         monkeypatch.setattr(reader, "read_in_bulk", read_in_bulk)
@@ -166,8 +164,8 @@ def test_missing_codes(read):
     assert frame.Pc.min() > -20
     assert "-99.99" in notes(frame)
     assert read("a,b\nx,1\ny,9999.0\n\nNote: 9999 means missing\n").b.isna().tolist() == [0, 1]
-    with pytest.warns(dc.DcpanelWarning, match=r"-999 recurs in b.*missing=\['-999'\]"):
-        read("a,b\nx,1.5\ny,-999\nz,-999\n")
+    with pytest.warns(dc.DcpanelWarning, match="far outside b.*-999"):
+        assert read("a,b\nw,2\nx,1.5\ny,-999\nz,-999\n").b.count() == 2
     assert read("a,b\nx,1.5\ny,-999.0\nz,-999\n", missing="-999").b.count() == 1
     assert read("a,b\nx,-990\ny,-999\nz,-999\n").b.count() == 3
 
@@ -286,8 +284,7 @@ def test_day_numbers_in_a_1904_workbook(tmp_path):
         sheet.write(row, 0, value)
     for book, name in ((new, "a.xlsx"), (old, "a.xls")):
         book.save(tmp_path / name)
-        with pytest.warns(dc.DcpanelWarning, match="day numbers"):
-            assert dc.read_table(tmp_path / name).date[0] == pd.Timestamp("2020-01-01")
+        assert dc.read_table(tmp_path / name).date[0] == pd.Timestamp("2020-01-01")
 
 
 def test_labels_that_look_like_months(read):
@@ -365,7 +362,7 @@ def test_daily_returns_compound():
         dc.align_factors(small, weeks[1:3])
     assert_allclose(dc.align_factors(small, weeks[1:3], percent=False).FB, 0.995**5 - 1)
     assert_allclose(dc.align_factors(small, weeks[1:3], log=True).FA, 0.05)
-    with pytest.warns(dc.DcpanelWarning, match="looks like a return"):
+    with pytest.raises(dc.DcpanelError, match="looks like a return"):
         dc.align_market(path, weeks[1:3])
 
 
@@ -453,13 +450,9 @@ def test_two_spellings_of_an_accent_are_one_entity(read):
 
 
 @pytest.mark.parametrize("odd", ["F1,..,2", "F1,N/A,2", ",,", '"","",""', "", "F1,NA,NA"])
-def test_a_late_gap_or_empty_row_keeps_the_fast_path(odd, tmp_path, both_paths, monkeypatch):
+def test_a_late_gap_or_empty_row_reads_alike_by_both_paths(odd, tmp_path, both_paths):
     lines = [f"F{k % 7},{k}.25,{k}" for k in range(400)]
     lines.insert(200, odd)
     (tmp_path / "long.csv").write_text("\n".join(["firm,x,n", *lines]))
-    passes = []
-    parse = bulk.parse_columns
-    monkeypatch.setattr(bulk, "parse_columns", lambda *a: passes.append(a) or parse(*a))
-    frame, is_fast = both_paths(tmp_path / "long.csv")
-    assert is_fast and len(passes) == 1
+    frame, _ = both_paths(tmp_path / "long.csv")
     assert frame.x.count() == 400

@@ -61,19 +61,27 @@ def test_a_declared_code_has_the_files_decimal_mark(file, code):
     assert (frame.x.isna().tolist(), frame.n.tolist()) == ([True, False], [99, 9999])
 
 
-@pytest.mark.parametrize(("code", "other"), [(99, 5), (-9, -8.5), (9999, 12_000)])
-def test_removing_what_looks_like_a_value_warns(file, code, other):
-    with pytest.warns(dc.DcpanelWarning, match=f"{code} is read as missing in 'x'"):
-        assert dc.read_table(file(f"Missing: {code}\n\nid,x\na,{code}\nb,{other}\n")).x.count() == 1
+@pytest.mark.parametrize(("code", "other"), [(-9, -8.5), (9999, 12_000)])
+def test_a_declared_code_that_looks_like_a_value_is_the_users_to_settle(file, code, other):
+    path = file(f"Missing: {code}\n\nid,x\na,{code}\nb,{other}\n")
+    with pytest.raises(dc.DcpanelError, match="looks like a real value"):
+        dc.read_table(path)
+    assert dc.read_table(path, missing=[str(code)]).x.count() == 1
+    assert dc.read_table(path, missing={"x": []}).x.count() == 2
+
+
+def test_a_code_goes_only_from_the_columns_that_it_lies_far_outside(file):
+    rows = "a,3,-120\nb,-99,-99\nc,5,40\nd,-99,-99\ne,1,-60\n"
+    with pytest.warns(dc.DcpanelWarning, match="far outside rating,"):
+        frame = dc.read_table(file(f"id,rating,profit\n{rows}"))
+    assert (frame.rating.count(), frame.profit.count()) == (3, 5)
 
 
 def test_a_total_is_left_out_only_if_it_is_the_sum(file):
     head, rows = "country,2000,2001\n", "A,1.5,2.5\nB,3.5,4.5\n"
     for text in (f"{head}{rows}Total,5,7\n", f"{head}TOTAL,5,7\n{rows}"):
-        with pytest.warns(dc.DcpanelWarning, match="sum of the others"):
-            assert dc.read_table(file(text)).country.tolist() == ["A", "B"]
-    with pytest.warns(dc.DcpanelWarning, match="read as one more country"):
-        assert len(dc.read_table(file(f"{head}{rows}Total,2,\n"))) == 3
+        assert dc.read_table(file(text)).country.tolist() == ["A", "B"]
+    assert len(dc.read_table(file(f"{head}{rows}Total,2,\n"))) == 3
 
 
 @pytest.mark.parametrize(
@@ -81,8 +89,8 @@ def test_a_total_is_left_out_only_if_it_is_the_sum(file):
 )
 def test_a_second_header_of_periods_starts_another_table(file, second):
     path = file(f"country,2000,2001\nA,1.5,2.5\nB,3.5,4.5\n{second}\nC,10.5,20.5\nD,30.5,40.5\n")
-    with pytest.warns(dc.DcpanelWarning, match="block="):
-        assert dc.read_table(path).country.tolist() == ["A", "B"]
+    with pytest.raises(dc.DcpanelError, match="block="):
+        dc.read_table(path)
     assert dc.read_table(path, block=1).iloc[:, 1].tolist() == [10.5, 30.5]
 
 
@@ -137,8 +145,7 @@ def test_years_by_months_or_quarters_are_one_series():
     assert columns == {"date": list(months), "value": list(range(24))}
     quarters = pd.DataFrame({"state": list("AABB"), "year": [2020, 2021] * 2})
     quarters[["Q1", "Q2", "Q3", "Q4"]] = np.arange(16.0).reshape(4, 4)
-    with pytest.warns(dc.DcpanelWarning, match="not months or quarters are left out: Annual"):
-        long = dc.to_long(quarters.assign(Annual=1.5)).set_index(["state", "date"])
+    long = dc.to_long(quarters.assign(Annual=1.5)).set_index(["state", "date"])
     assert long.value["B"].to_dict() == dict(zip(months[::3], range(8, 16), strict=True))
 
 
@@ -177,13 +184,13 @@ def test_an_unknown_dimension_is_refused_until_it_is_named(more, key):
     assert long.loc["A", 2001].tolist() == [k + 0.5 for k in range(len(table) // 3)]
 
 
-def test_an_entity_of_two_columns_and_mixed_units_are_warned_of():
+def test_an_entity_of_two_columns_is_warned_of_and_mixed_units_stay_apart():
     table = crossed(Country=list("AB"), Partner=list("XY"), Subject=["exports", "imports"])
     with pytest.warns(dc.DcpanelWarning, match="combination of Country, Partner"):
         assert dc.to_long(table).shape == (8, 5)
     table = crossed(Country=list("AB"), Subject=["GDP", "jobs"])
-    with pytest.warns(dc.DcpanelWarning, match="'Scale' differs across the entities of 'GDP'"):
-        dc.to_long(table.assign(Scale=["Billions", "Units", "Millions", "Units"]))
+    long = dc.to_long(table.assign(Scale=["Billions", "Units", "Millions", "Units"]))
+    assert {"GDP (Billions)", "GDP (Millions)", "jobs"} <= set(long)
 
 
 def test_rows_that_differ_are_never_merged_in_silence():
@@ -221,8 +228,8 @@ def test_joined_exports_and_later_headers(file):
     part = "GDP\n\nid,x,z\n{},1.5,2\n"
     assert dc.read_table(file(part.format("a") + "\n" + part.format("b"))).id.tolist() == ["a", "b"]
     for header in ("id,z,x", "\nid,2019,2020"):
-        with pytest.warns(dc.DcpanelWarning, match="block="):
-            assert len(dc.read_table(file(f"id,x,z\na,1.5,2\n{header}\nb,3,4.5\n"))) == 1
+        with pytest.raises(dc.DcpanelError, match="block="):
+            dc.read_table(file(f"id,x,z\na,1.5,2\n{header}\nb,3,4.5\n"))
 
 
 def test_a_year_whose_values_all_have_one_flag(file):

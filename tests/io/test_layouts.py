@@ -188,7 +188,7 @@ def test_bls_year_and_period(write):
     """BLS's year and period (M01 to M12) are joined, or the refusal names the column `period`."""
     random = np.random.default_rng(0)
     rows = "".join(
-        f"XXUR000{unit}   \t{year}\tM{month:02d}\t   {100 + random.normal():.3f}\t \n"
+        f"XXUR000{unit}   \t{year}\tM{month:02d}\t   {100 + random.normal():.2f}\t \n"
         for unit in range(4)
         for year in (2001, 2002)
         for month in range(1, 13)
@@ -369,8 +369,8 @@ def test_codes_that_look_like_years_beside_a_column_of_years(write):
     assert long.set_index(["entity", "year"]).value["2020", 2002] == 5
 
 
-def test_percentages_among_plain_numbers_are_warned_of(write):
-    with pytest.warns(dc.DcpanelWarning, match="5% is 0.05, and 5 is 5"):
+def test_percentages_among_plain_numbers_are_refused(write):
+    with pytest.raises(dc.DcpanelError, match="5% is 0.05, and 5 is 5"):
         dc.read_table(write("id,rate\na,5%\nb,4.5\nc,3\n"))
 
 
@@ -432,7 +432,7 @@ def test_a_page_break_does_not_lose_the_rest_in_silence(write, title, row):
         return row.format(name="id", year="year") + ",x\n" + "".join(rows)
 
     path = write(f"{page('AB')}\n{title}\n{page('CD')}")
-    with pytest.warns(dc.DcpanelWarning, match="pd.concat"):
+    with pytest.raises(dc.DcpanelError, match="pd.concat"):
         dc.read_table(path)
     assert pd.concat(dc.read_table(path, block=k) for k in (0, 1)).id.tolist() == list("AABBCCDD")
 

@@ -26,7 +26,9 @@ _MANY = 30  # distinct returns, which would not all be positive by chance
 _RECENT_DAYS = 300  # enough to show on which weekdays a market opens now
 
 
-def align_market(daily: Any, dates: Any, *, returns: str | Sequence[str] = ()) -> pd.DataFrame:
+def align_market(
+    daily: Any, dates: Any, *, returns: str | Sequence[str] = (), ends: bool = False
+) -> pd.DataFrame:
     """Take each daily series' last quote in each of a panel's periods, and never a later one.
 
     Parameters
@@ -38,6 +40,9 @@ def align_market(daily: Any, dates: Any, *, returns: str | Sequence[str] = ()) -
         quote that is a week old or more at the period's end counts as missing.
     returns
         The columns to turn into log differences from the period before. By default there are none.
+    ends
+        Whether 1 March stands for the month that ends on that day, as it does if the panel's
+        prices were taken then. By default it stands for March.
 
     Returns
     -------
@@ -53,7 +58,8 @@ def align_market(daily: Any, dates: Any, *, returns: str | Sequence[str] = ()) -
     """
     notes = Notes()
     series = _numeric(daily, "daily", notes)
-    spans = Spans.of(dates)
+    check_choice("ends", ends, (False, True))
+    spans = Spans.of(dates, ends=ends)
     known = {name: _when_known(column) for name, column in series.items()}
     returns = listed(returns)
     check_names(returns, series.columns, "In returns=, there is no column")
@@ -63,7 +69,7 @@ def align_market(daily: Any, dates: Any, *, returns: str | Sequence[str] = ()) -
         return pd.DataFrame(columns).set_axis(spans.labels)
 
     if len(series) > 1 and len(spans.last) > 1 and infer_step(series.index).days < spans.step.days:
-        _warn_of_returns(series, notes)
+        _refuse_returns(series)
     aligned = quotes(spans.last)
     if returns:
         now, then = aligned[returns], quotes(spans.first - DAY)[returns]
@@ -77,13 +83,19 @@ def align_market(daily: Any, dates: Any, *, returns: str | Sequence[str] = ()) -
 
 
 def align_factors(
-    factors: Any, dates: Any, *, percent: bool | None = None, log: bool = False
+    factors: Any,
+    dates: Any,
+    *,
+    percent: bool | None = None,
+    log: bool = False,
+    ends: bool = False,
+    look_ahead: bool = False,
 ) -> pd.DataFrame:
     """Put factor returns on a panel's periods.
 
     Daily returns are compounded to the panel's weeks or months, and monthly ones to its
     quarters or years, in their own units. A period that the file does not cover is missing.
-    Otherwise each of `dates` gets the file's week or month that contains it.
+    Otherwise each of `dates` gets the file's own week or month.
 
     Parameters
     ----------
@@ -96,6 +108,11 @@ def align_factors(
         Whether 1.5 means 1.5%. Compounding needs this if the size of the values leaves it unclear.
     log
         Whether the factors are log returns, which add up. Published factors are simple returns.
+    look_ahead
+        Accept factor weeks that end after the panel's, as the paper does. They hold later days.
+    ends
+        Whether 1 March stands for the month that ends on that day, as it does if the panel's
+        prices were taken then. By default it stands for March.
 
     Returns
     -------
@@ -110,24 +127,31 @@ def align_factors(
     [5.1, 5.1]
     """
     check_choice("percent", percent, (None, False, True))
-    check_choice("log", log, (False, True))
+    for option, value in {"log": log, "ends": ends, "look_ahead": look_ahead}.items():
+        check_choice(option, value, (False, True))
     frame = as_frame(factors, "factors")
     notes = Notes()
     series, own = _factor_periods(frame, Spans.of(dates).step, notes)
-    spans = Spans.of(dates, own if own.days >= 7 else None)
+    spans = Spans.of(dates, own if own.days >= 7 else None, ends)
     step = spans.step
     if step.days > 1.5 * own.days and own.days == 7:
         raise DataError(
             f"Weekly factors do not add up to periods of {step}. Use daily or monthly ones."
         )
     if own.days == 7:
-        aligned = _containing_weeks(series, spans.last, notes)
+        aligned = _containing_weeks(series, spans.last, look_ahead, notes)
     elif own.days > 1.5 * step.days:
         raise DataError(
             f"The factors have a step of {own}, which is longer than the panel's step of {step}. "
             "Use factors of a higher frequency."
         )
     else:
+        if ends and own.unit == "month":  # a month's return is complete on its last day
+            series = series.set_axis(Spans.of(series.index).last)
+            if (spans.last.day % spans.last.days_in_month > 1).any():
+                raise DataError(
+                    "Monthly factors do not fit periods that end in mid-month. Use daily ones."
+                )
         aligned = compounded(series, own, spans, percent, log, notes)
     aligned.attrs = {"notes": [spans.note(), *(str(note) for note in notes if not note.serious)]}
     return aligned.set_axis(spans.labels)
@@ -136,8 +160,7 @@ def align_factors(
 def average_by_period(*sources: Any, freq: str = "M") -> pd.DataFrame:
     """Average daily, weekly or monthly series within longer periods, and join them.
 
-    A period that a source covers only in part is averaged as it is. You get a warning if it has
-    under 60% of the usual number of values.
+    A period is missing if it has under 60% of the usual number of values.
 
     Parameters
     ----------
@@ -177,10 +200,10 @@ def average_by_period(*sources: Any, freq: str = "M") -> pd.DataFrame:
         partial = counts.index[thin.any(axis=1)]
         if len(partial):
             notes.warn(
-                f"The averages of {listing(series.columns, 3)} cover only part of "
-                f"{listing(partial, 3)}."
+                f"The values of {listing(series.columns, 3)} cover only part of "
+                f"{listing(partial, 3)}, so those averages are missing."
             )
-        parts.append(series.groupby(periods).mean())
+        parts.append(series.groupby(periods).mean().mask(thin))
     joined = pd.concat(parts, axis=1).sort_index()
     twice = joined.columns[joined.columns.duplicated()]
     if len(twice):
@@ -206,7 +229,9 @@ def _factor_periods(
     return series, TimeStep("week") if is_weekly else infer_step(series.index)
 
 
-def _containing_weeks(series: pd.DataFrame, days: pd.DatetimeIndex, notes: Notes) -> pd.DataFrame:
+def _containing_weeks(
+    series: pd.DataFrame, days: pd.DatetimeIndex, look_ahead: bool, notes: Notes
+) -> pd.DataFrame:
     ends = series.index
     lengths = np.minimum(np.r_[7, np.diff(ends) / DAY], 8)
     if ((ends.day_of_year % 7 == 0) | ends.is_year_end).all():
@@ -220,12 +245,17 @@ def _containing_weeks(series: pd.DataFrame, days: pd.DatetimeIndex, notes: Notes
             "missing there."
         )
     if (ahead[inside] > 0).any():
-        notes.warn(
+        fact = (
             f"The factors' weeks do not coincide with the panel's: {np.sum(ahead[inside] > 0)} of "
             f"{inside.sum()} end later, by up to {counted(ahead[inside].max(), 'day')}. Exposures "
-            "to these factors are therefore blurred, and use information from later days.",
-            "Build the panel on the factors' weeks: dc.weekly_measures(prices, calendar=factors).",
+            "to these factors are therefore blurred, and use information from later days."
         )
+        if not look_ahead:
+            raise DataError(
+                f"{fact} Build the panel on the factors' weeks, with dc.weekly_measures(prices, "
+                "calendar=factors), or use daily factors."
+            )
+        notes.warn(fact)
     return series.iloc[row].set_axis(days).where(pd.Series(inside, days), axis=0)
 
 
@@ -247,12 +277,11 @@ def _extent(quotes: pd.Series) -> str:
     return f" {quotes.name} runs from {first} to {last}, in steps of {step}."
 
 
-def _warn_of_returns(series: pd.DataFrame, notes: Notes) -> None:
+def _refuse_returns(series: pd.DataFrame) -> None:
     if changes := [name for name, column in series.items() if _looks_like_returns(column)]:
-        notes.warn(
-            f"{listing(changes)} looks like a return, but dc.align_market takes only one day's "
-            "value for each period.",
-            "To compound returns, use dc.align_factors.",
+        raise DataError(
+            f"{listing(changes)} looks like a return, and dc.align_market would take only one "
+            "day's value for each period. To compound returns, use dc.align_factors."
         )
 
 
@@ -325,7 +354,7 @@ def compounded(
     else:
         unit = 100 if not log and _is_percent(series, percent, notes) else 1
         values = series.to_numpy() / unit
-        _warn_of_levels(series / unit * 365 / own.days, notes)
+        _refuse_levels(series / unit * 365 / own.days)
         runs = [values[a:b] for a, b in zip(start, stop, strict=True)]
         totals = unit * np.array([r.sum(0) if log else (1 + r).prod(0) - 1 for r in runs])
         if gaps := list(series.columns[np.isnan(totals[covered]).any(axis=0)]):
@@ -369,13 +398,12 @@ def _warn_of_closures(
         )
 
 
-def _warn_of_levels(yearly: pd.DataFrame, notes: Notes) -> None:
+def _refuse_levels(yearly: pd.DataFrame) -> None:
     is_level = (yearly.min() > 0) & (yearly.nunique() > _MANY) & (yearly.median() > _HIGHEST_YIELD)
     if is_level.any():
-        notes.warn(
-            f"{listing(yearly.columns[is_level])} is always positive and too large for a return, "
-            "but is compounded like one.",
-            "For prices and other levels, use dc.align_market.",
+        raise DataError(
+            f"{listing(yearly.columns[is_level])} is always positive and too large for a return. "
+            "For prices and other levels, use dc.align_market."
         )
 
 

@@ -33,7 +33,7 @@ _ALIASES = {
     "volume": ("volume", "vol", "totalvolume", "exchangevolume", "pxvolume"),
     "market_cap": ("marketcap", "cap", "mcap"),
 }
-_SPLIT = 1.09  # an 11-for-10 split; ordinary dividends are smaller
+_JUMP = 1.25  # times the prices nearby
 # What may follow a field's name: (USD), [USD] or _usd.
 _UNIT = r"\(.*\)|\[.*\]|[ _-](usd[tc]?|eur)$"
 _NEARBY_DAYS = 15  # the window whose median a close or a volume is compared with
@@ -97,8 +97,11 @@ class Spans:
     step: TimeStep
 
     @classmethod
-    def of(cls, dates: Any, assumed: TimeStep | None = None) -> Spans:
-        """A single date shows no step, so it has the `assumed` one, or else ends a week."""
+    def of(cls, dates: Any, assumed: TimeStep | None = None, ends: bool = False) -> Spans:
+        """A single date shows no step, so it has the `assumed` one, or else ends a week.
+
+        With `ends`, a month too ends on its label, as it does for a price that was taken that day.
+        """
         if not pd.api.types.is_list_like(dates):
             raise DataError(f"dates takes the panel's column of dates, not {dates!r}.")
         labels = pd.Index(dates).unique()
@@ -107,6 +110,12 @@ class Spans:
         if may_count_quarters(days):
             warn(f"The dates {AS_MONTHS} If so, write them as in 2020Q1 or 2020H1.")
         step = infer_step(days) if len(days) > 1 else assumed or TimeStep("week")
+        if ends and step.unit == "month":
+            is_end = days.is_month_end.all()
+            before = days - (
+                pd.offsets.MonthEnd(step.size) if is_end else pd.DateOffset(months=int(step.size))
+            )
+            return cls(labels, before + DAY, days, step)
         if isinstance(labels, pd.PeriodIndex):
             return cls(labels, labels.start_time, days, step)
         if isinstance(labels[0], str) and frequency_of(labels[0]) != "days":  # such as 2020-W05
@@ -163,31 +172,55 @@ def daily_prices(
                 'are bars within a day, join them first with .resample("D").agg(), taking the '
                 "first open, the highest high, the lowest low, the last close and the total volume."
             )
-        notes.warn(f"{fact} They agree on the {needed}, and the first of each is used.")
-    return frame[~again].sort_values(["asset", "date"], ignore_index=True)
+        notes.warn(f"{fact} They agree on the {needed}. Whatever they differ in is missing.")
+        by_day = frame.groupby(["asset", "date"])
+        return by_day.first().mask(by_day.nunique() > 1).reset_index()
+    return frame.sort_values(["asset", "date"], ignore_index=True)
 
 
-def adjust(days: pd.DataFrame, wanted: bool, notes: Notes) -> pd.DataFrame:
-    """If `wanted`, put the prices on the scale of the adjusted close. If not, warn of splits."""
+def adjust(days: pd.DataFrame, wanted: bool | None, notes: Notes) -> pd.DataFrame:
+    """Put the prices on the scale of the adjusted close. By default, wherever an asset has one."""
     factor = days.get("adjusted", np.nan) / days.close.where(days.close > 0)
-    if wanted:
-        lacking = days.asset[factor.isna().groupby(days.asset).transform("all")].unique()
-        if len(lacking):
-            raise DataError(
-                f"adjusted=True needs an Adj Close column. Add one for {listing(lacking)}."
-            )
-        quotes = days.columns.intersection(["open", "high", "low", "close"])
-        return days.assign(**{name: days[name] * factor for name in quotes})
-    jumps = np.log(factor.where(factor > 0)).groupby(days.asset).ffill().groupby(days.asset).diff()
-    splits = days[jumps.abs() > np.log(_SPLIT)]
-    if len(splits):
-        examples = listing((f"{row.asset} on {show(row.date)}" for row in splits.itertuples()), 3)
+    lacks = factor.isna().groupby(days.asset).transform("all")
+    if wanted and lacks.any():
+        lacking = listing(days.asset[lacks].unique())
+        raise DataError(f"adjusted=True needs an Adj Close column. Add one for {lacking}.")
+    if wanted is False or lacks.all():
+        return days
+    notes.add("The prices are scaled to the adjusted close, to allow for splits and dividends.")
+    quotes = days.columns.intersection(["open", "high", "low", "close"])
+    return days.assign(**{name: days[name] * factor.mask(lacks, 1) for name in quotes})
+
+
+def without_impossible(days: pd.DataFrame, notes: Notes) -> pd.DataFrame:
+    """An open or a close cannot lie outside the day's range, so one of the two is wrong.
+
+    It is the range, unless the price is also far from those of the days around it.
+    """
+    if "high" not in days or "low" not in days:
+        return days
+    logs = np.log(
+        days[days.columns.intersection(["open", "high", "low", "close"])].where(lambda q: q > 0)
+    )
+    nearby, wrong = _nearby(logs.close, days.asset), pd.DataFrame(False, logs.index, logs.columns)
+    for price, (edge, sign) in itertools.product(
+        logs.columns.difference(["high", "low"]), (("high", 1), ("low", -1))
+    ):
+        excess = sign * (logs[price] - logs[edge])
+        is_price = sign * (logs[price] - nearby) > np.maximum(excess / 2, np.log(_JUMP))
+        wrong[price] |= (excess > _ROUNDING) & is_price
+        wrong[edge] |= (excess > _ROUNDING) & ~is_price
+    if len(rows := days[wrong.any(axis=1)]):
+        examples = listing((f"{row.asset} on {show(row.date)}" for row in rows.itertuples()), 3)
         notes.warn(
-            f"Close jumps relative to Adj Close, as it does at a stock split: {examples}. "
-            "The returns over those days are wrong.",
-            "Set adjusted=True.",
+            f"Impossible prices are read as missing on {counted(len(rows), 'day')}: {examples}."
         )
-    return days
+    return days.assign(**days[logs.columns].mask(wrong))
+
+
+def _nearby(values: pd.Series, assets: pd.Series) -> pd.Series:
+    windows = values.groupby(assets).rolling(_NEARBY_DAYS, center=True, min_periods=3)
+    return windows.median().droplevel(0).sort_index()
 
 
 def suspect_ticks(prices: Any) -> pd.DataFrame:
@@ -224,10 +257,6 @@ def suspects_among(days: pd.DataFrame) -> pd.DataFrame:
     usual = (logs.high - logs.low).groupby(days.asset).transform("median")
     spike = (25 * usual).clip(np.log(1.25), np.log(2))
 
-    def neighbours(values: pd.Series) -> pd.Series:
-        windows = values.groupby(days.asset).rolling(_NEARBY_DAYS, center=True, min_periods=3)
-        return windows.median().droplevel(0).sort_index()
-
     overnight = logs.open - logs.close.groupby(days.asset).shift()
     checks = [
         *((name, quotes[name] <= 0, "not positive") for name in quotes),
@@ -236,10 +265,14 @@ def suspects_among(days: pd.DataFrame) -> pd.DataFrame:
         ("high", logs.high < top - _ROUNDING, "below the open or close"),
         ("low", logs.low > bottom + _ROUNDING, "above the open or close"),
         ("open", overnight.abs() > np.log(1.8), "far from the previous close, as at a split"),
-        ("close", (logs.close - neighbours(logs.close)).abs() > np.log(3), "far from nearby days"),
+        (
+            "close",
+            (logs.close - _nearby(logs.close, days.asset)).abs() > np.log(3),
+            "far from nearby days",
+        ),
         (
             "volume",
-            days.volume > 50 * neighbours(days.volume.where(days.volume > 0)),
+            days.volume > 50 * _nearby(days.volume.where(days.volume > 0), days.asset),
             "over 50 times nearby days",
         ),
         ("volume", days.volume < 0, "negative"),

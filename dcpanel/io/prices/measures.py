@@ -15,6 +15,7 @@ from dcpanel.io.prices.daily import (
     matched_assets,
     period_ends,
     suspects_among,
+    without_impossible,
 )
 from dcpanel.io.steps import WEEKDAYS
 from dcpanel.support.findings import Notes
@@ -82,7 +83,7 @@ def weekly_measures(
     freq: str = "W-MON",
     volatility: str = "garman_klass",
     max_missing_days: int = 0,
-    adjusted: bool = False,
+    adjusted: bool | None = None,
     calendar: Any = None,
     columns: Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
@@ -108,6 +109,7 @@ def weekly_measures(
         How many trading days a period may lack before its measures are missing.
     adjusted
         Scale each day's prices by `Adj Close` over `Close`, which allows for splits and dividends.
+        By default that is done for each asset that has the column.
     calendar
         A weekly factor file or frame, whose own weeks then take the place of `freq`.
     columns
@@ -131,9 +133,10 @@ def weekly_measures(
     check_choice("freq", freq, _FREQUENCIES)
     check_choice("volatility", volatility, ESTIMATORS)
     check_count("max_missing_days", max_missing_days)
-    check_choice("adjusted", adjusted, (False, True))
+    check_choice("adjusted", adjusted, (None, False, True))
     notes = Notes()
-    days = adjust(daily_prices(prices, notes, columns=columns), adjusted, notes)
+    days = without_impossible(daily_prices(prices, notes, columns=columns), notes)
+    days = adjust(days, adjusted, notes)
     if calendar is not None and freq != "W-MON":
         raise DataError("calendar= and freq both set the weeks. Give only one of them.")
     ends = period_ends(days.date, freq, calendar)
@@ -253,7 +256,7 @@ def _report_ticks(days: pd.DataFrame, notes: Notes) -> None:
         )
         notes.warn(
             f"The prices have {counted(len(ticks), 'suspect tick')} (daily values that look "
-            f"wrong): {listing(examples, 3)}. All values are used as they are.",
+            f"wrong): {listing(examples, 3)}. They are possible, and are used as they are.",
             "dc.suspect_ticks(prices) lists them.",
         )
 

@@ -14,6 +14,7 @@ import pandas as pd
 from dcpanel.errors import DataError
 from dcpanel.formula.formulaic_api import unwrap
 from dcpanel.formula.spec import Call, Variable
+from dcpanel.panel.calendar import sides
 from dcpanel.panel.grid import Grid, factorize
 from dcpanel.panel.spatial import SpatialWeights
 from dcpanel.panel.terms.functions import Categories
@@ -189,7 +190,11 @@ def _categories(categories: Categories, spread: Any) -> Labels:
     else:
         levels = pd.Index(categories.levels)
         codes = levels.get_indexer(data)
-    return Labels(spread(codes, -1), levels, declared=True, contrasts=categories.contrasts)
+    contrasts, base = categories.contrasts, getattr(categories.contrasts, "base", None)
+    if isinstance(levels, pd.DatetimeIndex | pd.PeriodIndex) and isinstance(base, int | str):
+        named = levels[np.logical_and(*sides(levels, base, "the base level"))]
+        contrasts = replace(contrasts, base=named[0] if len(named) == 1 else base)
+    return Labels(spread(codes, -1), levels, declared=True, contrasts=contrasts)
 
 
 def refuse_disguised_numbers(label: str, values: Labels) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ignoring_warnings
+from helpers import ignoring_warnings, quietly
 from numpy.testing import assert_allclose
 
 import dcpanel as dc
@@ -31,8 +31,9 @@ def test_a_split_is_not_a_silent_crash():
     bars = prices(pd.bdate_range("2021-03-01", periods=60), "A", 0)
     bars["Adj Close"] = bars.Close
     bars.loc[:29, ["Open", "High", "Low", "Close"]] *= 4
-    with pytest.warns(dc.DcpanelWarning, match="Adj Close"):
-        dc.weekly_measures(bars)
+    assert (
+        dc.weekly_measures(bars).r.min() > -0.5 > dc.weekly_measures(bars, adjusted=False).r.min()
+    )
 
 
 @ignoring_warnings
@@ -62,3 +63,17 @@ def test_adjusted_prices_undo_a_split():
     assert_allclose(dc.weekly_measures(split, adjusted=True).VLT, dc.weekly_measures(bars).VLT)
     with pytest.warns(dc.DcpanelWarning, match="suspect tick"):
         dc.weekly_measures(split.drop(columns="Adj Close"))
+
+
+def test_prices_of_the_first_of_the_month_meet_the_month_before(reference):
+    folder = reference / "downloads"
+    with quietly():
+        book = folder / "Data_Banks_EuroStoxx600_Euribor.xlsx"
+        panel = dc.to_long(dc.read_table(book, sheet="Constituents"), value="level", time="month")
+        factors = dc.read_table(folder / "Europe_5_Factors.csv")
+        for ends in (False, True):
+            data = panel.join(dc.align_factors(factors, panel.month, ends=ends), on="month")
+            formula = "100 * D.log(level) ~ market(`Mkt-RF`)"
+            res = dc.fit(formula, data, entity="entity", time="month")
+            assert ("timing" in res.check().tidy().check.tolist()) != ends
+    assert res.params["Mkt-RF"] == pytest.approx(0.885, abs=0.001)

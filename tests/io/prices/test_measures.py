@@ -160,12 +160,11 @@ def test_market_series_never_look_ahead():
 
 def test_factor_weeks_contain_the_label_and_a_mismatch_is_told():
     factors = pd.DataFrame({"yyww": [202051, 202052, 202101], "f": [1.0, 2.0, 3.0]})
-    with pytest.warns(dc.DcpanelWarning, match="do not coincide.*up to 3 days"):
-        assert list(dc.align_factors(factors, ["2020-12-21", "2020-12-28", "2021-01-04"]).f) == [
-            1,
-            2,
-            3,
-        ]
+    mondays = ["2020-12-21", "2020-12-28", "2021-01-04"]
+    with pytest.raises(dc.DcpanelError, match="do not coincide.*up to 3 days.*calendar="):
+        dc.align_factors(factors, mondays)
+    with pytest.warns(dc.DcpanelWarning, match="later days"):
+        assert list(dc.align_factors(factors, mondays, look_ahead=True).f) == [1, 2, 3]
     assert list(dc.align_factors(factors, ["2020-12-31", "2021-01-07"]).f) == [2, 3]
     fridays = pd.Series([1.0, 2.0], pd.to_datetime(["2024-01-05", "2024-01-12"]), name="f")
     with pytest.warns(dc.DcpanelWarning, match="No factor week contains 2024-01-19"):
@@ -177,7 +176,7 @@ def test_proxies_are_averaged_and_joined():
     monthly = pd.DataFrame({"month": ["2024m2", "2024m3"], "m": [7, 8]})
     with pytest.warns(dc.DcpanelWarning, match="only part of 2024-03"):
         joined = dc.average_by_period(weekly, monthly)
-    assert_allclose(joined, [[1.5, np.nan], [5.5, 7], [8, 8]])
+    assert_allclose(joined, [[1.5, np.nan], [5.5, 7], [np.nan, 8]])
     with pytest.raises(dc.DcpanelError, match="longer than"):
         dc.average_by_period(dc.datasets.macrodata())
 
