@@ -1,6 +1,7 @@
 """Formula-driven panel econometrics with latent common factors."""
 
 from dcpanel import datasets
+from dcpanel.analyses.paths.event_study import event_study
 from dcpanel.comparison.compare import compare, plot_coefficients
 from dcpanel.comparison.hausman import hausman
 from dcpanel.errors import DcpanelError, DcpanelWarning
@@ -30,6 +31,7 @@ __all__ = [
     "compare",
     "datasets",
     "describe_panel",
+    "event_study",
     "fit",
     "granger_test",
     "hausman",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,13 +14,15 @@ import pandas as pd
 from dcpanel.analyses.backtest import Backtest, backtest
 from dcpanel.analyses.breaks.results import BreakTest
 from dcpanel.analyses.breaks.testing import break_test
+from dcpanel.analyses.paths.projections import local_projections
+from dcpanel.analyses.paths.results import Path
 from dcpanel.analyses.refits import Refit
 from dcpanel.analyses.rolling import Rolling, Windows, roll
 from dcpanel.analyses.sensitivity import Sensitivity, vary
 from dcpanel.checks.dynamics import adjustment
 from dcpanel.checks.stage1 import verdict_of
-from dcpanel.checks.verdict import Check, Verdict
-from dcpanel.engine.covariance.standard_errors import CLASSICAL, MEAN_GROUP, TWO_WAY
+from dcpanel.checks.verdict import Verdict
+from dcpanel.engine.covariance.standard_errors import CLASSICAL, DRISCOLL_KRAAY, MEAN_GROUP, TWO_WAY
 from dcpanel.errors import DataError, DcpanelError, warn
 from dcpanel.estimators.exposures import Exposures
 from dcpanel.estimators.method import FIXED, INTERACTIVE, is_default
@@ -188,7 +190,9 @@ class FitResults(EntityEstimates):
     @property
     def rmse(self) -> float:
         """The root mean square of `resids`; for CCE and "ife", of `defactored_resids`."""
-        return float(np.sqrt(np.nanmean(self._solution.unexplained**2)))
+        return float(
+            np.sqrt(np.nanmean(self._solution.unexplained**2 * self._problem.design.row_weights))
+        )
 
     @property
     def rsquared(self) -> float:
@@ -649,7 +653,7 @@ class FitResults(EntityEstimates):
     ) -> Rolling:
         """Refit on moving windows of periods.
 
-        A window is a `subset`, so its lags come from the periods before it.
+        A window's lags come from the periods before it, and it knows nothing of later ones.
 
         Parameters
         ----------
@@ -712,6 +716,38 @@ class FitResults(EntityEstimates):
         return backtest(
             recipe, frame, whole, start=start, step=step, window=window, by=by, n_jobs=n_jobs
         )
+
+    def local_projections(
+        self, term: str, horizons: int = 10, *, cumulative: bool = False, data: Any = None
+    ) -> Path:
+        """Estimate the outcome's response to a term, from this model with the outcome led.
+
+        The short-panel bias is corrected, and the standard errors allow for the overlap.
+
+        Parameters
+        ----------
+        term
+            The shock. Put its lags and the outcome's in the model, so that it is a surprise.
+        horizons
+            The last horizon. The first is 0, which is this fit.
+        cumulative
+            Sum the outcome up to each horizon. For `D.y`, that gives the response of `y`.
+        data
+            As for `update`.
+
+        Returns
+        -------
+        Path
+            Its `params` are by horizon, and its `plot()` draws them.
+
+        References
+        ----------
+        - Jordà (2005), American Economic Review.
+        - The correction: Herbst and Johannsen (2024), Journal of Econometrics.
+        """
+        recipe, frame = self._recipe(data, caller_scope(), {})
+        baseline, cautions = self._baseline(data, recipe, frame)
+        return local_projections(recipe, frame, baseline, cautions, term, horizons, cumulative)
 
     def break_test(
         self,
@@ -803,7 +839,7 @@ class FitResults(EntityEstimates):
         defaults = preset_named(self._options["preset"] if preset is None else preset)
         if vcov is None:
             vcov = {**defaults.options, **self._options}.get("vcov", MEAN_GROUP)
-            vcov = MEAN_GROUP if vcov == CLASSICAL else vcov
+            vcov = {CLASSICAL: MEAN_GROUP, DRISCOLL_KRAAY: TWO_WAY}.get(vcov, vcov)
         check_choice("vcov", vcov, (MEAN_GROUP, TWO_WAY))
         return economy_wide(
             self._solution,
@@ -873,13 +909,6 @@ class FitResults(EntityEstimates):
             )
         return OwnSlopes.of_stage_1(self._solution)
 
-    def _estimate(
-        self, found: dict[str, Effect], title: str, notes: Notes, checks: Sequence[Check] = ()
-    ) -> Estimates:
-        functions = {name: effect.at for name, effect in found.items()}
-        estimands = {name: effect.estimand for name, effect in found.items()}
-        return self._delta_method(functions, title, notes, estimands, checks)
-
     @property
     def _problem(self) -> Problem:
         return self._solution.problem
@@ -905,6 +934,9 @@ class FitResults(EntityEstimates):
         return self._exposures.only(
             [n for n in self._exposures.terms if n not in self._solution.common]
         )
+
+    def _long_run_of(self) -> Callable[[pd.Series, Notes], dict[str, Effect]] | None:
+        return None if self._solution.common else partial(long_run_effects, self._solution)
 
     def _statistics(self) -> dict[str, Cell]:
         kind = "R-squared" if self._solution.estimator.effects == FIXED else "R-squared, overall"
@@ -965,7 +997,7 @@ class FitResults(EntityEstimates):
 
     def _columns_used(self) -> list[str]:
         within = [each.within for each in self._problem.formula.instruments]
-        named = filter(None, [self._options.get("cluster"), *within])
+        named = filter(None, [*self._solution.method.clusters, *within])
         return [*self._problem.learned.columns, *named]
 
     def _cautions(self) -> list[Finding]:

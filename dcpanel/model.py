@@ -23,7 +23,8 @@ def fit(
     preset: str = "robust",
     iv: str | None = None,
     vcov: str | None = None,
-    cluster: str | None = None,
+    cluster: str | Sequence[str] | None = None,
+    weights: str | None = None,
     subset: Any = None,
     time_effects: bool | str = False,
     unidentified: str = "omit",
@@ -66,9 +67,12 @@ def fit(
         "two_way" allows for errors that the entities share, and for terms that few periods or
         entities carry. "mean_group" takes the entities to be independent, and for pooled slopes
         means clustered by entity. The default is the first. "ols", "re", "fe" and "ife" also take
-        "classical", for the textbook's errors.
+        "classical" and "driscoll_kraay".
     cluster
-        For the same four: the column to cluster by, in place of the entity.
+        For the same four: the column to cluster by in place of the entity, or a list of two.
+    weights
+        The column of the rows' weights, as Stata's aweights. "ols" and "fe" take any. "ife" and
+        "ccep" take those that are constant within an entity.
     subset
         The rows to estimate on: a condition as text, a mask, or a function of the frame.
         Lags still come from all rows.
@@ -143,7 +147,12 @@ def fit(
     if cce_averages is not None and not isinstance(cce_averages, str | tuple):
         cce_averages = listed(cce_averages)  # an iterator could be neither saved nor used again
     options |= {"cce_averages": cce_averages, "jackknife": jackknife}
-    options |= {"cluster": cluster, "bias_correction": bias_correction, "aggregates": aggregates}
+    options |= {
+        "cluster": cluster,
+        "bias_correction": bias_correction,
+        "aggregates": aggregates,
+        "weights": weights,
+    }
     scope = caller_scope()
     recipe = Recipe(formula, estimator, options, entity, time, freq, subset, spatial_weights, scope)
     recipe.check()

@@ -31,7 +31,9 @@ def refit(
         problem, defactoring = solution.problem, solution.defactoring
     method = replace(solution.method.with_options(**options), is_refit=True)
     if method.cluster is None and problem.design.clusters is not None:
-        problem = replace(problem, design=replace(problem.design, clusters=None))
+        problem = replace(
+            problem, design=replace(problem.design, clusters=None, crossed_clusters=None)
+        )
     defactoring = defactoring or defactor(problem.design)
     return method.estimator.solve(method, problem, defactoring, Notes(quiet=True))
 
@@ -99,6 +101,8 @@ def moves(solution: Solution, other: Solution, terms: Sequence[str]) -> Iterator
         else:
             gaps = other.exposures.averaged[:, j] - solution.exposures.averaged[entities, k]
             noise = pd.Series(gaps).sem()
+            if solution.is_corrected:  # a lag's slope has an error that all entities share
+                noise = max(noise, np.sqrt(abs(other_errors[j] ** 2 - errors[k] ** 2)))
         yield Move.of(solution, term, other.params[j] - solution.params[k], noise)
 
 

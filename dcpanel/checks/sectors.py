@@ -19,9 +19,9 @@ from dcpanel.engine.factors.extraction import FactorRule, Factors
 from dcpanel.engine.linalg import RANK_TOLERANCE, norms, reciprocal
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.method import INTERACTIVE, MIXED
+from dcpanel.estimators.short_panel import lagged_regressors
 from dcpanel.estimators.solution import Solution
 from dcpanel.panel.attributes import sector_codes
-from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.findings import Finding, advising
 from dcpanel.support.wording import arg
@@ -41,9 +41,9 @@ def sector_factors(solution: Solution, has_large_factors: bool) -> Iterator[Chec
         return  # these cannot be refitted with instruments
     if not at_risk(solution) or size < limits.FEWEST_ENTITIES or not _to_pair_by(solution).any():
         return
+    traits = _traits(solution)
     if solution.is_corrected:  # a refit with instruments is not, and that alone would move it
         solution = refit(solution, jackknife=False)
-    traits = _traits(solution)
     likeness, column = _signs(solution, traits)
     have_like_errors = abs(likeness) > limits.CLEAR_OF_ZERO
     move = None
@@ -86,8 +86,10 @@ def _traits(solution: Solution) -> FloatArray:
 
 
 def _to_pair_by(solution: Solution) -> BoolArray:
-    """Entities with like past outcomes have like errors anyway."""
-    problem, past = solution.problem, LagStructure(solution.problem).past_of_outcome
+    """Entities whose regressors follow like past errors have like errors anyway."""
+    problem = solution.problem
+    past, lagged = lagged_regressors(problem)
+    past += lagged if solution.is_corrected else []
     names = [name for each in problem.set_names for name in each] or problem.own_names
     return np.array([name not in past for name in names], bool)
 

@@ -13,6 +13,7 @@ from dcpanel.checks.moves import refit
 from dcpanel.checks.pooling import entity_effects, pooling
 from dcpanel.checks.sectors import sector_factors
 from dcpanel.checks.short_panel import short_panel_bias
+from dcpanel.checks.staggered import staggered
 from dcpanel.checks.standard_errors import is_stated, of_the_errors
 from dcpanel.checks.timing import timing
 from dcpanel.checks.verdict import Check, Verdict
@@ -26,7 +27,8 @@ from dcpanel.support.wording import arg, listing
 
 def _factors(solution: Solution) -> Iterator[Check]:
     if solution.estimator.effects != FIXED:
-        yield entity_effects(solution)
+        if not solution.method.weights:
+            yield entity_effects(solution)
         reason = (
             f"This estimator ignores latent factors. The checks of {arg(estimator='fe')} look for "
             "them."
@@ -34,7 +36,8 @@ def _factors(solution: Solution) -> Iterator[Check]:
         yield Check.untested("more factors", reason)
         return
     yield from (large := list(more_factors(solution)))
-    yield from sector_factors(solution, any(check.failed for check in large))
+    if not solution.method.weights:
+        yield from sector_factors(solution, any(check.failed for check in large))
 
 
 def _dominance(solution: Solution) -> list[Check]:
@@ -46,12 +49,12 @@ def _few_periods(solution: Solution) -> Iterator[Check]:
         return
     yield from (biases := list(short_panel_bias(solution)))
     # That bias differs between pooled slopes and the entities' own, even if all are equal.
-    if not any(check.failed for check in biases):
+    if not (any(check.failed for check in biases) or solution.method.weights):
         yield from pooling(solution)
 
 
 # Those that are about the estimates, and not their standard errors.
-OF_THE_ESTIMATES = (instruments, _factors, _dominance, stability, _few_periods, timing)
+OF_THE_ESTIMATES = (instruments, _factors, _dominance, stability, _few_periods, timing, staggered)
 
 
 def verdict_of(solution: Solution) -> Verdict:

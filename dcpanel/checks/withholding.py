@@ -57,7 +57,7 @@ def _weak_instruments(solution: Solution) -> Iterator[Finding]:
 
 def _one_cluster(solution: Solution) -> Iterator[Finding]:
     if solution.alone:
-        cluster = solution.method.cluster
+        cluster = " or ".join(solution.method.clusters) or None
         unit = "entity" if cluster is None else f"cluster of {cluster}"
         why = f"It rests on one {unit}, or on a comparison of two, so nothing shows its noise."
         remedy = (

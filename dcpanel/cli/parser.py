@@ -29,6 +29,10 @@ def _count_or_text(text: str) -> int | str:
     return int(text) if text.isdigit() else text
 
 
+def _names(text: str) -> str | list[str]:
+    return text.split(",") if "," in text else text
+
+
 def _axis(text: str) -> tuple[str, Any]:
     name, _, values = text.partition("=")
     try:
@@ -110,6 +114,8 @@ def _add_option(add: Callable[..., Any], name: str, option: Field[Any]) -> None:
         add(flag(name), help=inferred, metavar="TERMS")
     elif takes is str:
         add(flag(name), help=f"{help} (default: none)", metavar="COLUMN")
+    elif takes is set:
+        add(flag(name), help=f"{help} (default: none)", metavar="A[,B]", type=_names)
     elif takes == (True, False):
         add(flag(name), help=f"{help} (default: on)", action=argparse.BooleanOptionalAction)
     elif takes == (None, False, True):

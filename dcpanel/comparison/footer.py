@@ -13,7 +13,7 @@ from dcpanel.support.validation import check_names
 from dcpanel.support.wording import in_words, listed
 
 # What holds for a fit that does not state a setting.
-_UNSTATED = {"Average": "mean", "Jackknife": "none", "Absorbed": "none"}
+_UNSTATED = {"Average": "mean", "Jackknife": "none", "Absorbed": "none", "Weights": "none"}
 _USUAL = {("Stage", "second"), ("Preset", "robust")}  # worth a row only beside another value
 _FIGURES = (
     *("N", "NT", "First-stage F", "J, share rejecting", "J", "J, p-value", "CD", "Weighted CD"),

@@ -11,7 +11,13 @@ from scipy import special
 
 from dcpanel.checks.verdict import Verdict
 from dcpanel.comparison.foreign import is_foreign
-from dcpanel.engine.covariance.standard_errors import CLASSICAL, MEAN_GROUP, ONE_WAY, TWO_WAY
+from dcpanel.engine.covariance.standard_errors import (
+    CLASSICAL,
+    DRISCOLL_KRAAY,
+    MEAN_GROUP,
+    ONE_WAY,
+    TWO_WAY,
+)
 from dcpanel.engine.effects import is_nested
 from dcpanel.errors import DcpanelError, warn
 from dcpanel.estimators.method import FIXED
@@ -171,6 +177,11 @@ def _against_fixed_effects(
         raise DcpanelError("Fixed effects holds either way, so give it first: dc.hausman(fe, re).")
     if second.estimator.effects == FIXED:
         return None
+    methods = first.method, second.method
+    if any(each.weights or len(each.clusters) > 1 for each in methods):
+        raise DcpanelError(
+            "This test takes neither weights nor two kinds of clusters. Remove them."
+        )
     is_classical = [each.method.vcov == CLASSICAL for each in (first, second)]
     stated = [each.design.clusters for each in (first, second) if each.design.clusters is not None]
     clusters, cells = stated[-1] if stated else None, second.design.observed
@@ -179,7 +190,7 @@ def _against_fixed_effects(
         if not (pair and is_nested(*pair) and is_nested(*pair[::-1])):
             raise DcpanelError("The fits have different clusters. Give both the same cluster=.")
     kinds = {first.method.errors, second.method.errors, MEAN_GROUP}
-    kind = next(each for each in (TWO_WAY, ONE_WAY, MEAN_GROUP) if each in kinds)
+    kind = next(each for each in (DRISCOLL_KRAAY, TWO_WAY, ONE_WAY, MEAN_GROUP) if each in kinds)
     test = Mundlak.of(
         second, clusters, ONE_WAY if kind == TWO_WAY and clusters is not None else kind
     )

@@ -97,6 +97,9 @@ class Design:
     averages: Columns | None = None  # CCE's stand-ins for the factors, or the factors themselves
     absorbed: Effects | None = None
     clusters: IntArray | None = None  # (N, T), if they are not the entities
+    crossed_clusters: IntArray | None = None  # (N, T): those of a second dimension
+    # (N, T): the roots of the rows' weights, whose mean is 1. `center` multiplies by them.
+    roots: FloatArray | None = None
 
     @classmethod
     def of_least_squares(cls, outcomes: FloatArray, regressors: FloatArray) -> Design:
@@ -121,8 +124,8 @@ class Design:
 
     @cached_property
     def gaps(self) -> BoolArray | None:
-        """`observed`, or None in a balanced panel."""
-        return None if self.observed.all() else self.observed
+        """`observed`, or None in a balanced panel without weights."""
+        return None if self.observed.all() and self.roots is None else self.observed
 
     @cached_property
     def is_shared(self) -> BoolArray:
@@ -171,11 +174,12 @@ class Design:
         def own(columns: Columns) -> Columns:
             return replace(columns, values=columns.values[members])
 
+        by_cell = {name: getattr(self, name) for name in ("clusters", "crossed_clusters", "roots")}
         return replace(
             self._with_own(own),
             observed=self.observed[members],
             absorbed=self.absorbed.among(members) if self.absorbed else None,
-            clusters=None if self.clusters is None else self.clusters[members],
+            **{name: each[members] for name, each in by_cell.items() if each is not None},
         )
 
     def cells_read(self, lags: Sequence[Columns]) -> BoolArray:
@@ -260,11 +264,23 @@ class Design:
 
     def on_sample(self, series: FloatArray, block: Block = EVERYTHING) -> FloatArray:
         """`series` (n or 1, K, T) with zeros outside each entity's rows."""
-        return series if self.gaps is None else series * self._weights(block)
+        return series if self.gaps is None else series * self._mask(block)
 
-    def _weights(self, block: Block) -> FloatArray:
+    def _mask(self, block: Block) -> FloatArray:
         """The block's `observed` as floats, by which numpy multiplies faster than by booleans."""
         return self.observed[block][:, None].astype(float)
+
+    def weighted(self, series: FloatArray) -> FloatArray:
+        """`series` (N, K, T) times the `roots`, so that least squares on them is weighted."""
+        return series if self.roots is None else series * self.roots[:, None]
+
+    def unweighted(self, resids: FloatArray) -> FloatArray:
+        """`resids` (N, T) of `weighted` series, in the outcome's own units."""
+        return resids if self.roots is None else resids * reciprocal(self.roots)
+
+    @property
+    def row_weights(self) -> FloatArray:
+        return self.observed * (1.0 if self.roots is None else self.roots**2)
 
     def center(self, columns: Columns, block: Block) -> Centered:
         """`columns` for a block of entities, less entity means and all other effects."""
@@ -291,7 +307,11 @@ class Design:
     def absorber(self) -> Absorber:
         assert self.absorbed is not None
         return Absorber(
-            self.absorbed, self.observed, intercept=self.intercept, time_effects=self.time_effects
+            self.absorbed,
+            self.observed,
+            intercept=self.intercept,
+            time_effects=self.time_effects,
+            roots=self.roots,
         )
 
     def _absorb(self, columns: Columns) -> Centered:
@@ -326,15 +346,16 @@ class Design:
         if columns.period_effects is not None:
             raw = raw - columns.period_effects[:, block.periods]
             level = np.abs(columns.period_effects).max(axis=1)
-        counts: int | IntArray
+        counts: int | FloatArray
         if self.gaps is None:
             weights = None
             counts = raw.shape[2]
             sums = np.einsum("nkt->nk", raw)  # quicker than `sum` over few periods
         else:
-            weights = self._weights(block)
-            counts = self.counts[block.entities, None]
-            sums = cross(weights, raw)[:, 0]
+            weights = self._mask(block)
+            weights = weights if self.roots is None else weights * self.roots[block][:, None]
+            counts = cross(weights, weights)[..., 0]
+            sums = cross(weights if self.roots is None else weights**2, raw)[:, 0]
         means = sums / counts if self.intercept else np.zeros(sums.shape)
         values = raw - means[..., None]
         if weights is not None:
@@ -350,7 +371,7 @@ class Design:
 
     def without_period_effects(self, exact: bool = True) -> Design:
         """The design net of two-way effects if `exact`, and otherwise net of plain period means."""
-        estimate = _period_effects_solver(self.observed, self.intercept and exact)
+        estimate = period_effects_solver(self.row_weights, self.intercept and exact)
 
         def absorb(columns: Columns) -> Columns:
             return replace(columns, period_effects=estimate(columns.read()))
@@ -358,14 +379,14 @@ class Design:
         return self._with_own(absorb)
 
 
-def _period_effects_solver(
-    observed: BoolArray, intercept: bool
+def period_effects_solver(
+    weights: FloatArray, intercept: bool
 ) -> Callable[[FloatArray], FloatArray]:
     """A function from series (N, K, T) to their least-squares period effects (K, T)."""
-    weights = observed.astype(float)
+    is_even = (weights == 1).all()
     per_entity, per_period = weights.sum(axis=1), weights.sum(axis=0)
     by_period = len(per_period) <= len(per_entity)
-    if intercept and not observed.all():
+    if intercept and not is_even:
         # Eliminate the longer of the two sets of dummies; the other is a small system.
         table = weights if by_period else weights.T
         system = np.diag(table.sum(axis=0)) - (table.T / table.sum(axis=1)) @ table
@@ -376,7 +397,7 @@ def _period_effects_solver(
         entity_sums = np.einsum("nkt,nt->kn", series, weights)
         if not intercept:
             return period_sums / per_period
-        if observed.all():
+        if is_even:
             effects = period_sums / per_period
         elif by_period:
             effects = (period_sums - (entity_sums / per_entity) @ weights) @ inverse

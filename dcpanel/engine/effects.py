@@ -37,6 +37,8 @@ class Absorber:
 
     With `theta` (N,) the intercepts are random. Only that share of each entity's mean goes out, and
     the dummies are fitted by generalized least squares.
+
+    With `roots` (N, T) of weights, every series that it is given must have been multiplied by them.
     """
 
     def __init__(
@@ -47,13 +49,15 @@ class Absorber:
         intercept: bool,
         time_effects: bool,
         theta: FloatArray | None = None,
+        roots: FloatArray | None = None,
     ) -> None:
         self._weights = weights = observed[:, None].astype(float)
         # Calendar years and their powers are nearly collinear until they are centered.
         self._origin = cross(effects.slopes, weights) / weights.sum(axis=2, keepdims=True)
         self._origin *= intercept
         self._intercept = intercept
-        own = self._own_series(effects.slopes, slice(None)) * weights
+        roots = weights[:, 0] if roots is None else roots * observed
+        own = self._own_series(effects.slopes, slice(None)) * roots[:, None]
         self._to_basis = whiten(own)
         self.own_basis = self._twice = self._to_basis @ own
         if theta is not None:  # these take the share off once, and twice
@@ -65,7 +69,7 @@ class Absorber:
         if time_effects:
             sets.append(period)
         sets = _finest(sets, [entity] if intercept and theta is None else [])
-        self._dummies = _as_dummies(sets, np.flatnonzero(observed), observed.size)
+        self._dummies = _as_dummies(sets, np.flatnonzero(observed), roots.ravel())
         self._inverse, rank = self._invert()
         # How many coefficients it stands for.
         self.count = rank + (int(kept(self._to_basis).sum()) if theta is None else 0)
@@ -159,8 +163,8 @@ def is_nested(fine: IntArray, coarse: IntArray) -> bool:
     return bool((label[fine] == coarse).all())
 
 
-def _as_dummies(sets: list[IntArray], cells: IntArray, size: int) -> sparse.spmatrix:
-    """A row for each of `size` cells, and a column for each number in each of the `sets`."""
-    ones = np.ones(len(cells))
+def _as_dummies(sets: list[IntArray], cells: IntArray, values: FloatArray) -> sparse.spmatrix:
+    """A row for each of the `values`, and a column for each number in each of the `sets`."""
+    ones, size = values[cells], len(values)
     parts = [sparse.csr_matrix((ones, (cells, codes)), (size, codes.max() + 1)) for codes in sets]
     return sparse.hstack(parts, format="csr") if parts else sparse.csr_matrix((size, 0))

@@ -86,7 +86,7 @@ class _Regression:
         problems = regressions(design, defactoring, EVERYTHING)
         regressors, self.is_pooled = problems.regressors, bool(pooled)
         count = pooled or regressors.scale.shape[1]
-        self.even = design.observed[:, None] / np.sqrt(design.counts)[:, None, None]
+        self.even = orthonormalize(np.sqrt(design.row_weights)[:, None])
         effects = design.absorber.own_basis if design.absorbed else self.even[:, : design.intercept]
         others = orthonormalize(regressors.values[:, count:], regressors.scale[:, count:])
         self.basis = stack(effects, problems.factors, others)
@@ -134,7 +134,9 @@ class _Law:
         slopes[np.abs(slopes[:, 0]) * np.linalg.norm(now[:, 0]) <= rounding, 0] = 0.0
         if design.time_effects:
             rest = _centered(rest, pairs, (0,))
-        rest = project_out(regression.basis, np.pad(rest, ((0, 0), (0, 0), (0, 1))))
+        rest = project_out(
+            regression.basis, design.weighted(np.pad(rest, ((0, 0), (0, 0), (0, 1))))
+        )
         outcomes = stack(regression.y, rest)
         self.states, self.direct = states, slopes[:, 1:][:, states]
         self.mix = np.c_[slopes[:, 0], np.eye(len(states))]  # (S, M), from outcomes to next states

@@ -70,7 +70,7 @@ def with_intercepts(
     """A `linear_fit` of the `slopes` and any mean intercept. The regressors have `means` (N, K)."""
     if not design.intercept:
         return linear_fit(design, slopes, weights, resids, freedom, None, expected)
-    even = design.observed / (design.counts[:, None] * len(design.counts))
+    even = np.sqrt(design.row_weights) / design.row_weights.sum(axis=1)[:, None] / len(means)
     weights = stack(weights, even[:, None] - means.mean(axis=0)[None, None] @ weights)
     if expected is not None:
         expected = stack(expected, -means.mean(axis=0)[None, None] @ expected)

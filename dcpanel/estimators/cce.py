@@ -203,7 +203,7 @@ def pooled_cce(
     def on_market(series: FloatArray, vcov: str = MEAN_GROUP) -> EntityFits:
         outcome, own = (Columns(values, slice(None)) for values in (series, series[:, :0]))
         return fit_entities(
-            replace(design, outcome=outcome, own=own, averages=None), defactoring, vcov
+            replace(design, outcome=outcome, own=own, averages=None, roots=None), defactoring, vcov
         )
 
     own = design.own.read()

@@ -8,16 +8,12 @@ from typing import Any
 from dcpanel.errors import DcpanelError
 from dcpanel.support.wording import as_python
 
-_WEIGHTS = (
-    "Rows cannot be weighted here. Give res.model_frame() and weights= to linearmodels' PanelOLS. "
-    "To weight the entities' own slopes, use res.mean_group(weights=...)."
-)
 _CLUSTERS = (
     "Standard errors are clustered by entity unless you say otherwise. For others, write "
     'cluster="sector", vcov="classical" or vcov="two_way".'
 )
 _ARGUMENTS = {
-    ("weights", "weight", "aweight", "pweight"): _WEIGHTS,
+    ("weight", "aweight", "pweight"): 'Write weights="column".',
     ("effect", "effects"): 'Write estimator="fe". For period effects too, add time_effects=True.',
     ("fe", "entity_effects"): 'Write estimator="fe".',
     ("re",): 'Write estimator="re".',
@@ -36,6 +32,7 @@ _ESTIMATORS = {
 }
 _ERRORS = {
     ("iid", "unadjusted", "homoskedastic", "conventional", "nonrobust"): 'Write vcov="classical".',
+    ("dk", "kernel", "dkraay", "driscoll-kraay"): 'Write vcov="driscoll_kraay".',
     ("twoway", "two-way"): 'Write vcov="two_way".',
     ("robust", "cluster", "clustered", "hetero", "hc0", "hc1", "crv1"): _CLUSTERS,
 }

@@ -16,10 +16,10 @@ from dcpanel.engine.effects import Effects, is_nested
 from dcpanel.engine.factors.components import FEWEST_SHARES, PrincipalComponents
 from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.engine.factors.extraction import Factors
-from dcpanel.engine.factors.interactive import Interactive, Point
+from dcpanel.engine.factors.interactive import Interactive, Point, known_series
 from dcpanel.engine.factors.residuals import autocorrelation
 from dcpanel.engine.least_squares import count_of_effects, with_intercepts
-from dcpanel.engine.linalg import cell_weights, end_to_end, orthonormalize, stack
+from dcpanel.engine.linalg import cell_weights, end_to_end, orthonormalize, project_out, stack
 from dcpanel.errors import EstimationError
 from dcpanel.estimators.identification import without_redundant
 from dcpanel.estimators.method import Method
@@ -150,10 +150,7 @@ def _fit(method: Method, design: Design, is_dynamic: bool) -> InteractiveFit:
     """With the stated number of factors, or as many as stand out from the noise."""
     count = method.error_factors
     x, y = design.centered()
-    regressors = np.ascontiguousarray(x.values.swapaxes(0, 1))
-    model = Interactive(
-        y.values[:, 0], regressors, design.gaps, _known(design), design.time_effects
-    )
+    model = Interactive.of(design)
     starts = []
     if count is None:
         count, start = _counted(model, design, method.preset == PAPER)
@@ -176,16 +173,21 @@ def _fit(method: Method, design: Design, is_dynamic: bool) -> InteractiveFit:
 
     rows = int(design.counts.sum())
     freedom = rows - len(slopes) - count_of_effects(design) - count * sum(design.observed.shape)
-    periods = best.periods - best.periods @ design.observed.sum(axis=0) / rows * design.intercept
-    rest = y.values[:, 0] - slopes @ x.values - design.on_sample(periods[None, None])[:, 0]
+    periods = best.periods - best.periods @ design.row_weights.sum(axis=0) / rows * design.intercept
+    rest = y.values[:, 0] - slopes @ x.values - model.of_periods(periods)
     resids = rest - model.fitted_over_time(rest[None], model.known)[0]
-    intercepts = y.means[:, 0] - x.means @ slopes + rest.sum(axis=1) / design.counts
+    intercepts = (
+        y.means[:, 0] - x.means @ slopes + design.unweighted(rest).sum(axis=1) / design.counts
+    )
     errors = _for_errors(method, design, best.resids, count)
     fit = with_intercepts(design, slopes, weights, errors, freedom, x.means, intercepts)
     limit = best.squares * (1 + _CLOSE / max(freedom, 1))
     rival = next((each.slopes for each, is_a_minimum in others if is_a_minimum), None)
     is_close = any(is_a_minimum and each.squares < limit for each, is_a_minimum in others)
     factors = _principal_axes(model, best, resids, is_settled)
+    roots = np.sqrt(design.row_weights.max(axis=1))
+    factors = replace(factors, loadings=factors.loadings / roots[:, None, None])
+    resids = design.unweighted(resids)
     return InteractiveFit(
         fit, intercepts, factors, resids, periods, corrections, rival if is_close else None
     )
@@ -194,20 +196,8 @@ def _fit(method: Method, design: Design, is_dynamic: bool) -> InteractiveFit:
 def room_for_factors(design: Design) -> int:
     """The most that leave the fit a degree of freedom, and the typical entity a period."""
     spare = design.counts.sum() - design.own.count - count_of_effects(design) - 1
-    in_an_entity = np.median(design.counts) - len(_known(design)) - 1
+    in_an_entity = np.median(design.counts) - len(known_series(design)) - 1
     return max(int(min(spare / sum(design.observed.shape), in_an_entity)), 0)
-
-
-def _known(design: Design) -> FloatArray:
-    """The series (S, T), orthonormal, on which each entity has a coefficient beside the factors."""
-    periods = design.observed.shape[1]
-    series = np.zeros((0, periods))
-    if design.absorbed:
-        series = design.on_sample(design.absorbed.slopes).sum(axis=0) / design.observed.sum(axis=0)
-    if design.intercept:
-        series = np.vstack([np.ones(periods), series - series.mean(axis=1, keepdims=True)])
-    basis = orthonormalize(series[None])[0]
-    return basis[basis.any(axis=1)]
 
 
 def _counted(model: Interactive, design: Design, is_published: bool) -> tuple[int, FloatArray]:
@@ -278,7 +268,7 @@ def _principal_axes(
 
 def _centered_loadings(model: Interactive, point: Point) -> FloatArray:
     """Time effects take what is the same in all entities' loadings."""
-    return point.loadings - model.time_effects * point.loadings.mean(axis=1, keepdims=True)
+    return project_out(orthonormalize(model.levels[None])[0], point.loadings)
 
 
 # The bias (Bai 2009; Moon and Weidner 2017). Each part is to be multiplied by the inverse of the

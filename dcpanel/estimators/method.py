@@ -12,6 +12,7 @@ from dcpanel.panel.absorbed import Shapes
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
 from dcpanel.presets import PRESETS, ROBUST
+from dcpanel.support.wording import listed
 
 # Whose the slopes are. With the last, some are pooled and each entity has the others to itself.
 OWN, POOLED, MIXED = "own", "pooled", "mixed"
@@ -66,7 +67,7 @@ def option(default: Any, help: str, takes: tuple[Any, ...] | type) -> Any:
     """A field that is an argument of `fit` and a flag of the command line.
 
     It `takes` one of a tuple of choices, `int` for a count, `dict` for a count that may differ by
-    variable, `list` for terms, or `str` for a column's name.
+    variable, `list` for terms, `str` for a column's name, or `set` for one or two of those.
     """
     return field(default=default, metadata={"help": help, "takes": takes})
 
@@ -81,7 +82,7 @@ class Method:
     preset: str = option(ROBUST, "paper gives each estimator as published", tuple(PRESETS))
     vcov: str = option(
         MEAN_GROUP,
-        "two_way allows for errors that entities share; classical is the textbook's",
+        "two_way allows for errors that entities share; the others are the textbooks'",
         KINDS,
     )
     time_effects: bool | str = option(
@@ -101,7 +102,8 @@ class Method:
     )
     first_stage: bool = option(False, "stop at the first stage", (False, True))
     error_factors: int | None = option(None, "the number of factors in the errors", int)
-    cluster: str | None = option(None, "the column to cluster by, if not the entity", str)
+    cluster: Any = option(None, "one or two columns to cluster by, if not the entity", set)
+    weights: str | None = option(None, "the column of the rows' weights", str)
     bias_correction: bool = option(True, "correct the bias of a finite panel", (True, False))
     cce_lags: Any = option(None, "lags of the averages, for all or as in y=0,x=3", dict)
     cce_averages: Any = option(None, "the variables to average; by default the model's", list)
@@ -111,6 +113,10 @@ class Method:
     long_run_terms: Any = option(
         None, "the terms that share a long run; by default the levels", list
     )
+
+    @property
+    def clusters(self) -> list[str]:
+        return [] if self.cluster is None else listed(self.cluster)
 
     @property
     def errors(self) -> str:

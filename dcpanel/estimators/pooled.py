@@ -40,8 +40,8 @@ def fixed_effects(
         return pooled(method, problem, defactoring, notes)
     solution, fit = _within(method, problem, defactoring, notes)
     design = fit.design
-    if design.absorbed or method.jackknife or method.is_refit:
-        return solution  # the textbook's figures are for neither, and a check needs none
+    if design.absorbed or method.jackknife or method.weights or method.is_refit:
+        return solution  # the textbook's figures are for none of those, and a check needs none
     statistics = _as_in_xtreg(fit, solution.coefficients[:, -1])
     return replace(solution, statistics=statistics, effects_test=_f_test(fit))
 
@@ -85,7 +85,7 @@ def _within(
         estimated.names,
         fit,
         intercepts,
-        resids=fit.resids,
+        resids=fit.design.unweighted(fit.resids),
         means=means,
         is_corrected=bool(bias),
     ), fit

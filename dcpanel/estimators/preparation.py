@@ -9,12 +9,22 @@ import numpy as np
 
 from dcpanel.engine.common import is_common
 from dcpanel.engine.covariance.standard_errors import CLASSICAL
+from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import Defactoring, defactor
 from dcpanel.engine.factors.extraction import FactorRule
 from dcpanel.errors import DataError, DcpanelError, EstimationError
 from dcpanel.estimators.cce import with_averages
 from dcpanel.estimators.identification import check_factors, check_feedback
-from dcpanel.estimators.method import AVERAGES, FIXED, INTERACTIVE, OWN, POOLED, PROCESS, Method
+from dcpanel.estimators.method import (
+    AVERAGES,
+    FIXED,
+    INTERACTIVE,
+    NONE,
+    OWN,
+    POOLED,
+    PROCESS,
+    Method,
+)
 from dcpanel.formula.parser import refuse_misreadings
 from dcpanel.formula.spec import InstrumentSet, ModelFormula, Term
 from dcpanel.panel.meaning.canonical import sets_holding
@@ -66,6 +76,8 @@ def check_formula(method: Method, formula: ModelFormula) -> None:
 
 def prepare(method: Method, data: ModelData) -> tuple[Problem, Defactoring]:
     """Check the data, settle the sample, and extract the instruments' factors."""
+    if method.weights is not None:
+        data.require_weights(method.weights)
     check_model(data)
     for term in common_regressors(data):
         _check_common(method, term, data)
@@ -88,19 +100,34 @@ def _lay_out(method: Method, data: ModelData, factors: int) -> Problem:
     """The arrays to estimate on, without the entities that are too short."""
     estimator, uses = method.estimator, _periods_used(method, data, factors)
     if estimator.factors == AVERAGES:
-        return with_averages(method, data, _periods_used(method, data, 0))
+        problem = with_averages(method, data, _periods_used(method, data, 0))
+        return replace(problem, design=_weighted(method, data, problem.design))
     data.sample.require_periods(uses, bool(method.jackknife))
     problem = data.lay_out(_factor_rules(method, data), double_defactor=estimator.slopes == OWN)
-    design = problem.design
+    design = _weighted(method, data, problem.design)
     if method.time_effects:
         design = design.without_period_effects(method.time_effects is True)
     if method.cluster is not None:
-        design = replace(design, clusters=data.clusters(method.cluster))
+        first, *second = map(data.clusters, method.clusters)
+        design = replace(design, clusters=first, crossed_clusters=second[0] if second else None)
     elif estimator.slopes == POOLED and len(design.counts) < 2 and method.vcov != CLASSICAL:
         raise DcpanelError(
             f"Clustered errors need two entities. For one, use {arg(estimator='mg')}."
         )
     return estimator.adapt(method, data, replace(problem, design=design))
+
+
+def _weighted(method: Method, data: ModelData, design: Design) -> Design:
+    if method.weights is None:
+        return design
+    weights = data.weights(method.weights)
+    varies = (weights < weights.max(axis=1, keepdims=True) * (1 - 1e-9)) & design.observed
+    if method.estimator.factors != NONE and varies.any():
+        raise DataError(
+            f"{method.weights} changes within an entity, and this estimator needs one weight for "
+            f"each. Use each entity's mean of it, or {arg(estimator='fe')}."
+        )
+    return replace(design, roots=np.sqrt(weights / weights[design.observed].mean()))
 
 
 def _periods_used(method: Method, data: ModelData, factors: int) -> dict[str, int]:

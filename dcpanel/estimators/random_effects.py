@@ -86,7 +86,7 @@ def quasi_demeaned(
         resids=resids,
         means=means,
         statistics=statistics,
-        effects_test=None if design.absorbed else _breusch_pagan(design),
+        effects_test=None if design.absorbed or method.weights else _breusch_pagan(design),
     )
 
 
@@ -96,7 +96,12 @@ def _absorber(design: Design, theta: FloatArray) -> Absorber:
     groups = np.zeros((entities, int(design.intercept), periods), int)
     effects = design.absorbed or Effects(groups, np.zeros((entities, 0, periods)))
     return Absorber(
-        effects, design.observed, intercept=True, time_effects=design.time_effects, theta=theta
+        effects,
+        design.observed,
+        intercept=True,
+        time_effects=design.time_effects,
+        theta=theta,
+        roots=design.roots,
     )
 
 
@@ -110,7 +115,7 @@ def _centered(design: Design) -> tuple[FloatArray, FloatArray]:
     means = series.sum(axis=(0, 2)) / design.counts.sum() * has_level
     series = design.on_sample(series - means[:, None])
     series[:, np.abs(series).max(axis=(0, 2)) <= FLAT * np.abs(means)] = 0.0
-    return series, means
+    return design.weighted(series), means
 
 
 def _least_squares(design: Design, absorber: Absorber, theta: FloatArray) -> tuple[Fit, FloatArray]:
@@ -123,13 +128,13 @@ def _least_squares(design: Design, absorber: Absorber, theta: FloatArray) -> tup
     combination, rows = np.r_[-params, 1.0], int(design.counts.sum())
     freedom = rows - len(params) - absorber.count
     if design.intercept:  # it is the mean of the effects over all rows
-        even = design.observed[:, None] / (rows * (1 - theta[:, None, None]) ** 2)
-        origins = means + effects.sum(axis=(0, 2)) / rows
+        even = np.sqrt(design.row_weights)[:, None] / (rows * (1 - theta[:, None, None]) ** 2)
+        origins = means + design.weighted(effects).sum(axis=(0, 2)) / rows
         of_level = absorber.net_of_own(absorber.of_groups(even))
         weights = stack(weights, of_level - origins[None, None, :-1] @ weights)
         params = np.r_[params, combination @ origins]
     fit = linear_fit(design, params, weights, combination @ net, freedom)
-    return fit, combination @ (series - effects)
+    return fit, design.unweighted(combination @ (series - effects))
 
 
 class _Split:
@@ -192,7 +197,8 @@ def _theta(design: Design, components: Mapping[str, float]) -> FloatArray:
 def _measures_of_fit(fit: Fit) -> dict[str, float]:
     design = fit.design
     outcome, squares = design.outcome.read()[:, 0][design.observed], float(np.sum(fit.resids**2))
-    total = float(np.sum((outcome - outcome.mean() * design.intercept) ** 2))
+    weights = design.row_weights[design.observed]
+    total = float(weights @ (outcome - np.mean(weights * outcome) * design.intercept) ** 2)
     variance = squares / max(fit.freedom, 1)
     return {
         "rsquared_overall": 1 - squares / total,

@@ -83,7 +83,7 @@ _ROWS = [
         quasi_demeaned,
         slopes=POOLED,
         effects=NONE,
-        options=("cluster",),
+        options=("cluster", "weights"),
         refuses=_ONE_STAGE,
         absorbs=Shapes.many_dummies,
     ),
@@ -109,7 +109,7 @@ _ROWS = [
         (),
         fixed_effects,
         slopes=POOLED,
-        options=("cluster", "jackknife"),
+        options=("cluster", "jackknife", "weights"),
         refuses=_ONE_STAGE,
         absorbs=Shapes.effects,
         with_averages="ccep",
@@ -125,7 +125,7 @@ _ROWS = [
         interactive,
         slopes=POOLED,
         factors=INTERACTIVE,
-        options=("cluster", "error_factors", "bias_correction"),
+        options=("cluster", "error_factors", "bias_correction", "weights"),
         refuses={
             "first_stage": "It has only one stage.",
             "jackknife": "It corrects that bias by a formula.",
@@ -157,7 +157,7 @@ _ROWS = [
         slopes=MIXED,
         factors=AVERAGES,
         errors="nonparametric",
-        options=("cce_lags", "cce_averages"),
+        options=("cce_lags", "cce_averages", "weights"),
         refuses={
             **_HAS_AVERAGES,
             "unidentified": "Its slopes are pooled, and not averaged over the entities.",
@@ -228,6 +228,8 @@ def make_method(name: str, options: Mapping[str, Any]) -> Method:
             chosen[option] = value
         elif not is_default(option, value):
             reason = estimator.refuses.get(option, "")
+            if option == "weights" and estimator.slopes == OWN:
+                reason = "To weight the entities' own slopes, use mean_group(weights=...)."
             others = " or ".join(arg(estimator=each) for each in owners(option, value))
             raise DcpanelError(
                 f"{arg(**{option: value})} does not apply to {arg(estimator=name)}. "
@@ -251,10 +253,12 @@ def _check_value(option: str, value: Any) -> None:
             check_count(f"{option}[{variable!r}]", count)
     elif takes is dict and isinstance(value, list | tuple):
         raise DcpanelError(f'{option} takes a number, or a dict such as {{"y": 0, "x": 3}}.')
-    elif takes is str and not isinstance(value, str | None):
-        raise DcpanelError(
-            f'{option} takes the name of one column, as in {option}="sector". To cluster by '
-            f"entity and by period at once, use {arg(vcov='two_way')}."
-        )
+    elif takes in (str, set) and value is not None:
+        names = value if takes is set and isinstance(value, list | tuple) else [value]
+        if not (
+            all(isinstance(name, str) for name in names) and len(set(names)) == len(names) in (1, 2)
+        ):
+            more = ", or a list of two" * (takes is set)
+            raise DcpanelError(f"{option} takes the name of one column{more}.")
     elif takes in (int, dict) and value is not None:
         check_count(option, value)

@@ -20,7 +20,7 @@ from dcpanel.panel.attributes import Attributes, sector_codes
 from dcpanel.panel.grid import Grid, factorize
 from dcpanel.panel.problem import INTERCEPT, Problem, lagged
 from dcpanel.panel.terms.encode import Encoded, encode
-from dcpanel.panel.terms.evaluate import Evaluator
+from dcpanel.panel.terms.evaluate import Evaluator, column_term
 from dcpanel.panel.terms.values import Numbers
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.validation import require_memory
@@ -156,6 +156,27 @@ class ModelData:
             for each in formula.instruments
         ]
         return replace(problem, design=design.within(sectors))
+
+    def require_weights(self, column: str) -> None:
+        """Leave out the rows whose weight is missing or zero."""
+        weights, grid = self._weights(column), self.panel.grid
+        if len(negative := np.flatnonzero(self.sample.cells & (weights < 0))):
+            raise DataError(
+                f"{column} is negative in {counted(len(negative), 'row')} (first: "
+                f"{grid.describe(negative[0])}), and a weight cannot be. Correct it."
+            )
+        self.sample.require(f"a positive {column}", weights > 0)
+
+    def weights(self, column: str) -> FloatArray:
+        """On the entities and periods of the present sample, with zeros outside it."""
+        cells = self.sample.cells
+        return np.where(cells, self._weights(column), 0)[cells.any(axis=1)][:, cells.any(axis=0)]
+
+    def _weights(self, column: str) -> FloatArray:
+        values = self.evaluator.usable(column_term(column).variables[0])
+        if not isinstance(values, Numbers):
+            raise DataError(f"The weights in {column} must be numbers. Convert them.")
+        return values.columns[None]
 
     def clusters(self, column: str) -> IntArray:
         """The number of each cell's cluster, on the entities and periods of the present sample."""

@@ -11,7 +11,7 @@ from math import isnan, nan
 
 from dcpanel.errors import DcpanelError
 from dcpanel.support.validation import check_between, check_choice, check_count, check_flag
-from dcpanel.support.wording import listed, significant
+from dcpanel.support.wording import listed, significant, split_outside_brackets
 
 _STAR_LEVELS = (0.1, 0.05, 0.01)
 _MARK_LEVEL = 0.05
@@ -41,6 +41,9 @@ class Heading(str):
 
 
 Cell = str | Number
+# A dummy's name. Other contrasts, such as [S.a], are no plain levels.
+_HAS_A_LEVEL = re.compile(r"\[T\.|\bC\(.*\)\[")
+_LEVEL = re.compile(r"(?:C\((.*)\)|([^\[]+)(?=\[T\.))\[(?:T\.|(?![A-Z]?\.|\^))(.*)\]")
 
 
 @dataclass(frozen=True)
@@ -120,7 +123,16 @@ class Style:
         term, separator, detail = name.partition(" (")
         if name not in self.labels and term in self.labels:
             return f"{self.labels[term]}{separator}{detail}"
+        if name not in self.labels and _HAS_A_LEVEL.search(name):
+            return ":".join(map(self._with_its_level, split_outside_brackets(name, ":")))
         return self.labels.get(name, name)
+
+    def _with_its_level(self, variable: str) -> str:
+        """`year = 2006`, for `C(year, contr.treatment(2005))[T.2006]`."""
+        if not (match := _LEVEL.fullmatch(variable)):
+            return self.labels.get(variable, variable)
+        name = split_outside_brackets(match[1], ",")[0] if match[1] else match[2]
+        return f"{self.labels.get(name, name)} = {match[3]}"
 
     def print(self, cell: Cell) -> Printed:
         if isinstance(cell, str):

@@ -137,6 +137,28 @@ def plot_rolling(
     return panels
 
 
+def plot_over_time(tidy: pd.DataFrame, title: str, outcome: str, ax: Axes | None) -> Axes:
+    """`tidy` is by the periods since a start."""
+    ax = one_panel(ax, 6.4, 3.8)
+    periods = time_axis(ax, tidy.index)
+    ax.axhline(0, color=GREY, lw=0.6)
+    if periods.min() < 0:
+        ax.axvline(-0.5, color=GREY, ls="--", lw=0.8)
+    ax.fill_between(periods, tidy.lower, tidy.upper, color=COLORS[0], alpha=0.2, lw=0)
+    ax.plot(periods, tidy.estimate, "o-", color=COLORS[0], ms=3 * (len(tidy) <= _MOST_NAMED))
+    return finish(ax, title, str(tidy.index.name), f"{literal(outcome)}, with a 95% band")
+
+
+def plot_counterfactual(cells: pd.DataFrame, entity: str, outcome: str, ax: Axes | None) -> Axes:
+    ax = one_panel(ax, 6.4, 3.8)
+    times = time_axis(ax, cells.index)
+    ax.axvline(times[(cells.since >= 0).argmax()], color=GREY, ls="--", lw=0.8)
+    ax.plot(times, cells.actual, color="black", label="Actual")
+    ax.plot(times, cells.counterfactual, color=COLORS[0], ls="--", label="Without the treatment")
+    ax.legend(frameon=False)
+    return finish(ax, entity, ylabel=literal(outcome))
+
+
 def plot_breaks(
     path: pd.DataFrame,
     regimes: Sequence[pd.DataFrame],

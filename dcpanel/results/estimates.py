@@ -20,6 +20,7 @@ from dcpanel.engine.covariance.student import (
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.exposures import term_index
 from dcpanel.hypothesis import HypothesisTest, figures_of
+from dcpanel.panel.meaning.dynamics import Effect
 from dcpanel.panel.meaning.estimands import Estimand
 from dcpanel.report.cells import Cell
 from dcpanel.report.layouts import coefficient_table
@@ -70,7 +71,7 @@ class Estimates(Result):
 
     def __init__(
         self,
-        names: Sequence[str],
+        names: Sequence[Any],
         params: FloatArray,
         cov: FloatArray,
         df: FloatArray | float = np.inf,
@@ -205,17 +206,17 @@ class Estimates(Result):
         - Wald (1943), Transactions of the American Mathematical Society.
         """
         by_name = self._estimands
-        equations, null = with_whole_terms(hypotheses, by_name)
+        equations, null = with_whole_terms(hypotheses, {str(n): e for n, e in by_name.items()})
         if absorbed := set(equations) & set(self._provenance.absorbed):
             raise DcpanelError(f"{min(absorbed)} was absorbed, so it has no coefficients to test.")
-        _, weights, constants = read_restrictions(equations, list(self.params.index))
+        _, weights, constants = read_restrictions(equations, list(map(str, self.params.index)))
         name, estimands = "Wald test", list(by_name.values())
         if all(estimands[k].is_long_run for k in np.nonzero(weights)[1]):
             name += " of the long run"
         distance, cov, df = self._combine(weights)
         distance -= constants
         if not np.isfinite(cov).all():
-            return HypothesisTest(name, null, reason="A coefficient in it has no standard error.")
+            return HypothesisTest(name, null, reason="A variance or covariance in it is not known.")
         test = joint_test(distance, cov, df, self._provenance.is_classical)
         if np.isnan(test.stat):
             reason = (
@@ -238,7 +239,9 @@ class Estimates(Result):
         Estimates
             It has one coefficient for each combination, with its standard error.
         """
-        names, weights, constants = read_restrictions(combinations, list(self.params.index))
+        names, weights, constants = read_restrictions(
+            combinations, list(map(str, self.params.index))
+        )
         values, cov, df = self._combine(weights)
         horizons = np.array([each.horizon for each in self._estimands.values()])
         estimands = {}
@@ -276,6 +279,17 @@ class Estimates(Result):
     def _has_long_run(self) -> bool:
         return any(each.is_long_run for each in self._estimands.values())
 
+    def _estimate(
+        self,
+        found: dict[str, Effect],
+        title: str,
+        notes: Iterable[Finding],
+        checks: Sequence[Check] = (),
+    ) -> Estimates:
+        functions = {name: effect.at for name, effect in found.items()}
+        estimands = {name: effect.estimand for name, effect in found.items()}
+        return self._delta_method(functions, title, notes, estimands, checks)
+
     def _delta_method(
         self,
         functions: dict[str, Callable[[pd.Series], float]],
@@ -284,21 +298,10 @@ class Estimates(Result):
         estimands: Mapping[str, Estimand],
         checks: Sequence[Check] = (),
     ) -> Estimates:
-        def at(params: pd.Series) -> FloatArray:
-            try:
-                return np.array([float(function(params)) for function in functions.values()])
-            except (KeyError, AttributeError, TypeError) as error:
-                raise DcpanelError(
-                    f"nlcom takes a dict of functions of the coefficients, and one failed "
-                    f"({error!r}). The coefficients are {listing(self.params.index, 20)}."
-                ) from error
-
-        values = at(self.params)
-        steps = 1e-6 * np.fmax(self.params.abs(), self.std_errors).fillna(1).replace(0, 1)
-        slopes = [
-            (at(self.params + s) - at(self.params - s)) / (2 * s.sum()) for s in np.diag(steps)
-        ]
-        errors = self._combine(np.transpose(slopes))[1:]
+        values, slopes = linearized(
+            functions, self.params, np.fmax(self.params.abs(), self.std_errors)
+        )
+        errors = self._combine(slopes)[1:]
         return self._derived(list(functions), values, errors, title, findings, estimands, checks)
 
     def _derived(
@@ -333,8 +336,7 @@ class Estimates(Result):
         params, cov = self.params.to_numpy(), self.cov.to_numpy()
         values = np.where(weights != 0, weights * params, 0).sum(axis=1)
         combined = weights @ np.nan_to_num(cov) @ weights.T
-        spoiled = (weights[:, np.isnan(np.diag(cov))] != 0).any(axis=1)
-        combined[spoiled] = combined[:, spoiled] = np.nan
+        combined[(weights != 0) @ np.isnan(cov) @ (weights != 0).T] = np.nan
         variances = Variances(cov.diagonal(), np.broadcast_to(self._df, len(params)))
         return values, combined, df_of_combinations(weights, variances)
 
@@ -345,6 +347,25 @@ class Estimates(Result):
     def __maketables_coef_table__(self) -> pd.DataFrame:
         names = {"estimate": "b", "std_error": "se", "z": "t", "pvalue": "p"}
         return self.tidy().rename(columns=names)[list(names.values())].rename_axis("Coefficient")
+
+
+def linearized(
+    functions: Mapping[str, Callable[[pd.Series], float]], params: pd.Series, sizes: pd.Series
+) -> tuple[FloatArray, FloatArray]:
+    """The values (E,) of the `functions` of `params`, and their gradient (E, K)."""
+
+    def at(params: pd.Series) -> FloatArray:
+        try:
+            return np.array([float(function(params)) for function in functions.values()])
+        except (KeyError, AttributeError, TypeError) as error:
+            raise DcpanelError(
+                f"nlcom takes a dict of functions of the coefficients, and one failed "
+                f"({error!r}). The coefficients are {listing(params.index, 20)}."
+            ) from error
+
+    steps = np.diag(1e-6 * sizes.fillna(1).replace(0, 1))
+    slopes = [(at(params + step) - at(params - step)) / (2 * step.sum()) for step in steps]
+    return at(params), np.transpose(slopes)
 
 
 def tidy_frame(

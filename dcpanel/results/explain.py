@@ -277,13 +277,15 @@ def steps(solution: Solution) -> Iterator[Step]:
             "the half-panel jackknife.",
             (sources.JACKKNIFE,),
         )
+    if method.weights:
+        yield Step(f"Each row's squared residual was weighted by {method.weights}.")
     if method.vcov in TEXTBOOK_KINDS:
         name, assumption = TEXTBOOK_KINDS[method.vcov]
         yield Step(f"The standard errors are the {name} ones. They assume that {assumption}.")
     elif method.cluster is not None:
         yield Step(
-            f"The standard errors are clustered by {method.cluster}. They allow any correlation "
-            "within a cluster, but assume that different clusters are independent."
+            f"The standard errors are clustered by {in_words(method.clusters)}. They allow any "
+            "correlation within a cluster, but assume that different clusters are independent."
         )
     else:
         yield errors_step(solution.two_way, estimator.errors)

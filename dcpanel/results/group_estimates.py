@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -18,12 +19,13 @@ from dcpanel.engine.covariance.standard_errors import Estimate
 from dcpanel.engine.covariance.student import critical
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.exposures import Exposures
+from dcpanel.panel.meaning.dynamics import Effect
 from dcpanel.report import plots
 from dcpanel.report.cells import Cell, Number
 from dcpanel.report.layouts import side_by_side
 from dcpanel.report.table import Table
 from dcpanel.results.base import Result
-from dcpanel.results.estimates import Estimates
+from dcpanel.results.estimates import Estimates, linearized
 from dcpanel.results.membership import ALL, Group
 from dcpanel.results.provenance import Provenance
 from dcpanel.support.arrays import BoolArray, FloatArray
@@ -65,6 +67,8 @@ class GroupEstimates(Result):
     """
 
     check = Estimates.check
+    _long_run: Callable[[pd.Series, Notes], dict[str, Effect]] | None = None  # which is not stored
+    _effects: dict[str, Effect] | None = None  # what is shown, if not the coefficients
 
     def __init__(
         self,
@@ -80,7 +84,9 @@ class GroupEstimates(Result):
         settings: Mapping[str, str],
         provenance: Provenance,
         verdict: Verdict,
+        long_run: Callable[[pd.Series, Notes], dict[str, Effect]] | None,
     ) -> None:
+        self._long_run = long_run
         self._exposures, self._groups = exposures, {group.label: group for group in groups}
         self._importance, self._how, self._trim = importance, how, trim
         self._title, self._tails = title, tails
@@ -157,12 +163,11 @@ class GroupEstimates(Result):
         """Tests of the differences within each grouping, indexed by (comparison, term)."""
         tests = {}
         for family in self._families():
-            if len(family) <= _MOST_PAIRED:
-                for first, second in itertools.combinations(family, 2):
-                    gap = self._averages[first] - self._averages[second]
-                    tests[f"{first} - {second}"] = self._infer(gap).tidy()
-            if len(family) > 2:
-                tests |= {f"{label} - rest": self._against_rest[label] for label in family}
+            pairs = (f"{first} - {second}" for first, second in itertools.combinations(family, 2))
+            tests |= {name: self._pairs[name] for name in pairs if len(family) <= _MOST_PAIRED}
+            tests |= {
+                f"{label} - rest": self._against_rest[label] for label in family if len(family) > 2
+            }
         frame = pd.concat(tests or {"": self["All"].tidy()[:0]}, names=["comparison", "term"])
         return frame.assign(pvalue=frame.pvalue * self._tails / 2)
 
@@ -186,11 +191,38 @@ class GroupEstimates(Result):
                 f"There are no groups to compare. Give {arg(by=...)} to mean_group()."
             )
         columns = {name: tests.loc[name] for name in tests.index.unique("comparison")}
-        title, terms = f"{self._title}: differences between groups", self._exposures.terms
+        title, terms = f"{self._title}: differences between groups", list(self.params.index)
         table = side_by_side(title, columns, terms, "comparison", notes=self._footnotes())
         return replace(table, frame=differences.reset_index()).styled(
             **{"tails": self._tails, **options}
         )
+
+    def long_run(self) -> GroupEstimates:
+        """Estimate each group's long-run effects, from its average coefficients.
+
+        Returns
+        -------
+        GroupEstimates
+            It has the effects with their delta-method errors, and their `differences`.
+        """
+        if self._long_run is None:
+            raise DcpanelError(
+                "Call long_run() on the groups that a fit's mean_group() has just made."
+            )
+        effects, notes = copy.copy(self), Notes(self._findings)
+        effects._title, effects._estimates = "Long-run effects by group", {}
+        for label, group in self._estimates.items():
+            found = self._long_run(group.params, notes)
+            effects._estimates[label] = each = group._estimate(
+                found, f"Long-run effects: {label}", notes
+            )
+            each.n_entities, each.nobs = group.n_entities, group.nobs
+        effects._effects, effects._long_run = self._long_run(self[ALL].params, notes), None
+        effects._set_findings(notes)
+        for name in ("_pairs", "_against_rest"):  # they are found now, so that they can be stored
+            vars(effects).pop(name, None)
+            getattr(effects, name)
+        return effects
 
     def tidy(self) -> pd.DataFrame:
         """Give the averages and their precision as one frame.
@@ -235,14 +267,52 @@ class GroupEstimates(Result):
         return {label: self._average(group.members) for label, group in self._groups.items()}
 
     @cached_property
+    def _pairs(self) -> dict[str, pd.DataFrame]:
+        return {
+            f"{first} - {second}": self._difference(
+                self._groups[first].members, self._groups[second].members
+            )
+            for family in self._families()
+            if len(family) <= _MOST_PAIRED
+            for first, second in itertools.combinations(family, 2)
+        }
+
+    @cached_property
     def _against_rest(self) -> dict[str, pd.DataFrame]:
         tests = {}
         for family in self._families():
             everyone = np.logical_or.reduce([self._groups[label].members for label in family])
             for label in family:
-                rest = self._average(everyone & ~self._groups[label].members)
-                tests[label] = self._infer(self._averages[label] - rest).tidy()
+                members = self._groups[label].members
+                tests[label] = self._difference(members, everyone & ~members)
         return tests
+
+    def _difference(self, first: BoolArray, second: BoolArray) -> pd.DataFrame:
+        one, other, exposures = self._average(first), self._average(second), self._exposures
+        if self._effects is not None:  # each group's are linear in its own mean, nearly
+            (a, of_one), (b, of_other) = (
+                self._linear(self._effects, e.params) for e in (one, other)
+            )
+            gradient = np.where(first[:, None, None], of_one, of_other)
+            exposures = exposures.mapped(
+                list(self._effects),
+                gradient,
+                lambda own: (gradient @ np.nan_to_num(own)[..., None])[..., 0],
+            )
+            one, other = (
+                replace(
+                    average(exposures.averaged, self._importance * members, self._how, self._trim),
+                    params=params,
+                )
+                for members, params in ((first, a), (second, b))
+            )
+        return Estimates(exposures.terms, *exposures.inference(one - other)).tidy()
+
+    def _linear(
+        self, effects: Mapping[str, Effect], params: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        mean = pd.Series(params, self._exposures.terms)
+        return linearized({name: each.at for name, each in effects.items()}, mean, mean.abs())
 
     def _families(self) -> list[list[str]]:
         runs = itertools.groupby(self._groups.values(), lambda group: group.family)
@@ -251,10 +321,6 @@ class GroupEstimates(Result):
 
     def _average(self, members: BoolArray) -> Estimate:
         return average(self._exposures.averaged, self._importance * members, self._how, self._trim)
-
-    def _infer(self, mean: Estimate) -> Estimates:
-        exposures = self._exposures
-        return Estimates(exposures.terms, *exposures.inference(mean))
 
     def _by_group(self, attribute: str) -> pd.DataFrame:
         columns = {label: getattr(each, attribute) for label, each in self._estimates.items()}
@@ -271,7 +337,7 @@ class GroupEstimates(Result):
         table = side_by_side(
             self._title,
             columns,
-            self._exposures.terms,
+            list(self[ALL].params.index),
             "group",
             footer=footer,
             notes=self._footnotes(),

@@ -339,8 +339,10 @@ class NewEffects:
         if not design.absorbed:  # an entity that the fit did not see has no level to keep to
             means = series.sum(axis=2, keepdims=True) / design.counts[:, None, None]
             return np.append(means, np.nan * means[:1], axis=0)[self._entities] * design.intercept
+        series = design.weighted(series)
         own = design.absorber.of_own(series, self._entities, self._slopes)
-        fitted = own + self._there(design.absorber.of_groups(series))
+        of_groups = design.unweighted(design.absorber.of_groups(series).swapaxes(0, 1))
+        fitted = own + self._there(of_groups.swapaxes(0, 1))
         return np.where(self._is_known[:, None], fitted, np.nan)
 
     def _there(self, series: Array) -> Array:

@@ -14,7 +14,7 @@ from dcpanel.estimators.solution import Solution
 from dcpanel.hypothesis import APPROXIMATE
 from dcpanel.report.cells import Cell, Number
 from dcpanel.results import diagnostics
-from dcpanel.support.wording import counted, listing, show, significant
+from dcpanel.support.wording import counted, in_words, listing, show, significant
 
 _LISTED = 40
 
@@ -107,7 +107,10 @@ def header(solution: Solution) -> dict[str, str]:
     if estimator.takes("first_stage"):
         facts["Factors in errors"] = str(solution.error_factors.count)
     if design.clusters is not None:
-        facts["Number of clusters"] = f"{len(np.unique(design.clusters[design.observed])):,}"
+        kinds = [each for each in (design.clusters, design.crossed_clusters) if each is not None]
+        facts["Number of clusters"] = "; ".join(
+            f"{len(np.unique(k[design.observed])):,}" for k in kinds
+        )
     if "loglik" in solution.statistics:
         facts["Log likelihood"] = f"{solution.statistics['loglik']:,.3f}"
     return facts
@@ -120,7 +123,7 @@ def _kind_of_errors(solution: Solution) -> str:
     if solution.problem.long_run and method.errors == ONE_WAY:
         return "clustered; Mean Group"
     if method.cluster is not None:
-        return f"clustered by {method.cluster}"
+        return f"clustered by {in_words(method.clusters)}"
     return TEXTBOOK_KINDS[method.vcov][0] if method.vcov in TEXTBOOK_KINDS else usual
 
 
@@ -130,6 +133,8 @@ def _options(solution: Solution) -> dict[str, str]:
         stated["IV"] = "Fuller"
     if method.estimator.takes("first_stage"):
         stated["Stage"] = "first" if method.first_stage else "second"
+    if method.weights:
+        stated["Weights"] = method.weights
     if method.jackknife:
         stated["Jackknife"] = "half-panel"
     if solution.is_corrected:

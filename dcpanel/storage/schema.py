@@ -15,6 +15,7 @@ from typing import Any
 
 from dcpanel.analyses.backtest import Backtest
 from dcpanel.analyses.breaks.results import BreakTest
+from dcpanel.analyses.paths.results import EventStudy, Path
 from dcpanel.analyses.refits import Refit
 from dcpanel.analyses.rolling import Rolling
 from dcpanel.analyses.sensitivity import Sensitivity
@@ -225,7 +226,7 @@ INSTRUMENTS = Record(
 )
 DESIGN = Record(
     Design,
-    "observed intercept clusters",
+    "observed intercept clusters crossed_clusters roots",
     trimming.cells_read,
     outcome=VARIABLES,
     own=VARIABLES,
@@ -293,6 +294,7 @@ _DERIVED: dict[str, Entry] = {
     ),
 }
 ESTIMATES = _Result(Estimates, **_DERIVED)
+_PATH = {**_DERIVED, "facts": "_facts", "axis": "_axis", "outcome": "_outcome"}
 
 # Stage 2
 
@@ -369,6 +371,8 @@ RESULT = OneOf(
         trim="_trim",
         title="_title",
         tails="_tails",
+        pairs="_pairs",
+        against_rest="_against_rest",
     ),
     shrunk=_Result(
         Shrunk,
@@ -425,6 +429,15 @@ RESULT = OneOf(
         errors_of_changes="_errors_of_changes",
         df="_df",
         df_of_changes="_df_of_changes",
+    ),
+    path=_Result(Path, **_PATH),
+    event_study=_Result(
+        EventStudy,
+        "slopes n_treated n_factors excluded",
+        **_PATH,
+        average=ESTIMATES,
+        pretrend_test=TEST,
+        cells="_cells",
     ),
     study=_Result(MonteCarloResults, "draws seed", title="_title", means="_means", axes="_axes"),
     # These are only pickled.

@@ -37,6 +37,8 @@ def break_test(
     breaks: int,
     trim: float,
 ) -> BreakTest:
+    if solution.method.weights:
+        raise DcpanelError("break_test takes no weights. Refit with update(weights=None).")
     check_count("breaks", breaks, minimum=1)
     check_between("trim", trim, 0, 0.5)
     solution = replace(solution, problem=solution.problem.without_absorbed())

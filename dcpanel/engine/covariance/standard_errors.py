@@ -32,9 +32,11 @@ from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 # The kinds. The first takes the entities to be many and independent. The second allows for their
 # being few, and the third also for errors that they share.
 MEAN_GROUP, ONE_WAY, TWO_WAY, CLASSICAL = "mean_group", "one_way", "two_way", "classical"
+DRISCOLL_KRAAY = "driscoll_kraay"
 # The kinds that only pooled least squares has: each one's name in a summary, and what it assumes.
 TEXTBOOK_KINDS = {
     CLASSICAL: ("classical", "the errors are independent of each other, and have one variance"),
+    DRISCOLL_KRAAY: ("Driscoll-Kraay", "the periods are many, and distant ones are independent"),
 }
 KINDS = (MEAN_GROUP, TWO_WAY, *TEXTBOOK_KINDS)  # that users can ask for
 
@@ -123,6 +125,10 @@ def standard_errors(fit: Fit, kind: str) -> Errors:
         squares = np.sum([products(each.weights).sum(axis=0) for each in fit.cells()], axis=0)
         df = np.full(len(squares), float(fit.freedom))
         return Errors(np.sum(fit.resids**2) / fit.freedom * squares, df)
+    if kind == DRISCOLL_KRAAY:
+        return _by_period(fit)
+    if design.clusters is not None and design.crossed_clusters is not None and kind != TWO_WAY:
+        return _in_two_dimensions(fit, kind, design.clusters, design.crossed_clusters)
     shared, is_alone = None, None
     if design.clusters is not None and kind != TWO_WAY:
         estimate, squares = _by_cluster(fit, design.clusters)
@@ -201,6 +207,46 @@ def own_errors(
     weights *= np.sqrt(shapes)[:, None]
     weights *= (np.sqrt(added) * reciprocal(norms(weights)))[..., None]
     return cov + products(weights), best.df
+
+
+def _by_period(fit: Fit) -> Errors:
+    """Driscoll and Kraay's (1998), with Bartlett's weights and Newey and West's (1994) lags."""
+    periods = fit.resids.shape[1]
+    scores = np.sum(
+        [
+            on_all_periods(weights * errors, block, periods).sum(axis=0)
+            for block, weights, errors in fit.cells()
+        ],
+        axis=0,
+    )
+    width, places = int(4 * (periods / 100) ** (2 / 9)) + 1, np.arange(periods)
+    kernel = np.maximum(1 - np.abs(places - places[:, None]) / width, 0)
+    df = max(periods**2 / np.sum(kernel**2) - 1, 1)  # Satterthwaite's, less one for the mean
+    return Errors(scores @ kernel @ scores.T, np.full(len(scores), df))
+
+
+def _in_two_dimensions(fit: Fit, kind: str, first: IntArray, second: IntArray) -> Errors:
+    """Cameron, Gelbach and Miller's (2011) sum of the two, less that of their intersections.
+
+    It can fall below either one by chance, or below zero. So a variance is at least the larger of
+    those, except as published.
+    """
+    one, other, both = (
+        standard_errors(
+            replace(fit, design=replace(fit.design, clusters=codes, crossed_clusters=None)), kind
+        )
+        for codes in (first, second, first * (second.max() + 1) + second)
+    )
+    cov = one.cov + other.cov - both.cov
+    if kind == MEAN_GROUP:
+        return Errors(np.where(cov.diagonal() > 0, cov, np.nan), one.df)
+    least = np.maximum(one.cov.diagonal(), other.cov.diagonal())
+    added = np.sqrt(
+        np.maximum(least - cov.diagonal(), 0) * reciprocal((one.cov + other.cov).diagonal())
+    )
+    cov += (one.cov + other.cov) * np.outer(added, added)
+    assert one.is_alone is not None and other.is_alone is not None
+    return Errors(cov, np.minimum(one.df, other.df), None, one.is_alone | other.is_alone)
 
 
 def _by_cluster(fit: Fit, clusters: IntArray) -> tuple[Estimate, FloatArray]:

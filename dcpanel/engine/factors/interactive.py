@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from dcpanel.engine.design import Design
 from dcpanel.engine.factors.components import principal_components
 from dcpanel.engine.linalg import least_squares_weights, orthonormalize
 from dcpanel.support.arrays import BoolArray, FloatArray
@@ -41,7 +42,22 @@ class Interactive:
     x: FloatArray  # (K, N, T)
     gaps: BoolArray | None  # (N, T), true where observed
     known: FloatArray  # (S, T), orthonormal: the constant, trends and market terms
-    time_effects: bool
+    # (1 or 0, N): the entities' loadings on any time effects, which weights make unequal.
+    levels: FloatArray
+
+    @classmethod
+    def of(cls, design: Design) -> Interactive:
+        x, y = design.centered()
+        roots = np.sqrt(design.row_weights.max(axis=1))
+        gaps = None if design.observed.all() else design.observed
+        regressors = np.ascontiguousarray(x.values.swapaxes(0, 1))
+        return cls(
+            y.values[:, 0],
+            regressors,
+            gaps,
+            known_series(design),
+            np.tile(roots, (int(design.time_effects), 1)),
+        )
 
     def minima(self, count: int, starts: list[FloatArray]) -> list[tuple[Point, bool]]:
         """Where each of the `starts` leads with `count` factors, and if it settled; best first."""
@@ -57,6 +73,8 @@ class Interactive:
     def starts(self, count: int) -> list[FloatArray]:
         """Least squares, the same net of the regressors' factors, and one point on either side."""
         plain = self._slopes(self.x, self.y)
+        if not len(plain):
+            return [plain]
         units = np.linalg.norm(self.x, axis=(1, 2), keepdims=True)
         of_regressors = principal_components(self.x / units, count)
         net = self.x - _fitted(self.x, of_regressors, self.gaps)
@@ -91,14 +109,17 @@ class Interactive:
                 break
         return series
 
+    def of_periods(self, effects: FloatArray) -> FloatArray:
+        """What the time `effects` (T,) add to each cell."""
+        return np.outer(self.levels.sum(axis=0), effects) * (1 if self.gaps is None else self.gaps)
+
     def over_time(self, point: Point) -> FloatArray:
         """The series (P, T) on which each entity has a coefficient."""
         return np.vstack([self.known, point.factors])
 
     def across(self, point: Point) -> FloatArray:
         """The same (P, N) for each period, orthonormal."""
-        ones = np.ones((int(self.time_effects), len(self.y)))
-        basis = orthonormalize(np.vstack([ones, point.loadings])[None])[0]
+        basis = orthonormalize(np.vstack([self.levels, point.loadings])[None])[0]
         return basis[basis.any(axis=1)]
 
     def fitted_over_time(self, series: FloatArray, basis: FloatArray) -> FloatArray:
@@ -131,9 +152,11 @@ class Interactive:
         """With gaps: the best slopes and loadings given the factors, and then the reverse."""
         assert self.gaps is not None
         known, gaps = len(self.known), self.gaps
-        _, own, _ = self._half(self.y - point.periods * gaps, self.x, self.over_time(point), gaps)
+        _, own, _ = self._half(
+            self.y - self.of_periods(point.periods), self.x, self.over_time(point), gaps
+        )
         loadings = own[:, known:].T
-        ones = np.ones((int(self.time_effects), len(self.y)))
+        ones = self.levels
         basis = np.vstack([ones, loadings / np.linalg.norm(loadings, axis=1, keepdims=True)])
         rest = self.y - own[:, :known] @ self.known * gaps
         slopes, by_period, resids = self._half(rest.T, self.x.swapaxes(1, 2), basis, gaps.T)
@@ -154,11 +177,23 @@ class Interactive:
         return slopes, np.tensordot(combined, coefficients, 1), np.tensordot(combined, net, 1)
 
     def _slopes(self, x: FloatArray, y: FloatArray) -> FloatArray:
-        return least_squares_weights(x.reshape(1, len(x), -1), self._scale[None])[0] @ y.ravel()
+        return least_squares_weights(x.reshape(1, len(x), y.size), self._scale[None])[0] @ y.ravel()
 
     @cached_property
     def _scale(self) -> FloatArray:
         return np.linalg.norm(self.x, axis=(1, 2))
+
+
+def known_series(design: Design) -> FloatArray:
+    """The series (S, T), orthonormal, on which each entity has a coefficient beside the factors."""
+    periods = design.observed.shape[1]
+    series = np.zeros((0, periods))
+    if design.absorbed:
+        series = design.on_sample(design.absorbed.slopes).sum(axis=0) / design.observed.sum(axis=0)
+    if design.intercept:
+        series = np.vstack([np.ones(periods), series - series.mean(axis=1, keepdims=True)])
+    basis = orthonormalize(series[None])[0]
+    return basis[basis.any(axis=1)]
 
 
 def _coefficients(series: FloatArray, basis: FloatArray, observed: BoolArray) -> FloatArray:

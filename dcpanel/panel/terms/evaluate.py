@@ -104,9 +104,11 @@ class Evaluator:
                 self._known[variable] = self._call(variable)
         return self._known[variable]
 
-    def branch(self, notes: Notes, scope: Mapping[str, Any]) -> Evaluator:
+    def branch(
+        self, notes: Notes, scope: Mapping[str, Any], given: Mapping[Variable, Values] | None = None
+    ) -> Evaluator:
         """For one of many fits to these data. It starts with the values and findings so far."""
-        other = Evaluator(self.panel, notes, scope, known=self._known)
+        other = Evaluator(self.panel, notes, scope, known={**self._known, **(given or {})})
         other.learned, other.uses_calendar = self.learned.copy(), self.uses_calendar
         notes.extend(self.notes)
         return other

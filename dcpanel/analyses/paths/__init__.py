@@ -1,0 +1,1 @@
+"""Effects over time: event studies and local projections."""
