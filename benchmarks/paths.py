@@ -154,16 +154,18 @@ def projection(rng, design):
     res = design(rng)
     rows = res.local_projections("x", round(res.nobs / res.n_entities / 5)).tidy()
     truth = 0.8 ** rows.index.to_numpy()
-    return [*((rows.lower <= truth) & (truth <= rows.upper)), rows.estimate.iloc[-1] - truth[-1]]
+    misses = (truth < rows.lower) | (rows.upper < truth)
+    return [*misses, rows.std_error.isna().mean(), rows.estimate.iloc[-1] - truth[-1]]
 
 
 def projections():
     rows = {}
     for name, design in PROJECTIONS.items():
-        *covered, bias = repeated(projection, design).mean()
+        *misses, withheld, bias = repeated(projection, design).mean()
         rows[name] = {
-            "lowest coverage": min(covered),
-            "mean coverage": np.mean(covered),
+            "misses at worst": max(misses),
+            "misses on average": np.mean(misses),
+            "withheld": withheld,
             "bias at the end": bias,
         }
     evidence.publish("projections", pd.DataFrame(rows).T)

@@ -78,6 +78,8 @@ def results(wide):
             *(res.mean_group(), res.mean_group()["All"], res.rolling(30, 10)),
             *(res.sensitivity(lags=[1]), res.cd_test(), res.stability()),
             *(res.shrink(), res.backtest(35, 5), res.break_test()),
+            res.local_projections("x", 1),
+            dc.event_study("y ~ x", panel.eval("on = id < 3 and t > 30"), treatment="on", **KEYS),
             wide,
             dc.select_proxies(wide.candidates.iloc[:, :10], wide.candidates.iloc[:, 10:]),
             dc.hausman(fits["mg"], fits["pmg"]),

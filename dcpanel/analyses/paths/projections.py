@@ -12,8 +12,10 @@ import pandas as pd
 
 from dcpanel.analyses.paths.results import Path
 from dcpanel.analyses.refits import Refit, gathered, run_all
+from dcpanel.engine.blocks import EVERYTHING
 from dcpanel.engine.covariance.standard_errors import CLASSICAL
 from dcpanel.engine.factors.residuals import autocorrelation
+from dcpanel.engine.linalg import orthonormalize, stack
 from dcpanel.errors import DcpanelError, EstimationError
 from dcpanel.estimators.method import FIXED, INTERACTIVE, PROCESS, RANDOM
 from dcpanel.estimators.short_panel import lagged_regressors
@@ -56,9 +58,13 @@ def local_projections(
     rows = np.array([refit.nobs for refit in refits])
     is_corrected = fit.estimator.effects == FIXED and (method.corrects_bias or method.jackknife)
     if is_corrected:
-        shifts = _correction(fit, params, rows // max(refit.n_entities for refit in refits))
+        shifts = _correction(fit, term, params, rows // max(refit.n_entities for refit in refits))
         params, errors = params + shifts, np.hypot(errors, _DOUBT * shifts)
 
+    for refit in refits:  # a control's troubles are not the path's
+        refit.findings[:] = [
+            f for f in refit.findings if f.term in (None, term) or term in f.other_terms
+        ]
     notes = gathered([f"Horizon {h}" for h in range(horizons + 1)], refits, list(cautions))
     if method.vcov == CLASSICAL:
         notes.add("Classical errors ignore the overlap, so later horizons have the default ones.")
@@ -94,14 +100,17 @@ def _refuse_the_unsound(fit: Solution) -> None:
 def _led(
     recipe: Recipe, frame: pd.DataFrame, fit: Solution, horizons: int, cumulative: bool
 ) -> list[Refit]:
-    """The fits at horizons from 1. They keep the averages and the number of factors of the `fit`."""
+    """The fits at horizons from 1, with the averages and the number of factors of the `fit`."""
     problem, quiet = fit.problem, Notes(quiet=True)
     # The fit's own corrections take the errors to be white noise, and these overlap.
     options: dict[str, Any] = {"jackknife": False}
     if fit.method.vcov == CLASSICAL:
         options["vcov"] = None
+    # The overlap would also pass for factors in the errors.
     if fit.estimator.factors == INTERACTIVE:
         options |= {"bias_correction": False, "error_factors": fit.error_factors.count}
+    elif fit.estimator.takes("first_stage"):
+        options["first_stage"] = True
     if problem.averaged:
         terms = [each.label for each in (problem.formula.outcome, *problem.formula.own)]
         options |= {"cce_averages": fit.method.cce_averages or terms, "cce_lags": problem.averaged}
@@ -123,19 +132,31 @@ def _led(
     return run_all([partial(at, h) for h in range(1, horizons + 1)], None, "horizons")
 
 
-def _correction(fit: Solution, params: FloatArray, lengths: IntArray) -> FloatArray:
+def _correction(fit: Solution, term: str, params: FloatArray, lengths: IntArray) -> FloatArray:
     """An entity's mean holds later shocks, which biases a horizon even with no lagged outcome.
 
     To first order the bias is a sum of the earlier responses (Herbst and Johannsen 2024). It grows
-    with the share of the outcome's variance that its mean takes up, and with each of the averages.
+    with the share of the outcome's variance that its mean takes up. Any other series with a
+    coefficient in each entity adds to it, as far as that series is persistent.
     """
     design = fit.design
-    outcome = design.centered()[1].values[:, 0]
-    rho, shifts = np.clip(autocorrelation(outcome, design), 0, 1), np.zeros(len(params))
+    regressors, outcome = (each.values for each in design.centered())
+    others = regressors[:, [name != term and name in fit.varying for name in fit.problem.terms]]
+    if design.averages:
+        others = stack(others, design.center(design.averages, EVERYTHING).values)
+    others = orthonormalize(others)
+    rho, shifts = np.clip(autocorrelation(outcome[:, 0], design), 0, 1), np.zeros(len(params))
+    # A led outcome's factors are about as persistent as the outcome.
+    factors = fit.error_factors.count if fit.estimator.factors == INTERACTIVE else 0
+    leaks = [
+        np.sum(others[..., j:] * others[..., :-j]) / len(others) + factors * rho**j
+        for j in range(1, len(params))
+    ]
     for h in np.flatnonzero(lengths)[1:]:
         lags, periods = np.arange(1, lengths[h]), lengths[h]
         tapered = (1 - lags / periods) / periods
         memory = min(1 / periods + 2 * tapered @ rho**lags, _MOST_MEMORY)
         earlier = np.nan_to_num((params + shifts)[:h][::-1])[: len(lags)]
         shifts[h] = earlier @ tapered[: len(earlier)] / (1 - memory)
+        shifts[h] += earlier @ leaks[: len(earlier)] / max(periods - others.shape[1], 1)
     return shifts

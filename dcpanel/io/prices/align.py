@@ -108,11 +108,11 @@ def align_factors(
         Whether 1.5 means 1.5%. Compounding needs this if the size of the values leaves it unclear.
     log
         Whether the factors are log returns, which add up. Published factors are simple returns.
-    look_ahead
-        Accept factor weeks that end after the panel's, as the paper does. They hold later days.
     ends
         Whether 1 March stands for the month that ends on that day, as it does if the panel's
         prices were taken then. By default it stands for March.
+    look_ahead
+        Accept factor weeks that end after the panel's, as the paper does. They hold later days.
 
     Returns
     -------
