@@ -7,7 +7,6 @@ The crypto panel and the banks need DCPANEL_REFERENCE_DATA.
 
 import os
 import sys
-import time
 import warnings
 from functools import partial
 from pathlib import Path
@@ -156,24 +155,8 @@ def power(draws):
     evidence.publish("a break", pd.DataFrame(rows, columns).T)
 
 
-def speed(draws, turns=5):
-    from speed import FORMULA, make_panel
-
-    rows = {}
-    for shape in ((40, 156), (2000, 500)):
-        data, times = make_panel(*shape), []
-        for _ in range(turns):
-            marks = [time.perf_counter()]
-            res = dc.fit(FORMULA, data, **KEYS)
-            marks.append(time.perf_counter())
-            res.break_test()
-            times.append(np.diff([*marks, time.perf_counter()]))
-        rows[f"{shape[0]:,} x {shape[1]}"] = np.median(times, axis=0)
-    print(pd.DataFrame(rows, ["fit, in seconds", "break_test()"]).T)
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dc.DcpanelWarning)
-    for part in (size, real, power, speed):
+    for part in (size, real, power):
         if sys.argv[1:2] in ([], [part.__name__]):
             part(evidence.draws())

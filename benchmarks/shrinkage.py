@@ -7,7 +7,6 @@ Most backtests need DCPANEL_REFERENCE_DATA.
 
 import os
 import sys
-import time
 import warnings
 from functools import partial
 from pathlib import Path
@@ -122,26 +121,10 @@ def simulations(draws):
     evidence.publish("shrinkage", pd.concat(rows, names=["design", "term"]).reset_index("term"))
 
 
-def speed(turns=7):
-    from speed import FORMULA, make_panel
-
-    rows = {}
-    for shape in ((40, 156), (2000, 500)):
-        data, times = make_panel(*shape), []
-        for _ in range(turns):
-            marks = [time.perf_counter()]
-            res = dc.fit(FORMULA, data, **KEYS)
-            marks.append(time.perf_counter())
-            res.shrink()
-            times.append(np.diff([*marks, time.perf_counter()]))
-        rows[f"{shape[0]:,} x {shape[1]}"] = np.median(times, axis=0)
-    print(pd.DataFrame(rows, ["fit, in seconds", "shrink()"]).T)
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dc.DcpanelWarning)
     draws = evidence.draws()
-    parts = {"backtests": backtests, "simulations": partial(simulations, draws), "speed": speed}
+    parts = {"backtests": backtests, "simulations": partial(simulations, draws)}
     for name, part in parts.items():
         if sys.argv[1:2] in ([], [name]):
             part()

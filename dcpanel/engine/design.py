@@ -371,18 +371,20 @@ class Design:
 
     def without_period_effects(self, exact: bool = True) -> Design:
         """The design net of two-way effects if `exact`, and otherwise net of plain period means."""
-        estimate = period_effects_solver(self.row_weights, self.intercept and exact)
+        weights = self.row_weights
+        solve = period_effects_solver(weights, self.intercept and exact)
 
         def absorb(columns: Columns) -> Columns:
-            return replace(columns, period_effects=estimate(columns.read()))
+            sums = (np.einsum(f"nkt,nt->k{by}", columns.read(), weights) for by in "tn")
+            return replace(columns, period_effects=solve(*sums))
 
         return self._with_own(absorb)
 
 
 def period_effects_solver(
     weights: FloatArray, intercept: bool
-) -> Callable[[FloatArray], FloatArray]:
-    """A function from series (N, K, T) to their least-squares period effects (K, T)."""
+) -> Callable[[FloatArray, FloatArray], FloatArray]:
+    """A function from sums by period (K, T) and by entity (K, N) to the period effects (K, T)."""
     is_even = (weights == 1).all()
     per_entity, per_period = weights.sum(axis=1), weights.sum(axis=0)
     by_period = len(per_period) <= len(per_entity)
@@ -392,9 +394,7 @@ def period_effects_solver(
         system = np.diag(table.sum(axis=0)) - (table.T / table.sum(axis=1)) @ table
         inverse = np.linalg.pinv(system, rcond=1e-11, hermitian=True)
 
-    def estimate(series: FloatArray) -> FloatArray:
-        period_sums = np.einsum("nkt,nt->kt", series, weights)
-        entity_sums = np.einsum("nkt,nt->kn", series, weights)
+    def estimate(period_sums: FloatArray, entity_sums: FloatArray) -> FloatArray:
         if not intercept:
             return period_sums / per_period
         if is_even:

@@ -13,8 +13,8 @@ from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.validation import require_memory
 from dcpanel.support.wording import arg
 
-_MOST_LINKED = 5000  # dummies that must be solved for together; the time grows with their cube
-_ZERO = 1e-10  # an eigenvalue of the dummies' cross-products, over the largest group's rows
+_MOST_LINKED = 5000  # effects that must be solved for together; the time grows with their cube
+_ZERO = 1e-10  # of a column's squares, for what the others leave of it to be rounding
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,7 @@ class Effects:
 class Absorber:
     """Least squares on the `effects`, without a column for each.
 
-    An entity's own intercept and slopes go out by projection. What that leaves of the dummies has
-    sparse cross-products, which fall apart into small systems, such as one for each sector.
+    An entity's own intercept and slopes go out by projection, and the dummies by `_Equations`.
 
     With `theta` (N,) the intercepts are random. Only that share of each entity's mean goes out, and
     the dummies are fitted by generalized least squares.
@@ -70,8 +69,9 @@ class Absorber:
             sets.append(period)
         sets = _finest(sets, [entity] if intercept and theta is None else [])
         self._dummies = _as_dummies(sets, np.flatnonzero(observed), roots.ravel())
-        self._inverse, rank = self._invert()
+        self._equations = self._normal_equations([int(codes.max()) + 1 for codes in sets])
         # How many coefficients it stands for.
+        rank = self._equations.rank - int(self._twice.any(axis=2).sum())
         self.count = rank + (int(kept(self._to_basis).sum()) if theta is None else 0)
 
     def net(self, series: FloatArray) -> FloatArray:
@@ -91,7 +91,9 @@ class Absorber:
         entities, count, periods = series.shape
         rest = project_out(self._twice, series * self._weights)
         rest = rest.swapaxes(1, 2).reshape(entities * periods, count)
-        fitted = self._dummies @ (self._inverse @ (self._dummies.T @ rest))
+        own = int(self._twice.any(axis=2).sum())
+        sums = np.pad(self._dummies.T @ rest, ((own, 0), (0, 0)))
+        fitted = self._dummies @ self._equations.solve(sums)[own:]
         return np.asarray(fitted).reshape(entities, periods, count).swapaxes(1, 2)
 
     def of_own(self, series: FloatArray, entities: IntArray, slopes: FloatArray) -> FloatArray:
@@ -100,50 +102,74 @@ class Absorber:
         return coefficients[entities] @ self._own_series(slopes, entities)
 
     def entity_means(self) -> FloatArray:
-        """Each entity's mean (G, N) of every dummy. Those with the same means count once."""
+        """A basis (R, N) for the entities' means of the dummies."""
         entities, _, periods = self._weights.shape
         require_memory(
             32 * entities * self._dummies.shape[1], "These effects", f"Use {arg(estimator='fe')}."
         )
-        sums = sparse.kron(sparse.eye(entities), np.ones(periods)) @ self._dummies
-        return np.unique(sums.toarray().T / self._weights.sum(axis=2).T, axis=0)
+        sums = sparse.kron(sparse.eye(entities), np.ones(periods), "csr") @ self._dummies
+        means = sums.toarray().T / self._weights.sum(axis=2).T
+        _, sizes, basis = np.linalg.svd(means, full_matrices=False)
+        return basis[sizes > RANK_TOLERANCE * sizes.max(initial=0)]
 
     def _own_series(self, slopes: FloatArray, entities: IntArray | slice) -> FloatArray:
         constant = np.ones((1, int(self._intercept), slopes.shape[2]))
         return stack(constant, slopes - self._origin[entities])
 
-    def _invert(self) -> tuple[sparse.spmatrix, int]:
-        """A generalized inverse of the dummies' cross-products, and their rank."""
-        from scipy.sparse.csgraph import connected_components
-
-        size = self._dummies.shape[1]
-        if size == 0:
-            return sparse.csr_matrix((0, 0)), 0
+    def _normal_equations(self, sizes: list[int]) -> _Equations:
+        """Of the entities' own series, and then of the sets of dummies, of these `sizes`."""
         entities, count, periods = self._twice.shape
         entity, series, period = np.nonzero(self._twice)
         places = entity * count + series, entity * periods + period
         shape = entities * count, entities * periods
         on_own = sparse.csr_matrix((self._twice[entity, series, period], places), shape)
-        on_own = on_own @ self._dummies
-        squares = self._dummies.T @ self._dummies
-        gram, zero = (squares - on_own.T @ on_own).tocsr(), _ZERO * squares.max()
+        on_own = (on_own @ self._dummies)[self._twice.any(axis=2).ravel()]
+        squares, sizes = self._dummies.T @ self._dummies, [on_own.shape[0], *sizes]
+        gram = sparse.bmat([[sparse.eye(sizes[0]), on_own], [on_own.T, squares]], "csr")
+        return _Equations(gram, np.repeat(np.arange(len(sizes)), sizes) == np.argmax(sizes))
 
-        _, system = connected_components(abs(gram), directed=False)
+
+class _Equations:
+    """Sparse normal equations, in which the unknowns that are `direct` have a diagonal block.
+
+    Those are eliminated. What is left falls apart into small systems, such as one for each sector.
+    """
+
+    def __init__(self, gram: sparse.spmatrix, direct: BoolArray) -> None:
+        from scipy.linalg.lapack import dpstrf
+        from scipy.sparse.csgraph import connected_components
+
+        self._direct, self._unit = direct, sparse.diags(gram.diagonal() ** -0.5)
+        gram = (self._unit @ gram @ self._unit).tocsr()
+        self._mixed = gram[direct][:, ~direct]
+        rest = (gram[~direct][:, ~direct] - self._mixed.T @ self._mixed).tocsr()
+        _, system = connected_components(abs(rest), directed=False)
         order, sizes = np.argsort(system, kind="stable"), np.bincount(system)
-        if sizes.max() > _MOST_LINKED:
+        if sizes.max(initial=0) > _MOST_LINKED:
             raise EstimationError(
                 f"These effects link {sizes.max():,} categories to each other, and at most "
                 f"{_MOST_LINKED:,} can be absorbed together. Use coarser categories, or "
                 "linearmodels' AbsorbingLS."
             )
-        inverses, rank = [], 0
+        self._systems = []  # each one's unknowns that are not redundant, and their Cholesky factor
         for members in np.split(order, np.cumsum(sizes)[:-1]):
-            values, vectors = np.linalg.eigh(gram[members][:, members].toarray())
-            vectors, values = vectors[:, values > zero], values[values > zero]
-            inverses.append((vectors / values) @ vectors.T)
-            rank += len(values)
-        back = np.argsort(order)
-        return sparse.block_diag(inverses, format="csr")[back][:, back], rank
+            block = rest[members][:, members].toarray()
+            if block.max(initial=0) > _ZERO:
+                upper, pivots, rank, _ = dpstrf(block, tol=_ZERO)
+                self._systems.append((members[pivots[:rank] - 1], upper[:rank, :rank]))
+        self.rank = int(direct.sum()) + sum(len(members) for members, _ in self._systems)
+
+    def solve(self, sums: FloatArray) -> FloatArray:
+        from scipy.linalg import cho_solve
+
+        found = self._unit @ sums
+        wanted = found[~self._direct] - self._mixed.T @ found[self._direct]
+        rest = np.zeros(wanted.shape)
+        for members, upper in self._systems:
+            rest[members] = cho_solve((upper, False), wanted[members], check_finite=False)
+        found[~self._direct] = rest
+        found[self._direct] -= self._mixed @ rest
+        return self._unit @ found
 
 
 def _finest(sets: list[IntArray], removed: list[IntArray]) -> list[IntArray]:

@@ -146,8 +146,10 @@ class _Law:
     def responds(self) -> FloatArray:
         """Whether each state's next shock clearly goes with the error."""
         shocks = self.mix @ self.resids
-        products = end_to_end(shocks[..., :-1] * self.resids[:, :1, :-1])
-        return np.abs(products.sum(axis=1)) > _CLEAR * norms(products)
+        products = shocks[..., :-1] * self.resids[:, :1, :-1]
+        sums = products.sum(axis=0)  # by period, since a common factor can do so by chance
+        noise = np.maximum(norms(end_to_end(products)), sums.std(axis=1) * sums.shape[1] ** 0.5)
+        return np.abs(sums.sum(axis=1)) > _CLEAR * noise
 
     def std_errors(self, regression: _Regression) -> FloatArray:
         """Rough ones (K,) of the outcome's slopes, for independent entities."""
@@ -230,7 +232,10 @@ class _Bias:
         """
         impulses = self._impulses(shift, deviations)
         shocks = self._shocks(shift, impulses)
-        return -np.einsum("nklj,nlsj->nks", self._derivatives, impulses) @ shocks
+        by_shock = impulses.swapaxes(1, 2).reshape(*impulses.shape[:2], -1)
+        return (
+            -cross(self._derivatives.reshape(*self._derivatives.shape[:2], -1), by_shock) @ shocks
+        )
 
     def _mean(self, shift: FloatArray, deviations: FloatArray | float) -> FloatArray:
         return self._regression.mean(self._regression.joined(self._parts(shift, deviations)))
@@ -301,7 +306,9 @@ class _Bias:
         return pattern + (parts - pattern.sum(axis=2))[..., None] * regression.even**2
 
     def _transform(self, series: FloatArray) -> np.ndarray:
-        return np.fft.rfft(series, 2 * self._periods)
+        from scipy.fft import next_fast_len
+
+        return np.fft.rfft(series, 2 * next_fast_len(self._periods, real=True))
 
     def _by_lag(self, products: np.ndarray) -> FloatArray:
         """From one `_transform` times another's conjugate: the series' products at lags from 1."""

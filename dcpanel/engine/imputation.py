@@ -16,9 +16,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from dcpanel.engine.covariance.student import Clusters
-from dcpanel.engine.design import Design
+from dcpanel.engine.design import Design, period_effects_solver
 from dcpanel.engine.factors.components import principal_components
 from dcpanel.engine.factors.interactive import Interactive
 from dcpanel.engine.least_squares import weighted_sum
@@ -80,8 +81,9 @@ class Imputation:
     rest: FloatArray  # (N, T): the outcome less the regressors' part and the time effects
 
     @classmethod
-    def of(cls, study: Study, factors: int, by_controls: bool = False) -> Imputation:
-        donors = study.donors(by_controls or bool(factors))
+    def of(cls, study: Study, factors: int, is_trial: bool = False) -> Imputation:
+        """A trial, among several numbers of `factors`, uses only the controls and is rough."""
+        donors = study.donors(is_trial or bool(factors))
         entities, periods = donors.any(axis=1), donors.any(axis=0)
         outcomes = np.where(donors, study.y, np.nan)[entities][:, periods]
         design = Design.of_least_squares(outcomes, study.x[entities][..., periods])
@@ -90,7 +92,9 @@ class Imputation:
         basis, effects = np.zeros((1 + factors, len(periods))), np.zeros(len(periods))
         if factors:
             model = Interactive.of(design)
-            best = model.minima(factors, model.starts(factors))[0][0]
+            best = model.minima(
+                factors, model.starts(factors)[: 1 if is_trial else None], is_trial
+            )[0][0]
             slopes, weights = best.slopes, cell_weights(model.net(model.x, best).swapaxes(0, 1))
             basis[1 : 1 + len(best.factors), periods], effects[periods] = best.factors, best.periods
         else:
@@ -129,7 +133,7 @@ def chosen_factors(study: Study) -> int:
     is_tested = ~study.is_control & (study.untreated.sum(axis=1) >= 2 * most + 2)
     early = study.untreated[is_tested]
     for count in progress(range(most + 1) if early.any() else [0], "factors"):
-        found = Imputation.of(study, count, by_controls=True)
+        found = Imputation.of(study, count, is_trial=True)
         leverage = (orthonormalize(found.basis * early[:, None]) ** 2).sum(axis=1)
         squares.append(np.sum((found.gaps[is_tested] * reciprocal(1 - leverage))[early] ** 2))
     return int(np.argmin(squares))
@@ -150,13 +154,18 @@ class _Cohort(NamedTuple):
 
     members: IntArray
     early: BoolArray  # (T,)
-    rows: FloatArray  # (L + 2, T): each gap's weight in each estimate
-    rest: FloatArray  # (T, T): from a series to its gaps
+    rows: sparse.csr_array  # (L + 2, T): each gap's weight in each estimate
+    basis: FloatArray  # (P, T)
+    to_loadings: FloatArray  # (P, T)
+
+    def gaps(self, series: FloatArray) -> FloatArray:
+        """What a fit to their early periods leaves of the `series` (n, T)."""
+        return series - series @ self.to_loadings.T @ self.basis
 
     @property
     def weights(self) -> FloatArray:
         """(L + 2, T), of a member's errors."""
-        return self.rows @ self.rest
+        return self.rows.toarray() - self.rows @ self.basis.T @ self.to_loadings
 
 
 def effects(found: Imputation, distances: IntArray, as_published: bool = False) -> Effects:
@@ -176,16 +185,16 @@ def effects(found: Imputation, distances: IntArray, as_published: bool = False) 
         errors[is_control] = _held_out(found)
 
     # An error in the slopes passes on as far as the regressors are not imputed themselves.
-    passed = sum(each.weights @ study.x[each.members].sum(axis=0).T for each in cohorts)
+    passed = sum(each.rows @ each.gaps(study.x[each.members].sum(axis=0)).T for each in cohorts)
     passed = passed + np.array(
         [of_donors(x).sum(axis=0) for x in study.x.swapaxes(0, 1)]
     ).T.reshape(len(params), -1)
     by_slopes = -cross(found.of_slopes, errors[:, None])[..., 0] @ passed.T
     scores = of_donors(errors) + by_slopes
     shares = np.zeros(scores.shape)
-    for members, early, rows, _ in cohorts:
-        scores[members] += gaps[members] @ rows.T - params * rows[:, ~early].sum(axis=1)
-        shares[members] = (rows**2).sum(axis=1)
+    for members, early, rows, *_ in cohorts:
+        scores[members] += gaps[members] @ rows.T - params * (rows @ (1.0 - early))
+        shares[members] = (rows * rows).sum(axis=1)
     if not has_stand_ins:
         return Effects(params, *_clustered(scores, shares, as_published), counts, scores)
 
@@ -208,19 +217,23 @@ def _cohorts(found: Imputation, distances: IntArray) -> tuple[list[_Cohort], Int
     patterns = np.where(study.observed, study.since, NEVER)[treated]
     patterns, cohort, sizes = np.unique(patterns, axis=0, return_inverse=True, return_counts=True)
     is_early = (patterns < 0) & (patterns != NEVER)
-    at = patterns[:, None] == distances[:, None]  # (C, L, T)
     trend = patterns * is_early
-    trend = (
-        trend - trend.sum(axis=1, keepdims=True) / is_early.sum(axis=1, keepdims=True)
-    ) * is_early
-    rows = np.concatenate(
-        [at, at[:, distances >= 0].any(axis=1, keepdims=True), trend[:, None]], axis=1
-    )
-    totals = sizes @ (rows**2).sum(axis=2)
-    rows *= reciprocal(totals)[:, None]
-    fitted = found.basis.T @ least_squares_weights(found.basis * is_early[:, None])
+    trend = (trend - trend.sum(axis=1, keepdims=True) / is_early.sum(axis=1)[:, None]) * is_early
+    rows = []
+    for since, slope in zip(patterns, trend, strict=True):
+        at = sparse.csr_array(since == distances[:, None], dtype=float)
+        rows.append(sparse.csr_array(sparse.vstack([at, [(distances >= 0) @ at, slope]])))
+    totals = sizes @ np.array([(each * each).sum(axis=1) for each in rows])
+    means, basis = sparse.diags(reciprocal(totals)), found.basis
+    to_loadings = least_squares_weights(basis * is_early[:, None])
     cohorts = [
-        _Cohort(treated[cohort.ravel() == k], early, rows[k], np.eye(len(early)) - fitted[k])
+        _Cohort(
+            treated[cohort.ravel() == k],
+            early,
+            sparse.csr_array(means @ rows[k]),
+            basis,
+            to_loadings[k],
+        )
         for k, early in enumerate(is_early)
     ]
     return cohorts, totals[:-2].astype(int)
@@ -236,11 +249,13 @@ def _through_donors(
     donors, loadings = found.donors.astype(float), found.loadings.copy()
     loadings[:, 0] = 1.0  # which is every entity's loading on the time effects
     wanted = sum(c.weights[:, None] * loadings[c.members].sum(axis=0)[:, None] for c in cohorts)
+    assert isinstance(wanted, np.ndarray)
     shares = donors * reciprocal(donors.sum(axis=1))[:, None]
     if len(found.basis) == 1:
-        in_periods = wanted @ np.linalg.pinv(
-            np.diag(donors.sum(axis=0)) - donors.T @ shares, 1e-11, True
-        )
+        entities, periods = donors.any(axis=1), donors.any(axis=0)
+        solve = period_effects_solver(donors[entities][:, periods], intercept=True)
+        in_periods = np.zeros(wanted.shape)
+        in_periods[:, 0, periods] = solve(wanted[:, 0, periods], np.zeros(entities.sum()))
     else:
         inverse = np.linalg.pinv(
             np.einsum("nt,np,nq->tpq", donors, loadings, loadings), 1e-11, True
@@ -285,12 +300,13 @@ def _stood_in(
     some = np.argsort(errors.var(axis=1))[:: -(-len(errors) // _MOST_STAND_INS)]
     errors = errors[some] * np.sqrt(len(some) * reciprocal(seen[some].sum(axis=0)))
     for cohort in progress(cohorts, "cohorts"):
-        weights, early = cohort.weights, cohort.early
+        gaps, early = cohort.gaps(errors), cohort.early
+        parts = gaps @ cohort.rows.T
         if len(found.basis) == 1:  # its early periods are donors too
-            weights = weights - early * (in_periods - in_periods[:, early].mean(axis=1)[:, None])
+            parts = parts - (gaps * early) @ in_periods.T
         theirs, own = (
             (np.diff(each[:, early]) ** 2).sum(axis=1)
-            for each in (errors @ cohort.rest.T, found.gaps[cohort.members])
+            for each in (gaps, found.gaps[cohort.members])
         )
         prior = (
             theirs.mean() * _PRIOR / max(early.sum() - len(found.basis), 1) + np.finfo(float).tiny
@@ -298,7 +314,7 @@ def _stood_in(
         scales = (
             np.sum(own + prior) / (theirs + prior) if early.sum() > 1 else len(own) + 0 * theirs
         )
-        yield some, errors @ weights.T * np.sqrt(scales / len(some))[:, None]
+        yield some, parts * np.sqrt(scales / len(some))[:, None]
 
 
 def _clustered(

@@ -155,7 +155,9 @@ def _fit(method: Method, design: Design, is_dynamic: bool) -> InteractiveFit:
     if count is None:
         count, start = _counted(model, design, method.preset == PAPER)
         starts.append(start)
-    (best, is_settled), *others = model.minima(count, [*starts, *model.starts(count)])
+    # A check only asks how far the slopes move, so it needs few of their digits.
+    starts += model.starts(count)[: 1 if method.is_refit else None]
+    (best, is_settled), *others = model.minima(count, starts, is_rough=method.is_refit)
 
     scale = np.linalg.norm(x.scale, axis=0)[None]
     net = model.net(model.x, best)

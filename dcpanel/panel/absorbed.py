@@ -19,7 +19,7 @@ from dcpanel.panel.terms.evaluate import Evaluator
 from dcpanel.panel.terms.values import Labels, Numbers
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 
-MOST_COLUMNS = 200  # of an interaction that gets a row for each; more would fill several pages
+MOST_COLUMNS = 200  # of a term that gets a row for each; more would fill several pages
 
 
 @dataclass(frozen=True)
@@ -95,9 +95,10 @@ class Shapes:
         return all(is_common(each, self.cells) for each in _numbers(term, self.evaluator))
 
     def _is_wide(self, term: Term) -> bool:
-        values = (self.evaluator.usable(variable) for variable in term.variables)
-        sizes = (len(pd.unique(v.codes[self.cells])) for v in values if isinstance(v, Labels))
-        return math.prod(sizes) > (MOST_COLUMNS if len(term.variables) > 1 else MAX_LEVELS)
+        labels = [v for v in map(self.evaluator.usable, term.variables) if isinstance(v, Labels)]
+        size = math.prod(len(pd.unique(each.codes[self.cells])) for each in labels)
+        is_wanted = labels[0].named_base is not None or len(self.formula.regressors) == 1
+        return size > (MAX_LEVELS if is_wanted and len(term.variables) == 1 else MOST_COLUMNS)
 
     def _lacks_a_base(self, term: Term) -> bool:
         """Whether its columns add up to something that the other effects hold already."""

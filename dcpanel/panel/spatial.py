@@ -21,7 +21,7 @@ from dcpanel.support.findings import Notes
 from dcpanel.support.wording import listing
 
 _ROUNDING = 1e-12  # a scale this close to 1 means that no neighbour is missing
-_MOST_DENSE = 1500
+_MOST_DENSE = 300
 _COLUMNS_AT_ONCE = 250
 _ROOT_TOLERANCE = 1e-4  # roots are shown to three decimals
 

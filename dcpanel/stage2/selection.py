@@ -166,7 +166,7 @@ class Selection(Result):
         return pd.DataFrame(rows, columns=["proxy", "stands_in_for", "correlation"])
 
     def bootstrap(
-        self, draws: int = 500, *, block: int | None = None, seed: int = 0
+        self, draws: int = 100, *, block: int | None = None, seed: int = 0
     ) -> pd.DataFrame:
         """Select again on three quarters of the periods, drawn in blocks. Stage 1 stays fixed.
 

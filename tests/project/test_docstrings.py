@@ -5,7 +5,7 @@ import inspect
 from functools import cached_property
 
 import pytest
-from helpers import ECM, IV, KEYS, make_panel, quietly
+from helpers import ECM, IV, KEYS, ROOT, make_panel, quietly
 from numpydoc.docscrape import NumpyDocString
 from numpydoc.validate import validate
 
@@ -93,3 +93,9 @@ def test_a_result_lists_its_attributes(kind, results):
     held = {name for result in results if type(result) is kind for name in vars(result)}
     plain = {name for name in held if not isinstance(getattr(kind, name, None), cached_property)}
     assert names_under(kind, "Attributes") == {name for name in plain if not name.startswith("_")}
+
+
+def test_the_benchmark_of_speed_names_every_public_call():
+    timed = (ROOT / "benchmarks" / "speed.py").read_text("utf-8")
+    calls = {each.__name__ for each in PUBLIC.values() if inspect.isfunction(each)}
+    assert {name for name in calls - set(dc.datasets.__all__) if f"{name}(" not in timed} == set()

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from dcpanel.engine.blocks import Block, on_all_periods
 from dcpanel.engine.covariance.cosines import cosine_count, low_frequencies
@@ -219,10 +220,11 @@ def _by_period(fit: Fit) -> Errors:
         ],
         axis=0,
     )
-    width, places = int(4 * (periods / 100) ** (2 / 9)) + 1, np.arange(periods)
-    kernel = np.maximum(1 - np.abs(places - places[:, None]) / width, 0)
-    df = max(periods**2 / np.sum(kernel**2) - 1, 1)  # Satterthwaite's, less one for the mean
-    return Errors(scores @ kernel @ scores.T, np.full(len(scores), df))
+    width = int(4 * (periods / 100) ** (2 / 9)) + 1
+    lags = np.arange(1 - width, width)
+    kernel = sparse.diags(1 - np.abs(lags) / width, lags, (periods, periods))
+    df = max(periods**2 / kernel.power(2).sum() - 1, 1)  # Satterthwaite's, less one for the mean
+    return Errors(scores @ (kernel @ scores.T), np.full(len(scores), df))
 
 
 def _in_two_dimensions(fit: Fit, kind: str, first: IntArray, second: IntArray) -> Errors:

@@ -45,6 +45,13 @@ class Common:
     def errors(self) -> FloatArray:
         return waves(np.nan_to_num(self.resids))
 
+    @cached_property
+    def powers(self) -> tuple[float, FloatArray, FloatArray]:
+        """The largest of the `errors`, and in its units their squares and fourth powers."""
+        largest = np.abs(self.errors).max() or 1.0
+        squares = (self.errors / largest) ** 2
+        return largest, squares, squares**2
+
 
 @dataclass(frozen=True)
 class Shared:
@@ -185,10 +192,9 @@ def _by_spectra(
     seen = (in_time**2 * present).sum(axis=1) ** 2 * (present**2).mean(axis=1)
     whole = norms(in_time * present) ** 2 * np.abs(unit).sum(axis=1) ** 2
     size = found.size[:, 0] * whole * reciprocal(seen)
-    largest, share = np.abs(common.errors).max() or 1.0, spectra.spare / errors.shape[1]
-    squares = (common.errors / largest) ** 2
+    (largest, squares, fourth), share = common.powers, spectra.spare / errors.shape[1]
     own = unit**2 @ squares
-    pvalues = _by_chance(unit @ common.errors / largest, own, unit**4 @ squares**2, share)
+    pvalues = _by_chance(unit @ common.errors / largest, own, (unit**2) ** 2 @ fourth, share)
     own_part = (own * weights**2).sum(axis=1) / share * (lengths * largest) ** 2
     over_time, across = _unit(weights * np.sqrt(shapes)), _unit(errors)
     correlations = (over_time @ over_time.T) * (across @ across.T)

@@ -59,7 +59,9 @@ class Interactive:
             np.tile(roots, (int(design.time_effects), 1)),
         )
 
-    def minima(self, count: int, starts: list[FloatArray]) -> list[tuple[Point, bool]]:
+    def minima(
+        self, count: int, starts: list[FloatArray], is_rough: bool = False
+    ) -> list[tuple[Point, bool]]:
         """Where each of the `starts` leads with `count` factors, and if it settled; best first."""
         found: list[tuple[Point, bool]] = []
         for slopes in progress(starts, "starts"):
@@ -67,8 +69,8 @@ class Interactive:
             point, is_settled = self.descend(self.at(slopes, count), known, is_rough=True)
             if all(point is not each for each in known):
                 found.append((point, is_settled))
-        (best, _), *others = sorted(found, key=lambda each: each[0].squares)
-        return [self.descend(best, [], is_rough=False), *others]
+        best, *others = sorted(found, key=lambda each: each[0].squares)
+        return [best if is_rough else self.descend(best[0], [], is_rough=False), *others]
 
     def starts(self, count: int) -> list[FloatArray]:
         """Least squares, the same net of the regressors' factors, and one point on either side."""

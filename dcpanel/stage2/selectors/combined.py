@@ -86,8 +86,9 @@ class Combined(Joint):
     ) -> Iterator[tuple[int, str]]:
         """The `chosen` proxies that fit by accident, each with the kind of accident."""
         level = self.alpha / len(evidence.candidates)
-        for k in chosen[len(evidence.forced) :]:
-            components = shown_components(self, evidence)
+        free = chosen[len(evidence.forced) :]
+        components = shown_components(self, evidence) if free else evidence.components
+        for k in free:
             found = doubts(evidence, components, chosen, k)
             yield from ((k, doubt.kind) for doubt in found if doubt.pvalue > level)
             if (entity := deciding_entity(evidence, components, k)) is not None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -40,8 +41,13 @@ class _Outcome(NamedTuple):
 def stepwise(evidence: Evidence, tests: Sequence[Test], barred: Sequence[int] = ()) -> Choice:
     """A candidate passes if it passes any of the `tests`, unless it is `barred`."""
     choice = Choice.starting_with(evidence.forced)
+
+    @cache
+    def beside(*chosen: int) -> list[FStatistics | None]:
+        return [test.statistics(list(chosen)) for test in tests]
+
     while len(choice.chosen) + len(barred) < len(evidence.candidates):
-        best = _strongest(tests, choice.chosen, barred=barred)
+        best = _strongest(tests, beside(*choice.chosen), [*choice.chosen, *barred])
         if best is None:
             choice.ran_out = len(choice.chosen) > len(evidence.forced)
             break
@@ -53,7 +59,10 @@ def stepwise(evidence: Evidence, tests: Sequence[Test], barred: Sequence[int] = 
 
     # A proxy that entered early may only have stood in for those that came later.
     while free := choice.chosen[len(evidence.forced) :]:
-        outcomes = [_strongest(tests, [j for j in choice.chosen if j != k], k) for k in free]
+        others = ([j for j in choice.chosen if j != k] for k in free)
+        outcomes = [
+            _strongest(tests, beside(*each), [], k) for k, each in zip(free, others, strict=True)
+        ]
         worst = max(filter(None, outcomes), key=lambda outcome: outcome.over_level)
         if worst.over_level < 1:
             break
@@ -63,17 +72,19 @@ def stepwise(evidence: Evidence, tests: Sequence[Test], barred: Sequence[int] = 
 
 
 def _strongest(
-    tests: Sequence[Test], chosen: list[int], only: int | None = None, barred: Sequence[int] = ()
+    tests: Sequence[Test],
+    results: list[FStatistics | None],
+    barred: list[int],
+    only: int | None = None,
 ) -> _Outcome | None:
     """The best candidate by any test, or just `only`. None if a test has run out of periods."""
     outcomes = []
-    for test in tests:
-        found = test.statistics(chosen)
+    for test, found in zip(tests, results, strict=True):
         if found is None:
             return None
         values = found.values.copy()
         freedoms = (found.restrictions, found.freedom)
-        values[[*chosen, *barred]] = -np.inf
+        values[barred] = -np.inf
         proxy = int(values.argmax()) if only is None else only
         statistic = max(values[proxy], 0.0)
         critical = special.fdtri(*freedoms, 1 - test.level)
