@@ -131,6 +131,8 @@ class FitResults(EntityEstimates):
     _freq: TimeStep | None
     _subset: str | RowsByKey | None
 
+    _is_derived = False
+
     def __init__(
         self, solution: Solution, options: Mapping[str, Any], findings: Iterable[Finding]
     ) -> None:
@@ -564,21 +566,18 @@ class FitResults(EntityEstimates):
         Returns
         -------
         str
-            The text has the method's steps, the checks and the works to cite. A methods section can
-            start from it.
+            The text says what was done, how to read one coefficient, and what to cite.
 
         Examples
         --------
         >>> res = dc.fit("log(GSP) ~ log(EMP)", dc.datasets.munnell(), entity="STATE", time="YR")
         >>> print(res.explain())
-        What was estimated
-        ------------------
-        The model relates log(GSP) to log(EMP)...
+        What was done
+        -------------
+        The model was fitted to 816 rows of 48 entities...
         """
-        term, has_subset = None if term is None else self._one_term(term), self._subset is not None
-        noise = [noise_note(self._noisy_terms)] if self._noisy_terms else []
-        cautions = [*self._cautions(), *noise]
-        return explain_fit(self._solution, self.tidy(), term, has_subset, self._verdict, cautions)
+        term = None if term is None else self._one_term(term)
+        return explain_fit(self._solution, self.tidy(), term, self._verdict)
 
     def update(self, formula: str | None = None, *, data: Any = None, **options: Any) -> FitResults:
         """Refit with something changed, on the data as they were at this fit.

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from dcpanel.checks import limits
-from dcpanel.checks.verdict import Check
+from dcpanel.checks.verdict import ADJUSTMENT, Check
 from dcpanel.engine.diagnostics import largest_roots
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.exposures import Exposures
@@ -70,9 +70,8 @@ def adjustment(solution: Solution) -> list[Check]:
         pd.Series(solution.params, names), pd.DataFrame(solution.cov, names, names)
     )
     error = np.sqrt(variance)
-    name = "speed of adjustment"
     if not error > 0:
-        return [Check.untested(name, "The speed of adjustment has no standard error.")]
+        return [Check.untested(ADJUSTMENT, "The speed of adjustment has no standard error.")]
     fact = (
         f"The effects divide by the speed of adjustment, {significant(speed, 2)}, which is "
         f"{abs(speed) / error:.1f} standard errors from zero."
@@ -80,7 +79,9 @@ def adjustment(solution: Solution) -> list[Check]:
     remedy = "No option fixes that. Report the coefficients, and not their ratio."
     return [
         Check.measured(
-            name, limits.CLEAR_OF_ZERO * error / max(speed, 1e-9 * error), Finding(fact, remedy)
+            ADJUSTMENT,
+            limits.CLEAR_OF_ZERO * error / max(speed, 1e-9 * error),
+            Finding(fact, remedy),
         )
     ]
 

@@ -15,7 +15,7 @@ from dcpanel.support.wording import listing
 
 PASSED, FAILED, NOT_TESTED = "passed", "failed", "not tested"
 DOMINANCE, SHARED_ERRORS, POOLING = "dominance", "shared errors", "pooling"
-CLUSTERING = "clustering"
+CLUSTERING, ADJUSTMENT = "clustering", "speed of adjustment"
 FEW_PERIODS, FEW_ENTITIES, MEAN_EFFECT = "few periods", "few entities", "mean exposure"
 _SHOWN_AS = {PASSED: "ok", FAILED: "FAILED", NOT_TESTED: "not tested"}
 

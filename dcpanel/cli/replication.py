@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcpanel.comparison.compare import shared_cautions
+from dcpanel.comparison.compare import marked_cautions
 from dcpanel.datasets import GROUPINGS, crypto_assets, data_file
 from dcpanel.errors import DataError
 from dcpanel.fitted import FitResults
@@ -19,7 +19,7 @@ from dcpanel.io.prices.measures import weekly_measures
 from dcpanel.io.reader import read_table
 from dcpanel.model import fit
 from dcpanel.pretests.describe import describe_panel
-from dcpanel.report.cells import Number
+from dcpanel.report.cells import Cell, Number
 from dcpanel.report.layouts import side_by_side
 from dcpanel.report.table import Table, frame_table
 from dcpanel.results.estimates import Estimates
@@ -297,14 +297,18 @@ def _beside_paper(
         if len(paper):
             columns[f"{label} (paper)"] = paper.assign(pvalue=np.nan, decimals=3)
             families.append(label)
-    footer = [
+    footer: list[list[Cell]] = [
         ["N", *(Number(fits[c].n_entities, "count") if c in fits else "" for c in columns)],
         ["NT", *(Number(fits[c].nobs, "count") if c in fits else "" for c in columns)],
     ]
     notes: list[Any] = [note] if note else []
     if "ILQ" in terms:
         notes.append(_ILQ_NOTE)
-    notes += shared_cautions(fits) if groups is None else groups._footnotes()
+    if groups is None:
+        (label, *marks), cautions = marked_cautions(fits)
+        by_fit = dict(zip(fits, marks, strict=True))
+        footer.append([label, *(by_fit.get(column, "") for column in columns)])
+    notes += cautions if groups is None else groups._footnotes()
     table = side_by_side(
         title, columns, terms, "column", footer=footer, families=families, notes=notes
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -18,14 +19,13 @@ from dcpanel.panel.meaning.dynamics import Dynamics
 from dcpanel.panel.meaning.estimands import Estimand, intercept_last, shared_labels
 from dcpanel.panel.problem import Problem
 from dcpanel.report import plots
-from dcpanel.report.cells import Heading
+from dcpanel.report.cells import Cell, Heading
 from dcpanel.report.layouts import side_by_side
-from dcpanel.report.table import Table
-from dcpanel.results.base import in_brief
+from dcpanel.report.table import MARKS, Table
 from dcpanel.results.estimates import Estimates
 from dcpanel.results.group_estimates import GroupEstimates
 from dcpanel.results.provenance import two_horizons
-from dcpanel.support.findings import Finding, serious
+from dcpanel.support.findings import Finding
 from dcpanel.support.validation import check_choice
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ def compare(
         the short run in blocks. By default it shows the coefficients as they were fitted.
     footer
         The rows below the estimates, such as `["N", "NT", "CD"]`. By default they are the sizes,
-        the settings that differ, the tests and the fit. A footnote has the settings that all share.
+        the kind of standard error and the settings that differ. A footnote has the other settings.
     tests
         More rows for the footer: a test, or a list of tests, under the name of each fit that has
         any, as in `{"PMG": dc.hausman(mg, pmg)}`.
@@ -91,23 +91,21 @@ def compare(
     rows, legend = footer_of(named, footer, tests or {})
     if horizon is None:
         columns, terms = _aligned({name: Rows.of(fit) for name, fit in named.items()})
-        found = shared_cautions(named)
+        marks, cautions = marked_cautions(named)
         if all(e.is_long_run for fit in named.values() for e in fit._estimands.values()):
             legend += " The estimates are long-run effects."
     else:
         split = {name: by_horizon(name, fit) for name, fit in named.items()}
         columns, terms = _in_blocks({name: blocks for name, (_, blocks) in split.items()})
-        found = shared_cautions({name: effects for name, (effects, _) in split.items()})
+        marks, cautions = marked_cautions({name: each for name, (each, _) in split.items()})
         whole = [fit for fit in named.values() if isinstance(fit, FitResults)]
         if any(fit._solution.varying and not fit._has_long_run for fit in whole):
             legend += (
                 " Where slopes differ, long-run effects come from the mean coefficients, unless "
                 "the column says otherwise."
             )
-    cautions = [finding for finding in found if not finding.serious]
-    cautions += in_brief(serious(found), "See each fit's .check().")
     notes = [legend.strip(), *cautions] if legend else cautions
-    table = side_by_side(title, columns, terms, "model", footer=rows, notes=notes)
+    table = side_by_side(title, columns, terms, "model", footer=[*rows, marks], notes=notes)
     return table.styled(**options)
 
 
@@ -147,18 +145,34 @@ def plot_coefficients(
     return plots.plot_groups(shown, upper - params, list(range(len(columns))), axes)
 
 
-def shared_cautions(fits: Mapping[str, Estimates]) -> list[Finding]:
-    """What a fit warned of still holds beside others. Say it once, with the fits it concerns."""
-    concerned: dict[Finding, list[str]] = {}
+def marked_cautions(fits: Mapping[str, Estimates]) -> tuple[list[Cell], list[Finding]]:
+    """Each doubt once, and a row with the marks of those that concern only some columns."""
+    concerned: dict[str, dict[str, Finding]] = {}
     for name, fit in fits.items():
         for note in (*fit._cautions(), *two_horizons(fit._estimands)):
-            concerned.setdefault(note, []).append(name)
-    cautions = []
-    for note, names in concerned.items():
-        if note.fact and len(names) < len(fits):
-            note = replace(note, fact=f"{', '.join(names)}: {note.fact}")
-        cautions.append(note)
-    return cautions
+            concerned.setdefault(note.for_a_paper, {})[name] = note
+    marks: dict[str, list[str]] = {name: [] for name in fits}
+    notes, numbers = [], itertools.count(1)
+    for fact, by_fit in concerned.items():
+        if len(by_fit) < len(fits):
+            mark = f"[{next(numbers)}]"
+            fact = f"{mark} {fact}"
+            for name in by_fit:
+                marks[name].append(mark)
+        terms = [term for note in by_fit.values() for term in (note.term, *note.other_terms)]
+        first = next(iter(by_fit.values()))
+        remedy = "See the fit's .check()." if first.check else first.remedy
+        others = tuple(filter(None, terms))
+        notes.append(
+            Finding(
+                fact,
+                remedy,
+                None if None in terms else first.term,
+                first.serious,
+                other_terms=others,
+            )
+        )
+    return [MARKS, *map(" ".join, marks.values())], notes
 
 
 def _named(fits: Fits) -> dict[str, Estimates]:

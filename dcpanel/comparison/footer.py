@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
-from dcpanel.comparison.foreign import ForeignEstimates
 from dcpanel.errors import DcpanelError
 from dcpanel.hypothesis import APPROXIMATE, BootstrapTest, HypothesisTest
 from dcpanel.report.cells import Cell, Number
@@ -48,10 +47,12 @@ def footer_of(
     labels = [name for name in _FIGURES if any(name in each for each in figures)]
     known: dict[str, Sequence[Cell]] = {n: [each.get(n, "") for each in figures] for n in labels}
     differing = [name for name, values in settings.items() if len({v or "0" for v in values}) > 1]
-    is_theirs = any(isinstance(fit, ForeignEstimates) for fit in fits.values())
-    if is_theirs and len(fits) > 1 and "cluster" in " ".join(settings["Std. errors"]).lower():
-        differing = list(dict.fromkeys([*differing, "Std. errors"]))  # they do not say by what
-    shown = [*labels[:2], *differing, *labels[2:]] if chosen is None else listed(chosen)
+    usual = [*labels[:2], *(name for name in differing if name != "Factor count"), "Std. errors"]
+    shown = (
+        listed(chosen)
+        if chosen is not None
+        else [n for n in dict.fromkeys(usual) if n in (*known, *settings)]
+    )
     known.update(settings)
     check_names(shown, known, "The footer has no row")
     shared = [

@@ -30,8 +30,7 @@ class Estimator:
 
     name: str
     title: str
-    about: str  # how it gets its coefficients, for `explain()`
-    works: tuple[str, ...]  # to cite
+    about: str  # for `explain()`, with any work to cite in square brackets
     solve: Callable[..., Any]  # from a method, problem, defactoring and notes to a `Solution`
     slopes: str
     factors: str = NONE

@@ -31,15 +31,13 @@ from dcpanel.estimators.pooled_mean_group import pooled_mean_group, with_long_ru
 from dcpanel.estimators.random_effects import quasi_demeaned
 from dcpanel.panel.absorbed import Shapes
 from dcpanel.presets import ROBUST, preset_named
-from dcpanel.support import sources
 from dcpanel.support.validation import check_choice, check_count, check_names
 from dcpanel.support.wording import arg
 
 _AVERAGED = (
-    "The model was estimated for each entity on its own, and the coefficients were averaged. This "
-    "is the Mean Group estimator."
+    "Each entity has its own slopes, and the table has their means [Pesaran and Smith (1995)]."
 )
-_ONE_SET = "One set of slopes was estimated from all entities' rows."
+_ONE_SET = "All entities have the same slopes."
 _HAS_AVERAGES = {
     "time_effects": "They remove the averages that CCE relies on, and CCE allows for time effects "
     "already."
@@ -51,7 +49,6 @@ _ROWS = [
         "mg",
         "Least-squares Mean Group",
         _AVERAGED,
-        (sources.MEAN_GROUP,),
         mean_group,
         slopes=OWN,
         factors=DEFACTORED,
@@ -64,7 +61,6 @@ _ROWS = [
         "pooled",
         "Fixed effects",
         _ONE_SET,
-        (),
         pooled,
         slopes=POOLED,
         factors=DEFACTORED,
@@ -76,10 +72,7 @@ _ROWS = [
     Estimator(
         "ols",
         "Pooled OLS",
-        f"{_ONE_SET} This is ordinary least squares, so differences between entities inform the "
-        "slopes too. If a lasting trait of an entity moves both a regressor and the outcome, they "
-        "are biased.",
-        (),
+        f"{_ONE_SET} This is least squares, which lasting traits of the entities can bias.",
         quasi_demeaned,
         slopes=POOLED,
         effects=NONE,
@@ -90,11 +83,8 @@ _ROWS = [
     Estimator(
         "re",
         "Random effects",
-        "Each entity was given a random intercept, which is assumed to be unrelated to the "
-        "regressors. If it is related to them, the slopes are biased. A share theta of each "
-        "entity's mean was taken off every variable, and least squares was run on the rest. The "
-        "share would be 0 in pooled least squares, and 1 in fixed effects.",
-        (sources.RANDOM_EFFECTS,),
+        f"{_ONE_SET} Their intercepts are random, and are assumed to be unrelated to the "
+        "regressors [Swamy and Arora (1972)].",
         quasi_demeaned,
         slopes=POOLED,
         effects=RANDOM,
@@ -105,8 +95,7 @@ _ROWS = [
     Estimator(
         "fe",
         "Fixed effects",
-        f"{_ONE_SET} With an intercept for each entity, this is the fixed-effects estimator.",
-        (),
+        _ONE_SET,
         fixed_effects,
         slopes=POOLED,
         options=("cluster", "jackknife", "weights"),
@@ -118,10 +107,7 @@ _ROWS = [
     Estimator(
         "ife",
         "Interactive fixed effects",
-        "One set of slopes, the factors and each entity's loadings on them were chosen together, "
-        "to make the sum of squared residuals smallest. That sum can have several minima, so the "
-        "search began from several points.",
-        (sources.INTERACTIVE,),
+        f"{_ONE_SET} They were fitted together with the factors, by least squares [Bai (2009)].",
         interactive,
         slopes=POOLED,
         factors=INTERACTIVE,
@@ -138,7 +124,6 @@ _ROWS = [
         "cce",
         "CCE Mean Group",
         _AVERAGED,
-        (sources.MEAN_GROUP,),
         mean_group,
         slopes=OWN,
         factors=AVERAGES,
@@ -150,9 +135,7 @@ _ROWS = [
     Estimator(
         "ccep",
         "Pooled CCE",
-        f"{_ONE_SET} Each entity keeps its own coefficients on the averages and on any market "
-        "terms. The slopes' standard errors hold even if the true slopes differ.",
-        (),
+        f"{_ONE_SET} Each keeps its own coefficients on the averages and on any market terms.",
         pooled_cce,
         slopes=MIXED,
         factors=AVERAGES,
@@ -168,7 +151,6 @@ _ROWS = [
         "amg",
         "Augmented Mean Group",
         _AVERAGED,
-        (sources.MEAN_GROUP,),
         mean_group,
         slopes=OWN,
         factors=PROCESS,
@@ -185,11 +167,8 @@ _ROWS = [
     Estimator(
         "pmg",
         "Pooled Mean Group",
-        "The model is in error-correction form, so each period closes a part of any gap from a "
-        "long-run relation. The long-run coefficients are the same for all entities, and were "
-        "estimated by maximum likelihood. Given those, each entity's other coefficients were "
-        "estimated by least squares and then averaged. This is the Pooled Mean Group estimator.",
-        (sources.PMG,),
+        "All entities have the same long run, which was found by maximum likelihood. The other "
+        "coefficients are means of their own [Pesaran, Shin and Smith (1999)].",
         pooled_mean_group,
         slopes=MIXED,
         errors="likelihood; Mean Group",

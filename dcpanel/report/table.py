@@ -34,6 +34,7 @@ from dcpanel.support.wording import listed, renamed, show
 
 # These options apply to a table itself, and not to the tables that follow it in `more`.
 _FOR_THE_FIRST = ("keep", "drop", "caption", "label", "notes")
+MARKS = "See note"  # the last row of a footer, which ties the notes to the columns
 
 
 @dataclass(frozen=True, repr=False)
@@ -98,7 +99,7 @@ class Table:
     def __post_init__(self) -> None:
         given = [note for note in self.notes if isinstance(note, Finding)]
         object.__setattr__(self, "_findings", (*self._findings, *given))
-        object.__setattr__(self, "notes", [str(note) for note in self.notes])
+        object.__setattr__(self, "notes", list(dict.fromkeys(map(str, self.notes))))
 
     def styled(self, **options: Any) -> Table:
         """Change the table's options.
@@ -287,7 +288,7 @@ class Table:
         return replace(table, rows=[row for block in blocks for row in _in_order(block, shown)])
 
     def _exported(self, options: dict[str, Any], errors: str = ERRORS_LEGEND) -> Iterator[Sheet]:
-        return self._sheets(options, lambda finding: finding.fact, errors)
+        return self._sheets(options, lambda finding: finding.for_a_paper, errors)
 
     def _sheets(
         self,
@@ -315,7 +316,7 @@ class Table:
             facts=[(one_line(name), one_line(value)) for name, value in self.facts],
             header=printed([table.header])[0],
             rows=printed(table.rows),
-            footer=printed(self.footer),
+            footer=printed(self._footer_for(notes)),
             notes=[one_line(note) for note in notes if note],
             families=list(table.families or range(len(table.header) - 1)),
             prose=self.prose,
@@ -335,13 +336,21 @@ class Table:
         """
         style = shown.style
         labels = {term: str(style.labels[term]) for term in self._terms if term in style.labels}
-        worded = {
-            str(finding): word(replace(finding, fact=renamed(finding.fact, labels)))
-            for finding in self._findings
-        }
-        if not style.cautions:
-            worded |= {str(finding): "" for finding in self._findings if finding.serious}
-        return list(dict.fromkeys(worded.get(str(note), str(note)) for note in shown.notes))
+        worded: dict[str, list[str]] = {}
+        for each in self._findings:
+            words = word(replace(each, fact=renamed(each.fact, labels)))
+            worded.setdefault(str(each), []).append(words * (style.cautions or not each.serious))
+        notes = (words for note in map(str, shown.notes) for words in worded.get(note, [note]))
+        return list(dict.fromkeys(notes))
+
+    def _footer_for(self, notes: list[str]) -> list[Sequence[Cell]]:
+        """Without the columns' marks whose `notes` are not shown."""
+        if not self.footer or self.footer[-1][0] != MARKS:
+            return list(self.footer)
+        *rows, (_, *marks) = self.footer
+        shown = {note.partition(" ")[0] for note in notes}
+        left = [" ".join(mark for mark in str(cell).split() if mark in shown) for cell in marks]
+        return [*rows, [MARKS, *left]] if any(left) else rows
 
     def _legend(self, errors: str) -> Iterator[str]:
         numbers = [cell for row in self.rows for cell in row if isinstance(cell, Number)]

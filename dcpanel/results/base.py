@@ -10,10 +10,10 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import pandas as pd
 
-from dcpanel.checks.verdict import Verdict
+from dcpanel.checks.verdict import ADJUSTMENT, DOMINANCE, Verdict
 from dcpanel.errors import DcpanelError
 from dcpanel.report.table import Tabular
-from dcpanel.support.findings import Finding, caution, serious
+from dcpanel.support.findings import Finding, serious
 from dcpanel.support.wording import call, listed, listing
 
 _Data = TypeVar("_Data", pd.Series, pd.DataFrame)
@@ -41,6 +41,7 @@ class Result(Tabular):
 
     notes: list[str]
     _findings: list[Finding]
+    _is_derived: ClassVar[bool] = True  # from a fit, whose table spells out the failed checks
     _verdict: Verdict = Verdict()  # one that is derived from a fit holds the fit's, and adds to it
     # A result with no checks shows its fit's cautions. They are slow, so it asks when it must.
     _cautions_of_fit: Callable[[], list[Finding]] | None = None
@@ -93,12 +94,9 @@ class Result(Tabular):
         later = [finding for finding in self._cautions() if str(finding) not in known]
         notes = [*(known.get(note, note) for note in self.notes), *later]
         cautions = [note for note in notes if isinstance(note, Finding) and note.serious]
-        pointer = (
-            f"See {call('.check()')}."
-            if hasattr(self, "check")
-            else (f"See the fit's {call('.check()')}.")
-        )
-        return [*(note for note in notes if note not in cautions), *in_brief(cautions, pointer)]
+        pointer = "See" if hasattr(self, "check") else "See the fit's"
+        brief = in_brief(cautions, self._is_derived, f"{pointer} {call('.check()')}.")
+        return [*(note for note in notes if note not in cautions), *brief]
 
     def __copy__(self) -> Any:
         twin = object.__new__(type(self))
@@ -106,19 +104,21 @@ class Result(Tabular):
         return twin
 
 
-def in_brief(
-    cautions: Sequence[Finding], pointer: str = f"See {call('.check()')}."
-) -> list[Finding]:
-    """Every warning, and the first failed checks. A last line names the others."""
+def in_brief(cautions: Sequence[Finding], is_derived: bool, pointer: str) -> list[Finding]:
+    """Every warning, and the first of the result's own failed checks. One line names the rest."""
     by_fact = {finding.fact: finding for finding in reversed(cautions)}  # a check may repeat one
     cautions = [finding for finding in cautions if by_fact[finding.fact] is finding]
     # Those with a cure come first, since one cure often mends several.
-    failures = sorted((each for each in cautions if each.check), key=lambda each: not each.update)
-    shown = [each for each in cautions if not each.check]
-    shown += [replace(each, fact=f"FAILED: {each.fact}") for each in failures[:_MOST_FAILURES]]
-    if others := dict.fromkeys(each.check for each in failures[_MOST_FAILURES:]):
-        shown.append(caution(f"Also failed: {listing(others)}.", pointer))
+    failures = sorted((f for f in cautions if not f.is_a_reason), key=lambda each: not each.update)
+    own = [f for f in failures if not is_derived or f.check in (DOMINANCE, ADJUSTMENT)]
+    shown = [each for each in cautions if each.is_a_reason]
+    shown += [replace(each, fact=f"FAILED: {each.fact}") for each in own[:_MOST_FAILURES]]
     remedies = [each.remedy for each in shown]
-    return [
+    shown = [
         f if remedies.index(f.remedy) == k else replace(f, remedy="") for k, f in enumerate(shown)
     ]
+    others = [each for each in failures if each not in own[:_MOST_FAILURES]]
+    names = listing(dict.fromkeys(each.check for each in others))
+    line = f"The fit failed its checks of {names}." if is_derived else f"Also failed: {names}."
+    # They print alike, and so only once. An export has a sentence on each.
+    return shown + [replace(each, fact=line, remedy=pointer) for each in others]

@@ -75,7 +75,7 @@ class EntityEstimates(Estimates):
         Table
             Each coefficient stands over its standard error.
         """
-        cautions = in_brief(self._cautions())
+        cautions = in_brief(self._cautions(), True, f"See {call('.check()')}.")
         return entity_table(self._varying_exposures(), cautions).styled(**options)
 
     def mean_group(

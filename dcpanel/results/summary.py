@@ -9,7 +9,7 @@ import numpy as np
 
 from dcpanel.engine.covariance.standard_errors import ONE_WAY, TEXTBOOK_KINDS
 from dcpanel.engine.pooled_iv import pooled_conditional_f
-from dcpanel.estimators.method import FIXED, INTERACTIVE, MIXED, PROCESS, RANDOM
+from dcpanel.estimators.method import FIXED, INTERACTIVE, PROCESS, RANDOM
 from dcpanel.estimators.solution import Solution
 from dcpanel.hypothesis import APPROXIMATE
 from dcpanel.report.cells import Cell, Number
@@ -119,7 +119,7 @@ def header(solution: Solution) -> dict[str, str]:
 def _kind_of_errors(solution: Solution) -> str:
     method, usual = solution.method, solution.estimator.errors
     if solution.two_way:
-        return f"{usual}; two-way" if solution.estimator.slopes == MIXED else "two-way"
+        return "two-way"
     if solution.problem.long_run and method.errors == ONE_WAY:
         return "clustered; Mean Group"
     if method.cluster is not None:

@@ -29,7 +29,6 @@ from dcpanel.stage2.candidates import (
     screen,
 )
 from dcpanel.stage2.checks import first_stage, lost_candidates, lost_mean, of_the_exposures
-from dcpanel.stage2.explain import NOT_AGGREGATED
 from dcpanel.stage2.netting import AsGiven, NetOfMarket, Overlap
 from dcpanel.stage2.proxies import align_proxies
 from dcpanel.stage2.results import EconomyWideResults, has_enough_periods
@@ -103,7 +102,7 @@ def economy_wide(
         exposures = replace(exposures, relative=chosen.selected)
     checks += [first_stage(verdict), *lost_candidates(table), of_the_exposures(exposures)]
     is_aggregated = len(table) < covered.sum()
-    aggregation = f"{aggregate} within each period" if is_aggregated else NOT_AGGREGATED
+    aggregation = f"{aggregate} within each period" if is_aggregated else "none"
     members = has_enough_periods(evidence.resids, len(chosen.selected))
     own_proxies = regressors[members] if len(regressors) > 1 else None
     return EconomyWideResults(

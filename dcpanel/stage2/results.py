@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 
 from dcpanel.checks.dominance import outliers
 from dcpanel.checks.limits import TWINS
-from dcpanel.checks.verdict import Check, Verdict
+from dcpanel.checks.verdict import MEAN_EFFECT, Check, Verdict
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import defactor
 from dcpanel.engine.linalg import stack
@@ -22,117 +22,18 @@ from dcpanel.hypothesis import HypothesisTest, zero_test
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.report.cells import Cell, Number
 from dcpanel.report.layouts import coefficient_table
-from dcpanel.report.table import Table, frame_table, with_advice_as_html
+from dcpanel.report.table import Table
 from dcpanel.results.entity_estimates import EntityEstimates
+from dcpanel.results.explain import PAPER, about_errors, explanation, reading, sample
 from dcpanel.results.shrinkage.own_slopes import OwnSlopes
 from dcpanel.stage2.checks import SelectionChecks
-from dcpanel.stage2.explain import explain_selection
 from dcpanel.stage2.selection import Chosen, Selection
-from dcpanel.stage2.selectors.base import Fixed, unit_series
+from dcpanel.stage2.selectors.base import Fixed
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.findings import Finding, caution
-from dcpanel.support.wording import counted, listing, show, significant
+from dcpanel.support.wording import counted, listing, show
 
 LEVEL = 0.05
-_AT_EACH_END = 3
-_LEGEND = (
-    "A star marks an entity whose exposure is clearly not zero. The chance that any star is wrong "
-    "is about 5%. The zero test asks whether every exposure is zero."
-)
-
-
-@dataclass(frozen=True)
-class ProxyFinding:
-    """The evidence on one proxy. The two Series are by entity."""
-
-    proxy: str
-    shares: pd.Series  # of each component's R-squared
-    component_share: float  # of the residuals' variance, for the one that it explains most
-    exposures: pd.Series
-    is_exposed: pd.Series
-    zero_pvalue: float
-
-    def figures(self) -> dict[str, object]:
-        clear = self.exposures[self.is_exposed]
-        return {
-            "component": self.shares.idxmax(),
-            "share": self.shares.max(),
-            "zero_pvalue": self.zero_pvalue,
-            "negative": int((clear < 0).sum()),
-            "positive": int((clear > 0).sum()),
-            "entities": int(self.exposures.count()),
-        }
-
-    def sentences(self) -> str:
-        explains = (
-            f"It explains {self.shares.max():.1%} of that component, which has "
-            f"{self.component_share:.0%} of the variance on these periods."
-        )
-        rising = self.exposures.dropna().sort_values()
-        if rising.empty or pd.isna(self.zero_pvalue):
-            return explains
-        size = min(_AT_EACH_END, max(len(rising) // 2, 1))
-        ends = f"Lowest: {self._named(rising[:size])}. Highest: {self._named(rising[::-1][:size])}."
-        between = rising[size:-size]
-        if len(others := between.index[self.is_exposed[between.index]]):
-            ends += f" Also exposed: {listing(others)}."
-        return f"{explains} {self.count()} {ends}"
-
-    def count(self) -> str:
-        """A sentence on how many entities are exposed, with the p-value of the zero test."""
-        figures, entities = self.figures(), counted(self.exposures.count(), "entity")
-        signs = [f"{figures[sign]} {sign}ly" for sign in ("negative", "positive") if figures[sign]]
-        if signs:
-            text = f"Exposed: {self.is_exposed.sum()} of {entities}, {' and '.join(signs)}"
-        elif self.zero_pvalue <= LEVEL:
-            text = f"Some of the {entities} are exposed, but none can be singled out"
-        else:
-            text = f"There is no clear sign that any of the {entities} is exposed"
-        return f"{text} (zero test: p = {self.zero_pvalue:.3f})."
-
-    def _named(self, exposures: pd.Series) -> str:
-        stars = self.is_exposed.map({True: "*", False: ""})
-        return listing(
-            f"{show(entity)} ({significant(value, 3)}{stars[entity]})"
-            for entity, value in exposures.items()
-        )
-
-
-def found_table(found: Sequence[ProxyFinding]) -> Table:
-    rows: list[list[Cell]] = [
-        [each.proxy, f"Mainly component {each.shares.idxmax()}", each.sentences()] for each in found
-    ]
-    index = pd.Index([each.proxy for each in found], name="proxy")
-    frame = pd.DataFrame([each.figures() for each in found], index)
-    notes = [Finding(_LEGEND, f'.plot_exposures("{found[0].proxy}") shows every entity.')]
-    header = ["Proxy", "Explains", "Finding"]
-    return Table(
-        "What each proxy explains, and who is exposed", header, rows, frame, notes=notes, prose=True
-    )
-
-
-def hidden_by_the_mean(found: Sequence[ProxyFinding], mean_pvalues: pd.Series) -> list[Finding]:
-    """A note for the table of means, in which such a proxy looks idle."""
-    hidden = [e.proxy for e in found if e.zero_pvalue <= LEVEL < mean_pvalues[e.proxy]]
-    if not hidden:
-        return []
-    fact = (
-        f"The mean hides the exposures to {listing(hidden)}, which differ across entities and are "
-        "not all zero. The next table has them."
-    )
-    return [Finding(fact, term=hidden[0], other_terms=tuple(hidden[1:]))]
-
-
-def shares_table(explained: pd.DataFrame, has_leading: bool, is_exact: bool) -> Table:
-    """With the source paper's percentages, if the proxies explain the leading component at all."""
-    frame = explained.rename(columns=str).rename_axis(columns=None)
-    notes = ["Component 1 is the leading one, whose R-squared is in the first table."]
-    if has_leading:
-        frame.insert(1, "% of 1's R-squared", 100 * explained[1] / explained[1].sum())
-    sampled = "" if is_exact else ", sampled over random orderings"
-    kinds = dict.fromkeys(map(str, explained.columns), "probability")
-    title = f"Shapley shares of each component's R-squared{sampled}"
-    return frame_table(title, frame, kinds, notes=notes)
 
 
 class EconomyWideResults(EntityEstimates, Selection):
@@ -169,7 +70,7 @@ class EconomyWideResults(EntityEstimates, Selection):
     True
     """
 
-    _subject = "exposures to economy-wide risk"
+    _subject, _is_derived = "exposures to economy-wide risk", False
 
     def __init__(
         self,
@@ -219,14 +120,40 @@ class EconomyWideResults(EntityEstimates, Selection):
         Returns
         -------
         str
-            The text has the method's steps, the checks and the works to cite.
+            The text says what was done, how to read one exposure, and what to cite.
         """
         if term is not None and not (isinstance(term, str) and term in self.selected):
             raise DcpanelError(
                 f"{term!r} is not a selected proxy, so it has no exposure to read. Stage 2 "
                 f"selected {listing(self.selected, 20) or 'nothing'}."
             )
-        return explain_selection(self, term or next(iter(self.selected), None))
+        steps = [
+            "Stage 2 looks for observed indicators, called proxies, that track what the residuals "
+            f"of Stage 1 have in common {PAPER}.",
+            f"It used {sample(self.nobs, self.n_entities, self.candidates.index)}.",
+            f"The residuals' leading principal component has {self.variance_share:.0%} of their "
+            f"variance. Of {counted(self.candidates.shape[1], 'candidate')}, it selected "
+            f"{listing(self.selected) or 'none'}.",
+            f"{self._selector.legend} {self._selector.work}".strip(),
+            "An entity's exposures are the slopes of its residuals on the proxies.",
+            about_errors(self._exposures.two_way, "Mean Group"),
+        ]
+        return explanation(
+            steps, self._reading(term or next(iter(self.selected), None)), self._verdict
+        )
+
+    def _reading(self, proxy: str | None) -> Iterator[str]:
+        if proxy is None:
+            yield (
+                "No candidate was selected. That does not show that none matters, since a weak "
+                "relation is easily missed, and the right indicator may not be on the list."
+            )
+            return
+        if all(each.check != MEAN_EFFECT for each in self._verdict.failures()):
+            row, by_entity = self.tidy().loc[proxy], self.entity_params[proxy]
+            yield from reading(f"The mean exposure to {proxy}", row, by_entity)
+        yield self._exposed(proxy).fact
+        yield f"This is an association, and {proxy} may merely move with the true source of risk."
 
     @property
     def _forced(self) -> list[str]:
@@ -288,13 +215,25 @@ class EconomyWideResults(EntityEstimates, Selection):
         pvalues = self._t_ratios(term).adjusted_pvalues()
         return pd.Series(pvalues <= LEVEL, self._exposures.attributes.entities)
 
-    def _exposed(self, proxy: str) -> ProxyFinding:
-        shares, exposures = self._explained.loc[proxy], self.entity_params[proxy]
-        pvalue = self._zero_test(proxy).pval
-        resids = self._evidence.centered_resids()
-        component = unit_series(self._components[shares.argmax()])
-        share = float(np.sum((resids @ component) ** 2) / np.sum(resids**2))
-        return ProxyFinding(proxy, shares, share, exposures, self._clearly_exposed(proxy), pvalue)
+    def _exposed(self, proxy: str) -> Finding:
+        """A line on who is exposed, which a mean hides if the exposures have both signs."""
+        clear, test = (
+            self.entity_params[proxy][self._clearly_exposed(proxy)],
+            self._zero_test(proxy),
+        )
+        sides = {"negatively": -clear[clear < 0], "positively": clear[clear > 0]}
+        counts = [
+            f"{len(side):,} {sign} (most {show(side.idxmax())})"
+            for sign, side in sides.items()
+            if len(side)
+        ]
+        if counts:
+            return Finding(f"Entities clearly exposed to {proxy}: {', '.join(counts)}.", term=proxy)
+        if test.pval <= LEVEL:
+            return Finding(
+                f"Some entities are exposed to {proxy}, but none stands out.", term=proxy
+            )
+        return Finding(f"No entity is clearly exposed to {proxy}.", term=proxy)
 
     def _cautions(self) -> list[Finding]:
         found = super()._cautions()
@@ -320,31 +259,11 @@ class EconomyWideResults(EntityEstimates, Selection):
             ("Component's share", f"{self.variance_share:.3f}"),
             ("R-squared of component", f"{self.rsquared:.3f}"),
         ]
-        found = [self._exposed(proxy) for proxy in self.selected]
-        more = []
-        if found:
-            shares = shares_table(self._explained, self._best_explained == 1, self.shapley_exact)
-            more += [found_table(found), shares]
-        if len(self.path):
-            more.append(self._path_table())
-        notes = [*hidden_by_the_mean(found, self.pvalues), *self._footnotes()]
-        parts = {"facts": facts, "notes": notes, "more": more}
-        return coefficient_table(self._title, "residual", self.tidy(level), level, **parts)
-
-    def __repr__(self) -> str:
-        return self._in_short().to_text()
-
-    def _repr_html_(self) -> str:
-        return with_advice_as_html(self._in_short())
-
-    def _in_short(self) -> Table:
-        """What prints by itself: the exposures, and who has them."""
-        table = self.summary()
-        if not self.selected:
-            return table
-        found = table.more[0]
-        pointer = "See .summary() for the Shapley shares and the steps of the selection."
-        return replace(table, more=[replace(found, notes=[*found.notes, pointer])])
+        notes: list[Finding | str] = [*map(self._exposed, self.selected), *self._footnotes()]
+        notes.append(Finding("", "For more, see .path, .explained and .plot_exposures()."))
+        return coefficient_table(
+            self._title, "residual", self.tidy(level), level, facts=facts, notes=notes
+        )
 
     __maketables_depvar__ = "residual"
 

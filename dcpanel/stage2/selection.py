@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -290,15 +290,11 @@ class Selection(Result):
             )
         return places, by_period.candidates[self._chosen][:, by_period.rows]
 
-    def _path_table(self) -> Table:
+    def _table(self) -> Table:
         path = self.path.dropna(axis=1, how="all")
         frame = path.set_index("proxy") if len(path) else pd.DataFrame({"action": []})
         title = f"Selection path: {self._selector.description}"
-        return frame_table(title, frame, notes=[self._selector.legend])
-
-    def _table(self) -> Table:
-        table = self._path_table()
-        return replace(table, notes=[*table.notes, *self._footnotes()])
+        return frame_table(title, frame, notes=[self._selector.legend, *self._footnotes()])
 
 
 def select_proxies(

@@ -9,6 +9,33 @@ from typing import Any
 from dcpanel.errors import warn
 from dcpanel.support.wording import FRONT_END
 
+# What a failed check means, for the reader of a paper.
+_DOUBTS = {
+    "identification": "The instruments are weak.",
+    "overidentification": "A test rejects the instruments.",
+    "number of instruments": "The instruments are many for the size of the sample.",
+    "more factors": "The estimates change when more common factors are removed.",
+    "factors left over": "The averages leave a common factor that moves the estimates.",
+    "sector factors": "Shocks that groups of entities share move the estimates.",
+    "entity effects": "The entity effects appear to be related to the regressors.",
+    "pooling": "A pooled slope differs from the mean of the entities' own.",
+    "short-panel bias": "The panel is short enough to bias the estimates.",
+    "staggered starts": "The treatment starts at several dates, and its effect is not constant.",
+    "earlier trend": "The treated entities drift from the model before their start.",
+    "stable dynamics": "The estimated dynamics are not stable.",
+    "speed of adjustment": "The speed of adjustment is not clearly different from zero.",
+    "dominance": "One entity has a large influence on a mean.",
+    "shared errors": "The standard errors ignore dependence between the entities.",
+    "clustering": "Two-way standard errors would be much larger.",
+    "convergence": "The estimates did not converge.",
+    "timing": "A market term appears to be one period off.",
+    "Stage 1": "The residuals come from a model that fails a specification check.",
+    "few periods": "The finding rests on a few periods.",
+    "trends": "A proxy may fit only because it trends.",
+    "candidates": "Most candidates have gaps, and took no part.",
+    "resampling": "The selection changes when some periods are left out.",
+}
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -25,6 +52,16 @@ class Finding:
 
     def __str__(self) -> str:
         return f"{self.fact} {self.remedy}".strip()
+
+    @property
+    def for_a_paper(self) -> str:
+        """Without advice, and without a check's figures."""
+        return self.fact if self.is_a_reason else _DOUBTS[self.check]
+
+    @property
+    def is_a_reason(self) -> bool:
+        """Whether it is a warning, or says why a number is missing, and so is never shortened."""
+        return bool(self.kind) or self.check not in _DOUBTS
 
 
 def caution(fact: str, remedy: str = "", term: str | None = None) -> Finding:

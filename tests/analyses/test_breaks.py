@@ -57,6 +57,12 @@ def test_several_breaks(estimator):
     assert_allclose(test.tidy().estimate, [1, -1], atol=0.2)
 
 
+def test_a_change_has_no_more_stars_than_the_test_allows():
+    res = dc.fit("log(GSP) ~ L.log(GSP) + UNEMP", dc.datasets.munnell(), entity="STATE", time="YR")
+    found = res.break_test(at=1979)
+    assert min(row[-1].pvalue for row in found.summary().rows[::2]) >= found.pval
+
+
 def test_fixed_effects_dates_minimize_the_sum_of_squares():
     data = make_panel(6, 24, missing=0.1)
     test = fit("y ~ x + w", data, estimator="fe").break_test(breaks=2, trim=0.2)

@@ -1,6 +1,7 @@
 """Each check fails on the fault that it is for, and passes once its remedy is followed."""
 
 import itertools
+import re
 
 import numpy as np
 import pandas as pd
@@ -101,7 +102,7 @@ def lines_under(table):
     return list(itertools.dropwhile(lambda line: line.startswith(" "), others))
 
 
-def test_a_table_spells_out_two_failures_and_names_the_rest():
+def test_failures_are_spelled_out_once_and_a_paper_gets_plain_sentences():
     panel = draw(200, pi=0.12, uneven=True, mean_loading=1)
     with quietly():
         res = fit(
@@ -115,13 +116,16 @@ def test_a_table_spells_out_two_failures_and_names_the_rest():
     assert rows.check.is_unique
     shown = flat(" ".join(lines_under(res)))
     assert shown.count("FAILED") == 2 and "Left out 1 entity" in shown
-    assert shown.endswith("See .check().")
+    assert "No standard error is given" in shown
     for row in rows.itertuples():
         assert row.finding in shown or row.check in shown
     assert "Left out 1 entity" in flat(res.check())
     assert max(map(len, str(res.check()).splitlines())) <= 80
-    for table in (res.mean_group().summary(), res.long_run().summary(), dc.compare({"a": res})):
-        assert sum("FAILED" in note for note in table.notes) == 2
+    for derived in (res.mean_group(), res.long_run()):
+        assert flat(derived).count("The fit failed its checks of") == 1
+    for table in (res.summary(), res.mean_group().summary(), dc.compare({"a": res})):
+        assert "ignore dependence between the entities" in table.to_latex()
+        assert not re.search("FAILED|check", table.to_latex())
 
 
 def status(res):

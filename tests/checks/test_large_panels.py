@@ -46,14 +46,14 @@ def test_with_gaps_it_follows_cd_and_is_standard_normal():
 def test_the_summary_says_so_and_the_test_stays_exact():
     frame = survey(1200)
     res = dc.fit("y ~ x", frame, estimator="fe")
-    assert "CD is approximate in fe." in " ".join(str(dc.compare({"fe": res})).split())
+    assert "CD is approximate in fe." in " ".join(str(dc.compare({"fe": res}, footer="CD")).split())
     wide = res.resids.unstack().T
     common = wide.notna().astype(float).T @ wide.notna().astype(float)
     pairs = (np.sqrt(common) * wide.corr(min_periods=3)).to_numpy()[np.triu_indices(len(common), 1)]
     exact = np.nansum(pairs) / np.sqrt(np.isfinite(pairs).sum())
     assert res.cd_test().stat == pytest.approx(exact)
     assert "approx" not in str(
-        dc.compare({"fe": dc.fit("y ~ x", survey(1200, gaps=0), estimator="fe")})
+        dc.compare({"fe": dc.fit("y ~ x", survey(1200, gaps=0), estimator="fe")}, footer="CD")
     )
 
 

@@ -172,7 +172,7 @@ def test_a_short_footer_hides_no_difference_in_what_is_estimated(countries, fits
     }
     columns = {"a": res, "b": other, "c": res.long_run(by_entity=True)}
     table = dc.compare(columns, horizon="long", footer=[], tests=tests)
-    assert [row[0] for row in table.footer[::2]] == [
+    assert [row[0] for row in table.footer[:-1:2]] == [
         "Wald test 1",
         "Wald test 2",
         "Wald test of the long run",
@@ -186,7 +186,7 @@ def test_the_user_chooses_the_footer_and_the_terms(fits):
     table = dc.compare(
         fits, horizon="long", footer=["NT", "RMSE"], tests={"pmg": test}, keep=["D.x", "x"]
     )
-    assert [row[0] for row in table.footer] == [
+    assert [row[0] for row in table.footer[:-1]] == [
         "NT",
         "RMSE",
         "Hausman test",
@@ -207,10 +207,8 @@ def test_the_user_chooses_the_footer_and_the_terms(fits):
 def test_cautions_stay_unless_they_are_turned_off(fits):
     fits = {name: res.update(jackknife=False) for name, res in fits.items()}
     for table in (dc.compare(fits), fits["fe"].summary(), fits["mg"].entity_table()):
-        assert "standard errors)" in flat(table.to_markdown())
-        assert not re.search(
-            r"standard errors\)|Also failed|check", table.to_markdown(cautions=False)
-        )
+        assert "short enough to bias" in flat(table.to_markdown())
+        assert not re.search(r"short enough|check", table.to_markdown(cautions=False))
     assert "Dropped 20 of 800 rows" in fits["fe"].to_latex(cautions=False)
 
 

@@ -107,7 +107,7 @@ def test_errors_that_miss_the_entities_fail_a_check(stated):
 
 def test_a_table_names_its_clusters_and_says_when_they_are_few():
     res = fit("y ~ x", plain().assign(sector=lambda d: d.id % 4), estimator="fe", cluster="sector")
-    for text in (res, dc.compare({"a": res}), res.explain()):
+    for text in (res, dc.compare({"a": res}).to_markdown(), res.explain()):
         assert "clustered by sector" in flat(text)
     assert res.df.x == pytest.approx(3, abs=0.1)
     assert "cluster (sector) is left out" in res.update(estimator="mg").notes[0]
@@ -120,7 +120,7 @@ def test_a_table_names_its_clusters_and_says_when_they_are_few():
         ({"model": "other"}, "estimator="),
         ({"estimator": "random"}, 'estimator="re"'),
         ({"index": ["id", "t"]}, 'entity="id", time="t"'),
-        ({"weights": "w"}, "model_frame"),
+        ({"weights": "w"}, "mean_group"),
         ({"vcov": {"CRV1": "g"}}, 'cluster="g"'),
         ({"vcov": "iid"}, 'vcov="classical"'),
         ({"cov_type": "clustered"}, "clustered by entity unless"),
@@ -130,7 +130,6 @@ def test_a_table_names_its_clusters_and_says_when_they_are_few():
         ({"formula": "y ~ x + TimeEffects"}, "time_effects=True"),
         ({"formula": "y ~ x | id + g^t + id[t]"}, "C(id) + C(g):C(t) + C(id):t"),
         ({"vcov": "classical"}, 'or estimator="fe"'),
-        ({"estimator": "fe", "cluster": ["id", "t"]}, 'vcov="two_way"'),
         ({"estimator": "fe", "cluster": "holes"}, "every row needs a cluster"),
         ({"estimator": "fe", "formula": "y ~ x + I(2 * x)"}, "cannot identify"),
         ({"estimator": "re", "subset": "id < 2"}, "more entities than coefficients"),

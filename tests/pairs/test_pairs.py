@@ -277,6 +277,17 @@ def stage_two(case, res):
     return None
 
 
+@covers("local_projections", slow=True)
+def projections(case, res):
+    term = res.params.index[0]
+    if any(name in case for name in ("re", "amg", "pmg")):
+        refused(lambda: res.local_projections(term, 1), "led outcome")
+    elif "feedback" in case:
+        refused(lambda: res.local_projections(term, 1), "neighbours' outcome")
+    else:
+        assert res.local_projections(term, 1).params[0] == res.params[term]
+
+
 @covers("update", "sensitivity", "rolling", slow=True)
 def refits(case, res):
     extra = (
@@ -319,7 +330,7 @@ def tables(case, res, tmp_path):
 @covers("explain", slow=True)
 def explaining(case, res):
     text = flat(res.explain("x"))
-    assert f"The coefficient on x is {significant(res.params.x, 3)}." in text
+    assert f"coefficient on x is {significant(res.params.x, 3)}." in text
     assert ("long-run coefficient" in text) == ("pmg" in case)
     assert "What to cite" in res.explain("L.y")
 

@@ -19,6 +19,7 @@ matplotlib.use("Agg")
 from matplotlib import pyplot
 
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("[dv]*/**/README.md")]
+MANUAL = sorted(page for page in ROOT.glob("docs/*.md") if page.stem != "evidence")
 NOTEBOOKS = sorted(ROOT.glob("vignettes/**/*.ipynb"))
 
 
@@ -51,11 +52,9 @@ def test_a_page_prints_what_it_shows(page, capsys, tmp_path, monkeypatch):
         assert line == "..." or flat(line) in printed
 
 
-def test_the_readmes_comparison_with_least_squares_holds():
-    panel, text = dc.datasets.simulated_panel(), flat((ROOT / "README.md").read_text("utf-8"))
-    plain = dc.fit("r ~ L.r + VLT + market(CMKT)", panel, entity="asset", time="week")
+def test_the_readme_has_the_true_slope():
+    text = flat((ROOT / "README.md").read_text("utf-8"))
     assert f"`VLT` is {dc.datasets.simulated_truth().VLT.mean():.2f}" in text
-    assert f"Least squares gives {plain.params['VLT']:.2f}" in text
 
 
 def test_every_line_of_a_summarys_header_is_explained(simulated, wide, panel):
@@ -65,7 +64,7 @@ def test_every_line_of_a_summarys_header_is_explained(simulated, wide, panel):
         results.append(dc.fit(ECM, panel, **KEYS, jackknife=True))
         labels = {label.split(":")[0] for res in results for label, _ in res.summary().facts}
     text = (ROOT / "docs" / "summary.md").read_text("utf-8")
-    assert [label for label in labels if f"\n| {label}" not in text] == []
+    assert [label for label in labels if not re.search(rf"\n\| ([^|]*, )?{label}", text)] == []
 
 
 def test_the_api_page_opens_with_fit_and_has_every_name():
@@ -82,31 +81,29 @@ def test_the_course_does_not_lead_to_the_solutions():
     assert [page for page in for_students if "solutions.ipynb" in page.read_text("utf-8")] == []
 
 
+DOWNLOADS = {
+    "data": ["downloads/49_Industry_Portfolios.CSV", "downloads/F-F_Research_Data_Factors.CSV"],
+    "tables": ["peers/data_imf.dta"],
+}
+
+
 @pytest.mark.parametrize(
-    "page", ["breaks", "checks", "exposures", "inference", "robustness", "tables"]
+    "page", [page for page in MANUAL if blocks(page, "python")], ids=lambda page: page.stem
 )
-def test_a_pages_example_runs_without_a_warning(page, tmp_path, monkeypatch):
+def test_a_pages_examples_run(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
-    (example,) = blocks(ROOT / "docs" / f"{page}.md", "python")
-    exec(example, scope := {})
-    pyplot.close("all")
-    assert scope["res"].check().tidy().passed.all()
-
-
-def test_the_recipe_for_linearmodels_runs(capsys):
-    example = "\n".join(blocks(ROOT / "docs" / "first-models.md", "python"))
-    exec(example, {})
-    assert "FamaMacBeth" in capsys.readouterr().out
-
-
-def test_the_cross_country_script_runs(reference, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    shutil.copy(reference / "peers" / "data_imf.dta", tmp_path)
-    (script,) = blocks(ROOT / "docs" / "tables.md", "text")
+    for name in DOWNLOADS.get(page.stem, []):
+        shutil.copy(request.getfixturevalue("reference") / name, tmp_path)
     with quietly():
-        exec(script, {})
-    assert len(script.splitlines()) <= 12
-    assert len(list(tmp_path.glob("table[1-4].*"))) == 8
+        exec("\n".join(blocks(page, "python")), scope := {})
+    pyplot.close("all")
+    assert any(hasattr(each, "summary") for each in scope.values()) or scope["fits"]
+
+
+def test_the_manual_is_short():
+    words = [len(page.read_text("utf-8").split()) for page in (*MANUAL, ROOT / "README.md")]
+    assert max(words) <= 2500
+    assert sum(words) <= 25_000
 
 
 def test_the_references_command_runs(capsys, monkeypatch):

@@ -31,12 +31,14 @@ def footer(table):
 def test_compare_shows_what_differs(panel):
     with quietly():
         res, pooled = as_published(IV, panel), as_published(IV, panel, estimator="pooled")
-    table = dc.compare({"a": res, "b": pooled, "c": res.update(vcov="two_way", factors=3)})
+    table = dc.compare(fits := {"a": res, "b": pooled, "c": res.update(vcov="two_way", factors=3)})
     rows = footer(table)
     assert {"Estimator", "Std. errors", "Factors"} <= set(rows)
     assert "Outcome" not in rows
     assert "Outcome: y." in table.notes[0]
     assert rows["Factors"][2] == "3"
+    assert "CD" not in rows
+    rows = footer(dc.compare(fits, footer=["J", "CD", "R-squared", "First-stage F"]))
     assert rows["J"][1].value == pooled.j_stat.stat
     assert rows["CD"][0].value == res.cd_test().stat
     assert rows["R-squared"][0].value == res.rsquared
@@ -183,3 +185,9 @@ def test_the_study_goes_from_daily_files_to_a_pdf(tmp_path, monkeypatch):
     assert (tmp_path / "study.pdf").read_bytes().startswith(b"%PDF")
     assert "Overfull" not in (tmp_path / "study.log").read_text("latin-1")
     assert "failed" not in (tmp_path / "b.tex").read_text()
+
+
+def test_a_doubt_about_one_column_marks_that_column(simulated):
+    table = dc.compare({"a": simulated, "b": simulated.update(vcov="mean_group")})
+    assert footer(table)["See note"] == ["", "[1]"]
+    assert "\\[1\\] The standard errors ignore dependence" in table.to_markdown()

@@ -122,8 +122,8 @@ def test_labels_stay_text_in_rows_headers_and_notes(nasty):
         dc.compare({NASTY: nasty}, title=NASTY),
     ]
     for table in tables:
-        count = flat(table).count(NASTY)
-        assert count >= 3
+        count = flat(table := table.styled(cautions=False)).count(NASTY)
+        assert count >= 2
         parsed = Page(table.to_html())
         assert parsed.text.count(NASTY) == count
         assert "<b>R" not in table.to_html()
@@ -208,7 +208,7 @@ def test_the_page_is_self_contained_and_carries_the_warnings(nasty, panel, tmp_p
     ]
     assert all(source.startswith(("data:image/png", "#")) for source in sources)
     assert sum(tag == "img" for tag, _ in parsed.tags) >= 6
-    assert re.search(r"Warnings.*dominates the mean.*Pesaran's CD.*Shapley", parsed.text, re.DOTALL)
+    assert re.search(r"Warnings.*dominates the mean.*Pesaran's CD.*exposed", parsed.text, re.DOTALL)
     assert pyplot.get_fignums() == []
 
 

@@ -175,7 +175,7 @@ def test_whatever_derives_from_a_fit_keeps_its_cautions():
     green = res.mean_group("green")["green"]
     for derived in (green, green.lincom("2 * VLT"), res.lincom("VLT + ILQ"), res.long_run()):
         for table in (derived.summary(), dc.compare({"derived": derived})):
-            assert "With two-way errors, the interval" in flat(table)
+            assert "ignore dependence between the entities" in table.to_latex()
 
 
 def test_a_group_names_only_its_own_dominant_entity(panel):

@@ -1,6 +1,7 @@
 """What Stage 2 shows of a discovery, and what its checks say of a doubtful one."""
 
 import pickle
+import re
 
 import matplotlib
 import numpy as np
@@ -47,13 +48,8 @@ def test_the_summary_tells_of_exposures_that_cancel(opposite):
     assert opposite.selected == ["p3"]
     assert opposite.rsquared < 0.02
     assert opposite.pvalues.p3 > 0.05
-    text = flat(opposite)
-    assert "The mean hides the exposures to p3" in text
-    assert "Mainly component 2" in text
-    assert "Exposed: 4 of 20 entities, 2 negatively and 2 positively" in text
-    lowest, highest = text.split("Lowest: ")[1].split("An entity")[0].split("Highest: ")
-    assert [end.count("*") for end in (lowest, highest)] == [2, 2]
-    assert {lowest[:2], highest[:2]} <= {"0 ", "1 ", "18", "19"}
+    assert re.search(r"p3: 2 negatively \(most (0|1|18|19)\), 2 positively", flat(opposite))
+    assert opposite.explained.loc["p3"].idxmax() == 2
     assert failures(opposite) == []
 
 
@@ -165,9 +161,7 @@ def test_the_industries_on_fred_md_take_one_call(reference):
     assert wide.candidates.shape[0] > 660
     assert wide.candidates.shape[1] > 120
     assert wide.selected[0] == "GS10"
-    lowest, highest = flat(wide).split("Lowest: ")[1].split("Highest: ")
-    assert "Util" in lowest
-    assert highest.startswith("Steel")
+    assert re.search(r"GS10: .*?\(most Util\).*?\(most Steel\)", flat(wide))
 
 
 def test_stage_two_has_no_alphas(opposite):
@@ -189,7 +183,7 @@ def test_a_named_proxy_is_checked_too():
     drift = proxies.assign(drift=proxies.index**1.5 + 30 * np.sin(proxies.index))
     assert "trends" in failures(trending.economy_wide(drift, forced="drift"))
     assert "Forced in by you, and not by a test: drift" in flat(wide)
-    assert "no clear sign that any of the 20 entities" in flat(wide)
+    assert "No entity is clearly exposed" in flat(wide)
 
 
 def test_rounding_does_not_pass_for_an_intercept():

@@ -49,6 +49,7 @@ def test_everything_works_after_loading_and_unpickling(reloaded, name):
     assert b"dcpanel." not in pickled
     assert {(type(each), str(each)) for each in copies} == {(type(original), str(original))}
     probes = record.PROBES.keys() - {"bootstrap", "economy_wide", "zero_test"}
+    probes -= {"long_run"} if hasattr(original, "differences") else set()  # that needs the fit
     expected = record.observe(original, probes)
     for probe, found in record.observe(copies[-1], expected).items():
         np.testing.assert_allclose(found, expected.pop(probe), 1e-9, 1e-12, err_msg=probe)

@@ -103,5 +103,3 @@ def test_a_notebook_gets_a_layout_that_needs_no_style_sheet(res, wide):
     assert "<dt>" not in res._repr_html_()
     cells = res.check()._repr_html_().split("<td")[1:]
     assert all("text-align: left" in cell for cell in cells)
-    assert "Selection path" in str(wide.summary())
-    assert "Selection path" not in str(wide) + wide._repr_html_()

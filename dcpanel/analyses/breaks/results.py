@@ -79,8 +79,6 @@ class BreakTest(Result):
             ends = {"earliest": times[ranges[:, 0]], "latest": times[ranges[:, 1]]}
             self.date_ranges = pd.DataFrame(ends, times[dates].rename("date"))
             findings.insert(0, caution(_AFTER_A_SEARCH if self.pval < _LEVEL else _NO_BREAK))
-        elif self.pval > _LEVEL and self.tidy().pvalue.min() < _LEVEL / len(self.tidy()):
-            findings.insert(0, caution(_THEY_DISAGREE))
         self._set_findings(findings)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
@@ -146,7 +144,11 @@ class BreakTest(Result):
         for k in range(len(self._edges) - 1):
             columns[("Before", "After")[k] if is_one else f"Regime {k + 1}"] = self._regime(k)
         for k in range(len(self.dates)):
-            columns["Change" if is_one else f"{k + 2} less {k + 1}"] = self._change(k)
+            change = self._change(k)  # whose own p-values are less reliable than the test's
+            change["pvalue"] = change.pvalue.clip(
+                self.pval, self.pval if len(self.tidy()) == 1 else 1
+            )
+            columns["Change" if is_one else f"{k + 2} less {k + 1}"] = change
         spans = [
             (name, f"{show(times[first])} to {show(times[stop - 1])} ({stop - first:,})")
             for name, first, stop in zip(columns, self._edges, self._edges[1:], strict=False)
@@ -160,7 +162,10 @@ class BreakTest(Result):
         if self.ssr is not None:
             facts.append(("Sum of squares", f"{self.ssr:,.4g}"))
         facts += [("Score statistic", f"{self.stat:,.2f}"), ("p of no change", f"{self.pval:.3f}")]
-        notes = ["The standard errors are two-way.", *self._footnotes()]
+        notes = [
+            "The standard errors are two-way. A change has no more stars than the test allows.",
+            *self._footnotes(),
+        ]
         terms = list(self._path.columns)
         table = side_by_side(
             "Did the slopes change?", columns, terms, "column", facts=facts, notes=notes
@@ -169,14 +174,10 @@ class BreakTest(Result):
 
 
 _AFTER_A_SEARCH = (
-    "The dates were chosen to make the changes largest, so their sizes and stars are overstated. "
+    "The dates were chosen to make the changes largest, so their sizes are overstated. "
     "Only the p-value of no change allows for the search."
 )
 _NO_BREAK = (
     "The search found no clear change, but it can miss even a large one in a short regime or among "
-    "many terms. These dates are only the likeliest, and the stars do not allow for the search."
-)
-_THEY_DISAGREE = (
-    "A change has stars, but the test finds none. The stars are the less reliable, above all with "
-    "few periods, slow regressors or pooled slopes."
+    "many terms. These dates are only the likeliest."
 )

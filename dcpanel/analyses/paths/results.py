@@ -103,6 +103,7 @@ class EventStudy(Path):
     plot_counterfactual : Draw what one entity would have done.
     """
 
+    _is_derived = False
     average: Estimates
     pretrend_test: HypothesisTest
     slopes: pd.Series

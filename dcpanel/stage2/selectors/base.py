@@ -105,6 +105,7 @@ class Selector:
 
     description: ClassVar[str]
     legend: ClassVar[str]
+    work: ClassVar[str] = ""  # for `explain()` to cite
     is_slow: ClassVar[bool] = False  # too slow for a check to run it on resamples
 
     @property

@@ -89,6 +89,7 @@ class _Lasso(Selector):
 @dataclass(frozen=True)
 class PooledLasso(_Lasso):
     description = "pooled Lasso"
+    work = "[Tibshirani (1996)]"
     legend = "The statistic is the standardized Lasso coefficient."
 
     def __call__(self, evidence: Evidence) -> Choice:
@@ -102,6 +103,7 @@ class PooledLasso(_Lasso):
 @dataclass(frozen=True)
 class EntityLasso(_Lasso):
     description = "entity Lasso"
+    work = "[Tibshirani (1996)]"
     legend = "The statistic is the share of entities whose own Lasso keeps the proxy."
 
     share: float = 0.25

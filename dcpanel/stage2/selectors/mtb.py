@@ -18,6 +18,7 @@ _EXACT_FIT = 1 - 1e-11  # an R-squared
 @dataclass(frozen=True)
 class MTB(Selector):
     description = "MTB"
+    work = "[Kapetanios, Sarafidis and Ventouri (2026)]"
     legend = "Each step takes the largest absolute t statistic, if it exceeds the critical value."
 
     alpha: float = 0.05

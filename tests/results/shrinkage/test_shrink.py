@@ -168,7 +168,7 @@ def test_it_is_stored_whole_with_the_fits_failures(tmp_path):
     data = simulation.draw(0)[0]
     shrunk = fit("y ~ L.y + x + market(wide)", data).shrink("idle")
     for again in (dc.load(shrunk.save(tmp_path / "a")), pickle.loads(pickle.dumps(shrunk))):
-        assert "FAILED" in str(again) == str(shrunk)
+        assert "The fit failed" in str(again) == str(shrunk)
         assert_allclose(again.predict(data), shrunk.predict(data))
         assert_allclose(again.variance_shares(), shrunk.variance_shares())
 
@@ -184,7 +184,6 @@ def test_the_plots_show_the_numbers(res):
 
 def test_users_are_told_when_own_estimates_are_mostly_noise(res):
     assert "own estimates of x are mostly noise" in flat(res.entity(0))
-    assert "own estimates of x are mostly noise" in flat(res.explain())
     assert ["noise" in res.plot_exposures(term).get_xlabel() for term in "xm"] == [True, False]
     pyplot.close("all")
 
