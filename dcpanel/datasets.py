@@ -1,7 +1,5 @@
 """Example data that need no download: a simulated panel, and three real data sets."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import pandas as pd

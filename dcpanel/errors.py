@@ -1,7 +1,5 @@
 """What the package raises and warns."""
 
-from __future__ import annotations
-
 import contextlib
 import importlib
 import inspect

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -30,7 +30,7 @@ from dcpanel.estimators.solution import HANSEN, Solution
 from dcpanel.hypothesis import EntityTests, HypothesisTest
 from dcpanel.io.frames import as_frame
 from dcpanel.io.steps import TimeStep
-from dcpanel.panel.meaning.dynamics import Dynamics, Effect
+from dcpanel.panel.meaning.dynamics import Dynamics
 from dcpanel.panel.problem import Problem
 from dcpanel.panel.subset import RowsByKey
 from dcpanel.panel.terms.scope import caller_scope, frozen, snapshot
@@ -42,6 +42,7 @@ from dcpanel.report.layouts import coefficient_table
 from dcpanel.report.table import Table
 from dcpanel.report_page import fit_sections, verdict, write_page
 from dcpanel.results import diagnostics, summary
+from dcpanel.results.dynamic_effects import impact_effects, long_run_effects
 from dcpanel.results.entity_estimates import EntityEstimates
 from dcpanel.results.estimates import Estimates
 from dcpanel.results.explain import explain_fit
@@ -54,7 +55,7 @@ from dcpanel.results.frames import (
     process_table,
     response_shares,
 )
-from dcpanel.results.long_run import impact_effects, long_run_by_entity, long_run_effects
+from dcpanel.results.long_run import long_run_by_entity
 from dcpanel.results.one_entity import EntityResults
 from dcpanel.results.predict import NewData
 from dcpanel.results.provenance import Provenance, RowsUsed, other_bases
@@ -169,7 +170,7 @@ class FitResults(EntityEstimates):
     @property
     def effects_test(self) -> HypothesisTest:
         """For "fe", the F test of the entity effects. For "ols" and "re", Breusch and Pagan's."""
-        reason = 'It needs estimator="ols" or "re", or "fe" with no absorbed term or jackknife.'
+        reason = 'It needs "ols", "re" or "fe", with no absorbed term, weights or correction.'
         missing = HypothesisTest("Test of the entity effects", "there are none", reason=reason)
         return self._solution.effects_test or missing
 
@@ -437,7 +438,9 @@ class FitResults(EntityEstimates):
                 self._solution, notes, self._settings, self._provenance, self._verdict
             )
         found = long_run_effects(self._solution, self.params, notes)
-        return self._estimate(found, "Long-run effects", notes, adjustment(self._solution))
+        return self._estimate(
+            found, "Long-run effects", notes, adjustment(self._problem, self.params, self.cov)
+        )
 
     def impacts(self, horizon: str = "long") -> Estimates:
         """Estimate the effects of a unit rise in each variable, with neighbours' feedback.
@@ -746,7 +749,9 @@ class FitResults(EntityEstimates):
         """
         recipe, frame = self._recipe(data, caller_scope(), {})
         baseline, cautions = self._baseline(data, recipe, frame)
-        return local_projections(recipe, frame, baseline, cautions, term, horizons, cumulative)
+        path = local_projections(recipe, frame, baseline, cautions, term, horizons, cumulative)
+        path._verdict = self._verdict.for_("the fit at horizon 0", [])
+        return path
 
     def break_test(
         self,
@@ -934,8 +939,8 @@ class FitResults(EntityEstimates):
             [n for n in self._exposures.terms if n not in self._solution.common]
         )
 
-    def _long_run_of(self) -> Callable[[pd.Series, Notes], dict[str, Effect]] | None:
-        return None if self._solution.common else partial(long_run_effects, self._solution)
+    def _for_long_runs(self) -> Solution | None:
+        return None if self._solution.common else self._solution
 
     def _statistics(self) -> dict[str, Cell]:
         kind = "R-squared" if self._solution.estimator.effects == FIXED else "R-squared, overall"

@@ -1,7 +1,5 @@
 """`fit`: from a formula and a frame to Stage 1 results."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The presets: named sets of defaults, for both stages. Whatever the user states comes first."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """The one-page report: what it shows of a fit, which is `res` here, and its HTML."""
 
-from __future__ import annotations
-
 import base64
 import contextlib
 import importlib.util

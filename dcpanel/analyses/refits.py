@@ -18,8 +18,8 @@ from dcpanel.estimators.solution import Solution
 from dcpanel.panel.meaning.estimands import Estimand, shared_labels
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.report.cells import Cell, Number
+from dcpanel.results.dynamic_effects import long_run_effects
 from dcpanel.results.estimates import Estimates
-from dcpanel.results.long_run import long_run_effects
 from dcpanel.results.provenance import other_bases
 from dcpanel.support.findings import Finding, Notes, caution, serious
 from dcpanel.support.progress import in_parallel, one_job, progress

@@ -209,10 +209,10 @@ def _on_window(
     last: int,
     notes: Notes,
 ) -> Solution:
-    rows: BoolArray = (first <= period) & (period <= last)
     learned, panel = evaluated.learned, evaluated.panel
-    if not learned.from_other_rows:
-        return recipe.estimate(evaluated.branch(notes, recipe.scope), rows)
     variables = (variable for term in recipe.parsed.all_terms for variable in term.variables)
-    lead = max(0, *(-lag for v in variables for _, lag in form_of(v, learned).reach))
+    lead = max([0, *(-lag for v in variables for _, lag in form_of(v, learned).reach)])
+    rows: BoolArray = (first <= period) & (period <= last - lead)  # later ones look beyond its end
+    if not (learned.from_other_rows and rows.any()):
+        return recipe.estimate(evaluated.branch(notes, recipe.scope), rows)
     return recipe.estimate_until(panel, panel.periods[rows].max() + lead, rows, notes)

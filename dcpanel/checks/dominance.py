@@ -1,7 +1,5 @@
 """Does one entity decide what should rest on all of them?"""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Do shocks die out, and fast enough for the long run to be well defined?"""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,6 +14,7 @@ from dcpanel.estimators.exposures import Exposures
 from dcpanel.estimators.solution import Solution
 from dcpanel.panel.meaning.dynamics import Dynamics
 from dcpanel.panel.meaning.lags import LagStructure
+from dcpanel.panel.problem import Problem
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Finding
 from dcpanel.support.wording import call, counted, listing, significant
@@ -41,12 +40,11 @@ def stability(solution: Solution) -> Iterator[Check]:
         tested = int(np.isfinite(moduli).sum())
         fact += f"; {explosive} of {counted(tested, 'entity')} are clearly explosive"
         ratio = max(ratio, explosive / (1 + limits.EXPLOSIVE * tested))
-    remedy = (
-        f"{for_a_unit_root(model.structure)} Or drop the entities that {call('.stability()')} "
-        "names."
-    )
-    if solution.method.jackknife:
-        remedy = f"The jackknife can overshoot near a unit root. {remedy}"
+    remedy = for_a_unit_root(model.structure)
+    if root < 1:
+        remedy += f" Or drop the entities that {call('.stability()')} names."
+    if solution.method.jackknife or solution.is_corrected:
+        remedy += " The bias correction can overshoot near a unit root."
     yield Check.measured(name, ratio, Finding(f"{fact}.", remedy))
 
 
@@ -61,14 +59,12 @@ def for_a_unit_root(structure: LagStructure) -> str:
     return "Put D. on both sides to model changes."
 
 
-def adjustment(solution: Solution) -> list[Check]:
+def adjustment(problem: Problem, params: pd.Series, cov: pd.DataFrame) -> list[Check]:
     """A long-run effect is a ratio, and the delta method fails if its divisor may be zero."""
-    dynamics, names = Dynamics(solution.problem), solution.problem.typed_order
+    dynamics = Dynamics(problem)
     if not dynamics.lags:
         return []
-    speed, variance = dynamics.speed(
-        pd.Series(solution.params, names), pd.DataFrame(solution.cov, names, names)
-    )
+    speed, variance = dynamics.speed(params, cov)
     error = np.sqrt(variance)
     if not error > 0:
         return [Check.untested(ADJUSTMENT, "The speed of adjustment has no standard error.")]

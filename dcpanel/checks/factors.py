@@ -1,7 +1,5 @@
 """Has the fit removed enough factors? Too few bias the estimates, and too many cost little."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """Are the instruments strong enough, valid, and few enough?"""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import replace

@@ -4,8 +4,6 @@
 that sound fits seldom fail and unsound ones seldom pass. benchmarks/verdicts.py measures both.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 # A bias, in standard errors
@@ -69,3 +67,7 @@ MOST_KEPT = 0.8  # of the entities, for a remedy that drops the rest to be advis
 TWINS = 0.9  # by judgement, candidates that correlate so much stand in for each other
 FEWEST_PERIODS = 20  # by judgement; with fewer, only a correlation above 0.44 is significant
 RESAMPLES, MOST_MISSES = 10, 3  # by simulation, in benchmarks/stage2.py
+
+# Standard errors by which a weak term's bias would move another, were that term's correlation with
+# the error 0.7. Beyond this, the other has no interval either.
+PASSED_ON = 2.0

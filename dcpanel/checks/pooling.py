@@ -1,7 +1,5 @@
 """Does it do harm to pool the entities' slopes, or their intercepts?"""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 

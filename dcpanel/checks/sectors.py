@@ -1,7 +1,5 @@
 """Do factors that only a few entities share bias the slopes? No count of large ones sees them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -90,8 +88,9 @@ def _to_pair_by(solution: Solution) -> BoolArray:
     problem = solution.problem
     past, lagged = lagged_regressors(problem)
     past += lagged if solution.is_corrected else []
+    dummies = [name for name in problem.own_names if problem.is_category(name)]
     names = [name for each in problem.set_names for name in each] or problem.own_names
-    return np.array([name not in past for name in names], bool)
+    return np.array([name not in (*past, *dummies) for name in names], bool)
 
 
 def _between_partners(solution: Solution, partners: IntArray) -> Check:

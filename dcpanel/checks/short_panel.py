@@ -1,7 +1,5 @@
 """Is a short-panel bias left in the slopes? More entities do not help with it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 
@@ -38,7 +36,8 @@ def _uncorrected(solution: Solution) -> Iterator[Check]:
     """The formula does not say that every regressor is a lag, so here all are suspects."""
     problem, design = solution.problem, solution.design
     past, lagged = lagged_regressors(problem)
-    places = [problem.names.index(term) for term in (*past, *at_risk(solution))]
+    numbers = [name for name in at_risk(solution) if not problem.is_category(name)]
+    places = [problem.names.index(term) for term in (*past, *numbers)]
     places = list(dict.fromkeys(places))
     pooled = {OWN: 0, MIXED: design.own.count}.get(solution.estimator.slopes, len(problem.terms))
     found = correction(

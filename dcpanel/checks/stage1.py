@@ -1,7 +1,5 @@
 """The checks of a fit. Each is a function from its solution to any number of rows."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 

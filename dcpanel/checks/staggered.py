@@ -3,8 +3,6 @@
 It compares the newly treated with those who were treated earlier, whose effects may still grow.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
@@ -27,15 +25,13 @@ def staggered(solution: Solution) -> Iterator[Check]:
         return
     values, observed = design.own.read(), design.observed
     cells = values.swapaxes(0, 1)[:, observed]
+    is_dummy = ((cells == 0) | (cells == 1)).all(axis=1) & ~design.is_shared[: len(cells)]
     laws = []
-    for k in np.flatnonzero(
-        ((cells == 0) | (cells == 1)).all(axis=1) & ~design.is_shared[: len(cells)]
-    ):
+    for k in map(int, np.flatnonzero(is_dummy)):
         is_on = np.maximum.accumulate((values[:, k] == 1) & observed, axis=1)
-        if (values[:, k] == is_on)[observed].all() and len(
-            np.unique(is_on[is_on[:, -1]].argmax(axis=1))
-        ) > 1:
-            laws.append((int(k), is_on))
+        starts = np.unique(is_on[is_on[:, -1]].argmax(axis=1))
+        if len(starts) > 1 and (values[:, k] == is_on)[observed].all():
+            laws.append((k, is_on))
     # With several, or with a lagged outcome, the slope is not meant as the average effect.
     if len(laws) != 1 or LagStructure(problem).past_of_outcome:
         return

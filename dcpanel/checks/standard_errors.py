@@ -1,7 +1,5 @@
 """Do standard errors that the user chose, or that cannot be two-way, leave out what matters?"""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

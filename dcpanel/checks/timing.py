@@ -1,7 +1,5 @@
 """Is a market term on the right dates? If it is a period off, its lag or lead takes its place."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Advice as the command line words it, with flags in place of arguments and methods."""
 
-from __future__ import annotations
-
 import contextlib
 import re
 from collections.abc import Iterator, Mapping

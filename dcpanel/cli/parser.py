@@ -1,7 +1,5 @@
 """The commands' flags."""
 
-from __future__ import annotations
-
 import argparse
 import ast
 from collections.abc import Callable, Sequence
@@ -115,7 +113,13 @@ def _add_option(add: Callable[..., Any], name: str, option: Field[Any]) -> None:
     elif takes is str:
         add(flag(name), help=f"{help} (default: none)", metavar="COLUMN")
     elif takes is set:
-        add(flag(name), help=f"{help} (default: none)", metavar="A[,B]", type=_names)
+        add(
+            flag(name),
+            help=f"{help} (default: none)",
+            metavar="A[,B]",
+            type=_names,
+            action="extend",
+        )
     elif takes == (True, False):
         add(flag(name), help=f"{help} (default: on)", action=argparse.BooleanOptionalAction)
     elif takes == (None, False, True):

@@ -1,7 +1,5 @@
 """The source paper's tables from daily files, each beside the published figures."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -305,9 +303,9 @@ def _beside_paper(
     if "ILQ" in terms:
         notes.append(_ILQ_NOTE)
     if groups is None:
-        (label, *marks), cautions = marked_cautions(fits)
+        (heading, *marks), cautions = marked_cautions(fits)
         by_fit = dict(zip(fits, marks, strict=True))
-        footer.append([label, *(by_fit.get(column, "") for column in columns)])
+        footer.append([heading, *(by_fit.get(column, "") for column in columns)])
     notes += cautions if groups is None else groups._footnotes()
     table = side_by_side(
         title, columns, terms, "column", footer=footer, families=families, notes=notes

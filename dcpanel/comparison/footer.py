@@ -1,7 +1,5 @@
 """What stands below the estimates in a table of several fits."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 from dcpanel.errors import DcpanelError
@@ -68,7 +66,7 @@ def footer_of(
     # Without these, the columns would seem to hold the same quantity.
     shared += [
         f"{name}: {_by_column(fits, settings[name])}."
-        for name in ("Outcome", "Long run", "Average")
+        for name in ("Outcome", "Long run", "Average", "Weights")
         if name in differing and name not in shown
     ]
     test_rows, remarks = _test_rows(list(fits), tests)

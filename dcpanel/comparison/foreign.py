@@ -1,7 +1,5 @@
 """Results of linearmodels and statsmodels, in the form that `compare` takes."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """Hausman's test of two estimators against each other."""
 
-from __future__ import annotations
-
 import copy
 from dataclasses import dataclass, field, replace
 

@@ -1,7 +1,5 @@
 """Entities are worked through in blocks that fit the cache, each over the periods that it spans."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeVar
 

@@ -1,7 +1,5 @@
 """Series that all entities share: how to tell them, and cross-sectional averages."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from dcpanel.support.arrays import BoolArray, FloatArray

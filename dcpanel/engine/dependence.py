@@ -3,8 +3,6 @@
 Every function takes series (N, T) that are NaN where missing.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from dcpanel.engine.blocks import blocks_of

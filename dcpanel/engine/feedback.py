@@ -10,8 +10,6 @@ Stambaugh's (1999) of a predictor. For fixed effects it is in effect the estimat
 Kripfganz and Hayakawa (2022). The regressors that respond are the S "states".
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +37,8 @@ _MOST_STEPS = 300
 _SETTLED = 1e-9  # of the bias
 _STEP = 1e-5  # in a root of the autoregression, for derivatives
 _MOST_GAIN = 5.0  # near a unit root the correction can magnify an error without bound
+_MOST_SPREAD = 0.5  # by which it may widen the entities' differences, which are mostly noise
+_MOST_BIAS = 3.0  # of an entity's usual standard errors; beyond that the formula has broken down
 
 
 @dataclass(frozen=True)
@@ -147,9 +147,10 @@ class _Law:
         """Whether each state's next shock clearly goes with the error."""
         shocks = self.mix @ self.resids
         products = shocks[..., :-1] * self.resids[:, :1, :-1]
-        sums = products.sum(axis=0)  # by period, since a common factor can do so by chance
-        noise = np.maximum(norms(end_to_end(products)), sums.std(axis=1) * sums.shape[1] ** 0.5)
-        return np.abs(sums.sum(axis=1)) > _CLEAR * noise
+        # Each period's t ratio. A common factor makes them large by chance, but of either sign.
+        ratios = products.sum(axis=0) * reciprocal(np.linalg.norm(products, axis=0))
+        noise = np.maximum(ratios.std(axis=1), 1) * np.sqrt(np.count_nonzero(ratios, axis=1))
+        return np.abs(ratios.sum(axis=1)) > _CLEAR * noise
 
     def std_errors(self, regression: _Regression) -> FloatArray:
         """Rough ones (K,) of the outcome's slopes, for independent entities."""
@@ -197,6 +198,9 @@ class _Bias:
         self._least_squares = regression.mean(law.params)
         series = stack(law.resids, regression.x)
         self._moments = cross(series, series)
+        variances = norms(law.resids) ** 2 * reciprocal(regression.spare)[:, None]
+        self._noise = regression.inverse.diagonal(0, 1, 2)[..., None] * variances[:, None]
+        self._usual_errors = np.sqrt(np.minimum(self._noise, 4 * np.median(self._noise, axis=0)))
 
     def solve(self, lags: list[int]) -> Correction:
         regression, law = self._regression, self._law
@@ -213,7 +217,10 @@ class _Bias:
             # An entity's slope has more of the bias where the true one is higher.
             own = (law.params - parts)[..., :1]
             is_known = regression.inverse.diagonal(0, 1, 2) > 0
-            own = gain @ ((own - regression.mean(own)) * is_known[..., None])
+            own = (own - regression.mean(own)) * is_known[..., None]
+            added = gain @ own - own
+            before, widening = (np.linalg.norm(each, axis=0) for each in (own, added))
+            own += added * np.minimum(_MOST_SPREAD * before * reciprocal(widening), 1)
             own += self._least_squares[:, :1] - regression.mean(own) - law.params[..., :1]
             shifts = (shifts + own[..., 0]) * is_known
         return Correction(shifts, gain, self._by_cell(shift, parts[..., 0]), lags)
@@ -233,9 +240,9 @@ class _Bias:
         impulses = self._impulses(shift, deviations)
         shocks = self._shocks(shift, impulses)
         by_shock = impulses.swapaxes(1, 2).reshape(*impulses.shape[:2], -1)
-        return (
-            -cross(self._derivatives.reshape(*self._derivatives.shape[:2], -1), by_shock) @ shocks
-        )
+        derivatives = self._derivatives.reshape(*self._derivatives.shape[:2], -1)
+        most = np.inf if self._regression.is_pooled else _MOST_BIAS * self._usual_errors
+        return np.clip(-cross(derivatives, by_shock) @ shocks, -most, most)
 
     def _mean(self, shift: FloatArray, deviations: FloatArray | float) -> FloatArray:
         return self._regression.mean(self._regression.joined(self._parts(shift, deviations)))
@@ -267,12 +274,9 @@ class _Bias:
         if regression.is_pooled:
             return 0.0
         precision = regression.inverse.diagonal(0, 1, 2)[..., None]
-        noise = (
-            precision * (norms(law.resids) ** 2 * reciprocal(regression.spare)[:, None])[:, None]
-        )
         gaps = (law.params - self._least_squares) * (precision > 0)
-        true = np.maximum(regression.mean(gaps**2 - noise), 0)
-        return gaps * true * reciprocal(true + noise)
+        true = np.maximum(regression.mean(gaps**2 - self._noise), 0)
+        return gaps * true * reciprocal(true + self._noise)
 
     def _gain(self, shift: FloatArray) -> FloatArray:
         """An error in a state's slope moves the estimated bias too."""

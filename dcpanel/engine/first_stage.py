@@ -1,7 +1,5 @@
 """The first-stage regressions of a block of entities, which every estimate and test starts from."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -52,7 +52,7 @@ class Study:
 
     @property
     def is_control(self) -> BoolArray:
-        return ~(self.observed & (self.since >= 0)).any(axis=1) & self.observed.any(axis=1)
+        return np.asarray(self.observed.any(axis=1) & (self.observed == self.untreated).all(axis=1))
 
     @property
     def untreated(self) -> BoolArray:
@@ -89,7 +89,7 @@ class Imputation:
         design = Design.of_least_squares(outcomes, study.x[entities][..., periods])
         design = design.without_period_effects()
         x, y = (each.values for each in design.centered())
-        basis, effects = np.zeros((1 + factors, len(periods))), np.zeros(len(periods))
+        basis, effects = np.zeros((1 + factors, donors.shape[1])), np.zeros(donors.shape[1])
         if factors:
             model = Interactive.of(design)
             best = model.minima(
@@ -147,6 +147,7 @@ class Effects(NamedTuple):
     df: FloatArray
     counts: IntArray  # (L,) of the treated entities
     scores: FloatArray  # (N, L + 2): each entity's part in the errors, with its own effects
+    by_stand_ins: bool
 
 
 class _Cohort(NamedTuple):
@@ -196,7 +197,7 @@ def effects(found: Imputation, distances: IntArray, as_published: bool = False) 
         scores[members] += gaps[members] @ rows.T - params * (rows @ (1.0 - early))
         shares[members] = (rows * rows).sum(axis=1)
     if not has_stand_ins:
-        return Effects(params, *_clustered(scores, shares, as_published), counts, scores)
+        return Effects(params, *_clustered(scores, shares, as_published), counts, scores, False)
 
     parts = np.where(is_control[:, None], scores, by_slopes)
     cov, by_control = parts.T @ parts, scores[is_control] ** 2
@@ -205,7 +206,7 @@ def effects(found: Imputation, distances: IntArray, as_published: bool = False) 
         by_control[some] += stood_in**2
     # A normal error's square has a variance of twice its squared mean, and heavy tails add to that.
     df = 3 * by_control.sum(axis=0) ** 2 * reciprocal((by_control**2).sum(axis=0))
-    return Effects(params, cov, np.clip(df, 2, len(by_control) - 1), counts, scores)
+    return Effects(params, cov, np.clip(df, 2, len(by_control) - 1), counts, scores, True)
 
 
 def _cohorts(found: Imputation, distances: IntArray) -> tuple[list[_Cohort], IntArray]:

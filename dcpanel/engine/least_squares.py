@@ -1,7 +1,5 @@
 """Common slopes by least squares, and the statistics that a textbook prints beside them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Projections and least squares on stacks of series, with rank decided in one place."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from dcpanel.support.arrays import BoolArray, FloatArray

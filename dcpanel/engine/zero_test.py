@@ -6,8 +6,6 @@ dependence across entities, the changes in variance and the autocorrelation. A r
 in its outcome, so each part is regressed once, and a draw is a signed sum of the results.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

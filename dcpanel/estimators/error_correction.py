@@ -1,7 +1,5 @@
 """Which terms of an error-correction formula make up the long run."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 from dcpanel.errors import DcpanelError

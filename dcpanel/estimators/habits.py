@@ -1,7 +1,5 @@
 """Arguments that people know from plm, linearmodels, fixest and Stata, and what works here."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,8 +7,8 @@ from dcpanel.errors import DcpanelError
 from dcpanel.support.wording import as_python
 
 _CLUSTERS = (
-    "Standard errors are clustered by entity unless you say otherwise. For others, write "
-    'cluster="sector", vcov="classical" or vcov="two_way".'
+    "The default errors are robust to clusters by entity and by period. For others, write "
+    'cluster="sector" or vcov="classical".'
 )
 _ARGUMENTS = {
     ("weight", "aweight", "pweight"): 'Write weights="column".',

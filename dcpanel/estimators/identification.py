@@ -1,7 +1,5 @@
 """Look over factors, coefficients and instruments for what users must be told at once."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import replace
 

@@ -4,8 +4,6 @@ Market terms and entity trends are factors that are known. Each entity has its o
 them, which is not reported.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

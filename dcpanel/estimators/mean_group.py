@@ -1,7 +1,5 @@
 """Mean Group: each entity's own slopes, by defactored IV or least squares, then their mean."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Pooled slopes with an intercept for each entity: fixed effects, and pooled defactored IV."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -40,7 +38,8 @@ def fixed_effects(
         return pooled(method, problem, defactoring, notes)
     solution, fit = _within(method, problem, defactoring, notes)
     design = fit.design
-    if design.absorbed or method.jackknife or method.weights or method.is_refit:
+    is_plain = not (design.absorbed or method.jackknife or method.weights or solution.is_corrected)
+    if method.is_refit or not is_plain:
         return solution  # the textbook's figures are for none of those, and a check needs none
     statistics = _as_in_xtreg(fit, solution.coefficients[:, -1])
     return replace(solution, statistics=statistics, effects_test=_f_test(fit))

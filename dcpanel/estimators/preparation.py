@@ -1,7 +1,5 @@
 """From a formula on its data to a solution: the steps that all estimators share."""
 
-from __future__ import annotations
-
 from collections import Counter
 from dataclasses import replace
 

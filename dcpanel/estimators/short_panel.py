@@ -1,7 +1,5 @@
 """Which fits are corrected for their short-panel bias, and for which regressors."""
 
-from __future__ import annotations
-
 from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.engine.feedback import Correction, correction
 from dcpanel.estimators.method import Method

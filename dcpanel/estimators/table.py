@@ -1,7 +1,5 @@
 """The estimators. `fit`, the command line, `explain()` and the tests all read this table."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 
@@ -216,7 +214,8 @@ def make_method(name: str, options: Mapping[str, Any]) -> Method:
             )
     if chosen.get("cluster") is not None and options.get("vcov", MEAN_GROUP) != MEAN_GROUP:
         raise DcpanelError(
-            f"cluster and {arg(vcov=options['vcov'])} are two kinds of standard error. Remove one."
+            f"cluster and {arg(vcov=options['vcov'])} are two kinds of standard error. Remove "
+            "one, which in a refit takes cluster=None."
         )
     if chosen.get("cluster") is not None:  # what the user states comes before the preset
         chosen.pop("vcov", None)

@@ -1,7 +1,5 @@
 """Every use of a name that formulaic does not export. setup.cfg bounds its version for these."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Read a whole formula: `outcome ~ terms + market(...) | instruments(...) + ...`."""
 
-from __future__ import annotations
-
 import ast
 import re
 from collections.abc import Iterable

@@ -1,7 +1,5 @@
 """Change a formula as R's `update` does: a dot stands for what was there."""
 
-from __future__ import annotations
-
 import itertools
 import re
 from collections.abc import Callable, Mapping, Sequence

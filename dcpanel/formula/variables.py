@@ -1,7 +1,5 @@
 """Read one variable: a column, a call, or either behind time-series operators."""
 
-from __future__ import annotations
-
 import ast
 import itertools
 import keyword

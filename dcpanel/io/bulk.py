@@ -4,8 +4,6 @@ That parser passes over some faults in silence, so its result is checked by coun
 fails, such as one with a second table, is read line by line as a short one is.
 """
 
-from __future__ import annotations
-
 import io
 import re
 import warnings

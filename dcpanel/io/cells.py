@@ -1,7 +1,5 @@
 """From a text file or a workbook to rows of cells, before anything is interpreted."""
 
-from __future__ import annotations
-
 import csv
 import datetime
 import inspect
@@ -145,6 +143,10 @@ def text_rows(content: bytes, delimiter: str | None, first_line: int = 1) -> tup
     if not delimiter:
         sample = text[:_SAMPLE_CHARACTERS]
         delimiter = max(",\t;|", key=lambda option: _tidiness(sample, option))
+        if not _tidiness(sample, delimiter) and re.match(
+            r"\S+( +\S+)+\r?\n.* +-?\d[^:]*\n", sample
+        ):
+            delimiter = " "
     try:
         rows = _split(text, delimiter, first_line=first_line)
     except (csv.Error, TypeError) as error:
@@ -169,16 +171,21 @@ def sheet_rows(path: Path, sheet: str | int | None, notes: Notes) -> list[Row]:
     names = workbook.sheet_names
     # Version 0.12 warns unless it gets this argument. Earlier ones, as for Python 3.10, lack it.
     takes = inspect.signature(workbook.get_sheet_by_name).parameters
-    options = {"load_merged_cells": False} if "load_merged_cells" in takes else {}
+    options = {"load_merged_cells": True} if "load_merged_cells" in takes else {}
 
     def read(name: str) -> list[Row]:
-        grid = workbook.get_sheet_by_name(name, **options).to_python(skip_empty_area=False)
+        found = workbook.get_sheet_by_name(name, **options)
+        grid = found.to_python(skip_empty_area=False)
         if sum(datetime.time(0) in row for row in grid[:SEARCHED]) > 1 and zipfile.is_zipfile(path):
             # This is what calamine makes of dates before 1900.
             book = require("openpyxl", "Reading such dates").load_workbook(
                 io.BytesIO(path.read_bytes()), data_only=True
             )
             grid = [["" if cell is None else cell for cell in row] for row in book[name].values]
+        for (top, left), (bottom, right) in getattr(found, "merged_cell_ranges", None) or ():
+            for row in grid[top + 1 : bottom + 1] if left == right else []:
+                if any(map(is_value, row[left + 1 :])):  # a label that stands for rows of data
+                    row[left] = grid[top][left]
         return _filled((line, list(map(_plain, cells))) for line, cells in enumerate(grid, 1))
 
     if sheet is not None:

@@ -1,7 +1,5 @@
 """Numbers and text in a frame that stand for something else: dates, gaps and joined keys."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 

@@ -1,7 +1,5 @@
 """Decide what each column of a file holds, from all of its cells."""
 
-from __future__ import annotations
-
 import itertools
 import re
 import unicodedata

@@ -3,8 +3,6 @@
 A month, quarter, half-year or week becomes the date on which it starts.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 

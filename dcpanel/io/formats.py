@@ -3,8 +3,6 @@
 `cells` and `typed` then read each format.
 """
 
-from __future__ import annotations
-
 import bz2
 import contextlib
 import gzip

@@ -1,7 +1,5 @@
 """Accept data in the forms that users have them."""
 
-from __future__ import annotations
-
 import os
 import re
 from typing import Any

@@ -1,7 +1,5 @@
 """FRED-MD's transformation codes (McCracken and Ng 2016)."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

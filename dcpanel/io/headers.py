@@ -1,7 +1,5 @@
 """Find the row that names the columns, and make sense of the rows around it."""
 
-from __future__ import annotations
-
 import itertools
 import re
 from collections import Counter

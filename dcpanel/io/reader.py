@@ -1,7 +1,5 @@
 """`read_table`, through which every data file is read."""
 
-from __future__ import annotations
-
 import difflib
 import os
 from collections.abc import Collection, Mapping, Sequence

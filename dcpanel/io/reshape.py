@@ -1,7 +1,5 @@
 """`to_long`: tables with entities or periods across the columns, as panels."""
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 import re

@@ -1,7 +1,5 @@
 """The step between periods: inferred from the time values, or given as `freq`."""
 
-from __future__ import annotations
-
 import numbers
 import re
 from dataclasses import dataclass

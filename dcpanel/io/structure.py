@@ -1,7 +1,5 @@
 """Find the table among a file's rows: its header, its body, and what surrounds them."""
 
-from __future__ import annotations
-
 import bisect
 import re
 from collections import Counter
@@ -11,7 +9,7 @@ from itertools import pairwise
 
 from dcpanel.errors import DataError
 from dcpanel.io import headers
-from dcpanel.io.cells import SEARCHED, Cell, Pattern, Row, as_text, is_gap, is_value, quoted
+from dcpanel.io.cells import REMARK, SEARCHED, Cell, Pattern, Row, as_text, is_gap, is_value, quoted
 from dcpanel.support.findings import Notes
 from dcpanel.support.wording import arg, counted, listing
 
@@ -112,6 +110,10 @@ def _edges(body: list[Row], stated: tuple[int, int] | None) -> tuple[int, int]:
     repeated = Counter(row.cells[0] for row in body[:SEARCHED] if row.cells[0] != "")
     fitting = (k for k, r in enumerate(body) if pattern.fits(r) or repeated[r.cells[0]] > 1)
     start = next(fitting, 0)
+    for k in range(end - 1, max(end - SEARCHED, start), -1):  # footnotes, from a remark on
+        if any(map(is_value, body[k].cells[1:])) or not pattern.values - {0}:
+            break
+        end = k if REMARK.match(as_text(body[k].cells[0])) else end
     while end > start + 1:
         upwards = range(end - 1, max(end - SEARCHED, start), -1)
         gap = next((k for k in upwards if body[k].after_gap), end)

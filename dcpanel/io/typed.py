@@ -1,7 +1,5 @@
 """Formats whose columns have types already: Stata, Parquet, Feather, SPSS, SAS and R."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from pathlib import Path

@@ -1,11 +1,10 @@
 """The terms that a fit absorbs as effects, without a column or a coefficient for each level."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -40,7 +39,7 @@ class Shapes:
         if not column.beside_a_base:
             return False
         keys = np.nonzero(self.cells)
-        groups: list[IntArray] = [keys[0]] * self.entity_effects + [keys[1]] * self.time_effects
+        groups: list[IntArray] = list(compress(keys, (self.entity_effects, self.time_effects)))
         for term in self.formula.regressors:
             if (len(term.variables) == 1 or term in absorbed) and self.is_dummies(term):
                 groups.append(reduce(_crossed, map(self._numbered, term.variables)))

@@ -1,7 +1,5 @@
 """The periods of a panel, and how far apart they are."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 

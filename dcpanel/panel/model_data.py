@@ -1,7 +1,5 @@
 """A formula evaluated on its data, from which an estimator lays out a `Problem`."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, reduce

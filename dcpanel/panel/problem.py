@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -138,6 +139,12 @@ class Problem:
         grid = replace(self.grid, entities=self.grid.entities[members])
         attributes = self.attributes.among(members)
         return replace(self, design=self.design.among(members), grid=grid, attributes=attributes)
+
+    def is_category(self, name: str) -> bool:
+        """Whether that coefficient is one of several for the levels of a category."""
+        term = self.terms[name]
+        has_levels = any(variable in self.learned.levels for variable in term.variables)
+        return has_levels and Counter(self.terms.values())[term] > 1
 
     def without_absorbed(self) -> Problem:
         """As if the terms that the effects absorb had not been typed."""

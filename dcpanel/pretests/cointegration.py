@@ -3,8 +3,6 @@
 `series` (n, 1 + K, T) holds y and then the regressors.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

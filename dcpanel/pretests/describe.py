@@ -1,7 +1,5 @@
 """Summary statistics of a panel, as Stata's xtsum gives them."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from typing import Any
 

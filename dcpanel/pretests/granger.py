@@ -4,8 +4,6 @@ Series are (n, K, T) on a calendar with every period, and NaN where missing. In 
 and then x.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """Variables outside a model, read from the data as `fit` would read them."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping
 from typing import Any
 

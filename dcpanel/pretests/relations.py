@@ -1,7 +1,5 @@
 """Tests of a relation between variables, before a model is chosen: cointegration and causality."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Tests of single variables, before a model: cross-sectional dependence and unit roots."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Hashable, Sequence

@@ -4,8 +4,6 @@ A wide table shrinks to the line, or breaks into panels if that would be too sma
 long one continues in a second float.
 """
 
-from __future__ import annotations
-
 import itertools
 import re
 import textwrap

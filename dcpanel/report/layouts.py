@@ -1,7 +1,5 @@
 """The two layouts of estimates: Stata's coefficient table, and columns side by side."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Tables as HTML and Markdown. Every piece of text is escaped on its way in."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable
 from html import escape

@@ -146,7 +146,7 @@ def plot_over_time(tidy: pd.DataFrame, title: str, outcome: str, ax: Axes | None
         ax.axvline(-0.5, color=GREY, ls="--", lw=0.8)
     ax.fill_between(periods, tidy.lower, tidy.upper, color=COLORS[0], alpha=0.2, lw=0)
     ax.plot(periods, tidy.estimate, "o-", color=COLORS[0], ms=3 * (len(tidy) <= _MOST_NAMED))
-    return finish(ax, title, str(tidy.index.name), f"{literal(outcome)}, with a 95% band")
+    return finish(ax, title, str(tidy.index.name), f"Effect on {literal(outcome)} (band: 95%)")
 
 
 def plot_counterfactual(cells: pd.DataFrame, entity: str, outcome: str, ax: Axes | None) -> Axes:

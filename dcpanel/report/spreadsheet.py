@@ -1,7 +1,5 @@
 """Tables for spreadsheets, where a label that starts with `=` must stay a label."""
 
-from __future__ import annotations
-
 import csv
 import io
 import math

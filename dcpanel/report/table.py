@@ -260,8 +260,8 @@ class Table:
 
     def _shown(self) -> list[str]:
         keep = self.style.keep
-        drop = listed(self.style.drop or ())
-        chosen = self._terms if keep is None else listed(keep)
+        drop = list(map(str, listed(self.style.drop or ())))
+        chosen = self._terms if keep is None else list(map(str, listed(keep)))
         check_names([*chosen, *drop], dict.fromkeys(self._terms), "The table has no term")
         return [name for name in dict.fromkeys(chosen) if name not in drop]
 
@@ -360,7 +360,7 @@ class Table:
         levels = [f"{'*' * k} {100 * p:g}%" for k, p in enumerate(self.style.star_levels, 1)]
         if levels and any(pd.notna(cell.pvalue) for cell in numbers):
             parts.append(f"Significance ({self.style.sidedness}): {', '.join(levels)}.")
-        if any(pd.notna(cell.difference_pvalue) for cell in numbers):
+        if any(self.style.print(cell).marked for cell in numbers):
             parts.append(f"{MARK} The group differs from the rest at 5% ({self.style.sidedness}).")
         if parts:
             yield " ".join(parts)

@@ -1,7 +1,5 @@
 """Tables as plain text, in Stata's look and within 80 columns."""
 
-from __future__ import annotations
-
 import itertools
 import re
 import textwrap

@@ -1,7 +1,5 @@
 """Tables as a Word document, with real tables that can be edited there."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """What every result has: its findings, and the means to be saved."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace

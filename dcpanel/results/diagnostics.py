@@ -1,7 +1,5 @@
 """Label the engine's test statistics, or say why a test does not apply."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -16,7 +16,6 @@ from dcpanel.errors import DcpanelError, warn
 from dcpanel.estimators.exposures import Exposures
 from dcpanel.estimators.solution import Solution
 from dcpanel.hypothesis import HypothesisTest
-from dcpanel.panel.meaning.dynamics import Effect
 from dcpanel.panel.problem import INTERCEPT
 from dcpanel.panel.terms.scope import caller_scope
 from dcpanel.report import plots
@@ -151,11 +150,11 @@ class EntityEstimates(Estimates):
             settings=settings,
             provenance=provenance,
             verdict=self._verdict,
-            long_run=None if per_sd else self._long_run_of(),
+            solution=None if per_sd else self._for_long_runs(),
         )
 
-    def _long_run_of(self) -> Callable[[pd.Series, Notes], dict[str, Effect]] | None:
-        """From coefficients to the long-run effects, if they are a fit's."""
+    def _for_long_runs(self) -> Solution | None:
+        """The fit, if these are its own coefficients."""
         return None
 
     def shrink(self, by: Any = None) -> Shrunk:

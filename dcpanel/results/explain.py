@@ -1,14 +1,12 @@
 """`explain()`: what was done, how to read one coefficient, and what to cite."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Iterator
 
 import pandas as pd
 
 from dcpanel.checks.verdict import Verdict
-from dcpanel.engine.covariance.standard_errors import TEXTBOOK_KINDS
+from dcpanel.engine.covariance.standard_errors import DRISCOLL_KRAAY, TEXTBOOK_KINDS
 from dcpanel.estimators.method import AVERAGES, FIXED, INTERACTIVE, PROCESS
 from dcpanel.estimators.solution import Solution
 from dcpanel.panel.meaning.lags import LagStructure
@@ -127,9 +125,11 @@ def _steps(solution: Solution) -> Iterator[str]:
         yield f"The rows were weighted by {method.weights}."
     if method.vcov in TEXTBOOK_KINDS:
         name, assumption = TEXTBOOK_KINDS[method.vcov]
-        yield f"The standard errors are the {name} ones. They assume that {assumption}."
+        work = " [Driscoll and Kraay (1998)]" * (method.vcov == DRISCOLL_KRAAY)
+        yield f"The standard errors are the {name} ones{work}. They assume that {assumption}."
     elif method.cluster is not None:
-        yield f"The standard errors are clustered by {in_words(method.clusters)}."
+        work = " [Cameron, Gelbach and Miller (2011)]" * (len(method.clusters) > 1)
+        yield f"The standard errors are clustered by {in_words(method.clusters)}{work}."
     else:
         yield about_errors(solution.two_way, estimator.errors)
 

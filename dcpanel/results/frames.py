@@ -1,7 +1,5 @@
 """A fit's factors, loadings, rows and responses, as labelled frames."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

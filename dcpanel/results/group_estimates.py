@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -13,18 +13,21 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.checks.dominance import group_checks
-from dcpanel.checks.verdict import Verdict
+from dcpanel.checks.dynamics import adjustment
+from dcpanel.checks.verdict import Check, Verdict
 from dcpanel.engine.covariance.group_means import average
 from dcpanel.engine.covariance.standard_errors import Estimate
 from dcpanel.engine.covariance.student import critical
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.exposures import Exposures
+from dcpanel.estimators.solution import Solution
 from dcpanel.panel.meaning.dynamics import Effect
 from dcpanel.report import plots
 from dcpanel.report.cells import Cell, Number
 from dcpanel.report.layouts import side_by_side
 from dcpanel.report.table import Table
 from dcpanel.results.base import Result
+from dcpanel.results.dynamic_effects import long_run_effects
 from dcpanel.results.estimates import Estimates, linearized
 from dcpanel.results.membership import ALL, Group
 from dcpanel.results.provenance import Provenance
@@ -67,7 +70,7 @@ class GroupEstimates(Result):
     """
 
     check = Estimates.check
-    _long_run: Callable[[pd.Series, Notes], dict[str, Effect]] | None = None  # which is not stored
+    _fit: Solution | None = None  # which is not stored
     _effects: dict[str, Effect] | None = None  # what is shown, if not the coefficients
 
     def __init__(
@@ -84,9 +87,9 @@ class GroupEstimates(Result):
         settings: Mapping[str, str],
         provenance: Provenance,
         verdict: Verdict,
-        long_run: Callable[[pd.Series, Notes], dict[str, Effect]] | None,
+        solution: Solution | None,
     ) -> None:
-        self._long_run = long_run
+        self._fit = solution
         self._exposures, self._groups = exposures, {group.label: group for group in groups}
         self._importance, self._how, self._trim = importance, how, trim
         self._title, self._tails = title, tails
@@ -161,7 +164,7 @@ class GroupEstimates(Result):
     @property
     def differences(self) -> pd.DataFrame:
         """Tests of the differences within each grouping, indexed by (comparison, term)."""
-        tests = {}
+        tests: dict[str, pd.DataFrame] = {}
         for family in self._families():
             pairs = (f"{first} - {second}" for first, second in itertools.combinations(family, 2))
             tests |= {name: self._pairs[name] for name in pairs if len(family) <= _MOST_PAIRED}
@@ -205,19 +208,22 @@ class GroupEstimates(Result):
         GroupEstimates
             It has the effects with their delta-method errors, and their `differences`.
         """
-        if self._long_run is None:
+        if self._fit is None:
             raise DcpanelError(
                 "Call long_run() on the groups that a fit's mean_group() has just made."
             )
         effects, notes = copy.copy(self), Notes(self._findings)
         effects._title, effects._estimates = "Long-run effects by group", {}
+        checks: list[Check] = []
         for label, group in self._estimates.items():
-            found = self._long_run(group.params, notes)
+            found = long_run_effects(self._fit, group.params, notes)
+            checks += (own := adjustment(self._fit.problem, group.params, group.cov))
             effects._estimates[label] = each = group._estimate(
-                found, f"Long-run effects: {label}", notes
+                found, f"Long-run effects: {label}", notes, own
             )
             each.n_entities, each.nobs = group.n_entities, group.nobs
-        effects._effects, effects._long_run = self._long_run(self[ALL].params, notes), None
+        effects._effects, effects._fit = long_run_effects(self._fit, self[ALL].params, notes), None
+        effects._verdict = self._verdict.for_("the groups' long runs", checks)
         effects._set_findings(notes)
         for name in ("_pairs", "_against_rest"):  # they are found now, so that they can be stored
             vars(effects).pop(name, None)

@@ -1,7 +1,5 @@
 """Read `by=` and `weights=`: columns, a formula in them, or values keyed by entity."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """Predictions on new data, and their standard errors."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any

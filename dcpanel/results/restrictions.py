@@ -1,7 +1,5 @@
 """Linear combinations of coefficients, written as text. patsy reads them."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping, Sequence
 
@@ -22,16 +20,23 @@ def read_restrictions(
         # patsy knows no backticks, so each term is also known by a plain second name.
         aliases = [f"_term{k}_" for k in range(len(terms))]
         plain = _with_aliases(", ".join(names), dict(zip(terms, aliases, strict=True)))
-        parsed = patsy.DesignInfo([*terms, *aliases]).linear_constraint(plain)
+        # A term that is a number, as a period is, needs backticks to tell it from that number.
+        bare = [f"_number{k}_" if _is_number(term) else term for k, term in enumerate(terms)]
+        parsed = patsy.DesignInfo([*bare, *aliases]).linear_constraint(plain)
     except (patsy.PatsyError, TypeError, ValueError, IndexError) as error:
+        example = f"`{terms[0]}`" if _is_number(terms[0]) else terms[0]
         raise DcpanelError(
             f"Cannot read {text!r}: {error}\nWrite linear expressions such as "
-            f"'{terms[0]} = 0' in the terms {listing(terms, 20)}."
+            f"'{example} = 0' in the terms {listing(terms, 20)}."
         ) from error
     weights = parsed.coefs[:, : len(terms)] + parsed.coefs[:, len(terms) :]
     if len(names) != len(weights):
         names = [f"({number + 1})" for number in range(len(weights))]
     return names, weights, parsed.constants[:, 0]
+
+
+def _is_number(term: str) -> bool:
+    return bool(re.fullmatch(r"-?\d+", term))
 
 
 def with_whole_terms(
@@ -83,5 +88,7 @@ def _with_aliases(text: str, aliases: dict[str, str]) -> str:
 
 def _in_any_quoting(term: str) -> str:
     """A pattern for `term`, with backticks wherever a name in it can begin or end."""
+    if _is_number(term):
+        return f"`{term}`"
     pieces = re.split(r"([.:,()\[`])", term)
     return "`?" + "`?".join(re.escape(piece) for piece in pieces if piece not in ("", "`")) + "`?"

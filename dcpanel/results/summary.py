@@ -1,7 +1,5 @@
 """What stands above and below Stage 1's coefficient table."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator, Sequence
 

@@ -1,7 +1,5 @@
 """Data-generating processes with a known truth."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

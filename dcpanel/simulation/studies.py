@@ -1,7 +1,5 @@
 """The Monte Carlo studies: their grids, and what one draw measures."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Read the candidates, check them, and keep what a selector can work with."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Hashable, Sequence

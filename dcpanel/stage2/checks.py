@@ -1,7 +1,5 @@
 """Whether Stage 2, and its selection of proxies, can be trusted."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Stage 2: from Stage 1's residuals to exposures to economy-wide risk."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any

@@ -4,8 +4,6 @@ Stage 1's residuals are orthogonal to the market terms. A persistent market term
 any slow series, so the residuals keep only the rest of that series.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Candidate proxies: evaluate them on their own calendar, and line them up with the panel's."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The results of Stage 2."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property

@@ -1,7 +1,5 @@
 """What the chosen proxies explain: the components that are shown, and Shapley's shares of each."""
 
-from __future__ import annotations
-
 from math import comb
 
 import numpy as np

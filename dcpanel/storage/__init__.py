@@ -3,8 +3,6 @@
 Results know nothing of this. Importing it gives them the means to be saved and pickled.
 """
 
-from __future__ import annotations
-
 import copyreg
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The file that `save` writes: a zip archive of `result.json` and named `.npy` arrays."""
 
-from __future__ import annotations
-
 import functools
 import json
 import os

@@ -4,8 +4,6 @@
 `read` takes whether the data are trusted. None stands for itself in every part.
 """
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any

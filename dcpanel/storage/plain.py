@@ -4,8 +4,6 @@ Whatever JSON lacks becomes `{"$kind": parts}`. No dtype that needs pyarrow, or 
 pandas, is written down, so a file opens wherever the package does.
 """
 
-from __future__ import annotations
-
 import datetime
 import decimal
 import re

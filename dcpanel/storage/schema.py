@@ -5,8 +5,6 @@ only where today's code keeps those values, and may be moved or renamed. A new k
 Any other change needs a higher `VERSION`, and a converter in `older`.
 """
 
-from __future__ import annotations
-
 import pickle
 import sys
 from collections.abc import Mapping

@@ -1,7 +1,5 @@
 """What a saved file may hold: only what the model used, and the columns that the user named."""
 
-from __future__ import annotations
-
 import ast
 import copy
 from collections.abc import Hashable, Mapping, Sequence

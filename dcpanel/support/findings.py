@@ -1,7 +1,5 @@
 """What the package finds worth telling, kept apart from how each reader is told."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any

@@ -1,7 +1,5 @@
 """Progress bars that appear only on a terminal, and only once the work has run a while."""
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 import math

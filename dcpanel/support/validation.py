@@ -1,7 +1,5 @@
 """Checks of arguments and of memory, with errors that say what is allowed."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 import numbers

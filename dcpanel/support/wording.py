@@ -1,7 +1,5 @@
 """Labels, lists and counts as messages word them."""
 
-from __future__ import annotations
-
 import difflib
 import math
 import re
@@ -129,3 +127,9 @@ def arg(**option: Any) -> str:
 def call(code: str) -> str:
     """What the user would type to get the result of this Python `code`, such as `.check()`."""
     return FRONT_END.get().call(code)
+
+
+def span(counts: Iterable[int]) -> str:
+    """Such as "3 to 12", or "3" if they are all the same."""
+    ordered = sorted(counts)
+    return " to ".join(dict.fromkeys(f"{count:,}" for count in (ordered[0], ordered[-1])))

@@ -160,3 +160,23 @@ def test_projections_are_refused_where_a_lead_breaks_the_model(panel):
     with pytest.raises(dc.DcpanelError, match="led outcome"):
         fit("y ~ x", panel, estimator="re").local_projections("x")
     assert "no lag" in flat(fit("y ~ x", panel).local_projections("x", 1))
+
+
+def test_a_period_is_named_in_backticks_and_a_bare_number_is_a_number():
+    res = study(laws())
+    assert res.wald_test("`-1` = 0").pval == pytest.approx(res.pvalues[-1])
+    assert res.lincom("(`0` + `1`) / 2").params.item() == pytest.approx(res.params[[0, 1]].mean())
+    with pytest.raises(dc.DcpanelError, match="such as '`"):
+        res.wald_test("-1 = 0")
+
+
+@ignoring_warnings
+def test_controls_that_the_effects_absorb_are_dropped():
+    res = study(laws(), "y ~ C(t) + x + C(id)")
+    assert res.slopes.index.tolist() == ["x"]
+    assert res.params.tolist() == pytest.approx(study(laws()).params.tolist())
+
+
+def test_one_entitys_huge_effect_fails_a_check():
+    res = study(laws(treated=12).eval("y = y + 200 * law * (id == 3)"))
+    assert "3 is an outlier" in flat(res)

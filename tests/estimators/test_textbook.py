@@ -123,7 +123,7 @@ def test_a_table_names_its_clusters_and_says_when_they_are_few():
         ({"weights": "w"}, "mean_group"),
         ({"vcov": {"CRV1": "g"}}, 'cluster="g"'),
         ({"vcov": "iid"}, 'vcov="classical"'),
-        ({"cov_type": "clustered"}, "clustered by entity unless"),
+        ({"cov_type": "clustered"}, "robust to clusters"),
         ({"formula": "y ~ x + factor(t)"}, "C(year)"),
         ({"formula": "y ~ x + as.factor(t)"}, "C(year)"),
         ({"formula": "y ~ x + EntityEffects"}, 'estimator="fe"'),

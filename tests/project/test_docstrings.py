@@ -74,6 +74,7 @@ def results(wide):
         res = dc.fit(IV, panel, **KEYS)
         return [
             *fits.values(),
+            dc.fit("y ~ x", panel, **KEYS, estimator="fe"),
             *(res, res.entity(0), res.long_run(), res.long_run(by_entity=True), res.summary()),
             *(res.mean_group(), res.mean_group()["All"], res.rolling(30, 10)),
             *(res.sensitivity(lags=[1]), res.cd_test(), res.stability()),

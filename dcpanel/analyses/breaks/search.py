@@ -7,8 +7,6 @@ for all entities, and fits the slopes again. That keeps errors that are shared, 
 variance. A date is the place of a regime's first period.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """From a fit and the arguments of `break_test` to its result."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import astuple, replace
 from typing import Any

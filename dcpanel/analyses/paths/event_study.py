@@ -1,7 +1,5 @@
 """`event_study`: from a frame and a treatment to its effects by imputation."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -11,10 +9,12 @@ import pandas as pd
 
 from dcpanel.analyses.paths.results import EventStudy
 from dcpanel.checks import limits
-from dcpanel.checks.verdict import Check, Verdict
+from dcpanel.checks.verdict import DOMINANCE, Check, Verdict
 from dcpanel.engine import imputation
+from dcpanel.engine.covariance.group_means import dominant_entities
 from dcpanel.engine.imputation import NEVER, Imputation, Study
 from dcpanel.errors import DataError, DcpanelError, EstimationError
+from dcpanel.estimators.identification import without_redundant
 from dcpanel.estimators.preparation import check_model
 from dcpanel.formula.parser import parse_formula
 from dcpanel.hypothesis import HypothesisTest
@@ -27,12 +27,13 @@ from dcpanel.panel.subset import place_subset
 from dcpanel.panel.terms.evaluate import Evaluator
 from dcpanel.panel.terms.scope import caller_scope
 from dcpanel.presets import PAPER, preset_named
+from dcpanel.pretests.reading import refuse_model_options
 from dcpanel.results.estimates import Estimates
 from dcpanel.support.arrays import IntArray
 from dcpanel.support.findings import Finding, Notes, serious
 from dcpanel.support.progress import one_job
 from dcpanel.support.validation import check_count, check_names
-from dcpanel.support.wording import call, counted, listing, show
+from dcpanel.support.wording import call, counted, listing, show, significant, span
 
 
 def event_study(
@@ -47,6 +48,7 @@ def event_study(
     subset: Any = None,
     freq: str | float | None = None,
     preset: str = "robust",
+    **refused: Any,
 ) -> EventStudy:
     """Estimate the effect of a treatment that entities start at their own dates.
 
@@ -73,6 +75,8 @@ def event_study(
         As in `fit`.
     preset
         Without factors, "paper" gives Gardner's standard errors, which need many treated entities.
+    **refused
+        The other options of `fit`, such as weights and clusters, do not apply.
 
     Returns
     -------
@@ -91,6 +95,7 @@ def event_study(
     >>> int(study.params.index.min()), int(study.params.index.max())
     (-10, 6)
     """
+    refuse_model_options("event_study", refused, "entity, time, freq and subset")
     preset_named(preset)
     first, last = _window(window)
     notes, frame = Notes(), as_frame(data, "data")
@@ -124,7 +129,7 @@ def _window(window: Any) -> tuple[float, float]:
     ends = list(window) if pd.api.types.is_list_like(window) else [window]
     if not all(map(pd.api.types.is_integer, ends)) or len(ends) not in (1, 2) or ends[-1] < 0:
         raise DcpanelError(
-            f"window takes a first and a last period, such as (-5, 10), not {window!r}."
+            f"window takes a first period and a last from 0 on, such as (-5, 10), not {window!r}."
         )
     return (-ends[0], ends[0]) if len(ends) == 1 else (ends[0], ends[1])
 
@@ -186,9 +191,11 @@ def _read(
             f"{lags[0]} holds a part of the effect, so it cannot be a control. Remove it."
         )
     design, since = problem.design, since[data.sample.cells.any(axis=1)][:, problem.periods]
-    return problem, Study(
-        design.outcome.read()[:, 0], design.own.read()[:, :-1], design.observed, since
-    )
+    if design.own.count > 1:
+        net = design.without_period_effects().centered()[0].values
+        problem = without_redundant(problem, net, notes, "the effects absorb it").without_absorbed()
+    controls = problem.design.own.read()[:, [name != treatment for name in problem.own_names]]
+    return problem, Study(design.outcome.read()[:, 0], controls, design.observed, since)
 
 
 def _report_losses(
@@ -216,7 +223,21 @@ def _report_losses(
     return excluded
 
 
-def _verdict(test: HypothesisTest) -> Verdict:
+def _dominance(found: Imputation, distances: IntArray, entities: pd.Index, error: float) -> Check:
+    cells = found.study.observed & np.isin(found.study.since, distances[distances >= 0])
+    sums, counts = (found.gaps * cells).sum(axis=1), cells.sum(axis=1)
+    k = dominant_entities((sums / np.where(counts, counts, np.nan))[:, None]).get(0)
+    if k is None or not error > 0:
+        return Check.passing(DOMINANCE, "No entity's effect is an outlier.")
+    rest = (sums.sum() - sums[k]) / (counts.sum() - counts[k])
+    fact = (
+        f"{show(entities[k])} is an outlier. The others' average effect is {significant(rest, 3)}."
+    )
+    ratio = abs(rest - sums.sum() / counts.sum()) / error / limits.LARGE_BIAS
+    return Check.measured(DOMINANCE, ratio, Finding(fact, "Report it with and without that one."))
+
+
+def _verdict(test: HypothesisTest, dominance: Check) -> Verdict:
     fact = (
         f"Before their start, the treated drift from the model with a p-value of {test.pval:.3f}."
     )
@@ -227,7 +248,7 @@ def _verdict(test: HypothesisTest) -> Verdict:
         Check.untested(name, test.reason) if test.reason else Check.measured(name, ratio, finding)
     )
     caveat = "No test can show that nothing else changed for the treated at their start."
-    return Verdict.of("the event study", [check], caveat)
+    return Verdict.of("the event study", [check, dominance], caveat)
 
 
 def _results(
@@ -242,6 +263,7 @@ def _results(
     settings = {
         "Outcome": outcome,
         "Estimator": "Event study",
+        "Std. errors": "from the controls" if effects.by_stand_ins else "clustered by entity",
         "Factors": str(len(found.basis) - 1),
     }
 
@@ -274,7 +296,9 @@ def _results(
         if row.std_error > 0
         else replace(test, reason="It needs several treated entities with two early periods.")
     )
-    results.slopes = pd.Series(found.slopes, problem.own_names[:-1], name="estimate")
+    results.slopes = pd.Series(
+        found.slopes, problem.own_names[: len(found.slopes)], name="estimate"
+    )
     results.n_treated = pd.Series(effects.counts, results.params.index, name="n_treated")
     results.n_factors = len(found.basis) - 1
     cells = study.observed & ~study.is_control[:, None]
@@ -287,13 +311,15 @@ def _results(
         "Time variable": str(problem.times.name),
         "Time step": problem.grid.calendar.description,
         "Sample": f"{show(problem.times[0])} to {show(problem.times[-1])}",
+        "Std. errors": settings["Std. errors"],
         "Number of obs": f"{results.nobs:,}",
         "Treated groups": f"{cells.any(axis=1).sum():,}",
         "Never treated": f"{study.is_control.sum():,}",
         "Treated obs": f"{effects.counts[distances >= 0].sum():,}",
-        "Treated per period": f"{effects.counts.min():,} to {effects.counts.max():,}",
+        "Treated per period": span(effects.counts),
         "Number of factors": str(results.n_factors),
     }
     results._describe(outcome, "Periods since the start", facts)
-    results._verdict = results.average._verdict = _verdict(results.pretrend_test)
+    dominance = _dominance(found, distances, problem.grid.entities, effects.cov[-2, -2] ** 0.5)
+    results._verdict = results.average._verdict = _verdict(results.pretrend_test, dominance)
     return results

@@ -1,7 +1,5 @@
 """Local projections (Jordà 2005): the same model, with the outcome led by each horizon."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -27,9 +25,9 @@ from dcpanel.results import summary
 from dcpanel.support.arrays import FloatArray, IntArray
 from dcpanel.support.findings import Finding, Notes
 from dcpanel.support.validation import check_count, check_flag
-from dcpanel.support.wording import arg
+from dcpanel.support.wording import arg, span
 
-_LED = "_led_outcome"
+_LED = "`the led outcome`"
 _MOST_MEMORY = 0.6  # the share of an outcome's variance in its mean, at a unit root; by simulation
 _DOUBT = 0.3  # of the correction, which is only approximate, counts as noise; likewise
 
@@ -70,6 +68,8 @@ def local_projections(
         notes.add("Classical errors ignore the overlap, so later horizons have the default ones.")
     if not any(lagged_regressors(problem)):
         notes.caution(f"The model has no lag, so this is a response only if {term} is a surprise.")
+    if horizons > len(problem.periods) / 4:
+        notes.caution("Horizons that are long beside the sample can keep a large bias.")
     outcome = problem.formula.outcome.label
     title = f"{'Cumulative response' if cumulative else 'Response'} of {outcome} to {term}"
     settings = summary.settings(replace(fit, is_corrected=False))
@@ -80,7 +80,7 @@ def local_projections(
     shown = "Estimator", "Sample", "Effects", "Std. errors", "Bias correction"
     sizes = {
         "Number of groups": f"{path.n_entities:,}",
-        "Number of obs": f"{rows.min():,} to {rows.max():,}",
+        "Number of obs": span(rows),
     }
     path._describe(outcome, "Horizon", {name: settings[name] for name in shown} | sizes)
     return path

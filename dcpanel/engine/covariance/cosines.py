@@ -5,8 +5,6 @@ Long-run variances use the equal-weighted cosine estimator of Lazarus, Lewis, St
 and difference that is asked for later.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import lru_cache
 

@@ -1,7 +1,5 @@
 """Averages of entity coefficients, with covariances: mean, weighted, trimmed, median, robust."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import special
 

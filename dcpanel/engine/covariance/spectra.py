@@ -7,8 +7,6 @@ fitted to all the waves, by a likelihood that allows for what the fit took out. 
 they imply are averaged, and their spread gives the degrees of freedom.
 """
 
-from __future__ import annotations
-
 from functools import lru_cache
 
 import numpy as np

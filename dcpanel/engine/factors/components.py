@@ -1,7 +1,5 @@
 """Principal components. Where it saves time, only the leading ones are computed."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

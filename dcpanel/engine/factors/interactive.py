@@ -9,7 +9,7 @@ import numpy as np
 
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.components import principal_components
-from dcpanel.engine.linalg import least_squares_weights, orthonormalize
+from dcpanel.engine.linalg import least_squares_weights, orthonormalize, reciprocal
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.progress import progress
 
@@ -78,7 +78,7 @@ class Interactive:
         if not len(plain):
             return [plain]
         units = np.linalg.norm(self.x, axis=(1, 2), keepdims=True)
-        of_regressors = principal_components(self.x / units, count)
+        of_regressors = principal_components(self.x * reciprocal(units), count)
         net = self.x - _fitted(self.x, of_regressors, self.gaps)
         return [self._slopes(net, self.y), plain, 0 * plain, 2 * plain]
 

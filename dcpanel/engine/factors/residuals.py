@@ -1,7 +1,5 @@
 """The factors that stand out from the noise in a fit's residuals."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from dcpanel.engine.design import Design

@@ -1,7 +1,5 @@
 """Bring market series, factor files and proxies onto the periods of a panel."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

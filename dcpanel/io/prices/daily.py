@@ -292,6 +292,7 @@ def _standard(
         tickers = 1 if "close" in frame.columns.unique(0).astype(str).str.lower() else 0
         frame = frame.stack(tickers, future_stack=True).dropna(how="all")
         frame = frame.rename_axis([frame.index.names[0] or "date", "asset"])
+    at_midnight = "snapped_at" in (*frame.columns, frame.index.name)  # as CoinGecko names it
     frame = dated(frame, default_asset, first_of_several=True)
     names = _find_columns(frame, columns, notes)
     if needed not in names:
@@ -301,6 +302,9 @@ def _standard(
             "columns= in weekly_measures()."
         )
     table = pd.DataFrame({"asset": default_asset, "date": frame.index})
+    if at_midnight:
+        notes.add("CoinGecko's values are taken at midnight, so each closes the day before.")
+        table["date"] -= DAY
     for field, name in names.items():
         if field == "asset":
             table[field] = frame[name].to_numpy()

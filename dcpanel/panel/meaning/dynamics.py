@@ -1,7 +1,5 @@
 """Read a model's dynamics off its terms: the lag polynomial and the long run."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import Any

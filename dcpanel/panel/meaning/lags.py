@@ -1,7 +1,5 @@
 """Which regressors are lags of which series, and where that cannot be read."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property

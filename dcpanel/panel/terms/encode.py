@@ -1,7 +1,5 @@
 """Turn terms into named columns. formulaic codes categories and interactions."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator

@@ -4,8 +4,6 @@ Everything is refused that is not listed here. Nothing listed reads or writes a 
 module, or calls a function that it is given.
 """
 
-from __future__ import annotations
-
 import ast
 import builtins
 from collections.abc import Collection, Iterable, Mapping

@@ -1,7 +1,5 @@
 """Find out, by trying it, what a term's value in one row depends on."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Callable, Sequence
 from enum import Enum, auto

@@ -3,8 +3,6 @@
 A result keeps copies of them, so that later changes in the user's script do not reach it.
 """
 
-from __future__ import annotations
-
 import io
 import pickle
 import re

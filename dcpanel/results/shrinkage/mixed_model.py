@@ -9,8 +9,6 @@ In those equations no standard error counts as less than half the median one. Ot
 stablecoins, whose slopes are zero to three decimals, would show that every asset's slope is zero.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -9,8 +9,6 @@ each entity's errors count as alike in all periods. One ratio for each term, tak
 entities, then allows for heteroskedasticity and autocorrelation.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Split each entity's variance into the paper's layers of risk."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from dcpanel.engine.factors.residuals import clear_factors

@@ -4,8 +4,6 @@ In the source paper's model a proxy is a part of the latent factor, so it shows 
 component only. The joint test spreads its power over several components, and mostly misses it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple

@@ -3,8 +3,6 @@
 The combined selector passes such a proxy over. After any other, the checks report it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import NamedTuple
 

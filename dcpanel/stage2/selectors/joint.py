@@ -1,7 +1,5 @@
 """The joint selector: test each candidate against several components at once."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache

@@ -1,7 +1,5 @@
 """The two Lasso selectors that the source paper compares MTB with."""
 
-from __future__ import annotations
-
 import threading
 from dataclasses import dataclass
 

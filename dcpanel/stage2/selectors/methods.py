@@ -1,7 +1,5 @@
 """The selectors by name, and how stable their choice is."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import fields
 from typing import Any

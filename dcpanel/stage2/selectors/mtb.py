@@ -1,7 +1,5 @@
 """Multiple testing boosting: forward selection with a threshold that allows for the search."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

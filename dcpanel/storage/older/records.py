@@ -4,8 +4,6 @@ Most records need only lose their fields' underscores, since the schema ignores 
 and has defaults for those that came later. Only this module reads the words of old messages.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from typing import Any
 

@@ -1,0 +1,98 @@
+"""Faults that real studies brought out."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import dynamic, fit, flat, ignoring_warnings, long, plain
+
+import dcpanel as dc
+
+pytestmark = ignoring_warnings
+
+
+def test_a_term_that_shares_a_weak_terms_bias_gets_no_interval():
+    w, u, q, z, v = np.random.default_rng(0).normal(size=(5, 50, 30))
+    data = long(x=w + u + 0.3 * q, w=w, z=z, v=v, u=u).eval("y = x + w + v + u")
+    errors = fit("y ~ x + w + v | instruments(z, w, v, lags=1)", data).std_errors
+    assert errors[["x", "w", "v"]].isna().tolist() == [True, True, False]
+
+
+def test_weights_do_not_hide_that_one_entity_carries_a_term():
+    data = plain().eval("law = 1 * (id == 0 and t > 30)").eval("size = 1 + 9 * (id == 0)")
+    res = fit("y ~ x + law", data, estimator="fe", time_effects=True, weights="size")
+    assert res.std_errors[["x", "law"]].isna().tolist() == [False, True]
+
+
+def test_a_corrected_fit_has_no_classical_test_of_the_effects():
+    res = fit("y ~ L.y + x", dynamic(np.random.default_rng(0), 30, 20), estimator="fe")
+    assert np.isnan(res.effects_test.stat)
+
+
+def test_the_correction_keeps_each_entitys_estimate_near_its_own(reference):
+    data = pd.read_csv(reference / "peers" / "Cigar.csv").rename(
+        columns={"State": "id", "Year": "t"}
+    )
+    res = fit("D.log(Sales) ~ L.log(Sales) + L(0 1).log(Price / CPI) + L(0 1).log(NDI / CPI)", data)
+    corrected, as_is = (r.entity_params.iloc[:, 0] for r in (res, res.update(jackknife=False)))
+    assert corrected.std() < 2 * as_is.std()
+
+
+def test_a_turbulent_period_does_not_hide_a_regressors_response():
+    shocks = np.random.default_rng(0).normal(size=(200, 9)) * np.where(np.arange(9) == 6, 6, 1)
+    data = long(growth=shocks, level=shocks.cumsum(axis=1))
+    assert "Bias-corrected" in str(fit("growth ~ L.level", data, estimator="fe"))
+
+
+def test_the_checks_cope_with_many_dummies():
+    data = plain(200, 10).assign(job=np.random.default_rng(0).integers(60, size=2000))
+    assert fit("y ~ x + C(job)", data[7:], estimator="fe").check().tidy().passed.all()
+
+
+def test_a_rolling_window_reads_no_lead_beyond_its_end():
+    data = plain()
+    before, after = (
+        fit("F2.y ~ x", each).rolling(30, 10).params.iloc[0]
+        for each in (data, data.assign(y=data.y.where(data.t < 30, 0) + 0.0))
+    )
+    assert before.name < 30
+    assert before.tolist() == pytest.approx(after.tolist())
+
+
+def test_a_groups_long_run_checks_its_speed_of_adjustment():
+    data = dynamic(np.random.default_rng(0), 6, 25, rho=0.9).eval("g = id % 2")
+    assert "speed of adjustment" in flat(
+        fit("y ~ L.y + x", data).mean_group("g").long_run().check()
+    )
+
+
+def test_the_nation_and_its_regions_are_no_states():
+    names = ["Alabama", "Ohio", "Texas", "Iowa", "United States", "Far West"]
+    assert fit("y ~ x", plain(6).assign(id=lambda d: np.take(names, d.id))).n_entities == 4
+
+
+@pytest.fixture
+def table():
+    return pd.DataFrame(
+        {"country": np.repeat(["A", "B"], 3), "year": [2000, 2001, 2002] * 2}
+    ).assign(gdp=np.arange(6) + 0.5)
+
+
+@pytest.mark.parametrize("footer", ["\nSource: a bank\n1),Provisional\n", "Source:,a bank\n"])
+def test_a_footnote_of_two_cells_is_no_data(table, footer, tmp_path):
+    (tmp_path / "a.csv").write_text(table.to_csv(index=False) + footer)
+    assert dc.read_table(tmp_path / "a.csv").to_dict() == table.to_dict()
+
+
+def test_spaces_and_merged_cells_read_like_the_clean_table(table, tmp_path):
+    table.to_csv(tmp_path / "a.txt", sep=" ", index=False)
+    table.set_index(["country", "year"]).to_excel(tmp_path / "a.xlsx")
+    for name in ("a.txt", "a.xlsx"):
+        assert dc.read_table(tmp_path / name).to_dict() == table.to_dict()
+
+
+def test_coingeckos_midnight_closes_the_day_before():
+    days = pd.date_range("2021-01-01", periods=30)
+    prices = np.exp(np.random.default_rng(0).normal(size=30))
+    closes = dc.weekly_measures(pd.DataFrame({"date": days, "price": prices}))
+    snapped = dc.weekly_measures(pd.DataFrame({"snapped_at": days.shift(1), "price": prices}))
+    pd.testing.assert_frame_equal(snapped, closes)
