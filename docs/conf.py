@@ -20,7 +20,8 @@ napoleon_use_rtype = False
 SECTIONS = {
     "Learn": "docs/first-models docs/ideas vignettes/README docs/summary docs/method",
     "How to": """docs/formulas docs/data docs/estimators docs/checks docs/inference
-        docs/exposures docs/paths docs/breaks docs/robustness docs/selection docs/tables docs/stata""",
+        docs/exposures docs/paths docs/breaks docs/robustness docs/selection docs/tables
+        docs/stata""",
     "Reference": """docs/reference docs/api data/README CHANGELOG docs/replication
         docs/evidence docs/performance docs/architecture CONTRIBUTING docs/bibliography""",
 }

@@ -56,7 +56,7 @@ def _weak_instruments(solution: Solution) -> Iterator[Finding]:
         yield replace(reason(STRENGTH, _terms(found), why, found.remedy), update=found.update)
         if tied := _tied_to(solution, _terms(found)):
             why = f"It moves with {listing(_terms(found))}, whose unknown bias passes on to it."
-            yield reason(STRENGTH, tied, why, "")
+            yield reason("shared bias", tied, why, "")
 
 
 def _tied_to(solution: Solution, weak: list[str]) -> list[str]:

@@ -20,6 +20,7 @@ from dcpanel.engine.linalg import (
     least_squares_weights,
     norms,
     orthonormalize,
+    products,
     project_out,
     reciprocal,
     stack,
@@ -29,11 +30,12 @@ from dcpanel.engine.linalg import (
 from dcpanel.support.arrays import FloatArray, IntArray
 from dcpanel.support.progress import progress
 
+_PERSISTENT = 0.5  # the autocorrelation from which slopes are compared in changes
 _EXACT_FIT = 1e-12  # the residuals' share of the outcome's sum of squares
 
 
 def slope_dispersion(
-    design: Design, defactoring: Defactoring, tested: list[int]
+    design: Design, defactoring: Defactoring, tested: list[int], is_dynamic: bool = False
 ) -> tuple[float, int, float]:
     """Pesaran and Yamagata's (2008) adjusted delta for the `tested` slopes.
 
@@ -43,7 +45,7 @@ def slope_dispersion(
     Their statistic is for least squares. Here the first-stage fits take the place of the
     regressors; the slopes that are not tested stay free for each entity.
     """
-    information, products, spare, series = [], [], [], []
+    information, of_data, spare, series = [], [], [], []
     for block in progress(design.blocks(), "entities"):
         problems = regressions(design, defactoring, block)
         basis = InstrumentBasis(problems)
@@ -58,30 +60,44 @@ def slope_dispersion(
         both = stack(orthonormalize(basis.series(fitted[:, :-1])), data)
         series.append(on_all_periods(both, block, design.observed.shape[1])[usable])
         information.append(cross(fitted, fitted)[usable])
-        products.append(cross(data, data)[usable])
+        of_data.append(cross(data, data)[usable])
         spare.append((problems.spare_periods(design, block) - (scale > 0).sum(axis=1))[usable])
-    moments, squares, periods = map(np.concatenate, (information, products, spare))
+    moments, squares, periods = map(np.concatenate, (information, of_data, spare))
     entities, count = len(moments), len(tested)
     if entities < 2:
         return np.nan, entities, np.nan
 
-    def gap_from_pooled(weights: FloatArray) -> FloatArray:
-        total = np.tensordot(weights, moments, 1)
-        return np.r_[-_solve_scaled(total[:-1, :-1], total[:-1, -1]), 1.0]
-
-    gap = gap_from_pooled(np.ones(entities))
+    gap = _from_pooled(moments, np.ones(entities))
     errors = squares @ gap @ gap
     if (errors <= _EXACT_FIT * squares[:, -1, -1]).any():
         return np.nan, entities, np.nan  # an entity fits perfectly, and would get all the weight
     precision = periods / errors
-    scores = (moments @ gap_from_pooled(precision))[:, :-1]
+    scores = (moments @ (gap := _from_pooled(moments, precision)))[:, :-1]
     distances = precision * (scores * _solve_scaled(moments[:, :-1, :-1], scores)).sum(axis=1)
     variances = 2 * count * (periods - count) / (periods + 2)
     weights, data = np.split(np.concatenate(series), [count], axis=1)
-    pval = _by_signs(
-        weights, (gap_from_pooled(precision) @ data)[:, None], periods, variances.sum()
-    )
+    resids = (gap @ data)[:, None]
+    unit = resids * reciprocal(norms(resids))[..., None]
+    if np.sum(unit[..., 1:] * unit[..., :-1]) > _PERSISTENT * entities and not is_dynamic:
+        weights, resids = _in_changes(weights, data)
+    pval = _by_signs(weights, resids, periods, variances.sum())
     return float((distances - count).sum() / np.sqrt(variances.sum())), entities, pval
+
+
+def _from_pooled(moments: FloatArray, weights: FloatArray) -> FloatArray:
+    """What turns the regressors and the outcome into the residuals of a pooled fit."""
+    total = np.tensordot(weights, moments, 1)
+    return np.r_[-_solve_scaled(total[:-1, :-1], total[:-1, -1]), 1.0]
+
+
+def _in_changes(weights: FloatArray, data: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """In levels, any slope on a trend could be a slow error, and the test would have no power."""
+    is_seen = data.any(axis=1, keepdims=True)
+    weights, data = (np.diff(s) * (is_seen[..., 1:] & is_seen[..., :-1]) for s in (weights, data))
+    weights = orthonormalize(weights)
+    moments = products(cross(data, weights))
+    precision = reciprocal(norms(_from_pooled(moments, np.ones(len(data))) @ data) ** 2)
+    return weights, (_from_pooled(moments, precision) @ data)[:, None]
 
 
 def _by_signs(

@@ -16,6 +16,7 @@ from dcpanel.estimators.exposures import Exposures
 from dcpanel.estimators.solution import Solution
 from dcpanel.hypothesis import EntityTests, HypothesisTest, check_cd_options
 from dcpanel.panel.meaning.dynamics import Dynamics
+from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.problem import Problem
 from dcpanel.presets import PAPER
 from dcpanel.support.findings import Finding
@@ -64,7 +65,10 @@ def slope_test(solution: Solution, terms: Any) -> HypothesisTest:
     name, null = "Slope homogeneity", f"all entities have the same slopes on {listing(terms)}"
     tested = [slopes.index(term) for term in terms]
     stat, entities, pval = diagnostics.slope_dispersion(
-        problem.design, solution.defactoring, tested
+        problem.design,
+        solution.defactoring,
+        tested,
+        bool(LagStructure(solution.problem).past_of_outcome),
     )
     if entities < 2:
         return HypothesisTest(name, null, reason="Fewer than two entities identify these slopes.")

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import dynamic, fit, flat, ignoring_warnings, long, plain
+from helpers import assert_size, dynamic, fit, flat, ignoring_warnings, long, plain
 
 import dcpanel as dc
 
@@ -96,3 +96,14 @@ def test_coingeckos_midnight_closes_the_day_before():
     closes = dc.weekly_measures(pd.DataFrame({"date": days, "price": prices}))
     snapped = dc.weekly_measures(pd.DataFrame({"snapped_at": days.shift(1), "price": prices}))
     pd.testing.assert_frame_equal(snapped, closes)
+
+
+def test_the_slope_test_has_power_in_levels_and_keeps_its_size():
+    def pvalue(seed, spread):
+        rng = np.random.default_rng(seed)
+        x, errors = rng.normal(size=(2, 20, 30)).cumsum(axis=2)
+        data = long(y=rng.normal(1, spread, (20, 1)) * x + errors, x=x)
+        return fit("y ~ x", data, vcov="mean_group").slope_test().pval
+
+    assert max(pvalue(seed, 1) for seed in range(5)) < 0.01
+    assert_size([pvalue(seed, 0) for seed in range(40)], 0.05)

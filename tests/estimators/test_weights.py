@@ -40,6 +40,7 @@ def test_weighted_least_squares_is_that_with_dummies(data, estimator, time_effec
     assert "size" in flat(fit("y ~ x + w", data, **options))
 
 
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
 def test_weights_with_absorbed_effects(data, tmp_path):
     res = fit("y ~ x + C(sector):C(t)", data, estimator="fe", weights="size")
     theirs = smf.wls("y ~ x + C(sector):C(t) + C(id)", data, weights=data["size"]).fit()

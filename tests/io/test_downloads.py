@@ -310,7 +310,8 @@ def test_price_columns_with_units(folder, volume):
 def test_capitalisations_from_another_vendor():
     panel = dc.weekly_measures(FILES / "two_volumes", market_cap=FILES / "utc_suffix")
     assert "aaa-usd-max is AAA/USDT" in notes(panel)
-    assert panel.CVLT.count() == 4
+    # The first snapshot, at midnight, closes the day before the first week and so weights it.
+    assert panel.CVLT.count() == 6
 
 
 def test_proxies_with_a_late_start_or_a_year_column():
