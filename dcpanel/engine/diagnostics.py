@@ -92,8 +92,8 @@ def _from_pooled(moments: FloatArray, weights: FloatArray) -> FloatArray:
 
 def _in_changes(weights: FloatArray, data: FloatArray) -> tuple[FloatArray, FloatArray]:
     """In levels, any slope on a trend could be a slow error, and the test would have no power."""
-    is_seen = data.any(axis=1, keepdims=True)
-    weights, data = (np.diff(s) * (is_seen[..., 1:] & is_seen[..., :-1]) for s in (weights, data))
+    pairs = data[..., 1:].any(axis=1, keepdims=True) & data[..., :-1].any(axis=1, keepdims=True)
+    weights, data = (np.diff(series) * pairs for series in (weights, data))
     weights = orthonormalize(weights)
     moments = products(cross(data, weights))
     precision = reciprocal(norms(_from_pooled(moments, np.ones(len(data))) @ data) ** 2)
