@@ -24,10 +24,10 @@ import dcpanel as dc
 from dcpanel.pretests import variables as unit_root
 
 
-def race(*works):
+def race(*works, turns=7):
     for work in works:
         work()  # for the imports and the compilers
-    return in_turns([lambda work=work: work for work in works], 7)
+    return in_turns([lambda work=work: work for work in works], turns)
 
 
 def first_table(frame, formula=FORMULA, **options):
@@ -59,9 +59,14 @@ def linearmodels_loop(data):
 def loop():
     """The loop gets ready-made instruments and checks nothing. It runs on 40 entities at most."""
     for entities, periods in ((40, 156), (300, 250), (2000, 500)):
-        frame = make_panel(entities, periods)
-        data = ready_made(frame, entities)[:40]
-        ours, theirs = race(partial(first_table, frame), partial(linearmodels_loop, data))
+        times = []
+        for seed in range(7):  # a doubt that a check has to clear would otherwise decide the time
+            frame = make_panel(entities, periods, seed=seed)
+            data = ready_made(frame, entities)[:40]
+            times.append(
+                race(partial(first_table, frame), partial(linearmodels_loop, data), turns=1)
+            )
+        ours, theirs = np.median(times, axis=0)
         yield (
             f"the paper's model, {entities:,} x {periods}",
             "linearmodels loop",

@@ -11,7 +11,7 @@ from dcpanel.checks.moves import at_risk, moves, refit
 from dcpanel.checks.verdict import NOT_TESTED, Check, as_one_row
 from dcpanel.engine.common import follows_its_average
 from dcpanel.engine.covariance.standard_errors import MEAN_GROUP
-from dcpanel.engine.design import Columns, Design
+from dcpanel.engine.design import Design
 from dcpanel.engine.factors.components import PrincipalComponents
 from dcpanel.engine.factors.defactoring import defactor
 from dcpanel.engine.factors.extraction import CHECKED_BEYOND, FactorRule
@@ -114,8 +114,9 @@ def _in_the_regressors(solution: Solution) -> Check:
     members = design.counts > len(means) + design.n_instruments + 2 * design.intercept + 2
     if members.mean() < limits.MOST_KEPT:
         raise DcpanelError("The entities are too short for cross-sectional averages.")
-    problem = replace(solution.problem, design=replace(design, averages=Columns.common(means)))
-    other = refit(solution, problem.among(members))
+    problem = replace(solution.problem, design=design.with_averages(means))
+    # In pooled slopes, an entity that is too short drops out by itself.
+    other = refit(solution, problem.among(members) if solution.varying else problem)
     check = _compared(solution, other, "Net of common factors", limits.MOVE_TO_CCE)
     laws = [name for name, law in zip(problem.own_names, is_law, strict=True) if law]
     can_add_effects = all(varies) and not problem.market_names
@@ -140,9 +141,12 @@ def _in_the_regressors(solution: Solution) -> Check:
 
 
 def _is_like_a_law(values: FloatArray, cells: BoolArray) -> bool:
-    present = values[cells]
-    is_dummy = ((present == present.min()) | (present == present.max())).all()
-    return bool(is_dummy) or follows_its_average(values, cells)
+    def holds(entities: slice) -> bool:
+        present = values[entities][cells[entities]]
+        is_dummy = ((present == present.min()) | (present == present.max())).all()
+        return bool(is_dummy) or follows_its_average(values[entities], cells[entities])
+
+    return holds(slice(limits.FEWEST_ENTITIES)) and holds(slice(None))  # a few settle most cases
 
 
 def _mean(design: Design, series: FloatArray) -> FloatArray:
@@ -168,8 +172,8 @@ def _beyond_the_averages(solution: Solution) -> Check:
     for _ in range(_ROUNDS):
         factors = components.leading(count)
         factors[np.abs(factors) < RANK_TOLERANCE] = 0.0  # or rounding is some entities' regressor
-        averages = Columns.common(np.vstack([design.averages.read()[0], factors]))
-        problem = replace(solution.problem, design=replace(design, averages=averages))
+        averages = np.vstack([design.averages.read()[0], factors])
+        problem = replace(solution.problem, design=design.with_averages(averages))
         other = refit(plain, problem, vcov=MEAN_GROUP)
         components = _components(replace(solution, resids=other.resids))
     change = "The averages leave a common factor in the errors. Net of it"

@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from dcpanel.checks import limits
 from dcpanel.engine.factors.defactoring import Defactoring, defactor
@@ -100,7 +99,8 @@ def moves(solution: Solution, other: Solution, terms: Sequence[str]) -> Iterator
             noise = np.sqrt(abs(other_errors[j] ** 2 - errors[k] ** 2))
         else:
             gaps = other.exposures.averaged[:, j] - solution.exposures.averaged[entities, k]
-            noise = pd.Series(gaps).sem()
+            gaps = gaps[np.isfinite(gaps)]
+            noise = gaps.std(ddof=1) / np.sqrt(len(gaps)) if len(gaps) > 1 else np.nan
             if solution.is_corrected:  # a lag's slope has an error that all entities share
                 noise = max(noise, np.sqrt(abs(other_errors[j] ** 2 - errors[k] ** 2)))
         yield Move.of(solution, term, other.params[j] - solution.params[k], noise)

@@ -1,14 +1,12 @@
 """Does it do harm to pool the entities' slopes, or their intercepts?"""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from dcpanel.checks import limits
 from dcpanel.checks.moves import Move
 from dcpanel.checks.verdict import POOLING, Check
-from dcpanel.engine.design import Columns
 from dcpanel.engine.entities import EntityFits, fit_entities
 from dcpanel.estimators.mean_group import jackknife_weights
 from dcpanel.estimators.random_effects import Mundlak
@@ -78,7 +76,7 @@ def _own_slopes(solution: Solution) -> EntityFits:
     design = solution.design
     factors = solution.fitted_factors
     if factors is not None and factors.count and not design.sets:
-        design = replace(design, averages=Columns.common(factors.vectors))
+        design = design.with_averages(factors.vectors)
     shares = jackknife_weights(solution.problem) if solution.method.jackknife else None
     with np.errstate(divide="ignore", invalid="ignore"):  # in entities that are too short
         return fit_entities(

@@ -24,10 +24,9 @@ def staggered(solution: Solution) -> Iterator[Check]:
     if not (solution.estimator.is_fixed_effects and is_plain and problem.lacks_period_means):
         return
     values, observed = design.own.read(), design.observed
-    cells = values.swapaxes(0, 1)[:, observed]
-    is_dummy = ((cells == 0) | (cells == 1)).all(axis=1) & ~design.is_shared[: len(cells)]
+    differs = ~design.is_shared[: design.own.count]
     laws = []
-    for k in map(int, np.flatnonzero(is_dummy)):
+    for k in map(int, np.flatnonzero(design.is_dummy & differs)):
         is_on = np.maximum.accumulate((values[:, k] == 1) & observed, axis=1)
         starts = np.unique(is_on[is_on[:, -1]].argmax(axis=1))
         if len(starts) > 1 and (values[:, k] == is_on)[observed].all():
@@ -36,7 +35,7 @@ def staggered(solution: Solution) -> Iterator[Check]:
     if len(laws) != 1 or LagStructure(problem).past_of_outcome:
         return
     ((k, is_on),) = laws
-    is_control = ~design.is_shared[: len(cells)] & (np.arange(len(cells)) != k)
+    is_control = differs & (np.arange(len(differs)) != k)
     study = Study(
         design.outcome.read()[:, 0],
         values[:, is_control],

@@ -6,7 +6,7 @@ import numpy as np
 
 from dcpanel.checks import limits
 from dcpanel.checks.verdict import Check
-from dcpanel.engine.linalg import orthonormalize, project_out, reciprocal
+from dcpanel.engine.linalg import norms, orthonormalize, project_out, reciprocal
 from dcpanel.estimators.solution import Solution
 from dcpanel.support.findings import Finding
 
@@ -18,16 +18,18 @@ def timing(solution: Solution) -> Iterator[Check]:
     if problem.lacks_period_means or not 0 < len(shared) < periods - limits.FEWEST_PERIODS:
         return
     mean = solution.resids.sum(axis=0) / design.observed.sum(axis=0)
-    basis = orthonormalize(np.vstack([np.ones(periods), design.shared])[None])[0]
+    common = design.shared
+    basis = orthonormalize(np.vstack([np.ones(periods), common])[None])
+    moved = project_out(basis, np.stack([np.roll(common, k, axis=1) for k in (1, -1)], axis=1))
+    by_term = (moved @ mean) ** 2 * reciprocal(norms(moved) ** 2)
+    least = max(limits.CLEARLY_OFF**2 * mean.var(), limits.MUCH * mean @ mean)
     slopes = dict(zip(problem.typed_order, solution.params, strict=True))
-    for term, series in zip(shared.tolist(), design.shared, strict=True):
-        if term not in slopes or len(np.unique(series)) < periods / 2:  # as a dummy has
+    for term, series, explained in zip(shared.tolist(), common, by_term, strict=True):
+        if explained.max() <= least or term not in slopes:
             continue
-        moved = project_out(basis, np.array([np.roll(series, 1), np.roll(series, -1)]))
-        explained = (moved @ mean) ** 2 * reciprocal((moved**2).sum(axis=1))
         own = slopes[term] ** 2 * series.var() * periods
-        by_chance = limits.CLEARLY_OFF**2 * mean.var()
-        if explained.max() > max(limits.FAR_MORE * own, by_chance, limits.MUCH * mean @ mean):
+        is_a_dummy = len(np.unique(series)) < periods / 2
+        if explained.max() > limits.FAR_MORE * own and not is_a_dummy:
             which = ("the period before", "the period after")[explained.argmax()]
             fact = f"The value of {term} in {which} explains far more than its own does."
             remedy = (

@@ -8,6 +8,7 @@ import numpy as np
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 
 _BLOCK_CELLS = 64_000
+_WHOLE_LIFE = 0.85  # of the periods; for entities that span more, sorting costs more than it saves
 _FEWEST_ENTITIES = 4  # in a very long panel, or the work on the common series would dominate
 
 Array = TypeVar("Array", FloatArray, IntArray, BoolArray)
@@ -40,9 +41,9 @@ def blocks_of(observed: BoolArray) -> list[Block]:
     A block then spans few periods in which its entities are absent, so the work on a staggered
     panel follows its rows and not its calendar.
     """
-    if observed[:, [0, -1]].all():
-        return consecutive_blocks(*observed.shape)
     starts, stops = observed.argmax(axis=1), observed.shape[1] - observed[:, ::-1].argmax(axis=1)
+    if np.mean(stops - starts) > _WHOLE_LIFE * observed.shape[1]:
+        return consecutive_blocks(*observed.shape)
 
     def split(entities: IntArray) -> Iterator[Block]:
         start, stop = starts[entities].min(), stops[entities].max()

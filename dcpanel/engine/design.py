@@ -19,7 +19,7 @@ from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 
 # glibc returns freed memory to the system until it has seen one large block freed, so free one
 # now. Fetching memory again for every temporary array would take a fifth of a fit's time.
-np.empty(2**20)
+np.empty(4_000_000)
 
 # A series that varies by less than this share of its level is a constant plus rounding.
 FLAT = 1e-12
@@ -66,6 +66,8 @@ class Centered:
 
 
 def join(*parts: Centered) -> Centered:
+    if not any(part.scale.size for part in parts[1:]) and parts[0].scale.size:
+        return parts[0]
     return Centered(
         stack(*(part.values for part in parts)),
         stack(*(part.means for part in parts)),
@@ -112,7 +114,7 @@ class Design:
             outcome=Columns(outcome, slice(None)),
             own=Columns(outcome[:, :0] if is_shared else regressors, slice(None)),
             market=Columns.common(regressors[0]) if is_shared else none,
-            market_lags=replace(none),  # a copy, because `center` tells the two apart by identity
+            market_lags=none,
             sets=(),
             intercept=True,
         )
@@ -132,6 +134,19 @@ class Design:
         """Which regressors are the same for all entities, whether typed in `market()` or not."""
         own = [is_common(each, self.observed) for each in self.own.read().swapaxes(0, 1)]
         return np.array([*own, *[True] * self.market.count], bool)
+
+    @cached_property
+    def is_dummy(self) -> BoolArray:
+        """Which own regressors are 0 or 1 in all rows."""
+        values = self.own.read()
+
+        def holds(k: int, entities: slice) -> bool:
+            cells = values[entities, k][self.observed[entities]]
+            return bool(((cells == 0) | (cells == 1)).all())
+
+        # The first entity settles most of them.
+        found = [holds(k, slice(1)) and holds(k, slice(None)) for k in range(self.own.count)]
+        return np.array(found, bool)
 
     @property
     def shared(self) -> FloatArray:
@@ -215,6 +230,8 @@ class Design:
 
     def with_period_effects(self) -> Design:
         """The design before `without_period_effects`."""
+        if self.outcome.period_effects is None:
+            return self
         return self._with_own(lambda columns: replace(columns, period_effects=None))
 
     def with_time_effects_of(self, effects: FloatArray, slopes: FloatArray) -> Design:
@@ -284,13 +301,16 @@ class Design:
 
     def center(self, columns: Columns, block: Block) -> Centered:
         """`columns` for a block of entities, less entity means and all other effects."""
-        if self.absorbed:
-            return self._absorb(columns)[block]
-        is_common = columns is self.market or columns is self.market_lags
-        if self.gaps is None and is_common and len(columns.values) == 1:
-            market, market_lags = self._common
-            return market_lags if columns is self.market_lags else market
-        return self._center(columns, block)
+        whole = next((centered for known, centered in self._whole if known is columns), None)
+        is_shared = self.gaps is None and len(columns.values) == 1 and not self.absorbed
+        if whole is None:
+            # Absorbed effects link the entities, so they go out of all blocks at once.
+            if not (self.absorbed or is_shared or block is EVERYTHING):
+                return self._center(columns, block)
+            whole = self._absorb(self._center(columns, EVERYTHING), columns is self.averages)
+            whole.values.flags.writeable = False
+            self._whole.append((columns, whole))
+        return whole if is_shared else whole[block]
 
     def means(self, columns: Columns) -> FloatArray:
         """Each entity's (N, K), net of any period effects."""
@@ -314,31 +334,30 @@ class Design:
             roots=self.roots,
         )
 
-    def _absorb(self, columns: Columns) -> Centered:
-        """Absorbed effects link the entities, so this is done once for all blocks."""
-        for known, centered in self._absorbed:
-            if known is columns:
-                return centered
-        centered = self._center(columns, EVERYTHING)
+    def _absorb(self, centered: Centered, are_averages: bool) -> Centered:
+        if not self.absorbed:
+            return centered
         # Averages get a coefficient in each entity, which period effects cannot stand for.
-        net = self.absorber.net_of_own if columns is self.averages else self.absorber.net
+        net = self.absorber.net_of_own if are_averages else self.absorber.net
         values = net(centered.values)
-        means = np.broadcast_to(centered.means, values.shape[:2])
-        self._absorbed.append((columns, Centered(values, means, norms(values))))
-        return self._absorbed[-1][1]
+        return Centered(values, np.broadcast_to(centered.means, values.shape[:2]), norms(values))
 
     @cached_property
-    def _absorbed(self) -> list[tuple[Columns, Centered]]:
+    def _whole(self) -> list[tuple[Columns, Centered]]:
+        """The variables that have been centered for all entities at once."""
         return []
+
+    def with_averages(self, series: FloatArray) -> Design:
+        """With these (K, T) to stand for the factors. What is centered already stays so."""
+        other = replace(self, averages=Columns.common(series))
+        other._whole.extend(self._whole)
+        if self.absorbed:
+            vars(other)["absorber"] = self.absorber
+        return other
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what is cached, which can be larger than the data."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    @cached_property
-    def _common(self) -> list[Centered]:
-        """In a balanced panel the market terms and their lags are the same in every block."""
-        return [self._center(each, EVERYTHING) for each in (self.market, self.market_lags)]
 
     def _center(self, columns: Columns, block: Block) -> Centered:
         raw = columns.read(block)

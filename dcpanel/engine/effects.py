@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from dcpanel.engine.linalg import RANK_TOLERANCE, cross, kept, norms, project_out, stack, whiten
+from dcpanel.engine.linalg import RANK_TOLERANCE, cross, kept, project_out, stack, whiten
 from dcpanel.errors import EstimationError
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.validation import require_memory
@@ -57,6 +57,7 @@ class Absorber:
         self._intercept = intercept
         roots = weights[:, 0] if roots is None else roots * observed
         own = self._own_series(effects.slopes, slice(None)) * roots[:, None]
+        own = own if theta is None or theta.any() else own[:, :0]
         self._to_basis = whiten(own)
         self.own_basis = self._twice = self._to_basis @ own
         if theta is not None:  # these take the share off once, and twice
@@ -78,7 +79,7 @@ class Absorber:
         """`series` (N or 1, K, T) without the effects. One that they explain becomes zero."""
         series = series * self._weights
         rest = self.net_of_own(series - self.of_groups(series))
-        before, after = (np.linalg.norm(norms(each), axis=0) for each in (series, rest))
+        before, after = (np.sqrt(np.einsum("nkt,nkt->k", each, each)) for each in (series, rest))
         rest[:, after <= RANK_TOLERANCE * before] = 0.0
         return rest
 
@@ -107,8 +108,11 @@ class Absorber:
         require_memory(
             32 * entities * self._dummies.shape[1], "These effects", f"Use {arg(estimator='fe')}."
         )
-        sums = sparse.kron(sparse.eye(entities), np.ones(periods), "csr") @ self._dummies
-        means = sums.toarray().T / self._weights.sum(axis=2).T
+        cells = self._dummies.tocoo()
+        sums = sparse.coo_matrix(
+            (cells.data, (cells.col, cells.row // periods)), (cells.shape[1], entities)
+        )
+        means = sums.toarray() / self._weights.sum(axis=2).T
         _, sizes, basis = np.linalg.svd(means, full_matrices=False)
         return basis[sizes > RANK_TOLERANCE * sizes.max(initial=0)]
 
@@ -174,7 +178,7 @@ class _Equations:
 
 def _finest(sets: list[IntArray], removed: list[IntArray]) -> list[IntArray]:
     """The `sets` of dummies, renumbered, without those that a finer or a `removed` one spans."""
-    sets = [np.unique(codes, return_inverse=True)[1] for codes in sets]
+    sets = [np.cumsum(np.bincount(codes) > 0)[codes] - 1 for codes in sets]
     found: list[IntArray] = []
     for codes in sorted(sets, key=np.max, reverse=True):
         if not any(is_nested(finer, codes) for finer in (*removed, *found)):

@@ -138,14 +138,17 @@ class EntityFits:
         standard error. Scores are wild if their weights far exceed the median entity's, each in its
         regressor's units. They keep at least the estimate's distance from the median estimate.
         """
-        known = np.ma.masked_invalid(self.known)
+        known, median = self.known, np.median if self.identified.all() else np.nanmedian
         losses = np.sqrt(self.squares[:, : self.scale.shape[1]]) * self.scale
         if self.design.intercept:
             losses = np.c_[losses, losses.max(axis=1)]
-        losses = np.ma.array(losses, mask=known.mask)
-        distances = np.abs(known - np.ma.median(known, axis=0)) / norms(self.scores)
-        limits = np.maximum(_WILD * np.ma.median(losses, axis=0) / losses, distances)
-        return np.ma.filled(np.minimum(limits, 1), 1)
+        losses[~self.identified] = np.nan
+        is_lost = ~self.identified.any(axis=0)
+        known[:, is_lost] = losses[:, is_lost] = 0.0
+        with np.errstate(divide="ignore", invalid="ignore"):
+            distances = np.abs(known - median(known, axis=0)) / norms(self.scores)
+            limits = np.maximum(_WILD * median(losses, axis=0) / losses, distances)
+        return np.fmin(limits, 1)
 
 
 def fit_entities(

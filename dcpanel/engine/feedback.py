@@ -11,6 +11,7 @@ Kripfganz and Hayakawa (2022). The regressors that respond are the S "states".
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -20,10 +21,10 @@ from dcpanel.engine.factors.defactoring import Defactoring, regressions
 from dcpanel.engine.linalg import (
     cell_weights,
     cross,
-    end_to_end,
     least_squares_weights,
     norms,
     orthonormalize,
+    products,
     project_out,
     reciprocal,
     stack,
@@ -89,19 +90,34 @@ class _Regression:
         self.even = orthonormalize(np.sqrt(design.row_weights)[:, None])
         effects = design.absorber.own_basis if design.absorbed else self.even[:, : design.intercept]
         others = orthonormalize(regressors.values[:, count:], regressors.scale[:, count:])
-        self.basis = stack(effects, problems.factors, others)
-        self.x = project_out(self.basis, regressors.values[:, :count])
-        self.y = project_out(self.basis, problems.outcome.values)
-        scale, own = regressors.scale[:, :count], count if pooled else design.own.count
-        # The series that entities have alike, and each fits by itself.
-        self.alike = stack(self.basis, orthonormalize(self.x[:, own:], scale[:, own:]))
+        controls = stack(problems.factors, others)  # the effects are out already
+        self.basis = stack(effects, controls)
+        self.x = project_out(controls, regressors.values[:, :count])
+        self.y = project_out(controls, problems.outcome.values)
+        self._scale = scale = regressors.scale[:, :count]
+        self._own = count if pooled else design.own.count
+        self._counts = design.counts
         if pooled:
             self.weights = cell_weights(self.x, np.linalg.norm(scale, axis=0)[None])
         else:
             self.weights = least_squares_weights(self.x, scale)
-        self.inverse = self.joined(cross(self.weights, self.weights))
+
+    @cached_property
+    def inverse(self) -> FloatArray:
+        """That of the regressors' cross-products (n, K, K)."""
+        return self.joined(products(self.weights))
+
+    @cached_property
+    def spare(self) -> FloatArray:
+        """Each entity's degrees of freedom."""
         used = (self.basis**2).sum(axis=(1, 2)) + (self.weights * self.x).sum(axis=(1, 2))
-        self.spare = np.maximum(design.counts - used, 0)
+        return np.maximum(self._counts - used, 0)
+
+    @property
+    def alike(self) -> FloatArray:
+        """The series that entities have alike, and each fits by itself."""
+        market = orthonormalize(self.x[:, self._own :], self._scale[:, self._own :])
+        return stack(self.basis, market)
 
     def joined(self, parts: FloatArray) -> FloatArray:
         """The entities' `parts` of an estimate, summed if it is pooled."""
@@ -121,34 +137,34 @@ class _Law:
     """
 
     def __init__(self, design: Design, regression: _Regression, states: list[int]) -> None:
-        pairs = (design.observed[:, 1:] & design.observed[:, :-1])[:, None]
-        now = stack(design.outcome.read(), design.own.read())
-        series = stack(now[..., :-1], now[:, 1:][:, states, 1:])
-        # Within each entity, unless one pair of periods is all that they have.
-        series = _centered(series, pairs, (2,) if pairs.sum(axis=2).max() > 1 else (0, 2))
-        now, later = np.split(series, [now.shape[1]], axis=1)
-        slopes = end_to_end(later) @ least_squares_weights(end_to_end(now)[None])[0].T
-        rest = later - slopes @ now
-        rounding = _EXACT * norms(end_to_end(later))
-        rest[:, norms(end_to_end(rest)) <= rounding] = 0.0
-        slopes[np.abs(slopes[:, 0]) * np.linalg.norm(now[:, 0]) <= rounding, 0] = 0.0
-        if design.time_effects:
-            rest = _centered(rest, pairs, (0,))
-        rest = project_out(
-            regression.basis, design.weighted(np.pad(rest, ((0, 0), (0, 0), (0, 1))))
+        pairs = design.observed & np.pad(design.observed[:, 1:], ((0, 0), (0, 1)))
+        own = design.own.read().swapaxes(0, 1)
+        series = np.concatenate(
+            [design.outcome.read().swapaxes(0, 1), own, np.roll(own[states], -1, axis=2)]
         )
+        # Within each entity, unless one pair of periods is all that they have.
+        _center(series, pairs, "n" if pairs.sum(axis=1).max() > 1 else "")
+        now, later = np.split(series.reshape(len(series), -1), [1 + len(own)])
+        slopes = later @ least_squares_weights(now[None])[0].T
+        rest, rounding = later - slopes @ now, _EXACT * norms(later)
+        rest[norms(rest) <= rounding] = 0.0
+        slopes[np.abs(slopes[:, 0]) * norms(now[0]) <= rounding, 0] = 0.0
+        rest = rest.reshape(-1, *pairs.shape)
+        if design.time_effects:
+            _center(rest, pairs, "t")
+        rest = project_out(regression.basis, design.weighted(rest.swapaxes(0, 1)))
         outcomes = stack(regression.y, rest)
         self.states, self.direct = states, slopes[:, 1:][:, states]
         self.mix = np.c_[slopes[:, 0], np.eye(len(states))]  # (S, M), from outcomes to next states
         self.params = regression.joined(cross(regression.weights, outcomes))  # (n, K, M)
-        self.resids = outcomes - self.params.swapaxes(1, 2) @ regression.x
+        self.resids = outcomes - np.ascontiguousarray(self.params.swapaxes(1, 2)) @ regression.x
 
     def responds(self) -> FloatArray:
         """Whether each state's next shock clearly goes with the error."""
         shocks = self.mix @ self.resids
-        products = shocks[..., :-1] * self.resids[:, :1, :-1]
+        terms = shocks[..., :-1] * self.resids[:, :1, :-1]
         # Each period's t ratio. A common factor makes them large by chance, but of either sign.
-        ratios = products.sum(axis=0) * reciprocal(np.linalg.norm(products, axis=0))
+        ratios = terms.sum(axis=0) * reciprocal(np.sqrt(np.einsum("nst,nst->st", terms, terms)))
         noise = np.maximum(ratios.std(axis=1), 1) * np.sqrt(np.count_nonzero(ratios, axis=1))
         return np.abs(ratios.sum(axis=1)) > _CLEAR * noise
 
@@ -175,9 +191,14 @@ class _Law:
         return np.moveaxis(powers[:, :periods], 1, 3)
 
 
-def _centered(series: FloatArray, cells: BoolArray, axes: tuple[int, ...]) -> FloatArray:
-    sums = (series * cells).sum(axes, keepdims=True)
-    return (series - sums * reciprocal(cells.sum(axes, keepdims=True))) * cells
+def _center(series: FloatArray, cells: BoolArray, by: str) -> None:
+    """Take their means out of `series` (K, N, T): `by` entity "n", by period "t", or overall."""
+    weights = cells.astype(float)
+    means = np.einsum(f"knt,nt->k{by}", series, weights) * reciprocal(
+        np.einsum(f"nt->{by}", weights)
+    )
+    series -= np.expand_dims(means, {"n": 2, "t": 1, "": (1, 2)}[by])
+    series *= weights
 
 
 class _Bias:
@@ -195,9 +216,10 @@ class _Bias:
         self._derivatives = self._by_lag(weights[:, :, None] * of_states[:, None])
         self._derivatives += regression.inverse[..., law.states, None] * self._hat[:, None, None]
         self._overlap = self._by_lag(of_states.conj() * self._transform(law.resids[:, :1]).conj())
+        self._derivatives = self._derivatives.reshape(*weights.shape[:2], -1)
         self._least_squares = regression.mean(law.params)
         series = stack(law.resids, regression.x)
-        self._moments = cross(series, series)
+        self._moments = products(series)
         variances = norms(law.resids) ** 2 * reciprocal(regression.spare)[:, None]
         self._noise = regression.inverse.diagonal(0, 1, 2)[..., None] * variances[:, None]
         self._usual_errors = np.sqrt(np.minimum(self._noise, 4 * np.median(self._noise, axis=0)))
@@ -240,9 +262,8 @@ class _Bias:
         impulses = self._impulses(shift, deviations)
         shocks = self._shocks(shift, impulses)
         by_shock = impulses.swapaxes(1, 2).reshape(*impulses.shape[:2], -1)
-        derivatives = self._derivatives.reshape(*self._derivatives.shape[:2], -1)
         most = np.inf if self._regression.is_pooled else _MOST_BIAS * self._usual_errors
-        return np.clip(-cross(derivatives, by_shock) @ shocks, -most, most)
+        return np.clip(-cross(self._derivatives, by_shock) @ shocks, -most, most)
 
     def _mean(self, shift: FloatArray, deviations: FloatArray | float) -> FloatArray:
         return self._regression.mean(self._regression.joined(self._parts(shift, deviations)))
@@ -256,8 +277,9 @@ class _Bias:
         law, spare, count = self._law, self._regression.spare, shift.shape[1]
         if self._regression.is_pooled:
             at_truth = np.vstack([np.eye(count), -shift])
-            squares = at_truth.T @ self._moments @ at_truth
-            return law.mix @ squares * reciprocal(spare)[:, None, None]
+            to_shocks = np.kron(at_truth @ law.mix.T, at_truth)  # one product for all entities
+            squares = self._moments.reshape(len(spare), -1) @ to_shocks
+            return squares.reshape(len(spare), -1, count) * reciprocal(spare)[:, None, None]
         # An entity's own residuals are small just when its weights are large, as if it had fewer
         # periods to spare. The lemma gives the form of that loss, and simulation its size.
         squares = law.mix @ self._moments[:, :count, :count]
@@ -314,6 +336,6 @@ class _Bias:
 
         return np.fft.rfft(series, 2 * next_fast_len(self._periods, real=True))
 
-    def _by_lag(self, products: np.ndarray) -> FloatArray:
+    def _by_lag(self, spectrum: np.ndarray) -> FloatArray:
         """From one `_transform` times another's conjugate: the series' products at lags from 1."""
-        return np.fft.irfft(products)[..., 1 : self._periods]
+        return np.fft.irfft(spectrum)[..., 1 : self._periods]

@@ -7,8 +7,17 @@ import numpy as np
 
 from dcpanel.engine.covariance.standard_errors import Cells, Fit
 from dcpanel.engine.design import Centered, Design
+from dcpanel.engine.factors.defactoring import net_variables
 from dcpanel.engine.feedback import Correction
-from dcpanel.engine.linalg import cell_weights, cross, stack
+from dcpanel.engine.linalg import (
+    cell_weights,
+    cross,
+    end_to_end,
+    orthonormalize,
+    products,
+    project_out,
+    stack,
+)
 from dcpanel.errors import EstimationError
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.wording import arg
@@ -84,10 +93,10 @@ def fit_within(
     jackknife: bool = False,
     bias: Correction | None = None,
 ) -> tuple[Fit, FloatArray]:
-    """The fit and the entities' intercepts, from the design's `centered` variables."""
+    """The fit and the entities' intercepts, from the design's `net_variables`."""
     weights = cell_weights(x.values)
     if jackknife:  # a bias of b / T is twice as large in each half
-        halves = [cell_weights(half.centered()[0].values) for half in design.halves]
+        halves = [cell_weights(net_variables(half)[0].values) for half in design.halves]
         if not all(half.any(axis=(0, 2)).all() for half in halves):
             raise needs_both_halves()
         weights = 2 * weights - (halves[0] + halves[1]) / 2
@@ -122,40 +131,26 @@ def _separate_parts(design: Design) -> int:
     return int(connected_components(observed.T @ observed > 0, directed=False)[0])
 
 
-def levels(design: Design) -> tuple[FloatArray, FloatArray]:
-    """The regressors (N, K, T) and the outcome (N, 1, T) as they are, with zeros in the gaps."""
-    regressors = stack(design.own.read(), design.market.read())
-    return design.on_sample(regressors), design.on_sample(design.outcome.read())
+def levels(design: Design) -> FloatArray:
+    """The regressors and then the outcome (N, K + 1, T) as they are, with zeros in the gaps."""
+    return design.on_sample(stack(design.own.read(), design.market.read(), design.outcome.read()))
 
 
-def _pooled_resids(design: Design) -> FloatArray:
-    """Those (N, T) of least squares with one intercept for all entities, and any period effects."""
-    series, counts = stack(*levels(design)), design.observed.sum(axis=0)
-    if design.time_effects:
-        series = design.on_sample(series - series.sum(axis=0) / counts)
-    elif design.intercept:
-        series = design.on_sample(series - series.sum(axis=(0, 2))[:, None] / counts.sum())
-    x, y = series[:, :-1], series[:, -1:]
-    return y[:, 0] - weighted_sum(cell_weights(x), y) @ x
+def pooled_resids(series: FloatArray) -> FloatArray:
+    """Those (N, T) of the last of the `series` (N, K + 1, T) on the others."""
+    rows = end_to_end(series)
+    return project_out(orthonormalize(rows[None, :-1]), rows[None, -1:]).reshape(len(series), -1)
 
 
 def f_of_effects(design: Design, fit: Fit) -> tuple[float, int]:
     """The F statistic of fixed effects against one intercept, and its restrictions."""
-    pooled = np.sum(_pooled_resids(design) ** 2)
-    within = np.sum(fit.resids**2)
-    common = 1 if design.own.period_effects is None else design.observed.shape[1]
-    restrictions = count_of_effects(design) - common
+    series, counts = levels(design), design.observed.sum(axis=0)
+    sums = series.sum(axis=0)
+    series -= sums / counts if design.time_effects else sums.sum(axis=1)[:, None] / counts.sum()
+    pooled, within = (np.vdot(u, u) for u in (pooled_resids(design.on_sample(series)), fit.resids))
+    restrictions = count_of_effects(design) - (len(counts) if design.time_effects else 1)
     with np.errstate(divide="ignore", invalid="ignore"):
         return float((pooled - within) / restrictions / (within / fit.freedom)), restrictions
-
-
-def breusch_pagan(design: Design) -> float:
-    """Their statistic, in Baltagi and Li's (1990) form for unbalanced panels, before squaring."""
-    resids = _pooled_resids(design)
-    rows, pairs = design.counts.sum(), np.sum(design.counts * (design.counts - 1))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        excess = np.sum(resids.sum(axis=1) ** 2) / np.sum(resids**2) - 1
-        return float(rows / np.sqrt(2 * pairs) * excess)
 
 
 def squared_correlations(design: Design, fitted: FloatArray) -> dict[str, float]:
@@ -167,10 +162,10 @@ def squared_correlations(design: Design, fitted: FloatArray) -> dict[str, float]
 def correlations(design: Design, first: FloatArray, second: FloatArray) -> dict[str, float]:
     """Within entities, between them and overall. One is NaN if a series varies only by rounding."""
     pair, shares = np.array([first, second]), design.counts / design.counts.sum()
-    means = np.einsum("knt,nt->kn", pair, design.observed) / design.counts
+    means = np.einsum("knt,nt->kn", pair, weights := design.observed.astype(float)) / design.counts
     pair -= means[..., None]
-    pair *= design.observed
-    within = pair.reshape(2, -1) @ pair.reshape(2, -1).T / design.counts.sum()
+    pair *= weights
+    within = products(pair.reshape(2, -1)) / design.counts.sum()
     covariances = {
         "within": within,
         "between": np.cov(means, ddof=0),

@@ -10,6 +10,7 @@ RANK_TOLERANCE = 1e-7
 # Cross-products square the condition number. Above this eigenvalue they keep ten digits.
 _SOUND_EIGENVALUE = 1e-6
 
+_FEW_SERIES, _LONG = 6, 5000  # for such series, BLAS is thrice as quick pair by pair
 _MANY_MATRICES = 16  # from here on, substitution inverts them faster than LAPACK
 
 
@@ -30,6 +31,8 @@ def cross(left: FloatArray, right: FloatArray) -> FloatArray:
 
 def products(series: FloatArray) -> FloatArray:
     """`cross` of `series` with themselves."""
+    if series.shape[-2] <= _FEW_SERIES and series.shape[-1] > _LONG:
+        return (series[..., None, None, :] @ series[..., None, :, :, None])[..., 0, 0]
     return series @ series.swapaxes(-1, -2)
 
 
@@ -71,19 +74,16 @@ def whiten(series: FloatArray, scale: FloatArray | None = None) -> FloatArray:
     noise that a projection leaves is not mistaken for a series.
     """
     size, count, _ = series.shape
-    transform: FloatArray = np.zeros((size, count, count))
     if count == 0:
-        return transform
+        return np.zeros((size, 0, 0))
     gram = products(series)
     unit = reciprocal(np.sqrt(gram.diagonal(0, 1, 2)) if scale is None else scale)
     gram *= unit[..., None] * unit[..., None, :]
     try:
-        transform = _lower_inverse(np.linalg.cholesky(gram))
-        # The squares sum to the trace of the inverse, which bounds its largest eigenvalue.
-        sound = np.einsum("nkl,nkl->n", transform, transform) < 1 / _SOUND_EIGENVALUE
-    except np.linalg.LinAlgError:
-        sound = np.linalg.eigvalsh(gram)[:, 0] > _SOUND_EIGENVALUE
-        transform[sound] = np.linalg.inv(np.linalg.cholesky(gram[sound]))
+        transform, sound = _by_cholesky(gram)
+    except np.linalg.LinAlgError:  # a ridge lets it finish, and show which ones are singular
+        transform, sound = _by_cholesky(gram + _SOUND_EIGENVALUE / 100 * np.eye(count))
+        transform[sound] = _by_cholesky(gram[sound])[0]
     if not sound.all():
         transform[~sound] = _gram_schmidt((series * unit[..., None])[~sound])
     return transform * unit[..., None, :]
@@ -115,6 +115,13 @@ def cell_weights(regressors: FloatArray, scale: FloatArray | None = None) -> Flo
 def triangular_factor(rows: FloatArray) -> FloatArray:
     """A few rows with the cross-products of all `rows` (..., T, K), and no loss of digits."""
     return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
+def _by_cholesky(gram: FloatArray) -> tuple[FloatArray, BoolArray]:
+    """The whitening of series of unit length, and for which entities it keeps its digits."""
+    transform = _lower_inverse(np.linalg.cholesky(gram))
+    # The squares sum to the trace of the inverse, which bounds its largest eigenvalue.
+    return transform, np.einsum("nkl,nkl->n", transform, transform) < 1 / _SOUND_EIGENVALUE
 
 
 def _lower_inverse(lower: FloatArray) -> FloatArray:

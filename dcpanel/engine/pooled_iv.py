@@ -13,7 +13,6 @@ from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import (
     Defactoring,
     factor_basis,
-    net_of_averages,
     regressions,
 )
 from dcpanel.engine.factors.extraction import FactorRule, Factors, extract_factors
@@ -74,7 +73,6 @@ class PooledIV:
     absorbed: BoolArray  # (slopes,): by the entity and period effects
     intercepts: FloatArray  # (N,)
     means: FloatArray  # (N, slopes): each regressor's mean
-    resids: FloatArray  # (N, T), with the factors left in
     error_factors: Factors
     instruments_kept: BoolArray  # (L,)
     j_stat: float  # NaN if its weighting matrix is singular
@@ -122,20 +120,17 @@ def fit_pooled(
         influence = np.c_[influence, own_part - final @ levels]
         params = np.r_[slopes, intercepts.mean()]
         identified = np.r_[identified, True]
-    # The factors that the averages stand for do not reach the slopes.
-    errors = resids if design.averages is None else net_of_averages(design, defactoring, resids)
 
     def by_block() -> Iterator[Cells]:
-        return (Cells(block, of_block, errors[block][:, None]) for block, of_block in cells)
+        return (Cells(block, of_block, resids[block][:, None]) for block, of_block in cells)
 
-    fit = Fit.pooled(design, params, influence, resids=errors, cells=by_block)
+    fit = Fit.pooled(design, params, influence, resids=resids, cells=by_block)
     return PooledIV(
         fit,
         identified,
         scale == 0,
         intercepts,
         means[:, :-1],
-        resids,
         error_factors,
         active,
         j_stat,

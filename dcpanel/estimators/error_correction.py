@@ -6,7 +6,8 @@ from dcpanel.errors import DcpanelError
 from dcpanel.formula.spec import Term
 from dcpanel.panel.meaning.canonical import is_lag_of
 from dcpanel.panel.meaning.dynamics import Dynamics
-from dcpanel.panel.meaning.lags import DIFFERENCES, LagStructure, hand_made
+from dcpanel.panel.meaning.hand_made import DIFFERENCES
+from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.problem import Problem
 from dcpanel.support.findings import Notes
 from dcpanel.support.wording import arg, listing, suggestion
@@ -79,7 +80,7 @@ def inferred_long_run(problem: Problem, notes: Notes) -> list[str]:
 
 def _without_disguised_changes(levels: list[str], problem: Problem, notes: Notes) -> list[str]:
     """A column made by hand can hold a change, or a lag of one, whatever its name."""
-    structure, relations = LagStructure(problem), list(hand_made(problem))
+    structure, relations = LagStructure(problem), problem.hand_made
     changes = {made: source for made, how, source in relations if how in DIFFERENCES}
     changes |= {made: changes[source] for made, _, source in relations if source in changes}
     found = [

@@ -7,7 +7,7 @@ from scipy import special
 
 from dcpanel.engine.covariance.standard_errors import Fit
 from dcpanel.engine.design import Design
-from dcpanel.engine.factors.defactoring import Defactoring
+from dcpanel.engine.factors.defactoring import Defactoring, net_variables
 from dcpanel.engine.factors.extraction import FactorRule, Factors
 from dcpanel.engine.least_squares import (
     correlations,
@@ -34,7 +34,7 @@ from dcpanel.support.findings import Notes
 def fixed_effects(
     method: Method, problem: Problem, defactoring: Defactoring, notes: Notes
 ) -> Solution:
-    if problem.design.sets or problem.design.averages is not None:  # which a check has added
+    if problem.design.sets:  # which a check has added
         return pooled(method, problem, defactoring, notes)
     solution, fit = _within(method, problem, defactoring, notes)
     design = fit.design
@@ -48,7 +48,7 @@ def fixed_effects(
 def pooled(method: Method, problem: Problem, defactoring: Defactoring, notes: Notes) -> Solution:
     """The two-stage estimator of Norkutė, Sarafidis, Yamagata and Cui (2021)."""
     design = problem.design
-    if design.sets or design.averages is not None or method.error_factors:
+    if design.sets or method.error_factors:
         solution = _with_instruments(method, problem, defactoring, notes)
     else:
         solution = replace(
@@ -56,6 +56,8 @@ def pooled(method: Method, problem: Problem, defactoring: Defactoring, notes: No
             fitted_factors=Factors.none(len(problem.periods)),
             j_stat=_hansen(np.nan, 0),
         )
+    if method.is_refit:
+        return solution
     rows = design.counts.sum()
     total, own = (float(np.sum(u**2) / rows) for u in (solution.resids, solution.defactored))
     shared = max(total - own, 0.0)
@@ -70,11 +72,11 @@ def pooled(method: Method, problem: Problem, defactoring: Defactoring, notes: No
 def _within(
     method: Method, problem: Problem, defactoring: Defactoring, notes: Notes
 ) -> tuple[Solution, Fit]:
-    x, y = problem.design.centered()
+    x, y = net_variables(problem.design)
     problem = without_redundant(problem, x.values, notes)
     estimated, means = problem.without_absorbed(), x.means
     if estimated is not problem:
-        x, y = estimated.design.centered()
+        x, y = net_variables(estimated.design)
     bias = short_panel_correction(method, estimated, defactoring, len(estimated.terms))
     fit, intercepts = fit_within(estimated.design, x, y, bool(method.jackknife), bias)
     return Solution.of_pooled(
@@ -117,7 +119,7 @@ def _with_instruments(
         problem.names,
         found.fit,
         found.intercepts,
-        resids=found.resids,
+        resids=found.fit.resids,
         means=found.means,
         n_instruments=n_instruments,
         fitted_factors=found.error_factors,

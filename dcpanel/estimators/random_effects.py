@@ -19,10 +19,10 @@ from dcpanel.engine.design import FLAT, Columns, Design
 from dcpanel.engine.effects import Absorber, Effects
 from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.engine.least_squares import (
-    breusch_pagan,
     count_of_effects,
     levels,
     linear_fit,
+    pooled_resids,
     squared_correlations,
     weighted_sum,
 )
@@ -51,19 +51,26 @@ _NEGLIGIBLE = 1e-6  # of a redundant regressor, for another to count as a part o
 def quasi_demeaned(
     method: Method, problem: Problem, defactoring: Defactoring, notes: Notes
 ) -> Solution:
-    design = problem.design
-    means = levels(design)[0].sum(axis=2) / design.counts[:, None]
-    absorber = _absorber(design, np.zeros(len(means)))
+    design, raw = problem.design, levels(problem.design)
+    series, origins = _centered(design, raw)
+    absorber = _absorber(design, np.zeros(len(raw)))
+    net = absorber.net(series)
     reason = "the other effects absorb it" if design.absorbed else "it never varies"
     reason = "the time effects absorb it" if design.time_effects else reason
-    problem = without_redundant(problem, absorber.net(_centered(design)[0][:, :-1]), notes, reason)
+    problem = without_redundant(problem, net[:, :-1], notes, reason)
     estimated = problem.without_absorbed()
+    if estimated is not problem:
+        is_kept = np.append(np.isin(list(problem.terms), list(estimated.terms)), True)
+        series, origins, net = series[:, is_kept], origins[is_kept], net[:, is_kept]
     design, is_random = estimated.design, method.estimator.effects == RANDOM
-
     components = _variance_components(design) if is_random else {}
     theta = _theta(design, components)
-    fit, resids = _least_squares(design, _absorber(design, theta) if is_random else absorber, theta)
-    fitted = levels(design)[1][:, 0] - resids
+    absorber = _absorber(design, theta) if is_random else absorber
+    fit, resids = _least_squares(design, series, origins, absorber, theta)
+    fitted = raw[:, -1] - resids
+    effects_test = None
+    if not (design.absorbed or method.weights):
+        effects_test = _breusch_pagan(pooled_resids(net) if is_random else resids, design.counts)
     if is_random:
         shares = {f"rsquared_{k}": v for k, v in squared_correlations(design, fitted).items()}
         statistics = {**shares, **components, "theta": float(np.median(theta))}
@@ -72,9 +79,7 @@ def quasi_demeaned(
     if design.time_effects:
         params = pd.Series(fit.estimate.params, estimated.names)
         slopes = params.reindex(list(problem.terms), fill_value=0.0).to_numpy()
-        rest = (fitted - slopes @ levels(problem.design)[0]).sum(axis=0) / design.observed.sum(
-            axis=0
-        )
+        rest = (fitted - slopes @ raw[:, :-1]).sum(axis=0) / design.observed.sum(axis=0)
         effects = rest - params.get(INTERCEPT, 0.0)
         problem = replace(problem, design=problem.design.with_time_effects_of(effects, slopes))
     return Solution.of_pooled(
@@ -84,9 +89,9 @@ def quasi_demeaned(
         estimated.names,
         fit,
         resids=resids,
-        means=means,
+        means=np.einsum("nkt->nk", raw[:, :-1]) / design.counts[:, None],
         statistics=statistics,
-        effects_test=None if design.absorbed or method.weights else _breusch_pagan(design),
+        effects_test=effects_test,
     )
 
 
@@ -105,22 +110,22 @@ def _absorber(design: Design, theta: FloatArray) -> Absorber:
     )
 
 
-def _centered(design: Design) -> tuple[FloatArray, FloatArray]:
-    """The regressors and the outcome (N, K + 1, T) less their overall means, and those means.
+def _centered(design: Design, raw: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The design's `levels`, which are `raw`, less their overall means, and those means.
 
     An origin far from the data, as a calendar year has, then cannot pass for collinearity.
     """
-    series = stack(*levels(design))
     has_level = design.intercept or design.time_effects or bool(design.absorbed)
-    means = series.sum(axis=(0, 2)) / design.counts.sum() * has_level
-    series = design.on_sample(series - means[:, None])
-    series[:, np.abs(series).max(axis=(0, 2)) <= FLAT * np.abs(means)] = 0.0
+    means = raw.sum(axis=0).sum(axis=1) / design.counts.sum() * has_level
+    series = design.on_sample(raw - means[:, None])
+    series[:, np.abs(series).max(axis=0).max(axis=1) <= FLAT * np.abs(means)] = 0.0
     return design.weighted(series), means
 
 
-def _least_squares(design: Design, absorber: Absorber, theta: FloatArray) -> tuple[Fit, FloatArray]:
-    """The fit, and its residuals (N, T) with the entities' effects left in."""
-    series, means = _centered(design)
+def _least_squares(
+    design: Design, series: FloatArray, means: FloatArray, absorber: Absorber, theta: FloatArray
+) -> tuple[Fit, FloatArray]:
+    """The fit of the `_centered` series, and its residuals with the entities' effects left in."""
     effects = absorber.of_groups(series)
     net = absorber.net_of_own(series - effects)
     weights = cell_weights(net[:, :-1])
@@ -129,7 +134,7 @@ def _least_squares(design: Design, absorber: Absorber, theta: FloatArray) -> tup
     freedom = rows - len(params) - absorber.count
     if design.intercept:  # it is the mean of the effects over all rows
         even = np.sqrt(design.row_weights)[:, None] / (rows * (1 - theta[:, None, None]) ** 2)
-        origins = means + design.weighted(effects).sum(axis=(0, 2)) / rows
+        origins = means + np.einsum("nkt->k", design.weighted(effects)) / rows
         of_level = absorber.net_of_own(absorber.of_groups(even))
         weights = stack(weights, of_level - origins[None, None, :-1] @ weights)
         params = np.r_[params, combination @ origins]
@@ -144,14 +149,14 @@ class _Split:
         fixed = replace(design.with_period_effects(), intercept=True)
         fixed = fixed.without_period_effects() if design.time_effects else fixed
         x, y = (each.values for each in fixed.centered())
-        series = _centered(design)[0]
+        series = _centered(design, levels(design))[0]
         self.lengths, self.x = norms(end_to_end(series[:, :-1])), x
         self.to_within = cell_weights(x, self.lengths[None])
         self.slopes = weighted_sum(self.to_within, y)
         self.resids = y[:, 0] - self.slopes @ x
         self.is_known = np.asarray(self.to_within.any(axis=(0, 2)))
         self.freedom = int(design.counts.sum() - count_of_effects(fixed) - self.is_known.sum())
-        self._means = series.sum(axis=2).T / design.counts
+        self._means = np.einsum("nkt->kn", series) / design.counts
         self._dummies = _absorber(design, np.zeros(len(x))).entity_means()
 
     def between(self, roots: FloatArray, order: IntArray) -> tuple[FloatArray, ...]:
@@ -207,9 +212,12 @@ def _measures_of_fit(fit: Fit) -> dict[str, float]:
     }
 
 
-def _breusch_pagan(design: Design) -> HypothesisTest:
+def _breusch_pagan(resids: FloatArray, counts: IntArray) -> HypothesisTest:
+    """Of pooled least squares' `resids`, in Baltagi and Li's (1990) form for unbalanced panels."""
     name, null = "Breusch-Pagan test", "there are no entity effects"
-    root = breusch_pagan(design)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        excess = np.sum(resids.sum(axis=1) ** 2) / np.vdot(resids, resids) - 1
+        root = float(counts.sum() / np.sqrt(2 * counts @ (counts - 1)) * excess)
     if not np.isfinite(root):
         return HypothesisTest(name, null, reason="It needs entities with several periods.")
     # A variance cannot be negative, so only one sign speaks against the null.

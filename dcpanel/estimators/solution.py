@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from dcpanel.engine.covariance.standard_errors import Fit, standard_errors
-from dcpanel.engine.dependence import moving
+from dcpanel.engine.covariance.student import critical
+from dcpanel.engine.dependence import approximate_cd, moving
 from dcpanel.engine.design import Design
 from dcpanel.engine.diagnostics import InstrumentTests, tests_of_block
 from dcpanel.engine.factors.defactoring import Defactoring, factor_basis, net_of_averages
@@ -168,10 +169,6 @@ class Solution:
         parts = [tests_of_block(stage, positions, self.resids[stage.block]) for stage in stages]
         return InstrumentTests.joined(self.design, parts)
 
-    @cached_property
-    def cd(self) -> HypothesisTest:
-        return self.cd_of(self.unexplained)
-
     @property
     def removes_factors(self) -> bool:
         """Whether `unexplained` is net of something estimated across entities."""
@@ -196,17 +193,19 @@ class Solution:
         exact: bool = False,
         published: bool = True,
     ) -> HypothesisTest:
+        used = len(self.varying) + self.design.intercept + self.design.n_averages
+        return cd_test(self._inexact(resids), kind, factors, used, exact, published)
+
+    def _inexact(self, resids: FloatArray) -> FloatArray:
         """An entity that the model fits exactly has only rounding for residuals, and stays out."""
         design = self.design
         sizes = norms(design.outcome.read()[:, 0] * design.observed) / np.sqrt(design.counts)
-        fits_inexactly = moving(resids, 100 * sizes)  # a regression loses a few digits
-        used = len(self.varying) + design.intercept + design.n_averages
-        return cd_test(resids[fits_inexactly], kind, factors, used, exact, published)
+        return resids[moving(resids, 100 * sizes)]  # a regression loses a few digits
 
-    @property
+    @cached_property
     def has_dependence(self) -> bool:
-        """Whether the residuals move together."""
-        return self.cd.stat > 0 and self.cd.pval < 0.05
+        """Whether the residuals move together, by Pesaran's CD at 5%."""
+        return bool(approximate_cd(self._inexact(self.unexplained)) > critical(np.inf))
 
     def with_gaps(self, values: FloatArray) -> FloatArray:
         return np.where(self.design.observed, values, np.nan)

@@ -119,12 +119,16 @@ class Panel:
     def _columns(self) -> dict[Hashable, pd.Series]:
         return {}
 
+    @cached_property
+    def _gaps(self) -> IntArray:
+        return np.flatnonzero(~self.exists)
+
     def spread(self, values: np.ndarray, fill: object) -> np.ndarray:
         """One value per row as an (N, T) array, which may be a view of the user's data."""
         if self.rows is None:
             return values.reshape(self.grid.shape)
         placed = values.take(self.rows)
-        placed[self.rows < 0] = fill
+        placed.put(self._gaps, fill)
         return placed
 
     def gather(self, values: np.ndarray) -> np.ndarray:

@@ -244,7 +244,7 @@ def _gather(columns: list[Encoded], members: BoolArray, length: int) -> FloatArr
     values = np.empty((int(members.sum()), len(columns), length))
     for k, column in enumerate(columns):
         values[:, k] = column.values if members.all() else column.values[members]
-    values[np.isnan(values)] = 0.0
+    np.putmask(values, np.isnan(values), 0.0)
     return values
 
 

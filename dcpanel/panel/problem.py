@@ -17,6 +17,7 @@ from dcpanel.formula.spec import ModelFormula, Term
 from dcpanel.panel.attributes import Attributes
 from dcpanel.panel.grid import Grid
 from dcpanel.panel.meaning.canonical import sets_holding
+from dcpanel.panel.meaning.hand_made import hand_made
 from dcpanel.panel.terms.values import Learned
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.validation import check_names
@@ -70,6 +71,12 @@ class Problem:
         """Those of the `slopes` whose regressor is the same for all entities."""
         pairs = zip(self.terms, self.design.is_shared, strict=True)
         return [name for name, is_shared in pairs if is_shared and name in self.typed_order]
+
+    @cached_property
+    def hand_made(self) -> list[tuple[str, str, str]]:
+        """The columns that are lags or differences of others, such as ("ylag", "lag 1", "y")."""
+        names = [self.formula.outcome.label, *self.terms]
+        return list(hand_made(self.design, self.grid.calendar.ticks[self.periods], names))
 
     @property
     def absorbed(self) -> list[Term]:

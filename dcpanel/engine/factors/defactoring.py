@@ -19,10 +19,12 @@ from dcpanel.engine.factors.extraction import (
     standardized,
 )
 from dcpanel.engine.linalg import (
+    RANK_TOLERANCE,
     combine,
     cross,
     kept,
     least_squares_weights,
+    norms,
     orthonormalize,
     project_out,
     stack,
@@ -200,10 +202,25 @@ def _second_basis(design: Design, defactoring: Defactoring, block: Block) -> Flo
     """What the second projection removes from all instruments: F0, or CCE's averages."""
     if design.averages is None:
         return factor_basis(design, defactoring.second, block)
+    return _averages_basis(design, design.averages, block)
+
+
+def _averages_basis(design: Design, averages: Columns, block: Block) -> FloatArray:
     # Net of the market terms, as in the paper's Remark 1: the average outcome
     # contains them, and would otherwise absorb their mean effect.
-    averages = net_of_market(design, [design.averages], block)[0]
-    return orthonormalize(averages.values, averages.scale)
+    (net,) = net_of_market(design, [averages], block)
+    return orthonormalize(net.values, net.scale)
+
+
+def net_variables(design: Design) -> tuple[Centered, Centered]:
+    """The design's `centered` regressors and outcome, net of any averages too."""
+    x, y = design.centered()
+    if design.averages is None:
+        return x, y
+    basis = _averages_basis(design, design.averages, EVERYTHING)
+    x, y = _without(basis, x), _without(basis, y)
+    x.values[:, norms(norms(x.values).T) <= RANK_TOLERANCE * norms(x.scale.T)] = 0.0
+    return x, y
 
 
 def net_of_averages(design: Design, defactoring: Defactoring, resids: FloatArray) -> FloatArray:
