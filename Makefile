@@ -3,18 +3,22 @@ BIN := .venv/bin
 
 # One process per core, each with one BLAS thread.
 PYTEST_ENV := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
-PYTEST_FLAGS := --numprocesses auto --maxprocesses 4 --dist worksteal
+PYTEST_FLAGS := --numprocesses auto --maxprocesses 4 --dist worksteal -m "$(WHICH)"
+WHICH := not simulation
 
 # Exact versions, also for the tools that build a package. Older pips read only the first name.
 PINNED := PIP_CONSTRAINT=constraints.txt PIP_BUILD_CONSTRAINT=constraints.txt
 
-.PHONY: demo test test-lowest test-newest pins lint docs vignettes
+.PHONY: demo test simulations test-lowest test-newest pins lint docs vignettes
 
 demo: .venv/installed
 	$(BIN)/dcpanel demo
 
 test: .venv/installed-test
 	$(PYTEST_ENV) $(BIN)/python -m pytest $(PYTEST_FLAGS)
+
+simulations:
+	$(MAKE) test WHICH=simulation
 
 # Every bound in setup.cfg as a pin. Wheels of these versions exist for Python 3.10 and 3.11.
 test-lowest:

@@ -97,6 +97,7 @@ def test_the_dates_of_xtbreak(reference):
 @pytest.mark.parametrize(
     "name", ["both AR(0.9)", "errors 2.5 times as large from a date", "the same by FE"]
 )
+@pytest.mark.simulation
 def test_without_a_break_it_seldom_rejects(name):
     fits = (designs.NO_BREAK[name](np.random.default_rng(seed)).fit() for seed in range(40))
     tests = [[res.break_test(at=at) for at in (None, 100)] for res in fits]

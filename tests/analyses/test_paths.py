@@ -62,6 +62,7 @@ def test_with_hardly_any_noise_it_finds_the_factors_and_the_path():
 
 
 @pytest.mark.parametrize("factors", [0, 1])
+@pytest.mark.simulation
 def test_the_interval_and_the_test_of_the_trend_hold_their_size(factors):
     of_effect, of_trend = [], []
     for seed in range(60):

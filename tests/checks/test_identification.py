@@ -24,6 +24,7 @@ def test_period_effects_do_not_identify_a_dummy_that_never_moves():
     assert res.entity_params["treated"].count() == 10
 
 
+@pytest.mark.simulation
 def test_intervals_for_a_dummy_cover_with_time_effects():
     covered = []
     for seed in range(100):

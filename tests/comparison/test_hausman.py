@@ -18,6 +18,7 @@ import dcpanel as dc
 @pytest.mark.parametrize(
     ("n", "spread", "draws", "low", "high"), [(30, 0.0, 60, 0.0, 0.12), (90, 1.0, 15, 0.7, 1.0)]
 )
+@pytest.mark.simulation
 def test_hausman_size_and_power(n, spread, draws, low, high):
     rejected = []
     for seed in range(draws):

@@ -38,6 +38,7 @@ def test_pooled_without_factors_is_linearmodels_2sls_and_gmm(missing, time_effec
 
 
 @pytest.mark.parametrize("missing", [0, 0.15])
+@pytest.mark.simulation
 def test_pooled_recovers_common_slopes_with_honest_errors(missing):
     statistics, rejections = [], []
     for seed in range(40):

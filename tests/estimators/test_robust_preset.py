@@ -102,6 +102,7 @@ def test_the_preset_takes_the_factors_that_a_short_panel_has_room_for(lags, fact
     assert (res.n_entities, res.factors.shape[1]) == (48, factors)
 
 
+@pytest.mark.simulation
 def test_the_preset_covers_where_the_paper_does_not():
     grid = {"pi": 0.5, "uneven": 1, "N": 40, "loading": 1}
     cells = dc.monte_carlo("trust", draws=30, grid=grid).tidy().set_index(["method", "term"])
@@ -110,6 +111,7 @@ def test_the_preset_covers_where_the_paper_does_not():
     assert cells["any"]["robust"].max() <= 0.2
 
 
+@pytest.mark.simulation
 def test_pooled_two_way_intervals_cover_market_terms():
     cells = dc.monte_carlo("pooled", draws=40, grid={"loading": 1, "N": 60}).tidy()
     coverage = cells[cells.term.isin(["m1", "m2"])].groupby("method").coverage.mean()
@@ -134,6 +136,7 @@ def test_net_exposures_by_hand(missing, months, how):
     assert_allclose(wide.entity_params.loc[4], expected, atol=1e-12)
 
 
+@pytest.mark.simulation
 def test_net_exposures_recover_a_planted_one():
     cells = dc.monte_carlo("planted", draws=30, grid={"exposure": 0.08}).tidy().set_index("method")
     assert cells.bias["raw"] < -0.03
@@ -168,10 +171,12 @@ def test_pooled_cce_covers_a_market_term_beside_a_shared_error():
     assert coverage(designs.SOUND["pooled CCE with a market term"], "m", 60) > 0.85
 
 
+@pytest.mark.simulation
 def test_it_covers_a_market_term_that_is_as_persistent_as_the_error():
     assert coverage(designs.HARD["the same by least squares"], "m", 100) > 0.88
 
 
+@pytest.mark.simulation
 def test_it_covers_a_persistent_market_term_beside_a_trending_error():
     assert coverage(designs.HARD["CCE, a trending factor, AR(0.9) market term"], "m", 100) > 0.88
 

@@ -142,6 +142,7 @@ def test_stage_two(data):
     )
 
 
+@pytest.mark.simulation
 def test_stage_twos_errors_allow_for_what_netting_takes_out():
     """If all entities share a white-noise shock, the variance is right on average.
 

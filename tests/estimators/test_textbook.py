@@ -75,6 +75,7 @@ def test_the_summaries_lines_against_linearmodels(missing):
 
 
 @ignoring_warnings
+@pytest.mark.simulation
 def test_the_tests_hold_their_size():
     """The errors are autocorrelated and uneven, which the classical Hausman test does not allow."""
     hausman, effects = [], []

@@ -264,7 +264,7 @@ def error_correction_table(case, res):
     close(rows["Speed of adjustment"], RHO - 1)
 
 
-@covers("economy_wide")
+@covers("economy_wide", slow=True)
 def stage_two(case, res):
     if case.estimator in ("ols", "re"):
         return refused(lambda: res.economy_wide(case.proxies), "lasting differences")

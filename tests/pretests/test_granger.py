@@ -62,6 +62,7 @@ def test_with_unequal_lengths_z_tilde_has_each_entitys_own_moments():
     assert found.stat == pytest.approx(excess / np.sqrt(variance))
 
 
+@pytest.mark.simulation
 def test_the_bootstrap_keeps_its_size_when_x_follows_the_shocks_to_y():
     """With a more persistent x it rejects too often, as the manual says."""
     pvalues = []

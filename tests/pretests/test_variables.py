@@ -56,6 +56,7 @@ PATTERNS = {
 
 
 @pytest.mark.parametrize("rows", PATTERNS.values(), ids=PATTERNS)
+@pytest.mark.simulation
 def test_cips_keeps_its_size_and_has_power_when_unbalanced(rows):
     def rejected(draws, rho):
         panels = (walks(seed, rho=rho).query(rows) for seed in range(draws))

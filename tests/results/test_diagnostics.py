@@ -45,6 +45,7 @@ def rejection_rate(test, draws, formula=FORMULA, **design):
     return np.mean([test(res).pval < 0.05 for res in results])
 
 
+@pytest.mark.simulation
 def test_the_sizes_of_cd_and_of_slope_homogeneity():
     pvalues = []
     for seed in range(200):
@@ -178,6 +179,7 @@ def test_one_entity_as_a_linearmodels_result(formula, options):
 
 
 @pytest.mark.parametrize("rows", ["id >= 0", "t >= id // 3"], ids=["balanced", "late starts"])
+@pytest.mark.simulation
 def test_after_cce_the_weighted_and_corrected_cd_hold_their_size(rows):
     rejected = []
     for seed in range(100):

@@ -136,6 +136,7 @@ def test_the_summary_names_an_entity_that_dominates(panel):
 
 
 @pytest.mark.parametrize("loading", [0, 1])
+@pytest.mark.simulation
 def test_two_way_intervals_cover_where_the_papers_do_not(loading):
     covered = {"mean_group": [], "two_way": []}
     for seed in range(80):

@@ -38,6 +38,7 @@ def test_wald_does_not_depend_on_units(panel):
     assert tests[0].stat == pytest.approx(tests[1].stat)
 
 
+@pytest.mark.simulation
 def test_joint_two_way_tests_keep_their_size():
     names, rejections = [f"m{k}" for k in range(6)], []
     for seed in range(150):

@@ -34,6 +34,7 @@ def test_the_statistic_sums_squared_t_ratios_with_cosine_errors():
 
 
 @pytest.mark.parametrize(("entities", "periods", "rho"), [(10, 100, 0), (60, 36, 0.5)])
+@pytest.mark.simulation
 def test_its_pvalues_are_uniform_under_the_null(entities, periods, rho):
     fits = [fit("y ~ market(m + idle)", returns(s, entities, periods, rho)) for s in range(60)]
     for term in ("Intercept", "idle"):

@@ -43,6 +43,7 @@ EVENTS = {
 
 
 @pytest.mark.parametrize("name", EVENTS)
+@pytest.mark.simulation
 def test_an_event_that_did_nothing_is_seldom_significant_and_a_real_one_is(name):
     formula, term, length, gaps, options = EVENTS[name]
     fits = (
@@ -124,6 +125,7 @@ def test_the_correction_for_few_entities_is_bell_and_mccaffreys():
         {"n": 4, "estimator": "ccep"},
     ],
 )
+@pytest.mark.simulation
 def test_with_few_entities_the_default_holds_its_size(design):
     draws = [designs.plain_noise(np.random.default_rng(seed), **design) for seed in range(80)]
     assert sum(draw.fit().pvalues.x < 0.05 for draw in draws) <= stats.binom.ppf(0.999, 80, 0.05)

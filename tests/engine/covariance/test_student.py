@@ -41,6 +41,7 @@ def test_weak_instruments_warn_once_and_every_view_of_the_fit_agrees(tmp_path):
 
 @ignoring_warnings
 @pytest.mark.parametrize("periods", [17, 60])
+@pytest.mark.simulation
 def test_an_unrelated_random_walk_is_seldom_significant_beside_a_shared_one(periods):
     def pvalue(seed):
         rng = np.random.default_rng([3, seed])

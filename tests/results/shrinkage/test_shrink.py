@@ -75,6 +75,7 @@ def test_it_is_the_mixed_model_of_restricted_likelihood():
 
 
 @pytest.mark.parametrize("design", ["strong shared errors", "two clumps"])
+@pytest.mark.simulation
 def test_it_covers_and_finds_the_true_spread(design):
     draws = pd.concat([simulation.measure(simulation.DESIGNS[design], seed) for seed in range(20)])
     means = draws.groupby(level=0).mean()

@@ -53,6 +53,7 @@ def test_near_copies_of_a_candidate_count_as_one_test():
     assert step.critical == pytest.approx(stats.f.isf(0.6 * 0.05, 1, 34), rel=0.02)
 
 
+@pytest.mark.simulation
 def test_it_finds_a_part_of_the_factor_far_more_often_than_the_joint_test():
     def finds(method):
         return share_of_draws(
@@ -63,6 +64,7 @@ def test_it_finds_a_part_of_the_factor_far_more_often_than_the_joint_test():
 
 
 @pytest.mark.parametrize("rho", [0, 0.9, 0.98])
+@pytest.mark.simulation
 def test_it_rarely_selects_what_is_unrelated(rho):
     def selects(rng):
         return bool(dc.select_proxies(*part_of_the_factor(rng, 0, rho), "combined").selected)
@@ -70,6 +72,7 @@ def test_it_rarely_selects_what_is_unrelated(rho):
     assert share_of_draws(selects) <= 0.1
 
 
+@pytest.mark.simulation
 def test_a_monthly_driver_that_is_not_listed_makes_nothing_else_look_related():
     weeks = pd.date_range("2020-01-06", periods=156, freq="7D")
     rows, months = pd.factorize(weeks.to_period("M"))
@@ -83,6 +86,7 @@ def test_a_monthly_driver_that_is_not_listed_makes_nothing_else_look_related():
     assert share_of_draws(selects) <= 0.1
 
 
+@pytest.mark.simulation
 def test_netting_does_not_make_persistent_residuals_agree_with_noise(crypto):
     res, months = crypto.update(preset="robust"), pd.period_range("2020-01", "2022-12", freq="M")
 
@@ -110,6 +114,7 @@ def test_it_finds_every_factor_in_the_papers_design(mean_loading):
     assert sorted(selection.selected) == [0, 1, 2, 3, 4]
 
 
+@pytest.mark.simulation
 def test_the_exposure_that_could_be_missed_is_about_where_the_power_rises():
     def stage_two(rng, size):
         proxies = pd.DataFrame(rng.normal(size=(120, 20))).add_prefix("p").rename_axis("t")
@@ -124,6 +129,7 @@ def test_the_exposure_that_could_be_missed_is_about_where_the_power_rises():
 
 
 @pytest.mark.filterwarnings("ignore::dcpanel.DcpanelWarning")
+@pytest.mark.simulation
 def test_a_shared_crisis_selects_nothing_and_hides_no_true_proxy():
     def selected(seed, exposure):
         rng, volatility = np.random.default_rng([5, seed]), np.where(np.arange(48) < 4, 4, 1)

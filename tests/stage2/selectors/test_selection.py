@@ -103,6 +103,7 @@ def test_joint_drops_a_proxy_that_only_stood_in():
 
 
 @pytest.mark.parametrize("rho", [0.5, 0.9])
+@pytest.mark.simulation
 def test_joint_rarely_selects_unrelated_persistent_series(rho):
     draws = (frames(seed, 36, 35, rho=rho, related=False) for seed in range(200))
     assert (
