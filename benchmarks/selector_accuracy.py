@@ -11,7 +11,7 @@ import pandas as pd
 
 import dcpanel as dc
 from dcpanel.datasets import data_file
-from dcpanel.simulation.results import MonteCarloResults
+from dcpanel.simulation.runner import MonteCarloResults
 
 DRAWS = {"mtb": 500, "joint": 500, "pooled_lasso": 100, "entity_lasso": 20}
 AXES = ["r", "phi", "T", "n"]

@@ -19,11 +19,10 @@ from dcpanel.estimators.table import ESTIMATORS, make_method, refuse_unknown
 from dcpanel.formula.parser import SET_OPTIONS, parse_formula, parse_terms
 from dcpanel.formula.spec import ModelFormula
 from dcpanel.formula.update import updated_formula
-from dcpanel.panel.aggregates import without_aggregates
 from dcpanel.panel.grid import Panel
 from dcpanel.panel.model_data import ModelData, needed_terms
 from dcpanel.panel.spatial import read_spatial_weights
-from dcpanel.panel.subset import parse_condition, place_subset
+from dcpanel.panel.subset import parse_condition, place_subset, without_aggregates
 from dcpanel.panel.terms.evaluate import Evaluator
 from dcpanel.panel.terms.harmless import check_code, check_terms
 from dcpanel.panel.terms.scope import scope_of_refit, words_in

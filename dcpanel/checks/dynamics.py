@@ -1,4 +1,4 @@
-"""Do shocks die out, and fast enough for the long run to be well defined?"""
+"""Do shocks die out, fast enough for a long run? And are the market terms on the right dates?"""
 
 from collections.abc import Iterator
 
@@ -9,6 +9,7 @@ from scipy import special
 from dcpanel.checks import limits
 from dcpanel.checks.verdict import ADJUSTMENT, Check
 from dcpanel.engine.diagnostics import largest_roots
+from dcpanel.engine.linalg import norms, orthonormalize, project_out, reciprocal
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.exposures import Exposures
 from dcpanel.estimators.solution import Solution
@@ -95,3 +96,34 @@ def entity_roots(dynamics: Dynamics, exposures: Exposures) -> tuple[FloatArray, 
 def entity_moduli(dynamics: Dynamics, exposures: Exposures) -> FloatArray:
     own = -dynamics.own(exposures.frame(exposures.params))[:, 1:] / dynamics.outcome[0]
     return largest_roots(own, np.zeros((1, own.shape[1], own.shape[1])))[0]
+
+
+def timing(solution: Solution) -> Iterator[Check]:
+    """If a market term is a period off, its lag or lead takes its place.
+
+    There is a row only for a failure, since most panels' dates give no cause to ask.
+    """
+    problem, design = solution.problem, solution.design
+    periods, shared = len(problem.periods), np.array(list(problem.terms))[design.is_shared]
+    if problem.lacks_period_means or not 0 < len(shared) < periods - limits.FEWEST_PERIODS:
+        return
+    mean = solution.resids.sum(axis=0) / design.observed.sum(axis=0)
+    common = design.shared
+    basis = orthonormalize(np.vstack([np.ones(periods), common])[None])
+    moved = project_out(basis, np.stack([np.roll(common, k, axis=1) for k in (1, -1)], axis=1))
+    by_term = (moved @ mean) ** 2 * reciprocal(norms(moved) ** 2)
+    least = max(limits.CLEARLY_OFF**2 * mean.var(), limits.MUCH * mean @ mean)
+    slopes = dict(zip(problem.typed_order, solution.params, strict=True))
+    for term, series, explained in zip(shared.tolist(), common, by_term, strict=True):
+        if explained.max() <= least or term not in slopes:
+            continue
+        own = slopes[term] ** 2 * series.var() * periods
+        is_a_dummy = len(np.unique(series)) < periods / 2
+        if explained.max() > limits.FAR_MORE * own and not is_a_dummy:
+            which = ("the period before", "the period after")[explained.argmax()]
+            fact = f"The value of {term} in {which} explains far more than its own does."
+            remedy = (
+                "Check that its dates mean what the panel's do. For prices that were taken on the "
+                "first of the month, align it with ends=True."
+            )
+            yield Check.failing("timing", Finding(fact, remedy, term))

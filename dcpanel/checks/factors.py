@@ -11,11 +11,11 @@ from dcpanel.checks.moves import at_risk, moves, refit
 from dcpanel.checks.verdict import NOT_TESTED, Check, as_one_row
 from dcpanel.engine.common import follows_its_average
 from dcpanel.engine.covariance.standard_errors import MEAN_GROUP
+from dcpanel.engine.dependence import beyond_noise, residual_components
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.components import PrincipalComponents
 from dcpanel.engine.factors.defactoring import defactor
 from dcpanel.engine.factors.extraction import CHECKED_BEYOND, FactorRule
-from dcpanel.engine.factors.residuals import beyond_noise, residual_components
 from dcpanel.engine.linalg import RANK_TOLERANCE, reciprocal
 from dcpanel.errors import DcpanelError, EstimationError
 from dcpanel.estimators.method import AVERAGES, INTERACTIVE

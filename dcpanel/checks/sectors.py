@@ -17,9 +17,9 @@ from dcpanel.engine.factors.extraction import FactorRule, Factors
 from dcpanel.engine.linalg import RANK_TOLERANCE, norms, reciprocal
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.method import INTERACTIVE, MIXED
-from dcpanel.estimators.short_panel import lagged_regressors
 from dcpanel.estimators.solution import Solution
 from dcpanel.panel.attributes import sector_codes
+from dcpanel.panel.meaning.lags import lagged_regressors
 from dcpanel.support.arrays import BoolArray, FloatArray, IntArray
 from dcpanel.support.findings import Finding, advising
 from dcpanel.support.wording import arg

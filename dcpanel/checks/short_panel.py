@@ -10,8 +10,8 @@ from dcpanel.checks.moves import Move, at_risk
 from dcpanel.checks.verdict import Check
 from dcpanel.engine.feedback import correction
 from dcpanel.estimators.method import MIXED, OWN
-from dcpanel.estimators.short_panel import lagged_regressors
 from dcpanel.estimators.solution import Solution
+from dcpanel.panel.meaning.lags import lagged_regressors
 from dcpanel.presets import ROBUST
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Finding

@@ -4,16 +4,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from dcpanel.checks.dominance import outliers
-from dcpanel.checks.dynamics import stability
+from dcpanel.checks.dynamics import stability, timing
 from dcpanel.checks.factors import more_factors
 from dcpanel.checks.instruments import instruments
 from dcpanel.checks.moves import refit
-from dcpanel.checks.pooling import entity_effects, pooling
+from dcpanel.checks.pooling import entity_effects, pooling, staggered
 from dcpanel.checks.sectors import sector_factors
 from dcpanel.checks.short_panel import short_panel_bias
-from dcpanel.checks.staggered import staggered
 from dcpanel.checks.standard_errors import is_stated, of_the_errors
-from dcpanel.checks.timing import timing
 from dcpanel.checks.verdict import Check, Verdict
 from dcpanel.engine.covariance.standard_errors import MEAN_GROUP
 from dcpanel.estimators.interactive import UNSETTLED

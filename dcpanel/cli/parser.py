@@ -11,7 +11,7 @@ from dcpanel.cli.advice import flag
 from dcpanel.estimators.method import OPTIONS
 from dcpanel.estimators.table import ESTIMATORS, owners
 from dcpanel.simulation.studies import STUDIES
-from dcpanel.stage2.selectors.methods import SELECTORS
+from dcpanel.stage2.selectors import SELECTORS
 
 _BY_PRESET = {"iv": "fuller", "vcov": "two_way"}
 

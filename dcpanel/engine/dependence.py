@@ -1,12 +1,14 @@
-"""Tests of cross-sectional dependence: Pesaran's CD, and two forms for when factors were removed.
+"""Cross-sectional dependence: Pesaran's CD and its two later forms, and the residuals' factors.
 
-Every function takes series (N, T) that are NaN where missing.
+The tests take series (N, T) that are NaN where missing.
 """
 
 import numpy as np
 
 from dcpanel.engine.blocks import blocks_of
-from dcpanel.engine.covariance.cosines import cosine_transform
+from dcpanel.engine.covariance.spectra import cosine_transform
+from dcpanel.engine.design import Design
+from dcpanel.engine.factors.components import PrincipalComponents
 from dcpanel.engine.factors.extraction import FactorRule, extract_factors
 from dcpanel.engine.linalg import cross, least_squares_weights, norms, orthonormalize, reciprocal
 from dcpanel.errors import EstimationError
@@ -17,6 +19,7 @@ _PAIR_BLOCK = 500
 _MOST_PAIRS = 1_000_000  # to visit one by one for a summary, which takes about as long as a fit
 _ROUNDING = 1e-12
 _FEWEST_COMMON = 3  # periods that a pair must share; over two, any correlation is 1 or -1
+_MOST = FactorRule().most
 
 
 def moving(series: FloatArray, sizes: FloatArray | float = 0.0) -> BoolArray:
@@ -224,3 +227,42 @@ def _correlations(rows: list[FloatArray], columns: list[FloatArray], skip: int) 
     varies = (spreads[0] > _ROUNDING * first) & (spreads[1] > _ROUNDING * second)
     usable = np.triu((common >= _FEWEST_COMMON) & varies, k=skip)
     return covariance[usable] * np.sqrt(common[usable] / (spreads[0] * spreads[1])[usable])
+
+
+def residual_components(resids: FloatArray, design: Design) -> PrincipalComponents:
+    """Of `resids` (N, T), each entity's with unit variance. Zeros stand for gaps."""
+    standardized = resids * (reciprocal(norms(resids)) * np.sqrt(design.counts))[:, None]
+    return PrincipalComponents(standardized, _MOST)
+
+
+def beyond_noise(components: PrincipalComponents, design: Design, is_pooled: bool = False) -> int:
+    """How many exceed the largest eigenvalue that pure noise has (Marchenko and Pastur)."""
+    slopes = 0 if is_pooled else design.n_instruments  # pooled ones use up no entity's periods
+    used = slopes + design.intercept + design.n_averages
+    by_chance = (len(design.counts) ** -0.5 + max(design.counts.mean() - used, 1) ** -0.5) ** 2
+    return int((components.shares[:_MOST] > by_chance).sum())
+
+
+def autocorrelation(resids: FloatArray, design: Design) -> float:
+    """The mean of the entities' own, without Kendall's (1954) bias."""
+    unit = resids * reciprocal(norms(resids))[:, None]
+    rho = np.sum(unit[:, 1:] * unit[:, :-1]) / max(unit.any(axis=1).sum(), 1)
+    return float(rho + (1 + 3 * rho) / design.counts.mean())
+
+
+def clear_factors(resids: FloatArray, design: Design) -> FloatArray:
+    """Those (R, T) that are beyond noise, orthonormal.
+
+    Slow series resemble each other by chance. So the factors are found in what the last period
+    leaves unexplained, and their loadings are then applied to the residuals themselves.
+    """
+    unit = resids * reciprocal(norms(resids))[:, None]
+    rho = np.clip(autocorrelation(resids, design), 0, 1)
+    shocks = (unit[:, 1:] - rho * unit[:, :-1]) * (design.observed[:, 1:] & design.observed[:, :-1])
+    if not shocks.any():
+        return resids[:0]
+    components = residual_components(shocks, design)
+    if not (count := beyond_noise(components, design)):
+        return resids[:0]
+    loadings = components.leading(count) @ shocks.T * reciprocal(norms(shocks) ** 2)
+    return orthonormalize((loadings @ unit)[None])[0]

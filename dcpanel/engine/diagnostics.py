@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from dcpanel.engine.blocks import on_all_periods
-from dcpanel.engine.covariance.cosines import cosine_transform
+from dcpanel.engine.covariance.spectra import cosine_transform
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import Defactoring, InstrumentBasis, regressions
 from dcpanel.engine.first_stage import FirstStage

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from dcpanel.engine.blocks import EVERYTHING, on_all_periods
-from dcpanel.engine.covariance.cosines import low_frequencies
 from dcpanel.engine.covariance.group_means import average
-from dcpanel.engine.covariance.spectra import Spectra
+from dcpanel.engine.covariance.spectra import Spectra, low_frequencies
 from dcpanel.engine.covariance.standard_errors import (
     MEAN_GROUP,
     TWO_WAY,

@@ -197,7 +197,7 @@ def _center(series: FloatArray, cells: BoolArray, by: str) -> None:
     means = np.einsum(f"knt,nt->k{by}", series, weights) * reciprocal(
         np.einsum(f"nt->{by}", weights)
     )
-    series -= np.expand_dims(means, {"n": 2, "t": 1, "": (1, 2)}[by])
+    series -= means[:, None] if by == "t" else means.reshape(len(series), -1, 1)
     series *= weights
 
 

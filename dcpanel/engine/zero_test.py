@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcpanel.engine.blocks import Block, consecutive_blocks
-from dcpanel.engine.covariance.cosines import ar1_precisions, cosine_count, cosine_transform
+from dcpanel.engine.covariance.spectra import ar1_precisions, cosine_count, cosine_transform
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.components import principal_components
 from dcpanel.engine.factors.defactoring import Defactoring

@@ -33,8 +33,7 @@ from dcpanel.errors import DcpanelError
 from dcpanel.estimators.exposures import Exposures
 from dcpanel.estimators.identification import check_identification, without_absorbed
 from dcpanel.estimators.method import Method
-from dcpanel.estimators.short_panel import short_panel_correction
-from dcpanel.estimators.solution import Solution
+from dcpanel.estimators.solution import Solution, short_panel_correction
 from dcpanel.formula.spec import Term
 from dcpanel.panel.meaning.canonical import Form, form_of
 from dcpanel.panel.meaning.lags import LagStructure

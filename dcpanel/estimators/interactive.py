@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcpanel.engine.covariance.standard_errors import CLASSICAL, Fit
+from dcpanel.engine.dependence import autocorrelation
 from dcpanel.engine.design import Columns, Design
 from dcpanel.engine.effects import Effects, is_nested
 from dcpanel.engine.factors.components import FEWEST_SHARES, PrincipalComponents
 from dcpanel.engine.factors.defactoring import Defactoring
 from dcpanel.engine.factors.extraction import Factors
 from dcpanel.engine.factors.interactive import Interactive, Point, known_series
-from dcpanel.engine.factors.residuals import autocorrelation
 from dcpanel.engine.least_squares import count_of_effects, with_intercepts
 from dcpanel.engine.linalg import cell_weights, end_to_end, orthonormalize, project_out, stack
 from dcpanel.errors import EstimationError

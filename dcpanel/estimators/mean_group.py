@@ -12,8 +12,7 @@ from dcpanel.errors import DataError
 from dcpanel.estimators.exposures import mean_of_entities
 from dcpanel.estimators.identification import check_identification, check_instruments
 from dcpanel.estimators.method import Method
-from dcpanel.estimators.short_panel import short_panel_correction
-from dcpanel.estimators.solution import Solution
+from dcpanel.estimators.solution import Solution, short_panel_correction
 from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem

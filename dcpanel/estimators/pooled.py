@@ -23,8 +23,7 @@ from dcpanel.estimators.identification import (
     without_redundant,
 )
 from dcpanel.estimators.method import Method
-from dcpanel.estimators.short_panel import short_panel_correction
-from dcpanel.estimators.solution import HANSEN, Solution
+from dcpanel.estimators.solution import HANSEN, Solution, short_panel_correction
 from dcpanel.hypothesis import HypothesisTest
 from dcpanel.panel.problem import Problem
 from dcpanel.support.arrays import FloatArray

@@ -16,13 +16,14 @@ from dcpanel.engine.design import Design
 from dcpanel.engine.diagnostics import InstrumentTests, tests_of_block
 from dcpanel.engine.factors.defactoring import Defactoring, factor_basis, net_of_averages
 from dcpanel.engine.factors.extraction import FactorRule, Factors, extract_factors
+from dcpanel.engine.feedback import Correction, correction
 from dcpanel.engine.first_stage import first_stages
 from dcpanel.engine.linalg import norms, project_out
 from dcpanel.estimators.exposures import Exposures
 from dcpanel.estimators.method import Estimator, Method
 from dcpanel.hypothesis import HypothesisTest, cd_test
 from dcpanel.panel.meaning.estimands import PART_OF_LONG_RUN, Estimand
-from dcpanel.panel.meaning.lags import LagStructure
+from dcpanel.panel.meaning.lags import LagStructure, lagged_regressors
 from dcpanel.panel.problem import Problem
 from dcpanel.presets import PAPER
 from dcpanel.support.arrays import FloatArray
@@ -209,3 +210,13 @@ class Solution:
 
     def with_gaps(self, values: FloatArray) -> FloatArray:
         return np.where(self.design.observed, values, np.nan)
+
+
+def short_panel_correction(
+    method: Method, problem: Problem, defactoring: Defactoring, pooled: int = 0
+) -> Correction | None:
+    """That of a least-squares fit whose first `pooled` slopes are common, if it gets one."""
+    if not method.corrects_bias or problem.design.sets:
+        return None
+    lags, others = (list(map(problem.names.index, names)) for names in lagged_regressors(problem))
+    return correction(problem.design, defactoring, pooled, lags, others)

@@ -123,7 +123,7 @@ class Panel:
     def _gaps(self) -> IntArray:
         return np.flatnonzero(~self.exists)
 
-    def spread(self, values: np.ndarray, fill: object) -> np.ndarray:
+    def spread(self, values: np.ndarray, fill: float) -> np.ndarray:
         """One value per row as an (N, T) array, which may be a view of the user's data."""
         if self.rows is None:
             return values.reshape(self.grid.shape)

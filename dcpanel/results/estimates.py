@@ -19,7 +19,7 @@ from dcpanel.engine.covariance.student import (
 )
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.exposures import term_index
-from dcpanel.hypothesis import HypothesisTest, figures_of
+from dcpanel.hypothesis import HypothesisTest, figures_of, read_restrictions, with_whole_terms
 from dcpanel.panel.meaning.dynamics import Effect
 from dcpanel.panel.meaning.estimands import Estimand
 from dcpanel.report.cells import Cell
@@ -27,7 +27,6 @@ from dcpanel.report.layouts import coefficient_table
 from dcpanel.report.table import Table
 from dcpanel.results.base import Copied, Result
 from dcpanel.results.provenance import Provenance
-from dcpanel.results.restrictions import read_restrictions, with_whole_terms
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Finding, serious
 from dcpanel.support.validation import check_between

@@ -20,8 +20,8 @@ from dcpanel.simulation.designs import (
     stage1_design,
     trust_design,
 )
+from dcpanel.stage2.selectors import make_selector
 from dcpanel.stage2.selectors.base import Evidence, leading_components
-from dcpanel.stage2.selectors.methods import make_selector
 
 Cell = dict[str, Any]
 # One draw's measures, under the name of what they are about: a term, or "" for a selection.

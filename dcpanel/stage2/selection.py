@@ -17,8 +17,8 @@ from dcpanel.report import plots
 from dcpanel.report.table import Table, frame_table
 from dcpanel.results.base import Result
 from dcpanel.stage2.candidates import Screened, align_frames, common_components, screen
+from dcpanel.stage2.selectors import make_selector, selection_frequencies
 from dcpanel.stage2.selectors.base import Choice, Evidence, PathEntry, Selector, unit_series
-from dcpanel.stage2.selectors.methods import make_selector, selection_frequencies
 from dcpanel.stage2.shares import MOST_EXACT, fit_from, shapley_shares, shown_components
 from dcpanel.support.arrays import FloatArray, IntArray
 from dcpanel.support.findings import Finding, Notes

@@ -55,11 +55,11 @@ from dcpanel.results.membership import Group
 from dcpanel.results.one_entity import EntityResults
 from dcpanel.results.provenance import Provenance, RowsUsed
 from dcpanel.results.shrinkage.results import Shrunk
-from dcpanel.simulation.results import MonteCarloResults
+from dcpanel.simulation.runner import MonteCarloResults
 from dcpanel.stage2.results import EconomyWideResults
 from dcpanel.stage2.selection import Selection
+from dcpanel.stage2.selectors import SELECTORS
 from dcpanel.stage2.selectors.base import Evidence, Unaggregated
-from dcpanel.stage2.selectors.methods import SELECTORS
 from dcpanel.storage import trimming
 from dcpanel.storage.parts import ByName, Columns, Each, Entry, OneOf, Plain, Record, Text
 from dcpanel.support.findings import Finding

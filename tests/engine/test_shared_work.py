@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import dcpanel as dc
 from dcpanel.engine import blocks, dependence
-from dcpanel.engine.covariance import cosines
+from dcpanel.engine.covariance.spectra import cosines
 from dcpanel.engine.factors.extraction import FactorRule, extend_factors, extract_factors
 from dcpanel.support import progress
 from dcpanel.support.wording import significant

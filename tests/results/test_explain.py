@@ -8,7 +8,7 @@ from released.compare import FOLDER
 
 import dcpanel as dc
 from dcpanel.estimators.table import ESTIMATORS
-from dcpanel.stage2.selectors.methods import SELECTORS
+from dcpanel.stage2.selectors import SELECTORS
 
 pytestmark = ignoring_warnings
 

@@ -19,11 +19,10 @@ from dcpanel.estimators.preparation import check_model
 from dcpanel.formula.parser import parse_formula
 from dcpanel.hypothesis import HypothesisTest
 from dcpanel.io.frames import as_frame
-from dcpanel.panel.aggregates import without_aggregates
 from dcpanel.panel.meaning.lags import LagStructure
 from dcpanel.panel.model_data import ModelData
 from dcpanel.panel.problem import Problem
-from dcpanel.panel.subset import place_subset
+from dcpanel.panel.subset import place_subset, without_aggregates
 from dcpanel.panel.terms.evaluate import Evaluator
 from dcpanel.panel.terms.scope import caller_scope
 from dcpanel.presets import PAPER, preset_named

@@ -12,13 +12,12 @@ from dcpanel.analyses.paths.results import Path
 from dcpanel.analyses.refits import Refit, gathered, run_all
 from dcpanel.engine.blocks import EVERYTHING
 from dcpanel.engine.covariance.standard_errors import CLASSICAL
-from dcpanel.engine.factors.residuals import autocorrelation
+from dcpanel.engine.dependence import autocorrelation
 from dcpanel.engine.linalg import orthonormalize, stack
 from dcpanel.errors import DcpanelError, EstimationError
 from dcpanel.estimators.method import FIXED, INTERACTIVE, PROCESS, RANDOM
-from dcpanel.estimators.short_panel import lagged_regressors
 from dcpanel.estimators.solution import Solution
-from dcpanel.panel.meaning.lags import LagStructure
+from dcpanel.panel.meaning.lags import LagStructure, lagged_regressors
 from dcpanel.panel.terms.values import Numbers
 from dcpanel.recipe import Recipe
 from dcpanel.results import summary

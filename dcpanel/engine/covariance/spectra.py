@@ -1,22 +1,28 @@
-"""The variance of a weighted sum of one error series, whose persistence is not known.
+"""The variance of a weighted sum of one error series, in cosine waves. There are two estimators.
 
-In cosine waves the variance is the sum of the squared weights times the error's spectrum. The
+The waves' sizes in a stationary series are nearly uncorrelated. The equal-weighted cosine estimator
+of Lazarus, Lewis, Stock and Watson (2018) takes the slowest B as they are. It is linear, so B
+numbers per entity and term serve every group, weighting and difference that is asked for later.
+
+`Spectra` takes the variance as the sum of the squared weights times the error's spectrum. The
 residuals cannot show the spectrum just where the weights lie, since the fit has bent to that part:
 to the slowest waves for a slow term, and to a few periods for an event. So a grid of spectra is
 fitted to all the waves, by a likelihood that allows for what the fit took out. The variances that
 they imply are averaged, and their spread gives the degrees of freedom.
 """
 
+from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
 from scipy import special
 
-from dcpanel.engine.covariance.cosines import ar1_precisions, cosine_transform
+from dcpanel.engine.blocks import Block, on_all_periods
 from dcpanel.engine.covariance.student import Variances, critical
 from dcpanel.engine.linalg import cross
-from dcpanel.support.arrays import FloatArray
+from dcpanel.support.arrays import FloatArray, IntArray
 
+_FEW_COSINES = 64  # up to here a product with them is quicker than the fast transform
 # Each spectrum but the flat one is white noise plus a slow series, which has a share of the shocks.
 _AUTOCORRELATIONS = (0.3, 0.6, 0.8, 0.9, 0.97, 1.0)
 _OF_TRENDS = (0.3, 0.6, 0.8, 0.95)  # the autocorrelation of a slow series' changes
@@ -27,6 +33,62 @@ _MOST_STEPS, _SETTLED = 30, 1e-3
 _UNLIKELY = 1e-6  # a spectrum with less chance is left out
 _ONE_OVER_DF = np.linspace(1e-9, 0.5, 26)
 _TAILS = critical(1 / _ONE_OVER_DF, 0.99) / critical(1 / _ONE_OVER_DF, 0.9)
+
+
+def low_frequencies(contributions: FloatArray, block: Block, periods: int, used: int) -> FloatArray:
+    """Scores (n, K, B) whose cross-products estimate the variance of the sums over `periods`.
+
+    The residuals in the `contributions` have `used` so many periods for coefficients.
+    """
+    return cosine_sums(contributions, block, periods) * _lengthening(used, periods)
+
+
+def cosine_sums(series: FloatArray, block: Block, periods: int) -> FloatArray:
+    """The products (n, K, B) of a block's `series` with the slowest cosines."""
+    count = int(cosine_count(periods))
+    if count <= _FEW_COSINES:
+        return cross(series, _slowest_waves(periods)[None, :, block.periods])
+    waves = cosine_transform(on_all_periods(series, block, periods))
+    return waves[..., 1 : count + 1] * (periods / 2) ** 0.5
+
+
+def cosines(terms: int, periods: int) -> Iterator[FloatArray]:
+    """The (B, T) weights of `low_frequencies`, a few rows at a time."""
+    numbers = np.arange(1, int(cosine_count(periods)) + 1)
+    for start in range(0, len(numbers), _FEW_COSINES):
+        yield _lengthening(terms, periods) * _waves(numbers[start : start + _FEW_COSINES], periods)
+
+
+def _waves(numbers: IntArray, periods: int) -> FloatArray:
+    return np.cos(np.pi / periods * np.outer(numbers, np.arange(periods) + 0.5))
+
+
+@lru_cache(maxsize=4)
+def _slowest_waves(periods: int) -> FloatArray:
+    return _waves(np.arange(1, int(cosine_count(periods)) + 1), periods)
+
+
+def _lengthening(terms: int, periods: int) -> float:
+    """The cosines' scale, which makes up for residuals on `terms` being smaller than errors."""
+    return float(
+        np.sqrt(2 / max(int(cosine_count(periods)), 1) * periods / max(periods - terms, 1))
+    )
+
+
+def cosine_count(periods: int | IntArray) -> IntArray:
+    return np.clip(np.round(0.6 * periods ** (2 / 3)), 1, periods - 1).astype(int)
+
+
+def cosine_transform(series: FloatArray) -> FloatArray:
+    """The orthonormal coordinates of `series` (..., T), from the slowest wave to the fastest."""
+    from scipy.fft import dct
+
+    return dct(series, norm="ortho")
+
+
+def ar1_precisions(rho: FloatArray | float, periods: int) -> FloatArray:
+    """One over the spectrum (..., periods) of an AR(1) series whose shocks have unit variance."""
+    return 1 + rho**2 - 2 * rho * np.cos(np.pi * np.arange(periods) / periods)
 
 
 def waves(series: FloatArray) -> FloatArray:

@@ -14,8 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from dcpanel.engine.blocks import Block, on_all_periods
-from dcpanel.engine.covariance.cosines import cosine_count, low_frequencies
-from dcpanel.engine.covariance.spectra import Spectra, waves
+from dcpanel.engine.covariance.spectra import Spectra, cosine_count, low_frequencies, waves
 from dcpanel.engine.covariance.student import Clusters, Variances, satterthwaite
 from dcpanel.engine.covariance.two_way import (
     Common,

@@ -230,3 +230,15 @@ class LagStructure:
                     Doubt(source if made == label else made, fact, of_outcome),
                 )
         return iter(found.values())
+
+
+def lagged_regressors(problem: Problem) -> tuple[list[str], list[str]]:
+    """Among those that differ across entities: the outcome's past, and the other lags."""
+    structure, shared = LagStructure(problem), problem.shared_slopes
+    own = [name for name in problem.slopes if name not in shared]
+    past = [name for name in structure.past_of_outcome if name in own]
+
+    def is_lagged(form: Form) -> bool:
+        return min((lag for _, lag in form.reach), default=0) > structure.outcome.lag
+
+    return past, [n for n in own if n not in past and any(map(is_lagged, structure.forms[n]))]

@@ -17,11 +17,11 @@ import numpy as np
 from scipy import special
 
 from dcpanel.engine.blocks import EVERYTHING, Block
-from dcpanel.engine.covariance.cosines import cosine_count, cosine_sums
+from dcpanel.engine.covariance.spectra import cosine_count, cosine_sums
 from dcpanel.engine.covariance.student import critical
+from dcpanel.engine.dependence import clear_factors
 from dcpanel.engine.design import Design
 from dcpanel.engine.factors.defactoring import Defactoring
-from dcpanel.engine.factors.residuals import clear_factors
 from dcpanel.engine.first_stage import FirstStage, first_stages
 from dcpanel.engine.linalg import (
     combine,

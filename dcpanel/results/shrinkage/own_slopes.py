@@ -14,7 +14,7 @@ from dcpanel.engine.entities import fit_entities
 from dcpanel.engine.factors.defactoring import Defactoring, defactor
 from dcpanel.engine.linalg import kept, whiten
 from dcpanel.errors import DcpanelError, EstimationError
-from dcpanel.estimators.error_correction import lagged_level
+from dcpanel.estimators.pooled_mean_group import lagged_level
 from dcpanel.estimators.solution import Solution
 from dcpanel.results.shrinkage.mixed_model import Shrinkage, shrink
 from dcpanel.results.shrinkage.noise import Noise, noise_of

@@ -1,4 +1,4 @@
-"""What `shrink` returns."""
+"""What `shrink` returns, with each entity's variance split into the paper's layers of risk."""
 
 from __future__ import annotations
 
@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from dcpanel.engine.covariance.student import critical
+from dcpanel.engine.dependence import clear_factors
+from dcpanel.engine.linalg import norms, orthonormalize, products, project_out, reciprocal, stack
 from dcpanel.errors import DcpanelError
 from dcpanel.estimators.exposures import Exposures, term_index
 from dcpanel.estimators.solution import Solution
 from dcpanel.io.frames import as_frame
-from dcpanel.panel.problem import INTERCEPT
+from dcpanel.panel.problem import INTERCEPT, Problem
 from dcpanel.panel.terms.scope import caller_scope
 from dcpanel.report import plots
 from dcpanel.report.layouts import side_by_side
@@ -22,14 +24,17 @@ from dcpanel.results.base import Result
 from dcpanel.results.estimates import tidy_frame
 from dcpanel.results.membership import read_groups
 from dcpanel.results.predict import NewData, with_coefficients
-from dcpanel.results.shrinkage import variance_shares
 from dcpanel.results.shrinkage.own_slopes import OwnSlopes, pulled_by_weak_instruments, shrunk
+from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.findings import Finding, Notes
 from dcpanel.support.validation import check_flag, check_names
 from dcpanel.support.wording import as_python
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+LAYERS = ["own", "market", "common", "idiosyncratic"]
 
 
 class Shrunk(Result):
@@ -208,17 +213,15 @@ class Shrunk(Result):
         - Klein and Chow (2013), Quarterly Review of Economics and Finance.
         """
         problem, attributes = self._stage_1("variance_shares").problem, self._exposures.attributes
-        layers = variance_shares.layers(problem, self._coefficients[:, :-1])
-        shares = pd.DataFrame(
-            variance_shares.shares(layers), attributes.entities, variance_shares.LAYERS
-        )
+        layers = _layers(problem, self._coefficients[:, :-1])
+        shares = pd.DataFrame(_shares(layers), attributes.entities, LAYERS)
         if wide is not None:
             if not hasattr(wide, "_proxies_by_period"):
                 kind = type(wide).__name__
                 raise DcpanelError(f"wide takes the results of economy_wide(), not {kind}.")
             covered, proxies = wide._proxies_by_period(problem.times)
             market, observed = problem.design.market.read()[0], problem.design.observed
-            shares["proxies"] = shares.common * variance_shares.explained_by(
+            shares["proxies"] = shares.common * _explained_by(
                 proxies, market[:, covered], layers[:, 2, covered], observed[:, covered]
             )
         if by is None:
@@ -313,3 +316,51 @@ def _pairs(first: pd.Index, second: pd.Index) -> pd.MultiIndex:
     return pd.MultiIndex(
         [first, second], codes, names=[first.name, second.name], verify_integrity=False
     )
+
+
+def _layers(problem: Problem, slopes: FloatArray) -> FloatArray:
+    """Four centered series (N, 4, T) that sum to the outcome. `slopes` are in the engine's order.
+
+    Whatever all entities share and no market term explains is common. That includes period
+    effects, and the process of Augmented Mean Group.
+    """
+    design, count = problem.design.with_period_effects(), problem.design.own.count
+    is_typed = ~np.isin(problem.market_names, problem.supplied)
+    own = slopes[:, None, :count] @ design.own.read()
+    market = (slopes[:, None, count:] * is_typed) @ design.market.read()
+    series = _centered(stack(own, market, design.outcome.read() - own - market), design.observed)
+    factors = clear_factors(series[:, 2], design)
+    basis = orthonormalize(_centered(factors[None], design.observed))
+    rest = project_out(basis, series[:, 2:])
+    return stack(series[:, :2], series[:, 2:] - rest, rest)
+
+
+def _shares(series: FloatArray) -> FloatArray:
+    """Each layer's share (N, 4) of the variance of their sum.
+
+    Layers that correlate are first made orthogonal in the way that changes them least, and favours
+    none (Klein and Chow 2013). So no share is negative, and they sum to one.
+    """
+    values, vectors = np.linalg.eigh(products(series))
+    root = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.swapaxes(1, 2)
+    parts = root.sum(axis=2) ** 2
+    totals = parts.sum(axis=1, keepdims=True)
+    return np.where(totals > 0, parts * reciprocal(totals), np.nan)
+
+
+def _explained_by(
+    proxies: FloatArray, market: FloatArray, common: FloatArray, observed: BoolArray
+) -> FloatArray:
+    """How much (N,) of each `common` series the `proxies` explain, beyond the `market` terms."""
+    series = _centered(common[:, None], observed)
+    basis = orthonormalize(_centered(np.vstack([market, proxies])[None], observed))
+    fitted = series - project_out(basis[:, len(market) :], series)
+    return (norms(fitted) * reciprocal(norms(series)))[:, 0] ** 2
+
+
+def _centered(series: FloatArray, observed: BoolArray) -> FloatArray:
+    present = observed[:, None]
+    means = (series * present).sum(axis=2, keepdims=True) * reciprocal(
+        present.sum(2, keepdims=True)
+    )
+    return (series - means) * present

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from dcpanel.engine.covariance.cosines import ar1_precisions, cosine_transform
+from dcpanel.engine.covariance.spectra import ar1_precisions, cosine_transform
 from dcpanel.engine.factors.components import principal_components
 from dcpanel.engine.linalg import (
     cross,
