@@ -138,13 +138,14 @@ class _Law:
 
     def __init__(self, design: Design, regression: _Regression, states: list[int]) -> None:
         pairs = design.observed & np.pad(design.observed[:, 1:], ((0, 0), (0, 1)))
-        own = design.own.read().swapaxes(0, 1)
+        shared = design.market.read()[:, : None if max(states) >= design.own.count else 0]
+        x = stack(design.own.read(), shared).swapaxes(0, 1)
         series = np.concatenate(
-            [design.outcome.read().swapaxes(0, 1), own, np.roll(own[states], -1, axis=2)]
+            [design.outcome.read().swapaxes(0, 1), x, np.roll(x[states], -1, axis=2)]
         )
         # Within each entity, unless one pair of periods is all that they have.
         _center(series, pairs, "n" if pairs.sum(axis=1).max() > 1 else "")
-        now, later = np.split(series.reshape(len(series), -1), [1 + len(own)])
+        now, later = np.split(series.reshape(len(series), -1), [1 + len(x)])
         slopes = later @ least_squares_weights(now[None])[0].T
         rest, rounding = later - slopes @ now, _EXACT * norms(later)
         rest[norms(rest) <= rounding] = 0.0

@@ -219,4 +219,5 @@ def short_panel_correction(
     if not method.corrects_bias or problem.design.sets:
         return None
     lags, others = (list(map(problem.names.index, names)) for names in lagged_regressors(problem))
+    others = [place for place in others if not pooled or place < pooled]
     return correction(problem.design, defactoring, pooled, lags, others)

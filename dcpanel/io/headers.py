@@ -12,6 +12,7 @@ from dcpanel.support.wording import arg
 
 _SHORTEST_RIVAL = 5  # rows
 _MOST_LEVELS = 4  # rows of a header that names tickers and fields
+_LEVELS = ("year", "date", "period", "var", "variable")  # names of levels, and not of an index
 _PRICE_FIELD = re.compile(r"(?i)open|high|low|close|price|px_|volume")
 
 
@@ -86,10 +87,28 @@ def has_periods(cells: list[Cell]) -> bool:
     return is_ordered and len(once) > 1 and periods == once * (len(periods) // len(once))
 
 
+def with_levels_below(
+    above: list[Row], head: Row, body: list[Row]
+) -> tuple[list[Row], Row, list[Row]]:
+    """pandas writes each level of the columns' names in a row, and the index's name in the next."""
+    if body and _recurring(head) and has_periods(body[0].cells):
+        above, head, body = [*above, head], body[0], body[1:]
+    is_a_level = above and above[-1].line == head.line - 1 and above[-1].extent > 1
+    is_a_name = body and body[0].extent == 1 and not is_value(body[0].cells[0])
+    has_no_corner = head.cells[0] == "" or str(head.cells[0]).lower() in _LEVELS
+    if is_a_level and is_a_name and has_no_corner and _recurring(head):
+        head, body = head._replace(cells=[body[0].cells[0], *head.cells[1:]]), body[1:]
+    return above, head, body
+
+
+def _recurring(head: Row) -> list[int]:
+    counts = Counter(head.cells)
+    return [k for k, cell in enumerate(head.cells) if cell != "" and counts[cell] > 1]
+
+
 def with_rows_above(head: Row, above: list[Row]) -> Row:
     """The header, in which a month or a name that recurs takes on the year or words above it."""
-    counts, cells = Counter(head.cells), list(head.cells)
-    recurring = [k for k, cell in enumerate(cells) if cell != "" and counts[cell] > 1]
+    cells, recurring = list(head.cells), _recurring(head)
     parts = {k: month for k, cell in enumerate(cells) if (month := month_of(cell))}
     if above and len(parts) > 1 and above[-1].line == head.line - 1:
         years = list(map(as_text, _filled_forward(above[-1], len(cells))))

@@ -164,6 +164,7 @@ def _split_at_header(rows: list[Row], where: Where, notes: Notes) -> _Block:
         start = first if header is None else rows.index(header)
     elif where.names is None:
         start = headers.find_header(rows, Pattern(rows)) if rows[1:] else 0
+        return headers.with_levels_below(rows[:start], rows[start], rows[start + 1 :])
     else:
         start = next((k for k, row in enumerate(rows) if row.extent > len(where.names) / 2), 0)
     if where.names is None:

@@ -286,7 +286,9 @@ class Sample:
         self.total = len(evaluator.panel.frame)
         if not chosen.any():
             raise DataError("subset keeps no row. Loosen its condition.")
-        self._lose("outside subset", self.total - int(chosen.sum()))
+        has_aggregates = any(note.kind == "aggregates" for note in self.notes)
+        cause = "in aggregates or outside any subset" if has_aggregates else "outside subset"
+        self._lose(cause, self.total - int(chosen.sum()))
 
     def require(self, label: str, present: BoolArray) -> None:
         """Keep only the cells in which `label` is present."""

@@ -23,7 +23,7 @@ from dcpanel.io.frames import on_repeats
 from dcpanel.panel.calendar import LAST_YEAR, sides
 from dcpanel.panel.grid import Panel, as_if_read
 from dcpanel.support.arrays import BoolArray
-from dcpanel.support.findings import Notes
+from dcpanel.support.findings import Finding, Notes
 from dcpanel.support.wording import arg, counted, listing
 
 DUPLICATES_SET_ASIDE = (
@@ -317,8 +317,7 @@ def without_aggregates(panel: Panel, rows: BoolArray | None, notes: Notes) -> Bo
     found += [name for name in names if found and name not in found and _REGION.fullmatch(name)]
     if len(found) in (0, len(names)):
         return rows
-    notes.caution(
-        f"Left out as aggregates of other entities: {listing(found)}.",
-        f"To keep them, set {arg(aggregates=True)}.",
-    )
+    fact = f"Left out as aggregates of other entities: {listing(found)}."
+    remedy = f"To keep them, set {arg(aggregates=True)}."
+    notes.keep([Finding(fact, remedy, serious=True, kind="aggregates")])
     return panel.gather(chosen & ~np.isin(entities.astype(str), found)[:, None])

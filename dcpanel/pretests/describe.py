@@ -78,7 +78,7 @@ def describe_panel(
         if not has_time:  # any order of an entity's rows will do
             place = entities.groupby(entities.to_numpy()).cumcount().to_numpy()
             frame, time = frame.assign(**{_PLACE: place}), _PLACE
-        source = Variables(frame, entity, time, freq, subset, spatial_weights, caller_scope())
+        source = Variables(frame, entity, time, freq, subset, spatial_weights, caller_scope(), True)
         panel, columns = source.evaluator.panel, {}
         # The subset may have set duplicate rows aside.
         entities = key_column(panel.frame, entity, "entity", 0)

@@ -10,11 +10,12 @@ from dcpanel.errors import DataError, DcpanelError, warn
 from dcpanel.formula.spec import Shifted, Span, Variable
 from dcpanel.formula.variables import read_expression
 from dcpanel.panel.spatial import read_spatial_weights
-from dcpanel.panel.subset import DUPLICATES_SET_ASIDE, place_subset
+from dcpanel.panel.subset import DUPLICATES_SET_ASIDE, place_subset, without_aggregates
 from dcpanel.panel.terms.evaluate import Evaluator, column_term
 from dcpanel.panel.terms.values import Numbers
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Notes
+from dcpanel.support.validation import check_flag
 
 TRENDS = {"none": 0, "drift": 1, "trend": 2}  # the number of deterministic terms
 
@@ -31,11 +32,16 @@ class Variables:
         subset: Any,
         spatial_weights: Any,
         scope: Mapping[str, Any],
+        aggregates: bool,
     ) -> None:
         self.notes = Notes()
         panel, rows = place_subset(frame, entity, time, freq, subset, self.notes)
         if rows is not None and not rows.any():
             raise DataError("subset keeps no row. Loosen its condition.")
+        check_flag("aggregates", aggregates)
+        if not aggregates:
+            rows = without_aggregates(panel, rows, found := Notes())
+            self.notes.extend(found)  # as a warning, since a test prints no notes
         self._has_set_rows_aside = len(panel.frame) < len(frame)
         self.grid = panel.grid
         self.chosen = panel.exists if rows is None else panel.spread(rows, False)

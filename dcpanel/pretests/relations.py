@@ -36,6 +36,7 @@ def cointegration_test(
     seed: int = 0,
     freq: str | float | None = None,
     subset: Any = None,
+    aggregates: bool = False,
     **refused: Any,
 ) -> BootstrapTest:
     """Test whether variables in levels have a long-run relation.
@@ -65,6 +66,8 @@ def cointegration_test(
         The bootstrap's number of draws, and its random seed.
     freq, subset
         As for `fit`.
+    aggregates
+        Keep entities such as World and Total.
     **refused
         Any other argument raises an error.
 
@@ -88,7 +91,9 @@ def cointegration_test(
     check_choice("deterministic", deterministic, TRENDS)
     _check_counts(lags, 0, draws, seed)
     check_count("leads", leads)
-    source = Variables(as_frame(data, "data"), entity, time, freq, subset, None, caller_scope())
+    source = Variables(
+        as_frame(data, "data"), entity, time, freq, subset, None, caller_scope(), aggregates
+    )
     names, series, rows = _read(formula, source)
     source.evaluator.check_reach(f"leads={leads}", leads)
     if window is None:
@@ -135,6 +140,7 @@ def granger_test(
     seed: int = 0,
     freq: str | float | None = None,
     subset: Any = None,
+    aggregates: bool = False,
     **refused: Any,
 ) -> BootstrapTest:
     """Test whether the past of x helps to predict y.
@@ -154,6 +160,8 @@ def granger_test(
         The bootstrap's number of draws, and its random seed.
     freq, subset
         As for `fit`.
+    aggregates
+        Keep entities such as World and Total.
     **refused
         Any other argument raises an error.
 
@@ -174,7 +182,9 @@ def granger_test(
     """
     refuse_model_options("granger_test", refused, "entity, time, freq and subset")
     _check_counts(lags, 1, draws, seed)
-    source = Variables(as_frame(data, "data"), entity, time, freq, subset, None, caller_scope())
+    source = Variables(
+        as_frame(data, "data"), entity, time, freq, subset, None, caller_scope(), aggregates
+    )
     names, series, rows = _read(formula, source)
     if len(names) > 2:
         raise DcpanelError(

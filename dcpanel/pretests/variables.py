@@ -59,6 +59,7 @@ def cd_test(
     spatial_weights: Any = None,
     kind: str | None = None,
     factors: int | None = None,
+    aggregates: bool = False,
     **refused: Any,
 ) -> HypothesisTest:
     """Test one variable for cross-sectional dependence (CD).
@@ -77,6 +78,8 @@ def cd_test(
         published. The default is Pesaran's CD with a p-value that allows for autocorrelation.
     factors
         How many factors "star" removes. By default as many as the eigenvalue ratio finds.
+    aggregates
+        Keep entities such as World and Total.
     **refused
         Any other argument raises an error.
 
@@ -100,7 +103,9 @@ def cd_test(
     refuse_model_options("cd_test", refused)
     hypothesis.check_cd_options(kind, factors)
     frame = as_frame(data, "data")
-    source = Variables(frame, entity, time, freq, subset, spatial_weights, caller_scope())
+    source = Variables(
+        frame, entity, time, freq, subset, spatial_weights, caller_scope(), aggregates
+    )
     source.warn_of_duplicates()
     return _cd(source, source.read(variable), kind, factors)
 
@@ -132,6 +137,7 @@ def cips_test(
     freq: str | float | None = None,
     subset: Any = None,
     spatial_weights: Any = None,
+    aggregates: bool = False,
     **refused: Any,
 ) -> HypothesisTest:
     """Test one variable for a unit root in every entity (CIPS), allowing for one common factor.
@@ -153,6 +159,8 @@ def cips_test(
         "none", "drift" (a constant) or "trend".
     freq, subset, spatial_weights
         As for `fit`.
+    aggregates
+        Keep entities such as World and Total.
     **refused
         Any other argument raises an error.
 
@@ -175,7 +183,9 @@ def cips_test(
     check_count("lags", lags)
     check_choice("deterministic", deterministic, TRENDS)
     frame = as_frame(data, "data")
-    source = Variables(frame, entity, time, freq, subset, spatial_weights, caller_scope())
+    source = Variables(
+        frame, entity, time, freq, subset, spatial_weights, caller_scope(), aggregates
+    )
     source.warn_of_duplicates()
     test, _ = _cips(source, source.read(variable), lags, TRENDS[deterministic])
     return test
@@ -250,6 +260,7 @@ def variable_tests(
     freq: str | float | None = None,
     subset: Any = None,
     spatial_weights: Any = None,
+    aggregates: bool = False,
     **refused: Any,
 ) -> Table:
     """Run `cd_test` and `cips_test` on several variables, and on their changes.
@@ -261,6 +272,8 @@ def variable_tests(
     entity, time, lags, deterministic, freq, subset, spatial_weights
         As for `cips_test`. A trend in a level is a constant in its changes, so the changes are
         tested without a trend.
+    aggregates
+        Keep entities such as World and Total.
     **refused
         Any other argument raises an error.
 
@@ -284,7 +297,9 @@ def variable_tests(
     check_count("lags", lags)
     check_choice("deterministic", deterministic, TRENDS)
     frame = as_frame(data, "data")
-    source = Variables(frame, entity, time, freq, subset, spatial_weights, caller_scope())
+    source = Variables(
+        frame, entity, time, freq, subset, spatial_weights, caller_scope(), aggregates
+    )
     names = listed(variables)
     if not names:
         raise DcpanelError("variable_tests needs a variable. Give a list of names.")

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import assert_size, dynamic, fit, flat, ignoring_warnings, long, plain
+from scipy.signal import lfilter
 
 import dcpanel as dc
 
@@ -107,3 +108,53 @@ def test_the_slope_test_has_power_in_levels_and_keeps_its_size():
 
     assert max(pvalue(seed, 1) for seed in range(5)) < 0.01
     assert_size([pvalue(seed, 0) for seed in range(40)], 0.05)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda data, **options: dc.cd_test(data, "y", **options).stat,
+        lambda data, **options: dc.cips_test(data, "y", **options).stat,
+        lambda data, **options: dc.variable_tests(data, ["y"], **options).tidy().CD.iloc[0],
+        lambda data, **options: dc.granger_test("y ~ x", data, draws=19, **options).stat,
+        lambda data, **options: dc.cointegration_test("y ~ x", data, draws=19, **options).stat,
+        lambda data, **options: dc.event_study("y ~ 1", data, treatment="law", **options).nobs,
+    ],
+)
+def test_aggregates_stay_out_of_tests_too(call):
+    countries = plain().eval("law = id < 5 and t > 30").astype({"id": str})
+    world = countries.groupby("t")[["y", "x"]].median().reset_index().assign(id="World", law=False)
+    clean, data = (
+        each.set_index(["id", "t"]) for each in (countries, pd.concat([countries, world]))
+    )
+    assert call(data) == pytest.approx(call(clean))
+    assert call(data, aggregates=True) != pytest.approx(call(clean))
+
+
+@pytest.mark.simulation
+def test_a_predictor_that_all_entities_share_loses_its_bias():
+    """Stambaugh's case, in which returns and the predictor's shocks have a correlation of -0.9."""
+
+    def slopes(rng):
+        common, own = rng.normal(size=(2, 80))
+        m = lfilter([1], [1, -0.9], -0.9 * common + 0.44 * own)
+        data = long(y=common + rng.normal(size=(10, 80)), m=np.tile(m, (10, 1)))
+        return [fit("y ~ market(L.m)", data, jackknife=k).params["L.m"] for k in (None, False)]
+
+    corrected, plain_slope = np.mean(list(map(slopes, np.random.default_rng(0).spawn(150))), axis=0)
+    assert plain_slope - corrected == pytest.approx(0.9 * (1 + 3 * 0.9) / 80, rel=0.3)
+    assert abs(corrected) < plain_slope / 3
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+@pytest.mark.parametrize("years_on_top", [False, True])
+def test_a_frame_with_two_levels_of_columns_reads_back(tmp_path, suffix, years_on_top):
+    index = pd.MultiIndex.from_product(
+        [list("ABCD"), [2019, 2020, 2021]], names=["country", "year"]
+    )
+    values = np.random.default_rng(0).normal(size=(12, 2)).round(2)
+    expected = pd.DataFrame(values, index, ["gdp", "pop"])
+    wide, path = expected.unstack(), tmp_path / f"wide.{suffix}"
+    wide = wide.swaplevel(axis=1).sort_index(axis=1) if years_on_top else wide
+    wide.to_csv(path) if suffix == "csv" else wide.to_excel(path)
+    pd.testing.assert_frame_equal(dc.to_long(path), expected.reset_index())

@@ -31,7 +31,7 @@ from dcpanel.results.estimates import Estimates
 from dcpanel.support.arrays import IntArray
 from dcpanel.support.findings import Finding, Notes, serious
 from dcpanel.support.progress import one_job
-from dcpanel.support.validation import check_count, check_names
+from dcpanel.support.validation import check_count, check_flag, check_names
 from dcpanel.support.wording import call, counted, listing, show, significant, span
 
 
@@ -47,6 +47,7 @@ def event_study(
     subset: Any = None,
     freq: str | float | None = None,
     preset: str = "robust",
+    aggregates: bool = False,
     **refused: Any,
 ) -> EventStudy:
     """Estimate the effect of a treatment that entities start at their own dates.
@@ -74,6 +75,8 @@ def event_study(
         As in `fit`.
     preset
         Without factors, "paper" gives Gardner's standard errors, which need many treated entities.
+    aggregates
+        Keep entities such as World and Total.
     **refused
         The other options of `fit`, such as weights and clusters, do not apply.
 
@@ -96,11 +99,18 @@ def event_study(
     """
     refuse_model_options("event_study", refused, "entity, time, freq and subset")
     preset_named(preset)
+    check_flag("aggregates", aggregates)
     first, last = _window(window)
     notes, frame = Notes(), as_frame(data, "data")
     with one_job():
         problem, study = _read(
-            formula, frame, treatment, (entity, time, freq, subset), caller_scope(), notes
+            formula,
+            frame,
+            treatment,
+            (entity, time, freq, subset),
+            caller_scope(),
+            aggregates,
+            notes,
         )
         count = imputation.chosen_factors(study) if factors is None else _stated(factors, study)
         usable = study.usable(count)
@@ -150,6 +160,7 @@ def _read(
     treatment: str,
     keys: tuple[Any, ...],
     scope: Mapping[str, Any],
+    aggregates: bool,
     notes: Notes,
 ) -> tuple[Problem, Study]:
     """The treatment joins the formula as its last regressor."""
@@ -163,7 +174,7 @@ def _read(
     data = ModelData(
         model,
         Evaluator(panel, notes, scope),
-        without_aggregates(panel, rows, notes),
+        rows if aggregates else without_aggregates(panel, rows, notes),
         time_effects=True,
         entity_effects=True,
     )

@@ -233,12 +233,13 @@ class LagStructure:
 
 
 def lagged_regressors(problem: Problem) -> tuple[list[str], list[str]]:
-    """Among those that differ across entities: the outcome's past, and the other lags."""
+    """The entities' own past outcomes, and the other lags."""
     structure, shared = LagStructure(problem), problem.shared_slopes
-    own = [name for name in problem.slopes if name not in shared]
-    past = [name for name in structure.past_of_outcome if name in own]
+    past = [name for name in structure.past_of_outcome if name not in shared]
 
     def is_lagged(form: Form) -> bool:
         return min((lag for _, lag in form.reach), default=0) > structure.outcome.lag
 
-    return past, [n for n in own if n not in past and any(map(is_lagged, structure.forms[n]))]
+    return past, [
+        n for n in problem.slopes if n not in past and any(map(is_lagged, structure.forms[n]))
+    ]
