@@ -108,6 +108,9 @@ def _image(picture: Picture) -> str:
         figure = np.ravel(picture.draw())[0].figure
     buffer = io.BytesIO()
     try:
+        # savefig would draw everything once more, only to lay it out.
+        figure.get_layout_engine().execute(figure)
+        figure.set_layout_engine(None)
         figure.savefig(buffer, format="png", dpi=_PICTURE_DPI)
     finally:
         pyplot.close(figure)

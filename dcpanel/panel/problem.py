@@ -151,7 +151,11 @@ class Problem:
         """Whether that coefficient is one of several for the levels of a category."""
         term = self.terms[name]
         has_levels = any(variable in self.learned.levels for variable in term.variables)
-        return has_levels and Counter(self.terms.values())[term] > 1
+        return has_levels and self._columns_of[term] > 1
+
+    @cached_property
+    def _columns_of(self) -> Counter[Term]:
+        return Counter(self.terms.values())
 
     def without_absorbed(self) -> Problem:
         """As if the terms that the effects absorb had not been typed."""

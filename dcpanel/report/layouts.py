@@ -54,22 +54,23 @@ def side_by_side(
     columns in its tidy form.
     """
     rows: list[list[Cell]] = []
+    frame = pd.concat(columns, names=[key, "term"])
+    cells = dict(zip(frame.index, frame.itertuples(), strict=True))
     for term in terms:
         if isinstance(term, Heading):
             rows.append([term, *[""] * len(columns)])
             continue
         estimates: list[Cell] = [str(term)]
         errors: list[Cell] = [""]
-        for tidy in columns.values():
-            if term not in tidy.index:
+        for name in columns:
+            if (row := cells.get((name, term))) is None:
                 estimates.append("")
                 errors.append("")
                 continue
-            row = tidy.loc[term]
-            difference = row.get("difference_pvalue", float("nan"))
-            decimals = int(row.decimals) if "decimals" in row else None
+            difference = getattr(row, "difference_pvalue", float("nan"))
+            decimals = int(row.decimals) if "decimals" in columns[name] else None
             estimates.append(Number(row.estimate, "value", row.pvalue, difference, decimals))
             errors.append(Number(row.std_error, "error", decimals=decimals))
         rows += [estimates, errors]
-    frame = pd.concat(columns, names=[key, "term"]).reset_index()
-    return Table(title, ["", *columns], rows, frame, style=Style(digits=3, stars=True), **parts)
+    style = Style(digits=3, stars=True)
+    return Table(title, ["", *columns], rows, frame.reset_index(), style=style, **parts)

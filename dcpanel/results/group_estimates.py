@@ -33,6 +33,7 @@ from dcpanel.results.membership import ALL, Group
 from dcpanel.results.provenance import Provenance
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.findings import Notes, serious
+from dcpanel.support.progress import progress
 from dcpanel.support.validation import check_names
 from dcpanel.support.wording import arg, call, listing
 
@@ -122,11 +123,11 @@ class GroupEstimates(Result):
         self._verdict = verdict.for_("the groups", [c for checks in own.values() for c in checks])
         self._set_findings([*notes, *self._verdict.failures()])
         self._estimates = {}
-        for label, mean in self._averages.items():
+        for label in progress(list(self._groups), "groups"):
             of_group = verdict.for_(f"the group {label}", own[label])
             self._estimates[label] = Estimates(
                 exposures.terms,
-                *exposures.inference(mean),
+                *exposures.inference(self._average(self._groups[label].members)),
                 f"{title}: {label}",
                 [*serious(notes), *of_group.failures()],
                 settings,
@@ -269,10 +270,6 @@ class GroupEstimates(Result):
         return self._estimates[label]
 
     @cached_property
-    def _averages(self) -> dict[str, Estimate]:
-        return {label: self._average(group.members) for label, group in self._groups.items()}
-
-    @cached_property
     def _pairs(self) -> dict[str, pd.DataFrame]:
         return {
             f"{first} - {second}": self._difference(
@@ -288,7 +285,7 @@ class GroupEstimates(Result):
         tests = {}
         for family in self._families():
             everyone = np.logical_or.reduce([self._groups[label].members for label in family])
-            for label in family:
+            for label in progress(family, "groups"):
                 members = self._groups[label].members
                 tests[label] = self._difference(members, everyone & ~members)
         return tests

@@ -323,7 +323,9 @@ def test_duplicate_rows_are_told_apart_and_not_thrown_away():
 def test_aggregates_among_countries(entities, named):
     index = pd.MultiIndex.from_product([entities, range(20)], names=["country", "year"])
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(len(index), 2)), index, ["y", "x"])
-    notes = [note for note in dc.fit("y ~ x", frame, estimator="fe").notes if "as aggregates" in note]
+    notes = [
+        note for note in dc.fit("y ~ x", frame, estimator="fe").notes if "as aggregates" in note
+    ]
     assert [named in note for note in notes] == ([True] if named else [])
 
 

@@ -21,12 +21,12 @@ def average(
     weights, deviations = np.zeros((entities, terms)), np.zeros((entities, terms))
     members = np.isfinite(params) & (importance > 0)[:, None]
     counts = members.sum(axis=0)
-    plain = np.zeros(terms, bool)
-    if how == "mean" and entities > 1 and (importance == 1).all():
-        plain = counts == entities
-        estimate[plain] = params[:, plain].mean(axis=0)
-        weights[:, plain] = 1 / entities
-        deviations[:, plain] = (params - estimate)[:, plain] / np.sqrt(entities * (entities - 1))
+    plain, size = np.zeros(terms, bool), np.count_nonzero(importance)
+    if how == "mean" and size > 1 and np.count_nonzero(importance == 1) == size:
+        plain = counts == size
+        cells = np.ix_(importance > 0, plain)
+        estimate[plain], weights[cells] = params[cells].mean(axis=0), 1 / size
+        deviations[cells] = (params[cells] - estimate[plain]) / np.sqrt(size * (size - 1))
     for k in np.flatnonzero(counts * ~plain):
         rows = members[:, k]
         values = params[rows, k]

@@ -37,6 +37,11 @@ class Common:
     resids: FloatArray  # (N, T)
     observed: BoolArray  # (N, T)
 
+    def among(self, members: BoolArray) -> Common:
+        fewer = Common(self.directions, self.resids[members], self.observed[members])
+        vars(fewer)["spectra"] = self.spectra  # which depend on the directions alone
+        return fewer
+
     @cached_property
     def spectra(self) -> Spectra:
         return Spectra(self.directions)
@@ -68,6 +73,10 @@ class Shared:
         return replace(
             self, scores=gradient @ self.scores, along=tuple(gradient @ each for each in self.along)
         )
+
+    def among(self, members: BoolArray) -> Shared:
+        commons = tuple(each.among(members) for each in self.commons)
+        return Shared(self.scores[members], self.df, commons, tuple(a[members] for a in self.along))
 
     def scaled(self, factors: FloatArray) -> Shared:
         """For the coefficients times these `factors` (N or 1, K)."""
@@ -134,6 +143,9 @@ def with_periods(
     depends on another term's origin or units.
     """
     between = Variances(np.nan_to_num(cov.diagonal()), df)
+    members = np.asarray(weights.any(axis=1))
+    if 0 < members.mean() < 0.5:  # or many small groups would each cost as much as the whole
+        shared, weights = shared.among(members), weights[members]
     shared = shared.scaled(weights)
     scores = shared.scores.swapaxes(0, 1)
     total, own = scores.sum(axis=1), (scores**2).sum(axis=(1, 2))

@@ -39,7 +39,8 @@ class LagStructure:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self.forms = {name: self._forms(problem.terms[name]) for name in problem.slopes}
+        by_term = {term: self._forms(term) for term in set(problem.terms.values())}
+        self.forms = {name: by_term[problem.terms[name]] for name in problem.slopes}
         # 100 * D.y is the change in y, so the outcome and its lags are taken without their units.
         self.unit, self.outcome = self._forms(problem.formula.outcome)[0].unscaled()
         self.units: dict[str, float] = {}
