@@ -1,8 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-# One process per core, each with one BLAS thread.
-PYTEST_ENV := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
+# One process per core, each with one BLAS thread. The many child processes need cached bytecode.
+PYTEST_ENV := PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 PYTEST_FLAGS := --numprocesses auto --maxprocesses 4 --dist worksteal -m "$(WHICH)"
 WHICH := not simulation
 

@@ -107,9 +107,10 @@ def _where_it_matters(solution: Solution) -> Iterator[Check]:
     """
     other = refit(solution, iv="2sls" if solution.fuller else "fuller", vcov=MEAN_GROUP)
     gaps = {m.term: m.size for m in moves(solution, other, solution.problem.instrumented)}
+    hopeless = limits.HOPELESS * _crowding(solution)
     for row in _entities_strength(solution):
         term = row.finding.term or ""
-        if row.failed and row.ratio < limits.HOPELESS and gaps.get(term, np.inf) < limits.HARMLESS:
+        if row.failed and row.ratio < hopeless and gaps.get(term, np.inf) < limits.HARMLESS:
             fact = f"{row.finding.fact} But 2SLS and Fuller's estimator agree on it."
             row = replace(row, status=PASSED, finding=Finding(fact, term=term))
         yield row
@@ -124,9 +125,16 @@ def _least_f(entities: int, df: FloatArray) -> FloatArray:
     return 1 + max(2.1, 0.66 * np.log(entities) - 0.6) * np.sqrt(df + 5) / np.maximum(df, 1)
 
 
+def _crowding(solution: Solution) -> float:
+    """How much more strength it takes where instruments and factors use up many of the periods."""
+    spare = np.median(solution.instrument_tests.spare) / np.median(solution.design.counts)
+    return float(max(limits.USUALLY_SPARE / spare, 1) ** 3)
+
+
 def _entities_strength(solution: Solution) -> Iterator[Check]:
     tests = solution.instrument_tests
     needed = _least_f(len(tests.f_stats), np.median(tests.excess, axis=0))
+    needed = 1 + (needed - 1) * _crowding(solution)
     for term, stats, limit in zip(
         solution.problem.instrumented, tests.f_stats.T, needed, strict=True
     ):

@@ -35,6 +35,7 @@ POOLED_F = 10.0  # Staiger and Stock's (1997) rule of thumb
 FEWEST_WEAK = 5  # entities without a first stage, to measure their mean's noise; by judgement
 INSTRUMENTS = 0.5  # per period, or per entity if the slopes are pooled; by simulation
 REJECTING = 0.2  # of the entities; four times the level, as their tests are not independent
+USUALLY_SPARE = 0.75  # of the periods; with less, the F needed grows with the cube, by simulation
 HOPELESS = 1.7  # the strength needed over that found; below it, a second look decides
 HARMLESS = 0.9  # standard errors between 2SLS and Fuller's estimator; by simulation
 CLEARLY_STRONGER = 1.5  # times, for an instrument's log to be advised; by judgement

@@ -97,6 +97,7 @@ def test_levels_taken_on_the_first_of_the_month_meet_the_right_factor_month():
     assert res.params["mkt"] == pytest.approx(1, abs=0.1) or said or len(failed(res))
 
 
+@pytest.mark.simulation
 def test_ife_finds_the_factors_when_entities_enter_in_turn():
     panels = (with_two_factors(30, 40, seed) for seed in range(10))
     staggered = [data[(data.t - 0.7 * data.unit).between(0, 20)] for data in panels]

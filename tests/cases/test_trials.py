@@ -7,6 +7,7 @@ from helpers import assert_size, dynamic, fit, flat, ignoring_warnings, long, pl
 from scipy.signal import lfilter
 
 import dcpanel as dc
+from dcpanel.simulation.designs import TRUST_FORMULA, trust_design
 
 pytestmark = ignoring_warnings
 
@@ -158,3 +159,13 @@ def test_a_frame_with_two_levels_of_columns_reads_back(tmp_path, suffix, years_o
     wide = wide.swaplevel(axis=1).sort_index(axis=1) if years_on_top else wide
     wide.to_csv(path) if suffix == "csv" else wide.to_excel(path)
     pd.testing.assert_frame_equal(dc.to_long(path), expected.reset_index())
+
+
+def test_a_short_panel_needs_stronger_instruments():
+    """Fuller's estimator is two standard errors off here, although the median F is about 2.5."""
+    for rng in np.random.default_rng(0).spawn(5):
+        data = trust_design(rng, 200, 40, pi=0.5, mean_loading=1, lags=2)
+        res = dc.fit(
+            TRUST_FORMULA.format(lags=2), data, entity=data.columns[0], time=data.columns[1]
+        )
+        assert np.isnan(res.std_errors.x) and res.std_errors.m1 > 0

@@ -87,7 +87,8 @@ def test_shared_errors(estimator):
 
 
 def test_too_many_instruments():
-    assert "number of instruments" in failed(fit(FIVE, draw(periods=25)))
+    with pytest.warns(dc.DcpanelWarning, match="too weak"):
+        assert "number of instruments" in failed(fit(FIVE, draw(periods=25)))
     assert "number of instruments" not in failed(fit(ONE, draw(periods=25)))
 
 

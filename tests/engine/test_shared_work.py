@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import dcpanel as dc
 from dcpanel.engine import blocks, dependence
-from dcpanel.engine.covariance.spectra import cosines
+from dcpanel.engine.covariance import spectra
 from dcpanel.engine.factors.extraction import FactorRule, extend_factors, extract_factors
 from dcpanel.support import progress
 from dcpanel.support.wording import significant
@@ -141,7 +141,7 @@ def test_the_fast_transform_gives_the_same_cosines(staggered, monkeypatch):
 
     monkeypatch.setattr(blocks, "_BLOCK_CELLS", 300)
     expected = errors()
-    monkeypatch.setattr(cosines, "_FEW_COSINES", 2)
+    monkeypatch.setattr(spectra, "_FEW_COSINES", 2)
     assert_allclose(errors(), expected)
 
 

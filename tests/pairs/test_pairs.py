@@ -301,7 +301,7 @@ def refits(case, res):
         close(window, case.params, 2)
 
 
-@covers("save")
+@covers("save", slow=True)
 def storing(case, res, tmp_path):
     # What either round trip loses is missing after both.
     again = pickle.loads(pickle.dumps(res))

@@ -3,8 +3,8 @@
 import ast
 import configparser
 import graphlib
+import re
 
-import pytest
 from helpers import ROOT
 
 from dcpanel.estimators.table import ESTIMATORS
@@ -73,12 +73,12 @@ def test_the_installed_package_has_every_folder():
     assert packages <= set(setup["options"]["packages"].split())
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
-def test_only_the_table_names_an_estimator(name):
+def test_only_the_table_names_an_estimator():
+    names = re.compile("|".join(map(repr, ESTIMATORS)))
     comparing = {
         module
         for module, tree in TREES.items()
         for node in ast.walk(tree)
-        if isinstance(node, ast.Compare) and repr(name) in ast.unparse(node)
+        if isinstance(node, ast.Compare) and names.search(ast.unparse(node))
     }
     assert comparing == set()
