@@ -14,7 +14,7 @@ from dcpanel.errors import DcpanelError
 from dcpanel.estimators.exposures import Exposures
 from dcpanel.estimators.solution import Solution
 from dcpanel.panel.meaning.dynamics import Dynamics
-from dcpanel.panel.meaning.lags import LagStructure
+from dcpanel.panel.meaning.lags import LagStructure, lagged_regressors
 from dcpanel.panel.problem import Problem
 from dcpanel.support.arrays import FloatArray
 from dcpanel.support.findings import Finding
@@ -113,13 +113,16 @@ def timing(solution: Solution) -> Iterator[Check]:
     moved = project_out(basis, np.stack([np.roll(common, k, axis=1) for k in (1, -1)], axis=1))
     by_term = (moved @ mean) ** 2 * reciprocal(norms(moved) ** 2)
     least = max(limits.CLEARLY_OFF**2 * mean.var(), limits.MUCH * mean @ mean)
+    lagged = lagged_regressors(problem)[1]  # a predictor is a period off on purpose
     slopes = dict(zip(problem.typed_order, solution.params, strict=True))
     for term, series, explained in zip(shared.tolist(), common, by_term, strict=True):
-        if explained.max() <= least or term not in slopes:
+        if explained.max() <= least or term not in slopes or term in lagged:
             continue
         own = slopes[term] ** 2 * series.var() * periods
         is_a_dummy = len(np.unique(series)) < periods / 2
-        if explained.max() > limits.FAR_MORE * own and not is_a_dummy:
+        # Beside a slow series, its lag stands for its change, which may well move the outcome.
+        is_slow = np.corrcoef(series[1:], series[:-1])[0, 1] > limits.SLOW
+        if explained.max() > limits.FAR_MORE * own and not (is_a_dummy or is_slow):
             which = ("the period before", "the period after")[explained.argmax()]
             fact = f"The value of {term} in {which} explains far more than its own does."
             remedy = (

@@ -16,11 +16,13 @@ from dcpanel.engine.design import Design
 from dcpanel.engine.factors.components import PrincipalComponents
 from dcpanel.engine.factors.defactoring import defactor
 from dcpanel.engine.factors.extraction import CHECKED_BEYOND, FactorRule
-from dcpanel.engine.linalg import RANK_TOLERANCE, reciprocal
+from dcpanel.engine.linalg import RANK_TOLERANCE, reciprocal, stack
 from dcpanel.errors import DcpanelError, EstimationError
 from dcpanel.estimators.method import AVERAGES, INTERACTIVE
 from dcpanel.estimators.solution import Solution
 from dcpanel.formula.update import sets_with_options
+from dcpanel.panel.meaning.lags import lagged_regressors
+from dcpanel.panel.problem import Problem
 from dcpanel.presets import PAPER
 from dcpanel.support.arrays import BoolArray, FloatArray
 from dcpanel.support.findings import Finding
@@ -114,7 +116,7 @@ def _in_the_regressors(solution: Solution) -> Check:
     members = design.counts > len(means) + design.n_instruments + 2 * design.intercept + 2
     if members.mean() < limits.MOST_KEPT:
         raise DcpanelError("The entities are too short for cross-sectional averages.")
-    problem = replace(solution.problem, design=design.with_averages(means))
+    problem = replace(solution.problem, design=_beside(design, means, solution.problem))
     # In pooled slopes, an entity that is too short drops out by itself.
     other = refit(solution, problem.among(members) if solution.varying else problem)
     check = _compared(solution, other, "Net of common factors", limits.MOVE_TO_CCE)
@@ -138,6 +140,14 @@ def _in_the_regressors(solution: Solution) -> Check:
     if solution.method.jackknife:  # which pooled CCE lacks
         update["estimator"] = "cce"
     return check.advising(update)
+
+
+def _beside(design: Design, averages: FloatArray, problem: Problem) -> Design:
+    """Taking out absorbed dummies and then `averages` is quick, but would bias a lag's slope."""
+    if not (design.absorbed and any(lagged_regressors(problem))):
+        return design.with_averages(averages)
+    slopes = stack(design.absorbed.slopes, averages[None])
+    return replace(design, absorbed=replace(design.absorbed, slopes=slopes))
 
 
 def _is_like_a_law(values: FloatArray, cells: BoolArray) -> bool:

@@ -57,6 +57,7 @@ MATERIAL = 0.05  # of a slope; by judgement, a smaller difference changes no con
 CLEARLY_OFF = 4.0  # standard errors
 FAR_MORE = 4.0  # times what the term itself explains
 MUCH = 0.1  # of the variance of the mean residual
+SLOW = 0.5  # a term with more autocorrelation is no return, and is left alone
 
 # Dynamics
 

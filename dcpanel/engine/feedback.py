@@ -34,6 +34,7 @@ from dcpanel.support.arrays import BoolArray, FloatArray
 _CLEAR = 3.0  # standard errors by which a regressor must respond; chance does so once in 370
 _MATERIAL = 0.3  # standard errors; with a smaller bias a 95% interval still covers 94%
 _EXACT = 1e-7  # of a series, for what is left of it to be rounding
+_PROBES = 16  # their noise is then under a tenth of a standard error
 _MOST_STEPS = 300
 _SETTLED = 1e-9  # of the bias
 _STEP = 1e-5  # in a root of the autoregression, for derivatives
@@ -96,7 +97,7 @@ class _Regression:
         self.y = project_out(controls, problems.outcome.values)
         self._scale = scale = regressors.scale[:, :count]
         self._own = count if pooled else design.own.count
-        self._counts = design.counts
+        self._design = design
         if pooled:
             self.weights = cell_weights(self.x, np.linalg.norm(scale, axis=0)[None])
         else:
@@ -111,7 +112,26 @@ class _Regression:
     def spare(self) -> FloatArray:
         """Each entity's degrees of freedom."""
         used = (self.basis**2).sum(axis=(1, 2)) + (self.weights * self.x).sum(axis=(1, 2))
-        return np.maximum(self._counts - used, 0)
+        return np.maximum(self._design.counts - used - self.of_dummies[:, 0], 0)
+
+    @cached_property
+    def of_dummies(self) -> FloatArray:
+        """What absorbed dummies add to the sums (N, T) of the hat matrix's diagonals, by lag.
+
+        That matrix is too large to form, so it is tried on random signs (Hutchinson 1989). They are
+        dealt out in an order that the outcome decides, so that labels and units do not.
+        """
+        design = self._design
+        if not (design.absorbed and design.absorbed.groups.size):
+            return np.zeros(design.observed.shape)
+        rng, ranks = np.random.default_rng(0), norms(self.y[:, 0]).argsort().argsort()
+        sums = np.zeros(design.observed.shape)
+        for _ in range(_PROBES):
+            signs = design.on_sample(rng.choice([-1.0, 1.0], self.y.shape)[ranks])
+            rest = design.absorber.net_of_own(signs)
+            fitted, rest = _transform(rest - design.absorber.net(signs)), _transform(rest)
+            sums += np.fft.irfft((fitted * rest.conj()).real)[:, 0, : sums.shape[1]]
+        return sums / _PROBES
 
     @property
     def alike(self) -> FloatArray:
@@ -153,7 +173,8 @@ class _Law:
         rest = rest.reshape(-1, *pairs.shape)
         if design.time_effects:
             _center(rest, pairs, "t")
-        rest = project_out(regression.basis, design.weighted(rest.swapaxes(0, 1)))
+        rest = design.weighted(rest.swapaxes(0, 1))
+        rest = project_out(regression.basis, design.absorber.net(rest) if design.absorbed else rest)
         outcomes = stack(regression.y, rest)
         self.states, self.direct = states, slopes[:, 1:][:, states]
         self.mix = np.c_[slopes[:, 0], np.eye(len(states))]  # (S, M), from outcomes to next states
@@ -207,16 +228,16 @@ class _Bias:
 
     def __init__(self, regression: _Regression, law: _Law) -> None:
         self._regression, self._law, self._periods = regression, law, regression.x.shape[2]
-        weights, basis = map(self._transform, (regression.weights, regression.basis))
+        weights, basis = map(_transform, (regression.weights, regression.basis))
         of_states = weights[:, law.states].conj()
-        hat = (np.abs(basis) ** 2).sum(axis=1) + (
-            weights * self._transform(regression.x).conj()
-        ).sum(axis=1)
+        hat = (np.abs(basis) ** 2).sum(axis=1) + (weights * _transform(regression.x).conj()).sum(
+            axis=1
+        )
         # By lag: the hat matrix's diagonals, the weights' derivatives, and the states' own errors.
-        self._hat = self._by_lag(hat)
+        self._hat = self._by_lag(hat) + regression.of_dummies[:, 1:]
         self._derivatives = self._by_lag(weights[:, :, None] * of_states[:, None])
         self._derivatives += regression.inverse[..., law.states, None] * self._hat[:, None, None]
-        self._overlap = self._by_lag(of_states.conj() * self._transform(law.resids[:, :1]).conj())
+        self._overlap = self._by_lag(of_states.conj() * _transform(law.resids[:, :1]).conj())
         self._derivatives = self._derivatives.reshape(*weights.shape[:2], -1)
         self._least_squares = regression.mean(law.params)
         series = stack(law.resids, regression.x)
@@ -324,19 +345,21 @@ class _Bias:
         """
         regression, impulses = self._regression, self._impulses(shift, 0.0)
         responses = np.einsum("nlsj,ns->nlj", impulses, self._shocks(shift, impulses)[..., 0])
-        both_ways = 2 * self._transform(np.pad(responses, ((0, 0), (0, 0), (1, 0)))).real
+        both_ways = 2 * _transform(np.pad(responses, ((0, 0), (0, 0), (1, 0)))).real
         basis, by_state = regression.alike, []
         for response in both_ways.swapaxes(0, 1):
-            reach = np.fft.irfft(response[:, None] * self._transform(basis))[..., : self._periods]
+            reach = np.fft.irfft(response[:, None] * _transform(basis))[..., : self._periods]
             by_state.append((basis * (reach + project_out(basis, reach))).sum(axis=1) / 2)
         pattern = -regression.inverse[..., self._law.states] @ np.stack(by_state, axis=1)
         return pattern + (parts - pattern.sum(axis=2))[..., None] * regression.even**2
 
-    def _transform(self, series: FloatArray) -> np.ndarray:
-        from scipy.fft import next_fast_len
-
-        return np.fft.rfft(series, 2 * next_fast_len(self._periods, real=True))
-
     def _by_lag(self, spectrum: np.ndarray) -> FloatArray:
         """From one `_transform` times another's conjugate: the series' products at lags from 1."""
         return np.fft.irfft(spectrum)[..., 1 : self._periods]
+
+
+def _transform(series: FloatArray) -> np.ndarray:
+    """Fourier's, with zeros appended so that no lag wraps round."""
+    from scipy.fft import next_fast_len
+
+    return np.fft.rfft(series, 2 * next_fast_len(series.shape[-1], real=True))

@@ -1,5 +1,7 @@
 """Faults that real studies brought out."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -169,3 +171,43 @@ def test_a_short_panel_needs_stronger_instruments():
             TRUST_FORMULA.format(lags=2), data, entity=data.columns[0], time=data.columns[1]
         )
         assert np.isnan(res.std_errors.x) and res.std_errors.m1 > 0
+
+
+def by_month(seed, rho=0.0, common=0.0):
+    rng = np.random.default_rng(seed)
+    errors = rng.normal(size=(60, 170)) + common * rng.normal(1, 0.5, (60, 1)) * rng.normal(
+        size=170
+    )
+    return long(y=lfilter([1], [1, -rho], errors)[:, 50:]).eval("year = t // 6").eval("g = id % 20")
+
+
+@pytest.mark.parametrize("rho", [0.0, 0.5])
+@pytest.mark.parametrize("effects", ["C(id):C(year)", "C(g):C(year)", "C(g):C(t)"])
+def test_the_correction_allows_for_absorbed_dummies(effects, rho):
+    fits = [fit(f"y ~ L.y + {effects}", by_month(seed, rho), estimator="fe") for seed in range(6)]
+    ratios = [(res.params["L.y"] - rho) / res.std_errors["L.y"] for res in fits]
+    assert abs(np.mean(ratios)) < 3 / np.sqrt(6)
+
+
+def test_that_correction_does_not_depend_on_the_labels():
+    data = by_month(0, 0.5)
+    one, other = (
+        fit("y ~ L.y + C(g):C(year)", each, estimator="fe").params["L.y"]
+        for each in (data, data.eval("id = -id").eval("y = 100 * y"))
+    )
+    assert one == pytest.approx(other, rel=1e-6)
+
+
+def test_averages_and_absorbed_dummies_go_out_together():
+    fits = [fit("y ~ L.y + C(g):C(year)", by_month(k, common=1), estimator="fe") for k in range(6)]
+    for rows in (res.check().tidy().set_index("check") for res in fits):
+        if moved := re.search(r"moves from \S+ to (\S+)", rows.finding["more factors"]):
+            assert abs(float(moved[1])) < 0.05
+
+
+@pytest.mark.parametrize("term", ["L.ratio", "ratio", "L.m"])
+def test_a_predictor_is_not_taken_for_a_misdated_return(term):
+    rng = np.random.default_rng(0)
+    m = np.tile(rng.normal(size=200), (10, 1))
+    data = long(y=m + rng.normal(size=m.shape), m=m, ratio=lfilter([1], [1, -0.97], -m))
+    assert "timing" not in set(fit(f"y ~ market({term})", data).check().tidy().check)

@@ -115,15 +115,16 @@ def windows(design: Design) -> dict[int, tuple[int, BoolArray]]:
     Each has the place of that other one, and the periods (T,).
     """
     columns = [*design.own.read().swapaxes(0, 1), *design.market.read().swapaxes(0, 1)]
-    cells = [design.observed] * design.own.count + [np.ones((1, 1), bool)] * design.market.count
-    inside = [
-        ((column != 0) & rows).any(axis=0) for column, rows in zip(columns, cells, strict=True)
-    ]
+    own = ((design.own.read() != 0) & design.observed[:, None]).sum(axis=0)
+    nonzero = np.vstack([own, (design.market.read()[0] != 0) * design.observed.sum(axis=0)])
+    inside = nonzero > 0
     found = {}
     for place, other in itertools.product(
         (k for k, periods in enumerate(inside) if 1 < periods.sum() < len(periods) - 1),
         (k for k, periods in enumerate(inside) if periods.mean() > _MOST_PERIODS),
     ):
+        if (nonzero[place] != nonzero[other])[inside[place]].any():  # as most pairs of dummies do
+            continue
         is_read = design.observed[:, inside[place]]
         here, there = (
             np.broadcast_to(columns[k][:, inside[place]], is_read.shape)[is_read]
