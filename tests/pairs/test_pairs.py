@@ -358,9 +358,15 @@ def hausman(case, res):
     close(compared.efficient, truth[compared.index], 3)
 
 
-# A feature alone meets every method. A pair of features meets all but the slow ones.
+# A feature alone meets every method. A pair of features meets all but the slow ones, and beyond
+# its estimates it does so with the simulations.
 RUNS = [
-    pytest.param(case, method, id=f"{case}: {method.__name__}")
+    pytest.param(
+        case,
+        method,
+        id=f"{case}: {method.__name__}",
+        marks=[] if case in ALONE or method is estimates else [pytest.mark.simulation],
+    )
     for case in (*ALONE, *PAIRS)
     for method, (_, slow) in METHODS.items()
     if not refusal(case) and (case in ALONE or not slow)
