@@ -125,12 +125,12 @@ class _Regression:
         if not (design.absorbed and design.absorbed.groups.size):
             return np.zeros(design.observed.shape)
         rng, ranks = np.random.default_rng(0), norms(self.y[:, 0]).argsort().argsort()
-        sums = np.zeros(design.observed.shape)
+        sums: FloatArray = np.zeros(design.observed.shape)
         for _ in range(_PROBES):
             signs = design.on_sample(rng.choice([-1.0, 1.0], self.y.shape)[ranks])
             rest = design.absorber.net_of_own(signs)
-            fitted, rest = _transform(rest - design.absorber.net(signs)), _transform(rest)
-            sums += np.fft.irfft((fitted * rest.conj()).real)[:, 0, : sums.shape[1]]
+            spectrum = _transform(rest - design.absorber.net(signs)) * _transform(rest).conj()
+            sums += np.fft.irfft(spectrum[:, 0].real)[..., : sums.shape[1]]
         return sums / _PROBES
 
     @property
