@@ -3,8 +3,8 @@ BIN := .venv/bin
 
 # One process per core, each with one BLAS thread. The many child processes need cached bytecode.
 PYTEST_ENV := PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
-PYTEST_FLAGS := --numprocesses auto --maxprocesses 4 --dist worksteal -m "$(WHICH)"
 WHICH := not simulation
+PYTEST_FLAGS := --numprocesses auto --maxprocesses 4 --dist worksteal -m "$(WHICH)"
 
 # Exact versions, also for the tools that build a package. Older pips read only the first name.
 PINNED := PIP_CONSTRAINT=constraints.txt PIP_BUILD_CONSTRAINT=constraints.txt
