@@ -17,7 +17,8 @@ from dcpanel.errors import DcpanelError, gathering
 from dcpanel.estimators.solution import Solution
 from dcpanel.panel.meaning.estimands import Estimand, shared_labels
 from dcpanel.panel.problem import INTERCEPT
-from dcpanel.report.cells import Cell, Number
+from dcpanel.report.cells import Cell, Number, Style
+from dcpanel.report.table import Table
 from dcpanel.results.dynamic_effects import long_run_effects
 from dcpanel.results.estimates import Estimates
 from dcpanel.results.provenance import other_bases
@@ -122,7 +123,22 @@ def long(refits: Sequence[Refit], keys: pd.DataFrame, baseline: Refit) -> pd.Dat
     return pd.concat(parts, axis=1)
 
 
-def table_rows(label: str, refit: Refit, terms: list[str]) -> list[list[Cell]]:
+def refits_table(
+    title: str, stub: str, refits: Iterable[tuple[str, Refit]], terms: list[str], result: Any
+) -> Table:
+    """Two rows for each labelled refit, with the tidy frame and footnotes of their `result`."""
+    return Table(
+        title,
+        [stub, *terms, "N", "NT"],
+        [row for label, refit in refits for row in _table_rows(label, refit, terms)],
+        result.tidy(),
+        notes=result._footnotes(),
+        style=Style(digits=3, stars=True),
+        terms_across=2,
+    )
+
+
+def _table_rows(label: str, refit: Refit, terms: list[str]) -> list[list[Cell]]:
     """Estimates above standard errors, then the numbers of entities and rows."""
     if refit.error:
         return [[label, *["failed"] * len(terms), "", ""]]

@@ -16,8 +16,8 @@ from dcpanel.analyses.refits import (
     gathered,
     lined_up,
     long,
+    refits_table,
     run_all,
-    table_rows,
     wide,
 )
 from dcpanel.errors import DcpanelError, EstimationError
@@ -27,7 +27,6 @@ from dcpanel.panel.problem import Problem
 from dcpanel.panel.terms.evaluate import Evaluator
 from dcpanel.recipe import Recipe
 from dcpanel.report import plots
-from dcpanel.report.cells import Style
 from dcpanel.report.table import Table
 from dcpanel.results.base import Result
 from dcpanel.support.arrays import BoolArray, IntArray
@@ -173,19 +172,12 @@ class Rolling(Result):
         return plots.plot_rolling(shown, margins, whole, axes)
 
     def _table(self) -> Table:
-        terms, pairs = list(self.params.columns), zip(self.params.index, self._refits, strict=True)
+        terms = list(self.params.columns)
+        pairs = zip(map(show, self.params.index), self._refits, strict=True)
         title = f"Estimates on moving windows of {self._window} periods"
         if self._expanding:
             title = f"Estimates on windows that expand from {self._window} periods"
-        return Table(
-            title,
-            ["Window's end", *terms, "N", "NT"],
-            [row for end, refit in pairs for row in table_rows(show(end), refit, terms)],
-            self.tidy(),
-            notes=self._footnotes(),
-            style=Style(digits=3, stars=True),
-            terms_across=2,
-        )
+        return refits_table(title, "Window's end", pairs, terms, self)
 
 
 def roll(recipe: Recipe, frame: pd.DataFrame, windows: Windows, n_jobs: int | None) -> list[Refit]:

@@ -16,8 +16,8 @@ from dcpanel.analyses.refits import (
     gathered,
     lined_up,
     long,
+    refits_table,
     run_all,
-    table_rows,
     wide,
 )
 from dcpanel.errors import DcpanelError
@@ -26,7 +26,6 @@ from dcpanel.panel.terms.evaluate import Evaluator
 from dcpanel.panel.terms.scope import words_in
 from dcpanel.recipe import ON_THE_DATA, Recipe, check_changes
 from dcpanel.report import plots
-from dcpanel.report.cells import Style
 from dcpanel.report.table import Table
 from dcpanel.results.base import Result
 from dcpanel.support.arrays import BoolArray
@@ -122,15 +121,7 @@ class Sensitivity(Result):
     def _table(self) -> Table:
         every = [self._baseline, *self._refits]
         terms, pairs = all_terms(every), zip(self._labels, every, strict=True)
-        return Table(
-            "Sensitivity to one change at a time",
-            ["", *terms, "N", "NT"],
-            [row for label, refit in pairs for row in table_rows(label, refit, terms)],
-            self.tidy(),
-            notes=self._footnotes(),
-            style=Style(digits=3, stars=True),
-            terms_across=2,
-        )
+        return refits_table("Sensitivity to one change at a time", "", pairs, terms, self)
 
 
 def vary(

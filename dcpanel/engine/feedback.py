@@ -158,8 +158,10 @@ class _Law:
 
     def __init__(self, design: Design, regression: _Regression, states: list[int]) -> None:
         pairs = design.observed & np.pad(design.observed[:, 1:], ((0, 0), (0, 1)))
-        shared = design.market.read()[:, : None if max(states) >= design.own.count else 0]
-        x = stack(design.own.read(), shared).swapaxes(0, 1)
+        x = design.own.read()
+        if max(states) >= design.own.count:  # a market term is among the states
+            x = stack(x, design.market.read())
+        x = x.swapaxes(0, 1)
         series = np.concatenate(
             [design.outcome.read().swapaxes(0, 1), x, np.roll(x[states], -1, axis=2)]
         )
@@ -216,9 +218,8 @@ class _Law:
 def _center(series: FloatArray, cells: BoolArray, by: str) -> None:
     """Take their means out of `series` (K, N, T): `by` entity "n", by period "t", or overall."""
     weights = cells.astype(float)
-    means = np.einsum(f"knt,nt->k{by}", series, weights) * reciprocal(
-        np.einsum(f"nt->{by}", weights)
-    )
+    counts = np.einsum(f"nt->{by}", weights)
+    means = np.einsum(f"knt,nt->k{by}", series, weights) * reciprocal(counts)
     series -= means[:, None] if by == "t" else means.reshape(len(series), -1, 1)
     series *= weights
 
@@ -230,9 +231,8 @@ class _Bias:
         self._regression, self._law, self._periods = regression, law, regression.x.shape[2]
         weights, basis = map(_transform, (regression.weights, regression.basis))
         of_states = weights[:, law.states].conj()
-        hat = (np.abs(basis) ** 2).sum(axis=1) + (weights * _transform(regression.x).conj()).sum(
-            axis=1
-        )
+        hat = (weights * _transform(regression.x).conj()).sum(axis=1)
+        hat += (np.abs(basis) ** 2).sum(axis=1)
         # By lag: the hat matrix's diagonals, the weights' derivatives, and the states' own errors.
         self._hat = self._by_lag(hat) + regression.of_dummies[:, 1:]
         self._derivatives = self._by_lag(weights[:, :, None] * of_states[:, None])
